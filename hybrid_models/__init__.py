@@ -1,0 +1,1 @@
+"""Stochastic hybrid systems: what they are, and how they are written down."""

@@ -1,0 +1,301 @@
+"""Expressions: immutable graphs in which equal subexpressions are one object.
+
+Conditions are numbers too, 0 or 1. Nothing here recurses, so depth is no limit.
+
+=============================================  ===============================================
+``op``                                         Meaning
+=============================================  ===============================================
+``const``                                      The float ``value``.
+``name``                                       The variable or parameter ``value``, or ``t``.
+``mode``                                       1 in the mode called ``value``, else 0.
+``add sub mul div pow neg``                    Arithmetic.
+``lt le eq ne and or not isnan``               Conditions. ``a > b`` is stored as ``b < a``.
+``select``                                     ``args[1]`` if ``args[0]`` else ``args[2]``.
+``abs min max sqrt exp log sin cos tan ...``   The functions in ``FUNCTIONS``.
+``draw``                                       ``value`` is (distribution, serial number).
+``external``                                   ``value`` is (an ``External``, output number).
+``call``                                       In a property, the functional named ``value``.
+=============================================  ===============================================
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import threading
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+
+FUNCTIONS = {
+    **dict.fromkeys(["abs", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "floor"], 1),
+    "min": 2,
+    "max": 2,
+}
+COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
+CONDITIONS = COMPARISONS | {"and", "or", "not", "isnan", "mode"}
+
+
+class External(Protocol):
+    """Python code that could not be turned into an expression. Hashable and picklable."""
+
+    @property
+    def fingerprint(self) -> str:
+        """Text that is the same in every process, and changes when the function does."""
+
+    def __call__(self, arguments: Array) -> Array:
+        """Map (arguments, paths) to (outputs, paths)."""
+
+
+class Expr:
+    """One node. Build nodes with the operators and the functions of this module."""
+
+    __slots__ = ("__weakref__", "args", "op", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return _arithmetic("add", self, other)
+
+    def __radd__(self, other: float) -> Expr:
+        return _arithmetic("add", other, self)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return _arithmetic("sub", self, other)
+
+    def __rsub__(self, other: float) -> Expr:
+        return _arithmetic("sub", other, self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return _arithmetic("mul", self, other)
+
+    def __rmul__(self, other: float) -> Expr:
+        return _arithmetic("mul", other, self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return _arithmetic("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return _arithmetic("div", other, self)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return _arithmetic("pow", self, other)
+
+    def __rpow__(self, other: float) -> Expr:
+        return _arithmetic("pow", other, self)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    def __lt__(self, other: Expr | float) -> Expr:
+        return apply("lt", self, other)
+
+    def __le__(self, other: Expr | float) -> Expr:
+        return apply("le", self, other)
+
+    def __gt__(self, other: Expr | float) -> Expr:
+        return apply("lt", other, self)
+
+    def __ge__(self, other: Expr | float) -> Expr:
+        return apply("le", other, self)
+
+    def __and__(self, other: Expr) -> Expr:
+        return apply("and", self, other)
+
+    def __or__(self, other: Expr) -> Expr:
+        return apply("or", self, other)
+
+    def __invert__(self) -> Expr:
+        return apply("not", self)
+
+    def __bool__(self) -> bool:
+        raise TypeError("an expression has no truth value until it is evaluated")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unflatten, (_flatten([self]),)
+
+    def __repr__(self) -> str:
+        return f"<Expr {self.op}{'' if self.value is None else f' {self.value!r}'}>"
+
+
+_nodes: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()
+_nodes_lock = threading.Lock()
+
+
+def node(op: str, args: Sequence[Expr] = (), value: Hashable = None) -> Expr:
+    """The one node with this content, unsimplified."""
+    key = (op, value.hex() if isinstance(value, float) else value, *map(id, args))
+    with _nodes_lock:
+        found = _nodes.get(key)
+        if found is None:
+            found = _nodes[key] = Expr()
+            found.op, found.args, found.value = op, tuple(args), value
+    return found
+
+
+def const(value: float) -> Expr:
+    return node("const", value=float(value) + 0.0)
+
+
+def name(text: str) -> Expr:
+    return node("name", value=text)
+
+
+ZERO, ONE, NAN, TIME = const(0), const(1), const(math.nan), name("t")
+
+
+def _ufunc_as_float(ufunc: np.ufunc) -> Callable[..., Any]:
+    return lambda *values: ufunc(*values).astype(np.float64)
+
+
+NUMPY: Mapping[str, Callable[..., Any]] = {
+    **{op: getattr(np, op) for op, arity in FUNCTIONS.items() if arity == 1},
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "pow": np.power,
+    "neg": np.negative,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": _ufunc_as_float(np.less),
+    "le": _ufunc_as_float(np.less_equal),
+    "eq": _ufunc_as_float(np.equal),
+    "ne": _ufunc_as_float(np.not_equal),
+    "and": _ufunc_as_float(np.logical_and),
+    "or": _ufunc_as_float(np.logical_or),
+    "not": _ufunc_as_float(np.logical_not),
+    "isnan": _ufunc_as_float(np.isnan),
+    "select": np.where,
+}
+
+
+def apply(op: str, *operands: Expr | float) -> Expr:
+    """An operation of ``NUMPY``, with constants folded and identities removed."""
+    args = [a if isinstance(a, Expr) else const(a) for a in operands]
+    if all(a.op == "const" for a in args):
+        with np.errstate(all="ignore"):
+            return const(NUMPY[op](*(a.value for a in args)))
+    simpler = _simplified(op, args)
+    return node(op, args) if simpler is None else simpler
+
+
+def _arithmetic(op: str, a: object, b: object) -> Any:
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return NotImplemented  # NumPy then applies the operator to each element.
+    return apply(op, a, b)  # type: ignore[arg-type]
+
+
+def _simplified(op: str, args: list[Expr]) -> Expr | None:
+    a, b = args[0], args[-1]
+    match op:
+        case "add" | "or" if a is ZERO and (op == "add" or b.op in CONDITIONS):
+            return b
+        case "add" | "sub" if b is ZERO:
+            return a
+        case "sub" if a is ZERO:
+            return -b
+        case "mul" | "and" if a is ZERO or b is ZERO:
+            return ZERO
+        case "mul" if a is ONE:
+            return b
+        case "mul" | "div" | "pow" if b is ONE:
+            return a
+        case "neg" if a.op == "neg":
+            return a.args[0]
+        case "and" if a is ONE and b.op in CONDITIONS:
+            return b
+        case "and" | "or" if b is (ONE if op == "and" else ZERO) and a.op in CONDITIONS:
+            return a
+        case "or" if a is ONE or b is ONE:
+            return ONE
+        case "select" if a.op == "const":
+            return args[1] if a.value else b
+        case "select" if args[1] is b:
+            return b
+    return None
+
+
+def select(condition: Expr, then: Expr | float, otherwise: Expr | float) -> Expr:
+    return apply("select", condition, then, otherwise)
+
+
+def fold(op: str, terms: Iterable[Expr], empty: Expr) -> Expr:
+    """Combine terms with a binary operation, or give ``empty`` if there are none."""
+    result = None
+    for term in terms:
+        result = term if result is None else apply(op, result, term)
+    return empty if result is None else result
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    return fold("add", terms, ZERO)
+
+
+def walk(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node under the roots, once, each after its arguments."""
+    order: dict[Expr, None] = {}
+    stack = [(root, False) for root in roots][::-1]
+    while stack:
+        current, ready = stack.pop()
+        if ready:
+            order[current] = None
+        elif current not in order:
+            stack.append((current, True))
+            stack.extend((arg, False) for arg in reversed(current.args))
+    return list(order)
+
+
+def names(roots: Iterable[Expr]) -> set[str]:
+    """The variables and parameters that the roots use, and ``t`` if they use time."""
+    return {n.value for n in walk(roots) if n.op == "name"}
+
+
+def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
+    """The same operation on other arguments."""
+    if all(new is old for new, old in zip(args, original.args, strict=True)):
+        return original
+    if original.op in NUMPY:
+        return apply(original.op, *args)
+    return node(original.op, args, original.value)
+
+
+def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """The roots with some nodes replaced, all at once."""
+    new: dict[Expr, Expr] = {}
+    for n in walk(roots):
+        new[n] = replacements[n] if n in replacements else rebuild(n, [new[a] for a in n.args])
+    return [new[root] for root in roots]
+
+
+def digest(roots: Sequence[Expr]) -> str:
+    """A hash of the roots' structure that is the same in every process."""
+    rows = [
+        (op, (value[0].fingerprint, value[1]) if op == "external" else value, args)
+        for op, value, args in _flatten([node("roots", roots)])
+    ]
+    return hashlib.sha256(repr(rows).encode()).hexdigest()
+
+
+_Row: TypeAlias = tuple[str, Any, tuple[int, ...]]
+
+
+def _flatten(roots: Sequence[Expr]) -> list[_Row]:
+    position = {n: i for i, n in enumerate(walk(roots))}
+    return [(n.op, n.value, tuple(position[a] for a in n.args)) for n in position]
+
+
+def _unflatten(rows: Sequence[_Row]) -> Expr:
+    built: list[Expr] = []
+    for op, value, args in rows:
+        built.append(node(op, [built[i] for i in args], value))
+    return built[-1]

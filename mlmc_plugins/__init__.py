@@ -1,0 +1,1 @@
+"""Statistical model checking by multilevel Monte Carlo."""

@@ -1,0 +1,80 @@
+"""The contract of each kind of component.
+
+A component is any picklable object with its protocol's methods. The attributes are declarations:
+leave one out, or subclass the protocol, and it has the value shown here. A component keeps no
+state between calls and draws no random numbers of its own. If it is a dataclass, its fields are
+its options.
+"""
+
+from collections.abc import Set
+from typing import Literal, Protocol
+
+from mlmc_plugins.records import Array, Coupled, Instant, Segment, Source, Step
+
+
+class Stepper(Protocol):
+    """Advances the continuous state within a mode. The host does guards, jumps and resets."""
+
+    calculus: Literal["ito", "stratonovich"] = "ito"
+    """The form of equation that it solves. The host converts the drift."""
+    noise: Literal["general", "commutative", "additive"] = "general"
+    """The widest class of noise for which it converges. Other models are refused."""
+    needs: Set[str] = frozenset()
+    """``"area"`` for Lévy areas."""
+    strong_order: float = 0.5
+    """On general noise."""
+    commutative_order: float | None = None
+    """The strong order on commutative noise, if that is higher."""
+    weak_order: float = 1.0
+
+    def step(self, step: Step) -> Array:
+        """(d, n): a new array with the state after the step."""
+
+
+class Coupling(Protocol):
+    """Shares randomness between fine and coarse paths, leaving the law of each as it is."""
+
+    gives: Set[str] = frozenset({"area"})
+    """Which of a stepper's ``needs`` it can serve."""
+    cancels_area: bool = False
+    """Whether it keeps the level variance falling fast when a stepper omits the Lévy areas."""
+
+    def couple(self, source: Source) -> Coupled:
+        """The noise of one coarse step, and of the two fine steps in it."""
+
+
+class Functional(Protocol):
+    """Turns the course of an expression into one number for each path, storing no path.
+
+    Its state is one float array with paths along the last axis. The host picks paths out of it
+    and puts them back, so ``update`` may see any subset of a batch.
+    """
+
+    needs: Set[str] = frozenset({"path"})
+    """What ``update`` must see. With nothing, it is never called.
+
+    ``"path"``: the ends of each segment. ``"high"``, ``"low"``: the extremes between them too.
+    ``"exit"``: the expression is a condition, given as 1 until the instant that it first fails
+    and as 0 from then on; the path may be finished there.
+    """
+    arguments: tuple[str, ...] = ()
+    """The names of its further arguments, after the expression and the horizon."""
+
+    def start(self, first: Instant) -> Array:
+        """A new array with the state at time 0."""
+
+    def update(self, state: Array, segment: Segment) -> Array:
+        """The state after a segment. It may be ``state`` itself, changed in place."""
+
+    def finish(self, state: Array, last: Instant) -> Array:
+        """(n,): the functional's value."""
+
+
+class Smoother(Protocol):
+    """A stand-in for the indicator of u <= 0 that falls from 1 at u = -1 to 0 at u = 1."""
+
+    order: int = 2
+    """Its error on a smooth density falls as this power of δ. 0 means that it does not smooth."""
+
+    def smooth(self, u: Array) -> Array:
+        """Its value at each u in [-1, 1]."""

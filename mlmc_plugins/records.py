@@ -1,0 +1,148 @@
+"""What the host passes to components. Records may gain fields; none is ever taken away.
+
+Arrays are float64 with paths along the last axis: ``n`` paths, ``d`` variables and ``m`` Wiener
+processes. They belong to the host, so read them and do not write to them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from mlmc_plugins.sampling.dynamics import Dynamics
+
+Array: TypeAlias = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Symbols:
+    """A step in symbols, for ``Step.compiled``.
+
+    The arrays hold expressions, which take ``+ - * / **``, ``abs`` and ``@``.
+    """
+
+    x: NDArray[np.object_]
+    """(d,)"""
+    t: Any
+    dt: Any
+    dW: NDArray[np.object_]
+    """(m,)"""
+    drift: NDArray[np.object_]
+    """(d,)"""
+    diffusion: NDArray[np.object_]
+    """(d, m)"""
+    along: Callable[[NDArray[np.object_], NDArray[np.object_]], NDArray[np.object_]]
+    """``along(values, direction)``: the derivative of each value as x moves in that direction."""
+
+
+@dataclass(slots=True)
+class Step:
+    """One step of a batch of paths, each within one mode."""
+
+    x: Array
+    """(d, n): the state at the start."""
+    t: Array
+    """(n,): the time at the start. It differs between paths after an event."""
+    dt: Array
+    """(n,): the length. It differs between paths after an event, and may be 0."""
+    dW: Array
+    """(m, n): the Wiener increments, of variance dt."""
+    area: Array | None
+    """(m, m, n): the Lévy areas (I[j, k] - I[k, j]) / 2, if the stepper needs ``"area"``."""
+    _mode: Array = field(repr=False)
+    _dynamics: Dynamics = field(repr=False)
+
+    def drift(self, x: Array | None = None, t: Array | None = None) -> Array:
+        """(d, n): the drift, in the stepper's calculus. By default at the start."""
+        return self._dynamics.drift(self.x if x is None else x, self._time(t), self._mode)
+
+    def diffusion(self, x: Array | None = None, t: Array | None = None) -> Array:
+        """(d, m, n): the diffusion matrix. By default at the start."""
+        return self._dynamics.diffusion(self.x if x is None else x, self._time(t), self._mode)
+
+    def compiled(self, formula: Callable[[Symbols], NDArray[np.object_]]) -> Array:
+        """(d, n): a formula for the next state, run as one compiled loop.
+
+        The formula is called once for each model, so pass the same function or method each time.
+        """
+        return self._dynamics.formula(formula)(self.x, self._mode, self.t, self.dt, self.dW)
+
+    def _time(self, t: Array | None) -> Array:
+        return self.t if t is None else t
+
+
+@dataclass(frozen=True, slots=True)
+class Noise:
+    """The randomness of one step of a batch. ``dataclasses.replace`` makes a changed copy."""
+
+    dt: float
+    dW: Array
+    """(m, n): the Wiener increments."""
+    area: Array | None = None
+    """(m, m, n): the Lévy areas, if the stepper needs them."""
+    _swings: tuple[Array, Array, Array] | None = field(default=None, repr=False)
+    """How far each Wiener process strays between the ends; see ``sampling.noise``."""
+
+    def then(self, later: Noise) -> Noise:
+        """The noise of this step and the next one, taken as a single step."""
+        from mlmc_plugins.sampling.noise import join
+
+        return join(self, later)
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    """Where a coupling gets its randomness for one coarse step, which is two fine steps."""
+
+    draw: Callable[[], Noise]
+    """Fresh, independent noise for one fine step."""
+
+
+@dataclass(frozen=True, slots=True)
+class Coupled:
+    """The noise for one coarse step of every path in a sample.
+
+    The sample is the mean over its fine paths less the mean over its coarse paths. There must be
+    as many of each at every step.
+    """
+
+    fine: Sequence[tuple[Noise, Noise]]
+    coarse: Sequence[Noise]
+
+
+@dataclass(slots=True)
+class Instant:
+    """A functional's expression at time 0, or at the horizon."""
+
+    t: float
+    value: Array
+    """(n,)"""
+    horizon: float
+    args: tuple[float, ...]
+    """The further arguments in the property."""
+
+
+@dataclass(slots=True)
+class Segment:
+    """A functional's expression over a step, a part of a step, or a transition (dt = 0)."""
+
+    t: Array
+    """(n,): the time at the start."""
+    dt: Array
+    """(n,)"""
+    start: Array
+    """(n,)"""
+    end: Array
+    """(n,)"""
+    high: Array | None
+    """(n,): the greatest value on the way, if the functional needs ``"high"``."""
+    low: Array | None
+    """(n,): the least value on the way, if the functional needs ``"low"``."""
+    horizon: float
+    args: tuple[float, ...]
+    """The further arguments in the property."""
