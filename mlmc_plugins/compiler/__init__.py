@@ -1,0 +1,1 @@
+"""Expressions to machine code, and the cache that keeps it."""

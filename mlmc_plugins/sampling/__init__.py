@@ -1,0 +1,1 @@
+"""How a batch of paths, or of coupled pairs, runs through guards, jumps and resets."""

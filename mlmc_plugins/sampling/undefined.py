@@ -1,0 +1,41 @@
+"""Keep NaN from vanishing in a comparison, where arithmetic would quietly read it as false."""
+
+from collections.abc import Sequence
+
+from hybrid_models.expr import COMPARISONS, NAN, ZERO, Expr, apply, fold, rebuild, select, walk
+
+_PARTIAL = frozenset({"div", "pow", "sqrt", "log", "exp", "external"})
+
+
+def strictly(roots: Sequence[Expr]) -> list[Expr]:
+    """The roots, made NaN wherever their value hangs on a comparison with NaN.
+
+    As in most languages, ``x > 0 & log(x) < 1`` is false for negative x.
+    """
+    new: dict[Expr, Expr] = {}
+    risky: set[Expr] = set()
+    for n in walk(roots):
+        args = [new[a] for a in n.args]
+        new[n] = rebuild(n, args)
+        deciders = n.args[:1] if n.op == "select" else n.args
+        if n.op in COMPARISONS or n.op in ("and", "or", "not", "select"):
+            unknown = fold("or", (apply("isnan", new[a]) for a in deciders if a in risky), ZERO)
+            if n.op in ("and", "or") and unknown is not ZERO:
+                settles = (apply("eq", a, 0) if n.op == "and" else abs(a) > 0 for a in args)
+                unknown &= ~fold("or", settles, ZERO)
+            new[n] = select(unknown, NAN, new[n])
+        if _may_fail(n) or any(a in risky for a in n.args):
+            risky.add(n)
+    return [new[root] for root in roots]
+
+
+def undefined(condition: Expr) -> Expr:
+    """Whether a condition hangs on a NaN."""
+    (strict,) = strictly([condition])
+    return ZERO if strict is condition else apply("isnan", strict)
+
+
+def _may_fail(n: Expr) -> bool:
+    if n.op in ("div", "pow") and n.args[1].op == "const":
+        return bool(n.args[1].value == 0 if n.op == "div" else n.args[1].value % 1)
+    return n.op in _PARTIAL
