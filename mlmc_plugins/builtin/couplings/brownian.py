@@ -1,0 +1,15 @@
+"""The standard coupling, the paper's Algorithm 4."""
+
+from dataclasses import dataclass
+
+from mlmc_plugins.protocols import Coupling
+from mlmc_plugins.records import Coupled, Source
+
+
+@dataclass(frozen=True)
+class Brownian(Coupling):
+    """Fine and coarse paths follow the same Brownian path."""
+
+    def couple(self, source: Source) -> Coupled:
+        first, second = source.draw(), source.draw()
+        return Coupled(fine=[(first, second)], coarse=[first.then(second)])

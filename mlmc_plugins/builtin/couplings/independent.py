@@ -1,0 +1,15 @@
+"""No coupling of the noise: what the multilevel method would be without it."""
+
+from dataclasses import dataclass
+
+from mlmc_plugins.protocols import Coupling
+from mlmc_plugins.records import Coupled, Source
+
+
+@dataclass(frozen=True)
+class Independent(Coupling):
+    """Fine and coarse paths follow unrelated Brownian paths; a baseline."""
+
+    def couple(self, source: Source) -> Coupled:
+        fine = source.draw(), source.draw()
+        return Coupled(fine=[fine], coarse=[source.draw().then(source.draw())])

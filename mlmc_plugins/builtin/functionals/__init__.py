@@ -1,0 +1,20 @@
+"""The built-in functionals."""
+
+from mlmc_plugins.builtin.functionals.exit_time import ExitTime
+from mlmc_plugins.builtin.functionals.final import Final
+from mlmc_plugins.builtin.functionals.integral import Integral
+from mlmc_plugins.builtin.functionals.maximum import Maximum
+from mlmc_plugins.builtin.functionals.minimum import Minimum
+from mlmc_plugins.host.hookspecs import hookimpl
+from mlmc_plugins.protocols import Functional
+
+
+@hookimpl
+def mlmc_functionals() -> dict[str, Functional]:
+    return {
+        "final": Final(),
+        "maximum": Maximum(),
+        "minimum": Minimum(),
+        "integral": Integral(),
+        "exit_time": ExitTime(),
+    }

@@ -1,0 +1,24 @@
+"""``final(expression, horizon)``"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_plugins.protocols import Functional
+from mlmc_plugins.records import Array, Instant, Segment
+
+
+@dataclass(frozen=True)
+class Final(Functional):
+    """The value at the horizon."""
+
+    needs = frozenset[str]()
+
+    def start(self, first: Instant) -> Array:
+        return np.empty((0, len(first.value)))
+
+    def update(self, state: Array, segment: Segment) -> Array:
+        return state
+
+    def finish(self, state: Array, last: Instant) -> Array:
+        return last.value.copy()

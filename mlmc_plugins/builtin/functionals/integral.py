@@ -1,0 +1,25 @@
+"""``integral(expression, horizon)``"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_plugins.protocols import Functional
+from mlmc_plugins.records import Array, Instant, Segment
+
+
+@dataclass(frozen=True)
+class Integral(Functional):
+    """The integral over time up to the horizon, by the trapezoid rule."""
+
+    def start(self, first: Instant) -> Array:
+        return np.zeros_like(first.value)
+
+    def update(self, state: Array, segment: Segment) -> Array:
+        twice_the_area = segment.start + segment.end
+        twice_the_area *= segment.dt
+        state += twice_the_area
+        return state
+
+    def finish(self, state: Array, last: Instant) -> Array:
+        return state / 2

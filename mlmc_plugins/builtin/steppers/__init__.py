@@ -1,0 +1,12 @@
+"""The built-in steppers."""
+
+from mlmc_plugins.builtin.steppers.euler import Euler
+from mlmc_plugins.builtin.steppers.milstein import Milstein
+from mlmc_plugins.builtin.steppers.tamed import Tamed
+from mlmc_plugins.host.hookspecs import Refused, hookimpl
+from mlmc_plugins.protocols import Stepper
+
+
+@hookimpl
+def mlmc_steppers() -> dict[str, Stepper | Refused]:
+    return {"euler": Euler(), "milstein": Milstein(), "tamed": Tamed()}

@@ -1,0 +1,27 @@
+"""Milstein's scheme, with each iterated integral I[j, k] replaced by its symmetric part.
+
+The double sum over j and k is then one derivative of the whole shock along itself, less its mean,
+so the formula grows with the diffusion's non-zero entries and not with m².
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mlmc_plugins.protocols import Stepper
+from mlmc_plugins.records import Array, Step, Symbols
+
+
+@dataclass(frozen=True)
+class Milstein(Stepper):
+    """Milstein without Lévy areas, compiled."""
+
+    commutative_order = 1.0
+
+    def step(self, step: Step) -> Array:
+        return step.compiled(_formula)
+
+
+def _formula(s: Symbols) -> Any:
+    shock = s.diffusion @ s.dW
+    mean_rate = sum(s.along(column, column) for column in s.diffusion.T)
+    return s.x + s.drift * s.dt + shock + 0.5 * (s.along(shock, shock) - mean_rate * s.dt)
