@@ -13,7 +13,12 @@ from mlmc_plugins.errors import UsageError
 NAME = r"\w[\w.-]*"
 _SPEC = re.compile(rf"\s*(?:({NAME}):)?({NAME})\s*(\(.*\))?\s*", re.DOTALL)
 _WORDS = {"true": True, "false": False, "inf": float("inf")}
-_WANTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+_WANTED: dict[type, str] = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+}
 
 
 class Spec(NamedTuple):
@@ -82,9 +87,9 @@ def _as(annotation: object, value: Any, title: str) -> Any:
     """Hold a value to its field's type, where that is a simple one."""
     for simple, wanted in _WANTED.items():
         if annotation in (simple, simple.__name__):
-            if type(value) is simple or (simple is float and type(value) is int):
-                return float(value) if simple is float else value
-            raise UsageError(f"{title} must be {wanted}, not {value!r}")
+            value = float(value) if (simple, type(value)) == (float, int) else value
+            if type(value) is not simple:
+                raise UsageError(f"{title} must be {wanted}, not {value!r}")
     return value
 
 

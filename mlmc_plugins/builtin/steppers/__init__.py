@@ -1,5 +1,6 @@
 """The built-in steppers."""
 
+from mlmc_plugins.builtin.steppers.adaptor.library import BY_FUNCTION_NAME
 from mlmc_plugins.builtin.steppers.euler import Euler
 from mlmc_plugins.builtin.steppers.milstein import Milstein
 from mlmc_plugins.builtin.steppers.tamed import Tamed
@@ -9,4 +10,10 @@ from mlmc_plugins.protocols import Stepper
 
 @hookimpl
 def mlmc_steppers() -> dict[str, Stepper | Refused]:
-    return {"euler": Euler(), "milstein": Milstein(), "tamed": Tamed()}
+    return {
+        "euler": Euler(),
+        "milstein": Milstein(),
+        "tamed": Tamed(),
+        **{f"sdeint.{name}": stepper for name, stepper in BY_FUNCTION_NAME.items()},
+        **{name: BY_FUNCTION_NAME[name] for name in ("itoint", "stratint", "stratKP2iS")},
+    }

@@ -43,6 +43,6 @@ class Tamed(Stepper):
         return s.x + weights * s.drift * s.dt + s.diffusion @ s.dW
 
     def _weight(self, stiffness: Any) -> Any:
-        weight = 1 / (1 + stiffness) ** self.power
-        # An infinite slope, as of sqrt(x) at 0, would hold x there for ever: take Euler's step.
-        return weight + (weight <= 0)
+        # A slope that is infinite or undefined, as that of sqrt(x) is at 0, would hold x there for
+        # ever or spoil it. The exponent is then 0, which gives Euler's step.
+        return (1 + stiffness) ** (-self.power * (stiffness < np.inf))

@@ -1,0 +1,1 @@
+"""Steppers made from sdeint's integrators, and from any function that is called as they are."""

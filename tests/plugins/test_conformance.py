@@ -1,0 +1,189 @@
+"""Every built-in passes its conformance check, and each check catches each kind of fault."""
+
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from mlmc_plugins.builtin.couplings.brownian import Brownian
+from mlmc_plugins.builtin.functionals.integral import Integral
+from mlmc_plugins.builtin.functionals.maximum import Maximum
+from mlmc_plugins.builtin.smoothers.cubic import Cubic
+from mlmc_plugins.builtin.smoothers.linear import Linear
+from mlmc_plugins.builtin.steppers.euler import Euler
+from mlmc_plugins.builtin.steppers.milstein import Milstein
+from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.records import Coupled, Noise
+from mlmc_plugins.testing import check_coupling, check_functional, check_smoother, check_stepper
+
+REFERENCES = {
+    "final": lambda t, x: x[-1],
+    "maximum": lambda t, x: x.max(),
+    "minimum": lambda t, x: x.min(),
+    "integral": lambda t, x: np.trapezoid(x, t),
+    "exit_time": lambda t, holds: t[-1] if holds.all() else t[holds.argmin()],
+}
+
+
+def built_in(kind):
+    entries = Registry(third_party=False).listing().components
+    return [entry.name for entry in entries if entry.kind == kind and not entry.alias_of]
+
+
+def variant(base, **changes):
+    """An instance of a built-in with some methods or declarations changed."""
+    return type("Variant", (base,), changes)()
+
+
+@pytest.mark.parametrize("name", built_in("stepper"))
+def test_built_in_stepper(name):
+    check_stepper(f"builtin:{name}")
+
+
+@pytest.mark.parametrize("name", built_in("coupling"))
+def test_built_in_coupling(name):
+    check_coupling(f"builtin:{name}")
+
+
+@pytest.mark.parametrize("name", built_in("functional"))
+def test_built_in_functional(name):
+    check_functional(f"builtin:{name}", reference=REFERENCES[name])
+
+
+@pytest.mark.parametrize("name", built_in("smoother"))
+def test_built_in_smoother(name):
+    check_smoother(f"builtin:{name}")
+
+
+def euler(step):
+    return Euler().step(step)
+
+
+def in_place(self, step):
+    step.x[:] = euler(step)
+    return step.x
+
+
+def heun(self, step):
+    far = replace(step, x=euler(step), t=step.t + step.dt)
+    return (step.x + euler(far)) / 2
+
+
+def test_a_stepper_for_additive_noise_is_measured_on_that():
+    check_stepper(variant(Euler, step=heun, noise="additive", strong_order=1, weak_order=2))
+
+
+@pytest.mark.parametrize(
+    ("stepper", "message"),
+    [
+        (Cubic(), "not a stepper"),
+        (variant(Euler, step=lambda _, s: euler(s).T), "returns shape"),
+        (variant(Euler, step=lambda _, s: euler(s).astype("f4")), "float64"),
+        (variant(Euler, step=in_place), "writes to the host's arrays"),
+        (variant(Euler, step=lambda _, s: euler(s) + np.random.normal()), "not deterministic"),
+        (variant(Euler, lock=threading.Lock()), "cannot be pickled"),
+        (variant(Euler, step=lambda _, s: np.where(s.dt, euler(s), np.nan)), "dt may be 0"),
+        (variant(Euler, step=lambda _, s: euler(s) + 1e-6), "moves a path whose dt is 0"),
+        (variant(Euler, step=lambda _, s: euler(replace(s, t=s.t * 0 + s.t[0]))), "mixes paths"),
+        (variant(Euler, step=lambda _, s: euler(s) + 0 * s.dW[0]), "raised IndexError"),
+        (variant(Euler, calculus="stratonovich"), "is its calculus declared rightly"),
+        (variant(Euler, step=heun), "is its calculus declared rightly"),
+        (variant(Euler, weak_order=2), "declares weak order 2"),
+        (variant(Euler, commutative_order=1), "strong order 1.* on commutative noise"),
+        (variant(Euler, noise="additive", strong_order=1.5), "1.5.* on additive noise"),
+        (variant(Milstein, strong_order=1), "strong order 1.* on general noise"),
+    ],
+)
+def test_faulty_stepper(stepper, message):
+    with pytest.raises(AssertionError, match=message):
+        check_stepper(stepper)
+
+
+def coupling(arrange, **declarations):
+    """A coupling that makes one fine pair and one coarse step out of two draws."""
+
+    def couple(self, source):
+        first, second, coarse = arrange(source.draw(), source.draw())
+        return Coupled([(first, second)], [coarse])
+
+    return variant(Brownian, couple=couple, **declarations)
+
+
+def negate_in_place(a, b):
+    np.negative(a.dW, out=a.dW)
+    return a, b, a.then(b)
+
+
+def shuffled(noise):
+    return replace(noise, dW=np.random.permutation(noise.dW.T).T)
+
+
+@pytest.mark.parametrize(
+    ("faulty", "message"),
+    [
+        (variant(Brownian, couple=lambda _, source: source.draw()), "must return a Coupled"),
+        (variant(Brownian, couple=lambda _, source: Coupled([], [])), "at least one"),
+        (coupling(lambda a, b: (a, b, a)), "a step of 0.3 where 0.6 is due"),
+        (coupling(lambda a, b: (a, b, a.then(a))), "telescoping identity: on a coarse path"),
+        (coupling(lambda a, b: (a, a, a.then(b))), "telescoping identity: on a fine path"),
+        (
+            coupling(lambda a, b: (a, b, replace(a.then(b), dW=1.03 * (a.dW + b.dW)))),
+            "telescoping identity",
+        ),
+        (
+            coupling(lambda a, b: (a, b, replace(a.then(b), area=a.area))),
+            "telescoping identity.*area",
+        ),
+        (coupling(lambda a, b: (a, b, replace(a.then(b), area=None))), "gives areas, but drops"),
+        (coupling(lambda a, b: (a, b, Noise(2 * a.dt, a.dW + b.dW))), "drops the private part"),
+        (coupling(lambda a, b: (a, shuffled(b), a.then(b))), "not deterministic"),
+        (coupling(negate_in_place), "writes to the host's arrays"),
+        (variant(Brownian, cancels_area=True), "declares cancels_area"),
+        (variant(Brownian, lock=threading.Lock()), "cannot be pickled"),
+    ],
+)
+def test_faulty_coupling(faulty, message):
+    with pytest.raises(AssertionError, match=message):
+        check_coupling(faulty)
+
+
+@pytest.mark.parametrize(
+    ("functional", "message"),
+    [
+        (variant(Maximum, start=lambda _, first: first.value), "new array from start"),
+        (variant(Maximum, start=lambda _, first: np.zeros(3)), "returns shape"),
+        (variant(Maximum, update=lambda _, state, s: None), "float64 array from update"),
+        (variant(Maximum, finish=lambda _, state, last: state[None]), "returns shape"),
+        (variant(Maximum, needs={"path"}), "raised AssertionError in update"),
+        (variant(Maximum, arguments=("level",)), "give them in args"),
+        (variant(Maximum, lock=threading.Lock()), "cannot be pickled"),
+        (variant(Maximum, update=lambda _, x, s: np.fmax(x, s.end, out=s.end)), "writes to"),
+        (variant(Maximum, finish=lambda _, x, last: x + np.random.normal()), "not deterministic"),
+        (variant(Integral, update=lambda _, x, s: x + s.start * s.dt[0]), "mixes paths"),
+        (variant(Integral, update=lambda _, x, s: x + s.start), "no time passes"),
+        (variant(Integral, update=lambda _, x, s: x + 2 * s.start * s.dt), "the reference gives"),
+    ],
+)
+def test_faulty_functional(functional, message):
+    with pytest.raises(AssertionError, match=message):
+        check_functional(functional, reference=REFERENCES["integral"])
+
+
+@pytest.mark.parametrize(
+    ("smoother", "message"),
+    [
+        (variant(Linear, smooth=lambda _, u: (1 + u) / 2), "must be 1 at -1 and 0 at 1"),
+        (variant(Linear, smooth=lambda _, u: (1 - u) ** 2 / 4), "has order 1"),
+        (variant(Linear, order=4), "declares order 4, but has order 2"),
+        (variant(Cubic, order=6), "declares order 6, but has order 4"),
+        (variant(Cubic, order=0), "not the plain indicator"),
+        (variant(Linear, smooth=lambda _, u: (1 - u / u.max()) / 2), "each u on its own"),
+        (variant(Linear, smooth=lambda _, u: u <= 0), "float64"),
+        (variant(Linear, smooth=lambda _, u: np.negative(u, out=u)), "writes to"),
+        (variant(Linear, lock=threading.Lock()), "cannot be pickled"),
+    ],
+)
+def test_faulty_smoother(smoother, message):
+    with pytest.raises(AssertionError, match=message):
+        check_smoother(smoother)
