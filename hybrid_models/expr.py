@@ -189,9 +189,10 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     return node(op, args) if simpler is None else simpler
 
 
-def _arithmetic(op: str, a: object, b: object) -> Any:
+def _arithmetic(op: str, a: object, b: object) -> Expr:
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
-        return NotImplemented  # NumPy then applies the operator to each element.
+        # NumPy then applies the operator to each element.
+        return NotImplemented  # type: ignore[no-any-return]
     return apply(op, a, b)  # type: ignore[arg-type]
 
 
@@ -227,6 +228,21 @@ def _simplified(op: str, args: list[Expr]) -> Expr | None:
 
 def select(condition: Expr, then: Expr | float, otherwise: Expr | float) -> Expr:
     return apply("select", condition, then, otherwise)
+
+
+def is_condition(expression: Expr) -> bool:
+    return expression.op in CONDITIONS or expression is ZERO or expression is ONE
+
+
+def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """Like ``select``, but a choice between conditions is itself a condition."""
+    if then is otherwise or not (is_condition(then) and is_condition(otherwise)):
+        return select(condition, then, otherwise)
+    if then is ONE:
+        return condition | otherwise
+    if otherwise is ONE:
+        return ~condition | then
+    return (condition & then) | (~condition & otherwise)
 
 
 def fold(op: str, terms: Iterable[Expr], empty: Expr) -> Expr:

@@ -1,0 +1,62 @@
+"""Warnings about models that can be simulated, but are probably not what was meant."""
+
+from collections.abc import Iterator
+
+from hybrid_models.expr import CONDITIONS, ZERO, Expr, walk
+from hybrid_models.messages import Place, quote
+from hybrid_models.model import Model
+
+_FLAT = CONDITIONS | {"floor", "min", "max"}  # These can rest at one value.
+
+
+def doubts(model: Model, place: Place) -> Iterator[str]:
+    diffuses_in: dict[str, set[str]] = {}
+    for key, mode in model.modes.items():
+        for variable, _ in mode.diffusion:
+            diffuses_in.setdefault(variable, set()).add(key)
+    for index, transition in enumerate(model.transitions):
+        here = place / "transitions" / index
+        for key, trigger in (("when", transition.when), ("rate", transition.rate)):
+            for variable in _tested_for_equality(trigger):
+                if not diffuses_in.get(variable, set()).isdisjoint(transition.sources):
+                    yield (
+                        f"{here / key}: {quote(variable)} is tested for equality, but it diffuses "
+                        "and is almost never exactly at a value. Use >= or <=."
+                    )
+        if not transition.targets and not transition.reset:
+            yield f"{here}: this transition changes nothing. Give it a 'to' or a 'reset'."
+    reached = _reachable(model)
+    for key in model.modes:
+        if key not in reached:
+            yield (
+                f"{place / 'modes' / key}: mode {quote(key)} cannot be reached from "
+                f"{quote(model.initial_mode)}. Add a transition to it, or remove it."
+            )
+
+
+def _tested_for_equality(trigger: Expr | None) -> list[str]:
+    """The names that move a side of an equality continuously."""
+    order = [] if trigger is None else walk([trigger])
+    sides: set[Expr] = set()
+    for n in reversed(order):
+        if n.op == "eq" or (n in sides and n.op not in _FLAT):
+            sides.update(n.args)
+    return [n.value for n in order if n in sides and n.op == "name"]
+
+
+def _reachable(model: Model) -> set[str]:
+    successors: dict[str, list[list[str]]] = {key: [] for key in model.modes}
+    reached = {model.initial_mode}
+    for transition in model.transitions:
+        targets = [key for key, p in transition.targets.items() if p is not ZERO]
+        if len(transition.sources) == len(model.modes):
+            reached.update(targets)
+        else:
+            for source in transition.sources:
+                successors[source].append(targets)
+    frontier = list(reached)
+    while frontier:
+        new = set().union(*successors[frontier.pop()]) - reached
+        reached |= new
+        frontier.extend(new)
+    return reached

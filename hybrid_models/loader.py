@@ -1,0 +1,58 @@
+"""Load a model file, or a bundled model."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+from hybrid_models import bundled
+from hybrid_models.builder import assemble
+from hybrid_models.decoding import read_text
+from hybrid_models.document import read_tables
+from hybrid_models.errors import ModelError
+from hybrid_models.messages import Place, quote, suggest
+from hybrid_models.model import Model
+from hybrid_models.tables import table
+
+
+def load(
+    name_or_path: str | os.PathLike[str], parameters: Mapping[str, float | str] | None = None
+) -> Model:
+    """Read a model file or a bundled model, with some of its parameters overridden.
+
+    A bundled model's name always means that model; write ``./thermostat`` for a file of that name.
+    Raises ``ModelError`` if the model is missing or faulty.
+    """
+    overrides = table({} if parameters is None else parameters, Place("parameters"))
+    if isinstance(name_or_path, str) and name_or_path in bundled.names():
+        return _load_bundled(name_or_path, overrides)
+    source = os.fspath(name_or_path)
+    path = Path(os.path.expanduser(source))
+    if not os.path.exists(path) or not source:
+        raise ModelError(f"there is no file or bundled model {quote(source)}. {_advice(path)}")
+    text, warnings = read_text(path)
+    tables, place = read_tables(text, source)
+    model = assemble(tables, path.stem, place, overrides)
+    if source in bundled.names():
+        source = os.path.join(os.curdir, source)
+    return dataclasses.replace(
+        model, source=source, text=text, warnings=(*warnings, *model.warnings)
+    )
+
+
+def _load_bundled(name: str, overrides: Mapping[str, object]) -> Model:
+    sizes = bundled.sizes(name, overrides)
+    text = bundled.text(name, sizes)
+    tables, place = read_tables(text, name)
+    tables["parameters"] = {**sizes, **tables.get("parameters", {})}
+    return dataclasses.replace(assemble(tables, name, place, overrides), source=name, text=text)
+
+
+def _advice(path: Path) -> str:
+    if path.name and os.path.isfile(f"{path}.toml"):
+        return f"Did you mean {quote(f'{path}.toml')}?"
+    if path.suffix and os.path.isdir(path.parent):
+        advice = suggest(str(path), map(str, path.parent.glob("*.toml")), "files")
+        if advice.startswith("Did"):
+            return advice
+    return suggest(path.stem, bundled.names(), "bundled models")

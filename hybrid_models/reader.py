@@ -1,0 +1,252 @@
+"""Turn the text of an expression into its graph. Nothing here recurses or runs the text."""
+
+import math
+import numbers
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeAlias
+
+from hybrid_models import limits, syntax
+from hybrid_models.calls import call
+from hybrid_models.errors import ModelError
+from hybrid_models.expr import ONE, ZERO, Expr, apply, choose, const, fold, is_condition, select
+from hybrid_models.messages import clip, quote
+from hybrid_models.scope import EQUATION, Role, Scope
+from hybrid_models.spelling import is_differential, plain
+from hybrid_models.syntax import Syntax, branches, words
+
+Terms: TypeAlias = dict[str, Expr]
+"""An expression that is linear in dt and the dWs, as the coefficient of each."""
+_Value: TypeAlias = Expr | Terms
+
+_ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
+_RELATIONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "=": "eq", "==": "eq", "!=": "ne"}
+_NESTS = frozenset({"group", "call", "choice", "negation", "signed", "power"})
+
+
+def read_expression(given: object, scope: Scope, role: Role) -> Expr:
+    """The graph of a number, or of the text of an expression."""
+    if not isinstance(given, str):
+        return const(_finite(given))
+    reader = _Reader(given, scope, role)
+    return reader.expression(reader.tree, reader.read())
+
+
+def read_condition(given: object, scope: Scope, role: Role) -> Expr:
+    """Like ``read_expression``, for what must be true or false."""
+    reader = _Reader(given if isinstance(given, str) else f"{_finite(given):g}", scope, role)
+    return reader.condition(reader.tree, reader.read())
+
+
+def read_equation(given: object, scope: Scope) -> Terms:
+    """The coefficients of dt and the dWs in the right-hand side of an equation."""
+    reader = _Reader(given if isinstance(given, str) else f"{_finite(given):g}", scope, EQUATION)
+    return reader.terms(reader.tree, reader.read())
+
+
+def _finite(given: object) -> float:
+    if not isinstance(given, numbers.Real):
+        kind = "table" if isinstance(given, dict) else type(given).__name__
+        raise ModelError(f"expected a number or an expression in quotes, not a {kind}.")
+    try:
+        value = float(given)
+    except OverflowError:
+        value = math.inf
+    if not math.isfinite(value):
+        raise ModelError(f"numbers must be finite, and this is {value}.")
+    return value
+
+
+class _Reader:
+    """Gives each node of a tree its value. ``_sum`` reads the grammar's rule ``sum``, and so on."""
+
+    def __init__(self, text: str, scope: Scope, role: Role) -> None:
+        self.tree, self.text = syntax.parse(plain(text))
+        self.scope, self.role = scope, role
+
+    def read(self) -> _Value:
+        values: dict[int, _Value] = {}
+        for tree, operands in self._bottom_up():
+            rule = getattr(self, f"_{tree.data}")
+            value = values[id(tree)] = rule(tree, [values.pop(id(o)) for o in operands])
+            for part in value.values() if isinstance(value, dict) else [value]:
+                if part.op == "const" and not math.isfinite(part.value):
+                    raise self._error(tree, f"is {part.value}, and numbers must be finite.")
+        return values[id(self.tree)]
+
+    def expression(self, tree: Syntax, value: _Value) -> Expr:
+        if isinstance(value, dict):
+            raise self._not_linear(tree)
+        return value
+
+    def condition(self, tree: Syntax, value: _Value) -> Expr:
+        expression = self.expression(tree, value)
+        if not is_condition(expression):
+            example = quote(f"{clip(syntax.excerpt(self.text, tree), 40)} > 0")
+            raise self._error(tree, f"is a number, not a condition. Compare it, as in {example}.")
+        return expression
+
+    def terms(self, tree: Syntax, value: _Value) -> Terms:
+        if isinstance(value, dict):
+            return value
+        if value is ZERO:
+            return {}
+        raise self._error(
+            tree,
+            "has neither dt nor dW. Multiply it by dt if it is drift, or by dW if it is noise.",
+        )
+
+    def _bottom_up(self) -> list[tuple[Syntax, list[Syntax]]]:
+        order = []
+        stack = [(self.tree, 0)]
+        while stack:
+            tree, depth = stack.pop()
+            depth += tree.data in _NESTS
+            if depth > limits.NESTING:
+                raise self._error(
+                    self.tree, f"is nested more than {limits.NESTING} deep. Flatten it."
+                )
+            operands = [] if _tested_mode(tree) is not None else branches(tree)
+            order.append((tree, operands))
+            stack.extend((operand, depth) for operand in operands)
+        return order[::-1]
+
+    def _number(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        return const(float(words(tree)[0]))
+
+    def _string(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        raise self._error(tree, "is in quotes, which are only for modes. Remove them.")
+
+    def _name(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        (word,) = words(tree)
+        if not is_differential(word):
+            with self._within(self.tree, unless=tree):
+                return self.scope.lookup(word, self.role)
+        if not self.role.differentials:
+            raise self._error(
+                tree,
+                f"cannot appear in {self.role.noun}, only in a mode's equations. Give a variable "
+                f'the equation "{clip(word)}", and use that variable.',
+            )
+        return {word: ONE}
+
+    def _group(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        return values[0]
+
+    def _call(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        word = words(tree)[0]
+        args = [self.expression(tree, value) for value in values]
+        if is_differential(word):
+            raise self._error(tree, f"needs no brackets. Write {word}, or '{word} * (...)'.")
+        with self._within(tree):
+            if comma := self._doubtful_comma(tree):
+                raise ModelError(f"{comma} Between arguments, put a space after the comma.")
+            return call(word, args, self.scope, self.role)
+
+    def _doubtful_comma(self, tree: Syntax) -> str | None:
+        """Two arguments that may be one number, as in ``max(x, 0,5)``."""
+        word, arguments = words(tree)[0], branches(tree)
+        fewest = 1 if word in ("exp", "sqrt", "log", "abs", "exponential", "bernoulli") else 2
+        if len(arguments) <= fewest:
+            return None
+        text = syntax.excerpt(self.text, tree)
+        if self.role.functionals and word not in ("min", "max") and ", " not in text:
+            return None
+        for left, right in syntax.touching(arguments):
+            if left.isdigit() and right.isdigit():
+                return syntax.decimal_comma(f"{left},{right}")
+        return None
+
+    def _power(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        return apply("pow", *(self.expression(tree, value) for value in values))
+
+    def _signed(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        (value,) = values
+        if words(tree) == ["+"]:
+            return value
+        return {key: -c for key, c in value.items()} if isinstance(value, dict) else -value
+
+    def _product(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        scale, terms = ONE, None
+        for sign, value in zip(["*", *words(tree)], values, strict=True):
+            if value is ZERO and sign == "/":
+                raise self._error(tree, "divides by zero.")
+            if isinstance(value, Expr):
+                scale = apply(_ARITHMETIC[sign], scale, value)
+            elif terms is None and sign == "*":
+                terms = value
+            else:
+                raise self._not_linear(tree)
+        return scale if terms is None else {key: scale * c for key, c in terms.items()}
+
+    def _sum(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        signs = [_ARITHMETIC[sign] for sign in ["+", *words(tree)]]
+        if not any(isinstance(value, dict) for value in values):
+            result = ZERO
+            for sign, value in zip(signs, values, strict=True):
+                result = apply(sign, result, self.expression(tree, value))
+            return result
+        terms: Terms = {}
+        for sign, branch, value in zip(signs, branches(tree), values, strict=True):
+            for key, coefficient in self.terms(branch, value).items():
+                terms[key] = apply(sign, terms.get(key, ZERO), coefficient)
+        return terms
+
+    def _comparison(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        if (mode := _tested_mode(tree)) is not None:
+            with self._within(tree):
+                test = self.scope.mode_test(mode, self.role)
+            return ~test if words(tree) == ["!="] else test
+        sides = [self.expression(tree, value) for value in values]
+        links = (
+            apply(_RELATIONS[sign], *((b, a) if sign.startswith(">") else (a, b)))
+            for sign, a, b in zip(words(tree), sides, sides[1:], strict=False)
+        )
+        return fold("and", links, ONE)
+
+    def _negation(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        return ~self.condition(branches(tree)[0], values[0])
+
+    def _all(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        return fold("and", map(self.condition, branches(tree), values), ONE)
+
+    def _any(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        return fold("or", map(self.condition, branches(tree), values), ZERO)
+
+    def _choice(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        test, then, otherwise = self.condition(branches(tree)[0], values[0]), values[1], values[2]
+        if isinstance(then, Expr) and isinstance(otherwise, Expr):
+            return choose(test, then, otherwise)
+        a, b = map(self.terms, branches(tree)[1:], values[1:])
+        return {key: select(test, a.get(key, ZERO), b.get(key, ZERO)) for key in a | b}
+
+    def _not_linear(self, tree: Syntax) -> ModelError:
+        return self._error(
+            tree,
+            "is not linear in dt and dW. Each term needs exactly one of them as a factor; by "
+            "Itô's rules dW^2 is dt, and dt * dW is 0.",
+        )
+
+    def _error(self, tree: Syntax, complaint: str) -> ModelError:
+        whole = "" if tree is self.tree else f" in {quote(self.text)}"
+        return ModelError(f"{quote(syntax.excerpt(self.text, tree))}{whole} {complaint}")
+
+    @contextmanager
+    def _within(self, tree: Syntax, unless: Syntax | None = None) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            if tree is unless:
+                raise
+            raise ModelError(f"in {quote(syntax.excerpt(self.text, tree))}, {error}") from None
+
+
+def _tested_mode(tree: Syntax) -> str | None:
+    """The ``on`` of ``mode == on``, if the tree is such a test."""
+    if tree.data != "comparison" or words(tree) not in (["="], ["=="], ["!="]):
+        return None
+    sides = [words(b)[0] for b in branches(tree) if b.data in ("name", "string", "number")]
+    if len(sides) < 2 or "mode" not in sides:
+        return None
+    sides.remove("mode")
+    return sides[0].strip("'\"")

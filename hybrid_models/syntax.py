@@ -1,0 +1,149 @@
+"""Parse the text of an expression, and explain why when it cannot be parsed."""
+
+import contextlib
+import functools
+import itertools
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, Token, Tree, UnexpectedToken
+
+from hybrid_models import limits
+from hybrid_models.errors import ModelError
+from hybrid_models.messages import quote
+
+Syntax = Tree[Token]
+
+_OPERANDS = ("NUMBER", "NAME", "QUALIFIED", "STRING")
+_ADVICE = {
+    "=>": "Write >= to compare, or '!a | b' for 'a implies b'.",
+    "=<": "Write <=.",
+    "<>": "Write !=.",
+    "%": "Write a percentage as a fraction, and a remainder with floor.",
+    "[": "Group with round brackets.",
+    "{": "Group with round brackets.",
+    "~": "Write ! or 'not'.",
+    "|": "For an absolute value, write abs(...).",
+    "√": "Write sqrt(...).",
+    "#": "A comment goes outside the quotes.",
+    "if": "Write a choice as 'condition ? a : b'.",
+}
+
+
+@functools.cache
+def _parser() -> Lark:
+    grammar = Path(__file__).with_name("expression.lark").read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", lexer="basic", keep_all_tokens=True)
+
+
+def check_length(text: str) -> None:
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise ModelError(
+            f"{quote(text)} has {len(text):,} characters, and the limit is "
+            f"{limits.EXPRESSION_LENGTH:,}. Move its constant parts into parameters."
+        )
+
+
+def tokens(text: str) -> list[Token]:
+    """The words and signs of any text in its plain spelling."""
+    lexer: Any = _parser().parse_interactive(text).lexer_thread
+    return list(lexer.lex(None))
+
+
+def parse(text: str) -> tuple[Syntax, str]:
+    """The tree of an expression in its plain spelling, and the text that its positions are in."""
+    check_length(text)
+    try:
+        return _parser().parse(text), text
+    except UnexpectedToken as error:
+        if "?" in text:  # In "c ? a:f(x)", what looked like plugin:functional was not.
+            spaced = text.replace(":", " : ")
+            with contextlib.suppress(UnexpectedToken):
+                return _parser().parse(spaced), spaced
+        raise ModelError(_explain(text, error.token)) from None
+
+
+def branches(tree: Syntax) -> list[Syntax]:
+    return [child for child in tree.children if isinstance(child, Tree)]
+
+
+def words(tree: Syntax) -> list[str]:
+    """A node's own tokens: its operators, or its name."""
+    return [str(child) for child in tree.children if isinstance(child, Token)]
+
+
+def excerpt(text: str, tree: Syntax) -> str:
+    """The part of the text that a node was read from."""
+    return text[_edge(tree, 0).start_pos : _edge(tree, -1).end_pos]
+
+
+def touching(arguments: list[Syntax]) -> Iterator[tuple[Token, Token]]:
+    """The tokens on either side of each comma that has no space beside it."""
+    for a, b in itertools.pairwise(arguments):
+        left, right = _edge(a, -1), _edge(b, 0)
+        if (left.end_pos or 0) + 1 == right.start_pos:
+            yield left, right
+
+
+def _edge(tree: Syntax | Token, side: int) -> Token:
+    while isinstance(tree, Tree):
+        tree = tree.children[side]
+    return tree
+
+
+def ends_operand(token: Token) -> bool:
+    return token.type in _OPERANDS or token == ")"
+
+
+def decimal_comma(text: str) -> str | None:
+    """A message about the first number in the text that seems to be written with a comma."""
+    found = re.search(r"(?<![\w.])[0-9][0-9.]*+(,[0-9]+)+", text)
+    if found is None:
+        return None
+    return (
+        f"{quote(found[0])} has a comma, which could be a decimal comma or a separator. Write "
+        "numbers with a decimal point and no separators, such as 1234.5."
+    )
+
+
+def _explain(text: str, token: Token) -> str:
+    if not text:
+        return "the expression is empty. Give a number or a formula."
+    if token.type == "$END":
+        return f"{quote('...' + text[-60:] if len(text) > 60 else text)} {_unfinished(text)}"
+    at = token.start_pos or 0
+    where = quote(text if at < 50 else f"...{text[at - 40 :]}")
+    if re.fullmatch("[0-9],[0-9]", text[at - 1 : at + 2]) and (
+        comma := decimal_comma(re.split(r"[^\w.]", text[:at])[-1] + text[at:])
+    ):
+        return comma
+    for start in (at - 1, at):
+        for sign, advice in _ADVICE.items():
+            if text.startswith(sign, start) and (token == sign or sign[1:] == token):
+                return f"unexpected {quote(sign)} in {where}. {advice}"
+    before = tokens(text[:at])[-1:]
+    if before and ends_operand(before[0]) and (token.type in _OPERANDS or token == "("):
+        return _missing_operator(before[0], token, where)
+    if token == ")" and text.count(")") > text.count("("):
+        return f"a ')' in {where} closes nothing. Remove it, or add the '('."
+    position = f"after {quote(before[0])}" if before else "at the start"
+    return f"unexpected {quote(token)} {position} in {where}. Remove it, or add what is missing."
+
+
+def _unfinished(text: str) -> str:
+    if text.count("(") > text.count(")"):
+        return "has a '(' that is never closed. Add the ')'."
+    if text.count("?") > text.count(":"):
+        return "has a '?' without its ':'. Write 'condition ? a : b'."
+    return "ends too early. Add the missing operand."
+
+
+def _missing_operator(left: Token, right: Token, where: str) -> str:
+    fix = f"For a product, write {quote(f'{left} * {right}')}."
+    if left.type == right.type == "NUMBER":
+        fix = "Write a number without spaces or separators, such as 1234.5."
+    elif right.lower() in ("and", "or") or left.lower() == "not":
+        fix = "Write 'and', 'or' and 'not' in lower case."
+    return f"an operator is missing between {quote(left)} and {quote(right)} in {where}. {fix}"

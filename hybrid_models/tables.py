@@ -1,0 +1,80 @@
+"""Check the shape of the tables that a model is made of."""
+
+import graphlib
+from collections.abc import Collection, Mapping, Sized
+
+from hybrid_models.expr import Expr, names
+from hybrid_models.messages import Place, clip, quote, suggest
+from hybrid_models.spelling import plain_name
+
+_SYNONYMS = {
+    **dict.fromkeys(["guard", "condition", "if"], "when"),
+    **dict.fromkeys(["variables", "state", "start"], "initial"),
+    **dict.fromkeys(["name", "title"], "description"),
+    "source": "from",
+    "target": "to",
+    "constants": "parameters",
+}
+
+
+def table(given: object, place: Place) -> dict[str, object]:
+    """A table, with its keys in their plain spelling."""
+    if not isinstance(given, Mapping):
+        raise place.error(f"expected a table of 'name = value' entries, not {describe(given)}.")
+    entries: dict[str, object] = {}
+    for key, value in given.items():
+        if not isinstance(key, str):
+            raise place.error(f"names must be text, not {describe(key)}.")
+        if (spelt := plain_name(key)) in entries:
+            raise (place / spelt).error(f"{quote(spelt)} is given twice. Remove one.")
+        entries[spelt] = value
+    return entries
+
+
+def text(given: object, place: Place) -> str:
+    if not isinstance(given, str):
+        raise place.error(f"expected text in quotes, not {describe(given)}.")
+    return given
+
+
+def mode_name(given: object, place: Place) -> str:
+    """Modes may be numbered, and ``to = 2`` then means ``[modes.2]``."""
+    if type(given) is int and abs(given) < 10**9:
+        return str(given)
+    return plain_name(text(given, place))
+
+
+def describe(given: object) -> str:
+    if isinstance(given, str):
+        return f"the text {quote(given)}"
+    kinds = {dict: "a table", int: "a number", float: "a number", bool: "true or false"}
+    return kinds.get(type(given), "None" if given is None else f"a {type(given).__name__}")
+
+
+def check_keys(entries: Collection[str], allowed: Collection[str], place: Place) -> None:
+    for key in entries:
+        if key not in allowed:
+            meant = _SYNONYMS[key] if _SYNONYMS.get(key) in allowed else key
+            raise (place / key).error(
+                f"unknown key {quote(key)}. {suggest(meant, allowed, 'keys')}"
+            )
+
+
+def check_count(entries: Sized, limit: int, plural: str, place: Place) -> None:
+    if len(entries) > limit:
+        raise place.error(f"there are {len(entries):,} {plural}, and the limit is {limit:,}.")
+
+
+def in_order(definitions: Mapping[str, Expr], places: Mapping[str, Place]) -> list[str]:
+    """The names, each after those that its definition uses."""
+    uses = {
+        key: sorted(used for used in names([expression]) if used in definitions)
+        for key, expression in definitions.items()
+    }
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = error.args[1][::-1]
+        raise places[circle[0]].error(
+            f"these are defined in a circle: {clip(' -> '.join(circle))}. Give one a number."
+        ) from None
