@@ -2,7 +2,10 @@
 
 from hybrid_models.builder import build
 from hybrid_models.errors import ModelError
+from hybrid_models.functions.batched import batched
+from hybrid_models.functions.sdeint_mode import sdeint_mode
 from hybrid_models.loader import load
 from hybrid_models.model import Model
+from hybrid_models.sdeint_model import from_sdeint
 
-__all__ = ["Model", "ModelError", "build", "load"]
+__all__ = ["Model", "ModelError", "batched", "build", "from_sdeint", "load", "sdeint_mode"]

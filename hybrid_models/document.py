@@ -61,8 +61,9 @@ def _as_toml(piece: re.Match[str]) -> str:
             return f'"""{piece["wrapped"]}"""'
         case "curly" | "single":
             return f'"{piece[piece.lastgroup]}"'
-        case "number" if not _TOML_NUMBER.fullmatch(piece["number"]):
-            return f'= "{piece["number"]}"'
+        case "number":
+            number = piece["number"]
+            return f"= {number}" if _TOML_NUMBER.fullmatch(number) else f'= "{number}"'
         case "word" if not piece[0].isascii():
             return f'"{piece[0]}"'
         case "space":

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from hybrid_models.expr import Expr
+from hybrid_models.functions.sdeint_mode import SdeintMode
+from hybrid_models.functions.translate import Translator
 from hybrid_models.messages import Place, quote, suggest
 from hybrid_models.reader import Terms, read_condition, read_equation, read_expression
 from hybrid_models.scope import GUARD, Role, Scope
@@ -20,14 +22,21 @@ class Formulas:
 
     def value(self, given: object, role: Role, modes: Sequence[str], place: Place) -> Expr:
         with place.blamed():
+            if callable(given):
+                return self._translator(modes, place).number(given)
             return read_expression(given, self.scope, role)
 
     def guard(self, given: object, modes: Sequence[str], place: Place) -> Expr:
         with place.blamed():
+            if callable(given):
+                return self._translator(modes, place).guard(given)
             return read_condition(given, self.scope, GUARD)
 
     def equations(self, given: object, mode: str, place: Place) -> dict[str, Terms]:
         """A whole mode: the terms of each variable that has an equation."""
+        if isinstance(given, SdeintMode):
+            with place.blamed():
+                return given.equations(self._translator([mode], place))
         return {
             self._variable(key, place / key): self._equation(equation, mode, place / key)
             for key, equation in table(given, place).items()
@@ -35,7 +44,12 @@ class Formulas:
 
     def _equation(self, given: object, mode: str, place: Place) -> Terms:
         with place.blamed():
+            if callable(given):
+                return self._translator([mode], place).equation(given)
             return read_equation(given, self.scope)
+
+    def _translator(self, modes: Sequence[str], place: Place) -> Translator:
+        return Translator(self.scope, self.initial, tuple(modes), place, self.warnings)
 
     def _variable(self, key: str, place: Place) -> str:
         if key.startswith("d") and key[1:] in self.scope.variables:

@@ -144,10 +144,12 @@ def _of_functionals(expression: Expr, scope: Scope) -> Expr:
         if n.op == "mode" or n.value not in scope.parameters
     ]
     if bare:
+        extreme = next((n.op for n in order if n in outside and n.op in ("min", "max")), None)
+        functional = f"{extreme}imum" if extreme else "final"
         raise ModelError(
             f"{listing(map(quote, bare), most=3)} must be inside a functional or a temporal "
-            f"operator, which says when to look: {quote(f'final({bare[0]}, 1)')} is the value at "
-            "time 1, and 'P=? [ G<=1 ... ]' asks about all times up to 1."
+            f"operator, which says when to look, as in {quote(f'{functional}({bare[0]}, 1)')} or "
+            "'P=? [ G<=1 ... ]'."
         )
     if not any(n.op == "call" for n in order):
         raise ModelError("this does not depend on the path. Use a functional such as final(x, 1).")

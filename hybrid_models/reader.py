@@ -9,7 +9,18 @@ from typing import TypeAlias
 from hybrid_models import limits, syntax
 from hybrid_models.calls import call
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import ONE, ZERO, Expr, apply, choose, const, fold, is_condition, select
+from hybrid_models.expr import (
+    FUNCTIONS,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    choose,
+    const,
+    fold,
+    is_condition,
+    select,
+)
 from hybrid_models.messages import clip, quote
 from hybrid_models.scope import EQUATION, Role, Scope
 from hybrid_models.spelling import is_differential, plain
@@ -146,7 +157,7 @@ class _Reader:
     def _doubtful_comma(self, tree: Syntax) -> str | None:
         """Two arguments that may be one number, as in ``max(x, 0,5)``."""
         word, arguments = words(tree)[0], branches(tree)
-        fewest = 1 if word in ("exp", "sqrt", "log", "abs", "exponential", "bernoulli") else 2
+        fewest = FUNCTIONS.get(word, 1 if word in ("exponential", "bernoulli") else 2)
         if len(arguments) <= fewest:
             return None
         text = syntax.excerpt(self.text, tree)

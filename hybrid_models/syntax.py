@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lark import Lark, Token, Tree, UnexpectedToken
+from lark.lark import PostLex
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
@@ -32,10 +33,19 @@ _ADVICE = {
 }
 
 
+class _KeepOther(PostLex):
+    """Stops lark from dropping the terminal that no rule uses."""
+
+    always_accept = ("OTHER",)
+
+    def process(self, stream: Iterator[Token]) -> Iterator[Token]:
+        return stream
+
+
 @functools.cache
 def _parser() -> Lark:
     grammar = Path(__file__).with_name("expression.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", lexer="basic", keep_all_tokens=True)
+    return Lark(grammar, parser="lalr", lexer="basic", keep_all_tokens=True, postlex=_KeepOther())
 
 
 def check_length(text: str) -> None:

@@ -102,11 +102,22 @@ def _bound(text: str) -> tuple[str, str]:
     if rest.startswith(",") and (comma := syntax.decimal_comma(text)):
         raise ModelError(comma)
     glued = rest[:1] in ("+", "-") or (last.type == "NUMBER" and rest[:1].isalpha())
-    if glued or rest.lstrip()[:1] in ("*", "/", "^", "+"):
+    if glued or rest.lstrip()[:1] in ("*", "/", "^", "+") or _is_subtraction(rest):
         raise ModelError(
             f"it is unclear where the time bound ends in {quote(text)}. {_BOUND_FORMS}"
         )
     return bound, rest
+
+
+def _is_subtraction(rest: str) -> bool:
+    """Whether a minus sign continues the bound, as in ``G<=T - 1 x < 2``."""
+    first = syntax.tokens(rest)[:3]
+    return (
+        len(first) == 3
+        and first[0] == "-"
+        and syntax.ends_operand(first[1])
+        and first[2].type in ("NAME", "NUMBER")
+    )
 
 
 def _with_depth(text: str) -> Iterator[tuple[Token, int]]:

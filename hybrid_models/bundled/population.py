@@ -94,4 +94,4 @@ def _offset(unit: int, prime: int) -> str:
 
 def _typical_peak(n: int) -> float:
     """About the median of the first hour's peak load, in units of one typical power."""
-    return 0.85 * n + 0.35 * math.sqrt(n)
+    return min(0.884 * n + 0.3 * math.sqrt(n), n - 0.4)

@@ -1,0 +1,1 @@
+"""Turn Python functions into expressions: by tracing them, or else by calling them."""

@@ -1,0 +1,97 @@
+"""Call a user's function on numbers. This is the ``External`` of one that cannot be traced."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hybrid_models.errors import ModelError
+from hybrid_models.expr import Array
+from hybrid_models.functions.conventions import Convention, Function, Values
+from hybrid_models.messages import clip, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Routine:
+    """A function, and how to call it. Arguments have a row for each name, then the mode's index."""
+
+    function: Function
+    convention: Convention
+    names: Sequence[str]
+    modes: Sequence[str]
+    batched: bool
+
+    @property
+    def label(self) -> str:
+        name = getattr(self.function, "__name__", type(self.function).__name__)
+        return "the function" if name == "<lambda>" else f"the function {name}"
+
+    def __call__(self, arguments: Array) -> Array:
+        """Map (arguments, paths) to (results, paths)."""
+        *rows, indices = arguments.copy()  # The function may write to what it is given.
+        modes = np.array(self.modes)[indices.astype(np.intp)]
+        with np.errstate(all="ignore"):
+            if self.batched:
+                return self._results(self._values(rows, modes), len(modes))
+            paths = zip(zip(*rows, strict=True), modes.tolist(), strict=True)
+            return np.hstack([self._results(self._values(*path), 1) for path in paths])
+
+    def _values(self, numbers: Sequence[Any], mode: Any) -> Values:
+        return dict(zip(self.names, numbers, strict=True), mode=mode)
+
+    def _results(self, values: Values, paths: int) -> Array:
+        try:
+            results = self.convention(self.function, values)
+            return np.array([_row(result, paths) for result in results]).reshape(-1, paths)
+        except ModelError as error:
+            raise ModelError(f"in {self.label}, {error}") from None
+        except Exception as error:
+            state = (f"{key} = {values[key]:g}" for key in self.names if not self.batched)
+            where = f" at {shown}" if (shown := listing(state, most=6)) else ""
+            raise ModelError(f"{self.label} raised {describe(error)}{where}.") from error
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """Runs a routine for the paths that are in its modes, and gives 0 for the others."""
+
+    routine: Routine
+    outputs: int
+    fingerprint: str
+    place: str
+
+    def __call__(self, arguments: Array) -> Array:
+        results = np.zeros((self.outputs, arguments.shape[1]))
+        finite = np.isfinite(arguments).all(axis=0)
+        results[:, ~finite] = np.nan
+        wanted = finite & (arguments[-1] >= 0)
+        if wanted.any():
+            results[:, wanted] = self._run(arguments[:, wanted])
+        return results
+
+    def _run(self, arguments: Array) -> Array:
+        try:
+            results = self.routine(arguments)
+        except ModelError as error:
+            raise ModelError(f"{self.place}: {error}") from error.__cause__
+        if len(results) != self.outputs:
+            raise ModelError(f"{self.place}: the size of {self.routine.label}'s result changed.")
+        return results
+
+
+def describe(error: Exception) -> str:
+    return clip(f"{type(error).__name__}: {error}", 200).rstrip(".")
+
+
+def _row(result: Any, paths: int) -> Any:
+    if paths == 1 and isinstance(result, float):
+        return result
+    array = np.asarray(result)
+    if array.dtype.kind not in "biuf":
+        raise ModelError(f"the result must be made of real numbers, not {clip(repr(result))}.")
+    if paths == 1 and array.size == 1:
+        return float(array.item())
+    if array.shape not in ((), (paths,)):
+        raise ModelError(f"expected one number for each path, not an array of shape {array.shape}.")
+    return np.broadcast_to(array, paths).astype(np.float64)

@@ -1,0 +1,115 @@
+"""A mode's equations from the ``f(y, t)`` and ``G(y, t)`` that sdeint takes."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+from hybrid_models.derivative import derivative
+from hybrid_models.errors import ModelError
+from hybrid_models.expr import Expr, name
+from hybrid_models.functions.conventions import Function, Matrix, Vector
+from hybrid_models.functions.translate import Translator
+from hybrid_models.messages import quote, suggest
+from hybrid_models.spelling import is_noise, plain_name
+
+Calculus: TypeAlias = Literal["ito", "stratonovich"]
+
+
+@dataclass(frozen=True)
+class SdeintMode:
+    f: Function
+    G: Function | Sequence[Function]
+    calculus: Calculus
+    variables: str | Sequence[str] | None
+    noises: Sequence[str] | None
+
+    def equations(self, translator: Translator) -> dict[str, dict[str, Expr]]:
+        """For each variable, the Itô coefficients of dt and the dWs."""
+        y, drift = self._drift(translator)
+        columns = self._columns(translator, y)
+        if self.calculus == "stratonovich":
+            drift = _ito_drift(drift, columns, y.variables)
+        noises = self._noises(len(columns))
+        return {
+            variable: {"dt": drift[i]} | {w: c[i] for w, c in zip(noises, columns, strict=True)}
+            for i, variable in enumerate(y.variables)
+        }
+
+    def _drift(self, translator: Translator) -> tuple[Vector, list[Expr]]:
+        variables = self._variables(translator)
+        if self.variables is None and len(variables) == 1:  # Whichever form f takes.
+            with contextlib.suppress(ModelError):
+                return _vector(translator, self.f, Vector(variables, scalar=True))
+        return _vector(translator, self.f, Vector(variables, isinstance(self.variables, str)))
+
+    def _variables(self, translator: Translator) -> tuple[str, ...]:
+        declared = translator.scope.variables
+        if self.variables is None:
+            return tuple(declared)
+        variables = variable_names(self.variables)
+        for variable in variables:
+            if variable not in declared:
+                advice = suggest(variable, declared, "variables")
+                raise ModelError(f"{quote(variable)} is not a variable. {advice}")
+        return variables
+
+    def _columns(self, translator: Translator, y: Vector) -> list[list[Expr]]:
+        if not callable(self.G):
+            return [_vector(translator, column, y)[1] for column in self.G]
+        entries = translator.results(self.G, Matrix(y.variables, y.scalar), ("t", *y.variables))
+        count = len(entries) // len(y.variables)
+        return [entries[k::count] for k in range(count)]
+
+    def _noises(self, count: int) -> Sequence[str]:
+        if self.noises is None:
+            return ["dW"] if count == 1 else [f"dW{k + 1}" for k in range(count)]
+        if not count == len(self.noises) == len({w for w in self.noises if is_noise(w)}):
+            raise ModelError(
+                f"G has {count} columns, so noises must list {count} different names such as "
+                f"dW1 or dW_name, not {self.noises!r}."
+            )
+        return self.noises
+
+
+def sdeint_mode(
+    f: Function,
+    G: Function | Sequence[Function],
+    *,
+    calculus: Calculus = "ito",
+    variables: str | Sequence[str] | None = None,
+    noises: Sequence[str] | None = None,
+) -> SdeintMode:
+    """One mode for ``build``: dy = f(y, t) dt + G(y, t) dW, with functions written for sdeint.
+
+    ``variables`` names the components of y, by default all of the model's; a single name makes y
+    a scalar. ``noises`` names the columns of G, by default dW, or dW1, dW2 and so on.
+    """
+    if calculus not in ("ito", "stratonovich"):
+        raise ModelError(f'calculus must be "ito" or "stratonovich", not {calculus!r}.')
+    if not callable(f):
+        raise ModelError(f"f must be a function f(y, t), not a {type(f).__name__}.")
+    if not callable(G) and not (isinstance(G, list | tuple) and all(map(callable, G))):
+        raise ModelError("G must be a function G(y, t), or a list of one for each column.")
+    return SdeintMode(f, G, calculus, variables, noises)
+
+
+def variable_names(variables: str | Sequence[str]) -> tuple[str, ...]:
+    names = tuple(map(plain_name, [variables] if isinstance(variables, str) else variables))
+    if not names or len(set(names)) < len(names):
+        raise ModelError(f"variables must name each component of y once, not {variables!r}.")
+    return names
+
+
+def _vector(translator: Translator, function: Function, y: Vector) -> tuple[Vector, list[Expr]]:
+    return y, translator.results(function, y, ("t", *y.variables))
+
+
+def _ito_drift(
+    drift: list[Expr], columns: Sequence[Sequence[Expr]], variables: Sequence[str]
+) -> list[Expr]:
+    """Add half of each column's derivative along itself."""
+    for column in columns:
+        slopes = derivative(column, dict(zip(map(name, variables), column, strict=True)))
+        drift = [a + 0.5 * slope for a, slope in zip(drift, slopes, strict=True)]
+    return drift
