@@ -117,6 +117,8 @@ def _advice(cause: str, line: str) -> str:
         return "a quotation mark is never closed. Add the closing one."
     if value.count("{") > value.count("}"):
         return "a table in braces must close on the same line."
+    if line.startswith("```"):
+        return "this is a Markdown code fence. Remove it, and the one at the end."
     if line.startswith((";", "//", "%")):
         return "a comment starts with #."
     if re.fullmatch(r"d\w+ ?/ ?dt", key):

@@ -10,7 +10,7 @@ from hybrid_models.builder import assemble
 from hybrid_models.decoding import read_text
 from hybrid_models.document import read_tables
 from hybrid_models.errors import ModelError
-from hybrid_models.messages import Place, quote, suggest
+from hybrid_models.messages import Place, clip, quote, suggest
 from hybrid_models.model import Model
 from hybrid_models.tables import table
 
@@ -29,10 +29,14 @@ def load(
     source = os.fspath(name_or_path)
     path = Path(os.path.expanduser(source))
     if not os.path.exists(path) or not source:
-        raise ModelError(f"there is no file or bundled model {quote(source)}. {_advice(path)}")
+        shown = clip(source, width=300)
+        raise ModelError(f"there is no file or bundled model '{shown}'. {_advice(path)}")
     text, warnings = read_text(path)
-    tables, place = read_tables(text, source)
-    model = assemble(tables, path.stem, place, overrides)
+    try:
+        tables, place = read_tables(text, source)
+        model = assemble(tables, path.stem, place, overrides)
+    except ModelError as error:  # A wrong guess at the encoding may be the cause.
+        raise ModelError(" ".join([str(error), *warnings])) from None
     if source in bundled.names():
         source = os.path.join(os.curdir, source)
     return dataclasses.replace(
@@ -50,9 +54,9 @@ def _load_bundled(name: str, overrides: Mapping[str, object]) -> Model:
 
 def _advice(path: Path) -> str:
     if path.name and os.path.isfile(f"{path}.toml"):
-        return f"Did you mean {quote(f'{path}.toml')}?"
+        return f"Did you mean {quote(f'{path.name}.toml')}?"
     if path.suffix and os.path.isdir(path.parent):
-        advice = suggest(str(path), map(str, path.parent.glob("*.toml")), "files")
+        advice = suggest(path.name, (file.name for file in path.parent.glob("*.toml")), "files")
         if advice.startswith("Did"):
             return advice
     return suggest(path.stem, bundled.names(), "bundled models")

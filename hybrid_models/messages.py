@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -70,7 +71,11 @@ def listing(words: Iterable[str], most: int = 12) -> str:
 def suggest(word: str, known: Iterable[str], plural: str) -> str:
     """A sentence that names the likeliest of the known words, or else lists them."""
     choices = list(known)
-    folded = {choice.casefold()[:80]: choice for choice in choices}
-    if close := difflib.get_close_matches(word.casefold()[:80], folded, n=1):
+    folded = {_folded(choice): choice for choice in choices}
+    if close := difflib.get_close_matches(_folded(word), folded, n=1):
         return f"Did you mean {quote(folded[close[0]])}?"
     return f"The {plural} are: {listing(choices)}." if choices else f"There are no {plural}."
+
+
+def _folded(word: str) -> str:
+    return unicodedata.normalize("NFKC", word[:80]).casefold()

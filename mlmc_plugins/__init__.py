@@ -1,1 +1,82 @@
-"""Statistical model checking by multilevel Monte Carlo."""
+"""Statistical model checking of stochastic hybrid systems by multilevel Monte Carlo.
+
+The names below, ``mlmc_plugins.plots`` and ``mlmc_plugins.testing`` are public. All else is not.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mlmc_plugins.version import __version__
+
+if TYPE_CHECKING:
+    from mlmc_plugins.api.cdf import cdf
+    from mlmc_plugins.api.check import check
+    from mlmc_plugins.api.diagnose import diagnose
+    from mlmc_plugins.api.simulate import simulate
+    from mlmc_plugins.builtin.steppers.sdeint_adaptor import sdeint_stepper
+    from mlmc_plugins.errors import ComponentError, Error, SimulationError, UsageError
+    from mlmc_plugins.host.hookspecs import hookimpl
+    from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
+    from mlmc_plugins.records import Coupled, Instant, Noise, Segment, Source, Step, Symbols
+    from mlmc_plugins.results.diagnosis import Diagnosis
+    from mlmc_plugins.results.distribution import Distribution
+    from mlmc_plugins.results.result import Result, load_results
+    from mlmc_plugins.results.simulation import Simulation
+
+__all__ = [
+    "ComponentError",
+    "Coupled",
+    "Coupling",
+    "Diagnosis",
+    "Distribution",
+    "Error",
+    "Functional",
+    "Instant",
+    "Noise",
+    "Result",
+    "Segment",
+    "Simulation",
+    "SimulationError",
+    "Smoother",
+    "Source",
+    "Step",
+    "Stepper",
+    "Symbols",
+    "UsageError",
+    "__version__",
+    "cdf",
+    "check",
+    "diagnose",
+    "hookimpl",
+    "load_results",
+    "sdeint_stepper",
+    "simulate",
+]
+
+# Each name is imported at first use, so that `mlmc --help` and plugins do not wait for Numba.
+_HOMES = {
+    "api.cdf": ["cdf"],
+    "api.check": ["check"],
+    "api.diagnose": ["diagnose"],
+    "api.simulate": ["simulate"],
+    "builtin.steppers.sdeint_adaptor": ["sdeint_stepper"],
+    "errors": ["ComponentError", "Error", "SimulationError", "UsageError"],
+    "host.hookspecs": ["hookimpl"],
+    "protocols": ["Coupling", "Functional", "Smoother", "Stepper"],
+    "records": ["Coupled", "Instant", "Noise", "Segment", "Source", "Step", "Symbols"],
+    "results.diagnosis": ["Diagnosis"],
+    "results.distribution": ["Distribution"],
+    "results.result": ["Result", "load_results"],
+    "results.simulation": ["Simulation"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -85,14 +85,19 @@ class Noise:
     """(m, n): the Wiener increments."""
     area: Array | None = None
     """(m, m, n): the Lévy areas, if the stepper needs them."""
-    _swings: tuple[Array, Array, Array] | None = field(default=None, repr=False)
-    """How far each Wiener process strays between the ends; see ``sampling.noise``."""
+    _swings: tuple[Array, Array] | None = field(default=None, repr=False)
+    """How far each Wiener process strays between the ends; see ``sampling.touches``."""
+    _halves: tuple[Noise, Noise] | None = field(default=None, repr=False)
 
     def then(self, later: Noise) -> Noise:
         """The noise of this step and the next one, taken as a single step."""
-        from mlmc_plugins.sampling.noise import join
-
-        return join(self, later)
+        dt, dW = self.dt + later.dt, self.dW + later.dW
+        if self.area is None or later.area is None:
+            return Noise(dt, dW, None, self._swings, (self, later))
+        cross = self.dW[:, None] * later.dW
+        area = self.area + later.area + (cross - cross.transpose(1, 0, 2)) / 2
+        # The area depends on the midpoint, so events that did too would not have a fine step's law.
+        return Noise(dt, dW, area, self._swings)
 
 
 @dataclass(frozen=True, slots=True)

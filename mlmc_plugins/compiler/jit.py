@@ -4,6 +4,7 @@ Numba's own cache fails when it is read-only or damaged, so the code goes to the
 """
 
 import contextlib
+import hashlib
 import inspect
 import pickle
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.serialize import dumps
+from numba.extending import is_jitted
 
 from mlmc_plugins.compiler import store
 
@@ -24,7 +26,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def inline(function: F) -> F:
-    """Compile a helper for the loops of its own module."""
+    """Compile a helper for loops."""
     options = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": True}
     return cast(F, numba.njit(fastmath={"contract"}, **options)(function))
 
@@ -47,7 +49,9 @@ def _cached(function: F, liberties: set[str]) -> F:
 
 class _StoreCache(NullCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
-        sources = [Path(file).read_bytes() for file in (__file__, inspect.getfile(function))]
+        helpers = [f.py_func for f in function.__globals__.values() if is_jitted(f)]
+        files = {__file__, *map(inspect.getfile, [function, *helpers])}
+        sources = [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in sorted(files)]
         self._key = f"{numba.__version__}{function.__qualname__}{sources}"
 
     def load_overload(self, signature: object, context: Any) -> Any:

@@ -26,7 +26,7 @@ class Stream:
 
     def __init__(self, seed: int, *key: int) -> None:
         words = np.random.SeedSequence(seed, spawn_key=key).generate_state(4 * LANES + 1, U)
-        self._state, self._key = words[:-1], words[-1:]
+        self._state, self.key = words[:-1], words[-1:]
 
     def normal(self, rows: int, n: int, scale: float = 1.0) -> Array:
         out = np.empty(rows * n + 2 * LANES)
@@ -44,7 +44,7 @@ class Stream:
         Fine and coarse paths ask for them at different moments and get the same ones.
         """
         out = np.empty((rows, len(lane)))
-        _hashed(self._key, lane, kind, count, out)
+        _hashed(self.key, lane, kind, count, out)
         return out
 
 
@@ -123,16 +123,20 @@ def _normals(state: NDArray[np.uint64], out: Array, count: int, scale: float) ->
 
 @inline
 def _mix(state: np.uint64, word: float) -> np.uint64:
-    """SplitMix64's output for the ``word``-th step from ``state``."""
-    z = state + U(np.int64(word) + 2) * U(0x9E3779B97F4A7C15)
+    """SplitMix64's mixing function, on the state moved on by a whole number."""
+    z = state + U(np.int64(word) * 2 + 1) * U(0x9E3779B97F4A7C15)
     z = (z ^ (z >> U(30))) * U(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> U(27))) * U(0x94D049BB133111EB)
     return z ^ (z >> U(31))
 
 
+@inline
+def keyed_uniform(key: np.uint64, lane: float, kind: float, count: float, row: int) -> float:
+    return _uniform(_mix(_mix(_mix(_mix(key, lane), kind), count), float(row)))
+
+
 @loop
 def _hashed(key: NDArray[np.uint64], lane: Array, kind: Array, count: Array, out: Array) -> None:
-    for i in range(len(lane)):
-        state = _mix(_mix(_mix(key[0], lane[i]), kind[i]), count[i])
-        for row in range(len(out)):
-            out[row, i] = _uniform(_mix(state, float(row)))
+    for row in range(len(out)):
+        for i in range(len(lane)):
+            out[row, i] = keyed_uniform(key[0], lane[i], kind[i], count[i], row)

@@ -35,6 +35,10 @@ def undefined(condition: Expr) -> Expr:
     return ZERO if strict is condition else apply("isnan", strict)
 
 
+def may_be_nan(roots: Sequence[Expr]) -> bool:
+    return any(_may_fail(n) for n in walk(roots))
+
+
 def _may_fail(n: Expr) -> bool:
     if n.op in ("div", "pow") and n.args[1].op == "const":
         return bool(n.args[1].value == 0 if n.op == "div" else n.args[1].value % 1)

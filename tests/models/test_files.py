@@ -67,6 +67,7 @@ def test_names_that_look_alike_are_one(tmp_path):
         ("sigma * dW", "sigm * dW", "line 12, modes.off.dtheta", "Did you mean 'sigma'?"),
         ('to = "on"', 'to = "On"', "line 19, transition 1, to", "Did you mean 'on'?"),
         ('from = "on"', 'from = ["on", "of"]', "line 23", "Did you mean 'off'?"),
+        ('to = "on"', 'to = "ｏｎ"', "line 19", "Did you mean 'on'?"),
         ('from = "on"', "from = []", "line 23", "Leave 'from' out"),
         ('mode = "off"', 'mode = "of"', "line 8, initial.mode", "Did you mean 'off'?"),
         ('mode = "off"', "", "line 7, initial", "one of: off, on"),
@@ -121,6 +122,8 @@ def test_fault_is_placed_and_explained(tmp_path, old, new, place, advice):
     ("content", "message"),
     [
         ("", "no [initial]"),
+        (f"```toml\n{CLEAN}```", "code fence"),
+        (edited("A heater", "表").encode("cp932"), "not UTF-8"),
         ("[initial]\nx = 0", "no mode"),
         ("[initial]\nx = 0\n[modes]\ndx = 'dW'", "expected a table"),
         ("[initial]\n[modes.a]\n[transitions]\nrate = 1", "double brackets"),
@@ -138,7 +141,7 @@ def test_finding_the_file(tmp_path):
     assert (model.name, model.text, model.description) == ("heater", CLEAN, "A heater")
     assert meaning(load(model.source)) == meaning(model)
     for missing in ("heater", "heatr.toml"):
-        with pytest.raises(ModelError, match=r"Did you mean '.*"):
+        with pytest.raises(ModelError, match=r"Did you mean 'heater\.toml'"):
             load(tmp_path / missing)
     with pytest.raises(ModelError, match="Did you mean 'thermostat'"):
         load("termostat")

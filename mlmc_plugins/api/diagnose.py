@@ -1,0 +1,73 @@
+"""The convergence table of a property."""
+
+import time
+from typing import Unpack
+
+from mlmc_plugins.api.options import SamplingOptions, whole
+from mlmc_plugins.api.scouting import stable_level
+from mlmc_plugins.api.session import ModelLike, Session
+from mlmc_plugins.drivers.convergence import Convergence, rates, remarks
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.results.diagnosis import Diagnosis
+from mlmc_plugins.version import __version__
+
+DEFAULT_LEVELS, DEFAULT_SAMPLES = 7, 50_000
+
+
+def diagnose(
+    model: ModelLike,
+    property: str | None = None,
+    *,
+    levels: int | None = None,
+    **options: Unpack[SamplingOptions],
+) -> Diagnosis:
+    """Take ``samples`` on each of ``levels`` levels, and report how they converge.
+
+    The first level has ``steps`` steps, by default the fewest that resolve the model. ``samples``
+    is one count for all levels, or one for each. A probability is smoothed only given ``delta``.
+    """
+    began = time.monotonic()
+    session = Session(model, options, SamplingOptions.__annotations__)
+    settings, question = session.settings, session.read(property)
+    quantity = session.quantity(question, settings.delta)
+    if settings.delta and (quantity.margin is None or not session.smoother.declared("order")):
+        raise UsageError(f"delta has no effect: {question.text} is not smoothed")
+    samples = _counts(settings.samples or (DEFAULT_SAMPLES,), levels)
+    sampler, scouting = session.sampler(quantity), 0
+    if settings.steps is None:
+        level, scouting = stable_level(session, sampler)
+        sampler = session.sampler(quantity, coarsest=2**level)
+    if not sampler.problem.random:
+        samples = (1,) * len(samples)
+    study = Convergence(sampler.problem, samples, settings.delta)
+    finished = session.run(sampler, study, question.text)
+    if finished.ending == "interrupted":
+        raise KeyboardInterrupt
+    table = study.table(finished.ledger)
+    alpha, beta, gamma = rates(table)
+    cut = [] if finished.ending == "done" else [f"the run stopped at {finished.ending}"]
+    return Diagnosis(
+        property=question.text,
+        levels=tuple(table),
+        alpha=alpha,
+        beta=beta,
+        gamma=gamma,
+        consistent=all((row.consistency or 0) <= 1 for row in table),
+        complete=not cut,
+        delta=settings.delta,
+        cost=finished.cost + scouting,
+        components=session.components(quantity, smoothed=settings.delta is not None),
+        settings=session.record() | {"levels": len(samples)},
+        seed=session.seed,
+        version=__version__,
+        seconds=time.monotonic() - began,
+        warnings=(*session.warnings, *finished.warnings, *remarks(table), *cut),
+    )
+
+
+def _counts(samples: tuple[int, ...], levels: int | None) -> tuple[int, ...]:
+    if len(samples) == 1:
+        return samples * (DEFAULT_LEVELS if levels is None else whole("levels", levels, least=2))
+    if levels not in (None, len(samples)):
+        raise UsageError(f"{len(samples)} sample counts cannot serve {levels} levels")
+    return samples

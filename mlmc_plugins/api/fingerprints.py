@@ -1,0 +1,56 @@
+"""What a checkpoint records, so that samples of different laws are never mixed."""
+
+import hashlib
+from collections.abc import Sequence
+
+from hybrid_models import Model
+from hybrid_models.expr import ZERO, Expr, const, digest, node
+from mlmc_plugins.api.session import Session
+from mlmc_plugins.execution.checkpoint import Fingerprint, Subject
+from mlmc_plugins.sampling.quantity import Quantity
+from mlmc_plugins.sampling.sampler import REVISION
+
+
+def of_model(model: Model) -> Fingerprint:
+    parts = [_labelled("start", model.initial_mode, *model.initial.values())]
+    for name, mode in model.modes.items():
+        terms = [*mode.drift.items(), *mode.diffusion.items()]
+        parts += [_labelled("term", (name, key), term) for key, term in terms]
+    for t in model.transitions:
+        shape = t.sources, t.when is None, tuple(t.targets), tuple(t.reset)
+        trigger = next(e for e in (t.when, t.rate, ZERO) if e is not None)
+        parts.append(_labelled("jump", shape, trigger, *t.targets.values(), *t.reset.values()))
+    values = sorted(model.parameters.items())
+    names = model.variables, model.noises, tuple(model.modes)
+    text = None if model.text is None else _hash(model.text, values)
+    return Fingerprint(_hash(digest(parts), names, values), text)
+
+
+def of_question(session: Session, texts: Sequence[str], quantity: Quantity) -> Subject:
+    parts = [*quantity.payoffs]
+    parts += [_labelled("watch", None, w.goal, const(w.start), const(w.end)) for w in quantity.watches]
+    components = {
+        "stepper": session.stepper,
+        "coupling": session.coupling,
+        "smoother": session.smoother,
+        **{f"functional {call.node.value}": call.functional for call in quantity.calls},
+    }
+    settings = session.settings
+    choices = {key: getattr(settings, key) for key in ("method", "crossing", "steps", "delta")}
+    revisions: dict[str, object] = {"the sampler": REVISION}
+    for role, selected in components.items():
+        choices[role] = identity = selected.describe()
+        version = identity.pop("version")
+        if selected.origin.plugin != "builtin":  # The sampler's revision speaks for built-ins.
+            revisions[f"the version of the {role}"] = version
+    choices["automatic smoothing"] = session.auto
+    fingerprint = Fingerprint(_hash(digest(parts), quantity.knots), _hash(*texts))
+    return Subject(texts[0], fingerprint, choices, revisions)
+
+
+def _labelled(op: str, label: object, *args: Expr) -> Expr:
+    return node(op, args, repr(label))
+
+
+def _hash(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()

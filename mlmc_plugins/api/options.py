@@ -1,0 +1,156 @@
+"""The keyword arguments of the public functions, and their checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict
+
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.protocols import Coupling, Smoother, Stepper
+
+CROSSINGS = ("bridge", "project", "sampled")
+METHODS = ("adaptive", "paper", "fixed")
+
+
+class PathOptions(TypedDict, total=False):
+    """How paths are made. docs/python.md describes every option."""
+
+    parameters: Mapping[str, float | str] | None
+    seed: int | None
+    stepper: str | Stepper | None
+    crossing: Literal["bridge", "project", "sampled"] | None
+    steps: int | None
+    max_cost: float | None
+    max_seconds: float | None
+    plugins: Iterable[object] | Mapping[str, object] | None
+    third_party: bool
+
+
+class SamplingOptions(PathOptions, total=False):
+    """How samples are made, and where."""
+
+    coupling: str | Coupling | None
+    smoother: str | Smoother | None
+    delta: float | None
+    samples: int | Sequence[int] | None
+    workers: int | None
+    executor: Any
+    scheduler: str | None
+    progress: bool
+
+
+class Options(SamplingOptions, total=False):
+    """How an estimate is made."""
+
+    eps: float | None
+    rel_eps: float | None
+    confidence: float
+    method: Literal["adaptive", "paper", "fixed"]
+    split: Sequence[float] | None
+    checkpoint: str | os.PathLike[str] | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The numeric options, checked. None means the default."""
+
+    method: str
+    crossing: str
+    eps: float | None
+    rel_eps: float | None
+    confidence: float
+    steps: int | None
+    samples: tuple[int, ...] | None
+    delta: float | None
+    split: tuple[float, ...] | None
+    max_cost: float | None
+    max_seconds: float | None
+    seed: int | None
+    workers: int | None
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], allowed: Collection[str]) -> Settings:
+        for key in options.keys() - allowed:
+            close = difflib.get_close_matches(key, allowed, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"use {', '.join(sorted(allowed))}"
+            raise UsageError(f"there is no option {key} here; {hint}")
+        given = {key: value for key, value in options.items() if value is not None}
+        for a, b in (("eps", "rel_eps"), ("executor", "scheduler"), ("workers", "scheduler")):
+            if a in given and b in given:
+                raise UsageError(f"give {a} or {b}, not both")
+        executor = given.get("executor")
+        if executor is not None and not hasattr(executor, "submit"):
+            raise UsageError("executor must be a concurrent.futures executor or a Dask client")
+        method = _choice("method", given.get("method", "adaptive"), METHODS)
+        crossing = given.get("crossing", "project" if method == "paper" else "bridge")
+        confidence = positive("confidence", given.get("confidence", 0.95))
+        if confidence >= 1:
+            raise UsageError(f"confidence must be below 1, such as 0.95, not {confidence:g}")
+        reals = ("eps", "rel_eps", "delta", "max_cost", "max_seconds")
+        samples, split = _listed(given.get("samples")), _listed(given.get("split"))
+        if split is not None and len(split) != 3:
+            raise UsageError(f"split must be three numbers a1, a2, a3, such as 4,2,2, not {split}")
+        return cls(
+            method=method,
+            crossing=_choice("crossing", crossing, CROSSINGS),
+            confidence=confidence,
+            samples=samples and tuple(whole("samples", n) for n in samples),
+            split=split and tuple(positive("split", a) for a in split),
+            seed=whole("seed", given["seed"], least=0) if "seed" in given else None,
+            steps=whole("steps", given["steps"]) if "steps" in given else None,
+            workers=whole("workers", given["workers"]) if "workers" in given else None,
+            **{key: positive(key, given[key]) if key in given else None for key in reals},
+        )
+
+    def check_method(self) -> None:
+        """Refuse what the method would ignore."""
+        owners = {
+            "steps": ("fixed", "paper"),
+            "samples": ("fixed",),
+            "delta": ("fixed",),
+            "split": ("paper",),
+            "eps": ("adaptive", "paper"),
+            "rel_eps": ("adaptive",),
+        }
+        for key, methods in owners.items():
+            if getattr(self, key) is not None and self.method not in methods:
+                raise UsageError(
+                    f"{key} has no effect with the method {self.method}; "
+                    f"leave it out, or use the method {' or '.join(methods)}"
+                )
+        if self.method == "fixed" and not (self.steps and self.samples):
+            raise UsageError(
+                "the method fixed needs steps and samples, as in --steps 16 --samples 100000,10000"
+            )
+
+
+def positive(key: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise UsageError(f"{key} must be a number, not {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise UsageError(f"{key} must be positive and finite, not {value}")
+    return float(value)
+
+
+def whole(key: str, value: Any, least: int = 1) -> int:
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < math.inf and value == int(value)):
+        raise UsageError(f"{key} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def _choice(key: str, value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise UsageError(f"{key} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def _listed(value: Any) -> tuple[Any, ...] | None:
+    if value is None:
+        return None
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)

@@ -1,0 +1,174 @@
+"""What every public function sets up: the model, the components, the seed and the workers."""
+
+import contextlib
+import math
+import os
+import secrets
+import time
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, TypeAlias
+
+import hybrid_models
+from hybrid_models import Model
+from hybrid_models.expr import walk
+from hybrid_models.properties import parse_property
+from hybrid_models.property import Property, Until
+from mlmc_plugins.api.options import Settings
+from mlmc_plugins.drivers.driver import Planner
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.execution.crew import Crew, cluster
+from mlmc_plugins.execution.runner import Ending, Runner
+from mlmc_plugins.host.compatibility import check_combination
+from mlmc_plugins.host.kinds import Kind
+from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.ledger import Ledger
+from mlmc_plugins.output.progress import progress_bar
+from mlmc_plugins.sampling import quantity as quantities
+from mlmc_plugins.sampling.dynamics import Dynamics
+from mlmc_plugins.sampling.quantity import Quantity
+from mlmc_plugins.sampling.sampler import Job, Sampler
+
+ModelLike: TypeAlias = Model | str | os.PathLike[str]
+DEFAULT_MAX_COST = 2e10
+"""For one variable. It is divided by the number of variables, and by 200 on the slow path."""
+
+
+@dataclass(frozen=True)
+class Finished:
+    ledger: Ledger
+    ending: Ending
+    cost: int
+    warnings: tuple[str, ...]
+
+
+class Session:
+    def __init__(self, model: ModelLike, options: Mapping[str, Any], allowed: Collection[str]):
+        self.options = options
+        self.settings = Settings.of(options, allowed)
+        self.model = _loaded(model, options.get("parameters"))
+        self.seed = secrets.randbits(32) if self.settings.seed is None else self.settings.seed
+        third_party = options.get("third_party", True)
+        self.registry = Registry(options.get("plugins") or (), third_party=third_party)
+        self.stepper = self._select("stepper", "euler")
+        self.coupling = self._select("coupling", "brownian")
+        self.auto = options.get("smoother") in (None, "auto")
+        """Whether the smoother is left to the driver."""
+        self.smoother = self._select("smoother", "cubic")
+        dynamics = Dynamics(self.model)
+        notes = check_combination(self.stepper, self.coupling, dynamics.noise_class)
+        self.warnings = (*self.model.warnings, *notes)
+        self.max_cost = self.settings.max_cost or _default_max_cost(dynamics)
+
+    def _select(self, kind: Kind, default: str) -> Selected:
+        spec = self.options.get(kind)
+        if spec is None or (kind == "smoother" and self.auto):
+            return self.registry.default(kind, default)
+        return self.registry.select(kind, spec)
+
+    def read(self, text: str | None) -> Property:
+        """A property by name or text; by default the model's only one."""
+        if text is None:
+            if len(self.model.properties) != 1:
+                names = ", ".join(self.model.properties)
+                raise UsageError(
+                    f"say which property of {self.model.name} you mean: "
+                    + (f"one of {names}, or " if names else "it has none of its own, so give ")
+                    + "a text such as 'P=? [ G<=1 x < 1 ]'"
+                )
+            (text,) = self.model.properties
+        if not isinstance(text, str):
+            raise UsageError(f"a property is a name or a text, not {text!r}")
+        return parse_property(self.model, text)
+
+    def quantity(self, question: Property, overrun: float | None = None) -> Quantity:
+        if isinstance(question.body, Until):
+            return quantities.of_until(question.body, overrun)
+        return quantities.of_functionals(self.model, [question.body], self.functional)
+
+    def functional(self, name: str) -> Selected:
+        return self.registry.select("functional", name)
+
+    def sampler(self, quantity: Quantity, **changes: Any) -> Sampler:
+        components = self.stepper, self.coupling, self.smoother
+        crossing, coarsest = self.settings.crossing, self.settings.steps or 1
+        job = Job(self.model, quantity, *components, crossing, coarsest, self.seed)
+        return Sampler(replace(job, **changes))
+
+    def run(
+        self,
+        sampler: Sampler,
+        planner: Planner,
+        label: str,
+        ledger: Ledger | None = None,
+        save: Callable[[Ledger, bool], None] = lambda ledger, now: None,
+    ) -> Finished:
+        deadline = time.monotonic() + (self.settings.max_seconds or math.inf)
+        with self._executor() as executor, progress_bar(label, self._shows_progress) as show:
+
+            def on_change(ledger: Ledger, forecast: float) -> None:
+                show(ledger.cost, forecast)
+                save(ledger, False)
+
+            crew = Crew(sampler, self.settings.workers, executor)
+            runner = Runner(sampler, crew, ledger or Ledger(), self.max_cost, deadline, on_change)
+            try:
+                ending = runner.run(planner)
+            finally:
+                save(runner.ledger, True)
+        cost = runner.ledger.cost + runner.wasted
+        return Finished(runner.ledger, ending, cost, tuple(crew.warnings))
+
+    @property
+    def _shows_progress(self) -> bool:
+        return bool(self.options.get("progress"))
+
+    @contextlib.contextmanager
+    def _executor(self) -> Iterator[Any]:
+        if address := self.options.get("scheduler"):
+            with cluster(address) as client:
+                yield client
+        else:
+            yield self.options.get("executor")
+
+    def components(self, quantity: Quantity, smoothed: bool) -> dict[str, Any]:
+        smoother = self.smoother if smoothed else self.registry.default("smoother", "none")
+        functionals = {call.functional.spec: call.functional for call in quantity.calls}
+        return {
+            "stepper": self.stepper.describe(),
+            "coupling": self.coupling.describe(),
+            "smoother": smoother.describe(),
+            "functionals": [functional.describe() for functional in functionals.values()],
+        }
+
+    def record(self) -> dict[str, Any]:
+        """The model, and the keyword arguments that repeat the run given the seed."""
+        numbers = asdict(self.settings)
+        del numbers["seed"], numbers["workers"]
+        return {
+            "model": self.model.source,
+            "parameters": dict(self.model.overrides),
+            "stepper": self.stepper.spec,
+            "coupling": self.coupling.spec,
+            "smoother": "auto" if self.auto else self.smoother.spec,
+            **{key: list(v) if isinstance(v, tuple) else v for key, v in numbers.items()},
+            "max_cost": self.max_cost,
+            "third_party": self.registry.third_party,
+        }
+
+
+def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> Model:
+    if isinstance(model, str | os.PathLike):
+        return hybrid_models.load(model, parameters=parameters)
+    if not isinstance(model, Model):
+        raise UsageError(f"a model is a Model, a path or a bundled model's name, not {model!r}")
+    if parameters:
+        raise UsageError("this model is already loaded; give the parameters to load or build")
+    return model
+
+
+def _default_max_cost(dynamics: Dynamics) -> float:
+    coefficients = [e for column in (dynamics.ito_drift, *dynamics.columns) for e in column.values()]
+    slow = any(n.op == "external" for n in walk(coefficients))
+    return DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (200 if slow else 1)

@@ -1,0 +1,113 @@
+"""Sample paths, and counterexamples."""
+
+import itertools
+import math
+import time
+from dataclasses import replace
+from typing import Unpack
+
+import numpy as np
+
+from hybrid_models.expr import ONE, ZERO
+from mlmc_plugins.api.options import PathOptions, positive, whole
+from mlmc_plugins.api.scouting import stable_level
+from mlmc_plugins.api.session import ModelLike, Session
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.results.simulation import SamplePath, Simulation
+from mlmc_plugins.sampling.quantity import Quantity
+from mlmc_plugins.sampling.recording import Recorder, boundaries
+from mlmc_plugins.sampling.sampler import Sampler
+
+_FEWEST_STEPS_LEVEL = 9
+_SEARCH_COST = 5e8
+_MOST_VALUES = 5e7
+
+
+def simulate(
+    model: ModelLike,
+    property: str | None = None,
+    *,
+    horizon: float | None = None,
+    paths: int = 5,
+    violating: bool = False,
+    **options: Unpack[PathOptions],
+) -> Simulation:
+    """Draw sample paths, with their modes and the times of their transitions.
+
+    The property, by default the model's first, gives the horizon unless ``horizon`` does. With
+    ``violating``, only paths on which its formula is false are kept, and the search for them ends
+    at ``max_cost`` or ``max_seconds``. ``steps`` is by default at least 512, and enough for the model.
+    """
+    session = Session(model, options, PathOptions.__annotations__)
+    wanted = whole("paths", paths)
+    sampler, level = session.sampler(_quantity(session, property, horizon, violating)), 0
+    if session.settings.steps is None:
+        level = max(stable_level(session, sampler)[0] + 2, _FEWEST_STEPS_LEVEL)
+    steps = sampler.grid.steps(level)
+    if wanted * steps * (len(session.model.variables) + 4) > _MOST_VALUES:
+        raise UsageError(f"{wanted} paths of {steps} steps are too many to keep; ask for fewer")
+    found, tried = _search(session, sampler, level, wanted, violating)
+    warnings = list(session.warnings)
+    if len(found) < wanted:
+        how = "violate the property" if violating else "were drawn within the budget"
+        warnings.append(f"only {len(found)} of {tried if violating else wanted} paths {how}")
+    return Simulation(
+        model=session.model.name,
+        variables=session.model.variables,
+        modes=tuple(session.model.modes),
+        paths=found,
+        boundaries=list(boundaries(sampler.engine.layout)),
+        steps=steps,
+        tried=tried,
+        seed=session.seed,
+        warnings=tuple(warnings),
+    )
+
+
+def _quantity(
+    session: Session, text: str | None, horizon: float | None, violating: bool
+) -> Quantity:
+    if text is None and (violating or horizon is None) and not session.model.properties:
+        needed = "a property to violate" if violating else "a horizon or a property"
+        raise UsageError(f"{session.model.name} has no property of its own, so give {needed}")
+    if horizon is not None:
+        horizon = positive("horizon", horizon)
+    if text is None and not session.model.properties:
+        return Quantity((), (), (ONE,), None, ZERO, (0.0, horizon or 0.0))
+    question = session.read(text or next(iter(session.model.properties)))
+    quantity = session.quantity(question, overrun=0.0)
+    if violating and not quantity.binary:
+        raise UsageError(f"no path can violate {question.text}; give a probability, P=? [ … ]")
+    if horizon is None:
+        return quantity
+    if horizon < quantity.knots[-1]:
+        if violating:
+            raise UsageError(f"the horizon must reach the property's, {quantity.knots[-1]:g}")
+        quantity = replace(quantity, calls=(), payoffs=(ONE,), margin=None)
+    return replace(quantity, knots=(*(t for t in quantity.knots if t < horizon), horizon))
+
+
+def _search(
+    session: Session, sampler: Sampler, level: int, wanted: int, violating: bool
+) -> tuple[list[SamplePath], int]:
+    """A batch is run unobserved to find its violations, and again, the same, to record them."""
+    found: list[SamplePath] = []
+    tried = cost = 0
+    allowance = session.settings.max_cost or _SEARCH_COST / len(session.model.variables)
+    deadline = time.monotonic() + (session.settings.max_seconds or math.inf)
+    for batch in itertools.count():
+        missing = wanted - len(found)
+        n = min(256 << min(batch, 8) if violating else missing, sampler.lanes)
+        lanes = np.arange(n)
+        if violating:
+            values, spent = sampler.values(level, n, batch)
+            lanes, cost = np.flatnonzero(values == 0)[:missing], cost + spent
+        tried += n if len(lanes) < missing else int(lanes[-1]) + 1
+        if len(lanes):
+            recorder = Recorder(sampler.engine.layout, lanes, n)
+            cost += sampler.values(level, n, batch, recorder)[1]
+            found += recorder.paths()
+        hopeless = violating and not found and not sampler.problem.random
+        if len(found) == wanted or hopeless or cost > allowance or time.monotonic() > deadline:
+            break
+    return found, tried

@@ -1,0 +1,103 @@
+"""What the samples so far say about one point, at one width of smoothing."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+from mlmc_plugins.drivers.bias import WINDOW, Tail
+from mlmc_plugins.drivers.terms import ROUNDING, Term, ladder
+from mlmc_plugins.ledger import Problem, Stats
+
+_CLEAR = 2.5
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One telescoping sum, and its errors."""
+
+    base: int
+    finest: int
+    first: Term
+    value: float
+    smoothing: float
+    bias: float
+    rest: float
+    """The standard error of the corrections."""
+    blur: float
+    """The largest standard error among the levels that vouch for the bias."""
+
+    @property
+    def sampling(self) -> float:
+        return math.hypot(self.first.error, self.rest)
+
+    @property
+    def rmse(self) -> float:
+        return math.hypot(self.smoothing + self.bias, self.sampling)
+
+    @property
+    def trusted_to(self) -> float:
+        """The smallest error that this reading can vouch for."""
+        return max(self.rmse, self.blur) if self.first.count >= self.first.fewest else math.inf
+
+
+class Assessment:
+    def __init__(
+        self,
+        problem: Problem,
+        singles: dict[int, Stats],
+        pairs: dict[int, Stats],
+        sharp: int,
+        point: int,
+        width: float | None,
+    ) -> None:
+        self.point, self.width, self.sharp = point, width, sharp
+        self._singles, self._pairs = singles, pairs
+        self.ladder = ladder(problem, singles, pairs, width, point)
+        self.best_known = max(self.ladder.bases.values(), key=lambda term: term.count)
+        size = abs(self.best_known.mean)
+        negligible = ROUNDING * size * 100 + 1e-6 * math.sqrt(self.best_known.seen)
+        evidence = {k: term for k, term in self.ladder.corrections.items() if k > sharp}
+        self.tail = Tail(evidence, problem.order, negligible)
+
+    @functools.cached_property
+    def reading(self) -> Reading:
+        """The choice of first and finest level that vouches for the most."""
+        top = max([min(self._singles), *self._pairs])
+        choices = [
+            self._read(base, finest, bias)
+            for finest in range(min(self.sharp + WINDOW, top), top + 1)
+            for bias in [self.tail.beyond(finest)]
+            for base in self._singles
+            if base <= finest
+        ]
+        return min(choices, key=lambda r: (r.trusted_to, r.rmse, r.sampling, -r.finest))
+
+    def _read(self, base: int, finest: int, bias: float) -> Reading:
+        first, corrections = self.ladder.bases[base], self.ladder.corrections
+        terms = [corrections[k] for k in range(base + 1, finest + 1)]
+        return Reading(
+            base,
+            finest,
+            first,
+            value=first.mean + sum(term.mean for term in terms),
+            smoothing=self.smoothing_error(base, finest)[0],
+            bias=bias,
+            rest=math.hypot(*(term.error for term in terms)),
+            blur=max((corrections[k + 1].error for k in range(self.sharp, finest)), default=0),
+        )
+
+    def smoothing_error(self, base: int, finest: int) -> tuple[float, float]:
+        """A bound on what smoothing changes, and the part of it that is only noise.
+
+        This compares with the plain indicator on the same samples, which sees atoms and kinks.
+        The first level measures it precisely, and the others overrule that if they clearly differ.
+        """
+        if self.width is None:
+            return 0.0, 0.0
+        gaps = [self._singles[base], *(self._pairs[k] for k in range(base + 1, finest + 1))]
+        means = [s.term.mean(s.gap(self.width)) for s in gaps]
+        variances = [s.term.variance(s.gap(self.width)) / s.term.count for s in gaps]
+        noise, change = math.sqrt(variances[0]), sum(means[1:])
+        if abs(change) > _CLEAR * math.sqrt(sum(variances[1:])):
+            return abs(sum(means)) + math.sqrt(sum(variances)), 0.0
+        return abs(means[0]) + noise, noise

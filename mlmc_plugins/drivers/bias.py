@@ -1,0 +1,75 @@
+"""A bound on the bias that is left beyond a level: the sum of all the finer levels' means.
+
+The means are taken to fall geometrically, at the slowest rate that the evidence allows. Three
+neighbouring levels anchor the curve, so a mean that is small by accident, as at a change of sign,
+does not. The anchor may lie well below the finest level, where means stand clear of their noise;
+the levels above it can only raise the bound.
+"""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlmc_plugins.drivers.terms import Term
+
+WINDOW = 3
+_DOUBTFUL_RATE = 0.5
+"""Assumed until the means show better: that of a boundary which the steps cannot see."""
+_RATES = np.arange(0.2, 2.01, 0.05)
+_CLEAR = 2.5
+"""A mean stands clear of its noise at this many standard errors."""
+_MISFIT = 0.05
+"""How far the finest clear mean may stray from a geometric law. It doubles with each level down."""
+
+
+class Tail:
+    def __init__(self, evidence: Mapping[int, Term], order: float, negligible: float) -> None:
+        """``evidence`` has consecutive levels. Means below ``negligible`` count as noise."""
+        self._evidence = evidence
+        self._levels = sorted(evidence)
+        self.clear = [
+            level
+            for level, term in evidence.items()
+            if abs(term.mean) > _CLEAR * term.error + negligible
+        ]
+        self.rate = min(order, self._slowest_rate())
+        self._ratio = 2**-self.rate
+
+    def beyond(self, finest: int) -> float:
+        anchors = [a for a in self._levels[WINDOW - 1 :] if a <= finest]
+        if not anchors or self._growing():
+            return math.inf
+        last_mean = min(self._envelope(anchor, finest) for anchor in anchors)
+        return last_mean * self._ratio / (1 - self._ratio)
+
+    def _envelope(self, anchor: int, finest: int) -> float:
+        """A bound on the finest level's mean."""
+        bound = 0.0
+        for level, term in self._evidence.items():
+            if level > anchor - WINDOW:
+                allowance = term.error if level <= anchor else -_CLEAR * term.error
+                bound = max(bound, (abs(term.mean) + allowance) * self._ratio ** (finest - level))
+        return bound
+
+    def _growing(self) -> bool:
+        top = self._levels[-1]
+        last, before = self._evidence[top], self._evidence[top - 1]
+        rise = abs(last.mean) - abs(before.mean)
+        return top in self.clear and rise > _CLEAR * math.hypot(last.error, before.error)
+
+    def _slowest_rate(self) -> float:
+        if not self.clear:
+            return _DOUBTFUL_RATE
+        levels = np.array([k for k in self._levels if k >= self.clear[-1] - WINDOW])
+        means = np.array([self._evidence[k].mean for k in levels])
+        errors = np.array([self._evidence[k].error for k in levels])
+        age = self.clear[-1] - levels
+        size = abs(self._evidence[self.clear[-1]].mean)
+        typical = np.maximum(np.abs(means), size * 2.0**age)
+        scale = np.hypot(errors, _MISFIT * 2.0 ** age.clip(0) * typical)
+        shapes, data = 2 ** np.outer(_RATES, age) * (size / scale), means / scale
+        misfit = data @ data - (shapes @ data) ** 2 / (shapes * shapes).sum(axis=1)
+        misfit -= misfit.min()
+        plausible, possible = _RATES[misfit <= 2], _RATES[misfit <= 6]
+        return float(max(plausible[0], min(_DOUBTFUL_RATE, possible[-1])))

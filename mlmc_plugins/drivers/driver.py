@@ -1,0 +1,41 @@
+"""What a driver is asked, and what it concludes."""
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from mlmc_plugins.ledger import Ledger, Request
+from mlmc_plugins.results.result import Errors, Level, Relation, Status, Verdict
+
+
+@dataclass(frozen=True)
+class Goal:
+    eps: float | None
+    rel_eps: float | None
+    confidence: float
+    max_cost: float
+    smoothing: Literal["auto", "on", "off"] = "off"
+    relation: Relation | None = None
+    bound: float = 0.0
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float | None
+    errors: Errors
+    interval: tuple[float, float]
+    status: Status
+    levels: tuple[Level, ...] = ()
+    delta: float | None = None
+    eps: float | None = None
+    verdict: Verdict | None = None
+    warnings: tuple[str, ...] = ()
+
+
+class Planner(Protocol):
+    def plan(self, ledger: Ledger) -> list[Request]:
+        """The next round of work, or nothing if there is no more to do."""
+
+
+class Driver(Planner, Protocol):
+    def conclude(self, ledger: Ledger) -> list[Estimate]:
+        """What the ledger says of each point. Its status is ``budget`` if that is not enough."""

@@ -1,0 +1,102 @@
+"""Algorithm 6 as published, mended only where it would not run.
+
+A mean of 0 is left out of the fit, having no logarithm. With no fit, or a rate that is not
+positive, the bias test fails unless the means are all 0, and the run ends at ``LEVEL_CAP``.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.fixed import terms_of, top_up, unverified
+from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
+from mlmc_plugins.results.result import Errors
+
+LEVEL_CAP = 12
+FIRST_DELTA = 2.0**-2
+_WIDTHS = tuple(FIRST_DELTA / 2**k for k in range(14))
+_FIRST_SAMPLES = 100
+
+
+@dataclass(frozen=True)
+class Paper:
+    problem: Problem
+    eps: float
+    split: tuple[float, float, float]
+    """a1, a2 and a3: the shares of the smoothing error, the bias and the sampling error."""
+    confidence: float
+    order: int
+    """The smoother's, so that C_r = 2^order. 0 for no smoothing."""
+
+    def plan(self, ledger: Ledger) -> list[Request]:
+        terms, unit = terms_of(ledger), self.eps / sum(self.split)
+        widths = _WIDTHS if self.order else ()
+        if requests := top_up(ledger, [_FIRST_SAMPLES] * max(len(terms), 3), widths):
+            return requests
+        while True:
+            delta = self._delta(ledger)
+            variances = [_variance(stats, delta) for stats in terms]
+            allowed = (self.split[2] * unit) ** 2
+            if sum(v / s.term.count for v, s in zip(variances, terms, strict=True)) > allowed:
+                return top_up(ledger, _replications(variances, allowed), widths)
+            if _bias(terms, delta) > self.split[1] * unit and len(terms) <= LEVEL_CAP:
+                return [Request("pair", len(terms), _FIRST_SAMPLES, widths)]
+            if delta in (None, _WIDTHS[-1]) or self._smoothing(terms, delta) <= self.split[0] * unit:
+                return []
+            ledger.halvings += 1
+
+    def conclude(self, ledger: Ledger) -> list[Estimate]:
+        complete = not self.plan(ledger)
+        terms, delta = terms_of(ledger), self._delta(ledger)
+        note = (
+            "--method paper is Algorithm 6 as published: its estimate of its own error can be far "
+            "too small, and the interval covers sampling alone"
+        )
+        found = unverified(self.problem, ledger, 0, delta, self.confidence, complete, note)
+        if len(terms) < 3:
+            return [found]
+        bias, warnings = _bias(terms, delta), found.warnings
+        if complete and bias > self.split[1] * self.eps / sum(self.split):
+            warnings += (f"it stopped at its level cap, {LEVEL_CAP}, with its bias test unmet",)
+        errors = Errors(
+            self._smoothing(terms, delta), bias if bias < math.inf else None, found.errors.sampling
+        )
+        return [replace(found, errors=errors, eps=self.eps, warnings=warnings)]
+
+    def _delta(self, ledger: Ledger) -> float | None:
+        return _WIDTHS[1 + ledger.halvings] if self.order else None
+
+    def _smoothing(self, terms: list[Stats], delta: float | None) -> float:
+        """The change from 2δ to δ on the finest level's samples, over C_r - 1."""
+        if delta is None:
+            return 0.0
+        finest = terms[-1]
+        narrow, wide = (finest.fine.mean(finest.smoothed(w)) for w in (delta, 2 * delta))
+        return float(abs(narrow - wide) / (2**self.order - 1))
+
+
+def _variance(stats: Stats, delta: float | None) -> float:
+    """The paper divides by N, not by N - 1."""
+    return stats.term.variance(stats.smoothed(delta)) * (1 - 1 / stats.term.count)
+
+
+def _replications(variances: list[float], allowed: float) -> list[int]:
+    costs = [2**level + 1 for level in range(len(variances))]
+    effort = sum(math.sqrt(v * c) for v, c in zip(variances, costs, strict=True)) / allowed
+    return [math.floor(math.sqrt(v / c) * effort) + 1 for v, c in zip(variances, costs, strict=True)]
+
+
+def _bias(terms: list[Stats], delta: float | None) -> float:
+    """B_L / (2^α - 1), with α fitted by least squares."""
+    means = {k: abs(s.term.mean(s.smoothed(delta))) for k, s in enumerate(terms) if k}
+    logs = {level: math.log2(mean) for level, mean in means.items() if mean}
+    finest = len(terms) - 1
+    last = [level for level in means if level >= finest - 2]
+    if not any(means[level] for level in last):
+        return 0.0
+    alpha = -float(np.polyfit(list(logs), list(logs.values()), 1)[0]) if len(logs) > 1 else 0.0
+    if alpha <= 1e-9:
+        return math.inf
+    return float(max(means[k] / 2 ** (alpha * (finest - k)) for k in last) / (2**alpha - 1))

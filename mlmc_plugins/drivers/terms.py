@@ -1,0 +1,120 @@
+"""The terms of the telescoping sum, with variances that allow for what has not yet been seen."""
+
+import math
+from dataclasses import dataclass
+
+from mlmc_plugins.drivers.resolution import Resolution
+from mlmc_plugins.ledger import Ledger, Problem, Stats
+from mlmc_plugins.results.result import Level
+
+_UNSEEN_FLIPS = 2.0
+_SAMPLES_PER_KURTOSIS = 25
+_FEWEST_SAMPLES = 500
+_FEWEST_IF_ALL_EQUAL = 20_000
+ROUNDING = 1e-12
+"""Relative differences this small are no spread at all."""
+
+
+@dataclass(frozen=True)
+class Term:
+    mean: float
+    seen: float
+    """The sample variance."""
+    unseen: float
+    """The square of an outlier that is assumed to be the very next sample."""
+    count: int
+    cost: float
+    """Of one sample."""
+    fewest: int = 0
+    """The samples that it takes for the variance to be believed."""
+
+    def variance_with(self, count: float) -> float:
+        """Of the mean of so many samples."""
+        return (self.seen + self.unseen / count) / count
+
+    @property
+    def error(self) -> float:
+        return math.sqrt(self.variance_with(self.count))
+
+    def count_for(self, error: float) -> float:
+        """The samples that give this standard error."""
+        variance = error * error
+        return (self.seen + math.sqrt(self.seen**2 + 4 * variance * self.unseen)) / (2 * variance)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """One column of the ledger, on the levels that may be used."""
+
+    bases: dict[int, Term]
+    """Each level as the first term. The count is 0 if it has been seen only within pairs."""
+    corrections: dict[int, Term]
+
+
+def usable(ledger: Ledger, resolution: Resolution) -> tuple[dict[int, Stats], dict[int, Stats]]:
+    """The singles, and the unbroken run of pairs, from the stable level up."""
+    singles = {k: s for k, s in ledger.singles.items() if k >= resolution.stable}
+    pairs: dict[int, Stats] = {}
+    while (level := resolution.stable + len(pairs) + 1) in ledger.pairs:
+        pairs[level] = ledger.pairs[level]
+    return singles, pairs
+
+
+def ladder(
+    problem: Problem,
+    singles: dict[int, Stats],
+    pairs: dict[int, Stats],
+    width: float | None,
+    point: int = 0,
+) -> Ladder:
+    bases = {k: _base(problem, s, s.smoothed(width, point), 0) for k, s in pairs.items()}
+    for level, stats in singles.items():
+        bases[level] = _base(problem, stats, stats.smoothed(width, point), stats.term.count)
+    jump = max((_jump(s, s.smoothed(width, point)) for s in singles.values()), default=0.0)
+    corrections, reach = {}, 0.0
+    for level, stats in pairs.items():
+        column, term = stats.smoothed(width, point), stats.term
+        reach = max(term.reach(column), reach / 2)
+        if problem.binary:
+            unseen = _UNSEEN_FLIPS
+        else:
+            unseen = max(reach, jump if problem.jumpy else 0.0) ** 2
+        corrections[level] = Term(
+            term.mean(column),
+            term.variance(column),
+            unseen if problem.random else 0.0,
+            term.count,
+            stats.cost / term.count,
+        )
+    return Ladder(bases, corrections)
+
+
+def _base(problem: Problem, stats: Stats, column: int, count: int) -> Term:
+    values = stats.fine
+    if not problem.random:
+        unseen, fewest = 0.0, 1
+    elif problem.binary:
+        unseen, fewest = _UNSEEN_FLIPS, _FEWEST_SAMPLES
+    elif all_equal(stats, column):
+        unseen, fewest = _jump(stats, column) ** 2, _FEWEST_IF_ALL_EQUAL
+    else:
+        unseen = values.reach(column) ** 2
+        fewest = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_KURTOSIS * (values.kurtosis(column) or 0)))
+    cost = stats.fine_cost / values.count
+    return Term(values.mean(column), values.variance(column), unseen, count, cost, fewest)
+
+
+def all_equal(stats: Stats, column: int) -> bool:
+    return stats.fine.reach(column) <= ROUNDING * abs(stats.fine.mean(column))
+
+
+def _jump(stats: Stats, column: int) -> float:
+    """The size of the deviations that make up the variance. With none seen, the value's size."""
+    if all_equal(stats, column):
+        return abs(stats.fine.mean(column)) or 1.0
+    return math.sqrt(stats.fine.variance(column) * (stats.fine.kurtosis(column) or 1))
+
+
+def summary(steps: int, stats: Stats, column: int) -> Level:
+    term = stats.term
+    return Level(steps, term.count, stats.cost, term.mean(column), term.variance(column))

@@ -1,0 +1,52 @@
+"""A ledger as JSON data, and back. Floats survive exactly. docs/clusters.md gives the format."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from mlmc_plugins.ledger import Failure, Ledger, Request, Stats, Survey
+from mlmc_plugins.moments import Moments
+
+_COUNTERS = ("cost", "rounds", "halvings", "grain", "done")
+_MOMENTS = ("term", "fine", "coarse")
+
+
+def dump(ledger: Ledger) -> dict[str, Any]:
+    return {
+        **{key: getattr(ledger, key) for key in _COUNTERS},
+        "singles": {str(k): _dump_stats(stats) for k, stats in ledger.singles.items()},
+        "pairs": {str(k): _dump_stats(stats) for k, stats in ledger.pairs.items()},
+        "surveys": {str(k): asdict(survey) for k, survey in ledger.surveys.items()},
+        "failures": {str(k): asdict(failure) for k, failure in ledger.failures.items()},
+        "pending": [asdict(request) for request in ledger.pending],
+    }
+
+
+def parse(data: dict[str, Any]) -> Ledger:
+    return Ledger(
+        **{key: data[key] for key in _COUNTERS},
+        singles={int(k): _parse_stats(stats) for k, stats in data["singles"].items()},
+        pairs={int(k): _parse_stats(stats) for k, stats in data["pairs"].items()},
+        surveys={int(k): Survey(**_tuples(survey)) for k, survey in data["surveys"].items()},
+        failures={int(k): Failure(**failure) for k, failure in data["failures"].items()},
+        pending=[Request(**_tuples(request)) for request in data["pending"]],
+    )
+
+
+def _dump_stats(stats: Stats) -> dict[str, Any]:
+    return {
+        key: {"count": value.count, "table": value.table.tolist()}
+        if isinstance(value, Moments)
+        else value
+        for key, value in vars(stats).items()
+    }
+
+
+def _parse_stats(data: dict[str, Any]) -> Stats:
+    moments = {k: data[k] and Moments(data[k]["count"], np.array(data[k]["table"])) for k in _MOMENTS}
+    return Stats(**_tuples(data) | moments)
+
+
+def _tuples(data: dict[str, Any]) -> dict[str, Any]:
+    return {key: tuple(v) if isinstance(v, list) else v for key, v in data.items()}

@@ -1,0 +1,75 @@
+"""Runs a planner's rounds until it has no more, a budget ends, or the user interrupts."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from mlmc_plugins.drivers.driver import Planner
+from mlmc_plugins.execution.crew import Crew
+from mlmc_plugins.execution.tasks import GRAIN, tasks_of
+from mlmc_plugins.ledger import Failure, Ledger
+from mlmc_plugins.sampling.sampler import Sampler
+
+Ending = Literal["done", "max_cost", "max_seconds", "interrupted"]
+
+
+@dataclass
+class Runner:
+    sampler: Sampler
+    crew: Crew
+    ledger: Ledger
+    """Replaced whole at each change, so that an interrupt never finds it half written."""
+    max_cost: float
+    deadline: float
+    """On the clock of ``time.monotonic``."""
+    on_change: Callable[[Ledger, float], None]
+    """Gets the ledger, and a forecast of the whole cost."""
+    wasted: int = 0
+    """Path-steps that a budget cut off."""
+
+    def run(self, planner: Planner) -> Ending:
+        try:
+            while self.ledger.pending or self._begin_round(planner):
+                if (ending := self._finish_round(getattr(planner, "forecast", 0.0))) != "done":
+                    return ending
+        except KeyboardInterrupt:
+            return "interrupted"
+        return "done"
+
+    def _begin_round(self, planner: Planner) -> bool:
+        ledger = self.ledger.copy()
+        ledger.pending = planner.plan(ledger)
+        if ledger.pending:
+            ledger.rounds += 1
+            ledger.grain, ledger.done = int(min(GRAIN, self.max_cost / 16 + 1)), 0
+        self.ledger = ledger
+        return bool(ledger.pending)
+
+    def _finish_round(self, forecast: float) -> Ending:
+        tasks = tasks_of(self.ledger, self.sampler)[self.ledger.done :]
+        end_of_round = self.ledger.cost + sum(task.size for task in tasks)
+        outcomes = self.crew.outcomes(tasks, self._limits, max(forecast - end_of_round, 0))
+        with contextlib.closing(outcomes):
+            for task, outcome in zip(tasks, outcomes, strict=False):
+                seconds, allowance = self._limits()
+                if outcome.result is None and seconds <= 0:
+                    self.wasted = outcome.cost
+                    return "max_seconds"
+                if outcome.result is None or outcome.cost > allowance:
+                    self.wasted = max(int(allowance), 0)
+                    return "max_cost"
+                ledger = self.ledger.copy()
+                ledger.enter(task.request, outcome)
+                ledger.done += 1
+                if task is tasks[-1] or isinstance(outcome.result, Failure):
+                    ledger.pending = []
+                self.ledger = ledger
+                self.on_change(ledger, max(forecast, end_of_round))
+                if not ledger.pending:
+                    break
+        return "done"
+
+    def _limits(self) -> tuple[float, float]:
+        return self.deadline - time.monotonic(), self.max_cost - self.ledger.cost

@@ -1,0 +1,82 @@
+"""Sending a job to another process, and running its tasks there."""
+
+import functools
+import io
+import pickle
+import site
+import sys
+import sysconfig
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.execution.tasks import Task, perform
+from mlmc_plugins.ledger import Outcome
+from mlmc_plugins.sampling.sampler import REVISION, Job, Sampler
+from mlmc_plugins.version import __version__
+
+
+def pack(job: Job) -> bytes:
+    """Code that is not installed, such as a script's or a notebook's, travels with the job."""
+    buffer = io.BytesIO()
+    pickler = _Pickler(buffer)
+    try:
+        pickler.dump(job)
+    except Exception as error:
+        raise UsageError(
+            f"the model or a component cannot be sent to workers ({error}); keep files, locks and "
+            "connections out of it, or use workers=1"
+        ) from error
+    finally:
+        for module in pickler.by_value:
+            cloudpickle.unregister_pickle_by_value(module)
+    return pickle.dumps(((__version__, REVISION), buffer.getvalue()))
+
+
+def perform_packed(packed: bytes, task: Task, seconds: float, allowance: float) -> Outcome:
+    return perform(_unpack(packed), task, seconds, allowance)
+
+
+def warm_up(packed: bytes) -> None:
+    _unpack(packed)
+
+
+@functools.lru_cache(maxsize=4)
+def _unpack(packed: bytes) -> Sampler:
+    sender, job = pickle.loads(packed)
+    if sender != (__version__, REVISION):
+        raise UsageError(
+            f"a worker has mlmc-plugins {__version__} and the client has {sender[0]}; "
+            "install the same version on both"
+        )
+    try:
+        return Sampler(pickle.loads(job))
+    except Exception as error:
+        raise UsageError(
+            f"a worker cannot load the model or a component ({type(error).__name__}: {error}); "
+            "install the same packages and plugins on every worker"
+        ) from None
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.by_value: list[ModuleType] = []
+
+    def reducer_override(self, obj: object) -> Any:
+        if isinstance(obj, type | FunctionType):
+            module = sys.modules.get(obj.__module__)
+            registered = cloudpickle.list_registry_pickle_by_value()
+            if module is not None and module.__name__ not in registered and _is_loose(module):
+                cloudpickle.register_pickle_by_value(module)
+                self.by_value.append(module)
+        return super().reducer_override(obj)
+
+
+def _is_loose(module: ModuleType) -> bool:
+    file = getattr(module, "__file__", None) or ""
+    installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+    ours = module.__name__.partition(".")[0] in ("mlmc_plugins", "hybrid_models")
+    return file.endswith(".py") and not ours and not file.startswith(installed)

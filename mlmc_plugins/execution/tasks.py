@@ -1,0 +1,51 @@
+"""A round of requests as tasks. The split depends on the round alone, never on the workers."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+from mlmc_plugins.ledger import Ledger, Outcome, Request, Stats
+from mlmc_plugins.sampling.sampler import Sampler
+
+GRAIN = 8_000_000
+"""Path-steps in a task: long enough to repay sending it, short enough to share out."""
+
+
+@dataclass(frozen=True)
+class Task:
+    request: Request
+    """For all of this task's batches together."""
+    batches: int
+    key: tuple[int, int]
+    """The round, and the task's place in it."""
+    size: float
+    """A forecast of the cost."""
+
+
+def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
+    tasks: list[Task] = []
+    for request in ledger.pending:
+        price = sampler.grid.steps(request.level) * (1 if request.kind == "single" else 1.5)
+        # A deep level takes longer tasks rather than batches too small to vectorise.
+        fewest = min(sampler.lanes, 4096 * ledger.grain // GRAIN + 128)
+        per_task = request.samples if request.kind == "survey" else ledger.grain / price
+        for samples in _shares(request.samples, math.ceil(request.samples / max(per_task, fewest))):
+            batches, key = math.ceil(samples / sampler.lanes), (ledger.rounds, len(tasks))
+            tasks.append(Task(replace(request, samples=samples), batches, key, samples * price))
+    return tasks
+
+
+def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> Outcome:
+    deadline, cost, merged = time.monotonic() + seconds, 0, None
+    for batch, samples in enumerate(_shares(task.request.samples, task.batches)):
+        request = replace(task.request, samples=samples)
+        outcome = sampler.sample(request, (*task.key, batch), deadline, allowance - cost)
+        cost += outcome.cost
+        if not isinstance(outcome.result, Stats):
+            return Outcome(cost, outcome.result)
+        merged = outcome.result if merged is None else merged.merged(outcome.result)
+    return Outcome(cost, merged)
+
+
+def _shares(total: int, parts: int) -> list[int]:
+    return [(total + i) // parts for i in range(parts)]

@@ -1,0 +1,153 @@
+"""What drivers ask of a level sampler, what comes back, and the account of it all.
+
+A driver is a function of the ledger alone. So a ledger that is saved and read back continues
+exactly as the run would have.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from mlmc_plugins.moments import Moments
+
+Kind = Literal["single", "pair", "survey"]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a driver knows of what it estimates."""
+
+    steps: Callable[[int], int]
+    """The number of steps on a level."""
+    points: int = 1
+    """How many quantities each sample gives."""
+    binary: bool = False
+    """Whether every value is 0 or 1."""
+    jumpy: bool = False
+    """Whether a small change of path can make a large change of value."""
+    random: bool = True
+    order: float = 1.0
+    """The best weak order that theory allows."""
+    widest: float = 0.0
+    """The largest δ that can be used: 0 if smoothing does not apply."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """Samples of one path on a level, or of a pair on it and the one below.
+
+    A survey looks at a few pairs whose *coarse* path is on the level.
+    """
+
+    kind: Kind
+    level: int
+    samples: int
+    widths: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Stats:
+    """Columns: each point; then the value smoothed at each width; then the plain value less that."""
+
+    widths: tuple[float, ...]
+    term: Moments
+    """Of this level's term in the telescoping sum."""
+    fine: Moments
+    coarse: Moments | None
+    cost: int
+    fine_cost: int
+    """The part of the cost that one fine path took."""
+    mismatches: int
+    """Pairs that end in different modes."""
+
+    def smoothed(self, width: float | None, point: int = 0) -> int:
+        """The column for a width, or the plain column of a point."""
+        return point if width is None else 1 + self.widths.index(width)
+
+    def gap(self, width: float) -> int:
+        return self.smoothed(width) + len(self.widths)
+
+    def merged(self, other: Stats) -> Stats:
+        """Both together, at the widths that they share."""
+        shared = tuple(w for w in self.widths if w in other.widths)
+        a, b = self._at(shared), other._at(shared)
+        return Stats(
+            shared,
+            a.term.merged(b.term),
+            a.fine.merged(b.fine),
+            a.coarse.merged(b.coarse) if a.coarse and b.coarse else None,
+            a.cost + b.cost,
+            a.fine_cost + b.fine_cost,
+            a.mismatches + b.mismatches,
+        )
+
+    def _at(self, widths: tuple[float, ...]) -> Stats:
+        if widths == self.widths:
+            return self
+        kept = [0, *map(self.smoothed, widths), *map(self.gap, widths)]
+        term, fine = self.term.columns(kept), self.fine.columns(kept)
+        coarse = self.coarse.columns(kept) if self.coarse else None
+        return replace(self, widths=widths, term=term, fine=fine, coarse=coarse)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Whether a level's steps are short enough to learn anything from."""
+
+    rough: str | None
+    """What changes too much within one step, if anything does."""
+    shifted: str | None
+    """What the next level moves by more than its spread, if anything."""
+    spread: float
+    """Of the quantity that a smoother would act on."""
+    means: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Failure:
+    """A path broke down. With fewer than ``patience`` steps, the steps may be to blame."""
+
+    message: str
+    patience: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cost: int
+    result: Stats | Survey | Failure | None
+    """None if the work was cut off by a budget."""
+
+
+@dataclass
+class Ledger:
+    singles: dict[int, Stats] = field(default_factory=dict)
+    pairs: dict[int, Stats] = field(default_factory=dict)
+    surveys: dict[int, Survey] = field(default_factory=dict)
+    failures: dict[int, Failure] = field(default_factory=dict)
+    cost: int = 0
+    rounds: int = 0
+    halvings: int = 0
+    """How often the paper's driver has halved δ: the one choice that samples do not show."""
+    pending: list[Request] = field(default_factory=list)
+    """The requests of the round in progress."""
+    grain: int = 0
+    """The path-steps in one of its tasks."""
+    done: int = 0
+    """How many of its tasks have been entered."""
+
+    def copy(self) -> Ledger:
+        return Ledger(**{key: copy.copy(value) for key, value in vars(self).items()})
+
+    def enter(self, request: Request, outcome: Outcome) -> None:
+        self.cost += outcome.cost
+        result, level = outcome.result, request.level
+        if isinstance(result, Stats):
+            book = self.singles if request.kind == "single" else self.pairs
+            book[level] = book[level].merged(result) if level in book else result
+        elif isinstance(result, Survey):
+            self.surveys[level] = result
+        elif isinstance(result, Failure):
+            self.failures[level] = result

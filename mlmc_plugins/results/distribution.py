@@ -1,0 +1,50 @@
+"""A distribution function, point by point."""
+
+import bisect
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.results.result import Result
+
+
+class Quantile(NamedTuple):
+    estimate: float | None
+    """None if it lies outside the points."""
+    interval: tuple[float, float]
+    """Between two points, or unbounded."""
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """P(functional <= s) at each point. The estimates rise, and the intervals are pointwise."""
+
+    functional: str
+    points: tuple[float, ...]
+    results: tuple[Result, ...]
+
+    def quantile(self, level: float) -> Quantile:
+        """Where the function reaches ``level``, interpolated between the points."""
+        if not 0 < level < 1:
+            raise UsageError(f"a quantile's level must lie between 0 and 1, not {level}")
+        pairs = list(zip(self.points, self.results, strict=True))
+        low = max((s for s, r in pairs if r.interval[1] < level), default=-math.inf)
+        high = min((s for s, r in pairs if r.interval[0] >= level and s > low), default=math.inf)
+        values = [r.estimate for r in self.results if r.estimate is not None]
+        after = bisect.bisect_left(values, level)
+        if not 0 < after < len(values):
+            return Quantile(None, (low, high))
+        share = (level - values[after - 1]) / (values[after] - values[after - 1])
+        left, right = self.points[after - 1 : after + 1]
+        return Quantile(left + share * (right - left), (low, high))
+
+    def __str__(self) -> str:
+        from mlmc_plugins.output.text import distribution_text
+
+        return distribution_text(self)
+
+    def _repr_html_(self) -> str:
+        from mlmc_plugins.output.html import distribution_html
+
+        return distribution_html(self)

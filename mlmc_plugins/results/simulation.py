@@ -1,0 +1,62 @@
+"""Sample paths."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from mlmc_plugins.records import Array
+
+
+class Event(NamedTuple):
+    t: float
+    transition: str
+    row: int
+    """The row of the path that holds the state just after it."""
+
+
+@dataclass(frozen=True, eq=False)
+class SamplePath:
+    """One row for each grid point and each event. A transition has two: before it and after."""
+
+    t: Array
+    mode: tuple[str, ...]
+    values: Mapping[str, Array]
+    events: tuple[Event, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """A guard's or a property's threshold for one variable, at the times ``t``."""
+
+    kind: Literal["guard", "property"]
+    variable: str
+    t: Array
+    value: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Simulation:
+    """Iterate over it for its paths."""
+
+    model: str
+    variables: tuple[str, ...]
+    modes: tuple[str, ...]
+    paths: Sequence[SamplePath]
+    boundaries: Sequence[Boundary]
+    steps: int
+    tried: int
+    """How many paths were looked at to find these."""
+    seed: int
+    warnings: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __iter__(self) -> Iterator[SamplePath]:
+        return iter(self.paths)
+
+    def __getitem__(self, index: int) -> SamplePath:
+        return self.paths[index]
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self.model}: {len(self)} paths, seed {self.seed}>"

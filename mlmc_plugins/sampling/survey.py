@@ -1,0 +1,226 @@
+"""Whether a level's steps resolve the model, judged from the paths and not from the answer.
+
+Level means cannot tell: steps that see nothing of a fast system agree with each other perfectly.
+Every test here is a ratio, so units do not matter.
+"""
+
+import functools
+
+import numpy as np
+
+from hybrid_models.derivative import derivative
+from hybrid_models.expr import TIME, ZERO, Expr, apply, name, select, substitute, total
+from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.ledger import Survey
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.breakdown import NO_STEP_HELPS, endless
+from mlmc_plugins.sampling.bundle import Bundle
+from mlmc_plugins.sampling.dynamics import DT
+from mlmc_plugins.sampling.engine import Engine
+from mlmc_plugins.sampling.grid import Grid
+from mlmc_plugins.sampling.layout import LANE_ROW, LIVE_ROW
+from mlmc_plugins.sampling.paths import Paths, Run
+from mlmc_plugins.sampling.payoff import Payoff
+from mlmc_plugins.sampling.quantity import NEVER
+
+_ERROR_PER_MOVE = 0.4
+"""The most that the change of a coefficient within a step may add to a variable's move."""
+_ERROR_PER_RANGE = 0.01
+"""An error this small beside the variable's whole range passes anyway."""
+_CHANGE_PER_SIZE = 0.5
+"""For a rate, and for the curvature of a boundary or a functional's expression."""
+_SHIFT_PER_SPREAD, _SHIFT_PER_RANGE, _SHIFT_PER_MARGIN = 0.5, 0.005, 0.1
+_CHECKPOINTS = 4
+_ZENO_STEPS, _ZENO_GROWTH, _ZENO_EVENTS = 512, 1.6, 16
+_PROBES = 64
+"""Lone paths are probed this many times in each step."""
+
+
+class Surveyor:
+    def __init__(self, engine: Engine, payoff: Payoff, grid: Grid) -> None:
+        self._engine, self._payoff, self._grid = engine, payoff, grid
+        self._layout = layout = engine.layout
+        self._moving = [i for i, x in enumerate(layout.x) if x in layout.dynamics.moving]
+        self._curves = [f.raw for f in layout.faces if not f.flat] + engine.tallies.streamed
+
+    def survey(self, level: int, n: int, run: Run) -> Survey:
+        log = _Log(self, n, run)
+        bundle = Bundle(self._engine, run, self._engine.start(n, run), shed=False)
+        log.clone()
+        steps = self._grid.steps(level)
+        stretches = self._grid.stretches(level + 1), self._grid.stretches(level)
+        with np.errstate(all="ignore"):
+            for i, (start, end) in enumerate(bundle.run_coupled(*stretches, None)):
+                log.probe(bundle.members[-1], start, end - start)
+                if i and i % max(steps // _CHECKPOINTS, 1) == 0:
+                    log.compare(*bundle.members)
+            log.compare(*bundle.members)
+            (values, margin), (_, coarse_margin) = map(self._payoff.evaluate, bundle.outcomes)
+            rough = self._roughness(log)
+            if rough is None:
+                self._refuse_zeno(log, steps)
+            if rough is None and log.fired[1].sum() > n * steps:
+                rough = "there is more than one transition in a step"
+            shifted = self._shift(log, bundle.outcomes, np.array([margin, coarse_margin]))
+        return Survey(rough, shifted, _spread(margin), tuple(values.mean(axis=1).tolist()))
+
+    def _roughness(self, log: "_Log") -> str | None:
+        layout, sums = self._layout, iter(log.sums / max(log.probes, 1))
+        for i in self._moving:
+            error, move = next(sums), next(sums)
+            allowed = max(_ERROR_PER_MOVE**2 * move, (_ERROR_PER_RANGE * log.range[i]) ** 2)
+            if not error <= allowed < np.inf:
+                return f"the equation of {layout.model.variables[i]} changes too much in a step"
+        for i in layout.rates:
+            if not next(sums) <= _CHANGE_PER_SIZE**2 * next(sums):
+                return f"the rate of {layout.model.transitions[i].label} changes too much in a step"
+        for _ in self._curves:
+            error, change, square = next(sums), next(sums), next(sums)
+            if not error <= _CHANGE_PER_SIZE**2 * max(square - change**2, square / 4):
+                return "a boundary or a functional's expression bends too much in a step"
+        return None
+
+    def _refuse_zeno(self, log: "_Log", steps: int) -> None:
+        """Past a crowding of events, a simulation fires about once a step, however short."""
+        fine, coarse = log.fired / log.n
+        for i in self._layout.guards if steps >= _ZENO_STEPS else ():
+            if fine[i] > _ZENO_GROWTH * coarse[i] and coarse[i] > _ZENO_EVENTS:
+                label = self._layout.model.transitions[i].label
+                raise endless(label, self._layout.describe(*log.last[i]), NO_STEP_HELPS)
+
+    def _shift(self, log: "_Log", outcomes: list[Array], margins: Array) -> str | None:
+        layout = self._layout
+        for states in log.states:
+            for i, variable in enumerate(layout.model.variables):
+                if _shifts(states[:, i], _SHIFT_PER_RANGE * log.range[i]):
+                    return variable
+        horizon, first = layout.quantity.knots[-1], len(layout.quantity.calls)
+        for i, watch in enumerate(layout.quantity.watches):
+            early = np.array([min(watch.end, horizon) - o[first + i] for o in outcomes]).clip(0)
+            allowed = min(_SHIFT_PER_RANGE * horizon, _SHIFT_PER_MARGIN * early.mean())
+            if _shifts(early, allowed + 10 * layout.instant):
+                return "the time at which the property is settled"
+        gaps = list(log.closest.clip(0).transpose(1, 0, 2))
+        for gap in [*gaps, *([] if layout.quantity.overrun else [margins])]:
+            if np.isfinite(gap).all() and _shifts(gap, _SHIFT_PER_MARGIN * abs(gap.mean())):
+                return "the distance from the property's threshold"
+        return None
+
+    @functools.cached_property
+    def distances(self) -> Kernel:
+        """From each face of the property, while it is watched."""
+        layout = self._layout
+        pairs = zip(layout.watches, layout.watching, strict=True)
+        return layout.kernel([select(on, f.distance, NEVER) for w, on in pairs for f in w.faces])
+
+    @functools.cached_property
+    def probe(self) -> Kernel:
+        """What ``_roughness`` reads, at a random moment of an Euler step."""
+        layout, dynamics, share = self._layout, self._layout.dynamics, name("@share")
+        part = share * DT
+        moves = dynamics.shock({k: z * apply("sqrt", part) for k, z in enumerate(dynamics.dW)})
+        moves |= {x: moves.get(x, ZERO) + f * part for x, f in dynamics.ito_drift.items()}
+        moves[TIME] = part
+        there = {x: x + move for x, move in moves.items()}
+
+        def change(e: Expr) -> Expr:
+            return substitute([e], there)[0] - e
+
+        outputs = []
+        for x in (layout.x[i] for i in self._moving):
+            drift = dynamics.ito_drift.get(x, ZERO)
+            row = [column[x] for column in dynamics.columns if x in column]
+            outputs.append((change(drift) * DT) ** 2 + total(change(g) ** 2 for g in row) * DT)
+            outputs.append((drift * DT) ** 2 + total(g**2 for g in row) * DT)
+        for rate in layout.rates.values():
+            outputs += [change(rate) ** 2, rate**2]
+        origins = [name(f"@origin{i}") for i in range(len(self._curves))]
+        for curve, origin in zip(self._curves, origins, strict=True):
+            bend = change(curve) - derivative([curve], moves)[0]
+            value = curve + change(curve) - origin
+            outputs += [bend**2, value, value**2]
+        # A probe can stray where the model is undefined. Paths that do are caught elsewhere.
+        outputs = [select(apply("isnan", o), 0, o) for o in outputs]
+        return layout.kernel(outputs, [DT], [share], dynamics.dW, origins)
+
+    @functools.cached_property
+    def curves(self) -> Kernel:
+        return self._layout.kernel(self._curves)
+
+
+class _Log:
+    """What one survey sees. Where there are two rows, they are the fine and the coarse path."""
+
+    def __init__(self, surveyor: Surveyor, n: int, run: Run) -> None:
+        layout = surveyor._layout
+        self._surveyor, self._run, self.n = surveyor, run, n
+        self.sums: Array = np.zeros(1)
+        self.probes = 0
+        self.states: list[Array] = []
+        self.fired = np.zeros((2, len(layout.model.transitions)))
+        self.last: dict[int, tuple[Array, Array, float]] = {}
+        self.closest = np.full((2, sum(len(w.faces) for w in layout.watches), n), np.inf)
+        self._low, self._high = np.full((2, len(layout.x)), [[np.inf], [-np.inf]])
+        self._origin: Array | None = None
+        run.observer = self._observe
+
+    @property
+    def range(self) -> Array:
+        return np.asarray(self._high - self._low).clip(0)
+
+    def clone(self) -> None:
+        self.closest[1], self.fired[1] = self.closest[0], self.fired[0]
+
+    def probe(self, paths: Paths, t: float, dt: float) -> None:
+        live = (paths.book[LIVE_ROW] > 0).nonzero()[0]
+        if not live.size:
+            return
+        paths = paths.take(live if self.n > 1 else live.repeat(_PROBES))
+        self._widen(paths.x)
+        n, stream = len(paths), self._run.stream
+        times = np.full(n, t)
+        if self._origin is None:
+            self._origin = np.nan_to_num(self._surveyor.curves(paths.x, paths.book, times)[:, :1])
+        share = np.exp(-stream.exponential(1, n))
+        normal = stream.normal(len(self._surveyor._layout.dynamics.dW), n)
+        step = np.full(n, dt), share, normal, self._origin.repeat(n, axis=1)
+        self.sums = self.sums + self._surveyor.probe(paths.x, paths.book, times, *step).sum(axis=1)
+        self.probes += n
+
+    def compare(self, fine: Paths, coarse: Paths) -> None:
+        live = (fine.book[LIVE_ROW] * coarse.book[LIVE_ROW]).nonzero()[0]
+        if live.size >= min(self.n, 16):
+            self.states.append(np.array([fine.x[:, live], coarse.x[:, live]]))
+            self._widen(self.states[-1][0])
+
+    def _widen(self, x: Array) -> None:
+        self._low = np.minimum(self._low, x.min(axis=1))
+        self._high = np.maximum(self._high, x.max(axis=1))
+
+    def _observe(self, paths: Paths, t: Array, which: Array | None) -> None:
+        member = self._run.member
+        if self.closest.size:
+            lanes = paths.book[LANE_ROW].astype(np.intp)
+            distances = self._surveyor.distances(paths.x, paths.book, t)
+            closest = self.closest[member]
+            closest[:, lanes] = np.fmin(closest[:, lanes], distances)
+        if which is not None:
+            fired = which[which >= 0].astype(np.intp)
+            self.fired[member] += np.bincount(fired, minlength=self.fired.shape[1])
+            i = which.argmax()
+            self.last[int(which[i])] = paths.x[:, i].copy(), paths.book[:, i].copy(), t[i]
+
+
+def _shifts(pair: Array, allowed: float) -> bool:
+    """Whether the fine and coarse means differ by more than the spread accounts for."""
+    fine, coarse = pair
+    slack = _SHIFT_PER_SPREAD * max(fine.std(), coarse.std()) + 1e-12 * abs(fine.mean())
+    return bool(abs((fine - coarse).mean()) > slack + allowed)
+
+
+def _spread(margin: Array) -> float:
+    finite = np.sort(margin[np.isfinite(margin)])
+    if not finite.size:
+        return 0.0
+    middle = finite[finite.size * 5 // 6] - finite[finite.size // 6]
+    return float(middle / 2 or finite.std() or abs(finite[0]))
