@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mlmc_plugins.api.check import check
     from mlmc_plugins.api.diagnose import diagnose
     from mlmc_plugins.api.simulate import simulate
-    from mlmc_plugins.builtin.steppers.sdeint_adaptor import sdeint_stepper
+    from mlmc_plugins.builtin.steppers.adaptor.wrapper import sdeint_stepper
     from mlmc_plugins.errors import ComponentError, Error, SimulationError, UsageError
     from mlmc_plugins.host.hookspecs import hookimpl
     from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
@@ -59,7 +59,7 @@ _HOMES = {
     "api.check": ["check"],
     "api.diagnose": ["diagnose"],
     "api.simulate": ["simulate"],
-    "builtin.steppers.sdeint_adaptor": ["sdeint_stepper"],
+    "builtin.steppers.adaptor.wrapper": ["sdeint_stepper"],
     "errors": ["ComponentError", "Error", "SimulationError", "UsageError"],
     "host.hookspecs": ["hookimpl"],
     "protocols": ["Coupling", "Functional", "Smoother", "Stepper"],

@@ -28,7 +28,9 @@ def of_model(model: Model) -> Fingerprint:
 
 def of_question(session: Session, texts: Sequence[str], quantity: Quantity) -> Subject:
     parts = [*quantity.payoffs]
-    parts += [_labelled("watch", None, w.goal, const(w.start), const(w.end)) for w in quantity.watches]
+    parts += [
+        _labelled("watch", None, w.goal, const(w.start), const(w.end)) for w in quantity.watches
+    ]
     components = {
         "stepper": session.stepper,
         "coupling": session.coupling,

@@ -169,6 +169,8 @@ def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> M
 
 
 def _default_max_cost(dynamics: Dynamics) -> float:
-    coefficients = [e for column in (dynamics.ito_drift, *dynamics.columns) for e in column.values()]
+    coefficients = [
+        e for column in (dynamics.ito_drift, *dynamics.columns) for e in column.values()
+    ]
     slow = any(n.op == "external" for n in walk(coefficients))
     return DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (200 if slow else 1)

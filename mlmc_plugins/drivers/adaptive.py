@@ -257,9 +257,7 @@ class Adaptive:
         if not isinstance(resolution, Resolution) or not usable(ledger, resolution)[0]:
             why = resolution if isinstance(resolution, str) else "the run ended in its first steps"
             return self._guess(ledger, [*notes, f"the bias cannot be bounded: {why}"])
-        return [
-            self._estimate(point, ledger, notes) for point in self._points(ledger, resolution)
-        ]
+        return [self._estimate(point, ledger, notes) for point in self._points(ledger, resolution)]
 
     def _guess(self, ledger: Ledger, warnings: list[str]) -> list[Estimate]:
         means = ledger.surveys[max(ledger.surveys)].means if ledger.surveys else None

@@ -103,9 +103,13 @@ def remarks(table: Sequence[LevelReport]) -> list[str]:
             "pairs, so its variance is only roughly known"
         )
     if alpha is None:
-        found.append("the corrections are lost in their noise, so α is not known: the bias is small")
+        found.append(
+            "the corrections are lost in their noise, so α is not known: the bias is small"
+        )
     elif alpha < 0.4:
-        found.append(f"the corrections shrink slowly (α = {alpha:.2f}), so fine steps will be needed")
+        found.append(
+            f"the corrections shrink slowly (α = {alpha:.2f}), so fine steps will be needed"
+        )
     if beta is not None and beta < 0.3:
         found.append(
             f"the corrections' variance hardly falls (β = {beta:.2f}): fine and coarse paths part "

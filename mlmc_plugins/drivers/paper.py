@@ -43,7 +43,10 @@ class Paper:
                 return top_up(ledger, _replications(variances, allowed), widths)
             if _bias(terms, delta) > self.split[1] * unit and len(terms) <= LEVEL_CAP:
                 return [Request("pair", len(terms), _FIRST_SAMPLES, widths)]
-            if delta in (None, _WIDTHS[-1]) or self._smoothing(terms, delta) <= self.split[0] * unit:
+            if (
+                delta in (None, _WIDTHS[-1])
+                or self._smoothing(terms, delta) <= self.split[0] * unit
+            ):
                 return []
             ledger.halvings += 1
 
@@ -85,7 +88,9 @@ def _variance(stats: Stats, delta: float | None) -> float:
 def _replications(variances: list[float], allowed: float) -> list[int]:
     costs = [2**level + 1 for level in range(len(variances))]
     effort = sum(math.sqrt(v * c) for v, c in zip(variances, costs, strict=True)) / allowed
-    return [math.floor(math.sqrt(v / c) * effort) + 1 for v, c in zip(variances, costs, strict=True)]
+    return [
+        math.floor(math.sqrt(v / c) * effort) + 1 for v, c in zip(variances, costs, strict=True)
+    ]
 
 
 def _bias(terms: list[Stats], delta: float | None) -> float:

@@ -31,7 +31,9 @@ class Fingerprint:
     text: str | None
 
     def matches(self, stored: Mapping[str, Any]) -> bool:
-        return bool(self.meaning == stored["meaning"] or (self.text and self.text == stored["text"]))
+        return bool(
+            self.meaning == stored["meaning"] or (self.text and self.text == stored["text"])
+        )
 
 
 @dataclass(frozen=True)

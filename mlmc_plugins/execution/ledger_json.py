@@ -44,7 +44,9 @@ def _dump_stats(stats: Stats) -> dict[str, Any]:
 
 
 def _parse_stats(data: dict[str, Any]) -> Stats:
-    moments = {k: data[k] and Moments(data[k]["count"], np.array(data[k]["table"])) for k in _MOMENTS}
+    moments = {
+        k: data[k] and Moments(data[k]["count"], np.array(data[k]["table"])) for k in _MOMENTS
+    }
     return Stats(**_tuples(data) | moments)
 
 

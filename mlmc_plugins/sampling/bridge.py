@@ -47,7 +47,9 @@ class Bridge:
 
     def scan(self, paths: Paths, end: Array, leg: Leg) -> Array:
         middle = leg.middle if leg.middle and leg.swings else ()
-        return self._scan(bool(middle))(paths.x, paths.book, leg.t, end, leg.dt, *leg.swings, *middle)
+        return self._scan(bool(middle))(
+            paths.x, paths.book, leg.t, end, leg.dt, *leg.swings, *middle
+        )
 
     def land(self, paths: Paths, end: Array, leg: Leg, run: Run) -> Landing:
         (m, n), d = leg.dW.shape, len(end)
@@ -66,9 +68,7 @@ class Bridge:
         armed, lead = armed[: len(self._layout.faces)], found[passage.HEADING :]
         return Landing(placed[:d], placed[d], placed[d + 1 :], armed, met, lead)
 
-    def _follow_curves(
-        self, paths: Paths, end: Array, leg: Leg, rows: Array, found: Array
-    ) -> None:
+    def _follow_curves(self, paths: Paths, end: Array, leg: Leg, rows: Array, found: Array) -> None:
         """Without noise a path follows its chord: find where that meets a curved face."""
         met, share = found[passage.MET].astype(np.intp), found[passage.SHARE]
         quiet = (found[passage.HEADING] == 0) & (share > 0) & (share < 1)

@@ -85,7 +85,9 @@ class Face:
         (x,) = variables
         slope = self.gradient[x]
         value = -substitute([self.raw], {x: ZERO})[0] / slope
-        if any(n.op == "name" and n.value not in self.dynamics.model.parameters for n in walk([slope])):
+        if any(
+            n.op == "name" and n.value not in self.dynamics.model.parameters for n in walk([slope])
+        ):
             return x, select(apply("eq", slope, 0), x, value)
         return x, value
 

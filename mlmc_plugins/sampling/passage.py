@@ -104,7 +104,12 @@ def _earliest(
                         if 2 * d0 * centre <= variance * split[k, i] * dt[i] * early[k, i]:
                             width, d1, swing = split[k, i], centre, early[k, i]
                         else:
-                            before, width, d0, swing = split[k, i], 1 - split[k, i], centre, late[k, i]
+                            before, width, d0, swing = (
+                                split[k, i],
+                                1 - split[k, i],
+                                centre,
+                                late[k, i],
+                            )
                 kind = _KIND + way
                 u = keyed_uniform(key[0], lane[i], kind, events[i], 0)
                 v = keyed_uniform(key[0], lane[i], kind, events[i], 1)

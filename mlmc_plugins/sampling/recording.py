@@ -70,6 +70,9 @@ def _compared_levels(layout: Layout) -> Iterator[Boundary]:
 def _trace(layout: Layout, level: Expr, start: float, end: float) -> tuple[Array, Array] | None:
     t = np.linspace(start, end, 201)
     known = {name(key): value for key, value in layout.model.parameters.items()}
-    if any(n.op == "call" or (n.op == "name" and n not in known and n is not TIME) for n in walk([level])):
+    if any(
+        n.op == "call" or (n.op == "name" and n not in known and n is not TIME)
+        for n in walk([level])
+    ):
         return None
     return t, evaluate([level], {**known, TIME: t})[0] + 0 * t

@@ -81,7 +81,9 @@ class Sampler:
         lanes = min(max(2**16 // max(rows, 2), 1024), 2**22 // max(d * m, 1))
         return max(lanes, 64) - 8  # Rows a power of two long would compete for cache sets.
 
-    def sample(self, request: Request, key: tuple[int, ...], deadline: float, allowance: float) -> Outcome:
+    def sample(
+        self, request: Request, key: tuple[int, ...], deadline: float, allowance: float
+    ) -> Outcome:
         """One batch. ``key`` tells it from all others of its kind and level."""
         stream = Stream(self.job.seed, _KINDS.index(request.kind), request.level, *key)
         run = Run(stream, deadline, allowance)

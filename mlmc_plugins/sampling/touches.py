@@ -93,7 +93,9 @@ class Touches:
             stake = _PEAK_CLAIM * DT * bearing.variance
             self._claims[bearing] = self._claim(bearing, ONE, stake, end - start)
         self._leaders = self._choose_leaders()
-        self._swings = {k: self._joined(k) if with_middle else self._early[k] for k in self._leaders}
+        self._swings = {
+            k: self._joined(k) if with_middle else self._early[k] for k in self._leaders
+        }
 
     def swing(self, bearing: Bearing) -> Expr:
         swing = ZERO
@@ -113,7 +115,9 @@ class Touches:
         for k in a.bearing.loadings:
             leader = self._leaders[k]
             parallel = abs(claim.rise - leader.rise) <= 1e-8 * (abs(claim.rise) + apply("sqrt", DT))
-            found = select(parallel & apply("eq", claim.heading, leader.heading), leader.bulge, found)
+            found = select(
+                parallel & apply("eq", claim.heading, leader.heading), leader.bulge, found
+            )
         return found
 
     def _claim(self, bearing: Bearing, matters: Expr, stake: Expr, rise: Expr) -> Claim:
