@@ -42,10 +42,13 @@ def cdf(
         raise UsageError("the method paper estimates one point; use check, or another method")
     if at is not None and points is not None:
         raise UsageError("give at or points, not both")
+    session.settings.check_method()
+    if not isinstance(functional, str):
+        raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
     value, scouting = parse_quantity(session.model, functional), 0
     if at is None:
         count = DEFAULT_POINTS if points is None else whole("points", points, least=2)
-        at, scouting = _bulk(session, value, min(count, MOST_POINTS + 1))
+        at, scouting = _bulk(session, value, _allowed(count))
     thresholds = _checked(at)
     quantity = of_functionals(session.model, [value <= s for s in thresholds], session.functional)
     texts = [f"P=? [ {_operand(functional, value)} <= {s!r} ]" for s in thresholds]
@@ -62,9 +65,14 @@ def _checked(at: Iterable[float] | float) -> list[float]:
     values = list(at) if isinstance(at, Iterable) else [at]
     if not all(isinstance(s, numbers.Real) and math.isfinite(s) for s in values):
         raise UsageError(f"at must be finite numbers, not {at!r}")
-    if not 0 < len(values) <= MOST_POINTS:
-        raise UsageError(f"ask for 1 to {MOST_POINTS} points, not {len(values)}")
+    _allowed(len(values))
     return sorted({float(s) for s in values})
+
+
+def _allowed(count: int) -> int:
+    if not 0 < count <= MOST_POINTS:
+        raise UsageError(f"ask for 1 to {MOST_POINTS} points, not {count}")
+    return count
 
 
 def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], int]:
@@ -78,8 +86,10 @@ def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], int]:
     low, high = np.quantile(values, [0.005, 0.995])
     if high - low <= 1e-12 * abs(high):
         low, high = low + np.array([-0.1, 0.11]) * (abs(low) or 1)
-    digits = 2 - math.floor(math.log10((high - low) / count))
-    points = np.linspace(low, high, count).round(digits).tolist()
+    digits = 1 - math.floor(math.log10((high - low) / (count - 1)))
+    start = round(math.floor(low * 10.0 ** (digits - 1)) / 10.0 ** (digits - 1), digits - 1)
+    step = math.ceil((high - start) / (count - 1) * 10.0**digits) / 10.0**digits
+    points = [round(start + i * step, digits) for i in range(count)]
     if value.op == "call" and "exit" in session.functional(value.value).declared("needs"):
         horizon = value.args[1].value
         points = [min(s, round(horizon - 10.0**-digits, digits)) for s in points]

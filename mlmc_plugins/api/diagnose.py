@@ -11,7 +11,7 @@ from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.version import __version__
 
-DEFAULT_LEVELS, DEFAULT_SAMPLES = 7, 50_000
+DEFAULT_LEVELS, MOST_LEVELS, DEFAULT_SAMPLES = 7, 30, 50_000
 
 
 def diagnose(
@@ -25,6 +25,8 @@ def diagnose(
 
     The first level has ``steps`` steps, by default the fewest that resolve the model. ``samples``
     is one count for all levels, or one for each. A probability is smoothed only given ``delta``.
+
+    Ctrl-C returns the levels so far.
     """
     began = time.monotonic()
     session = Session(model, options, SamplingOptions.__annotations__)
@@ -32,6 +34,8 @@ def diagnose(
     quantity = session.quantity(question, settings.delta)
     if settings.delta and (quantity.margin is None or not session.smoother.declared("order")):
         raise UsageError(f"delta has no effect: {question.text} is not smoothed")
+    if not session.auto and session.smoother.declared("order") and settings.delta is None:
+        raise UsageError(f"the smoother {session.smoother.name} has no effect here without delta")
     samples = _counts(settings.samples or (DEFAULT_SAMPLES,), levels)
     sampler, scouting = session.sampler(quantity), 0
     if settings.steps is None:
@@ -41,11 +45,11 @@ def diagnose(
         samples = (1,) * len(samples)
     study = Convergence(sampler.problem, samples, settings.delta)
     finished = session.run(sampler, study, question.text)
-    if finished.ending == "interrupted":
-        raise KeyboardInterrupt
     table = study.table(finished.ledger)
     alpha, beta, gamma = rates(table)
-    cut = [] if finished.ending == "done" else [f"the run stopped at {finished.ending}"]
+    interrupted = finished.ending == "interrupted"
+    ending = "was interrupted" if interrupted else f"stopped at {finished.ending}"
+    cut = [] if finished.ending == "done" else [f"the run {ending}"]
     return Diagnosis(
         property=question.text,
         levels=tuple(table),
@@ -54,6 +58,7 @@ def diagnose(
         gamma=gamma,
         consistent=all((row.consistency or 0) <= 1 for row in table),
         complete=not cut,
+        interrupted=interrupted,
         delta=settings.delta,
         cost=finished.cost + scouting,
         components=session.components(quantity, smoothed=settings.delta is not None),
@@ -66,8 +71,12 @@ def diagnose(
 
 
 def _counts(samples: tuple[int, ...], levels: int | None) -> tuple[int, ...]:
+    if levels is not None and (levels := whole("levels", levels, least=2)) > MOST_LEVELS:
+        raise UsageError(
+            f"each level doubles the steps; ask for at most {MOST_LEVELS}, not {levels}"
+        )
     if len(samples) == 1:
-        return samples * (DEFAULT_LEVELS if levels is None else whole("levels", levels, least=2))
+        return samples * (levels or DEFAULT_LEVELS)
     if levels not in (None, len(samples)):
         raise UsageError(f"{len(samples)} sample counts cannot serve {levels} levels")
     return samples

@@ -8,14 +8,16 @@ from typing import Unpack
 
 import numpy as np
 
-from hybrid_models.expr import ONE, ZERO
+from hybrid_models.expr import ONE, ZERO, substitute, walk
+from hybrid_models.property import Property, Until
 from mlmc_plugins.api.options import PathOptions, positive, whole
 from mlmc_plugins.api.scouting import stable_level
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.results.boundaries import boundaries
 from mlmc_plugins.results.simulation import SamplePath, Simulation
 from mlmc_plugins.sampling.quantity import Quantity
-from mlmc_plugins.sampling.recording import Recorder, boundaries
+from mlmc_plugins.sampling.recording import Recorder
 from mlmc_plugins.sampling.sampler import Sampler
 
 _FEWEST_STEPS_LEVEL = 9
@@ -36,11 +38,17 @@ def simulate(
 
     The property, by default the model's first, gives the horizon unless ``horizon`` does. With
     ``violating``, only paths on which its formula is false are kept, and the search for them ends
-    at ``max_cost`` or ``max_seconds``. ``steps`` is by default at least 512, and enough for the model.
+    at ``max_cost`` or ``max_seconds``. ``steps`` is by default 512, or more if need be.
     """
     session = Session(model, options, PathOptions.__annotations__)
     wanted = whole("paths", paths)
-    sampler, level = session.sampler(_quantity(session, property, horizon, violating)), 0
+    horizon = None if horizon is None else positive("horizon", horizon)
+    needed = (
+        "a property to violate" if violating else None if horizon else "a horizon or a property"
+    )
+    question = _question(session, property, needed)
+    quantity = _quantity(session, question, horizon, violating)
+    sampler, level = session.sampler(quantity), 0
     if session.settings.steps is None:
         level = max(stable_level(session, sampler)[0] + 2, _FEWEST_STEPS_LEVEL)
     steps = sampler.grid.steps(level)
@@ -53,10 +61,11 @@ def simulate(
         warnings.append(f"only {len(found)} of {tried if violating else wanted} paths {how}")
     return Simulation(
         model=session.model.name,
+        property=None if question is None else question.text,
         variables=session.model.variables,
         modes=tuple(session.model.modes),
         paths=found,
-        boundaries=list(boundaries(sampler.engine.layout)),
+        boundaries=list(boundaries(session.model, question, quantity.knots[-1])),
         steps=steps,
         tried=tried,
         seed=session.seed,
@@ -64,17 +73,36 @@ def simulate(
     )
 
 
-def _quantity(
-    session: Session, text: str | None, horizon: float | None, violating: bool
-) -> Quantity:
-    if text is None and (violating or horizon is None) and not session.model.properties:
-        needed = "a property to violate" if violating else "a horizon or a property"
-        raise UsageError(f"{session.model.name} has no property of its own, so give {needed}")
-    if horizon is not None:
-        horizon = positive("horizon", horizon)
+def _question(session: Session, text: str | None, needed: str | None) -> Property | None:
     if text is None and not session.model.properties:
+        if needed:
+            raise UsageError(f"{session.model.name} has no property of its own, so give {needed}")
+        return None
+    question = session.read(next(iter(session.model.properties)) if text is None else text)
+    return replace(question, body=_as_until(session, question) or question.body)
+
+
+def _as_until(session: Session, question: Property) -> Until | None:
+    """``maximum(x, T) < c`` as ``G<=T x < c``, and so on, so that a path shows where it crosses."""
+    body = question.body
+    if question.kind != "P" or isinstance(body, Until) or body.op not in ("lt", "le"):
+        return None
+    calls = [n for n in walk([body]) if n.op == "call"]
+    if len(calls) != 1 or (call := calls[0]) not in body.args or len(call.args) != 2:
+        return None
+    side, extreme = body.args.index(call), session.functional(call.value).spec
+    if extreme not in ("builtin:maximum", "builtin:minimum") or call in walk([body.args[1 - side]]):
+        return None
+    (test,) = substitute([body], {call: call.args[0]})
+    always = (extreme == "builtin:maximum") == (side == 0)
+    return Until(ONE, ~test if always else test, 0.0, call.args[1].value, negated=always)
+
+
+def _quantity(
+    session: Session, question: Property | None, horizon: float | None, violating: bool
+) -> Quantity:
+    if question is None:
         return Quantity((), (), (ONE,), None, ZERO, (0.0, horizon or 0.0))
-    question = session.read(text or next(iter(session.model.properties)))
     quantity = session.quantity(question, overrun=0.0)
     if violating and not quantity.binary:
         raise UsageError(f"no path can violate {question.text}; give a probability, P=? [ … ]")

@@ -1,26 +1,48 @@
 """A progress bar on standard error."""
 
 import contextlib
+import time
 from collections.abc import Callable, Iterator
+from typing import Any
+
+from mlmc_plugins.output.escaping import one_line
 
 _LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt} of about {total_fmt} path-steps, {elapsed}"
+_QUIET_SECONDS = 0.5
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, shown: bool) -> Iterator[Callable[[int, float], None]]:
-    """Gives a function of the cost so far and the forecast. Quick runs show nothing."""
-    if not shown:
-        yield lambda cost, forecast: None
-        return
+    """Gives a function of the cost so far and the forecast. Quick runs never import tqdm."""
+    due = time.monotonic() + _QUIET_SECONDS
+    bar: Any = None
+
+    def show(cost: int, forecast: float) -> None:
+        nonlocal bar
+        total = max(cost, forecast, 1)
+        if bar is not None:
+            bar.total = total
+            bar.update(cost - bar.n)
+        elif shown and time.monotonic() >= due:
+            bar = _open(one_line(label, 28), cost, total)
+
+    try:
+        yield show
+    finally:
+        if bar is not None:
+            bar.close()
+
+
+def _open(label: str, cost: int, total: float) -> Any:
     from tqdm import tqdm
 
-    label = label if len(label) <= 36 else f"{label[:35]}…"
-    with tqdm(
-        desc=label, total=1, unit_scale=True, bar_format=_LAYOUT, leave=False, delay=0.3, miniters=0
-    ) as bar:
-
-        def show(cost: int, forecast: float) -> None:
-            bar.total = max(cost, forecast, 1)
-            bar.update(cost - bar.n)
-
-        yield show
+    return tqdm(
+        desc=label,
+        initial=cost,
+        total=total,
+        unit_scale=True,
+        bar_format=_LAYOUT,
+        leave=False,
+        miniters=0,
+        dynamic_ncols=True,
+    )

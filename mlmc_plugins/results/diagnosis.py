@@ -39,7 +39,8 @@ class Diagnosis:
     gamma: float | None
     consistent: bool
     complete: bool
-    """False if a budget cut the run short."""
+    """False if a budget or Ctrl-C cut the run short."""
+    interrupted: bool
     delta: float | None
     cost: int
     components: Mapping[str, Any]

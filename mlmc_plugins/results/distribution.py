@@ -24,6 +24,19 @@ class Distribution:
     points: tuple[float, ...]
     results: tuple[Result, ...]
 
+    @property
+    def weakest(self) -> Result:
+        """The result that is furthest from its goal."""
+        return max(
+            self.results,
+            key=lambda r: (r.status != "converged", r.rmse or r.interval[1] - r.interval[0]),
+        )
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the weakest point, which stand for the others' like ones."""
+        return self.weakest.warnings
+
     def quantile(self, level: float) -> Quantile:
         """Where the function reaches ``level``, interpolated between the points."""
         if not 0 < level < 1:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from mlmc_plugins.records import Array
+from mlmc_plugins.results.boundaries import Boundary
 
 
 class Event(NamedTuple):
@@ -24,21 +25,12 @@ class SamplePath:
     events: tuple[Event, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Boundary:
-    """A guard's or a property's threshold for one variable, at the times ``t``."""
-
-    kind: Literal["guard", "property"]
-    variable: str
-    t: Array
-    value: Array
-
-
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Simulation:
     """Iterate over it for its paths."""
 
     model: str
+    property: str | None
     variables: tuple[str, ...]
     modes: tuple[str, ...]
     paths: Sequence[SamplePath]

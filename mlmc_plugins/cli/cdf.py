@@ -1,0 +1,65 @@
+"""``mlmc cdf``."""
+
+import math
+from typing import Any
+
+import click
+
+from mlmc_plugins.cli import console, status
+from mlmc_plugins.cli.invocation import Invocation
+from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.values import COUNT, NUMBERS
+
+
+@click.command(short_help="Estimate a whole distribution function.")
+@click.argument("model")
+@click.argument("functional")
+@click.option("--at", metavar="S1,S2,...", type=NUMBERS, help="The points to estimate it at.")
+@click.option("--points", metavar="N", type=COUNT, help="Or how many to choose. Default: 41.")
+@click.option("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
+@shared("eps", eps="Target root-mean-square error at each point. Default: 0.001.")
+@shared("rel-eps confidence seed set stepper coupling crossing")
+@shared("method", method="adaptive (the default) or fixed.")
+@shared("steps samples", steps="Steps on the first level, for the method fixed.")
+@shared("max-cost max-seconds workers scheduler checkpoint no-plugins json plot report")
+def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **options: Any) -> int:
+    """Estimate P(FUNCTIONAL <= s) for many s, from one set of paths.
+
+    \b
+      mlmc cdf thermostat 'maximum(theta, 1)' --at 20.26,20.3
+      mlmc cdf gbm 'final(S, 1)' --quantiles 0.05,0.5,0.95 --plot cdf.png
+    """
+    levels = quantiles or ()
+    if not all(0 < level < 1 for level in levels):
+        raise click.BadParameter("each must lie between 0 and 1.", param_hint="'--quantiles'")
+    run = Invocation(model, options)
+
+    from mlmc_plugins.api.cdf import cdf as estimate
+    from mlmc_plugins.output.text import distribution_text
+    from mlmc_plugins.results.result import envelope
+
+    with console.aside():
+        found = estimate(run.model, functional, **run.with_progress)
+    if run.json:
+        console.show_json(
+            envelope(model, found.results)
+            | {"functional": functional, "points": found.points}
+            | {"quantiles": [_quantile(level, *found.quantile(level)) for level in levels]}
+        )
+    else:
+        console.show(distribution_text(found, levels, warnings=False))
+    console.warn(found.warnings)
+    if run.plot:
+        from mlmc_plugins.output import figures
+
+        run.plot.draw(figures.of_distribution(found))
+    if run.report:
+        from mlmc_plugins.cli import reports
+
+        run.report.write(reports.of_distribution(run, found, levels))
+    return status.worst(map(status.of_result, found.results))
+
+
+def _quantile(level: float, estimate: float | None, ends: tuple[float, float]) -> dict[str, Any]:
+    interval = [end if math.isfinite(end) else None for end in ends]
+    return {"level": level, "estimate": estimate, "interval": interval}

@@ -1,0 +1,80 @@
+"""``mlmc check``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from mlmc_plugins.cli import console, status
+from mlmc_plugins.cli.invocation import Invocation
+from mlmc_plugins.cli.options import shared
+
+if TYPE_CHECKING:
+    from mlmc_plugins.results.result import Result
+
+
+@click.command(short_help="Estimate properties, with error bars.")
+@click.argument("model")
+@click.argument("properties", metavar="[PROPERTY]...", nargs=-1)
+@shared("eps rel-eps confidence seed set stepper coupling smoother crossing")
+@shared("method steps samples delta split max-cost max-seconds workers scheduler checkpoint")
+@shared("no-plugins json plot report", plot="Draw the levels: .png, .svg or .pdf.")
+def check(model: str, properties: tuple[str, ...], **options: Any) -> int:
+    """Estimate probabilities and expectations, or decide bounds on them.
+
+    MODEL is a file, or a name from 'mlmc models'. PROPERTY is a name from the model or a
+    property's text; by default all of the model's are checked. Budgets are for each property.
+
+    \b
+      mlmc check thermostat
+      mlmc check thermostat 'P>=0.9 [ G<=1 theta <= limit ]' --set limit=20.35
+    """
+    from mlmc_plugins.output.text import result_text
+
+    run = Invocation(model, options)
+    results: list[Result] = []
+    ending = status.DONE
+    try:
+        for result in _answers(run, properties):
+            results.append(result)
+            if not run.json:
+                console.show("\n" * (len(results) > 1) + result_text(result, warnings=False))
+            console.warn(result.warnings)
+    except KeyboardInterrupt:
+        console.note("interrupted")
+        ending = status.INTERRUPTED
+    except Exception as error:
+        console.complain(error)
+        ending = status.BAD_INPUT
+    if results:
+        _deliver(run, results, finished=ending == status.DONE)
+    return status.worst([ending, *map(status.of_result, results)])
+
+
+def _answers(run: Invocation, properties: Sequence[str]) -> Iterator[Result]:
+    from mlmc_plugins.api.check import check_each
+
+    answers = check_each(run.model, properties, **run.with_progress)
+    while True:
+        with console.aside():
+            result = next(answers, None)
+        if result is None:
+            return
+        yield result
+
+
+def _deliver(run: Invocation, results: Sequence[Result], finished: bool) -> None:
+    from mlmc_plugins.results.result import envelope
+
+    if run.json:
+        console.show_json(envelope(run.source, results))
+    if run.plot:
+        from mlmc_plugins.output import figures
+
+        run.plot.draw(figures.of_results(results))
+    if run.report:
+        from mlmc_plugins.cli import reports
+
+        run.report.write(reports.of_results(run, results, finished))

@@ -1,0 +1,56 @@
+"""``mlmc diagnose``."""
+
+from typing import Any
+
+import click
+
+from mlmc_plugins.cli import console, status
+from mlmc_plugins.cli.invocation import Invocation
+from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.values import COUNT
+
+
+@click.command(short_help="Show how a property converges, level by level.")
+@click.argument("model")
+@click.argument("property", required=False)
+@click.option("--levels", metavar="N", type=COUNT, help="How many levels. Default: 7.")
+@shared(
+    "samples steps seed set stepper coupling smoother delta crossing",
+    samples="One count for all levels, or one for each. Default: 50000.",
+    steps="Steps on the first level. Default: the fewest that resolve the model.",
+    smoother="From 'mlmc plugins'; needs --delta. Default: cubic.",
+    delta="Smooth a probability with this width. Default: no smoothing.",
+)
+@shared("max-cost max-seconds workers scheduler no-plugins json plot report")
+def diagnose(model: str, **options: Any) -> int:
+    """Print the convergence table, the rates alpha, beta and gamma, and what they mean.
+
+    PROPERTY may be left out if the model has just one.
+
+    \b
+      mlmc diagnose gbm 'E=? [ final(max(S - 100, 0), 1) ]' --stepper milstein
+    """
+    run = Invocation(model, options)
+
+    from mlmc_plugins.api.diagnose import diagnose as study
+    from mlmc_plugins.output.text import diagnosis_text
+    from mlmc_plugins.results.result import FORMAT
+
+    with console.aside():
+        found = study(run.model, **run.with_progress)
+    if run.json:
+        console.show_json({"format": FORMAT, "model": model, "diagnosis": found.to_dict()})
+    else:
+        console.show(diagnosis_text(found, warnings=False))
+    console.warn(found.warnings)
+    if run.plot:
+        from mlmc_plugins.output import figures
+
+        run.plot.draw(figures.of_diagnosis(found))
+    if run.report:
+        from mlmc_plugins.cli import reports
+
+        run.report.write(reports.of_diagnosis(run, found))
+    if found.interrupted:
+        return status.INTERRUPTED
+    return status.DONE if found.complete else status.NOT_REACHED

@@ -1,0 +1,59 @@
+"""The options that commands share. One that is left out is None, and the API has its default."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from mlmc_plugins.cli.values import COUNT, COUNTS, NUMBER, NUMBERS
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+_VALUED: dict[str, tuple[str, Any, str]] = {
+    "eps": (
+        "X",
+        NUMBER,
+        "Target root-mean-square error. Default: 0.001 for a probability, and 0.002 standard "
+        "deviations for an expectation.",
+    ),
+    "rel-eps": ("X", NUMBER, "The target as a fraction of the answer."),
+    "confidence": ("C", NUMBER, "Of intervals and verdicts. Default: 0.95."),
+    "seed": ("N", COUNT, "Default: a fresh one, which is reported."),
+    "stepper": ("NAME", str, "From 'mlmc plugins', such as 'tamed(power=1)'. Default: euler."),
+    "coupling": ("NAME", str, "From 'mlmc plugins'. Default: brownian."),
+    "smoother": ("NAME", str, "From 'mlmc plugins'. Default: auto."),
+    "crossing": ("RULE", str, "bridge (the default), project or sampled."),
+    "method": ("NAME", str, "adaptive (the default), paper or fixed."),
+    "steps": ("N", COUNT, "Steps on the first level, for the methods fixed and paper."),
+    "samples": ("N0,N1,...", COUNTS, "Samples on each level, for the method fixed."),
+    "delta": ("X", NUMBER, "The smoothing width, for the method fixed."),
+    "split": ("A1,A2,A3", NUMBERS, "The constants of the method paper. Default: 4,2,2."),
+    "max-cost": ("N", NUMBER, "Budget in path-steps. Default: some minutes' work."),
+    "max-seconds": ("S", NUMBER, "Budget in seconds."),
+    "workers": ("N", COUNT, "Cores to use. Default: all."),
+    "scheduler": ("ADDRESS", str, "Run on this Dask cluster."),
+    "checkpoint": ("FILE", str, "Save progress here, and continue from it if it exists."),
+    "plot": ("FILE", str, "Draw a picture: .png, .svg or .pdf."),
+    "report": ("FILE.html", str, "Write a page with the model, answers and plots."),
+}
+_OTHERS: dict[str, dict[str, Any]] = {
+    "set": {"metavar": "NAME=VALUE", "multiple": True, "help": "Override a parameter. Repeatable."},
+    "no-plugins": {"is_flag": True, "help": "Do not load installed plugins."},
+    "json": {"is_flag": True, "help": "Print JSON."},
+}
+
+
+def shared(names: str, **helps: str) -> Callable[[_Command], _Command]:
+    """Give a command these options, with its own help for some."""
+
+    def decorate(command: _Command) -> _Command:
+        for name in reversed(names.split()):
+            if name in _VALUED:
+                metavar, kind, text = _VALUED[name]
+                form = {"metavar": metavar, "type": kind, "help": helps.get(name, text)}
+            else:
+                form = _OTHERS[name]
+            command = click.option(f"--{name}", **form)(command)
+        return command
+
+    return decorate

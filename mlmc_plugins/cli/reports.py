@@ -1,0 +1,71 @@
+"""What goes into ``--report`` for each command."""
+
+from collections.abc import Sequence
+
+from hybrid_models import ModelError
+from mlmc_plugins.api.simulate import simulate
+from mlmc_plugins.cli import console
+from mlmc_plugins.cli.invocation import Invocation
+from mlmc_plugins.cli.repeat import repeat_command
+from mlmc_plugins.errors import Error
+from mlmc_plugins.output import figures, html, report
+from mlmc_plugins.results.diagnosis import Diagnosis
+from mlmc_plugins.results.distribution import Distribution
+from mlmc_plugins.results.result import Result
+
+_SECONDS_FOR_PATHS = 20
+
+
+def of_results(run: Invocation, results: Sequence[Result], finished: bool) -> bytes:
+    interrupted = any(result.status == "interrupted" for result in results)
+    answers = [
+        html.result_html(result)
+        + ("" if interrupted else _paths(run, result.property, result))
+        + report.image(figures.of_results([result]), "The levels of the estimate")
+        for result in results
+    ]
+    return _page(run, answers, results[0].seed, finished and not interrupted)
+
+
+def of_distribution(run: Invocation, found: Distribution, quantiles: Sequence[float]) -> bytes:
+    weakest = found.weakest
+    finished = weakest.status != "interrupted"
+    answer = (
+        report.image(figures.of_distribution(found), "The distribution function")
+        + html.distribution_html(found, quantiles)
+        + (_paths(run, f"E=? [ {found.functional} ]", weakest) if finished else "")
+    )
+    return _page(run, [answer], weakest.seed, finished)
+
+
+def of_diagnosis(run: Invocation, found: Diagnosis) -> bytes:
+    answer = (
+        html.diagnosis_html(found)
+        + report.image(figures.of_diagnosis(found), "Convergence by level")
+        + ("" if found.interrupted else _paths(run, found.property, found))
+    )
+    return _page(run, [answer], found.seed, not found.interrupted)
+
+
+def _paths(run: Invocation, text: str, like: Result | Diagnosis) -> str:
+    """The report is worth having even if these cannot be drawn."""
+    options = {key: like.settings[key] for key in ("stepper", "crossing", "third_party")}
+    try:
+        with console.aside():
+            paths = simulate(
+                run.model, text, seed=like.seed, max_seconds=_SECONDS_FOR_PATHS, **options
+            )
+    except (Error, ModelError) as error:
+        return report.remark(f"There are no sample paths: {error}")
+    return report.image(figures.of_simulation(paths), "Sample paths")
+
+
+def _page(run: Invocation, answers: Sequence[str], seed: int, finished: bool) -> bytes:
+    caveats = {
+        "This run ended early, so a repeat will differ.": not finished,
+        "How far a run gets in --max-seconds varies.": "max_seconds" in run.options,
+        "This run had a checkpoint. If that held samples taken for another accuracy or budget, "
+        "a repeat agrees only within the error.": "checkpoint" in run.options,
+    }
+    notes = [note for note, applies in caveats.items() if applies]
+    return report.page(run.model, answers, repeat_command(seed), notes).encode()

@@ -1,0 +1,70 @@
+"""``mlmc simulate``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from mlmc_plugins.cli import console, status
+from mlmc_plugins.cli.invocation import Invocation
+from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.values import COUNT, NUMBER
+from mlmc_plugins.errors import UsageError
+
+_MOST_PANELS = 16
+
+
+@click.command(short_help="Draw sample paths, as CSV or a plot.")
+@click.argument("model")
+@click.argument("property", required=False)
+@click.option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
+@click.option("--paths", metavar="N", type=COUNT, default="5", help="How many. Default: 5.")
+@click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
+@click.option("--variables", metavar="X,Y,...", help="Show only these.")
+@shared(
+    "steps seed set stepper crossing max-cost max-seconds no-plugins plot",
+    steps="Steps in a path. Default: at least 512, and enough for the model.",
+    plot="Draw the paths instead of printing them: .png, .svg or .pdf.",
+)
+def simulate(model: str, variables: str | None, **options: Any) -> int:
+    """Print sample paths as CSV, with their modes and transitions.
+
+    PROPERTY, by default the model's first, gives the horizon and the sets that a plot shows.
+
+    \b
+      mlmc simulate thermostat --horizon 3 --plot paths.png
+      mlmc simulate thermostat comfort --violating > counterexamples.csv
+    """
+    run = Invocation(model, options)
+    chosen = None if variables is None else _chosen(variables, run.model.variables)
+    if run.plot and len(chosen or ()) > _MOST_PANELS:
+        raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")
+
+    from mlmc_plugins.api.simulate import simulate as draw
+    from mlmc_plugins.output.csv import paths_csv
+
+    with console.aside():
+        found = draw(run.model, **run.options)
+    if run.plot:
+        from mlmc_plugins.output import figures
+
+        run.plot.draw(figures.of_simulation(found, chosen))
+    else:
+        for block in paths_csv(found, chosen or found.variables):
+            console.show(block)
+    console.warn(found.warnings)
+    if options["seed"] is None:
+        console.note(f"seed {found.seed}")
+    return status.DONE if len(found) == options["paths"] else status.NOT_REACHED
+
+
+def _chosen(text: str, known: Sequence[str]) -> list[str]:
+    from hybrid_models.messages import quote, suggest
+    from hybrid_models.spelling import plain_name
+
+    names = list(dict.fromkeys(map(plain_name, text.split(","))))
+    for name in names:
+        if name not in known:
+            advice = suggest(name, known, "variables")
+            raise UsageError(f"the model has no variable {quote(name)}. {advice}")
+    return names

@@ -1,0 +1,46 @@
+"""Numbers as people type and paste them. The API checks their ranges."""
+
+import contextlib
+import math
+from typing import Any
+
+import click
+
+
+class Number(click.ParamType[float]):
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        from hybrid_models.spelling import plain
+
+        return self.read(plain(value))
+
+    def read(self, text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if math.isfinite(number := float(text)):
+                return number
+        self.fail(f"{text!r} is not a finite number, such as 0.001 or 1e-3.")
+
+
+class Count(Number):
+    def read(self, text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            return int(text)
+        with contextlib.suppress(ValueError):
+            if float(text).is_integer():
+                return int(float(text))
+        self.fail(f"{text!r} is not a whole number, such as 1000 or 1e6.")
+
+
+class Several(Number):
+    """Separated by commas."""
+
+    def __init__(self, each: Number) -> None:
+        self._each = each
+
+    def read(self, text: str) -> Any:
+        return tuple(self._each.read(part.strip()) for part in text.split(","))
+
+
+NUMBER, COUNT = Number(), Count()
+NUMBERS, COUNTS = Several(NUMBER), Several(COUNT)

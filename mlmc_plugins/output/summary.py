@@ -1,0 +1,179 @@
+"""What is said of a result, before it is laid out as text or as HTML."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mlmc_plugins.output.numbers import brief, counted, measured, percent
+from mlmc_plugins.results.diagnosis import Diagnosis
+from mlmc_plugins.results.distribution import Distribution
+from mlmc_plugins.results.result import Result
+
+Fact = tuple[str, str]
+Table = Sequence[Sequence[str]]
+"""The first row is the heading."""
+
+_USUAL = {"stepper": "euler", "coupling": "brownian", "method": "adaptive", "crossing": "bridge"}
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    tables: Sequence[Table]
+    facts: Sequence[Fact]
+    warnings: Sequence[str]
+
+
+def of_result(result: Result) -> Summary:
+    estimate, interval = measured(result.estimate, result.interval)
+    facts = [
+        ("verdict", result.verdict or ""),
+        ("estimate", estimate),
+        ("interval", f"{interval} {_coverage(result)}"),
+        ("error", _errors(result)),
+        ("status", _status(result)),
+        ("levels", _levels(result)),
+        *_provenance(result),
+    ]
+    return Summary(result.property, (), _stated(facts), result.warnings)
+
+
+def of_distribution(distribution: Distribution, quantiles: Sequence[float] = ()) -> Summary:
+    results = distribution.results
+    points = [("s", "probability", "interval")] + [
+        (brief(s, 15), *measured(r.estimate, r.interval))
+        for s, r in zip(distribution.points, results, strict=True)
+    ]
+    tables = [points]
+    if quantiles:
+        rows = [_quantile(distribution, level) for level in quantiles]
+        tables.append([("level", "quantile", "interval"), *rows])
+    worst = distribution.weakest
+    facts = [
+        ("intervals", f"pointwise, {_coverage(worst)}"),
+        ("worst error", _errors(worst)),
+        ("status", _status(worst)),
+        ("levels", _levels(worst)),
+        *_provenance(worst),
+    ]
+    title = f"P({distribution.functional} <= s)"
+    return Summary(title, tables, _stated(facts), distribution.warnings)
+
+
+def of_diagnosis(diagnosis: Diagnosis) -> Summary:
+    heading = "steps,samples,value,variance,correction,variance,kurtosis,check,cost,mismatch"
+    rows = [
+        [
+            f"{r.steps:,}",
+            f"{r.samples:,}",
+            brief(r.value_mean, 6),
+            *map(brief, (r.value_variance, r.correction_mean, r.correction_variance, r.kurtosis)),
+            "-" if r.consistency is None else f"{r.consistency:.2f}",
+            brief(r.cost),
+            "-" if r.mode_mismatch is None else f"{r.mode_mismatch:.2%}",
+        ]
+        for r in diagnosis.levels
+    ]
+    check = "passed: none is above 1" if diagnosis.consistent else "FAILED: it is above 1"
+    status = "interrupted" if diagnosis.interrupted else "budget"
+    facts = [
+        ("alpha", _rate(diagnosis.alpha, "corrections fall as steps^-alpha")),
+        ("beta", _rate(diagnosis.beta, "their variance falls as steps^-beta")),
+        ("gamma", _rate(diagnosis.gamma, "a sample's cost grows as steps^gamma")),
+        ("check", f"consistency of the levels {check}" if len(rows) > 1 else ""),
+        ("status", "" if diagnosis.complete else f"{status}: some samples are missing"),
+        *_provenance(diagnosis),
+    ]
+    tables = [[heading.split(","), *rows]] if rows else []
+    return Summary(diagnosis.property, tables, _stated(facts), diagnosis.warnings)
+
+
+def level_table(result: Result) -> Table:
+    return [("steps", "samples", "mean", "variance", "path-steps")] + [
+        (f"{k.steps:,}", f"{k.samples:,}", brief(k.mean, 5), brief(k.variance), f"{k.cost:,}")
+        for k in result.levels
+    ]
+
+
+def _stated(facts: Sequence[Fact]) -> list[Fact]:
+    return [(label, text) for label, text in facts if text]
+
+
+def _coverage(result: Result) -> str:
+    sampling_only = result.status == "unverified" or result.settings.get("method") != "adaptive"
+    return f"at {percent(result.confidence)} confidence" + ", sampling only" * sampling_only
+
+
+def _errors(result: Result) -> str:
+    parts = ", ".join(
+        f"{source} {'unknown' if size is None else brief(size, 2)}"
+        for source, size in vars(result.errors).items()
+    )
+    return parts if result.rmse is None else f"rmse {brief(result.rmse, 2)}: {parts}"
+
+
+def _status(result: Result) -> str:
+    eps = "the accuracy" if result.eps is None else f"eps {brief(result.eps)}"
+    return {
+        "converged": f"converged to {eps}",
+        "decided": f"decided before {eps} was needed",
+        "budget": f"budget: {eps} was not reached",
+        "interrupted": "interrupted: this is the best estimate so far",
+        "unverified": "unverified: this method does not vouch for its bias",
+    }.get(result.status, result.status)
+
+
+def _levels(result: Result) -> str:
+    if not result.levels:
+        return ""
+    first, last = result.levels[0], result.levels[-1]
+    ends = [first] if len(result.levels) == 1 else [first, last]
+    sizes = [f"{counted(k.samples, 'sample')} of {counted(k.steps, 'step')}" for k in ends]
+    return f"{len(result.levels)}, {'from' if len(ends) > 1 else 'with'} {' to '.join(sizes)}"
+
+
+def _quantile(distribution: Distribution, level: float) -> tuple[str, str, str]:
+    estimate, (low, high) = distribution.quantile(level)
+    value = measured(estimate, (low, high))[0].partition(" ±")[0]
+    if estimate is None or "unbounded" in value:
+        value = "outside the points" if estimate is None else brief(estimate, 6)
+    return brief(level, 15), value, f"[{brief(low, 15)}, {brief(high, 15)}]"
+
+
+def _rate(rate: float | None, meaning: str) -> str:
+    return "not known" if rate is None else f"{rate:.2f} ({meaning})"
+
+
+def _provenance(run: Result | Diagnosis) -> list[Fact]:
+    overrides = run.settings.get("parameters", {})
+    return [
+        ("cost", f"{brief(run.cost)} path-steps in {run.seconds:.1f} s"),
+        ("using", ", ".join(_choices(run))),
+        ("with", ", ".join(f"{key} = {brief(value, 15)}" for key, value in overrides.items())),
+        ("seed", str(run.seed)),
+    ]
+
+
+def _choices(run: Result | Diagnosis) -> Iterator[str]:
+    """What is not the default. A plugin's component always shows, whatever its name."""
+    for key in ("method", "crossing"):
+        if run.settings.get(key, _USUAL[key]) != _USUAL[key]:
+            yield f"{key} {run.settings[key]}"
+    for kind in ("stepper", "coupling"):
+        used = run.components[kind]
+        if (used["plugin"], used["name"]) != ("builtin", _USUAL[kind]):
+            yield f"{kind} {_component(used)}"
+    if run.delta is not None:
+        yield f"smoother {_component(run.components['smoother'])} with δ = {brief(run.delta)}"
+    for used in run.components["functionals"]:
+        if used["plugin"] != "builtin":
+            yield f"functional {_component(used)}"
+
+
+def _component(used: Mapping[str, Any]) -> str:
+    options = ", ".join(f"{key}={value!r}" for key, value in used["options"].items())
+    name = f"{used['name']}({options})" if options else str(used["name"])
+    if used["plugin"] in ("builtin", None):
+        return name
+    package = f" from {used['distribution']} {used['version']}" if used["distribution"] else ""
+    return f"{used['plugin']}:{name}{package}"

@@ -1,0 +1,87 @@
+"""Quantities against the number of steps."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullLocator
+
+from mlmc_plugins.plots.axes import legend, notice, panels
+from mlmc_plugins.results.diagnosis import Diagnosis
+from mlmc_plugins.results.result import Result
+
+_MOST_TICKS = 7
+
+
+def convergence(diagnosis: Diagnosis, *, axes: Iterable[Any] | None = None) -> list[Axes]:
+    """On six axes: mean, variance, cost, kurtosis, the consistency check, and mode mismatches."""
+    found = mean, variance, cost, kurtosis, check, modes = panels(axes, 2, 3)
+    steps = [row.steps for row in diagnosis.levels]
+
+    def column(field: str, first: int = 0) -> list[float | None]:
+        rows = enumerate(diagnosis.levels)
+        return [getattr(row, field) if k >= first else None for k, row in rows]
+
+    for ax, moment, title in (
+        (mean, "mean", _titled("|mean|", "α", diagnosis.alpha)),
+        (variance, "variance", _titled("variance", "β", diagnosis.beta)),
+    ):
+        series = {
+            "value": column(f"value_{moment}"),
+            "correction": column(f"correction_{moment}", 1),
+        }
+        _panel(ax, title, steps, series)
+    _panel(cost, _titled("cost of a sample", "γ", diagnosis.gamma), steps, {"": column("cost")})
+    _panel(kurtosis, "kurtosis of the correction", steps, {"": column("kurtosis", 1)}, log=False)
+    _panel(check, "consistency (above 1 is a fault)", steps, {"": column("consistency")}, log=False)
+    check.axhline(1, color="tab:red", linestyle="--", linewidth=1)
+    check.set_ylim(0, max(check.get_ylim()[1], 1.1))
+    _panel(modes, "pairs ending in different modes", steps, {"": column("mode_mismatch")})
+    return found
+
+
+def levels(result: Result, *, axes: Iterable[Any] | None = None) -> list[Axes]:
+    """On three axes: the mean, the variance and the samples of each term of the estimate."""
+    found = mean, variance, samples = panels(axes, 1, 3)
+    steps = [level.steps for level in result.levels]
+    _panel(mean, "|mean| of each term", steps, {"": [k.mean for k in result.levels]})
+    _panel(variance, "variance", steps, {"": [k.variance for k in result.levels]})
+    _panel(samples, "samples", steps, {"": [k.samples for k in result.levels]})
+    return found
+
+
+def _titled(title: str, symbol: str, rate: float | None) -> str:
+    return title if rate is None else f"{title}, {symbol} = {rate:.2f}"
+
+
+def _panel(
+    ax: Axes,
+    title: str,
+    steps: Sequence[int],
+    series: Mapping[str, Sequence[float | None]],
+    log: bool = True,
+) -> None:
+    """Sizes against steps. A logarithmic axis leaves out the zeros."""
+    ax.set_title(title, fontsize="medium")
+    ax.set_xlabel("steps")
+    if steps:
+        ax.set_xscale("log", base=2)
+        ax.set_xlim(steps[0] / 1.3, steps[-1] * 1.3)
+        ticks = steps[:: 1 + (len(steps) - 1) // (_MOST_TICKS if steps[-1] < 1000 else 4)]
+        ax.set_xticks(ticks, [str(n) for n in ticks])
+        ax.xaxis.set_minor_locator(NullLocator())
+    sizes = {label: np.abs(np.array(values, dtype=float)) for label, values in series.items()}
+    shown = {label: np.where(y > 0, y, np.nan) if log else y for label, y in sizes.items()}
+    lines = [
+        (ax.plot(steps, y, "o-", markersize=4, linewidth=1.2)[0], label)
+        for label, y in shown.items()
+        if np.isfinite(y).any()
+    ]
+    if not lines:
+        notice(ax, "all zero" if any((y == 0).any() for y in sizes.values()) else "no values")
+    elif log:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(0, ax.get_ylim()[1] * 1.05)
+    legend(ax, [(line, label) for line, label in lines if label], loc="best")

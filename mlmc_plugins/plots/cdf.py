@@ -1,0 +1,31 @@
+"""A distribution function and its band."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mlmc_plugins.output.numbers import percent
+from mlmc_plugins.plots.axes import LITERAL, caption, legend, panels
+from mlmc_plugins.results.distribution import Distribution
+
+_FEW_POINTS = 12
+
+
+def distribution(distribution: Distribution, *, ax: Axes | None = None) -> Axes:
+    """Draw the estimates of ``cdf``, in the band of their pointwise intervals."""
+    (ax,) = panels(ax)
+    points, results = distribution.points, distribution.results
+    estimates = np.array([r.estimate for r in results], dtype=float)
+    low, high = np.array([r.interval for r in results]).T
+    few = len(points) <= _FEW_POINTS
+    (line,) = ax.plot(points, estimates, "o:" if few else "-", markersize=4, linewidth=1.2)
+    band = ax.fill_between(points, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    if few:
+        ax.vlines(points, low, high, color=line.get_color())
+    scope = "pointwise" if results[0].settings.get("method") == "adaptive" else "sampling only"
+    label = f"{percent(results[0].confidence)} interval, {scope}"
+    legend(ax, [(line, "estimate"), (band, label)], loc="best")
+    ax.set_ylim(-0.02, 1.02)
+    ax.set_xlabel("s")
+    ax.set_ylabel("probability")
+    ax.set_title(f"P({caption(distribution.functional)} ≤ s)", fontsize="medium", **LITERAL)
+    return ax

@@ -1,0 +1,107 @@
+"""Sample paths, coloured by mode, among the guards and the property's sets."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.plots.axes import LITERAL, caption, legend, notice, panels
+from mlmc_plugins.records import Array
+from mlmc_plugins.results.boundaries import Boundary
+from mlmc_plugins.results.simulation import SamplePath, Simulation
+
+# Red and green are kept for the property's sets.
+_COLOURS = [
+    f"tab:{name}" for name in ("blue", "orange", "purple", "cyan", "brown", "pink", "olive")
+]
+_OTHER_MODES = "0.6"
+_STYLES: dict[str, dict[str, Any]] = {
+    "guard": {"color": "0.3", "linestyle": "--"},
+    "threshold": {"color": "black", "linestyle": ":"},
+    "unsafe": {"color": "tab:red"},
+    "target": {"color": "tab:green"},
+}
+_MOST_DOTS = 300
+
+
+def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Draw one variable against time; by default one that the property is about.
+
+    Dots mark transitions. Guards and the property's sets are drawn where they bound this variable.
+    """
+    variable = by_interest(simulation)[0] if variable is None else variable
+    if variable not in simulation.variables:
+        known = caption(", ".join(simulation.variables), 200)
+        raise UsageError(f"{simulation.model} has no variable {variable!r}; it has {known}")
+    (ax,) = panels(ax)
+    ax.set_xlabel("t")
+    ax.set_ylabel(caption(variable, 24), **LITERAL)
+    if not simulation.paths:
+        notice(ax, "no paths")
+        return ax
+    entries = _draw_paths(ax, simulation, variable)
+    entries += _draw_boundaries(ax, [b for b in simulation.boundaries if b.variable == variable])
+    ax.set_xlim(0, float(simulation[0].t[-1]) or None)
+    legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def by_interest(simulation: Simulation) -> list[str]:
+    """The variables: first those that the property bounds, and last those that never change."""
+    bounded = {b.variable for b in simulation.boundaries if b.kind != "guard"}
+
+    def rank(variable: str) -> tuple[bool, bool]:
+        moves = any(np.ptp(path.values[variable]) > 0 for path in simulation)
+        return variable not in bounded, not moves
+
+    return sorted(simulation.variables, key=rank)
+
+
+def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[Artist, str]]:
+    runs: dict[str, list[Array]] = {mode: [] for mode in simulation.modes}
+    for path in simulation:
+        for mode, points in _runs(path, variable):
+            runs[mode].append(points)
+    visited = [mode for mode, found in runs.items() if found]
+    # While there are colours enough, a mode keeps its own from one picture to the next.
+    colours = dict(zip(runs if len(runs) <= len(_COLOURS) else visited, _COLOURS, strict=False))
+    opacity = float(np.clip(3 / np.sqrt(len(simulation)), 0.15, 0.9))
+    for mode in visited:
+        colour = colours.get(mode, _OTHER_MODES)
+        ax.add_collection(LineCollection(runs[mode], colors=colour, linewidths=0.9, alpha=opacity))
+    dots = [(e.t, path.values[variable][e.row]) for path in simulation for e in path.events]
+    if 0 < len(dots) <= _MOST_DOTS:
+        t, x = np.transpose(dots)
+        ax.scatter(t, x, s=9, color="0.15", linewidths=0, zorder=3)
+    ax.autoscale_view()
+    named = {colours.get(m, _OTHER_MODES): m if m in colours else "other modes" for m in visited}
+    if len(runs) == 1:
+        return []
+    return [(Line2D([], [], color=colour), mode) for colour, mode in named.items()]
+
+
+def _runs(path: SamplePath, variable: str) -> list[tuple[str, Array]]:
+    """The stretches in one mode. Each ends with the jump into the next."""
+    points, modes = np.column_stack([path.t, path.values[variable]]), path.mode
+    starts = [0, *(i for i in range(1, len(modes)) if modes[i] != modes[i - 1])]
+    ends = [*starts[1:], len(modes)]
+    return [(modes[a], points[a : b + 1]) for a, b in zip(starts, ends, strict=True)]
+
+
+def _draw_boundaries(ax: Axes, boundaries: Sequence[Boundary]) -> list[tuple[Artist, str]]:
+    handles = {}
+    for b in boundaries:
+        (handles[b.kind],) = ax.plot(b.t, b.value, linewidth=1, **_STYLES[b.kind])
+    bottom, top = ax.get_ylim()
+    if shaded := [b for b in boundaries if b.side]:
+        room = 0.05 * (top - bottom)
+        bottom, top = ax.set_ylim(bottom - room, top + room)
+    for b in shaded:
+        edge, colour = top if b.side > 0 else bottom, _STYLES[b.kind]["color"]
+        ax.fill_between(b.t, b.value, edge, color=colour, alpha=0.1, linewidth=0)
+    return [(handle, kind) for kind, handle in handles.items()]

@@ -1,0 +1,104 @@
+"""Where guards and properties bound a single variable, for drawing beside its paths."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hybrid_models.derivative import derivative
+from hybrid_models.evaluate import evaluate
+from hybrid_models.expr import ONE, TIME, Array, Expr, apply, name, substitute, walk
+from hybrid_models.model import Model
+from hybrid_models.property import Property, Until
+
+Kind = Literal["guard", "unsafe", "target", "threshold"]
+_Region = tuple[Kind, Expr, float, float]
+"""A condition, and the times between which it matters."""
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The level of one variable at which a condition changes, at the times ``t``."""
+
+    kind: Kind
+    variable: str
+    t: Array
+    value: Array
+    side: int
+    """1 if all above it is unsafe or a target, -1 if all below it is, and otherwise 0."""
+
+
+def boundaries(model: Model, question: Property | None, horizon: float) -> Iterator[Boundary]:
+    """Those that depend on nothing but parameters and time."""
+    guards = dict.fromkeys(t.when for t in model.transitions if t.when is not None)
+    regions: list[_Region] = [("guard", when, 0.0, horizon) for when in guards]
+    for kind, condition, start, end in [*regions, *(_regions(question) if question else ())]:
+        if start > horizon:
+            continue
+        t = np.linspace(start, min(end, horizon), 201)
+        for gap, suffices in _half_spaces(condition):
+            if found := _level(model, gap, t):
+                variable, value, side = found
+                shaded = suffices and kind in ("unsafe", "target")
+                yield Boundary(kind, variable, t, value, side if shaded else 0)
+
+
+def _regions(question: Property) -> Iterator[_Region]:
+    body = question.body
+    if isinstance(body, Until):
+        yield "unsafe" if body.negated else "target", body.goal, body.start, body.end
+        yield "unsafe", ~body.hold, 0.0, body.end
+        return
+    calls = [n for n in walk([body]) if n.op == "call"]
+    yield from (
+        ("unsafe", ~c.args[0], 0.0, c.args[1].value) for c in calls if c.value == "exit_time"
+    )
+    levels = {c: c.args[0] for c in calls if c.value in ("final", "maximum", "minimum")}
+    if levels and question.kind == "P":
+        yield "threshold", substitute([body], levels)[0], 0.0, max(c.args[1].value for c in levels)
+
+
+def _half_spaces(condition: Expr) -> Iterator[tuple[Expr, bool]]:
+    """Each inequality as ``gap < 0``, and whether it alone makes the condition hold."""
+    stack, seen = [(condition, False, True)], set()
+    while stack:
+        if (entry := stack.pop()) in seen:
+            continue
+        seen.add(entry)
+        c, negated, suffices = entry
+        if c.op == "not":
+            stack.append((c.args[0], not negated, suffices))
+        elif c.op in ("and", "or"):
+            stack += [(part, negated, suffices and (c.op == "and") == negated) for part in c.args]
+        elif c.op in ("lt", "le"):
+            low, high = c.args
+            if low.op == "abs":
+                both = apply(c.op, low.args[0], high) & apply(c.op, -low.args[0], high)
+                stack.append((both, negated, suffices))
+            elif high.op == "abs":
+                either = apply(c.op, low, high.args[0]) | apply(c.op, low, -high.args[0])
+                stack.append((either, negated, suffices))
+            else:
+                yield high - low if negated else low - high, suffices
+
+
+def _level(model: Model, gap: Expr, t: Array) -> tuple[str, Array, int] | None:
+    """If the gap is affine in one variable: that, where it is 0, and the side where it is below."""
+    nodes = walk([gap])
+    used = {n.value for n in nodes if n.op == "name" and n is not TIME}
+    variables = used - model.parameters.keys()
+    if len(variables) != 1 or any(n.op in ("call", "mode", "external") for n in nodes):
+        return None
+    x = name(*variables)
+    (gradient,) = derivative([gap], {x: ONE})
+    if x in walk([gradient]):
+        return None
+    given: dict[Expr, Array | float] = {name(k): model.parameters[k] for k in used - variables}
+    offset, slope = evaluate([gap, gradient], {**given, TIME: t, x: 0 * t})
+    with np.errstate(all="ignore"):
+        value = -offset / slope
+        (miss,) = evaluate([gap], {**given, TIME: t, x: value})
+        if not (np.isfinite(value) & (abs(miss) <= 1e-9 * abs(offset))).all():
+            return None
+    return x.value, value, int(np.all(slope < 0)) - int(np.all(slope > 0))
