@@ -82,7 +82,9 @@ def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], int]:
     """
     sampler = session.sampler(of_functionals(session.model, [value], session.functional), seed=0)
     level, cost = stable_level(session, sampler)
-    values, spent = sampler.values(level + 2, _SCOUTS if sampler.problem.random else 1)
+    # A lone path has no spread to hide its bias in, so it takes finer steps.
+    least, scouts = (5, _SCOUTS) if sampler.problem.random else (11, 1)
+    values, spent = sampler.values(max(level + 2, least), scouts)
     low, high = np.quantile(values, [0.005, 0.995])
     if high - low <= 1e-12 * abs(high):
         low, high = low + np.array([-0.1, 0.11]) * (abs(low) or 1)

@@ -17,6 +17,7 @@ from mlmc_plugins.results.simulation import Simulation
 
 _WIDTH, _DPI = 9.0, 130
 _USUAL_PANELS = 4
+_TITLE = {"fontsize": "medium", "fontweight": "bold", **LITERAL}
 
 
 def of_simulation(simulation: Simulation, variables: Sequence[str] | None = None) -> Figure:
@@ -29,7 +30,7 @@ def of_simulation(simulation: Simulation, variables: Sequence[str] | None = None
     title = ": ".join(filter(None, [simulation.model, simulation.property]))
     total = len(simulation.variables)
     part = f" ({len(shown)} of {total} variables)" if len(shown) < total else ""
-    figure.suptitle(caption(title, 70) + part, fontsize="medium", **LITERAL)
+    figure.suptitle(caption(title, 70) + part, **_TITLE)
     return figure
 
 
@@ -42,7 +43,7 @@ def of_distribution(distribution: Distribution) -> Figure:
 def of_diagnosis(diagnosis: Diagnosis) -> Figure:
     figure = _figure(5.8)
     plots.convergence(diagnosis, axes=figure.subplots(2, 3))
-    figure.suptitle(caption(diagnosis.property, 90), fontsize="medium", **LITERAL)
+    figure.suptitle(caption(diagnosis.property, 80), **_TITLE)
     return figure
 
 
@@ -53,7 +54,7 @@ def of_results(results: Sequence[Result]) -> Figure:
     for result, row in zip(results, rows, strict=True):
         plots.levels(result, axes=row.subplots(1, 3))
         title = f"{caption(result.property)}:  {measured(result.estimate, result.interval)[0]}"
-        row.suptitle(title, fontsize="medium", **LITERAL)
+        row.suptitle(title, **_TITLE)
     return figure
 
 

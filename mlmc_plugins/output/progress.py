@@ -1,13 +1,15 @@
 """A progress bar on standard error."""
 
 import contextlib
+import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from mlmc_plugins.output.escaping import one_line
 
-_LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt} of about {total_fmt} path-steps, {elapsed}"
+_LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} path-steps, {elapsed}"
 _QUIET_SECONDS = 0.5
 
 
@@ -33,6 +35,14 @@ def progress_bar(label: str, shown: bool) -> Iterator[Callable[[int, float], Non
             bar.close()
 
 
+def _width() -> int | None:
+    """With room for the terminal's echo of Ctrl-C, which would wrap the line and strand it."""
+    try:
+        return min(os.get_terminal_size(sys.stderr.fileno()).columns or 80, 110) - 3
+    except (OSError, ValueError):
+        return None
+
+
 def _open(label: str, cost: int, total: float) -> Any:
     from tqdm import tqdm
 
@@ -44,5 +54,5 @@ def _open(label: str, cost: int, total: float) -> Any:
         bar_format=_LAYOUT,
         leave=False,
         miniters=0,
-        dynamic_ncols=True,
+        ncols=_width(),
     )

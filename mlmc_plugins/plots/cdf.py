@@ -23,7 +23,11 @@ def distribution(distribution: Distribution, *, ax: Axes | None = None) -> Axes:
         ax.vlines(points, low, high, color=line.get_color())
     scope = "pointwise" if results[0].settings.get("method") == "adaptive" else "sampling only"
     label = f"{percent(results[0].confidence)} interval, {scope}"
-    legend(ax, [(line, "estimate"), (band, label)], loc="best")
+    legend(
+        ax,
+        [(line, "estimate"), (band, label)],
+        loc="lower right" if low[-1] > 0.5 else "upper left",
+    )
     ax.set_ylim(-0.02, 1.02)
     ax.set_xlabel("s")
     ax.set_ylabel("probability")

@@ -15,7 +15,7 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.results.boundaries import Boundary
 from mlmc_plugins.results.simulation import SamplePath, Simulation
 
-# Red and green are kept for the property's sets.
+# Red is kept for the unsafe set. A target is grey, since reaching it may be good or bad.
 _COLOURS = [
     f"tab:{name}" for name in ("blue", "orange", "purple", "cyan", "brown", "pink", "olive")
 ]
@@ -24,7 +24,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "guard": {"color": "0.3", "linestyle": "--"},
     "threshold": {"color": "black", "linestyle": ":"},
     "unsafe": {"color": "tab:red"},
-    "target": {"color": "tab:green"},
+    "target": {"color": "darkslategray"},
 }
 _MOST_DOTS = 300
 
@@ -32,7 +32,8 @@ _MOST_DOTS = 300
 def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw one variable against time; by default one that the property is about.
 
-    Dots mark transitions. Guards and the property's sets are drawn where they bound this variable.
+    Dots mark the transitions that change it or the mode. Guards and the property's sets are drawn
+    where they bound this variable alone.
     """
     variable = by_interest(simulation)[0] if variable is None else variable
     if variable not in simulation.variables:
@@ -74,7 +75,7 @@ def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[A
     for mode in visited:
         colour = colours.get(mode, _OTHER_MODES)
         ax.add_collection(LineCollection(runs[mode], colors=colour, linewidths=0.9, alpha=opacity))
-    dots = [(e.t, path.values[variable][e.row]) for path in simulation for e in path.events]
+    dots = [dot for path in simulation for dot in _changes(path, variable)]
     if 0 < len(dots) <= _MOST_DOTS:
         t, x = np.transpose(dots)
         ax.scatter(t, x, s=9, color="0.15", linewidths=0, zorder=3)
@@ -91,6 +92,11 @@ def _runs(path: SamplePath, variable: str) -> list[tuple[str, Array]]:
     starts = [0, *(i for i in range(1, len(modes)) if modes[i] != modes[i - 1])]
     ends = [*starts[1:], len(modes)]
     return [(modes[a], points[a : b + 1]) for a, b in zip(starts, ends, strict=True)]
+
+
+def _changes(path: SamplePath, variable: str) -> list[tuple[float, float]]:
+    x, mode = path.values[variable], path.mode
+    return [(t, x[i]) for t, _, i in path.events if (x[i], mode[i]) != (x[i - 1], mode[i - 1])]
 
 
 def _draw_boundaries(ax: Axes, boundaries: Sequence[Boundary]) -> list[tuple[Artist, str]]:
