@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs as it runs, so that ``--help`` is quick."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 
 import click
@@ -34,6 +36,11 @@ def mlmc() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    if arguments is None:
+        # The process is ours. Sweeping Numba's objects, as they load and again on the way out,
+        # would take a fifth of a short run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         return int(mlmc.main(arguments, "mlmc", standalone_mode=False) or status.DONE)
     except (click.Abort, KeyboardInterrupt):
