@@ -37,7 +37,8 @@ class Grid:
             share = self.coarsest * self.overrun / horizon
             wait = max(0, math.floor(-math.log2(share)))
             count = math.ceil(share) << max(0, level - wait)
-            found.append(Stretch(horizon, horizon + self.overrun, count))
+            # Whatever happens in the overrun, even at once, is after the horizon.
+            found.append(Stretch(math.nextafter(horizon, math.inf), horizon + self.overrun, count))
         return found
 
     def steps(self, level: int) -> int:

@@ -1,0 +1,166 @@
+"""Questions with known answers: the reference table, and closed forms chosen to break a driver."""
+
+import csv
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from statistics import NormalDist
+
+from hybrid_models import build, load
+
+Phi = NormalDist().cdf
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    model: Callable
+    text: str
+    truth: float
+    eps: float
+    doubt: float = 0.0
+    """The half-width of the truth's own 95% interval."""
+
+
+def single_mode(initial, *transitions, **equations):
+    return build(initial=initial, modes={"only": equations}, transitions=transitions)
+
+
+def reaches(level, horizon, drift=0.0, sigma=1.0):
+    """The chance that a Brownian motion from 0 reaches a positive level within the horizon."""
+    a, m, root = level / sigma, drift / sigma, math.sqrt(horizon)
+    tail = math.erfc((a + m * horizon) / root / math.sqrt(2)) / 2
+    return Phi((m * horizon - a) / root) + math.exp(2 * m * a) * tail
+
+
+def stays_within(half_width, horizon):
+    """The chance that |W| stays below a level."""
+    rate = math.pi**2 * horizon / (8 * half_width**2)
+    return 4 / math.pi * sum((-1) ** k / (2 * k + 1) * math.exp(-rate * (2 * k + 1) ** 2) for k in range(40))
+
+
+def _references():
+    with Path(__file__).with_name("references.tsv").open(newline="") as file:
+        rows = list(csv.DictReader(file, delimiter="\t"))
+    for number, row in enumerate(rows, 1):
+        parameters = dict([row["set"].split("=")]) if row["set"] else None
+        low, _, high = row["source"].partition("interval [")[2].rstrip("]").partition(",")
+        yield Case(
+            f"{number:02}-{row['model']}",
+            partial(load, row["model"], parameters=parameters),
+            row["property"],
+            float(row["value"]),
+            float(row["eps"]),
+            (float(high) - float(low)) / 2 if low else 0.0,
+        )
+
+
+def _bond(start, speed, mean, sigma, horizon):
+    """Cox, Ingersoll and Ross's price."""
+    g = math.sqrt(speed**2 + 2 * sigma**2)
+    below = (g + speed) * math.expm1(g * horizon) + 2 * g
+    level = (2 * g * math.exp((g + speed) * horizon / 2) / below) ** (2 * speed * mean / sigma**2)
+    return level * math.exp(-2 * math.expm1(g * horizon) / below * start)
+
+
+def _case(name, text, truth, eps, initial, *transitions, **equations):
+    return Case(name, partial(single_mode, initial, *transitions, **equations), text, truth, eps)
+
+
+_PRICE = "0.05 * S * dt + 0.2 * S * dW"
+_COUNT = {"n": "n + 1"}
+
+REFERENCES = list(_references())
+HARD = [
+    _case("safe", "P=? [ G<=1 x < 4.2 ]", 1 - reaches(4.2, 1), 2e-4, {"x": 0}, dx="dW"),
+    _case("corridor", "P=? [ G<=1 abs(x) < 0.6 ]", stays_within(0.6, 1), 5e-4, {"x": 0}, dx="dW"),
+    _case("kink", "P=? [ maximum(x, 1) <= 0.05 ]", 1 - reaches(0.05, 1), 5e-4, {"x": 0}, dx="dW"),
+    _case("arcsine", "P=? [ integral(x > 0, 1) <= 0.25 ]", 1 / 3, 2e-3, {"x": 0}, dx="dW"),
+    _case(
+        "rare-large-corrections",
+        "E=? [ 1000 * (final(S, 1) > 180) ]",
+        1000 * Phi((0.03 - math.log(1.8)) / 0.2),
+        0.1,
+        {"S": 100},
+        dS=_PRICE,
+    ),
+    _case(
+        "rare-large-jump",
+        "E=? [ final(x, 1) ]",
+        0.5,
+        0.02,
+        {"x": 0},
+        {"rate": 5e-4, "reset": {"x": "x + 1000"}},
+        dx="dW",
+    ),
+    _case("heavy-tail", "E=? [ final(S, 1) ]", math.e, 0.01, {"S": 1}, dS="S * dt + S * dW"),
+    _case(
+        "changing-sign",
+        "E=? [ final(x, 3) ]",
+        math.cos(6),
+        4e-3,
+        {"x": 1, "v": 0},
+        dx="v * dt",
+        dv="-4 * x * dt + 0.5 * dW",
+    ),
+    _case("stiff", "E=? [ final(x^2, 1) ]", 0.01, 2e-4, {"x": 1}, dx="-50 * x * dt + dW"),
+    _case(
+        "aliased",
+        "E=? [ final(x, 1) ]",
+        0.5,
+        2e-3,
+        {"x": 0},
+        dx="sin(32 * pi * t)^2 * dt + 0.2 * dW",
+    ),
+    _case(
+        "many-switches",
+        "P=? [ F<=10 n >= 20 ]",
+        reaches(20 * math.log(1.25), 10, 0.5 - 0.3**2 / 2, 0.3),
+        3e-3,
+        {"x": 1, "n": 0},
+        {"when": "x >= 1.25", "reset": {"x": 1, **_COUNT}},
+        dx="0.5 * x * dt + 0.3 * x * dW",
+    ),
+    _case(
+        "late-rate",
+        "P=? [ G<=1 n < 1 ]",
+        math.exp(-1),
+        2e-3,
+        {"n": 0},
+        {"rate": "50 * max(t - 0.8, 0)", "reset": _COUNT},
+    ),
+    _case(
+        "jumping-drift",
+        "E=? [ final(abs(x), 1) ]",
+        0.5,
+        2e-3,
+        {"x": "exponential(2) * (2 * bernoulli(0.5) - 1)"},
+        dx="(x > 0 ? -1 : 1) * dt + dW",
+    ),
+    _case(
+        "square-root",
+        "E=? [ exp(-integral(max(x, 0), 2)) ]",
+        _bond(0.1, 0.5, 0.1, 0.8, 2),
+        5e-4,
+        {"x": 0.1},
+        dx="0.5 * (0.1 - max(x, 0)) * dt + 0.8 * sqrt(max(x, 0)) * dW",
+    ),
+    _case(
+        "tiny",
+        "P=? [ G<=1 S < 1.2e-6 ]",
+        1 - reaches(math.log(1.2), 1, 0.03, 0.2),
+        1e-3,
+        {"S": 1e-6},
+        dS=_PRICE,
+    ),
+    _case(
+        "far-from-zero",
+        "E=? [ 1e6 + final(S^2, 1) ]",
+        1e6 + math.exp(0.14),
+        1e-3,
+        {"S": 1},
+        dS=_PRICE,
+    ),
+]
