@@ -50,7 +50,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Stats:
-    """Columns: each point; then the value smoothed at each width; then the plain value less that."""
+    """Columns: each point; the value smoothed at each width; and the plain value less that."""
 
     widths: tuple[float, ...]
     term: Moments

@@ -38,7 +38,11 @@ def reaches(level, horizon, drift=0.0, sigma=1.0):
 def stays_within(half_width, horizon):
     """The chance that |W| stays below a level."""
     rate = math.pi**2 * horizon / (8 * half_width**2)
-    return 4 / math.pi * sum((-1) ** k / (2 * k + 1) * math.exp(-rate * (2 * k + 1) ** 2) for k in range(40))
+    return (
+        4
+        / math.pi
+        * sum((-1) ** k / (2 * k + 1) * math.exp(-rate * (2 * k + 1) ** 2) for k in range(40))
+    )
 
 
 def _references():

@@ -2,22 +2,25 @@
 
 import ctypes
 import functools
+import struct
 from collections.abc import Callable, Mapping, Sequence
 
 import llvmlite.binding as llvm
 import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_models.evaluate import evaluate
 from hybrid_models.expr import Array, Expr, name, substitute, walk
 from mlmc_plugins.compiler import store
-from mlmc_plugins.compiler.lower import lower
+from mlmc_plugins.compiler.lower import Program
 
 
 class Kernel:
     """Maps blocks of input rows to one block of output rows, with paths along the last axis.
 
     ``blocks`` lists the symbols in each block's rows. Any other name is a parameter, whose value
-    is passed at run time, so changing it compiles nothing.
+    is passed at run time, so changing it compiles nothing. A block of one row may be a broadcast
+    value. With ``flag``, ``pick`` also says on which paths that condition holds.
     """
 
     def __init__(
@@ -25,12 +28,14 @@ class Kernel:
         outputs: Sequence[Expr],
         blocks: Sequence[Sequence[Expr]],
         parameters: Mapping[str, float],
+        flag: Expr | None = None,
     ) -> None:
         self._blocks = blocks
         self._heights = [len(block) for block in blocks]
         self._height = len(outputs)
         rows = {s: (i, row) for i, block in enumerate(blocks) for row, s in enumerate(block)}
-        nodes = walk(outputs)
+        self._flagged = flag is not None
+        nodes = walk([*outputs, flag] if flag is not None else outputs)
         self._parameters = {
             n: parameters[n.value] for n in nodes if n.op == "name" and n not in rows
         }
@@ -39,23 +44,40 @@ class Kernel:
         stand_ins = {n: name(f"@external{row}") for row, n in enumerate(self._externals)}
         if stand_ins:
             outputs = substitute(outputs, stand_ins)
+            flag = None if flag is None else substitute([flag], stand_ins)[0]
             rows |= {s: (len(blocks), row) for row, s in enumerate(stand_ins.values())}
-        arity = len(blocks) + bool(stand_ins)
-        code, constants = lower(outputs, rows, arity)
-        self._constants = np.array(evaluate(constants, self._parameters), dtype=np.float64)
-        self._run = _machine_code(code, arity)
+        heights = self._heights + [len(stand_ins)] * bool(stand_ins)
+        program = Program(rows, heights)
+        code, self._rows = program.write(outputs, flag)
+        self._constants = np.array(
+            evaluate([*program.constants], self._parameters), dtype=np.float64
+        )
+        self._run = _machine_code(code, len(heights))
 
     def __call__(self, *blocks: Array) -> Array:
-        n = blocks[0].shape[-1]
+        assert not self._flagged
+        return self._launch(_NO_FLAGS, blocks)
+
+    def pick(self, *blocks: Array) -> tuple[NDArray[np.bool_], Array]:
+        flags = np.empty(blocks[0].shape[-1], np.bool_)
+        return flags, self._launch(flags, blocks)
+
+    def _launch(self, flags: NDArray[np.bool_], blocks: Sequence[Array]) -> Array:
+        n, repeats = blocks[0].shape[-1], 0
         # The loop trusts its pointers, so nothing of another shape or layout may reach it.
-        for block, height in zip(blocks, self._heights, strict=True):
-            if block.size != height * n or block.dtype != _FLOAT or not block.flags.c_contiguous:
+        for i, height in enumerate(self._heights):
+            block = blocks[i]
+            if block.size != height * n or (block.dtype is not _FLOAT and block.dtype != _FLOAT):
                 raise ValueError(f"expected {height} rows of {n} floats, not {block.shape}")
+            if not block.flags.c_contiguous:
+                if height != 1 or any(block.strides):
+                    raise ValueError("expected contiguous rows")
+                repeats |= 1 << i
         if self._externals:
             blocks = (*blocks, self._run_externals(blocks, n))
-        out = np.empty((self._height, n))
-        self._run(n, self._constants, out, *blocks)
-        return out
+        out = np.empty((self._rows, n))
+        self._run(n, repeats, self._constants, out, flags, *blocks)
+        return out if self._rows == self._height else out[: self._height]
 
     def _run_externals(self, blocks: Sequence[Array], n: int) -> Array:
         given: dict[Expr, Array | float] = dict(self._parameters)
@@ -65,6 +87,12 @@ class Kernel:
 
 
 _FLOAT = np.dtype(np.float64)
+_NO_FLAGS = np.empty(0, np.bool_)
+
+
+def repeated(value: float, *shape: int) -> Array:
+    """A read-only array of one value, which takes no memory and no time to read."""
+    return np.ndarray(shape, _FLOAT, struct.pack("d", value), 0, (0,) * len(shape))
 
 
 @functools.lru_cache(maxsize=512)
@@ -81,7 +109,7 @@ def _machine_code(code: str, arity: int) -> Callable[..., None]:
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
     engine.finalize_object()
-    prototype = ctypes.CFUNCTYPE(None, ctypes.c_int64, *[ctypes.py_object] * (arity + 2))
+    prototype = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 2, *[ctypes.py_object] * (arity + 3))
     function = prototype(engine.get_function_address("kernel"))
     function.engine = engine  # type: ignore[attr-defined]  # It owns the code.
     return function

@@ -5,10 +5,12 @@ the last few paths. Only operations and row numbers reach the code: no name or v
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from hybrid_models.expr import ONE, ZERO, Expr, walk
+from mlmc_plugins.compiler.passes import Pass, split
 
-WIDTH = 8
+WIDTH = 4
 _PLAIN = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARE = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
 _INTRINSIC = {
@@ -19,33 +21,56 @@ _INTRINSIC = {
 _DATA_OFFSET = object.__basicsize__
 
 
-def lower(
-    outputs: Sequence[Expr], rows: Mapping[Expr, tuple[int, int]], blocks: int
-) -> tuple[str, list[Expr]]:
-    """The code of ``kernel(n, constants, out, *blocks)``, and the constants that it expects.
+@dataclass
+class Program:
+    """The code of ``kernel(n, repeated, constants, out, flags, *blocks)``.
 
-    ``rows`` gives the block and row of each input. Whatever depends on no input is a constant.
+    Bit i of ``repeated`` says that block i, of one row, has one value for all paths.
     """
-    varying = set(rows)
-    for n in walk(outputs):
-        if any(arg in varying for arg in n.args):
-            varying.add(n)
-    arrays = ["constants", "out", *(f"block{i}" for i in range(blocks))]
-    lines = [f"define void @kernel(i64 %n, {', '.join(f'ptr %{a}.object' for a in arrays)}) {{"]
-    lines.append("entry:")
-    for array in arrays:
-        lines.append(f"%{array}.field = getelementptr i8, ptr %{array}.object, i64 {_DATA_OFFSET}")
-        lines.append(f"%{array} = load ptr, ptr %{array}.field")
-    lines += [f"%whole = and i64 %n, {-WIDTH}", f"br label %test{WIDTH}"]
-    constants: dict[Expr, int] = {}
-    declarations: set[str] = set()
-    loops = [(WIDTH, "0, %entry", "%whole", "test1"), (1, f"%whole, %test{WIDTH}", "%n", "done")]
-    for width, first, last, after in loops:
-        body = _Body(width, rows, varying, constants, declarations)
-        body.write(outputs)
-        lines += [
+
+    rows: Mapping[Expr, tuple[int, int]]
+    """The block and row of each input. Whatever depends on no input is a constant."""
+    heights: Sequence[int]
+    """Of the blocks."""
+    constants: dict[Expr, int] = field(default_factory=dict)
+    computed: set[Expr] = field(default_factory=set)
+    declarations: set[str] = field(default_factory=set)
+
+    def write(self, outputs: Sequence[Expr], flag: Expr | None) -> tuple[str, int]:
+        """The code, and the number of rows that ``out`` must have."""
+        for n in walk([*outputs, flag] if flag is not None else outputs):
+            if n not in self.rows and any(a in self.computed or a in self.rows for a in n.args):
+                self.computed.add(n)
+        passes, height = split(outputs, flag, self.computed)
+        arrays = ["constants", "out", "flags", *(f"block{i}" for i in range(len(self.heights)))]
+        start = ["entry:"]
+        for a in arrays:
+            start.append(f"%{a}.field = getelementptr i8, ptr %{a}.object, i64 {_DATA_OFFSET}")
+            start.append(f"%{a} = load ptr, ptr %{a}.field")
+        start += [line for i, rows in enumerate(self.heights) if rows == 1 for line in _lone_row(i)]
+        start += [f"%whole = and i64 %n, {-WIDTH}", f"br label %before{WIDTH}"]
+        objects = ", ".join(f"ptr %{array}.object" for array in arrays)
+        parameters = f"(i64 %n, i64 %repeated, {objects})"
+        lines = []
+        for i, work in enumerate(passes):
+            lines += [f"define internal void @pass{i}{parameters} {{", *start]
+            for loop in ((WIDTH, "0", "%whole", "before1"), (1, "%whole", "%n", "done")):
+                lines += self._loop(work, flag if work is passes[-1] else None, *loop)
+            lines += ["done:", "ret void", "}"]
+        lines.append(f"define void @kernel{parameters} {{")
+        lines += [f"call void @pass{i}{parameters}" for i in range(len(passes))]
+        return "\n".join([*lines, "ret void", "}", *sorted(self.declarations)]), height
+
+    def _loop(
+        self, work: Pass, flag: Expr | None, width: int, first: str, last: str, after: str
+    ) -> list[str]:
+        body = _Body(self, width, work)
+        body.write(flag)
+        return [
+            f"before{width}:",
+            f"br label %test{width}",
             f"test{width}:",
-            f"%i{width} = phi i64 [{first}], [%next{width}, %body{width}]",
+            f"%i{width} = phi i64 [{first}, %before{width}], [%next{width}, %body{width}]",
             f"%more{width} = icmp slt i64 %i{width}, {last}",
             f"br i1 %more{width}, label %body{width}, label %{after}",
             f"body{width}:",
@@ -53,37 +78,53 @@ def lower(
             f"%next{width} = add i64 %i{width}, {width}",
             f"br label %test{width}",
         ]
-    return "\n".join([*lines, "done:", "ret void", "}", *sorted(declarations)]), list(constants)
+
+
+def _lone_row(i: int) -> list[str]:
+    """Read a repeated value from a vector of copies, with the index masked to 0."""
+    vector, spread = f"<{WIDTH} x double>", f"<{WIDTH} x i32> zeroinitializer"
+    return [
+        f"%bit{i} = and i64 %repeated, {1 << i}",
+        f"%plain{i} = icmp eq i64 %bit{i}, 0",
+        f"%mask{i} = sext i1 %plain{i} to i64",
+        f"%copies{i} = alloca {vector}",
+        f"%source{i} = select i1 %plain{i}, ptr %copies{i}, ptr %block{i}",
+        f"%one{i} = load <1 x double>, ptr %source{i}, align 8",
+        f"%all{i} = shufflevector <1 x double> %one{i}, <1 x double> poison, {spread}",
+        f"store {vector} %all{i}, ptr %copies{i}",
+        f"%row{i} = select i1 %plain{i}, ptr %block{i}, ptr %copies{i}",
+    ]
 
 
 class _Body:
     """The instructions for ``width`` paths. A node is held as a number, a truth value or both."""
 
-    def __init__(
-        self,
-        width: int,
-        rows: Mapping[Expr, tuple[int, int]],
-        varying: set[Expr],
-        constants: dict[Expr, int],
-        declarations: set[str],
-    ) -> None:
-        self.width, self.rows, self.varying = width, rows, varying
-        self.constants, self.declarations = constants, declarations
+    def __init__(self, program: Program, width: int, work: Pass) -> None:
+        self.program, self.width, self.work = program, width, work
         self.real, self.bit = f"<{width} x double>", f"<{width} x i1>"
         self.lines: list[str] = []
         self.numbers = {ZERO: "zeroinitializer", ONE: "splat (double 1.0)"}
         self.truths: dict[Expr, str] = {}
 
-    def write(self, outputs: Sequence[Expr]) -> None:
-        places: dict[Expr, list[int]] = {}
-        for row, output in enumerate(outputs):
-            places.setdefault(output, []).append(row)
-        for n in walk(outputs):
-            if n in self.varying and n not in self.rows:
+    def write(self, flag: Expr | None) -> None:
+        for n in self.work.nodes:
+            if n in self.program.computed:
                 self._compute(n)
-            for row in places.get(n, ()):
+            for row in self.work.stores[n]:
                 value, address = self._number(n), self._address("out", row)
                 self.lines.append(f"store {self.real} {value}, ptr {address}, align 8")
+        if flag is not None:
+            self._write_flag(self._truth(flag))
+
+    def _write_flag(self, truth: str) -> None:
+        """One byte a path. A product spreads the bits faster than a shuffle does."""
+        word, ones = f"i{8 * self.width}", sum(1 << 8 * i for i in range(self.width))
+        bits = self._emit(f"bitcast {self.bit} {truth} to i{self.width}")
+        bits = self._emit(f"zext i{self.width} {bits} to {word}")
+        bits = self._emit(f"mul {word} {bits}, {sum(1 << 7 * i for i in range(self.width))}")
+        bits = self._emit(f"and {word} {bits}, {ones}")
+        address = self._emit(f"getelementptr i8, ptr %flags, i64 %i{self.width}")
+        self.lines.append(f"store {word} {bits}, ptr {address}, align 1")
 
     def _emit(self, instruction: str) -> str:
         register = f"%v{self.width}.{len(self.lines)}"
@@ -101,17 +142,27 @@ class _Body:
         return self.numbers[n]
 
     def _fetch(self, n: Expr) -> str:
-        if n in self.rows:
-            block, row = self.rows[n]
-            address = self._address(f"block{block}", row)
-            return self._emit(f"load {self.real}, ptr {address}, align 8")
-        if n in self.varying:
+        if n in self.work.loads:
+            return self._load(self._address("out", self.work.loads[n]))
+        if n in self.program.computed:
             return self._choose(self.truths[n], self.numbers[ONE], self.numbers[ZERO])
-        slot = self.constants.setdefault(n, len(self.constants))
+        if n not in self.program.rows:
+            return self._constant(n)
+        block, row = self.program.rows[n]
+        if self.program.heights[block] > 1:
+            return self._load(self._address(f"block{block}", row))
+        index = self._emit(f"and i64 %i{self.width}, %mask{block}")
+        return self._load(self._emit(f"getelementptr double, ptr %row{block}, i64 {index}"))
+
+    def _load(self, address: str) -> str:
+        return self._emit(f"load {self.real}, ptr {address}, align 8")
+
+    def _constant(self, n: Expr) -> str:
+        slot = self.program.constants.setdefault(n, len(self.program.constants))
         address = self._emit(f"getelementptr double, ptr %constants, i64 {slot}")
         one = self._emit(f"load <1 x double>, ptr {address}, align 8")
-        spread = f"<{self.width} x i32> zeroinitializer"
-        return self._emit(f"shufflevector <1 x double> {one}, <1 x double> poison, {spread}")
+        spread = f"<1 x double> poison, <{self.width} x i32> zeroinitializer"
+        return self._emit(f"shufflevector <1 x double> {one}, {spread}")
 
     def _truth(self, n: Expr) -> str:
         if n not in self.truths:
@@ -154,6 +205,6 @@ class _Body:
                 power = self._emit(f"fmul {self.real} {power}, {self._number(a)}")
             return power
         function = f"{self.real} @llvm.{_INTRINSIC[n.op]}.v{self.width}f64"
-        self.declarations.add(f"declare {function}({', '.join([self.real] * len(n.args))})")
+        self.program.declarations.add(f"declare {function}({', '.join([self.real] * len(n.args))})")
         operands = ", ".join(f"{self.real} {self._number(arg)}" for arg in n.args)
         return self._emit(f"call {function}({operands})")

@@ -31,7 +31,7 @@ class Convergence:
         return [self._report(k, stats, terms[k - 1]) for k, stats in enumerate(terms)]
 
     def _report(self, level: int, stats: Stats, below: Stats) -> LevelReport:
-        column, count = stats.smoothed(self.delta), stats.term.count
+        column, count, coarse = stats.smoothed(self.delta), stats.term.count, stats.coarse
         return LevelReport(
             steps=self.problem.steps(level),
             samples=count,
@@ -40,7 +40,7 @@ class Convergence:
             correction_mean=stats.term.mean(column),
             correction_variance=stats.term.variance(column),
             kurtosis=stats.term.kurtosis(column),
-            consistency=stats.coarse and _disagreement(stats.coarse, below.fine, column) / _SUSPECT,
+            consistency=_disagreement(coarse, below.fine, column) / _SUSPECT if coarse else None,
             cost=stats.cost / count,
             mode_mismatch=stats.mismatches / count if level else None,
         )

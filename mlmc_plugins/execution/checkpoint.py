@@ -140,7 +140,7 @@ class Checkpoint:
 
     def _refusal(self, reason: str) -> UsageError:
         return UsageError(
-            f"the checkpoint {self._path} {reason}. It is untouched; name another file to start anew"
+            f"the checkpoint {self._path} {reason}. It is untouched; to start anew, name another"
         )
 
 

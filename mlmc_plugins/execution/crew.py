@@ -97,8 +97,8 @@ class Crew:
             while queue or flying:
                 while queue and len(flying) < 4 * self._workers:
                     with _interrupts_blocked() if self._own else contextlib.nullcontext():
-                        work = perform_packed, self._packed, queue.popleft(), *limits()
-                        flying.append(self._executor.submit(*work))
+                        work = self._packed, queue.popleft(), *limits()
+                        flying.append(self._executor.submit(perform_packed, *work))
                 outcome = flying[0].result(timeout=min(max(limits()[0], 0), 1e6))
                 flying.popleft()
                 yield outcome
@@ -149,7 +149,7 @@ def cluster(address: str) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise UsageError(
-            'a scheduler needs Dask; install this package with its extra, as in pip install ".[dask]"'
+            'a scheduler needs Dask; install this package\'s extra, as in pip install ".[dask]"'
         ) from None
     connect: Any = Client
     try:

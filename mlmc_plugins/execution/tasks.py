@@ -29,6 +29,7 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
         # A deep level takes longer tasks rather than batches too small to vectorise.
         fewest = min(sampler.lanes, 4096 * ledger.grain // GRAIN + 128)
         per_task = request.samples if request.kind == "survey" else ledger.grain / price
+        fewest = max(fewest, min(sampler.lanes, request.samples / 8, 8 * per_task))
         for samples in _shares(request.samples, math.ceil(request.samples / max(per_task, fewest))):
             batches, key = math.ceil(samples / sampler.lanes), (ledger.rounds, len(tasks))
             tasks.append(Task(replace(request, samples=samples), batches, key, samples * price))

@@ -15,7 +15,7 @@ from mlmc_plugins.sampling.crossing import NEWTON_STEPS, troubled
 from mlmc_plugins.sampling.dynamics import DT, symbols
 from mlmc_plugins.sampling.layout import LIVE, Layout
 from mlmc_plugins.sampling.leg import Landing, Leg
-from mlmc_plugins.sampling.paths import Paths, Run
+from mlmc_plugins.sampling.paths import Flags, Paths, Run
 from mlmc_plugins.sampling.tallies import Tallies
 from mlmc_plugins.sampling.touches import Touches
 
@@ -45,9 +45,9 @@ class Bridge:
         )
         self._any_curved, self._all_square = bool(self._curved.any()), bool(self._square.all())
 
-    def scan(self, paths: Paths, end: Array, leg: Leg) -> Array:
+    def scan(self, paths: Paths, end: Array, leg: Leg) -> tuple[Flags, Array]:
         middle = leg.middle if leg.middle and leg.swings else ()
-        return self._scan(bool(middle))(
+        return self._scan(bool(middle)).pick(
             paths.x, paths.book, leg.t, end, leg.dt, *leg.swings, *middle
         )
 
@@ -97,36 +97,36 @@ class Bridge:
     def _scanner(self, with_middle: bool) -> Kernel:
         touches = self._refined() if with_middle else self._plain
         alerts = [troubled(self._layout), *map(touches.touched, touches.approaches)]
-        outputs = [fold("or", alerts, ZERO) & (LIVE > 0)]
-        outputs += [touches.swing(peak) for peak in touches.peaks]
+        outputs = [touches.swing(peak) for peak in touches.peaks]
         outputs += [peak.heading for peak in touches.peaks]
-        return self._kernel(outputs, touches)
+        return self._kernel(outputs, touches, fold("or", alerts, ZERO) & (LIVE > 0))
 
     def _gauge(self, with_middle: bool) -> Kernel:
         """The geometry that ``passage`` works from."""
         touches = self._refined() if with_middle else self._plain
+        ends = self._layout.at_end([a.face.distance for a in touches.approaches])
         by_face = [
             (
-                a.start,
-                a.end,
+                a.face.distance,
+                end,
                 a.bearing.variance,
                 a.bearing.heading,
                 select(touches.touched(a), touches.swing(a.bearing), -1),
                 select(a.outside, 1, select(a.at_once, 0, -1)),
                 touches.bulge(a),
             )
-            for a in touches.approaches
+            for a, end in zip(touches.approaches, ends, strict=True)
         ]
         rows = range(7 if with_middle else 6)
         return self._kernel([face[row] for row in rows for face in by_face], touches)
 
-    def _kernel(self, outputs: list[Expr], touches: Touches) -> Kernel:
+    def _kernel(self, outputs: list[Expr], touches: Touches, flag: Expr | None = None) -> Kernel:
         blocks = touches.blocks if self.uses_swings else []
-        return self._layout.kernel(outputs, self._layout.x_end, [DT], *blocks)
+        return self._layout.kernel(outputs, self._layout.x_end, [DT], *blocks, flag=flag)
 
     @functools.cached_property
     def _along_chord(self) -> Kernel:
-        curved = {i: a.start for i, a in enumerate(self._approaches) if not a.face.flat}
+        curved = {i: a.face.distance for i, a in enumerate(self._approaches) if not a.face.flat}
         outputs = substitute([_of_met(curved)], self._chord())
         return self._layout.kernel(outputs, self._layout.x_end, [DT], [MET], [SHARE])
 

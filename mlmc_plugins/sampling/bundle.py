@@ -13,6 +13,7 @@ from mlmc_plugins.sampling.layout import LANE_ROW, LIVE_ROW, MODE_ROW
 from mlmc_plugins.sampling.paths import Index, Paths, Run
 
 _SHED_BELOW = 7 / 8
+_LOOKS_PER_BATCH = 24
 
 
 class Bundle:
@@ -124,8 +125,9 @@ class Bundle:
     def _goes_on(self) -> bool:
         """Drop the samples that are settled, once there are enough to repay the copying."""
         n = len(self.members[0])
-        if self._quantity.finished.op == "const" or not n:
+        if self._run.settled * _LOOKS_PER_BATCH < n or not n:
             return n > 0
+        self._run.settled = 0
         live = functools.reduce(np.maximum, [paths.book[LIVE_ROW] for paths in self.members])
         left = live.sum()
         if left == 0 or (self._sheds and left < _SHED_BELOW * n):

@@ -48,16 +48,26 @@ class Face:
     @functools.cached_property
     def distance(self) -> Expr:
         """``raw``, but exactly 0 when rounding alone could be keeping it from 0."""
-        size = total(abs(slope * x) for x, slope in self.gradient.items())
-        slack = _ROUNDING * size + INSTANT * abs(self.dynamics.rate_of_change(self.raw))
-        near = abs(self.raw) <= slack
-        if not self.flat:
-            near &= slack < float("inf")
-        return select(near, 0, self.raw)
+        return select(abs(self.raw) <= self._slack, 0, self.raw)
+
+    @functools.cached_property
+    def reached(self) -> Expr:
+        """``distance <= 0``, in fewer operations."""
+        return self.raw <= self._slack
+
+    @functools.cached_property
+    def ahead(self) -> Expr:
+        return self.raw > self._slack
 
     @functools.cached_property
     def holds(self) -> Expr:
-        return self.distance < 0 if self.strict else self.distance <= 0
+        return self.raw < -self._slack if self.strict else self.reached
+
+    @functools.cached_property
+    def _slack(self) -> Expr:
+        size = total(_size(slope) * abs(x) for x, slope in self.gradient.items())
+        slack = _ROUNDING * size + INSTANT * _size(self.dynamics.rate_of_change(self.raw))
+        return slack if self.flat else select(slack < float("inf"), slack, 0)
 
     @functools.cached_property
     def flat(self) -> bool:
@@ -128,6 +138,11 @@ class Condition:
         low, high = c.args[::-1] if negated else c.args
         self.faces.append(Face(self._dynamics, low - high, (c.op == "lt") != negated, gate))
         return _slot(len(self.faces) - 1)
+
+
+def _size(e: Expr) -> Expr:
+    """The absolute value, as one node for either sign, so that opposite faces share it."""
+    return abs(e.args[0] if e.op == "neg" else e)
 
 
 def _slot(index: int) -> Expr:

@@ -20,7 +20,7 @@ from mlmc_plugins.sampling.conditions import Face
 from mlmc_plugins.sampling.dynamics import DT
 from mlmc_plugins.sampling.layout import LIVE, Layout
 from mlmc_plugins.sampling.leg import Landing, Leg
-from mlmc_plugins.sampling.paths import Paths, Run
+from mlmc_plugins.sampling.paths import Flags, Paths, Run
 
 NEWTON_STEPS = 5
 
@@ -28,8 +28,8 @@ NEWTON_STEPS = 5
 class Crossing(Protocol):
     uses_swings: bool
 
-    def scan(self, paths: Paths, end: Array, leg: Leg) -> Array:
-        """A row that is 0 for each path with no event, then the peaks' swings, then headings."""
+    def scan(self, paths: Paths, end: Array, leg: Leg) -> tuple[Flags, Array]:
+        """Which paths may have an event; and rows of the peaks' swings, then their headings."""
 
     def land(self, paths: Paths, end: Array, leg: Leg, run: Run) -> Landing:
         """Place the events of paths that ``scan`` picked out."""
@@ -59,8 +59,8 @@ class AtGridPoints:
         reached = {face: inside[face] | self._came[face] for face in faces}
         self._fires = {c: c.active & c.given(reached) for c in layout.conditions}
 
-    def scan(self, paths: Paths, end: Array, leg: Leg) -> Array:
-        return self._scan(paths.x, paths.book, leg.t, end, leg.dt)
+    def scan(self, paths: Paths, end: Array, leg: Leg) -> tuple[Flags, Array]:
+        return self._scan.pick(paths.x, paths.book, leg.t, end, leg.dt)
 
     def land(self, paths: Paths, end: Array, leg: Leg, run: Run) -> Landing:
         rows = self._land(paths.x, paths.book, leg.t, end, leg.dt)
@@ -69,8 +69,11 @@ class AtGridPoints:
     @functools.cached_property
     def _scan(self) -> Kernel:
         layout = self._layout
-        alert = fold("or", [troubled(layout), *self._fires.values()], ZERO) & (LIVE > 0)
-        return layout.kernel([alert] + [ZERO] * 2 * self._peaks, layout.x_end, [DT])
+        closed = {face: face.reached for face in layout.faces}
+        near = dict(zip(closed, layout.at_end([*closed.values()]), strict=True))
+        alerts = [troubled(layout), *(c.active & c.given(near) for c in layout.conditions)]
+        alert = fold("or", alerts, ZERO) & (LIVE > 0)
+        return layout.kernel([ZERO] * 2 * self._peaks, layout.x_end, [DT], flag=alert)
 
     @functools.cached_property
     def _land(self) -> Kernel:

@@ -66,6 +66,7 @@ class Dynamics:
         self.noisy = {x for column in self.columns for x in column}
         self.moving = {TIME, *self.ito_drift, *self.noisy}
         """What can change between transitions."""
+        self.gave_matrix = False
         self._calculus = calculus
         self._formulas: dict[Formula, Kernel] = {}
 
@@ -122,6 +123,7 @@ class Dynamics:
         return self._drift_kernel(*_inputs(x, t, mode))
 
     def diffusion(self, x: Array, t: Array, mode: Array) -> Array:
+        self.gave_matrix = True
         flat = self._diffusion_kernel(*_inputs(x, t, mode))
         return flat.reshape(len(self.x), len(self.dW), len(mode))
 
@@ -170,19 +172,32 @@ class Dynamics:
         return Kernel(self._matrix, [self.x, [TIME], [MODE]], self.model.parameters)
 
     def _merge(self, by_mode: Sequence[Expr]) -> Expr:
-        merged = self.value(by_mode[-1])
-        for i, expression in enumerate(by_mode[:-1]):
-            merged = _either(apply("eq", MODE, i), self.value(expression), merged, depth=20)
+        *others, merged = (self._without_division(self.value(e), depth=20) for e in by_mode)
+        for i, expression in enumerate(others):
+            merged = self._either(apply("eq", MODE, i), expression, merged, depth=20)
         return merged
 
+    def _fixed(self, *expressions: Expr) -> bool:
+        return names(expressions) <= self.model.parameters.keys()
 
-def _either(test: Expr, a: Expr, b: Expr, depth: int) -> Expr:
-    """``a if test else b``, with what the two have in common computed once."""
-    alike = a.op == b.op and a.op in ("add", "sub", "mul", "div", "neg", "exp", "sqrt", "sin")
-    if a is b or not alike or depth == 0 or len(walk([a])) > 200:
-        return select(test, a, b)
-    pairs = zip(a.args, b.args, strict=True)
-    return apply(a.op, *(_either(test, p, q, depth - 1) for p, q in pairs))
+    def _without_division(self, e: Expr, depth: int) -> Expr:
+        """Multiply by reciprocals instead, but not under a comparison, which rounding could tip."""
+        if e.op not in ("add", "sub", "mul", "div", "neg") or depth == 0 or len(walk([e])) > 200:
+            return e
+        if self._fixed(e):
+            return e
+        args = [self._without_division(a, depth - 1) for a in e.args]
+        if e.op == "div" and self._fixed(args[1]):
+            return args[0] * (1 / args[1])
+        return apply(e.op, *args)
+
+    def _either(self, test: Expr, a: Expr, b: Expr, depth: int) -> Expr:
+        """``a if test else b``, with what the two have in common computed once."""
+        alike = a.op == b.op and a.op in ("add", "sub", "mul", "div", "neg", "exp", "sqrt", "sin")
+        if a is b or not alike or depth == 0 or len(walk([a])) > 200 or self._fixed(a, b):
+            return select(test, a, b)
+        pairs = zip(a.args, b.args, strict=True)
+        return apply(a.op, *(self._either(test, p, q, depth - 1) for p, q in pairs))
 
 
 def _inputs(x: Array, t: Array | float, mode: Array) -> tuple[Array, Array, Array]:

@@ -14,8 +14,9 @@ from mlmc_plugins.sampling.hazards import Hazards
 from mlmc_plugins.sampling.layout import EVENTS_ROW, LIVE_ROW, MODE_ROW, Layout
 from mlmc_plugins.sampling.leg import Landing, Leg
 from mlmc_plugins.sampling.noise import draw_noise
-from mlmc_plugins.sampling.paths import Index, Paths, Run
+from mlmc_plugins.sampling.paths import Index, Paths, Run, scatter
 from mlmc_plugins.sampling.quantity import Quantity
+from mlmc_plugins.sampling.random import Stream
 from mlmc_plugins.sampling.tallies import Tallies
 from mlmc_plugins.sampling.transitions import Arrival, Transitions
 
@@ -53,6 +54,14 @@ class Engine:
             and (noise._swings is not None) == self._crossing.uses_swings
         )
 
+    def builds_matrices(self) -> bool:
+        """Whether a step holds a whole matrix for each path, as a trial on one path shows."""
+        run = Run(Stream(0))
+        with np.errstate(all="ignore"):
+            leg = Leg.of_step(0, 1e-9, self.draw(run, 1e-9, 1), with_middle=False)
+            self._step(self._transitions.start(1, run), leg, run)
+        return self._uses_area or self.layout.dynamics.gave_matrix
+
     def start(self, n: int, run: Run, live: float = 1.0) -> Paths:
         paths = self._transitions.start(n, run, live)
         self.tallies.start(paths)
@@ -65,6 +74,7 @@ class Engine:
         """Test every condition on every path, as at time 0 and when a window opens."""
         if self.layout.conditions:
             self._transitions.settle(paths, np.full(len(paths), t), run)
+            run.settled += len(paths) - np.count_nonzero(paths.book[LIVE_ROW])
 
     def advance(self, batch: Paths, start: float, end: float, noise: Noise, run: Run) -> None:
         leg = Leg.of_step(start, end, noise, self._uses_middle)
@@ -88,9 +98,8 @@ class Engine:
         """
         leg, due = self._hazards.shorten(paths, whole, run) if self._hazards else (whole, None)
         end = self._step(paths, leg, run)
-        scan = self._crossing.scan(paths, end, leg)
-        eventful = scan[0] != 0 if due is None else (scan[0] != 0) | (due >= 0)
-        index = eventful.nonzero()[0]
+        eventful, scan = self._crossing.scan(paths, end, leg)
+        index = (eventful if due is None else eventful | (due >= 0)).nonzero()[0]
         if not index.size:
             self._move(paths, end, leg.t, leg.dt, scan, run)
             return None
@@ -115,6 +124,7 @@ class Engine:
         arrival = Arrival(landing.armed, landing.met, ripe, left)
         fired = self._transitions.settle(part, t, run, arrival)
         paths.put(index, part)
+        run.settled += index.size - np.count_nonzero(part.book[LIVE_ROW])
 
         going = (left * part.book[LIVE_ROW]).nonzero()[0]
         if not going.size:
@@ -143,7 +153,7 @@ class Engine:
 
     def _move(self, paths: Paths, end: Array, t: Array, dt: Array, scan: Array, run: Run) -> None:
         if self.tallies.streams:
-            self.tallies.move(paths, end, t, dt, scan[1 : 1 + len(self.tallies.peaks)])
+            self.tallies.move(paths, end, t, dt, scan[: len(self.tallies.peaks)])
         if self._hazards:
             self._hazards.spend(paths, t, dt)
         paths.x = end
@@ -154,9 +164,10 @@ class Engine:
         if np.isfinite(end).all():
             return
         row, i = np.argwhere(~np.isfinite(end))[0]
+        state = self.layout.describe(paths.x[:, i], paths.book[:, i], leg.t[i])
         raise Breakdown(
             f"{self.layout.model.variables[row]} becomes {end[row, i]} in a step of "
-            f"{leg.dt[i]:.3g} from {self.layout.describe(paths.x[:, i], paths.book[:, i], leg.t[i])}"
+            f"{leg.dt[i]:.3g} from {state}"
             ". Keep the arguments of sqrt, log and / in range, as in sqrt(max(x, 0)); if the "
             "drift grows faster than linearly, try the stepper tamed",
             INSTABILITY,
@@ -165,11 +176,11 @@ class Engine:
 
 def _cut_short(leg: Leg, end: Array, scan: Array, index: Index, landing: Landing) -> Array:
     """End the eventful paths' moves at their events. Returns every path's length of move."""
-    end[:, index] = landing.x
+    scatter(end, index, landing.x)
     peaks = len(scan) // 2
     if peaks and landing.lead is not None:
         # Up to its first touch, a path has not been beyond the face.
-        scan[1 : 1 + peaks, index] *= scan[1 + peaks :, index] != landing.lead[0]
+        scan[:peaks, index] *= scan[peaks:, index] != landing.lead[0]
     dt = leg.dt.copy()
     dt[index] = landing.dt
     return dt

@@ -68,9 +68,11 @@ class Layout:
         start = walk(self.model.initial.values())
         return bool(self.dynamics.noisy or self.counts or any(n.op == "draw" for n in start))
 
-    def kernel(self, outputs: Sequence[Expr], *blocks: Sequence[Expr]) -> Kernel:
+    def kernel(
+        self, outputs: Sequence[Expr], *blocks: Sequence[Expr], flag: Expr | None = None
+    ) -> Kernel:
         """A kernel of x, the book, the time, and any further blocks."""
-        return Kernel(outputs, [self.x, self.book, [TIME], *blocks], self._parameters)
+        return Kernel(outputs, [self.x, self.book, [TIME], *blocks], self._parameters, flag)
 
     def at_end(self, expressions: Sequence[Expr]) -> list[Expr]:
         """The expressions at the end of a step."""

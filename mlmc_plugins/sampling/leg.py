@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_plugins.compiler.jit import loop
+from mlmc_plugins.compiler.kernel import repeated
 from mlmc_plugins.records import Array, Noise
 from mlmc_plugins.sampling.noise import draw_area, draw_swings
 from mlmc_plugins.sampling.paths import Index
@@ -62,16 +63,15 @@ class Leg:
     @classmethod
     def of_step(cls, start: float, end: float, noise: Noise, with_middle: bool) -> Leg:
         dW = np.ascontiguousarray(noise.dW, dtype=np.float64)
-        times = np.empty((2, dW.shape[1]))
-        times[0], times[1] = start, end - start
+        t, dt = repeated(start, dW.shape[1]), repeated(end - start, dW.shape[1])
         middle = None
         if with_middle and noise._halves is not None:
             first, second = noise._halves
             split = first.dt / (first.dt + second.dt)
-            bulge = (1 - split) * first.dW - split * second.dW
+            bulge = first.dW - split * dW
             late = second._swings[0] if second._swings else bulge
             middle = Middle(np.full(dW.shape, split), np.ascontiguousarray(bulge), late)
-        return cls(times[0], times[1], dW, noise.area, noise._swings or (), middle)
+        return cls(t, dt, dW, noise.area, noise._swings or (), middle)
 
     def take(self, index: Index) -> Leg:
         return Leg(
@@ -113,12 +113,14 @@ class Leg:
         m, n = len(self.dW), len(index)
         swings = draw_swings(stream, m, n) if self.swings else ()
         dW, middle = np.empty((m, n)), np.empty((2, m, n) if self.middle else (2, 0, 0))
+        split, bulge = self.middle[:2] if self.middle else middle
         _divide(
             index,
             going,
-            self.dt,
+            self.dt[index],
             self.dW,
-            *(self.middle[:2] if self.middle else middle),
+            split,
+            bulge,
             landing.dt,
             landing.dW,
             landing.met,
@@ -130,7 +132,9 @@ class Leg:
         area = None if self.area is None else draw_area(stream, dW, dt)
         if self.middle is None or not middle[1].any():
             return Leg(t, dt, dW, area, swings, None)
-        return Leg(t, dt, dW, area, swings, Middle(*middle, self.middle.late.take(index, 1)))
+        return Leg(
+            t, dt, dW, area, swings, Middle(middle[0], middle[1], self.middle.late.take(index, 1))
+        )
 
 
 @loop
@@ -157,7 +161,7 @@ def _divide(
             if led and len(swing):
                 swing[k, out] = lead[1, j]
             if len(split):
-                gone = used_dt[j] / dt[i]
+                gone = used_dt[j] / dt[out]
                 middle[0, k, out], middle[1, k, out] = 1.0, 0.0
                 if gone < split[k, i] < 1 and (met[j] < 0 or (led and lead[2, j] > 0)):
                     share = (split[k, i] - gone) / (1 - gone)

@@ -9,7 +9,7 @@ from mlmc_plugins.compiler.jit import inline, loop
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.layout import EVENTS_ROW, LANE_ROW
 from mlmc_plugins.sampling.leg import Leg
-from mlmc_plugins.sampling.random import Stream, keyed_uniform
+from mlmc_plugins.sampling.random import Stream, keyed_square_and_uniform
 
 START, END, VARIANCE, WAY, TOUCH, ARMED, BULGE = range(7)
 """The rows of a face's geometry. TOUCH is the swing, or negative if the face is not touched."""
@@ -27,8 +27,8 @@ def earliest(geometry: Array, book: Array, leg: Leg, stream: Stream) -> Array:
     halves = (_NO_ROWS,) * 3
     if leg.middle and leg.swings:
         halves = leg.middle.split, leg.swings[0], leg.middle.late
-    keys = stream.key, book[LANE_ROW], book[EVENTS_ROW]
-    _earliest(geometry, leg.dt, *halves, *keys, nearest, found)
+    lane, events = book[LANE_ROW], book[EVENTS_ROW]
+    _earliest(geometry, leg.dt, *halves, stream.key, lane, events, nearest, found)
     return found
 
 
@@ -104,17 +104,9 @@ def _earliest(
                         if 2 * d0 * centre <= variance * split[k, i] * dt[i] * early[k, i]:
                             width, d1, swing = split[k, i], centre, early[k, i]
                         else:
-                            before, width, d0, swing = (
-                                split[k, i],
-                                1 - split[k, i],
-                                centre,
-                                late[k, i],
-                            )
-                kind = _KIND + way
-                u = keyed_uniform(key[0], lane[i], kind, events[i], 0)
-                v = keyed_uniform(key[0], lane[i], kind, events[i], 1)
-                square = -2 * math.log(u) * math.cos(math.pi * v) ** 2
-                u = keyed_uniform(key[0], lane[i], kind, events[i], 2)
+                            before, width = split[k, i], 1 - split[k, i]
+                            d0, swing = centre, late[k, i]
+                square, u = keyed_square_and_uniform(key[0], lane[i], _KIND + way, events[i])
                 share, swing = _passage(d0, d1, variance * width * dt[i], swing, square, u)
                 share = before + share * width
             if found[MET, i] < 0 or share < found[SHARE, i]:

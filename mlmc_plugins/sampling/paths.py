@@ -10,10 +10,12 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmc_plugins.compiler.jit import loop
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.random import Stream
 
 Index: TypeAlias = NDArray[np.intp]
+Flags: TypeAlias = NDArray[np.bool_]
 
 
 @dataclass(slots=True)
@@ -25,17 +27,25 @@ class Paths:
     """Each functional's state."""
 
     def __len__(self) -> int:
-        return self.x.shape[1]
+        return int(self.x.shape[1])
 
     def take(self, index: Index) -> Paths:
         tallies = [tally.take(index, -1) for tally in self.tallies]
         return Paths(self.x.take(index, 1), self.book.take(index, 1), tallies)
 
     def put(self, index: Index, part: Paths) -> None:
-        self.x[:, index] = part.x
-        self.book[:, index] = part.book
+        scatter(self.x, index, part.x)
+        scatter(self.book, index, part.book)
         for tally, new in zip(self.tallies, part.tallies, strict=True):
             tally[..., index] = new
+
+
+@loop
+def scatter(whole: Array, index: Index, part: Array) -> None:
+    """``whole[:, index] = part``, several times as fast."""
+    for row in range(len(part)):
+        for i in range(len(index)):
+            whole[row, np.uint64(index[i])] = part[row, i]
 
 
 Observer = Callable[[Paths, Array, Array | None], None]
@@ -56,6 +66,8 @@ class Run:
     allowance: float = float("inf")
     cost: int = 0
     observer: Observer | None = None
+    settled: int = 0
+    """How many paths have come to matter no more, since a bundle last counted."""
     member: int = 0
     """Which of a sample's paths is moving."""
 

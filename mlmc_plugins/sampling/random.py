@@ -2,7 +2,8 @@
 
 A stream is ``LANES`` xoshiro256++ generators (Blackman and Vigna) side by side. Normals come from
 the Box–Muller transform, with series for the logarithm and the sine because library calls do not
-vectorise. The series are good to 1e-12, and the tails reach 8.5 standard deviations.
+vectorise. The transforms run in single precision, which halves their cost: each draw is good to
+about 1e-7, far below any sampling error. Normals reach 7.5, and exponentials 22.
 """
 
 import math
@@ -13,30 +14,30 @@ from numpy.typing import NDArray
 from mlmc_plugins.compiler.jit import inline, loop
 from mlmc_plugins.records import Array
 
-LANES = 32
-U = np.uint64
-_ONE_BITS = U(0x3FF0000000000000)
-_ROOT_HALF_BITS = U(0x3FE6A09E667F3BCD)
-_MANTISSA = U((1 << 52) - 1)
-_TWO_TO_52_BITS = U(0x4330000000000000)
+LANES = 128
+U, H, F = np.uint64, np.uint32, np.float32
+_ROOT_HALF_BITS = 0x3F3504F3
+_BELOW_ONE = F(1 - 2.0**-24)
 
 
 class Stream:
     """The random numbers of one batch: a function of the seed and the key alone."""
 
     def __init__(self, seed: int, *key: int) -> None:
-        words = np.random.SeedSequence(seed, spawn_key=key).generate_state(4 * LANES + 1, U)
-        self._state, self.key = words[:-1], words[-1:]
+        seeder = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
+        self._state, self.key = seeder.random_raw(4 * LANES), seeder.random_raw(1)
 
     def normal(self, rows: int, n: int, scale: float = 1.0) -> Array:
-        out = np.empty(rows * n + 2 * LANES)
-        _normals(self._state, out, rows * n, scale)
-        return out[: rows * n].reshape(rows, n)
+        return self._draw(rows, n, True, scale)
 
     def exponential(self, rows: int, n: int) -> Array:
-        out = np.empty(rows * n + LANES)
-        _exponentials(self._state, out, rows * n)
-        return out[: rows * n].reshape(rows, n)
+        return self._draw(rows, n, False, 1.0)
+
+    def _draw(self, rows: int, n: int, normal: bool, scale: float) -> Array:
+        count = rows * n
+        out = np.empty(count + -count % (2 * LANES))
+        _fill(self._state, out, normal, scale)
+        return out[:count].reshape(rows, n)
 
     def keyed(self, rows: int, lane: Array, kind: Array, count: Array) -> Array:
         """Uniforms in (0, 1) that depend on nothing but the stream and the arguments.
@@ -46,16 +47,6 @@ class Stream:
         out = np.empty((rows, len(lane)))
         _hashed(self.key, lane, kind, count, out)
         return out
-
-
-@inline
-def _as_float(bits: np.uint64) -> float:
-    return U(bits).view(np.float64)
-
-
-@inline
-def _uniform(bits: np.uint64) -> float:
-    return _as_float((bits >> U(12)) | _ONE_BITS) - (1 - 2.0**-53)
 
 
 @inline
@@ -72,53 +63,48 @@ def _next(state: NDArray[np.uint64], lane: int) -> np.uint64:
 
 
 @inline
-def _minus_log(u: float) -> float:
-    """Write u as 2^e m with m near 1, and sum the series of log m = 2 artanh s."""
-    bits = np.float64(u).view(np.uint64) + (_ONE_BITS - _ROOT_HALF_BITS)
-    e = _as_float((bits >> U(52)) | _TWO_TO_52_BITS) - (2.0**52 + 1023)
-    m = _as_float((bits & _MANTISSA) + _ROOT_HALF_BITS)
-    s = (1 - m) / (1 + m)
+def _exponential(word: np.uint32, fraction: np.float32) -> np.float32:
+    """From 31 bits and a fraction of the last, by the series of log m = 2 artanh s."""
+    u = min((F(np.int32(word >> H(1))) + fraction) * F(2.0**-31), _BELOW_ONE)
+    bits = np.int32(F(u).view(np.int32) - _ROOT_HALF_BITS)
+    m = np.int32((bits & 0x7FFFFF) + _ROOT_HALF_BITS).view(F)
+    s = (F(1) - m) / (F(1) + m)
     z = s * s
-    tail = 2 / 7 + z * (2 / 9 + z * (2 / 11 + z * (2 / 13 + z * (2 / 15))))
-    return s * (2 + z * (2 / 3 + z * (2 / 5 + z * tail))) - e * math.log(2)
+    series = F(2) + z * F(2 / 3) + z * z * (F(2 / 5) + z * (F(2 / 7) + z * F(2 / 9)))
+    return F(s * series - F(np.int32(bits >> 23)) * F(math.log(2)))
 
 
 @inline
-def _sine(x: float) -> float:
+def _turn(word: np.uint32) -> tuple[np.float32, np.float32]:
+    """A point on the unit circle, from the top 24 bits: two for an axis, and an angle near it."""
+    x = (F(np.int32(H(word << H(2))) >> 10) + F(0.5)) * F(math.pi / 2**23)
     z = x * x
-    tail = -1 / 5040 + z * (1 / 362880 + z * (-1 / 39916800 + z * (1 / 6227020800)))
-    return x + x * z * (-1 / 6 + z * (1 / 120 + z * tail))
-
-
-@inline
-def _cosine(x: float) -> float:
-    z = x * x
-    tail = -1 / 720 + z * (1 / 40320 + z * (-1 / 3628800 + z * (1 / 479001600)))
-    return 1 + z * (-1 / 2 + z * (1 / 24 + z * tail))
+    sine = x + x * z * (F(-1 / 6) + z * F(1 / 120) + z * z * (F(-1 / 5040) + z * F(1 / 362880)))
+    cosine = F(1) + z * (F(-1 / 2) + z * F(1 / 24) + z * z * (F(-1 / 720) + z * F(1 / 40320)))
+    cosine = cosine if word & H(1 << 31) else -cosine
+    return (cosine, sine) if word & H(1 << 30) else (sine, cosine)
 
 
 @loop
-def _exponentials(state: NDArray[np.uint64], out: Array, count: int) -> None:
-    for first in range(0, count, LANES):
-        for lane in range(len(state) // 4):
-            out[U(first + lane)] = _minus_log(_uniform(_next(state, lane)))
-
-
-@loop
-def _normals(state: NDArray[np.uint64], out: Array, count: int, scale: float) -> None:
+def _fill(state: NDArray[np.uint64], out: Array, normal: bool, scale: float) -> None:
     lanes = len(state) // 4  # Were this a constant, the loops would unroll and not vectorise.
-    for first in range(0, count, 2 * LANES):
-        for lane in range(lanes):
-            out[U(first + lane)] = _minus_log(_uniform(_next(state, lane)))
-        for lane in range(lanes):
-            radius = math.sqrt(2 * out[U(first + lane)]) * scale
-            bits = _next(state, lane)
-            # An angle within the quarter around one axis; two spare bits pick the axis.
-            angle = (_uniform(bits) - 0.5) * (math.pi / 2)
-            along = _cosine(angle) * (radius if bits & U(1) else -radius)
-            across = _sine(angle) * radius
-            out[U(first + lane)] = along if bits & U(2) else across
-            out[U(first + lane + LANES)] = across if bits & U(2) else along
+    words, draws = np.empty(lanes, U), np.empty(2 * lanes, F)
+    halves = words.view(H)
+    for first in range(0, len(out), 2 * LANES):
+        for i in range(lanes):
+            words[i] = _next(state, i)
+        if normal:
+            for i in range(lanes):
+                fraction = (F(np.int32(halves[U(i + LANES)] & H(255))) + F(0.5)) * F(1 / 256)
+                draws[i] = _exponential(halves[i], fraction)
+            for i in range(lanes):
+                radius, (a, b) = np.sqrt(F(2) * draws[i]), _turn(halves[U(i + LANES)])
+                draws[i], draws[U(i + LANES)] = radius * a, radius * b
+        else:
+            for i in range(2 * lanes):
+                draws[i] = _exponential(halves[i], F(0.5))
+        for i in range(2 * lanes):
+            out[U(first + i)] = draws[i] * scale
 
 
 @inline
@@ -131,12 +117,23 @@ def _mix(state: np.uint64, word: float) -> np.uint64:
 
 
 @inline
-def keyed_uniform(key: np.uint64, lane: float, kind: float, count: float, row: int) -> float:
-    return _uniform(_mix(_mix(_mix(_mix(key, lane), kind), count), float(row)))
+def _uniform(bits: np.uint64) -> float:
+    return (float(np.int64(bits >> U(12))) + 0.5) * 2.0**-52
+
+
+@inline
+def keyed_square_and_uniform(
+    key: np.uint64, lane: float, kind: float, count: float
+) -> tuple[float, float]:
+    """The square of a normal, and a uniform."""
+    bits = _mix(_mix(_mix(key, lane), kind), count)
+    square = 2 * _exponential(H(bits), F(0.5)) * _turn(H(bits >> U(32)))[0] ** 2
+    return float(square), _uniform(_mix(bits, 0.0))
 
 
 @loop
 def _hashed(key: NDArray[np.uint64], lane: Array, kind: Array, count: Array, out: Array) -> None:
-    for row in range(len(out)):
-        for i in range(len(lane)):
-            out[row, i] = keyed_uniform(key[0], lane[i], kind[i], count[i], row)
+    for i in range(len(lane)):
+        bits = _mix(_mix(_mix(key[0], lane[i]), kind[i]), count[i])
+        for row in range(len(out)):
+            out[row, i] = _uniform(_mix(bits, float(row)))

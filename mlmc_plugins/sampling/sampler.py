@@ -78,7 +78,9 @@ class Sampler:
         """The most paths in a batch: enough to hide Python's overhead, few enough for the cache."""
         d, m = len(self.job.model.variables), len(self.job.model.noises)
         rows = d + m + len(self.job.quantity.payoffs) // 8
-        lanes = min(max(2**16 // max(rows, 2), 1024), 2**22 // max(d * m, 1))
+        lanes = min(max(2**18 // max(rows, 2), 2048), 2**20 // max(rows, 1))
+        if lanes * d * m > 2**21 and self.engine.builds_matrices():
+            lanes = 2**21 // (d * m)
         return max(lanes, 64) - 8  # Rows a power of two long would compete for cache sets.
 
     def sample(

@@ -13,7 +13,7 @@ from hybrid_models.expr import TIME, ZERO, Expr, apply, name, select, substitute
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.ledger import Survey
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.breakdown import NO_STEP_HELPS, endless
+from mlmc_plugins.sampling.breakdown import NO_STEP_HELPS, OVERSHOOT, Breakdown, endless
 from mlmc_plugins.sampling.bundle import Bundle
 from mlmc_plugins.sampling.dynamics import DT
 from mlmc_plugins.sampling.engine import Engine
@@ -45,6 +45,15 @@ class Surveyor:
 
     def survey(self, level: int, n: int, run: Run) -> Survey:
         log = _Log(self, n, run)
+        try:
+            return self._survey(level, log, run)
+        except Breakdown as fault:
+            if log.probes and self._roughness(log) is None:  # So the steps are not unstable.
+                fault.patience = min(fault.patience, OVERSHOOT)
+            raise
+
+    def _survey(self, level: int, log: "_Log", run: Run) -> Survey:
+        n = log.n
         bundle = Bundle(self._engine, run, self._engine.start(n, run), shed=False)
         log.clone()
         steps = self._grid.steps(level)

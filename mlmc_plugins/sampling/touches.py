@@ -55,6 +55,7 @@ class Approach:
     bearing: Bearing
     start: Expr
     end: Expr
+    arrives: Expr
     outside: Expr
     """Whether the path starts outside the face, and the face matters."""
     at_once: Expr
@@ -107,7 +108,7 @@ class Touches:
 
     def touched(self, a: Approach) -> Expr:
         reach = a.bearing.variance * DT * self.swing(a.bearing)
-        return a.at_once | (a.outside & ((a.end <= 0) | (2 * a.start * a.end < reach)))
+        return a.at_once | (a.outside & (a.arrives | (2 * a.start * a.end < reach)))
 
     def bulge(self, a: Approach) -> Expr:
         """Towards the face at the middle, if its swing was worked out from that; else NaN."""
@@ -166,16 +167,15 @@ def excess(rise: Expr, spread: Expr) -> Expr:
 def _approaches(layout: Layout, seams: Sequence[Face]) -> list[Approach]:
     faces = [*layout.faces, *seams]
     bearings = {face: Bearing(layout, -face.raw) for face in faces}
-    ends = dict(zip(faces, layout.at_end([face.distance for face in faces]), strict=True))
+    at_end = iter(layout.at_end([e for f in faces for e in (f.raw, f.reached, f.holds)]))
+    ends = {face: (next(at_end), next(at_end), next(at_end)) for face in faces}
     entering = {face: face.holds for face in faces}
     for face in (face for face in faces if face.strict):
-        moves_in = (bearings[face].variance > 0) | (ends[face] < 0)
-        entering[face] |= (face.distance <= 0) & moves_in
+        entering[face] |= face.reached & ((bearings[face].variance > 0) | ends[face][2])
     at_once = dict.fromkeys(seams, ZERO)
     for condition in layout.conditions:
         holds = condition.active & condition.given(entering)
         at_once |= {face: holds & entering[face] for face in condition.faces}
     return [
-        Approach(f, bearings[f], f.distance, ends[f], f.gate & (f.distance > 0), at_once[f])
-        for f in faces
+        Approach(f, bearings[f], f.raw, *ends[f][:2], f.gate & f.ahead, at_once[f]) for f in faces
     ]

@@ -72,7 +72,7 @@ class Transitions:
 
     def settle(self, paths: Paths, t: Array, run: Run, arrival: Arrival | None = None) -> Array:
         """Run the instant to its end. Returns the first transition of each path, or -1."""
-        first = None
+        first: Array | None = None
         for _ in range(_MOST_AT_ONCE + len(self._layout.model.transitions)):
             before = self._tallies.glance(paths, t)
             if arrival is None:

@@ -190,7 +190,9 @@ def test_projection_is_along_the_normal():
     guard = {"from": "start", "to": "stop", "when": "x + y >= 1"}
     model = build(initial={"mode": "start", "x": 0, "y": 0}, modes=modes, transitions=[guard])
     ends = {
-        crossing: [on_grid(model, f"E=? [ final({v}, 1) ]", crossing=crossing).estimate for v in "xy"]
+        crossing: [
+            on_grid(model, f"E=? [ final({v}, 1) ]", crossing=crossing).estimate for v in "xy"
+        ]
         for crossing in CROSSINGS
     }
     assert ends == {"bridge": [0.75, 0.25], "project": [1.5, -0.5], "sampled": [3, 1]}
