@@ -33,6 +33,8 @@ class Problem:
     """The best weak order that theory allows."""
     widest: float = 0.0
     """The largest δ that can be used: 0 if smoothing does not apply."""
+    transitions: tuple[str, ...] = ()
+    """Their labels."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Stats:
     """The part of the cost that one fine path took."""
     mismatches: int
     """Pairs that end in different modes."""
+    fired: tuple[int, ...]
+    """The transitions that have fired at all."""
 
     def smoothed(self, width: float | None, point: int = 0) -> int:
         """The column for a width, or the plain column of a point."""
@@ -82,6 +86,7 @@ class Stats:
             a.cost + b.cost,
             a.fine_cost + b.fine_cost,
             a.mismatches + b.mismatches,
+            tuple(sorted({*a.fired, *b.fired})),
         )
 
     def _at(self, widths: tuple[float, ...]) -> Stats:

@@ -8,10 +8,11 @@ from pathlib import Path
 
 from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.session import Finished, Session
-from mlmc_plugins.drivers.adaptive import PROBABILITY_EPS, Adaptive
+from mlmc_plugins.drivers.adaptive import Adaptive
 from mlmc_plugins.drivers.driver import Driver, Estimate, Goal
 from mlmc_plugins.drivers.fixed import Fixed
 from mlmc_plugins.drivers.paper import Paper
+from mlmc_plugins.drivers.standing import PROBABILITY_EPS
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint
 from mlmc_plugins.ledger import Ledger, Problem
@@ -107,6 +108,7 @@ def _driver(session: Session, question: Question, problem: Problem) -> Driver:
         eps = settings.eps or PROBABILITY_EPS
         return Paper(problem, eps, (a1, a2, a3), settings.confidence, order)
     goal = Goal(
+        question.probability,
         settings.eps,
         settings.rel_eps,
         settings.confidence,
@@ -115,7 +117,7 @@ def _driver(session: Session, question: Question, problem: Problem) -> Driver:
         question.relation,
         question.bound,
     )
-    return Adaptive(problem, goal, question.probability)
+    return Adaptive(problem, goal)
 
 
 def _result(

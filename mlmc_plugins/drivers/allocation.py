@@ -1,4 +1,4 @@
-"""The cheapest levels and sample counts for an error: equation (24) of the paper, generalised."""
+"""The cheapest levels and sample counts for an error."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,6 +10,8 @@ from mlmc_plugins.drivers.terms import Ladder, Term
 DEEPEST = 21
 _LARGEST_BIAS = 0.85
 """As a share of the target."""
+_OVERHEAD = 8000
+"""What it takes to run the levels up to one at all, in samples of that level."""
 _EVIDENCE_SHARE = 0.15
 """Of the cost, spent on the levels that anchor the bias."""
 
@@ -32,22 +34,24 @@ def cheapest(
 ) -> Plan | None:
     """None if no level is fine enough."""
     ladder = _extended(ladder)
-    best: Plan | None = None
+    best: tuple[float, Plan] | None = None
     for finest in range(sharp + WINDOW, DEEPEST + 1):
         bias = tail.beyond(finest) + smoothing
         if bias > _LARGEST_BIAS * target:
             continue
         plan = _plan(ladder, sharp, finest, target, target**2 - bias**2)
-        if best is not None and plan.cost >= best.cost:
+        effort = plan.cost + _OVERHEAD * ladder.corrections[finest].cost
+        if best is not None and effort >= best[0]:
             break
-        best = plan
-    return best and _with_anchors(best, ladder, tail, sharp)
+        best = effort, plan
+    return best and _with_anchors(best[1], ladder, tail, sharp)
 
 
 def _plan(ladder: Ladder, sharp: int, finest: int, target: float, variance: float) -> Plan:
     corrections = ladder.corrections
     # Each level must be known well enough to object, should it be as large as the target.
-    evidence = {k: corrections[k].count_for(target) for k in range(sharp + 1, finest + 1)}
+    witnesses = {k: corrections[k] for k in range(sharp + 1, finest + 1)}
+    evidence = {k: max(term.count_for(target), term.fewest) for k, term in witnesses.items()}
     plans = []
     for base in _likely_bases(ladder, finest):
         levels = range(base + 1, finest + 1)

@@ -75,6 +75,7 @@ class Assessment:
     def _read(self, base: int, finest: int, bias: float) -> Reading:
         first, corrections = self.ladder.bases[base], self.ladder.corrections
         terms = [corrections[k] for k in range(base + 1, finest + 1)]
+        evidence = [corrections[k + 1] for k in range(self.sharp, finest)]
         return Reading(
             base,
             finest,
@@ -83,7 +84,7 @@ class Assessment:
             smoothing=self.smoothing_error(base, finest)[0],
             bias=bias,
             rest=math.hypot(*(term.error for term in terms)),
-            blur=max((corrections[k + 1].error for k in range(self.sharp, finest)), default=0),
+            blur=max((t.error if t.count >= t.fewest else math.inf for t in evidence), default=0),
         )
 
     def smoothing_error(self, base: int, finest: int) -> tuple[float, float]:

@@ -48,8 +48,12 @@ class Tail:
         bound = 0.0
         for level, term in self._evidence.items():
             if level > anchor - WINDOW:
-                allowance = term.error if level <= anchor else -_CLEAR * term.error
-                bound = max(bound, (abs(term.mean) + allowance) * self._ratio ** (finest - level))
+                likely, least = (
+                    math.hypot(term.mean, term.error),
+                    abs(term.mean) - _CLEAR * term.error,
+                )
+                size = likely if level <= anchor else least
+                bound = max(bound, size * self._ratio ** (finest - level))
         return bound
 
     def _growing(self) -> bool:

@@ -9,6 +9,7 @@ from mlmc_plugins.results.result import Errors, Level, Relation, Status, Verdict
 
 @dataclass(frozen=True)
 class Goal:
+    probability: bool
     eps: float | None
     rel_eps: float | None
     confidence: float

@@ -1,6 +1,7 @@
 """The terms of the telescoping sum, with variances that allow for what has not yet been seen."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlmc_plugins.drivers.resolution import Resolution
@@ -11,6 +12,9 @@ _UNSEEN_FLIPS = 2.0
 _SAMPLES_PER_KURTOSIS = 25
 _FEWEST_SAMPLES = 500
 _FEWEST_IF_ALL_EQUAL = 20_000
+_SEARCH = {False: (2e4, 2e6), True: (2e5, 1e7)}
+"""The samples, or else the path-steps, spent looking for rare jumps of an expectation's value.
+There are more while some transition has not fired."""
 ROUNDING = 1e-12
 """Relative differences this small are no spread at all."""
 
@@ -67,10 +71,14 @@ def ladder(
     width: float | None,
     point: int = 0,
 ) -> Ladder:
-    bases = {k: _base(problem, s, s.smoothed(width, point), 0) for k, s in pairs.items()}
-    for level, stats in singles.items():
-        bases[level] = _base(problem, stats, stats.smoothed(width, point), stats.term.count)
-    jump = max((_jump(s, s.smoothed(width, point)) for s in singles.values()), default=0.0)
+    everything = [*singles.values(), *pairs.values()]
+    varied = [s for s in everything if not all_equal(s, s.smoothed(width, point))]
+    jump = max(_jump(s, s.smoothed(width, point)) for s in varied or everything)
+    blind = problem.random and not problem.binary and not varied
+    search = _SEARCH[bool(silent(problem, everything))] if problem.jumpy else (0, 0)
+    bases = {}
+    for level, stats in (*pairs.items(), *singles.items()):
+        bases[level] = _base(problem, stats, stats.smoothed(width, point), jump, search)
     corrections, reach = {}, 0.0
     for level, stats in pairs.items():
         column, term = stats.smoothed(width, point), stats.term
@@ -85,22 +93,36 @@ def ladder(
             unseen if problem.random else 0.0,
             term.count,
             stats.cost / term.count,
+            # Coarse steps may never reach what finer ones do.
+            _FEWEST_IF_ALL_EQUAL if blind and level <= min(pairs) + 2 else 0,
         )
     return Ladder(bases, corrections)
 
 
-def _base(problem: Problem, stats: Stats, column: int, count: int) -> Term:
-    values = stats.fine
+def silent(problem: Problem, everything: Sequence[Stats]) -> list[str]:
+    """The transitions that have never fired, if one could change the value by any amount."""
+    if problem.binary or not problem.random:
+        return []
+    fired = set().union(*(stats.fired for stats in everything))
+    return [label for i, label in enumerate(problem.transitions) if i not in fired]
+
+
+def _base(
+    problem: Problem, stats: Stats, column: int, jump: float, search: tuple[float, float]
+) -> Term:
+    values, cost = stats.fine, stats.fine_cost / stats.fine.count
+    count = values.count if stats.coarse is None else 0
     if not problem.random:
         unseen, fewest = 0.0, 1
     elif problem.binary:
         unseen, fewest = _UNSEEN_FLIPS, _FEWEST_SAMPLES
     elif all_equal(stats, column):
-        unseen, fewest = _jump(stats, column) ** 2, _FEWEST_IF_ALL_EQUAL
+        unseen, fewest = jump**2, _FEWEST_IF_ALL_EQUAL
     else:
         unseen = values.reach(column) ** 2
         fewest = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_KURTOSIS * (values.kurtosis(column) or 0)))
-    cost = stats.fine_cost / values.count
+    if problem.random and not problem.binary:
+        fewest = max(fewest, round(min(search[0], search[1] / cost)))
     return Term(values.mean(column), values.variance(column), unseen, count, cost, fewest)
 
 

@@ -26,14 +26,20 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     tasks: list[Task] = []
     for request in ledger.pending:
         price = sampler.grid.steps(request.level) * (1 if request.kind == "single" else 1.5)
-        # A deep level takes longer tasks rather than batches too small to vectorise.
-        fewest = min(sampler.lanes, 4096 * ledger.grain // GRAIN + 128)
-        per_task = request.samples if request.kind == "survey" else ledger.grain / price
-        fewest = max(fewest, min(sampler.lanes, request.samples / 8, 8 * per_task))
-        for samples in _shares(request.samples, math.ceil(request.samples / max(per_task, fewest))):
+        parts = (
+            1 if request.kind == "survey" else _parts(request, price, ledger.grain, sampler.lanes)
+        )
+        for samples in _shares(request.samples, parts):
             batches, key = math.ceil(samples / sampler.lanes), (ledger.rounds, len(tasks))
             tasks.append(Task(replace(request, samples=samples), batches, key, samples * price))
     return tasks
+
+
+def _parts(request: Request, price: float, grain: int, lanes: int) -> int:
+    """A deep level takes longer tasks, rather than batches too small to hide Python's overhead."""
+    usual = grain / price
+    batch = max(8192 * grain // GRAIN + 128, min(request.samples / 8, 8 * usual))
+    return math.ceil(request.samples / max(usual, min(batch, lanes)))
 
 
 def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> Outcome:

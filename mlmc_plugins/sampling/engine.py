@@ -74,7 +74,7 @@ class Engine:
         """Test every condition on every path, as at time 0 and when a window opens."""
         if self.layout.conditions:
             self._transitions.settle(paths, np.full(len(paths), t), run)
-            run.settled += len(paths) - np.count_nonzero(paths.book[LIVE_ROW])
+            run.settled += len(paths) - int(np.count_nonzero(paths.book[LIVE_ROW]))
 
     def advance(self, batch: Paths, start: float, end: float, noise: Noise, run: Run) -> None:
         leg = Leg.of_step(start, end, noise, self._uses_middle)
@@ -124,7 +124,7 @@ class Engine:
         arrival = Arrival(landing.armed, landing.met, ripe, left)
         fired = self._transitions.settle(part, t, run, arrival)
         paths.put(index, part)
-        run.settled += index.size - np.count_nonzero(part.book[LIVE_ROW])
+        run.settled += index.size - int(np.count_nonzero(part.book[LIVE_ROW]))
 
         going = (left * part.book[LIVE_ROW]).nonzero()[0]
         if not going.size:

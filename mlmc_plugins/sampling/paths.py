@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -68,6 +68,7 @@ class Run:
     observer: Observer | None = None
     settled: int = 0
     """How many paths have come to matter no more, since a bundle last counted."""
+    fired: set[int] = field(default_factory=set)
     member: int = 0
     """Which of a sample's paths is moving."""
 

@@ -71,6 +71,7 @@ class Sampler:
             random=layout.random,
             order=min(order, job.stepper.declared("weak_order")),
             widest=0.0 if quantity.margin is None else quantity.overrun or float("inf"),
+            transitions=tuple(transition.label for transition in job.model.transitions),
         )
 
     @functools.cached_property
@@ -118,7 +119,9 @@ class Sampler:
         if request.kind == "single":
             bundle.run_alone(stretches)
             moments = moments_of(self.payoff.columns(bundle.outcomes[0], widths))
-            return Stats(widths, moments, moments, None, run.cost, run.cost, 0)
+            return Stats(
+                widths, moments, moments, None, run.cost, run.cost, 0, tuple(sorted(run.fired))
+            )
         below = self.grid.stretches(level - 1, overrun=bool(widths))
         for _ in bundle.run_coupled(stretches, below, self.job.coupling):
             pass
@@ -133,6 +136,7 @@ class Sampler:
             cost=run.cost,
             fine_cost=bundle.fine_cost,
             mismatches=int(np.count_nonzero(modes[0] != modes[1])),
+            fired=tuple(sorted(run.fired)),
         )
 
 

@@ -113,6 +113,8 @@ class Transitions:
             )
             raise Breakdown(f"{label}: {fault}, at {self._describe(paths, t, i)}", OVERSHOOT)
         paths.x, paths.book = after[: len(paths.x)], after[len(paths.x) : -1]
+        if len(run.fired) < len(self._layout.model.transitions):
+            run.fired.update(np.bincount(which.astype(np.intp) + 1)[1:].nonzero()[0].tolist())
         if run.observer:
             run.observer(paths, t, which)
 
