@@ -125,7 +125,7 @@ def _search(
     deadline = time.monotonic() + (session.settings.max_seconds or math.inf)
     for batch in itertools.count():
         missing = wanted - len(found)
-        n = min(256 << min(batch, 8) if violating else missing, sampler.lanes)
+        n = min(256 << min(batch, 8) if violating else missing, sampler.lanes(level))
         lanes = np.arange(n)
         if violating:
             values, spent = sampler.values(level, n, batch)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import is_jitted
 
@@ -59,7 +60,7 @@ class _StoreCache(NullCache):  # type: ignore[misc]
         if stored is None:
             return None
         with contextlib.suppress(Exception):
-            context.refresh()
+            rtsys.initialize(context)  # Numba's cache would load the whole compiler here.
             return CompileResult._rebuild(context, *pickle.loads(stored))
         return None
 

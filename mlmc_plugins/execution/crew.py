@@ -22,6 +22,8 @@ Limits = Callable[[], tuple[float, float]]
 _WORTH_WORKERS = 1.5
 """Seconds of work ahead that repay starting processes."""
 _WORTH_SENDING = 0.05
+_TELLING = 2e6
+"""Path-steps that show the pace."""
 
 
 class Crew:
@@ -32,7 +34,8 @@ class Crew:
         self._workers = workers or _cores()
         self._executor: Executor | None = None
         self._starting: list[Future[None]] = []
-        self._own, self._pace = executor is None, 0.0
+        self._own = executor is None
+        self._seconds = self._size = self._worked = 0.0
         self.warnings: list[str] = []
         if hasattr(executor, "get_executor"):  # A Dask client.
             self._workers = max(sum(executor.nthreads().values()), self._workers)
@@ -50,20 +53,25 @@ class Crew:
             task, began = queue.popleft(), time.monotonic()
             outcome = perform(self._sampler, task, *limits())
             ahead -= task.size
-            if task.request.samples >= min(self._sampler.lanes, 2000):
-                self._pace = (time.monotonic() - began) / task.size
+            seconds = time.monotonic() - began
+            # Lean on the latest tasks: early ones compile, and are too small to run at full speed.
+            self._seconds, self._size = self._seconds / 2 + seconds, self._size / 2 + task.size
+            self._worked += task.size
             yield outcome
         if queue:
             yield from self._shared_out(queue, limits)
 
     def _ready(self, tasks: int, ahead: float, later: float) -> bool:
         """Whether to hand over. While workers start, this process goes on working."""
+        pace = self._seconds / (self._size or 1)
         if self._executor is None:
-            if self._workers > 1 and (ahead + later) * self._pace > _WORTH_WORKERS:
+            foreseen = min(ahead + later, ahead + 3 * self._worked)  # Early forecasts are wild.
+            sure = self._size > _TELLING or self._seconds > _WORTH_WORKERS
+            if self._workers > 1 and sure and foreseen * pace > _WORTH_WORKERS:
                 self._start()
             return False
         started = any(future.done() for future in self._starting)
-        return started and tasks > 1 and ahead * self._pace > _WORTH_SENDING
+        return started and tasks > 1 and ahead * pace > _WORTH_SENDING
 
     def _start(self) -> None:
         import loky

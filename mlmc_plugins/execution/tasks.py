@@ -25,12 +25,11 @@ class Task:
 def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     tasks: list[Task] = []
     for request in ledger.pending:
+        lanes = sampler.lanes(request.level)
         price = sampler.grid.steps(request.level) * (1 if request.kind == "single" else 1.5)
-        parts = (
-            1 if request.kind == "survey" else _parts(request, price, ledger.grain, sampler.lanes)
-        )
+        parts = 1 if request.kind == "survey" else _parts(request, price, ledger.grain, lanes)
         for samples in _shares(request.samples, parts):
-            batches, key = math.ceil(samples / sampler.lanes), (ledger.rounds, len(tasks))
+            batches, key = math.ceil(samples / lanes), (ledger.rounds, len(tasks))
             tasks.append(Task(replace(request, samples=samples), batches, key, samples * price))
     return tasks
 

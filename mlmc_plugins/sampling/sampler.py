@@ -74,15 +74,22 @@ class Sampler:
             transitions=tuple(transition.label for transition in job.model.transitions),
         )
 
+    def lanes(self, level: int) -> int:
+        """The most paths in a batch: enough to hide Python's overhead, few enough for the cache.
+
+        Long steps bring many events each, which take more memory and need fewer paths.
+        """
+        lanes = min(self._most_lanes, max(2048 * self.grid.steps(level), 8192))
+        return lanes - 8  # Rows a power of two long would compete for cache sets.
+
     @functools.cached_property
-    def lanes(self) -> int:
-        """The most paths in a batch: enough to hide Python's overhead, few enough for the cache."""
+    def _most_lanes(self) -> int:
         d, m = len(self.job.model.variables), len(self.job.model.noises)
         rows = d + m + len(self.job.quantity.payoffs) // 8
         lanes = min(max(2**18 // max(rows, 2), 2048), 2**20 // max(rows, 1))
         if lanes * d * m > 2**21 and self.engine.builds_matrices():
             lanes = 2**21 // (d * m)
-        return max(lanes, 64) - 8  # Rows a power of two long would compete for cache sets.
+        return max(lanes, 64)
 
     def sample(
         self, request: Request, key: tuple[int, ...], deadline: float, allowance: float

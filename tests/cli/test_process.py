@@ -12,7 +12,7 @@ import pytest
 from cli.cli_helpers import QUICK
 
 MLMC = [sys.executable, "-m", "mlmc_plugins"]
-HEAVY = {"matplotlib", "sdeint", "tqdm", "scipy.optimize", "scipy.stats"}
+HEAVY = {"matplotlib", "sdeint", "tqdm", "loky", "scipy.linalg", "scipy.special"}
 
 
 @pytest.mark.parametrize(
