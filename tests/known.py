@@ -119,6 +119,14 @@ HARD = [
         dx="sin(32 * pi * t)^2 * dt + 0.2 * dW",
     ),
     _case(
+        "short-pulse",
+        "E=? [ final(x, 1) ]",
+        1,
+        0.01,
+        {"x": 0},
+        dx="exp(-((t - 0.37) / 0.005)^2) / (0.005 * sqrt(pi)) * dt + dW",
+    ),
+    _case(
         "many-switches",
         "P=? [ F<=10 n >= 20 ]",
         reaches(20 * math.log(1.25), 10, 0.5 - 0.3**2 / 2, 0.3),

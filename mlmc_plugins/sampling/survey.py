@@ -5,6 +5,7 @@ Every test here is a ratio, so units do not matter.
 """
 
 import functools
+import math
 
 import numpy as np
 
@@ -32,14 +33,14 @@ _CHANGE_PER_SIZE = 0.5
 _SHIFT_PER_SPREAD, _SHIFT_PER_RANGE, _SHIFT_PER_MARGIN = 0.5, 0.005, 0.1
 _CHECKPOINTS = 4
 _ZENO_STEPS, _ZENO_GROWTH, _ZENO_EVENTS = 512, 1.6, 16
-_PROBES = 64
-"""Lone paths are probed this many times in each step."""
+_PROBES, _PROBES_IN_A_STEP = 16384, 64
+"""At least so many, so that a short pulse is found however few the steps."""
 
 
 class Surveyor:
     def __init__(self, engine: Engine, payoff: Payoff, grid: Grid) -> None:
         self._engine, self._payoff, self._grid = engine, payoff, grid
-        self._layout = layout = engine.layout
+        self.layout = layout = engine.layout
         self._moving = [i for i, x in enumerate(layout.x) if x in layout.dynamics.moving]
         self._curves = [f.raw for f in layout.faces if not f.flat] + engine.tallies.streamed
 
@@ -74,7 +75,7 @@ class Surveyor:
         return Survey(rough, shifted, _spread(margin), tuple(values.mean(axis=1).tolist()))
 
     def _roughness(self, log: "_Log") -> str | None:
-        layout, sums = self._layout, iter(log.sums / max(log.probes, 1))
+        layout, sums = self.layout, iter(log.sums / max(log.probes, 1))
         for i in self._moving:
             error, move = next(sums), next(sums)
             allowed = max(_ERROR_PER_MOVE**2 * move, (_ERROR_PER_RANGE * log.range[i]) ** 2)
@@ -92,13 +93,13 @@ class Surveyor:
     def _refuse_zeno(self, log: "_Log", steps: int) -> None:
         """Past a crowding of events, a simulation fires about once a step, however short."""
         fine, coarse = log.fired / log.n
-        for i in self._layout.guards if steps >= _ZENO_STEPS else ():
+        for i in self.layout.guards if steps >= _ZENO_STEPS else ():
             if fine[i] > _ZENO_GROWTH * coarse[i] and coarse[i] > _ZENO_EVENTS:
-                label = self._layout.model.transitions[i].label
-                raise endless(label, self._layout.describe(*log.last[i]), NO_STEP_HELPS)
+                label = self.layout.model.transitions[i].label
+                raise endless(label, self.layout.describe(*log.last[i]), NO_STEP_HELPS)
 
     def _shift(self, log: "_Log", outcomes: list[Array], margins: Array) -> str | None:
-        layout = self._layout
+        layout = self.layout
         for states in log.states:
             for i, variable in enumerate(layout.model.variables):
                 if _shifts(states[:, i], _SHIFT_PER_RANGE * log.range[i]):
@@ -118,14 +119,14 @@ class Surveyor:
     @functools.cached_property
     def distances(self) -> Kernel:
         """From each face of the property, while it is watched."""
-        layout = self._layout
+        layout = self.layout
         pairs = zip(layout.watches, layout.watching, strict=True)
         return layout.kernel([select(on, f.distance, NEVER) for w, on in pairs for f in w.faces])
 
     @functools.cached_property
     def probe(self) -> Kernel:
         """What ``_roughness`` reads, at a random moment of an Euler step."""
-        layout, dynamics, share = self._layout, self._layout.dynamics, name("@share")
+        layout, dynamics, share = self.layout, self.layout.dynamics, name("@share")
         part = share * DT
         moves = dynamics.shock({k: z * apply("sqrt", part) for k, z in enumerate(dynamics.dW)})
         moves |= {x: moves.get(x, ZERO) + f * part for x, f in dynamics.ito_drift.items()}
@@ -154,14 +155,14 @@ class Surveyor:
 
     @functools.cached_property
     def curves(self) -> Kernel:
-        return self._layout.kernel(self._curves)
+        return self.layout.kernel(self._curves)
 
 
 class _Log:
     """What one survey sees. Where there are two rows, they are the fine and the coarse path."""
 
     def __init__(self, surveyor: Surveyor, n: int, run: Run) -> None:
-        layout = surveyor._layout
+        layout = surveyor.layout
         self._surveyor, self._run, self.n = surveyor, run, n
         self.sums: Array = np.zeros(1)
         self.probes = 0
@@ -184,14 +185,15 @@ class _Log:
         live = (paths.book[LIVE_ROW] > 0).nonzero()[0]
         if not live.size:
             return
-        paths = paths.take(live if self.n > 1 else live.repeat(_PROBES))
+        probes = max(_PROBES * dt / self._surveyor.layout.quantity.knots[-1], _PROBES_IN_A_STEP)
+        paths = paths.take(live.repeat(math.ceil(probes / self.n)))
         self._widen(paths.x)
         n, stream = len(paths), self._run.stream
         times = np.full(n, t)
         if self._origin is None:
             self._origin = np.nan_to_num(self._surveyor.curves(paths.x, paths.book, times)[:, :1])
         share = np.exp(-stream.exponential(1, n))
-        normal = stream.normal(len(self._surveyor._layout.dynamics.dW), n)
+        normal = stream.normal(len(self._surveyor.layout.dynamics.dW), n)
         step = np.full(n, dt), share, normal, self._origin.repeat(n, axis=1)
         self.sums = self.sums + self._surveyor.probe(paths.x, paths.book, times, *step).sum(axis=1)
         self.probes += n

@@ -66,7 +66,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--factors", type=float, nargs="+", default=[10, 3])
+    parser.add_argument("--factors", type=float, nargs="+", default=[16, 4])
     parser.add_argument("--only", nargs="+", default=[""], help="parts of the cases' names")
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()

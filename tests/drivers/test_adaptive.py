@@ -1,0 +1,143 @@
+"""What the default driver says when things are hard, and when it cannot vouch for a number."""
+
+import math
+
+import pytest
+from known import single_mode
+
+from hybrid_models import build
+from mlmc_plugins import SimulationError, UsageError, check
+
+ATOM = "P=? [ final(max(x, 0), 1) <= 0 ]"
+COMFORT = "[ G<=1 theta <= limit ]"
+
+
+def run(model, text=None, **options):
+    return check(model, text, **{"seed": 1, "workers": 1, **options})
+
+
+def covers(result, truth):
+    return result.interval[0] <= truth <= result.interval[1]
+
+
+def test_a_safe_system_gets_a_binomial_interval():
+    result = run("thermostat", parameters={"limit": 20.8})
+    assert (result.estimate, result.status) == (1, "converged")
+    assert result.interval[0] <= 0.025 ** (1 / result.levels[0].samples) < 0.9999998
+
+
+def test_a_named_smoother_at_an_atom_does_not_converge():
+    result = run("brownian", ATOM, smoother="cubic", eps=0.003)
+    assert result.status == "budget"
+    assert covers(result, 0.3820886)
+    assert "atom" in result.warnings[0]
+
+
+@pytest.mark.parametrize("text", [f"P=? {COMFORT}", "P=? [ maximum(theta, 1) <= limit ]"])
+def test_a_named_smoother_is_used(text):
+    result = run("thermostat", text, smoother="cubic", eps=0.003)
+    assert (result.status, result.components["smoother"]["name"]) == ("converged", "cubic")
+    assert result.delta > 0
+    assert result.estimate == pytest.approx(0.7212604, abs=4 * 0.003)
+
+
+@pytest.mark.parametrize("max_cost", [100, 1e4, 1e5, 2e6])
+def test_a_budget_is_kept_and_gives_an_honest_interval(max_cost):
+    result = run("relay", max_cost=max_cost)
+    assert result.status == "budget"
+    assert result.cost <= max_cost
+    assert covers(result, 0.6633688)
+    assert ("would take about" in " ".join(result.warnings)) or max_cost < 1e6
+
+
+def test_a_time_limit_ends_even_one_deep_batch():
+    result = run("gbm", method="fixed", steps=10**9, samples=100, max_seconds=0.2, max_cost=1e15)
+    assert (result.status, result.estimate) == ("budget", None)
+
+
+def test_relative_and_default_accuracy():
+    relative = run("gbm", "E=? [ final(S, 1) ]", rel_eps=0.001)
+    assert relative.eps == pytest.approx(0.001 * relative.estimate)
+    assert relative.estimate == pytest.approx(100 * math.exp(0.05), abs=4 * relative.eps)
+    default = run("brownian", "E=? [ final(x, 4) ]")
+    assert default.eps == pytest.approx(0.002 * 2, rel=4 / math.sqrt(2 * default.levels[0].samples))
+    assert (
+        run("brownian", "E=? [ final(x, 1) > 50 ]", rel_eps=0.01, max_cost=1e6).status == "budget"
+    )
+
+
+def test_a_model_without_noise_converges_by_its_bias_alone():
+    result = run(single_mode({"x": 1}, dx="-x * dt"), "E=? [ final(x, 1) ]")
+    assert (result.status, result.errors.sampling) == ("converged", 0)
+    assert covers(result, math.exp(-1))
+
+
+def test_a_transition_that_never_fires_is_pointed_out():
+    model = single_mode({"x": 0}, {"rate": 1e-12, "reset": {"x": 1e15}}, dx="dW")
+    assert "transition 1" in run(model, "E=? [ final(x, 1) ]", eps=0.1).warnings[0]
+
+
+def test_a_value_that_is_nan_is_an_error():
+    with pytest.raises(SimulationError, match="final.* is NaN"):
+        run("gbm", "E=? [ final(log(100 - S), 1) ]")
+
+
+@pytest.mark.parametrize(("degrees", "hours"), [(2.0**-20, 2.0**12), (2.0**20, 2.0**-10)])
+@pytest.mark.parametrize(
+    "text", ["P=? [ G<=H x <= 20.3 * K ]", "P=? [ maximum(x, H) <= 20.3 * K ]"]
+)
+def test_units_change_neither_the_answer_nor_the_cost(degrees, hours, text):
+    """Powers of 4 change no rounding, so the runs must be the very same."""
+
+    def thermostat(K, H):
+        noise = "K / sqrt(H) * dW"
+        modes = {
+            "off": {"dx": f"(32 * K - x) / (15 * H) * dt + 0.2 * {noise}"},
+            "on": {"dx": f"(11 * K - x) / (15 * H) * dt + 0.22 * {noise}"},
+        }
+        transitions = [
+            {"from": "off", "to": "on", "when": "x >= 20.25 * K"},
+            {"from": "on", "to": "off", "when": "x <= 19.75 * K"},
+        ]
+        start, units = {"mode": "off", "x": "20 * K"}, {"K": K, "H": H}
+        model = build(initial=start, modes=modes, transitions=transitions, parameters=units)
+        result = run(model, text, eps=0.004)
+        return result.estimate, result.cost
+
+    assert thermostat(degrees, hours) == thermostat(1, 1)
+
+
+@pytest.mark.parametrize(
+    ("claim", "verdict"),
+    [("P>=0.7", "holds"), ("P>=0.75", "fails"), ("P<0.75", "holds"), ("P<=0.7", "fails")],
+)
+def test_verdicts(claim, verdict):
+    result = run("thermostat", f"{claim} {COMFORT}")
+    assert (result.verdict, result.status) == (verdict, "decided")
+
+
+def test_a_clear_verdict_is_cheap():
+    assert run("thermostat", f"P>=0.5 {COMFORT}").cost < run("thermostat").cost / 10
+    assert run("thermostat", "E<1 [ integral(mode == on, 1) ]").verdict == "holds"
+
+
+def test_a_bound_at_the_truth_stays_undecided_despite_repeated_looks():
+    text, n = "P>=0.5816544 [ G<=1 x < 1 ]", 100
+    verdicts = [run("brownian", text, eps=0.004, seed=seed).verdict for seed in range(n)]
+    assert n - verdicts.count("undecided") <= 0.05 * n + 3 * math.sqrt(n * 0.05 * 0.95)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"esp": 0.1}, "did you mean eps"),
+        ({"eps": 0}, "eps must be positive"),
+        ({"eps": 0.1, "rel_eps": 0.1}, "not both"),
+        ({"steps": 16}, "no effect with the method adaptive"),
+        ({"method": "fixed"}, "needs steps and samples"),
+        ({"confidence": 95}, "below 1"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(UsageError, match=message):
+        run("thermostat", **options)

@@ -1,0 +1,120 @@
+"""Stopping, going on, and refusing to mix samples of different laws."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from mlmc_plugins import UsageError, check, load_results
+from mlmc_plugins.api import fingerprints
+
+STORED = Path(__file__).with_name("stored")
+
+
+def run(file, model="thermostat", text=None, **options):
+    return check(model, text, **{"eps": 0.01, "seed": 1, "checkpoint": file, **options})
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return run(None, eps=0.0004, workers=1)
+
+
+@pytest.mark.parametrize(("stop", "workers"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
+def test_a_stopped_run_resumes_to_exactly_the_undisturbed_result(
+    tmp_path, undisturbed, stop, workers
+):
+    file = tmp_path / "run.json"
+    line = f"check thermostat --eps 0.0004 --seed 1 --workers {workers} --json --checkpoint"
+    command = [sys.executable, "-m", "mlmc_plugins", *line.split(), file]
+
+    def saved_cost():
+        runs = json.loads(file.read_text())["content"]["runs"] if file.exists() else []
+        return sum(run["ledger"]["cost"] for run in runs)
+
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        while process.poll() is None and saved_cost() < 1e6:
+            time.sleep(0.01)
+        process.send_signal(stop)
+        output, errors = process.communicate()
+    assert 0 < saved_cost() < undisturbed.cost
+    assert b"Traceback" not in errors
+    if stop == signal.SIGINT:
+        assert (process.returncode, json.loads(output)["results"][0]["status"]) == (
+            130,
+            "interrupted",
+        )
+    resumed = run(file, eps=0.0004, seed=None)
+    assert (resumed.levels, resumed.cost, resumed.seed) == (undisturbed.levels, undisturbed.cost, 1)
+
+
+def test_a_tighter_eps_keeps_the_samples(tmp_path):
+    file = tmp_path / "run.json"
+    loose = run(file)
+    assert run(file).levels == loose.levels
+    tight = run(file, eps=0.003)
+    assert tight.estimate == pytest.approx(0.7212604, abs=4 * 0.003)
+    assert tight.cost > loose.cost
+    assert run(file).rmse == tight.rmse <= 0.003
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"model": "relay"}, "another model"),
+        ({"parameters": {"sigma_on": 0.3}}, "other parameter values"),
+        ({"text": "P=? [ G<=2 theta <= limit ]"}, "another property"),
+        ({"stepper": "milstein"}, "made with stepper"),
+        ({"crossing": "project"}, "made with crossing"),
+        ({"seed": 2}, "seed 1"),
+    ],
+)
+def test_another_question_is_refused(tmp_path, change, reason):
+    file = tmp_path / "run.json"
+    run(file, eps=0.1)
+    before = file.read_bytes()
+    with pytest.raises(UsageError, match=reason):
+        run(file, **change)
+    assert file.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("damage", "reason"),
+    [
+        (lambda text: text[:-40], "damaged"),
+        (lambda text: text.replace('"rounds": ', '"rounds": 1'), "checksum"),
+        (lambda text: text.replace('"format": 1', '"format": 2'), "later version"),
+        (lambda text: "[]", "not a checkpoint"),
+    ],
+)
+def test_a_damaged_file_is_refused(tmp_path, damage, reason):
+    file = tmp_path / "run.json"
+    run(file, eps=0.1)
+    file.write_text(damaged := damage(file.read_text()))
+    with pytest.raises(UsageError, match=reason):
+        run(file)
+    assert file.read_text() == damaged
+
+
+def test_after_a_change_of_law_it_gives_its_result_and_takes_no_more(tmp_path, monkeypatch):
+    file = tmp_path / "run.json"
+    old, before = run(file), file.read_bytes()
+    monkeypatch.setattr(fingerprints, "REVISION", fingerprints.REVISION + 1)
+    assert (run(file).estimate, run(file).status) == (old.estimate, "converged")
+    tighter = run(file, eps=0.001)
+    assert (tighter.status, tighter.cost) == ("budget", old.cost)
+    assert "no more samples" in tighter.warnings[0]
+    assert file.read_bytes() == before
+
+
+def test_files_stored_in_format_1_still_open(tmp_path):
+    """Never remake these files: they stand for what users have kept."""
+    (stored,) = load_results(STORED / "results-1.json")
+    reopened = run(shutil.copy(STORED / "checkpoint-1.json", tmp_path), max_cost=stored.cost)
+    assert reopened.cost == stored.cost
+    assert reopened.estimate == pytest.approx(stored.estimate, abs=stored.rmse)

@@ -1,0 +1,126 @@
+"""One seed gives one result, whoever does the work."""
+
+import json
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+
+import loky
+import numpy as np
+import pytest
+from distributed import Client
+
+from hybrid_models import batched, build
+from mlmc_plugins import SimulationError, UsageError, check, hookimpl
+from mlmc_plugins.execution import crew
+
+LONG = {"method": "fixed", "steps": 64, "samples": [3 * 10**6, 10**5], "seed": 1}
+
+
+def essence(result):
+    return result.estimate, result.interval, result.cost, result.levels, result.status
+
+
+@pytest.fixture(scope="module")
+def alone():
+    return essence(check("thermostat", eps=0.002, seed=1, workers=1))
+
+
+@dataclass
+class Cluster:
+    address: str
+    client: Client
+    workers: list
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    folder, processes = tmp_path_factory.mktemp("dask"), []
+
+    def start(*arguments):
+        loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+        command = [sys.executable, "-m", "dask", *arguments, *loopback]
+        processes.append(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
+
+    try:
+        start("scheduler", "--port", "0", "--scheduler-file", "address")
+        with Client(scheduler_file=folder / "address", timeout=60, set_as_default=False) as client:
+            for _ in range(2):
+                start("worker", client.scheduler.address, "--nthreads", "1", "--no-nanny")
+            client.wait_for_workers(2, timeout=60)
+            yield Cluster(client.scheduler.address, client, processes[1:])
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def test_any_executor(alone):
+    with ThreadPoolExecutor(3) as threads:
+        assert essence(check("thermostat", eps=0.002, seed=1, executor=threads)) == alone
+
+
+def test_its_own_processes(monkeypatch):
+    shared, share_out = [], crew.Crew._shared_out
+    monkeypatch.setattr(crew.Crew, "_shared_out", lambda *a: shared.append(1) or share_out(*a))
+    monkeypatch.setattr(crew, "_WORTH_WORKERS", 0)
+    loky.get_reusable_executor(2, timeout=10).submit(check, "thermostat", eps=0.1).result()
+    assert essence(check("thermostat", workers=2, **LONG)) == essence(
+        check("thermostat", workers=1, **LONG)
+    )
+    assert shared
+
+
+@dataclass
+class Heun:
+    lock: object = field(default=None, repr=False)
+
+    def step(self, step):
+        shock = (step.diffusion() * step.dW).sum(axis=1)
+        guess = step.x + step.drift() * step.dt + shock
+        return step.x + (step.drift() + step.drift(guess)) / 2 * step.dt + shock
+
+    @hookimpl
+    def mlmc_steppers(self):
+        return {"heun": self}
+
+
+def test_dask_from_python_and_from_the_command_line(cluster, alone):
+    assert essence(check("thermostat", eps=0.002, seed=1, executor=cluster.client)) == alone
+    line = f"check thermostat --eps 0.002 --seed 1 --json --scheduler {cluster.address}"
+    output = subprocess.check_output([sys.executable, "-m", "mlmc_plugins", *line.split()])
+    assert json.loads(output)["results"][0]["estimate"] == alone[0]
+
+
+def test_run_time_components_and_python_functions_travel(cluster):
+    wear = batched(lambda s: np.interp(s.x, [0, 1], [0.1, 2]))
+    model = build(
+        initial={"x": 0, "n": 0},
+        modes={"on": {"dx": lambda s: -s.x * s.dt + s.dW}},
+        transitions=[{"rate": wear, "reset": {"n": "n + 1"}}],
+    )
+    options = {"eps": 0.02, "seed": 1, "stepper": "heun", "plugins": [Heun()]}
+    text = "P=? [ F<=1 n >= 1 ]"
+    there = check(model, text, executor=cluster.client, **options)
+    assert essence(there) == essence(check(model, text, workers=1, **options))
+
+
+def test_what_cannot_travel_or_run_says_so(cluster):
+    with pytest.raises(UsageError, match="cannot be sent to workers"):
+        check("gbm", stepper=Heun(threading.Lock()), executor=cluster.client)
+    with pytest.raises(SimulationError, match="is NaN"):
+        check("gbm", "E=? [ final(log(-S), 1) ]", executor=cluster.client, **LONG)
+
+
+def test_a_lost_worker_changes_nothing(cluster):
+    with ThreadPoolExecutor(1) as background:
+        running = background.submit(check, "thermostat", executor=cluster.client, **LONG)
+        while not (running.done() or all(cluster.client.processing().values())):
+            time.sleep(0.01)
+        assert not running.done()
+        cluster.workers[0].kill()
+        assert essence(running.result()) == essence(check("thermostat", workers=1, **LONG))
+    assert len(cluster.client.nthreads()) == 1
