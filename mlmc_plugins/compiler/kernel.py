@@ -4,6 +4,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import llvmlite.binding as llvm
 import numpy as np
@@ -30,29 +31,12 @@ class Kernel:
         parameters: Mapping[str, float],
         flag: Expr | None = None,
     ) -> None:
-        self._blocks = blocks
-        self._heights = [len(block) for block in blocks]
-        self._height = len(outputs)
-        rows = {s: (i, row) for i, block in enumerate(blocks) for row, s in enumerate(block)}
-        self._flagged = flag is not None
-        nodes = walk([*outputs, flag] if flag is not None else outputs)
-        self._parameters = {
-            n: parameters[n.value] for n in nodes if n.op == "name" and n not in rows
-        }
-        # Python code runs first, and its results are one more block.
-        self._externals = [n for n in nodes if n.op == "external"]
-        stand_ins = {n: name(f"@external{row}") for row, n in enumerate(self._externals)}
-        if stand_ins:
-            outputs = substitute(outputs, stand_ins)
-            flag = None if flag is None else substitute([flag], stand_ins)[0]
-            rows |= {s: (len(blocks), row) for row, s in enumerate(stand_ins.values())}
-        heights = self._heights + [len(stand_ins)] * bool(stand_ins)
-        program = Program(rows, heights)
-        code, self._rows = program.write(outputs, flag)
-        self._constants = np.array(
-            evaluate([*program.constants], self._parameters), dtype=np.float64
-        )
-        self._run = _machine_code(code, len(heights))
+        self._blocks, self._heights = blocks, [len(block) for block in blocks]
+        self._height, self._flagged = len(outputs), flag is not None
+        code = _compile(tuple(outputs), tuple(map(tuple, blocks)), flag)
+        self._run, self._rows, self._externals = code.run, code.rows, code.externals
+        self._parameters = {n: parameters[n.value] for n in code.parameters}
+        self._constants = np.array(evaluate(code.constants, self._parameters), dtype=np.float64)
 
     def __call__(self, *blocks: Array) -> Array:
         assert not self._flagged
@@ -93,6 +77,34 @@ _NO_FLAGS = np.empty(0, np.bool_)
 def repeated(value: float, *shape: int) -> Array:
     """A read-only array of one value, which takes no memory and no time to read."""
     return np.ndarray(shape, _FLOAT, struct.pack("d", value), 0, (0,) * len(shape))
+
+
+class _Code(NamedTuple):
+    run: Callable[..., None]
+    rows: int
+    parameters: list[Expr]
+    constants: list[Expr]
+    externals: list[Expr]
+    """Python code that runs first. Its results are one more block."""
+
+
+@functools.lru_cache(maxsize=128)
+def _compile(
+    outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...], flag: Expr | None
+) -> _Code:
+    roots = [*outputs] if flag is None else [*outputs, flag]
+    nodes, inputs = walk(roots), {symbol for block in blocks for symbol in block}
+    parameters = [n for n in nodes if n.op == "name" and n not in inputs]
+    externals = [n for n in nodes if n.op == "external"]
+    if externals:
+        stand_ins = {n: name(f"@external{row}") for row, n in enumerate(externals)}
+        roots, blocks = substitute(roots, stand_ins), (*blocks, tuple(stand_ins.values()))
+    rows = {s: (i, row) for i, block in enumerate(blocks) for row, s in enumerate(block)}
+    program = Program(rows, [len(block) for block in blocks])
+    text, height = program.write(roots[: len(outputs)], None if flag is None else roots[-1])
+    return _Code(
+        _machine_code(text, len(blocks)), height, parameters, [*program.constants], externals
+    )
 
 
 @functools.lru_cache(maxsize=512)

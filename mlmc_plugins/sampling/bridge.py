@@ -99,7 +99,8 @@ class Bridge:
         alerts = [troubled(self._layout), *map(touches.touched, touches.approaches)]
         outputs = [touches.swing(peak) for peak in touches.peaks]
         outputs += [peak.heading for peak in touches.peaks]
-        return self._kernel(outputs, touches, fold("or", alerts, ZERO) & (LIVE > 0))
+        alert = fold("or", alerts, ZERO) & (LIVE > 0)
+        return self._layout.scanner(outputs, alert, *self._blocks(touches))
 
     def _gauge(self, with_middle: bool) -> Kernel:
         """The geometry that ``passage`` works from."""
@@ -118,11 +119,11 @@ class Bridge:
             for a, end in zip(touches.approaches, ends, strict=True)
         ]
         rows = range(7 if with_middle else 6)
-        return self._kernel([face[row] for row in rows for face in by_face], touches)
+        outputs = [face[row] for row in rows for face in by_face]
+        return self._layout.kernel(outputs, self._layout.x_end, [DT], *self._blocks(touches))
 
-    def _kernel(self, outputs: list[Expr], touches: Touches, flag: Expr | None = None) -> Kernel:
-        blocks = touches.blocks if self.uses_swings else []
-        return self._layout.kernel(outputs, self._layout.x_end, [DT], *blocks, flag=flag)
+    def _blocks(self, touches: Touches) -> list[list[Expr]]:
+        return touches.blocks if self.uses_swings else []
 
     @functools.cached_property
     def _along_chord(self) -> Kernel:

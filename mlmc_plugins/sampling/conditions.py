@@ -69,6 +69,13 @@ class Face:
         slack = _ROUNDING * size + INSTANT * _size(self.dynamics.rate_of_change(self.raw))
         return slack if self.flat else select(slack < float("inf"), slack, 0)
 
+    @property
+    def diffuses(self) -> bool:
+        """Whether it is a level of a variable with noise in every mode, which dwarfs rounding."""
+        modes = self.dynamics.model.modes.values()
+        noisy = ({variable for variable, _ in mode.diffusion} for mode in modes)
+        return self.level is not None and all(self.level[0].value in each for each in noisy)
+
     @functools.cached_property
     def flat(self) -> bool:
         """Whether the distance is affine in whatever moves."""

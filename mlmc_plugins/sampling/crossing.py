@@ -29,7 +29,10 @@ class Crossing(Protocol):
     uses_swings: bool
 
     def scan(self, paths: Paths, end: Array, leg: Leg) -> tuple[Flags, Array]:
-        """Which paths may have an event; and rows of the peaks' swings, then their headings."""
+        """Which paths may have an event; and rows of the peaks' swings, then their headings.
+
+        See ``Layout.scanner`` for a fused stepper.
+        """
 
     def land(self, paths: Paths, end: Array, leg: Leg, run: Run) -> Landing:
         """Place the events of paths that ``scan`` picked out."""
@@ -69,11 +72,11 @@ class AtGridPoints:
     @functools.cached_property
     def _scan(self) -> Kernel:
         layout = self._layout
-        closed = {face: face.reached for face in layout.faces}
+        closed = {f: f.raw <= 0 if f.diffuses else f.reached for f in layout.faces}
         near = dict(zip(closed, layout.at_end([*closed.values()]), strict=True))
         alerts = [troubled(layout), *(c.active & c.given(near) for c in layout.conditions)]
         alert = fold("or", alerts, ZERO) & (LIVE > 0)
-        return layout.kernel([ZERO] * 2 * self._peaks, layout.x_end, [DT], flag=alert)
+        return layout.scanner([ZERO] * 2 * self._peaks, alert)
 
     @functools.cached_property
     def _land(self) -> Kernel:

@@ -130,19 +130,21 @@ class Dynamics:
     def formula(self, formula: Formula) -> Kernel:
         """A stepper's formula as a kernel of x, mode, t, dt and dW."""
         if formula not in self._formulas:
-            record = Symbols(
-                x=_objects(self.x),
-                t=TIME,
-                dt=DT,
-                dW=_objects(self.dW),
-                drift=_objects(self._drift),
-                diffusion=_objects(self._matrix).reshape(len(self.x), len(self.dW)),
-                along=self._along,
-            )
             blocks = [self.x, [MODE], [TIME], [DT], self.dW]
-            outputs = _expressions(formula(record))
-            self._formulas[formula] = Kernel(outputs, blocks, self.model.parameters)
+            self._formulas[formula] = Kernel(self.expand(formula), blocks, self.model.parameters)
         return self._formulas[formula]
+
+    def expand(self, formula: Formula) -> list[Expr]:
+        record = Symbols(
+            x=_objects(self.x),
+            t=TIME,
+            dt=DT,
+            dW=_objects(self.dW),
+            drift=_objects(self._drift),
+            diffusion=_objects(self._matrix).reshape(len(self.x), len(self.dW)),
+            along=self._along,
+        )
+        return _expressions(formula(record))
 
     def _along(
         self, values: NDArray[np.object_], direction: NDArray[np.object_]

@@ -26,7 +26,7 @@ _MOST_EVENTS_IN_A_STEP = 1000
 class Engine:
     def __init__(self, model: Model, quantity: Quantity, stepper: Selected, crossing: str) -> None:
         self._stepper = stepper
-        self.layout = layout = Layout(model, quantity, stepper.declared("calculus"))
+        self.layout = layout = Layout(model, quantity, stepper)
         self.tallies = Tallies(layout)
         self._transitions = Transitions(layout, self.tallies)
         self._hazards = Hazards(layout) if layout.rates else None
@@ -56,10 +56,12 @@ class Engine:
 
     def builds_matrices(self) -> bool:
         """Whether a step holds a whole matrix for each path, as a trial on one path shows."""
+        if self.layout.fused:
+            return self._uses_area
         run = Run(Stream(0))
         with np.errstate(all="ignore"):
             leg = Leg.of_step(0, 1e-9, self.draw(run, 1e-9, 1), with_middle=False)
-            self._step(self._transitions.start(1, run), leg, run)
+            self._step(self._transitions.start(1, run), leg)
         return self._uses_area or self.layout.dynamics.gave_matrix
 
     def start(self, n: int, run: Run, live: float = 1.0) -> Paths:
@@ -97,8 +99,13 @@ class Engine:
         Returns the paths with time left: their places, their legs, and what fired.
         """
         leg, due = self._hazards.shorten(paths, whole, run) if self._hazards else (whole, None)
-        end = self._step(paths, leg, run)
-        eventful, scan = self._crossing.scan(paths, end, leg)
+        run.charge(len(leg.t))
+        if self.layout.fused:
+            eventful, rows = self._crossing.scan(paths, leg.dW, leg)
+            scan, end = rows[: -len(paths.x)], rows[-len(paths.x) :]
+        else:
+            end = self._step(paths, leg)
+            eventful, scan = self._crossing.scan(paths, end, leg)
         index = (eventful if due is None else eventful | (due >= 0)).nonzero()[0]
         if not index.size:
             self._move(paths, end, leg.t, leg.dt, scan, run)
@@ -133,8 +140,7 @@ class Engine:
         rest = whole.after(index, landing, going, t[going], left[going], run.stream)
         return index, part.take(going), rest, fired[going]
 
-    def _step(self, paths: Paths, leg: Leg, run: Run) -> Array:
-        run.charge(len(leg.t))
+    def _step(self, paths: Paths, leg: Leg) -> Array:
         mode, dynamics = paths.book[MODE_ROW], self.layout.dynamics
         try:
             end = self._stepper.component.step(

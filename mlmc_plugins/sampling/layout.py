@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 
-from hybrid_models.expr import TIME, Expr, name, select, substitute, walk
+from hybrid_models.expr import ONE, TIME, Expr, name, select, substitute, walk
 from hybrid_models.model import Model, Transition
 from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.conditions import INSTANT, Condition
 from mlmc_plugins.sampling.dynamics import DT, MODE, Dynamics, symbols
+from mlmc_plugins.sampling.fusion import ends_of
 from mlmc_plugins.sampling.quantity import NEVER, Quantity, hit
 
 LANE, EVENTS, LIVE = name("@lane"), name("@events"), name("@live")
@@ -24,9 +26,10 @@ class Layout:
     to spend; and how often each random transition has fired.
     """
 
-    def __init__(self, model: Model, quantity: Quantity, calculus: str) -> None:
+    def __init__(self, model: Model, quantity: Quantity, stepper: Selected) -> None:
         self.model, self.quantity = model, quantity
-        self.dynamics = dynamics = Dynamics(model, calculus)
+        self.dynamics = dynamics = Dynamics(model, stepper.declared("calculus"))
+        self.fused = ends_of(stepper.component, dynamics)
         self.x = dynamics.x
         self.x_end = symbols("end", len(self.x))
         numbered = list(enumerate(model.transitions))
@@ -56,9 +59,10 @@ class Layout:
         for i, watch in enumerate(quantity.watches):
             start, end = name(f"@from{i}"), name(f"@until{i}")
             self._parameters |= {start.value: watch.start, end.value: watch.end}
-            waiting = (self.hits[i] >= NEVER) & (start <= TIME)
+            waiting = (self.hits[i] >= NEVER) & (start <= TIME if watch.start else ONE)
+            early = end > TIME if watch.end < quantity.knots[-1] else ONE
             self.watching.append(waiting & (end >= TIME))
-            self.watches.append(Condition(dynamics, watch.goal, waiting & (end > TIME)))
+            self.watches.append(Condition(dynamics, watch.goal, waiting & early))
         self.conditions = [*self.guards.values(), *self.watches]
         self.faces = [face for condition in self.conditions for face in condition.faces]
 
@@ -73,6 +77,18 @@ class Layout:
     ) -> Kernel:
         """A kernel of x, the book, the time, and any further blocks."""
         return Kernel(outputs, [self.x, self.book, [TIME], *blocks], self._parameters, flag)
+
+    def scanner(self, outputs: Sequence[Expr], flag: Expr, *blocks: Sequence[Expr]) -> Kernel:
+        """A kernel that also sees a step's end and its length.
+
+        If the stepper is ``fused``, it takes dW in place of the end, which it gives last.
+        """
+        if self.fused is None:
+            return self.kernel(outputs, self.x_end, [DT], *blocks, flag=flag)
+        flag, *outputs = substitute(
+            [flag, *outputs], dict(zip(self.x_end, self.fused, strict=True))
+        )
+        return self.kernel([*outputs, *self.fused], self.dynamics.dW, [DT], *blocks, flag=flag)
 
     def at_end(self, expressions: Sequence[Expr]) -> list[Expr]:
         """The expressions at the end of a step."""

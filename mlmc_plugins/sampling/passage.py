@@ -75,16 +75,20 @@ def _earliest(
     # For each heading: the nearest face ahead, and the nearest one touched, which must be first.
     for face in range(geometry.shape[1]):
         for i in range(len(dt)):
-            if geometry[ARMED, face, i] > 0 and geometry[VARIANCE, face, i] > 0:
-                way = int(geometry[WAY, face, i])
-                remoteness = geometry[START, face, i] ** 2 / geometry[VARIANCE, face, i]
-                for row in range(2 if geometry[TOUCH, face, i] >= 0 else 1):
-                    nearest[row, way, i] = min(nearest[row, way, i], remoteness)
+            way, variance = int(geometry[WAY, face, i]), geometry[VARIANCE, face, i]
+            ahead = (geometry[ARMED, face, i] > 0) & (variance > 0)
+            remoteness = geometry[START, face, i] ** 2 / variance if ahead else np.inf
+            nearest[0, way, i] = min(nearest[0, way, i], remoteness)
+            remoteness = remoteness if geometry[TOUCH, face, i] >= 0 else np.inf
+            nearest[1, way, i] = min(nearest[1, way, i], remoteness)
+    touching = np.empty(len(dt) + 1, np.intp)
     for face in range(geometry.shape[1]):
-        for i in range(len(dt)):
+        count = 0
+        for i in range(len(dt)):  # Listing them first saves a branch that cannot be predicted.
+            touching[count] = i
+            count += geometry[TOUCH, face, i] >= 0
+        for i in touching[:count]:
             swing = geometry[TOUCH, face, i]
-            if not swing >= 0:
-                continue
             d0, d1 = geometry[START, face, i], geometry[END, face, i]
             variance, way, unused = geometry[VARIANCE, face, i], 0, False
             if d0 <= 0:

@@ -79,7 +79,7 @@ class Sampler:
 
         Long steps bring many events each, which take more memory and need fewer paths.
         """
-        lanes = min(self._most_lanes, max(2048 * self.grid.steps(level), 8192))
+        lanes = min(self._most_lanes, max(2048 * self.grid.steps(level), 24576))
         return lanes - 8  # Rows a power of two long would compete for cache sets.
 
     @functools.cached_property

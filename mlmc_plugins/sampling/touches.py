@@ -123,12 +123,14 @@ class Touches:
 
     def _claim(self, bearing: Bearing, matters: Expr, stake: Expr, rise: Expr) -> Claim:
         sd = apply("sqrt", bearing.variance)
-        if len(bearing.loadings) > 1 and all(len(self._sharers[k]) == 1 for k in bearing.loadings):
+        alone = all(len(self._sharers[k]) == 1 for k in bearing.loadings)
+        if alone and len(bearing.loadings) > 1:
             bulge = total(a * self._bulge[k] for k, a in bearing.loadings.items()) / sd
         else:  # Swings must be independent, so each may draw on its own process alone.
             bulge = total(select(bearing.follows(k), self._bulge[k], 0) for k in bearing.loadings)
             bulge = select(bearing.heading > 0, bulge, -bulge)
-        remoteness = select(matters & (bearing.variance > 0), stake / bearing.variance, NEVER)
+        stake = stake if alone else stake / bearing.variance  # Its rivals have the same variance.
+        remoteness = select(matters & (bearing.variance > 0), stake, NEVER)
         return Claim(remoteness, bearing.heading, rise / sd, bulge)
 
     def _choose_leaders(self) -> dict[int, Claim]:
