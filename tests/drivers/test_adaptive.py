@@ -78,7 +78,7 @@ def test_a_transition_that_never_fires_is_pointed_out():
 
 
 def test_a_value_that_is_nan_is_an_error():
-    with pytest.raises(SimulationError, match="final.* is NaN"):
+    with pytest.raises(SimulationError, match=r"final.* is NaN"):
         run("gbm", "E=? [ final(log(100 - S), 1) ]")
 
 

@@ -54,7 +54,7 @@ def test_functions_agree_to_rounding():
 
 
 def test_a_kernel_of_many_passes():
-    terms = [(X * k + Y) * select(Y < k / 300, T, P) for k in range(300)]
+    terms = [(X * k + Y) * select(k / 300 > Y, T, P) for k in range(300)]
     outputs = [total(terms), total(terms[::-1]), *terms[::7], X, P, terms[0]]
     np.testing.assert_array_equal(*both(outputs, terms[3] > total(terms[::2])))
 

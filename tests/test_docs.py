@@ -1,0 +1,57 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+from cli.cli_helpers import mlmc
+
+from hybrid_models import load
+from hybrid_models.properties import parse_property
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(?:`(\w+\.toml)`\S*\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def examples(page):
+    """The plugin tutorial's blocks are files of the example plugin, which has its own tests."""
+    blocks = [] if page.stem == "plugin-tutorial" else BLOCK.findall(page.read_text("utf-8"))
+    return [block for block in blocks if block[1] in ("toml", "console", "python")]
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.stem)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = ""
+    for name, language, text in examples(page):
+        if language == "toml":
+            Path(name or "model.toml").write_text(text, "utf-8")
+            assert not load(name or "model.toml").warnings
+        elif language == "console":
+            for line in text.splitlines():
+                assert mlmc(shlex.join(shlex.split(line)[1:])).status == 0, line
+        else:
+            script += text
+    Path("examples.py").write_text(script, "utf-8")
+    runpy.run_path("examples.py")
+
+
+def test_the_forms_of_properties_are_read():
+    forms = re.findall(
+        r"^\| `([PE][=>].*?)`", (ROOT / "docs/properties.md").read_text("utf-8"), re.M
+    )
+    assert {parse_property(load("thermostat"), form).kind for form in forms} == {"P", "E"}
+
+
+@each_page
+def test_links(page):
+    for file, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
