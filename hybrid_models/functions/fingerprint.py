@@ -39,7 +39,7 @@ def _parts(item: Any) -> Iterable[object]:
         case list() | tuple():
             return item
         case dict():
-            return item.items()
+            return item.copy().items()  # The collector may remove weak entries meanwhile.
         case set() | frozenset():
             return sorted(map(fingerprint, item))
         case np.ndarray() if item.dtype != object:

@@ -5,6 +5,7 @@ Only the copy's own globals and closure are replaced. No module and no function 
 
 import builtins
 import contextlib
+import dis
 import functools
 import math
 import random
@@ -59,7 +60,8 @@ def globals_of(function: FunctionType) -> dict[str, Any]:
     codes = [function.__code__]
     for code in codes:
         codes.extend(c for c in code.co_consts if isinstance(c, type(code)))
-    used = (key for code in codes for key in code.co_names)
+    instructions = (i for code in codes for i in dis.get_instructions(code))
+    used = (i.argval for i in instructions if i.opname in ("LOAD_GLOBAL", "LOAD_NAME"))
     return {key: function.__globals__[key] for key in used if key in function.__globals__}
 
 

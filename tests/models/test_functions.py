@@ -125,6 +125,11 @@ def test_the_fingerprint_follows_code_closures_and_globals():
     assert len({fingerprint(), fingerprint(), *changed}) == 4
 
 
+def test_a_global_that_only_shares_a_variables_name_is_no_part_of_the_fingerprint():
+    first, second = (eval("lambda s: math.erf(s.x)", {"math": math, "x": x}) for x in (1, 2))
+    assert digest([reset(first)[1]]) == digest([reset(second)[1]])
+
+
 def counting(s, calls=[]):  # noqa: B006
     calls.append(1)
     return len(calls)
