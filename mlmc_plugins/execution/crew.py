@@ -22,7 +22,7 @@ Limits = Callable[[], tuple[float, float]]
 _WORTH_WORKERS = 1.5
 """Seconds of work ahead that repay starting processes."""
 _WORTH_SENDING = 0.05
-_TELLING = 2e6
+_TELLING = 1e6
 """Path-steps that show the pace."""
 
 
@@ -66,7 +66,7 @@ class Crew:
         pace = self._seconds / (self._size or 1)
         if self._executor is None:
             foreseen = min(ahead + later, ahead + 3 * self._worked)  # Early forecasts are wild.
-            sure = self._size > _TELLING or self._seconds > _WORTH_WORKERS
+            sure = self._worked > _TELLING or self._seconds > _WORTH_WORKERS
             if self._workers > 1 and sure and foreseen * pace > _WORTH_WORKERS:
                 self._start()
             return False

@@ -1,8 +1,11 @@
 """Sending a job to another process, and running its tasks there."""
 
+import ctypes
 import functools
 import io
+import os
 import pickle
+import platform
 import site
 import sys
 import sysconfig
@@ -51,6 +54,7 @@ def _unpack(packed: bytes) -> Sampler:
             f"a worker has mlmc-plugins {__version__} and the client has {sender[0]}; "
             "install the same version on both"
         )
+    _keep_freed_memory()
     try:
         return Sampler(pickle.loads(job))
     except Exception as error:
@@ -58,6 +62,18 @@ def _unpack(packed: bytes) -> Sampler:
             f"a worker cannot load the model or a component ({type(error).__name__}: {error}); "
             "install the same packages and plugins on every worker"
         ) from None
+
+
+def _keep_freed_memory() -> None:
+    """Dask has glibc hand back every freed array at once, which makes a step three times slower.
+
+    This restores the thresholds that glibc would have come to by itself.
+    """
+    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(mmap_threshold, 2**24)
+        mallopt(trim_threshold, 2**25)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

@@ -9,6 +9,8 @@ from mlmc_plugins.sampling.sampler import Sampler
 
 GRAIN = 8_000_000
 """Path-steps in a task: long enough to repay sending it, short enough to share out."""
+_TASKS_IN_A_ROUND = 20
+"""A smaller round has shorter tasks, down to one full batch, so that workers finish together."""
 
 
 @dataclass(frozen=True)
@@ -24,21 +26,28 @@ class Task:
 
 def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     tasks: list[Task] = []
-    for request in ledger.pending:
+    prices = [
+        sampler.grid.steps(request.level) * (1 if request.kind == "single" else 1.5)
+        for request in ledger.pending
+    ]
+    whole = sum(r.samples * price for r, price in zip(ledger.pending, prices, strict=True))
+    for request, price in zip(ledger.pending, prices, strict=True):
         lanes = sampler.lanes(request.level)
-        price = sampler.grid.steps(request.level) * (1 if request.kind == "single" else 1.5)
-        parts = 1 if request.kind == "survey" else _parts(request, price, ledger.grain, lanes)
+        parts = _parts(request, price, whole, ledger.grain, lanes)
         for samples in _shares(request.samples, parts):
             batches, key = math.ceil(samples / lanes), (ledger.rounds, len(tasks))
             tasks.append(Task(replace(request, samples=samples), batches, key, samples * price))
     return tasks
 
 
-def _parts(request: Request, price: float, grain: int, lanes: int) -> int:
+def _parts(request: Request, price: float, whole: float, grain: int, lanes: int) -> int:
     """A deep level takes longer tasks, rather than batches too small to hide Python's overhead."""
+    if request.kind == "survey":
+        return 1
     usual = grain / price
     batch = max(8192 * grain // GRAIN + 128, min(request.samples / 8, 8 * usual))
-    return math.ceil(request.samples / max(usual, min(batch, lanes)))
+    for_balance = lanes * math.ceil(whole / _TASKS_IN_A_ROUND / price / lanes)
+    return math.ceil(request.samples / min(max(usual, min(batch, lanes)), for_balance))
 
 
 def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> Outcome:
