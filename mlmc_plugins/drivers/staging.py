@@ -25,7 +25,9 @@ def stage(
     have = {k: s.term.count for k, s in pairs.items()}
     urgent = {k: max(n - have[k], 0) for k, n in plan.evidence.items() if k in have}
     urgent_cost = sum(n * pairs[k].cost / have[k] for k, n in urgent.items())
-    extra = {k: _part(n, allowance / (urgent_cost or 1)) for k, n in urgent.items()}
+    # While the bias is in doubt the plan is far too large, so evidence only doubles the cost.
+    for_evidence = allowance if plan.cost < allowance else max(spent, _FIRST_ROUND)
+    extra = {k: _part(n, for_evidence / (urgent_cost or 1)) for k, n in urgent.items()}
     requests = []
     if urgent_cost < 0.5 * spent or plan.cost < allowance:
         for level in range(top + 1, min(plan.finest, top + 2) + 1):
