@@ -7,6 +7,7 @@ import functools
 import os
 import signal
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import Any
@@ -86,6 +87,8 @@ class Crew:
             self._workers = 1
             self.warnings.append(f"using one core, as {error}")
             return
+        # An idle worker may retire just as work arrives. Loky replaces it, and nothing is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
         with _interrupts_blocked():
             self._executor = executor = loky.get_reusable_executor(self._workers, timeout=10)
             self._starting = [executor.submit(warm_up, packed) for _ in range(self._workers)]

@@ -16,6 +16,8 @@ from mlmc_plugins import check, diagnose
 TEXT, TRUTH = "P=? [ maximum(theta, 1) <= limit ]", 0.7212604
 TOLERANCES = 2.0 ** -np.arange(3, 9)
 SEEDS, MOST_COST = 20, 1e8
+ENOUGH_COST = 3e9
+"""A point that has cost this much takes no more seeds, once it has three."""
 PLAIN, PAPER, DEFAULT = "plain Monte Carlo", "--method paper", "default"
 
 
@@ -34,7 +36,9 @@ def by_level(variances, means):
 
 def measured(**options):
     """The mean cost, the true root-mean-square error, and that it was really run."""
-    results = [check("thermostat", TEXT, seed=seed, **options) for seed in range(SEEDS)]
+    results = []
+    while len(results) < (SEEDS if sum(r.cost for r in results) < ENOUGH_COST else 3):
+        results.append(check("thermostat", TEXT, seed=len(results), **options))
     error = math.sqrt(statistics.fmean((r.estimate - TRUTH) ** 2 for r in results))
     return statistics.fmean(r.cost for r in results), error, True
 
