@@ -22,7 +22,11 @@ _DISTRIBUTIONS = {
     "exponential": _Distribution(("rate",), "rate > 0", lambda rate: not rate <= 0),
     "bernoulli": _Distribution(("p",), "0 <= p <= 1", lambda p: not (p < 0 or p > 1)),
 }
-_ADVICE = {"ln": "The natural logarithm is 'log'.", "pow": "Write a power as 'a ^ b'."}
+_ADVICE = {
+    "ln": "The natural logarithm is 'log'.",
+    "pow": "Write a power as 'a ^ b'.",
+    "sign": "Write a sign as '(x > 0) - (x < 0)'.",
+}
 
 
 def call(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> Expr:

@@ -21,7 +21,7 @@ def doubts(model: Model, place: Place) -> Iterator[str]:
                 if not diffuses_in.get(variable, set()).isdisjoint(transition.sources):
                     yield (
                         f"{here / key}: {quote(variable)} is tested for equality, but it diffuses "
-                        "and is almost never exactly at a value. Use >= or <=."
+                        "and is at that value for an instant at most. Use >= or <=."
                     )
         if not transition.targets and not transition.reset:
             yield f"{here}: this transition changes nothing. Give it a 'to' or a 'reset'."

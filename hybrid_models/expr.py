@@ -20,6 +20,7 @@ Conditions are numbers too, 0 or 1. Nothing here recurses, so depth is no limit.
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import math
 import threading
@@ -179,6 +180,7 @@ NUMPY: Mapping[str, Callable[..., Any]] = {
 }
 
 
+@functools.lru_cache(maxsize=4096)
 def apply(op: str, *operands: Expr | float) -> Expr:
     """An operation of ``NUMPY``, with constants folded and identities removed."""
     args = [a if isinstance(a, Expr) else const(a) for a in operands]

@@ -62,7 +62,7 @@ def quote(text: str) -> str:
     return f"'{clip(text)}'"
 
 
-def listing(words: Iterable[str], most: int = 12) -> str:
+def listing(words: Iterable[str], most: int = 16) -> str:
     shown = [clip(word) for word in words]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest

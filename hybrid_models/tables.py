@@ -7,6 +7,7 @@ from hybrid_models.expr import Expr, names
 from hybrid_models.messages import Place, clip, quote, suggest
 from hybrid_models.spelling import plain_name
 
+_TIMERS = ("after", "delay", "every", "period", "timeout")
 _SYNONYMS = {
     **dict.fromkeys(["guard", "condition", "if"], "when"),
     **dict.fromkeys(["variables", "state", "start"], "initial"),
@@ -53,6 +54,11 @@ def describe(given: object) -> str:
 
 def check_keys(entries: Collection[str], allowed: Collection[str], place: Place) -> None:
     for key in entries:
+        if key in _TIMERS and "when" in allowed:
+            raise (place / key).error(
+                f"unknown key {quote(key)}. For a fixed delay, use a variable as a clock: "
+                'dclock = "dt", when = "clock >= 2" and reset = { clock = 0 }.'
+            )
         if key not in allowed:
             meant = _SYNONYMS[key] if _SYNONYMS.get(key) in allowed else key
             raise (place / key).error(

@@ -73,8 +73,8 @@ def _window(operator: str, text: str) -> tuple[str, str, str]:
         start, (end, rest) = "0", _bound(text[2:].strip())
     else:
         raise ModelError(
-            f"{operator} needs a time bound, since paths are simulated for a finite time. Write "
-            f"{operator}<=10 or {operator}[5,10]."
+            f"{operator} needs a time bound, since paths are simulated for a finite time, and it "
+            f"has two forms: write {operator}<=10 or {operator}[5,10]."
         )
     if not rest.strip():
         raise ModelError(f"a condition must follow the time bound, as in '{operator}<=1 x < 2'.")

@@ -105,7 +105,7 @@ class Survey:
     rough: str | None
     """What changes too much within one step, if anything does."""
     shifted: str | None
-    """What the next level moves by more than its spread, if anything."""
+    """Why the next levels' means may say nothing about the bias, if there is a reason."""
     spread: float
     """Of the quantity that a smoother would act on."""
     means: tuple[float, ...]

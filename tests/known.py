@@ -73,6 +73,12 @@ def _case(name, text, truth, eps, initial, *transitions, **equations):
     return Case(name, partial(single_mode, initial, *transitions, **equations), text, truth, eps)
 
 
+def _absorbed(dx, *guards):
+    """From 1 until a guard holds, which sets ``end`` to its number."""
+    ends = [{"when": f"end == 0 & {g}", "reset": {"end": i}} for i, g in enumerate(guards, 1)]
+    return partial(single_mode, {"x": 1, "end": 0}, *ends, dx=f"end == 0 ? {dx} : 0 * dt")
+
+
 _PRICE = "0.05 * S * dt + 0.2 * S * dW"
 _COUNT = {"n": "n + 1"}
 
@@ -175,4 +181,23 @@ HARD = [
         {"S": 1},
         dS=_PRICE,
     ),
+    _case(
+        "two-prices",
+        "P=? [ G<=1 A > 0.7 * B ]",
+        1 - reaches(math.log(100 / 66.5), 1, 0.025, math.sqrt(0.202)),
+        8e-4,
+        {"A": 100, "B": 95},
+        dA="A * (0.03 * dt + 0.3 * dW1)",
+        dB="B * (0.03 * dt - 0.12 * dW1 + 0.16 * dW2)",
+    ),
+    _case(
+        "early-exit",
+        "P=? [ exit_time(abs(x) < 1, 1000) > 1 ]",
+        stays_within(1, 1),
+        2e-3,
+        {"x": 0},
+        dx="dW",
+    ),
+    Case("ruin", _absorbed("dW", "x <= 0", "x >= 3"), "P=? [ F<=200 end == 2 ]", 1 / 3, 2e-3),
+    Case("brief-life", _absorbed("dW - dt", "x <= 0"), "E=? [ integral(x, 100) ]", 1, 0.02),
 ]

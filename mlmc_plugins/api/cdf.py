@@ -45,16 +45,16 @@ def cdf(
     session.settings.check_method()
     if not isinstance(functional, str):
         raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
-    value, scouting = parse_quantity(session.model, functional), 0
+    value, scouting, stepwise = parse_quantity(session.model, functional), 0, False
     if at is None:
         count = DEFAULT_POINTS if points is None else whole("points", points, least=2)
-        at, scouting = _bulk(session, value, _allowed(count))
+        at, stepwise, scouting = _bulk(session, value, _allowed(count))
     thresholds = _checked(at)
     quantity = of_functionals(session.model, [value <= s for s in thresholds], session.functional)
     texts = [f"P=? [ {_operand(functional, value)} <= {s!r} ]" for s in thresholds]
     (results,) = answer(session, [Question(texts, replace(quantity, margin=None), True)])
     results = [replace(r, cost=r.cost + scouting) for r in _monotone(results)]
-    return Distribution(functional, tuple(thresholds), tuple(results))
+    return Distribution(functional, tuple(thresholds), tuple(results), stepwise)
 
 
 def _operand(text: str, value: Expr) -> str:
@@ -75,8 +75,8 @@ def _allowed(count: int) -> int:
     return count
 
 
-def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], int]:
-    """Points that span all but the outer half percent on each side, and the cost of finding them.
+def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], bool, int]:
+    """Points that span all but the outer half percent, whether they are a count's, and their cost.
 
     Their seed is fixed, so that a checkpoint finds the same points again.
     """
@@ -86,6 +86,8 @@ def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], int]:
     least, scouts = (5, _SCOUTS) if sampler.problem.random else (11, 1)
     values, spent = sampler.values(max(level + 2, least), scouts)
     low, high = np.quantile(values, [0.005, 0.995])
+    if 0 < high - low < count - 3 and not (values % 1).any():
+        return np.arange(math.floor(low) - 1.0, math.ceil(high) + 1).tolist(), True, cost + spent
     if high - low <= 1e-12 * abs(high):
         low, high = low + np.array([-0.1, 0.11]) * (abs(low) or 1)
     digits = 1 - math.floor(math.log10((high - low) / (count - 1)))
@@ -95,7 +97,7 @@ def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], int]:
     if value.op == "call" and "exit" in session.functional(value.value).declared("needs"):
         horizon = value.args[1].value
         points = [min(s, round(horizon - 10.0**-digits, digits)) for s in points]
-    return points, cost + spent
+    return points, False, cost + spent
 
 
 def _monotone(results: list[Result]) -> list[Result]:

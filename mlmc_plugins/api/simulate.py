@@ -121,7 +121,7 @@ def _search(
     """A batch is run unobserved to find its violations, and again, the same, to record them."""
     found: list[SamplePath] = []
     tried = cost = 0
-    allowance = session.settings.max_cost or _SEARCH_COST / len(session.model.variables)
+    allowance = session.settings.max_cost or _SEARCH_COST / (len(session.model.variables) or 1)
     deadline = time.monotonic() + (session.settings.max_seconds or math.inf)
     for batch in itertools.count():
         missing = wanted - len(found)

@@ -34,6 +34,9 @@ class Tail:
             if abs(term.mean) > _CLEAR * term.error + negligible
         ]
         self.rate = min(order, self._slowest_rate())
+        # One clear mean shows no rate, and nor do two with a change of sign between them.
+        if len(self.clear) < 2 or math.prod(evidence[k].mean for k in self.clear[-2:]) < 0:
+            self.rate = min(self.rate, _DOUBTFUL_RATE)
         self._ratio = 2**-self.rate
 
     def beyond(self, finest: int) -> float:

@@ -75,7 +75,7 @@ def rates(table: Sequence[LevelReport]) -> tuple[float | None, float | None, flo
         for k, r in pairs
         if r.correction_variance > 1e-20 * r.value_variance
     ]
-    return _decay(clear), _decay(spread), _decay([(k, 1 / r.cost) for k, r in pairs])
+    return _decay(clear), _decay(spread), _decay([(k, 1 / r.cost) for k, r in pairs if r.cost])
 
 
 def _decay(points: Sequence[tuple[int, float]]) -> float | None:

@@ -6,7 +6,8 @@ from mlmc_plugins.errors import SimulationError
 from mlmc_plugins.ledger import Ledger, Problem, Request
 
 SURVEY_SAMPLES = 128
-_MOST_STEPS = {"rough": 2**17, "shifted": 2**14}
+_MOST_STEPS, _MOST_STABLE_STEPS = 2**17, 2**14
+"""The search ends at the first; or at the second if the steps are stable and all are taken."""
 
 
 @dataclass(frozen=True)
@@ -23,20 +24,20 @@ def resolve(ledger: Ledger, problem: Problem, sharp: bool = True) -> Resolution 
     Without ``sharp``, the stable level stands for both.
     """
     level, stable = _first_unbroken(ledger, problem), None
+    samples = SURVEY_SAMPLES if problem.random else 1
     while level in ledger.surveys:
         survey, steps = ledger.surveys[level], problem.steps(level)
         if survey.rough is not None:
             stable = None
-            if steps >= _MOST_STEPS["rough"]:
-                return f"even with {steps} steps, {survey.rough}"
         else:
             stable = level if stable is None else stable
             if survey.shifted is None or not sharp:
                 return Resolution(stable, level)
-            if steps >= _MOST_STEPS["shifted"]:
-                return f"halving even {steps} steps moves {survey.shifted} by more than its spread"
         level += 1
-    return Request("survey", level, SURVEY_SAMPLES if problem.random else 1)
+        costly = stable is not None and ledger.cost > steps * samples
+        if level not in ledger.surveys and steps >= (_MOST_STABLE_STEPS if costly else _MOST_STEPS):
+            return f"even with {steps} steps, {survey.rough or survey.shifted}"
+    return Request("survey", level, samples)
 
 
 def _first_unbroken(ledger: Ledger, problem: Problem) -> int:

@@ -40,7 +40,7 @@ def stage(
         if plan.base <= top and plan.base_count > had:
             count = max(_part(plan.base_count - had, share), had / 50, PILOT)
             requests.append(Request("single", plan.base, math.ceil(count), widths))
-    elif (first := singles[base_now]).cost < spent / 16:  # Keep the best estimate so far useful.
+    elif 0 < (first := singles[base_now]).cost < spent / 16:  # Keep the best estimate useful.
         count = first.term.count * spent / 4 / first.cost
         requests.append(Request("single", base_now, math.ceil(count), widths))
     return requests + [

@@ -92,7 +92,7 @@ def ladder(
             term.variance(column),
             unseen if problem.random else 0.0,
             term.count,
-            stats.cost / term.count,
+            _unit_cost(stats.cost, stats),
             # Coarse steps may never reach what finer ones do.
             _FEWEST_IF_ALL_EQUAL if blind and level <= min(pairs) + 2 else 0,
         )
@@ -110,7 +110,7 @@ def silent(problem: Problem, everything: Sequence[Stats]) -> list[str]:
 def _base(
     problem: Problem, stats: Stats, column: int, jump: float, search: tuple[float, float]
 ) -> Term:
-    values, cost = stats.fine, stats.fine_cost / stats.fine.count
+    values, cost = stats.fine, _unit_cost(stats.fine_cost, stats)
     count = values.count if stats.coarse is None else 0
     if not problem.random:
         unseen, fewest = 0.0, 1
@@ -124,6 +124,11 @@ def _base(
     if problem.random and not problem.binary:
         fewest = max(fewest, round(min(search[0], search[1] / cost)))
     return Term(values.mean(column), values.variance(column), unseen, count, cost, fewest)
+
+
+def _unit_cost(cost: int, stats: Stats) -> float:
+    """A path that is settled at time 0 takes no step, but is not free."""
+    return max(cost / stats.term.count, 1.0)
 
 
 def all_equal(stats: Stats, column: int) -> bool:

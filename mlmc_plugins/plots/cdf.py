@@ -1,5 +1,7 @@
 """A distribution function and its band."""
 
+from typing import Literal
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -17,8 +19,12 @@ def distribution(distribution: Distribution, *, ax: Axes | None = None) -> Axes:
     estimates = np.array([r.estimate for r in results], dtype=float)
     low, high = np.array([r.interval for r in results]).T
     few = len(points) <= _FEW_POINTS
+    step: Literal["post"] | None = "post" if distribution.stepwise else None
     (line,) = ax.plot(points, estimates, "o:" if few else "-", markersize=4, linewidth=1.2)
-    band = ax.fill_between(points, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
+    line.set_drawstyle("steps-post" if step else "default")
+    band = ax.fill_between(
+        points, low, high, step=step, color=line.get_color(), alpha=0.25, linewidth=0
+    )
     if few:
         ax.vlines(points, low, high, color=line.get_color())
     scope = "pointwise" if results[0].settings.get("method") == "adaptive" else "sampling only"

@@ -27,21 +27,25 @@ _STYLES: dict[str, dict[str, Any]] = {
     "target": {"color": "darkslategray"},
 }
 _MOST_DOTS = 300
+_MODE = "mode"
 
 
 def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw one variable against time; by default one that the property is about.
 
     Dots mark the transitions that change it or the mode. Guards and the property's sets are drawn
-    where they bound this variable alone.
+    where they bound this variable alone. The variable ``"mode"`` draws the mode itself.
     """
     variable = by_interest(simulation)[0] if variable is None else variable
-    if variable not in simulation.variables:
+    if variable not in (*simulation.variables, _MODE):
         known = caption(", ".join(simulation.variables), 200)
         raise UsageError(f"{simulation.model} has no variable {variable!r}; it has {known}")
     (ax,) = panels(ax)
     ax.set_xlabel("t")
     ax.set_ylabel(caption(variable, 24), **LITERAL)
+    if variable == _MODE:
+        labels = [caption(mode, 24) for mode in simulation.modes]
+        ax.set_yticks(range(len(labels)), labels, **LITERAL)
     if not simulation.paths:
         notice(ax, "no paths")
         return ax
@@ -60,13 +64,14 @@ def by_interest(simulation: Simulation) -> list[str]:
         moves = any(np.ptp(path.values[variable]) > 0 for path in simulation)
         return variable not in bounded, not moves
 
-    return sorted(simulation.variables, key=rank)
+    return sorted(simulation.variables, key=rank) or [_MODE]
 
 
 def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[Artist, str]]:
     runs: dict[str, list[Array]] = {mode: [] for mode in simulation.modes}
-    for path in simulation:
-        for mode, points in _runs(path, variable):
+    courses = [(path, _course(path, variable, simulation.modes)) for path in simulation]
+    for path, x in courses:
+        for mode, points in _runs(path, x):
             runs[mode].append(points)
     visited = [mode for mode, found in runs.items() if found]
     # While there are colours enough, a mode keeps its own from one picture to the next.
@@ -75,7 +80,7 @@ def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[A
     for mode in visited:
         colour = colours.get(mode, _OTHER_MODES)
         ax.add_collection(LineCollection(runs[mode], colors=colour, linewidths=0.9, alpha=opacity))
-    dots = [dot for path in simulation for dot in _changes(path, variable)]
+    dots = [dot for path, x in courses for dot in _changes(path, x)]
     if 0 < len(dots) <= _MOST_DOTS:
         t, x = np.transpose(dots)
         ax.scatter(t, x, s=9, color="0.15", linewidths=0, zorder=3)
@@ -86,16 +91,22 @@ def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[A
     return [(Line2D([], [], color=colour), mode) for colour, mode in named.items()]
 
 
-def _runs(path: SamplePath, variable: str) -> list[tuple[str, Array]]:
+def _course(path: SamplePath, variable: str, modes: Sequence[str]) -> Array:
+    if variable == _MODE:
+        return np.array([modes.index(mode) for mode in path.mode], float)
+    return path.values[variable]
+
+
+def _runs(path: SamplePath, x: Array) -> list[tuple[str, Array]]:
     """The stretches in one mode. Each ends with the jump into the next."""
-    points, modes = np.column_stack([path.t, path.values[variable]]), path.mode
+    points, modes = np.column_stack([path.t, x]), path.mode
     starts = [0, *(i for i in range(1, len(modes)) if modes[i] != modes[i - 1])]
     ends = [*starts[1:], len(modes)]
     return [(modes[a], points[a : b + 1]) for a, b in zip(starts, ends, strict=True)]
 
 
-def _changes(path: SamplePath, variable: str) -> list[tuple[float, float]]:
-    x, mode = path.values[variable], path.mode
+def _changes(path: SamplePath, x: Array) -> list[tuple[float, float]]:
+    mode = path.mode
     return [(t, x[i]) for t, _, i in path.events if (x[i], mode[i]) != (x[i - 1], mode[i - 1])]
 
 

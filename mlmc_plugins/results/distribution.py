@@ -23,6 +23,8 @@ class Distribution:
     functional: str
     points: tuple[float, ...]
     results: tuple[Result, ...]
+    stepwise: bool = False
+    """Whether the functional seems to be a count, with a point at each of its values."""
 
     @property
     def weakest(self) -> Result:
@@ -38,7 +40,7 @@ class Distribution:
         return self.weakest.warnings
 
     def quantile(self, level: float) -> Quantile:
-        """Where the function reaches ``level``, interpolated between the points."""
+        """Where the function reaches ``level``, interpolated between the points unless stepwise."""
         if not 0 < level < 1:
             raise UsageError(f"a quantile's level must lie between 0 and 1, not {level}")
         pairs = list(zip(self.points, self.results, strict=True))
@@ -50,7 +52,7 @@ class Distribution:
             return Quantile(None, (low, high))
         share = (level - values[after - 1]) / (values[after] - values[after - 1])
         left, right = self.points[after - 1 : after + 1]
-        return Quantile(left + share * (right - left), (low, high))
+        return Quantile(right if self.stepwise else left + share * (right - left), (low, high))
 
     def __str__(self) -> str:
         from mlmc_plugins.output.text import distribution_text

@@ -21,6 +21,7 @@ def endless(transition: str, state: str, patience: int) -> Breakdown:
         f"{transition} fires endlessly in finite time, at {state}. A `when` is tested again "
         "straight after it fires: make it false by then (h <= 0 & v < 0 for a bounce), change "
         "the mode, or leave a gap between the thresholds. If the events crowd together, as a "
-        "ball's bounces do, add a mode for coming to rest",
+        "ball's bounces do, add a mode for coming to rest. Noise cannot be reflected by a reset: "
+        "let x move freely and use abs(x)",
         patience,
     )

@@ -61,6 +61,8 @@ class Bridge:
         if self._any_curved:
             self._follow_curves(paths, end, leg, rows, found)
         met, share, armed = found[passage.MET], found[passage.SHARE], rows[passage.ARMED]
+        if run.on_landing:
+            run.on_landing(paths, leg.t, leg.dW, rows, met)
         if middle and not self._all_square:
             # Only a flat face across one process says exactly where that process stands.
             found[passage.UNUSED] *= self._square[met.astype(np.intp)]

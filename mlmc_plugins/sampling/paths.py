@@ -66,6 +66,8 @@ class Run:
     allowance: float = float("inf")
     cost: int = 0
     observer: Observer | None = None
+    on_landing: Callable[[Paths, Array, Array, Array, Array], None] | None = None
+    """Sees a bridge's eventful paths, their times, their noise, the geometry and the face met."""
     settled: int = 0
     """How many paths have come to matter no more, since a bundle last counted."""
     fired: set[int] = field(default_factory=set)

@@ -10,14 +10,16 @@ import math
 import numpy as np
 
 from hybrid_models.derivative import derivative
-from hybrid_models.expr import TIME, ZERO, Expr, apply, name, select, substitute, total
+from hybrid_models.expr import TIME, ZERO, Expr, apply, name, select, substitute, total, walk
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.ledger import Survey
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.breakdown import NO_STEP_HELPS, OVERSHOOT, Breakdown, endless
 from mlmc_plugins.sampling.bundle import Bundle
+from mlmc_plugins.sampling.contacts import Contacts
 from mlmc_plugins.sampling.dynamics import DT
 from mlmc_plugins.sampling.engine import Engine
+from mlmc_plugins.sampling.episodes import Episodes
 from mlmc_plugins.sampling.grid import Grid
 from mlmc_plugins.sampling.layout import LANE_ROW, LIVE_ROW
 from mlmc_plugins.sampling.paths import Paths, Run
@@ -30,6 +32,8 @@ _ERROR_PER_RANGE = 0.01
 """An error this small beside the variable's whole range passes anyway."""
 _CHANGE_PER_SIZE = 0.5
 """For a rate, and for the curvature of a boundary or a functional's expression."""
+_UNSEEN_PER_RANGE, _UNSEEN_PER_SIZE = 0.003, 0.02
+"""The limits within brief episodes are far tighter, as no correction makes up for their errors."""
 _SHIFT_PER_SPREAD, _SHIFT_PER_RANGE, _SHIFT_PER_MARGIN = 0.5, 0.005, 0.1
 _CHECKPOINTS = 4
 _ZENO_STEPS, _ZENO_GROWTH, _ZENO_EVENTS = 512, 1.6, 16
@@ -43,6 +47,7 @@ class Surveyor:
         self.layout = layout = engine.layout
         self._moving = [i for i, x in enumerate(layout.x) if x in layout.dynamics.moving]
         self._curves = [f.raw for f in layout.faces if not f.flat] + engine.tallies.streamed
+        self._tallied = set(walk(engine.tallies.streamed))
 
     def survey(self, level: int, n: int, run: Run) -> Survey:
         log = _Log(self, n, run)
@@ -56,7 +61,7 @@ class Surveyor:
     def _survey(self, level: int, log: "_Log", run: Run) -> Survey:
         n = log.n
         bundle = Bundle(self._engine, run, self._engine.start(n, run), shed=False)
-        log.clone()
+        log.begin(bundle.members[0])
         steps = self._grid.steps(level)
         stretches = self._grid.stretches(level + 1), self._grid.stretches(level)
         with np.errstate(all="ignore"):
@@ -71,11 +76,15 @@ class Surveyor:
                 self._refuse_zeno(log, steps)
             if rough is None and log.fired[1].sum() > n * steps:
                 rough = "there is more than one transition in a step"
-            shifted = self._shift(log, bundle.outcomes, np.array([margin, coarse_margin]))
-        return Survey(rough, shifted, _spread(margin), tuple(values.mean(axis=1).tolist()))
+            blunt = log.contacts.complaint() or self._haste(log)
+            if moved := self._shift(log, bundle.outcomes, np.array([margin, coarse_margin])):
+                blunt = f"halving the step moves {moved} by more than its spread"
+        return Survey(rough, blunt, _spread(margin), tuple(values.mean(axis=1).tolist()))
 
     def _roughness(self, log: "_Log") -> str | None:
-        layout, sums = self.layout, iter(log.sums / max(log.probes, 1))
+        if not log.probes:  # Every path was settled at time 0.
+            return None
+        layout, sums = self.layout, iter(log.sums / log.probes)
         for i in self._moving:
             error, move = next(sums), next(sums)
             allowed = max(_ERROR_PER_MOVE**2 * move, (_ERROR_PER_RANGE * log.range[i]) ** 2)
@@ -88,6 +97,22 @@ class Surveyor:
             error, change, square = next(sums), next(sums), next(sums)
             if not error <= _CHANGE_PER_SIZE**2 * max(square - change**2, square / 4):
                 return "a boundary or a functional's expression bends too much in a step"
+        return None
+
+    def _haste(self, log: "_Log") -> str | None:
+        """Of a variable that a functional follows, the whole course within a stride is unseen."""
+        layout = self.layout
+        for source, means in log.episodes.finish().items():
+            sums, errs = iter(means), False
+            for i in self._moving:
+                error, move = next(sums), next(sums)
+                unseen = max(error, move) if layout.x[i] in self._tallied else error
+                errs |= unseen > (_UNSEEN_PER_RANGE * log.range[i]) ** 2
+            for _ in layout.rates:
+                errs |= next(sums) > _UNSEEN_PER_SIZE**2 * next(sums)
+            if errs:
+                after = "the start" if source < 0 else layout.model.transitions[source].label
+                return f"the next event after {after} comes too soon for a step to follow"
         return None
 
     def _refuse_zeno(self, log: "_Log", steps: int) -> None:
@@ -172,31 +197,40 @@ class _Log:
         self.closest = np.full((2, sum(len(w.faces) for w in layout.watches), n), np.inf)
         self._low, self._high = np.full((2, len(layout.x)), [[np.inf], [-np.inf]])
         self._origin: Array | None = None
+        self.contacts = Contacts(layout)
+        self.episodes: Episodes
         run.observer = self._observe
 
     @property
     def range(self) -> Array:
         return np.asarray(self._high - self._low).clip(0)
 
-    def clone(self) -> None:
+    def begin(self, start: Paths) -> None:
+        """From here on there is a coarse path too."""
         self.closest[1], self.fired[1] = self.closest[0], self.fired[0]
+        self.episodes = Episodes(self._surveyor.layout, start, self._gauge)
+        self._run.on_landing = self._observe_landing
 
     def probe(self, paths: Paths, t: float, dt: float) -> None:
+        self.episodes.step = dt
         live = (paths.book[LIVE_ROW] > 0).nonzero()[0]
         if not live.size:
             return
         probes = max(_PROBES * dt / self._surveyor.layout.quantity.knots[-1], _PROBES_IN_A_STEP)
         paths = paths.take(live.repeat(math.ceil(probes / self.n)))
+        n = len(paths)
+        self.sums = self.sums + self._gauge(paths, np.full(n, t), np.full(n, dt)).sum(axis=1)
+        self.probes += n
+
+    def _gauge(self, paths: Paths, t: Array, dt: Array) -> Array:
         self._widen(paths.x)
         n, stream = len(paths), self._run.stream
-        times = np.full(n, t)
         if self._origin is None:
-            self._origin = np.nan_to_num(self._surveyor.curves(paths.x, paths.book, times)[:, :1])
+            self._origin = np.nan_to_num(self._surveyor.curves(paths.x, paths.book, t)[:, :1])
         share = np.exp(-stream.exponential(1, n))
         normal = stream.normal(len(self._surveyor.layout.dynamics.dW), n)
-        step = np.full(n, dt), share, normal, self._origin.repeat(n, axis=1)
-        self.sums = self.sums + self._surveyor.probe(paths.x, paths.book, times, *step).sum(axis=1)
-        self.probes += n
+        step = dt, share, normal, self._origin.repeat(n, axis=1)
+        return self._surveyor.probe(paths.x, paths.book, t, *step)
 
     def compare(self, fine: Paths, coarse: Paths) -> None:
         live = (fine.book[LIVE_ROW] * coarse.book[LIVE_ROW]).nonzero()[0]
@@ -210,6 +244,8 @@ class _Log:
 
     def _observe(self, paths: Paths, t: Array, which: Array | None) -> None:
         member = self._run.member
+        if member:
+            self.episodes.see(paths, t, which)
         if self.closest.size:
             lanes = paths.book[LANE_ROW].astype(np.intp)
             distances = self._surveyor.distances(paths.x, paths.book, t)
@@ -220,6 +256,10 @@ class _Log:
             self.fired[member] += np.bincount(fired, minlength=self.fired.shape[1])
             i = which.argmax()
             self.last[int(which[i])] = paths.x[:, i].copy(), paths.book[:, i].copy(), t[i]
+
+    def _observe_landing(self, paths: Paths, *landing: Array) -> None:
+        if self._run.member:
+            self.contacts.see(paths, *landing)
 
 
 def _shifts(pair: Array, allowed: float) -> bool:

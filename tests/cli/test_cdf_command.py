@@ -53,3 +53,12 @@ def test_a_quantile_beyond_the_points():
     assert "outside the points" in mlmc(line).out
     (quantile,) = mlmc(f"{line} --json").json["quantiles"]
     assert quantile == {"level": 0.99, "estimate": None, "interval": [0, None]}
+
+
+def test_a_count_gets_whole_points_and_quantiles():
+    counter = build(
+        initial={"n": 0}, modes={"m": {}}, transitions=[{"rate": 3, "reset": {"n": "n + 1"}}]
+    )
+    found = cdf(counter, "final(n, 1)", eps=0.01, seed=1, workers=1)
+    assert found.points[:3] == (-1, 0, 1)
+    assert [found.quantile(level).estimate for level in (0.5, 0.87)] == [3, 5]

@@ -9,7 +9,7 @@ import pytest
 from cli.cli_helpers import mlmc
 
 from hybrid_models import build
-from mlmc_plugins import UsageError, simulate
+from mlmc_plugins import UsageError, plots, simulate
 
 TIMER = build(
     initial={"x": 0},
@@ -86,3 +86,13 @@ def test_finding_no_counterexample_is_status_3():
 def test_boundaries(text, expected):
     found = simulate("brownian", text, paths=1, steps=1).boundaries
     assert {(b.kind, np.round(b.value[-1], 9), b.side) for b in found} == expected
+
+
+def test_a_model_without_variables_draws_its_modes():
+    model = build(
+        initial={"mode": "up"},
+        modes={"up": {}, "down": {}},
+        transitions=[{"from": "up", "to": "down", "rate": 1}],
+    )
+    ax = plots.paths(simulate(model, horizon=3, seed=1))
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["up", "down"]

@@ -1,0 +1,53 @@
+"""Where every coarse level makes the same mistake, and where there is nothing to simulate."""
+
+import math
+
+import pytest
+from known import single_mode
+
+from hybrid_models import build
+from mlmc_plugins import check, diagnose
+
+ABSORBED = {"when": "end == 0 & x <= 0", "reset": {"end": 1}}
+
+
+def assert_right(model, text, truth, eps):
+    result = check(model, text, eps=eps, seed=1, workers=1)
+    assert result.status == "converged"
+    assert result.estimate == pytest.approx(truth, abs=4 * eps)
+
+
+def test_a_target_much_smaller_than_a_step():
+    """The truth is the inverse Laplace transform of K0(0.3 √2s) / (s K0(0.05 √2s))."""
+    plane = single_mode({"x": 0.3, "y": 0}, dx="dW1", dy="dW2")
+    assert_right(plane, "P=? [ F<=1 x^2 + y^2 <= 0.05^2 ]", 0.4449, 0.03)
+
+
+def test_the_peak_of_a_path_that_ends_early():
+    model = single_mode({"x": 1, "end": 0}, ABSORBED, dx="(end == 0) * (dW - 0.5 * dt)")
+    assert_right(model, "P=? [ maximum(x, 200) >= 2 ]", 1 / (1 + math.e), 0.01)
+
+
+def test_a_mode_that_lasts_for_a_sliver_of_a_step():
+    model = build(
+        initial={"mode": "waiting", "x": 1},
+        modes={"waiting": {}, "firing": {"dx": "-100 * x * dt"}, "spent": {}},
+        transitions=[
+            {"from": "waiting", "to": "firing", "when": "t >= 0.3"},
+            {"from": "firing", "to": "spent", "when": "x <= 0.7"},
+        ],
+    )
+    assert_right(model, "E=? [ 100 * integral(mode == firing, 1) ]", -math.log(0.7), 0.005)
+
+
+def test_a_narrow_corridor_costs_little_when_only_leaving_it_matters():
+    result = check(single_mode({"x": 0}, dx="dW"), "P=? [ G<=1 abs(x) < 1e-4 ]", seed=1, workers=1)
+    assert (result.estimate, result.status) == (0, "converged")
+    assert result.levels[-1].steps <= 64
+
+
+@pytest.mark.parametrize("text", ["P=? [ G<=1 x >= 1 ]", "E=? [ exit_time(x >= 1, 5) ]"])
+def test_a_property_that_is_settled_at_time_0(text):
+    model = single_mode({"x": 0}, dx="dW")
+    assert_right(model, text, 0, 0.01)
+    assert {level.value_mean for level in diagnose(model, text, seed=1).levels} == {0}
