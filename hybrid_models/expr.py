@@ -195,7 +195,7 @@ def _arithmetic(op: str, a: object, b: object) -> Expr:
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         # NumPy then applies the operator to each element.
         return NotImplemented  # type: ignore[no-any-return]
-    return apply(op, a, b)  # type: ignore[arg-type]
+    return apply(op, a, b)
 
 
 def _simplified(op: str, args: list[Expr]) -> Expr | None:

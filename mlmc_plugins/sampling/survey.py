@@ -36,6 +36,8 @@ _UNSEEN_PER_RANGE, _UNSEEN_PER_SIZE = 0.003, 0.02
 """The limits within brief episodes are far tighter, as no correction makes up for their errors."""
 _SHIFT_PER_SPREAD, _SHIFT_PER_RANGE, _SHIFT_PER_MARGIN = 0.5, 0.005, 0.1
 _CHECKPOINTS = 4
+_SELDOM, _MORE, _MORE_VALUES = 8, 32, 2**21
+"""With fewer firings than the first: so many times the paths, within so many variable-steps."""
 _ZENO_STEPS, _ZENO_GROWTH, _ZENO_EVENTS = 512, 1.6, 16
 _PROBES, _PROBES_IN_A_STEP = 16384, 64
 """At least so many, so that a short pulse is found however few the steps."""
@@ -50,7 +52,17 @@ class Surveyor:
         self._tallied = set(walk(engine.tallies.streamed))
 
     def survey(self, level: int, n: int, run: Run) -> Survey:
+        """A level that passes is tried again on more paths, if a transition has hardly fired."""
         log = _Log(self, n, run)
+        found = self._blamed(level, log, run)
+        size = max(self._grid.steps(level), 16) * max(len(self.layout.x), 1)
+        more = min(_MORE * n, _MORE_VALUES // size)
+        unseen = self.layout.random and self._moving and (log.fired[1] < _SELDOM).any()
+        if unseen and more > 2 * n and not (found.rough or found.shifted):
+            return self._blamed(level, _Log(self, more, run), run)
+        return found
+
+    def _blamed(self, level: int, log: "_Log", run: Run) -> Survey:
         try:
             return self._survey(level, log, run)
         except Breakdown as fault:
@@ -59,7 +71,7 @@ class Surveyor:
             raise
 
     def _survey(self, level: int, log: "_Log", run: Run) -> Survey:
-        n = log.n
+        n, run.member, run.on_landing = log.n, 0, None
         bundle = Bundle(self._engine, run, self._engine.start(n, run), shed=False)
         log.begin(bundle.members[0])
         steps = self._grid.steps(level)
@@ -246,6 +258,8 @@ class _Log:
         member = self._run.member
         if member:
             self.episodes.see(paths, t, which)
+            if which is None:
+                self.contacts.see_state(paths, t, self.episodes.step)
         if self.closest.size:
             lanes = paths.book[LANE_ROW].astype(np.intp)
             distances = self._surveyor.distances(paths.x, paths.book, t)
@@ -259,7 +273,7 @@ class _Log:
 
     def _observe_landing(self, paths: Paths, *landing: Array) -> None:
         if self._run.member:
-            self.contacts.see(paths, *landing)
+            self.contacts.see_landing(paths, *landing)
 
 
 def _shifts(pair: Array, allowed: float) -> bool:

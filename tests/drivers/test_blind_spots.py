@@ -40,6 +40,22 @@ def test_a_mode_that_lasts_for_a_sliver_of_a_step():
     assert_right(model, "E=? [ 100 * integral(mode == firing, 1) ]", -math.log(0.7), 0.005)
 
 
+def test_a_stiff_mode_that_is_seldom_entered():
+    """Long steps overshoot 1, which the true path never passes."""
+    model = build(
+        initial={"mode": "idle", "x": 0},
+        modes={"idle": {}, "rising": {"dx": "50 * (1 - x) * dt"}},
+        transitions=[{"from": "idle", "to": "rising", "rate": 0.005}],
+    )
+    assert_right(model, "P=? [ G<=1 x < 1.2 ]", 1, 0.001)
+
+
+def test_a_box_much_smaller_than_a_step_is_not_vouched_for():
+    plane = single_mode({"x": 0.3, "y": 0}, dx="dW1", dy="dW2")
+    text = "P=? [ F<=1 abs(x) < 0.004 & abs(y) < 0.004 ]"
+    assert check(plane, text, eps=0.02, seed=1, workers=1, max_cost=1e6).status == "budget"
+
+
 def test_a_narrow_corridor_costs_little_when_only_leaving_it_matters():
     result = check(single_mode({"x": 0}, dx="dW"), "P=? [ G<=1 abs(x) < 1e-4 ]", seed=1, workers=1)
     assert (result.estimate, result.status) == (0, "converged")
