@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from hybrid_models.derivative import derivative
@@ -26,7 +26,7 @@ from mlmc_plugins.sampling.undefined import strictly, undefined
 
 INSTANT = name("@instant")
 """Times closer than this are the same instant. It absorbs the rounding in a long sum of steps."""
-_ROUNDING = 4e-15
+_ROUNDING, _INFINITY = 4e-15, float("inf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +66,11 @@ class Face:
     @functools.cached_property
     def _slack(self) -> Expr:
         size = total(_size(slope) * abs(x) for x, slope in self.gradient.items())
-        slack = _ROUNDING * size + INSTANT * _size(self.dynamics.rate_of_change(self.raw))
-        return slack if self.flat else select(slack < float("inf"), slack, 0)
+        # Timing counts only without noise. A drift may be infinite at the horizon.
+        variance = total(a * a for a in self.dynamics.loadings(self.raw).values())
+        timing = INSTANT * _size(self.dynamics.rate_of_change(self.raw))
+        slack = _ROUNDING * size + select((variance > 0) | ~(timing < _INFINITY), 0, timing)
+        return slack if self.flat else select(slack < _INFINITY, slack, 0)
 
     @property
     def diffuses(self) -> bool:
@@ -140,7 +143,7 @@ class Condition:
             still = (self._split(p, negated, gate) for p in parts if not self._moves(p))
             gate = fold("and", [gate, *still], ONE)
             return fold("and", [self._split(p, negated, gate) for p in parts], ONE)
-        if (plainer := _plainer(c)) is not None:
+        if (plainer := _plainer(c, self._moves)) is not None:
             return self._split(plainer, negated, gate)
         low, high = c.args[::-1] if negated else c.args
         self.faces.append(Face(self._dynamics, low - high, (c.op == "lt") != negated, gate))
@@ -167,7 +170,7 @@ def _operands(chain: Expr) -> Iterator[Expr]:
             yield n
 
 
-def _plainer(c: Expr) -> Expr | None:
+def _plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
     """The same condition with one corner fewer, or None if it is a plain inequality."""
     if c.op == "select":
         test, then, otherwise = c.args
@@ -179,7 +182,9 @@ def _plainer(c: Expr) -> Expr | None:
         return (low <= high) & (high <= low) if c.op == "eq" else (low < high) | (high < low)
     for side, corner in enumerate(c.args):
         if corner.op in ("abs", "min", "max"):
-            terms = [corner.args[0], -corner.args[0]] if corner.op == "abs" else _operands(corner)
+            terms = [*_operands(corner)]
+            if corner.op == "abs":  # The 0 keeps abs(x) < 0 false where its two faces meet.
+                terms = [corner.args[0], -corner.args[0], *[ZERO] * (not moves(c.args[1 - side]))]
             cases = (apply(c.op, low, t) if side else apply(c.op, t, high) for t in terms)
             return fold("and" if (corner.op == "min") == bool(side) else "or", cases, ZERO)
     return None

@@ -35,6 +35,7 @@ _CHANGE_PER_SIZE = 0.5
 _UNSEEN_PER_RANGE, _UNSEEN_PER_SIZE = 0.003, 0.02
 """The limits within brief episodes are far tighter, as no correction makes up for their errors."""
 _SHIFT_PER_SPREAD, _SHIFT_PER_RANGE, _SHIFT_PER_MARGIN = 0.5, 0.005, 0.1
+_SWELLING, _ENOUGH_FOR_A_SPREAD = 1.6, 64
 _CHECKPOINTS = 4
 _SELDOM, _MORE, _MORE_VALUES = 8, 32, 2**21
 """With fewer firings than the first: so many times the paths, within so many variable-steps."""
@@ -81,9 +82,11 @@ class Surveyor:
                 log.probe(bundle.members[-1], start, end - start)
                 if i and i % max(steps // _CHECKPOINTS, 1) == 0:
                     log.compare(*bundle.members)
+            log.probe(bundle.members[-1], start, end - start)  # What the last step's events led to.
             log.compare(*bundle.members)
             (values, margin), (_, coarse_margin) = map(self._payoff.evaluate, bundle.outcomes)
             rough = self._roughness(log)
+            rough = rough or self._swelling(log)
             if rough is None:
                 self._refuse_zeno(log, steps)
             if rough is None and log.fired[1].sum() > n * steps:
@@ -109,6 +112,18 @@ class Surveyor:
             error, change, square = next(sums), next(sums), next(sums)
             if not error <= _CHANGE_PER_SIZE**2 * max(square - change**2, square / 4):
                 return "a boundary or a functional's expression bends too much in a step"
+        return None
+
+    def _swelling(self, log: "_Log") -> str | None:
+        """Errors that are small in each step can still compound, as in an oscillator."""
+        for states in log.states:
+            for i in self._moving if states.shape[-1] >= _ENOUGH_FOR_A_SPREAD else ():
+                ordered = np.sort(states[:, i])
+                sixth = ordered.shape[1] // 6
+                least, most = sorted(ordered[:, -1 - sixth] - ordered[:, sixth])
+                if least and most > _SWELLING * least + _SHIFT_PER_RANGE * log.range[i]:
+                    variable = self.layout.model.variables[i]
+                    return f"halving the step changes the spread of {variable} too much"
         return None
 
     def _haste(self, log: "_Log") -> str | None:
@@ -248,7 +263,7 @@ class _Log:
         live = (fine.book[LIVE_ROW] * coarse.book[LIVE_ROW]).nonzero()[0]
         if live.size >= min(self.n, 16):
             self.states.append(np.array([fine.x[:, live], coarse.x[:, live]]))
-            self._widen(self.states[-1][0])
+            self._widen(self.states[-1][1])
 
     def _widen(self, x: Array) -> None:
         self._low = np.minimum(self._low, x.min(axis=1))

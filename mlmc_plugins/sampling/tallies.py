@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_models.expr import Expr, apply, total
+from hybrid_models.expr import Expr, apply, select, total
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.records import Array, Instant, Segment
 from mlmc_plugins.sampling.breakdown import INSTABILITY, Breakdown
@@ -14,6 +14,7 @@ from mlmc_plugins.sampling.dynamics import DT, symbols
 from mlmc_plugins.sampling.layout import Layout
 from mlmc_plugins.sampling.paths import Paths
 from mlmc_plugins.sampling.quantity import Call
+from mlmc_plugins.sampling.ranges import ceiling
 from mlmc_plugins.sampling.touches import excess
 from mlmc_plugins.sampling.undefined import may_be_nan
 
@@ -115,10 +116,12 @@ class Tallies:
         return layout.kernel(outputs, layout.x_end, [DT], swings)
 
     def _top(self, start: Expr, swing: Expr) -> Expr:
-        """The maximum of the Brownian bridge between an expression's two ends."""
+        """The maximum of the Brownian bridge between an expression's two ends, within its range."""
         (end,) = self._layout.at_end([start])
         variance = total(a * a for a in self._layout.dynamics.loadings(start).values())
-        return apply("max", start, end) + excess(end - start, variance * DT * swing)
+        higher, most = apply("max", start, end), ceiling(start, self._layout.dynamics.moving)
+        top = higher + excess(end - start, variance * DT * swing)
+        return select(top > most, apply("max", higher, most), top)
 
 
 _SIGNS = {"high": 1.0, "low": -1.0}

@@ -56,6 +56,23 @@ def test_a_box_much_smaller_than_a_step_is_not_vouched_for():
     assert check(plane, text, eps=0.02, seed=1, workers=1, max_cost=1e6).status == "budget"
 
 
+def test_steps_that_explode_without_overflowing():
+    assert_right(single_mode({"x": 0}, dx="-x * dt + dW"), "E=? [ final(x^2, 100) ]", 0.5, 0.04)
+
+
+def test_a_stiff_decay_that_only_a_jump_sets_off():
+    model = single_mode({"x": 0}, {"rate": 1, "reset": {"x": "x + 100"}}, dx="-100 * x * dt")
+    assert_right(model, "E=? [ integral(x, 1) ]", 0.99, 0.04)
+
+
+def test_an_oscillator_that_coarse_steps_pump_up():
+    """Undamped, its energy grows by 1 in each unit of time."""
+    model = single_mode({"x": 0, "v": 0}, dx="v * dt", dv="-25 * x * dt + dW")
+    result = check(model, "E=? [ final(v^2 + 25 * x^2, 3) ]", eps=0.1, seed=1, workers=1)
+    assert result.estimate == pytest.approx(3, abs=0.4)
+    assert result.levels[0].mean < 30
+
+
 def test_a_narrow_corridor_costs_little_when_only_leaving_it_matters():
     result = check(single_mode({"x": 0}, dx="dW"), "P=? [ G<=1 abs(x) < 1e-4 ]", seed=1, workers=1)
     assert (result.estimate, result.status) == (0, "converged")
