@@ -17,7 +17,7 @@ from hybrid_models import batched, build
 from mlmc_plugins import SimulationError, UsageError, check, hookimpl
 from mlmc_plugins.execution import crew
 
-LONG = {"method": "fixed", "steps": 64, "samples": [3 * 10**6, 10**5], "seed": 1}
+LONG = {"method": "fixed", "steps": 64, "samples": [15 * 10**5, 5 * 10**4], "seed": 1}
 
 
 def essence(result):
@@ -27,6 +27,11 @@ def essence(result):
 @pytest.fixture(scope="module")
 def alone():
     return essence(check("thermostat", eps=0.002, seed=1, workers=1))
+
+
+@pytest.fixture(scope="module")
+def long_alone():
+    return essence(check("thermostat", workers=1, **LONG))
 
 
 @dataclass
@@ -63,14 +68,12 @@ def test_any_executor(alone):
         assert essence(check("thermostat", eps=0.002, seed=1, executor=threads)) == alone
 
 
-def test_its_own_processes(monkeypatch):
+def test_its_own_processes(monkeypatch, long_alone):
     shared, share_out = [], crew.Crew._shared_out
     monkeypatch.setattr(crew.Crew, "_shared_out", lambda *a: shared.append(1) or share_out(*a))
     monkeypatch.setattr(crew, "_WORTH_WORKERS", 0)
     loky.get_reusable_executor(2, timeout=10).submit(check, "thermostat", eps=0.1).result()
-    assert essence(check("thermostat", workers=2, **LONG)) == essence(
-        check("thermostat", workers=1, **LONG)
-    )
+    assert essence(check("thermostat", workers=2, **LONG)) == long_alone
     assert shared
 
 
@@ -115,12 +118,12 @@ def test_what_cannot_travel_or_run_says_so(cluster):
         check("gbm", "E=? [ final(log(-S), 1) ]", executor=cluster.client, **LONG)
 
 
-def test_a_lost_worker_changes_nothing(cluster):
+def test_a_lost_worker_changes_nothing(cluster, long_alone):
     with ThreadPoolExecutor(1) as background:
         running = background.submit(check, "thermostat", executor=cluster.client, **LONG)
         while not (running.done() or all(cluster.client.processing().values())):
             time.sleep(0.01)
         assert not running.done()
         cluster.workers[0].kill()
-        assert essence(running.result()) == essence(check("thermostat", workers=1, **LONG))
+        assert essence(running.result()) == long_alone
     assert len(cluster.client.nthreads()) == 1

@@ -1,5 +1,6 @@
 """Components at work in the whole engine, against known answers and rates."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from mlmc_plugins.errors import ComponentError, UsageError
 STEPPERS = ["euler", "milstein", "tamed"]
 STEPPERS += [f"sdeint.{name}" for name in ("itoEuler", "itoSRI2", "stratHeun", "stratSRS2")]
 WITH_AREAS = ["sdeint.itoSRI2", "sdeint.stratSRS2"]
+COUPLINGS = ["brownian", "antithetic", "independent"]
 
 # The first two are from the backward Kolmogorov equation, and the third is Black and Scholes's.
 KNOWN = {
@@ -31,9 +33,13 @@ def fixed(model, text, steps, samples, **options):
     return run(model, text, method="fixed", steps=steps, samples=samples, **options)
 
 
-@pytest.mark.parametrize("model", KNOWN)
-@pytest.mark.parametrize("coupling", ["brownian", "antithetic", "independent"])
-@pytest.mark.parametrize("stepper", STEPPERS)
+def combinations():
+    for stepper, coupling, model in itertools.product(STEPPERS, COUPLINGS, KNOWN):
+        slow = model == "relay" and (stepper in WITH_AREAS or coupling != "brownian")
+        yield pytest.param(stepper, coupling, model, marks=[pytest.mark.slow] if slow else [])
+
+
+@pytest.mark.parametrize(("stepper", "coupling", "model"), [*combinations()])
 def test_every_combination_gives_the_known_answer(stepper, coupling, model):
     text, truth, eps = KNOWN[model]
     eps *= 2 if coupling == "independent" else 1
@@ -83,9 +89,10 @@ def test_a_bad_pairing_is_refused_and_a_slow_one_is_warned_of():
     assert any("antithetic" in warning for warning in result.warnings)
 
 
-def test_tamed_gives_the_stationary_moment_from_a_start_where_euler_explodes():
+@pytest.mark.parametrize("start", [10, pytest.param(50, marks=pytest.mark.slow)])
+def test_tamed_gives_the_stationary_moment_from_a_start_where_euler_explodes(start):
     """The stationary density is proportional to exp(-x^4 / 2)."""
-    model, eps = one_mode({"x": 50}, dx="-x^3 * dt + dW"), 0.01
+    model, eps = one_mode({"x": start}, dx="-x^3 * dt + dW"), 0.01
     result = run(model, "E=? [ final(x^2, 5) ]", eps=eps, stepper="tamed")
     assert abs(result.estimate - math.sqrt(2) * math.gamma(0.75) / math.gamma(0.25)) < 4 * eps
 

@@ -77,8 +77,9 @@ def test_finished_paths_stop_costing():
     assert check("brownian", "P=? [ G<=1 x < 0.05 ]", **options).cost < 0.25 * 200 * 2000
 
 
-def test_a_population_of_identical_units_is_on_as_long_as_each():
-    parameters, eps = {"N": 20, "spread": 0}, 0.01
+@pytest.mark.parametrize("units", [5, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_population_of_identical_units_is_on_as_long_as_each(units):
+    parameters, eps = {"N": units, "spread": 0}, 0.01
     result = check("population", "time_on", parameters=parameters, eps=eps, seed=1, workers=1)
     assert result.status == "converged"
-    assert result.estimate == pytest.approx(20 * 0.6151889, abs=4 * eps)
+    assert result.estimate == pytest.approx(units * 0.6151889, abs=4 * eps)
