@@ -7,6 +7,7 @@ import functools
 import os
 import signal
 import time
+import timeit
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -20,8 +21,12 @@ from mlmc_plugins.sampling.sampler import Sampler
 Limits = Callable[[], tuple[float, float]]
 """The seconds and the path-steps that are left."""
 
-_WORTH_WORKERS = 1.5
-"""Seconds of work ahead that repay starting processes."""
+_WORTH_WORKERS = 4e7
+"""The work ahead that repays starting processes, in turns of a Python loop.
+
+A start is mostly imports, so it is as slow as the interpreter: no number of seconds suits every
+machine.
+"""
 _WORTH_SENDING = 0.05
 _TELLING = 1e6
 """Path-steps that show the pace."""
@@ -66,9 +71,10 @@ class Crew:
         """Whether to hand over. While workers start, this process goes on working."""
         pace = self._seconds / (self._size or 1)
         if self._executor is None:
+            worth = _WORTH_WORKERS * _seconds_a_turn()
             foreseen = min(ahead + later, ahead + 3 * self._worked)  # Early forecasts are wild.
-            sure = self._worked > _TELLING or self._seconds > _WORTH_WORKERS
-            if self._workers > 1 and sure and foreseen * pace > _WORTH_WORKERS:
+            sure = self._worked > _TELLING or self._seconds > worth
+            if self._workers > 1 and sure and foreseen * pace > worth:
                 self._start()
             return False
         started = any(future.done() for future in self._starting)
@@ -134,6 +140,12 @@ class Crew:
         executor: Any = self._executor
         self._executor, self._starting = None, []
         executor.shutdown(kill_workers=True)
+
+
+@functools.cache
+def _seconds_a_turn() -> float:
+    turns = range(4000)
+    return min(timeit.repeat(lambda: sum(i * i for i in turns), repeat=5, number=1)) / len(turns)
 
 
 def _cores() -> int:
