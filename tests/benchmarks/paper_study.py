@@ -78,7 +78,7 @@ def main(path):
     gains.set_xscale("log", base=2)
     gains.set(xlabel="ε", title="Gain in cost over plain Monte Carlo")
     errors.set(xlabel="path-steps", title="True error, for ε = 1/8 … 1/256")
-    errors.legend(title="hollow: extrapolated, not run")
+    gains.legend(title="hollow: extrapolated, not run")
     figure.savefig(path, dpi=80)
 
     table("ε", *(f"{label}: cost, true error / ε" for label in found))
