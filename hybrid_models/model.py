@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from hybrid_models.expr import Expr
+from hybrid_models.expressions.expr import Expr
 
 
 @dataclass(frozen=True, eq=False)

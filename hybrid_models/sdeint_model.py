@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hybrid_models.builder import build
 from hybrid_models.errors import ModelError
+from hybrid_models.files.builder import build
 from hybrid_models.functions.conventions import Function
 from hybrid_models.functions.sdeint_mode import Calculus, sdeint_mode, variable_names
 from hybrid_models.messages import clip

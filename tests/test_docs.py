@@ -9,7 +9,7 @@ import pytest
 from cli.cli_helpers import mlmc
 
 from hybrid_models import load
-from hybrid_models.properties import parse_property
+from hybrid_models.properties.reader import parse_property
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping
 
-from hybrid_models.parameters import override_place
-from hybrid_models.reader import read_expression
-from hybrid_models.scope import PARAMETER, Scope
+from hybrid_models.expressions.reader import read_expression
+from hybrid_models.expressions.scope import PARAMETER, Scope
+from hybrid_models.files.parameters import override_place
 
 NAME = "population"
 _USUAL_SIZE, _LARGEST_SIZE = 20, 1000

@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import NoReturn
 
-from hybrid_models.expr import ONE, ZERO, Expr, choose
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, choose
 
 _MOST_RUNS, _MOST_DECISIONS = 512, 64
 

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from hybrid_models.errors import ModelError
+from hybrid_models.expressions.spelling import is_differential
 from hybrid_models.functions.symbols import Symbol, lift
 from hybrid_models.messages import quote, suggest
-from hybrid_models.spelling import is_differential
 
 Function: TypeAlias = Callable[..., Any]
 Values: TypeAlias = Mapping[str, Any]

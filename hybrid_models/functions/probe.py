@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.evaluate import evaluate
-from hybrid_models.expr import Array, Expr, name, substitute, walk
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import Array, Expr, name, substitute, walk
 from hybrid_models.functions.rebinding import RANDOM
 from hybrid_models.functions.routine import Routine
 

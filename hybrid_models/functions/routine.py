@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import Array
+from hybrid_models.expressions.expr import Array
 from hybrid_models.functions.conventions import Convention, Function, Values
 from hybrid_models.messages import clip, listing
 

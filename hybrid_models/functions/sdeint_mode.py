@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
-from hybrid_models.derivative import derivative
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import Expr, name
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import Expr, name
+from hybrid_models.expressions.spelling import is_noise, plain_name
 from hybrid_models.functions.conventions import Function, Matrix, Vector
 from hybrid_models.functions.translate import Translator
 from hybrid_models.messages import quote, suggest
-from hybrid_models.spelling import is_noise, plain_name
 
 Calculus: TypeAlias = Literal["ito", "stratonovich"]
 

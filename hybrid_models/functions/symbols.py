@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import Expr, choose, const, node
+from hybrid_models.expressions.expr import Expr, choose, const, node
 from hybrid_models.functions.branches import Untraceable, decide, interrupt
 from hybrid_models.functions.ufuncs import ON_TRUTH_VALUES, TESTS, apply_ufunc, truth
 from hybrid_models.messages import quote, suggest

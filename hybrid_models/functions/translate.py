@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import ZERO, Array, Expr, name, node, total
+from hybrid_models.expressions.expr import ZERO, Array, Expr, name, node, total
+from hybrid_models.expressions.scope import Scope
 from hybrid_models.functions import conventions
 from hybrid_models.functions.batched import Batched
 from hybrid_models.functions.branches import Untraceable, all_outcomes
@@ -19,7 +20,6 @@ from hybrid_models.functions.routine import Call, Routine, describe
 from hybrid_models.functions.symbols import ModeSymbol, Symbol, expression_of
 from hybrid_models.functions.ufuncs import truth
 from hybrid_models.messages import Place
-from hybrid_models.scope import Scope
 
 
 @dataclass(frozen=True)

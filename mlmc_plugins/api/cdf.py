@@ -8,8 +8,8 @@ from typing import Unpack
 
 import numpy as np
 
-from hybrid_models.expr import Expr
-from hybrid_models.properties import parse_quantity
+from hybrid_models.expressions.expr import Expr
+from hybrid_models.properties.reader import parse_quantity
 from mlmc_plugins.api.estimation import Question, answer
 from mlmc_plugins.api.options import Options, whole
 from mlmc_plugins.api.scouting import stable_level

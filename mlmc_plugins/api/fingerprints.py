@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Sequence
 
 from hybrid_models import Model
-from hybrid_models.expr import ZERO, Expr, const, digest, node
+from hybrid_models.expressions.expr import ZERO, Expr, const, digest, node
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.execution.checkpoint import Fingerprint, Subject
 from mlmc_plugins.sampling.quantity import Quantity

@@ -11,9 +11,9 @@ from typing import Any, TypeAlias
 
 import hybrid_models
 from hybrid_models import Model
-from hybrid_models.expr import walk
-from hybrid_models.properties import parse_property
-from hybrid_models.property import Property, Until
+from hybrid_models.expressions.expr import walk
+from hybrid_models.properties.property import Property, Until
+from hybrid_models.properties.reader import parse_property
 from mlmc_plugins.api.options import Settings
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.errors import UsageError

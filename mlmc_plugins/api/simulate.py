@@ -8,8 +8,8 @@ from typing import Unpack
 
 import numpy as np
 
-from hybrid_models.expr import ONE, ZERO, substitute, walk
-from hybrid_models.property import Property, Until
+from hybrid_models.expressions.expr import ONE, ZERO, substitute, walk
+from hybrid_models.properties.property import Property, Until
 from mlmc_plugins.api.options import PathOptions, positive, whole
 from mlmc_plugins.api.scouting import stable_level
 from mlmc_plugins.api.session import ModelLike, Session

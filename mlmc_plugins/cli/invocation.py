@@ -35,7 +35,7 @@ class Invocation:
 
 
 def _parameters(assignments: Sequence[str]) -> dict[str, str]:
-    from hybrid_models.parameters import parse_assignment
+    from hybrid_models.files.parameters import parse_assignment
 
     parameters: dict[str, str] = {}
     for name, value in map(parse_assignment, assignments):

@@ -59,8 +59,8 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
 
 
 def _chosen(text: str, known: Sequence[str]) -> list[str]:
+    from hybrid_models.expressions.spelling import plain_name
     from hybrid_models.messages import quote, suggest
-    from hybrid_models.spelling import plain_name
 
     names = list(dict.fromkeys(map(plain_name, text.split(","))))
     for name in names:

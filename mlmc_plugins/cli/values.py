@@ -11,7 +11,7 @@ class Number(click.ParamType[float]):
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        from hybrid_models.spelling import plain
+        from hybrid_models.expressions.spelling import plain
 
         return self.read(plain(value))
 

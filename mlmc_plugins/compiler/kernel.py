@@ -10,8 +10,8 @@ import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
-from hybrid_models.evaluate import evaluate
-from hybrid_models.expr import Array, Expr, name, substitute, walk
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import Array, Expr, name, substitute, walk
 from mlmc_plugins.compiler import store
 from mlmc_plugins.compiler.lower import Program
 

@@ -7,7 +7,7 @@ the last few paths. Only operations and row numbers reach the code: no name or v
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from hybrid_models.expr import ONE, ZERO, Expr, walk
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, walk
 from mlmc_plugins.compiler.passes import Pass, split
 
 WIDTH = 4

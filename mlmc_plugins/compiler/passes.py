@@ -7,7 +7,7 @@ scratch rows, which follow the outputs.
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 
-from hybrid_models.expr import Expr, walk
+from hybrid_models.expressions.expr import Expr, walk
 
 _OPERATIONS_IN_A_PASS = 400
 

@@ -6,11 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from hybrid_models.derivative import derivative
-from hybrid_models.evaluate import evaluate
-from hybrid_models.expr import ONE, TIME, Array, Expr, apply, name, substitute, walk
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import ONE, TIME, Array, Expr, apply, name, substitute, walk
 from hybrid_models.model import Model
-from hybrid_models.property import Property, Until
+from hybrid_models.properties.property import Property, Until
 
 Kind = Literal["guard", "unsafe", "target", "threshold"]
 _Region = tuple[Kind, Expr, float, float]

@@ -5,8 +5,19 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from hybrid_models.derivative import derivative
-from hybrid_models.expr import ONE, TIME, ZERO, Expr, apply, fold, name, select, substitute, total
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    name,
+    select,
+    substitute,
+    total,
+)
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling import passage

@@ -6,8 +6,8 @@ import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from hybrid_models.derivative import derivative
-from hybrid_models.expr import (
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import (
     COMPARISONS,
     ONE,
     TIME,

@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from hybrid_models.expr import ZERO, Expr, apply, select, substitute, total
+from hybrid_models.expressions.expr import ZERO, Expr, apply, select, substitute, total
 from mlmc_plugins.compiler.kernel import Kernel, repeated
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling import passage

@@ -3,7 +3,7 @@
 import functools
 from typing import Protocol
 
-from hybrid_models.expr import (
+from hybrid_models.expressions.expr import (
     TIME,
     ZERO,
     Expr,

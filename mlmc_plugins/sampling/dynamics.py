@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from hybrid_models.derivative import derivative
-from hybrid_models.expr import (
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import (
     ONE,
     TIME,
     ZERO,

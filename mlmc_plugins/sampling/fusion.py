@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hybrid_models.expr import Expr
+from hybrid_models.expressions.expr import Expr
 from mlmc_plugins.protocols import Stepper
 from mlmc_plugins.records import Step
 from mlmc_plugins.sampling.dynamics import Dynamics, Formula

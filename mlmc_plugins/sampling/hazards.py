@@ -7,7 +7,7 @@ converge together, and constant rates are exact on every level.
 
 import numpy as np
 
-from hybrid_models.expr import NAN, ZERO, apply, const, fold, select
+from hybrid_models.expressions.expr import NAN, ZERO, apply, const, fold, select
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.breakdown import OVERSHOOT, Breakdown
 from mlmc_plugins.sampling.dynamics import DT

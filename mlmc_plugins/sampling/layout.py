@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from hybrid_models.expr import ONE, TIME, Expr, name, select, substitute, walk
+from hybrid_models.expressions.expr import ONE, TIME, Expr, name, select, substitute, walk
 from hybrid_models.model import Model, Transition
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.host.selected import Selected

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hybrid_models.expr import NAN, substitute
+from hybrid_models.expressions.expr import NAN, substitute
 from mlmc_plugins.compiler.jit import summing_loop
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.host.selected import Selected

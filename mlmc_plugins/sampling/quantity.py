@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from hybrid_models.evaluate import number
-from hybrid_models.expr import (
+from hybrid_models.expressions.evaluate import number
+from hybrid_models.expressions.expr import (
     CONDITIONS,
     ONE,
     ZERO,
@@ -16,7 +16,7 @@ from hybrid_models.expr import (
     walk,
 )
 from hybrid_models.model import Model
-from hybrid_models.property import Until
+from hybrid_models.properties.property import Until
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.host.selected import Selected
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Set
 
-from hybrid_models.expr import NAN, ONE, ZERO, Expr, apply, const, select, walk
+from hybrid_models.expressions.expr import NAN, ONE, ZERO, Expr, apply, const, select, walk
 
 Span = tuple[Expr, Expr]
 _INFINITY = const(float("inf"))

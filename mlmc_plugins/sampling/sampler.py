@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_models.expr import CONDITIONS, walk
+from hybrid_models.expressions.expr import CONDITIONS, walk
 from hybrid_models.model import Model
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats, Survey

@@ -6,7 +6,7 @@ Every test here is a ratio, so units do not matter.
 
 import numpy as np
 
-from hybrid_models.expr import walk
+from hybrid_models.expressions.expr import walk
 from mlmc_plugins.ledger import Survey
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.breakdown import NO_STEP_HELPS, OVERSHOOT, Breakdown, endless

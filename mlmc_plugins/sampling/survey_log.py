@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from hybrid_models.derivative import derivative
-from hybrid_models.expr import TIME, ZERO, Expr, apply, name, select, substitute, total
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, name, select, substitute, total
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.contacts import Contacts

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_models.expr import Expr, apply, select, total
+from hybrid_models.expressions.expr import Expr, apply, select, total
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.records import Array, Instant, Segment
 from mlmc_plugins.sampling.breakdown import INSTABILITY, Breakdown

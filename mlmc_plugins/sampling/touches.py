@@ -12,7 +12,7 @@ path never passes the far one of two boundaries without meeting the near one.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hybrid_models.expr import NAN, ONE, ZERO, Expr, apply, select, total
+from hybrid_models.expressions.expr import NAN, ONE, ZERO, Expr, apply, select, total
 from mlmc_plugins.sampling.conditions import Face
 from mlmc_plugins.sampling.dynamics import DT, symbols
 from mlmc_plugins.sampling.layout import Layout

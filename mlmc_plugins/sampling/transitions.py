@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_models.expr import (
+from hybrid_models.expressions.expr import (
     NAN,
     ONE,
     TIME,

@@ -2,7 +2,17 @@
 
 from collections.abc import Sequence
 
-from hybrid_models.expr import COMPARISONS, NAN, ZERO, Expr, apply, fold, rebuild, select, walk
+from hybrid_models.expressions.expr import (
+    COMPARISONS,
+    NAN,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    rebuild,
+    select,
+    walk,
+)
 
 _PARTIAL = frozenset({"div", "pow", "sqrt", "log", "exp", "external"})
 

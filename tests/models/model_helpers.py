@@ -1,8 +1,8 @@
 """What the tests of hybrid_models share."""
 
 from hybrid_models import build, load
-from hybrid_models.evaluate import evaluate
-from hybrid_models.expr import digest, name, node
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import digest, name, node
 
 CLEAN = """\
 description = "A heater"

@@ -5,8 +5,8 @@ import pytest
 from models.model_helpers import small, value
 
 from hybrid_models import ModelError
-from hybrid_models.expr import ONE, name, node, walk
-from hybrid_models.properties import parse_condition
+from hybrid_models.expressions.expr import ONE, name, node, walk
+from hybrid_models.properties.reader import parse_condition
 
 
 def read(text):

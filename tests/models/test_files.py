@@ -8,8 +8,8 @@ import pytest
 from models.model_helpers import CLEAN, edited, load_text, meaning, small
 
 from hybrid_models import ModelError, build, load
-from hybrid_models.expr import name
-from hybrid_models.parameters import parse_assignment
+from hybrid_models.expressions.expr import name
+from hybrid_models.files.parameters import parse_assignment
 
 EQUATION = '"gain * theta * dt + sigma * dW"'
 FORGIVEN = {

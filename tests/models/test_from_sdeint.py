@@ -9,7 +9,7 @@ from models.model_helpers import value
 from scipy import special
 
 from hybrid_models import ModelError, batched, build, from_sdeint, sdeint_mode
-from hybrid_models.expr import ZERO, name
+from hybrid_models.expressions.expr import ZERO, name
 
 A = np.array([[-0.5, 2.0], [-2.0, -1.0]])
 BUFFER = np.zeros(2)

@@ -8,7 +8,7 @@ import pytest
 from models.model_helpers import meaning, small, value
 
 from hybrid_models import ModelError, batched
-from hybrid_models.expr import digest, name, walk
+from hybrid_models.expressions.expr import digest, name, walk
 
 TABLE = ([0, 1, 3], [1, 2, 0])
 

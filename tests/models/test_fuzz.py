@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from models.model_helpers import CLEAN, load_text, small, value
 
 from hybrid_models import Model, ModelError, load
-from hybrid_models.properties import parse_property
-from hybrid_models.property import Property
+from hybrid_models.properties.property import Property
+from hybrid_models.properties.reader import parse_property
 
 seeded = settings(
     derandomize=True,

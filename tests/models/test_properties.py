@@ -3,8 +3,8 @@ import re
 import pytest
 
 from hybrid_models import ModelError, build, load
-from hybrid_models.expr import ONE, const, name, node
-from hybrid_models.properties import parse_condition, parse_property, parse_quantity
+from hybrid_models.expressions.expr import ONE, const, name, node
+from hybrid_models.properties.reader import parse_condition, parse_property, parse_quantity
 
 MODEL = build(parameters={"T": 2}, initial={"x": 0}, modes={"on": {"dx": "dW"}})
 AWKWARD = build(parameters={"G": 2, "E": 1}, initial={"F": 0, "U": 0}, modes={"on": {}})

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hybrid_models.evaluate import evaluate
-from hybrid_models.expr import apply, const, name, select, total
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import apply, const, name, select, total
 from mlmc_plugins import check
 from mlmc_plugins.compiler import kernel
 from mlmc_plugins.compiler.kernel import Kernel, repeated

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from hybrid_models.expr import CONDITIONS, ZERO, Expr, walk
+from hybrid_models.expressions.expr import CONDITIONS, ZERO, Expr, walk
 from hybrid_models.messages import Place, quote
 from hybrid_models.model import Model
 

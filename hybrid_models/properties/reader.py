@@ -5,16 +5,16 @@ import math
 import re
 from typing import Any
 
-from hybrid_models import syntax
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import ONE, Expr, walk
+from hybrid_models.expressions import syntax
+from hybrid_models.expressions.expr import ONE, Expr, walk
+from hybrid_models.expressions.reader import read_condition, read_expression
+from hybrid_models.expressions.scope import BOUND, CONDITION, QUANTITY, Scope
+from hybrid_models.expressions.spelling import plain, plain_name
 from hybrid_models.messages import Place, clip, listing, quote, suggest
 from hybrid_models.model import Model
-from hybrid_models.property import Property, Until
-from hybrid_models.reader import read_condition, read_expression
-from hybrid_models.scope import BOUND, CONDITION, QUANTITY, Scope
-from hybrid_models.spelling import plain, plain_name
-from hybrid_models.temporal import Cut, cut_prefix, cut_until, refuse_operators
+from hybrid_models.properties.property import Property, Until
+from hybrid_models.properties.temporal import Cut, cut_prefix, cut_until, refuse_operators
 
 _FRAME = re.compile(r"([PE]) ?(?:= ?\? ?|([<>]=?)([^\[]*))\[(.*)\]")
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import FUNCTIONS, ZERO, Expr, apply, const, fold, node, walk
+from hybrid_models.expressions.expr import FUNCTIONS, ZERO, Expr, apply, const, fold, node, walk
+from hybrid_models.expressions.scope import Role, Scope
 from hybrid_models.messages import quote, suggest
-from hybrid_models.scope import Role, Scope
 
 
 class _Distribution(NamedTuple):

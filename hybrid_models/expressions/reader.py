@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeAlias
 
-from hybrid_models import limits, syntax
-from hybrid_models.calls import call
+from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import (
+from hybrid_models.expressions import syntax
+from hybrid_models.expressions.calls import call
+from hybrid_models.expressions.expr import (
     FUNCTIONS,
     ONE,
     ZERO,
@@ -21,10 +22,10 @@ from hybrid_models.expr import (
     is_condition,
     select,
 )
+from hybrid_models.expressions.scope import EQUATION, Role, Scope
+from hybrid_models.expressions.spelling import is_differential, plain
+from hybrid_models.expressions.syntax import Syntax, branches, words
 from hybrid_models.messages import clip, quote
-from hybrid_models.scope import EQUATION, Role, Scope
-from hybrid_models.spelling import is_differential, plain
-from hybrid_models.syntax import Syntax, branches, words
 
 Terms: TypeAlias = dict[str, Expr]
 """An expression that is linear in dt and the dWs, as the coefficient of each."""

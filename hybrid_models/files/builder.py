@@ -5,19 +5,19 @@ import math
 from collections.abc import Mapping, Sequence
 
 from hybrid_models import limits
-from hybrid_models.doubts import doubts
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import ZERO, Expr, name, substitute
-from hybrid_models.formulas import Formulas
+from hybrid_models.expressions.expr import ZERO, Expr, name, substitute
+from hybrid_models.expressions.reader import Terms, read_expression
+from hybrid_models.expressions.scope import START, Scope
+from hybrid_models.expressions.spelling import check_name
+from hybrid_models.files.doubts import doubts
+from hybrid_models.files.formulas import Formulas
+from hybrid_models.files.parameters import resolve_parameters
+from hybrid_models.files.tables import check_count, check_keys, in_order, mode_name, table, text
+from hybrid_models.files.transitions import read_transition, transition_tables
 from hybrid_models.messages import Place, listing
 from hybrid_models.model import Mode, Model
-from hybrid_models.parameters import resolve_parameters
-from hybrid_models.properties import read_property
-from hybrid_models.reader import Terms, read_expression
-from hybrid_models.scope import START, Scope
-from hybrid_models.spelling import check_name
-from hybrid_models.tables import check_count, check_keys, in_order, mode_name, table, text
-from hybrid_models.transitions import read_transition, transition_tables
+from hybrid_models.properties.reader import read_property
 
 _KEYS = ("description", "parameters", "initial", "modes", "transitions", "properties")
 

@@ -3,9 +3,9 @@
 import graphlib
 from collections.abc import Collection, Mapping, Sized
 
-from hybrid_models.expr import Expr, names
+from hybrid_models.expressions.expr import Expr, names
+from hybrid_models.expressions.spelling import plain_name
 from hybrid_models.messages import Place, clip, quote, suggest
-from hybrid_models.spelling import plain_name
 
 _TIMERS = ("after", "delay", "every", "period", "timeout")
 _SYNONYMS = {

@@ -5,9 +5,9 @@ import tomllib
 from typing import Any
 
 from hybrid_models.errors import ModelError
+from hybrid_models.expressions.spelling import INVISIBLE, MINUS_SIGNS, plain_name
+from hybrid_models.expressions.syntax import decimal_comma
 from hybrid_models.messages import KeyPath, Place, clip, quote
-from hybrid_models.spelling import INVISIBLE, MINUS_SIGNS, plain_name
-from hybrid_models.syntax import decimal_comma
 
 _VERBATIM = r"""
     \"\"\"(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5} | '''(?:[^']|'(?!''))*+'{0,5}

@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from hybrid_models.expr import Expr
+from hybrid_models.expressions.expr import Expr
+from hybrid_models.expressions.reader import Terms, read_condition, read_equation, read_expression
+from hybrid_models.expressions.scope import GUARD, Role, Scope
+from hybrid_models.files.tables import table
 from hybrid_models.functions.sdeint_mode import SdeintMode
 from hybrid_models.functions.translate import Translator
 from hybrid_models.messages import Place, quote, suggest
-from hybrid_models.reader import Terms, read_condition, read_equation, read_expression
-from hybrid_models.scope import GUARD, Role, Scope
-from hybrid_models.tables import table
 
 
 @dataclass(frozen=True)

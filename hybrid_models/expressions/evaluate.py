@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_models.expr import NUMPY, Array, Expr, name, walk
+from hybrid_models.expressions.expr import NUMPY, Array, Expr, name, walk
 
 
 def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list[Any]:

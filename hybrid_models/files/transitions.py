@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.expr import ONE, Expr
-from hybrid_models.formulas import Formulas
+from hybrid_models.expressions.expr import ONE, Expr
+from hybrid_models.expressions.scope import PROBABILITY, RATE, RESET, Scope
+from hybrid_models.expressions.spelling import plain
+from hybrid_models.files.formulas import Formulas
+from hybrid_models.files.tables import check_count, check_keys, describe, mode_name, table
 from hybrid_models.messages import Place, clip, listing, quote, suggest
 from hybrid_models.model import Transition
-from hybrid_models.scope import PROBABILITY, RATE, RESET, Scope
-from hybrid_models.spelling import plain
-from hybrid_models.tables import check_count, check_keys, describe, mode_name, table
 
 _KEYS = ("from", "to", "when", "rate", "reset")
 _ROUNDING = 1e-9

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from hybrid_models.expr import (
+from hybrid_models.expressions.expr import (
     CONDITIONS,
     ZERO,
     Expr,

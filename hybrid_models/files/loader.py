@@ -6,13 +6,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from hybrid_models import bundled
-from hybrid_models.builder import assemble
-from hybrid_models.decoding import read_text
-from hybrid_models.document import read_tables
 from hybrid_models.errors import ModelError
+from hybrid_models.files.builder import assemble
+from hybrid_models.files.decoding import read_text
+from hybrid_models.files.document import read_tables
+from hybrid_models.files.tables import table
 from hybrid_models.messages import Place, clip, quote, suggest
 from hybrid_models.model import Model
-from hybrid_models.tables import table
 
 
 def load(

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Collection, Mapping
 
-from hybrid_models import limits, syntax
+from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.evaluate import number
+from hybrid_models.expressions import syntax
+from hybrid_models.expressions.evaluate import number
+from hybrid_models.expressions.reader import read_expression
+from hybrid_models.expressions.scope import PARAMETER, Scope
+from hybrid_models.expressions.spelling import check_name, plain, plain_name
+from hybrid_models.files.tables import check_count, in_order
 from hybrid_models.messages import Place, quote, suggest
-from hybrid_models.reader import read_expression
-from hybrid_models.scope import PARAMETER, Scope
-from hybrid_models.spelling import check_name, plain, plain_name
-from hybrid_models.tables import check_count, in_order
 
 
 def parse_assignment(text: str) -> tuple[str, str]:

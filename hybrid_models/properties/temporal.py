@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from lark import Token
 
-from hybrid_models import syntax
 from hybrid_models.errors import ModelError
+from hybrid_models.expressions import syntax
+from hybrid_models.expressions.scope import Scope
 from hybrid_models.messages import quote
-from hybrid_models.scope import Scope
 
 _NOT_NESTED = (
     "Temporal operators cannot be nested, negated or combined: a property has one G, F or U, "

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from hybrid_models.expr import Expr
+from hybrid_models.expressions.expr import Expr
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 from hybrid_models.errors import ModelError
-from hybrid_models.evaluate import number
-from hybrid_models.expr import ONE, TIME, ZERO, Expr, const, name, node, walk
+from hybrid_models.expressions.evaluate import number
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, const, name, node, walk
+from hybrid_models.expressions.spelling import is_noise
 from hybrid_models.messages import quote, suggest
-from hybrid_models.spelling import is_noise
 
 _CONSTANTS = {"pi": const(math.pi), "π": const(math.pi), "true": ONE, "false": ZERO}
 _ADVICE = {

@@ -1,0 +1,1 @@
+"""Expressions: their graphs, their derivatives and values, and reading them from text."""

@@ -1,0 +1,1 @@
+"""Properties: what they are, and reading them from text."""
