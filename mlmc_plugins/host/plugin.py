@@ -1,8 +1,11 @@
 """Asking one plugin what it offers."""
 
 import re
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
 import pluggy
 
@@ -39,6 +42,9 @@ class Offer:
 def offers_of(plugin: object, origin: Origin) -> list[Offer]:
     """Everything that a plugin offers. A plugin with any fault offers nothing."""
     manager = _manager_for(plugin)
+    callers = [getattr(manager.hook, name) for name in _HOOKS]
+    wraps = any(_is_wrapper(impl) for caller in callers for impl in caller.get_hookimpls())
+    manager.register(SimpleNamespace(**{c.name: _result_checker(c) for c in callers}))
     offers = []
     for kind, contract in CONTRACTS.items():
         caller = getattr(manager.hook, contract.hook)
@@ -47,6 +53,11 @@ def offers_of(plugin: object, origin: Origin) -> list[Offer]:
             _check(kind, name, component)
             canonical = first_names.setdefault(id(component), name)
             offers.append(Offer(kind, name, component, origin, canonical))
+    if not offers and wraps:
+        raise PluginFault(
+            "it contributes nothing: a hook wrapper sees the results of its own plugin alone. "
+            "To replace another's component, offer one of the same name"
+        )
     if not offers:
         raise PluginFault(f"it contributes nothing; the hooks are {', '.join(_HOOKS)}")
     return offers
@@ -74,17 +85,40 @@ def _manager_for(plugin: object) -> pluggy.PluginManager:
 def _call(caller: pluggy.HookCaller) -> list[tuple[str, object]]:
     try:
         results = caller()
+    except PluginFault:
+        raise
     except Exception as error:
         raise PluginFault(f"{caller.name} raised {type(error).__name__}: {error}") from error
-    if len(results) < len(caller.get_hookimpls()):
-        results.append(None)  # pluggy leaves these out.
-    for result in results:
-        if not isinstance(result, Mapping):
-            raise PluginFault(
-                f"{caller.name} must return a mapping of names to components, "
-                f"not {type(result).__name__}"
-            )
+    # The implementations' own results have passed by now, so any fault is a wrapper's.
+    if not isinstance(results, list | tuple) or not all(isinstance(r, Mapping) for r in results):
+        raise PluginFault(
+            f"a wrapper of {caller.name} must give back a list of mappings, like the one that it "
+            f"receives, not {reprlib.repr(results)}"
+        )
     return [item for result in results for item in result.items()]
+
+
+def _result_checker(caller: pluggy.HookCaller) -> Callable[[], Generator[None, list[Any], Any]]:
+    """The innermost wrapper of a hook, which sees the results before the plugin's wrappers do."""
+    expected = sum(not _is_wrapper(impl) for impl in caller.get_hookimpls())
+
+    @hookspecs.hookimpl(wrapper=True, trylast=True)
+    def check() -> Generator[None, list[Any], Any]:
+        results = yield
+        left_out = [None] * (expected - len(results))  # pluggy drops each None.
+        for result in [*results, *left_out]:
+            if not isinstance(result, Mapping):
+                raise PluginFault(
+                    f"{caller.name} must return a mapping of names to components, "
+                    f"not {type(result).__name__}"
+                )
+        return results
+
+    return check
+
+
+def _is_wrapper(impl: pluggy.HookImpl) -> bool:
+    return impl.wrapper or impl.hookwrapper
 
 
 def _check(kind: Kind, name: object, component: object) -> None:
