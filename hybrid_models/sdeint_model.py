@@ -1,6 +1,6 @@
 """A whole model from the arguments that sdeint takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from hybrid_models.model import Model
 
 def from_sdeint(
     f: Function,
-    G: Function | Sequence[Function],
+    G: Function | Iterable[Function],
     y0: ArrayLike,
     *,
     calculus: Calculus = "ito",

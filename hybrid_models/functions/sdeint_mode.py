@@ -1,7 +1,7 @@
 """A mode's equations from the ``f(y, t)`` and ``G(y, t)`` that sdeint takes."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -74,7 +74,7 @@ class SdeintMode:
 
 def sdeint_mode(
     f: Function,
-    G: Function | Sequence[Function],
+    G: Function | Iterable[Function],
     *,
     calculus: Calculus = "ito",
     variables: str | Sequence[str] | None = None,
@@ -89,9 +89,17 @@ def sdeint_mode(
         raise ModelError(f'calculus must be "ito" or "stratonovich", not {calculus!r}.')
     if not callable(f):
         raise ModelError(f"f must be a function f(y, t), not a {type(f).__name__}.")
-    if not callable(G) and not (isinstance(G, list | tuple) and all(map(callable, G))):
-        raise ModelError("G must be a function G(y, t), or a list of one for each column.")
-    return SdeintMode(f, G, calculus, variables, noises)
+    return SdeintMode(f, G if callable(G) else _column_functions(G), calculus, variables, noises)
+
+
+def _column_functions(G: object) -> tuple[Function, ...]:
+    """Like sdeint, take them from a list, an array or anything else that has an order."""
+    if isinstance(G, Iterable) and not isinstance(G, str | Set):
+        with contextlib.suppress(TypeError):  # An array with no axes claims to be iterable.
+            columns = tuple(G)
+            if all(map(callable, columns)):
+                return columns
+    raise ModelError("G must be a function G(y, t), or a list or array of one for each column.")
 
 
 def variable_names(variables: str | Sequence[str]) -> tuple[str, ...]:

@@ -5,14 +5,16 @@ import functools
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from types import FunctionType
 
 from mlmc_plugins import builtin
+from mlmc_plugins.builtin.steppers.adaptor.wrapper import name_in_sdeint
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.host.discovery import Installed, discover
 from mlmc_plugins.host.hookspecs import Refused
 from mlmc_plugins.host.kinds import Kind, flaw
 from mlmc_plugins.host.listing import Listing, make_listing
-from mlmc_plugins.host.options import NAME, Spec, configure, parse
+from mlmc_plugins.host.options import NAME, Spec, configure, parse, qualified_name
 from mlmc_plugins.host.plugin import BUILTIN, Offer, PluginFault, offers_of
 from mlmc_plugins.host.selected import Origin, Selected
 from mlmc_plugins.version import __version__
@@ -41,6 +43,13 @@ class Registry:
         """The component for ``name``, ``plugin:name``, either with options, or an object."""
         if isinstance(spec, Selected):
             return _checked(spec)
+        if kind == "stepper" and (name := name_in_sdeint(spec)):
+            return self.default(kind, f"sdeint.{name}")
+        if kind == "stepper" and _is_bare_function(spec):
+            raise UsageError(
+                f"the stepper given, {qualified_name(spec)}, is a function; if it is called as "
+                "sdeint's integrators are, give sdeint_stepper(function, calculus=…)"
+            )
         if not isinstance(spec, str):
             return _checked(Selected.of_object(kind, spec))
         wanted = parse(spec)
@@ -120,6 +129,10 @@ def _register(name: str, plugin: object) -> list[Offer]:
         return offers_of(plugin, Origin(name))
     except PluginFault as fault:
         raise UsageError(f"the plugin {name} cannot be used: {fault}") from fault
+
+
+def _is_bare_function(spec: object) -> bool:
+    return isinstance(spec, FunctionType | functools.partial) and not hasattr(spec, "step")
 
 
 def _checked(selected: Selected) -> Selected:

@@ -95,13 +95,20 @@ class SdeintStyle:
         raise ValueError(f"{_name(self.function)} gave two results for the same step; {cure}")
 
 
+def name_in_sdeint(function: object) -> str | None:
+    """Its name, if it is one of sdeint's own integrators."""
+    name = getattr(function, "__name__", None)
+    package = str(getattr(function, "__module__", "")).partition(".")[0]
+    return name if package == "sdeint" and name in BY_FUNCTION_NAME else None
+
+
 def _known(function: Integrator) -> Stepper | None:
-    inner = function.func if isinstance(function, functools.partial) else function
-    if str(getattr(inner, "__module__", "")).partition(".")[0] != "sdeint":
+    name = name_in_sdeint(function.func if isinstance(function, functools.partial) else function)
+    if name is None:
         return None
-    found = BY_FUNCTION_NAME.get(_name(inner))
+    found = BY_FUNCTION_NAME[name]
     if isinstance(found, Refused):
-        raise UsageError(f"{_name(inner)} is refused: {found.reason}")
+        raise UsageError(f"{name} is refused: {found.reason}")
     return found
 
 
