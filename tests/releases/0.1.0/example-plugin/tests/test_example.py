@@ -1,0 +1,41 @@
+"""Run these with the package installed: components are found by name, as users will find them."""
+
+import math
+
+import numpy as np
+
+from hybrid_models import build
+from mlmc_plugins import check
+from mlmc_plugins.testing import check_coupling, check_functional, check_smoother, check_stepper
+
+
+def greatest_fall(times, values):
+    return np.max(np.maximum.accumulate(values) - values)
+
+
+def greatest_relative_fall(times, values):
+    return np.max(1 - values / np.maximum.accumulate(values))
+
+
+def test_drawdown():
+    check_functional("example:drawdown", reference=greatest_fall)
+    check_functional("example:relative_drawdown", reference=greatest_relative_fall)
+
+
+def test_trapezoid():
+    check_stepper("example:trapezoid")
+    check_stepper("example:trapezoid(weight=1)")
+
+
+def test_mirror():
+    check_coupling("example:mirror")
+
+
+def test_sine():
+    check_smoother("example:sine")
+
+
+def test_the_mean_drawdown_of_brownian_motion():
+    model = build(initial={"x": 0}, modes={"free": {"dx": "dW"}})
+    result = check(model, "E=? [ drawdown(x, 1) ]", eps=0.005, seed=1, workers=1)
+    assert abs(result.estimate - math.sqrt(math.pi / 2)) < 4 * 0.005

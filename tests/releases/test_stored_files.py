@@ -1,0 +1,46 @@
+"""The first release's checkpoints give the answers that it gave, and its results can be read."""
+
+import json
+import runpy
+
+import pytest
+from cli.cli_helpers import mlmc
+from releases.release_helpers import COMMANDS, RELEASE, arguments, assert_same_answers, restore
+
+from mlmc_plugins import load_results
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", COMMANDS["built-in"])
+def test_the_same_command_gives_the_same_answer(name, tmp_path):
+    restore(name, tmp_path)
+    done = mlmc("", *arguments(COMMANDS["built-in"][name], name))
+    assert done.status == (3 if name == "budget" else 0), done.err
+    assert_same_answers(done.json, name)
+
+
+def test_the_same_program_gives_the_same_answer(tmp_path, capsys):
+    restore("program", tmp_path)
+    runpy.run_path("program.py")
+    assert_same_answers(json.loads(capsys.readouterr().out), "program")
+
+
+@pytest.mark.parametrize("file", sorted((RELEASE / "answers").iterdir()), ids=lambda f: f.stem)
+def test_results_are_read_back_whole(file):
+    stored = json.loads(file.read_text())["results"]
+    for result, then in zip(load_results(file), stored, strict=True):
+        assert holds_all_of(result.to_dict(), then)
+        assert result.property in str(result)
+
+
+def holds_all_of(now, then):
+    """Whether the two are equal, but for keys that have been added."""
+    if isinstance(then, dict):
+        return all(key in now and holds_all_of(now[key], then[key]) for key in then)
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(holds_all_of, now, then))
+    return now == then
