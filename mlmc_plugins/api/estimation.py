@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mlmc_plugins.api import fingerprints
@@ -42,6 +42,16 @@ def answer(session: Session, questions: Sequence[Question]) -> Iterator[list[Res
     for question in questions:
         _check(session, question)
     checkpoint = _open_checkpoint(session, questions)
+    try:
+        yield from _answer_each(session, questions, checkpoint)
+    finally:
+        if checkpoint is not None:
+            checkpoint.close()
+
+
+def _answer_each(
+    session: Session, questions: Sequence[Question], checkpoint: Checkpoint | None
+) -> Iterator[list[Result]]:
     for index, question in enumerate(questions):
         began = time.monotonic()
         sampler = session.sampler(question.quantity)
@@ -57,6 +67,7 @@ def answer(session: Session, questions: Sequence[Question]) -> Iterator[list[Res
                 checkpoint.save(index, ledger, now=now)
 
             finished = session.run(sampler, driver, label, checkpoint.ledgers[index], save)
+            finished = replace(finished, warnings=(*finished.warnings, *checkpoint.warnings))
         estimates = driver.conclude(finished.ledger)
         seconds = time.monotonic() - began
         yield [

@@ -1,11 +1,10 @@
 """What every public function sets up: the model, the components, the seed and the workers."""
 
-import contextlib
 import math
 import os
 import secrets
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, TypeAlias
 
@@ -17,8 +16,9 @@ from hybrid_models.properties.reader import parse_property
 from mlmc_plugins.api.options import Settings
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.crew import Crew, cluster
+from mlmc_plugins.execution.crew import hire
 from mlmc_plugins.execution.runner import Ending, Runner
+from mlmc_plugins.execution.signals import sigterm_as_interrupt
 from mlmc_plugins.host.compatibility import check_combination
 from mlmc_plugins.host.kinds import Kind
 from mlmc_plugins.host.registry import Registry
@@ -105,13 +105,17 @@ class Session:
         save: Callable[[Ledger, bool], None] = lambda ledger, now: None,
     ) -> Finished:
         deadline = time.monotonic() + (self.settings.max_seconds or math.inf)
-        with self._executor() as executor, progress_bar(label, self._shows_progress) as show:
+        executor, scheduler = self.options.get("executor"), self.options.get("scheduler")
+        with (
+            sigterm_as_interrupt(),
+            hire(sampler, self.settings.workers, executor, scheduler) as crew,
+            progress_bar(label, self._shows_progress) as show,
+        ):
 
             def on_change(ledger: Ledger, forecast: float) -> None:
                 show(ledger.cost, forecast)
                 save(ledger, False)
 
-            crew = Crew(sampler, self.settings.workers, executor)
             runner = Runner(sampler, crew, ledger or Ledger(), self.max_cost, deadline, on_change)
             try:
                 ending = runner.run(planner)
@@ -123,14 +127,6 @@ class Session:
     @property
     def _shows_progress(self) -> bool:
         return bool(self.options.get("progress"))
-
-    @contextlib.contextmanager
-    def _executor(self) -> Iterator[Any]:
-        if address := self.options.get("scheduler"):
-            with cluster(address) as client:
-                yield client
-        else:
-            yield self.options.get("executor")
 
     def components(self, quantity: Quantity, smoothed: bool) -> dict[str, Any]:
         smoother = self.smoother if smoothed else self.registry.default("smoother", "none")

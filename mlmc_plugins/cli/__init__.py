@@ -13,6 +13,7 @@ from mlmc_plugins.cli.diagnose import diagnose
 from mlmc_plugins.cli.models import models
 from mlmc_plugins.cli.plugins import plugins
 from mlmc_plugins.cli.simulate import simulate
+from mlmc_plugins.execution.signals import sigterm_as_interrupt
 from mlmc_plugins.version import __version__
 
 __all__ = ["main"]
@@ -42,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     try:
-        return int(mlmc.main(arguments, "mlmc", standalone_mode=False) or status.DONE)
+        with sigterm_as_interrupt(), console.showing_logs():
+            return int(mlmc.main(arguments, "mlmc", standalone_mode=False) or status.DONE)
     except (click.Abort, KeyboardInterrupt):
         console.note("interrupted")
         return status.INTERRUPTED

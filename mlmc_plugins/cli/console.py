@@ -2,16 +2,18 @@
 
 import contextlib
 import json
+import logging
 import os
 import re
 import sys
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TextIO
 
 import click
 
 from mlmc_plugins.errors import Error, UsageError
+from mlmc_plugins.execution.notices import log
 from mlmc_plugins.output.escaping import inert
 
 _IN_ASCII = {"±": "+/-", "…": "...", "α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta"}
@@ -39,11 +41,34 @@ def note(text: str) -> None:
 
 def warn(warnings: Iterable[str]) -> None:
     """Each warning once in a command."""
-    seen = click.get_current_context().meta.setdefault(__name__, set())
+    seen = _shown_warnings()
     for warning in warnings:
         if warning not in seen:
             seen.add(warning)
             note(f"warning: {_with_flags(warning)}")
+
+
+@contextlib.contextmanager
+def showing_logs() -> Iterator[None]:
+    """What a run logs as it goes is shown at once, like any other warning."""
+    handler = _WarningHandler()
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
+class _WarningHandler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # A notice may be true twice, so it is always shown. A result that repeats it is not.
+        _shown_warnings().discard(record.getMessage())
+        warn([record.getMessage()])
+
+
+def _shown_warnings() -> set[str]:
+    shown: set[str] = click.get_current_context().meta.setdefault(__name__, set())
+    return shown
 
 
 def complain(error: Exception) -> None:

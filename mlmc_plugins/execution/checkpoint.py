@@ -1,7 +1,9 @@
 """The checkpoint file: one ledger for each property, and what they are samples of."""
 
+import errno
 import hashlib
 import json
+import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
@@ -10,13 +12,17 @@ from typing import Any
 
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution import ledger_json
-from mlmc_plugins.files import write_atomically
+from mlmc_plugins.execution.locked_file import InUse, LockedFile
+from mlmc_plugins.execution.notices import log
+from mlmc_plugins.execution.signals import stops_deferred
 from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.version import __version__
 
 FORMAT = 1
 _KIND = "mlmc-plugins checkpoint"
 _SECONDS_BETWEEN_SAVES = 1.0
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""A full disk, a full quota, and a limit on the size of files."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,10 @@ class Subject:
 
 
 class Checkpoint:
-    """Nothing is written until the whole of an existing file has been accepted."""
+    """Nothing is written until the whole of an existing file has been accepted.
+
+    It is this run's alone until it is closed.
+    """
 
     def __init__(
         self,
@@ -59,18 +68,73 @@ class Checkpoint:
         seed: int,
         seed_was_given: bool,
     ) -> None:
-        self._path, self._saved = path, time.monotonic()
-        if path.exists():
-            self._content = self._read()
-        else:
-            runs = [{**asdict(s), "ledger": ledger_json.dump(Ledger())} for s in subjects]
-            self._content = {"model": asdict(model), "seed": seed, "runs": runs}
-            self._write()
+        self._path, self._last_attempt = path, time.monotonic()
+        self._failure: str | None = None
+        """The warning for the latest write, if it failed."""
+        if os.path.exists(path) and not path.is_file():
+            raise self._refusal("is not a plain file")
+        try:
+            self._file = LockedFile(path)
+        except InUse:
+            raise UsageError(
+                f"the checkpoint {path} is in use by another run; wait for that to end, or name "
+                "another file"
+            ) from None
+        try:
+            stored = self._read()
+            self._content = self._create(model, subjects, seed) if stored is None else stored
+            self._accept(model, subjects, seed if seed_was_given else None)
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._file.release()
+
+    @property
+    def warnings(self) -> list[str]:
+        unguarded = (
+            f"the checkpoint {self._path} is on a file system without locks; make sure that no "
+            "other run uses it at the same time"
+        )
+        warnings = [unguarded] if self._file.unguarded else []
+        return warnings if self._failure is None else [*warnings, self._failure]
+
+    def save(self, index: int, ledger: Ledger, *, now: bool) -> None:
+        """A failed write is only a warning, and the next save tries again."""
+        due = now or time.monotonic() - self._last_attempt > _SECONDS_BETWEEN_SAVES
+        if not due or self.closed[index] is not None:
+            return
+        with stops_deferred():
+            run, dumped = self._runs[index], _as_stored(ledger_json.dump(ledger))
+            if dumped != run["ledger"] or self._failure is not None:
+                run["ledger"] = dumped
+                try:
+                    self._write(self._content)
+                except OSError as error:
+                    self._warn_of(error)
+            self._last_attempt = time.monotonic()
+
+    def _create(self, model: Fingerprint, subjects: Sequence[Subject], seed: int) -> dict[str, Any]:
+        runs = [{**asdict(s), "ledger": ledger_json.dump(Ledger())} for s in subjects]
+        content = {"model": asdict(model), "seed": seed, "runs": runs}
+        try:
+            self._write(content)
+        except OSError as error:
+            if error.errno not in _NO_ROOM:  # A wrong path is best learnt before any work is done.
+                raise UsageError(
+                    f"cannot write the checkpoint {self._path}: {error.strerror}; name a file in "
+                    "a folder that you can write to"
+                ) from None
+            self._warn_of(error)
+        return content
+
+    def _accept(self, model: Fingerprint, subjects: Sequence[Subject], seed: int | None) -> None:
         try:
             self.seed: int = self._content["seed"]
             if not model.matches(self._content["model"]):
                 raise self._refusal("is of another model, or of other parameter values")
-            if seed_was_given and seed != self.seed:
+            if seed not in (None, self.seed):
                 raise self._refusal(f"was made with seed {self.seed}, not {seed}")
             self._runs = [self._find(subject) for subject in subjects]
             self.ledgers = [ledger_json.parse(run["ledger"]) for run in self._runs]
@@ -83,18 +147,12 @@ class Checkpoint:
         except (KeyError, TypeError, AttributeError) as error:
             raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from None
 
-    def save(self, index: int, ledger: Ledger, *, now: bool) -> None:
-        due = now or time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES
-        if due and self.closed[index] is None:
-            self._runs[index]["ledger"] = ledger_json.dump(ledger)
-            self._write()
-
     def _find(self, subject: Subject) -> dict[str, Any]:
         runs = self._content["runs"]
         run: dict[str, Any]
         for run in (run for run in runs if subject.fingerprint.matches(run["fingerprint"])):
             for key, stored in run["choices"].items():
-                wanted = json.loads(json.dumps(subject.choices.get(key)))
+                wanted = _as_stored(subject.choices.get(key))
                 if stored != wanted:
                     raise self._refusal(f"was made with {key} {stored}, not {wanted}")
             return run
@@ -112,9 +170,11 @@ class Checkpoint:
             "it was made; to go further, start a new one"
         )
 
-    def _read(self) -> dict[str, Any]:
+    def _read(self) -> dict[str, Any] | None:
         try:
             data = json.loads(self._path.read_bytes())
+        except FileNotFoundError:
+            return None
         except OSError as error:
             raise self._refusal(f"cannot be read ({error.strerror})") from None
         except (ValueError, RecursionError):
@@ -127,21 +187,30 @@ class Checkpoint:
             raise self._refusal("is damaged: its checksum is wrong")
         return dict(data["content"])
 
-    def _write(self) -> None:
+    def _write(self, content: Mapping[str, Any]) -> None:
         head = {"kind": _KIND, "format": FORMAT, "version": __version__}
-        data = {**head, "checksum": _checksum(self._content), "content": self._content}
-        try:
-            write_atomically(self._path, json.dumps(data, allow_nan=False).encode())
-        except OSError as error:
-            raise UsageError(
-                f"cannot write the checkpoint {self._path}: {error.strerror}"
-            ) from None
-        self._saved = time.monotonic()
+        data = {**head, "checksum": _checksum(content), "content": content}
+        self._file.write(json.dumps(data, allow_nan=False).encode())
+        self._failure = None
+
+    def _warn_of(self, error: OSError) -> None:
+        failure = (
+            f"cannot write the checkpoint {self._path}: {error.strerror}. The answer is not "
+            "affected, but new samples are not saved until it can be written"
+        )
+        if failure != self._failure:
+            log.warning("%s", failure)
+        self._failure = failure
 
     def _refusal(self, reason: str) -> UsageError:
         return UsageError(
             f"the checkpoint {self._path} {reason}. It is untouched; to start anew, name another"
         )
+
+
+def _as_stored(value: object) -> Any:
+    """As it is after a trip through JSON, where a tuple becomes a list."""
+    return json.loads(json.dumps(value))
 
 
 def _checksum(content: object) -> str:

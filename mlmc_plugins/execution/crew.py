@@ -1,22 +1,26 @@
 """Who performs the tasks. Whoever does, their outcomes come back in order."""
 
+from __future__ import annotations
+
 import collections
 import concurrent.futures
 import contextlib
 import functools
-import os
-import signal
 import time
 import timeit
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor, Future
-from typing import Any
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any
 
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.tasks import Task, perform
+from mlmc_plugins.execution.workers import GivenExecutor, Workers, WorkersLost
 from mlmc_plugins.ledger import Outcome
 from mlmc_plugins.sampling.sampler import Sampler
+
+# Loky, Dask and cloudpickle are imported where they are used, as a short run needs none of them.
+if TYPE_CHECKING:
+    from mlmc_plugins.execution.pool import Pool
 
 Limits = Callable[[], tuple[float, float]]
 """The seconds and the path-steps that are left."""
@@ -28,34 +32,62 @@ A start is mostly imports, so it is as slow as the interpreter: no number of sec
 machine.
 """
 _WORTH_SENDING = 0.05
+"""The seconds of work that repay a round trip to workers that are already running."""
 _TELLING = 1e6
 """Path-steps that show the pace."""
+_TASKS_PER_WORKER = 4
+"""Sent ahead, so that no worker idles while an earlier, slower task is awaited."""
+_CHECK_SECONDS = 0.25
+"""How long a task is awaited between looks at the workers: too short for a user to notice."""
+
+
+@contextlib.contextmanager
+def hire(
+    sampler: Sampler, workers: int | None, executor: Any, scheduler: str | None
+) -> Iterator[Crew]:
+    """The crew for one run, from the options of these names."""
+    with contextlib.ExitStack() as stack:
+        given: Workers | None = None
+        if scheduler:
+            from mlmc_plugins.execution.cluster import connect
+
+            given = stack.enter_context(connect(scheduler))
+        elif hasattr(executor, "get_executor"):  # A Dask client.
+            from mlmc_plugins.execution.cluster import Cluster
+
+            given = Cluster(executor, patient=True)
+        elif executor is not None:
+            count = getattr(executor, "_max_workers", None) or workers or _cores()
+            given = GivenExecutor(executor, count)
+        yield stack.enter_context(contextlib.closing(Crew(sampler, workers, given)))
 
 
 class Crew:
-    """This process, until there is enough work ahead for more; or else the executor given."""
+    """This process, until there is enough work ahead for a pool; or else the workers given."""
 
-    def __init__(self, sampler: Sampler, workers: int | None, executor: Any) -> None:
-        self._sampler, self._insists = sampler, workers is not None
-        self._workers = workers or _cores()
-        self._executor: Executor | None = None
+    def __init__(self, sampler: Sampler, count: int | None, given: Workers | None) -> None:
+        self._sampler, self._given = sampler, given
+        self._count = count
+        """The size of the pool, or None for one worker a core."""
+        self._pool: Pool | None = None
         self._starting: list[Future[None]] = []
-        self._own = executor is None
         self._seconds = self._size = self._worked = 0.0
-        self.warnings: list[str] = []
-        if hasattr(executor, "get_executor"):  # A Dask client.
-            self._workers = max(sum(executor.nthreads().values()), self._workers)
-            self._executor = executor.get_executor(pure=False)
-        elif executor is not None:
-            self._workers = getattr(executor, "_max_workers", self._workers)
-            self._executor = executor
+        self._warnings: list[str] = []
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._warnings + (self._given.warnings() if self._given else [])
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.release()
 
     def outcomes(
         self, tasks: Sequence[Task], limits: Limits, later: float
     ) -> Generator[Outcome, None, None]:
         """``later`` forecasts the path-steps that will follow these tasks."""
         queue, ahead = collections.deque(tasks), sum(task.size for task in tasks)
-        while queue and self._own and not self._ready(len(queue), ahead, later):
+        while queue and self._given is None and not self._ready(len(queue), ahead, later):
             task, began = queue.popleft(), time.monotonic()
             outcome = perform(self._sampler, task, *limits())
             ahead -= task.size
@@ -70,34 +102,35 @@ class Crew:
     def _ready(self, tasks: int, ahead: float, later: float) -> bool:
         """Whether to hand over. While workers start, this process goes on working."""
         pace = self._seconds / (self._size or 1)
-        if self._executor is None:
+        if self._pool is None or self._pool.stopped:
             worth = _WORTH_WORKERS * _seconds_a_turn()
             foreseen = min(ahead + later, ahead + 3 * self._worked)  # Early forecasts are wild.
             sure = self._worked > _TELLING or self._seconds > worth
-            if self._workers > 1 and sure and foreseen * pace > worth:
+            if self._count != 1 and sure and foreseen * pace > worth:
                 self._start()
             return False
         started = any(future.done() for future in self._starting)
         return started and tasks > 1 and ahead * pace > _WORTH_SENDING
 
     def _start(self) -> None:
-        import loky
-
+        from mlmc_plugins.execution.pool import Pool
         from mlmc_plugins.execution.shipping import warm_up
 
+        count = self._count or _cores()
+        if count == 1:
+            self._count = 1
+            return
         try:
             packed = self._packed
         except UsageError as error:
-            if self._insists:
+            if self._count is not None:
                 raise
-            self._workers = 1
-            self.warnings.append(f"using one core, as {error}")
+            self._count = 1
+            self._warnings.append(f"using one core, as {error}")
             return
-        # An idle worker may retire just as work arrives. Loky replaces it, and nothing is lost.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs", module="loky")
-        with _interrupts_blocked():
-            self._executor = executor = loky.get_reusable_executor(self._workers, timeout=10)
-            self._starting = [executor.submit(warm_up, packed) for _ in range(self._workers)]
+        self._pool = Pool.acquire(count)
+        with _losses_explained():
+            self._starting = [self._pool.submit(warm_up, packed) for _ in range(count)]
 
     @functools.cached_property
     def _packed(self) -> bytes:
@@ -108,38 +141,44 @@ class Crew:
     def _shared_out(self, queue: collections.deque[Task], limits: Limits) -> Iterator[Outcome]:
         from mlmc_plugins.execution.shipping import perform_packed
 
-        assert self._executor is not None
+        workers = self._given or self._pool
+        assert workers is not None
         flying: collections.deque[Future[Outcome]] = collections.deque()
         try:
-            while queue or flying:
-                while queue and len(flying) < 4 * self._workers:
-                    with _interrupts_blocked() if self._own else contextlib.nullcontext():
+            with _losses_explained():
+                while queue or flying:
+                    while queue and len(flying) < _TASKS_PER_WORKER * workers.count:
                         work = self._packed, queue.popleft(), *limits()
-                        flying.append(self._executor.submit(perform_packed, *work))
-                outcome = flying[0].result(timeout=min(max(limits()[0], 0), 1e6))
-                flying.popleft()
-                yield outcome
-        except TimeoutError:
-            yield Outcome(0, None)
-        except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
-            raise UsageError(
-                f"the workers were lost ({type(error).__name__}); with a checkpoint, a run goes "
-                "on from where it stopped"
-            ) from error
+                        flying.append(workers.submit(perform_packed, *work))
+                    seconds_left, _ = limits()
+                    if _finishes(flying[0], within=min(max(seconds_left, 0), _CHECK_SECONDS)):
+                        yield flying.popleft().result()
+                    elif seconds_left <= 0:
+                        yield Outcome(0, None)
+                        return
+                    workers.check()
+        except WorkersLost as loss:
+            self._warnings.append(f"the run ended early, as {loss}")
+            raise
         finally:
-            self._call_off(flying)
+            workers.cancel(flying)
 
-    def _call_off(self, flying: Sequence[Future[Outcome]]) -> None:
-        if not self._own:
-            for future in flying:
-                future.cancel()
-        elif not all(future.done() for future in flying):
-            self._dismiss()
 
-    def _dismiss(self) -> None:
-        executor: Any = self._executor
-        self._executor, self._starting = None, []
-        executor.shutdown(kill_workers=True)
+def _finishes(future: Future[Outcome], within: float) -> bool:
+    """Unlike ``result(timeout)``, this cannot mistake the task's own TimeoutError for the wait."""
+    concurrent.futures.wait([future], within)
+    return future.done()
+
+
+@contextlib.contextmanager
+def _losses_explained() -> Iterator[None]:
+    try:
+        yield
+    except (concurrent.futures.BrokenExecutor, concurrent.futures.CancelledError) as error:
+        raise UsageError(
+            f"the workers were lost ({type(error).__name__}); with a checkpoint, a run goes "
+            "on from where it stopped"
+        ) from error
 
 
 @functools.cache
@@ -149,43 +188,7 @@ def _seconds_a_turn() -> float:
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may use, given its affinity, its container's quota and its system."""
+    import loky
 
-
-@contextlib.contextmanager
-def _interrupts_blocked() -> Iterator[None]:
-    """Workers inherit the block, so Ctrl-C reaches this process alone."""
-    if not hasattr(signal, "pthread_sigmask"):
-        yield
-        return
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        yield
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextlib.contextmanager
-def cluster(address: str) -> Iterator[Any]:
-    """A Dask client for the scheduler at this address."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise UsageError(
-            'a scheduler needs Dask; install this package\'s extra, as in pip install ".[dask]"'
-        ) from None
-    connect: Any = Client
-    try:
-        client = connect(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise UsageError(
-            f"cannot reach a Dask scheduler at {address} ({error}); start one with `dask scheduler`"
-        ) from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=60)
-        except TimeoutError:
-            raise UsageError(
-                f"the scheduler at {address} has no workers; start one with `dask worker {address}`"
-            ) from None
-        yield client
+    return int(loky.cpu_count())

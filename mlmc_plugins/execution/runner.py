@@ -1,4 +1,4 @@
-"""Runs a planner's rounds until it has no more, a budget ends, or the user interrupts."""
+"""Runs a planner's rounds until it has no more, or a budget, the user or lost workers end it."""
 
 import contextlib
 import time
@@ -9,10 +9,11 @@ from typing import Literal
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.execution.crew import Crew
 from mlmc_plugins.execution.tasks import GRAIN, tasks_of
+from mlmc_plugins.execution.workers import WorkersLost
 from mlmc_plugins.ledger import Failure, Ledger
 from mlmc_plugins.sampling.sampler import Sampler
 
-Ending = Literal["done", "max_cost", "max_seconds", "interrupted"]
+Ending = Literal["done", "max_cost", "max_seconds", "interrupted", "lost_workers"]
 
 
 @dataclass
@@ -36,6 +37,8 @@ class Runner:
                     return ending
         except KeyboardInterrupt:
             return "interrupted"
+        except WorkersLost:
+            return "lost_workers"
         return "done"
 
     def _begin_round(self, planner: Planner) -> bool:

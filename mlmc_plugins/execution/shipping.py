@@ -6,36 +6,41 @@ import io
 import os
 import pickle
 import platform
-import site
 import sys
 import sysconfig
+import threading
 from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.execution.loose_code import is_loose
 from mlmc_plugins.execution.tasks import Task, perform
 from mlmc_plugins.ledger import Outcome
 from mlmc_plugins.sampling.sampler import REVISION, Job, Sampler
 from mlmc_plugins.version import __version__
+
+_registry_lock = threading.Lock()
+"""Cloudpickle has one list of the modules that travel by value, for all threads."""
 
 
 def pack(job: Job) -> bytes:
     """Code that is not installed, such as a script's or a notebook's, travels with the job."""
     buffer = io.BytesIO()
     pickler = _Pickler(buffer)
-    try:
-        pickler.dump(job)
-    except Exception as error:
-        raise UsageError(
-            f"the model or a component cannot be sent to workers ({error}); keep files, locks and "
-            "connections out of it, or use workers=1"
-        ) from error
-    finally:
-        for module in pickler.by_value:
-            cloudpickle.unregister_pickle_by_value(module)
-    return pickle.dumps(((__version__, REVISION), buffer.getvalue()))
+    with _registry_lock:
+        try:
+            pickler.dump(job)
+        except Exception as error:
+            raise UsageError(
+                f"the model or a component cannot be sent to workers ({error}); keep files, locks "
+                "and connections out of it, or use workers=1"
+            ) from error
+        finally:
+            for module in pickler.by_value:
+                cloudpickle.unregister_pickle_by_value(module)
+    return pickle.dumps((_versions(), buffer.getvalue()))
 
 
 def perform_packed(packed: bytes, task: Task, seconds: float, allowance: float) -> Outcome:
@@ -49,11 +54,13 @@ def warm_up(packed: bytes) -> None:
 @functools.lru_cache(maxsize=4)
 def _unpack(packed: bytes) -> Sampler:
     sender, job = pickle.loads(packed)
-    if sender != (__version__, REVISION):
-        raise UsageError(
-            f"a worker has mlmc-plugins {__version__} and the client has {sender[0]}; "
-            "install the same version on both"
-        )
+    # The job may hold bytecode, which would crash another Python. So it is still only bytes.
+    for name, here in _versions().items():
+        if sender[name] != here:
+            raise UsageError(
+                f"a worker has {name} {here} and the client has {sender[name]}; "
+                "use the same version on both"
+            )
     _keep_freed_memory()
     try:
         return Sampler(pickle.loads(job))
@@ -62,6 +69,15 @@ def _unpack(packed: bytes) -> Sampler:
             f"a worker cannot load the model or a component ({type(error).__name__}: {error}); "
             "install the same packages and plugins on every worker"
         ) from None
+
+
+def _versions() -> dict[str, str]:
+    """What the client and a worker must have in common."""
+    return {
+        "Python": sysconfig.get_python_version(),
+        "mlmc-plugins": __version__,
+        "the sampler's revision": str(REVISION),
+    }
 
 
 def _keep_freed_memory() -> None:
@@ -85,14 +101,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(obj, type | FunctionType):
             module = sys.modules.get(obj.__module__)
             registered = cloudpickle.list_registry_pickle_by_value()
-            if module is not None and module.__name__ not in registered and _is_loose(module):
+            if module is not None and module.__name__ not in registered and is_loose(module):
                 cloudpickle.register_pickle_by_value(module)
                 self.by_value.append(module)
         return super().reducer_override(obj)
-
-
-def _is_loose(module: ModuleType) -> bool:
-    file = getattr(module, "__file__", None) or ""
-    installed = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    ours = module.__name__.partition(".")[0] in ("mlmc_plugins", "hybrid_models")
-    return file.endswith(".py") and not ours and not file.startswith(installed)

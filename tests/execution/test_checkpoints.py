@@ -1,14 +1,13 @@
 """Stopping, going on, and refusing to mix samples of different laws."""
 
-import json
 import shutil
 import signal
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
+from execution.held_stepper import HeldOnceSaved
+from execution.process_helpers import TESTS, running, saved_cost
 
 from mlmc_plugins import UsageError, check, load_results
 from mlmc_plugins.api import fingerprints
@@ -20,36 +19,28 @@ def run(file, model="thermostat", text=None, **options):
     return check(model, text, **{"eps": 0.01, "seed": 1, "checkpoint": file, **options})
 
 
-@pytest.fixture(scope="module")
-def undisturbed():
-    return run(None, eps=0.0004, workers=1)
+HELD = """
+import pathlib, sys
+from execution.held_stepper import HeldOnceSaved
+from mlmc_plugins import check
+
+file = pathlib.Path(sys.argv[1])
+print(check("thermostat", eps=0.003, seed=1, checkpoint=file, stepper=HeldOnceSaved(file)).status)
+"""
 
 
-@pytest.mark.parametrize(("stop", "workers"), [(signal.SIGKILL, 1), (signal.SIGINT, 2)])
-def test_a_stopped_run_resumes_to_exactly_the_undisturbed_result(
-    tmp_path, undisturbed, stop, workers
-):
+@pytest.mark.parametrize(
+    ("stop", "printed"), [(signal.SIGKILL, ""), (signal.SIGINT, "interrupted\n")]
+)
+def test_a_stopped_run_resumes_to_exactly_the_undisturbed_result(tmp_path, stop, printed):
     file = tmp_path / "run.json"
-    line = f"check thermostat --eps 0.0004 --seed 1 --workers {workers} --json --checkpoint"
-    command = [sys.executable, "-m", "mlmc_plugins", *line.split(), file]
-
-    def saved_cost():
-        runs = json.loads(file.read_text())["content"]["runs"] if file.exists() else []
-        return sum(run["ledger"]["cost"] for run in runs)
-
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        while process.poll() is None and saved_cost() < 1e6:
-            time.sleep(0.01)
-        process.send_signal(stop)
-        output, errors = process.communicate()
-    assert 0 < saved_cost() < undisturbed.cost
-    assert b"Traceback" not in errors
-    if stop == signal.SIGINT:
-        assert (process.returncode, json.loads(output)["results"][0]["status"]) == (
-            130,
-            "interrupted",
-        )
-    resumed = run(file, eps=0.0004, seed=None)
+    with running("", file, program=[sys.executable, "-c", HELD], PYTHONPATH=TESTS) as job:
+        job.wait_until(lambda: saved_cost(file))
+        job.signal_all(stop)
+        assert job.finish()[1] == printed
+    undisturbed = run(None, eps=0.003, stepper=HeldOnceSaved(), workers=1)
+    assert 0 < saved_cost(file) < undisturbed.cost
+    resumed = run(file, eps=0.003, stepper=HeldOnceSaved(), seed=None)
     assert (resumed.levels, resumed.cost, resumed.seed) == (undisturbed.levels, undisturbed.cost, 1)
 
 

@@ -1,21 +1,23 @@
 """One seed gives one result, whoever does the work."""
 
+import functools
 import json
 import subprocess
 import sys
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 
-import loky
 import numpy as np
 import pytest
-from distributed import Client
+from execution.dask_helpers import local_dask
+from execution.held_stepper import HeldInWorkers
+from execution.process_helpers import wait_until
 
 from hybrid_models import batched, build
 from mlmc_plugins import SimulationError, UsageError, check, hookimpl
 from mlmc_plugins.execution import crew
+from mlmc_plugins.execution.pool import Pool
 
 LONG = {"method": "fixed", "steps": 64, "samples": [15 * 10**5, 5 * 10**4], "seed": 1}
 
@@ -34,33 +36,11 @@ def long_alone():
     return essence(check("thermostat", workers=1, **LONG))
 
 
-@dataclass
-class Cluster:
-    address: str
-    client: Client
-    workers: list
-
-
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
-    folder, processes = tmp_path_factory.mktemp("dask"), []
-
-    def start(*arguments):
-        loopback = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
-        command = [sys.executable, "-m", "dask", *arguments, *loopback]
-        processes.append(subprocess.Popen(command, cwd=folder, stderr=subprocess.DEVNULL))
-
-    try:
-        start("scheduler", "--port", "0", "--scheduler-file", "address")
-        with Client(scheduler_file=folder / "address", timeout=60, set_as_default=False) as client:
-            for _ in range(2):
-                start("worker", client.scheduler.address, "--nthreads", "1", "--no-nanny")
-            client.wait_for_workers(2, timeout=60)
-            yield Cluster(client.scheduler.address, client, processes[1:])
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    with local_dask(tmp_path_factory.mktemp("dask")) as dask:
+        dask.add_worker()
+        yield dask
 
 
 def test_any_executor(alone):
@@ -72,7 +52,10 @@ def test_its_own_processes(monkeypatch, long_alone):
     shared, share_out = [], crew.Crew._shared_out
     monkeypatch.setattr(crew.Crew, "_shared_out", lambda *a: shared.append(1) or share_out(*a))
     monkeypatch.setattr(crew, "_WORTH_WORKERS", 0)
-    loky.get_reusable_executor(2, timeout=10).submit(check, "thermostat", eps=0.1).result()
+    monkeypatch.setattr(crew, "_WORTH_SENDING", 0)
+    pool = Pool.acquire(2)  # A warm one is left for the run, which could else end before it starts.
+    pool.submit(functools.partial(check, "thermostat", eps=0.1)).result()
+    pool.release()
     assert essence(check("thermostat", workers=2, **LONG)) == long_alone
     assert shared
 
@@ -118,12 +101,13 @@ def test_what_cannot_travel_or_run_says_so(cluster):
         check("gbm", "E=? [ final(log(-S), 1) ]", executor=cluster.client, **LONG)
 
 
-def test_a_lost_worker_changes_nothing(cluster, long_alone):
+def test_a_lost_worker_changes_nothing(cluster, tmp_path):
+    doomed, stepper = cluster.add_worker(), HeldInWorkers(tmp_path)
+    options = {"stepper": stepper, "method": "fixed", "steps": 8, "samples": [9000] * 4, "seed": 1}
     with ThreadPoolExecutor(1) as background:
-        running = background.submit(check, "thermostat", executor=cluster.client, **LONG)
-        while not (running.done() or all(cluster.client.processing().values())):
-            time.sleep(0.01)
-        assert not running.done()
-        cluster.workers[0].kill()
-        assert essence(running.result()) == long_alone
+        running = background.submit(check, "thermostat", executor=cluster.client, **options)
+        wait_until(lambda: stepper.is_holding(doomed.pid))
+        doomed.kill()
+        stepper.let_go()
+        assert essence(running.result()) == essence(check("thermostat", workers=1, **options))
     assert len(cluster.client.nthreads()) == 1

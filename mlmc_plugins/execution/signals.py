@@ -1,0 +1,77 @@
+"""The two requests to stop: Ctrl-C, and the SIGTERM of a batch queue.
+
+Python runs signal handlers in the main thread alone, so elsewhere none is installed.
+"""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from types import FrameType
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_ECHO_SECONDS = 5.0
+"""A SIGTERM this soon after the last is the same request.
+
+``timeout`` and job scripts signal both the process and its group, and a second interrupt would
+cut short the saving and printing.
+"""
+
+
+@contextlib.contextmanager
+def sigterm_as_interrupt() -> Iterator[None]:
+    """SIGTERM raises KeyboardInterrupt, unless the program handles or ignores it itself."""
+    last = -math.inf
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        nonlocal last
+        if time.monotonic() - last > _ECHO_SECONDS:
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    unclaimed = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    with _handling([signal.SIGTERM] if unclaimed else [], interrupt):
+        yield
+
+
+@contextlib.contextmanager
+def stops_deferred() -> Iterator[None]:
+    """A request to stop takes effect when the block ends.
+
+    Processes and threads that are started in the block never receive one: they inherit the mask.
+    """
+    received: list[int] = []
+    handled = [number for number in STOP_SIGNALS if callable(signal.getsignal(number))]
+    try:
+        # The mask alone is not enough: any other thread can take the signal on Python's behalf.
+        with _handling(handled, lambda number, frame: received.append(number)), _masked():
+            yield
+    finally:
+        for number in received:
+            signal.raise_signal(number)
+
+
+@contextlib.contextmanager
+def _handling(
+    numbers: Iterable[int], handler: Callable[[int, FrameType | None], None]
+) -> Iterator[None]:
+    with contextlib.ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():
+            for number in numbers:
+                restore.callback(signal.signal, number, signal.getsignal(number))
+                signal.signal(number, handler)
+        yield
+
+
+@contextlib.contextmanager
+def _masked() -> Iterator[None]:
+    if not hasattr(signal, "pthread_sigmask"):  # Windows.
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
