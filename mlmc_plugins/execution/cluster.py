@@ -25,6 +25,8 @@ _SILENT_SECONDS = 10.0
 """A scheduler that has not answered for this long is more than busy, and is worth a warning."""
 _CLOSE_SECONDS = 2
 """A scheduler that is there takes its leave in milliseconds."""
+_CLIENT_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core")
+"""Of the client, its stream to the scheduler, and its other connections."""
 
 
 class Cluster(Workers):
@@ -162,12 +164,11 @@ def _dask_logs_muted() -> Iterator[None]:
     def drop(record: logging.LogRecord) -> bool:
         return False
 
-    logger = logging.getLogger("distributed.client")
-    logger.addFilter(drop)
-    try:
+    with contextlib.ExitStack() as restore:
+        for name in _CLIENT_LOGGERS:
+            logging.getLogger(name).addFilter(drop)
+            restore.callback(logging.getLogger(name).removeFilter, drop)
         yield
-    finally:
-        logger.removeFilter(drop)
 
 
 def _wait_seconds() -> float:
