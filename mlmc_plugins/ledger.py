@@ -13,7 +13,36 @@ from typing import Literal
 
 from mlmc_plugins.moments import Moments
 
-Kind = Literal["single", "pair", "survey"]
+Kind = Literal["single", "pair"]
+Stability = Literal["explicit", "stable", "solves"]
+"""Whether a stepper's steps must resolve every rate; all but those of decay; or none, because it
+solves the equation exactly."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """How the levels are laid out. Unless the user gives the steps, a pilot decides it."""
+
+    coarsest: float
+    """The number of cells from 0 to the horizon on level 0."""
+    uniform: bool
+    """Whether every step is a whole cell. Otherwise steps follow the state."""
+    stability: Stability = "explicit"
+    exact: bool = False
+    """Whether level 0 has no bias."""
+    lowest: int = 0
+    """The coarsest level that may be used."""
+    trusted_above: int = 0
+    """Only the corrections above this level are evidence about the bias."""
+    best_order: float = 2.0
+    """No bias is taken to fall faster than this, whatever the stepper declares."""
+    steps: float = 1.0
+    events: float = 0.0
+    """A path of level l takes about ``events + steps * 2**l`` path-steps."""
+    spread: float = 0.0
+    """Of the quantity that a smoother would act on."""
+    guess: tuple[float, ...] | None = None
+    """The pilot's mean at each point, for a run that ends before it has anything better."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +51,7 @@ class Problem:
 
     steps: Callable[[int], int]
     """The number of steps on a level."""
+    tuning: Tuning
     points: int = 1
     """How many quantities each sample gives."""
     binary: bool = False
@@ -39,10 +69,7 @@ class Problem:
 
 @dataclass(frozen=True)
 class Request:
-    """Samples of one path on a level, or of a pair on it and the one below.
-
-    A survey looks at a few pairs whose *coarse* path is on the level.
-    """
+    """Samples of one path on a level, or of a pair on it and the one below."""
 
     kind: Kind
     level: int
@@ -99,19 +126,6 @@ class Stats:
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Whether a level's steps are short enough to learn anything from."""
-
-    rough: str | None
-    """What changes too much within one step, if anything does."""
-    shifted: str | None
-    """Why the next levels' means may say nothing about the bias, if there is a reason."""
-    spread: float
-    """Of the quantity that a smoother would act on."""
-    means: tuple[float, ...]
-
-
-@dataclass(frozen=True)
 class Failure:
     """A path broke down. With fewer than ``patience`` steps, the steps may be to blame."""
 
@@ -122,15 +136,16 @@ class Failure:
 @dataclass(frozen=True)
 class Outcome:
     cost: int
-    result: Stats | Survey | Failure | None
+    result: Stats | Failure | None
     """None if the work was cut off by a budget."""
 
 
 @dataclass
 class Ledger:
+    tuning: Tuning | None = None
+    """None until the pilot has run."""
     singles: dict[int, Stats] = field(default_factory=dict)
     pairs: dict[int, Stats] = field(default_factory=dict)
-    surveys: dict[int, Survey] = field(default_factory=dict)
     failures: dict[int, Failure] = field(default_factory=dict)
     cost: int = 0
     rounds: int = 0
@@ -152,7 +167,5 @@ class Ledger:
         if isinstance(result, Stats):
             book = self.singles if request.kind == "single" else self.pairs
             book[level] = book[level].merged(result) if level in book else result
-        elif isinstance(result, Survey):
-            self.surveys[level] = result
         elif isinstance(result, Failure):
             self.failures[level] = result

@@ -18,6 +18,23 @@ class Moments:
     table: Array
     """For each column: the mean, the sums of the 2nd to 4th powers about it, and the extremes."""
 
+    @classmethod
+    def of(cls, columns: Array) -> Moments:
+        """``columns`` has the samples along its last axis. Equal samples have no spread at all."""
+        deviations = columns - columns[:, :1]
+        excess = deviations.mean(axis=1)
+        deviations -= excess[:, None]
+        squares = deviations * deviations
+        sums = [np.einsum("ij,ij->i", squares, other) for other in (deviations, squares)]
+        rows = [
+            columns[:, 0] + excess,
+            squares.sum(axis=1),
+            *sums,
+            columns.min(axis=1),
+            columns.max(axis=1),
+        ]
+        return cls(columns.shape[1], np.array(rows))
+
     def mean(self, column: int = 0) -> float:
         return float(self.table[MEAN, column])
 

@@ -6,10 +6,10 @@ state between calls and draws no random numbers of its own. If it is a dataclass
 its options.
 """
 
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from typing import Literal, Protocol
 
-from mlmc_plugins.records import Array, Coupled, Instant, Segment, Source, Step
+from mlmc_plugins.records import Array, Coupled, Instant, Noise, Segment, Source, Step
 
 
 class Stepper(Protocol):
@@ -20,12 +20,18 @@ class Stepper(Protocol):
     noise: Literal["general", "commutative", "additive"] = "general"
     """The widest class of noise for which it converges. Other models are refused."""
     needs: Set[str] = frozenset()
-    """``"area"`` for Lévy areas."""
+    """``"area"`` for Lévy areas, and ``"time_integral"`` for the integral of W over the step."""
     strong_order: float = 0.5
     """On general noise."""
     commutative_order: float | None = None
     """The strong order on commutative noise, if that is higher."""
     weak_order: float = 1.0
+    noiseless_order: float | None = None
+    """The order on an equation with no noise, if that is higher than the weak order."""
+    stable: bool | None = None
+    """Whether a decay of any speed stays bounded with any step. If None, the host measures it."""
+    positive_only: bool = False
+    """Whether it is only for states whose variables with an equation are all positive."""
 
     def step(self, step: Step) -> Array:
         """(d, n): a new array with the state after the step."""
@@ -38,9 +44,18 @@ class Coupling(Protocol):
     """Which of a stepper's ``needs`` it can serve."""
     cancels_area: bool = False
     """Whether it keeps the level variance falling fast when a stepper omits the Lévy areas."""
+    traceable: bool = False
+    """Whether the host may run it once on symbols, and compile that, as for a functional."""
 
     def couple(self, source: Source) -> Coupled:
         """The noise of one coarse step, and of the two fine steps in it."""
+
+    def first_level(self, source: Source) -> Sequence[Noise]:
+        """Optional: one step's noise for each path of a sample on the first level.
+
+        The sample is the mean over those paths.
+        """
+        return [source.draw()]
 
 
 class Functional(Protocol):
@@ -59,6 +74,16 @@ class Functional(Protocol):
     """
     arguments: tuple[str, ...] = ()
     """The names of its further arguments, after the expression and the horizon."""
+    traceable: bool = False
+    """Whether the host may run ``start`` and ``update`` once on symbols, and compile that.
+
+    They must then use only arithmetic and NumPy's elementwise functions, with no ``if`` on a value.
+    """
+    exact_degree: float | None = None
+    """``update`` makes no error on a segment that is a polynomial in time of up to this degree.
+
+    Infinity means on any segment, and None on none.
+    """
 
     def start(self, first: Instant) -> Array:
         """A new array with the state at time 0."""

@@ -8,36 +8,67 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from mlmc_plugins.sampling.dynamics import Dynamics
-
 Array: TypeAlias = NDArray[np.float64]
+Expressions: TypeAlias = NDArray[np.object_]
+NoiseClass: TypeAlias = Literal["additive", "commutative", "general"]
 
 
 @dataclass(frozen=True)
 class Symbols:
     """A step in symbols, for ``Step.compiled``.
 
-    The arrays hold expressions, which take ``+ - * / **``, ``abs`` and ``@``.
+    The arrays hold expressions, which take ``+ - * / **``, ``abs`` and ``@``. Equal expressions
+    are one object.
     """
 
-    x: NDArray[np.object_]
+    x: Expressions
     """(d,)"""
     t: Any
     dt: Any
-    dW: NDArray[np.object_]
+    dW: Expressions
     """(m,)"""
-    drift: NDArray[np.object_]
+    drift: Expressions
     """(d,)"""
-    diffusion: NDArray[np.object_]
+    diffusion: Expressions
     """(d, m)"""
-    along: Callable[[NDArray[np.object_], NDArray[np.object_]], NDArray[np.object_]]
+    along: Callable[[Expressions, Expressions], Expressions]
     """``along(values, direction)``: the derivative of each value as x moves in that direction."""
+    area: Expressions | None
+    """(m, m): as in ``Step``."""
+    time_integral: Expressions | None
+    """(m,): as in ``Step``."""
+    noise: NoiseClass
+    """The model's class of noise."""
+    jacobian: Callable[[], Expressions]
+    """(d, d): the derivative of drift i in x[j]."""
+    in_time: Callable[[Expressions], Expressions]
+    """``in_time(values)``: the derivative of each value in t."""
+    at: Callable[[Expressions, Expressions, Any], Expressions]
+    """``at(values, x, t)``: the values at another state and time."""
+    solve: Callable[[Expressions, Expressions], Expressions]
+    """``solve(matrix, vector)``: by elimination in the order given, which keeps it sparse."""
+    where: Callable[[Any, Expressions, Expressions], Expressions]
+    """``where(condition, a, b)``: all of a if the one condition holds, and otherwise all of b."""
+
+
+Formula: TypeAlias = Callable[[Symbols], Expressions]
+
+
+class Equations(Protocol):
+    """The host's side of ``Step``."""
+
+    def drift(self, x: Array, t: Array, mode: Array) -> Array: ...
+
+    def diffusion(self, x: Array, t: Array, mode: Array) -> Array: ...
+
+    def jacobian(self, x: Array, t: Array, mode: Array) -> Array: ...
+
+    def apply(self, formula: Formula, step: Step) -> Array: ...
 
 
 @dataclass(slots=True)
@@ -55,22 +86,28 @@ class Step:
     area: Array | None
     """(m, m, n): the Lévy areas (I[j, k] - I[k, j]) / 2, if the stepper needs ``"area"``."""
     _mode: Array = field(repr=False)
-    _dynamics: Dynamics = field(repr=False)
+    _equations: Equations = field(repr=False)
+    time_integral: Array | None = None
+    """(m, n): the integral of W(s) - W(t) over the step, if the stepper needs ``"time_integral"``."""
 
     def drift(self, x: Array | None = None, t: Array | None = None) -> Array:
         """(d, n): the drift, in the stepper's calculus. By default at the start."""
-        return self._dynamics.drift(self.x if x is None else x, self._time(t), self._mode)
+        return self._equations.drift(self.x if x is None else x, self._time(t), self._mode)
 
     def diffusion(self, x: Array | None = None, t: Array | None = None) -> Array:
         """(d, m, n): the diffusion matrix. By default at the start."""
-        return self._dynamics.diffusion(self.x if x is None else x, self._time(t), self._mode)
+        return self._equations.diffusion(self.x if x is None else x, self._time(t), self._mode)
 
-    def compiled(self, formula: Callable[[Symbols], NDArray[np.object_]]) -> Array:
+    def jacobian(self, x: Array | None = None, t: Array | None = None) -> Array:
+        """(d, d, n): the derivative of drift i in x[j]. By default at the start."""
+        return self._equations.jacobian(self.x if x is None else x, self._time(t), self._mode)
+
+    def compiled(self, formula: Formula) -> Array:
         """(d, n): a formula for the next state, run as one compiled loop.
 
         The formula is called once for each model, so pass the same function or method each time.
         """
-        return self._dynamics.formula(formula)(self.x, self._mode, self.t, self.dt, self.dW)
+        return self._equations.apply(formula, self)
 
     def _time(self, t: Array | None) -> Array:
         return self.t if t is None else t
@@ -85,19 +122,17 @@ class Noise:
     """(m, n): the Wiener increments."""
     area: Array | None = None
     """(m, m, n): the Lévy areas, if the stepper needs them."""
-    _swings: tuple[Array, Array] | None = field(default=None, repr=False)
-    """How far each Wiener process strays between the ends; see ``sampling.touches``."""
+    _key: Array | None = field(default=None, repr=False)
+    """(n,): decides what the Wiener processes do between the ends."""
     _halves: tuple[Noise, Noise] | None = field(default=None, repr=False)
 
     def then(self, later: Noise) -> Noise:
         """The noise of this step and the next one, taken as a single step."""
-        dt, dW = self.dt + later.dt, self.dW + later.dW
-        if self.area is None or later.area is None:
-            return Noise(dt, dW, None, self._swings, (self, later))
-        cross = self.dW[:, None] * later.dW
-        area = self.area + later.area + (cross - cross.transpose(1, 0, 2)) / 2
-        # The area depends on the midpoint, so events that did too would not have a fine step's law.
-        return Noise(dt, dW, area, self._swings)
+        area = None
+        if self.area is not None and later.area is not None:
+            cross = self.dW[:, None] * later.dW
+            area = self.area + later.area + (cross - cross.transpose(1, 0, 2)) / 2
+        return Noise(self.dt + later.dt, self.dW + later.dW, area, self._key, (self, later))
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,25 +2,22 @@
 
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Unpack
-
-import numpy as np
 
 from hybrid_models.expressions.expr import Expr
 from hybrid_models.properties.reader import parse_quantity
 from mlmc_plugins.api.estimation import Question, answer
 from mlmc_plugins.api.options import Options, whole
-from mlmc_plugins.api.scouting import stable_level
+from mlmc_plugins.api.points import chosen_points
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result
-from mlmc_plugins.sampling.quantity import of_functionals
+from mlmc_plugins.sampling.watching.quantity import of_functionals
 
 DEFAULT_POINTS, MOST_POINTS = 41, 1000
-_SCOUTS = 1000
 
 
 def cdf(
@@ -45,16 +42,24 @@ def cdf(
     session.settings.check_method()
     if not isinstance(functional, str):
         raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
-    value, scouting, stepwise = parse_quantity(session.model, functional), 0, False
+    value, budget, chosen = parse_quantity(session.model, functional), session.budget(), None
+
+    def texts(thresholds: Sequence[float]) -> list[str]:
+        return [f"P=? [ {_operand(functional, value)} <= {s!r} ]" for s in thresholds]
+
     if at is None:
         count = DEFAULT_POINTS if points is None else whole("points", points, least=2)
-        at, stepwise, scouting = _bulk(session, value, _allowed(count))
+        chosen = chosen_points(session, value, _allowed(count), texts, budget)
+        at = chosen.at
     thresholds = _checked(at)
     quantity = of_functionals(session.model, [value <= s for s in thresholds], session.functional)
-    texts = [f"P=? [ {_operand(functional, value)} <= {s!r} ]" for s in thresholds]
-    (results,) = answer(session, [Question(texts, replace(quantity, margin=None), True)])
-    results = [replace(r, cost=r.cost + scouting) for r in _monotone(results)]
-    return Distribution(functional, tuple(thresholds), tuple(results), stepwise)
+    kept = None if chosen is None else chosen._asdict()
+    question = Question(
+        texts(thresholds), replace(quantity, margin=None), True, points=kept, spent=budget.cost
+    )
+    (results,) = answer(session, [question])
+    stepwise = chosen is not None and chosen.stepwise
+    return Distribution(functional, tuple(thresholds), tuple(_monotone(results)), stepwise)
 
 
 def _operand(text: str, value: Expr) -> str:
@@ -73,31 +78,6 @@ def _allowed(count: int) -> int:
     if not 0 < count <= MOST_POINTS:
         raise UsageError(f"ask for 1 to {MOST_POINTS} points, not {count}")
     return count
-
-
-def _bulk(session: Session, value: Expr, count: int) -> tuple[list[float], bool, int]:
-    """Points that span all but the outer half percent, whether they are a count's, and their cost.
-
-    Their seed is fixed, so that a checkpoint finds the same points again.
-    """
-    sampler = session.sampler(of_functionals(session.model, [value], session.functional), seed=0)
-    level, cost = stable_level(session, sampler)
-    # A lone path has no spread to hide its bias in, so it takes finer steps.
-    least, scouts = (5, _SCOUTS) if sampler.problem.random else (11, 1)
-    values, spent = sampler.values(max(level + 2, least), scouts)
-    low, high = np.quantile(values, [0.005, 0.995])
-    if 0 < high - low < count - 3 and not (values % 1).any():
-        return np.arange(math.floor(low) - 1.0, math.ceil(high) + 1).tolist(), True, cost + spent
-    if high - low <= 1e-12 * abs(high):
-        low, high = low + np.array([-0.1, 0.11]) * (abs(low) or 1)
-    digits = 1 - math.floor(math.log10((high - low) / (count - 1)))
-    start = round(math.floor(low * 10.0 ** (digits - 1)) / 10.0 ** (digits - 1), digits - 1)
-    step = math.ceil((high - start) / (count - 1) * 10.0**digits) / 10.0**digits
-    points = [round(start + i * step, digits) for i in range(count)]
-    if value.op == "call" and "exit" in session.functional(value.value).declared("needs"):
-        horizon = value.args[1].value
-        points = [min(s, round(horizon - 10.0**-digits, digits)) for s in points]
-    return points, False, cost + spent
 
 
 def _monotone(results: list[Result]) -> list[Result]:

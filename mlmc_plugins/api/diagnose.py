@@ -4,10 +4,10 @@ import time
 from typing import Unpack
 
 from mlmc_plugins.api.options import SamplingOptions, whole
-from mlmc_plugins.api.scouting import stable_level
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.drivers.convergence import Convergence, rates, remarks
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.version import __version__
 
@@ -37,14 +37,12 @@ def diagnose(
     if not session.auto and session.smoother.declared("order") and settings.delta is None:
         raise UsageError(f"the smoother {session.smoother.name} has no effect here without delta")
     samples = _counts(settings.samples or (DEFAULT_SAMPLES,), levels)
-    sampler, scouting = session.sampler(quantity), 0
-    if settings.steps is None:
-        level, scouting = stable_level(session, sampler)
-        sampler = session.sampler(quantity, coarsest=2**level)
+    budget = session.budget()
+    sampler = session.scouting_sampler(quantity, budget)
     if not sampler.problem.random:
         samples = (1,) * len(samples)
     study = Convergence(sampler.problem, samples, settings.delta)
-    finished = session.run(sampler, study, question.text)
+    finished = session.run(sampler, study, question.text, Ledger(cost=budget.cost), budget.deadline)
     table = study.table(finished.ledger)
     alpha, beta, gamma = rates(table)
     interrupted = finished.ending == "interrupted"
@@ -60,8 +58,8 @@ def diagnose(
         complete=not cut,
         interrupted=interrupted,
         delta=settings.delta,
-        cost=finished.cost + scouting,
-        components=session.components(quantity, smoothed=settings.delta is not None),
+        cost=finished.cost,
+        components=session.components(sampler.job, smoothed=settings.delta is not None),
         settings=session.record() | {"levels": len(samples)},
         seed=session.seed,
         version=__version__,

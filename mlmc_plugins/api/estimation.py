@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.session import Finished, Session
@@ -14,10 +15,15 @@ from mlmc_plugins.drivers.fixed import Fixed
 from mlmc_plugins.drivers.paper import Paper
 from mlmc_plugins.drivers.standing import PROBABILITY_EPS
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.checkpoint import Checkpoint
-from mlmc_plugins.ledger import Ledger, Problem
+from mlmc_plugins.execution.checkpoint import Checkpoint, Subject
+from mlmc_plugins.execution.runner import Ending
+from mlmc_plugins.host.options import Spec
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.ledger import Ledger, Problem, Tuning
 from mlmc_plugins.results.result import Relation, Result
-from mlmc_plugins.sampling.quantity import Quantity
+from mlmc_plugins.sampling.levels.paths import CutOff
+from mlmc_plugins.sampling.levels.sampler import Job, Sampler
+from mlmc_plugins.sampling.watching.quantity import Quantity
 from mlmc_plugins.version import __version__
 
 _ENDINGS = {
@@ -35,6 +41,10 @@ class Question:
     probability: bool
     relation: Relation | None = None
     bound: float = 0.0
+    points: Mapping[str, Any] | None = None
+    """For a checkpoint to keep."""
+    spent: int = 0
+    """The path-steps that it took to frame the question."""
 
 
 def answer(session: Session, questions: Sequence[Question]) -> Iterator[list[Result]]:
@@ -54,34 +64,72 @@ def _answer_each(
 ) -> Iterator[list[Result]]:
     for index, question in enumerate(questions):
         began = time.monotonic()
-        sampler = session.sampler(question.quantity)
-        driver, label = _driver(session, question, sampler.problem), question.texts[0]
-        if checkpoint is None:
-            finished = session.run(sampler, driver, label)
-        elif (closure := checkpoint.closed[index]) is not None:
-            ledger = checkpoint.ledgers[index]
-            finished = Finished(ledger, "done", ledger.cost, (closure,))
-        else:
-
-            def save(ledger: Ledger, now: bool, index: int = index) -> None:
-                checkpoint.save(index, ledger, now=now)
-
-            finished = session.run(sampler, driver, label, checkpoint.ledgers[index], save)
-            finished = replace(finished, warnings=(*finished.warnings, *checkpoint.warnings))
+        sampler, driver, finished = _answer(session, question, checkpoint, index)
         estimates = driver.conclude(finished.ledger)
         seconds = time.monotonic() - began
         yield [
-            _result(session, question, text, estimate, finished, seconds)
+            _result(session, question, sampler.job, text, estimate, finished, seconds)
             for text, estimate in zip(question.texts, estimates, strict=True)
         ]
         if finished.ending == "interrupted":
             return
 
 
+def _answer(
+    session: Session, question: Question, checkpoint: Checkpoint | None, index: int
+) -> tuple[Sampler, Driver, Finished]:
+    ledger = Ledger() if checkpoint is None else checkpoint.ledgers[index]
+    stepper, budget = session.stepper or _kept_stepper(session, checkpoint, index), session.budget()
+    budget.cost = question.spent
+    if ledger.tuning is not None:
+        sampler = session.sampler(question.quantity, stepper, ledger.tuning)
+    else:
+        try:
+            sampler = session.tuned_sampler(question.quantity, stepper, budget)
+        except (CutOff, KeyboardInterrupt) as stop:
+            sampler = session.sampler(question.quantity, stepper, Tuning(1, uniform=True))
+            ending: Ending = budget.exhausted if isinstance(stop, CutOff) else "interrupted"
+            return (
+                sampler,
+                _driver(session, question, sampler.problem),
+                Finished(ledger, ending, budget.cost, ()),
+            )
+        ledger = Ledger(sampler.job.tuning, cost=budget.cost)
+    driver, label = _driver(session, question, sampler.problem), question.texts[0]
+    if checkpoint is None:
+        return sampler, driver, session.run(sampler, driver, label, ledger, budget.deadline)
+    if closure := checkpoint.closure(index, _subject(session, question, sampler.job.stepper)):
+        return sampler, driver, Finished(ledger, "done", ledger.cost, (closure,))
+
+    def save(ledger: Ledger, now: bool) -> None:
+        checkpoint.save(index, ledger, now=now)
+
+    finished = session.run(sampler, driver, label, ledger, budget.deadline, save)
+    return sampler, driver, replace(finished, warnings=(*finished.warnings, *checkpoint.warnings))
+
+
+def _kept_stepper(session: Session, checkpoint: Checkpoint | None, index: int) -> Selected | None:
+    """A checkpoint keeps the stepper that it was made with."""
+    if checkpoint is None or (kept := checkpoint.stepper(index)) is None:
+        return None
+    if kept["plugin"] is None:
+        raise UsageError(
+            f"the checkpoint was made with the stepper {kept['class']}; give that again"
+        )
+    return session.registry.select(
+        "stepper", str(Spec(kept["plugin"], kept["name"], kept["options"]))
+    )
+
+
+def _subject(session: Session, question: Question, stepper: Selected | None) -> Subject:
+    subject = fingerprints.of_question(session, question.texts, question.quantity, stepper)
+    return replace(subject, points=question.points)
+
+
 def _open_checkpoint(session: Session, questions: Sequence[Question]) -> Checkpoint | None:
     if (path := session.options.get("checkpoint")) is None:
         return None
-    subjects = [fingerprints.of_question(session, q.texts, q.quantity) for q in questions]
+    subjects = [_subject(session, question, session.stepper) for question in questions]
     model, given = fingerprints.of_model(session.model), session.settings.seed is not None
     checkpoint = Checkpoint(Path(path), model, subjects, session.seed, given)
     session.seed = checkpoint.seed
@@ -134,6 +182,7 @@ def _driver(session: Session, question: Question, problem: Problem) -> Driver:
 def _result(
     session: Session,
     question: Question,
+    job: Job,
     text: str,
     estimate: Estimate,
     finished: Finished,
@@ -164,7 +213,7 @@ def _result(
         cost=finished.cost,
         levels=estimate.levels,
         delta=estimate.delta,
-        components=session.components(question.quantity, smoothed=estimate.delta is not None),
+        components=session.components(job, smoothed=estimate.delta is not None),
         settings=session.record(),
         seed=session.seed,
         version=__version__,

@@ -7,8 +7,9 @@ from hybrid_models import Model
 from hybrid_models.expressions.expr import ZERO, Expr, const, digest, node
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.execution.checkpoint import Fingerprint, Subject
-from mlmc_plugins.sampling.quantity import Quantity
-from mlmc_plugins.sampling.sampler import REVISION
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.sampling.levels.sampler import REVISION
+from mlmc_plugins.sampling.watching.quantity import Quantity
 
 
 def of_model(model: Model) -> Fingerprint:
@@ -26,19 +27,22 @@ def of_model(model: Model) -> Fingerprint:
     return Fingerprint(_hash(digest(parts), names, values), text)
 
 
-def of_question(session: Session, texts: Sequence[str], quantity: Quantity) -> Subject:
+def of_question(
+    session: Session, texts: Sequence[str], quantity: Quantity, stepper: Selected | None
+) -> Subject:
     parts = [*quantity.payoffs]
     parts += [
-        _labelled("watch", None, w.goal, const(w.start), const(w.end)) for w in quantity.watches
+        _labelled("watch", None, w.goal, const(w.start), const(w.end)) for w in quantity.monitors
     ]
     components = {
-        "stepper": session.stepper,
+        **({} if stepper is None else {"stepper": stepper}),
         "coupling": session.coupling,
         "smoother": session.smoother,
         **{f"functional {call.node.value}": call.functional for call in quantity.calls},
     }
     settings = session.settings
     choices = {key: getattr(settings, key) for key in ("method", "crossing", "steps", "delta")}
+    choices["stepper"] = None
     revisions: dict[str, object] = {"the sampler": REVISION}
     for role, selected in components.items():
         choices[role] = identity = selected.describe()
@@ -46,8 +50,12 @@ def of_question(session: Session, texts: Sequence[str], quantity: Quantity) -> S
         if selected.origin.plugin != "builtin":  # The sampler's revision speaks for built-ins.
             revisions[f"the version of the {role}"] = version
     choices["automatic smoothing"] = session.auto
-    fingerprint = Fingerprint(_hash(digest(parts), quantity.knots), _hash(*texts))
+    fingerprint = Fingerprint(_hash(digest(parts), quantity.knots), of_texts(texts))
     return Subject(texts[0], fingerprint, choices, revisions)
+
+
+def of_texts(texts: Sequence[str]) -> str:
+    return _hash(*texts)
 
 
 def _labelled(op: str, label: object, *args: Expr) -> Expr:

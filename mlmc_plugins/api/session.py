@@ -5,7 +5,7 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
 import hybrid_models
@@ -23,12 +23,14 @@ from mlmc_plugins.host.compatibility import check_combination
 from mlmc_plugins.host.kinds import Kind
 from mlmc_plugins.host.registry import Registry
 from mlmc_plugins.host.selected import Selected
-from mlmc_plugins.ledger import Ledger
+from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.output.progress import progress_bar
-from mlmc_plugins.sampling import quantity as quantities
-from mlmc_plugins.sampling.dynamics import Dynamics
-from mlmc_plugins.sampling.quantity import Quantity
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.levels.paths import Budget, CutOff
+from mlmc_plugins.sampling.levels.sampler import Job, Sampler
+from mlmc_plugins.sampling.levels.tuning import Tuner
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.watching import quantity as quantities
+from mlmc_plugins.sampling.watching.quantity import Quantity
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]
 DEFAULT_MAX_COST = 2e10
@@ -51,13 +53,18 @@ class Session:
         self.seed = secrets.randbits(32) if self.settings.seed is None else self.settings.seed
         third_party = options.get("third_party", True)
         self.registry = Registry(options.get("plugins") or (), third_party=third_party)
-        self.stepper = self._select("stepper", "euler")
+        self.stepper = self._given_stepper()
+        """None if it is left to ``auto``."""
         self.coupling = self._select("coupling", "brownian")
         self.auto = options.get("smoother") in (None, "auto")
         """Whether the smoother is left to the driver."""
         self.smoother = self._select("smoother", "cubic")
         dynamics = Dynamics(self.model)
-        notes = check_combination(self.stepper, self.coupling, dynamics.noise_class)
+        notes = (
+            check_combination(self.stepper, self.coupling, dynamics.noise_class)
+            if self.stepper
+            else ()
+        )
         self.warnings = (*self.model.warnings, *notes)
         self.max_cost = self.settings.max_cost or _default_max_cost(dynamics)
 
@@ -66,6 +73,18 @@ class Session:
         if spec is None or (kind == "smoother" and self.auto):
             return self.registry.default(kind, default)
         return self.registry.select(kind, spec)
+
+    def _given_stepper(self) -> Selected | None:
+        """A plugin's stepper that is called ``auto`` keeps its name."""
+        spec = self.options.get("stepper")
+        if spec is None or (
+            isinstance(spec, str) and spec == "auto" and not self.registry.offers("stepper", spec)
+        ):
+            return None if self.settings.method == "adaptive" else self.builtin_stepper("euler")
+        return self.registry.select("stepper", spec)
+
+    def builtin_stepper(self, name: str) -> Selected:
+        return self.registry.default("stepper", name)
 
     def read(self, text: str | None) -> Property:
         """A property by name or text; by default the model's only one."""
@@ -90,21 +109,55 @@ class Session:
     def functional(self, name: str) -> Selected:
         return self.registry.select("functional", name)
 
-    def sampler(self, quantity: Quantity, **changes: Any) -> Sampler:
-        components = self.stepper, self.coupling, self.smoother
-        crossing, coarsest = self.settings.crossing, self.settings.steps or 1
-        job = Job(self.model, quantity, *components, crossing, coarsest, self.seed)
-        return Sampler(replace(job, **changes))
+    def budget(self) -> Budget:
+        """For one question. Its clock starts now."""
+        return Budget(time.monotonic() + (self.settings.max_seconds or math.inf), self.max_cost)
+
+    def sampler(self, quantity: Quantity, stepper: Selected | None, tuning: Tuning) -> Sampler:
+        components = stepper or self.builtin_stepper("euler"), self.coupling, self.smoother
+        return Sampler(
+            Job(self.model, quantity, *components, self.settings.crossing, tuning, self.seed)
+        )
+
+    def tuned_sampler(
+        self, quantity: Quantity, stepper: Selected | None, budget: Budget
+    ) -> Sampler:
+        """With the stepper and the grid that a pilot finds, unless the options give them.
+
+        May raise ``CutOff``.
+        """
+        steps = self.settings.steps or 1
+        uniform = Tuning(steps, uniform=True, steps=steps)
+        is_given = self.settings.steps is not None or self.settings.method != "adaptive"
+        if is_given and stepper is not None:
+            return self.sampler(quantity, stepper, uniform)
+        with sigterm_as_interrupt():
+            tuner = Tuner(self.sampler(quantity, stepper, uniform).job, budget)
+            stepper, tuning = (
+                tuner.choose(self.builtin_stepper)
+                if stepper is None
+                else (stepper, tuner.tune(stepper))
+            )
+        return self.sampler(quantity, stepper, uniform if is_given else tuning)
+
+    def scouting_sampler(self, quantity: Quantity, budget: Budget) -> Sampler:
+        """The same, for a function that has no result to give without it."""
+        try:
+            return self.tuned_sampler(quantity, self.stepper, budget)
+        except CutOff:
+            raise UsageError(
+                f"{budget.exhausted} ran out before a step was found; allow more"
+            ) from None
 
     def run(
         self,
         sampler: Sampler,
         planner: Planner,
         label: str,
-        ledger: Ledger | None = None,
+        ledger: Ledger,
+        deadline: float,
         save: Callable[[Ledger, bool], None] = lambda ledger, now: None,
     ) -> Finished:
-        deadline = time.monotonic() + (self.settings.max_seconds or math.inf)
         executor, scheduler = self.options.get("executor"), self.options.get("scheduler")
         with (
             sigterm_as_interrupt(),
@@ -116,7 +169,7 @@ class Session:
                 show(ledger.cost, forecast)
                 save(ledger, False)
 
-            runner = Runner(sampler, crew, ledger or Ledger(), self.max_cost, deadline, on_change)
+            runner = Runner(sampler, crew, ledger, self.max_cost, deadline, on_change)
             try:
                 ending = runner.run(planner)
             finally:
@@ -128,11 +181,11 @@ class Session:
     def _shows_progress(self) -> bool:
         return bool(self.options.get("progress"))
 
-    def components(self, quantity: Quantity, smoothed: bool) -> dict[str, Any]:
+    def components(self, job: Job, smoothed: bool) -> dict[str, Any]:
         smoother = self.smoother if smoothed else self.registry.default("smoother", "none")
-        functionals = {call.functional.spec: call.functional for call in quantity.calls}
+        functionals = {call.functional.spec: call.functional for call in job.quantity.calls}
         return {
-            "stepper": self.stepper.describe(),
+            "stepper": job.stepper.describe(),
             "coupling": self.coupling.describe(),
             "smoother": smoother.describe(),
             "functionals": [functional.describe() for functional in functionals.values()],
@@ -145,7 +198,7 @@ class Session:
         return {
             "model": self.model.source,
             "parameters": dict(self.model.overrides),
-            "stepper": self.stepper.spec,
+            "stepper": "auto" if self.stepper is None else self.stepper.spec,
             "coupling": self.coupling.spec,
             "smoother": "auto" if self.auto else self.smoother.spec,
             **{key: list(v) if isinstance(v, tuple) else v for key, v in numbers.items()},
@@ -165,8 +218,5 @@ def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> M
 
 
 def _default_max_cost(dynamics: Dynamics) -> float:
-    coefficients = [
-        e for column in (dynamics.ito_drift, *dynamics.columns) for e in column.values()
-    ]
-    slow = any(n.op == "external" for n in walk(coefficients))
+    slow = any(n.op == "external" for n in walk(dynamics.coefficients))
     return DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (200 if slow else 1)

@@ -1,7 +1,6 @@
 """Sample paths, and counterexamples."""
 
 import itertools
-import math
 import time
 from dataclasses import replace
 from typing import Unpack
@@ -9,18 +8,20 @@ from typing import Unpack
 import numpy as np
 
 from hybrid_models.expressions.expr import ONE, ZERO, substitute, walk
+from hybrid_models.model import Model
 from hybrid_models.properties.property import Property, Until
 from mlmc_plugins.api.options import PathOptions, positive, whole
-from mlmc_plugins.api.scouting import stable_level
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.boundaries import boundaries
-from mlmc_plugins.results.simulation import SamplePath, Simulation
-from mlmc_plugins.sampling.quantity import Quantity
-from mlmc_plugins.sampling.recording import Recorder
-from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.results.simulation import Event, SamplePath, Simulation
+from mlmc_plugins.sampling.levels.paths import Budget
+from mlmc_plugins.sampling.levels.recording import Trace
+from mlmc_plugins.sampling.levels.sampler import Sampler
+from mlmc_plugins.sampling.watching.quantity import Quantity
 
-_FEWEST_STEPS_LEVEL = 9
+_FIRST_LEVEL, _FEWEST_STEPS = 2, 512
+"""Level 0 only just resolves the model, and a picture needs some hundreds of points."""
 _SEARCH_COST = 5e8
 _MOST_VALUES = 5e7
 
@@ -48,13 +49,16 @@ def simulate(
     )
     question = _question(session, property, needed)
     quantity = _quantity(session, question, horizon, violating)
-    sampler, level = session.sampler(quantity), 0
-    if session.settings.steps is None:
-        level = max(stable_level(session, sampler)[0] + 2, _FEWEST_STEPS_LEVEL)
+    budget = session.budget()
+    sampler, level = session.scouting_sampler(quantity, budget), 0
+    while session.settings.steps is None and (
+        level < _FIRST_LEVEL or sampler.grid.steps(level) < _FEWEST_STEPS
+    ):
+        level += 1
     steps = sampler.grid.steps(level)
     if wanted * steps * (len(session.model.variables) + 4) > _MOST_VALUES:
         raise UsageError(f"{wanted} paths of {steps} steps are too many to keep; ask for fewer")
-    found, tried = _search(session, sampler, level, wanted, violating)
+    found, tried = _search(session, sampler, level, wanted, violating, budget)
     warnings = list(session.warnings)
     if len(found) < wanted:
         how = "violate the property" if violating else "were drawn within the budget"
@@ -116,26 +120,42 @@ def _quantity(
 
 
 def _search(
-    session: Session, sampler: Sampler, level: int, wanted: int, violating: bool
+    session: Session, sampler: Sampler, level: int, wanted: int, violating: bool, budget: Budget
 ) -> tuple[list[SamplePath], int]:
-    """A batch is run unobserved to find its violations, and again, the same, to record them."""
+    """A batch is run to find its violations, and those paths again, the same, to record them."""
     found: list[SamplePath] = []
-    tried = cost = 0
+    tried = 0
     allowance = session.settings.max_cost or _SEARCH_COST / (len(session.model.variables) or 1)
-    deadline = time.monotonic() + (session.settings.max_seconds or math.inf)
-    for batch in itertools.count():
+    for number in itertools.count():
         missing = wanted - len(found)
-        n = min(256 << min(batch, 8) if violating else missing, sampler.lanes(level))
-        lanes = np.arange(n)
+        size = min(256 << min(number, 8), sampler.most_samples) if violating else missing
+        batch, chosen = sampler.batch("lone", level, size, number), list(range(size))
         if violating:
-            values, spent = sampler.values(level, n, batch)
-            lanes, cost = np.flatnonzero(values == 0)[:missing], cost + spent
-        tried += n if len(lanes) < missing else int(lanes[-1]) + 1
-        if len(lanes):
-            recorder = Recorder(sampler.engine.layout, lanes, n)
-            cost += sampler.values(level, n, batch, recorder)[1]
-            found += recorder.paths()
+            chosen = np.flatnonzero(sampler.values(batch, spent := Budget()) == 0)[
+                :missing
+            ].tolist()
+            budget.cost += spent.cost
+        tried += size if len(chosen) < missing else chosen[-1] + 1
+        if chosen:
+            found += [_path(session.model, trace) for trace in sampler.record(batch, chosen)]
         hopeless = violating and not found and not sampler.problem.random
-        if len(found) == wanted or hopeless or cost > allowance or time.monotonic() > deadline:
+        if (
+            len(found) == wanted
+            or hopeless
+            or budget.cost > allowance
+            or time.monotonic() > budget.deadline
+        ):
             break
     return found, tried
+
+
+def _path(model: Model, trace: Trace) -> SamplePath:
+    modes, rows = list(model.modes), np.flatnonzero(trace.fired >= 0).tolist()
+    return SamplePath(
+        t=trace.t,
+        mode=tuple(modes[int(i)] for i in trace.mode),
+        values=dict(zip(model.variables, trace.x, strict=True)),
+        events=tuple(
+            Event(float(trace.t[i]), model.transitions[int(trace.fired[i])].label, i) for i in rows
+        ),
+    )

@@ -1,1 +1,1 @@
-"""Expressions to machine code, and the cache that keeps it."""
+"""From expressions and statements to vector machine code. It knows nothing of SDEs."""

@@ -1,44 +1,40 @@
-"""Machine code on disk. A store that is missing, read-only or damaged only costs time."""
+"""Machine code on disk. A store that is missing, read-only or damaged only costs time.
+
+An entry's key is the whole text that was compiled, with the compiler's version and the processor.
+So no upgrade can load stale code.
+"""
 
 import contextlib
-import functools
 import hashlib
 import os
-import sys
 from pathlib import Path
 
 import llvmlite
 import llvmlite.binding as llvm
 import platformdirs
 
+from mlmc_plugins.compiler import processor
 from mlmc_plugins.files import write_atomically
+from mlmc_plugins.version import __version__
 
 _CHECKSUM = hashlib.sha256().digest_size
-
-
-@functools.cache
-def processor() -> tuple[str, str]:
-    """The name and features of this machine's processor."""
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    return llvm.get_host_cpu_name(), features
+_UNUSABLE = (OSError, RuntimeError, KeyError)
+"""The last two are how Python says that the user has no home folder."""
 
 
 def fetch(key: str) -> bytes | None:
-    path = _path(key)
     try:
+        path = _path(key)
         stored = path.read_bytes()
-    except OSError:
+    except _UNUSABLE:
         return None
     content = stored[_CHECKSUM:]
     return content if stored[:_CHECKSUM] == _checksum(path, content) else None
 
 
 def keep(key: str, content: bytes) -> None:
-    path = _path(key)
-    with contextlib.suppress(OSError):
+    with contextlib.suppress(*_UNUSABLE):
+        path = _path(key)
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(path, _checksum(path, content) + content, durable=False)
 
@@ -48,6 +44,15 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 
 def _path(key: str) -> Path:
-    folder = os.environ.get("MLMC_CACHE_DIR") or platformdirs.user_cache_dir("mlmc-plugins")
-    machine = (processor(), llvmlite.__version__, sys.version, sys.platform)
-    return Path(folder) / hashlib.sha256(f"{machine}{key}".encode()).hexdigest()[:40]
+    versions = __version__, llvmlite.__version__, llvm.get_process_triple()
+    text = f"{versions}{processor.NAME}{processor.FEATURES}{key}"
+    return _folder() / hashlib.sha256(text.encode()).hexdigest()[:40]
+
+
+def _folder() -> Path:
+    if chosen := os.environ.get("MLMC_CACHE_DIR"):
+        return Path(chosen)
+    folder = Path(platformdirs.user_cache_dir("mlmc-plugins"))
+    if not folder.is_absolute():  # Older versions leave the ~ in it.
+        raise RuntimeError("there is no home folder")
+    return folder

@@ -5,7 +5,7 @@ import math
 from mlmc_plugins.drivers import intervals
 from mlmc_plugins.drivers.allocation import DEEPEST, Plan, cheapest
 from mlmc_plugins.drivers.assessment import Assessment
-from mlmc_plugins.drivers.bias import WINDOW
+from mlmc_plugins.drivers.bias import window
 from mlmc_plugins.drivers.driver import Estimate, Goal
 from mlmc_plugins.drivers.resolution import Resolution, resolve
 from mlmc_plugins.drivers.staging import BASE_PILOT, PILOT, stage
@@ -29,21 +29,19 @@ class Adaptive:
 
     def plan(self, ledger: Ledger) -> list[Request]:
         resolution = resolve(ledger, self._problem)
-        if not isinstance(resolution, Resolution):
-            return [] if isinstance(resolution, str) else [resolution]
         singles, pairs = usable(ledger, resolution)
         widths = self._widths(ledger, resolution)
-        levels = range(resolution.stable + 1, resolution.sharp + WINDOW + 1)
+        levels = range(resolution.lowest + 1, resolution.trusted_above + window(self._problem) + 1)
         pilots = [self._pilot(level, widths) for level in levels if level not in pairs]
         if not singles:
             count = BASE_PILOT if self._problem.random else 1
-            pilots.insert(0, Request("single", resolution.stable, count, widths))
+            pilots.insert(0, Request("single", resolution.lowest, count, widths))
         if pilots:
             return pilots
         point = max(self._points(ledger, resolution), key=lambda point: point.shortfall)
         if not point.shortfall:
             return []
-        top, reading = max(pairs), point.reading
+        top, reading = max(pairs, default=DEEPEST), point.reading
         if reading.bias == math.inf or not self._problem.random:
             return [self._pilot(top + 1, widths)] if top < DEEPEST else []
         return self._refine(point, ledger, singles, pairs, widths)
@@ -88,7 +86,7 @@ class Adaptive:
         """The plan and its δ. Smoothing must pay well before ``auto`` takes its risk."""
         plans = []
         for option, smoothing in self._worth_planning(point, target):
-            plan = cheapest(option.ladder, option.tail, option.sharp, target, smoothing)
+            plan = cheapest(option.ladder, option.tail, option.trusted_above, target, smoothing)
             if plan is not None:
                 handicap = 1.0 if option.width is None else _SMOOTHING_MUST_SAVE
                 plans.append((plan.cost * handicap, plan, option.width))
@@ -116,8 +114,10 @@ class Adaptive:
             return tuple(w for w in held[0] if all(w in others for others in held))
         widest, smoothing = self._problem.widest, self._goal.smoothing
         if widest == math.inf:
-            widest = ledger.surveys[resolution.sharp].spread or float(smoothing == "on")
-        if not widest or (smoothing == "auto" and not self._problem.random):
+            widest = float(smoothing == "on")
+        if not widest or (
+            smoothing == "auto" and (self._problem.tuning.exact or not self._problem.random)
+        ):
             return ()
         return tuple(widest / 2**k for k in range(_WIDTHS[smoothing]))
 
@@ -126,9 +126,9 @@ class Adaptive:
         widths: list[float | None] = list(self._widths(ledger, resolution))
         if not widths or self._goal.smoothing != "on":
             widths.insert(0, None)
-        problem, sharp = self._problem, resolution.sharp
+        problem, trusted_above = self._problem, resolution.trusted_above
         options = (
-            [Assessment(problem, singles, pairs, sharp, point, width) for width in widths]
+            [Assessment(problem, singles, pairs, trusted_above, point, width) for width in widths]
             for point in range(problem.points)
         )
         return [Standing(problem, self._goal, each, ledger.rounds) for each in options]
@@ -142,13 +142,14 @@ class Adaptive:
                 f"levels of up to {self._problem.steps(level)} steps were given up, because "
                 f"{ledger.failures[level].message}"
             )
-        if not isinstance(resolution, Resolution) or not usable(ledger, resolution)[0]:
-            why = resolution if isinstance(resolution, str) else "the run ended in its first steps"
-            return self._guess(ledger, [*notes, f"the bias cannot be bounded: {why}"])
+        if not usable(ledger, resolution)[0]:
+            return self._guess(
+                [*notes, "the bias cannot be bounded: the run ended in its first steps"]
+            )
         return [self._estimate(point, ledger, notes) for point in self._points(ledger, resolution)]
 
-    def _guess(self, ledger: Ledger, warnings: list[str]) -> list[Estimate]:
-        means = ledger.surveys[max(ledger.surveys)].means if ledger.surveys else None
+    def _guess(self, warnings: list[str]) -> list[Estimate]:
+        means = self._problem.tuning.guess
         interval = (0.0, 1.0) if self._problem.binary else (-math.inf, math.inf)
         return [
             Estimate(

@@ -10,7 +10,7 @@ from mlmc_plugins.drivers.terms import Ladder, Term
 DEEPEST = 21
 _LARGEST_BIAS = 0.85
 """As a share of the target."""
-_OVERHEAD = 8000
+_OVERHEAD = 500
 """What it takes to run the levels up to one at all, in samples of that level."""
 _EVIDENCE_SHARE = 0.15
 """Of the cost, spent on the levels that anchor the bias."""
@@ -30,27 +30,32 @@ class Plan:
 
 
 def cheapest(
-    ladder: Ladder, tail: Tail, sharp: int, target: float, smoothing: float
+    ladder: Ladder, tail: Tail, trusted_above: int, target: float, smoothing: float
 ) -> Plan | None:
     """None if no level is fine enough."""
+    if not tail.window:
+        variance = target**2 - smoothing**2
+        return (
+            _plan(ladder, trusted_above, trusted_above, target, variance) if variance > 0 else None
+        )
     ladder = _extended(ladder)
     best: tuple[float, Plan] | None = None
-    for finest in range(sharp + WINDOW, DEEPEST + 1):
+    for finest in range(trusted_above + WINDOW, DEEPEST + 1):
         bias = tail.beyond(finest) + smoothing
         if bias > _LARGEST_BIAS * target:
             continue
-        plan = _plan(ladder, sharp, finest, target, target**2 - bias**2)
+        plan = _plan(ladder, trusted_above, finest, target, target**2 - bias**2)
         effort = plan.cost + _OVERHEAD * ladder.corrections[finest].cost
         if best is not None and effort >= best[0]:
             break
         best = effort, plan
-    return best and _with_anchors(best[1], ladder, tail, sharp)
+    return best and _with_anchors(best[1], ladder, tail, trusted_above)
 
 
-def _plan(ladder: Ladder, sharp: int, finest: int, target: float, variance: float) -> Plan:
+def _plan(ladder: Ladder, trusted_above: int, finest: int, target: float, variance: float) -> Plan:
     corrections = ladder.corrections
     # Each level must be known well enough to object, should it be as large as the target.
-    witnesses = {k: corrections[k] for k in range(sharp + 1, finest + 1)}
+    witnesses = {k: corrections[k] for k in range(trusted_above + 1, finest + 1)}
     evidence = {k: max(term.count_for(target), term.fewest) for k, term in witnesses.items()}
     plans = []
     for base in _likely_bases(ladder, finest):
@@ -104,10 +109,10 @@ def _counts(terms: Sequence[Term], floors: Sequence[float], variance: float) -> 
     return at(high)
 
 
-def _with_anchors(plan: Plan, ladder: Ladder, tail: Tail, sharp: int) -> Plan:
+def _with_anchors(plan: Plan, ladder: Ladder, tail: Tail, trusted_above: int) -> Plan:
     """Spend evenly on the levels whose means are, or may soon be, clear of their noise."""
-    top = min(max([sharp + WINDOW, *(k + 1 for k in tail.clear)]), plan.finest)
-    levels = range(max(sharp + 1, top - WINDOW), top + 1)
+    top = min(max([trusted_above + WINDOW, *(k + 1 for k in tail.clear)]), plan.finest)
+    levels = range(max(trusted_above + 1, top - WINDOW), top + 1)
     base = ladder.bases[plan.base]
     whole = plan.base_count * base.cost + _cost(ladder.corrections, plan.counts)
     evidence = dict(plan.evidence)

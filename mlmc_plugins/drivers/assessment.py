@@ -4,7 +4,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-from mlmc_plugins.drivers.bias import WINDOW, Tail
+from mlmc_plugins.drivers.bias import Tail
 from mlmc_plugins.drivers.terms import ROUNDING, Term, ladder
 from mlmc_plugins.ledger import Problem, Stats
 
@@ -23,7 +23,7 @@ class Reading:
     bias: float
     rest: float
     """The standard error of the corrections."""
-    blur: float
+    evidence_error: float
     """The largest standard error among the levels that vouch for the bias."""
 
     @property
@@ -37,7 +37,11 @@ class Reading:
     @property
     def trusted_to(self) -> float:
         """The smallest error that this reading can vouch for."""
-        return max(self.rmse, self.blur) if self.first.count >= self.first.fewest else math.inf
+        return (
+            max(self.rmse, self.evidence_error)
+            if self.first.count >= self.first.fewest
+            else math.inf
+        )
 
 
 class Assessment:
@@ -46,18 +50,18 @@ class Assessment:
         problem: Problem,
         singles: dict[int, Stats],
         pairs: dict[int, Stats],
-        sharp: int,
+        trusted_above: int,
         point: int,
         width: float | None,
     ) -> None:
-        self.point, self.width, self.sharp = point, width, sharp
+        self.point, self.width, self.trusted_above = point, width, trusted_above
         self._singles, self._pairs = singles, pairs
         self.ladder = ladder(problem, singles, pairs, width, point)
         self.best_known = max(self.ladder.bases.values(), key=lambda term: term.count)
         size = abs(self.best_known.mean)
         negligible = ROUNDING * size * 100 + 1e-6 * math.sqrt(self.best_known.seen)
-        evidence = {k: term for k, term in self.ladder.corrections.items() if k > sharp}
-        self.tail = Tail(evidence, problem.order, negligible)
+        evidence = {k: term for k, term in self.ladder.corrections.items() if k > trusted_above}
+        self.tail = Tail(evidence, problem, negligible)
 
     @functools.cached_property
     def reading(self) -> Reading:
@@ -65,7 +69,7 @@ class Assessment:
         top = max([min(self._singles), *self._pairs])
         choices = [
             self._read(base, finest, bias)
-            for finest in range(min(self.sharp + WINDOW, top), top + 1)
+            for finest in range(min(self.trusted_above + self.tail.window, top), top + 1)
             for bias in [self.tail.beyond(finest)]
             for base in self._singles
             if base <= finest
@@ -75,7 +79,7 @@ class Assessment:
     def _read(self, base: int, finest: int, bias: float) -> Reading:
         first, corrections = self.ladder.bases[base], self.ladder.corrections
         terms = [corrections[k] for k in range(base + 1, finest + 1)]
-        evidence = [corrections[k + 1] for k in range(self.sharp, finest)]
+        evidence = [corrections[k + 1] for k in range(self.trusted_above, finest)]
         return Reading(
             base,
             finest,
@@ -84,7 +88,9 @@ class Assessment:
             smoothing=self.smoothing_error(base, finest)[0],
             bias=bias,
             rest=math.hypot(*(term.error for term in terms)),
-            blur=max((t.error if t.count >= t.fewest else math.inf for t in evidence), default=0),
+            evidence_error=max(
+                (t.error if t.count >= t.fewest else math.inf for t in evidence), default=0
+            ),
         )
 
     def smoothing_error(self, base: int, finest: int) -> tuple[float, float]:

@@ -12,10 +12,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlmc_plugins.drivers.terms import Term
+from mlmc_plugins.ledger import Problem
 
 WINDOW = 3
 _DOUBTFUL_RATE = 0.5
-"""Assumed until the means show better: that of a boundary which the steps cannot see."""
+"""That of a boundary which the steps cannot see. Until the means show better, the rate is taken to
+be this, or half of the weak order if that is more."""
 _RATES = np.arange(0.2, 2.01, 0.05)
 _CLEAR = 2.5
 """A mean stands clear of its noise at this many standard errors."""
@@ -23,23 +25,31 @@ _MISFIT = 0.05
 """How far the finest clear mean may stray from a geometric law. It doubles with each level down."""
 
 
+def window(problem: Problem) -> int:
+    """How many levels of corrections it takes to bound the bias."""
+    return 0 if problem.tuning.exact else WINDOW
+
+
 class Tail:
-    def __init__(self, evidence: Mapping[int, Term], order: float, negligible: float) -> None:
+    def __init__(self, evidence: Mapping[int, Term], problem: Problem, negligible: float) -> None:
         """``evidence`` has consecutive levels. Means below ``negligible`` count as noise."""
-        self._evidence = evidence
+        self._evidence, self.window = evidence, window(problem)
+        self._doubtful_rate = max(_DOUBTFUL_RATE, problem.order / 2)
         self._levels = sorted(evidence)
         self.clear = [
             level
             for level, term in evidence.items()
             if abs(term.mean) > _CLEAR * term.error + negligible
         ]
-        self.rate = min(order, self._slowest_rate())
+        self.rate = min(problem.order, self._slowest_rate())
         # One clear mean shows no rate, and nor do two with a change of sign between them.
         if len(self.clear) < 2 or math.prod(evidence[k].mean for k in self.clear[-2:]) < 0:
-            self.rate = min(self.rate, _DOUBTFUL_RATE)
+            self.rate = min(self.rate, self._doubtful_rate)
         self._ratio = 2**-self.rate
 
     def beyond(self, finest: int) -> float:
+        if not self.window:
+            return 0.0
         anchors = [a for a in self._levels[WINDOW - 1 :] if a <= finest]
         if not anchors or self._growing():
             return math.inf
@@ -67,7 +77,7 @@ class Tail:
 
     def _slowest_rate(self) -> float:
         if not self.clear:
-            return _DOUBTFUL_RATE
+            return self._doubtful_rate
         levels = np.array([k for k in self._levels if k >= self.clear[-1] - WINDOW])
         means = np.array([self._evidence[k].mean for k in levels])
         errors = np.array([self._evidence[k].error for k in levels])
@@ -79,4 +89,4 @@ class Tail:
         misfit = data @ data - (shapes @ data) ** 2 / (shapes * shapes).sum(axis=1)
         misfit -= misfit.min()
         plausible, possible = _RATES[misfit <= 2], _RATES[misfit <= 6]
-        return float(max(plausible[0], min(_DOUBTFUL_RATE, possible[-1])))
+        return float(max(plausible[0], min(self._doubtful_rate, possible[-1])))

@@ -1,52 +1,38 @@
-"""Finding the coarsest levels that can be trusted, before any is sampled in earnest."""
+"""The coarsest levels that can be used."""
 
 from dataclasses import dataclass
 
 from mlmc_plugins.errors import SimulationError
-from mlmc_plugins.ledger import Ledger, Problem, Request
+from mlmc_plugins.ledger import Ledger, Problem
 
-SURVEY_SAMPLES = 128
-_MOST_STEPS, _MOST_STABLE_STEPS = 2**17, 2**14
-"""The search ends at the first; or at the second if the steps are stable and all are taken."""
+_FEW_STEPS = 2**8
+"""Below this, a level that breaks down is followed by the next. Above it, one is skipped."""
 
 
 @dataclass(frozen=True)
 class Resolution:
-    stable: int
+    lowest: int
     """The coarsest level that may be used."""
-    sharp: int
-    """The coarsest level above which the level means are evidence about the bias."""
+    trusted_above: int
+    """Only the corrections above this level are evidence about the bias."""
 
 
-def resolve(ledger: Ledger, problem: Problem, sharp: bool = True) -> Resolution | Request | str:
-    """The levels, or the next survey towards them, or why they cannot be found.
-
-    Without ``sharp``, the stable level stands for both.
-    """
-    level, stable = _first_unbroken(ledger, problem), None
-    samples = SURVEY_SAMPLES if problem.random else 1
-    while level in ledger.surveys:
-        survey, steps = ledger.surveys[level], problem.steps(level)
-        if survey.rough is not None:
-            stable = None
-        else:
-            stable = level if stable is None else stable
-            if survey.shifted is None or not sharp:
-                return Resolution(stable, level)
-        level += 1
-        costly = stable is not None and ledger.cost > steps * samples
-        if level not in ledger.surveys and steps >= (_MOST_STABLE_STEPS if costly else _MOST_STEPS):
-            return f"even with {steps} steps, {survey.rough or survey.shifted}"
-    return Request("survey", level, samples)
+def resolve(ledger: Ledger, problem: Problem) -> Resolution:
+    lowest = _lowest_level(ledger, problem)
+    return Resolution(lowest, max(lowest, problem.tuning.trusted_above))
 
 
-def _first_unbroken(ledger: Ledger, problem: Problem) -> int:
+def _lowest_level(ledger: Ledger, problem: Problem) -> int:
     """A level on which a path broke down is given up whole, with all the levels below it."""
     if not ledger.failures:
-        return 0
+        return problem.tuning.lowest
     level = max(ledger.failures)
     failure, steps = ledger.failures[level], problem.steps(level)
-    if steps >= failure.patience:
-        persists = f" (this persists with {steps} steps)" if failure.patience else ""
+    if problem.tuning.exact or steps >= failure.patience:
+        persists = (
+            f" (this persists with {steps} steps)"
+            if failure.patience and not problem.tuning.exact
+            else ""
+        )
         raise SimulationError(failure.message + persists)
-    return level + (1 if steps < 2**8 else 2)
+    return max(level + (1 if steps < _FEW_STEPS else 2), problem.tuning.lowest)

@@ -21,7 +21,7 @@ def stage(
     widths: tuple[float, ...],
 ) -> list[Request]:
     """Evidence about the bias comes first, as it may change the plan."""
-    allowance, top = max(_GROWTH * spent, _FIRST_ROUND), max(pairs)
+    allowance, top = max(_GROWTH * spent, _FIRST_ROUND), max(pairs, default=plan.base)
     have = {k: s.term.count for k, s in pairs.items()}
     urgent = {k: max(n - have[k], 0) for k, n in plan.evidence.items() if k in have}
     urgent_cost = sum(n * pairs[k].cost / have[k] for k, n in urgent.items())

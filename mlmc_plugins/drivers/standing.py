@@ -93,7 +93,7 @@ class Standing:
         reading = self.reading
         reached = reading.trusted_to
         if self.stuck and reached < math.inf:
-            reached = max(math.hypot(reading.bias, reading.sampling), reading.blur)
+            reached = max(math.hypot(reading.bias, reading.sampling), reading.evidence_error)
         if self.status != "budget" or reached <= self.eps:
             return 0.0
         return reached / self.eps if self.eps else math.inf

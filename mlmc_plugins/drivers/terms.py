@@ -57,9 +57,9 @@ class Ladder:
 
 def usable(ledger: Ledger, resolution: Resolution) -> tuple[dict[int, Stats], dict[int, Stats]]:
     """The singles, and the unbroken run of pairs, from the stable level up."""
-    singles = {k: s for k, s in ledger.singles.items() if k >= resolution.stable}
+    singles = {k: s for k, s in ledger.singles.items() if k >= resolution.lowest}
     pairs: dict[int, Stats] = {}
-    while (level := resolution.stable + len(pairs) + 1) in ledger.pairs:
+    while (level := resolution.lowest + len(pairs) + 1) in ledger.pairs:
         pairs[level] = ledger.pairs[level]
     return singles, pairs
 

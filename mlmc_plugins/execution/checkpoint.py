@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution import ledger_json
+from mlmc_plugins.execution import ledger_json, migrations
 from mlmc_plugins.execution.locked_file import InUse, LockedFile
 from mlmc_plugins.execution.notices import log
 from mlmc_plugins.execution.signals import stops_deferred
 from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.version import __version__
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "mlmc-plugins checkpoint"
 _SECONDS_BETWEEN_SAVES = 1.0
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -49,9 +49,11 @@ class Subject:
     label: str
     fingerprint: Fingerprint
     choices: Mapping[str, Any]
-    """The components and the settings that shape a sample."""
+    """The components and the settings that shape a sample. The stepper is None until it is chosen."""
     revisions: Mapping[str, Any]
     """Of the code that draws it."""
+    points: Mapping[str, Any] | None = None
+    """Those that ``cdf`` chose for itself, so that it can ask for the same again."""
 
 
 class Checkpoint:
@@ -103,7 +105,7 @@ class Checkpoint:
     def save(self, index: int, ledger: Ledger, *, now: bool) -> None:
         """A failed write is only a warning, and the next save tries again."""
         due = now or time.monotonic() - self._last_attempt > _SECONDS_BETWEEN_SAVES
-        if not due or self.closed[index] is not None:
+        if not due:
             return
         with stops_deferred():
             run, dumped = self._runs[index], _as_stored(ledger_json.dump(ledger))
@@ -138,14 +140,9 @@ class Checkpoint:
                 raise self._refusal(f"was made with seed {self.seed}, not {seed}")
             self._runs = [self._find(subject) for subject in subjects]
             self.ledgers = [ledger_json.parse(run["ledger"]) for run in self._runs]
-            reread = model.meaning != self._content["model"]["meaning"]
-            self.closed = [
-                self._closure(run, subject, reread)
-                for run, subject in zip(self._runs, subjects, strict=True)
-            ]
-            """For each subject, why its ledger may take no more samples, if so."""
+            self._reread = model.meaning != self._content["model"]["meaning"]
         except (KeyError, TypeError, AttributeError) as error:
-            raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from None
+            raise self._damage(error) from None
 
     def _find(self, subject: Subject) -> dict[str, Any]:
         runs = self._content["runs"]
@@ -153,15 +150,25 @@ class Checkpoint:
         for run in (run for run in runs if subject.fingerprint.matches(run["fingerprint"])):
             for key, stored in run["choices"].items():
                 wanted = _as_stored(subject.choices.get(key))
-                if stored != wanted:
+                if stored != wanted and not (key == "stepper" and None in (stored, wanted)):
                     raise self._refusal(f"was made with {key} {stored}, not {wanted}")
             return run
         held = " and ".join(run["label"] for run in runs)
         raise self._refusal(f"is of another property: it holds {held}, not {subject.label}")
 
-    def _closure(self, run: Mapping[str, Any], subject: Subject, reread: bool) -> str | None:
+    def stepper(self, index: int) -> Mapping[str, Any] | None:
+        """The one that a subject's samples were made with, if one has been chosen."""
+        stored: Mapping[str, Any] | None = self._runs[index]["choices"]["stepper"]
+        return stored
+
+    def closure(self, index: int, subject: Subject) -> str | None:
+        """Why a ledger may take no more samples, if so, now that its subject has a stepper."""
+        run = self._find(subject)
+        if self.stepper(index) is None:
+            run["choices"] = _as_stored(subject.choices)
+            run["revisions"] = dict(subject.revisions) | run["revisions"]
         changed = [k for k, old in run["revisions"].items() if subject.revisions.get(k) != old]
-        if reread or run["fingerprint"]["meaning"] != subject.fingerprint.meaning:
+        if self._reread or run["fingerprint"]["meaning"] != subject.fingerprint.meaning:
             changed.append("the reading of models")
         if not changed:
             return None
@@ -181,11 +188,18 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a checkpoint") from None
         if not isinstance(data, dict) or data.get("kind") != _KIND:
             raise self._refusal("is not a checkpoint")
-        if data.get("format") != FORMAT:
+        if data.get("format") not in (1, FORMAT):
             raise self._refusal(f"has format {data.get('format')}, which needs a later version")
         if data.get("checksum") != _checksum(data.get("content")):
             raise self._refusal("is damaged: its checksum is wrong")
-        return dict(data["content"])
+        try:
+            return (
+                migrations.from_format_1(data["content"])
+                if data["format"] == 1
+                else dict(data["content"])
+            )
+        except (KeyError, TypeError, AttributeError, ValueError) as error:
+            raise self._damage(error) from None
 
     def _write(self, content: Mapping[str, Any]) -> None:
         head = {"kind": _KIND, "format": FORMAT, "version": __version__}
@@ -202,10 +216,22 @@ class Checkpoint:
             log.warning("%s", failure)
         self._failure = failure
 
+    def _damage(self, error: Exception) -> UsageError:
+        return self._refusal(f"is damaged ({type(error).__name__}: {error})")
+
     def _refusal(self, reason: str) -> UsageError:
         return UsageError(
             f"the checkpoint {self._path} {reason}. It is untouched; to start anew, name another"
         )
+
+
+def stored_runs(path: Path) -> list[dict[str, Any]]:
+    """A first look at a file, without its lock. Whatever is wrong with it is reported on opening."""
+    try:
+        runs = json.loads(path.read_bytes())["content"]["runs"] if path.is_file() else []
+        return [run for run in runs if {"label", "fingerprint"} <= run.keys()]
+    except (OSError, ValueError, RecursionError, KeyError, TypeError, AttributeError):
+        return []
 
 
 def _as_stored(value: object) -> Any:

@@ -16,7 +16,7 @@ from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.tasks import Task, perform
 from mlmc_plugins.execution.workers import GivenExecutor, Workers, WorkersLost
 from mlmc_plugins.ledger import Outcome
-from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.sampling.levels.sampler import Sampler
 
 # Loky, Dask and cloudpickle are imported where they are used, as a short run needs none of them.
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_plugins.ledger import Failure, Ledger, Request, Stats, Survey
+from mlmc_plugins.ledger import Failure, Ledger, Request, Stats, Tuning
 from mlmc_plugins.moments import Moments
 
 _COUNTERS = ("cost", "rounds", "halvings", "grain", "done")
@@ -17,7 +17,7 @@ def dump(ledger: Ledger) -> dict[str, Any]:
         **{key: getattr(ledger, key) for key in _COUNTERS},
         "singles": {str(k): _dump_stats(stats) for k, stats in ledger.singles.items()},
         "pairs": {str(k): _dump_stats(stats) for k, stats in ledger.pairs.items()},
-        "surveys": {str(k): asdict(survey) for k, survey in ledger.surveys.items()},
+        "tuning": ledger.tuning and asdict(ledger.tuning),
         "failures": {str(k): asdict(failure) for k, failure in ledger.failures.items()},
         "pending": [asdict(request) for request in ledger.pending],
     }
@@ -28,7 +28,7 @@ def parse(data: dict[str, Any]) -> Ledger:
         **{key: data[key] for key in _COUNTERS},
         singles={int(k): _parse_stats(stats) for k, stats in data["singles"].items()},
         pairs={int(k): _parse_stats(stats) for k, stats in data["pairs"].items()},
-        surveys={int(k): Survey(**_tuples(survey)) for k, survey in data["surveys"].items()},
+        tuning=data["tuning"] and Tuning(**_tuples(data["tuning"])),
         failures={int(k): Failure(**failure) for k, failure in data["failures"].items()},
         pending=[Request(**_tuples(request)) for request in data["pending"]],
     )

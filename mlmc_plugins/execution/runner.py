@@ -11,7 +11,7 @@ from mlmc_plugins.execution.crew import Crew
 from mlmc_plugins.execution.tasks import GRAIN, tasks_of
 from mlmc_plugins.execution.workers import WorkersLost
 from mlmc_plugins.ledger import Failure, Ledger
-from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.sampling.levels.sampler import Sampler
 
 Ending = Literal["done", "max_cost", "max_seconds", "interrupted", "lost_workers"]
 

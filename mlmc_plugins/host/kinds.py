@@ -29,8 +29,13 @@ def _set_of(*words: str) -> _Rule:
     return wording, lambda value: isinstance(value, Set) and value <= set(words)
 
 
-def _is_order(value: Any) -> bool:
-    return isinstance(value, Real) and float(value) > 0
+def _or_none(rule: _Rule) -> _Rule:
+    return f"{rule[0]} or None", lambda value: value is None or rule[1](value)
+
+
+_ORDER: _Rule = "a positive number", lambda value: isinstance(value, Real) and float(value) > 0
+_DEGREE: _Rule = "a number from 0", lambda value: isinstance(value, Real) and float(value) >= 0
+_FLAG: _Rule = "True or False", lambda value: type(value) is bool
 
 
 def _is_names(value: Any) -> bool:
@@ -45,17 +50,20 @@ CONTRACTS: Mapping[Kind, Contract] = {
         {
             "calculus": _one_of("ito", "stratonovich"),
             "noise": _one_of("general", "commutative", "additive"),
-            "needs": _set_of("area"),
-            "strong_order": ("a positive number", _is_order),
-            "commutative_order": ("a positive number or None", lambda v: v is None or _is_order(v)),
-            "weak_order": ("a positive number", _is_order),
+            "needs": _set_of("area", "time_integral"),
+            "strong_order": _ORDER,
+            "commutative_order": _or_none(_ORDER),
+            "weak_order": _ORDER,
+            "noiseless_order": _or_none(_ORDER),
+            "stable": _or_none(_FLAG),
+            "positive_only": _FLAG,
         },
     ),
     "coupling": Contract(
         "mlmc_couplings",
         Coupling,
         ("couple",),
-        {"gives": _set_of("area"), "cancels_area": ("True or False", lambda v: type(v) is bool)},
+        {"gives": _set_of("area"), "cancels_area": _FLAG, "traceable": _FLAG},
     ),
     "functional": Contract(
         "mlmc_functionals",
@@ -64,6 +72,8 @@ CONTRACTS: Mapping[Kind, Contract] = {
         {
             "needs": _set_of("path", "high", "low", "exit"),
             "arguments": ("a tuple of names", _is_names),
+            "traceable": _FLAG,
+            "exact_degree": _or_none(_DEGREE),
         },
     ),
     "smoother": Contract(
@@ -87,7 +97,7 @@ def flaw(kind: Kind, component: object) -> str | None:
         return f"is a class; give an instance, {component.__name__}()"
     for method in contract.methods:
         unused = method == "update" and not declared(kind, component, "needs")
-        if not unused and not _implements(component, contract.protocol, method):
+        if not unused and not implements(kind, component, method):
             return f"is not a {kind}: {type(component).__name__} has no method {method}()"
     for attribute, (wording, holds) in contract.declarations.items():
         value = declared(kind, component, attribute)
@@ -96,6 +106,7 @@ def flaw(kind: Kind, component: object) -> str | None:
     return None
 
 
-def _implements(component: object, protocol: type, method: str) -> bool:
-    inherited = getattr(type(component), method, None) is getattr(protocol, method)
+def implements(kind: Kind, component: object, method: str) -> bool:
+    """Whether it has the method, other than by inheriting the protocol's."""
+    inherited = getattr(type(component), method, None) is getattr(CONTRACTS[kind].protocol, method)
     return callable(getattr(component, method, None)) and not inherited

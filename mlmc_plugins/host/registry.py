@@ -64,6 +64,9 @@ class Registry:
         """The built-in of this name, whatever is installed."""
         return self.select(kind, f"{BUILTIN}:{name}")
 
+    def offers(self, kind: Kind, name: str) -> bool:
+        return any((offer.kind, offer.name) == (kind, name) for offer in self._offers)
+
     def listing(self) -> Listing:
         return make_listing(self._offers, self._installed.failures, self.third_party)
 

@@ -44,6 +44,9 @@ class Selected:
         """The component's declaration, or else its protocol's default."""
         return kinds.declared(self.kind, self.component, attribute)
 
+    def implements(self, method: str) -> bool:
+        return kinds.implements(self.kind, self.component, method)
+
     def describe(self) -> dict[str, Any]:
         """Its identity as JSON, the same in every process."""
         description = {

@@ -1,1 +1,1 @@
-"""How a batch of paths, or of coupled pairs, runs through guards, jumps and resets."""
+"""From a model and a property to the statistics of a level. Start with ``life``."""

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlmc_plugins.records import Array, Coupled, Noise, Source
-from mlmc_plugins.sampling.noise import draw_noise
-from mlmc_plugins.sampling.random import Stream
+from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.subject import Subject, arrays_in, close
 
 _DT, _PROCESSES = 0.3, 2
@@ -26,14 +25,24 @@ def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) ->
 
 
 def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
-    subject.require_repeatable(lambda twin: _couple(twin, Stream(seed, 0), area, 16))
-    coupled = _couple(subject, Stream(seed, 1), area, samples)
-    stream = Stream(seed, 2)
+    subject.require_repeatable(lambda twin: _couple(twin, NoiseSource(seed, 0), area, 16))
+    coupled = _couple(subject, NoiseSource(seed, 1), area, samples)
+    stream = NoiseSource(seed, 2)
     *fine, coarse = (_draw(stream, dt, samples, area) for dt in (_DT, _DT, 2 * _DT))
     for pair in coupled.fine:
         _require_same_law(subject, "fine", pair, fine)
     for noise in coupled.coarse:
         _require_same_law(subject, "coarse", [noise], [coarse])
+    if subject.implements("first_level"):
+        noises = subject.call(
+            "first_level", Source(lambda: _draw(stream, _DT, samples, area)), given=()
+        )
+        subject.require(
+            isinstance(noises, Sequence) and noises, "must give a list from first_level"
+        )
+        for noise in noises:
+            _require_form(subject, noise, _DT, area, samples)
+            _require_same_law(subject, "first-level", [noise], fine[:1])
     if subject.declared("cancels_area"):
         swept = sum(a.dW[0] * b.dW[1] - a.dW[1] * b.dW[0] for a, b in coupled.fine)
         subject.require(
@@ -42,11 +51,11 @@ def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
         )
 
 
-def _draw(stream: Stream, dt: float, n: int, area: bool) -> Noise:
-    return draw_noise(stream, dt, _PROCESSES, n, area, swings=True)
+def _draw(stream: NoiseSource, dt: float, n: int, area: bool) -> Noise:
+    return stream.draw(dt, _PROCESSES, n, area)
 
 
-def _couple(subject: Subject, stream: Stream, area: bool, n: int) -> Coupled:
+def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Coupled:
     drawn: list[tuple[Array, Array]] = []
 
     def draw() -> Noise:
@@ -57,7 +66,7 @@ def _couple(subject: Subject, stream: Stream, area: bool, n: int) -> Coupled:
     coupled = subject.call("couple", Source(draw), given=())
     if not isinstance(coupled, Coupled):
         raise subject.failure(f"must return a Coupled, not {type(coupled).__name__}")
-    subject.require(all(np.array_equal(*pair) for pair in drawn), "writes to the host's arrays")
+    subject.require(all(np.array_equal(*pair, equal_nan=True) for pair in drawn), "writes to the host's arrays")
     subject.require(
         coupled.fine and coupled.coarse, "must give at least one fine path and one coarse path"
     )
@@ -79,7 +88,7 @@ def _require_form(subject: Subject, noise: Noise, dt: float, area: bool, n: int)
         subject.require(noise.area is not None, "declares that it gives areas, but drops them")
         subject.array(noise.area, "couple, as area", (_PROCESSES, _PROCESSES, n))
     subject.require(
-        noise._swings is not None,
+        noise._key is not None,
         "drops the private part of the noise, which finds boundaries between grid points; "
         "make each Noise with source.draw(), then() or dataclasses.replace",
     )

@@ -7,10 +7,11 @@ import numpy as np
 
 from hybrid_models import build
 from mlmc_plugins.records import Array, Noise
-from mlmc_plugins.sampling.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
 
 START = 0.5
 """Of every variable."""
+STIFFNESS = 1e6
 _SINH = "(cos(2 * t) * sqrt(1 + x^2) + 0.32 * x) * dt + 0.8 * sqrt(1 + x^2) * dW1"
 _LINEAR = "(t - x) * dt + 0.8 * dW1"
 
@@ -19,9 +20,9 @@ _LINEAR = "(t - x) * dt + 0.8 * dW1"
 class Problem:
     equations: dict[str, str]
 
-    def dynamics(self, calculus: str) -> Dynamics:
+    def dynamics(self) -> Dynamics:
         initial = {name.removeprefix("d"): START for name in self.equations}
-        return Dynamics(build(initial=initial, modes={"only": self.equations}), calculus)
+        return Dynamics(build(initial=initial, modes={"only": self.equations}))
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ def _linear_law(t: float, z: Array) -> Array:
 
 
 def _additive(steps: Sequence[Noise], whole: Noise) -> list[Array]:
-    """Exact but for taking each short step's noise to come at its middle."""
+    """Exact but for taking each short step's noise to be spread evenly over it."""
     ages = whole.dt - (np.arange(len(steps)) + 0.5) * steps[0].dt
     forced = np.exp(-ages) @ np.array([noise.dW[0] for noise in steps])
     return [_linear_law(whole.dt, np.zeros(1)) + 0.8 * forced]
@@ -66,6 +67,9 @@ def _general(steps: Sequence[Noise], whole: Noise) -> list[Array]:
 
 NOISELESS = Problem({"dx": "(t - x) * dt"})
 
+STIFF = Problem({"dx": f"{STIFFNESS} * (1 - x) * dt"})
+"""Its solution goes from the start to 1 at once."""
+
 STRONG = {
     "additive": StrongProblem({"dx": _LINEAR}, _additive),
     "commutative": StrongProblem({"dx": _SINH, "dy": "y * (0.3 * dW1 + 0.4 * dW2)"}, _commutative),
@@ -76,3 +80,59 @@ WEAK = {
     "additive": WeakProblem({"dx": _LINEAR}, _linear_law),
     "commutative": WeakProblem({"dx": _SINH}, lambda t, z: _sinh(t, np.sqrt(t) * z)),
 }
+
+
+@dataclass(frozen=True)
+class Suite:
+    """By the class of noise."""
+
+    strong: dict[str, StrongProblem]
+    weak: dict[str, WeakProblem]
+
+
+def _growth(t: float, w: Array) -> Array:
+    x: Array = START * np.exp(np.sin(2 * t) / 2 + 0.8 * w)
+    return x
+
+
+def _raised(t: float, w: Array) -> Array:
+    """Brownian motion with a drift, too weak to come near 0."""
+    return START + np.sin(2 * t) / 2 + _WEAK_NOISE * w
+
+
+def _positive_commutative(steps: Sequence[Noise], whole: Noise) -> list[Array]:
+    return [_growth(whole.dt, whole.dW[0]), _commutative(steps, whole)[1]]
+
+
+def _positive_general(steps: Sequence[Noise], whole: Noise) -> list[Array]:
+    """``_general``'s last two variables, with noise too weak to take them near 0."""
+    assert whole.area is not None
+    w1, w2 = whole.dW
+    swept = w1 * w2 / 2 + whole.area[0, 1]
+    y = START + _WEAK_NOISE * w1
+    return [_growth(whole.dt, w1), y, START + _WEAK_NOISE * (START * w2 + _WEAK_NOISE * swept)]
+
+
+_WEAK_NOISE = 0.05
+_GROWTH = "(cos(2 * t) + 0.32) * x * dt + 0.8 * x * dW1"
+_RAISED = f"cos(2 * t) * dt + {_WEAK_NOISE} * dW1"
+
+ANY_STATES = Suite(STRONG, WEAK)
+POSITIVE_STATES = Suite(
+    {
+        "additive": StrongProblem(
+            {"dx": _RAISED}, lambda _, whole: [_raised(whole.dt, whole.dW[0])]
+        ),
+        "commutative": StrongProblem(
+            {"dx": _GROWTH, "dy": "y * (0.3 * dW1 + 0.4 * dW2)"}, _positive_commutative
+        ),
+        "general": StrongProblem(
+            {"dx": _GROWTH, "dy": f"{_WEAK_NOISE} * dW1", "dz": f"{_WEAK_NOISE} * y * dW2"},
+            _positive_general,
+        ),
+    },
+    {
+        "additive": WeakProblem({"dx": _RAISED}, lambda t, z: _raised(t, np.sqrt(t) * z)),
+        "commutative": WeakProblem({"dx": _GROWTH}, lambda t, z: _growth(t, np.sqrt(t) * z)),
+    },
+)

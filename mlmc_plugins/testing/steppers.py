@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlmc_plugins.records import Array, Noise, Step
-from mlmc_plugins.sampling.dynamics import Dynamics
-from mlmc_plugins.sampling.noise import draw_area, draw_noise
-from mlmc_plugins.sampling.random import Stream
-from mlmc_plugins.testing.problems import NOISELESS, START, STRONG, WEAK, Problem
+from mlmc_plugins.sampling.moving.stepping import Stepping
+from mlmc_plugins.testing import problems
+from mlmc_plugins.testing.noise import NoiseSource
+from mlmc_plugins.testing.problems import START, Problem, StrongProblem, WeakProblem
 from mlmc_plugins.testing.subject import Subject, close
 
 _HORIZON, _FINEST = 0.5, 512
@@ -25,48 +25,66 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
 
     Strong orders are measured on ``samples`` paths against exact solutions, for the classes of
     noise that it accepts. The weak order is measured by quadrature, with one Wiener process.
+    A stepper that is ``positive_only`` meets only positive states.
     """
     subject = Subject("stepper", stepper)
     widest, strong = subject.declared("noise"), subject.declared("strong_order")
-    for problem in (STRONG[widest], NOISELESS):
-        _check_form(subject, problem, Stream(seed, 0))
-    _check_weak_order(subject, "additive" if widest == "additive" else "commutative")
+    suite = problems.POSITIVE_STATES if subject.declared("positive_only") else problems.ANY_STATES
+    for problem in (suite.strong[widest], problems.NOISELESS):
+        _check_form(subject, problem, NoiseSource(seed, 0))
+    simple = "additive" if widest == "additive" else "commutative"
+    _check_weak_order(subject, suite.weak[simple], simple)
     commutative = subject.declared("commutative_order") or strong
     orders = {"general": strong, "commutative": commutative}
     for noise, order in (orders if widest == "general" else {widest: commutative}).items():
-        _check_strong_order(subject, noise, order, samples, Stream(seed, 1))
+        measured = _strong_order(subject, suite.strong[noise], noise, samples, NoiseSource(seed, 1))
+        _require_order(subject, "strong", order, measured, f"on {noise} noise")
+    if subject.declared("noiseless_order"):
+        _check_noiseless_order(subject)
+    if subject.declared("stable"):
+        _check_stability(subject)
 
 
 def _step(
     subject: Subject,
-    dynamics: Dynamics,
+    stepping: Stepping,
     x: Array,
     t: Array | float,
     dt: Array | float,
     dW: Array,
+    time_integral: Array,
     area: Array | None = None,
 ) -> Array:
-    n = x.shape[1]
-    wanted = "area" in subject.declared("needs") and dynamics.noise_class == "general"
-    times, lengths, modes = (np.full(n, value) for value in (t, dt, 0.0))
-    step = Step(x, times, lengths, dW, area if wanted else None, modes, dynamics)
+    times, lengths, modes = (np.full(x.shape[1], value) for value in (t, dt, 0.0))
+    integral = time_integral if stepping.uses_time_integral else None
+    step = Step(
+        x, times, lengths, dW, area if stepping.uses_area else None, modes, stepping, integral
+    )
     after = subject.array(subject.call("step", step, given=step), "step", x.shape)
     subject.require(not np.shares_memory(after, x), "must return a new array")
     subject.require(np.isfinite(after).all(), "gives NaN or infinity; note that dt may be 0")
     return np.ascontiguousarray(after)
 
 
-def _check_form(subject: Subject, problem: Problem, stream: Stream) -> None:
+def _check_form(subject: Subject, problem: Problem, source: NoiseSource) -> None:
     """One step of a batch whose paths differ in everything, as they do after events."""
-    dynamics, n = problem.dynamics(subject.declared("calculus")), 11
-    t, dt = np.linspace(1, 0, n), np.linspace(0, 0.1, n)
-    x, dW = stream.normal(len(dynamics.x), n), stream.normal(len(dynamics.dW), n) * np.sqrt(dt)
-    batch = x, t, dt, dW, draw_area(stream, dW, dt)
-    subject.require_repeatable(lambda twin: _step(twin, dynamics, *batch))
-    after = _step(subject, dynamics, *batch)
+    dynamics, n = problem.dynamics(), 11
+    stepping, t, dt = (
+        Stepping(dynamics, subject.selected),
+        np.linspace(1, 0, n),
+        np.linspace(0, 0.1, n),
+    )
+    x, noise = (
+        source.normal(len(dynamics.x), n),
+        source.draw(1.0, len(dynamics.columns), n, area=True),
+    )
+    x, dW = np.exp(x / 2) if subject.declared("positive_only") else x, noise.dW * np.sqrt(dt)
+    batch = x, t, dt, dW, source.time_integral(dW, dt), np.asarray(noise.area) * dt
+    subject.require_repeatable(lambda twin: _step(twin, stepping, *batch))
+    after = _step(subject, stepping, *batch)
     subject.require(close(after[:, 0], x[:, 0]), "moves a path whose dt is 0")
     for p in range(n):
-        alone = _step(subject, dynamics, *(array.take([p], axis=-1) for array in batch))
+        alone = _step(subject, stepping, *(array.take([p], axis=-1) for array in batch))
         subject.require(
             close(alone[:, 0], after[:, p]),
             "mixes paths: a path's step changes with the rest of its batch; "
@@ -74,39 +92,76 @@ def _check_form(subject: Subject, problem: Problem, stream: Stream) -> None:
         )
 
 
-def _check_weak_order(subject: Subject, noise: str) -> None:
+def _check_weak_order(subject: Subject, problem: WeakProblem, noise: str) -> None:
     """A scheme has weak order p if one step gets the moments of its move right to dt^(p + 1)."""
-    problem = WEAK[noise]
-    dynamics = problem.dynamics(subject.declared("calculus"))
-    z, weights = np.polynomial.hermite_e.hermegauss(40)
+    stepping = Stepping(problem.dynamics(), subject.selected)
+    # One normal variable gives the increment, and a second the rest of its time integral.
+    rules = map(np.polynomial.hermite_e.hermegauss, (40, 8))
+    (z, other), weights = (np.meshgrid(*each) for each in zip(*rules, strict=True))
+    z, other, weight = z.ravel(), other.ravel(), (weights[0] * weights[1]).ravel()
     x, powers, errors = np.full((1, len(z)), START), np.arange(1, 6)[:, None], []
     for dt in _SHORT_STEPS:
-        move = _step(subject, dynamics, x, 0.0, dt, np.sqrt(dt) * z[None]) - START
-        gaps = (move**powers - (problem.law(dt, z) - START) ** powers) @ weights
-        errors.append(np.abs(gaps).max() / weights.sum())
+        dW, integral = np.sqrt(dt) * z, dt**1.5 * (z / 2 + other / np.sqrt(12))
+        move = _step(subject, stepping, x, 0.0, dt, dW[None], integral[None]) - START
+        gaps = (move**powers - (problem.law(dt, z) - START) ** powers) @ weight
+        errors.append(np.abs(gaps).max() / weight.sum())
     measured = _rate(_SHORT_STEPS, errors) - 1
-    _require_order(subject, "weak", subject.declared("weak_order"), measured, noise)
+    _require_order(subject, "weak", subject.declared("weak_order"), measured, f"on {noise} noise")
 
 
-def _check_strong_order(
-    subject: Subject, noise: str, order: float, samples: int, stream: Stream
-) -> None:
-    problem = STRONG[noise]
-    dynamics = problem.dynamics(subject.declared("calculus"))
+def _strong_order(
+    subject: Subject, problem: StrongProblem, noise: str, samples: int, source: NoiseSource
+) -> float:
+    dynamics = problem.dynamics()
+    stepping = Stepping(dynamics, subject.selected)
     # Only the additive problem's solution needs to see within the stepper's steps.
     count = _FINEST if noise == "additive" else _STEP_COUNTS[-1]
-    m, area = len(dynamics.dW), noise == "general"
-    fine = [draw_noise(stream, _HORIZON / count, m, samples, area) for _ in range(count)]
+    m, h = len(dynamics.columns), _HORIZON / count
+    fine = [source.draw(h, m, samples, area=noise == "general") for _ in range(count)]
     exact = np.array(problem.solution(fine, _joined(fine, 1)[0]))
+    dW = np.array([part.dW for part in fine])
+    integrals = h * dW / 2 if noise == "additive" else source.time_integral(dW, h)
     errors = []
     for steps in _STEP_COUNTS:
-        x = np.full_like(exact, START)
+        x, size = np.full_like(exact, START), count // steps
+        later = h * np.arange(size)[::-1, None, None]
+        whole = (
+            integrals.reshape(steps, size, m, -1) + later * dW.reshape(steps, size, m, -1)
+        ).sum(1)
         for k, part in enumerate(_joined(fine, steps)):
-            x = _step(subject, dynamics, x, k * part.dt, part.dt, part.dW, part.area)
+            x = _step(subject, stepping, x, k * part.dt, part.dt, part.dW, whole[k], part.area)
         errors.append(np.abs(x - exact).mean(axis=1))
     lengths = [_HORIZON / steps for steps in _STEP_COUNTS]
-    measured = min(_rate(lengths, of_variable) for of_variable in zip(*errors, strict=True))
-    _require_order(subject, "strong", order, measured, noise)
+    return min(_rate(lengths, of_variable) for of_variable in zip(*errors, strict=True))
+
+
+def _without_noise(subject: Subject, problem: Problem, steps: int) -> float:
+    stepping, x, none = (
+        Stepping(problem.dynamics(), subject.selected),
+        np.full((1, 1), START),
+        np.empty((0, 1)),
+    )
+    for k in range(steps):
+        x = _step(subject, stepping, x, k * _HORIZON / steps, _HORIZON / steps, none, none)
+    return float(x[0, 0])
+
+
+def _check_noiseless_order(subject: Subject) -> None:
+    exact = _HORIZON - 1 + (START + 1) * np.exp(-_HORIZON)
+    errors = [abs(_without_noise(subject, problems.NOISELESS, n) - exact) for n in _STEP_COUNTS]
+    measured = _rate([1 / steps for steps in _STEP_COUNTS], errors)
+    _require_order(
+        subject, "noiseless", subject.declared("noiseless_order"), measured, "without noise"
+    )
+
+
+def _check_stability(subject: Subject) -> None:
+    error = abs(_without_noise(subject, problems.STIFF, _STEP_COUNTS[0]) - 1)
+    subject.require(
+        error <= abs(START - 1) * (1 + 1e-6),
+        f"declares that it is stable, but a decay at the rate {problems.STIFFNESS:g} leaves it "
+        f"{error:.3g} from its target, further than it began",
+    )
 
 
 def _joined(fine: Sequence[Noise], steps: int) -> list[Noise]:
@@ -121,10 +176,10 @@ def _rate(lengths: Sequence[float], errors: Sequence[float]) -> float:
 
 
 def _require_order(
-    subject: Subject, sense: str, declared: float, measured: float, noise: str
+    subject: Subject, sense: str, declared: float, measured: float, where: str
 ) -> None:
     hint = "; is its calculus declared rightly?" if measured < _SLACK else ""
     subject.require(
         measured > declared - _SLACK,
-        f"declares {sense} order {declared:g}, but shows {measured:.2f} on {noise} noise{hint}",
+        f"declares {sense} order {declared:g}, but shows {measured:.2f} {where}{hint}",
     )

@@ -16,14 +16,14 @@ from mlmc_plugins.records import Array
 class Subject:
     def __init__(self, kind: Kind, component: object) -> None:
         try:
-            self._selected = Registry().select(kind, component)
+            self.selected = Registry().select(kind, component)
         except UsageError as error:
             raise AssertionError(str(error)) from None
-        self.component = self._selected.component
-        self.declared = self._selected.declared
+        self.component = self.selected.component
+        self.declared, self.implements = self.selected.declared, self.selected.implements
 
     def failure(self, fault: str) -> AssertionError:
-        return AssertionError(f"the {self._selected.kind} {self._selected.name} {fault}")
+        return AssertionError(f"the {self.selected.kind} {self.selected.name} {fault}")
 
     def require(self, holds: object, fault: str) -> None:
         if not holds:
@@ -61,7 +61,7 @@ class Subject:
             twin = cloudpickle.loads(cloudpickle.dumps(self.component))
         except Exception as error:
             raise self.failure(f"cannot be pickled, so cannot reach a worker: {error}") from error
-        same = _identical(first, run(Subject(self._selected.kind, twin)))
+        same = _identical(first, run(Subject(self.selected.kind, twin)))
         self.require(same, "gives other results after pickling")
 
 

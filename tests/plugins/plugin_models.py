@@ -1,12 +1,15 @@
 """Models and batches that several of the plugin tests share."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from hybrid_models import build
+from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.records import Step
-from mlmc_plugins.sampling.dynamics import Dynamics
-from mlmc_plugins.sampling.noise import draw_area
-from mlmc_plugins.sampling.random import Stream
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.stepping import Stepping
+from mlmc_plugins.testing.noise import NoiseSource
 
 
 def one_mode(initial, **equations):
@@ -24,8 +27,10 @@ def twisted():
 
 def uneven_step(model, calculus="ito", n=9):
     """A step whose paths differ in state, time and length. The first has no length."""
-    stream, dynamics = Stream(1), Dynamics(model, calculus)
+    source, dynamics = NoiseSource(1, 0), Dynamics(model)
+    asker = SimpleNamespace(calculus=calculus, needs={"area"})
+    stepping = Stepping(dynamics, Selected.of_object("stepper", asker))
     t, dt = np.linspace(1, 0, n), np.linspace(0, 0.2, n)
-    x, dW = stream.normal(len(dynamics.x), n), stream.normal(len(dynamics.dW), n) * np.sqrt(dt)
-    area = draw_area(stream, dW, dt) if dynamics.noise_class == "general" else None
-    return Step(x, t, dt, dW, area, np.zeros(n), dynamics)
+    x, noise = source.normal(len(dynamics.x), n), source.draw(1, len(model.noises), n, area=stepping.uses_area)
+    area = noise.area * dt if stepping.uses_area else None
+    return Step(x, t, dt, noise.dW * np.sqrt(dt), area, np.zeros(n), stepping)

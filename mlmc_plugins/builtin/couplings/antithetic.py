@@ -16,6 +16,7 @@ class Antithetic(Coupling):
 
     gives = frozenset[str]()
     cancels_area = True
+    traceable = True
 
     def couple(self, source: Source) -> Coupled:
         first, second = source.draw(), source.draw()

@@ -10,6 +10,8 @@ from mlmc_plugins.records import Coupled, Source
 class Brownian(Coupling):
     """Fine and coarse paths follow the same Brownian path."""
 
+    traceable = True
+
     def couple(self, source: Source) -> Coupled:
         first, second = source.draw(), source.draw()
         return Coupled(fine=[(first, second)], coarse=[first.then(second)])

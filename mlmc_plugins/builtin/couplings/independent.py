@@ -10,6 +10,8 @@ from mlmc_plugins.records import Coupled, Source
 class Independent(Coupling):
     """Fine and coarse paths follow unrelated Brownian paths; a baseline."""
 
+    traceable = True
+
     def couple(self, source: Source) -> Coupled:
         fine = source.draw(), source.draw()
         return Coupled(fine=[fine], coarse=[source.draw().then(source.draw())])

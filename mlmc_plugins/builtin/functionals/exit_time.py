@@ -13,6 +13,8 @@ class ExitTime(Functional):
     """The first time that a condition fails, or else the horizon."""
 
     needs = frozenset({"path", "exit"})
+    traceable = True
+    exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:
         return np.zeros_like(first.value)

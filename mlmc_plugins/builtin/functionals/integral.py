@@ -12,6 +12,9 @@ from mlmc_plugins.records import Array, Instant, Segment
 class Integral(Functional):
     """The integral over time up to the horizon, by the trapezoid rule."""
 
+    traceable = True
+    exact_degree = 1
+
     def start(self, first: Instant) -> Array:
         return np.zeros_like(first.value)
 

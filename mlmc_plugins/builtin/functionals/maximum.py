@@ -13,6 +13,8 @@ class Maximum(Functional):
     """The greatest value up to the horizon."""
 
     needs = frozenset({"path", "high"})
+    traceable = True
+    exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:
         return first.value.copy()

@@ -13,6 +13,8 @@ class Minimum(Functional):
     """The least value up to the horizon."""
 
     needs = frozenset({"path", "low"})
+    traceable = True
+    exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:
         return first.value.copy()

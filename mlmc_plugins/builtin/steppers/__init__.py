@@ -3,6 +3,8 @@
 from mlmc_plugins.builtin.steppers.adaptor.library import BY_FUNCTION_NAME
 from mlmc_plugins.builtin.steppers.euler import Euler
 from mlmc_plugins.builtin.steppers.milstein import Milstein
+from mlmc_plugins.builtin.steppers.rk4 import RungeKutta
+from mlmc_plugins.builtin.steppers.rosenbrock import Rosenbrock
 from mlmc_plugins.builtin.steppers.tamed import Tamed
 from mlmc_plugins.host.hookspecs import Refused, hookimpl
 from mlmc_plugins.protocols import Stepper
@@ -13,6 +15,8 @@ def mlmc_steppers() -> dict[str, Stepper | Refused]:
     return {
         "euler": Euler(),
         "milstein": Milstein(),
+        "rk4": RungeKutta(),
+        "rosenbrock": Rosenbrock(),
         "tamed": Tamed(),
         **{f"sdeint.{name}": stepper for name, stepper in BY_FUNCTION_NAME.items()},
         **{name: BY_FUNCTION_NAME[name] for name in ("itoint", "stratint", "stratKP2iS")},

@@ -11,6 +11,8 @@ from mlmc_plugins.records import Array, Step, Symbols
 class Euler(Stepper):
     """Euler–Maruyama, compiled."""
 
+    stable = False
+
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)
 

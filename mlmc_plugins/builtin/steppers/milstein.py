@@ -16,12 +16,19 @@ class Milstein(Stepper):
     """Milstein without Lévy areas, compiled."""
 
     commutative_order = 1.0
+    stable = False
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)
 
 
 def _formula(s: Symbols) -> Any:
+    return s.x + s.drift * s.dt + milstein_shock(s)
+
+
+def milstein_shock(s: Symbols) -> Any:
     shock = s.diffusion @ s.dW
+    if s.noise == "additive":
+        return shock
     mean_rate = sum(s.along(column, column) for column in s.diffusion.T)
-    return s.x + s.drift * s.dt + shock + 0.5 * (s.along(shock, shock) - mean_rate * s.dt)
+    return shock + 0.5 * (s.along(shock, shock) - mean_rate * s.dt)

@@ -29,6 +29,8 @@ class Tamed(Stepper):
     power: float = 0.5
     """The drift is divided by (1 + r) to this power. More tames harder."""
 
+    stable = False
+
     def __post_init__(self) -> None:
         if not 0.5 <= self.power < np.inf:
             raise ValueError(f"power must be finite and at least 0.5 to tame, not {self.power}")
@@ -37,7 +39,7 @@ class Tamed(Stepper):
         return step.compiled(self._formula)
 
     def _formula(self, s: Symbols) -> Any:
-        slopes = np.array([s.along(s.drift, axis) for axis in np.eye(len(s.x), dtype=object)])
+        slopes = s.jacobian()
         stiffness = abs(slopes * slopes.T).sum(axis=0) * s.dt * s.dt
         weights = np.array([self._weight(r) for r in stiffness])
         return s.x + weights * s.drift * s.dt + s.diffusion @ s.dW

@@ -1,0 +1,44 @@
+"""The classical Runge–Kutta scheme, with the noise put in half way through its stages.
+
+With h the step and f the drift:
+
+    k1 = f(x)                    k2 = f(x + k1 h / 2)          y = x + k2 h / 2
+    k3 = f(y + shock(y))         k4 = f(x + k3 h + shock(y))
+    x + (k1 + 2 k2 + 2 k3 + k4) h / 6 + shock(y)
+
+Half of the weight lies before the shock and half after, so this is a Strang splitting to weak
+order 2, at the cost of one Runge–Kutta step. Without noise it has order 4. An undamped oscillator
+loses the share (ω h)⁶ / 72 of its energy in a step, and gains none while ω h < 2.8.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mlmc_plugins.builtin.steppers.splitting import finite_or_euler, second_order_shock
+from mlmc_plugins.protocols import Stepper
+from mlmc_plugins.records import Array, Step, Symbols
+
+
+@dataclass(frozen=True)
+class RungeKutta(Stepper):
+    """Weak order 2 on any noise and order 4 without, compiled."""
+
+    needs = frozenset({"area"})
+    strong_order = 1.0
+    weak_order = 2.0
+    noiseless_order = 4.0
+    stable = False
+
+    def step(self, step: Step) -> Array:
+        return step.compiled(_formula)
+
+
+def _formula(s: Symbols) -> Any:
+    half = 0.5 * s.dt
+    k1 = s.drift
+    k2 = s.at(s.drift, s.x + k1 * half, s.t + half)
+    middle = s.x + k2 * half
+    shock = s.at(second_order_shock(s), middle, s.t + half)
+    k3 = s.at(s.drift, middle + shock, s.t + half)
+    k4 = s.at(s.drift, s.x + shock + k3 * s.dt, s.t + s.dt)
+    return finite_or_euler(s, s.x + shock + (k1 + 2 * (k2 + k3) + k4) * (1 / 6) * s.dt)

@@ -1,0 +1,232 @@
+"""Writing one LLVM function whose values are vectors, with an element for each lane.
+
+An instruction that was already written, with the same operands, is not written again. A value is
+kept in a register only within its *section*: one that is used in a later section gets a row of
+memory. So a function can be left and resumed between sections, and one of any length compiles in
+proportional time.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from mlmc_plugins.compiler.processor import WIDTH
+
+T = TypeVar("T")
+REAL, SINGLE = f"<{WIDTH} x double>", f"<{WIDTH} x float>"
+WORD, HALF, BIT = f"<{WIDTH} x i64>", f"<{WIDTH} x i32>", f"<{WIDTH} x i1>"
+ROW_BYTES = 8 * WIDTH
+ATTRIBUTES = (
+    f'nounwind "min-legal-vector-width"="{64 * WIDTH}" "prefer-vector-width"="{64 * WIDTH}"'
+)
+_SUFFIXES = {REAL: f"v{WIDTH}f64", SINGLE: f"v{WIDTH}f32"}
+_LONGEST_BLOCK = 800
+"""Instructions. LLVM's time grows as the square of a block's length."""
+
+
+@dataclass(eq=False)
+class Value:
+    """A register or a literal. Those of floats take ``+ - * /``, and those of integers the rest."""
+
+    owner: Function
+    type: str
+    text: str
+    section: int | None = None
+    """None if it is valid everywhere."""
+    line: int = 0
+    row: int | None = None
+    """Its row of memory, once a later section has needed it."""
+
+    def _binary(self, instruction: str, other: Value | float) -> Value:
+        other = self.owner.like(self, other)
+        return self.owner.emit(self.type, f"{instruction} {self.type} {{}}, {{}}", self, other)
+
+    @property
+    def _prefix(self) -> str:
+        return "f" if self.type in (REAL, SINGLE) else ""
+
+    def __add__(self, other: Value | float) -> Value:
+        return self._binary(f"{self._prefix}add", other)
+
+    def __sub__(self, other: Value | float) -> Value:
+        return self._binary(f"{self._prefix}sub", other)
+
+    def __mul__(self, other: Value | float) -> Value:
+        return self._binary(f"{self._prefix}mul", other)
+
+    def __truediv__(self, other: Value | float) -> Value:
+        return self._binary("fdiv", other)
+
+    def __neg__(self) -> Value:
+        return self.owner.emit(self.type, f"fneg {self.type} {{}}", self)
+
+    def __and__(self, other: Value | int) -> Value:
+        return self._binary("and", other)
+
+    def __or__(self, other: Value | int) -> Value:
+        return self._binary("or", other)
+
+    def __xor__(self, other: Value | int) -> Value:
+        return self._binary("xor", other)
+
+    def __invert__(self) -> Value:
+        return self._binary("xor", -1)
+
+    def __lshift__(self, bits: int) -> Value:
+        return self._binary("shl", bits)
+
+    def __rshift__(self, bits: int) -> Value:
+        return self._binary("lshr", bits)
+
+    def compare(self, relation: str, other: Value | float) -> Value:
+        """``relation`` is one of LLVM's, such as ``olt`` for floats or ``eq`` for integers."""
+        instruction = f"{self._prefix or 'i'}cmp {relation} {self.type} {{}}, {{}}"
+        return self.owner.emit(BIT, instruction, self, self.owner.like(self, other))
+
+    def choose(self, then: Value, otherwise: Value | float) -> Value:
+        instruction = f"select {BIT} {{}}, {then.type} {{}}, {then.type} {{}}"
+        return self.owner.emit(then.type, instruction, self, then, self.owner.like(then, otherwise))
+
+    def cast(self, how: str, type: str) -> Value:
+        return self.owner.emit(type, f"{how} {self.type} {{}} to {type}", self)
+
+    def intrinsic(self, name: str, *others: Value | float) -> Value:
+        """One of LLVM's functions of floats, such as ``sqrt`` or ``fma``."""
+        operands = [self, *(self.owner.like(self, other) for other in others)]
+        return self.owner.call(self.type, f"llvm.{name}.{_SUFFIXES[self.type]}", *operands)
+
+
+class Function:
+    """Its code may use ``%rows``, this vector's memory, and ``%always``, which is true."""
+
+    def __init__(self, sectioned: bool = True) -> None:
+        self.lines: list[str] = []
+        self.declarations: dict[str, str] = {}
+        """The text of each function that it calls, by name."""
+        self.rows = 0
+        self._sectioned = sectioned
+        self._section = self._block_start = 0
+        self._known: dict[Hashable, Any] = {}
+        self._literals: dict[tuple[str, str], Value] = {}
+        self._serial = itertools.count()
+
+    def literal(self, type: str, number: float) -> Value:
+        element = type.rpartition(" ")[2].rstrip(">")
+        if type in (REAL, SINGLE):
+            if type == SINGLE:
+                (number,) = struct.unpack("f", struct.pack("f", number))
+            text = f"0x{struct.pack('>d', number).hex()}"
+        else:
+            text = str(int(number)) if type != BIT else "true" if number else "false"
+        if (type, text) not in self._literals:
+            self._literals[type, text] = Value(self, type, f"splat ({element} {text})")
+        return self._literals[type, text]
+
+    def like(self, model: Value, other: Value | float) -> Value:
+        return other if isinstance(other, Value) else self.literal(model.type, other)
+
+    def emit(self, type: str, template: str, *operands: Value) -> Value:
+        """The result of an instruction that has no effect, and reads nothing that changes."""
+
+        def write() -> Value:
+            self._cut_if_long()
+            return self.define(type, template.format(*map(self.use, operands)))
+
+        return self.shared((template, *operands), write)
+
+    def shared(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What ``make`` writes, or wrote already for this key."""
+        if key not in self._known:
+            self._known[key] = make()
+        made: T = self._known[key]
+        return made
+
+    def once(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """A value that is cheaper to make again in each section than to keep."""
+        return self.shared((key, self._section), make)
+
+    def do(self, template: str, *operands: Value) -> None:
+        """An instruction with no result."""
+        self.lines.append(template.format(*map(self.use, operands)))
+
+    def call(self, type: str, name: str, *operands: Value) -> Value:
+        types = [operand.type for operand in operands]
+        self.declarations.setdefault(name, f"declare {type} @{name}({', '.join(types)})")
+        arguments = ", ".join(f"{each} {{}}" for each in types)
+        return self.emit(type, f"call {type} @{name}({arguments})", *operands)
+
+    def new_row(self) -> int:
+        self.rows += 1
+        return self.rows - 1
+
+    def address(self, row: int) -> str:
+        return self.scalar(f"getelementptr i8, ptr %rows, i64 {row * ROW_BYTES}")
+
+    def load(self, row: int) -> Value:
+        return self.define(REAL, f"load {REAL}, ptr {self.address(row)}")
+
+    def store(self, row: int, value: Value) -> None:
+        self.do(f"store volatile {REAL} {{}}, ptr {self.address(row)}", value)
+
+    def scalar(self, template: str, *operands: Value) -> str:
+        """The name of a result that is not a vector of lanes. It must be used at once."""
+        return self.define("", template.format(*map(self.use, operands))).text
+
+    def label(self) -> str:
+        return f"block{next(self._serial)}"
+
+    def begin(self, label: str) -> None:
+        """Start a block."""
+        self._block_start = len(self.lines)
+        self.lines.append(f"{label}:")
+
+    def new_section(self) -> None:
+        """From here on, no earlier register is used."""
+        self._section += 1
+
+    @contextlib.contextmanager
+    def conditionally(self) -> Iterator[None]:
+        """What is written inside may not run, so it is not reused afterwards."""
+        before = len(self._known)
+        yield
+        while len(self._known) > before:
+            self._known.popitem()
+
+    def use(self, value: Value) -> str:
+        """The text that stands for a value here."""
+        if value.section in (None, self._section):
+            return value.text
+        return self.once(value, lambda: self._reload(value)).text
+
+    def _reload(self, value: Value) -> Value:
+        stored = f"<{WIDTH} x i8>" if value.type == BIT else value.type
+        if value.row is None:
+            value.row, kept = self.new_row(), value.text
+            keep = [f"{kept}.at = getelementptr i8, ptr %rows, i64 {value.row * ROW_BYTES}"]
+            if value.type == BIT:
+                kept = f"{value.text}.bytes"
+                keep.append(f"{kept} = sext {BIT} {value.text} to {stored}")
+            keep.append(f"store {stored} {kept}, ptr {value.text}.at")
+            self.lines[value.line] = "\n".join([self.lines[value.line], *keep])
+        loaded = self.define(stored, f"load {stored}, ptr {self.address(value.row)}")
+        if value.type == BIT:
+            return self.define(BIT, f"icmp slt {stored} {loaded.text}, zeroinitializer")
+        return loaded
+
+    def define(self, type: str, instruction: str) -> Value:
+        value = Value(self, type, f"%v{next(self._serial)}", self._section, len(self.lines))
+        self.lines.append(f"{value.text} = {instruction}")
+        return value
+
+    def _cut_if_long(self) -> None:
+        if self._sectioned and len(self.lines) - self._block_start > _LONGEST_BLOCK:
+            # LLVM would join the two blocks again, were there not a way out between them.
+            later = self.label()
+            self.do(f"br i1 %always, label %{later}, label %leave")
+            self.begin(later)
+            self.new_section()

@@ -1,0 +1,169 @@
+"""Expressions as vector instructions.
+
+Whatever depends only on numbers and parameters is worked out beforehand, and read from a table.
+So no name or value from a model reaches the code, and changing one compiles nothing.
+"""
+
+from collections.abc import Callable, Container, Mapping, Sequence
+
+import numpy as np
+
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import ONE, ZERO, Array, Expr, name
+from mlmc_plugins.compiler import elementary, random_bits
+from mlmc_plugins.compiler.ir import ATTRIBUTES, BIT, HALF, REAL, Function, Value
+from mlmc_plugins.compiler.processor import WIDTH
+
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+_ARITHMETIC: Mapping[str, Callable[..., Value]] = {
+    "add": Value.__add__,
+    "sub": Value.__sub__,
+    "mul": Value.__mul__,
+    "div": Value.__truediv__,
+    "neg": Value.__neg__,
+}
+_LONG = {**elementary.FUNCTIONS, **random_bits.OPERATIONS}
+_SIMPLE_EXPONENTS = {halves / 2 for halves in range(-16, 17)}
+_MOST_INLINED = 96
+"""Further uses of exp, a draw and so on are calls: a little slower, but far quicker to compile."""
+
+
+class Lowering:
+    def __init__(
+        self,
+        function: Function,
+        varying: Container[Expr],
+        leaf: Callable[[Expr, Sequence[Value]], Value],
+    ) -> None:
+        """``leaf`` gives the value of a name in ``varying``, or of Python code on its arguments."""
+        self._function, self._varying, self._leaf = function, varying, leaf
+        self.constants: dict[Expr, int] = {}
+        """The place of each in the table ``%constants``."""
+        self._fixed: dict[Expr, bool] = {}
+        self._values: dict[Expr, Value] = {}
+        self._inlined: set[tuple[object, ...]] = set()
+
+    def forget(self) -> None:
+        """To be called when a name takes a new value."""
+        self._values = {}
+
+    def number(self, expression: Expr) -> Value:
+        return self._as_number(self.value(expression))
+
+    def truth(self, expression: Expr) -> Value:
+        return self._as_truth(self.value(expression))
+
+    def value(self, root: Expr) -> Value:
+        """A vector of numbers or of truth values, whichever comes naturally."""
+        self._classify(root)
+        values, stack = self._values, [root]
+        while stack:
+            n = stack[-1]
+            if n in values:
+                stack.pop()
+            elif self._fixed[n]:
+                values[n] = self._constant(n)
+            elif missing := [a for a in reversed(n.args) if a not in values]:
+                stack += missing
+            else:
+                values[n] = self._operation(n, [values[a] for a in n.args])
+        return values[root]
+
+    def broadcast(self, table: str, index: int) -> Value:
+        """An entry of a table that does not change during a call, in every lane."""
+        f = self._function
+        address = f.scalar(f"getelementptr double, ptr {table}, i64 {index}")
+        one = f.scalar(f"load <1 x double>, ptr {address}, align 8")
+        spread = f"<1 x double> {one}, <1 x double> poison, {HALF} zeroinitializer"
+        return f.define(REAL, f"shufflevector {spread}")
+
+    def _classify(self, root: Expr) -> None:
+        fixed, stack = self._fixed, [root]
+        while stack:
+            n = stack[-1]
+            if n in fixed:
+                stack.pop()
+            elif missing := [a for a in n.args if a not in fixed]:
+                stack += missing
+            else:
+                varies = n in self._varying or n.op in random_bits.OPERATIONS
+                fixed[n] = not varies and all(fixed[a] for a in n.args)
+
+    def _constant(self, n: Expr) -> Value:
+        if n is ZERO or n is ONE:
+            return self._function.literal(REAL, n.value)
+        place = self.constants.setdefault(n, len(self.constants))
+        return self._function.once(n, lambda: self.broadcast("%constants", place))
+
+    def _as_number(self, value: Value) -> Value:
+        return value.choose(self._function.literal(REAL, 1), 0) if value.type == BIT else value
+
+    def _as_truth(self, value: Value) -> Value:
+        return value if value.type == BIT else value.compare("une", 0)
+
+    def _operation(self, n: Expr, args: Sequence[Value]) -> Value:
+        if n.op in ("and", "or", "not"):
+            a, b = self._as_truth(args[0]), self._as_truth(args[-1])
+            return a & b if n.op == "and" else a | b if n.op == "or" else ~a
+        if n.op == "select":
+            branches = args[1:]
+            if any(branch.type != BIT for branch in branches):
+                branches = [self._as_number(branch) for branch in branches]
+            return self._as_truth(args[0]).choose(*branches)
+        args = [self._as_number(a) for a in args]
+        if n.op in ("name", "external"):
+            return self._leaf(n, args)
+        a, b = args[0], args[-1]
+        if n.op in _ARITHMETIC:
+            return _ARITHMETIC[n.op](*args)
+        if n.op in _COMPARISONS:
+            return a.compare(_COMPARISONS[n.op], b)
+        if n.op in _INTRINSICS:
+            return a.intrinsic(_INTRINSICS[n.op])
+        if n.op == "isnan":
+            return a.compare("uno", a)
+        if n.op in ("min", "max"):  # As in NumPy, a NaN on either side is the result.
+            best = a.compare("olt" if n.op == "min" else "ogt", b).choose(a, b)
+            return a.compare("uno", a).choose(a, best)
+        if n.op == "pow" and n.args[1].op == "const" and n.args[1].value in _SIMPLE_EXPONENTS:
+            return _simple_power(a, n.args[1].value)
+        return self._long(n.op, args)
+
+    def _long(self, op: str, args: Sequence[Value]) -> Value:
+        if len(self._inlined) < _MOST_INLINED:
+            self._inlined.add((op, *args))
+        if (op, *args) in self._inlined:
+            return _LONG[op](*args)
+        label, declarations = f"vector.{op}", self._function.declarations
+        if label not in declarations:
+            callee = Function(sectioned=False)
+            inputs = [Value(callee, REAL, f"%x{i}") for i in range(len(args))]
+            callee.do(f"ret {REAL} {{}}", _LONG[op](*inputs))
+            signature = ", ".join(f"{REAL} {x.text}" for x in inputs)
+            head = f"define internal {REAL} @{label}({signature}) {ATTRIBUTES} {{"
+            declarations |= callee.declarations | {label: "\n".join([head, *callee.lines, "}"])}
+        return self._function.call(REAL, label, *args)
+
+
+def _simple_power(base: Value, exponent: float) -> Value:
+    """For a small multiple of a half."""
+    factors = [base] * int(abs(exponent)) + ([base.intrinsic("sqrt")] if exponent % 1 else [])
+    one = base.owner.like(base, 1.0)
+    product = factors[0] if factors else one
+    for factor in factors[1:]:
+        product = product * factor
+    return product if exponent >= 0 else one / product
+
+
+def table_of(constants: Sequence[Expr], parameters: Mapping[str, float]) -> Array:
+    """The table ``%constants``, for these values of the parameters."""
+    given = {name(key): value for key, value in parameters.items()}
+    return np.array([*evaluate(constants, given), 0.0], dtype=np.float64)
+
+
+def aligned_zeros(count: int) -> Array:
+    """Doubles that start on a boundary of a whole vector, as rows of memory must."""
+    spare = np.zeros(count + WIDTH)
+    start = -spare.ctypes.data % (8 * WIDTH) // 8
+    return spare[start : start + count]

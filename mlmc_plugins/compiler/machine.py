@@ -1,0 +1,145 @@
+"""Running a program on many lanes.
+
+The compiled loop gives each vector of lanes a turn, again and again. A vector that needs Python
+is set aside, and once all have been, Python serves each place of waiting with one batch. So a
+program with no calls stays in machine code, and one with calls runs the very same statements.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hybrid_models.expressions.expr import Array, Expr
+from mlmc_plugins.compiler.ir import ATTRIBUTES, ROW_BYTES
+from mlmc_plugins.compiler.lowering import aligned_zeros, table_of
+from mlmc_plugins.compiler.native import native
+from mlmc_plugins.compiler.processor import WIDTH
+from mlmc_plugins.compiler.program import Program, Table
+from mlmc_plugins.compiler.statements import Translation
+
+_VECTORS = 4
+"""Enough for the processor to overlap their work, and few enough for its first cache."""
+_MOST_IN_A_BATCH, _FEWEST_IN_A_BATCH, _VALUES_IN_A_BATCH = 16384, 64, 2**21
+"""With calls: enough lanes to hide Python's overhead, within 16 MB."""
+_INSTRUCTIONS_BETWEEN_PAUSES = 5e7
+"""Some milliseconds, so that Ctrl-C and budgets are prompt."""
+_FINISHED = 2**40
+
+
+class Machine:
+    """A compiled program. It holds no state, so threads may share it."""
+
+    def __init__(self, program: Program) -> None:
+        self.code = code = Translation(program)
+        self.rows = max(code.function.rows, 1)
+        resumes = (f"i64 {i}, label %{s.resume}" for i, s in enumerate(code.sites, 1) if s.resume)
+        self.main = native(
+            _LOOPS.format(
+                bytes=self.rows * ROW_BYTES,
+                resumes=" ".join(resumes),
+                turn="\n".join(code.function.lines),
+                busy=code.busy,
+                declarations="\n".join(code.function.declarations.values()),
+            ),
+            7,
+        )
+
+    def constants(self, parameters: Mapping[str, float]) -> Array:
+        return table_of([*self.code.lowering.constants], parameters)
+
+
+class Run:
+    """One run of a machine, with at most so many lanes."""
+
+    def __init__(
+        self, machine: Machine, constants: Array, tables: Mapping[Table, Array], lanes: int
+    ) -> None:
+        self._machine, self._constants, code = machine, constants, machine.code
+        self._tables = [tables[table] for table in code.tables]
+        assert all(t.dtype == np.float64 and t.flags.c_contiguous for t in self._tables)
+        height = 1 + max((max(site.arguments, site.results) for site in code.sites), default=0)
+        fitting = max(_VALUES_IN_A_BATCH // (machine.rows + height), _FEWEST_IN_A_BATCH)
+        most = min(fitting, _MOST_IN_A_BATCH) if code.waits else _VECTORS * WIDTH
+        vectors = -(-min(lanes, most) // WIDTH)
+        self._memory = aligned_zeros(vectors * machine.rows * WIDTH).reshape(vectors, -1, WIDTH)
+        self._exchange = np.zeros((height, vectors * WIDTH))
+        self._states = np.zeros(vectors, np.int64)
+        """0 between turns; minus the number of a site while waiting there; that number to go on."""
+
+    def total(self, variable: Expr) -> float:
+        """A variable's sum over the lanes."""
+        return float(self._memory[:, self._machine.code.rows[variable]].sum())
+
+    def __iter__(self) -> Iterator[None]:
+        """Run to the end, with a pause every few milliseconds."""
+        code, vectors = self._machine.code, len(self._states)
+        tables = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
+        arrays = self._memory, self._states, self._constants, tables, self._exchange
+        addresses = [array.ctypes.data for array in arrays]
+        turns = int(_INSTRUCTIONS_BETWEEN_PAUSES / len(code.function.lines) / vectors) + 1
+        while self._states.min() != _FINISHED:
+            if (aborted := -self._machine.main(vectors, turns, *addresses)) > 0:
+                lanes = np.flatnonzero(self._exchange[0] == aborted)
+                site = code.sites[aborted - 1]
+                raise site.function(self._exchange[1 : 1 + site.arguments, lanes])
+            if code.waits:
+                self._serve()
+            yield
+
+    def _serve(self) -> None:
+        exchange = self._exchange
+        for number in np.unique(-self._states[self._states < 0]).tolist():
+            site, lanes = (
+                self._machine.code.sites[number - 1],
+                np.flatnonzero(exchange[0] == number),
+            )
+            results = site.function(exchange[1 : 1 + site.arguments].take(lanes, axis=1))
+            for row in range(site.results):
+                exchange[1 + row][lanes] = results[row]
+        exchange[0] = 0
+        np.abs(self._states, out=self._states)
+
+
+_LOOPS = f"""
+define i64 @main(i64 %vectors, i64 %turns, ptr noalias %memory, ptr noalias %states,
+    ptr noalias %constants, ptr noalias %tables, ptr noalias %exchange)
+    {ATTRIBUTES} {{{{
+entry:
+%always = icmp sgt i64 %vectors, 0
+%lanes = mul i64 %vectors, {WIDTH}
+br label %sweep
+sweep:
+%turn = phi i64 [0, %entry], [%later.turn, %swept]
+br label %visit
+visit:
+%vector = phi i64 [0, %sweep], [%later.vector, %onward]
+%moved = phi i1 [false, %sweep], [%any.moved, %onward]
+%offset = mul i64 %vector, {{bytes}}
+%rows = getelementptr i8, ptr %memory, i64 %offset
+%first.lane = mul i64 %vector, {WIDTH}
+%column = getelementptr double, ptr %exchange, i64 %first.lane
+%state = getelementptr i64, ptr %states, i64 %vector
+%place = load i64, ptr %state
+switch i64 %place, label %onward [i64 0, label %start {{resumes}}]
+start:
+{{turn}}
+%new.place = select i1 {{busy}}, i64 0, i64 {_FINISHED}
+store i64 %new.place, ptr %state
+br label %next
+next:
+br label %onward
+onward:
+%any.moved = phi i1 [%moved, %visit], [true, %next]
+%later.vector = add i64 %vector, 1
+%more.vectors = icmp slt i64 %later.vector, %vectors
+br i1 %more.vectors, label %visit, label %swept
+swept:
+%later.turn = add i64 %turn, 1
+%more.turns = icmp slt i64 %later.turn, %turns
+%again = and i1 %more.turns, %any.moved
+br i1 %again, label %sweep, label %leave
+leave:
+ret i64 0
+}}}}
+{{declarations}}
+"""

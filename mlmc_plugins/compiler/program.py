@@ -1,0 +1,188 @@
+"""A small language for writing what one path does, which then runs on many side by side.
+
+Python code that builds a ``Program`` runs once, and records statements. They read as if they
+were about a single path::
+
+    steps = program.variable("steps")
+    with program.repeat_while(x < 1):
+        program.assign({x: 2 * x, steps: steps + 1})
+
+Each *lane* of a vector has its own copy of every variable. ``when`` and ``repeat_while`` switch
+off the lanes whose condition is false, and skip their body once all are off. An expression is
+worked out by the statement that uses it, from the values that its variables have then. Any name
+that the program did not make is a parameter.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from hybrid_models.expressions.expr import ONE, ZERO, Array, Expr, const, name
+
+Operand: TypeAlias = Expr | float
+Callback: TypeAlias = Callable[[Array], Any]
+"""Maps an array of (arguments, lanes) to one of (results, lanes)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """An array that all lanes share. Python gives it for each run."""
+
+    label: str
+
+
+@dataclass(frozen=True, eq=False)
+class LaneArray:
+    """An array of which each lane has its own."""
+
+    length: int
+
+
+@dataclass(frozen=True)
+class Let:
+    target: Expr
+    value: Expr
+
+
+@dataclass(frozen=True)
+class Assign:
+    values: Mapping[Expr, Expr]
+    masked: bool = True
+    """False if the lanes that are off may be written to as well, which is quicker."""
+
+
+@dataclass(frozen=True)
+class Block:
+    condition: Expr
+    repeats: bool
+    body: list[Statement] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Read:
+    target: Expr
+    array: Table | LaneArray
+    index: Expr
+
+
+@dataclass(frozen=True)
+class Write:
+    array: Table | LaneArray
+    index: Expr
+    value: Expr
+
+
+@dataclass(frozen=True)
+class Claim:
+    target: Expr
+    counter: Table
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Callback
+    arguments: tuple[Expr, ...]
+    results: tuple[Expr, ...]
+    returns: bool = True
+
+
+Statement: TypeAlias = Let | Assign | Block | Read | Write | Claim | Call
+
+
+class Program:
+    """Its statements are one *turn*. Lanes take turns until ``busy`` is false on all of them."""
+
+    def __init__(self) -> None:
+        self.statements: list[Statement] = []
+        self.variables: list[Expr] = []
+        """They start at 0, and keep their values from turn to turn."""
+        self.counters: list[Expr] = []
+        self.names: set[Expr] = set()
+        self.busy = ZERO
+        self._open: list[list[Statement]] = [self.statements]
+        self._serial = itertools.count()
+
+    def variable(self, label: str) -> Expr:
+        return self.declare(self._name(label))
+
+    def counter(self, label: str) -> Expr:
+        """A variable whose sum over the lanes Python can ask for."""
+        self.counters.append(symbol := self.variable(label))
+        return symbol
+
+    def declare(self, symbol: Expr) -> Expr:
+        """Make a name that already exists, such as one of the model's, a variable."""
+        self.variables.append(symbol)
+        self.names.add(symbol)
+        return symbol
+
+    def local(self, label: str, value: Operand) -> Expr:
+        """A variable that is set here, and is of no use once the present block has ended."""
+        symbol = self.variable(label)
+        self._open[-1].append(Assign({symbol: _expression(value)}, masked=False))
+        return symbol
+
+    def let(self, value: Expr) -> Expr:
+        """A name for the value that an expression has now, until the present block ends."""
+        if value.op == "const":
+            return value
+        self._open[-1].append(Let(target := self._name("let"), value))
+        return target
+
+    def assign(self, values: Mapping[Expr, Operand]) -> None:
+        """All the new values are worked out before any variable changes."""
+        changes = {x: _expression(value) for x, value in values.items() if value is not x}
+        if changes:
+            self._open[-1].append(Assign(changes))
+
+    def when(self, condition: Expr) -> contextlib.AbstractContextManager[None]:
+        return self._block(Block(condition, repeats=False))
+
+    def repeat_while(self, condition: Expr) -> contextlib.AbstractContextManager[None]:
+        return self._block(Block(condition, repeats=True))
+
+    def read(self, array: Table | LaneArray, index: Operand) -> Expr:
+        """Nothing checks the index."""
+        self._open[-1].append(Read(target := self._name("read"), array, _expression(index)))
+        return target
+
+    def write(self, array: Table | LaneArray, index: Operand, value: Operand) -> None:
+        self._open[-1].append(Write(array, _expression(index), _expression(value)))
+
+    def claim(self, counter: Table) -> Expr:
+        """The table's one entry, which then goes up by 1. No two lanes get the same number."""
+        self._open[-1].append(Claim(target := self._name("claim"), counter))
+        return target
+
+    def call(self, function: Callback, arguments: Iterable[Operand], results: int) -> list[Expr]:
+        """Wait for Python, which serves all the lanes that wait here in one batch."""
+        targets = [self._name("result") for _ in range(results)]
+        self._open[-1].append(Call(function, (*map(_expression, arguments),), (*targets,)))
+        return targets
+
+    def abort(self, function: Callback, arguments: Iterable[Operand]) -> None:
+        """End the whole run, with the exception that the function returns."""
+        self._open[-1].append(Call(function, (*map(_expression, arguments),), (), returns=False))
+
+    def _name(self, label: str) -> Expr:
+        symbol = name(f"@{label}#{next(self._serial)}")  # No model can use a name with an @.
+        self.names.add(symbol)
+        return symbol
+
+    @contextlib.contextmanager
+    def _block(self, block: Block) -> Iterator[None]:
+        self._open.append(block.body)
+        yield
+        self._open.pop()
+        if block.condition is ONE and not block.repeats:
+            self._open[-1].extend(block.body)
+        elif block.condition is not ZERO and block.body:
+            self._open[-1].append(block)
+
+
+def _expression(value: Operand) -> Expr:
+    return value if isinstance(value, Expr) else const(value)

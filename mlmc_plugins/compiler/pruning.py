@@ -1,0 +1,70 @@
+"""Dropping the statements whose results nothing uses, so that a feature costs nothing unless used."""
+
+from collections.abc import Iterator, Sequence, Set
+from dataclasses import replace
+
+from hybrid_models.expressions.expr import Expr
+from mlmc_plugins.compiler.program import Assign, Block, Call, Let, Program, Read, Statement, Write
+
+
+def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
+    """The statements that matter, and every node that they read."""
+    sources: dict[Expr, list[Expr]] = {}
+    wanted = [program.busy, *program.counters]
+
+    def visit(statements: Sequence[Statement], conditions: Sequence[Expr]) -> None:
+        for statement in statements:
+            match statement:
+                case Block(condition, _, body):
+                    visit(body, [*conditions, condition])
+                case Assign(values):
+                    for x, value in values.items():
+                        sources.setdefault(x, []).extend([value, *conditions])
+                case Let(target, source) | Read(target, _, source):
+                    sources[target] = [source, *conditions]
+                case _:
+                    wanted.extend([*expressions_of(statement), *conditions])
+
+    visit(program.statements, [])
+    used: set[Expr] = set()
+    while wanted:
+        if (n := wanted.pop()) not in used:
+            used.add(n)
+            wanted += [*n.args, *sources.get(n, ())]
+    return [*_kept(program.statements, used)], used
+
+
+def _kept(statements: Sequence[Statement], used: Set[Expr]) -> Iterator[Statement]:
+    for statement in statements:
+        match statement:
+            case Block():
+                if body := [*_kept(statement.body, used)]:
+                    yield replace(statement, body=body)
+            case Assign():
+                if values := {x: value for x, value in statement.values.items() if x in used}:
+                    yield replace(statement, values=values)
+            case Let(target) | Read(target):
+                if target in used:
+                    yield statement
+            case _:
+                yield statement
+
+
+def flattened(statements: Sequence[Statement]) -> Iterator[Statement]:
+    for statement in statements:
+        yield statement
+        if isinstance(statement, Block):
+            yield from flattened(statement.body)
+
+
+def expressions_of(statement: Statement) -> Sequence[Expr]:
+    match statement:
+        case Let(_, value) | Block(value) | Read(_, _, value):
+            return [value]
+        case Assign(values):
+            return [*values.values()]
+        case Write(_, index, value):
+            return [index, value]
+        case Call(_, arguments):
+            return arguments
+    return []

@@ -1,0 +1,80 @@
+"""The operations behind keyed draws: hash a key, and turn its 64 bits into a number.
+
+A key is held as the bits of a double, on which no arithmetic is ever done. The normal and the
+bounded exponential draws are worked out in single precision, at half the cost. They are good to
+about 1e-7, far below any sampling error.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+
+from mlmc_plugins.compiler.elementary import ROUNDER, polynomial
+from mlmc_plugins.compiler.ir import HALF, REAL, SINGLE, WORD, Value
+
+LARGEST_EXPONENTIAL = 32 * math.log(2)
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15
+_MIXERS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
+_BITS_OF_ONE, _SINGLE_BITS_OF_ROOT_HALF = 0x3FF0000000000000, 0x3F3504F3
+_SINGLE_FRACTION_BITS, _SINGLE_EXPONENT_BIAS = 23, 127
+_ANGLE_BITS = 24
+
+
+def subkey(key: Value, index: Value) -> Value:
+    """Output number ``index`` of SplitMix64 (Steele, Lea and Flood, 2014), seeded with the key."""
+    bits = key.cast("bitcast", WORD) + (index + ROUNDER).cast("bitcast", WORD) * _GOLDEN_RATIO
+    for shift, factor in _MIXERS:
+        bits = (bits ^ (bits >> shift)) * factor
+    return (bits ^ (bits >> 31)).cast("bitcast", REAL)
+
+
+def uniform(key: Value) -> Value:
+    """In (0, 1), from 52 bits."""
+    from_one_to_two = ((key.cast("bitcast", WORD) >> 12) | _BITS_OF_ONE).cast("bitcast", REAL)
+    return from_one_to_two - (1 - 2.0**-53)
+
+
+def exponential(key: Value) -> Value:
+    """A standard exponential, from 31 bits, so that it is at most ``LARGEST_EXPONENTIAL``."""
+    return _minus_log(key, key.owner.literal(SINGLE, 0.5)).cast("fpext", REAL)
+
+
+def first_normal(key: Value) -> Value:
+    return _box_muller(key)[0].cast("fpext", REAL)
+
+
+def second_normal(key: Value) -> Value:
+    """Independent of the first."""
+    return _box_muller(key)[1].cast("fpext", REAL)
+
+
+def _minus_log(key: Value, fraction: Value) -> Value:
+    """Of a uniform made of the key's top 31 bits, and a fraction of the last of them."""
+    top = (key.cast("bitcast", WORD) >> 33).cast("trunc", HALF).cast("sitofp", SINGLE)
+    u = (top + fraction) * 2.0**-31
+    offset = (_SINGLE_EXPONENT_BIAS << _SINGLE_FRACTION_BITS) - _SINGLE_BITS_OF_ROOT_HALF
+    bits = u.cast("bitcast", HALF) + offset
+    m = (bits & (2**_SINGLE_FRACTION_BITS - 1)) + _SINGLE_BITS_OF_ROOT_HALF
+    m = m.cast("bitcast", SINGLE)
+    k = ((bits >> _SINGLE_FRACTION_BITS) - _SINGLE_EXPONENT_BIAS).cast("sitofp", SINGLE)
+    s = (m - 1) / (m + 1)
+    return k.intrinsic("fma", -math.log(2), s * polynomial(s * s, [-2 / n for n in (1, 3, 5, 7)]))
+
+
+def _box_muller(key: Value) -> tuple[Value, Value]:
+    """The radius has 39 bits, so it reaches 7.4. The angle covers half a turn, and has a sign."""
+    low = key.cast("bitcast", WORD).cast("trunc", HALF)
+    fraction = (low & 255).cast("sitofp", SINGLE).intrinsic("fma", 2.0**-8, 2.0**-9)
+    radius = (_minus_log(key, fraction) * 2).intrinsic("sqrt")
+    steps = ((low << 1) >> (33 - _ANGLE_BITS)).cast("sitofp", SINGLE)
+    step = math.pi / 2 ** (_ANGLE_BITS - 1)
+    angle = steps.intrinsic("fma", step, (step - math.pi) / 2)
+    square = angle * angle
+    sine = angle * polynomial(square, [(-1) ** n / math.factorial(2 * n + 1) for n in range(6)])
+    cosine = polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in range(7)])
+    return radius * sine, low.compare("slt", 0).choose(-radius, radius) * cosine
+
+
+OPERATIONS: Mapping[str, Callable[..., Value]] = {
+    function.__name__: function
+    for function in (subkey, uniform, exponential, first_normal, second_normal)
+}

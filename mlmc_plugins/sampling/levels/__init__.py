@@ -1,0 +1,1 @@
+"""Sampling a level: fine and coarse paths, their statistics, and the choice of scheme."""

@@ -1,0 +1,204 @@
+"""Running a batch of compiled paths, within a budget."""
+
+import functools
+import math
+import time
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from hybrid_models.expressions.expr import Expr
+from hybrid_models.model import Model
+from mlmc_plugins.compiler.machine import Machine, Run
+from mlmc_plugins.compiler.program import Table
+from mlmc_plugins.host.plugin import BUILTIN
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling import life
+from mlmc_plugins.sampling.life import Life, Observer
+from mlmc_plugins.sampling.moving.boundaries import HORIZON
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.grid import STRETCHES, Grid, table_of
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.randomness.coupled import PLAIN, CoupledNoise, Member
+from mlmc_plugins.sampling.watching.quantity import Quantity
+
+
+class CutOff(Exception):
+    """A budget ran out in the middle of a batch."""
+
+
+@dataclass
+class Budget:
+    deadline: float = math.inf
+    """On the clock of ``time.monotonic``."""
+    allowance: float = math.inf
+    cost: int = 0
+    """Path-steps so far."""
+
+    @property
+    def exhausted(self) -> Literal["max_cost", "max_seconds"]:
+        """After a ``CutOff``: which."""
+        return "max_seconds" if time.monotonic() > self.deadline else "max_cost"
+
+    def check(self) -> None:
+        if self.cost > self.allowance or time.monotonic() > self.deadline:
+            self.cost = int(min(self.cost, self.allowance))
+            raise CutOff
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Which paths to run. The members of the same samples differ in ``member`` and ``level`` alone."""
+
+    key: Array
+    size: int
+    grid: Grid
+    level: int
+    member: Member = PLAIN
+    overrun: bool = False
+    """Whether to go on past the horizon, for a smoothed time of hitting."""
+
+
+class Ends(NamedTuple):
+    """What a batch of paths came to."""
+
+    values: Array
+    """A row for each call of a functional, and then one for each monitor's time of hitting."""
+    modes: Array
+    firings: Array
+    """Of each transition, by all the paths together."""
+    duration: float
+    """The time that all the paths together lasted."""
+    substeps: int
+
+
+class PathSource(Protocol):
+    noise: CoupledNoise
+    most_paths: int
+    """In one batch."""
+
+    def run(self, batch: Batch, budget: Budget) -> Ends:
+        """May raise ``Breakdown`` or ``CutOff``."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a compiled path is made from. Those that differ only in parameters' values are equal."""
+
+    model: Model = field(compare=False)
+    quantity: Quantity = field(compare=False)
+    scheme: Scheme = field(compare=False)
+    coupling: Selected = field(compare=False)
+    observer: Observer = field(default_factory=Observer)
+    _form: Hashable = field(init=False)
+
+    def __post_init__(self) -> None:
+        scheme, quantity = self.scheme, self.quantity
+        components = [scheme.stepper, self.coupling, *(call.functional for call in quantity.calls)]
+        form = (
+            _form_of(self.model),
+            tuple((m.goal, m.start, m.end) for m in quantity.monitors),
+            tuple((call.node, call.expression) for call in quantity.calls),
+            (quantity.finished, quantity.knots, quantity.overrun),
+            (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact),
+            tuple(component.spec for component in components),
+        )
+        # Python code may change between calls, and a NumPy stepper holds the parameters' values.
+        lasting = (
+            all(c.origin.plugin == BUILTIN for c in components)
+            and "sdeint" not in scheme.stepper.name
+        )
+        object.__setattr__(self, "_form", form if lasting else object())
+
+
+class Paths:
+    """Whole paths of one model."""
+
+    most_paths = 2**15
+
+    def __init__(self, recipe: Recipe) -> None:
+        self.life, self._machine = _compiled(recipe)
+        self.noise = self.life.noise
+        parameters = {**recipe.model.parameters, HORIZON.value: recipe.quantity.knots[-1]}
+        self._constants = self._machine.constants(parameters)
+
+    def run(
+        self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
+    ) -> Ends:
+        """``tables`` are the observer's."""
+        outputs = np.empty((len(self.life.outputs), batch.size))
+        settings = np.array([batch.key[0], batch.size, 2.0**batch.level])
+        given = {life.BATCH: settings, life.OUTPUTS: outputs, STRETCHES: self._stretches(batch)}
+        given[life.CLAIMED] = np.zeros(1)
+        run, before = (
+            Run(self._machine, self._constants, {**given, **(tables or {})}, batch.size),
+            budget.cost,
+        )
+        try:
+            with np.errstate(all="ignore"):
+                for _ in run:
+                    budget.cost = before + int(run.total(self.life.substeps))
+                    budget.check()
+        finally:
+            budget.cost = int(min(before + run.total(self.life.substeps), budget.allowance))
+        rows, values = 0, []
+        for functional in self.life.functionals:
+            values.append(functional.finish(outputs[rows : rows + len(functional.outputs)]))
+            rows += len(functional.outputs)
+        hits = outputs[rows : rows + len(self.life.monitors.hits)]
+        return Ends(
+            values=np.vstack([*values, hits]),
+            modes=outputs[rows + len(hits) :],
+            firings=np.array([run.total(total) for total in self.life.transitions.totals]),
+            duration=run.total(self.life.duration),
+            substeps=budget.cost - before,
+        )
+
+    def _stretches(self, batch: Batch) -> Array:
+        """Where a level does not halve the cells, both paths of a pair take the same plain noise."""
+        own, number = (
+            batch.grid.stretches(batch.level, batch.overrun),
+            self.noise.members.index(batch.member),
+        )
+        other = {"fine": -1, "coarse": 1}.get(batch.member.kind)
+        if other is None:
+            return table_of(own, [number] * len(own))
+        partner = batch.grid.stretches(batch.level + other, batch.overrun)
+        return table_of(
+            own, [number * (a.cells != b.cells) for a, b in zip(own, partner, strict=True)]
+        )
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(recipe: Recipe) -> tuple[Life, Machine]:
+    made = Life(
+        Dynamics(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
+    )
+    return made, Machine(made.program)
+
+
+def _form_of(model: Model) -> Hashable:
+    """Equal expressions are one object, so this compares quickly."""
+
+    def items(mapping: Mapping[str, Expr] | Mapping[tuple[str, str], Expr]) -> Hashable:
+        return tuple(mapping.items())
+
+    return (
+        (
+            model.variables,
+            model.noises,
+            tuple(model.parameters),
+            model.initial_mode,
+            items(model.initial),
+        ),
+        tuple(
+            (label, items(mode.drift), items(mode.diffusion)) for label, mode in model.modes.items()
+        ),
+        tuple(
+            (t.label, t.sources, t.when, t.rate, items(t.targets), items(t.reset))
+            for t in model.transitions
+        ),
+    )

@@ -1,0 +1,181 @@
+"""The level sampler: statistics of so many samples on a level."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybrid_models.expressions.expr import CONDITIONS, walk
+from hybrid_models.model import Model
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats, Tuning
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.levels.paths import (
+    Batch,
+    Budget,
+    CutOff,
+    Ends,
+    Paths,
+    PathSource,
+    Recipe,
+)
+from mlmc_plugins.sampling.levels.recording import Trace, record
+from mlmc_plugins.sampling.moving.breakdown import Breakdown
+from mlmc_plugins.sampling.moving.crossing import RULES
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.grid import Grid
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.moving.transitions import is_random
+from mlmc_plugins.sampling.randomness.coupled import Member
+from mlmc_plugins.sampling.randomness.keys import fresh_keys
+from mlmc_plugins.sampling.watching.payoff import Payoff, moments_of
+from mlmc_plugins.sampling.watching.quantity import Quantity
+
+REVISION = 2
+"""Raise this with any change to the law of a sample, so that checkpoints never mix two laws."""
+
+_KINDS = ("single", "pair", "lone")
+_VALUES_IN_A_BATCH = 2**19
+"""So that a batch's columns stay in the processor's cache."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs to build the sampler."""
+
+    model: Model
+    quantity: Quantity
+    stepper: Selected
+    coupling: Selected
+    smoother: Selected
+    crossing: str
+    tuning: Tuning
+    seed: int
+
+    @property
+    def recipe(self) -> Recipe:
+        tuning = self.tuning
+        scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
+        return Recipe(self.model, self.quantity, scheme, self.coupling)
+
+
+class Sampler:
+    """Nothing is compiled until a sample is asked for."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.grid = Grid(job.quantity.knots, job.tuning.coarsest, job.quantity.overrun)
+
+    @functools.cached_property
+    def paths(self) -> PathSource:
+        return Paths(self.job.recipe)
+
+    @functools.cached_property
+    def payoff(self) -> Payoff:
+        return Payoff(self.job.quantity, self.job.model.parameters, self.job.smoother)
+
+    @functools.cached_property
+    def problem(self) -> Problem:
+        job, quantity, model = self.job, self.job.quantity, self.job.model
+        noisy = bool(Dynamics(model).noisy)
+        peaks = any({"high", "low"} & call.functional.declared("needs") for call in quantity.calls)
+        looks_between = (
+            peaks or quantity.monitors or any(t.when is not None for t in model.transitions)
+        )
+        parts = walk([*quantity.payoffs, *(call.expression for call in quantity.calls)])
+        draws = any(n.op == "draw" for n in walk(model.initial.values()))
+        return Problem(
+            steps=self.grid.steps,
+            tuning=job.tuning,
+            points=len(quantity.payoffs),
+            binary=quantity.binary,
+            jumpy=any(n.op in CONDITIONS or n.op == "floor" for n in parts)
+            or bool(model.transitions),
+            random=noisy or draws or any(map(is_random, model.transitions)),
+            order=min(
+                RULES[job.crossing].order if noisy and looks_between else math.inf,
+                job.stepper.declared("weak_order"),
+                job.tuning.best_order,
+            ),
+            widest=0.0
+            if quantity.margin is None
+            else quantity.overrun or job.tuning.spread or math.inf,
+            transitions=tuple(transition.label for transition in model.transitions),
+        )
+
+    @property
+    def most_samples(self) -> int:
+        """In one batch."""
+        return min(
+            self.paths.most_paths, max(_VALUES_IN_A_BATCH // len(self.job.quantity.payoffs), 256)
+        )
+
+    def price(self, request: Request) -> float:
+        """A forecast of the path-steps in one sample."""
+        tuning = self.job.tuning
+        one_path = tuning.events + tuning.steps * 2**request.level
+        return max(one_path * (1 if request.kind == "single" else 1.5), 1.0)
+
+    def sample(
+        self, request: Request, key: tuple[int, ...], deadline: float, allowance: float
+    ) -> Outcome:
+        """One batch. ``key`` tells it from all others of its kind and level."""
+        budget = Budget(deadline, allowance)
+        batch = self.batch(request.kind, request.level, request.samples, *key)
+        result: Stats | Failure | None
+        try:
+            with np.errstate(all="ignore"):
+                result = self._statistics(
+                    request, replace(batch, overrun=bool(request.widths)), budget
+                )
+        except Breakdown as breakdown:
+            result = Failure(str(breakdown), breakdown.patience)
+        except CutOff:
+            result = None
+        return Outcome(budget.cost, result)
+
+    def batch(self, kind: str, level: int, size: int, *key: int) -> Batch:
+        bits = fresh_keys(1, self.job.seed, _KINDS.index(kind), level, *key)
+        return Batch(bits, size, self.grid, level)
+
+    def values(self, batch: Batch, budget: Budget) -> Array:
+        """The value of each path at the first point."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.payoff.evaluate(self.paths.run(batch, budget).values)[0][0])
+
+    def record(self, batch: Batch, chosen: Sequence[int]) -> list[Trace]:
+        return record(self.job.recipe, batch, chosen, Budget())
+
+    def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
+        noise, widths = self.paths.noise, request.widths
+
+        def run(members: Sequence[Member], level: int) -> list[Ends]:
+            return [self.paths.run(replace(batch, member=m, level=level), budget) for m in members]
+
+        fine = run(noise.first if request.kind == "single" else noise.fine, request.level)
+        coarse = [] if request.kind == "single" else run(noise.coarse, request.level - 1)
+        fine_values = [self.payoff.columns(ends.values, widths) for ends in fine]
+        fired = tuple(np.flatnonzero(sum(ends.firings for ends in (*fine, *coarse))).tolist())
+        lone = moments_of(fine_values[0])
+        if not coarse:
+            term = lone if len(fine) == 1 else moments_of(_average(fine_values))
+            return Stats(widths, term, lone, None, budget.cost, fine[0].substeps, 0, fired)
+        coarse_values = [self.payoff.columns(ends.values, widths) for ends in coarse]
+        return Stats(
+            widths,
+            term=moments_of(_average(fine_values) - _average(coarse_values)),
+            fine=lone,
+            coarse=moments_of(coarse_values[0]),
+            cost=budget.cost,
+            fine_cost=fine[0].substeps,
+            mismatches=int(np.count_nonzero(fine[0].modes != coarse[0].modes)),
+            fired=fired,
+        )
+
+
+def _average(members: list[Array]) -> Array:
+    return members[0] if len(members) == 1 else np.asarray(np.mean(members, axis=0))

@@ -1,0 +1,239 @@
+"""The life of one path, which is the paper's Algorithm 2: step, find the first event, fire it, go on.
+
+The methods here run once, and write the program that every path then follows; see
+``compiler.program``. docs/architecture.md follows one step through them.
+"""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
+from mlmc_plugins.compiler.program import Table
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.crossing import RULES
+from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
+from mlmc_plugins.sampling.moving.grid import Clock
+from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.moving.step_size import StepSize
+from mlmc_plugins.sampling.moving.stepping import Stepping
+from mlmc_plugins.sampling.moving.substep import Substep
+from mlmc_plugins.sampling.moving.transitions import Transitions
+from mlmc_plugins.sampling.randomness.brownian import BrownianPath
+from mlmc_plugins.sampling.randomness.coupled import CoupledNoise
+from mlmc_plugins.sampling.randomness.increments import pairs_of
+from mlmc_plugins.sampling.randomness.keys import Key
+from mlmc_plugins.sampling.watching.functionals import FunctionalState
+from mlmc_plugins.sampling.watching.lookout import lookout_of
+from mlmc_plugins.sampling.watching.monitors import Monitors
+from mlmc_plugins.sampling.watching.quantity import Quantity
+
+IDLE, AT_EVENT, MOVING, OUT_OF_WORK = range(4)
+"""What a lane is doing."""
+
+BATCH = Table("batch")
+BATCH_KEY, BATCH_SIZE, LEVEL_FACTOR = range(3)
+"""Its entries: the key whose children are the paths' keys, the number of paths, and 2^level."""
+CLAIMED = Table("paths begun")
+OUTPUTS = Table("outputs")
+"""A row for each of ``Life.outputs``, and a column for each path."""
+
+
+@dataclass(frozen=True)
+class Observer:
+    """Something that goes along with each path. Each method writes statements."""
+
+    def numbered(self, life: "Life") -> Expr:
+        """Which child of the batch's key the path takes. This comes before its start state."""
+        return life.number
+
+    def started(self, life: "Life") -> None:
+        """In the start state."""
+
+    def moved(self, life: "Life") -> None:
+        """After a substep."""
+
+    def firing(self, life: "Life", transition: Expr) -> AbstractContextManager[None]:
+        """Around a transition."""
+        return nullcontext()
+
+
+class Life:
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        quantity: Quantity,
+        scheme: Scheme,
+        coupling: Selected,
+        observer: Observer,
+    ) -> None:
+        self.path = path = Path(dynamics)
+        self.program = program = path.program
+        self._quantity, self._observer, m = quantity, observer, len(dynamics.columns)
+        self.lookout = lookout = lookout_of(dynamics, quantity)
+
+        self._stepping = Stepping(dynamics, scheme.stepper)
+        self.noise = CoupledNoise(coupling, m, self._stepping.uses_area)
+        self._brownian = BrownianPath(
+            program, m, len(pairs_of(m)) if self._stepping.uses_area else 0
+        )
+        self._clock = Clock(path, self._brownian, self.noise)
+        self._step_size = StepSize(path, self._brownian, scheme, lookout)
+        self._crossing = RULES[scheme.crossing](path, self._brownian, scheme, lookout)
+        self._jumps = Jumps(path, scheme.first_order_events)
+        self.transitions = Transitions(path, self._jumps, lookout.guards)
+        self.monitors = Monitors(path, quantity, lookout.goals)
+        last = quantity.knots[-1] + quantity.overrun
+        self.functionals = [FunctionalState(path, call, last) for call in quantity.calls]
+
+        self.number = program.variable("path number")
+        self._phase = program.variable("phase")
+        self._came_to = {b: program.variable("came to") for b in lookout.boundaries if b.strict}
+        """Whether the last substep brought the path to a strict boundary from outside."""
+        self.substeps, self.duration = program.counter("substeps"), program.counter("duration")
+        self.outputs = [row for f in self.functionals for row in f.outputs] + self.monitors.hits
+        self.outputs += [MODE] * (len(dynamics.model.modes) > 1)
+        self._take_turn()
+
+    def _take_turn(self) -> None:
+        """Bring a lane to where it can move, with a new path if need be, and take one substep."""
+        program, phase = self.program, self._phase
+        with program.repeat_while(phase < MOVING):
+            with program.when(phase <= IDLE):
+                self._start()
+            with program.when(apply("eq", phase, AT_EVENT)):
+                self._settle()
+                self._go_on_or_end()
+        with program.when(phase <= MOVING):
+            self._substep()
+        program.busy = phase < OUT_OF_WORK
+
+    def _start(self) -> None:
+        program = self.program
+        program.assign({self.number: program.claim(CLAIMED)})
+        there_is_work = self.number < program.read(BATCH, BATCH_SIZE)
+        program.assign({self._phase: select(there_is_work, AT_EVENT, OUT_OF_WORK)})
+        with program.when(there_is_work):
+            key = Key(program.read(BATCH, BATCH_KEY)).numbered(self._observer.numbered(self))
+            program.assign({self.path.key.bits: key.bits})
+            self._clock.start()
+            self._forget_arrival()
+            for part in (
+                self.transitions,
+                self._jumps,
+                self._crossing,
+                self.monitors,
+                *self.functionals,
+            ):
+                part.start()
+            self._step_size.begin_episode()
+            self._observer.started(self)
+
+    def _substep(self) -> None:
+        """Move to the end of the present interval, or to the first event before it."""
+        program, crossing, jumps = self.program, self._crossing, self._jumps
+        self._choose_interval()
+        substep = Substep(self.path, self._brownian, may_be_cut=crossing.cuts or bool(jumps.rates))
+        crossing.begin(substep)
+        jumps.foresee(substep)
+        with substep.trials():
+            self._stepping.take(self.path, substep)
+            # A touch is final. Every other cut is followed by a new search.
+            with program.when(crossing.met < 0 if crossing.cuts else ONE):
+                crossing.search_curve(substep)
+                with program.when(substep.stands):
+                    jumps.search(substep)
+                with program.when(substep.stands):
+                    crossing.search_noise(substep)
+        crossing.finish(substep)
+        jumps.spend(substep)
+
+        conditions = self.lookout.conditions
+        holds = [
+            c.holds(substep.has_passed) | (c.active & substep.at_end(c.undefined))
+            for c in conditions
+        ]
+        event = program.let(
+            fold("or", holds, ZERO) | (crossing.met >= 0 if crossing.cuts else ZERO)
+        )
+        with program.when(event):
+            crossing.land(substep)
+            program.assign({came: substep.has_passed(b) for b, came in self._came_to.items()})
+        for functional in self.functionals:
+            functional.follow(substep, crossing.highest)
+        substep.accept()
+        event |= (jumps.due >= 0) | self._clock.at_knot
+        program.assign(
+            {self._phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
+        )
+        self._observer.moved(self)
+
+    def _choose_interval(self) -> None:
+        self._clock.next_interval(self._step_size.may_halve)
+        if self._step_size.may_halve:
+            self._step_size.shorten(
+                self._clock.stretch.length, self.program.read(BATCH, LEVEL_FACTOR)
+            )
+            with self.program.when(self._clock.is_coarse):
+                self._brownian.draw_middle()
+
+    def _settle(self) -> None:
+        """Within one instant: monitors look, and transitions fire, until none is due."""
+        program, transitions = self.program, self.transitions
+        again = program.local("again", 1)
+        with program.repeat_while(again):
+            before = [program.let(functional.value) for functional in self.functionals]
+            transitions.refuse_undefined()
+            # A guard that the path is only about to enter comes after any that holds already.
+            goes_on = ~self._clock.at_knot
+            which = transitions.first_due(self._has_passed)
+            which = program.let(
+                select((which < 0) & goes_on, transitions.first_due(self._will_pass), which)
+            )
+            # The path enters a strict goal from its edge only if nothing turns it back here.
+            self.monitors.look(lambda b: self._is_in_goal(b, (which < 0) & goes_on))
+            fires = program.let((which >= 0) & ~self._quantity.finished)
+            with program.when(fires):
+                with self._observer.firing(self, which):
+                    transitions.fire(which)
+                self._step_size.begin_episode()
+            for functional, value in zip(self.functionals, before, strict=True):
+                functional.jump(value, fires)
+            self._forget_arrival()
+            program.assign({again: fires if self.lookout.conditions else ZERO})
+
+    def _go_on_or_end(self) -> None:
+        program, finished = self.program, self._quantity.finished
+        program.assign({self._phase: MOVING})
+        with program.when(self._clock.at_knot | finished):
+            for functional in self.functionals:
+                functional.note_last()
+            goes_on = ZERO
+            if len(self._quantity.knots) > 2 or self._quantity.overrun:
+                goes_on = self._clock.pass_knot(~finished)
+            # After a knot a window may have opened, so the monitors look again.
+            program.assign({self._phase: select(goes_on, AT_EVENT, IDLE)})
+            with program.when(~goes_on):
+                size = program.read(BATCH, BATCH_SIZE)
+                for row, value in enumerate(self.outputs):
+                    program.write(OUTPUTS, row * size + self.number, value)
+                program.assign({self.duration: self.duration + TIME})
+
+    def _has_passed(self, boundary: Boundary) -> Expr:
+        return boundary.holds | self._came_to.get(boundary, ZERO) | self._crossing.is_met(boundary)
+
+    def _will_pass(self, boundary: Boundary) -> Expr:
+        return self._has_passed(boundary) | (
+            self._crossing.entering(boundary) if boundary.strict else ZERO
+        )
+
+    def _is_in_goal(self, boundary: Boundary, moves_on: Expr) -> Expr:
+        if not boundary.strict:
+            return self._has_passed(boundary)
+        return boundary.holds | (moves_on & self._crossing.entering(boundary))
+
+    def _forget_arrival(self) -> None:
+        arrival = {self._crossing.met: NONE, self._jumps.due: NONE}
+        self.program.assign(arrival | dict.fromkeys(self._came_to.values(), ZERO))

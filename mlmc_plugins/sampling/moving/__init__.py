@@ -1,0 +1,1 @@
+"""Moving a path: steps, boundaries, jumps and transitions."""

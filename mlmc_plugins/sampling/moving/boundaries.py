@@ -1,0 +1,217 @@
+"""Conditions as and/or combinations of boundaries, the smooth surfaces that a path can meet."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    fold,
+    name,
+    select,
+    substitute,
+    total,
+    walk,
+)
+from hybrid_models.expressions.undefined import undefined
+from mlmc_plugins.sampling.moving.dynamics import Dynamics, unsigned
+
+HORIZON = name("@horizon")
+"""A parameter: the last time that the property asks about."""
+_TIME_ROUNDING, _ROUNDING = 1e-10, 4e-15
+_TIE = 1.000001
+"""Makes a tie between two Wiener processes fall the same way for parallel boundaries."""
+INFINITY = const(math.inf)
+
+
+def instant_at(t: Expr) -> Expr:
+    """Times closer than this are the same instant. It absorbs the rounding in a sum of steps."""
+    return _TIME_ROUNDING * t + _TIME_ROUNDING**2 * HORIZON
+
+
+INSTANT = instant_at(TIME)
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """The edge of the set where ``gap`` is at most 0, or below 0 if strict."""
+
+    dynamics: Dynamics
+    gap: Expr
+    strict: bool = False
+    matters: Expr = ONE
+    """False where reaching it can have no effect. This changes only at events."""
+
+    @functools.cached_property
+    def gradient(self) -> dict[Expr, Expr]:
+        """With respect to whatever moves, time included."""
+        inputs = [n for n in walk([self.gap]) if n in self.dynamics.moving]
+        return {x: derivative([self.gap], {x: ONE})[0] for x in inputs}
+
+    @functools.cached_property
+    def rate(self) -> Expr:
+        """How fast the gap grows, without the noise."""
+        return self.dynamics.rate_of_change(self.gap)
+
+    @functools.cached_property
+    def loadings(self) -> dict[int, Expr]:
+        """How much each Wiener process widens the gap."""
+        return self.dynamics.loadings(self.gap)
+
+    @functools.cached_property
+    def variance(self) -> Expr:
+        """Of the gap, for each unit of time."""
+        return self.dynamics.variance_rate(self.gap)
+
+    @functools.cached_property
+    def tolerance(self) -> Expr:
+        """A gap no larger than this may be 0, but for rounding in the state or in the time."""
+        size = total(abs(unsigned(slope)) * abs(x) for x, slope in self.gradient.items())
+        # Timing counts only without noise. A drift may be infinite at the horizon.
+        timing = INSTANT * abs(unsigned(self.rate))
+        tolerance = _ROUNDING * size + select((self.variance > 0) | ~(timing < INFINITY), 0, timing)
+        return tolerance if self.flat else select(tolerance < INFINITY, tolerance, 0)
+
+    @property
+    def ahead(self) -> Expr:
+        return self.gap > self.tolerance
+
+    @property
+    def reached(self) -> Expr:
+        return self.gap <= self.tolerance
+
+    @property
+    def on(self) -> Expr:
+        return abs(self.gap) <= self.tolerance
+
+    @property
+    def holds(self) -> Expr:
+        """Whether the comparison is true, as arithmetic has it."""
+        return self.gap < -self.tolerance if self.strict else self.reached
+
+    @functools.cached_property
+    def flat(self) -> bool:
+        """Whether the gap is affine in whatever moves."""
+        moves: set[Expr] = set()
+        for n in walk([self.gap]):
+            which = [a in moves for a in n.args]
+            if n in self.dynamics.moving or any(which):
+                moves.add(n)
+                linear = {
+                    "mul": not all(which),
+                    "div": which == [True, False],
+                    "select": which[:1] == [False],
+                }
+                if not linear.get(n.op, n.op in ("name", "add", "sub", "neg")):
+                    return False
+        return True
+
+    @functools.cached_property
+    def level(self) -> tuple[Expr, Expr] | None:
+        """If it is a level of one variable: that variable, and its value on the boundary."""
+        variables = [x for x in self.gradient if x is not TIME]
+        if not self.flat or len(variables) != 1:
+            return None
+        (x,) = variables
+        slope = self.gradient[x]
+        value = -substitute([self.gap], {x: ZERO})[0] / slope
+        if any(
+            n.op == "name" and n.value not in self.dynamics.model.parameters for n in walk([slope])
+        ):
+            return x, select(apply("eq", slope, 0), x, value)
+        return x, value
+
+
+def heading_of(loadings: Mapping[int, Expr]) -> Expr:
+    """2 k if the Wiener process k does most to close a gap, and by rising, and 2 k + 1 if by falling."""
+    heading, hardest = ZERO, None
+    for k, a in loadings.items():
+        harder = ONE if hardest is None else abs(a) > _TIE * hardest
+        heading = select(harder, select(a > 0, 2 * k + 1, 2 * k), heading)
+        hardest = select(harder, abs(a), ZERO if hardest is None else hardest)
+    return heading
+
+
+class Condition:
+    """A condition that the host must catch at the first instant when it holds."""
+
+    def __init__(self, dynamics: Dynamics, condition: Expr, active: Expr) -> None:
+        self.active = active
+        self.boundaries: list[Boundary] = []
+        self._dynamics = dynamics
+        condition = dynamics.resolve(condition)
+        self.undefined = undefined(condition)
+        self._formula = self._split(condition, False, active)
+
+    def given(self, past: Callable[[Boundary], Expr]) -> Expr:
+        """The condition, if ``past`` says which of its boundaries the path has passed."""
+        slots = {_slot(i): past(boundary) for i, boundary in enumerate(self.boundaries)}
+        return substitute([self._formula], slots)[0]
+
+    def holds(self, past: Callable[[Boundary], Expr]) -> Expr:
+        return self.active & self.given(past)
+
+    def _split(self, c: Expr, negated: bool, matters: Expr) -> Expr:
+        while c.op == "not":
+            c, negated = c.args[0], not negated
+        if not self._dynamics.moves(c):
+            return apply("eq" if negated else "ne", c, 0)
+        if c.op in ("and", "or"):
+            parts = list(_operands(c))
+            if (c.op == "and") == negated:
+                return fold("or", [self._split(p, negated, matters) for p in parts], ZERO)
+            still = (self._split(p, negated, matters) for p in parts if not self._dynamics.moves(p))
+            matters = fold("and", [matters, *still], ONE)
+            return fold("and", [self._split(p, negated, matters) for p in parts], ONE)
+        if (plainer := _plainer(c, self._dynamics.moves)) is not None:
+            return self._split(plainer, negated, matters)
+        low, high = c.args[::-1] if negated else c.args
+        self.boundaries.append(
+            Boundary(self._dynamics, low - high, (c.op == "lt") != negated, matters)
+        )
+        return _slot(len(self.boundaries) - 1)
+
+
+def _slot(index: int) -> Expr:
+    return name(f"@boundary{index}")
+
+
+def _operands(chain: Expr) -> Iterator[Expr]:
+    """The terms of a chain of one operation."""
+    stack = [chain]
+    while stack:
+        n = stack.pop()
+        if n.op == chain.op:
+            stack.extend(n.args[::-1])
+        else:
+            yield n
+
+
+def _plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
+    """The same condition with one corner fewer, or None if it is a plain inequality."""
+    if c.op == "select":
+        test, then, otherwise = c.args
+        return (test & then) | (~test & otherwise)
+    if c.op not in COMPARISONS:
+        return apply("ne", c, 0)
+    low, high = c.args
+    if c.op in ("eq", "ne"):
+        return (low <= high) & (high <= low) if c.op == "eq" else (low < high) | (high < low)
+    for side, corner in enumerate(c.args):
+        if corner.op in ("abs", "min", "max"):
+            terms = [*_operands(corner)]
+            if corner.op == "abs":  # The 0 keeps abs(x) < 0 false where its two boundaries meet.
+                terms = [corner.args[0], -corner.args[0], *[ZERO] * (not moves(c.args[1 - side]))]
+            cases = (apply(c.op, low, t) if side else apply(c.op, t, high) for t in terms)
+            return fold("and" if (corner.op == "min") == bool(side) else "or", cases, ZERO)
+    return None

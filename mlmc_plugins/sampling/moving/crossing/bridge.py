@@ -1,0 +1,246 @@
+"""The default crossing rule: find the first touch within a substep, and put the path there.
+
+Across a boundary with noise, the path is taken for a Brownian bridge between the trial's ends;
+``brownian_bridge`` has the formulas. Without noise, ``curve`` finds the crossing.
+
+Boundaries and peaks with one *heading*, which the same side of the same Wiener process leads
+towards, share one maximum's draw. So a path never passes the far one of two boundaries without
+meeting the near one. Different headings draw independently, which is right once steps are too
+short to reach both; ``step_size`` sees to that.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select, total
+from hybrid_models.expressions.ranges import ceiling
+from mlmc_plugins.compiler.random_bits import LARGEST_EXPONENTIAL
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.crossing import brownian_bridge
+from mlmc_plugins.sampling.moving.crossing.approach import Approach
+from mlmc_plugins.sampling.moving.crossing.curve import Curve
+from mlmc_plugins.sampling.moving.crossing.projection import move_onto
+from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
+from mlmc_plugins.sampling.moving.jumps import NONE
+from mlmc_plugins.sampling.moving.lookout import Lookout
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.moving.substep import Pin, Substep
+from mlmc_plugins.sampling.randomness.brownian import BrownianPath
+from mlmc_plugins.sampling.randomness.keys import Key, Purpose
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    """A boundary that the present trial may touch. Distances are in units of the noise."""
+
+    number: Expr
+    start: Expr
+    end: Expr
+    heading: Expr
+    direction: Mapping[int, Expr]
+
+
+class Bridge(CrossingRule):
+    order = math.inf
+
+    def __init__(
+        self, path: Path, brownian: BrownianPath, scheme: Scheme, lookout: Lookout
+    ) -> None:
+        super().__init__(path, brownian, scheme, lookout)
+        self._curve = Curve(path, scheme, lookout)
+        self.cuts = bool(lookout.boundaries or self._curve.discontinuities)
+        self._peaks = {peak: Boundary(path.dynamics, -peak) for peak in lookout.peaks}
+        self._peak_draws = {peak: path.program.variable("peak's draw") for peak in lookout.peaks}
+        """The maximum's draw of each peak, or negative until there is one."""
+
+    def start(self) -> None:
+        self._curve.start()
+
+    def begin(self, substep: Substep) -> None:
+        self.path.program.assign(dict.fromkeys(self._peak_draws.values(), NONE))
+
+    def search_curve(self, substep: Substep) -> None:
+        self._curve.search(substep)
+
+    def search_noise(self, substep: Substep) -> None:
+        """Take the headings in turn, the likeliest first, and keep the earliest touch."""
+        program = self.path.program
+        approaches = [self._approach(substep, b) for b in self.lookout.boundaries if b.loadings]
+        if not approaches:
+            return
+        remoteness = {
+            a: program.local("remoteness", self._remoteness(substep, a)) for a in approaches
+        }
+        least = fold("min", remoteness.values(), INFINITY)
+        with program.repeat_while(least < 0.5 * LARGEST_EXPONENTIAL * substep.dt):
+            candidate = self._least_remote(remoteness, least)
+            done = {a: apply("eq", a.heading, candidate.heading) for a in approaches}
+            program.assign({r: select(done[a], INFINITY, r) for a, r in remoteness.items()})
+            self._test(substep, candidate)
+
+    def finish(self, substep: Substep) -> None:
+        self._curve.finish(substep, self.brownian.width)
+
+    def land(self, substep: Substep) -> None:
+        """The stepper ends near the boundary that was met, and the path is put exactly on it."""
+        program, dynamics = self.path.program, self.path.dynamics
+        for boundary in self.lookout.boundaries:
+            noisy = self._curve.is_noisy(substep, boundary)
+            # When one boundary is met, the free part of the noise can overshoot another.
+            overshot = boundary.ahead & substep.at_end(boundary.reached) & (self.met >= 0)
+            there = select(noisy, overshot if boundary.level else ZERO, substep.at_end(boundary.on))
+            with program.when(boundary.matters & there):
+                move_onto(self.path, substep, boundary)
+        for boundary in (b for b in self.lookout.boundaries if b.loadings):
+            with program.when(self.is_met(boundary)):
+                move_onto(self.path, substep, boundary, dynamics.shock(boundary.loadings))
+
+    def highest(self, substep: Substep, peak: Expr) -> Expr:
+        program, boundary = self.path.program, self._peaks[peak]
+        higher = super().highest(substep, peak)
+        top, noisy = program.local("top", higher), self._curve.is_noisy(substep, boundary)
+        with program.when(noisy):
+            if boundary.loadings:
+                program.assign({top: higher + self._excess(substep, peak)})
+        with program.when(ZERO if self.scheme.first_order_events else ~noisy):
+            program.assign({top: -self._curve.course(substep, boundary).lowest})
+        most = ceiling(peak, self.path.dynamics.moving)
+        return top if most is INFINITY else select(top > most, apply("max", higher, most), top)
+
+    def entering(self, boundary: Boundary) -> Expr:
+        inwards = (boundary.variance > 0) | (boundary.rate < 0)
+        return self.is_met(boundary) | (boundary.on & inwards)
+
+    def _approach(self, substep: Substep, boundary: Boundary) -> Approach:
+        return Approach(boundary, substep, self._curve.follows_noise)
+
+    def _remoteness(self, substep: Substep, approach: Approach) -> Expr:
+        """d0 d1, which sets the chance of a touch. If that is sure, it is below 0, in time's order."""
+        boundary, (d0, d1) = approach.boundary, approach.distances
+        counts = boundary.matters & boundary.ahead & self._curve.is_noisy(substep, boundary)
+        remoteness = select(d1 > 0, d0 * d1, d1 / (d0 - d1))
+        return select(counts & (remoteness < INFINITY), remoteness, INFINITY)
+
+    def _least_remote(self, remoteness: Mapping[Approach, Expr], least: Expr) -> _Candidate:
+        number = start = end = heading = ZERO
+        direction: dict[int, Expr] = {}
+        for approach, own in reversed([*remoteness.items()]):
+            chosen = own <= least if direction else ONE
+            number = select(chosen, self.numbers[approach.boundary], number)
+            start, end = map(select, [chosen] * 2, approach.distances, (start, end))
+            heading = select(chosen, approach.heading, heading)
+            for k in {*direction, *approach.direction}:
+                direction[k] = select(
+                    chosen, approach.direction.get(k, ZERO), direction.get(k, ZERO)
+                )
+        let = self.path.program.let
+        return _Candidate(
+            *map(let, (number, start, end, heading)), {k: let(n) for k, n in direction.items()}
+        )
+
+    def _test(self, substep: Substep, candidate: _Candidate) -> None:
+        """If the candidate is touched, and before any other, shorten the trial to that time."""
+        program, d0, d1 = self.path.program, candidate.start, candidate.end
+        with_middle = program.let(substep.sees_middle)
+        draw = self._maximum_draw(substep, candidate.heading, candidate.direction, d0 - d1)
+        self._share_with_peaks(substep, candidate.heading, draw)
+        with program.when((d1 <= 0) | (2 * d0 * d1 < draw * substep.dt)):
+            share = program.let(self._touch_share(substep, candidate, with_middle))
+            with program.when((share * substep.dt < substep.wanted) | (self.met < 0)):
+                everywhere = {k: candidate.direction.get(k, ZERO) for k in range(len(substep.dW))}
+                pin = Pin(everywhere, d0 + share * (d1 - d0), self._feedback(substep, candidate))
+                substep.shorten(share * substep.dt, pin)
+                # The middle is still a free point of the bridge only if it led to this very touch.
+                unused = with_middle | (substep.middle_unused & (self.met < 0))
+                program.assign({self.met: candidate.number, substep.middle_unused: unused})
+                # Up to its first touch, the path has not been further that way.
+                program.assign(dict.fromkeys(self._peak_draws.values(), NONE))
+                self._share_with_peaks(substep, candidate.heading, ZERO)
+
+    def _feedback(self, substep: Substep, candidate: _Candidate) -> Expr:
+        """Within a step of first order, the drift does not answer the noise."""
+        noisy = (b for b in self.lookout.boundaries if b.loadings and self.scheme.weak_order >= 2)
+        own = {self.numbers[b]: self._approach(substep, b).feedback for b in noisy}
+        return total(select(apply("eq", candidate.number, i), value, 0) for i, value in own.items())
+
+    def _maximum_draw(
+        self, substep: Substep, heading: Expr, direction: Mapping[int, Expr], rise: Expr
+    ) -> Expr:
+        """The first heading to ask has the use of a coarse path's middle."""
+        program, brownian = self.path.program, self.brownian
+        draw = program.local("maximum's draw", _draw(brownian.key, heading))
+        with program.when(substep.sees_middle):
+            share, middle = self._middle(substep, direction, rise)
+            late = _draw(brownian.late_key, heading)
+            joined = brownian_bridge.joined_draw(rise, middle, share, substep.dt, draw, late)
+            program.assign({draw: joined, substep.middle_unused: 0})
+        return draw
+
+    def _middle(
+        self, substep: Substep, direction: Mapping[int, Expr], rise: Expr
+    ) -> tuple[Expr, Expr]:
+        """The share of the trial before the middle, and the height of the bridge there."""
+        share = (self.brownian.middle - TIME) / substep.dt
+        off_chord = (
+            n * (self.brownian.to_middle[k] - share * substep.dW[k]) for k, n in direction.items()
+        )
+        return share, share * rise + total(off_chord)
+
+    def _touch_share(self, substep: Substep, candidate: _Candidate, with_middle: Expr) -> Expr:
+        """With the middle, the touch is placed within the part that has it, as on the fine path."""
+        program, brownian, d0, d1 = self.path.program, self.brownian, candidate.start, candidate.end
+        before, width = program.local("share before", 0), program.local("share within", 1)
+        start, end = program.local("start", d0), program.local("end", d1)
+        key = Key(program.local("touch key", brownian.key.bits))
+        with program.when(with_middle):
+            share, height = self._middle(substep, candidate.direction, d0 - d1)
+            middle, early = d0 - height, _draw(brownian.key, candidate.heading)
+            late = 2 * d0 * middle > early * share * substep.dt
+            program.assign(
+                {
+                    before: select(late, share, 0),
+                    width: select(late, 1 - share, share),
+                    start: select(late, middle, d0),
+                    end: select(late, d1, middle),
+                    key.bits: Key.either(late, brownian.late_key, brownian.key).bits,
+                }
+            )
+        own = key.child(Purpose.TOUCH_TIME, candidate.heading)
+        draws = own.normals(1)[0], own.child(Purpose.MORE).uniform()
+        return before + width * brownian_bridge.touch_share(start, end, width * substep.dt, *draws)
+
+    def _share_with_peaks(self, substep: Substep, heading: Expr, draw: Expr) -> None:
+        for peak, own in self._peak_draws.items():
+            alike = apply("eq", self._approach(substep, self._peaks[peak]).heading, heading)
+            self.path.program.assign({own: select(alike & (own < 0), draw, own)})
+
+    def _excess(self, substep: Substep, peak: Expr) -> Expr:
+        """How far the bridge rises above the higher end of the substep."""
+        program, draw = self.path.program, self._peak_draws[peak]
+        approach, rise = self._approach(substep, self._peaks[peak]), substep.at_end(peak) - peak
+        with program.when(draw < 0):
+            fresh = _draw(self.brownian.key.child(Purpose.PEAK_BEFORE_TOUCH), approach.heading)
+            with program.when(self.met >= 0 if self.cuts else ZERO):
+                self._share_with_peaks(substep, approach.heading, fresh)
+            with program.when(draw < 0):
+                own = self._maximum_draw(
+                    substep, approach.heading, approach.direction, approach.rise
+                )
+                self._share_with_peaks(substep, approach.heading, own)
+        variance = approach.boundary.variance
+        if not self._curve.follows_noise:
+            return brownian_bridge.excess(rise, variance * substep.dt * draw)
+        # The variance that counts is the one half way from the mean of the ends to the maximum.
+        variance = 0.5 * (variance + substep.at_end(variance))
+        guess = brownian_bridge.excess(rise, variance * substep.dt * draw)
+        change = -approach.variance_slope * (0.25 * abs(rise) + 0.5 * guess)
+        if change is ZERO:
+            return guess
+        variance += select(abs(change) < variance, change, 0)
+        return brownian_bridge.excess(rise, variance * substep.dt * draw)
+
+
+def _draw(key: Key, heading: Expr) -> Expr:
+    return key.child(Purpose.BRIDGE_MAXIMUM, heading).exponential()

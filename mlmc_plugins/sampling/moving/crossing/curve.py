@@ -1,0 +1,96 @@
+"""Meeting a boundary or a discontinuity that no noise moves the path across.
+
+The gap follows a smooth curve, for which a cubic through the trial's ends stands in. The trial is
+cut where the cubic first reaches 0. If the stepper then ends short of the boundary, the next
+substep comes closer, and if beyond it, the trial is cut again. So the boundary is met on the
+stepper's own curve, to within an instant.
+"""
+
+from dataclasses import replace
+
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, total
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, INSTANT, Boundary, instant_at
+from mlmc_plugins.sampling.moving.cubic import Cubic
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities
+from mlmc_plugins.sampling.moving.lookout import Lookout
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.moving.substep import Substep
+
+_MOST_CRAWLING, _CRAWL = 16, 1e-5
+"""After so many substeps in a row, each cut to below this share of its interval, a path is taken
+to be sliding along a surface. It then takes one whole step, and leaves on either side."""
+_LONGEST_HOP = 1e-6
+"""As a share of the trial."""
+
+
+class Curve:
+    def __init__(self, path: Path, scheme: Scheme, lookout: Lookout) -> None:
+        self._path, self._boundaries = path, lookout.boundaries
+        self._along_chord = scheme.noiseless_order < 2
+        additive = path.dynamics.noise_class == "additive" and not scheme.first_order_events
+        self.follows_noise = scheme.follows_noise or additive
+        self.discontinuities = discontinuities(path.dynamics, scheme, lookout)
+        self._crawling = path.program.variable("crawling")
+
+    def start(self) -> None:
+        self._path.program.assign({self._crawling: 0})
+
+    def search(self, substep: Substep) -> None:
+        for boundary in self._boundaries:
+            with self._path.program.when(boundary.matters & ~self.is_noisy(substep, boundary)):
+                self._meet(substep, boundary)
+        for discontinuity in self.discontinuities:
+            with self._path.program.when(~self.is_noisy(substep, discontinuity.surface)):
+                self._cross(substep, discontinuity)
+
+    def finish(self, substep: Substep, interval: Expr) -> None:
+        crawls = (substep.cuts > 0) & (substep.dt < _CRAWL * interval + 4 * INSTANT)
+        self._path.program.assign({self._crawling: select(crawls, self._crawling + 1, 0)})
+
+    def is_noisy(self, substep: Substep, boundary: Boundary) -> Expr:
+        at_end = substep.at_end(boundary.variance > 0) if self.follows_noise else ZERO
+        return (boundary.variance > 0) | at_end
+
+    def course(self, substep: Substep, boundary: Boundary) -> Cubic:
+        """Of the gap. A first-order stepper's own curve is its chord, and others follow the drift."""
+        start, end = boundary.gap, substep.at_end(boundary.gap)
+        if not self._path.dynamics.moves(boundary.rate) or (boundary.flat and self._along_chord):
+            return Cubic.line(start, end)
+        slopes = [boundary.rate * substep.dt, substep.at_end(boundary.rate) * substep.dt]
+        if self._along_chord:
+            moves = [substep.at_end(x) - x for x in boundary.gradient]
+            gradients = [*boundary.gradient.values()]
+            slopes = [
+                total(slope * move for slope, move in zip(gradient, moves, strict=True))
+                for gradient in (gradients, substep.all_at_end(gradients))
+            ]
+        start_slope, end_slope = (select(abs(s) < INFINITY, s, end - start) for s in slopes)
+        return Cubic(start, end, start_slope, end_slope)
+
+    def _meet(self, substep: Substep, boundary: Boundary) -> None:
+        """A path that starts on the boundary, and is not entering, may come back to it."""
+        program = self._path.program
+        leaving = boundary.on & (boundary.rate >= 0) & (self._crawling < _MOST_CRAWLING)
+        gap = self.course(substep, boundary)
+        gap = replace(gap, start=apply("max", gap.start, 0))
+        depth = select(boundary.ahead, 0, boundary.tolerance)
+        with program.when((boundary.ahead | leaving) & (gap.lower_bound < -depth)):
+            wait = gap.first_root(program, depth) * substep.dt
+            self._shorten(substep, apply("max", wait, INSTANT))
+
+    def _cross(self, substep: Substep, discontinuity: Discontinuity) -> None:
+        """No step may straddle it. One ends just short of it, and the next hops over."""
+        program, surface = self._path.program, discontinuity.surface
+        for gap in discontinuity.gaps(self.course(substep, surface)):
+            may_cross = select(gap.start > 0, gap.lower_bound <= 0, gap.end < 0)
+            with program.when(may_cross & (self._crawling < _MOST_CRAWLING)):
+                wait = select(gap.start > 0, gap.first_root(program, ZERO) * substep.dt, 0)
+                # Rounding in the state may hide a hop of one instant.
+                hop = apply("min", surface.tolerance / abs(surface.rate), _LONGEST_HOP * substep.dt)
+                hop = select(hop > instant_at(TIME + wait), hop, instant_at(TIME + wait))
+                self._shorten(substep, select(wait > 3 * hop, wait - 2 * hop, wait + 2 * hop))
+
+    def _shorten(self, substep: Substep, dt: Expr) -> None:
+        with self._path.program.when(dt + instant_at(TIME + dt) < substep.wanted):
+            substep.shorten(dt)

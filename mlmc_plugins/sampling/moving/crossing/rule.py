@@ -1,0 +1,62 @@
+"""What a crossing rule does."""
+
+from hybrid_models.expressions.expr import ZERO, Expr, apply
+from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.lookout import Lookout
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.moving.substep import Substep
+from mlmc_plugins.sampling.randomness.brownian import BrownianPath
+
+
+class CrossingRule:
+    """Its methods write statements into ``path.program``, and are called once, in this order.
+
+    Within them an expression of the model means its value at the start of the substep, and
+    ``substep.at_end(expression)`` its value at the end of the present trial. Whatever a rule does,
+    the host has an event at the end of a substep if a guard or a goal holds there. So this class
+    as it stands is the rule that looks only at grid points.
+    """
+
+    cuts = False
+    """Whether its searches ever shorten a substep."""
+    order = 0.5
+    """The best weak order that it allows, where noise moves a boundary's gap or a peak."""
+
+    def __init__(
+        self, path: Path, brownian: BrownianPath, scheme: Scheme, lookout: Lookout
+    ) -> None:
+        self.path, self.brownian, self.scheme, self.lookout = path, brownian, scheme, lookout
+        self.numbers = {boundary: i for i, boundary in enumerate(lookout.boundaries)}
+        self.met = path.program.variable("boundary met")
+        """The number of a boundary that counts as reached, whatever rounding
+        says. The host sets it to ``NONE`` after each event."""
+
+    def is_met(self, boundary: Boundary) -> Expr:
+        return apply("eq", self.met, self.numbers[boundary])
+
+    def start(self) -> None:
+        """At the start of a path."""
+
+    def begin(self, substep: Substep) -> None:
+        """Before a substep's first trial."""
+
+    def search_curve(self, substep: Substep) -> None:
+        """After each trial: shorten it to a boundary that the path meets without noise."""
+
+    def search_noise(self, substep: Substep) -> None:
+        """After the trial that the other searches let stand: shorten it to a touch, and set ``met``."""
+
+    def finish(self, substep: Substep) -> None:
+        """After the last trial."""
+
+    def land(self, substep: Substep) -> None:
+        """Only if the substep ends in an event: adjust ``substep.end``."""
+
+    def highest(self, substep: Substep, peak: Expr) -> Expr:
+        """The greatest value of one of ``lookout.peaks`` within the substep."""
+        return apply("max", peak, substep.at_end(peak))
+
+    def entering(self, boundary: Boundary) -> Expr:
+        """At an event: whether the path is on a boundary, and will be past it as soon as it moves."""
+        return ZERO

@@ -1,0 +1,79 @@
+"""Where an expression jumps or has a kink, as ``t < 0.3 ? a : b`` and ``abs(v)`` do.
+
+A step across such a surface makes an error that stalls for several levels and then drops, and a
+stall looks like convergence. Noise blurs the surface, so this matters only without it.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, walk
+from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.cubic import Cubic
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.lookout import Lookout
+from mlmc_plugins.sampling.moving.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Discontinuity:
+    surface: Boundary
+    whole_numbers: bool
+    """Whether it is at every whole value of the surface's gap, and not only at 0."""
+
+    def gaps(self, course: Cubic) -> list[Cubic]:
+        """The distances to the nearest on each side, given the course of the surface's gap."""
+        if self.whole_numbers:
+            below = apply("floor", course.start)
+            return [course.shifted(-below), course.shifted(-below - 1).scaled(-1)]
+        side = select(apply("eq", course.start, 0), -course.end, course.start)
+        return [course.scaled(select(side < 0, -1, 1))]
+
+
+def discontinuities(dynamics: Dynamics, scheme: Scheme, lookout: Lookout) -> list[Discontinuity]:
+    roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
+    if not scheme.first_order_events:
+        roots += [boundary.gap for boundary in lookout.boundaries]
+    found: dict[tuple[Expr, bool], None] = {}
+    for n in walk(roots):
+        if (gap := switch_of(n)) is None or not dynamics.moves(gap):
+            continue
+        if not scheme.first_order_events or (n.op in _JUMPS and _is_plain(dynamics, gap)):
+            found[gap, n.op == "floor"] = None
+    return [Discontinuity(Boundary(dynamics, gap), whole) for gap, whole in found]
+
+
+_JUMPS = ("lt", "le", "floor")
+
+
+def switch_of(n: Expr) -> Expr | None:
+    """What decides an operation's branch, if it has branches."""
+    if n.op in ("lt", "le", "min", "max"):
+        return n.args[0] - n.args[1]
+    return n.args[0] if n.op in ("abs", "floor") else None
+
+
+def can_slide(dynamics: Dynamics) -> bool:
+    """Whether some drift jumps at a surface that it can itself push the path back to."""
+    return any(_steers_itself(dynamics, x) for x in dynamics.drift)
+
+
+def _is_plain(dynamics: Dynamics, gap: Expr) -> bool:
+    variables = (n for n in walk([gap]) if n in dynamics.moving and n is not TIME)
+    return not any(x in dynamics.noisy or _steers_itself(dynamics, x) for x in variables)
+
+
+def _steers_itself(dynamics: Dynamics, x: Expr) -> bool:
+    switches = (switch_of(n) for n in walk([dynamics.drift.get(x, ZERO)]) if n.op in _JUMPS)
+    return x in _upstream(dynamics, [s for s in switches if s is not None])
+
+
+def _upstream(dynamics: Dynamics, expressions: Iterable[Expr]) -> Iterator[Expr]:
+    """The variables that the expressions use, and those in the drifts of these, and so on."""
+    seen: set[Expr] = set()
+    stack = list(expressions)
+    while stack:
+        for x in (n for n in walk([stack.pop()]) if n in dynamics.moving and n not in seen):
+            seen.add(x)
+            stack.append(dynamics.drift.get(x, ZERO))
+            yield x

@@ -1,0 +1,120 @@
+"""Whether something narrow could hide within a step: a pulse, a pole, or a quick oscillation.
+
+Polynomials have no narrow features. Every other function has a scale of its own, whatever the
+model's units: 1 for the argument of a sine, and the distance from 0 for a divisor. Interval
+arithmetic gives the range of each function's argument over the step, to compare with that scale.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, walk
+from hybrid_models.expressions.ranges import Range, ranges
+from mlmc_plugins.sampling.moving.discontinuities import switch_of
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+
+_PHASE, _RATIO = 2.0, 4.0
+"""How far an exponent or an angle may move in a step of level 0, and the factor for a divisor."""
+
+
+class Reach(NamedTuple):
+    """Where the drift alone takes each variable within a step, and time."""
+
+    ahead: Mapping[Expr, Expr]
+    ranges: Mapping[Expr, Range]
+
+
+class Unresolved(NamedTuple):
+    fails: Expr
+    is_bounded: bool
+    """Whether the function stays finite at its singular point, as a square root does."""
+    is_noisy: bool
+
+
+def reach(dynamics: Dynamics, length: Expr, damped: bool) -> Reach:
+    """From the speed and the acceleration. If ``damped``, a fast decay stops at its target."""
+    ahead, spans = {TIME: TIME + length}, {TIME: Range(TIME, TIME + length)}
+    for x, drift in dynamics.drift.items():
+        first = drift * length
+        second = first + 0.5 * dynamics.rate_of_change(drift) * length * length
+        if damped:
+            slope = dynamics.jacobian.get((x, x), ZERO)
+            first = second = first / (1 + length * apply("max", -slope, 0))
+        second = select(apply("isnan", second), first, second)
+        ahead[x] = x + first
+        low, high = apply("min", first, second), apply("max", first, second)
+        spans[x] = Range(x + apply("min", low, 0), x + apply("max", high, 0))
+    return Reach(ahead, spans)
+
+
+def unresolved(
+    dynamics: Dynamics, roots: Sequence[Expr], length: Expr, reach: Reach
+) -> Iterator[Unresolved]:
+    """A test for each function in the roots whose argument moves.
+
+    Where noise moves an argument further than the drift does, steps sample the function at random,
+    and nothing hides for long. Where there is no noise, steps stop at jumps and kinks anyway.
+    """
+    nodes = walk(roots)
+    found = ranges([*roots, *(s for s in map(switch_of, nodes) if s is not None)], reach.ranges)
+    relevant, bare = _relevance(nodes, roots, found), _bare(nodes, dynamics)
+    for n in (n for n in nodes if n in found and n.args):
+        argument = (
+            switch if (switch := switch_of(n)) is not None else n.args[-1 if n.op == "div" else 0]
+        )
+        if n.op == "pow" and n.args[1] in found:
+            argument = n.args[1] * apply("log", n.args[0])
+            found |= ranges([argument], found)
+        if argument not in found:
+            continue
+        span, variance = found[argument], dynamics.variance_rate(argument)
+        if switch is not None:
+            crossed = span.width > 1 if n.op == "floor" else (span.low < 0) & (span.high > 0)
+            fails = crossed & (variance > 0)
+        else:
+            fails = _outgrows(n, span, n.op == "pow" and n.args[1] in found, argument in bare)
+        if variance is not ZERO:
+            fails &= span.width * span.width > _PHASE**2 * variance * length
+        is_root = n.op == "sqrt" or (
+            n.op == "pow" and n.args[1].op == "const" and n.args[1].value > 0
+        )
+        yield Unresolved(
+            relevant[n] & fails, is_root or n.op in ("abs", "min", "max"), variance is not ZERO
+        )
+
+
+def _outgrows(n: Expr, span: Range, is_exponential: bool, is_bare: bool) -> Expr:
+    if n.op in ("exp", "tanh") or is_exponential:
+        # Far from 0 they are monotone, and either flat or seen by the rates.
+        return (span.width > _PHASE) & (span.width > span.sizes.low)
+    if n.op in ("sin", "cos", "tan"):
+        return span.width > _PHASE
+    singular = ONE if n.op in ("div", "log", "sqrt") else ZERO
+    if n.op == "pow":
+        singular = (n.args[1] < 0) | (apply("floor", n.args[1]) < n.args[1])
+    return singular & (span.sizes.high > _RATIO * span.sizes.low) if is_bare else ZERO
+
+
+def _bare(nodes: Sequence[Expr], dynamics: Dynamics) -> set[Expr]:
+    """The nodes that move other than through an exponential, which has a test of its own."""
+    bare = set(dynamics.moving)
+    for n in nodes:
+        if n.op != "exp" and not bare.isdisjoint(n.args):
+            bare.add(n)
+    return bare
+
+
+def _relevance(
+    nodes: Sequence[Expr], roots: Sequence[Expr], moving: Mapping[Expr, Range]
+) -> dict[Expr, Expr]:
+    """For each node, a condition without which it is in a branch not taken, as in another mode."""
+    relevant = dict.fromkeys(roots, ONE)
+    for n in reversed(nodes):
+        conditions = [relevant[n]] * len(n.args)
+        if n.op == "select":
+            surely, possibly = moving.get(n.args[0], Range(n.args[0], n.args[0]))
+            conditions[1:] = relevant[n] & possibly, relevant[n] & ~surely
+        for argument, condition in zip(n.args, conditions, strict=True):
+            before = relevant.get(argument, condition)
+            relevant[argument] = condition if before is condition else before | condition
+    return relevant

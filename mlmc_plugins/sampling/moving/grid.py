@@ -1,0 +1,139 @@
+"""The grid of each level, and a path's way through it.
+
+The *knots* are the times that every grid meets exactly: 0, horizons and the ends of windows.
+Between two knots lies a *stretch* of equal *cells*. Each level halves every cell.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, select
+from mlmc_plugins.compiler.program import Table
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.randomness.brownian import BrownianPath
+from mlmc_plugins.sampling.randomness.coupled import CoupledNoise
+from mlmc_plugins.sampling.randomness.keys import Key, Purpose
+
+STRETCHES = Table("stretches")
+"""A row of ``_Row`` for each stretch, and then a row of zeros."""
+
+
+class Stretch(NamedTuple):
+    start: float
+    end: float
+    cells: int
+
+
+@dataclass(frozen=True)
+class Grid:
+    knots: tuple[float, ...]
+    coarsest: float
+    """The number of cells from 0 to the horizon on level 0, before the knots are added."""
+    overrun: float
+
+    def stretches(self, level: int, overrun: bool = False) -> list[Stretch]:
+        """A short overrun is not halved until the other cells are as short."""
+        horizon = self.knots[-1]
+        found = [
+            Stretch(a, b, math.ceil(self.coarsest * (b - a) / horizon * (1 - 1e-12)) << level)
+            for a, b in itertools.pairwise(self.knots)
+        ]
+        if overrun and self.overrun:
+            share = self.coarsest * self.overrun / horizon
+            wait = max(0, math.floor(-math.log2(share)))
+            count = math.ceil(share) << max(0, level - wait)
+            # Whatever happens in the overrun, even at once, is after the horizon.
+            found.append(Stretch(math.nextafter(horizon, math.inf), horizon + self.overrun, count))
+        return found
+
+    def steps(self, level: int) -> int:
+        return sum(stretch.cells for stretch in self.stretches(level))
+
+
+class _Row(NamedTuple):
+    start: Expr
+    end: Expr
+    cells: Expr
+    length: Expr
+    root_length: Expr
+    member: Expr
+    """Whose noise the path takes here, as a place in ``CoupledNoise.members``."""
+
+
+def table_of(stretches: Sequence[Stretch], members: Sequence[int]) -> Array:
+    rows = [
+        (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member)
+        for (start, end, cells), member in zip(stretches, members, strict=True)
+    ]
+    return np.array([*rows, [0] * len(_Row._fields)], dtype=np.float64)
+
+
+class Clock:
+    """Where a path is on its grid."""
+
+    def __init__(self, path: Path, brownian: BrownianPath, noise: CoupledNoise) -> None:
+        self._path, self._brownian, self._noise = path, brownian, noise
+        new = path.program.variable
+        self.stretch = _Row(*map(new, _Row._fields))
+        self._number, self._cell, self._key = new("stretch"), new("cell"), Key(new("stretch key"))
+
+    @property
+    def at_knot(self) -> Expr:
+        return self.stretch.end <= TIME
+
+    @property
+    def is_coarse(self) -> Expr:
+        return self.stretch.member >= self._noise.members.index(self._noise.coarse[0])
+
+    def start(self) -> None:
+        self._enter_stretch(ZERO)
+
+    def pass_knot(self, wanted: Expr) -> Expr:
+        """Go on to the next stretch, if that is wanted and there is one. Returns whether it did."""
+        program = self._path.program
+        number = program.let(self._number + 1)
+        cells = program.read(STRETCHES, number * len(_Row._fields) + _Row._fields.index("cells"))
+        goes_on = program.let(wanted & (cells > 0))
+        with program.when(goes_on):
+            self._enter_stretch(number)
+        return goes_on
+
+    def next_interval(self, may_halve: bool) -> None:
+        """Once the path has come to the end of an interval, give it the next."""
+        program, brownian = self._path.program, self._brownian
+        if may_halve:
+            with program.when((brownian.end <= TIME) & (brownian.waiting > 0)):
+                brownian.resume()
+        with program.when(brownian.end <= TIME):
+            self._enter_cell()
+
+    def _enter_stretch(self, number: Expr) -> None:
+        program, size = self._path.program, len(_Row._fields)
+        row = _Row(*(program.read(STRETCHES, number * size + i) for i in range(size)))
+        program.assign(
+            {
+                **dict(zip(self.stretch, row, strict=True)),
+                self._number: number,
+                self._cell: 0,
+                self._key.bits: self._path.key.child(Purpose.STRETCH, number).bits,
+                TIME: row.start,
+                self._brownian.end: row.start,
+                self._brownian.waiting: 0,
+            }
+        )
+
+    def _enter_cell(self) -> None:
+        program, stretch, passed = self._path.program, self.stretch, self._cell + 1
+        end = select(passed < stretch.cells, stretch.start + passed * stretch.length, stretch.end)
+        end = program.let(end)
+        for number, member in enumerate(self._noise.members):
+            with program.when(apply("eq", stretch.member, number)):
+                sizes = stretch.length, stretch.root_length
+                noise = self._noise.of_cell(program, member, self._key, self._cell, *sizes)
+                self._brownian.enter(noise, end, stretch.length)
+        program.assign({self._cell: passed})

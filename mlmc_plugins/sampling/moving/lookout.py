@@ -1,0 +1,36 @@
+"""What a path must look out for, whether the model or the property asks it to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hybrid_models.expressions.expr import Expr
+from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
+
+
+@dataclass(frozen=True)
+class Lookout:
+    """All that a path may meet within a substep."""
+
+    guards: Sequence[Condition]
+    goals: Sequence[Condition]
+    """Of the property's monitors."""
+    rates: Sequence[Expr]
+    streams: Sequence[Expr]
+    """The expressions that functionals follow."""
+    exact_degrees: Sequence[float | None]
+    """What the functional of each declares."""
+    peaks: Sequence[Expr]
+    """Those whose greatest value within each substep is wanted."""
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether anything depends on where the path goes between grid points."""
+        return bool(self.boundaries or self.streams or self.rates)
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [*self.guards, *self.goals]
+
+    @property
+    def boundaries(self) -> list[Boundary]:
+        return [boundary for condition in self.conditions for boundary in condition.boundaries]

@@ -1,0 +1,49 @@
+"""One path in symbols: the program that moves it, its state, and how it reports a fault."""
+
+from collections.abc import Callable, Sequence
+
+from hybrid_models.expressions.expr import TIME, Array, Expr, apply, total
+from mlmc_plugins.compiler.program import Program
+from mlmc_plugins.sampling.moving.breakdown import Breakdown
+from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
+from mlmc_plugins.sampling.randomness.keys import Key
+
+_MOST_SHOWN = 10
+KEEP_IN_RANGE = "Keep the arguments of sqrt, log and / in range, as in sqrt(max(x, 0))"
+
+
+class Path:
+    """Its state is the model's variables, ``TIME`` and ``MODE``, under those very names.
+
+    Monitors, hazards and the rest add variables of their own to the same program. Nothing about a
+    path is kept anywhere else, so copying a lane's variables copies the path.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.program = dynamics, Program()
+        for symbol in (TIME, MODE, *dynamics.x):
+            self.program.declare(symbol)
+        self.key = Key(self.program.variable("path key"))
+
+    def fail(
+        self, condition: Expr, explain: Callable[..., str], patience: int, *details: Expr
+    ) -> None:
+        """End the run if the condition holds. ``explain`` gets the state in words, and the details."""
+        shown = self.dynamics.x[:_MOST_SHOWN]
+        modes, more = [*self.dynamics.model.modes], len(self.dynamics.x) > len(shown)
+
+        def breakdown(arguments: Array) -> Breakdown:
+            t, mode, *values = arguments[:, 0].tolist()
+            parts = [f"t = {t:.6g}", *[f"mode {modes[int(mode)]}"] * (len(modes) > 1)]
+            parts += [f"{x.value} = {value:.6g}" for x, value in zip(shown, values, strict=False)]
+            return Breakdown(
+                explain(", ".join(parts + ["…"] * more), *values[len(shown) :]), patience
+            )
+
+        with self.program.when(condition):
+            self.program.abort(breakdown, [TIME, MODE, *shown, *details])
+
+
+def not_finite(values: Sequence[Expr]) -> Expr:
+    """Whether any is NaN or infinite: only then is a value less itself not 0."""
+    return apply("isnan", total(value - value for value in values))

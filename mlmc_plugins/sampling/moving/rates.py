@@ -1,0 +1,77 @@
+"""The rates at which a model feeds back on its own state, from the Jacobian J of its drift.
+
+Eigenvalues would cost too much at every step. A variable's feedback on itself, J[i, i], and through
+one other, J[i, j] J[j, i], stand in for them. Neither depends on the variables' units.
+"""
+
+from collections.abc import Mapping
+
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select, substitute, total
+from mlmc_plugins.ledger import Stability
+from mlmc_plugins.sampling.moving.boundaries import INFINITY
+from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
+from mlmc_plugins.sampling.moving.features import Reach
+
+_LONGEST = 1.5
+"""A step of level 0, times a rate. The Runge–Kutta scheme is stable up to 2.8, and the estimate of a
+rate can be low by a factor of 1.7."""
+
+
+def drift_outruns(
+    dynamics: Dynamics, length: Expr, stability: Stability, watched: bool, reach: Reach
+) -> Expr:
+    """Whether a rate is too fast for a step, at its start or where it is heading.
+
+    A stable stepper need not follow a decay, unless that has noise of its own to balance, or
+    quickens within the step. One that solves the equation need only follow what is ``watched``.
+    """
+    if stability == "solves" and not watched:
+        return ZERO
+    speeds = squared_rates(dynamics) if stability == "explicit" else _undamped(dynamics)
+    ahead = substitute(speeds, reach.ahead)
+    if stability == "stable":
+        for x, decay in decays(dynamics).items():
+            (later,) = substitute([decay], reach.ahead)
+            if x in dynamics.noisy:
+                speeds.append(square(decay))
+            if later is not decay:
+                speeds.append(square(apply("max", later - 2 * decay, 0)))
+    fastest = ZERO
+    for speed in dict.fromkeys([*speeds, *ahead]):  # A NaN is passed over.
+        fastest = select(speed > fastest, speed, fastest)
+    return ZERO if fastest is ZERO else fastest * length * length > _LONGEST**2
+
+
+def noise_outruns(dynamics: Dynamics, length: Expr, stability: Stability) -> Expr:
+    """Whether the noise changes its own size by a large factor within a step."""
+    feedback: dict[Expr, Expr] = {}
+    for column in dynamics.columns if stability != "solves" else ():
+        for x, entry in column.items():
+            feedback[x] = feedback.get(x, ZERO) + square(derivative([entry], {x: ONE})[0])
+    return fold("or", (rate * length > _LONGEST for rate in feedback.values()), ZERO)
+
+
+def decays(dynamics: Dynamics) -> Mapping[Expr, Expr]:
+    own = {x: slope for (x, y), slope in dynamics.jacobian.items() if x is y}
+    return {x: select((slope < 0) & (slope > -INFINITY), -slope, 0) for x, slope in own.items()}
+
+
+def squared_rates(dynamics: Dynamics) -> list[Expr]:
+    """Σ_j |J[i, j] J[j, i]|, for each variable i."""
+    J, sums = dynamics.jacobian, dict.fromkeys(dynamics.drift, ZERO)
+    for (x, y), slope in J.items():
+        sums[x] += abs(slope * J.get((y, x), ZERO))
+    return [*sums.values()]
+
+
+def _undamped(dynamics: Dynamics) -> list[Expr]:
+    """The squared rates of growth, and of rotation that outlasts a turn, in each 2 × 2 block."""
+    J, order = dynamics.jacobian, {x: i for i, x in enumerate(dynamics.x)}
+    found = [square(apply("max", slope, 0)) for (x, y), slope in J.items() if x is y]
+    for x, y in (pair for pair in J if order[pair[0]] < order[pair[1]] and pair[::-1] in J):
+        a, d, loop = J.get((x, x), ZERO), J.get((y, y), ZERO), J[x, y] * J[y, x]
+        found.append(-loop - 0.5 * (a * a + d * d))
+        scale = total([abs(a), abs(d), apply("sqrt", abs(loop))])
+        found.append(square(apply("max", loop - a * d, 0) / scale))
+    return found

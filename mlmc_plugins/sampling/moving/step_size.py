@@ -1,0 +1,164 @@
+"""Steps that follow the state.
+
+An interval is halved for as long as it fails a test. Each test asks whether a step of level 0 could
+have the interval's length times 2^level, so every level halves every step of the level below. The
+tests see only the path so far. That, and nothing else about them, keeps the levels telescoping.
+
+A step is too long if it is long beside
+
+- a rate at which the drift or the noise feeds back on the state (``rates``);
+- the scale on which a function in the model changes, such as the width of a pulse (``features``);
+- the curvature of a boundary, or the time to reach two boundaries that lie different ways;
+- the time from one transition to the next.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import (
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    name,
+    select,
+    substitute,
+    total,
+)
+from mlmc_plugins.sampling.moving import features, rates
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, heading_of
+from mlmc_plugins.sampling.moving.dynamics import square
+from mlmc_plugins.sampling.moving.lookout import Lookout
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
+
+LENGTH = name("@level 0 length")
+"""What the tests are written in."""
+_CURVATURE, _TWO_WAYS, _EPISODES = 2.0, 2.0, 4.0
+"""How many times its scale a step of level 0 may be. Finer levels always follow, so each is lax."""
+_DEEP, _SHALLOW = 24, 4
+"""Halvings. Noise finds a singular point again and again, so it is not followed all the way."""
+_SHORTEST = 1e-13
+"""Of the time. Shorter steps would be lost in its rounding."""
+
+
+class Test(NamedTuple):
+    fails: Expr
+    depth: int
+    """How often it may halve a cell."""
+
+
+class StepSize:
+    def __init__(
+        self, path: Path, brownian: BrownianPath, scheme: Scheme, lookout: Lookout
+    ) -> None:
+        self._path, self._brownian, self._scheme, self._lookout = path, brownian, scheme, lookout
+        self._episode_end = path.program.variable("episode length less its start")
+        self._tests = [test for test in self._all_tests() if test.fails is not ZERO]
+
+    @property
+    def may_halve(self) -> bool:
+        return bool(self._tests)
+
+    def shorten(self, cell: Expr, level_factor: Expr) -> None:
+        """Halve the present interval until it passes. ``level_factor`` is 2^level."""
+        brownian, by_depth = self._brownian, {depth: ZERO for _, depth in self._tests}
+        for fails, depth in self._tests:
+            by_depth[depth] |= fails
+        allowed = (
+            fails & (brownian.width > 1.5 * 2.0**-depth * cell) for depth, fails in by_depth.items()
+        )
+        too_long = fold("or", allowed, ZERO) & (brownian.width > _SHORTEST * TIME)
+        (too_long,) = substitute([too_long], {LENGTH: (brownian.end - TIME) * level_factor})
+        with self._path.program.repeat_while(too_long):
+            brownian.halve()
+
+    def begin_episode(self) -> None:
+        """At the start, and after a transition: forecast how long it is until the next."""
+        dynamics, lookout = self._path.dynamics, self._lookout
+        ends = lookout.conditions if lookout.streams else lookout.guards
+        speeds = [_closing_speed(b) for condition in ends for b in condition.boundaries]
+        speeds.append(total(lookout.rates))
+        if self._scheme.stability == "stable" or (
+            self._scheme.stability == "solves" and lookout.is_needed
+        ):
+            speeds += rates.decays(dynamics).values()  # A stable step gets a transient wrong.
+        speed = fold("max", [s for s in speeds if s is not ZERO], ZERO)
+        self._path.program.assign({self._episode_end: 1 / speed - TIME})
+
+    def _all_tests(self) -> Iterator[Test]:
+        dynamics, scheme, lookout = self._path.dynamics, self._scheme, self._lookout
+        if scheme.uniform or scheme.exact:
+            return
+        reach = features.reach(dynamics, LENGTH, scheme.stability != "explicit")
+        yield Test(
+            rates.drift_outruns(dynamics, LENGTH, scheme.stability, lookout.is_needed, reach),
+            DEEPEST,
+        )
+        yield Test(rates.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
+        roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
+        roots += [boundary.gap for boundary in lookout.boundaries]
+        for fails, is_bounded, is_noisy in features.unresolved(dynamics, roots, LENGTH, reach):
+            yield Test(fails, DEEPEST if not is_bounded else _SHALLOW if is_noisy else _DEEP)
+        noisy = [boundary for boundary in lookout.boundaries if boundary.loadings]
+        for b in noisy:
+            counts = b.matters & b.ahead
+            yield Test(counts & (_drift_bends(b, b.gap) | _noise_turns(b, b.gap)), _DEEP)
+        for b in (Boundary(dynamics, peak) for peak in lookout.peaks if dynamics.is_noisy(peak)):
+            yield from (Test(_drift_bends(b, ZERO), _DEEP), Test(_noise_turns(b, ZERO), _SHALLOW))
+        yield Test(_reaches_two(noisy), _DEEP)
+        if (
+            dynamics.model.transitions
+            or (lookout.goals and lookout.streams)
+            or scheme.stability != "explicit"
+        ):
+            # Steps grow with the time that has passed, in case the forecast was too short.
+            yield Test(_EPISODES * (self._episode_end + TIME) < LENGTH, _DEEP)
+
+
+def _closing_speed(b: Boundary) -> Expr:
+    """One over the time that the drift or the noise would take to close the gap."""
+    speed = (b.gap * apply("max", -b.rate, 0) + b.variance) / (b.gap * b.gap)
+    return select(b.matters & b.ahead & (speed < INFINITY), speed, 0)
+
+
+def _drift_bends(b: Boundary, gap: Expr) -> Expr:
+    """Whether the drift takes the gap further from its chord than a bridge allows for."""
+    bend = abs(b.dynamics.rate_of_change(b.rate)) * LENGTH * LENGTH
+    room = gap + abs(b.rate) * LENGTH
+    beyond = bend - _CURVATURE * room
+    return (
+        ZERO
+        if bend is ZERO
+        else (b.variance > 0)
+        & (beyond > 0)
+        & (beyond * beyond > _CURVATURE**2 * b.variance * LENGTH)
+    )
+
+
+def _noise_turns(b: Boundary, gap: Expr) -> Expr:
+    """Whether the noise changes the gap's own loadings by more than their size at the boundary."""
+    loadings = [*b.loadings.values()]
+    turn = total(
+        square(slope) for k in b.loadings for slope in derivative(loadings, b.dynamics.columns[k])
+    )
+    beyond = turn * LENGTH - _CURVATURE * b.variance
+    return (
+        ZERO if turn is ZERO else (beyond > 0) & (beyond * beyond > square(_CURVATURE * gap) * turn)
+    )
+
+
+def _reaches_two(boundaries: list[Boundary]) -> Expr:
+    """Whether the noise can reach two boundaries that lie different ways."""
+    if len(boundaries) < 2:
+        return ZERO
+    first, last = INFINITY, -INFINITY
+    for b in boundaries:
+        within = b.matters & b.ahead & (_TWO_WAYS * b.gap * b.gap < b.variance * LENGTH)
+        heading = heading_of(b.loadings)
+        first = select(within & (heading < first), heading, first)
+        last = select(within & (heading > last), heading, last)
+    return first < last

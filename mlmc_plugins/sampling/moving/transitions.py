@@ -1,0 +1,148 @@
+"""The start state, which transition is due at an instant, and what firing it does."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    fold,
+    name,
+    select,
+    substitute,
+    total,
+    walk,
+)
+from hybrid_models.model import Transition
+from mlmc_plugins.sampling.moving.boundaries import INSTANT, Boundary, Condition
+from mlmc_plugins.sampling.moving.breakdown import NO_STEP_HELPS, OVERSHOOT
+from mlmc_plugins.sampling.moving.draws import Draws
+from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
+from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
+from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
+from mlmc_plugins.sampling.randomness.keys import Purpose
+
+Truth = Callable[[Boundary], Expr]
+"""Says whether a path counts as being past a boundary."""
+
+_MOST_AT_ONCE = 2000
+"""More forced transitions than this in one instant, besides one each, are taken to be endless."""
+_PROBABILITY_TOLERANCE = 1e-9
+_CROWDED = 100
+"""In instants: forced transitions that are closer together than this count as at one time."""
+
+
+def guards_of(dynamics: Dynamics) -> list[Condition]:
+    """Of the forced transitions, in their order."""
+    return [
+        Condition(dynamics, transition.when, dynamics.within(transition.sources))
+        for transition in dynamics.model.transitions
+        if transition.when is not None
+    ]
+
+
+def is_random(transition: Transition) -> bool:
+    draws = any(n.op == "draw" for n in walk(transition.reset.values()))
+    return draws or transition.rate is not None or len(transition.targets) > 1
+
+
+class Transitions:
+    def __init__(self, path: Path, jumps: Jumps, guards: Sequence[Condition]) -> None:
+        self._path, self._jumps, new = path, jumps, path.program.variable
+        self._transitions = path.dynamics.model.transitions
+        forced = (i for i, t in enumerate(self._transitions) if t.when is not None)
+        self._guards = dict(zip(forced, guards, strict=True))
+        self._firings = {i: new("firings") for i, t in enumerate(self._transitions) if is_random(t)}
+        self.totals = [path.program.counter("firings of all paths") for _ in self._transitions]
+        self._crowd, self._last_forced = new("crowd"), new("last forced")
+
+    def start(self) -> None:
+        path, model = self._path, self._path.dynamics.model
+        mode = const(list(model.modes).index(model.initial_mode))
+        values = [path.dynamics.value(model.initial[v]) for v in model.variables]
+        values = Draws(path.key.child(Purpose.START)).fill(values)
+        values = substitute(values, {TIME: ZERO, MODE: mode})
+        counters = dict.fromkeys([*self._firings.values(), self._crowd, self._last_forced], 0)
+        path.program.assign(
+            {**dict(zip(path.dynamics.x, values, strict=True)), MODE: mode, **counters}
+        )
+        explain = "the start state is not finite: {}. Check [initial]".format
+        path.fail(not_finite(path.dynamics.x), explain, NO_STEP_HELPS)
+
+    def first_due(self, past: Truth) -> Expr:
+        """The first in the file whose guard holds or whose hazard is spent, or ``NONE``."""
+        first = NONE
+        for i in reversed(range(len(self._transitions))):
+            guard = self._guards.get(i)
+            due = apply("eq", self._jumps.due, i) if guard is None else guard.holds(past)
+            first = select(due, i, first)
+        return first
+
+    def refuse_undefined(self) -> None:
+        for i, guard in self._guards.items():
+            fault = f"the condition of {self._transitions[i].label} compares a NaN, at "
+            explain = lambda state, fault=fault: f"{fault}{state}. {KEEP_IN_RANGE}"  # noqa: E731
+            self._path.fail(guard.active & guard.undefined, explain, OVERSHOOT)
+
+    def fire(self, which: Expr) -> None:
+        """Its draws are keyed by how often it has fired, so fine and coarse paths share them."""
+        program = self._path.program
+        self._refuse_endless(which)
+        chosen = {i: apply("eq", which, i) for i in range(len(self._transitions))}
+        firings = program.let(total(select(chosen[i], n, 0) for i, n in self._firings.items()))
+        hazard = program.let(self._jumps.draw(which, firings + 1))
+        key = self._path.key.child(Purpose.TRANSITION, which).numbered(firings)
+        for i, transition in enumerate(self._transitions):
+            with program.when(chosen[i]):
+                changes = self._effect(transition, Draws(key)) | self._jumps.renewed(i, hazard)
+                counters = [self.totals[i], *([self._firings[i]] if i in self._firings else [])]
+                program.assign(changes | {counter: counter + 1 for counter in counters})
+
+    def _effect(self, transition: Transition, draws: Draws) -> dict[Expr, Expr]:
+        path, value = self._path, self._path.dynamics.value
+        values = draws.fill([value(new) for new in transition.reset.values()])
+        changes = dict(zip(map(name, transition.reset), values, strict=True))
+        fault = "its reset gives NaN or infinity, or draws with impossible arguments"
+        path.fail(not_finite(values), lambda at: f"{transition.label}: {fault}, at {at}", OVERSHOOT)
+        if transition.targets:
+            modes = list(path.dynamics.model.modes)
+            chances = {modes.index(mode): value(p) for mode, p in transition.targets.items()}
+            changes[MODE], proper = _pick(chances, draws)
+            rule = "the probabilities in `to` must be at least 0 and sum to 1, and do not"
+            path.fail(~proper, lambda at: f"{transition.label}: {rule}, at {at}", OVERSHOOT)
+        return changes
+
+    def _refuse_endless(self, which: Expr) -> None:
+        """Spontaneous transitions are never counted, however high their rate."""
+        if not self._guards:
+            return
+        crowded = (TIME - self._last_forced <= _CROWDED * INSTANT) & (self._jumps.due < 0)
+        self._path.program.assign({self._crowd: select(crowded, self._crowd + 1, 0)})
+        self._path.program.assign({self._last_forced: TIME})
+        labels = [transition.label for transition in self._transitions]
+        self._path.fail(
+            self._crowd > _MOST_AT_ONCE + len(labels),
+            lambda state, i: (
+                f"{labels[int(i)]} fires endlessly in finite time, at {state}. A `when` is tested "
+                "again straight after it fires: make it false by then (h <= 0 & v < 0 for a "
+                "bounce), change the mode, or leave a gap between the thresholds. If the events "
+                "crowd together, as a ball's bounces do, add a mode for coming to rest. Noise "
+                "cannot be reflected by a reset: let x move freely and use abs(x)"
+            ),
+            OVERSHOOT,
+            which,
+        )
+
+
+def _pick(chances: Mapping[int, Expr], draws: Draws) -> tuple[Expr, Expr]:
+    """The next mode, and whether the chances are a probability distribution."""
+    modes = list(chances)
+    picked, below = const(modes[0]), chances[modes[0]]
+    u = draws.uniform() if len(modes) > 1 else ZERO
+    for mode in modes[1:]:
+        picked, below = select(u >= below, mode, picked), below + chances[mode]
+    checks = (p >= -_PROBABILITY_TOLERANCE for p in chances.values())
+    return picked, fold("and", [abs(below - 1) <= _PROBABILITY_TOLERANCE, *checks], ONE)

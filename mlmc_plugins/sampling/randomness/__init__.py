@@ -1,0 +1,1 @@
+"""Every random number of a path, as a function of its key."""

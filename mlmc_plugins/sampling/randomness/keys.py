@@ -1,0 +1,78 @@
+"""The one source of randomness.
+
+A draw is a hash of a *key* and of what it is for, as in the splittable generators of Claessen and
+Pałka (2013). There is no generator with a state. So a path is a pure function of its key, whatever
+else runs beside it, and a fine and a coarse path share a draw just by asking for the same one.
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid_models.expressions.expr import Array, Expr, apply, const, node, select
+
+
+class Purpose(enum.IntEnum):
+    """What a key's child is for. A path must not use one child for two things."""
+
+    # Of a path's key.
+    START = enum.auto()
+    TRANSITION = enum.auto()
+    HAZARD = enum.auto()
+    STRETCH = enum.auto()
+    # Of the key of an interval of time.
+    MIDDLE = enum.auto()
+    EARLY_HALF = enum.auto()
+    LATE_HALF = enum.auto()
+    CUT = enum.auto()
+    AFTER_CUT = enum.auto()
+    LEVY_AREA = enum.auto()
+    TIME_INTEGRAL = enum.auto()
+    BRIDGE_MAXIMUM = enum.auto()
+    TOUCH_TIME = enum.auto()
+    PEAK_BEFORE_TOUCH = enum.auto()
+    # Of any key.
+    MORE = enum.auto()
+
+
+@dataclass(frozen=True)
+class Key:
+    """64 random bits. Take one kind of draw from a key, and any number of children."""
+
+    bits: Expr
+
+    def numbered(self, number: Expr | float) -> Key:
+        """For a key whose children are all of one kind, such as a batch's paths."""
+        index = number if isinstance(number, Expr) else const(number)
+        return Key(node("subkey", (self.bits, index)))
+
+    def child(self, purpose: Purpose, serial: Expr | float = 0) -> Key:
+        return self.numbered(int(purpose) + len(Purpose) * serial)
+
+    def normals(self, count: int) -> list[Expr]:
+        pairs = [self, *(self.child(Purpose.MORE, i) for i in range(1, (count + 1) // 2))]
+        both = (node(op, [key.bits]) for key in pairs for op in ("first_normal", "second_normal"))
+        return list(both)[:count]
+
+    def uniform(self) -> Expr:
+        return node("uniform", [self.bits])
+
+    def exponential(self) -> Expr:
+        """Good to 1e-7, which is too little for a hazard, and never above 22."""
+        return node("exponential", [self.bits])
+
+    def precise_exponential(self) -> Expr:
+        return -apply("log", self.uniform())
+
+    @staticmethod
+    def either(condition: Expr, then: Key, otherwise: Key) -> Key:
+        return Key(select(condition, then.bits, otherwise.bits))
+
+
+def fresh_keys(count: int, seed: int, *place: int) -> Array:
+    """The bits of keys that depend on nothing but the arguments."""
+    sequence = np.random.SeedSequence(seed, spawn_key=place)
+    return sequence.generate_state(count, np.uint64).view(np.float64)

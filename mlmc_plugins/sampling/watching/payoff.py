@@ -1,0 +1,79 @@
+"""From what each path recorded to the moments of its value, plain and smoothed."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from hybrid_models.expressions.expr import NAN, name, substitute
+from hybrid_models.expressions.undefined import strictly
+from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.moments import Moments
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.moving.breakdown import INSTABILITY, Breakdown
+from mlmc_plugins.sampling.watching.quantity import Quantity, hit
+
+
+class Payoff:
+    """An *outcome* has a row for each call of a functional, and then each monitor's hit."""
+
+    def __init__(
+        self, quantity: Quantity, parameters: Mapping[str, float], smoother: Selected
+    ) -> None:
+        self._calls, self._smoother = quantity.calls, smoother
+        values = {call.node: name(f"@call{i}") for i, call in enumerate(quantity.calls)}
+        outputs = [*quantity.payoffs, NAN if quantity.margin is None else quantity.margin]
+        rows = [*values.values(), *map(hit, range(len(quantity.monitors)))]
+        self._kernel = Kernel(strictly(substitute(outputs, values)), [rows], parameters)
+
+    def evaluate(self, outcome: Array) -> tuple[Array, Array]:
+        """The plain value at each point, and the margin."""
+        for call, values in zip(self._calls, outcome, strict=False):
+            if np.isnan(values).any():
+                raise call.functional.blame("gave NaN for a path whose values were all finite")
+        rows = self._kernel(outcome)
+        if not np.isfinite(rows[:-1]).all():
+            i = np.isfinite(rows[:-1]).all(axis=0).argmin()
+            found = (f"{c.node.value}(…) = {outcome[k, i]:.6g}" for k, c in enumerate(self._calls))
+            raise Breakdown(
+                f"the property is NaN or infinite on a path with {', '.join(found)}. Keep the "
+                "arguments of sqrt, log and / in range",
+                INSTABILITY,
+            )
+        return rows[:-1], rows[-1]
+
+    def columns(self, outcome: Array, widths: Sequence[float]) -> Array:
+        """The columns of ``Stats``, for widths in falling order."""
+        plain, margin = self.evaluate(outcome)
+        if not widths:
+            return plain
+        table = np.zeros((1 + 2 * len(widths), len(margin)))
+        table[: 1 + len(widths)] = plain
+        near = np.arange(len(margin))
+        for row, width in enumerate(widths, 1):
+            near = near[np.abs(margin[near]) < width]
+            table[row, near] = smooth = self._smooth(margin[near] / width)
+            table[row + len(widths), near] = plain[0, near] - smooth
+        return table
+
+    def _smooth(self, u: Array) -> Array:
+        if not u.size:
+            return u
+        try:
+            smooth = np.asarray(self._smoother.component.smooth(u), dtype=np.float64)
+        except Exception as error:
+            raise self._smoother.blame(error) from error
+        if smooth.shape != u.shape or not np.isfinite(smooth).all():
+            raise self._smoother.blame("must return one finite number for each u")
+        return smooth
+
+
+def moments_of(columns: Array) -> Moments:
+    moments = Moments.of(columns)
+    if not np.isfinite(moments.table).all():
+        raise Breakdown(
+            f"the property's value reaches {np.abs(columns).max():.3g}, too large to average. If "
+            "the drift grows faster than linearly, try the stepper tamed",
+            INSTABILITY,
+        )
+    return moments
