@@ -32,6 +32,8 @@ class Stepper(Protocol):
     """Whether a decay of any speed stays bounded with any step. If None, the host measures it."""
     positive_only: bool = False
     """Whether it is only for states whose variables with an equation are all positive."""
+    separable: bool = False
+    """Whether it suits any model, so that parts which do not interact may be stepped apart."""
 
     def step(self, step: Step) -> Array:
         """(d, n): a new array with the state after the step."""
@@ -84,6 +86,8 @@ class Functional(Protocol):
 
     Infinity means on any segment, and None on none.
     """
+    linear: bool = False
+    """Whether its value on a sum of expressions is the sum of its values on each."""
 
     def start(self, first: Instant) -> Array:
         """A new array with the state at time 0."""

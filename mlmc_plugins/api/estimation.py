@@ -21,7 +21,7 @@ from mlmc_plugins.host.options import Spec
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Ledger, Problem, Tuning
 from mlmc_plugins.results.result import Relation, Result
-from mlmc_plugins.sampling.levels.paths import CutOff
+from mlmc_plugins.sampling.batches import CutOff
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.watching.quantity import Quantity
 from mlmc_plugins.version import __version__

@@ -13,7 +13,7 @@ from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import stored_runs
-from mlmc_plugins.sampling.levels.paths import Budget, CutOff
+from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.sampler import Sampler
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.watching.quantity import of_functionals

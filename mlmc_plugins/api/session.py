@@ -25,7 +25,7 @@ from mlmc_plugins.host.registry import Registry
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.output.progress import progress_bar
-from mlmc_plugins.sampling.levels.paths import Budget, CutOff
+from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.levels.tuning import Tuner
 from mlmc_plugins.sampling.moving.dynamics import Dynamics

@@ -15,7 +15,7 @@ from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.boundaries import boundaries
 from mlmc_plugins.results.simulation import Event, SamplePath, Simulation
-from mlmc_plugins.sampling.levels.paths import Budget
+from mlmc_plugins.sampling.batches import Budget
 from mlmc_plugins.sampling.levels.recording import Trace
 from mlmc_plugins.sampling.levels.sampler import Sampler
 from mlmc_plugins.sampling.watching.quantity import Quantity

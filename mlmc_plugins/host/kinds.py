@@ -57,6 +57,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "noiseless_order": _or_none(_ORDER),
             "stable": _or_none(_FLAG),
             "positive_only": _FLAG,
+            "separable": _FLAG,
         },
     ),
     "coupling": Contract(
@@ -73,6 +74,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "needs": _set_of("path", "high", "low", "exit"),
             "arguments": ("a tuple of names", _is_names),
             "traceable": _FLAG,
+            "linear": _FLAG,
             "exact_degree": _or_none(_DEGREE),
         },
     ),

@@ -47,7 +47,7 @@ class Observer:
 
     def numbered(self, life: "Life") -> Expr:
         """Which child of the batch's key the path takes. This comes before its start state."""
-        return life.number
+        return life.path.number
 
     def started(self, life: "Life") -> None:
         """In the start state."""
@@ -66,7 +66,7 @@ class Life:
         dynamics: Dynamics,
         quantity: Quantity,
         scheme: Scheme,
-        coupling: Selected,
+        coupling: Selected | None,
         observer: Observer,
     ) -> None:
         self.path = path = Path(dynamics)
@@ -88,7 +88,6 @@ class Life:
         last = quantity.knots[-1] + quantity.overrun
         self.functionals = [FunctionalState(path, call, last) for call in quantity.calls]
 
-        self.number = program.variable("path number")
         self._phase = program.variable("phase")
         self._came_to = {b: program.variable("came to") for b in lookout.boundaries if b.strict}
         """Whether the last substep brought the path to a strict boundary from outside."""
@@ -112,8 +111,8 @@ class Life:
 
     def _start(self) -> None:
         program = self.program
-        program.assign({self.number: program.claim(CLAIMED)})
-        there_is_work = self.number < program.read(BATCH, BATCH_SIZE)
+        program.assign({self.path.number: program.claim(CLAIMED)})
+        there_is_work = self.path.number < program.read(BATCH, BATCH_SIZE)
         program.assign({self._phase: select(there_is_work, AT_EVENT, OUT_OF_WORK)})
         with program.when(there_is_work):
             key = Key(program.read(BATCH, BATCH_KEY)).numbered(self._observer.numbered(self))
@@ -218,7 +217,7 @@ class Life:
             with program.when(~goes_on):
                 size = program.read(BATCH, BATCH_SIZE)
                 for row, value in enumerate(self.outputs):
-                    program.write(OUTPUTS, row * size + self.number, value)
+                    program.write(OUTPUTS, row * size + self.path.number, value)
                 program.assign({self.duration: self.duration + TIME})
 
     def _has_passed(self, boundary: Boundary) -> Expr:

@@ -66,7 +66,9 @@ def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Couple
     coupled = subject.call("couple", Source(draw), given=())
     if not isinstance(coupled, Coupled):
         raise subject.failure(f"must return a Coupled, not {type(coupled).__name__}")
-    subject.require(all(np.array_equal(*pair, equal_nan=True) for pair in drawn), "writes to the host's arrays")
+    subject.require(
+        all(np.array_equal(*pair, equal_nan=True) for pair in drawn), "writes to the host's arrays"
+    )
     subject.require(
         coupled.fine and coupled.coarse, "must give at least one fine path and one coarse path"
     )

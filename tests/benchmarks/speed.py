@@ -11,11 +11,11 @@ from timing import best, row, table, use_one_core
 
 use_one_core()  # Before JAX counts the cores.
 
+from mlmc_plugins.sampling.random import Stream  # noqa: E402
 from rivals import MODELS, RIVALS, with_numba  # noqa: E402
 
 from hybrid_models import load  # noqa: E402
 from mlmc_plugins import check  # noqa: E402
-from mlmc_plugins.sampling.random import Stream  # noqa: E402
 
 STEPS, TARGET = 256, 0.005
 TRUTHS = {"thermostat": 0.7212604, "relay": 0.6633688}

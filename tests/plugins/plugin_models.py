@@ -31,6 +31,9 @@ def uneven_step(model, calculus="ito", n=9):
     asker = SimpleNamespace(calculus=calculus, needs={"area"})
     stepping = Stepping(dynamics, Selected.of_object("stepper", asker))
     t, dt = np.linspace(1, 0, n), np.linspace(0, 0.2, n)
-    x, noise = source.normal(len(dynamics.x), n), source.draw(1, len(model.noises), n, area=stepping.uses_area)
+    x, noise = (
+        source.normal(len(dynamics.x), n),
+        source.draw(1, len(model.noises), n, area=stepping.uses_area),
+    )
     area = noise.area * dt if stepping.uses_area else None
     return Step(x, t, dt, noise.dW * np.sqrt(dt), area, np.zeros(n), stepping)

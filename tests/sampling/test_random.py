@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from scipy import stats
-
 from mlmc_plugins.sampling.noise import draw_area
 from mlmc_plugins.sampling.random import LANES, Stream
+from scipy import stats
 
 N = 2_000_000
 

@@ -14,6 +14,7 @@ class Integral(Functional):
 
     traceable = True
     exact_degree = 1
+    linear = True
 
     def start(self, first: Instant) -> Array:
         return np.zeros_like(first.value)

@@ -12,6 +12,7 @@ class Euler(Stepper):
     """Euler–Maruyama, compiled."""
 
     stable = False
+    separable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -17,6 +17,7 @@ class Milstein(Stepper):
 
     commutative_order = 1.0
     stable = False
+    separable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -28,6 +28,7 @@ class RungeKutta(Stepper):
     weak_order = 2.0
     noiseless_order = 4.0
     stable = False
+    separable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -32,6 +32,7 @@ class Rosenbrock(Stepper):
     strong_order = 1.0
     weak_order = 2.0
     stable = True
+    separable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -30,6 +30,7 @@ class Tamed(Stepper):
     """The drift is divided by (1 + r) to this power. More tames harder."""
 
     stable = False
+    separable = True
 
     def __post_init__(self) -> None:
         if not 0.5 <= self.power < np.inf:

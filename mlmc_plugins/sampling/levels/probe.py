@@ -46,8 +46,6 @@ class Probe:
         self._noise = random.normal(size=(2, self._m, len(self._dt))) * np.sqrt(self._dt / 2)
 
     def stability(self) -> Stability:
-        if self._declared is False:
-            return "explicit"
         if self._solves():
             return "solves"
         return "stable" if self._declared or self._damps() else "explicit"

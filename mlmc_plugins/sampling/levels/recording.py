@@ -9,9 +9,9 @@ import numpy as np
 from hybrid_models.expressions.expr import TIME, ZERO, Expr
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.levels.log import Log
-from mlmc_plugins.sampling.levels.paths import Batch, Budget, Paths, Recipe
+from mlmc_plugins.sampling.batches import Batch, Budget, Paths, Recipe
 from mlmc_plugins.sampling.life import Life, Observer
+from mlmc_plugins.sampling.log import Log
 from mlmc_plugins.sampling.moving.dynamics import MODE
 from mlmc_plugins.sampling.moving.jumps import NONE
 
@@ -33,7 +33,7 @@ class Trace:
 @dataclass(frozen=True)
 class _Recorder(Observer):
     def numbered(self, life: Life) -> Expr:
-        return life.program.read(_CHOSEN, life.number)
+        return life.program.read(_CHOSEN, life.path.number)
 
     def started(self, life: Life) -> None:
         self._keep(life, NONE)
@@ -47,7 +47,7 @@ class _Recorder(Observer):
         self._keep(life, transition)
 
     def _keep(self, life: Life, fired: Expr) -> None:
-        _LOG.append(life.program, [life.number, TIME, MODE, fired, *life.path.dynamics.x])
+        _LOG.append(life.program, [life.path.number, TIME, MODE, fired, *life.path.dynamics.x])
 
 
 def record(recipe: Recipe, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:

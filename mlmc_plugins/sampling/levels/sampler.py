@@ -14,7 +14,7 @@ from hybrid_models.model import Model
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats, Tuning
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.levels.paths import (
+from mlmc_plugins.sampling.batches import (
     Batch,
     Budget,
     CutOff,
@@ -30,6 +30,8 @@ from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.grid import Grid
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.moving.transitions import is_random
+from mlmc_plugins.sampling.population.paths import Population
+from mlmc_plugins.sampling.population.plan import Plan, plan_of
 from mlmc_plugins.sampling.randomness.coupled import Member
 from mlmc_plugins.sampling.randomness.keys import fresh_keys
 from mlmc_plugins.sampling.watching.payoff import Payoff, moments_of
@@ -41,6 +43,9 @@ REVISION = 2
 _KINDS = ("single", "pair", "lone")
 _VALUES_IN_A_BATCH = 2**19
 """So that a batch's columns stay in the processor's cache."""
+
+
+_plan_of = functools.lru_cache(maxsize=2)(plan_of)
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,12 @@ class Job:
     seed: int
 
     @property
+    def plan(self) -> Plan | None:
+        """How to run the model unit by unit, if that can be done and pays."""
+        generic = self.stepper.declared("separable") and self.coupling.declared("traceable")
+        return _plan_of(self.model, self.quantity) if generic else None
+
+    @property
     def recipe(self) -> Recipe:
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
@@ -71,8 +82,20 @@ class Sampler:
         self.grid = Grid(job.quantity.knots, job.tuning.coarsest, job.quantity.overrun)
 
     @functools.cached_property
+    def coupled_paths(self) -> PathSource:
+        return self._source(self.job.recipe)
+
+    @functools.cached_property
     def paths(self) -> PathSource:
-        return Paths(self.job.recipe)
+        """For lone paths. They stay in machine code unless a NumPy coupling has a use for them."""
+        coupling = self.job.coupling
+        if coupling.declared("traceable") or coupling.implements("first_level"):
+            return self.coupled_paths
+        return self._source(replace(self.job.recipe, coupling=None))
+
+    def _source(self, recipe: Recipe) -> PathSource:
+        plan = self.job.plan
+        return Paths(recipe) if plan is None else Population(recipe, plan)
 
     @functools.cached_property
     def payoff(self) -> Payoff:
@@ -89,7 +112,7 @@ class Sampler:
         parts = walk([*quantity.payoffs, *(call.expression for call in quantity.calls)])
         draws = any(n.op == "draw" for n in walk(model.initial.values()))
         return Problem(
-            steps=self.grid.steps,
+            steps=self._steps,
             tuning=job.tuning,
             points=len(quantity.payoffs),
             binary=quantity.binary,
@@ -105,6 +128,15 @@ class Sampler:
             if quantity.margin is None
             else quantity.overrun or job.tuning.spread or math.inf,
             transitions=tuple(transition.label for transition in model.transitions),
+        )
+
+    def _steps(self, level: int) -> int:
+        """Paths that end long before the horizon take far fewer steps than there are cells."""
+        usual = 2 ** max(math.ceil(math.log2(self.job.tuning.steps)), 0) << level
+        return (
+            self.grid.steps(level)
+            if self.job.tuning.uniform
+            else min(self.grid.steps(level), usual)
         )
 
     @property
@@ -148,13 +180,14 @@ class Sampler:
             return np.asarray(self.payoff.evaluate(self.paths.run(batch, budget).values)[0][0])
 
     def record(self, batch: Batch, chosen: Sequence[int]) -> list[Trace]:
-        return record(self.job.recipe, batch, chosen, Budget())
+        return record(replace(self.job.recipe, coupling=None), batch, chosen, Budget())
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
-        noise, widths = self.paths.noise, request.widths
+        paths = self.paths if request.kind == "single" else self.coupled_paths
+        noise, widths = paths.noise, request.widths
 
         def run(members: Sequence[Member], level: int) -> list[Ends]:
-            return [self.paths.run(replace(batch, member=m, level=level), budget) for m in members]
+            return [paths.run(replace(batch, member=m, level=level), budget) for m in members]
 
         fine = run(noise.first if request.kind == "single" else noise.fine, request.level)
         coarse = [] if request.kind == "single" else run(noise.coarse, request.level - 1)

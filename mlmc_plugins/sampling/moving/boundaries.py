@@ -173,8 +173,8 @@ class Condition:
             still = (self._split(p, negated, matters) for p in parts if not self._dynamics.moves(p))
             matters = fold("and", [matters, *still], ONE)
             return fold("and", [self._split(p, negated, matters) for p in parts], ONE)
-        if (plainer := _plainer(c, self._dynamics.moves)) is not None:
-            return self._split(plainer, negated, matters)
+        if (simpler := plainer(c, self._dynamics.moves)) is not None:
+            return self._split(simpler, negated, matters)
         low, high = c.args[::-1] if negated else c.args
         self.boundaries.append(
             Boundary(self._dynamics, low - high, (c.op == "lt") != negated, matters)
@@ -197,7 +197,7 @@ def _operands(chain: Expr) -> Iterator[Expr]:
             yield n
 
 
-def _plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
+def plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
     """The same condition with one corner fewer, or None if it is a plain inequality."""
     if c.op == "select":
         test, then, otherwise = c.args

@@ -11,6 +11,6 @@ INSTABILITY = 2**15
 class Breakdown(SimulationError):
     """A fault that steps too coarse for the model may have caused, below ``patience`` steps."""
 
-    def __init__(self, message: str, patience: int = NO_STEP_HELPS) -> None:
+    def __init__(self, message: str, patience: int = NO_STEP_HELPS, path: int = 0) -> None:
         super().__init__(message)
-        self.patience = patience
+        self.patience, self.path = patience, path

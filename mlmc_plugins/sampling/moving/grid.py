@@ -88,7 +88,7 @@ class Clock:
 
     @property
     def is_coarse(self) -> Expr:
-        return self.stretch.member >= self._noise.members.index(self._noise.coarse[0])
+        return self.stretch.member >= len(self._noise.members) - len(self._noise.coarse)
 
     def start(self) -> None:
         self._enter_stretch(ZERO)

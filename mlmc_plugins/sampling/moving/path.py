@@ -23,6 +23,8 @@ class Path:
         self.dynamics, self.program = dynamics, Program()
         for symbol in (TIME, MODE, *dynamics.x):
             self.program.declare(symbol)
+        self.number = self.program.variable("path number")
+        """Within its batch."""
         self.key = Key(self.program.variable("path key"))
 
     def fail(
@@ -33,15 +35,17 @@ class Path:
         modes, more = [*self.dynamics.model.modes], len(self.dynamics.x) > len(shown)
 
         def breakdown(arguments: Array) -> Breakdown:
-            t, mode, *values = arguments[:, 0].tolist()
+            number, t, mode, *values = arguments[:, 0].tolist()
             parts = [f"t = {t:.6g}", *[f"mode {modes[int(mode)]}"] * (len(modes) > 1)]
             parts += [f"{x.value} = {value:.6g}" for x, value in zip(shown, values, strict=False)]
             return Breakdown(
-                explain(", ".join(parts + ["…"] * more), *values[len(shown) :]), patience
+                explain(", ".join(parts + ["…"] * more), *values[len(shown) :]),
+                patience,
+                int(number),
             )
 
         with self.program.when(condition):
-            self.program.abort(breakdown, [TIME, MODE, *shown, *details])
+            self.program.abort(breakdown, [self.number, TIME, MODE, *shown, *details])
 
 
 def not_finite(values: Sequence[Expr]) -> Expr:

@@ -110,8 +110,10 @@ class Stepping:
     def apply(self, formula: Formula, step: Step) -> Array:
         if formula not in self._kernels:
             self._kernels[formula] = self._kernel(self._expand(formula), self._inputs)
-        nothing = np.empty((0, len(step.dt)))
-        areas = step.area[np.triu_indices(len(step.dW), 1)] if step.area is not None else nothing
+        nothing = np.zeros((0, len(step.dt)))
+        areas = np.zeros((len(self._areas), len(step.dt)))
+        if self.uses_area and step.area is not None:
+            areas = step.area[np.triu_indices(len(step.dW), 1)]
         integrals = nothing if step.time_integral is None else step.time_integral
         return self._kernels[formula](
             step.x, step._mode, step.t, step.dt, step.dW, areas, integrals

@@ -48,8 +48,15 @@ class CellNoise:
 
 
 class CoupledNoise:
-    def __init__(self, coupling: Selected, processes: int, with_area: bool) -> None:
-        self._coupling, self._processes, self._with_area = coupling, processes, with_area
+    def __init__(self, coupling: Selected | None, processes: int, with_area: bool) -> None:
+        """With no coupling, there are only lone paths."""
+        self._processes, self._with_area = processes, with_area
+        self.members, self.first = [PLAIN], [PLAIN]
+        self.fine: list[Member] = []
+        self.coarse: list[Member] = []
+        if coupling is None:
+            return
+        self._coupling = coupling
         serial = itertools.count()
         trial = Source(lambda: self._draw(fresh_keys(2, 0, next(serial)), 1.0))
         coupled = self._couple(trial)

@@ -6,20 +6,20 @@ batches. Either way, ``finish`` runs in Python once the paths have ended.
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply
 from hybrid_models.expressions.undefined import may_be_nan
 from hybrid_models.functions.symbols import expression_of
-from mlmc_plugins.records import Array, Instant, Segment
+from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.moving.breakdown import INSTABILITY
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
 from mlmc_plugins.sampling.moving.start import typical_value
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.tracing import attempt, symbolic
+from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
 from mlmc_plugins.sampling.watching.quantity import Call
 
 _SIGNS = {"high": 1.0, "low": -1.0}
@@ -44,12 +44,12 @@ class FunctionalState:
         self.value = path.dynamics.value(call.expression)
         self._peaks = peaks_of(path.dynamics, call)
         self._ends_early = call.horizon < last_horizon
+        self._functional = BatchFunctional(call)
         self._shape: tuple[int, ...] = ()
-        """Of the state, without the axis of paths. Unless it is streamed, the state is the first value."""
+        """Of the state, but for the axis of paths. Unless streamed, it keeps only the first value."""
         if is_streamed(call):
-            self._shape = self._start(
-                np.full((1, 2), typical_value(path.dynamics, self.value))
-            ).shape[:-1]
+            trial = np.full(2, typical_value(path.dynamics, self.value))
+            self._shape = self._functional.start(trial).shape[:-1]
         self._state = [new("functional state") for _ in range(math.prod(self._shape))]
         self._last = new("last value")
         self.outputs = [*self._state, self._last]
@@ -86,16 +86,10 @@ class FunctionalState:
 
     def finish(self, outputs: Array) -> Array:
         """The functional's value on each path, from the rows of ``outputs``."""
-        call, n = self._call, outputs.shape[1]
-        state = (
-            outputs[:-1].reshape(*self._shape, n) if is_streamed(call) else self._start(outputs[:1])
-        )
-        value = self._asked(
-            "finish", n, state, Instant(call.horizon, outputs[-1], call.horizon, call.args)
-        )
-        if value.ndim != 1:
-            raise call.functional.blame(f"finish gave shape {value.shape}, not one value a path")
-        return value
+        functional, last = self._functional, outputs[-1]
+        if functional.is_streamed:
+            return functional.finish(outputs[:-1].reshape(*self._shape, len(last)), last)
+        return functional.finish(functional.start(outputs[0]), last)
 
     def _report(self, dt: Expr, start: Expr, end: Expr, extremes: Sequence[Expr]) -> None:
         if may_be_nan([self.value]):
@@ -108,46 +102,26 @@ class FunctionalState:
         count = len(self._state)
 
         def on_rows(rows: Array) -> Array:
-            state = method(rows)
-            if state.shape[:-1] != self._shape:
-                raise self._call.functional.blame(
-                    f"changed the shape of its state to {state.shape}"
-                )
-            return state.reshape(count, rows.shape[1])
+            return method(rows).reshape(count, rows.shape[1])
 
-        traced = attempt(
-            self._call.functional, lambda: [*map(expression_of, on_rows(symbolic(arguments)))]
-        )
+        def trace() -> list[Expr]:
+            return [*map(expression_of, on_rows(symbolic(arguments)))]
+
+        traced = attempt(self._call.functional, trace)
         return self._path.program.call(on_rows, arguments, count) if traced is None else traced
 
     def _start(self, rows: Array) -> Array:
-        call = self._call
-        state = self._asked("start", rows.shape[1], Instant(0.0, rows[0], call.horizon, call.args))
-        return state if state.dtype == object else np.array(state, dtype=np.float64)
+        return self._functional.start(rows[0])
 
     def _update(self, rows: Array) -> Array:
-        call, n, count = self._call, rows.shape[1], len(self._state)
-        t, dt, start, end, *others = rows[count:]
-        extremes = dict(zip(self._peaks, others, strict=True))
-        segment = Segment(
-            t, dt, start, end, extremes.get("high"), extremes.get("low"), call.horizon, call.args
+        count = len(self._state)
+        state, (t, dt, start, end, *others) = (
+            rows[:count].reshape(*self._shape, rows.shape[1]),
+            rows[count:],
         )
-        return self._asked("update", n, rows[:count].reshape(*self._shape, n), segment)
-
-    def _asked(self, method: str, n: int, *arguments: Any) -> Array:
-        """Call the functional, and blame it for an exception or a result of the wrong shape."""
-        functional = self._call.functional
-        try:
-            with np.errstate(all="ignore"):
-                result = getattr(functional.component, method)(*arguments)
-        except Exception as error:
-            raise functional.blame(error) from error
-        if not isinstance(result, np.ndarray) or result.shape[-1:] != (n,):
-            raise functional.blame(
-                f"{method} must return an array whose last axis has the {n} paths, "
-                f"not {getattr(result, 'shape', type(result).__name__)}"
-            )
-        return result
+        return self._functional.update(
+            state, t, dt, start, end, dict(zip(self._peaks, others, strict=True))
+        )
 
     def _refuse_nan(self, values: Sequence[Expr]) -> None:
         fault = f"the expression in {self._call.node.value}(…) is NaN or infinite near"

@@ -15,8 +15,13 @@ def _sdeint(name: str) -> Integrator:
     return function
 
 
+class _Explicit(Stepper):
+    stable = False
+    separable = True
+
+
 @dataclass(frozen=True)
-class ItoEuler(Stepper):
+class ItoEuler(_Explicit):
     """sdeint's Euler–Maruyama."""
 
     def step(self, step: Step) -> Array:
@@ -24,7 +29,7 @@ class ItoEuler(Stepper):
 
 
 @dataclass(frozen=True)
-class StratHeun(Stepper):
+class StratHeun(_Explicit):
     """sdeint's Heun scheme."""
 
     calculus = "stratonovich"
@@ -35,7 +40,7 @@ class StratHeun(Stepper):
 
 
 @dataclass(frozen=True)
-class ItoSRI2(Stepper):
+class ItoSRI2(_Explicit):
     """sdeint's Rößler SRI2, of strong order 1 on any noise."""
 
     needs = frozenset({"area"})
@@ -46,7 +51,7 @@ class ItoSRI2(Stepper):
 
 
 @dataclass(frozen=True)
-class StratSRS2(Stepper):
+class StratSRS2(_Explicit):
     """sdeint's Rößler SRS2, of strong order 1 on any noise."""
 
     calculus = "stratonovich"

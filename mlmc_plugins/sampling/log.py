@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_models.expressions.expr import Expr
 from mlmc_plugins.compiler.program import Program, Table
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.levels.paths import Budget
+from mlmc_plugins.sampling.batches import Budget
 
 T = TypeVar("T")
 

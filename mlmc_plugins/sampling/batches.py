@@ -91,13 +91,14 @@ class Recipe:
     model: Model = field(compare=False)
     quantity: Quantity = field(compare=False)
     scheme: Scheme = field(compare=False)
-    coupling: Selected = field(compare=False)
+    coupling: Selected | None = field(compare=False)
     observer: Observer = field(default_factory=Observer)
     _form: Hashable = field(init=False)
 
     def __post_init__(self) -> None:
         scheme, quantity = self.scheme, self.quantity
-        components = [scheme.stepper, self.coupling, *(call.functional for call in quantity.calls)]
+        components = [scheme.stepper, *(call.functional for call in quantity.calls)]
+        components += [] if self.coupling is None else [self.coupling]
         form = (
             _form_of(self.model),
             tuple((m.goal, m.start, m.end) for m in quantity.monitors),

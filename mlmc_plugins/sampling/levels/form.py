@@ -1,0 +1,83 @@
+"""What a model's form says about the steppers that suit it."""
+
+import numpy as np
+
+from hybrid_models.errors import ModelError
+from hybrid_models.expressions.expr import Expr, walk
+from hybrid_models.model import Model
+from mlmc_plugins.errors import ComponentError
+from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.ledger import Stability
+from mlmc_plugins.sampling.levels.probe import Probe
+from mlmc_plugins.sampling.moving import exactness, rates
+from mlmc_plugins.sampling.moving.discontinuities import can_slide, switch_of
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.watching.lookout import lookout_of
+from mlmc_plugins.sampling.watching.quantity import Quantity
+
+_MOST_AREAS = 4
+"""With more Wiener processes that do not commute, their Lévy areas cost more than they save."""
+
+
+class Form:
+    def __init__(self, model: Model, quantity: Quantity, crossing: str) -> None:
+        self._dynamics = dynamics = Dynamics(model)
+        self._lookout, self._horizon = lookout_of(dynamics, quantity), quantity.knots[-1]
+        self.order_needed = exactness.order_needed(dynamics, self._lookout, crossing)
+
+    @property
+    def may_be_stiff(self) -> bool:
+        """Whether a variable with no noise of its own decays. Any step must resolve a noisy one."""
+        return bool(rates.decays(self._dynamics).keys() - self._dynamics.noisy)
+
+    @property
+    def has_smooth_noise(self) -> bool:
+        noise = [entry for column in self._dynamics.columns for entry in column.values()]
+        return not any(map(self._is_kink, walk(noise)))
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it allows a weak order above 1."""
+        lookout = self._lookout
+        gaps = [boundary.gap for boundary in lookout.boundaries]
+        roots = [*self._dynamics.coefficients, *lookout.rates, *lookout.streams, *gaps]
+        opaque = any(n.op == "external" for n in walk(gaps))
+        return not (opaque or can_slide(self._dynamics) or any(map(self._is_kink, walk(roots))))
+
+    def has_areas(self, coupling: Selected) -> bool:
+        """Whether the steppers of weak order 2 can have the Lévy areas that they need."""
+        affordable = len(self._dynamics.columns) <= _MOST_AREAS
+        return self._dynamics.noise_class != "general" or (
+            affordable and "area" in coupling.declared("gives")
+        )
+
+    def is_exact_with(self, stepper: Selected) -> bool:
+        if len(self._dynamics.moving) == 1:  # Only time moves, so the stepper is never called.
+            return self.order_needed == 0
+        order = stepper.declared("noiseless_order") or stepper.declared("weak_order")
+        try:
+            with np.errstate(all="ignore"):
+                return order >= self.order_needed and self._probe(stepper).composes()
+        except _OUT_OF_RANGE:
+            return False
+
+    def stability_of(self, stepper: Selected) -> Stability:
+        if stepper.declared("stable") is False or len(self._dynamics.moving) == 1:
+            return "explicit"
+        try:
+            with np.errstate(all="ignore"):
+                return self._probe(stepper).stability()
+        except _OUT_OF_RANGE:
+            return "stable" if stepper.declared("stable") else "explicit"
+
+    def _probe(self, stepper: Selected) -> Probe:
+        return Probe(self._dynamics, stepper, self._horizon)
+
+    def _is_kink(self, n: Expr) -> bool:
+        """Whether noise can carry a path to and fro across a jump or a kink of this operation."""
+        switch = switch_of(n)
+        return switch is not None and self._dynamics.is_noisy(switch)
+
+
+_OUT_OF_RANGE = (ComponentError, ModelError)
+"""Python code may refuse the probe's states, which no path need ever come to."""

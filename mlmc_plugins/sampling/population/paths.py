@@ -1,0 +1,135 @@
+"""Running a population unit by unit, and putting each path's values together."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hybrid_models.expressions.expr import TIME, Expr
+from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.batches import Batch, Budget, Ends, Paths, Recipe
+from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT, Breakdown
+from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE
+from mlmc_plugins.sampling.population import replay
+from mlmc_plugins.sampling.population.plan import CHANGES, UNITS, Part, Plan
+from mlmc_plugins.sampling.randomness.keys import fresh_keys
+from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
+from mlmc_plugins.sampling.watching.quantity import hit
+
+_UNITS_IN_A_BATCH, _FEWEST_PATHS = 2**16, 128
+"""Enough paths to hide Python's overhead in a replay."""
+
+
+class Population:
+    """A path-step is still a step of the whole path: a unit's counts for its share."""
+
+    def __init__(self, recipe: Recipe, plan: Plan) -> None:
+        self._model, self._quantity, self._plan = recipe.model, recipe.quantity, plan
+        self._paths = [
+            Paths(
+                replace(
+                    recipe, model=part.kind.model, quantity=part.quantity, observer=part.observer
+                )
+            )
+            for part in plan.parts
+        ]
+        self.noise = self._paths[0].noise
+        self._units = sum(len(part.kind.units) for part in plan.parts)
+        self.most_paths = max(_UNITS_IN_A_BATCH // self._units, _FEWEST_PATHS)
+        self._logged = [each for each in plan.split.sums if each.horizon is None]
+        self._kernels: dict[Expr, Kernel] = {}
+        self._changes_a_unit = 2.0
+        """How much room to give the log at first."""
+
+    def run(self, batch: Batch, budget: Budget) -> Ends:
+        split, n = self._plan.split, batch.size
+        firings, duration, logs = np.zeros(len(self._model.transitions)), 0.0, []
+        values = np.zeros((len(split.linear_calls) + 2 * len(split.sums), n))
+        hits = np.full((len(split.goals), n), np.inf)
+        own = Budget(budget.deadline, (budget.allowance - budget.cost) * self._units)
+        try:
+            for number, part in enumerate(self._plan.parts):
+                log, ends = self._run_part(number, batch, own)
+                by_path = ends.values.reshape(-1, n, len(part.kind.units))
+                values += by_path[: len(values)].sum(axis=2)
+                hits = np.minimum(hits, by_path[len(values) :].min(axis=2))
+                for unit in part.kind.units:
+                    firings[unit.transitions] = ends.firings / len(part.kind.units)
+                duration += ends.duration / self._units
+                logs.append(log)
+        finally:
+            budget.cost += (substeps := -(-own.cost // self._units))
+        outcome = self._outcome(values, hits, np.vstack(logs))
+        return Ends(outcome, np.empty((0, n)), firings / self._units, duration, substeps)
+
+    def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, Ends]:
+        part, paths = self._plan.parts[number], self._paths[number]
+        units = part.kind.units
+        key = fresh_keys(1, int(batch.key.view(np.uint64)[0]), number)
+        batch = replace(batch, key=key, size=batch.size * len(units))
+        table = np.hstack([part.kind.values, np.array([unit.transitions for unit in units])])
+        tables = {UNITS: np.concatenate([[len(units)], table.ravel()])}
+        width = replay.CHANGES + len(self._logged)
+        room = int(self._changes_a_unit * batch.size) if self._logged else 0
+        try:
+            log, ends = CHANGES.collect(
+                lambda log: paths.run(batch, budget, tables | log), width, room, budget
+            )
+        except Breakdown as breakdown:
+            raise Breakdown(self._renamed(part, breakdown), breakdown.patience) from None
+        self._changes_a_unit = max(self._changes_a_unit, 1.25 * len(log) / batch.size)
+        return log, ends
+
+    def _outcome(self, values: Array, unit_hits: Array, log: Array) -> Array:
+        """``values`` has the linear calls, and then the first and the last value of each sum."""
+        split, quantity = self._plan.split, self._quantity
+        calls = dict(zip(split.linear_calls, values, strict=False))
+        hits = dict(zip(split.goals, unit_hits, strict=True))
+        firsts, lasts = values[len(calls) :: 2], values[len(calls) + 1 :: 2]
+        if self._logged:
+            starts = firsts[[each.horizon is None for each in split.sums]]
+            times, sums = replay.sums_of(log, starts, quantity.knots[-1] + quantity.overrun)
+
+        def course(expression: Expr) -> replay.Course:
+            rows = sums.reshape(len(sums), -1)
+            found = self._value(expression, [each.symbol for each in self._logged], rows)
+            return replay.Course(times, found.reshape(times.shape))
+
+        for i, goal in split.joint_goals.items():
+            hits[i] = replay.first_hit(quantity.monitors[i], course(goal))
+        exits = {hit(i): time for i, time in hits.items()}
+        for i, expression in split.joint_calls.items():
+            functional = BatchFunctional(quantity.calls[i])
+            if not functional.is_streamed:
+                symbols, n = [*(each.symbol for each in split.sums), TIME], values.shape[1]
+                first = self._value(expression, symbols, np.vstack([firsts, np.zeros(n)]))
+                last = self._value(
+                    expression, symbols, np.vstack([lasts, np.full(n, functional.call.horizon)])
+                )
+                calls[i] = functional.finish(functional.start(first), last)
+            elif left := [exits[a] for a in expression.args if a in exits]:
+                calls[i] = replay.replayed(functional, replay.until(left[0]))
+            else:
+                calls[i] = replay.replayed(functional, course(expression))
+        return np.array([rows[i] for rows in (calls, hits) for i in sorted(rows)])
+
+    def _value(self, expression: Expr, symbols: Sequence[Expr], rows: Array) -> Array:
+        if expression not in self._kernels:
+            self._kernels[expression] = Kernel([expression], [symbols], self._model.parameters)
+        (found,) = self._kernels[expression](rows)
+        if np.isnan(found).any():
+            raise Breakdown(f"an expression in the property is NaN. {KEEP_IN_RANGE}", OVERSHOOT)
+        return np.asarray(found)
+
+    def _renamed(self, part: Part, breakdown: Breakdown) -> str:
+        """The message, with the names of the unit at fault in place of the first unit's."""
+        first, unit = part.kind.units[0], part.kind.units[breakdown.path % len(part.kind.units)]
+        labels = [transition.label for transition in self._model.transitions]
+        names = {
+            labels[a]: labels[b] for a, b in zip(first.transitions, unit.transitions, strict=True)
+        }
+        names |= {a.value: b.value for a, b in zip(first.variables, unit.variables, strict=True)}
+        pattern = "|".join(rf"(?<!\w){re.escape(old)}(?!\w)" for old in names)
+        return re.sub(pattern, lambda match: names[match[0]], str(breakdown))
