@@ -9,7 +9,7 @@ from collections.abc import Callable, Container, Mapping, Sequence
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import ONE, ZERO, Array, Expr, name
+from hybrid_models.expressions.expr import NAN, ONE, ZERO, Array, Expr, name
 from mlmc_plugins.compiler import elementary, random_bits
 from mlmc_plugins.compiler.ir import ATTRIBUTES, BIT, HALF, REAL, Function, Value
 from mlmc_plugins.compiler.processor import WIDTH
@@ -124,8 +124,10 @@ class Lowering:
         if n.op == "isnan":
             return a.compare("uno", a)
         if n.op in ("min", "max"):  # As in NumPy, a NaN on either side is the result.
+            is_number = [x.op == "const" and x is not NAN for x in n.args]
+            a, b = (b, a) if is_number[1] else (a, b)
             best = a.compare("olt" if n.op == "min" else "ogt", b).choose(a, b)
-            return a.compare("uno", a).choose(a, best)
+            return best if any(is_number) else a.compare("uno", a).choose(a, best)
         if n.op == "pow" and n.args[1].op == "const" and n.args[1].value in _SIMPLE_EXPONENTS:
             return _simple_power(a, n.args[1].value)
         return self._long(n.op, args)

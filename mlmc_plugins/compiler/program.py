@@ -122,9 +122,12 @@ class Program:
 
     def local(self, label: str, value: Operand) -> Expr:
         """A variable that is set here, and is of no use once the present block has ended."""
-        symbol = self.variable(label)
-        self._open[-1].append(Assign({symbol: _expression(value)}, masked=False))
+        self.initialise({(symbol := self.variable(label)): value})
         return symbol
+
+    def initialise(self, values: Mapping[Expr, Operand]) -> None:
+        """Like ``assign``, for variables that are of no use to the lanes that are off."""
+        self._open[-1].append(Assign({x: _expression(v) for x, v in values.items()}, masked=False))
 
     def let(self, value: Expr) -> Expr:
         """A name for the value that an expression has now, until the present block ends."""

@@ -1,5 +1,6 @@
 """Dropping the statements whose results nothing uses, so that a feature costs nothing unless used."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 
@@ -31,15 +32,23 @@ def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
         if (n := wanted.pop()) not in used:
             used.add(n)
             wanted += [*n.args, *sources.get(n, ())]
-    return [*_kept(program.statements, used)], used
+    assignments = Counter(
+        x for s in flattened(program.statements) if isinstance(s, Assign) for x in s.values
+    )
+    return [*_kept(program.statements, used, assignments)], used
 
 
-def _kept(statements: Sequence[Statement], used: Set[Expr]) -> Iterator[Statement]:
+def _kept(
+    statements: Sequence[Statement], used: Set[Expr], assignments: Counter[Expr]
+) -> Iterator[Statement]:
     for statement in statements:
         match statement:
             case Block():
-                if body := [*_kept(statement.body, used)]:
+                if body := [*_kept(statement.body, used, assignments)]:
                     yield replace(statement, body=body)
+            case Assign(values, masked=False) if all(assignments[x] == 1 for x in values):
+                # A local variable that never changes needs no memory.
+                yield from (Let(x, value) for x, value in values.items() if x in used)
             case Assign():
                 if values := {x: value for x, value in statement.values.items() if x in used}:
                     yield replace(statement, values=values)

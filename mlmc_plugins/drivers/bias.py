@@ -17,7 +17,7 @@ from mlmc_plugins.ledger import Problem
 WINDOW = 3
 _DOUBTFUL_RATE = 0.5
 """That of a boundary which the steps cannot see. Until the means show better, the rate is taken to
-be this, or half of the weak order if that is more."""
+be this, or the weak order less this if that is more."""
 _RATES = np.arange(0.2, 2.01, 0.05)
 _CLEAR = 2.5
 """A mean stands clear of its noise at this many standard errors."""
@@ -34,7 +34,7 @@ class Tail:
     def __init__(self, evidence: Mapping[int, Term], problem: Problem, negligible: float) -> None:
         """``evidence`` has consecutive levels. Means below ``negligible`` count as noise."""
         self._evidence, self.window = evidence, window(problem)
-        self._doubtful_rate = max(_DOUBTFUL_RATE, problem.order / 2)
+        self._doubtful_rate = max(_DOUBTFUL_RATE, problem.order - _DOUBTFUL_RATE)
         self._levels = sorted(evidence)
         self.clear = [
             level

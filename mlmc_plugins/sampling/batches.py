@@ -19,7 +19,7 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling import life
 from mlmc_plugins.sampling.life import Life, Observer
 from mlmc_plugins.sampling.moving.boundaries import HORIZON
-from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.dynamics import Dynamics, always_noisy
 from mlmc_plugins.sampling.moving.grid import STRETCHES, Grid, table_of
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.randomness.coupled import PLAIN, CoupledNoise, Member
@@ -100,7 +100,7 @@ class Recipe:
         components = [scheme.stepper, *(call.functional for call in quantity.calls)]
         components += [] if self.coupling is None else [self.coupling]
         form = (
-            _form_of(self.model),
+            (_form_of(self.model), always_noisy(self.model)),
             tuple((m.goal, m.start, m.end) for m in quantity.monitors),
             tuple((call.node, call.expression) for call in quantity.calls),
             (quantity.finished, quantity.knots, quantity.overrun),

@@ -234,5 +234,7 @@ class Life:
         return boundary.holds | (moves_on & self._crossing.entering(boundary))
 
     def _forget_arrival(self) -> None:
-        arrival = {self._crossing.met: NONE, self._jumps.due: NONE}
-        self.program.assign(arrival | dict.fromkeys(self._came_to.values(), ZERO))
+        self._jumps.forget()
+        self.program.assign(
+            {self._crossing.met: NONE} | dict.fromkeys(self._came_to.values(), ZERO)
+        )

@@ -11,6 +11,7 @@ order 2, at the cost of one Runge–Kutta step. Without noise it has order 4. An
 loses the share (ω h)⁶ / 72 of its energy in a step, and gains none while ω h < 2.8.
 """
 
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,12 +24,19 @@ from mlmc_plugins.records import Array, Step, Symbols
 class RungeKutta(Stepper):
     """Weak order 2 on any noise and order 4 without, compiled."""
 
-    needs = frozenset({"area"})
+    time_integral: bool = False
+    """Whether to use the integral of W too, for strong order 3/2 on additive noise. Fine and coarse
+    paths then agree better, except at boundaries that noise crosses."""
+
     strong_order = 1.0
     weak_order = 2.0
     noiseless_order = 4.0
     stable = False
     separable = True
+
+    @property
+    def needs(self) -> Set[str]:  # type: ignore[override]
+        return frozenset({"area", "time_integral"} if self.time_integral else {"area"})
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)
@@ -42,4 +50,10 @@ def _formula(s: Symbols) -> Any:
     shock = s.at(second_order_shock(s), middle, s.t + half)
     k3 = s.at(s.drift, middle + shock, s.t + half)
     k4 = s.at(s.drift, s.x + shock + k3 * s.dt, s.t + s.dt)
-    return finite_or_euler(s, s.x + shock + (k1 + 2 * (k2 + k3) + k4) * (1 / 6) * s.dt)
+    end = s.x + shock + (k1 + 2 * (k2 + k3) + k4) * (1 / 6) * s.dt
+    if s.time_integral is not None:
+        # The stages took W to rise evenly. Its being early or late acts through a Lie bracket.
+        early = s.diffusion @ (s.time_integral - s.dW * half)
+        bracket = s.along(s.drift, early) - s.along(early, s.drift) - s.in_time(early)
+        end += s.at(bracket, middle, s.t + half)
+    return finite_or_euler(s, end)

@@ -44,6 +44,18 @@ class Form:
         opaque = any(n.op == "external" for n in walk(gaps))
         return not (opaque or can_slide(self._dynamics) or any(map(self._is_kink, walk(roots))))
 
+    @property
+    def gains_from_time_integral(self) -> bool:
+        """Whether the noise is additive, acts through the drift, and meets no event of its own."""
+        dynamics, lookout = self._dynamics, self._lookout
+        watched = [*(boundary.gap for boundary in lookout.boundaries), *lookout.peaks]
+        acts = dynamics.noise_class == "additive" and any(
+            map(dynamics.is_noisy, dynamics.drift.values())
+        )
+        return (
+            acts and self.is_smooth and not (lookout.rates or any(map(dynamics.is_noisy, watched)))
+        )
+
     def has_areas(self, coupling: Selected) -> bool:
         """Whether the steppers of weak order 2 can have the Lévy areas that they need."""
         affordable = len(self._dynamics.columns) <= _MOST_AREAS

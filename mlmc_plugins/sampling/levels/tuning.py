@@ -57,6 +57,8 @@ class Tuner:
         euler_is_exact = all(form.order_needed <= 1 for form in forms)
         if euler_is_exact or not (has_areas and all(form.has_smooth_noise for form in forms)):
             explicit = euler
+        elif all(form.gains_from_time_integral for form in forms):
+            explicit = builtin("rk4(time_integral=true)")
         if not (has_areas and any(form.may_be_stiff for form in forms)):
             return explicit, self.tune(explicit)
         with contextlib.suppress(_TooLong):

@@ -74,12 +74,21 @@ class Boundary:
         return self.dynamics.variance_rate(self.gap)
 
     @functools.cached_property
+    def has_noise(self) -> Expr:
+        slopes = {x: slope for x, slope in self.gradient.items() if x in self.dynamics.noisy}
+        if len(slopes) == 1 and all(
+            x in self.dynamics.always_noisy and s.op == "const" for x, s in slopes.items()
+        ):
+            return ZERO if ZERO in slopes.values() else ONE
+        return self.variance > 0
+
+    @functools.cached_property
     def tolerance(self) -> Expr:
         """A gap no larger than this may be 0, but for rounding in the state or in the time."""
         size = total(abs(unsigned(slope)) * abs(x) for x, slope in self.gradient.items())
         # Timing counts only without noise. A drift may be infinite at the horizon.
         timing = INSTANT * abs(unsigned(self.rate))
-        tolerance = _ROUNDING * size + select((self.variance > 0) | ~(timing < INFINITY), 0, timing)
+        tolerance = _ROUNDING * size + select(self.has_noise | ~(timing < INFINITY), 0, timing)
         return tolerance if self.flat else select(tolerance < INFINITY, tolerance, 0)
 
     @property

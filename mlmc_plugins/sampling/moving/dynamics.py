@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable, Mapping, Sequence, Set
 
 from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.evaluate import number
 from hybrid_models.expressions.expr import (
     ONE,
     TIME,
@@ -20,7 +21,7 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.undefined import strictly
-from hybrid_models.model import Model
+from hybrid_models.model import Mode, Model
 from mlmc_plugins.records import NoiseClass
 
 MODE = name("@mode")
@@ -56,6 +57,7 @@ class Dynamics:
             for x in column:
                 self._processes.setdefault(x, []).append(k)
         self.noisy = set(self._processes)
+        self.always_noisy = always_noisy(model)
         self.moving = {TIME, *self.drift, *self.noisy}
         """What can change between transitions."""
 
@@ -159,6 +161,22 @@ class Dynamics:
             return select(test, a, b)
         pairs = zip(a.args, b.args, strict=True)
         return apply(a.op, *(self._either(test, p, q, depth - 1) for p, q in pairs))
+
+
+def always_noisy(model: Model) -> frozenset[Expr]:
+    """The variables that have a constant noise, other than 0, in every mode."""
+
+    def noisy_in(mode: Mode) -> set[str]:
+        # A name with an @ may differ from path to path.
+        given = {key: value for key, value in model.parameters.items() if not key.startswith("@")}
+        fixed = {v: e for (v, _), e in mode.diffusion.items() if is_constant(e, given)}
+        return {v for v, entry in fixed.items() if abs(number(entry, given)) > 0}
+
+    return frozenset(map(name, set.intersection(*map(noisy_in, model.modes.values()))))
+
+
+def is_constant(e: Expr, parameters: Mapping[str, float]) -> bool:
+    return all(n.op != "mode" and (n.op != "name" or n.value in parameters) for n in walk([e]))
 
 
 def unsigned(e: Expr) -> Expr:

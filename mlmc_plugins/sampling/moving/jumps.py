@@ -51,11 +51,15 @@ class Jumps:
         self._hazards = {i: new("hazard") for i in self.rates}
         self._next, self._wait = new("next jump"), new("wait")
         self._searched = new("jumps searched")
-        self.due = new("due")
+        self.due = new("due") if self.rates else NONE
         """The transition whose hazard the last substep used up."""
 
     def start(self) -> None:
         self._path.program.assign({h: self.draw(const(i), ZERO) for i, h in self._hazards.items()})
+
+    def forget(self) -> None:
+        """After an event."""
+        self._path.program.assign({self.due: NONE})
 
     def draw(self, transition: Expr, firings: Expr) -> Expr:
         return (

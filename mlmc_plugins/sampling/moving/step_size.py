@@ -133,9 +133,7 @@ def _drift_bends(b: Boundary, gap: Expr) -> Expr:
     return (
         ZERO
         if bend is ZERO
-        else (b.variance > 0)
-        & (beyond > 0)
-        & (beyond * beyond > _CURVATURE**2 * b.variance * LENGTH)
+        else b.has_noise & (beyond > 0) & (beyond * beyond > _CURVATURE**2 * b.variance * LENGTH)
     )
 
 

@@ -57,9 +57,7 @@ class Stepping:
         else:
             stand_ins = [_DT, *self._dW, *self._areas, *self._time_integrals]
             ends = substitute(self.formula, dict(zip(stand_ins, noise, strict=True)))
-        program.assign(
-            {substep.end[v]: end for v, end in zip(x, ends, strict=True) if v in substep.end}
-        )
+        substep.set_end({v: end for v, end in zip(x, ends, strict=True) if v in substep.end})
         self._refuse_faults(path, substep)
 
     def plain_step(self, x: Array, mode: Array, t: Array, dt: Array, dW: Array) -> Array:

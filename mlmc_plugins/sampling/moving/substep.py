@@ -8,7 +8,7 @@ import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, substitute, total
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, substitute, total
 from mlmc_plugins.compiler.program import Operand
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.path import Path
@@ -98,6 +98,14 @@ class Substep:
             yield
             program.assign({again: ~self.stands})
 
+    def set_end(self, values: Mapping[Expr, Expr]) -> None:
+        """The stepper's result, for each variable that moves."""
+        ends = {self.end[x]: value for x, value in values.items()}
+        if self._may_be_cut:  # Lanes whose trial stands already must keep theirs.
+            self._path.program.assign(ends)
+        else:
+            self._path.program.initialise(ends)
+
     def levy_areas(self) -> list[Expr]:
         program, brownian = self._path.program, self._brownian
         areas = [program.local("area", area) for area in brownian.areas]
@@ -131,9 +139,12 @@ class Substep:
 
     def _cut(self) -> None:
         s, share = self.wanted, self.wanted / self.dt
-        point = self._point(s) if self.dW else []
-        point = [w + s * (1 - share) * tilt for w, tilt in zip(point, self._tilt, strict=True)]
-        normal = self._pin.direction.values()
+        program, normal = self._path.program, self._pin.direction.values()
+        point = [program.local("W at the cut", 0) for _ in self.dW]
+        # With a single Wiener process, a touch leaves nothing to draw.
+        with program.when(apply("eq", total(normal), 0) if len(self.dW) == 1 else ONE):
+            parts = zip(point, self._point(s), self._tilt, strict=True)
+            program.assign({w: drawn + s * (1 - share) * tilt for w, drawn, tilt in parts})
         off_chord = total(
             n * (w - share * dW) for n, w, dW in zip(normal, point, self.dW, strict=True)
         )
@@ -141,7 +152,7 @@ class Substep:
         # A bridge takes the drift for constant. If the drift in fact answers the noise, a touch
         # gives the rest of W the drift feedback × W(s) / 2. Left in, that costs an order.
         along = total(n * w for n, w in zip(normal, point, strict=True))
-        feedback = apply("max", -1 / self.dt, apply("min", 0.5 * self._pin.feedback, 1 / self.dt))
+        feedback = apply("max", -1, apply("min", 0.5 * self._pin.feedback * self.dt, 1)) / self.dt
         self._brownian.remove_drift([feedback * along * n for n in normal], TIME + s, self.t_end)
         self._path.program.assign(
             {

@@ -74,7 +74,7 @@ class CoupledNoise:
         """``key`` is the stretch's. ``cell`` and ``dt`` are on the member's own level."""
         if member.kind == "plain":
             own = key.numbered(cell)
-            dW = increments.increments(own, self._processes, root_dt)
+            dW = [root_dt * z for z in self._normals(program, own, cell)]
             areas = increments.levy_areas(own, dW, dt) if self._with_area else []
             return CellNoise(dW, areas, own)
         late = ZERO
@@ -92,6 +92,16 @@ class CoupledNoise:
         if member not in self._halved:
             return CellNoise(rows[:m], rows[m:end], Key(rows[end]))
         return CellNoise(rows[:m], rows[m:end], Key(rows[end]), rows[end + 2 :], Key(rows[end + 1]))
+
+    def _normals(self, program: Program, key: Key, cell: Expr) -> list[Expr]:
+        """Normal draws come in pairs. A lone Wiener process keeps the second for its next cell."""
+        if self._processes != 1:
+            return key.normals(self._processes)
+        spare = program.variable("spare normal")
+        normal = program.local("normal", spare)
+        with program.when(apply("floor", 0.5 * cell) >= 0.5 * cell):
+            program.assign(dict(zip((normal, spare), key.normals(2), strict=True)))
+        return [normal]
 
     def _traced(
         self, member: Member, key: Key, cell: Expr, late: Expr, dt: Expr, root_dt: Expr

@@ -9,6 +9,7 @@ meeting the near one. Different headings draw independently, which is right once
 short to reach both; ``step_size`` sees to that.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -73,7 +74,7 @@ class Bridge(CrossingRule):
         remoteness = {
             a: program.local("remoteness", self._remoteness(substep, a)) for a in approaches
         }
-        least = fold("min", remoteness.values(), INFINITY)
+        least = functools.reduce(lambda a, b: select(a < b, a, b), remoteness.values())
         with program.repeat_while(least < 0.5 * LARGEST_EXPONENTIAL * substep.dt):
             candidate = self._least_remote(remoteness, least)
             done = {a: apply("eq", a.heading, candidate.heading) for a in approaches}
@@ -110,7 +111,7 @@ class Bridge(CrossingRule):
         return top if most is INFINITY else select(top > most, apply("max", higher, most), top)
 
     def entering(self, boundary: Boundary) -> Expr:
-        inwards = (boundary.variance > 0) | (boundary.rate < 0)
+        inwards = boundary.has_noise | (boundary.rate < 0)
         return self.is_met(boundary) | (boundary.on & inwards)
 
     def _approach(self, substep: Substep, boundary: Boundary) -> Approach:

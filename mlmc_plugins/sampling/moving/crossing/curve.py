@@ -49,8 +49,8 @@ class Curve:
         self._path.program.assign({self._crawling: select(crawls, self._crawling + 1, 0)})
 
     def is_noisy(self, substep: Substep, boundary: Boundary) -> Expr:
-        at_end = substep.at_end(boundary.variance > 0) if self.follows_noise else ZERO
-        return (boundary.variance > 0) | at_end
+        at_end = substep.at_end(boundary.has_noise) if self.follows_noise else ZERO
+        return boundary.has_noise | at_end
 
     def course(self, substep: Substep, boundary: Boundary) -> Cubic:
         """Of the gap. A first-order stepper's own curve is its chord, and others follow the drift."""
