@@ -121,7 +121,9 @@ class Cluster(Workers):
                 "logs say why, which is often too little memory or a plugin that crashes"
             ) from error
         except Exception as error:
-            if self._client.status != "running":
+            # The fetching of a result can fail before the client has noticed why.
+            in_transit = isinstance(error, OSError) and remote.status != "error"
+            if in_transit or self._client.status != "running":
                 raise self._scheduler_lost() from error
             if isinstance(error, CancelledError):
                 raise WorkersLost(f"the scheduler at {self._address} dropped the tasks") from error
