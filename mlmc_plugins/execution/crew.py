@@ -154,6 +154,7 @@ class Crew:
                     if _finishes(flying[0], within=min(max(seconds_left, 0), _CHECK_SECONDS)):
                         yield flying.popleft().result()
                     elif seconds_left <= 0:
+                        workers.check()  # So that the result can say why the time ran out.
                         yield Outcome(0, None)
                         return
                     workers.check()

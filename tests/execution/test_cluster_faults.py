@@ -29,10 +29,11 @@ def file(tmp_path):
 def test_the_wait_for_the_first_worker(dask, monkeypatch):
     line = f"check thermostat --json --scheduler {dask.address}"
     monkeypatch.setenv("MLMC_WORKER_WAIT", "inf")
-    done = mlmc(line, "--max-seconds=1")
-    assert (done.status, done.json["results"][0]["estimate"]) == (3, None)
-    assert "had no workers" in done.err
-    assert "stopped at --max-seconds" in done.err
+    for seconds in (1e-6, 1):  # The first is over before the scheduler is even reached.
+        done = mlmc(line, "--max-seconds", seconds)
+        assert (done.status, done.json["results"][0]["estimate"]) == (3, None)
+        assert "had no workers" in done.err
+        assert "stopped at --max-seconds" in done.err
 
     monkeypatch.setenv("MLMC_WORKER_WAIT", "0.1")
     done = mlmc(line)
