@@ -45,14 +45,17 @@ def stays_within(half_width, horizon):
     )
 
 
-def _references():
-    with Path(__file__).with_name("references.tsv").open(newline="") as file:
-        rows = list(csv.DictReader(file, delimiter="\t"))
-    for number, row in enumerate(rows, 1):
+def rows_of(table):
+    with Path(__file__).with_name(table).open(newline="") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def _cases(table, label):
+    for number, row in enumerate(rows_of(table), 1):
         parameters = dict([row["set"].split("=")]) if row["set"] else None
         low, _, high = row["source"].partition("interval [")[2].rstrip("]").partition(",")
         yield Case(
-            f"{number:02}-{row['model']}",
+            label.format(number=number, **row),
             partial(load, row["model"], parameters=parameters),
             row["property"],
             float(row["value"]),
@@ -82,7 +85,8 @@ def _absorbed(dx, *guards):
 _PRICE = "0.05 * S * dt + 0.2 * S * dW"
 _COUNT = {"n": "n + 1"}
 
-REFERENCES = list(_references())
+REFERENCES = list(_cases("references.tsv", "{number:02}-{model}"))
+EVERYDAY = list(_cases("everyday.tsv", "{model}"))
 HARD = [
     _case("safe", "P=? [ G<=1 x < 4.2 ]", 1 - reaches(4.2, 1), 2e-4, {"x": 0}, dx="dW"),
     _case("corridor", "P=? [ G<=1 abs(x) < 0.6 ]", stays_within(0.6, 1), 5e-4, {"x": 0}, dx="dW"),

@@ -15,14 +15,14 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from mlmc_plugins.compiler.processor import WIDTH
+from mlmc_plugins.compiler.processor import REGISTER_BITS, WIDTH
 
 T = TypeVar("T")
 REAL, SINGLE = f"<{WIDTH} x double>", f"<{WIDTH} x float>"
 WORD, HALF, BIT = f"<{WIDTH} x i64>", f"<{WIDTH} x i32>", f"<{WIDTH} x i1>"
 ROW_BYTES = 8 * WIDTH
 ATTRIBUTES = (
-    f'nounwind "min-legal-vector-width"="{64 * WIDTH}" "prefer-vector-width"="{64 * WIDTH}"'
+    f'nounwind "min-legal-vector-width"="{REGISTER_BITS}" "prefer-vector-width"="{REGISTER_BITS}"'
 )
 _SUFFIXES = {REAL: f"v{WIDTH}f64", SINGLE: f"v{WIDTH}f32"}
 _LONGEST_BLOCK = 800
@@ -171,6 +171,7 @@ class Function:
         return self.define(REAL, f"load {REAL}, ptr {self.address(row)}")
 
     def store(self, row: int, value: Value) -> None:
+        """Were it not volatile, LLVM might mask the store, and the next load would wait for it."""
         self.do(f"store volatile {REAL} {{}}, ptr {self.address(row)}", value)
 
     def scalar(self, template: str, *operands: Value) -> str:

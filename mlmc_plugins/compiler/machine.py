@@ -17,8 +17,6 @@ from mlmc_plugins.compiler.processor import WIDTH
 from mlmc_plugins.compiler.program import Program, Table
 from mlmc_plugins.compiler.statements import Translation
 
-_VECTORS = 4
-"""Enough for the processor to overlap their work, and few enough for its first cache."""
 _MOST_IN_A_BATCH, _FEWEST_IN_A_BATCH, _VALUES_IN_A_BATCH = 16384, 64, 2**21
 """With calls: enough lanes to hide Python's overhead, within 16 MB."""
 _INSTRUCTIONS_BETWEEN_PAUSES = 5e7
@@ -59,7 +57,8 @@ class Run:
         assert all(t.dtype == np.float64 and t.flags.c_contiguous for t in self._tables)
         height = 1 + max((max(site.arguments, site.results) for site in code.sites), default=0)
         fitting = max(_VALUES_IN_A_BATCH // (machine.rows + height), _FEWEST_IN_A_BATCH)
-        most = min(fitting, _MOST_IN_A_BATCH) if code.waits else _VECTORS * WIDTH
+        # Without calls, a second vector would only confuse the processor's guesses at branches.
+        most = min(fitting, _MOST_IN_A_BATCH) if code.waits else WIDTH
         vectors = -(-min(lanes, most) // WIDTH)
         self._memory = aligned_zeros(vectors * machine.rows * WIDTH).reshape(vectors, -1, WIDTH)
         self._exchange = np.zeros((height, vectors * WIDTH))

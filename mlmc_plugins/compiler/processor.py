@@ -12,5 +12,6 @@ def _features() -> str:
 
 NAME: str = llvm.get_host_cpu_name()
 FEATURES = _features()
-WIDTH = 8 if "+avx512f" in FEATURES.split(",") else 4
-"""Doubles in a vector. On a processor with narrower ones, each instruction becomes two."""
+REGISTER_BITS = 512 if "+avx512f" in FEATURES.split(",") else 256
+WIDTH = 2 * REGISTER_BITS // 64
+"""Lanes in a vector: two registers of doubles, so that one works while the other waits."""

@@ -83,6 +83,7 @@ class Life:
         self._step_size = StepSize(path, self._brownian, scheme, lookout)
         self._crossing = RULES[scheme.crossing](path, self._brownian, scheme, lookout)
         self._jumps = Jumps(path, scheme.first_order_events)
+        self._may_cut = self._crossing.cuts or bool(self._jumps.rates)
         self.transitions = Transitions(path, self._jumps, lookout.guards)
         self.monitors = Monitors(path, quantity, lookout.goals)
         last = quantity.knots[-1] + quantity.overrun
@@ -134,7 +135,7 @@ class Life:
         """Move to the end of the present interval, or to the first event before it."""
         program, crossing, jumps = self.program, self._crossing, self._jumps
         self._choose_interval()
-        substep = Substep(self.path, self._brownian, may_be_cut=crossing.cuts or bool(jumps.rates))
+        substep = Substep(self.path, self._brownian, self._may_cut)
         crossing.begin(substep)
         jumps.foresee(substep)
         with substep.trials():
@@ -170,7 +171,7 @@ class Life:
         self._observer.moved(self)
 
     def _choose_interval(self) -> None:
-        self._clock.next_interval(self._step_size.may_halve)
+        self._clock.next_interval(self._step_size.may_halve, self._may_cut)
         if self._step_size.may_halve:
             self._step_size.shorten(
                 self._clock.stretch.length, self.program.read(BATCH, LEVEL_FACTOR)

@@ -1,7 +1,7 @@
 """Euler's scheme for the benchmark models, as good users of other tools would write it.
 
 Each rival takes ``(model, paths, steps)`` and returns its estimate and the path-steps it took.
-All keep double precision. ``project=False`` gives the rule ``sampled``.
+All keep double precision.
 """
 
 import functools
@@ -35,7 +35,8 @@ class Switched(NamedTuple):
     limit: float
     power: np.ndarray | None = None
     """If given, the limit is on the total power, and otherwise on the state."""
-    project: bool = True
+    whole_path: bool = False
+    """Whether to keep the maximum of the whole path, and not stop at the limit."""
 
 
 def population(n):
@@ -66,9 +67,9 @@ def _coefficients(xp, m, x, on):
     ), sigma * x if m.proportional else sigma
 
 
-def _switch(xp, m, x, on, peak):
+def _switch(xp, m, x, on, peak, project=True):
     up, down = ~on & (x >= m.upper), on & (x <= m.lower)
-    if m.project:
+    if project:
         x = xp.where(up, m.upper, xp.where(down, m.lower, x))
     on = on ^ (up | down)
     return x, on, xp.maximum(peak, x if m.power is None else on @ m.power)
@@ -108,16 +109,18 @@ def _one_unit(m, rng, paths, steps):
     pull, root = m.speed * h, math.sqrt(h)
     for _ in range(paths):
         x, on, target, sigma = m.start, False, m.target[0], m.sigma[0] * root
+        peak = x
         for _ in range(steps):
             x += pull * (target - x) + sigma * (x if m.proportional else 1) * rng.standard_normal()
             cost += 1
             if x <= m.lower if on else x >= m.upper:
-                x = (m.lower if on else m.upper) if m.project else x
+                x = m.lower if on else m.upper
                 on = not on
                 target, sigma = m.target[int(on)], m.sigma[int(on)] * root
-            if x > m.limit:
+            peak = max(peak, x)
+            if x > m.limit and not m.whole_path:
                 break
-        safe += x <= m.limit
+        safe += peak <= m.limit
     return safe / paths, cost
 
 
@@ -177,7 +180,7 @@ def with_sdeint(m, paths, steps):
         nonlocal on, peak, sigma
         if m is None:
             return _heston_drift(np, y)
-        _, on, peak = _switch(np, m._replace(project=False), y, on, peak)
+        _, on, peak = _switch(np, m, y, on, peak, project=False)
         drift, sigma = _coefficients(np, m, y, on)
         return drift
 

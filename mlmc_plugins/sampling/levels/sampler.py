@@ -87,9 +87,10 @@ class Sampler:
 
     @functools.cached_property
     def paths(self) -> PathSource:
-        """For lone paths. They stay in machine code unless a NumPy coupling has a use for them."""
+        """For lone paths, which are a little quicker with no coupling in their program."""
         coupling = self.job.coupling
-        if coupling.declared("traceable") or coupling.implements("first_level"):
+        saves_compiling = coupling.declared("traceable") and not self.job.tuning.uniform
+        if saves_compiling or coupling.implements("first_level"):
             return self.coupled_paths
         return self._source(replace(self.job.recipe, coupling=None))
 

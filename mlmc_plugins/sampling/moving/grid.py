@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, select
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.randomness.brownian import BrownianPath
@@ -103,13 +103,13 @@ class Clock:
             self._enter_stretch(number)
         return goes_on
 
-    def next_interval(self, may_halve: bool) -> None:
+    def next_interval(self, may_halve: bool, may_cut: bool) -> None:
         """Once the path has come to the end of an interval, give it the next."""
         program, brownian = self._path.program, self._brownian
         if may_halve:
             with program.when((brownian.end <= TIME) & (brownian.waiting > 0)):
                 brownian.resume()
-        with program.when(brownian.end <= TIME):
+        with program.when(brownian.end <= TIME if may_halve or may_cut else ONE):
             self._enter_cell()
 
     def _enter_stretch(self, number: Expr) -> None:
@@ -132,7 +132,7 @@ class Clock:
         end = select(passed < stretch.cells, stretch.start + passed * stretch.length, stretch.end)
         end = program.let(end)
         for number, member in enumerate(self._noise.members):
-            with program.when(apply("eq", stretch.member, number)):
+            with program.when(apply("eq", stretch.member, number) if self._noise.fine else ONE):
                 sizes = stretch.length, stretch.root_length
                 noise = self._noise.of_cell(program, member, self._key, self._cell, *sizes)
                 self._brownian.enter(noise, end, stretch.length)

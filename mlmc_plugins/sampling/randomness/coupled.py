@@ -97,11 +97,11 @@ class CoupledNoise:
         """Normal draws come in pairs. A lone Wiener process keeps the second for its next cell."""
         if self._processes != 1:
             return key.normals(self._processes)
-        spare = program.variable("spare normal")
-        normal = program.local("normal", spare)
-        with program.when(apply("floor", 0.5 * cell) >= 0.5 * cell):
-            program.assign(dict(zip((normal, spare), key.normals(2), strict=True)))
-        return [normal]
+        pair = program.variable("first normal"), program.variable("second normal")
+        is_even = program.let(apply("floor", 0.5 * cell) >= 0.5 * cell)
+        with program.when(is_even):
+            program.assign(dict(zip(pair, key.normals(2), strict=True)))
+        return [select(is_even, *pair)]
 
     def _traced(
         self, member: Member, key: Key, cell: Expr, late: Expr, dt: Expr, root_dt: Expr
