@@ -42,7 +42,7 @@ class Kernel:
             blocks.append(self._run_externals(blocks, n))
         out = np.empty((self._height, n))
         rows = aligned_zeros(self._code.rows * WIDTH) if self._code.rows else out
-        self._code.run(n, *(a.ctypes.data for a in (rows, self._constants, out, *blocks)))
+        self._code.run(n, id(rows), id(self._constants), id(out), *map(id, blocks))
         return out
 
     def _run_externals(self, blocks: Sequence[Array], n: int) -> Array:
@@ -84,17 +84,24 @@ def _compile(outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...]) ->
         f.do(
             f"call void @{_STORE}({REAL} {value}, ptr {address('%out', row)}, i32 8, {BIT} %inside)"
         )
+    arrays = ["rows", "constants", "out", *(f"block{i}" for i in range(len(blocks)))]
     text = _LOOP.format(
-        blocks="".join(f", ptr %block{i}" for i in range(len(blocks))),
+        arrays=", ".join(f"ptr %{array}.object" for array in arrays),
+        data="\n".join(_DATA.format(array=array) for array in arrays),
         body="\n".join(f.lines),
         declarations="\n".join(f.declarations.values()),
     )
     return _Code(native(text, 4 + len(blocks)), f.rows, [*lowering.constants], externals)
 
 
+# An array's pointer to its data follows the object's header. Asking NumPy for it would take longer
+# than most calls do.
+_DATA = f"""%{{array}}.field = getelementptr i8, ptr %{{array}}.object, i64 {object.__basicsize__}
+%{{array}} = load ptr, ptr %{{array}}.field"""
 _LOOP = f"""
-define i64 @main(i64 %n, ptr %rows, ptr %constants, ptr %out{{blocks}}) {ATTRIBUTES} {{{{
+define i64 @main(i64 %n, {{arrays}}) {ATTRIBUTES} {{{{
 entry:
+{{data}}
 %always = icmp sge i64 %n, 0
 br label %test
 test:

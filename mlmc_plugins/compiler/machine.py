@@ -14,11 +14,11 @@ from mlmc_plugins.compiler.ir import ATTRIBUTES, ROW_BYTES
 from mlmc_plugins.compiler.lowering import aligned_zeros, table_of
 from mlmc_plugins.compiler.native import native
 from mlmc_plugins.compiler.processor import WIDTH
-from mlmc_plugins.compiler.program import Program, Table
+from mlmc_plugins.compiler.program import LaneArray, Program, Table
 from mlmc_plugins.compiler.statements import Translation
 
-_MOST_IN_A_BATCH, _FEWEST_IN_A_BATCH, _VALUES_IN_A_BATCH = 16384, 64, 2**21
-"""With calls: enough lanes to hide Python's overhead, within 16 MB."""
+_MOST_IN_A_BATCH, _FEWEST_IN_A_BATCH, _VALUES_IN_A_BATCH = 2**14, 256, 2**19
+"""With calls: enough lanes to hide Python's overhead, but within 4 MB, which the cache holds."""
 _INSTRUCTIONS_BETWEEN_PAUSES = 5e7
 """Some milliseconds, so that Ctrl-C and budgets are prompt."""
 _FINISHED = 2**40
@@ -30,6 +30,8 @@ class Machine:
     def __init__(self, program: Program) -> None:
         self.code = code = Translation(program)
         self.rows = max(code.function.rows, 1)
+        self.scalar_rows = self.rows - sum(a.length for a in code.rows if isinstance(a, LaneArray))
+        """The arrays are stacks, of which little is used."""
         resumes = (f"i64 {i}, label %{s.resume}" for i, s in enumerate(code.sites, 1) if s.resume)
         self.main = native(
             _LOOPS.format(
@@ -56,7 +58,7 @@ class Run:
         self._tables = [tables[table] for table in code.tables]
         assert all(t.dtype == np.float64 and t.flags.c_contiguous for t in self._tables)
         height = 1 + max((max(site.arguments, site.results) for site in code.sites), default=0)
-        fitting = max(_VALUES_IN_A_BATCH // (machine.rows + height), _FEWEST_IN_A_BATCH)
+        fitting = max(_VALUES_IN_A_BATCH // (machine.scalar_rows + height), _FEWEST_IN_A_BATCH)
         # Without calls, a second vector would only confuse the processor's guesses at branches.
         most = min(fitting, _MOST_IN_A_BATCH) if code.waits else WIDTH
         vectors = -(-min(lanes, most) // WIDTH)
@@ -87,12 +89,14 @@ class Run:
 
     def _serve(self) -> None:
         exchange = self._exchange
-        for number in np.unique(-self._states[self._states < 0]).tolist():
-            site, lanes = (
-                self._machine.code.sites[number - 1],
-                np.flatnonzero(exchange[0] == number),
+        for number, site in enumerate(self._machine.code.sites, 1):
+            if site.resume is None or not (self._states == -number).any():
+                continue
+            waiting, arguments = exchange[0] == number, exchange[1 : 1 + site.arguments]
+            lanes = slice(None) if waiting.all() else np.flatnonzero(waiting)
+            results = site.function(
+                arguments.copy() if isinstance(lanes, slice) else arguments.take(lanes, axis=1)
             )
-            results = site.function(exchange[1 : 1 + site.arguments].take(lanes, axis=1))
             for row in range(site.results):
                 exchange[1 + row][lanes] = results[row]
         exchange[0] = 0

@@ -117,7 +117,9 @@ class Translation:
         branch = len(f.lines) - 1
         self._body(block, inside, mask)
         f.do(f"br label %{after}")
-        straight = all(isinstance(s, Let | Assign) for s in block.body) and not self.waits
+        straight = all(isinstance(s, Let | Assign) for s in block.body) and not self._waits_in(
+            block
+        )
         if straight and len(f.lines) - branch < _WORTH_SKIPPING:
             f.lines[branch] = f"br label %{inside}"
         f.begin(after)
@@ -128,7 +130,7 @@ class Translation:
         self._forget(block)
         f.do(f"br label %{test}")
         f.begin(test)
-        if self.waits:  # The way back to here may be from a resumed call.
+        if self._waits_in(block):  # The way back to here may be from a resumed call.
             f.new_section()
         mask = self._narrowed(block.condition)
         f.do(f"br i1 {self._any(mask)}, label %{inside}, label %{after}")
@@ -144,6 +146,12 @@ class Translation:
             self._translate(block.body)
         self._mask, self._values = outer, known
         self._forget(block)
+
+    def _waits_in(self, block: Block) -> bool:
+        statements = [*flattened([block])]
+        calls = any(isinstance(s, Call) and s.returns for s in statements)
+        expressions = (e for statement in statements for e in expressions_of(statement))
+        return calls or (bool(self._outputs) and any(n.op == "external" for n in walk(expressions)))
 
     def _forget(self, block: Block) -> None:
         """What a block may change must be read from memory again."""

@@ -13,8 +13,10 @@ _LEAST_GRAIN = 250_000
 _TASKS_LEFT = 12
 """A task takes at most this share of what is left of its round. So tasks shrink towards the end,
 and workers finish together."""
-_FEWEST_SAMPLES = 64
-"""Fewer would leave lanes empty."""
+_LANES = 16
+"""Fewer paths than this take just as long."""
+_LONGEST = 8
+"""In grains: a task grows to this, if it would otherwise have too few paths to run at full speed."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,10 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     left = sum(request.samples * sampler.price(request) for request in ledger.pending)
     for request in ledger.pending:
         price, missing = sampler.price(request), request.samples
+        fewest = sampler.source_for(request).fewest_paths
         while missing:
             grain = min(max(left / _TASKS_LEFT, _LEAST_GRAIN), ledger.grain)
-            most = max(grain / price, _FEWEST_SAMPLES)
+            most = max(grain / price, min(fewest, _LONGEST * ledger.grain / price), _LANES)
             samples = math.ceil(missing / math.ceil(missing / most))
             tasks.append(
                 Task(

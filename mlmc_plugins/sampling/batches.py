@@ -79,6 +79,8 @@ class PathSource(Protocol):
     noise: CoupledNoise
     most_paths: int
     """In one batch."""
+    fewest_paths: int
+    """With fewer, lanes would be empty, or Python's overhead would show."""
 
     def run(self, batch: Batch, budget: Budget) -> Ends:
         """May raise ``Breakdown`` or ``CutOff``."""
@@ -122,7 +124,7 @@ class Paths:
 
     def __init__(self, recipe: Recipe) -> None:
         self.life, self._machine = _compiled(recipe)
-        self.noise = self.life.noise
+        self.noise, self.fewest_paths = self.life.noise, 2**14 if self._machine.code.waits else 64
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.quantity.knots[-1]}
         self._constants = self._machine.constants(parameters)
 

@@ -50,10 +50,10 @@ def test_a_stiff_mode_that_is_seldom_entered():
     assert_right(model, "P=? [ G<=1 x < 1.2 ]", 1, 0.001)
 
 
-def test_a_box_much_smaller_than_a_step_is_not_vouched_for():
+def test_a_box_much_smaller_than_a_step():
+    """A square acts as a disc of 1.18 times its half-width, whose truth is found as above."""
     plane = single_mode({"x": 0.3, "y": 0}, dx="dW1", dy="dW2")
-    text = "P=? [ F<=1 abs(x) < 0.004 & abs(y) < 0.004 ]"
-    assert check(plane, text, eps=0.02, seed=1, workers=1, max_cost=1e6).status == "budget"
+    assert_right(plane, "P=? [ F<=1 abs(x) < 0.004 & abs(y) < 0.004 ]", 0.2474, 0.01)
 
 
 def test_steps_that_explode_without_overflowing():

@@ -12,7 +12,7 @@ from hybrid_models import load
 from mlmc_plugins import check, hookimpl
 from mlmc_plugins.errors import ComponentError, UsageError
 
-STEPPERS = ["euler", "milstein", "tamed"]
+STEPPERS = ["euler", "milstein", "tamed", "rk4", "rosenbrock"]
 STEPPERS += [f"sdeint.{name}" for name in ("itoEuler", "itoSRI2", "stratHeun", "stratSRS2")]
 WITH_AREAS = ["sdeint.itoSRI2", "sdeint.stratSRS2"]
 COUPLINGS = ["brownian", "antithetic", "independent"]

@@ -72,7 +72,10 @@ def test_options_are_set_and_the_spec_selects_them_again():
         ("tamed(power=1)(power=2)", "cannot read"),
         ("tamed(power=abs(-1))", "cannot read"),
         ("", "cannot read"),
-        ("eulr", "did you mean euler. Known: euler, milstein, tamed, sdeint.itoEuler"),
+        (
+            "eulr",
+            "did you mean euler. Known: euler, milstein, rk4, rosenbrock, tamed, sdeint.itoEuler",
+        ),
         ("other:euler", "no stepper other:euler.*Known: builtin:euler"),
         ("stratKP2iS", "refused: .*never becomes implicit"),
         ("sdeint.stratKP2iS", "refused: .*never becomes implicit"),

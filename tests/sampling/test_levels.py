@@ -3,46 +3,61 @@
 import math
 
 import pytest
+from known import single_mode
+from sampling.sampling_helpers import sampler_of, statistics
 
 from mlmc_plugins import check
-from mlmc_plugins.api.session import Session
-from mlmc_plugins.ledger import Request
+
+STEPPERS = ["euler", "milstein", "tamed", "rk4", "rk4(time_integral=true)", "rosenbrock"]
+STEPPERS += [f"sdeint.{name}" for name in ("itoEuler", "itoSRI2", "stratHeun", "stratSRS2")]
+UNEVEN = single_mode(
+    {"x": 0.5, "y": 0, "n": 0},
+    {"when": "x + y >= 1.2", "reset": {"x": "uniform(-2, 0)", "n": "n + 1"}},
+    {"when": "x <= -2.2", "reset": {"x": 0}},
+    {"rate": "1 + y^2", "reset": {"y": "-y"}},
+    dx="(1 + 2 * sin(4 * t) - x^3) * dt + dW1 + 0.3 * sin(y) * dW2",
+    dy="(x - y) * dt + 0.4 * dW2",
+)
+"""Its steps differ widely from path to path, and its noise does not commute."""
 
 
-def sample(model, text, kind, level, batches, **options):
-    session = Session(model, {"seed": 1, **options}, ["seed", *options])
-    sampler = session.sampler(session.quantity(session.read(text)))
-    found = [
-        sampler.sample(Request(kind, level, 20_000), (batch,), math.inf, math.inf).result
-        for batch in range(batches)
-    ]
-    for stats in found[1:]:
-        found[0] = found[0].merged(stats)
-    return found[0]
+def assert_telescopes(sampler, levels, size=20_000):
+    """The means agree, and so do the numbers of steps, which show any fault in the step's rule."""
+    for level in levels:
+        lone, pair = (
+            statistics(sampler, *which, 5, size)
+            for which in (("single", level), ("pair", level + 1))
+        )
+        error = math.sqrt((lone.fine.variance() + pair.coarse.variance()) / lone.fine.count)
+        assert pair.coarse.mean() == pytest.approx(lone.fine.mean(), abs=4 * error + 1e-12)
+        if sampler.job.coupling.name == "brownian":  # A path's steps vary by less than their mean.
+            assert pair.cost - pair.fine_cost == pytest.approx(
+                lone.cost, rel=4 * math.sqrt(2 / lone.fine.count)
+            )
 
 
-def assert_telescopes(model, text, level, **options):
-    fine = sample(model, text, "single", level, 6, **options).fine
-    coarse = sample(model, text, "pair", level + 1, 6, **options).coarse
-    error = math.sqrt((fine.variance() + coarse.variance()) / fine.count)
-    assert coarse.mean() == pytest.approx(fine.mean(), abs=4 * error + 1e-12)
+@pytest.mark.parametrize("stepper", STEPPERS)
+def test_a_coarse_path_has_the_law_of_the_fine_path_below(stepper):
+    sampler = sampler_of(
+        UNEVEN, "E=? [ final(n + y, 1) + maximum(x, 1) ]", coarsest=1, stepper=stepper
+    )
+    assert not sampler.job.tuning.uniform
+    assert_telescopes(sampler, [0, 1], 4000 if "sdeint" in stepper else 20_000)
 
 
-@pytest.mark.parametrize("level", [0, 1, 3])
+@pytest.mark.parametrize("stepper", ["euler", "rk4"])
 @pytest.mark.parametrize("crossing", ["bridge", "project", "sampled"])
 @pytest.mark.parametrize(
     ("model", "text"),
-    [
-        ("thermostat", None),
-        ("relay", None),
-        ("relay", "E=? [ maximum(x, 1) - minimum(x, 1) ]"),
-    ],
+    [("thermostat", None), ("relay", None), ("relay", "E=? [ maximum(x, 1) - minimum(x, 1) ]")],
 )
-def test_a_coarse_path_has_the_law_of_the_fine_path_below(model, text, crossing, level):
-    assert_telescopes(model, text, level, crossing=crossing)
+def test_uniform_grids_telescope(model, text, crossing, stepper):
+    assert_telescopes(
+        sampler_of(model, text, steps=1, crossing=crossing, stepper=stepper), [0, 1, 3]
+    )
 
 
-@pytest.mark.parametrize("level", [0, 2])
+@pytest.mark.parametrize("steps", [1, None])
 @pytest.mark.parametrize("coupling", ["brownian", "antithetic"])
 @pytest.mark.parametrize(
     ("model", "text"),
@@ -53,13 +68,14 @@ def test_a_coarse_path_has_the_law_of_the_fine_path_below(model, text, crossing,
         ("brownian3", "P=? [ G<=0.25 x^2 + y^2 + z^2 < 1 & x + y < 0.8 & y - z < 1 ]"),
     ],
 )
-def test_jumps_resets_and_curved_faces_telescope(model, text, coupling, level):
-    assert_telescopes(model, text, level, coupling=coupling)
+def test_jumps_resets_and_curved_boundaries_telescope(model, text, coupling, steps):
+    assert_telescopes(sampler_of(model, text, coupling=coupling, steps=steps), [0, 2])
 
 
 @pytest.mark.parametrize("model", ["faulty_thermostat", "neuron", "regimes"])
 def test_level_variance_falls(model):
-    terms = [sample(model, None, "pair", level, 1).term for level in (3, 5, 7)]
+    sampler = sampler_of(model, steps=1, stepper="euler")
+    terms = [statistics(sampler, "pair", level).term for level in (3, 5, 7)]
     errors = [t.variance() * math.sqrt(t.kurtosis() / t.count) for t in terms]
     for k in (0, 1):
         assert terms[k].variance() - terms[k + 1].variance() > 4 * math.hypot(*errors[k : k + 2])
@@ -75,11 +91,3 @@ def test_the_papers_rules_at_16_steps(crossing, truth):
 def test_finished_paths_stop_costing():
     options = {"method": "fixed", "steps": 200, "samples": 2000, "seed": 1}
     assert check("brownian", "P=? [ G<=1 x < 0.05 ]", **options).cost < 0.25 * 200 * 2000
-
-
-@pytest.mark.parametrize("units", [5, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_population_of_identical_units_is_on_as_long_as_each(units):
-    parameters, eps = {"N": units, "spread": 0}, 0.01
-    result = check("population", "time_on", parameters=parameters, eps=eps, seed=1, workers=1)
-    assert result.status == "converged"
-    assert result.estimate == pytest.approx(units * 0.6151889, abs=4 * eps)

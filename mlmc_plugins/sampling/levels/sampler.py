@@ -94,6 +94,9 @@ class Sampler:
             return self.coupled_paths
         return self._source(replace(self.job.recipe, coupling=None))
 
+    def source_for(self, request: Request) -> PathSource:
+        return self.paths if request.kind == "single" else self.coupled_paths
+
     def _source(self, recipe: Recipe) -> PathSource:
         plan = self.job.plan
         return Paths(recipe) if plan is None else Population(recipe, plan)
@@ -184,7 +187,7 @@ class Sampler:
         return record(replace(self.job.recipe, coupling=None), batch, chosen, Budget())
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
-        paths = self.paths if request.kind == "single" else self.coupled_paths
+        paths = self.source_for(request)
         noise, widths = paths.noise, request.widths
 
         def run(members: Sequence[Member], level: int) -> list[Ends]:

@@ -1,6 +1,7 @@
 """A stepper on a model: as a formula to compile if it is one, and otherwise called on batches."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -95,14 +96,14 @@ class Stepping:
         return None
 
     def drift(self, x: Array, t: Array, mode: Array) -> Array:
-        return self._drift_kernel(x, np.broadcast_to(t, mode.shape), mode)
+        return self._drift_kernel(x, _for_each(t, mode), mode)
 
     def diffusion(self, x: Array, t: Array, mode: Array) -> Array:
-        flat = self._diffusion_kernel(x, np.broadcast_to(t, mode.shape), mode)
+        flat = self._diffusion_kernel(x, _for_each(t, mode), mode)
         return flat.reshape(len(x), len(self._dW), len(mode))
 
     def jacobian(self, x: Array, t: Array, mode: Array) -> Array:
-        flat = self._jacobian_kernel(x, np.broadcast_to(t, mode.shape), mode)
+        flat = self._jacobian_kernel(x, _for_each(t, mode), mode)
         return flat.reshape(len(x), len(x), len(mode))
 
     def apply(self, formula: Formula, step: Step) -> Array:
@@ -124,8 +125,10 @@ class Stepping:
         if arguments.shape[1] > size:
             parts = np.array_split(arguments, -(-arguments.shape[1] // size), axis=1)
             return np.hstack([self._serve(np.ascontiguousarray(part)) for part in parts])
-        ends = np.cumsum([len(block) for block in self._inputs])
-        x, (mode,), (t,), (dt,), dW, areas, integrals = np.split(arguments, ends[:-1])
+        ends = itertools.accumulate(map(len, self._inputs), initial=0)
+        x, (mode,), (t,), (dt,), dW, areas, integrals = (
+            arguments[a:b] for a, b in itertools.pairwise(ends)
+        )
         area = antisymmetric(areas, m) if self.uses_area else None
         time_integral = integrals if self.uses_time_integral else None
         return self._step(Step(x, t, dt, dW, area, mode, self, time_integral))
@@ -250,6 +253,10 @@ def _solve(matrix: Expressions, vector: Expressions) -> Expressions:
             b[k] -= rows[k][j] * b[j]
         b[k] *= 1 / rows[k][k]
     return _objects(b)
+
+
+def _for_each(t: Array | float, mode: Array) -> Array:
+    return t if isinstance(t, np.ndarray) and t.shape == mode.shape else np.full(mode.shape, t)
 
 
 def _symbols(label: str, count: int) -> list[Expr]:

@@ -38,6 +38,9 @@ class Population:
         self.noise = self._paths[0].noise
         self._units = sum(len(part.kind.units) for part in plan.parts)
         self.most_paths = max(_UNITS_IN_A_BATCH // self._units, _FEWEST_PATHS)
+        self.fewest_paths = max(
+            max(paths.fewest_paths for paths in self._paths) // self._units, _FEWEST_PATHS
+        )
         self._logged = [each for each in plan.split.sums if each.horizon is None]
         self._kernels: dict[Expr, Kernel] = {}
         self._changes_a_unit = 2.0

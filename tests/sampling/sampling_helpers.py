@@ -1,0 +1,27 @@
+"""Reaching the level sampler as the public functions do."""
+
+import math
+from dataclasses import replace
+
+from mlmc_plugins.api.session import Session
+from mlmc_plugins.ledger import Request
+from mlmc_plugins.sampling.levels.sampler import Sampler
+
+
+def sampler_of(model, text=None, coarsest=None, **options):
+    """With ``coarsest``, steps still follow the state, but from cells of that number."""
+    session = Session(model, {"seed": 1, **options}, ["seed", *options])
+    sampler = session.scouting_sampler(session.quantity(session.read(text)), session.budget())
+    if coarsest is None:
+        return sampler
+    return Sampler(replace(sampler.job, tuning=replace(sampler.job.tuning, coarsest=coarsest)))
+
+
+def statistics(sampler, kind, level, batches=1, size=20_000):
+    request = Request(kind, level, size)
+    found = [
+        sampler.sample(request, (batch,), math.inf, math.inf).result for batch in range(batches)
+    ]
+    for stats in found[1:]:
+        found[0] = found[0].merged(stats)
+    return found[0]
