@@ -20,7 +20,7 @@ def test_the_summary_goes_to_standard_output():
     facts = dict(line.split(maxsplit=1) for line in done.out.splitlines()[1:])
     assert abs(float(facts["estimate"].split(" ± ")[0]) - 0.7212604) < 4 * 0.02
     assert (facts["status"], facts["seed"]) == ("converged to eps 0.02", "1")
-    assert "using" not in facts
+    assert facts["using"] == "stepper rk4"
 
 
 def test_json_loads_back_as_the_result_from_python():

@@ -21,7 +21,10 @@ class TooWide(Coupling):
 
 class CtrlC(Coupling):
     def couple(self, source):
-        raise KeyboardInterrupt
+        first, second = source.draw(), source.draw()
+        if first.dW.shape[1] > 2:  # The host first tries it on two paths.
+            raise KeyboardInterrupt
+        return Coupled(fine=[(first, second)], coarse=[first.then(second)])
 
 
 @pytest.mark.parametrize(("stepper", "beta"), [("euler", 1), ("milstein", 2)])

@@ -79,7 +79,7 @@ def test_another_question_is_refused(tmp_path, change, reason):
     [
         (lambda text: text[:-40], "damaged"),
         (lambda text: text.replace('"rounds": ', '"rounds": 1'), "checksum"),
-        (lambda text: text.replace('"format": 1', '"format": 2'), "later version"),
+        (lambda text: text.replace('"format": 2', '"format": 3'), "later version"),
         (lambda text: "[]", "not a checkpoint"),
     ],
 )

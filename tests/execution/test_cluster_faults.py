@@ -27,7 +27,7 @@ def file(tmp_path):
 
 
 def test_the_wait_for_the_first_worker(dask, monkeypatch):
-    line = f"check thermostat --json --scheduler {dask.address}"
+    line = f"check thermostat --stepper euler --steps 4 --json --scheduler {dask.address}"
     monkeypatch.setenv("MLMC_WORKER_WAIT", "inf")
     for seconds in (1e-6, 1):  # The first is over before the scheduler is even reached.
         done = mlmc(line, "--max-seconds", seconds)

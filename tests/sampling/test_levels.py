@@ -57,6 +57,12 @@ def test_uniform_grids_telescope(model, text, crossing, stepper):
     )
 
 
+@pytest.mark.parametrize(("model", "stepper"), [("relay", "euler"), ("faulty_thermostat", "rk4")])
+def test_knowing_its_middle_does_not_change_a_coarse_paths_law(model, stepper):
+    """One long step can reach two boundaries, or a jump and then a boundary."""
+    assert_telescopes(sampler_of(model, steps=1, stepper=stepper), [0], 400_000)
+
+
 @pytest.mark.parametrize("steps", [1, None])
 @pytest.mark.parametrize("coupling", ["brownian", "antithetic"])
 @pytest.mark.parametrize(

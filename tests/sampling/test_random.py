@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
+
 from hybrid_models.expressions.expr import const, name
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.sampling.randomness.increments import levy_areas, time_integrals

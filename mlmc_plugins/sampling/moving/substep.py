@@ -145,6 +145,7 @@ class Substep:
         with program.when(apply("eq", total(normal), 0) if len(self.dW) == 1 else ONE):
             parts = zip(point, self._point(s), self._tilt, strict=True)
             program.assign({w: drawn + s * (1 - share) * tilt for w, drawn, tilt in parts})
+        self._tilt_middle(s)
         off_chord = total(
             n * (w - share * dW) for n, w, dW in zip(normal, point, self.dW, strict=True)
         )
@@ -163,6 +164,14 @@ class Substep:
                 self.cuts: self.cuts + 1,
             }
         )
+
+    def _tilt_middle(self, s: Expr) -> None:
+        """A weight on W(s) moves each point of the bridge by its covariance with W(s)."""
+        program, m = self._path.program, self._brownian.middle - TIME
+        covariance = apply("min", s, m) * (1 - apply("max", s, m) / self.dt)
+        with program.when(self.sees_middle):
+            parts = zip(self._brownian.to_middle, self._tilt, strict=True)
+            program.assign({w: w + covariance * tilt for w, tilt in parts})
 
     def _point(self, s: Expr) -> Sequence[Expr]:
         """W after the time s, from the bridge between the known points on either side."""

@@ -144,8 +144,11 @@ class Bridge(CrossingRule):
     def _test(self, substep: Substep, candidate: _Candidate) -> None:
         """If the candidate is touched, and before any other, shorten the trial to that time."""
         program, d0, d1 = self.path.program, candidate.start, candidate.end
-        with_middle = program.let(substep.sees_middle)
-        draw = self._maximum_draw(substep, candidate.heading, candidate.direction, d0 - d1)
+        # Only the first heading has the use of the middle, or their draws would not be independent.
+        with_middle = program.let(substep.sees_middle & (self.met < 0))
+        draw = self._maximum_draw(
+            substep, candidate.heading, candidate.direction, d0 - d1, with_middle
+        )
         self._share_with_peaks(substep, candidate.heading, draw)
         with program.when((d1 <= 0) | (2 * d0 * d1 < draw * substep.dt)):
             share = program.let(self._touch_share(substep, candidate, with_middle))
@@ -167,12 +170,17 @@ class Bridge(CrossingRule):
         return total(select(apply("eq", candidate.number, i), value, 0) for i, value in own.items())
 
     def _maximum_draw(
-        self, substep: Substep, heading: Expr, direction: Mapping[int, Expr], rise: Expr
+        self,
+        substep: Substep,
+        heading: Expr,
+        direction: Mapping[int, Expr],
+        rise: Expr,
+        with_middle: Expr,
     ) -> Expr:
-        """The first heading to ask has the use of a coarse path's middle."""
+        """With a coarse path's middle, it is put together from the fine path's two draws."""
         program, brownian = self.path.program, self.brownian
         draw = program.local("maximum's draw", _draw(brownian.key, heading))
-        with program.when(substep.sees_middle):
+        with program.when(with_middle):
             share, middle = self._middle(substep, direction, rise)
             late = _draw(brownian.late_key, heading)
             joined = brownian_bridge.joined_draw(rise, middle, share, substep.dt, draw, late)
@@ -227,7 +235,11 @@ class Bridge(CrossingRule):
                 self._share_with_peaks(substep, approach.heading, fresh)
             with program.when(draw < 0):
                 own = self._maximum_draw(
-                    substep, approach.heading, approach.direction, approach.rise
+                    substep,
+                    approach.heading,
+                    approach.direction,
+                    approach.rise,
+                    substep.sees_middle,
                 )
                 self._share_with_peaks(substep, approach.heading, own)
         variance = approach.boundary.variance
