@@ -53,7 +53,7 @@ __all__ = [
     "simulate",
 ]
 
-# Each name is imported at first use, so that `mlmc --help` and plugins do not wait for Numba.
+# Each name is imported at first use, so that `mlmc --help` and plugins do not wait for LLVM.
 _HOMES = {
     "api.cdf": ["cdf"],
     "api.check": ["check"],

@@ -88,7 +88,7 @@ class Step:
     _mode: Array = field(repr=False)
     _equations: Equations = field(repr=False)
     time_integral: Array | None = None
-    """(m, n): the integral of W(s) - W(t) over the step, if the stepper needs ``"time_integral"``."""
+    """(m, n): ∫ (W(s) - W(t)) ds over the step, if the stepper needs ``"time_integral"``."""
 
     def drift(self, x: Array | None = None, t: Array | None = None) -> Array:
         """(d, n): the drift, in the stepper's calculus. By default at the start."""

@@ -12,8 +12,8 @@ from typing import Any, Literal, TypedDict
 
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.protocols import Coupling, Smoother, Stepper
+from mlmc_plugins.sampling.moving.crossing import RULES
 
-CROSSINGS = ("bridge", "project", "sampled")
 METHODS = ("adaptive", "paper", "fixed")
 
 
@@ -23,7 +23,7 @@ class PathOptions(TypedDict, total=False):
     parameters: Mapping[str, float | str] | None
     seed: int | None
     stepper: str | Stepper | None
-    crossing: Literal["bridge", "project", "sampled"] | None
+    crossing: str | None
     steps: int | None
     max_cost: float | None
     max_seconds: float | None
@@ -97,7 +97,7 @@ class Settings:
             raise UsageError(f"split must be three numbers a1, a2, a3, such as 4,2,2, not {split}")
         return cls(
             method=method,
-            crossing=_choice("crossing", crossing, CROSSINGS),
+            crossing=_choice("crossing", crossing, tuple(RULES)),
             confidence=confidence,
             samples=samples and tuple(whole("samples", n) for n in samples),
             split=split and tuple(positive("split", a) for a in split),

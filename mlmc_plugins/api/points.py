@@ -37,7 +37,7 @@ class Points(NamedTuple):
 def chosen_points(
     session: Session, value: Expr, count: int, texts: Texts, budget: Budget
 ) -> Points:
-    """Those of the checkpoint, if it has this question. Otherwise they span the bulk of the values."""
+    """The checkpoint's, if it has this question. Otherwise they span the bulk of the values."""
     path = session.options.get("checkpoint")
     for run in stored_runs(Path(path)) if path is not None else ():
         for points in _candidates(run, count, _cap(session, value)):

@@ -38,8 +38,8 @@ def mlmc() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if arguments is None:
-        # The process is ours. Sweeping Numba's objects, as they load and again on the way out,
-        # would take a fifth of a short run.
+        # The process is ours. Sweeping the imported modules' objects, as they load and again on
+        # the way out, would take a good part of a short run.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     try:

@@ -35,7 +35,7 @@ def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **opti
     run = Invocation(model, options)
 
     from mlmc_plugins.api.cdf import cdf as estimate
-    from mlmc_plugins.output.text import distribution_text
+    from mlmc_plugins.display.text import distribution_text
     from mlmc_plugins.results.result import envelope
 
     with console.aside():

@@ -31,7 +31,7 @@ def check(model: str, properties: tuple[str, ...], **options: Any) -> int:
       mlmc check thermostat
       mlmc check thermostat 'P>=0.9 [ G<=1 theta <= limit ]' --set limit=20.35
     """
-    from mlmc_plugins.output.text import result_text
+    from mlmc_plugins.display.text import result_text
 
     run = Invocation(model, options)
     results: list[Result] = []

@@ -12,9 +12,9 @@ from typing import Any, TextIO
 
 import click
 
+from mlmc_plugins.display.escaping import inert
 from mlmc_plugins.errors import Error, UsageError
 from mlmc_plugins.execution.notices import log
-from mlmc_plugins.output.escaping import inert
 
 _IN_ASCII = {"±": "+/-", "…": "...", "α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta"}
 _KEYWORDS = re.compile(r"\b(rel_eps|max_cost|max_seconds)\b")

@@ -33,7 +33,7 @@ def diagnose(model: str, **options: Any) -> int:
     run = Invocation(model, options)
 
     from mlmc_plugins.api.diagnose import diagnose as study
-    from mlmc_plugins.output.text import diagnosis_text
+    from mlmc_plugins.display.text import diagnosis_text
     from mlmc_plugins.results.result import FORMAT
 
     with console.aside():

@@ -7,8 +7,9 @@ from mlmc_plugins.api.simulate import simulate
 from mlmc_plugins.cli import console
 from mlmc_plugins.cli.invocation import Invocation
 from mlmc_plugins.cli.repeat import repeat_command
+from mlmc_plugins.display import html
 from mlmc_plugins.errors import Error
-from mlmc_plugins.output import figures, html, report
+from mlmc_plugins.output import figures, report
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result

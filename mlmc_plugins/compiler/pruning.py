@@ -1,4 +1,4 @@
-"""Dropping the statements whose results nothing uses, so that a feature costs nothing unless used."""
+"""Dropping the statements whose results nothing uses, so that an unused feature is free."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence, Set

@@ -96,7 +96,7 @@ class Translation:
     def _leaf(self, n: Expr, args: Sequence[Value]) -> Value:
         if n.op == "external":
             external, row = n.value
-            return self._call_external(external, args)[row]
+            return self._call_external(external, args)[int(row)]
         if n not in self._values:
             self._values[n] = self.function.load(self.rows[n])
         return self._values[n]

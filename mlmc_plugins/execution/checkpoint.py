@@ -49,7 +49,7 @@ class Subject:
     label: str
     fingerprint: Fingerprint
     choices: Mapping[str, Any]
-    """The components and the settings that shape a sample. The stepper is None until it is chosen."""
+    """The components and the settings that shape a sample. The stepper is None until chosen."""
     revisions: Mapping[str, Any]
     """Of the code that draws it."""
     points: Mapping[str, Any] | None = None
@@ -152,7 +152,8 @@ class Checkpoint:
                 wanted = _as_stored(subject.choices.get(key))
                 if stored != wanted and not (key == "stepper" and None in (stored, wanted)):
                     raise self._refusal(f"was made with {key} {stored}, not {wanted}")
-            return run
+            found: dict[str, Any] = run
+            return found
         held = " and ".join(run["label"] for run in runs)
         raise self._refusal(f"is of another property: it holds {held}, not {subject.label}")
 
@@ -226,7 +227,7 @@ class Checkpoint:
 
 
 def stored_runs(path: Path) -> list[dict[str, Any]]:
-    """A first look at a file, without its lock. Whatever is wrong with it is reported on opening."""
+    """A first look at a file, without its lock. Any fault in it is reported on opening."""
     try:
         runs = json.loads(path.read_bytes())["content"]["runs"] if path.is_file() else []
         return [run for run in runs if {"label", "fingerprint"} <= run.keys()]

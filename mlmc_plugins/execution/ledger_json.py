@@ -44,7 +44,7 @@ def _dump_stats(stats: Stats) -> dict[str, Any]:
 
 
 def _parse_stats(data: dict[str, Any]) -> Stats:
-    moments = {
+    moments: dict[str, Any] = {
         k: data[k] and Moments(data[k]["count"], np.array(data[k]["table"])) for k in _MOMENTS
     }
     return Stats(**_tuples(data) | moments)

@@ -1,4 +1,4 @@
-"""Checkpoints of earlier formats, brought up to date in memory. Their files are left as they are."""
+"""Checkpoints of earlier formats, brought up to date in memory and left unchanged on disk."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     """Format 1 had uniform grids, and surveys in place of a tuning."""
     runs = []
     for run in content["runs"]:
-        ledger = dict(run["ledger"], pending=[], done=0)
+        ledger: dict[str, Any] = dict(run["ledger"], pending=[], done=0)
         surveys = {int(level): survey for level, survey in ledger.pop("surveys").items()}
         ledger["tuning"] = {
             "coarsest": run["choices"]["steps"] or 1,
@@ -28,7 +28,7 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def _surveyed(surveys: dict[int, Any], broken: int) -> tuple[int, int]:
-    """The first level that was not ``shifted``, and the start of its run of levels not ``rough``."""
+    """Where the run of levels not ``rough`` starts, and its first level not ``shifted``."""
     lowest = None
     for level in sorted(level for level in surveys if level > broken):
         if surveys[level]["rough"] is not None:

@@ -48,7 +48,8 @@ def perform_packed(packed: bytes, task: Task, seconds: float, allowance: float) 
 
 
 def warm_up(packed: bytes) -> None:
-    _unpack(packed)
+    """Import and compile, while the parent is still working alone."""
+    _unpack(packed).prepare()
 
 
 @functools.lru_cache(maxsize=4)

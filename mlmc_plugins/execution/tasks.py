@@ -16,7 +16,7 @@ and workers finish together."""
 _LANES = 16
 """Fewer paths than this take just as long."""
 _LONGEST = 8
-"""In grains: a task grows to this, if it would otherwise have too few paths to run at full speed."""
+"""In grains: a task grows to this, if it would have too few paths to run at full speed."""
 
 
 @dataclass(frozen=True)

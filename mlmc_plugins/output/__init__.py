@@ -1,1 +1,1 @@
-"""Results as text, tables, pictures and pages."""
+"""What the command line writes: CSV, pictures, reports, listings and the progress bar."""

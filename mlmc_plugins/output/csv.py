@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Collection, Iterator, Sequence
 
-from mlmc_plugins.output.escaping import one_line
+from mlmc_plugins.display.escaping import one_line
 from mlmc_plugins.results.simulation import Simulation
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from mlmc_plugins import plots
-from mlmc_plugins.output.numbers import measured
+from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.plots.axes import LITERAL, caption
 from mlmc_plugins.plots.sample_paths import by_interest
 from mlmc_plugins.results.diagnosis import Diagnosis

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mlmc_plugins.output.escaping import one_line
+from mlmc_plugins.display.escaping import one_line
 
 _LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} path-steps, {elapsed}"
 _QUIET_SECONDS = 0.5

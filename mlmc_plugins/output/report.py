@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from matplotlib.figure import Figure
 
 from hybrid_models import Model
+from mlmc_plugins.display.html import escape, folded
 from mlmc_plugins.output.figures import rendered
-from mlmc_plugins.output.html import escape, folded
 from mlmc_plugins.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
+from mlmc_plugins.display.escaping import one_line
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.output.escaping import one_line
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """Keywords for users' text, in which a dollar sign is just that."""

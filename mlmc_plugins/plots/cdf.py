@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from matplotlib.axes import Axes
 
-from mlmc_plugins.output.numbers import percent
+from mlmc_plugins.display.numbers import percent
 from mlmc_plugins.plots.axes import LITERAL, caption, legend, panels
 from mlmc_plugins.results.distribution import Distribution
 

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from mlmc_plugins.display.html import diagnosis_html
+from mlmc_plugins.display.text import diagnosis_text
+
 
 @dataclass(frozen=True)
 class LevelReport:
@@ -55,11 +58,7 @@ class Diagnosis:
         return dict(json.loads(json.dumps(asdict(self), allow_nan=False)))
 
     def __str__(self) -> str:
-        from mlmc_plugins.output.text import diagnosis_text
-
         return diagnosis_text(self)
 
     def _repr_html_(self) -> str:
-        from mlmc_plugins.output.html import diagnosis_html
-
         return diagnosis_html(self)

@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mlmc_plugins.display.html import distribution_html
+from mlmc_plugins.display.text import distribution_text
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.result import Result
 
@@ -55,11 +57,7 @@ class Distribution:
         return Quantile(right if self.stepwise else left + share * (right - left), (low, high))
 
     def __str__(self) -> str:
-        from mlmc_plugins.output.text import distribution_text
-
         return distribution_text(self)
 
     def _repr_html_(self) -> str:
-        from mlmc_plugins.output.html import distribution_html
-
         return distribution_html(self)

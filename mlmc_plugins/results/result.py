@@ -10,6 +10,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
+from mlmc_plugins.display.html import result_html
+from mlmc_plugins.display.text import result_text
 from mlmc_plugins.errors import UsageError
 
 FORMAT = 1
@@ -90,13 +92,9 @@ class Result:
         return result
 
     def __str__(self) -> str:
-        from mlmc_plugins.output.text import result_text
-
         return result_text(self)
 
     def _repr_html_(self) -> str:
-        from mlmc_plugins.output.html import result_html
-
         return result_html(self)
 
 

@@ -51,7 +51,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Batch:
-    """Which paths to run. The members of the same samples differ in ``member`` and ``level`` alone."""
+    """Which paths to run. Those of the same samples differ in ``member`` and ``level`` alone."""
 
     key: Array
     size: int
@@ -161,7 +161,7 @@ class Paths:
         )
 
     def _stretches(self, batch: Batch) -> Array:
-        """Where a level does not halve the cells, both paths of a pair take the same plain noise."""
+        """Where a level does not halve the cells, both paths of a pair take one plain noise."""
         own, number = (
             batch.grid.stretches(batch.level, batch.overrun),
             self.noise.members.index(batch.member),

@@ -1,4 +1,4 @@
-"""The life of one path, which is the paper's Algorithm 2: step, find the first event, fire it, go on.
+"""The life of one path, the paper's Algorithm 2: step, find the first event, fire it, go on.
 
 The methods here run once, and write the program that every path then follows; see
 ``compiler.program``. docs/architecture.md follows one step through them.
@@ -120,14 +120,12 @@ class Life:
             program.assign({self.path.key.bits: key.bits})
             self._clock.start()
             self._forget_arrival()
-            for part in (
-                self.transitions,
-                self._jumps,
-                self._crossing,
-                self.monitors,
-                *self.functionals,
-            ):
-                part.start()
+            self.transitions.start()
+            self._jumps.start()
+            self._crossing.start()
+            self.monitors.start()
+            for functional in self.functionals:
+                functional.start()
             self._step_size.begin_episode()
             self._observer.started(self)
 

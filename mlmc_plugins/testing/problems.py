@@ -1,5 +1,6 @@
 """Equations whose solutions are known, for measuring a stepper's orders."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -97,7 +98,7 @@ def _growth(t: float, w: Array) -> Array:
 
 def _raised(t: float, w: Array) -> Array:
     """Brownian motion with a drift, too weak to come near 0."""
-    return START + np.sin(2 * t) / 2 + _WEAK_NOISE * w
+    return START + math.sin(2 * t) / 2 + _WEAK_NOISE * w
 
 
 def _positive_commutative(steps: Sequence[Noise], whole: Noise) -> list[Array]:

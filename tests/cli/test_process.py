@@ -18,8 +18,8 @@ HEAVY = {"matplotlib", "sdeint", "tqdm", "loky", "scipy.linalg", "scipy.special"
 @pytest.mark.parametrize(
     ("line", "unwanted"),
     [
-        ("--help", {"numba", "numpy"}),
-        ("models", {"numba", *HEAVY}),
+        ("--help", {"llvmlite", "numpy"}),
+        ("models", {"llvmlite", *HEAVY}),
         ("check gbm --eps 0.003 --seed 1 --workers 1", HEAVY),
     ],
 )

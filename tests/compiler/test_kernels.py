@@ -144,5 +144,6 @@ def test_another_version_does_not_load_this_ones_code(monkeypatch, tmp_path):
 
 
 def test_numba_is_not_used():
-    script = "import sys; sys.modules['numba'] = None; from mlmc_plugins.cli import main; sys.exit(main())"
+    script = "import sys; sys.modules['numba'] = None\n"
+    script += "from mlmc_plugins.cli import main; sys.exit(main())"
     subprocess.run([sys.executable, "-c", script, "check", "relay", "--eps", "0.05"], check=True)

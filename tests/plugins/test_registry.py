@@ -187,7 +187,7 @@ def test_listing_imports_nothing_heavy():
     code = (
         "import sys; from mlmc_plugins.host.registry import Registry;"
         "Registry(third_party=False).listing();"
-        "print(sorted({'numba', 'scipy', 'sdeint'} & set(sys.modules)))"
+        "print(sorted({'llvmlite', 'scipy', 'sdeint'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 

@@ -1,4 +1,4 @@
-"""A compiled component and its plain NumPy twin give the same paths, through every kind of event."""
+"""A compiled component and its plain NumPy twin give the same paths, through every event."""
 
 import numpy as np
 import pytest

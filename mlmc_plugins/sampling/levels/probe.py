@@ -14,12 +14,12 @@ from mlmc_plugins.sampling.moving.stepping import Stepping
 
 _STATES_IN_A_MODE, _MOST_MODES, _JITTER = 2, 16, 0.1
 _LENGTHS = 12
-"""Each is a quarter of the one before, from the horizon down, or spread out to reach a fast rate."""
+"""From the horizon down, each a quarter of the last, or less so as to reach a fast rate."""
 _NUDGE, _AGREEMENT = 1e-5, 1e-3
 """A relative change that is small enough to act linearly, and how well its effects must agree."""
 _ROUNDING = 1e-9
 _STIFF, _GROWTH = 10.0, 10.0
-"""A step is stiff if it is this long beside a rate, and stable if it magnifies no more than this."""
+"""A step is stiff if it is this long beside a rate, and stable if it magnifies at most so much."""
 
 
 class Probe:
@@ -35,7 +35,7 @@ class Probe:
         given: dict[Expr, Array | float] = {
             name(k): v for k, v in dynamics.model.parameters.items()
         }
-        given |= {**dict(zip(dynamics.x, x, strict=True)), MODE: modes * 1.0, TIME: 0.0}
+        given |= {**dict(zip(dynamics.x, x, strict=True)), MODE: modes.astype(float), TIME: 0.0}
         squares = np.broadcast_arrays(modes * 0.0, *evaluate(squared_rates(dynamics), given))
         rate = np.sqrt(np.nan_to_num(np.max(squares, axis=0), posinf=0))
         shortest = horizon / np.maximum(4.0**_LENGTHS, 4 * rate * horizon)
@@ -64,7 +64,7 @@ class Probe:
         parts = sum((self._halves(*dW) - in_halves) ** 2 for dW in ((kick, none), (none, kick)))
         rounding = (_ROUNDING * (abs(mean) + self._scale)) ** 2
         moves = (mean != self._x).any()
-        return (
+        return bool(
             moves
             and self._agree(mean, in_halves)
             and (abs(whole - parts) <= _AGREEMENT * whole + rounding).all()
@@ -75,7 +75,7 @@ class Probe:
         change = self._whole(self._x + _NUDGE * self._shift, none) - self._whole(self._x, none)
         growth = (abs(change) / self._scale).max(axis=0) / _NUDGE
         usual, stiff = growth[self._stiffness <= 1].max(initial=1.0), self._stiffness >= _STIFF
-        # An explicit scheme magnifies by the stiffness at the least, and the stiffest shows it best.
+        # An explicit scheme magnifies by at least the stiffness.
         return bool(
             stiff.any()
             and (growth[stiff] <= np.minimum(_GROWTH, self._stiffness[stiff] / 4) * usual).all()

@@ -94,6 +94,10 @@ class Sampler:
             return self.coupled_paths
         return self._source(replace(self.job.recipe, coupling=None))
 
+    def prepare(self) -> None:
+        """Compile now, and not at the first sample."""
+        self.source_for(Request("single", 0, 1))
+
     def source_for(self, request: Request) -> PathSource:
         return self.paths if request.kind == "single" else self.coupled_paths
 
@@ -153,7 +157,7 @@ class Sampler:
     def price(self, request: Request) -> float:
         """A forecast of the path-steps in one sample."""
         tuning = self.job.tuning
-        one_path = tuning.events + tuning.steps * 2**request.level
+        one_path = tuning.events + tuning.steps * 2.0**request.level
         return max(one_path * (1 if request.kind == "single" else 1.5), 1.0)
 
     def sample(

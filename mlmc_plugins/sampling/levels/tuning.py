@@ -116,7 +116,7 @@ class Tuner:
 
 
 def _spread(values: Array) -> float:
-    """Half the width of their central two thirds, or else the best measure of size that there is."""
+    """Half the width of their central two thirds, or else the best measure of size at hand."""
     finite = np.sort(values[np.isfinite(values)])
     if not finite.size:
         return 0.0

@@ -142,7 +142,7 @@ class Boundary:
 
 
 def heading_of(loadings: Mapping[int, Expr]) -> Expr:
-    """2 k if the Wiener process k does most to close a gap, and by rising, and 2 k + 1 if by falling."""
+    """Of the Wiener process k that does most to close a gap: 2 k if by rising, else 2 k + 1."""
     heading, hardest = ZERO, None
     for k, a in loadings.items():
         harder = ONE if hardest is None else abs(a) > _TIE * hardest

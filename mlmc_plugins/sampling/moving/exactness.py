@@ -17,7 +17,7 @@ _HIGHEST_DEGREE, _CUBIC = 4, 3
 
 
 def order_needed(dynamics: Dynamics, lookout: Lookout, crossing: str) -> float:
-    """The lowest noiseless order with which a stepper is exact: 0 if any is, and infinity if none."""
+    """The lowest noiseless order at which a stepper is exact: 0 if any, infinity if none."""
     coefficients = [*dynamics.coefficients, *lookout.rates]
     gaps = [boundary.gap for boundary in lookout.boundaries]
     switches = [switch_of(n) for n in walk([*coefficients, *gaps, *lookout.streams])]

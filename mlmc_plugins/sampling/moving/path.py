@@ -30,7 +30,7 @@ class Path:
     def fail(
         self, condition: Expr, explain: Callable[..., str], patience: int, *details: Expr
     ) -> None:
-        """End the run if the condition holds. ``explain`` gets the state in words, and the details."""
+        """End the run if the condition holds. ``explain`` gets the state in words, and details."""
         shown = self.dynamics.x[:_MOST_SHOWN]
         modes, more = [*self.dynamics.model.modes], len(self.dynamics.x) > len(shown)
 

@@ -14,8 +14,8 @@ from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
 from mlmc_plugins.sampling.moving.features import Reach
 
 _LONGEST = 1.5
-"""A step of level 0, times a rate. The Runge–Kutta scheme is stable up to 2.8, and the estimate of a
-rate can be low by a factor of 1.7."""
+"""A step of level 0, times a rate. The Runge–Kutta scheme is stable up to 2.8, and the estimate of
+a rate can be low by a factor of 1.7."""
 
 
 def drift_outruns(

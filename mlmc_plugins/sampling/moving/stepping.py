@@ -21,6 +21,8 @@ from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.randomness.increments import antisymmetric, pairs_of
 
 _DT = name("@dt")
+_MOST_MATRIX_ENTRIES = 2**21
+"""In the diffusion matrices of one call to a NumPy stepper: 16 MB."""
 
 
 class Stepping:
@@ -146,7 +148,8 @@ class Stepping:
                 ONE,
                 lambda state, row, value, dt: (
                     f"{names[int(row)]} becomes {value} in a step of {dt:.3g} from {state}. "
-                    f"{KEEP_IN_RANGE}; if the drift grows faster than linearly, try the stepper tamed"
+                    f"{KEEP_IN_RANGE}; if the drift grows faster than linearly, "
+                    "try the stepper tamed"
                 ),
                 INSTABILITY,
                 *(row, value, substep.dt),
@@ -220,9 +223,6 @@ class Stepping:
     def _kernel(self, outputs: Sequence[Expr], blocks: Sequence[Sequence[Expr]] = ()) -> Kernel:
         blocks = blocks or [self._dynamics.x, [TIME], [MODE]]
         return Kernel(outputs, blocks, self._dynamics.model.parameters)
-
-
-_MOST_MATRIX_ENTRIES = 2**21
 
 
 class _Sealed:

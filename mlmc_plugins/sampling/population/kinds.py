@@ -65,7 +65,8 @@ def _form(dynamics: Dynamics, unit: Unit, shares: Sequence[Expr]) -> _Form:
     labelled = [*_expressions(dynamics, unit), *((("share", i), e) for i, e in enumerate(shares))]
     roots = [node("root", [e], label) for label, e in labelled]
     places: dict[Expr, Hashable] = {TIME: "t"} | {x: ("x", i) for i, x in enumerate(unit.variables)}
-    rows, constants = [], []
+    rows: list[Hashable] = []
+    constants = []
     for n in walk(roots):
         if n not in places and (n.op in ("root", "draw") or any(a in places for a in n.args)):
             arguments = []

@@ -20,7 +20,7 @@ from mlmc_plugins.sampling.population.units import units_of
 from mlmc_plugins.sampling.watching.quantity import Call, Quantity
 
 UNITS = Table("units")
-"""The number of units, and then for each: its constants, and the model's numbers of its transitions."""
+"""The number of units, then for each: its constants, and the numbers of its transitions."""
 CHANGES = Log("changes")
 _FEWEST_UNITS, _MOST_KINDS = 4, 6
 """With fewer units that have events, or more kinds to compile, the whole model is as quick."""
@@ -37,7 +37,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Plan:
-    """A part's monitors are ``split.goals``. Its calls are ``split.linear_calls``, then ``split.sums``."""
+    """A part has ``split.goals`` as monitors, and as calls ``linear_calls`` and then ``sums``."""
 
     split: shares.Split
     parts: Sequence[Part]

@@ -1,4 +1,4 @@
-"""The course of the sums over the units, rebuilt from a log of the transitions that changed them."""
+"""The course of the sums over the units, rebuilt from a log of the units' transitions."""
 
 from typing import NamedTuple
 

@@ -15,7 +15,7 @@ class Unit:
 
 
 def units_of(dynamics: Dynamics) -> list[Unit]:
-    """In the model's order. A mode belongs to the whole model, so with several there is one unit."""
+    """In the model's order. A mode belongs to the whole model, so several make one unit."""
     model, variables, sets = dynamics.model, set(dynamics.x), _DisjointSets()
 
     def join(owner: Hashable, expressions: Iterable[Expr]) -> None:

@@ -114,7 +114,7 @@ class BrownianPath:
 
 
 def bridge_point(s: Expr, dt: Expr, dW: Sequence[Expr], normals: Sequence[Expr]) -> list[Expr]:
-    """W(s), given that W(0) = 0 and W(dt) = dW: its mean is dW s / dt, its variance s (1 - s / dt)."""
+    """W(s), given W(0) = 0 and W(dt) = dW. It has mean dW s / dt and variance s (1 - s / dt)."""
     share = s / dt
     spread = apply("sqrt", apply("max", s * (1 - share), 0))
     return [share * w + spread * z for w, z in zip(dW, normals, strict=True)]

@@ -27,7 +27,7 @@ _CELLS = 2.0**40
 
 
 class Member(NamedTuple):
-    """``plain`` takes fresh noise. ``first`` is a path of the first level that a coupling shapes."""
+    """``plain`` takes fresh noise. ``first`` is a first-level path that a coupling shapes."""
 
     kind: Literal["plain", "first", "fine", "coarse"]
     number: int = 0

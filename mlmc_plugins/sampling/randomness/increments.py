@@ -4,8 +4,10 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_models.expressions.expr import Array, Expr, apply, name
 from mlmc_plugins.compiler.kernel import Kernel
@@ -49,13 +51,13 @@ def levy_areas(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0)
 
 
 def time_integrals(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0) -> list[Expr]:
-    """∫ (W(s) - W(t)) ds over the interval, given dW: its mean is dt dW / 2, its variance dt³ / 12."""
+    """∫ (W(s) - W(t)) ds over the interval. Given dW, it has mean dt dW/2 and variance dt³/12."""
     normals = key.child(Purpose.TIME_INTEGRAL, serial).normals(len(dW))
     spread = apply("sqrt", dt * (1 / 12))
     return [dt * (0.5 * w + spread * z) for w, z in zip(dW, normals, strict=True)]
 
 
-def antisymmetric(areas: Array, processes: int) -> Array:
+def antisymmetric(areas: NDArray[Any], processes: int) -> NDArray[Any]:
     """(m, m, …) from a row for each of ``pairs_of``. They may be numbers or symbols."""
     matrix = np.zeros((processes, processes, *areas.shape[1:]), areas.dtype)
     j, k = np.triu_indices(processes, 1)

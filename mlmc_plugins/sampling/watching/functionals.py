@@ -46,7 +46,7 @@ class FunctionalState:
         self._ends_early = call.horizon < last_horizon
         self._functional = BatchFunctional(call)
         self._shape: tuple[int, ...] = ()
-        """Of the state, but for the axis of paths. Unless streamed, it keeps only the first value."""
+        """Of the state, but for the axis of paths. Unless streamed, only a first value."""
         if is_streamed(call):
             trial = np.full(2, typical_value(path.dynamics, self.value))
             self._shape = self._functional.start(trial).shape[:-1]

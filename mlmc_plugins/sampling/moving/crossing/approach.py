@@ -13,7 +13,7 @@ _MOST_CHANGE = 16
 
 
 class Approach:
-    """With ``follows_noise``, the noise changes along the way. Otherwise it stays as at the start."""
+    """With ``follows_noise``, the noise changes along the way. Otherwise it is the start's."""
 
     def __init__(self, boundary: Boundary, substep: Substep, follows_noise: bool) -> None:
         self.boundary, self._substep, self._follows_noise = boundary, substep, follows_noise

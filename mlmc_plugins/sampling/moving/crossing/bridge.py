@@ -14,7 +14,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select, total
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, total
 from hybrid_models.expressions.ranges import ceiling
 from mlmc_plugins.compiler.random_bits import LARGEST_EXPONENTIAL
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
@@ -118,7 +118,7 @@ class Bridge(CrossingRule):
         return Approach(boundary, substep, self._curve.follows_noise)
 
     def _remoteness(self, substep: Substep, approach: Approach) -> Expr:
-        """d0 d1, which sets the chance of a touch. If that is sure, it is below 0, in time's order."""
+        """d0 d1, which sets the chance of a touch. Sure touches are below 0, the earliest least."""
         boundary, (d0, d1) = approach.boundary, approach.distances
         counts = boundary.matters & boundary.ahead & self._curve.is_noisy(substep, boundary)
         remoteness = select(d1 > 0, d0 * d1, d1 / (d0 - d1))
@@ -138,7 +138,11 @@ class Bridge(CrossingRule):
                 )
         let = self.path.program.let
         return _Candidate(
-            *map(let, (number, start, end, heading)), {k: let(n) for k, n in direction.items()}
+            number=let(number),
+            start=let(start),
+            end=let(end),
+            heading=let(heading),
+            direction={k: let(n) for k, n in direction.items()},
         )
 
     def _test(self, substep: Substep, candidate: _Candidate) -> None:

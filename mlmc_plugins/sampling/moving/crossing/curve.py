@@ -53,7 +53,7 @@ class Curve:
         return boundary.has_noise | at_end
 
     def course(self, substep: Substep, boundary: Boundary) -> Cubic:
-        """Of the gap. A first-order stepper's own curve is its chord, and others follow the drift."""
+        """Of the gap. A first-order stepper's curve is its chord. Others follow the drift."""
         start, end = boundary.gap, substep.at_end(boundary.gap)
         if not self._path.dynamics.moves(boundary.rate) or (boundary.flat and self._along_chord):
             return Cubic.line(start, end)

@@ -45,7 +45,7 @@ class CrossingRule:
         """After each trial: shorten it to a boundary that the path meets without noise."""
 
     def search_noise(self, substep: Substep) -> None:
-        """After the trial that the other searches let stand: shorten it to a touch, and set ``met``."""
+        """If the other searches let the trial stand: shorten it to a touch, and set ``met``."""
 
     def finish(self, substep: Substep) -> None:
         """After the last trial."""
@@ -58,5 +58,5 @@ class CrossingRule:
         return apply("max", peak, substep.at_end(peak))
 
     def entering(self, boundary: Boundary) -> Expr:
-        """At an event: whether the path is on a boundary, and will be past it as soon as it moves."""
+        """At an event: whether the path is on a boundary, and will be past it once it moves."""
         return ZERO

@@ -1,13 +1,17 @@
 """What is said of a result, before it is laid out as text or as HTML."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from mlmc_plugins.output.numbers import brief, counted, measured, percent
-from mlmc_plugins.results.diagnosis import Diagnosis
-from mlmc_plugins.results.distribution import Distribution
-from mlmc_plugins.results.result import Result
+from mlmc_plugins.display.numbers import brief, counted, measured, percent
+
+if TYPE_CHECKING:
+    from mlmc_plugins.results.diagnosis import Diagnosis
+    from mlmc_plugins.results.distribution import Distribution
+    from mlmc_plugins.results.result import Result
 
 Fact = tuple[str, str]
 Table = Sequence[Sequence[str]]

@@ -1,14 +1,19 @@
 """Results as HTML fragments, for notebooks and for the report."""
 
+from __future__ import annotations
+
 import html
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from mlmc_plugins.output import summary
-from mlmc_plugins.output.escaping import inert
-from mlmc_plugins.output.numbers import brief
-from mlmc_plugins.results.diagnosis import Diagnosis
-from mlmc_plugins.results.distribution import Distribution
-from mlmc_plugins.results.result import Result
+from mlmc_plugins.display import summary
+from mlmc_plugins.display.escaping import inert
+from mlmc_plugins.display.numbers import brief
+
+if TYPE_CHECKING:
+    from mlmc_plugins.results.diagnosis import Diagnosis
+    from mlmc_plugins.results.distribution import Distribution
+    from mlmc_plugins.results.result import Result
 
 _LEFT = 'style="text-align:left"'
 _RIGHT = 'style="text-align:right;white-space:nowrap"'

@@ -1,12 +1,17 @@
 """Results as plain text. The command line leaves the warnings out, for standard error."""
 
-from collections.abc import Sequence
+from __future__ import annotations
 
-from mlmc_plugins.output import summary
-from mlmc_plugins.output.escaping import one_line
-from mlmc_plugins.results.diagnosis import Diagnosis
-from mlmc_plugins.results.distribution import Distribution
-from mlmc_plugins.results.result import Result
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from mlmc_plugins.display import summary
+from mlmc_plugins.display.escaping import one_line
+
+if TYPE_CHECKING:
+    from mlmc_plugins.results.diagnosis import Diagnosis
+    from mlmc_plugins.results.distribution import Distribution
+    from mlmc_plugins.results.result import Result
 
 
 def result_text(result: Result, *, warnings: bool = True) -> str:
