@@ -49,7 +49,7 @@ class _Degrees:
     """Of each expression as a polynomial in time, between its jumps and kinks."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self._variables: dict[Expr, float] = dict.fromkeys(dynamics.moving, 0) | {TIME: 1}
+        self._variables: dict[Expr, float] = dict.fromkeys(dynamics.moving, 0.0) | {TIME: 1.0}
         for _ in range(_HIGHEST_DEGREE + 1):
             self._variables |= {x: self.of(drift) + 1 for x, drift in dynamics.drift.items()}
         growing = [
