@@ -9,7 +9,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from mlmc_plugins.moments import Moments
 
@@ -17,6 +17,8 @@ Kind = Literal["single", "pair"]
 Stability = Literal["explicit", "stable", "solves"]
 """Whether a stepper's steps must resolve every rate; all but those of decay; or none, because it
 solves the equation exactly."""
+EXTRAPOLATION = 3
+"""A margin may yet change by so many times its last change, as it does if the bias has order 0.4."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,33 @@ class Request:
     widths: tuple[float, ...] = ()
 
 
+class MarginCounts(NamedTuple):
+    """Pairs, by what one of their margins did from the coarse path to the fine."""
+
+    subject: str
+    point: int | None
+    is_kink: bool
+    closing: int
+    """The outcome is the same, but would change if the margin went on as far as it may."""
+    opening: int
+    """The same, with the fine and the coarse path swapped."""
+    crossed: int
+    """The outcome changed, in the direction of the margin."""
+    returned: int
+    """It changed the other way."""
+    unexplained: float
+    """The expected number of fine paths whose outcome the model itself would not have given."""
+
+    def merged(self, other: MarginCounts) -> MarginCounts:
+        return self._replace(
+            closing=self.closing + other.closing,
+            opening=self.opening + other.opening,
+            crossed=self.crossed + other.crossed,
+            returned=self.returned + other.returned,
+            unexplained=self.unexplained + other.unexplained,
+        )
+
+
 @dataclass(frozen=True)
 class Stats:
     """Columns: each point; the value smoothed at each width; and the plain value less that."""
@@ -93,6 +122,9 @@ class Stats:
     """Pairs that end in different modes."""
     fired: tuple[int, ...]
     """The transitions that have fired at all."""
+    margins: tuple[MarginCounts, ...] = ()
+    unfinished: int = 0
+    """Fine paths that came to the horizon of a time of exit without leaving."""
 
     def smoothed(self, width: float | None, point: int = 0) -> int:
         """The column for a width, or the plain column of a point."""
@@ -114,6 +146,8 @@ class Stats:
             a.fine_cost + b.fine_cost,
             a.mismatches + b.mismatches,
             tuple(sorted({*a.fired, *b.fired})),
+            tuple(p.merged(q) for p, q in zip(a.margins, b.margins, strict=True)),
+            a.unfinished + b.unfinished,
         )
 
     def _at(self, widths: tuple[float, ...]) -> Stats:

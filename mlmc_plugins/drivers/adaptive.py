@@ -3,11 +3,12 @@
 import math
 
 from mlmc_plugins.drivers import intervals
-from mlmc_plugins.drivers.allocation import DEEPEST, Plan, cheapest
+from mlmc_plugins.drivers.allocation import DEEPEST, LARGEST_BIAS, Plan, cheapest
 from mlmc_plugins.drivers.assessment import Assessment
 from mlmc_plugins.drivers.bias import window
 from mlmc_plugins.drivers.driver import Estimate, Goal
 from mlmc_plugins.drivers.resolution import Resolution, resolve
+from mlmc_plugins.drivers.saturation import explanation
 from mlmc_plugins.drivers.staging import BASE_PILOT, PILOT, stage
 from mlmc_plugins.drivers.standing import SMOOTHING_SHARE, Standing
 from mlmc_plugins.drivers.terms import all_equal, silent, summary, usable
@@ -19,6 +20,9 @@ _AIM = 0.97
 _SMOOTHING_MUST_SAVE = 1.3
 _SMOOTHING_TRIAL = 0.02
 """The share of the cost after which ``auto`` gives up smoothing, if it is not paying."""
+_PATIENCE, _LASTING = 1e-3, 3
+"""A doubt is given up on if it has not halved over so many levels, and a look at the last of them
+takes this share of the budget."""
 _WIDTHS = {"auto": 5, "on": 14, "off": 0}
 
 
@@ -42,9 +46,19 @@ class Adaptive:
         if not point.shortfall:
             return []
         top, reading = max(pairs, default=DEEPEST), point.reading
+        if point.chosen.tail.doubt(top).bias > LARGEST_BIAS * point.eps:
+            return [self._pilot(top + 1, widths)] if self._may_settle(point, pairs) else []
         if reading.bias == math.inf or not self._problem.random:
             return [self._pilot(top + 1, widths)] if top < DEEPEST else []
         return self._refine(point, ledger, singles, pairs, widths)
+
+    def _may_settle(self, point: Standing, pairs: dict[int, Stats]) -> bool:
+        """Whether to try a finer level on margins that are in doubt. Some never settle."""
+        top, tail = max(pairs), point.chosen.tail
+        costly = PILOT * pairs[top].cost / pairs[top].term.count > _PATIENCE * self._goal.max_cost
+        lasting = top - _LASTING in pairs
+        falling = lasting and tail.doubt(top).bias < 0.5 * tail.doubt(top - _LASTING).bias
+        return top < DEEPEST and not (costly and lasting and not falling)
 
     def _refine(
         self,
@@ -180,6 +194,12 @@ class Adaptive:
             warnings.append(
                 f"{unseen[0]} never fired{more}, so the error bar does not allow for it"
             )
+        last = used[-1][1] if used[-1][1].term.count > used[0][1].term.count else used[0][1]
+        if last.unfinished and not problem.binary:
+            warnings.append(
+                f"{last.unfinished / last.term.count:.3%} of the paths had not left by the horizon "
+                "of the time of exit, and count as leaving then; the mean time to leave is longer"
+            )
         verdict = intervals.verdict(self._goal, *point.interval)
         if point.status == "budget":
             warnings.append(self._shortfall(point))
@@ -206,6 +226,9 @@ class Adaptive:
                 "the smoothing error does not shrink with δ, so the quantity probably has an atom "
                 "at the threshold; use the smoother auto or none"
             )
+        finest = point.reading.finest
+        if (doubt := point.chosen.tail.doubt(finest)).bias > LARGEST_BIAS * point.eps:
+            return f"the bias is in doubt: {explanation(doubt, self._problem.steps(finest))}"
         if point.reading.bias == math.inf:
             return "the bias cannot be bounded yet: the level means are too few, or still growing"
         if not point.eps:

@@ -8,7 +8,7 @@ from mlmc_plugins.drivers.bias import WINDOW, Tail
 from mlmc_plugins.drivers.terms import Ladder, Term
 
 DEEPEST = 21
-_LARGEST_BIAS = 0.85
+LARGEST_BIAS = 0.85
 """As a share of the target."""
 _OVERHEAD = 500
 """What it takes to run the levels up to one at all, in samples of that level."""
@@ -42,7 +42,7 @@ def cheapest(
     best: tuple[float, Plan] | None = None
     for finest in range(trusted_above + WINDOW, DEEPEST + 1):
         bias = tail.beyond(finest) + smoothing
-        if bias > _LARGEST_BIAS * target:
+        if bias > LARGEST_BIAS * target:
             continue
         plan = _plan(ladder, trusted_above, finest, target, target**2 - bias**2)
         effort = plan.cost + _OVERHEAD * ladder.corrections[finest].cost

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mlmc_plugins.drivers.saturation import Doubt
 from mlmc_plugins.drivers.terms import Term
 from mlmc_plugins.ledger import Problem
 
@@ -31,9 +32,15 @@ def window(problem: Problem) -> int:
 
 
 class Tail:
-    def __init__(self, evidence: Mapping[int, Term], problem: Problem, negligible: float) -> None:
+    def __init__(
+        self,
+        evidence: Mapping[int, Term],
+        doubts: Mapping[int, Doubt],
+        problem: Problem,
+        negligible: float,
+    ) -> None:
         """``evidence`` has consecutive levels. Means below ``negligible`` count as noise."""
-        self._evidence, self.window = evidence, window(problem)
+        self._evidence, self._doubts, self.window = evidence, doubts, window(problem)
         self._doubtful_rate = max(_DOUBTFUL_RATE, problem.order - _DOUBTFUL_RATE)
         self._levels = sorted(evidence)
         self.clear = [
@@ -54,7 +61,11 @@ class Tail:
         if not anchors or self._growing():
             return math.inf
         last_mean = min(self._envelope(anchor, finest) for anchor in anchors)
-        return last_mean * self._ratio / (1 - self._ratio)
+        return last_mean * self._ratio / (1 - self._ratio) + self.doubt(finest).bias
+
+    def doubt(self, finest: int) -> Doubt:
+        """What the margins hide on this level or a finer one. A new level may hide nothing."""
+        return max((doubt for k, doubt in self._doubts.items() if k >= finest), default=Doubt())
 
     def _envelope(self, anchor: int, finest: int) -> float:
         """A bound on the finest level's mean."""

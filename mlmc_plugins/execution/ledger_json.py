@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_plugins.ledger import Failure, Ledger, Request, Stats, Tuning
+from mlmc_plugins.ledger import Failure, Ledger, MarginCounts, Request, Stats, Tuning
 from mlmc_plugins.moments import Moments
 
 _COUNTERS = ("cost", "rounds", "halvings", "grain", "done")
@@ -47,7 +47,8 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
     moments: dict[str, Any] = {
         k: data[k] and Moments(data[k]["count"], np.array(data[k]["table"])) for k in _MOMENTS
     }
-    return Stats(**_tuples(data) | moments)
+    margins = tuple(MarginCounts(*counts) for counts in data.get("margins", ()))
+    return Stats(**_tuples(data) | moments | {"margins": margins})
 
 
 def _tuples(data: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -18,6 +18,7 @@ from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling import life
 from mlmc_plugins.sampling.life import Life, Observer
+from mlmc_plugins.sampling.margins.margin import Margin
 from mlmc_plugins.sampling.moving.boundaries import HORIZON
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, always_noisy
 from mlmc_plugins.sampling.moving.grid import STRETCHES, Grid, table_of
@@ -73,6 +74,8 @@ class Ends(NamedTuple):
     duration: float
     """The time that all the paths together lasted."""
     substeps: int
+    margins: Sequence[Margin]
+    """Only the paths of pairs have any."""
 
 
 class PathSource(Protocol):
@@ -133,9 +136,11 @@ class Paths:
     ) -> Ends:
         """``tables`` are the observer's."""
         outputs = np.empty((len(self.life.outputs), batch.size))
-        settings = np.array([batch.key[0], batch.size, 2.0**batch.level])
+        is_paired = batch.member.kind in ("fine", "coarse")
+        margins = np.empty((len(self.life.margins.outputs), batch.size * is_paired))
+        settings = np.array([batch.key[0], batch.size, 2.0**batch.level, is_paired])
         given = {life.BATCH: settings, life.OUTPUTS: outputs, STRETCHES: self._stretches(batch)}
-        given[life.CLAIMED] = np.zeros(1)
+        given |= {life.MARGINS: margins, life.CLAIMED: np.zeros(1)}
         run, before = (
             Run(self._machine, self._constants, {**given, **(tables or {})}, batch.size),
             budget.cost,
@@ -158,6 +163,7 @@ class Paths:
             firings=np.array([run.total(total) for total in self.life.transitions.totals]),
             duration=run.total(self.life.duration),
             substeps=budget.cost - before,
+            margins=self.life.margins.read(margins) if is_paired else (),
         )
 
     def _stretches(self, batch: Batch) -> Array:

@@ -4,12 +4,14 @@ The methods here run once, and write the program that every path then follows; s
 ``compiler.program``. docs/architecture.md follows one step through them.
 """
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.sampling.margins.watchers import Margins
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.crossing import RULES
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
@@ -34,11 +36,12 @@ IDLE, AT_EVENT, MOVING, OUT_OF_WORK = range(4)
 """What a lane is doing."""
 
 BATCH = Table("batch")
-BATCH_KEY, BATCH_SIZE, LEVEL_FACTOR = range(3)
-"""Its entries: the key whose children are the paths' keys, the number of paths, and 2^level."""
+BATCH_KEY, BATCH_SIZE, LEVEL_FACTOR, IS_PAIRED = range(4)
+"""Its entries: the key whose children are the paths' keys, the number of paths, 2^level, and
+whether they are the fine or the coarse paths of pairs."""
 CLAIMED = Table("paths begun")
-OUTPUTS = Table("outputs")
-"""A row for each of ``Life.outputs``, and a column for each path."""
+OUTPUTS, MARGINS = Table("outputs"), Table("margins")
+"""A row for each of ``Life.outputs`` or of ``Life.margins.outputs``, and a column for each path."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ class Life:
         self.monitors = Monitors(path, quantity, lookout.goals)
         last = quantity.knots[-1] + quantity.overrun
         self.functionals = [FunctionalState(path, call, last) for call in quantity.calls]
+        self._is_paired = program.variable("is paired") if coupling and not scheme.exact else ZERO
+        self.margins = Margins(path, quantity, self._crossing, self._is_paired)
 
         self._phase = program.variable("phase")
         self._came_to = {b: program.variable("came to") for b in lookout.boundaries if b.strict}
@@ -118,12 +123,15 @@ class Life:
         with program.when(there_is_work):
             key = Key(program.read(BATCH, BATCH_KEY)).numbered(self._observer.numbered(self))
             program.assign({self.path.key.bits: key.bits})
+            if self._is_paired is not ZERO:
+                program.assign({self._is_paired: program.read(BATCH, IS_PAIRED)})
             self._clock.start()
             self._forget_arrival()
             self.transitions.start()
             self._jumps.start()
             self._crossing.start()
             self.monitors.start()
+            self.margins.start()
             for functional in self.functionals:
                 functional.start()
             self._step_size.begin_episode()
@@ -161,6 +169,7 @@ class Life:
             program.assign({came: substep.has_passed(b) for b, came in self._came_to.items()})
         for functional in self.functionals:
             functional.follow(substep, crossing.highest)
+        self.margins.follow(substep)
         substep.accept()
         event |= (jumps.due >= 0) | self._clock.at_knot
         program.assign(
@@ -191,8 +200,10 @@ class Life:
                 select((which < 0) & goes_on, transitions.first_due(self._will_pass), which)
             )
             # The path enters a strict goal from its edge only if nothing turns it back here.
-            self.monitors.look(lambda b: self._is_in_goal(b, (which < 0) & goes_on))
+            met = self.monitors.look(lambda b: self._is_in_goal(b, (which < 0) & goes_on))
             fires = program.let((which >= 0) & ~self._quantity.finished)
+            length = self._brownian.width * program.read(BATCH, LEVEL_FACTOR)
+            self.margins.look(select(fires, which, NONE), met, self._will_pass, length)
             with program.when(fires):
                 with self._observer.firing(self, which):
                     transitions.fire(which)
@@ -214,10 +225,15 @@ class Life:
             # After a knot a window may have opened, so the monitors look again.
             program.assign({self._phase: select(goes_on, AT_EVENT, IDLE)})
             with program.when(~goes_on):
-                size = program.read(BATCH, BATCH_SIZE)
-                for row, value in enumerate(self.outputs):
-                    program.write(OUTPUTS, row * size + self.path.number, value)
+                self._write(OUTPUTS, self.outputs)
+                with program.when(self._is_paired):
+                    self._write(MARGINS, self.margins.outputs)
                 program.assign({self.duration: self.duration + TIME})
+
+    def _write(self, table: Table, values: Sequence[Expr]) -> None:
+        size = self.program.read(BATCH, BATCH_SIZE)
+        for row, value in enumerate(values):
+            self.program.write(table, row * size + self.path.number, value)
 
     def _has_passed(self, boundary: Boundary) -> Expr:
         return boundary.holds | self._came_to.get(boundary, ZERO) | self._crossing.is_met(boundary)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,6 +24,8 @@ from mlmc_plugins.sampling.batches import (
     Recipe,
 )
 from mlmc_plugins.sampling.levels.recording import Trace, record
+from mlmc_plugins.sampling.margins.margin import Margin, counts_of
+from mlmc_plugins.sampling.margins.payoff import PayoffMargins
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.moving.crossing import RULES
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -202,9 +204,12 @@ class Sampler:
         fine_values = [self.payoff.columns(ends.values, widths) for ends in fine]
         fired = tuple(np.flatnonzero(sum(ends.firings for ends in (*fine, *coarse))).tolist())
         lone = moments_of(fine_values[0])
+        unfinished = self.payoff.unfinished(fine[0].values)
         if not coarse:
             term = lone if len(fine) == 1 else moments_of(_average(fine_values))
-            return Stats(widths, term, lone, None, budget.cost, fine[0].substeps, 0, fired)
+            return Stats(
+                widths, term, lone, None, budget.cost, fine[0].substeps, 0, fired, (), unfinished
+            )
         coarse_values = [self.payoff.columns(ends.values, widths) for ends in coarse]
         return Stats(
             widths,
@@ -215,7 +220,17 @@ class Sampler:
             fine_cost=fine[0].substeps,
             mismatches=int(np.count_nonzero(fine[0].modes != coarse[0].modes)),
             fired=fired,
+            margins=counts_of(self._margins(fine[0]), self._margins(coarse[0])),
+            unfinished=unfinished,
         )
+
+    def _margins(self, ends: Ends) -> Iterator[Margin]:
+        yield from ends.margins
+        yield from self._payoff_margins.read(ends.values)
+
+    @functools.cached_property
+    def _payoff_margins(self) -> PayoffMargins:
+        return PayoffMargins(self.job.quantity, self.job.model.parameters)
 
 
 def _average(members: list[Array]) -> Array:

@@ -83,12 +83,18 @@ class Boundary:
         return self.variance > 0
 
     @functools.cached_property
+    def rounding(self) -> Expr:
+        """What rounding in the state can do to the gap."""
+        return _ROUNDING * total(
+            abs(unsigned(slope)) * abs(x) for x, slope in self.gradient.items()
+        )
+
+    @functools.cached_property
     def tolerance(self) -> Expr:
         """A gap no larger than this may be 0, but for rounding in the state or in the time."""
-        size = total(abs(unsigned(slope)) * abs(x) for x, slope in self.gradient.items())
         # Timing counts only without noise. A drift may be infinite at the horizon.
         timing = INSTANT * abs(unsigned(self.rate))
-        tolerance = _ROUNDING * size + select(self.has_noise | ~(timing < INFINITY), 0, timing)
+        tolerance = self.rounding + select(self.has_noise | ~(timing < INFINITY), 0, timing)
         return tolerance if self.flat else select(tolerance < INFINITY, tolerance, 0)
 
     @property

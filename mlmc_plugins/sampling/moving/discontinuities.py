@@ -65,10 +65,10 @@ def _is_plain(dynamics: Dynamics, gap: Expr) -> bool:
 
 def _steers_itself(dynamics: Dynamics, x: Expr) -> bool:
     switches = (switch_of(n) for n in walk([dynamics.drift.get(x, ZERO)]) if n.op in _JUMPS)
-    return x in _upstream(dynamics, [s for s in switches if s is not None])
+    return x in upstream(dynamics, [s for s in switches if s is not None])
 
 
-def _upstream(dynamics: Dynamics, expressions: Iterable[Expr]) -> Iterator[Expr]:
+def upstream(dynamics: Dynamics, expressions: Iterable[Expr]) -> Iterator[Expr]:
     """The variables that the expressions use, and those in the drifts of these, and so on."""
     seen: set[Expr] = set()
     stack = list(expressions)

@@ -123,6 +123,7 @@ class Clock:
                 self._key.bits: self._path.key.child(Purpose.STRETCH, number).bits,
                 TIME: row.start,
                 self._brownian.end: row.start,
+                self._brownian.width: row.length,
                 self._brownian.waiting: 0,
             }
         )

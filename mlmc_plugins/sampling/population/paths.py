@@ -10,6 +10,7 @@ from hybrid_models.expressions.expr import TIME, Expr
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget, Ends, Paths, Recipe
+from mlmc_plugins.sampling.margins.margin import Margin
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT, Breakdown
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE
 from mlmc_plugins.sampling.population import replay
@@ -49,6 +50,7 @@ class Population:
     def run(self, batch: Batch, budget: Budget) -> Ends:
         split, n = self._plan.split, batch.size
         firings, duration, logs = np.zeros(len(self._model.transitions)), 0.0, []
+        margins: list[Margin] = []
         values = np.zeros((len(split.linear_calls) + 2 * len(split.sums), n))
         hits = np.full((len(split.goals), n), np.inf)
         own = Budget(budget.deadline, (budget.allowance - budget.cost) * self._units)
@@ -62,10 +64,11 @@ class Population:
                     firings[unit.transitions] = ends.firings / len(part.kind.units)
                 duration += ends.duration / self._units
                 logs.append(log)
+                margins += ends.margins
         finally:
             budget.cost += (substeps := -(-own.cost // self._units))
         outcome = self._outcome(values, hits, np.vstack(logs))
-        return Ends(outcome, np.empty((0, n)), firings / self._units, duration, substeps)
+        return Ends(outcome, np.empty((0, n)), firings / self._units, duration, substeps, margins)
 
     def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, Ends]:
         part, paths = self._plan.parts[number], self._paths[number]

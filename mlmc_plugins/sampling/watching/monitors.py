@@ -28,15 +28,18 @@ class Monitors:
     def start(self) -> None:
         self._path.program.assign(dict.fromkeys(self.hits, NEVER))
 
-    def look(self, past: Truth) -> None:
-        """At an event. The last instant of a window counts."""
+    def look(self, past: Truth) -> list[Expr]:
+        """At an event: whether each goal is met now. The last instant of a window counts."""
+        program, met = self._path.program, []
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = _waiting(i, monitor) & (monitor.end >= TIME)
             explain = (
                 f"the condition of the property compares a NaN, at {{}}. {KEEP_IN_RANGE}".format
             )
             self._path.fail(looking & goal.undefined, explain, OVERSHOOT)
-            self._path.program.assign({hit(i): select(looking & goal.given(past), TIME, hit(i))})
+            met.append(program.let(looking & goal.given(past)))
+            program.assign({hit(i): select(met[i], TIME, hit(i))})
+        return met
 
 
 def _waiting(number: int, monitor: Monitor) -> Expr:

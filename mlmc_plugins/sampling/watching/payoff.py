@@ -42,6 +42,11 @@ class Payoff:
             )
         return rows[:-1], rows[-1]
 
+    def unfinished(self, outcome: Array) -> int:
+        """How many paths came to the horizon of a time of exit without leaving."""
+        exits = outcome[len(self._calls) :] if self._calls else outcome[:0]
+        return int(np.count_nonzero(np.isinf(exits).any(axis=0)))
+
     def columns(self, outcome: Array, widths: Sequence[float]) -> Array:
         """The columns of ``Stats``, for widths in falling order."""
         plain, margin = self.evaluate(outcome)

@@ -110,6 +110,13 @@ class Bridge(CrossingRule):
         most = ceiling(peak, self.path.dynamics.moving)
         return top if most is INFINITY else select(top > most, apply("max", higher, most), top)
 
+    def least_gap(self, substep: Substep, boundary: Boundary) -> Expr:
+        noisy, at_ends = (
+            self._curve.is_noisy(substep, boundary),
+            super().least_gap(substep, boundary),
+        )
+        return select(noisy, at_ends, self._curve.course(substep, boundary).lowest)
+
     def entering(self, boundary: Boundary) -> Expr:
         inwards = boundary.has_noise | (boundary.rate < 0)
         return self.is_met(boundary) | (boundary.on & inwards)

@@ -57,6 +57,10 @@ class CrossingRule:
         """The greatest value of one of ``lookout.peaks`` within the substep."""
         return apply("max", peak, substep.at_end(peak))
 
+    def least_gap(self, substep: Substep, boundary: Boundary) -> Expr:
+        """Within the substep, as far as that is known without a draw."""
+        return apply("min", boundary.gap, substep.at_end(boundary.gap))
+
     def entering(self, boundary: Boundary) -> Expr:
         """At an event: whether the path is on a boundary, and will be past it once it moves."""
         return ZERO

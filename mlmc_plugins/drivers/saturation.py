@@ -1,0 +1,88 @@
+"""The bias that the corrections cannot show, from the pairs' margins.
+
+Carry each pair's margin on by ``EXTRAPOLATION`` times its last change. Noise closes as many margins
+as it opens. An ordinary bias closes more, but then also carries ``1 / EXTRAPOLATION`` as many pairs
+across, which the corrections show. Any clear excess is a bias that no correction has shown yet.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mlmc_plugins.drivers.intervals import quantile
+from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts, Problem, Stats
+
+_FALSE_ALARMS = 0.003
+"""The chance of one on a level. It costs only another level."""
+_UNSETTLED = 2.0
+"""Noise leaves some margins nearly alike by chance. So many are in doubt for each that is not."""
+_MOST_FOR_AN_EXPECTATION = 0.05
+"""With a larger share of the paths in doubt, the values seen are no guide to what they hide."""
+
+
+@dataclass(frozen=True, order=True)
+class Doubt:
+    bias: float = 0.0
+    share: float = 0.0
+    """Of the paths."""
+    subject: str = ""
+    oversteps: bool = False
+    """Whether steps cross where the model may not. Otherwise a margin is still closing."""
+
+
+def doubts(problem: Problem, pairs: Mapping[int, Stats], point: int) -> dict[int, Doubt]:
+    """On each level, the gravest."""
+    return {level: _gravest(problem, stats, point) for level, stats in pairs.items()}
+
+
+def _gravest(problem: Problem, stats: Stats, point: int) -> Doubt:
+    own = [counts for counts in stats.margins if counts.point in (None, point)]
+    z, found, n = quantile(_FALSE_ALARMS / max(len(own), 1)), [Doubt()], stats.term.count
+    for counts in own:
+        if _is_closing(counts, z) if problem.random else counts.closing or counts.opening:
+            share = min((counts.closing + counts.opening) / n, 1.0)
+            bias = min(_UNSETTLED * share, 1.0) if problem.binary else math.inf
+            found.append(Doubt(bias, share, counts.subject))
+        if counts.unexplained:
+            share = min(counts.unexplained / n, 1.0)
+            # Its sampling error, if each path's chance is about the mean or else 0 or 1.
+            bias = share + math.sqrt(share * min(counts.unexplained, 1.0) / n)
+            found.append(
+                Doubt(bias * _stake(problem, stats, point, share), share, counts.subject, True)
+            )
+    return max(found)
+
+
+def _is_closing(counts: MarginCounts, z: float) -> bool:
+    changed = counts.crossed + counts.returned
+    if counts.is_kink and changed:  # The corrections follow any path that is past a kink.
+        return False
+    shown = EXTRAPOLATION * max(counts.crossed - counts.returned, 0)
+    # With no excess, about as many close as open or are shown.
+    variance = 2 * counts.opening + shown + EXTRAPOLATION**2 * changed
+    return counts.closing - counts.opening - shown > 1 + z * math.sqrt(variance)
+
+
+def _stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
+    """How much one path's value may change with its outcome."""
+    if problem.binary:
+        return 1.0
+    if share > _MOST_FOR_AN_EXPECTATION:
+        return math.inf
+    return max(stats.fine.reach(point), abs(stats.fine.mean(point))) or 1.0
+
+
+def explanation(doubt: Doubt, steps: int) -> str:
+    """The cause and the way out."""
+    where = f"on {doubt.share:.1%} of the paths with {steps} steps"
+    if doubt.oversteps:
+        return (
+            f"{doubt.subject} is met {where} at a place where the model's own drift and noise may "
+            "not take a path, or only by rounding. Move the threshold off that boundary, or add a "
+            "transition just before it to a mode in which the path stays there"
+        )
+    return (
+        f"{doubt.subject} is still nearing a different outcome {where}. If paths lie exactly on "
+        "its threshold, move the threshold off, or add a transition just before it to a mode in "
+        "which the path stays there. Otherwise allow a larger max_cost"
+    )

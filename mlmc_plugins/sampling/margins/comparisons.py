@@ -1,0 +1,85 @@
+"""The margins of comparisons that end no step in an event, as in ``integral(x > 1, 5)``.
+
+Each has the least and the greatest difference between its sides, over the times when it is used.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Set
+
+from hybrid_models.expressions.expr import (
+    COMPARISONS,
+    CONDITIONS,
+    TIME,
+    Array,
+    Expr,
+    name,
+    select,
+    walk,
+)
+from mlmc_plugins.sampling.margins.margin import (
+    Margin,
+    about,
+    signed,
+    switch_sides,
+    to_whole_numbers,
+)
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.substep import Substep
+
+
+class ComparisonMargins:
+    def __init__(self, path: Path, switch: Expr, subject: str) -> None:
+        self._program, self._is_floor = path.program, switch.op == "floor"
+        self._template = about(subject, is_kink=switch.op in ("min", "max"))
+        gap = switch.args[0] if self._is_floor else switch.args[0] - switch.args[1]
+        self.outputs = [path.program.variable("least gap") for _ in range(2)]
+        self._sides = dict(
+            zip(self.outputs, (Boundary(path.dynamics, g) for g in (gap, -gap)), strict=True)
+        )
+
+    def start(self) -> None:
+        self._program.assign(dict.fromkeys(self.outputs, INFINITY))
+
+    def follow(self, substep: Substep, crossing: CrossingRule) -> None:
+        self._lower({row: crossing.least_gap(substep, b) for row, b in self._sides.items()})
+
+    def note(self) -> None:
+        """At an instant when it is used."""
+        self._lower({row: b.gap for row, b in self._sides.items()})
+
+    def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
+        for extreme in (rows[self.outputs[0]], -rows[self.outputs[1]]):
+            yield from (to_whole_numbers if self._is_floor else signed)(self._template, extreme)
+
+    def _lower(self, gaps: Mapping[Expr, Expr]) -> None:
+        self._program.assign({row: select(gap < row, gap, row) for row, gap in gaps.items()})
+
+
+def switches(roots: Iterable[Expr], inexact: Set[Expr], with_kinks: bool = True) -> list[Expr]:
+    """The comparisons under the roots that the steps' errors can reach."""
+    reached: set[Expr] = set()
+    drawn: set[Expr] = set()
+    found = []
+    for n in walk(roots):
+        if n.op == "draw" or not drawn.isdisjoint(n.args):
+            drawn.add(n)
+        if n in inexact or not reached.isdisjoint(n.args):
+            if n.op not in CONDITIONS and n.op != "floor":  # These have margins of their own.
+                reached.add(n)
+            is_switch = n.op in COMPARISONS or n.op == "floor" or (with_kinks and switch_sides(n))
+            if is_switch and n not in drawn:
+                found.append(n)
+    return found
+
+
+def inexact_variables(dynamics: Dynamics) -> set[Expr]:
+    """Those that steps move, and those that are reset from such a one or from the time."""
+    found = dynamics.moving - {TIME}
+    resets = [
+        (name(v), set(walk([e]))) for t in dynamics.model.transitions for v, e in t.reset.items()
+    ]
+    while more := {x for x, used in resets if TIME in used or not found.isdisjoint(used)} - found:
+        found |= more
+    return found

@@ -1,0 +1,77 @@
+"""Whether the model itself can take a path across a boundary that a step has crossed.
+
+A step can overshoot where the true process cannot: off an invariant, past a point of sticking or of
+rest, or below the 0 of a square-root diffusion. The drift and the noise just before the boundary
+and just beyond it tell which.
+"""
+
+from typing import NamedTuple
+
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, substitute, total
+from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.dynamics import square
+
+_CLEARLY = 16.0
+"""A step of level 0 changes a smooth coefficient by far less than this factor."""
+_HAIR = 1e-9
+"""How close to the boundary the model is tried, as a share of the gap that the last step closed."""
+_DYING = 4.0
+"""Noise dies out at a boundary if its variance a hair away is this many times that on it."""
+
+
+class _Motion(NamedTuple):
+    drift: Expr
+    """Of the gap, by Itô's formula."""
+    variance: Expr
+
+
+def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) -> Expr:
+    """For a path that has just met the boundary: the chance that the true process would not have.
+
+    The last step ``closed`` a gap, the path has been as far off as ``farthest``, and ``length`` is
+    that of a step of level 0.
+
+    Where the noise dies out, Feller's test applies. With a drift b and a variance rate v at a small
+    gap g, the scale function is g^ν with ν = 1 - 2 b g / v. So a path at g gets back to G without
+    touching with the chance (g / G)^ν, and surely if ν <= 0 (Karlin and Taylor, 1981, chapter 15).
+    """
+    if b.has_noise is ONE:
+        return ZERO
+    hair = _CLEARLY * b.rounding + _HAIR * closed
+    before, on, beyond = (_motion_at(b, gap) for gap in (hair, ZERO, -hair))
+    far = _CLEARLY * hair
+
+    def pushes(motion: _Motion) -> Expr:
+        return -motion.drift * length > far
+
+    shakes = before.variance * length > far * far
+    dies = ~(before.variance < _DYING * on.variance)
+    nu = apply("max", 1 - 2 * before.drift * hair / before.variance, 0)
+    escapes = select(dies, apply("min", closed / farthest, 1) ** nu, 0)
+    chance = select(pushes(before), 0, select(shakes, escapes, 1))
+    if b.strict:
+        undefined_beyond = apply("isnan", beyond.drift)
+        passes = pushes(beyond) | (undefined_beyond & pushes(on)) | (shakes & ~dies)
+        chance = select(passes, chance, 1)
+    return select(apply("isnan", before.drift + chance), 0, chance)
+
+
+def _motion_at(b: Boundary, gap: Expr) -> _Motion:
+    """At the point along the boundary's normal where it is this far off."""
+    normal = {x: slope for x, slope in b.gradient.items() if x is not TIME}
+    size = total(map(square, normal.values()))
+    place = {x: (x - b.gap * (n / size)) + gap * (n / size) for x, n in normal.items()}
+    return _Motion(*substitute([_ito_drift(b), b.variance], place))
+
+
+def _ito_drift(b: Boundary) -> Expr:
+    """The gap's rate, and half of its second derivative along each column of the diffusion."""
+    drift = b.rate
+    for k in () if b.flat else b.loadings:
+        column = b.dynamics.columns[k]
+        second = (
+            derivative([slope], column)[0] * column.get(x, ZERO) for x, slope in b.gradient.items()
+        )
+        drift += 0.5 * total(second)
+    return drift

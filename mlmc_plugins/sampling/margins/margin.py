@@ -1,0 +1,82 @@
+"""One margin of a batch of paths, and what the pairs' margins say together."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybrid_models.expressions.expr import COMPARISONS, Expr
+from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts
+from mlmc_plugins.records import Array
+
+_CLEAR_OF_NOISE = 3.0
+"""A finer grid sees a Brownian path come closer, but by less than so many times a step's noise."""
+_ROUNDING = 64 * np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Margin:
+    """Each array has an entry for each path."""
+
+    subject: str
+    """What is compared, in the user's terms."""
+    outcome: Array
+    """A number, such as how often a guard fired."""
+    distance: Array
+    """From having the next higher outcome. Infinite or NaN if that is not known."""
+    step_noise: Array | float = 0.0
+    """The variance of one step's noise in the distance, if it was read only at grid points."""
+    unexplained: Array | float = 0.0
+    """The chance that the outcome is due to the steps or to rounding, and not to the model."""
+    is_kink: bool = False
+    """Whether only the value's slope changes with the outcome, as in ``max(x - 1, 0)``."""
+    point: int | None = None
+    """The one point of a distribution function that it bears on, if there is just one."""
+
+
+def switch_sides(n: Expr) -> tuple[Expr, Expr] | None:
+    """What an operation compares, if that can hide all change of its arguments from its result."""
+    return (n.args[0], n.args[1]) if n.op in COMPARISONS or n.op in ("min", "max") else None
+
+
+def signed(template: Margin, value: Array, size: Array | float = 0.0) -> list[Margin]:
+    """The two margins of a difference from 0. ``size`` is that of the terms which it came from."""
+    tie = (value != 0) & (abs(value) < _ROUNDING * size) & (not template.is_kink)
+    return [
+        replace(template, outcome=np.sign(v), distance=np.where(v < 0, -v, np.inf), unexplained=u)
+        for v, u in ((value, tie), (-value, 0.0))
+    ]
+
+
+def to_whole_numbers(template: Margin, fine: Array) -> list[Margin]:
+    """The two margins of the argument of ``floor``."""
+    whole = np.floor(fine)
+    return [
+        replace(template, outcome=whole, distance=whole + 1 - fine),
+        replace(template, outcome=-whole, distance=fine - whole),
+    ]
+
+
+def about(subject: str, *, is_kink: bool = False, point: int | None = None) -> Margin:
+    """A template, with no paths yet."""
+    return Margin(subject, np.empty(0), np.empty(0), is_kink=is_kink, point=point)
+
+
+def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginCounts, ...]:
+    return tuple(_counts(*pair) for pair in zip(fine, coarse, strict=True))
+
+
+def _counts(fine: Margin, coarse: Margin) -> MarginCounts:
+    nearer = coarse.distance - fine.distance
+    counted = (fine.outcome == coarse.outcome) & np.isfinite(nearer)
+    counted &= nearer**2 > _CLEAR_OF_NOISE**2 * np.maximum(fine.step_noise, coarse.step_noise)
+    return MarginCounts(
+        fine.subject,
+        fine.point,
+        fine.is_kink,
+        closing=int(np.count_nonzero(counted & (EXTRAPOLATION * nearer > abs(fine.distance)))),
+        opening=int(np.count_nonzero(counted & (EXTRAPOLATION * nearer < -abs(coarse.distance)))),
+        crossed=int(np.count_nonzero(fine.outcome > coarse.outcome)),
+        returned=int(np.count_nonzero(fine.outcome < coarse.outcome)),
+        unexplained=float(np.sum(fine.unexplained)),
+    )

@@ -1,0 +1,136 @@
+"""All the margins that a path keeps. Only the paths of a pair keep any."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, walk
+from mlmc_plugins.sampling.margins.comparisons import ComparisonMargins, inexact_variables, switches
+from mlmc_plugins.sampling.margins.conditions import ConditionMargins
+from mlmc_plugins.sampling.margins.margin import Margin
+from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
+from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
+from mlmc_plugins.sampling.moving.discontinuities import upstream
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.substep import Substep
+from mlmc_plugins.sampling.watching.functionals import is_streamed
+from mlmc_plugins.sampling.watching.quantity import Quantity
+
+_MOST_NAMES = 3
+
+
+class Margins:
+    def __init__(
+        self, path: Path, quantity: Quantity, crossing: CrossingRule, wanted: Expr
+    ) -> None:
+        """``wanted`` is the condition under which a path keeps them."""
+        self._path, self._crossing, self._wanted = path, crossing, wanted
+        self._horizon = quantity.knots[-1]
+        self._inexact = inexact_variables(path.dynamics)
+        self._guards: dict[int, ConditionMargins] = {}
+        self._goals: list[ConditionMargins] = []
+        self._running: list[tuple[Expr, ComparisonMargins]] = []
+        """Those that are used all the time, each with the condition under which it is."""
+        self._at_firings: list[tuple[int, ComparisonMargins]] = []
+        self._at_times: list[tuple[float, ComparisonMargins]] = []
+        if wanted is not ZERO:
+            self._watch_model()
+            self._watch_property(quantity)
+        self._conditions = [*self._guards.values(), *self._goals]
+        comparisons = (
+            m for each in (self._running, self._at_firings, self._at_times) for _, m in each
+        )
+        self._all: list[ConditionMargins | ComparisonMargins] = [*self._conditions, *comparisons]
+        self.outputs = [row for margins in self._all for row in margins.outputs]
+
+    def start(self) -> None:
+        with self._path.program.when(self._wanted):
+            for margins in self._all:
+                margins.start()
+
+    def follow(self, substep: Substep) -> None:
+        program = self._path.program
+        with program.when(self._wanted & (self._horizon > TIME)):
+            for condition in self._conditions:
+                condition.follow(substep, self._crossing)
+            for used, comparison in self._running:
+                with program.when(used):
+                    comparison.follow(substep, self._crossing)
+
+    def look(
+        self,
+        firing: Expr,
+        goals_met: Sequence[Expr],
+        past: Callable[[Boundary], Expr],
+        length: Expr,
+    ) -> None:
+        """At an event, before the transition numbered ``firing`` fires, if any does."""
+        program = self._path.program
+        with program.when(self._wanted & (self._horizon >= TIME)):
+            guards = ((apply("eq", firing, i), guard) for i, guard in self._guards.items())
+            for met, condition in (*guards, *zip(goals_met, self._goals, strict=False)):
+                with program.when(met):
+                    condition.note_met(past, length)
+                condition.forget_arrival()
+            for transition, comparison in self._at_firings:
+                with program.when(apply("eq", firing, transition)):
+                    comparison.note()
+            for time, comparison in self._at_times:
+                with program.when(apply("eq", TIME, time) & (firing < 0)):
+                    comparison.note()
+
+    def read(self, outputs: Array) -> list[Margin]:
+        rows = dict(zip(self.outputs, outputs, strict=True))
+        return [margin for margins in self._all for margin in margins.read(rows)]
+
+    def _watch_model(self) -> None:
+        dynamics, guards = self._path.dynamics, iter(self._crossing.lookout.guards)
+        for i, transition in enumerate(dynamics.model.transitions):
+            label, used = transition.label, dynamics.within(transition.sources)
+            if transition.when is not None:
+                self._guards[i] = self._condition(
+                    next(guards), transition.when, label, self._horizon
+                )
+            elif transition.rate is not None:
+                self._running += [(used, m) for m in self._comparisons([transition.rate], label)]
+            effects = [*transition.reset.values(), *transition.targets.values()]
+            self._at_firings += [(i, m) for m in self._comparisons(effects, label)]
+        for x in dynamics.x:
+            # A comparison that steers its own sides may hold a path on its surface, harmlessly.
+            entries = [column[x] for column in (dynamics.drift, *dynamics.columns) if x in column]
+            for n in switches(entries, self._inexact, with_kinks=False):
+                if x not in upstream(dynamics, [n]):
+                    subject = f"a comparison in the equation of {x.value}"
+                    self._running.append((ONE, ComparisonMargins(self._path, n, subject)))
+
+    def _watch_property(self, quantity: Quantity) -> None:
+        for monitor, goal in zip(quantity.monitors, self._crossing.lookout.goals, strict=True):
+            subject, end = (
+                f"the property's condition{self._on(monitor.goal)}",
+                min(monitor.end, self._horizon),
+            )
+            self._goals.append(self._condition(goal, monitor.goal, subject, end))
+        for call in quantity.calls:
+            subject = f"the comparison{self._on(call.expression)} in {call.node.value}(…)"
+            found = self._comparisons([call.expression], subject)
+            if is_streamed(call):
+                self._running += [(call.horizon > TIME, m) for m in found]
+            else:
+                self._at_times += [(call.horizon, m) for m in found]
+
+    def _condition(
+        self, condition: Condition, source: Expr, subject: str, end: float
+    ) -> ConditionMargins:
+        """Its comparisons of what only resets change are no boundaries, and are watched apart."""
+        dynamics = self._path.dynamics
+        for n in switches([dynamics.resolve(source)], self._inexact, with_kinks=False):
+            if not dynamics.moves(n):
+                self._running.append((condition.active, ComparisonMargins(self._path, n, subject)))
+        return ConditionMargins(self._path, condition, subject, end)
+
+    def _comparisons(self, roots: Iterable[Expr], subject: str) -> list[ComparisonMargins]:
+        found = switches([*map(self._path.dynamics.resolve, roots)], self._inexact)
+        return [ComparisonMargins(self._path, n, subject) for n in found]
+
+    def _on(self, expression: Expr) -> str:
+        used = set(walk([expression]))
+        names = [x.value for x in self._path.dynamics.x if x in used]
+        return f" on {', '.join(names)}" if 0 < len(names) <= _MOST_NAMES else ""
