@@ -1,16 +1,20 @@
 """The conformance check for couplings."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from mlmc_plugins.records import Array, Coupled, Noise, Source
+from mlmc_plugins.sampling.randomness.increments import antisymmetric
 from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.subject import Subject, arrays_in, close
+from mlmc_plugins.testing.tracing import require_faithful_trace
 
 _DT, _PROCESSES = 0.3, 2
 _STANDARD_ERRORS = 5.0
+_FEW = 16
+"""Paths, in a check that is not statistical."""
 
 
 def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) -> None:
@@ -18,6 +22,7 @@ def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) ->
 
     The levels telescope if each fine path, and each coarse one, has the law that it would have
     with no coupling at all. That is tested on moments, tails, and the end of a non-linear path.
+    So is each path of ``first_level``, if the coupling has that.
     """
     subject = Subject("coupling", coupling)
     for area in (False, True) if "area" in subject.declared("gives") else (False,):
@@ -25,7 +30,7 @@ def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) ->
 
 
 def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
-    subject.require_repeatable(lambda twin: _couple(twin, NoiseSource(seed, 0), area, 16))
+    subject.require_repeatable(lambda twin: _couple(twin, NoiseSource(seed, 0), area, _FEW))
     coupled = _couple(subject, NoiseSource(seed, 1), area, samples)
     stream = NoiseSource(seed, 2)
     *fine, coarse = (_draw(stream, dt, samples, area) for dt in (_DT, _DT, 2 * _DT))
@@ -34,15 +39,15 @@ def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
     for noise in coupled.coarse:
         _require_same_law(subject, "coarse", [noise], [coarse])
     if subject.implements("first_level"):
-        noises = subject.call(
-            "first_level", Source(lambda: _draw(stream, _DT, samples, area)), given=()
+        subject.require_repeatable(
+            lambda twin: _first_level(twin, NoiseSource(seed, 0), area, _FEW)
         )
-        subject.require(
-            isinstance(noises, Sequence) and noises, "must give a list from first_level"
-        )
-        for noise in noises:
-            _require_form(subject, noise, _DT, area, samples)
+        for noise in _first_level(subject, stream, area, samples):
             _require_same_law(subject, "first-level", [noise], fine[:1])
+    if subject.declared("traceable"):
+        _check_trace(subject, "couple", _noises_in, area, stream)
+        if subject.implements("first_level"):
+            _check_trace(subject, "first_level", list, area, stream)
     if subject.declared("cancels_area"):
         swept = sum(a.dW[0] * b.dW[1] - a.dW[1] * b.dW[0] for a, b in coupled.fine)
         subject.require(
@@ -55,7 +60,7 @@ def _draw(stream: NoiseSource, dt: float, n: int, area: bool) -> Noise:
     return stream.draw(dt, _PROCESSES, n, area)
 
 
-def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Coupled:
+def _ask(subject: Subject, method: str, stream: NoiseSource, area: bool, n: int) -> object:
     drawn: list[tuple[Array, Array]] = []
 
     def draw() -> Noise:
@@ -63,12 +68,25 @@ def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Couple
         drawn.extend((array, array.copy()) for array in arrays_in(noise))
         return noise
 
-    coupled = subject.call("couple", Source(draw), given=())
+    answer = subject.call(method, Source(draw), given=())
+    untouched = all(np.array_equal(*pair, equal_nan=True) for pair in drawn)
+    subject.require(untouched, f"writes to the host's arrays in {method}")
+    return answer
+
+
+def _first_level(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Sequence[Noise]:
+    noises = _ask(subject, "first_level", stream, area, n)
+    if not (isinstance(noises, Sequence) and noises):
+        raise subject.failure("must return from first_level a list with a Noise for each path")
+    for noise in noises:
+        _require_form(subject, "first_level", noise, _DT, area, n)
+    return noises
+
+
+def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Coupled:
+    coupled = _ask(subject, "couple", stream, area, n)
     if not isinstance(coupled, Coupled):
         raise subject.failure(f"must return a Coupled, not {type(coupled).__name__}")
-    subject.require(
-        all(np.array_equal(*pair, equal_nan=True) for pair in drawn), "writes to the host's arrays"
-    )
     subject.require(
         coupled.fine and coupled.coarse, "must give at least one fine path and one coarse path"
     )
@@ -76,19 +94,57 @@ def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Couple
         paired = isinstance(pair, Sequence) and len(pair) == 2
         subject.require(paired, "must give a pair of steps for each fine path")
         for noise in pair:
-            _require_form(subject, noise, _DT, area, n)
+            _require_form(subject, "couple", noise, _DT, area, n)
     for noise in coupled.coarse:
-        _require_form(subject, noise, 2 * _DT, area, n)
+        _require_form(subject, "couple", noise, 2 * _DT, area, n)
     return coupled
 
 
-def _require_form(subject: Subject, noise: Noise, dt: float, area: bool, n: int) -> None:
+def _noises_in(coupled: Coupled) -> list[Noise]:
+    return [*itertools.chain(*coupled.fine), *coupled.coarse]
+
+
+def _check_trace(
+    subject: Subject,
+    method: str,
+    noises_in: Callable[..., list[Noise]],
+    area: bool,
+    stream: NoiseSource,
+) -> None:
+    """The first row is dt. Then each draw has rows for its increments, its area and its key."""
+    ask, draws, height = getattr(subject.component, method), itertools.count(), _PROCESSES + 2
+
+    def counted() -> Noise:
+        next(draws)
+        return _draw(stream, _DT, _FEW, area)
+
+    def on_rows(rows: Array) -> Iterator[Array]:
+        starts = itertools.count(1, height)
+
+        def draw() -> Noise:
+            own = rows[next(starts) :][:height]
+            areas = antisymmetric(own[-2:-1], _PROCESSES).view(type(own)) if area else None
+            return Noise(rows[0, 0], own[:_PROCESSES], areas, own[-1])
+
+        for noise in noises_in(ask(Source(draw))):
+            yield from noise.dW
+            if noise.area is not None:
+                yield noise.area[0, 1]
+
+    ask(Source(counted))
+    rows = np.vstack([np.full(_FEW, _DT), stream.normal(next(draws) * height, _FEW)])
+    require_faithful_trace(subject, method, on_rows, rows)
+
+
+def _require_form(
+    subject: Subject, method: str, noise: Noise, dt: float, area: bool, n: int
+) -> None:
     subject.require(isinstance(noise, Noise), f"must give Noise, not {type(noise).__name__}")
     subject.require(np.isclose(noise.dt, dt), f"gives a step of {noise.dt} where {dt} is due")
-    subject.array(noise.dW, "couple, as dW", (_PROCESSES, n))
+    subject.array(noise.dW, f"{method}, as dW", (_PROCESSES, n))
     if area:
         subject.require(noise.area is not None, "declares that it gives areas, but drops them")
-        subject.array(noise.area, "couple, as area", (_PROCESSES, _PROCESSES, n))
+        subject.array(noise.area, f"{method}, as area", (_PROCESSES, _PROCESSES, n))
     subject.require(
         noise._key is not None,
         "drops the private part of the noise, which finds boundaries between grid points; "

@@ -1,13 +1,14 @@
 """The conformance check for functionals."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlmc_plugins.records import Array, Instant, Segment
-from mlmc_plugins.testing.subject import Subject, close
+from mlmc_plugins.testing.subject import Subject, arrays_in, close
+from mlmc_plugins.testing.tracing import require_faithful_trace
 
 _PATHS, _SEGMENTS, _HORIZON = 37, 24, 1.5
 _Index = NDArray[np.intp]
@@ -20,7 +21,7 @@ def check_functional(
     reference: Callable[..., float] | None = None,
     seed: int = 0,
 ) -> None:
-    """Check shapes, determinism, pickling, and that paths may be updated in any grouping.
+    """Check shapes, determinism, pickling, its declarations, and updates in any grouping.
 
     It is fed positive, piecewise linear paths with jumps; or, if it needs ``"exit"``, paths that
     drop from 1 to 0. ``args`` are its further arguments. ``reference(times, values, *args)`` is
@@ -42,6 +43,10 @@ def check_functional(
         close(values, _run(subject, course.stuttering(), everyone)),
         "changes its result for a segment in which no time passes and nothing moves",
     )
+    if subject.declared("traceable") and subject.declared("needs"):
+        _check_trace(subject, course)
+    if "exit" not in subject.declared("needs"):
+        _check_algebra(subject, course, values)
     if reference:
         for t, path, value in zip(course.times.T, course.values.T, values, strict=True):
             expected = reference(t, path, *args)
@@ -61,6 +66,12 @@ class _Course:
 
     def stuttering(self) -> "_Course":
         return _Course(self.times.repeat(2, axis=0), self.values.repeat(2, axis=0), self.args)
+
+    def halved(self) -> "_Course":
+        """The same paths, with a corner in the middle of each segment."""
+        both = self.stuttering()
+        times, values = ((rows[1:] + rows[:-1]) / 2 for rows in (both.times, both.values))
+        return _Course(times, values, self.args)
 
     def instant(self, k: int) -> Instant:
         return Instant(float(self.times[k, 0]), self.values[k].copy(), _HORIZON, self.args)
@@ -85,6 +96,51 @@ def _course(rng: np.random.Generator, condition: bool, args: tuple[float, ...]) 
         lengths[rng.random(lengths.shape) < 0.2] = 0
     elapsed = np.vstack([np.zeros(_PATHS), lengths.cumsum(axis=0)])
     return _Course(elapsed / elapsed[-1] * _HORIZON, values, args)
+
+
+def _check_algebra(subject: Subject, course: _Course, values: Array) -> None:
+    """``values`` are its own on the course."""
+    everyone = [np.arange(_PATHS)]
+    if subject.declared("linear"):
+        other = replace(course, values=course.values[::-1])
+        both = replace(course, values=course.values + other.values)
+        subject.require(
+            close(values + _run(subject, other, everyone), _run(subject, both, everyone)),
+            "declares that it is linear, but its value on a sum is not the sum of its values",
+        )
+    if (degree := subject.declared("exact_degree") or 0) >= 1:
+        subject.require(
+            close(values, _run(subject, course.halved(), everyone)),
+            f"declares exact_degree {degree:g}, but its value changes when a straight segment is "
+            "cut in two",
+        )
+
+
+def _check_trace(subject: Subject, course: _Course) -> None:
+    """Along the whole course, so that ``update`` is tried on states that it comes to."""
+    functional, needs = subject.component, subject.declared("needs")
+    state = functional.start(course.instant(0))
+    shape = state.shape[:-1]
+
+    def start(rows: Array) -> Array:
+        first: Array = functional.start(replace(course.instant(0), value=rows[0]))
+        return first.reshape(-1, rows.shape[1])
+
+    def update(rows: Array) -> Array:
+        t, dt, start, end, high, low = rows[:6]
+        extremes = high if "high" in needs else None, low if "low" in needs else None
+        segment = Segment(t, dt, start, end, *extremes, _HORIZON, course.args)
+        after: Array = functional.update(rows[6:].reshape(*shape, rows.shape[1]), segment)
+        return after.reshape(-1, rows.shape[1])
+
+    require_faithful_trace(subject, "start", start, course.values[:1])
+    for k in range(len(course.times) - 1):
+        s = course.segment(k, np.arange(_PATHS), {"high", "low"})
+        rows = np.vstack(
+            [s.t, s.dt, s.start, s.end, *arrays_in([s.high, s.low]), state.reshape(-1, _PATHS)]
+        )
+        require_faithful_trace(subject, "update", update, rows)
+        state = update(rows)
 
 
 def _run(subject: Subject, course: _Course, groups: Sequence[_Index]) -> Array:

@@ -1,6 +1,5 @@
 """Equations whose solutions are known, for measuring a stepper's orders."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -66,7 +65,13 @@ def _general(steps: Sequence[Noise], whole: Noise) -> list[Array]:
     return [_sinh(whole.dt, w1), START + w1, START * (1 + w2) + w1 * w2 / 2 + whole.area[0, 1]]
 
 
-NOISELESS = Problem({"dx": "(t - x) * dt"})
+NOISELESS = Problem({"dx": "cos(2 * t) * sqrt(1 + x^2) * dt"})
+"""It is not linear, because many schemes have a higher order on equations that are."""
+
+
+def noiseless_solution(t: float) -> float:
+    return float(_sinh(t, np.zeros(())))
+
 
 STIFF = Problem({"dx": f"{STIFFNESS} * (1 - x) * dt"})
 """Its solution goes from the start to 1 at once."""
@@ -96,9 +101,9 @@ def _growth(t: float, w: Array) -> Array:
     return x
 
 
-def _raised(t: float, w: Array) -> Array:
-    """Brownian motion with a drift, too weak to come near 0."""
-    return START + math.sin(2 * t) / 2 + _WEAK_NOISE * w
+def _shrunk(y: Array) -> Array:
+    """The linear problem, scaled down about the start so that it never comes near 0."""
+    return START + (y - START) / _SHRINKING
 
 
 def _positive_commutative(steps: Sequence[Noise], whole: Noise) -> list[Array]:
@@ -116,13 +121,14 @@ def _positive_general(steps: Sequence[Noise], whole: Noise) -> list[Array]:
 
 _WEAK_NOISE = 0.05
 _GROWTH = "(cos(2 * t) + 0.32) * x * dt + 0.8 * x * dW1"
-_RAISED = f"cos(2 * t) * dt + {_WEAK_NOISE} * dW1"
+_SHRINKING = 16
+_SHRUNK = f"((t - {START}) * dt + 0.8 * dW1) / {_SHRINKING} + ({START} - x) * dt"
 
 ANY_STATES = Suite(STRONG, WEAK)
 POSITIVE_STATES = Suite(
     {
         "additive": StrongProblem(
-            {"dx": _RAISED}, lambda _, whole: [_raised(whole.dt, whole.dW[0])]
+            {"dx": _SHRUNK}, lambda steps, whole: [*map(_shrunk, _additive(steps, whole))]
         ),
         "commutative": StrongProblem(
             {"dx": _GROWTH, "dy": "y * (0.3 * dW1 + 0.4 * dW2)"}, _positive_commutative
@@ -133,7 +139,7 @@ POSITIVE_STATES = Suite(
         ),
     },
     {
-        "additive": WeakProblem({"dx": _RAISED}, lambda t, z: _raised(t, np.sqrt(t) * z)),
+        "additive": WeakProblem({"dx": _SHRUNK}, lambda t, z: _shrunk(_linear_law(t, z))),
         "commutative": WeakProblem({"dx": _GROWTH}, lambda t, z: _growth(t, np.sqrt(t) * z)),
     },
 )

@@ -135,32 +135,35 @@ def _strong_order(
     return min(_rate(lengths, of_variable) for of_variable in zip(*errors, strict=True))
 
 
-def _without_noise(subject: Subject, problem: Problem, steps: int) -> float:
-    stepping, x, none = (
-        Stepping(problem.dynamics(), subject.selected),
-        np.full((1, 1), START),
-        np.empty((0, 1)),
-    )
-    for k in range(steps):
-        x = _step(subject, stepping, x, k * _HORIZON / steps, _HORIZON / steps, none, none)
-    return float(x[0, 0])
+def _without_noise(subject: Subject, stepping: Stepping, x: Array, t: float, dt: Array) -> Array:
+    none = np.empty((0, len(dt)))
+    return _step(subject, stepping, x, t, dt, none, none)
 
 
 def _check_noiseless_order(subject: Subject) -> None:
-    exact = _HORIZON - 1 + (START + 1) * np.exp(-_HORIZON)
-    errors = [abs(_without_noise(subject, problems.NOISELESS, n) - exact) for n in _STEP_COUNTS]
-    measured = _rate([1 / steps for steps in _STEP_COUNTS], errors)
-    _require_order(
-        subject, "noiseless", subject.declared("noiseless_order"), measured, "without noise"
-    )
+    """From the worst error on the way, since the one at the end can vanish by chance."""
+    stepping, errors = Stepping(problems.NOISELESS.dynamics(), subject.selected), []
+    lengths = [_HORIZON / steps for steps in _STEP_COUNTS]
+    for steps, dt in zip(_STEP_COUNTS, lengths, strict=True):
+        x, worst = np.full((1, 1), START), 0.0
+        for k in range(steps):
+            x = _without_noise(subject, stepping, x, k * dt, np.array([dt]))
+            worst = max(worst, abs(x.item() - problems.noiseless_solution((k + 1) * dt)))
+        errors.append(worst)
+    declared = subject.declared("noiseless_order")
+    _require_order(subject, "noiseless", declared, _rate(lengths, errors), "without noise")
 
 
 def _check_stability(subject: Subject) -> None:
-    error = abs(_without_noise(subject, problems.STIFF, _STEP_COUNTS[0]) - 1)
+    """One step of each length, from a tenth of the decay's time to a million times it."""
+    stepping = Stepping(problems.STIFF.dynamics(), subject.selected)
+    stiffness = np.geomspace(0.1, problems.STIFFNESS, 57)
+    x = np.full((1, len(stiffness)), START)
+    (errors,) = abs(_without_noise(subject, stepping, x, 0.0, stiffness / problems.STIFFNESS) - 1)
     subject.require(
-        error <= abs(START - 1) * (1 + 1e-6),
-        f"declares that it is stable, but a decay at the rate {problems.STIFFNESS:g} leaves it "
-        f"{error:.3g} from its target, further than it began",
+        errors.max() <= abs(START - 1) * (1 + 1e-6),
+        f"declares that it is stable, but a step of {stiffness[errors.argmax()]:.3g} times a "
+        f"decay's time leaves it {errors.max():.3g} from its target, further than it began",
     )
 
 

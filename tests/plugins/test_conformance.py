@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from mlmc_plugins.builtin.smoothers.cubic import Cubic
 from mlmc_plugins.builtin.smoothers.linear import Linear
 from mlmc_plugins.builtin.steppers.euler import Euler
 from mlmc_plugins.builtin.steppers.milstein import Milstein
+from mlmc_plugins.builtin.steppers.rk4 import RungeKutta
 from mlmc_plugins.host.registry import Registry
 from mlmc_plugins.records import Coupled, Noise
 from mlmc_plugins.testing import check_coupling, check_functional, check_smoother, check_stepper
@@ -100,6 +102,97 @@ def test_faulty_stepper(stepper, message):
         check_stepper(stepper)
 
 
+def in_logarithms(self, step):
+    """Euler's scheme for log x."""
+    if (step.x <= 0).any():
+        raise ValueError("a state is not positive")
+    relative = step.diffusion() / step.x[:, None]
+    rate = step.drift() / step.x - (relative**2).sum(axis=1) / 2
+    return step.x * np.exp(rate * step.dt + np.einsum("ijp,jp->ip", relative, step.dW))
+
+
+def implicit(self, step):
+    """Linearly implicit in each variable's feedback on itself."""
+    slope = np.einsum("iip->ip", step.jacobian())
+    return step.x + (euler(step) - step.x) / (1 + step.dt * np.maximum(-slope, 0))
+
+
+def implicit_too_late(self, step):
+    stiffness = -np.einsum("iip->ip", step.jacobian()) * step.dt
+    return np.where(stiffness > 100, implicit(self, step), euler(step))
+
+
+def nested(self, step):
+    """Without noise, it has order 4 on a linear equation and order 2 on any other."""
+    slope = step.drift()
+    for share in (1 / 4, 1 / 3, 1 / 2):
+        slope = step.drift(step.x + share * step.dt * slope, step.t + share * step.dt)
+    return euler(step) + (slope - step.drift()) * step.dt
+
+
+def taylor(integral_of):
+    """Heun's scheme, with the term that gives it strong order 3/2 on additive noise."""
+
+    def step(self, step):
+        early = integral_of(step) - step.dW * step.dt / 2
+        return heun(self, step) + np.einsum(
+            "ijp,jkp,kp->ip", step.jacobian(), step.diffusion(), early
+        )
+
+    return step
+
+
+TAYLOR = {
+    "step": taylor(lambda s: s.time_integral),
+    "needs": {"time_integral"},
+    "noise": "additive",
+    "strong_order": 1.5,
+    "weak_order": 2,
+}
+IGNORES_THE_INTEGRAL = {"step": taylor(lambda s: s.dW * s.dt / 2)}
+ORDER_ONE = r"declares strong order 1.5, but shows (0\.9|1\.[01])"
+
+
+@pytest.mark.parametrize(
+    ("base", "honest", "false", "message"),
+    [
+        (
+            Euler,
+            {"step": in_logarithms, "positive_only": True},
+            {"positive_only": False},
+            "a state is not positive",
+        ),
+        (
+            Euler,
+            {"step": in_logarithms, "positive_only": True},
+            {"strong_order": 1},
+            "strong order 1.* on general noise",
+        ),
+        (Euler, {"step": implicit, "stable": True}, {"step": Euler.step}, "that it is stable"),
+        (Euler, {"step": implicit_too_late}, {"stable": True}, "that it is stable"),
+        (RungeKutta, {}, {"noiseless_order": 5}, r"noiseless order 5, but shows (3\.9|4\.)"),
+        (
+            Euler,
+            {"step": nested, "noiseless_order": 2},
+            {"noiseless_order": 4},
+            r"noiseless order 4, but shows (1\.9|2\.)",
+        ),
+        (Euler, TAYLOR, {"needs": set()}, "raised TypeError"),
+        (Euler, TAYLOR, IGNORES_THE_INTEGRAL, ORDER_ONE),
+        (Euler, TAYLOR | {"positive_only": True}, IGNORES_THE_INTEGRAL, ORDER_ONE),
+    ],
+)
+def test_a_stepper_is_held_to_its_declarations(base, honest, false, message):
+    check_stepper(variant(base, **honest))
+    with pytest.raises(AssertionError, match=message):
+        check_stepper(variant(base, **honest | false))
+
+
+def test_the_built_in_that_uses_the_time_integral():
+    check_stepper("builtin:rk4(time_integral=true)")
+    check_stepper(type("Additive", (RungeKutta,), {"noise": "additive", "strong_order": 1.5})(True))
+
+
 def coupling(arrange, **declarations):
     """A coupling that makes one fine pair and one coarse step out of two draws."""
 
@@ -148,6 +241,96 @@ def test_faulty_coupling(faulty, message):
         check_coupling(faulty)
 
 
+def first_level(second_path, **declarations):
+    """A coupling whose first level has a drawn path, and one made from that."""
+
+    def paths(self, source):
+        noise = source.draw()
+        return [noise, second_path(noise)]
+
+    return variant(Brownian, first_level=paths, **declarations)
+
+
+def mirrored(noise):
+    return replace(noise, dW=-noise.dW)
+
+
+def test_a_first_level_that_keeps_the_law():
+    check_coupling(first_level(mirrored))
+
+
+@pytest.mark.parametrize(
+    ("faulty", "message"),
+    [
+        (first_level(lambda a: replace(a, dW=abs(a.dW))), "identity: on a first-level path"),
+        (first_level(lambda a: a.then(a)), "a step of 0.6 where 0.3 is due"),
+        (first_level(lambda a: replace(a, dW=a.dW[:1])), "from first_level, as dW"),
+        (first_level(shuffled), "not deterministic"),
+        (first_level(lambda a: negate_in_place(a, a)[0]), "host's arrays in first_level"),
+        (variant(Brownian, first_level=lambda _, source: source.draw()), "a list with a Noise"),
+    ],
+)
+def test_faulty_first_level(faulty, message):
+    with pytest.raises(AssertionError, match=message):
+        check_coupling(faulty)
+
+
+def mirrored_as_floats(noise):
+    return replace(noise, dW=-noise.dW.astype(float))
+
+
+def rolled(noise):
+    """Each path takes its neighbour's noise, and the one path of a trace has no neighbour."""
+    area = None if noise.area is None else np.roll(noise.area, 1, axis=-1)
+    return replace(noise, dW=np.roll(noise.dW, 1, axis=-1), area=area)
+
+
+def branching(self, state, segment):
+    return np.maximum(state, segment.high) if (segment.high > state).any() else state
+
+
+def forgetful_on_symbols(self, state, segment):
+    return np.maximum(state, segment.high) if state.dtype == float else segment.high
+
+
+@pytest.mark.parametrize(
+    ("check", "make", "message"),
+    [
+        (
+            check_coupling,
+            partial(coupling, lambda a, b: (a, b, mirrored_as_floats(a.then(b)))),
+            "couple cannot run on symbols",
+        ),
+        (check_coupling, partial(first_level, mirrored_as_floats), "first_level cannot run on"),
+        (check_coupling, partial(first_level, rolled), "trace of first_level differs"),
+        (check_functional, partial(variant, Maximum, update=branching), "update cannot run on"),
+        (
+            check_functional,
+            partial(variant, Maximum, start=lambda _, first: first.value.astype(float)),
+            "start cannot run on",
+        ),
+        (
+            check_functional,
+            partial(variant, Maximum, update=forgetful_on_symbols),
+            "trace of update differs",
+        ),
+    ],
+)
+def test_only_what_can_be_traced_may_say_so(check, make, message):
+    check(make(traceable=False))
+    with pytest.raises(AssertionError, match=f"declares that it is traceable, but.*{message}"):
+        check(make(traceable=True))
+
+
+def test_a_functional_is_held_to_its_declarations():
+    with pytest.raises(AssertionError, match="declares that it is linear"):
+        check_functional(variant(Maximum, linear=True))
+    rectangles = partial(variant, Integral, update=lambda _, x, s: x + 2 * s.start * s.dt)
+    check_functional(rectangles(exact_degree=0))
+    with pytest.raises(AssertionError, match="declares exact_degree 1"):
+        check_functional(rectangles(exact_degree=1))
+
+
 @pytest.mark.parametrize(
     ("functional", "message"),
     [
@@ -162,7 +345,7 @@ def test_faulty_coupling(faulty, message):
         (variant(Maximum, finish=lambda _, x, last: x + np.random.normal()), "not deterministic"),
         (variant(Integral, update=lambda _, x, s: x + s.start * s.dt[0]), "mixes paths"),
         (variant(Integral, update=lambda _, x, s: x + s.start), "no time passes"),
-        (variant(Integral, update=lambda _, x, s: x + 2 * s.start * s.dt), "the reference gives"),
+        (variant(Integral, finish=lambda _, x, last: x), "the reference gives"),
     ],
 )
 def test_faulty_functional(functional, message):

@@ -1,0 +1,35 @@
+"""The check of a component that declares itself ``traceable``.
+
+The host falls back on batches if a trace fails, and trusts one that succeeds. So a false
+declaration would otherwise show only as a slow run, or as a wrong answer.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import name
+from hybrid_models.functions.symbols import expression_of
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.tracing import symbolic
+from mlmc_plugins.testing.subject import Subject, close
+
+
+def require_faithful_trace(
+    subject: Subject, method: str, on_rows: Callable[[Array], Iterable[Array]], rows: Array
+) -> None:
+    """``on_rows`` calls the method on arguments made from ``rows``, and gives its result's rows."""
+    symbols = [name(f"@row{i}") for i in range(len(rows))]
+    try:
+        trace = [*map(expression_of, on_rows(symbolic(symbols)))]
+    except Exception as error:
+        raise subject.failure(
+            f"declares that it is traceable, but {method} cannot run on symbols "
+            f"({type(error).__name__}: {error}); use only arithmetic and elementwise functions"
+        ) from error
+    traced, called = evaluate(trace, dict(zip(symbols, rows, strict=True))), [*on_rows(rows.copy())]
+    subject.require(
+        len(traced) == len(called) and all(map(close, map(np.asarray, traced), called)),
+        f"declares that it is traceable, but the trace of {method} differs from a call of it",
+    )
