@@ -28,7 +28,17 @@ def test_trapezoid():
 
 
 def test_mirror():
+    """W(1) has variance 1, and the mean of W(1) and -W(1) has none."""
     check_coupling("example:mirror")
+    model, n = build(initial={"x": 0}, modes={"free": {"dx": "dW"}}), 10_000
+    options = {"method": "fixed", "steps": 4, "samples": n, "seed": 1, "workers": 1}
+    plain, mirrored = (
+        check(model, "E=? [ final(x, 1) ]", coupling=coupling, **options)
+        for coupling in ("brownian", "example:mirror")
+    )
+    assert abs(plain.levels[0].variance - 1) < 4 * math.sqrt(2 / n)
+    assert mirrored.levels[0].variance < 1e-20
+    assert abs(mirrored.estimate) < 1e-10
 
 
 def test_sine():
