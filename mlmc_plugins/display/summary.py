@@ -175,7 +175,12 @@ def _choices(run: Result | Diagnosis) -> Iterator[str]:
 
 
 def _component(used: Mapping[str, Any]) -> str:
-    options = ", ".join(f"{key}={value!r}" for key, value in used["options"].items())
+    given = {
+        key: value
+        for key, value in used["options"].items()
+        if value is not False or used["plugin"] != "builtin"
+    }
+    options = ", ".join(f"{key}={value!r}" for key, value in given.items())
     name = f"{used['name']}({options})" if options else str(used["name"])
     if used["plugin"] in ("builtin", None):
         return name

@@ -194,10 +194,10 @@ class Adaptive:
             warnings.append(
                 f"{unseen[0]} never fired{more}, so the error bar does not allow for it"
             )
-        last = used[-1][1] if used[-1][1].term.count > used[0][1].term.count else used[0][1]
-        if last.unfinished and not problem.binary:
+        if (first := used[0][1]).unfinished and not problem.binary:
+            share = f"{100 * first.unfinished / first.term.count:.3g}%"
             warnings.append(
-                f"{last.unfinished / last.term.count:.3%} of the paths had not left by the horizon "
+                f"{share} of the paths had not left by the horizon "
                 "of the time of exit, and count as leaving then; the mean time to leave is longer"
             )
         verdict = intervals.verdict(self._goal, *point.interval)

@@ -74,7 +74,7 @@ def _stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
 
 def explanation(doubt: Doubt, steps: int) -> str:
     """The cause and the way out."""
-    where = f"on {doubt.share:.1%} of the paths with {steps} steps"
+    where = f"on {100 * doubt.share:.3g}% of the paths with {steps} steps"
     if doubt.oversteps:
         return (
             f"{doubt.subject} is met {where} at a place where the model's own drift and noise may "

@@ -110,8 +110,10 @@ def silent(problem: Problem, everything: Sequence[Stats]) -> list[str]:
 def _base(
     problem: Problem, stats: Stats, column: int, jump: float, search: tuple[float, float]
 ) -> Term:
-    values, cost = stats.fine, _unit_cost(stats.fine_cost, stats)
-    count = values.count if stats.coarse is None else 0
+    if stats.coarse is None:  # A coupling may have made each sample from several paths.
+        values, count, cost = stats.term, stats.term.count, _unit_cost(stats.cost, stats)
+    else:
+        values, count, cost = stats.fine, 0, _unit_cost(stats.fine_cost, stats)
     if not problem.random:
         unseen, fewest = 0.0, 1
     elif problem.binary:

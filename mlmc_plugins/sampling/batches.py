@@ -76,6 +76,8 @@ class Ends(NamedTuple):
     substeps: int
     margins: Sequence[Margin]
     """Only the paths of pairs have any."""
+    zones: Mapping[int, Array]
+    """For those too: where a call's expression was past a barrier. See ``margins.overshoot``."""
 
 
 class PathSource(Protocol):
@@ -164,6 +166,7 @@ class Paths:
             duration=run.total(self.life.duration),
             substeps=budget.cost - before,
             margins=self.life.margins.read(margins) if is_paired else (),
+            zones=self.life.margins.zones(margins) if is_paired else {},
         )
 
     def _stretches(self, batch: Batch) -> Array:

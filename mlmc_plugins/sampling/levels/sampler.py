@@ -226,7 +226,7 @@ class Sampler:
 
     def _margins(self, ends: Ends) -> Iterator[Margin]:
         yield from ends.margins
-        yield from self._payoff_margins.read(ends.values)
+        yield from self._payoff_margins.read(ends.values, ends.zones)
 
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:

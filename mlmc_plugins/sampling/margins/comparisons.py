@@ -22,6 +22,7 @@ from mlmc_plugins.sampling.margins.margin import (
     switch_sides,
     to_whole_numbers,
 )
+from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -30,28 +31,41 @@ from mlmc_plugins.sampling.moving.substep import Substep
 
 
 class ComparisonMargins:
-    def __init__(self, path: Path, switch: Expr, subject: str) -> None:
+    def __init__(self, path: Path, barriers: Barriers, switch: Expr, subject: str) -> None:
         self._program, self._is_floor = path.program, switch.op == "floor"
         self._template = about(subject, is_kink=switch.op in ("min", "max"))
         gap = switch.args[0] if self._is_floor else switch.args[0] - switch.args[1]
-        self.outputs = [path.program.variable("least gap") for _ in range(2)]
-        self._sides = dict(
-            zip(self.outputs, (Boundary(path.dynamics, g) for g in (gap, -gap)), strict=True)
-        )
+        self._least, self._minus_greatest = map(path.program.variable, ("least", "minus greatest"))
+        self._sides = {
+            self._least: Boundary(path.dynamics, gap),
+            self._minus_greatest: Boundary(path.dynamics, -gap),
+        }
+        self._zone = Zone(path, barriers, gap)
+        self.outputs = [*self._sides, *self._zone.outputs]
 
     def start(self) -> None:
-        self._program.assign(dict.fromkeys(self.outputs, INFINITY))
+        self._program.assign(dict.fromkeys(self._sides, INFINITY))
+        self._zone.start()
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
         self._lower({row: crossing.least_gap(substep, b) for row, b in self._sides.items()})
+        self._zone.note()
 
     def note(self) -> None:
         """At an instant when it is used."""
         self._lower({row: b.gap for row, b in self._sides.items()})
+        self._zone.note()
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
-        for extreme in (rows[self.outputs[0]], -rows[self.outputs[1]]):
-            yield from (to_whole_numbers if self._is_floor else signed)(self._template, extreme)
+        unexplained: Array | float = 0.0
+        if self._zone.outputs:
+            low, high = (rows[end] for end in self._zone.outputs)
+            unexplained = ((low <= 0) & (high >= 0)).astype(float)
+        for extreme in (rows[self._least], -rows[self._minus_greatest]):
+            if self._is_floor:
+                yield from to_whole_numbers(self._template, extreme)
+            else:
+                yield from signed(self._template, extreme, unexplained)
 
     def _lower(self, gaps: Mapping[Expr, Expr]) -> None:
         self._program.assign({row: select(gap < row, gap, row) for row, gap in gaps.items()})

@@ -29,7 +29,7 @@ class ConditionMargins:
         )
         new = path.program.variable
         self._count, self._last, self._unexplained = new("times met"), new("last met"), new("doubt")
-        self._parts = [_Part(path, b) for b in condition.boundaries if b.gradient.keys() - {TIME}]
+        self._parts = [_Part(path, b) for b in condition.boundaries if b.normal]
         self.outputs = [self._count, self._last, self._unexplained] if self._parts else []
         self.outputs += [row for p in self._parts for row in (p.nearest, p.step_noise, p.depth)]
 

@@ -8,9 +8,8 @@ and just beyond it tell which.
 from typing import NamedTuple
 
 from hybrid_models.expressions.derivative import derivative
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, substitute, total
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, select, substitute, total
 from mlmc_plugins.sampling.moving.boundaries import Boundary
-from mlmc_plugins.sampling.moving.dynamics import square
 
 _CLEARLY = 16.0
 """A step of level 0 changes a smooth coefficient by far less than this factor."""
@@ -57,12 +56,16 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
     return select(apply("isnan", before.drift + chance), 0, chance)
 
 
+def is_barrier(b: Boundary) -> Expr:
+    """For a path that is near it: whether the noise dies out on it, and the drift does not cross."""
+    hair = _CLEARLY * b.rounding + _HAIR * abs(b.gap)
+    before, on = _motion_at(b, hair), _motion_at(b, ZERO)
+    dies = ~(before.variance < _DYING * on.variance)
+    return dies & ~(on.drift < -_CLEARLY * abs(before.drift - on.drift))
+
+
 def _motion_at(b: Boundary, gap: Expr) -> _Motion:
-    """At the point along the boundary's normal where it is this far off."""
-    normal = {x: slope for x, slope in b.gradient.items() if x is not TIME}
-    size = total(map(square, normal.values()))
-    place = {x: (x - b.gap * (n / size)) + gap * (n / size) for x, n in normal.items()}
-    return _Motion(*substitute([_ito_drift(b), b.variance], place))
+    return _Motion(*substitute([_ito_drift(b), b.variance], b.state_at(gap)))
 
 
 def _ito_drift(b: Boundary) -> Expr:

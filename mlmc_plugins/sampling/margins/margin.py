@@ -11,7 +11,6 @@ from mlmc_plugins.records import Array
 
 _CLEAR_OF_NOISE = 3.0
 """A finer grid sees a Brownian path come closer, but by less than so many times a step's noise."""
-_ROUNDING = 64 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -39,13 +38,17 @@ def switch_sides(n: Expr) -> tuple[Expr, Expr] | None:
     return (n.args[0], n.args[1]) if n.op in COMPARISONS or n.op in ("min", "max") else None
 
 
-def signed(template: Margin, value: Array, size: Array | float = 0.0) -> list[Margin]:
-    """The two margins of a difference from 0. ``size`` is that of the terms which it came from."""
-    tie = (value != 0) & (abs(value) < _ROUNDING * size) & (not template.is_kink)
+def signed(template: Margin, value: Array, unexplained: Array | float = 0.0) -> list[Margin]:
+    """The margins of a difference from 0: upwards, downwards, and from either side.
+
+    The last sees paths gather on the threshold, even if they take either side of it at random.
+    """
+    outcome, size = np.sign(value), np.where(value == 0, np.inf, abs(value))
     return [
-        replace(template, outcome=np.sign(v), distance=np.where(v < 0, -v, np.inf), unexplained=u)
-        for v, u in ((value, tie), (-value, 0.0))
-    ]
+        replace(template, outcome=outcome, distance=np.where(value < 0, size, np.inf)),
+        replace(template, outcome=-outcome, distance=np.where(value > 0, size, np.inf)),
+        replace(template, outcome=np.zeros(len(value)), distance=size, unexplained=unexplained),
+    ][: 2 if template.is_kink else 3]
 
 
 def to_whole_numbers(template: Margin, fine: Array) -> list[Margin]:

@@ -2,11 +2,17 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from hybrid_models.expressions.expr import Array, Expr, name, substitute, walk
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.sampling.margins.comparisons import switches
 from mlmc_plugins.sampling.margins.margin import Margin, about, signed, to_whole_numbers
 from mlmc_plugins.sampling.watching.quantity import Quantity
+
+_ROUNDING = 64 * np.finfo(float).eps
+"""Sides that differ by less than this share may be equal in exact arithmetic."""
+_ZONES = 4.0
 
 
 class PayoffMargins:
@@ -29,15 +35,25 @@ class PayoffMargins:
         sides = [side for n in points for side in (n.args[0], n.args[-1])]
         self._sides = Kernel(sides, [[*calls]], parameters) if sides else None
 
-    def read(self, outcome: Array) -> Iterator[Margin]:
-        """From the first rows of ``Ends.values``."""
+    def read(self, outcome: Array, zones: Mapping[int, Array]) -> Iterator[Margin]:
+        """From ``Ends.values`` and ``Ends.zones``."""
         if self._sides is None:
             return
-        sides = self._sides(outcome[: self._calls])
-        for (n, template), a, b in zip(
-            self._templates.items(), sides[::2], sides[1::2], strict=True
-        ):
+        values = outcome[: self._calls]
+        sides = self._sides(values)
+        left, right = sides[::2], sides[1::2]
+        differences = left - right
+        unexplained = (differences != 0) & (abs(differences) < _ROUNDING * abs(right))
+        for call, (low, high) in zones.items():
+            # A bridge can take an extreme further than the grid points that made the zone.
+            within = abs(2 * values[call] - low - high) <= _ZONES * (high - low)
+            for end in (low, high):
+                moved = values.copy()
+                moved[call] = np.where(within, end, values[call])
+                sides = self._sides(moved)
+                unexplained |= np.sign(sides[::2] - sides[1::2]) != np.sign(differences)
+        for i, (n, template) in enumerate(self._templates.items()):
             if n.op == "floor":
-                yield from to_whole_numbers(template, a)
+                yield from to_whole_numbers(template, left[i])
             else:
-                yield from signed(template, a - b, abs(b))
+                yield from signed(template, differences[i], unexplained[i])

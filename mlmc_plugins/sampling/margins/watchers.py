@@ -6,6 +6,7 @@ from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, 
 from mlmc_plugins.sampling.margins.comparisons import ComparisonMargins, inexact_variables, switches
 from mlmc_plugins.sampling.margins.conditions import ConditionMargins
 from mlmc_plugins.sampling.margins.margin import Margin
+from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.discontinuities import upstream
@@ -31,6 +32,11 @@ class Margins:
         """Those that are used all the time, each with the condition under which it is."""
         self._at_firings: list[tuple[int, ComparisonMargins]] = []
         self._at_times: list[tuple[float, ComparisonMargins]] = []
+        self._barriers = Barriers(path)
+        self._zones = {
+            call: Zone(path, self._barriers, path.dynamics.resolve(call.expression))
+            for call in quantity.calls
+        }
         if wanted is not ZERO:
             self._watch_model()
             self._watch_property(quantity)
@@ -40,11 +46,15 @@ class Margins:
         )
         self._all: list[ConditionMargins | ComparisonMargins] = [*self._conditions, *comparisons]
         self.outputs = [row for margins in self._all for row in margins.outputs]
+        self.outputs += [row for zone in self._zones.values() for row in zone.outputs]
 
     def start(self) -> None:
         with self._path.program.when(self._wanted):
             for margins in self._all:
                 margins.start()
+            self._barriers.start()
+            for zone in self._zones.values():
+                zone.start()
 
     def follow(self, substep: Substep) -> None:
         program = self._path.program
@@ -54,6 +64,10 @@ class Margins:
             for used, comparison in self._running:
                 with program.when(used):
                     comparison.follow(substep, self._crossing)
+            for call, zone in self._zones.items():
+                with program.when(call.horizon > TIME if is_streamed(call) else ZERO):
+                    zone.note()
+            self._barriers.follow(substep)
 
     def look(
         self,
@@ -76,6 +90,17 @@ class Margins:
             for time, comparison in self._at_times:
                 with program.when(apply("eq", TIME, time) & (firing < 0)):
                     comparison.note()
+            for call, zone in self._zones.items():
+                with program.when(apply("eq", TIME, call.horizon)):
+                    zone.note()
+
+    def zones(self, outputs: Array) -> dict[int, Array]:
+        """By the number of the call: the low and the high end of its expression's ``Zone``."""
+        return {
+            i: outputs[[*map(self.outputs.index, zone.outputs)]]
+            for i, zone in enumerate(self._zones.values())
+            if zone.outputs
+        }
 
     def read(self, outputs: Array) -> list[Margin]:
         rows = dict(zip(self.outputs, outputs, strict=True))
@@ -99,7 +124,9 @@ class Margins:
             for n in switches(entries, self._inexact, with_kinks=False):
                 if x not in upstream(dynamics, [n]):
                     subject = f"a comparison in the equation of {x.value}"
-                    self._running.append((ONE, ComparisonMargins(self._path, n, subject)))
+                    self._running.append(
+                        (ONE, ComparisonMargins(self._path, self._barriers, n, subject))
+                    )
 
     def _watch_property(self, quantity: Quantity) -> None:
         for monitor, goal in zip(quantity.monitors, self._crossing.lookout.goals, strict=True):
@@ -123,12 +150,14 @@ class Margins:
         dynamics = self._path.dynamics
         for n in switches([dynamics.resolve(source)], self._inexact, with_kinks=False):
             if not dynamics.moves(n):
-                self._running.append((condition.active, ComparisonMargins(self._path, n, subject)))
+                self._running.append(
+                    (condition.active, ComparisonMargins(self._path, self._barriers, n, subject))
+                )
         return ConditionMargins(self._path, condition, subject, end)
 
     def _comparisons(self, roots: Iterable[Expr], subject: str) -> list[ComparisonMargins]:
         found = switches([*map(self._path.dynamics.resolve, roots)], self._inexact)
-        return [ComparisonMargins(self._path, n, subject) for n in found]
+        return [ComparisonMargins(self._path, self._barriers, n, subject) for n in found]
 
     def _on(self, expression: Expr) -> str:
         used = set(walk([expression]))

@@ -24,7 +24,7 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.undefined import undefined
-from mlmc_plugins.sampling.moving.dynamics import Dynamics, unsigned
+from mlmc_plugins.sampling.moving.dynamics import Dynamics, square, unsigned
 
 HORIZON = name("@horizon")
 """A parameter: the last time that the property asks about."""
@@ -57,6 +57,15 @@ class Boundary:
         """With respect to whatever moves, time included."""
         inputs = [n for n in walk([self.gap]) if n in self.dynamics.moving]
         return {x: derivative([self.gap], {x: ONE})[0] for x in inputs}
+
+    @property
+    def normal(self) -> dict[Expr, Expr]:
+        return {x: slope for x, slope in self.gradient.items() if x is not TIME}
+
+    def state_at(self, gap: Expr) -> dict[Expr, Expr]:
+        """The point along the normal that has this gap, by one step of Newton's method."""
+        size = total(map(square, self.normal.values()))
+        return {x: (x - self.gap * (n / size)) + gap * (n / size) for x, n in self.normal.items()}
 
     @functools.cached_property
     def rate(self) -> Expr:

@@ -7,7 +7,7 @@ stall looks like convergence. Noise blurs the surface, so this matters only with
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, walk
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, walk
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -56,6 +56,13 @@ def switch_of(n: Expr) -> Expr | None:
 def can_slide(dynamics: Dynamics) -> bool:
     """Whether some drift jumps at a surface that it can itself push the path back to."""
     return any(_steers_itself(dynamics, x) for x in dynamics.drift)
+
+
+def may_attract(discontinuity: Discontinuity) -> bool:
+    """Whether the drift of the surface's own gap jumps on it."""
+    surface = discontinuity.surface
+    jumps = (switch_of(n) for n in walk([surface.rate]) if n.op in ("lt", "le"))
+    return not discontinuity.whole_numbers and surface.has_noise is not ONE and surface.gap in jumps
 
 
 def _is_plain(dynamics: Dynamics, gap: Expr) -> bool:

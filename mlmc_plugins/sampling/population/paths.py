@@ -68,7 +68,9 @@ class Population:
         finally:
             budget.cost += (substeps := -(-own.cost // self._units))
         outcome = self._outcome(values, hits, np.vstack(logs))
-        return Ends(outcome, np.empty((0, n)), firings / self._units, duration, substeps, margins)
+        return Ends(
+            outcome, np.empty((0, n)), firings / self._units, duration, substeps, margins, {}
+        )
 
     def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, Ends]:
         part, paths = self._plan.parts[number], self._paths[number]

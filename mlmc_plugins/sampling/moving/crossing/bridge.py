@@ -61,6 +61,7 @@ class Bridge(CrossingRule):
 
     def begin(self, substep: Substep) -> None:
         self.path.program.assign(dict.fromkeys(self._peak_draws.values(), NONE))
+        self._curve.sliding.begin()
 
     def search_curve(self, substep: Substep) -> None:
         self._curve.search(substep)
@@ -118,7 +119,7 @@ class Bridge(CrossingRule):
         return select(noisy, at_ends, self._curve.course(substep, boundary).lowest)
 
     def entering(self, boundary: Boundary) -> Expr:
-        inwards = boundary.has_noise | (boundary.rate < 0)
+        inwards = boundary.has_noise | ((boundary.rate < 0) & ~self._curve.sliding.is_held)
         return self.is_met(boundary) | (boundary.on & inwards)
 
     def _approach(self, substep: Substep, boundary: Boundary) -> Approach:

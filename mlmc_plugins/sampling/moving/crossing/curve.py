@@ -10,8 +10,9 @@ from dataclasses import replace
 
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, total
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, INSTANT, Boundary, instant_at
+from mlmc_plugins.sampling.moving.crossing.sliding import Sliding
 from mlmc_plugins.sampling.moving.cubic import Cubic
-from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities, may_attract
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
@@ -19,7 +20,7 @@ from mlmc_plugins.sampling.moving.substep import Substep
 
 _MOST_CRAWLING, _CRAWL = 16, 1e-5
 """After so many substeps in a row, each cut to below this share of its interval, a path is taken
-to be sliding along a surface. It then takes one whole step, and leaves on either side."""
+to be caught where several surfaces meet. It then takes one whole step, and leaves on either side."""
 _LONGEST_HOP = 1e-6
 """As a share of the trial."""
 
@@ -31,17 +32,20 @@ class Curve:
         additive = path.dynamics.noise_class == "additive" and not scheme.first_order_events
         self.follows_noise = scheme.follows_noise or additive
         self.discontinuities = discontinuities(path.dynamics, scheme, lookout)
+        self.sliding = Sliding(path, [d.surface for d in self.discontinuities if may_attract(d)])
         self._crawling = path.program.variable("crawling")
 
     def start(self) -> None:
         self._path.program.assign({self._crawling: 0})
 
     def search(self, substep: Substep) -> None:
+        self.sliding.hold(substep)
         for boundary in self._boundaries:
             with self._path.program.when(boundary.matters & ~self.is_noisy(substep, boundary)):
                 self._meet(substep, boundary)
         for discontinuity in self.discontinuities:
-            with self._path.program.when(~self.is_noisy(substep, discontinuity.surface)):
+            slides = self.sliding.along.get(discontinuity.surface, ZERO)
+            with self._path.program.when(~self.is_noisy(substep, discontinuity.surface) & ~slides):
                 self._cross(substep, discontinuity)
 
     def finish(self, substep: Substep, interval: Expr) -> None:
@@ -65,7 +69,10 @@ class Curve:
                 total(slope * move for slope, move in zip(gradient, moves, strict=True))
                 for gradient in (gradients, substep.all_at_end(gradients))
             ]
-        start_slope, end_slope = (select(abs(s) < INFINITY, s, end - start) for s in slopes)
+        follows_drift = ~self.sliding.anywhere
+        start_slope, end_slope = (
+            select(follows_drift & (abs(s) < INFINITY), s, end - start) for s in slopes
+        )
         return Cubic(start, end, start_slope, end_slope)
 
     def _meet(self, substep: Substep, boundary: Boundary) -> None:

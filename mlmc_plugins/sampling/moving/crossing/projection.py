@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, select, total
+from hybrid_models.expressions.expr import ZERO, Expr, select, total
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
@@ -19,7 +19,7 @@ def move_onto(
         x, value = boundary.level
         program.assign({substep.end[x]: substep.at_end(value)})
         return
-    normal = {x: slope for x, slope in boundary.gradient.items() if x is not TIME}
+    normal = boundary.normal
     direction = normal if direction is None else direction
     slope = total(rate * normal.get(x, ZERO) for x, rate in direction.items())
     length = select(abs(boundary.gap / slope) < INFINITY, boundary.gap / slope, 0)

@@ -1,0 +1,70 @@
+"""Paths that a step has taken below a square root's 0, where the true process never goes.
+
+Such a path is truly somewhere near that barrier: anywhere, say, between where it is and its mirror
+image. A comparison whose threshold lies within that *zone* has an outcome that the model did not
+give. No rate of convergence can be assumed there, as the bias may fall like a logarithm.
+"""
+
+from collections.abc import Iterator
+
+from hybrid_models.expressions.expr import ZERO, Expr, apply, select, substitute, walk
+from mlmc_plugins.sampling.margins.crossable import is_barrier
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.substep import Substep
+
+
+class Barriers:
+    def __init__(self, path: Path) -> None:
+        self._program = path.program
+        found = (Boundary(path.dynamics, base) for base in dict.fromkeys(_bases(path.dynamics)))
+        self.overshot = {b: path.program.variable("overshot") for b in found}
+        """Whether the path is beyond each, and was taken there by a step alone."""
+
+    def start(self) -> None:
+        self._program.assign(dict.fromkeys(self.overshot.values(), 0))
+
+    def follow(self, substep: Substep) -> None:
+        for b, overshot in self.overshot.items():
+            beyond = substep.at_end(b.gap) < 0
+            self._program.assign({overshot: overshot & beyond})
+            with self._program.when(beyond & (b.gap >= 0)):
+                self._program.assign({overshot: is_barrier(b)})
+
+
+class Zone:
+    """The range of an expression over the zones in which a path has been, when it was looked at."""
+
+    def __init__(self, path: Path, barriers: Barriers, expression: Expr) -> None:
+        self._program, self._expression, used = path.program, expression, set(walk([expression]))
+        self._overshot = {b: o for b, o in barriers.overshot.items() if used & b.normal.keys()}
+        self.outputs = [
+            path.program.variable("zone's end") for _ in range(2 * bool(self._overshot))
+        ]
+        """Its low and its high end, unless no barrier bears on the expression."""
+
+    def start(self) -> None:
+        self._program.assign(dict(zip(self.outputs, (INFINITY, -INFINITY), strict=False)))
+
+    def note(self) -> None:
+        for b, overshot in self._overshot.items():
+            (low, high), here = self.outputs, self._expression
+            with self._program.when(overshot & (b.gap < 0)):
+                (mirrored,) = substitute([here], b.state_at(-b.gap))
+                least, most = (apply(op, here, mirrored) for op in ("min", "max"))
+                self._program.assign(
+                    {low: select(least < low, least, low), high: select(most > high, most, high)}
+                )
+
+
+def _bases(dynamics: Dynamics) -> Iterator[Expr]:
+    """Of the roots in the diffusion, without the ``max(…, 0)`` or ``abs`` that keeps them real."""
+    noise = [entry for column in dynamics.columns for entry in column.values()]
+    for n in (n for n in walk(noise) if n.op in ("sqrt", "pow")):
+        if n.op == "sqrt" or n.args[1].op != "const" or n.args[1].value % 1:
+            guarded = [
+                a for a in walk(n.args[:1]) if a.op == "abs" or (a.op == "max" and ZERO in a.args)
+            ]
+            bases = [next(b for b in a.args if b is not ZERO) for a in guarded] or n.args[:1]
+            yield from filter(dynamics.is_noisy, bases)

@@ -1,0 +1,68 @@
+"""Sliding and sticking: a drift that pushes a path back to a surface from both sides.
+
+The path then stays on the surface, with the mixture of the two drifts that keeps it there
+(Filippov, 1988). Any step is already some mixture of the two. So moving its end along their
+difference, onto the surface, gives the right one to first order, whatever the stepper.
+"""
+
+from hybrid_models.expressions.expr import ZERO, Expr, fold, substitute
+from mlmc_plugins.sampling.moving.boundaries import INSTANT, Boundary
+from mlmc_plugins.sampling.moving.crossing.projection import move_onto
+from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.substep import Substep
+
+_HOPS = 16
+"""A path that pauses at a discontinuity is within so many roundings or instants of it."""
+_HAIR = 1e-100
+"""Takes a state off a surface at 0, where there is no rounding."""
+
+
+class Sliding:
+    def __init__(self, path: Path, surfaces: list[Boundary]) -> None:
+        self._path = path
+        self.along = {surface: path.program.variable("sliding") for surface in surfaces}
+        """Whether the present substep slides along each."""
+
+    @property
+    def anywhere(self) -> Expr:
+        return fold("or", self.along.values(), ZERO)
+
+    @property
+    def is_held(self) -> Expr:
+        """Whether a substep from here would slide."""
+        return fold("or", map(_attracts, self.along), ZERO)
+
+    def begin(self) -> None:
+        self._path.program.assign(
+            {flag: _attracts(surface) for surface, flag in self.along.items()}
+        )
+
+    def hold(self, substep: Substep) -> None:
+        """After each trial. A surface that has let go by the trial's end holds the path no longer."""
+        drift = self._path.dynamics.drift
+        for surface, flag in self.along.items():
+            above, below = (substitute([*drift.values()], side) for side in _sides(surface))
+            jump = {x: a - b for x, a, b in zip(drift, above, below, strict=True)}
+            with self._path.program.when(flag & substep.at_end(_pushes_back(surface))):
+                move_onto(self._path, substep, surface, jump)
+
+
+def _sides(surface: Boundary) -> list[dict[Expr, Expr]]:
+    hair = _HOPS * surface.rounding + _HAIR
+    return [surface.state_at(hair), surface.state_at(-hair)]
+
+
+def _rates(surface: Boundary) -> list[Expr]:
+    return [substitute([surface.rate], side)[0] for side in _sides(surface)]
+
+
+def _pushes_back(surface: Boundary) -> Expr:
+    """From one side at least, and the other does not pull away: a store that has run empty."""
+    above, below = _rates(surface)
+    return (above <= 0) & (below >= 0) & (above < below)
+
+
+def _attracts(surface: Boundary) -> Expr:
+    above, below = _rates(surface)
+    is_near = abs(surface.gap) <= _HOPS * (surface.rounding + INSTANT * (below - above))
+    return ~surface.has_noise & is_near & _pushes_back(surface)

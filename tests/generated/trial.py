@@ -1,0 +1,64 @@
+"""One random question from a seed, and how the driver does on it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from generated import jumping, linear, narrow, sticking, switching
+from mlmc_plugins import Result, check
+
+FAMILIES = [
+    linear.gaussian,
+    linear.first_passage,
+    linear.ringing,
+    jumping.chain,
+    jumping.queue,
+    jumping.hazard,
+    switching.switching,
+    narrow.fly_by,
+    narrow.pulse,
+    sticking.friction,
+    sticking.sliding_mode,
+    sticking.square_root,
+    sticking.extinction,
+]
+EPS = 0.005
+
+
+def family_of(seed):
+    return FAMILIES[seed % len(FAMILIES)]
+
+
+def question_of(seed):
+    return family_of(seed)(np.random.default_rng(seed))
+
+
+@dataclass(frozen=True)
+class Trial:
+    result: Result
+    truth: float
+
+    @property
+    def error(self):
+        """In units of eps."""
+        return abs(self.result.estimate - self.truth) / EPS
+
+    @property
+    def is_covered(self):
+        return self.result.interval[0] - 1e-9 <= self.truth <= self.result.interval[1] + 1e-9
+
+
+def estimate(question, seed, **options):
+    result = check(question.built(), question.text, eps=EPS, seed=seed, workers=1, **options)
+    return Trial(result, question.truth)
+
+
+def verdict(question, seed, **options):
+    """The verdict on a bound from 1 to 40 eps away, and the right one. None for an expectation."""
+    random = np.random.default_rng([seed, 1])
+    bound = question.truth + random.choice([-1, 1]) * EPS * 40 ** random.random()
+    if not (question.text.startswith("P") and 0 < bound < 1):
+        return None
+    text = question.text.replace("P=?", f"P>={bound}")
+    result = check(question.built(), text, eps=EPS, seed=seed, workers=1, **options)
+    return result.verdict, "holds" if question.truth >= bound else "fails"
