@@ -99,6 +99,7 @@ def _answer(
     if checkpoint is None:
         return sampler, driver, session.run(sampler, driver, label, ledger, budget.deadline)
     if closure := checkpoint.closure(index, _subject(session, question, sampler.job.stepper)):
+        driver = _driver(session, question, sampler.problem, checkpoint.format > 1)
         return sampler, driver, Finished(ledger, "done", ledger.cost, (closure,))
 
     def save(ledger: Ledger, now: bool) -> None:
@@ -157,7 +158,10 @@ def _smooths(session: Session, question: Question) -> bool:
     return question.quantity.margin is not None and session.smoother.declared("order") > 0
 
 
-def _driver(session: Session, question: Question, problem: Problem) -> Driver:
+def _driver(
+    session: Session, question: Question, problem: Problem, follows_bound: bool = True
+) -> Driver:
+    """The verdicts in a checkpoint of format 1 had one default accuracy, whatever their bound."""
     settings, smooths = session.settings, _smooths(session, question)
     if settings.method == "fixed":
         return Fixed(problem, settings.samples or (), settings.delta, settings.confidence)
@@ -175,6 +179,7 @@ def _driver(session: Session, question: Question, problem: Problem) -> Driver:
         "off" if not smooths else "auto" if session.auto else "on",
         question.relation,
         question.bound,
+        follows_bound,
     )
     return Adaptive(problem, goal)
 

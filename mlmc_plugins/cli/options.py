@@ -13,8 +13,8 @@ _VALUED: dict[str, tuple[str, Any, str]] = {
     "eps": (
         "X",
         NUMBER,
-        "Target root-mean-square error. Default: 0.001 for a probability, and 0.002 standard "
-        "deviations for an expectation.",
+        "Target root-mean-square error. Default: 0.001 for a probability, less for a bound "
+        "near 0 or 1, and 0.002 standard deviations for an expectation.",
     ),
     "rel-eps": ("X", NUMBER, "The target as a fraction of the answer."),
     "confidence": ("C", NUMBER, "Of intervals and verdicts. Default: 0.95."),

@@ -17,6 +17,8 @@ class Goal:
     smoothing: Literal["auto", "on", "off"] = "off"
     relation: Relation | None = None
     bound: float = 0.0
+    follows_bound: bool = True
+    """Whether a verdict's default accuracy depends on its bound."""
 
 
 @dataclass(frozen=True)

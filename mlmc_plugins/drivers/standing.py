@@ -11,6 +11,10 @@ from mlmc_plugins.ledger import Problem
 from mlmc_plugins.results.result import Status
 
 PROBABILITY_EPS, EXPECTATION_EPS = 1e-3, 2e-3
+_ROOM_SHARE = 0.1
+"""A verdict's default eps is at most this share of the way from its bound to 0 or 1."""
+_UNFINISHED = 2.0
+"""Until the levels that bound the bias have their samples, their noise may hide so much more."""
 SMOOTHING_SHARE = 0.3
 """The most of the error that smoothing may take."""
 
@@ -33,7 +37,8 @@ class Standing:
         if goal.rel_eps is not None:
             return goal.rel_eps * size
         if goal.probability:
-            return PROBABILITY_EPS
+            room = min(goal.bound, 1 - goal.bound) if goal.relation and goal.follows_bound else 0
+            return min(PROBABILITY_EPS, _ROOM_SHARE * room) if room > 0 else PROBABILITY_EPS
         spread = math.sqrt(option.best_known.seen)
         if spread > 1e-12 * size:
             return EXPECTATION_EPS * spread
@@ -53,6 +58,11 @@ class Standing:
 
     @functools.cached_property
     def interval(self) -> tuple[float, float]:
+        if self.status != "budget":
+            return self._interval(0.0)
+        return self._interval(self.reading.bias + _UNFINISHED * self.reading.evidence_error)
+
+    def _interval(self, allowance: float) -> tuple[float, float]:
         goal, binary, reading = self.goal, self.problem.binary, self.reading
         risk = 1 - goal.confidence
         if goal.relation is not None:
@@ -60,7 +70,7 @@ class Standing:
         first = reading.first.mean, reading.first.count, reading.first.error
         exact = binary and self.problem.random
         down, up = intervals.sampling_reach(first, reading.rest, exact, risk)
-        margin = reading.smoothing + reading.bias
+        margin = reading.smoothing + reading.bias + allowance
         if not binary:
             margin += 1e-13 * abs(reading.value)  # Rounding.
         low, high = reading.value - down - margin, reading.value + up + margin
@@ -75,7 +85,7 @@ class Standing:
         if reading.trusted_to <= self.eps:
             return "converged"
         clear = reading.trusted_to <= max(reading.rmse, abs(reading.value - goal.bound) / 4)
-        if goal.relation and clear and intervals.verdict(goal, *self.interval) != "undecided":
+        if goal.relation and clear and intervals.verdict(goal, *self._interval(0.0)) != "undecided":
             return "decided"
         return "budget"
 

@@ -71,6 +71,8 @@ class Checkpoint:
         seed_was_given: bool,
     ) -> None:
         self._path, self._last_attempt = path, time.monotonic()
+        self.format = FORMAT
+        """That of the file, as it was found."""
         self._failure: str | None = None
         """The warning for the latest write, if it failed."""
         if os.path.exists(path) and not path.is_file():
@@ -191,6 +193,7 @@ class Checkpoint:
             raise self._refusal("is not a checkpoint")
         if data.get("format") not in (1, FORMAT):
             raise self._refusal(f"has format {data.get('format')}, which needs a later version")
+        self.format = data["format"]
         if data.get("checksum") != _checksum(data.get("content")):
             raise self._refusal("is damaged: its checksum is wrong")
         try:

@@ -33,7 +33,7 @@ from mlmc_plugins.sampling.watching.monitors import Monitors
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
 IDLE, AT_EVENT, MOVING, OUT_OF_WORK = range(4)
-"""What a lane is doing."""
+"""What a lane is doing, in the order in which a turn deals with them."""
 
 BATCH = Table("batch")
 BATCH_KEY, BATCH_SIZE, LEVEL_FACTOR, IS_PAIRED = range(4)
@@ -83,10 +83,12 @@ class Life:
             program, m, len(pairs_of(m)) if self._stepping.uses_area else 0
         )
         self._clock = Clock(path, self._brownian, self.noise)
-        self._step_size = StepSize(path, self._brownian, scheme, lookout)
         self._crossing = RULES[scheme.crossing](path, self._brownian, scheme, lookout)
+        self._step_size = StepSize(
+            path, self._brownian, scheme, lookout, self._crossing.discontinuities
+        )
         self._jumps = Jumps(path, scheme.first_order_events)
-        self._may_cut = self._crossing.cuts or bool(self._jumps.rates)
+        self._may_cut = self._crossing.searches or bool(self._jumps.rates)
         self.transitions = Transitions(path, self._jumps, lookout.guards)
         self.monitors = Monitors(path, quantity, lookout.goals)
         last = quantity.knots[-1] + quantity.overrun
@@ -103,7 +105,10 @@ class Life:
         self._take_turn()
 
     def _take_turn(self) -> None:
-        """Bring a lane to where it can move, with a new path if need be, and take one substep."""
+        """Bring a lane to where it can move, with a new path if need be, and take one substep.
+
+        So the event in which a substep ends is settled at the start of the next turn.
+        """
         program, phase = self.program, self._phase
         with program.repeat_while(phase < MOVING):
             with program.when(phase <= IDLE):
@@ -145,9 +150,9 @@ class Life:
         crossing.begin(substep)
         jumps.foresee(substep)
         with substep.trials():
-            self._stepping.take(self.path, substep)
+            self._stepping.take(self.path, substep, crossing.drift)
             # A touch is final. Every other cut is followed by a new search.
-            with program.when(crossing.met < 0 if crossing.cuts else ONE):
+            with program.when(crossing.met < 0 if crossing.searches else ONE):
                 crossing.search_curve(substep)
                 with program.when(substep.stands):
                     jumps.search(substep)
@@ -162,7 +167,7 @@ class Life:
             for c in conditions
         ]
         event = program.let(
-            fold("or", holds, ZERO) | (crossing.met >= 0 if crossing.cuts else ZERO)
+            fold("or", holds, ZERO) | (crossing.met >= 0 if crossing.searches else ZERO)
         )
         with program.when(event):
             crossing.land(substep)
@@ -170,7 +175,8 @@ class Life:
         for functional in self.functionals:
             functional.follow(substep, crossing.highest)
         self.margins.follow(substep)
-        substep.accept()
+        with self._step_size.crossing_discontinuities(substep):
+            substep.accept()
         event |= (jumps.due >= 0) | self._clock.at_knot
         program.assign(
             {self._phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}

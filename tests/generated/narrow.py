@@ -15,7 +15,7 @@ def fly_by(random):
         magnitude(random, -0.5, 0.7),
         Units(random, ["x", "y"]),
     )
-    speed = pick(random, 2, "2 * (1 - x)", "3 + x^2", "6 * t^2 + 0.2")
+    speed = pick(random, 2, "2 * (1 - x)", "3 + sin(x)", "6 * t^2 + 0.2")
     jitter = pick(random, 0, 0, r * magnitude(random, -4, 0))
     start = units.start(
         x=pick(random, -random.uniform(0.6, 1.4), "uniform(-1.4, -0.6)"),

@@ -7,12 +7,15 @@ stall looks like convergence. Noise blurs the surface, so this matters only with
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, walk
-from mlmc_plugins.sampling.moving.boundaries import Boundary
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select, walk
+from hybrid_models.expressions.ranges import ceiling
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.scheme import Scheme
+
+_JUMPS = ("lt", "le", "floor")
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,31 @@ class Discontinuity:
     whole_numbers: bool
     """Whether it is at every whole value of the surface's gap, and not only at 0."""
 
+    @property
+    def may_attract(self) -> bool:
+        """Whether the drift of the surface's own gap jumps on it."""
+        surface = self.surface
+        return (
+            not self.whole_numbers
+            and surface.has_noise is not ONE
+            and jumps_on(surface, surface.rate)
+        )
+
+    def side(self, gap: Expr) -> Expr:
+        """A number that changes when the path crosses."""
+        return apply("floor", gap) if self.whole_numbers else gap > 0
+
+    @property
+    def closing_speed(self) -> Expr:
+        """About one over the time until the drift crosses it, or brings the path back to it."""
+        surface = self.surface
+        gap, rate = surface.gap, surface.rate
+        if self.whole_numbers:
+            gap -= apply("floor", gap) + (rate > 0)
+        speed = select(abs(gap) > surface.tolerance, apply("max", -rate / gap, 0), 0)
+        speed += bending_back(gap, rate, surface.dynamics.rate_of_change(rate))
+        return select(surface.matters & ~surface.has_noise & (speed < INFINITY), speed, 0)
+
     def gaps(self, course: Cubic) -> list[Cubic]:
         """The distances to the nearest on each side, given the course of the surface's gap."""
         if self.whole_numbers:
@@ -28,6 +56,11 @@ class Discontinuity:
             return [course.shifted(-below), course.shifted(-below - 1).scaled(-1)]
         side = select(apply("eq", course.start, 0), -course.end, course.start)
         return [course.scaled(select(side < 0, -1, 1))]
+
+
+def bending_back(gap: Expr, rate: Expr, bend: Expr) -> Expr:
+    """About one over the time in which the gap's second derivative ``bend`` closes it."""
+    return select(bend * gap <= 0, abs(bend) / (abs(rate) + apply("sqrt", abs(bend * gap))), 0)
 
 
 def discontinuities(dynamics: Dynamics, scheme: Scheme, lookout: Lookout) -> list[Discontinuity]:
@@ -40,10 +73,19 @@ def discontinuities(dynamics: Dynamics, scheme: Scheme, lookout: Lookout) -> lis
             continue
         if not scheme.first_order_events or (n.op in _JUMPS and _is_plain(dynamics, gap)):
             found[gap, n.op == "floor"] = None
-    return [Discontinuity(Boundary(dynamics, gap), whole) for gap, whole in found]
+    return [
+        Discontinuity(
+            Boundary(dynamics, gap, matters=ONE if whole else _takes_both_signs(dynamics, gap)),
+            whole,
+        )
+        for gap, whole in found
+    ]
 
 
-_JUMPS = ("lt", "le", "floor")
+def _takes_both_signs(dynamics: Dynamics, gap: Expr) -> Expr:
+    """As far as its form shows. An exponential comes ever closer to 0, and never crosses."""
+    bounds = [ceiling(side, dynamics.moving) for side in (gap, -gap)]
+    return ~fold("or", (bound <= 0 for bound in bounds), ZERO)
 
 
 def switch_of(n: Expr) -> Expr | None:
@@ -58,11 +100,8 @@ def can_slide(dynamics: Dynamics) -> bool:
     return any(_steers_itself(dynamics, x) for x in dynamics.drift)
 
 
-def may_attract(discontinuity: Discontinuity) -> bool:
-    """Whether the drift of the surface's own gap jumps on it."""
-    surface = discontinuity.surface
-    jumps = (switch_of(n) for n in walk([surface.rate]) if n.op in ("lt", "le"))
-    return not discontinuity.whole_numbers and surface.has_noise is not ONE and surface.gap in jumps
+def jumps_on(surface: Boundary, expression: Expr) -> bool:
+    return surface.gap in (switch_of(n) for n in walk([expression]) if n.op in ("lt", "le"))
 
 
 def _is_plain(dynamics: Dynamics, gap: Expr) -> bool:

@@ -9,14 +9,17 @@ A step is too long if it is long beside
 - a rate at which the drift or the noise feeds back on the state (``rates``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
 - the curvature of a boundary, or the time to reach two boundaries that lie different ways;
-- the time from one transition to the next.
+- the *episode*, from one transition or discontinuity to the next. One that was a single substep on
+  every level would have an error that no correction shows.
 """
 
-from collections.abc import Iterator
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from hybrid_models.expressions.derivative import derivative
 from hybrid_models.expressions.expr import (
+    ONE,
     TIME,
     ZERO,
     Expr,
@@ -29,16 +32,20 @@ from hybrid_models.expressions.expr import (
 )
 from mlmc_plugins.sampling.moving import features, rates
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, heading_of
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, bending_back
 from mlmc_plugins.sampling.moving.dynamics import square
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
+from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
 
 LENGTH = name("@level 0 length")
 """What the tests are written in."""
 _CURVATURE, _TWO_WAYS, _EPISODES = 2.0, 2.0, 4.0
 """How many times its scale a step of level 0 may be. Finer levels always follow, so each is lax."""
+_PIECES = 1.0
+"""The same for the time between two discontinuities, where a whole pulse may lie."""
 _DEEP, _SHALLOW = 24, 4
 """Halvings. Noise finds a singular point again and again, so it is not followed all the way."""
 _SHORTEST = 1e-13
@@ -53,10 +60,17 @@ class Test(NamedTuple):
 
 class StepSize:
     def __init__(
-        self, path: Path, brownian: BrownianPath, scheme: Scheme, lookout: Lookout
+        self,
+        path: Path,
+        brownian: BrownianPath,
+        scheme: Scheme,
+        lookout: Lookout,
+        discontinuities: Sequence[Discontinuity],
     ) -> None:
         self._path, self._brownian, self._scheme, self._lookout = path, brownian, scheme, lookout
-        self._episode_end = path.program.variable("episode length less its start")
+        self._discontinuities = [d for d in discontinuities if d.surface.has_noise is not ONE]
+        self._forecast = path.program.variable("forecast")
+        """The length that is forecast for the present episode, less the time at which it began."""
         self._tests = [test for test in self._all_tests() if test.fails is not ZERO]
 
     @property
@@ -76,18 +90,31 @@ class StepSize:
         with self._path.program.repeat_while(too_long):
             brownian.halve()
 
+    @contextlib.contextmanager
+    def crossing_discontinuities(self, substep: Substep) -> Iterator[None]:
+        """Around the move to a substep's end."""
+        program, crosses = self._path.program, ZERO
+        for d in self._discontinuities:
+            side = d.side(d.surface.gap)
+            crosses |= apply("ne", side, substep.at_end(side)) & ~d.surface.has_noise
+        crosses = program.let(crosses)
+        yield
+        with program.when(crosses):
+            self.begin_episode()
+
     def begin_episode(self) -> None:
-        """At the start, and after a transition: forecast how long it is until the next."""
+        """Forecast how long it will last."""
         dynamics, lookout = self._path.dynamics, self._lookout
         ends = lookout.conditions if lookout.streams else lookout.guards
         speeds = [_closing_speed(b) for condition in ends for b in condition.boundaries]
+        speeds += [_EPISODES / _PIECES * d.closing_speed for d in self._discontinuities]
         speeds.append(total(lookout.rates))
         if self._scheme.stability == "stable" or (
             self._scheme.stability == "solves" and lookout.is_needed
         ):
             speeds += rates.decays(dynamics).values()  # A stable step gets a transient wrong.
         speed = fold("max", [s for s in speeds if s is not ZERO], ZERO)
-        self._path.program.assign({self._episode_end: 1 / speed - TIME})
+        self._path.program.assign({self._forecast: 1 / speed - TIME})
 
     def _all_tests(self) -> Iterator[Test]:
         dynamics, scheme, lookout = self._path.dynamics, self._scheme, self._lookout
@@ -112,17 +139,24 @@ class StepSize:
         yield Test(_reaches_two(noisy), _DEEP)
         if (
             dynamics.model.transitions
+            or self._discontinuities
             or (lookout.goals and lookout.streams)
             or scheme.stability != "explicit"
         ):
             # Steps grow with the time that has passed, in case the forecast was too short.
-            yield Test(_EPISODES * (self._episode_end + TIME) < LENGTH, _DEEP)
+            yield Test(_EPISODES * (self._forecast + TIME) < LENGTH, _DEEP)
 
 
 def _closing_speed(b: Boundary) -> Expr:
     """One over the time that the drift or the noise would take to close the gap."""
     speed = (b.gap * apply("max", -b.rate, 0) + b.variance) / (b.gap * b.gap)
-    return select(b.matters & b.ahead & (speed < INFINITY), speed, 0)
+    speed = select(b.ahead, speed, 0)
+    if b.has_noise is not ONE:
+        back = bending_back(
+            apply("max", b.gap, b.tolerance), b.rate, b.dynamics.rate_of_change(b.rate)
+        )
+        speed += select(b.has_noise | (b.gap < -b.tolerance), 0, back)
+    return select(b.matters & (speed < INFINITY), speed, 0)
 
 
 def _drift_bends(b: Boundary, gap: Expr) -> Expr:

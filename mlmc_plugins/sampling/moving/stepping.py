@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,19 +47,21 @@ class Stepping:
         ]
         self._kernels: dict[Formula, Kernel] = {}
 
-    def take(self, path: Path, substep: Substep) -> None:
-        """Put the end of the present trial in ``substep.end``."""
+    def take(
+        self, path: Path, substep: Substep, steer: Callable[[Sequence[Expr]], list[Expr]]
+    ) -> None:
+        """Put the end of the present trial in ``substep.end``. ``steer`` may change the drift."""
         if not substep.end:
             return
         program, x = path.program, self._dynamics.x
         integrals = substep.time_integrals(not self.uses_area) if self.uses_time_integral else []
         areas = substep.levy_areas() if self.uses_area else []
         noise = [substep.dt, *substep.dW, *areas, *integrals]
-        if self.formula is None:
+        if (formula := self._as_formula(steer(self._drift))) is None:
             ends = program.call(self._serve, [*x, MODE, TIME, *noise], len(x))
         else:
             stand_ins = [_DT, *self._dW, *self._areas, *self._time_integrals]
-            ends = substitute(self.formula, dict(zip(stand_ins, noise, strict=True)))
+            ends = substitute(formula, dict(zip(stand_ins, noise, strict=True)))
         substep.set_end({v: end for v, end in zip(x, ends, strict=True) if v in substep.end})
         self._refuse_faults(path, substep)
 
@@ -84,14 +86,13 @@ class Stepping:
             )
         return end
 
-    @functools.cached_property
-    def formula(self) -> list[Expr] | None:
+    def _as_formula(self, drift: Sequence[Expr]) -> list[Expr] | None:
         """The state after a step, if ``step`` only returns ``step.compiled(formula)``."""
         sealed: Any = _Sealed()
         try:
             if self._stepper.component.step(Step(*[sealed] * 8)) is sealed:
                 (formula,) = sealed.formulas
-                ends = self._expand(formula)
+                ends = self._expand(formula, drift)
                 return ends if len(ends) == len(self._dynamics.x) else None
         except Exception:  # It needs real data. If it is faulty, its first real step will say so.
             return None
@@ -110,7 +111,7 @@ class Stepping:
 
     def apply(self, formula: Formula, step: Step) -> Array:
         if formula not in self._kernels:
-            self._kernels[formula] = self._kernel(self._expand(formula), self._inputs)
+            self._kernels[formula] = self._kernel(self._expand(formula, self._drift), self._inputs)
         nothing = np.zeros((0, len(step.dt)))
         areas = np.zeros((len(self._areas), len(step.dt)))
         if self.uses_area and step.area is not None:
@@ -158,7 +159,7 @@ class Stepping:
             fault = f"{self._stepper} is only for positive states, and {x.value} is not positive at"
             path.fail(x <= 0, f"{fault} {{}}. Choose another stepper".format, OVERSHOOT)
 
-    def _expand(self, formula: Formula) -> list[Expr]:
+    def _expand(self, formula: Formula, drift: Sequence[Expr]) -> list[Expr]:
         x, m = self._dynamics.x, len(self._dW)
 
         def by_variable(values: Expressions) -> dict[Expr, Expr]:
@@ -180,7 +181,7 @@ class Stepping:
             t=TIME,
             dt=_DT,
             dW=_objects(self._dW),
-            drift=_objects(self._drift),
+            drift=_objects(drift),
             diffusion=_objects(self._matrix).reshape(len(x), m),
             along=along,
             area=antisymmetric(_objects(self._areas), m) if self.uses_area else None,

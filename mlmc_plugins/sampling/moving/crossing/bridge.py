@@ -11,7 +11,7 @@ short to reach both; ``step_size`` sees to that.
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, total
@@ -51,7 +51,8 @@ class Bridge(CrossingRule):
     ) -> None:
         super().__init__(path, brownian, scheme, lookout)
         self._curve = Curve(path, scheme, lookout)
-        self.cuts = bool(lookout.boundaries or self._curve.discontinuities)
+        self.discontinuities = self._curve.discontinuities
+        self.searches = bool(lookout.boundaries or self.discontinuities)
         self._peaks = {peak: Boundary(path.dynamics, -peak) for peak in lookout.peaks}
         self._peak_draws = {peak: path.program.variable("peak's draw") for peak in lookout.peaks}
         """The maximum's draw of each peak, or negative until there is one."""
@@ -62,6 +63,9 @@ class Bridge(CrossingRule):
     def begin(self, substep: Substep) -> None:
         self.path.program.assign(dict.fromkeys(self._peak_draws.values(), NONE))
         self._curve.sliding.begin()
+
+    def drift(self, entries: Sequence[Expr]) -> list[Expr]:
+        return self._curve.sliding.mixed(entries)
 
     def search_curve(self, substep: Substep) -> None:
         self._curve.search(substep)
@@ -243,7 +247,7 @@ class Bridge(CrossingRule):
         approach, rise = self._approach(substep, self._peaks[peak]), substep.at_end(peak) - peak
         with program.when(draw < 0):
             fresh = _draw(self.brownian.key.child(Purpose.PEAK_BEFORE_TOUCH), approach.heading)
-            with program.when(self.met >= 0 if self.cuts else ZERO):
+            with program.when(self.met >= 0 if self.searches else ZERO):
                 self._share_with_peaks(substep, approach.heading, fresh)
             with program.when(draw < 0):
                 own = self._maximum_draw(

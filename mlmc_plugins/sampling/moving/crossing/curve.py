@@ -12,7 +12,7 @@ from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, tota
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, INSTANT, Boundary, instant_at
 from mlmc_plugins.sampling.moving.crossing.sliding import Sliding
 from mlmc_plugins.sampling.moving.cubic import Cubic
-from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities, may_attract
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
@@ -32,7 +32,7 @@ class Curve:
         additive = path.dynamics.noise_class == "additive" and not scheme.first_order_events
         self.follows_noise = scheme.follows_noise or additive
         self.discontinuities = discontinuities(path.dynamics, scheme, lookout)
-        self.sliding = Sliding(path, [d.surface for d in self.discontinuities if may_attract(d)])
+        self.sliding = Sliding(path, [d.surface for d in self.discontinuities if d.may_attract])
         self._crawling = path.program.variable("crawling")
 
     def start(self) -> None:
@@ -44,8 +44,9 @@ class Curve:
             with self._path.program.when(boundary.matters & ~self.is_noisy(substep, boundary)):
                 self._meet(substep, boundary)
         for discontinuity in self.discontinuities:
-            slides = self.sliding.along.get(discontinuity.surface, ZERO)
-            with self._path.program.when(~self.is_noisy(substep, discontinuity.surface) & ~slides):
+            surface = discontinuity.surface
+            crosses = surface.matters & ~self.sliding.along.get(surface, ZERO)
+            with self._path.program.when(crosses & ~self.is_noisy(substep, surface)):
                 self._cross(substep, discontinuity)
 
     def finish(self, substep: Substep, interval: Expr) -> None:
@@ -89,10 +90,13 @@ class Curve:
     def _cross(self, substep: Substep, discontinuity: Discontinuity) -> None:
         """No step may straddle it. One ends just short of it, and the next hops over."""
         program, surface = self._path.program, discontinuity.surface
+        foreseen = _safe_wait(surface) if discontinuity.may_attract else INFINITY
         for gap in discontinuity.gaps(self.course(substep, surface)):
             may_cross = select(gap.start > 0, gap.lower_bound <= 0, gap.end < 0)
+            may_cross |= foreseen < substep.dt if discontinuity.may_attract else ZERO
             with program.when(may_cross & (self._crawling < _MOST_CRAWLING)):
                 wait = select(gap.start > 0, gap.first_root(program, ZERO) * substep.dt, 0)
+                wait = select(foreseen < substep.dt, foreseen, wait)
                 # Rounding in the state may hide a hop of one instant.
                 hop = apply("min", surface.tolerance / abs(surface.rate), _LONGEST_HOP * substep.dt)
                 hop = select(hop > instant_at(TIME + wait), hop, instant_at(TIME + wait))
@@ -101,3 +105,16 @@ class Curve:
     def _shorten(self, substep: Substep, dt: Expr) -> None:
         with self._path.program.when(dt + instant_at(TIME + dt) < substep.wanted):
             substep.shorten(dt)
+
+
+def _safe_wait(surface: Boundary) -> Expr:
+    """A time in which the drift comes close to a surface, and does not cross it.
+
+    Stages beyond a surface that pushes back can leave a step's end short of it, so the trial is no
+    guide. This is Newton's step, less an allowance for curvature that vanishes with it.
+    """
+    wait = -surface.gap / surface.rate
+    curvature = abs(surface.dynamics.rate_of_change(surface.rate) * wait / surface.rate)
+    return select(
+        wait > 0, wait / (1 + apply("min", 2 * curvature, apply("sqrt", 2 * curvature))), INFINITY
+    )

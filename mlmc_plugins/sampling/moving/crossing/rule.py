@@ -1,7 +1,10 @@
 """What a crossing rule does."""
 
+from collections.abc import Sequence
+
 from hybrid_models.expressions.expr import ZERO, Expr, apply
 from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
@@ -18,8 +21,10 @@ class CrossingRule:
     as it stands is the rule that looks only at grid points.
     """
 
-    cuts = False
-    """Whether its searches ever shorten a substep."""
+    searches = False
+    """Whether it looks within a substep: only then may it shorten one, or set ``met``."""
+    discontinuities: Sequence[Discontinuity] = ()
+    """Those at which it ends a substep."""
     order = 0.5
     """The best weak order that it allows, where noise moves a boundary's gap or a peak."""
 
@@ -29,8 +34,10 @@ class CrossingRule:
         self.path, self.brownian, self.scheme, self.lookout = path, brownian, scheme, lookout
         self.numbers = {boundary: i for i, boundary in enumerate(lookout.boundaries)}
         self.met = path.program.variable("boundary met")
-        """The number of a boundary that counts as reached, whatever rounding
-        says. The host sets it to ``NONE`` after each event."""
+        """The number of a boundary that counts as reached, whatever rounding says.
+
+        The host sets it to ``NONE`` after each event.
+        """
 
     def is_met(self, boundary: Boundary) -> Expr:
         return apply("eq", self.met, self.numbers[boundary])
@@ -40,6 +47,10 @@ class CrossingRule:
 
     def begin(self, substep: Substep) -> None:
         """Before a substep's first trial."""
+
+    def drift(self, entries: Sequence[Expr]) -> list[Expr]:
+        """For a compiled stepper to use in this substep, in place of the model's."""
+        return list(entries)
 
     def search_curve(self, substep: Substep) -> None:
         """After each trial: shorten it to a boundary that the path meets without noise."""

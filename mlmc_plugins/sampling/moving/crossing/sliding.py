@@ -1,13 +1,17 @@
 """Sliding and sticking: a drift that pushes a path back to a surface from both sides.
 
 The path then stays on the surface, with the mixture of the two drifts that keeps it there
-(Filippov, 1988). Any step is already some mixture of the two. So moving its end along their
-difference, onto the surface, gives the right one to first order, whatever the stepper.
+(Filippov, 1988). A compiled stepper is given that mixture. Any other stepper's step is some mixture
+of the two, so moving its end along their difference, onto the surface, gives the right one to first
+order.
 """
 
-from hybrid_models.expressions.expr import ZERO, Expr, fold, substitute
+from collections.abc import Sequence
+
+from hybrid_models.expressions.expr import ZERO, Expr, apply, fold, select, substitute
 from mlmc_plugins.sampling.moving.boundaries import INSTANT, Boundary
 from mlmc_plugins.sampling.moving.crossing.projection import move_onto
+from mlmc_plugins.sampling.moving.discontinuities import jumps_on
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
 
@@ -33,9 +37,22 @@ class Sliding:
         return fold("or", map(_attracts, self.along), ZERO)
 
     def begin(self) -> None:
-        self._path.program.assign(
-            {flag: _attracts(surface) for surface, flag in self.along.items()}
-        )
+        program = self._path.program
+        for surface, flag in self.along.items():
+            program.assign({flag: _attracts(surface)})
+            with program.when(flag):
+                program.assign(surface.state_at(ZERO))
+
+    def mixed(self, drift: Sequence[Expr]) -> list[Expr]:
+        """The drift of the present substep."""
+        mixture = list(drift)
+        for surface, flag in self.along.items():
+            above, below = _rates(surface)
+            share = apply("max", 0, apply("min", below / (below - above), 1))
+            for i in (i for i, entry in enumerate(drift) if jumps_on(surface, entry)):
+                upper, lower = (substitute([mixture[i]], side)[0] for side in _sides(surface))
+                mixture[i] = select(flag, share * upper + (1 - share) * lower, mixture[i])
+        return mixture
 
     def hold(self, substep: Substep) -> None:
         """After each trial. A surface that has let go by the trial's end holds the path no longer."""
