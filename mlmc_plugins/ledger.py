@@ -43,6 +43,8 @@ class Tuning:
     """A path of level l takes about ``events + steps * 2**l`` path-steps."""
     spread: float = 0.0
     """Of the quantity that a smoother would act on."""
+    jump: float = 0.0
+    """The most that one comparison in the property adds to a value, as far as its form shows."""
     guess: tuple[float, ...] | None = None
     """The pilot's mean at each point, for a run that ends before it has anything better."""
 
@@ -95,6 +97,10 @@ class MarginCounts(NamedTuple):
     """It changed the other way."""
     unexplained: float
     """The expected number of fine paths whose outcome the model itself would not have given."""
+    changes: int
+    """The outcome is the same, and the margin is not."""
+    log_changes: float
+    """The sum of the logarithms of those differences."""
 
     def merged(self, other: MarginCounts) -> MarginCounts:
         return self._replace(
@@ -103,6 +109,8 @@ class MarginCounts(NamedTuple):
             crossed=self.crossed + other.crossed,
             returned=self.returned + other.returned,
             unexplained=self.unexplained + other.unexplained,
+            changes=self.changes + other.changes,
+            log_changes=self.log_changes + other.log_changes,
         )
 
 

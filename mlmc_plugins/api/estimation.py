@@ -99,7 +99,7 @@ def _answer(
     if checkpoint is None:
         return sampler, driver, session.run(sampler, driver, label, ledger, budget.deadline)
     if closure := checkpoint.closure(index, _subject(session, question, sampler.job.stepper)):
-        driver = _driver(session, question, sampler.problem, checkpoint.format > 1)
+        driver = _driver(session, question, sampler.problem, checkpoint.format == 1)
         return sampler, driver, Finished(ledger, "done", ledger.cost, (closure,))
 
     def save(ledger: Ledger, now: bool) -> None:
@@ -159,9 +159,8 @@ def _smooths(session: Session, question: Question) -> bool:
 
 
 def _driver(
-    session: Session, question: Question, problem: Problem, follows_bound: bool = True
+    session: Session, question: Question, problem: Problem, is_format_1: bool = False
 ) -> Driver:
-    """The verdicts in a checkpoint of format 1 had one default accuracy, whatever their bound."""
     settings, smooths = session.settings, _smooths(session, question)
     if settings.method == "fixed":
         return Fixed(problem, settings.samples or (), settings.delta, settings.confidence)
@@ -179,7 +178,7 @@ def _driver(
         "off" if not smooths else "auto" if session.auto else "on",
         question.relation,
         question.bound,
-        follows_bound,
+        is_format_1,
     )
     return Adaptive(problem, goal)
 

@@ -7,6 +7,7 @@ from mlmc_plugins.drivers.allocation import DEEPEST, LARGEST_BIAS, Plan, cheapes
 from mlmc_plugins.drivers.assessment import Assessment
 from mlmc_plugins.drivers.bias import window
 from mlmc_plugins.drivers.driver import Estimate, Goal
+from mlmc_plugins.drivers.exploration import look_ahead, may_settle
 from mlmc_plugins.drivers.resolution import Resolution, resolve
 from mlmc_plugins.drivers.saturation import explanation
 from mlmc_plugins.drivers.staging import BASE_PILOT, PILOT, stage
@@ -20,9 +21,6 @@ _AIM = 0.97
 _SMOOTHING_MUST_SAVE = 1.3
 _SMOOTHING_TRIAL = 0.02
 """The share of the cost after which ``auto`` gives up smoothing, if it is not paying."""
-_PATIENCE, _LASTING = 1e-3, 3
-"""A doubt is given up on if it has not halved over so many levels, and a look at the last of them
-takes this share of the budget."""
 _WIDTHS = {"auto": 5, "on": 14, "off": 0}
 
 
@@ -42,23 +40,17 @@ class Adaptive:
             pilots.insert(0, Request("single", resolution.lowest, count, widths))
         if pilots:
             return pilots
-        point = max(self._points(ledger, resolution), key=lambda point: point.shortfall)
+        points = self._points(ledger, resolution)
+        point = max(points, key=lambda point: point.shortfall)
         if not point.shortfall:
-            return []
+            count = max(map(look_ahead, points))
+            return [Request("pair", max(pairs) + 1, count, widths)] if count else []
         top, reading = max(pairs, default=DEEPEST), point.reading
         if point.chosen.tail.doubt(top).bias > LARGEST_BIAS * point.eps:
-            return [self._pilot(top + 1, widths)] if self._may_settle(point, pairs) else []
+            return [self._pilot(top + 1, widths)] if may_settle(point, pairs) else []
         if reading.bias == math.inf or not self._problem.random:
             return [self._pilot(top + 1, widths)] if top < DEEPEST else []
         return self._refine(point, ledger, singles, pairs, widths)
-
-    def _may_settle(self, point: Standing, pairs: dict[int, Stats]) -> bool:
-        """Whether to try a finer level on margins that are in doubt. Some never settle."""
-        top, tail = max(pairs), point.chosen.tail
-        costly = PILOT * pairs[top].cost / pairs[top].term.count > _PATIENCE * self._goal.max_cost
-        lasting = top - _LASTING in pairs
-        falling = lasting and tail.doubt(top).bias < 0.5 * tail.doubt(top - _LASTING).bias
-        return top < DEEPEST and not (costly and lasting and not falling)
 
     def _refine(
         self,

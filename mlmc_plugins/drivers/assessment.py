@@ -10,6 +10,7 @@ from mlmc_plugins.drivers.terms import ROUNDING, Term, ladder
 from mlmc_plugins.ledger import Problem, Stats
 
 _CLEAR = 2.5
+_PRECISION = 1e-15
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class Assessment:
         width: float | None,
     ) -> None:
         self.point, self.width, self.trusted_above = point, width, trusted_above
-        self._singles, self._pairs = singles, pairs
+        self._singles, self._pairs, self._is_random = singles, pairs, problem.random
         self.ladder = ladder(problem, singles, pairs, width, point)
         self.best_known = max(self.ladder.bases.values(), key=lambda term: term.count)
         size = abs(self.best_known.mean)
@@ -81,11 +82,19 @@ class Assessment:
         first, corrections = self.ladder.bases[base], self.ladder.corrections
         terms = [corrections[k] for k in range(base + 1, finest + 1)]
         evidence = [corrections[k + 1] for k in range(self.trusted_above, finest)]
+        value = first.mean + sum(term.mean for term in terms)
+        if terms and not self._is_random:  # One path is its own mean, and a sum would round it.
+            value = self._pairs[finest].fine.mean(
+                self._pairs[finest].smoothed(self.width, self.point)
+            )
+        elif terms:  # A level that blew up, and yet stayed finite, swamps the corrections after it.
+            lost = _PRECISION * max(abs(term.mean) for term in terms)
+            bias += lost if lost > ROUNDING * abs(value) else 0.0
         return Reading(
             base,
             finest,
             first,
-            value=first.mean + sum(term.mean for term in terms),
+            value=value,
             smoothing=self.smoothing_error(base, finest)[0],
             bias=bias,
             rest=math.hypot(*(term.error for term in terms)),

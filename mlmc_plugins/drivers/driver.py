@@ -17,8 +17,9 @@ class Goal:
     smoothing: Literal["auto", "on", "off"] = "off"
     relation: Relation | None = None
     bound: float = 0.0
-    follows_bound: bool = True
-    """Whether a verdict's default accuracy depends on its bound."""
+    is_format_1: bool = False
+    """Whether the ledger is from a checkpoint of that format, whose answer must stay as it was:
+    with one default accuracy for all verdicts, and no allowance in an unfinished run's interval."""
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,9 @@
 Carry each pair's margin on by ``EXTRAPOLATION`` times its last change. Noise closes as many margins
 as it opens. An ordinary bias closes more, but then also carries ``1 / EXTRAPOLATION`` as many pairs
 across, which the corrections show. Any clear excess is a bias that no correction has shown yet.
+
+Paths may also crowd so close to a threshold that the steps' errors toss them to either side alike.
+Then margins agree better from level to level, and outcomes do not.
 """
 
 import math
@@ -14,6 +17,9 @@ from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts, Problem, Stats
 
 _FALSE_ALARMS = 0.003
 """The chance of one on a level. It costs only another level."""
+_LEVELS_APART, _CLOSER, _SLOWEST_POWER = 2, 0.7, 0.25
+"""If margins differ by less than this share of what they did so many levels before, outcomes should
+differ less often too: as that share at a plain threshold, and as its square root at a graze."""
 _UNSETTLED = 2.0
 """Noise leaves some margins nearly alike by chance. So many are in doubt for each that is not."""
 _MOST_FOR_AN_EXPECTATION = 0.05
@@ -32,15 +38,22 @@ class Doubt:
 
 def doubts(problem: Problem, pairs: Mapping[int, Stats], point: int) -> dict[int, Doubt]:
     """On each level, the gravest."""
-    return {level: _gravest(problem, stats, point) for level, stats in pairs.items()}
+    return {
+        level: _gravest(problem, stats, pairs.get(level - _LEVELS_APART), point)
+        for level, stats in pairs.items()
+    }
 
 
-def _gravest(problem: Problem, stats: Stats, point: int) -> Doubt:
-    own = [counts for counts in stats.margins if counts.point in (None, point)]
+def _gravest(problem: Problem, stats: Stats, earlier: Stats | None, point: int) -> Doubt:
+    own = [i for i, counts in enumerate(stats.margins) if counts.point in (None, point)]
     z, found, n = quantile(_FALSE_ALARMS / max(len(own), 1)), [Doubt()], stats.term.count
-    for counts in own:
+    for i in own:
+        counts, unsettled = stats.margins[i], 0
         if _is_closing(counts, z) if problem.random else counts.closing or counts.opening:
-            share = min((counts.closing + counts.opening) / n, 1.0)
+            unsettled = counts.closing + counts.opening
+        if earlier and _is_crowded(counts, earlier.margins[i], n / earlier.term.count, z):
+            unsettled += counts.crossed + counts.returned
+        if share := min(unsettled / n, 1.0):
             bias = min(_UNSETTLED * share, 1.0) if problem.binary else math.inf
             found.append(Doubt(bias, share, counts.subject))
         if counts.unexplained:
@@ -61,6 +74,16 @@ def _is_closing(counts: MarginCounts, z: float) -> bool:
     # With no excess, about as many close as open or are shown.
     variance = 2 * counts.opening + shown + EXTRAPOLATION**2 * changed
     return counts.closing - counts.opening - shown > 1 + z * math.sqrt(variance)
+
+
+def _is_crowded(now: MarginCounts, before: MarginCounts, times_as_many: float, z: float) -> bool:
+    if now.is_kink or not (now.changes and before.changes):
+        return False
+    closer = math.exp(min(now.log_changes / now.changes - before.log_changes / before.changes, 0))
+    factor = times_as_many * closer**_SLOWEST_POWER
+    differ, differed = now.crossed + now.returned, before.crossed + before.returned
+    error = math.sqrt(factor * (differ + differed))  # If the one is as expected from the other.
+    return closer < _CLOSER and differ - factor * differed > 1 + z * error
 
 
 def _stake(problem: Problem, stats: Stats, point: int, share: float) -> float:

@@ -13,8 +13,9 @@ from mlmc_plugins.results.result import Status
 PROBABILITY_EPS, EXPECTATION_EPS = 1e-3, 2e-3
 _ROOM_SHARE = 0.1
 """A verdict's default eps is at most this share of the way from its bound to 0 or 1."""
-_UNFINISHED = 2.0
-"""Until the levels that bound the bias have their samples, their noise may hide so much more."""
+_UNFINISHED = 2 / (math.sqrt(2) - 1)
+"""Until the levels that bound the bias have their samples, a mean may hide in two standard errors,
+and be followed by others that shrink by only √2."""
 SMOOTHING_SHARE = 0.3
 """The most of the error that smoothing may take."""
 
@@ -37,7 +38,7 @@ class Standing:
         if goal.rel_eps is not None:
             return goal.rel_eps * size
         if goal.probability:
-            room = min(goal.bound, 1 - goal.bound) if goal.relation and goal.follows_bound else 0
+            room = min(goal.bound, 1 - goal.bound) if goal.relation and not goal.is_format_1 else 0
             return min(PROBABILITY_EPS, _ROOM_SHARE * room) if room > 0 else PROBABILITY_EPS
         spread = math.sqrt(option.best_known.seen)
         if spread > 1e-12 * size:
@@ -58,7 +59,7 @@ class Standing:
 
     @functools.cached_property
     def interval(self) -> tuple[float, float]:
-        if self.status != "budget":
+        if self.status != "budget" or self.goal.is_format_1:
             return self._interval(0.0)
         return self._interval(self.reading.bias + _UNFINISHED * self.reading.evidence_error)
 

@@ -124,6 +124,7 @@ def _base(
         unseen = values.reach(column) ** 2
         fewest = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_KURTOSIS * (values.kurtosis(column) or 0)))
     if problem.random and not problem.binary:
+        unseen = max(unseen, problem.tuning.jump**2)
         fewest = max(fewest, round(min(search[0], search[1] / cost)))
     return Term(values.mean(column), values.variance(column), unseen, count, cost, fewest)
 

@@ -15,7 +15,7 @@ from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Budget, CutOff
-from mlmc_plugins.sampling.levels.form import Form
+from mlmc_plugins.sampling.levels.form import Form, largest_jump
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 
@@ -78,12 +78,14 @@ class Tuner:
         tuning = Tuning(1.0, False, stability, exact, best_order=best_order)
         pilot = self._pilot(stepper, tuning, most_steps)
         if not exact and self._cells(pilot) > 2:
-            # Cells that are powers of 2, and not shares of the horizon, do not depend on that.
+            # One cell can only be halved into shares of the horizon. So try again from cells that
+            # are a power of 2 long, and long enough to leave two halvings to the step's own tests.
             tuning = replace(tuning, coarsest=max(self._cells(pilot) / 4, 1.0))
             pilot = self._pilot(stepper, tuning, math.inf)
             tuning = replace(tuning, coarsest=max(self._cells(pilot), 1.0))
         cells = tuning.coarsest * pilot.duration / self._horizon
         tuning = replace(tuning, spread=pilot.spread, guess=pilot.guess)
+        tuning = replace(tuning, jump=largest_jump(self._job.model, self._job.quantity))
         return replace(tuning, steps=max(pilot.steps, cells), events=pilot.events)
 
     def _cells(self, pilot: _Pilot) -> float:

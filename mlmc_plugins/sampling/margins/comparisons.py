@@ -16,10 +16,10 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from mlmc_plugins.sampling.margins.margin import (
+    KINKS,
     Margin,
     about,
     signed,
-    switch_sides,
     to_whole_numbers,
 )
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
@@ -31,9 +31,13 @@ from mlmc_plugins.sampling.moving.substep import Substep
 
 
 class ComparisonMargins:
-    def __init__(self, path: Path, barriers: Barriers, switch: Expr, subject: str) -> None:
+    def __init__(
+        self, path: Path, barriers: Barriers, switch: Expr, decisive: Expr, subject: str
+    ) -> None:
+        """It counts only while ``decisive`` holds."""
+        self._decisive = decisive
         self._program, self._is_floor = path.program, switch.op == "floor"
-        self._template = about(subject, is_kink=switch.op in ("min", "max"))
+        self._template = about(subject, is_kink=switch.op in KINKS)
         gap = switch.args[0] if self._is_floor else switch.args[0] - switch.args[1]
         self._least, self._minus_greatest = map(path.program.variable, ("least", "minus greatest"))
         self._sides = {
@@ -49,12 +53,10 @@ class ComparisonMargins:
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
         self._lower({row: crossing.least_gap(substep, b) for row, b in self._sides.items()})
-        self._zone.note()
 
     def note(self) -> None:
         """At an instant when it is used."""
         self._lower({row: b.gap for row, b in self._sides.items()})
-        self._zone.note()
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         unexplained: Array | float = 0.0
@@ -68,10 +70,12 @@ class ComparisonMargins:
                 yield from signed(self._template, extreme, unexplained)
 
     def _lower(self, gaps: Mapping[Expr, Expr]) -> None:
-        self._program.assign({row: select(gap < row, gap, row) for row, gap in gaps.items()})
+        with self._program.when(self._decisive):
+            self._program.assign({row: select(gap < row, gap, row) for row, gap in gaps.items()})
+            self._zone.note()
 
 
-def switches(roots: Iterable[Expr], inexact: Set[Expr], with_kinks: bool = True) -> list[Expr]:
+def switches(roots: Iterable[Expr], inexact: Set[Expr]) -> list[Expr]:
     """The comparisons under the roots that the steps' errors can reach."""
     reached: set[Expr] = set()
     drawn: set[Expr] = set()
@@ -82,7 +86,7 @@ def switches(roots: Iterable[Expr], inexact: Set[Expr], with_kinks: bool = True)
         if n in inexact or not reached.isdisjoint(n.args):
             if n.op not in CONDITIONS and n.op != "floor":  # These have margins of their own.
                 reached.add(n)
-            is_switch = n.op in COMPARISONS or n.op == "floor" or (with_kinks and switch_sides(n))
+            is_switch = n.op in COMPARISONS or n.op in ("floor", *KINKS)
             if is_switch and n not in drawn:
                 found.append(n)
     return found

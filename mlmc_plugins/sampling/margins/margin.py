@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hybrid_models.expressions.expr import COMPARISONS, Expr
 from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts
 from mlmc_plugins.records import Array
 
+KINKS = ("min", "max")
+"""Like a comparison, these can hide all change of an argument."""
 _CLEAR_OF_NOISE = 3.0
 """A finer grid sees a Brownian path come closer, but by less than so many times a step's noise."""
 
@@ -31,11 +32,6 @@ class Margin:
     """Whether only the value's slope changes with the outcome, as in ``max(x - 1, 0)``."""
     point: int | None = None
     """The one point of a distribution function that it bears on, if there is just one."""
-
-
-def switch_sides(n: Expr) -> tuple[Expr, Expr] | None:
-    """What an operation compares, if that can hide all change of its arguments from its result."""
-    return (n.args[0], n.args[1]) if n.op in COMPARISONS or n.op in ("min", "max") else None
 
 
 def signed(template: Margin, value: Array, unexplained: Array | float = 0.0) -> list[Margin]:
@@ -72,6 +68,7 @@ def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginC
 def _counts(fine: Margin, coarse: Margin) -> MarginCounts:
     nearer = coarse.distance - fine.distance
     counted = (fine.outcome == coarse.outcome) & np.isfinite(nearer)
+    changes = abs(nearer[counted & (nearer != 0)])
     counted &= nearer**2 > _CLEAR_OF_NOISE**2 * np.maximum(fine.step_noise, coarse.step_noise)
     return MarginCounts(
         fine.subject,
@@ -82,4 +79,6 @@ def _counts(fine: Margin, coarse: Margin) -> MarginCounts:
         crossed=int(np.count_nonzero(fine.outcome > coarse.outcome)),
         returned=int(np.count_nonzero(fine.outcome < coarse.outcome)),
         unexplained=float(np.sum(fine.unexplained)),
+        changes=len(changes),
+        log_changes=float(np.log(changes).sum()),
     )

@@ -7,7 +7,7 @@ import numpy as np
 from hybrid_models.expressions.expr import Array, Expr, name, substitute, walk
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.sampling.margins.comparisons import switches
-from mlmc_plugins.sampling.margins.margin import Margin, about, signed, to_whole_numbers
+from mlmc_plugins.sampling.margins.margin import KINKS, Margin, about, signed, to_whole_numbers
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
 _ROUNDING = 64 * np.finfo(float).eps
@@ -26,7 +26,7 @@ class PayoffMargins:
         self._templates = {
             n: about(
                 f"the comparison of {next(calls[a] for a in walk([n]) if a in calls)}",
-                is_kink=n.op in ("min", "max"),
+                is_kink=n.op in KINKS,
                 point=users[0] if len(users) == 1 else None,
             )
             for n, users in points.items()

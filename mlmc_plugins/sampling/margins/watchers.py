@@ -5,12 +5,13 @@ from collections.abc import Callable, Iterable, Sequence
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, walk
 from mlmc_plugins.sampling.margins.comparisons import ComparisonMargins, inexact_variables, switches
 from mlmc_plugins.sampling.margins.conditions import ConditionMargins
-from mlmc_plugins.sampling.margins.margin import Margin
+from mlmc_plugins.sampling.margins.margin import KINKS, Margin
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.discontinuities import upstream
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.relevance import decisiveness
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.watching.functionals import is_streamed
 from mlmc_plugins.sampling.watching.quantity import Quantity
@@ -121,12 +122,11 @@ class Margins:
         for x in dynamics.x:
             # A comparison that steers its own sides may hold a path on its surface, harmlessly.
             entries = [column[x] for column in (dynamics.drift, *dynamics.columns) if x in column]
-            for n in switches(entries, self._inexact, with_kinks=False):
-                if x not in upstream(dynamics, [n]):
-                    subject = f"a comparison in the equation of {x.value}"
-                    self._running.append(
-                        (ONE, ComparisonMargins(self._path, self._barriers, n, subject))
-                    )
+            subject = f"a comparison in the equation of {x.value}"
+            found = self._comparisons(
+                entries, subject, lambda n: _is_jump(n) and x not in upstream(dynamics, [n])
+            )  # noqa: B023
+            self._running += [(ONE, m) for m in found]
 
     def _watch_property(self, quantity: Quantity) -> None:
         for monitor, goal in zip(quantity.monitors, self._crossing.lookout.goals, strict=True):
@@ -147,19 +147,32 @@ class Margins:
         self, condition: Condition, source: Expr, subject: str, end: float
     ) -> ConditionMargins:
         """Its comparisons of what only resets change are no boundaries, and are watched apart."""
-        dynamics = self._path.dynamics
-        for n in switches([dynamics.resolve(source)], self._inexact, with_kinks=False):
-            if not dynamics.moves(n):
-                self._running.append(
-                    (condition.active, ComparisonMargins(self._path, self._barriers, n, subject))
-                )
+        moves = self._path.dynamics.moves
+        found = self._comparisons([source], subject, lambda n: _is_jump(n) and not moves(n))
+        self._running += [(condition.active, m) for m in found]
         return ConditionMargins(self._path, condition, subject, end)
 
-    def _comparisons(self, roots: Iterable[Expr], subject: str) -> list[ComparisonMargins]:
-        found = switches([*map(self._path.dynamics.resolve, roots)], self._inexact)
-        return [ComparisonMargins(self._path, self._barriers, n, subject) for n in found]
+    def _comparisons(
+        self, roots: Iterable[Expr], subject: str, wanted: Callable[[Expr], bool] = lambda n: True
+    ) -> list[ComparisonMargins]:
+        resolved = [*map(self._path.dynamics.resolve, roots)]
+        decisive = decisiveness(resolved)
+        return [
+            ComparisonMargins(
+                self._path, self._barriers, n, ONE if _draws(decisive[n]) else decisive[n], subject
+            )
+            for n in filter(wanted, switches(resolved, self._inexact))
+        ]
 
     def _on(self, expression: Expr) -> str:
         used = set(walk([expression]))
         names = [x.value for x in self._path.dynamics.x if x in used]
         return f" on {', '.join(names)}" if 0 < len(names) <= _MOST_NAMES else ""
+
+
+def _is_jump(n: Expr) -> bool:
+    return n.op not in KINKS
+
+
+def _draws(expression: Expr) -> bool:
+    return any(n.op == "draw" for n in walk([expression]))

@@ -12,6 +12,7 @@ from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select,
 from hybrid_models.expressions.ranges import Range, ranges
 from mlmc_plugins.sampling.moving.discontinuities import switch_of
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.relevance import relevance
 
 _PHASE, _RATIO = 2.0, 4.0
 """How far an exponent or an angle may move in a step of level 0, and the factor for a divisor."""
@@ -52,12 +53,12 @@ def unresolved(
 ) -> Iterator[Unresolved]:
     """A test for each function in the roots whose argument moves.
 
-    Where noise moves an argument further than the drift does, steps sample the function at random,
-    and nothing hides for long. Where there is no noise, steps stop at jumps and kinks anyway.
+    Where noise moves an argument further than the drift does, ``layers`` has the test. Where there
+    is no noise, steps stop at jumps and kinks anyway.
     """
     nodes = walk(roots)
     found = ranges([*roots, *(s for s in map(switch_of, nodes) if s is not None)], reach.ranges)
-    relevant, bare = _relevance(nodes, roots, found), _bare(nodes, dynamics)
+    relevant, bare = relevance(roots, found), _bare(nodes, dynamics)
     for n in (n for n in nodes if n in found and n.args):
         argument = (
             switch if (switch := switch_of(n)) is not None else n.args[-1 if n.op == "div" else 0]
@@ -102,19 +103,3 @@ def _bare(nodes: Sequence[Expr], dynamics: Dynamics) -> set[Expr]:
         if n.op != "exp" and not bare.isdisjoint(n.args):
             bare.add(n)
     return bare
-
-
-def _relevance(
-    nodes: Sequence[Expr], roots: Sequence[Expr], moving: Mapping[Expr, Range]
-) -> dict[Expr, Expr]:
-    """For each node, a condition without which it is in a branch not taken, as in another mode."""
-    relevant = dict.fromkeys(roots, ONE)
-    for n in reversed(nodes):
-        conditions = [relevant[n]] * len(n.args)
-        if n.op == "select":
-            surely, possibly = moving.get(n.args[0], Range(n.args[0], n.args[0]))
-            conditions[1:] = relevant[n] & possibly, relevant[n] & ~surely
-        for argument, condition in zip(n.args, conditions, strict=True):
-            before = relevant.get(argument, condition)
-            relevant[argument] = condition if before is condition else before | condition
-    return relevant

@@ -5,6 +5,8 @@ has used that up. The amount is keyed by how often the transition has fired, so 
 paths draw the same ones, and their jump times converge together.
 """
 
+import math
+
 from hybrid_models.expressions.expr import (
     ONE,
     TIME,
@@ -15,6 +17,7 @@ from hybrid_models.expressions.expr import (
     fold,
     select,
     substitute,
+    walk,
 )
 from mlmc_plugins.sampling.moving.boundaries import INFINITY
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT
@@ -121,7 +124,21 @@ class Jumps:
                 halfway[x] = 0.5 * (x + x_end) + 0.125 * dt * (drift - substep.at_end(drift))
             (middle,) = substitute([rate], halfway)
             mean = select((middle >= 0) & (middle < INFINITY), (mean + 2 * middle) * (1 / 3), mean)
+            if any(n.op in ("div", "pow") for n in walk([rate])):
+                mean = self._from_a_pole(rate, middle, end, mean)
         return Cubic(self._hazards[i], self._hazards[i] - mean * dt, -start * dt, -end * dt)
+
+    def _from_a_pole(self, start: Expr, middle: Expr, end: Expr, otherwise: Expr) -> Expr:
+        """The mean of a rate that is infinite at the start, as s^-p is: end / (1 - p).
+
+        No halving would do, as most of that integral may lie within the first 1e-12 of the step.
+        """
+        program = self._path.program
+        mean = program.local("mean rate", otherwise)
+        with program.when(start >= INFINITY):
+            power = apply("log", middle / end) / math.log(2)
+            program.assign({mean: select(abs(power) < 1, end / (1 - power), mean)})
+        return mean
 
     def _tilt(self, i: int, substep: Substep, wait: Expr) -> dict[int, Expr]:
         """A jump is likelier where the noise has raised its rate. This is ∇ log(rate), bounded."""

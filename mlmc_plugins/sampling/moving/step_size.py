@@ -8,6 +8,7 @@ A step is too long if it is long beside
 
 - a rate at which the drift or the noise feeds back on the state (``rates``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
+- the time in which the noise crosses a thin layer (``layers``);
 - the curvature of a boundary, or the time to reach two boundaries that lie different ways;
 - the *episode*, from one transition or discontinuity to the next. One that was a single substep on
   every level would have an error that no correction shows.
@@ -30,7 +31,7 @@ from hybrid_models.expressions.expr import (
     substitute,
     total,
 )
-from mlmc_plugins.sampling.moving import features, rates
+from mlmc_plugins.sampling.moving import features, layers, rates
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, heading_of
 from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, bending_back
 from mlmc_plugins.sampling.moving.dynamics import square
@@ -127,6 +128,11 @@ class StepSize:
         )
         yield Test(rates.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
         roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
+        fronts = layers.fronts(dynamics, roots)
+        for fails in (*layers.reach_two(fronts, LENGTH), *layers.ripples(dynamics, roots, LENGTH)):
+            yield Test(fails, _DEEP)
+        for b in (front.surface for front in fronts if front.is_curved):
+            yield Test(b.matters & _noise_turns(b, apply("max", abs(b.gap), b.rounding)), _DEEP)
         roots += [boundary.gap for boundary in lookout.boundaries]
         for fails, is_bounded, is_noisy in features.unresolved(dynamics, roots, LENGTH, reach):
             yield Test(fails, DEEPEST if not is_bounded else _SHALLOW if is_noisy else _DEEP)

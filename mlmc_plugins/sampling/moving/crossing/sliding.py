@@ -8,7 +8,7 @@ order.
 
 from collections.abc import Sequence
 
-from hybrid_models.expressions.expr import ZERO, Expr, apply, fold, select, substitute
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select, substitute, walk
 from mlmc_plugins.sampling.moving.boundaries import INSTANT, Boundary
 from mlmc_plugins.sampling.moving.crossing.projection import move_onto
 from mlmc_plugins.sampling.moving.discontinuities import jumps_on
@@ -65,8 +65,17 @@ class Sliding:
 
 
 def _sides(surface: Boundary) -> list[dict[Expr, Expr]]:
+    """What to substitute for the drift just above the surface, and just below it."""
+    above: dict[Expr, Expr] = {}
+    for n in (n for n in walk(surface.dynamics.drift.values()) if n.op in ("lt", "le")):
+        if surface.gap in (n.args[0] - n.args[1], n.args[1] - n.args[0]):
+            above[n] = ZERO if surface.gap is n.args[0] - n.args[1] else ONE
+    sides = [above, {n: ~truth for n, truth in above.items()}]
+    if not surface.flat:
+        return sides
+    # A flat one may also be spelt in other ways, which a hair's move reaches.
     hair = _HOPS * surface.rounding + _HAIR
-    return [surface.state_at(hair), surface.state_at(-hair)]
+    return [sides[0] | surface.state_at(hair), sides[1] | surface.state_at(-hair)]
 
 
 def _rates(surface: Boundary) -> list[Expr]:

@@ -1,0 +1,44 @@
+"""Looks at levels finer than the answer uses, for when the corrections alone are not to be trusted."""
+
+import math
+
+from mlmc_plugins.drivers.allocation import DEEPEST
+from mlmc_plugins.drivers.staging import PILOT
+from mlmc_plugins.drivers.standing import Standing
+from mlmc_plugins.ledger import Stats
+
+_PATIENCE, _LASTING = 1e-3, 3
+"""A doubt is given up on if it has not halved over so many levels, and a look at the last of them
+takes this share of the budget."""
+_APART, _NOT_FALLING = 0.05, 0.7
+"""Pairs are apart while their variance is above this share of a value's, and above this share of
+what it was two levels before."""
+_LOOK_AHEAD, _LOOK_ERROR, _MOST_LOOKED_AT = 4, 3.0, 4000
+"""The levels, the standard error in eps, and the most pairs on each. That is enough to see a
+plateau end, for a few times the answer's own cost."""
+
+
+def may_settle(point: Standing, pairs: dict[int, Stats]) -> bool:
+    """Whether to try a finer level on margins that are in doubt. Some never settle."""
+    top, tail = max(pairs), point.chosen.tail
+    costly = PILOT * pairs[top].cost / pairs[top].term.count > _PATIENCE * point.goal.max_cost
+    lasting = top - _LASTING in pairs
+    falling = lasting and tail.doubt(top).bias < 0.5 * tail.doubt(top - _LASTING).bias
+    return top < DEEPEST and not (costly and lasting and not falling)
+
+
+def look_ahead(point: Standing) -> int:
+    """How many pairs to take on the next new level, before an answer that is good enough stands.
+
+    While fine and coarse paths come no closer, their errors may cancel on several levels and then
+    cease to. In a chaotic model they never come closer, so the search has an end.
+    """
+    option, corrections = point.chosen, point.chosen.ladder.corrections
+    top = max(corrections, default=0)
+    if top - 2 not in corrections or top >= min(point.reading.finest + _LOOK_AHEAD, DEEPEST):
+        return 0
+    term, spread = corrections[top], option.best_known.seen
+    if term.seen <= max(_APART * spread, _NOT_FALLING * corrections[top - 2].seen):
+        return 0
+    wanted = term.count_for(_LOOK_ERROR * max(point.eps, point.reading.rmse))
+    return min(max(math.ceil(wanted), PILOT), _MOST_LOOKED_AT)

@@ -1,0 +1,103 @@
+"""Whether the noise could carry a step over a thin layer: a membrane, a sink or a narrow barrier.
+
+A single jump or a single steep rise is met by every path that passes it. A layer has two edges, and
+a step that clears both feels nothing, on every level until the steps are as short as it is thin.
+Its edges are two *fronts* in the same variables, or the two sides of a curved one.
+"""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, select, walk
+from hybrid_models.expressions.ranges import Range
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.discontinuities import switch_of
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.relevance import relevance
+
+_SAME_PLACE = 1e-7
+"""Fronts closer than this share of a step's noise are one."""
+_TURNS = 4.0
+"""The variance, in radians², that an angle may gain in a step of level 0."""
+
+
+class Front(NamedTuple):
+    """Where a function changes sharply: the surface on which its gap is 0."""
+
+    surface: Boundary
+    is_pole: bool = False
+
+    @property
+    def is_curved(self) -> bool:
+        return not self.surface.flat
+
+
+def fronts(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Front]:
+    """Those that the noise moves a path across."""
+    nodes, matters = walk(roots), _in_this_mode(dynamics, roots)
+    folded = _folded(nodes)
+    found = []
+    for n in nodes:
+        for gap, is_pole in _gaps(dynamics, n, n in folded):
+            if (surface := Boundary(dynamics, gap, matters=matters[n])).loadings:
+                found.append(Front(surface, is_pole))
+    return found
+
+
+def reach_two(found: Sequence[Front], length: Expr) -> Iterator[Expr]:
+    """For each set of variables: whether a step's noise reaches two of its fronts."""
+    groups = collections.defaultdict(list)
+    for surface in (front.surface for front in found if not front.is_pole):
+        groups[frozenset(surface.normal.keys() & surface.dynamics.noisy)].append(surface)
+    for group in (group for group in groups.values() if len(group) > 1):
+        first, last = INFINITY, -INFINITY
+        for b in group:
+            towards = select(next(iter(b.loadings.values())) < 0, -1, 1)
+            place = towards * b.gap / apply("sqrt", b.variance)
+            within = b.matters & (2 * place * place < length)
+            first = select(within & (place < first), place, first)
+            last = select(within & (place > last), place, last)
+        yield (first < last) & ((last - first) * (last - first) > _SAME_PLACE**2 * length)
+
+
+def ripples(dynamics: Dynamics, roots: Sequence[Expr], length: Expr) -> Iterator[Expr]:
+    """For each angle: whether a step's noise takes it over a whole crest."""
+    for n, matters in _in_this_mode(dynamics, roots).items():
+        if n.op in ("sin", "cos", "tan") and dynamics.is_noisy(n):
+            yield matters & (dynamics.variance_rate(n.args[0]) * length > _TURNS)
+
+
+def _in_this_mode(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, Expr]:
+    """A test of what moves may come out either way within a step."""
+    tests = (n.args[0] for n in walk(roots) if n.op == "select")
+    return relevance(roots, {test: Range(ZERO, ONE) for test in tests if dynamics.moves(test)})
+
+
+def _gaps(dynamics: Dynamics, n: Expr, is_folded: bool) -> list[tuple[Expr, bool]]:
+    """A sigmoid is one front, unless it is squared or used twice, which can make a bump of it."""
+    if not n.args or n.op == "floor" or not any(map(dynamics.is_noisy, n.args)):
+        return []
+    if (switch := switch_of(n)) is not None:
+        return [(switch, False)]
+    if n.op in ("exp", "tanh"):
+        exponent = n.args[0]
+    elif n.op == "pow" and dynamics.is_noisy(n.args[1]):
+        exponent = n.args[1] * apply("log", n.args[0])
+    elif n.op == "div":
+        return [(n.args[1], True)]
+    elif n.op == "log" or (n.op == "pow" and (n.args[1] < 0) is not ZERO):
+        return [(n.args[0] if n.op == "log" else select(n.args[1] < 0, n.args[0], ONE), True)]
+    else:
+        return []
+    return [(exponent + 1, False), *[(exponent - 1, False)] * is_folded]
+
+
+def _folded(nodes: Sequence[Expr]) -> set[Expr]:
+    """The nodes that reach a root by two ways, or through a power or an ``abs``."""
+    uses = collections.Counter(a for n in nodes for a in n.args)
+    folded = {n for n, count in uses.items() if count > 1}
+    for n in reversed(nodes):
+        if n in folded or n.op in ("pow", "abs"):
+            folded.update(n.args)
+    return folded

@@ -1,0 +1,158 @@
+"""Models on which level means alone converge to a wrong answer."""
+
+import math
+from pathlib import Path
+
+import pytest
+from known import Phi, rows_of, single_mode
+
+from mlmc_plugins import cdf, check
+
+FOLDER = Path(__file__).parents[1] / "faults"
+ROWS = rows_of("faults.tsv")
+QUICK = {"seed": 1, "workers": 1}
+SHORT_PATIENCE = 1e9
+"""A budget with which a doubt that never settles is given up within a second."""
+
+
+def run(row, **options):
+    parameters = dict([row["set"].split("=")]) if row["set"] else None
+    file, eps = FOLDER / f"{row['model']}.toml", float(row["eps"])
+    return check(file, row["property"], parameters=parameters, eps=eps, **QUICK, **options)
+
+
+def assert_answered(result, truth):
+    if result.verdict:
+        bound, at_least = float(result.property[3:].split()[0]), result.property[1] == ">"
+        assert result.verdict == ("holds" if (truth >= bound) == at_least else "fails")
+    else:
+        assert result.status == "converged"
+        assert result.estimate == pytest.approx(truth, abs=4 * result.eps)
+
+
+def assert_honest(result, truth):
+    if result.status == "converged":
+        assert_answered(result, truth)
+    else:
+        assert result.interval[0] <= truth <= result.interval[1]
+        assert "the bias is in doubt" in result.warnings[-1]
+        assert "threshold off" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("row", ROWS, ids=[row["model"] for row in ROWS])
+def test_the_table(row):
+    if row["must"] == "answer":
+        assert_answered(run(row), float(row["value"]))
+    else:
+        assert_honest(run(row, max_cost=SHORT_PATIENCE), float(row["value"]))
+
+
+@pytest.mark.parametrize("model", ["overshoot", "tolerance", "resonator"])
+def test_margins_show_the_drift_of_a_poor_stepper(model):
+    """Euler keeps every path on the wrong side for several levels."""
+    (row,) = (row for row in ROWS if row["model"] == model)
+    assert_answered(run(row, stepper="euler"), float(row["value"]))
+
+
+SWING = {"dx": "v * dt", "dv": "-x * dt"}
+
+
+@pytest.mark.parametrize(
+    ("text", "changes"),
+    [
+        ("P=? [ final(x^2 + v^2, 100) > 1 - 1e-5 ]", {}),
+        ("E=? [ final(x^2 + v^2 > 1 - 1e-5, 100) ]", {}),
+        ("E=? [ final(floor(x^2 + v^2 + 1e-5), 100) ]", {}),
+        ("E=? [ 1e5 * max(final(x^2 + v^2, 100) - 1 + 1e-5, 0) ]", {}),
+        ("P=? [ F[95, 102] x > 1 - 1e-5 ]", {}),
+        ("P=? [ integral(t > 95 & x > 1 - 1e-5, 102) > 0 ]", {}),
+        ("P=? [ F<=102 n > 0 ]", {"when": "t > 95 & x > 1 - 1e-5 & n == 0", "reset": {"n": 1}}),
+        ("P=? [ F<=102 n > 0 ]", {"rate": "t > 95 & x > 1 - 1e-5 ? 1e4 : 0", "reset": {"n": 1}}),
+        ("P=? [ F<=102 n > 1 - 1e-5 ]", {"when": "t > 95 & n == 0", "reset": {"n": "x^2 + v^2"}}),
+        (
+            "E=? [ final(n, 102) ]",
+            {"when": "t > 95 & n == 0", "reset": {"n": "x^2 + v^2 > 1 - 1e-5 ? 1 : -1"}},
+        ),
+    ],
+)
+def test_every_kind_of_comparison_has_a_margin(text, changes):
+    """On the first levels the swing has shrunk by more than 1e-5, so every path misses."""
+    model = single_mode(
+        {"x": "uniform(1, 1.0000001)", "v": 0, "n": 0}, *[changes] * bool(changes), **SWING
+    )
+    assert_answered(check(model, text, eps=0.02, **QUICK), 1)
+
+
+CIR = {"dr": "(0.04 - r) * dt + sqrt(max(r, 0)) * dW"}
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "truth"),
+    [
+        (single_mode({"r": 0.04}, **CIR), "P=? [ final(r, 1) <= 0 ]", 0),
+        (single_mode({"r": 2}, **CIR), "P=? [ minimum(r, 1) >= 0 ]", 1),
+        (single_mode({"r": 2}, **CIR), "E=? [ final(r < 0, 1) ]", 0),
+        (single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt"), "P=? [ F<=100 x >= 1 ]", 0),
+        (single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt"), "P=? [ final(x, 100) < 1 ]", 1),
+        (single_mode({"x": 1, "v": 0}, **SWING), "P=? [ G<=5 x^2 + v^2 >= 1 ]", 1),
+    ],
+)
+def test_a_threshold_on_which_the_true_process_lives(model, text, truth):
+    assert_honest(check(model, text, eps=0.003, max_cost=SHORT_PATIENCE, **QUICK), truth)
+
+
+@pytest.mark.parametrize("when", ["S <= 0", "S <= 1e-6"])
+def test_the_way_out_that_a_doubt_names_gives_the_answer(when):
+    stop = {"when": f"gone == 0 & {when}", "reset": {"gone": 1, "S": 0}}
+    model = single_mode({"S": 1, "gone": 0}, stop, dS="sqrt(max(S, 0)) * dW")
+    assert_answered(check(model, "P=? [ final(S, 2) == 0 ]", eps=0.01, **QUICK), 1 / math.e)
+
+
+@pytest.mark.parametrize("stepper", ["auto", "sdeint.itoEuler"])
+def test_a_path_slides_along_a_curved_surface(stepper):
+    """It is pushed onto the unit circle from both sides, and goes round it."""
+    push = "(x^2 + y^2 > 1 ? -5 : 5)"
+    model = single_mode(
+        {"x": 0.5, "y": 0}, dx=f"({push} * x - y) * dt", dy=f"({push} * y + x) * dt"
+    )
+    assert_answered(
+        check(model, "E=? [ final(x, 2) ]", eps=0.002, stepper=stepper, **QUICK), math.cos(2)
+    )
+
+
+def test_bounces_that_are_shorter_than_any_cell():
+    ball = single_mode(
+        {"h": 0, "v": 0.01}, {"when": "h < 0", "reset": {"v": 0.01, "h": 0}}, dh="v * dt", dv="-dt"
+    )
+    assert_answered(check(ball, "E=? [ 3e4 * integral(h, 1) ]", eps=0.005, **QUICK), 1)
+
+
+def test_a_run_that_ends_at_its_budget_still_holds_the_truth():
+    (row,) = (row for row in rows_of("everyday.tsv") if row["model"] == "relay")
+    options = {"eps": 1e-4, "crossing": "project", "stepper": "euler", "workers": 1}
+    runs = [check("relay", max_cost=3e4 * 1.15**seed, seed=seed, **options) for seed in range(40)]
+    misses = sum(not r.interval[0] <= float(row["value"]) <= r.interval[1] for r in runs)
+    assert {r.status for r in runs} == {"budget"}
+    assert misses <= 0.05 * 40 + 2 * math.sqrt(40 * 0.05 * 0.95)
+    assert any(r.interval[1] - r.interval[0] < 0.5 for r in runs)
+
+
+def test_a_verdicts_default_accuracy_follows_its_bound():
+    result = check("brownian", "P>=0.9999 [ G<=1 x <= 9 ]", **QUICK)
+    assert (result.verdict, result.eps) == ("holds", pytest.approx(1e-5))
+
+
+def test_exit_time_tells_how_many_paths_came_to_its_horizon():
+    model, eps = single_mode({"x": 0}, dx="dW"), 0.002
+    (warning,) = check(model, "E=? [ exit_time(x < 1, 1) ]", eps=eps, **QUICK).warnings
+    share, samples = float(warning.partition("%")[0]) / 100, 20_000
+    assert share == pytest.approx(2 * Phi(1) - 1, abs=4 * 0.5 / math.sqrt(samples))
+    assert not check(model, "E=? [ exit_time(abs(x) < 1, 100) ]", eps=0.02, **QUICK).warnings
+
+
+def test_cdf_puts_its_points_within_a_narrow_distribution():
+    found = cdf(FOLDER / "tolerance.toml", "final(v, 1)", eps=0.01, **QUICK)
+    mean, spread = 5 * (1 - 1 / math.e), 0.001 * math.sqrt((1 - math.exp(-2)) / 2)
+    truths = [Phi((point - mean) / spread) for point in found.points]
+    assert 1e-4 < truths[0] < 0.05 and 0.95 < truths[-1] < 1 - 1e-4
+    assert [r.estimate for r in found.results] == pytest.approx(truths, abs=0.04)

@@ -1,0 +1,17 @@
+"""A sample of the random models. tests/benchmarks/random_models.py runs many more."""
+
+import pytest
+from generated import trial
+
+ONE_EACH = len(trial.FAMILIES)
+SEEDS = [
+    *range(2 * ONE_EACH),
+    *(pytest.param(s, marks=pytest.mark.slow) for s in range(2 * ONE_EACH, 8 * ONE_EACH)),
+]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_it_converges_to_the_exact_answer(seed):
+    found = trial.estimate(trial.question_of(seed), seed)
+    assert found.result.status == "converged"
+    assert found.error <= 4
