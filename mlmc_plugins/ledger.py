@@ -44,7 +44,7 @@ class Tuning:
     spread: float = 0.0
     """Of the quantity that a smoother would act on."""
     jump: float = 0.0
-    """The most that one comparison in the property adds to a value, as far as its form shows."""
+    """The most that one comparison or coin adds to a value, as far as the form shows."""
     guess: tuple[float, ...] | None = None
     """The pilot's mean at each point, for a run that ends before it has anything better."""
 

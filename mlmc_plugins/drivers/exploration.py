@@ -5,17 +5,17 @@ import math
 from mlmc_plugins.drivers.allocation import DEEPEST
 from mlmc_plugins.drivers.staging import PILOT
 from mlmc_plugins.drivers.standing import Standing
+from mlmc_plugins.drivers.terms import ROUNDING
 from mlmc_plugins.ledger import Stats
 
 _PATIENCE, _LASTING = 1e-3, 3
 """A doubt is given up on if it has not halved over so many levels, and a look at the last of them
 takes this share of the budget."""
-_APART, _NOT_FALLING = 0.05, 0.7
-"""Pairs are apart while their variance is above this share of a value's, and above this share of
-what it was two levels before."""
+_OF_A_VALUE, _OF_THE_PEAK = 0.05, 0.4
+"""Pairs are apart while their variance is above these shares of a value's and of any level's."""
 _LOOK_AHEAD, _LOOK_ERROR, _MOST_LOOKED_AT = 4, 3.0, 4000
-"""The levels, the standard error in eps, and the most pairs on each. That is enough to see a
-plateau end, for a few times the answer's own cost."""
+"""The levels that are looked at whatever they cost, the standard error in eps, and the most pairs
+on each. That is enough to see a plateau end, for a few times the answer's own cost."""
 
 
 def may_settle(point: Standing, pairs: dict[int, Stats]) -> bool:
@@ -35,10 +35,14 @@ def look_ahead(point: Standing) -> int:
     """
     option, corrections = point.chosen, point.chosen.ladder.corrections
     top = max(corrections, default=0)
-    if top - 2 not in corrections or top >= min(point.reading.finest + _LOOK_AHEAD, DEEPEST):
+    if not 0 < top < DEEPEST:
         return 0
-    term, spread = corrections[top], option.best_known.seen
-    if term.seen <= max(_APART * spread, _NOT_FALLING * corrections[top - 2].seen):
+    term, peak = corrections[top], max(term.seen for term in corrections.values())
+    if term.seen <= ROUNDING**2 * option.best_known.mean**2:
+        return 0
+    if term.seen <= max(_OF_A_VALUE * option.best_known.seen, _OF_THE_PEAK * peak):
         return 0
     wanted = term.count_for(_LOOK_ERROR * max(point.eps, point.reading.rmse))
-    return min(max(math.ceil(wanted), PILOT), _MOST_LOOKED_AT)
+    count = min(max(math.ceil(wanted), PILOT), _MOST_LOOKED_AT)
+    is_cheap = 2 * term.cost * count < _PATIENCE * point.goal.max_cost
+    return count if is_cheap or top < point.reading.finest + _LOOK_AHEAD else 0

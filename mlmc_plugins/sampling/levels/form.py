@@ -1,11 +1,9 @@
 """What a model's form says about the steppers that suit it."""
 
-import math
-
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import COMPARISONS, ONE, ZERO, Expr, substitute, walk
+from hybrid_models.expressions.expr import Expr, walk
 from hybrid_models.model import Model
 from mlmc_plugins.errors import ComponentError
 from mlmc_plugins.host.selected import Selected
@@ -14,15 +12,11 @@ from mlmc_plugins.sampling.levels.probe import Probe
 from mlmc_plugins.sampling.moving import exactness, rates
 from mlmc_plugins.sampling.moving.discontinuities import can_slide, switch_of
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
-from mlmc_plugins.sampling.moving.start import typical_value
-from mlmc_plugins.sampling.watching.functionals import is_streamed
 from mlmc_plugins.sampling.watching.lookout import lookout_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
 _MOST_AREAS = 4
 """With more Wiener processes that do not commute, their Lévy areas cost more than they save."""
-_MOST_COMPARISONS = 64
-"""Trying each takes time, and so many are alike."""
 _OUT_OF_RANGE = (ComponentError, ModelError)
 """Python code may refuse the probe's states, which no path need ever come to."""
 
@@ -97,23 +91,3 @@ class Form:
         """Whether noise can carry a path to and fro across a jump or a kink of this operation."""
         switch = switch_of(n)
         return switch is not None and self._dynamics.is_noisy(switch)
-
-
-def largest_jump(model: Model, quantity: Quantity) -> float:
-    """What one comparison of final values can add, as ``1e4 * (x > 4)`` does, at the start state."""
-    if quantity.binary:
-        return 0.0
-    dynamics = Dynamics(model)
-    at_ends = {
-        call.node: dynamics.resolve(call.expression)
-        for call in quantity.calls
-        if not is_streamed(call)
-    }
-    (payoff,) = substitute(quantity.payoffs[:1], at_ends)
-    others = {call.node: ZERO for call in quantity.calls}
-    jumps = [0.0]
-    for test in [n for n in walk([payoff]) if n.op in COMPARISONS][:_MOST_COMPARISONS]:
-        holds, fails = (substitute([payoff], others | {test: truth})[0] for truth in (ONE, ZERO))
-        with np.errstate(all="ignore"):
-            jumps.append(abs(typical_value(dynamics, holds - fails)))
-    return max(filter(math.isfinite, jumps))

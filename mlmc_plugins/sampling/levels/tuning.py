@@ -15,7 +15,8 @@ from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Budget, CutOff
-from mlmc_plugins.sampling.levels.form import Form, largest_jump
+from mlmc_plugins.sampling.levels.form import Form
+from mlmc_plugins.sampling.levels.outliers import largest_jump
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 

@@ -1,6 +1,7 @@
 """A typical start state, in numbers, for trying a component before any path is run."""
 
 import math
+from collections.abc import Sequence
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, Array, Expr, name, substitute, walk
@@ -10,13 +11,17 @@ from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
 def typical_start(dynamics: Dynamics) -> list[float]:
     """Each variable's start value, with each draw at its mean."""
     values = [dynamics.value(dynamics.model.initial[x.value]) for x in dynamics.x]
+    return [*map(float, evaluate(at_their_means(values), _at_time_0(dynamics)))]
+
+
+def at_their_means(values: Sequence[Expr]) -> list[Expr]:
+    """With each draw replaced by its mean."""
     means: dict[Expr, Expr] = {}
     for n in (n for n in walk(values) if n.op == "draw"):
         args = substitute(n.args, means)
-        means[n] = {"uniform": 0.5 * (args[0] + args[-1]), "exponential": 1 / args[0]}.get(
-            n.value[0], args[0]
-        )
-    return [*map(float, evaluate(substitute(values, means), _at_time_0(dynamics)))]
+        by_law = {"uniform": 0.5 * (args[0] + args[-1]), "exponential": 1 / args[0]}
+        means[n] = by_law.get(n.value[0], args[0])
+    return substitute(values, means)
 
 
 def typical_value(dynamics: Dynamics, expression: Expr) -> float:

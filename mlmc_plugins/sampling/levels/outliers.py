@@ -1,0 +1,46 @@
+"""How large a rare value may be, as far as the form shows, so that enough samples look for it."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hybrid_models.expressions.expr import COMPARISONS, ONE, ZERO, Expr, name, substitute, walk
+from hybrid_models.model import Model
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.start import at_their_means, typical_value
+from mlmc_plugins.sampling.watching.functionals import is_streamed
+from mlmc_plugins.sampling.watching.quantity import Quantity
+
+_MOST_TRIED = 64
+"""Trying each takes time, and so many are alike."""
+
+
+def largest_jump(model: Model, quantity: Quantity) -> float:
+    """What one comparison or coin adds to the final values' payoff, as ``1e4 * (x > 4)`` does.
+
+    It is tried in the start state, in the payoff, the start values and each reset.
+    """
+    if quantity.binary:
+        return 0.0
+    dynamics = Dynamics(model)
+    with np.errstate(all="ignore"):
+        changes = itertools.islice(_changes(dynamics, quantity), _MOST_TRIED)
+        jumps = [abs(typical_value(dynamics, change)) for change in at_their_means([*changes])]
+    return max(filter(math.isfinite, jumps), default=0.0)
+
+
+def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
+    finals = {c.node: ZERO if is_streamed(c) else c.expression for c in quantity.calls}
+    (payoff,) = substitute(quantity.payoffs[:1], finals)
+    seen: set[Expr] = set()
+    for values in ({}, dynamics.model.initial, *(t.reset for t in dynamics.model.transitions)):
+        (after,) = substitute([payoff], {name(v): value for v, value in values.items()})
+        after = dynamics.resolve(after)
+        for n in walk(values.values() if values else [after]):
+            if n not in seen and (
+                n.op in COMPARISONS or (n.op == "draw" and n.value[0] == "bernoulli")
+            ):
+                seen.add(n)
+                yield substitute([after], {n: ONE})[0] - substitute([after], {n: ZERO})[0]
