@@ -32,7 +32,7 @@ def test_everyday_questions(case):
 
 @pytest.mark.parametrize(
     ("model", "stepper"),
-    [("thermostat", "rk4"), ("stiff", "rosenbrock"), ("heston", "euler"), ("tank", "euler")],
+    [("thermostat", "rk4"), ("stiff", "rosenbrock"), ("heston", "rk4"), ("tank", "euler")],
 )
 def test_auto_names_its_choice(model, stepper):
     result = run(model, rel_eps=0.1)

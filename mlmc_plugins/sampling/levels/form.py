@@ -33,11 +33,6 @@ class Form:
         return bool(rates.decays(self._dynamics).keys() - self._dynamics.noisy)
 
     @property
-    def has_smooth_noise(self) -> bool:
-        noise = [entry for column in self._dynamics.columns for entry in column.values()]
-        return not any(map(self._is_kink, walk(noise)))
-
-    @property
     def is_smooth(self) -> bool:
         """Whether it allows a weak order above 1."""
         lookout = self._lookout

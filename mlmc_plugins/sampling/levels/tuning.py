@@ -56,7 +56,7 @@ class Tuner:
         )
         has_areas = all(form.has_areas(self._job.coupling) for form in forms)
         euler_is_exact = all(form.order_needed <= 1 for form in forms)
-        if euler_is_exact or not (has_areas and all(form.has_smooth_noise for form in forms)):
+        if euler_is_exact or not has_areas:
             explicit = euler
         elif all(form.gains_from_time_integral for form in forms):
             explicit = builtin("rk4(time_integral=true)")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
-from mlmc_plugins.sampling.margins.crossable import chance_unexplained
+from mlmc_plugins.sampling.margins.crossable import chance_unexplained, is_plainly_noisy
 from mlmc_plugins.sampling.margins.margin import Margin
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
@@ -63,7 +63,7 @@ class ConditionMargins:
             return
         count, last = rows[self._count], rows[self._last]
         # In 1 / t, a time that doubles with each level is seen to be heading for infinity.
-        time_left = np.where(count > 0, self._end / last - 1, np.inf)
+        time_left = np.divide(self._end - last, last, np.full(len(last), np.inf), where=last > 0)
         yield Margin(self._subject, -count, time_left, unexplained=rows[self._unexplained])
         for part in self._parts:
             yield Margin(self._subject, count, rows[part.nearest], rows[part.step_noise])
@@ -113,10 +113,14 @@ class _Part:
 
     def doubt(self, length: Expr) -> Expr:
         """A path that is put on a boundary, or past it, needs no explaining."""
-        b = self.boundary
+        b, closed = self.boundary, apply("max", self.closed, 0)
+        if b.has_noise is ONE:
+            return ZERO
         by_motion = (self.closed >= 0) | (b.on if b.strict else ZERO)
-        chance = chance_unexplained(b, apply("max", self.closed, 0), self._farthest, length)
-        return ZERO if chance is ZERO else select(by_motion, chance, 0)
+        chance = self._program.local("chance unexplained", 0)
+        with self._program.when(by_motion & ~is_plainly_noisy(b, closed, length)):
+            self._program.assign({chance: chance_unexplained(b, closed, self._farthest, length)})
+        return chance
 
     def note_met(self, is_past: Expr) -> None:
         """A path that moves across would go as deep as the parabola of its drift."""

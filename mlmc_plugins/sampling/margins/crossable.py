@@ -8,8 +8,9 @@ and just beyond it tell which.
 from typing import NamedTuple
 
 from hybrid_models.expressions.derivative import derivative
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, select, substitute, total
+from hybrid_models.expressions.expr import ZERO, Expr, apply, select, substitute, total
 from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.dynamics import square
 
 _CLEARLY = 16.0
 """A step of level 0 changes a smooth coefficient by far less than this factor."""
@@ -35,8 +36,6 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
     gap g, the scale function is g^ν with ν = 1 - 2 b g / v. So a path at g gets back to G without
     touching with the chance (g / G)^ν, and surely if ν <= 0 (Karlin and Taylor, 1981, chapter 15).
     """
-    if b.has_noise is ONE:
-        return ZERO
     hair = _CLEARLY * b.rounding + _HAIR * closed
     before, on, beyond = (_motion_at(b, gap) for gap in (hair, ZERO, -hair))
     far = _CLEARLY * hair
@@ -54,6 +53,13 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
         passes = pushes(beyond) | (undefined_beyond & pushes(on)) | (shakes & ~dies)
         chance = select(passes, chance, 1)
     return select(apply("isnan", before.drift + chance), 0, chance)
+
+
+def is_plainly_noisy(b: Boundary, closed: Expr, length: Expr) -> Expr:
+    """A quick way to tell that nothing is unexplained: the noise on it is as large as the step."""
+    return _CLEARLY**2 * _motion_at(b, ZERO).variance * length > square(
+        closed + _CLEARLY**2 * b.rounding
+    )
 
 
 def is_barrier(b: Boundary) -> Expr:

@@ -105,9 +105,14 @@ class StepSize:
 
     def begin_episode(self) -> None:
         """Forecast how long it will last."""
-        dynamics, lookout = self._path.dynamics, self._lookout
+        program, dynamics, lookout = self._path.program, self._path.dynamics, self._lookout
         ends = lookout.conditions if lookout.streams else lookout.guards
-        speeds = [_closing_speed(b) for condition in ends for b in condition.boundaries]
+        boundaries = [b for condition in ends for b in condition.boundaries]
+        speeds = [*map(_closing_speed, boundaries)]
+        for b in (b for b in boundaries if b.has_noise is not ONE):
+            speeds.append(program.local("bending speed", 0))
+            with program.when(b.matters & ~b.has_noise):
+                program.assign({speeds[-1]: _bending_speed(b)})
         speeds += [_EPISODES / _PIECES * d.closing_speed for d in self._discontinuities]
         speeds.append(total(lookout.rates))
         if self._scheme.stability == "stable" or (
@@ -115,7 +120,7 @@ class StepSize:
         ):
             speeds += rates.decays(dynamics).values()  # A stable step gets a transient wrong.
         speed = fold("max", [s for s in speeds if s is not ZERO], ZERO)
-        self._path.program.assign({self._forecast: 1 / speed - TIME})
+        program.assign({self._forecast: 1 / speed - TIME})
 
     def _all_tests(self) -> Iterator[Test]:
         dynamics, scheme, lookout = self._path.dynamics, self._scheme, self._lookout
@@ -156,13 +161,14 @@ class StepSize:
 def _closing_speed(b: Boundary) -> Expr:
     """One over the time that the drift or the noise would take to close the gap."""
     speed = (b.gap * apply("max", -b.rate, 0) + b.variance) / (b.gap * b.gap)
-    speed = select(b.ahead, speed, 0)
-    if b.has_noise is not ONE:
-        back = bending_back(
-            apply("max", b.gap, b.tolerance), b.rate, b.dynamics.rate_of_change(b.rate)
-        )
-        speed += select(b.has_noise | (b.gap < -b.tolerance), 0, back)
-    return select(b.matters & (speed < INFINITY), speed, 0)
+    return select(b.matters & b.ahead & (speed < INFINITY), speed, 0)
+
+
+def _bending_speed(b: Boundary) -> Expr:
+    """The same for a path that the drift brings back, as it does a ball that has just bounced."""
+    gap, bend = apply("max", b.gap, b.tolerance), b.dynamics.rate_of_change(b.rate)
+    speed = bending_back(gap, b.rate, bend)
+    return select((b.gap >= -b.tolerance) & (speed < INFINITY), speed, 0)
 
 
 def _drift_bends(b: Boundary, gap: Expr) -> Expr:

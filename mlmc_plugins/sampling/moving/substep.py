@@ -41,7 +41,10 @@ class Substep:
         """Less than ``dt`` once a search has asked for that."""
         self.cuts = local("cuts", 0)
         self.middle_unused = local("middle unused", brownian.has_middle)
-        """Whether the interval's middle is known, and nothing has depended on it."""
+        """Whether the interval's middle is known, and is still a free point of the bridge.
+
+        Whatever lets the middle decide anything must clear this; ``brownian`` says why.
+        """
         self._pin = Pin(
             {k: local("pin", 0) for k in range(len(self.dW))},
             local("pin offset", 0),
@@ -138,6 +141,11 @@ class Substep:
         program.assign({**self.end, TIME: self.t_end})
 
     def _cut(self) -> None:
+        """End the trial at the time s that a search asked for, and draw W(s) given what it found.
+
+        That is the Brownian bridge's point, with two changes. A weight exp(tilt · W(s)) on a normal
+        law shifts it by its variance times the tilt. A touch fixes its part along the pin.
+        """
         s, share = self.wanted, self.wanted / self.dt
         program, normal = self._path.program, self._pin.direction.values()
         point = [program.local("W at the cut", 0) for _ in self.dW]

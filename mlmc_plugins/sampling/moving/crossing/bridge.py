@@ -116,11 +116,13 @@ class Bridge(CrossingRule):
         return top if most is INFINITY else select(top > most, apply("max", higher, most), top)
 
     def least_gap(self, substep: Substep, boundary: Boundary) -> Expr:
-        noisy, at_ends = (
-            self._curve.is_noisy(substep, boundary),
-            super().least_gap(substep, boundary),
-        )
-        return select(noisy, at_ends, self._curve.course(substep, boundary).lowest)
+        program = self.path.program
+        least = program.local("least gap", super().least_gap(substep, boundary))
+        with program.when(~self._curve.is_noisy(substep, boundary)):
+            course = self._curve.course(substep, boundary)
+            with program.when(course.lower_bound < least):
+                program.assign({least: course.lowest})
+        return least
 
     def entering(self, boundary: Boundary) -> Expr:
         inwards = boundary.has_noise | ((boundary.rate < 0) & ~self._curve.sliding.is_held)
