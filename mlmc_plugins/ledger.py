@@ -18,7 +18,7 @@ Stability = Literal["explicit", "stable", "solves"]
 """Whether a stepper's steps must resolve every rate; all but those of decay; or none, because it
 solves the equation exactly."""
 EXTRAPOLATION = 3
-"""A margin may yet change by so many times its last change, as it does if the bias has order 0.4."""
+"""A margin may yet change by so many times its last change, as with a bias of order 0.4."""
 
 
 @dataclass(frozen=True)

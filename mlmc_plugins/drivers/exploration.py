@@ -1,4 +1,4 @@
-"""Looks at levels finer than the answer uses, for when the corrections alone are not to be trusted."""
+"""Looks at levels finer than the answer uses, for when the corrections alone may mislead."""
 
 import math
 

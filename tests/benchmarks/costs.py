@@ -13,22 +13,20 @@ from mlmc_plugins import cdf, check
 COMFORT, PEAK = "[ G<=1 theta <= limit ]", "maximum(theta, 1)"
 CALL = "E=? [ exp(-r) * final(max(S - 100, 0), 1) ]"
 RUNS = [
-    ("thermostat", f"P=? {COMFORT}", "euler", 1e-3, 41),
-    ("thermostat", f"P=? {COMFORT}", "euler", 1e-4, 3),
-    ("thermostat", f"P>=0.5 {COMFORT}", "euler", 1e-3, 11),
-    ("relay", "P=? [ G<=1 x < 1.6 ]", "euler", 1e-3, 7),
-    ("gbm", CALL, "milstein", 5e-3, 11),
-    ("gbm", "P=? [ final(S, 1) > 100 ]", "milstein", 2e-4, 11),
+    ("thermostat", f"P=? {COMFORT}", 1e-3, 41),
+    ("thermostat", f"P=? {COMFORT}", 1e-4, 3),
+    ("thermostat", f"P>=0.5 {COMFORT}", 1e-3, 11),
+    ("relay", "P=? [ G<=1 x < 1.6 ]", 1e-3, 7),
+    ("gbm", CALL, 5e-3, 11),
+    ("gbm", "P=? [ final(S, 1) > 100 ]", 2e-4, 11),
 ]
 
 
 def main():
-    table("Model", "Property", "Stepper", "eps", "Seeds", "Median cost", "Greatest")
-    for model, text, stepper, eps, seeds in RUNS:
-        costs = [
-            float(check(model, text, eps=eps, stepper=stepper, seed=s).cost) for s in range(seeds)
-        ]
-        row(model, f"`{text}`", stepper, eps, seeds, statistics.median(costs), max(costs))
+    table("Model", "Property", "eps", "Seeds", "Median cost", "Greatest")
+    for model, text, eps, seeds in RUNS:
+        costs = [float(check(model, text, eps=eps, seed=s).cost) for s in range(seeds)]
+        row(model, f"`{text}`", eps, seeds, statistics.median(costs), max(costs))
 
     points, seeds = np.linspace(20.2, 20.5, 50), range(3)
     together = statistics.median(

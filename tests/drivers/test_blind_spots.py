@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from known import single_mode
+from known import Phi, single_mode, stays_within
 
 from hybrid_models import build
 from mlmc_plugins import check, diagnose
@@ -84,3 +84,51 @@ def test_a_property_that_is_settled_at_time_0(text):
     model = single_mode({"x": 0}, dx="dW")
     assert_right(model, text, 0, 0.01)
     assert {level.value_mean for level in diagnose(model, text, seed=1).levels} == {0}
+
+
+def test_a_thin_layer_that_noise_would_step_over():
+    """The truth is from the backward Kolmogorov equation. Without the layer it is 0.317."""
+    model = single_mode({"x": -0.5}, dx="(abs(x) < 0.01 ? 0.05 : 1) * dW")
+    assert_right(model, "P=? [ F<=1 x >= 0.5 ]", 0.0384, 0.02)
+
+
+@pytest.mark.parametrize(
+    "bump",
+    ["exp(-u^2) / sqrt(pi)", "(1 - tanh(u)^2) / 2", "1 / (1 + u^2) / pi", "(-1 < u & u < 1) / 2"],
+)
+def test_a_narrow_sink(bump):
+    """It acts through the local time at 0, which has the law of (|W(1)| - 0.1)⁺."""
+    rate = f"{bump.replace('u', '(x / 0.002)')} / 0.002"
+    model = single_mode({"x": 0.1, "n": 0}, {"rate": rate, "reset": {"n": 1}}, dx="dW")
+    truth = 2 * Phi(-0.1) - 2 * math.exp(0.1 + 0.5) * Phi(-0.1 - 1)
+    assert_right(model, "P=? [ F<=1 n == 1 ]", truth, 0.03)
+
+
+def test_a_plateau_on_which_the_errors_of_coarse_steps_cancel():
+    """They leave the circle to either side. On it, x is the cosine of a Brownian motion."""
+    model = single_mode({"x": 1, "y": 0}, dx="-x / 2 * dt - y * dW", dy="-y / 2 * dt + x * dW")
+    assert_right(model, "P=? [ F<=5 x <= -0.99 ]", 1 - stays_within(math.acos(-0.99), 5), 0.01)
+
+
+def test_a_hazard_that_is_mostly_spent_in_the_first_instant():
+    model = single_mode({"n": 0}, {"rate": "0.05 * t^(-0.95)", "reset": {"n": 1}})
+    assert_right(model, "P=? [ F<=1 n == 1 ]", 1 - 1 / math.e, 0.005)
+
+
+def test_a_coarse_level_that_blows_up_and_stays_finite():
+    """The Oregonator. The truth is from SciPy's Radau method."""
+    model = single_mode(
+        {"a": 1, "b": 2, "c": 3},
+        da="77.27 * (b + a * (1 - 8.375e-6 * a - b)) * dt",
+        db="(c - (1 + a) * b) / 77.27 * dt",
+        dc="0.161 * (a - c) * dt",
+    )
+    assert_right(model, "E=? [ final(b, 100) ]", 409.165, 1)
+
+
+@pytest.mark.parametrize(
+    ("start", "value", "truth"),
+    [(0, "x + 1e4 * (x > 4)", 1e4 * Phi(-4)), ("1e4 * bernoulli(3e-5)", "x", 0.3)],
+)
+def test_a_rare_penalty_that_the_form_shows(start, value, truth):
+    assert_right(single_mode({"x": start}, dx="dW"), f"E=? [ final({value}, 1) ]", truth, 0.03)

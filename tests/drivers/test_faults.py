@@ -154,5 +154,6 @@ def test_cdf_puts_its_points_within_a_narrow_distribution():
     found = cdf(FOLDER / "tolerance.toml", "final(v, 1)", eps=0.01, **QUICK)
     mean, spread = 5 * (1 - 1 / math.e), 0.001 * math.sqrt((1 - math.exp(-2)) / 2)
     truths = [Phi((point - mean) / spread) for point in found.points]
-    assert 1e-4 < truths[0] < 0.05 and 0.95 < truths[-1] < 1 - 1e-4
+    assert 1e-4 < truths[0] < 0.05
+    assert 0.95 < truths[-1] < 1 - 1e-4
     assert [r.estimate for r in found.results] == pytest.approx(truths, abs=0.04)

@@ -109,3 +109,11 @@ def test_files_stored_in_format_1_still_open(tmp_path):
     reopened = run(shutil.copy(STORED / "checkpoint-1.json", tmp_path), max_cost=stored.cost)
     assert reopened.cost == stored.cost
     assert reopened.estimate == pytest.approx(stored.estimate, abs=stored.rmse)
+
+
+def test_a_file_stored_in_format_2_still_opens(tmp_path):
+    """Nor these. The file keeps the stepper that it was made with."""
+    (stored,) = load_results(STORED / "checkpoint-2-answer.json")
+    reopened = run(shutil.copy(STORED / "checkpoint-2.json", tmp_path), max_cost=stored.cost)
+    assert (reopened.cost, reopened.components["stepper"]["name"]) == (stored.cost, "milstein")
+    assert reopened.estimate == pytest.approx(stored.estimate, abs=stored.rmse)

@@ -3,9 +3,8 @@
 import math
 
 import numpy as np
-from scipy.linalg import expm
-
 from generated.wording import Question, Units, magnitude, one_mode, pick
+from scipy.linalg import expm
 
 
 def chain(random):

@@ -3,11 +3,10 @@
 import math
 
 import numpy as np
+from generated.wording import Question, Units, magnitude, one_mode, pick
 from known import Phi
 from scipy.linalg import expm
 from scipy.special import log_ndtr
-
-from generated.wording import Question, Units, magnitude, one_mode, pick
 
 
 def gaussian(random):

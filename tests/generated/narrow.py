@@ -2,10 +2,9 @@
 
 import math
 
+from generated.wording import Question, Units, magnitude, one_mode, pick
 from known import Phi
 from scipy.integrate import quad
-
-from generated.wording import Question, Units, magnitude, one_mode, pick
 
 
 def fly_by(random):

@@ -2,10 +2,9 @@
 
 import math
 
+from generated.wording import Question, Units, magnitude, one_mode, pick
 from known import Phi
 from scipy.stats import gamma, ncx2
-
-from generated.wording import Question, Units, magnitude, one_mode, pick
 
 
 def friction(random):

@@ -1,10 +1,9 @@
 """One variable and two modes, against a solver of the backward Kolmogorov equation."""
 
 import numpy as np
+from generated.wording import Question, Units, magnitude, pick
 from scipy import sparse
 from scipy.sparse.linalg import splu
-
-from generated.wording import Question, Units, magnitude, pick
 
 _CELLS, _STEPS = 400, 400
 """In a unit of x, and up to the horizon. Doubling both moves no answer by more than 2e-4."""
@@ -45,7 +44,7 @@ def switching(random):
 
 
 def _solve(x, drifts, variance, slips, horizon):
-    """The chance of reaching the end of the grid from each point when on, by central differences."""
+    """From each point when on: the chance of reaching the grid's end, by central differences."""
     n = len(x)
     blocks = []
     for drift in drifts:

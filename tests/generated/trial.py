@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-
 from generated import jumping, linear, narrow, sticking, switching
+
 from mlmc_plugins import Result, check
 
 FAMILIES = [

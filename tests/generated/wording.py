@@ -83,7 +83,7 @@ class Units:
         )
 
     def ever(self, model, condition, time, margin=None):
-        """One of many ways to ask whether a condition holds by a time. ``margin`` is below 0 there."""
+        """Some way to ask whether a condition holds by a time. ``margin`` is below 0 there."""
         until = self.horizon(time)
         ways = ["F", "U", "guard", "exit", *["minimum"] * (margin is not None)]
         match pick(self._random, *ways):

@@ -39,6 +39,8 @@ def test_mirror():
     assert abs(plain.levels[0].variance - 1) < 4 * math.sqrt(2 / n)
     assert mirrored.levels[0].variance < 1e-20
     assert abs(mirrored.estimate) < 1e-10
+    adaptive = check(model, "E=? [ final(x, 1) ]", coupling="example:mirror", eps=0.01, seed=1)
+    assert adaptive.errors.sampling < 1e-10
 
 
 def test_sine():

@@ -63,7 +63,7 @@ def is_plainly_noisy(b: Boundary, closed: Expr, length: Expr) -> Expr:
 
 
 def is_barrier(b: Boundary) -> Expr:
-    """For a path that is near it: whether the noise dies out on it, and the drift does not cross."""
+    """For a path near it: whether the noise dies out on it, and the drift does not cross."""
     hair = _CLEARLY * b.rounding + _HAIR * abs(b.gap)
     before, on = _motion_at(b, hair), _motion_at(b, ZERO)
     dies = ~(before.variance < _DYING * on.variance)

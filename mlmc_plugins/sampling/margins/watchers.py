@@ -120,13 +120,16 @@ class Margins:
             effects = [*transition.reset.values(), *transition.targets.values()]
             self._at_firings += [(i, m) for m in self._comparisons(effects, label)]
         for x in dynamics.x:
-            # A comparison that steers its own sides may hold a path on its surface, harmlessly.
-            entries = [column[x] for column in (dynamics.drift, *dynamics.columns) if x in column]
-            subject = f"a comparison in the equation of {x.value}"
-            found = self._comparisons(
-                entries, subject, lambda n: _is_jump(n) and x not in upstream(dynamics, [n])
-            )  # noqa: B023
-            self._running += [(ONE, m) for m in found]
+            self._watch_equation(x)
+
+    def _watch_equation(self, x: Expr) -> None:
+        """A comparison that steers its own sides may hold a path on its surface, harmlessly."""
+        dynamics, subject = self._path.dynamics, f"a comparison in the equation of {x.value}"
+        entries = [column[x] for column in (dynamics.drift, *dynamics.columns) if x in column]
+        found = self._comparisons(
+            entries, subject, lambda n: _is_jump(n) and x not in upstream(dynamics, [n])
+        )
+        self._running += [(ONE, m) for m in found]
 
     def _watch_property(self, quantity: Quantity) -> None:
         for monitor, goal in zip(quantity.monitors, self._crossing.lookout.goals, strict=True):

@@ -20,7 +20,7 @@ from mlmc_plugins.sampling.moving.substep import Substep
 
 _MOST_CRAWLING, _CRAWL = 16, 1e-5
 """After so many substeps in a row, each cut to below this share of its interval, a path is taken
-to be caught where several surfaces meet. It then takes one whole step, and leaves on either side."""
+to be caught where several surfaces meet. It then takes one whole step."""
 _LONGEST_HOP = 1e-6
 """As a share of the trial."""
 

@@ -55,7 +55,7 @@ class Sliding:
         return mixture
 
     def hold(self, substep: Substep) -> None:
-        """After each trial. A surface that has let go by the trial's end holds the path no longer."""
+        """After each trial. A surface that has let go by the trial's end does not hold it."""
         drift = self._path.dynamics.drift
         for surface, flag in self.along.items():
             above, below = (substitute([*drift.values()], side) for side in _sides(surface))
