@@ -7,9 +7,12 @@ from pathlib import Path
 
 import pytest
 from cli.cli_helpers import mlmc
+from known import single_mode
 
 from hybrid_models import load
 from hybrid_models.properties.reader import parse_property
+from mlmc_plugins import check
+from mlmc_plugins.sampling.moving.crossing import RULES
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -55,3 +58,15 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_crossing_rule_in_the_architecture_works(monkeypatch):
+    """With no noise, the chord of a straight path finds the time at which it meets the guard."""
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+    example = {}
+    exec(page.partition("```python\n")[2].partition("```")[0], example)
+    monkeypatch.setitem(RULES, "linear", example["Linear"])
+    stamp = {"when": "x >= 0.3 & at == 0", "reset": {"at": "t"}}
+    model = single_mode({"x": 0, "at": 0}, stamp, dx="dt")
+    options = {"crossing": "linear", "method": "fixed", "steps": 2, "samples": 2}
+    assert check(model, "E=? [ final(at, 1) ]", **options).estimate == pytest.approx(0.3)

@@ -9,6 +9,7 @@ import math
 
 from hybrid_models.expressions.expr import CONDITIONS, TIME, Expr, walk
 from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.crossing import RULES
 from mlmc_plugins.sampling.moving.discontinuities import can_slide, switch_of
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.lookout import Lookout
@@ -27,7 +28,7 @@ def order_needed(dynamics: Dynamics, lookout: Lookout, crossing: str) -> float:
     noise = [entry for column in dynamics.columns for entry in column.values()]
     if any(map(dynamics.is_noisy, [*coefficients, *(s for s in switches if s is not None)])):
         return math.inf
-    if surfaces and crossing != "bridge":
+    if surfaces and RULES[crossing].order < math.inf:
         return math.inf
     degrees = _Degrees(dynamics)
     if any(degrees.of(e) for e in (*noise, *lookout.rates)):

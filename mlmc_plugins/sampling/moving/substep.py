@@ -80,6 +80,7 @@ class Substep:
 
         ``tilt`` is the gradient in W of the logarithm of a weight on the new end.
         """
+        assert self._may_be_cut, "a crossing rule that shortens a trial must set searches = True"
         changes: dict[Expr, Operand] = {self.wanted: dt}
         if pin is not None:
             changes |= {self._pin.direction[k]: n for k, n in pin.direction.items()}

@@ -26,7 +26,7 @@ class CrossingRule:
     discontinuities: Sequence[Discontinuity] = ()
     """Those at which it ends a substep."""
     order = 0.5
-    """The best weak order that it allows, where noise moves a boundary's gap or a peak."""
+    """The best weak order that it allows, where noise moves a gap or a peak. Infinite if exact."""
 
     def __init__(
         self, path: Path, brownian: BrownianPath, scheme: Scheme, lookout: Lookout
