@@ -48,11 +48,20 @@ def one_column(integrate: Integrator, step: Step) -> Array:
 
     def advance(part: Step) -> Array:
         def shock(y: Array, s: float) -> Array:
-            return _shock(part.diffusion(*_place(part, y, s)), part).reshape(-1, 1)
+            return _shock(part.diffusion(*_place(part, y, s)), part).reshape(-1, 1).view(_Column)
 
         return _solve(integrate, part, shock, dW=np.ones((1, 1)))
 
     return _in_parts(advance, step)
+
+
+class _Column(np.ndarray):
+    """BLAS would multiply it in threads, and be ten times slower whenever the cores are busy."""
+
+    def dot(self, vector: Any, out: Any = None) -> Any:
+        if out is None and self.shape[1:] == np.shape(vector) == (1,):
+            return np.asarray(self)[:, 0] * vector[0]
+        return np.dot(np.asarray(self), vector, out)
 
 
 def many_columns(integrate: Integrator, step: Step, integrals: Integrals) -> Array:
