@@ -15,7 +15,7 @@ from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.boundaries import boundaries
 from mlmc_plugins.results.simulation import Event, SamplePath, Simulation
-from mlmc_plugins.sampling.batches import Budget
+from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.recording import Trace
 from mlmc_plugins.sampling.levels.sampler import Sampler
 from mlmc_plugins.sampling.watching.quantity import Quantity
@@ -24,6 +24,8 @@ _FIRST_LEVEL, _FEWEST_STEPS = 2, 512
 """Level 0 only just resolves the model, and a picture needs some hundreds of points."""
 _SEARCH_COST = 5e8
 _MOST_VALUES = 5e7
+_GRACE_SECONDS = 2.0
+"""For a batch that was begun in time, so that the paths already found are not lost."""
 
 
 def simulate(
@@ -130,14 +132,16 @@ def _search(
         missing = wanted - len(found)
         size = min(256 << min(number, 8), sampler.most_samples) if violating else missing
         batch, chosen = sampler.batch("lone", level, size, number), list(range(size))
-        if violating:
-            chosen = np.flatnonzero(sampler.values(batch, spent := Budget()) == 0)[
-                :missing
-            ].tolist()
-            budget.cost += spent.cost
+        spent = Budget(budget.deadline + _GRACE_SECONDS)
+        try:
+            if violating:
+                chosen = np.flatnonzero(sampler.values(batch, spent) == 0)[:missing].tolist()
+                budget.cost += spent.cost
+            traces = sampler.record(batch, chosen, spent) if chosen else []
+        except CutOff:
+            break
+        found += [_path(session.model, trace) for trace in traces]
         tried += size if len(chosen) < missing else chosen[-1] + 1
-        if chosen:
-            found += [_path(session.model, trace) for trace in sampler.record(batch, chosen)]
         hopeless = violating and not found and not sampler.problem.random
         if (
             len(found) == wanted

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mlmc_plugins.drivers.intervals import quantile
-from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts, Problem, Stats
+from mlmc_plugins.ledger import EXTRAPOLATION, SLIDING, MarginCounts, Problem, Stats
 
 _FALSE_ALARMS = 0.003
 """The chance of one on a level. It costs only another level."""
@@ -98,6 +98,13 @@ def _stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
 def explanation(doubt: Doubt, steps: int) -> str:
     """The cause and the way out."""
     where = f"on {100 * doubt.share:.3g}% of the paths with {steps} steps"
+    if doubt.subject == SLIDING:
+        return (
+            f"{where}, the drift holds the state on a surface, where a comparison in a rate, a "
+            "noise, a functional or another such surface has no one value. To count a relay's "
+            "share of the time, put the comparison in the drift of a new variable. To read it to "
+            "the letter, move its threshold off the surface. Or use modes and transitions"
+        )
     if doubt.oversteps:
         return (
             f"{doubt.subject} is met {where} at a place where the model's own drift and noise may "

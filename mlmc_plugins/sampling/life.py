@@ -199,6 +199,7 @@ class Life:
         with program.repeat_while(again):
             before = [program.let(functional.value) for functional in self.functionals]
             transitions.refuse_undefined()
+            self._crossing.look()
             # A guard that the path is only about to enter comes after any that holds already.
             goes_on = ~self._clock.at_knot
             which = transitions.first_due(self._has_passed)

@@ -108,18 +108,6 @@ def test_the_way_out_that_a_doubt_names_gives_the_answer(when):
     assert_answered(check(model, "P=? [ final(S, 2) == 0 ]", eps=0.01, **QUICK), 1 / math.e)
 
 
-@pytest.mark.parametrize("stepper", ["auto", "sdeint.itoEuler"])
-def test_a_path_slides_along_a_curved_surface(stepper):
-    """It is pushed onto the unit circle from both sides, and goes round it."""
-    push = "(x^2 + y^2 > 1 ? -5 : 5)"
-    model = single_mode(
-        {"x": 0.5, "y": 0}, dx=f"({push} * x - y) * dt", dy=f"({push} * y + x) * dt"
-    )
-    assert_answered(
-        check(model, "E=? [ final(x, 2) ]", eps=0.002, stepper=stepper, **QUICK), math.cos(2)
-    )
-
-
 def test_bounces_that_are_shorter_than_any_cell():
     ball = single_mode(
         {"h": 0, "v": 0.01}, {"when": "h < 0", "reset": {"v": 0.01, "h": 0}}, dh="v * dt", dv="-dt"

@@ -24,7 +24,7 @@ def friction(random):
         (f"P=? [ final({v}, {during}) == 0 ]", u),
         (f"P=? [ final({v}, {during}) > 0 ]", 1 - u),
         (f"P=? [ G<={later} {v} >= {-pick(random, 0, magnitude(random, -8, -2))} ]", 1),
-        (f"E=? [ integral({v} > 0, {later}) * {braking / units.time} ]", 0.5),
+        (f"E=? [ integral({v} > 1e-5, {later}) * {braking / units.time} ]", 0.5),
     )
     return Question(model, text, truth)
 

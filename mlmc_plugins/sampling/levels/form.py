@@ -3,7 +3,7 @@
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import Expr, walk
+from hybrid_models.expressions.expr import ZERO, Expr, walk
 from hybrid_models.model import Model
 from mlmc_plugins.errors import ComponentError
 from mlmc_plugins.host.selected import Selected
@@ -31,6 +31,19 @@ class Form:
     def may_be_stiff(self) -> bool:
         """Whether a variable with no noise of its own decays. Any step must resolve a noisy one."""
         return bool(rates.decays(self._dynamics).keys() - self._dynamics.noisy)
+
+    @property
+    def has_jumping_noise(self) -> bool:
+        """Whether noise crosses a jump in its own size, and not only one that guards a root."""
+        noise = [entry for column in self._dynamics.columns for entry in column.values()]
+        roots = {n.args[0] for n in walk(noise) if n.op in ("sqrt", "pow")}
+        tests = (n for n in walk(noise) if n.op in ("lt", "le", "floor") and self._is_kink(n))
+        return any(not (ZERO in n.args and roots & {*n.args}) for n in tests)
+
+    @property
+    def best_order(self) -> float:
+        """The best weak order that it allows."""
+        return 0.5 if self.has_jumping_noise else 2.0 if self.is_smooth else 1.0
 
     @property
     def is_smooth(self) -> bool:

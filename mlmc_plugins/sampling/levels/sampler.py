@@ -189,8 +189,8 @@ class Sampler:
         with np.errstate(all="ignore"):
             return np.asarray(self.payoff.evaluate(self.paths.run(batch, budget).values)[0][0])
 
-    def record(self, batch: Batch, chosen: Sequence[int]) -> list[Trace]:
-        return record(replace(self.job.recipe, coupling=None), batch, chosen, Budget())
+    def record(self, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:
+        return record(replace(self.job.recipe, coupling=None), batch, chosen, budget)
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
         paths = self.source_for(request)

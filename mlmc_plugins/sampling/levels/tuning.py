@@ -56,7 +56,7 @@ class Tuner:
         )
         has_areas = all(form.has_areas(self._job.coupling) for form in forms)
         euler_is_exact = all(form.order_needed <= 1 for form in forms)
-        if euler_is_exact or not has_areas:
+        if euler_is_exact or not has_areas or any(form.has_jumping_noise for form in forms):
             explicit = euler
         elif all(form.gains_from_time_integral for form in forms):
             explicit = builtin("rk4(time_integral=true)")
@@ -75,7 +75,7 @@ class Tuner:
         exact = all(form.is_exact_with(stepper) for form in self._forms)
         found = {"explicit" if exact else form.stability_of(stepper) for form in self._forms}
         stability = next(each for each in get_args(Stability) if each in found)  # The weakest.
-        best_order = 2.0 if all(form.is_smooth for form in self._forms) else 1.0
+        best_order = min(form.best_order for form in self._forms)
         tuning = Tuning(1.0, False, stability, exact, best_order=best_order)
         pilot = self._pilot(stepper, tuning, most_steps)
         if not exact and self._cells(pilot) > 2:

@@ -13,6 +13,7 @@ from mlmc_plugins.sampling.margins.crossable import chance_unexplained, is_plain
 from mlmc_plugins.sampling.margins.margin import Margin
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
+from mlmc_plugins.sampling.moving.discontinuities import has_jumps
 from mlmc_plugins.sampling.moving.jumps import NONE
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
@@ -114,7 +115,7 @@ class _Part:
     def doubt(self, length: Expr) -> Expr:
         """A path that is put on a boundary, or past it, needs no explaining."""
         b, closed = self.boundary, apply("max", self.closed, 0)
-        if b.has_noise is ONE:
+        if b.has_noise is ONE or has_jumps(b):
             return ZERO
         by_motion = (self.closed >= 0) | (b.on if b.strict else ZERO)
         chance = self._program.local("chance unexplained", 0)

@@ -8,11 +8,11 @@ from hybrid_models.expressions.expr import Array, Expr, name, substitute, walk
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.sampling.margins.comparisons import switches
 from mlmc_plugins.sampling.margins.margin import KINKS, Margin, about, signed, to_whole_numbers
+from mlmc_plugins.sampling.moving.ties import ROUNDING
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
-_ROUNDING = 64 * np.finfo(float).eps
-"""Sides that differ by less than this share may be equal in exact arithmetic."""
 _ZONES = 4.0
+"""A bridge can take an extreme so many times further than the grid points that made its zone."""
 
 
 class PayoffMargins:
@@ -43,9 +43,8 @@ class PayoffMargins:
         sides = self._sides(values)
         left, right = sides[::2], sides[1::2]
         differences = left - right
-        unexplained = (differences != 0) & (abs(differences) < _ROUNDING * abs(right))
+        unexplained = (differences != 0) & (abs(differences) < ROUNDING * abs(right))
         for call, (low, high) in zones.items():
-            # A bridge can take an extreme further than the grid points that made the zone.
             within = abs(2 * values[call] - low - high) <= _ZONES * (high - low)
             for end in (low, high):
                 moved = values.copy()

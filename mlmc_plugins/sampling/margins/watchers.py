@@ -7,6 +7,7 @@ from mlmc_plugins.sampling.margins.comparisons import ComparisonMargins, inexact
 from mlmc_plugins.sampling.margins.conditions import ConditionMargins
 from mlmc_plugins.sampling.margins.margin import KINKS, Margin
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
+from mlmc_plugins.sampling.margins.sliding import SlidingMargins
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.discontinuities import upstream
@@ -45,7 +46,12 @@ class Margins:
         comparisons = (
             m for each in (self._running, self._at_firings, self._at_times) for _, m in each
         )
-        self._all: list[ConditionMargins | ComparisonMargins] = [*self._conditions, *comparisons]
+        self._sliding = SlidingMargins(path, crossing)
+        self._all: list[ConditionMargins | ComparisonMargins | SlidingMargins] = [
+            *self._conditions,
+            *comparisons,
+            self._sliding,
+        ]
         self.outputs = [row for margins in self._all for row in margins.outputs]
         self.outputs += [row for zone in self._zones.values() for row in zone.outputs]
 
@@ -69,6 +75,7 @@ class Margins:
                 with program.when(call.horizon > TIME if is_streamed(call) else ZERO):
                     zone.note()
             self._barriers.follow(substep)
+            self._sliding.follow()
 
     def look(
         self,
@@ -149,9 +156,11 @@ class Margins:
     def _condition(
         self, condition: Condition, source: Expr, subject: str, end: float
     ) -> ConditionMargins:
-        """Its comparisons of what only resets change are no boundaries, and are watched apart."""
-        moves = self._path.dynamics.moves
-        found = self._comparisons([source], subject, lambda n: _is_jump(n) and not moves(n))
+        """Comparisons within a gap, or of what only resets change, are watched apart."""
+        moves, inner = self._path.dynamics.moves, set(walk(b.gap for b in condition.boundaries))
+        found = self._comparisons(
+            [source], subject, lambda n: _is_jump(n) and (n in inner or not moves(n))
+        )
         self._running += [(condition.active, m) for m in found]
         return ConditionMargins(self._path, condition, subject, end)
 

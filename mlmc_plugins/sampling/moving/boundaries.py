@@ -232,6 +232,10 @@ def plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
     if c.op in ("eq", "ne"):
         return (low <= high) & (high <= low) if c.op == "eq" else (low < high) | (high < low)
     for side, corner in enumerate(c.args):
+        if corner.op == "floor" and not moves(other := c.args[1 - side]):
+            rounds_up = (c.op == "le") == bool(side)
+            whole = -apply("floor", -other) if rounds_up else apply("floor", other) + 1
+            return whole <= corner.args[0] if side else corner.args[0] < whole
         if corner.op in ("abs", "min", "max"):
             terms = [*_operands(corner)]
             if corner.op == "abs":  # The 0 keeps abs(x) < 0 false where its two boundaries meet.

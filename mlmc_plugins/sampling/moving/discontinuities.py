@@ -28,11 +28,8 @@ class Discontinuity:
     def may_attract(self) -> bool:
         """Whether the drift of the surface's own gap jumps on it."""
         surface = self.surface
-        return (
-            not self.whole_numbers
-            and surface.has_noise is not ONE
-            and jumps_on(surface, surface.rate)
-        )
+        jumps = (switch_of(n) for n in walk([surface.rate]) if n.op in ("lt", "le"))
+        return not self.whole_numbers and surface.has_noise is not ONE and surface.gap in jumps
 
     def side(self, gap: Expr) -> Expr:
         """A number that changes when the path crosses."""
@@ -100,8 +97,9 @@ def can_slide(dynamics: Dynamics) -> bool:
     return any(_steers_itself(dynamics, x) for x in dynamics.drift)
 
 
-def jumps_on(surface: Boundary, expression: Expr) -> bool:
-    return surface.gap in (switch_of(n) for n in walk([expression]) if n.op in ("lt", "le"))
+def has_jumps(b: Boundary) -> bool:
+    """Whether its gap can jump as the path moves."""
+    return any(n.op in _JUMPS and b.dynamics.moves(n) for n in walk([b.gap]))
 
 
 def _is_plain(dynamics: Dynamics, gap: Expr) -> bool:

@@ -23,6 +23,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model
 from mlmc_plugins.records import NoiseClass
+from mlmc_plugins.sampling.moving.ties import with_ties
 
 MODE = name("@mode")
 """The number of the present mode. No model can use a name that starts with @."""
@@ -40,6 +41,8 @@ class Dynamics:
             node("mode", value=mode): apply("eq", MODE, i) for i, mode in enumerate(model.modes)
         }
         modes = list(model.modes.values())
+        moved = {v for mode in modes for v in (*mode.drift, *(v for v, _ in mode.diffusion))}
+        self._still = set(model.variables) - moved
         self.drift: Column = {
             name(v): self._merge([mode.drift.get(v, ZERO) for mode in modes])
             for v in model.variables
@@ -62,8 +65,12 @@ class Dynamics:
         """What can change between transitions."""
 
     def resolve(self, expression: Expr) -> Expr:
-        """An expression of the model's, with its tests of the mode made numeric."""
-        return substitute([expression], self._mode_tests)[0]
+        """An expression of the model's, with its tests of the mode made numeric.
+
+        Comparisons of what only resets change allow for rounding, as boundaries do.
+        """
+        (tied,) = with_ties([expression], self._is_of_resets, self._fixed)
+        return substitute([tied], self._mode_tests)[0]
 
     def value(self, expression: Expr) -> Expr:
         """Like ``resolve``, for an expression whose NaNs must reach its result."""
@@ -135,10 +142,16 @@ class Dynamics:
         return [entry for column in (self.drift, *self.columns) for entry in column.values()]
 
     def _merge(self, by_mode: Sequence[Expr]) -> Expr:
-        *others, merged = (self._without_division(self.value(e), depth=20) for e in by_mode)
+        *others, merged = (
+            self._without_division(self.value(_with_signs(e)), depth=20) for e in by_mode
+        )
         for i, expression in enumerate(others):
             merged = self._either(apply("eq", MODE, i), expression, merged, depth=20)
         return merged
+
+    def _is_of_resets(self, comparison: Expr) -> bool:
+        used = names([comparison]) - self.model.parameters.keys()
+        return bool(used) and used <= self._still and ZERO not in comparison.args
 
     def _fixed(self, *expressions: Expr) -> bool:
         return names(expressions) <= self.model.parameters.keys()
@@ -161,6 +174,26 @@ class Dynamics:
             return select(test, a, b)
         pairs = zip(a.args, b.args, strict=True)
         return apply(a.op, *(self._either(test, p, q, depth - 1) for p, q in pairs))
+
+
+def _with_signs(expression: Expr) -> Expr:
+    """With each v / abs(v) written as comparisons, so that it is 0 at 0 and its jump is seen."""
+    signs = {}
+    for n in (n for n in walk([expression]) if n.op == "div" and n.args[1].op == "abs"):
+        (v,) = n.args[1].args
+        if (rest := _without_factor(n.args[0], v)) is not None:
+            signs[n] = rest * ((v > 0) - (v < 0))
+    return substitute([expression], signs)[0]
+
+
+def _without_factor(product: Expr, factor: Expr) -> Expr | None:
+    if product is factor:
+        return ONE
+    if product.op == "neg" and (rest := _without_factor(product.args[0], factor)) is not None:
+        return -rest
+    if product.op == "mul" and factor in product.args:
+        return product.args[product.args[0] is factor]
+    return None
 
 
 def always_noisy(model: Model) -> frozenset[Expr]:

@@ -1,6 +1,6 @@
 """Whether something narrow could hide within a step: a pulse, a pole, or a quick oscillation.
 
-Polynomials have no narrow features. Every other function has a scale of its own, whatever the
+Low polynomials have no narrow features. Every other function has a scale of its own, whatever the
 model's units: 1 for the argument of a sine, and the distance from 0 for a divisor. Interval
 arithmetic gives the range of each function's argument over the step, to compare with that scale.
 """
@@ -16,6 +16,8 @@ from mlmc_plugins.sampling.moving.relevance import relevance
 
 _PHASE, _RATIO = 2.0, 4.0
 """How far an exponent or an angle may move in a step of level 0, and the factor for a divisor."""
+_HIGH_POWER = 8
+"""Above this, a power is as steep as an exponential."""
 
 
 class Reach(NamedTuple):
@@ -63,31 +65,57 @@ def unresolved(
         argument = (
             switch if (switch := switch_of(n)) is not None else n.args[-1 if n.op == "div" else 0]
         )
-        if n.op == "pow" and n.args[1] in found:
-            argument = n.args[1] * apply("log", n.args[0])
-            found |= ranges([argument], found)
+        is_exponential = n.op == "pow" and n.args[1] in found
+        if n.op == "pow" and (is_exponential or (n.args[1] > _HIGH_POWER) is not ZERO):
+            exponent = n.args[1] * apply("log", abs(n.args[0]))
+            found |= ranges([exponent], found)
+            if is_exponential:
+                argument = exponent
+            else:
+                fails = _leaves_its_scale(found[exponent]) & (n.args[1] > _HIGH_POWER)
+                yield _unresolved(dynamics, relevant[n] & fails, exponent, found, length, True)
         if argument not in found:
             continue
-        span, variance = found[argument], dynamics.variance_rate(argument)
+        span = found[argument]
         if switch is not None:
             crossed = span.width > 1 if n.op == "floor" else (span.low < 0) & (span.high > 0)
-            fails = crossed & (variance > 0)
+            fails = crossed & (dynamics.variance_rate(argument) > 0)
         else:
-            fails = _outgrows(n, span, n.op == "pow" and n.args[1] in found, argument in bare)
-        if variance is not ZERO:
-            fails &= span.width * span.width > _PHASE**2 * variance * length
+            fails = _outgrows(n, span, is_exponential, argument in bare)
         is_root = n.op == "sqrt" or (
             n.op == "pow" and n.args[1].op == "const" and n.args[1].value > 0
         )
-        yield Unresolved(
-            relevant[n] & fails, is_root or n.op in ("abs", "min", "max"), variance is not ZERO
-        )
+        is_bounded = is_root or n.op in ("abs", "min", "max")
+        yield _unresolved(dynamics, relevant[n] & fails, argument, found, length, is_bounded)
+    # Nothing is known of Python code, but a function such as erf has the scale 1 too.
+    for n in (n for n in nodes if n.op == "external"):
+        for argument in (a for a in n.args if a in found and a.args):
+            fails = relevant[n] & _leaves_its_scale(found[argument])
+            yield _unresolved(dynamics, fails, argument, found, length, True)
+
+
+def _unresolved(
+    dynamics: Dynamics,
+    fails: Expr,
+    argument: Expr,
+    found: Mapping[Expr, Range],
+    length: Expr,
+    is_bounded: bool,
+) -> Unresolved:
+    width, variance = found[argument].width, dynamics.variance_rate(argument)
+    if variance is not ZERO:
+        fails &= width * width > _PHASE**2 * variance * length
+    return Unresolved(fails, is_bounded, variance is not ZERO)
+
+
+def _leaves_its_scale(span: Range) -> Expr:
+    """Far from 0, an exponential or a sigmoid is monotone, and either flat or seen by the rates."""
+    return (span.width > _PHASE) & (span.width > span.sizes.low)
 
 
 def _outgrows(n: Expr, span: Range, is_exponential: bool, is_bare: bool) -> Expr:
     if n.op in ("exp", "tanh") or is_exponential:
-        # Far from 0 they are monotone, and either flat or seen by the rates.
-        return (span.width > _PHASE) & (span.width > span.sizes.low)
+        return _leaves_its_scale(span)
     if n.op in ("sin", "cos", "tan"):
         return span.width > _PHASE
     singular = ONE if n.op in ("div", "log", "sqrt") else ZERO

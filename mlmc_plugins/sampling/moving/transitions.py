@@ -23,6 +23,7 @@ from mlmc_plugins.sampling.moving.draws import Draws
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
 from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
+from mlmc_plugins.sampling.moving.ties import without_residue
 from mlmc_plugins.sampling.randomness.keys import Purpose
 
 Truth = Callable[[Boundary], Expr]
@@ -104,7 +105,10 @@ class Transitions:
     def _effect(self, transition: Transition, draws: Draws) -> dict[Expr, Expr]:
         path, value = self._path, self._path.dynamics.value
         values = draws.fill([value(new) for new in transition.reset.values()])
-        changes = dict(zip(map(name, transition.reset), values, strict=True))
+        changes = {
+            x: without_residue(new, x)
+            for x, new in zip(map(name, transition.reset), values, strict=True)
+        }
         fault = "its reset gives NaN or infinity, or draws with impossible arguments"
         path.fail(not_finite(values), lambda at: f"{transition.label}: {fault}, at {at}", OVERSHOOT)
         if transition.targets:

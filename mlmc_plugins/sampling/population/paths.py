@@ -98,7 +98,7 @@ class Population:
         firsts, lasts = values[len(calls) :: 2], values[len(calls) + 1 :: 2]
         if self._logged:
             starts = firsts[[each.horizon is None for each in split.sums]]
-            times, sums = replay.sums_of(log, starts, quantity.knots[-1] + quantity.overrun)
+            times, sums = replay.sums_of(log, starts)
 
         def course(expression: Expr) -> replay.Course:
             rows = sums.reshape(len(sums), -1)

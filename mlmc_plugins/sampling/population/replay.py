@@ -1,5 +1,6 @@
 """The course of the sums over the units, rebuilt from a log of the units' transitions."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,9 @@ from mlmc_plugins.sampling.watching.quantity import Monitor
 PATH, TIME, RANK, CHANGES = range(4)
 """The log's columns. Of transitions at one instant, that of least rank comes first."""
 _SAME_INSTANT = 1e-10
-"""Of the horizon."""
+"""Of the time."""
+_DIGITS = 12
+"""Sums are rounded, so that taking away what was added leaves nothing."""
 
 
 class Course(NamedTuple):
@@ -24,12 +27,12 @@ class Course(NamedTuple):
     values: Array
 
 
-def sums_of(log: Array, starts: Array, horizon: float) -> tuple[Array, Array]:
+def sums_of(log: Array, starts: Array) -> tuple[Array, Array]:
     """The times of a ``Course``, and the values of each sum. ``starts`` is (sums, paths)."""
     count = starts.shape[1]
-    place = 2 * log[:, PATH] + log[:, TIME] / horizon
-    order = np.argsort(place)
-    is_later = np.diff(place[order], prepend=-1) > _SAME_INSTANT
+    order = np.lexsort((log[:, TIME], log[:, PATH]))
+    path, time = log[order, PATH], log[order, TIME]
+    is_later = (np.diff(path, prepend=-1) > 0) | (np.diff(time, prepend=0) > _SAME_INSTANT * time)
     if not is_later.all():
         instant = np.empty(len(log))
         instant[order] = is_later.cumsum()
@@ -42,7 +45,12 @@ def sums_of(log: Array, starts: Array, horizon: float) -> tuple[Array, Array]:
     sums = np.zeros((len(starts), *times.shape))
     times[0], sums[:, 0] = 0, starts
     times[rows, paths], sums[:, rows, paths] = log[:, TIME], log[:, CHANGES:].T
-    return np.maximum.accumulate(times), sums.cumsum(axis=1)
+    return np.maximum.accumulate(times), np.array([*map(rounded, sums.cumsum(axis=1))])
+
+
+def rounded(sums: Array) -> Array:
+    size = abs(sums).max(initial=0)
+    return sums.round(_DIGITS - math.ceil(math.log10(size))) if 1e-280 < size < math.inf else sums
 
 
 def until(exits: Array) -> Course:

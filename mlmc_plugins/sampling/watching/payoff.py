@@ -4,13 +4,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hybrid_models.expressions.expr import NAN, name, substitute
+from hybrid_models.expressions.expr import NAN, Expr, name, substitute, walk
 from hybrid_models.expressions.undefined import strictly
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.moving.breakdown import INSTABILITY, Breakdown
+from mlmc_plugins.sampling.moving.ties import with_ties
 from mlmc_plugins.sampling.watching.quantity import Quantity, hit
 
 
@@ -22,7 +23,13 @@ class Payoff:
     ) -> None:
         self._calls, self._smoother = quantity.calls, smoother
         values = {call.node: name(f"@call{i}") for i, call in enumerate(quantity.calls)}
-        outputs = [*quantity.payoffs, NAN if quantity.margin is None else quantity.margin]
+        calls = values.keys()
+
+        def uses_call(e: Expr) -> bool:
+            return not calls.isdisjoint(walk([e]))
+
+        payoffs = with_ties(quantity.payoffs, uses_call, lambda side: not uses_call(side))
+        outputs = [*payoffs, NAN if quantity.margin is None else quantity.margin]
         rows = [*values.values(), *map(hit, range(len(quantity.monitors)))]
         self._kernel = Kernel(strictly(substitute(outputs, values)), [rows], parameters)
 

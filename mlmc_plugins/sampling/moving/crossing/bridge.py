@@ -62,7 +62,7 @@ class Bridge(CrossingRule):
 
     def begin(self, substep: Substep) -> None:
         self.path.program.assign(dict.fromkeys(self._peak_draws.values(), NONE))
-        self._curve.sliding.begin()
+        self._curve.sliding.look()
 
     def drift(self, entries: Sequence[Expr]) -> list[Expr]:
         return self._curve.sliding.mixed(entries)
@@ -124,8 +124,14 @@ class Bridge(CrossingRule):
                 program.assign({least: course.lowest})
         return least
 
+    def is_ambiguous(self, expressions: Sequence[Expr]) -> Expr:
+        return self._curve.sliding.is_ambiguous(expressions)
+
+    def look(self) -> None:
+        self._curve.sliding.look()
+
     def entering(self, boundary: Boundary) -> Expr:
-        inwards = boundary.has_noise | ((boundary.rate < 0) & ~self._curve.sliding.is_held)
+        inwards = boundary.has_noise | ((boundary.rate < 0) & ~self._curve.sliding.anywhere)
         return self.is_met(boundary) | (boundary.on & inwards)
 
     def _approach(self, substep: Substep, boundary: Boundary) -> Approach:

@@ -8,11 +8,11 @@ stepper's own curve, to within an instant.
 
 from dataclasses import replace
 
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, total
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, total
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, INSTANT, Boundary, instant_at
 from mlmc_plugins.sampling.moving.crossing.sliding import Sliding
 from mlmc_plugins.sampling.moving.cubic import Cubic
-from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities, has_jumps
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
@@ -20,7 +20,8 @@ from mlmc_plugins.sampling.moving.substep import Substep
 
 _MOST_CRAWLING, _CRAWL = 16, 1e-5
 """After so many substeps in a row, each cut to below this share of its interval, a path is taken
-to be caught where several surfaces meet. It then takes one whole step."""
+to be caught where several surfaces meet. It then takes one whole step, unless there are no levels
+to show the error of that."""
 _LONGEST_HOP = 1e-6
 """As a share of the trial."""
 
@@ -34,20 +35,25 @@ class Curve:
         self.discontinuities = discontinuities(path.dynamics, scheme, lookout)
         self.sliding = Sliding(path, [d.surface for d in self.discontinuities if d.may_attract])
         self._crawling = path.program.variable("crawling")
+        self._may_stop = ONE if scheme.exact else self._crawling < _MOST_CRAWLING
 
     def start(self) -> None:
         self._path.program.assign({self._crawling: 0})
 
     def search(self, substep: Substep) -> None:
         self.sliding.hold(substep)
-        for boundary in self._boundaries:
-            with self._path.program.when(boundary.matters & ~self.is_noisy(substep, boundary)):
-                self._meet(substep, boundary)
+        # An expression has no course to follow until the trial is clear of the jumps within it.
         for discontinuity in self.discontinuities:
-            surface = discontinuity.surface
-            crosses = surface.matters & ~self.sliding.along.get(surface, ZERO)
-            with self._path.program.when(crosses & ~self.is_noisy(substep, surface)):
-                self._cross(substep, discontinuity)
+            surface, slide = discontinuity.surface, self.sliding.along.get(discontinuity.surface)
+            with self._path.program.when(
+                self._is_due(substep, surface) & (~slide.is_on if slide else ONE)
+            ):
+                self._cross(
+                    substep, discontinuity, _safe_wait(surface, slide.rate) if slide else INFINITY
+                )
+        for boundary in self._boundaries:
+            with self._path.program.when(self._is_due(substep, boundary)):
+                self._meet(substep, boundary)
 
     def finish(self, substep: Substep, interval: Expr) -> None:
         crawls = (substep.cuts > 0) & (substep.dt < _CRAWL * interval + 4 * INSTANT)
@@ -76,25 +82,30 @@ class Curve:
         )
         return Cubic(start, end, start_slope, end_slope)
 
+    def _is_due(self, substep: Substep, b: Boundary) -> Expr:
+        is_clear = substep.stands if has_jumps(b) else ONE
+        return b.matters & ~self.is_noisy(substep, b) & is_clear
+
     def _meet(self, substep: Substep, boundary: Boundary) -> None:
         """A path that starts on the boundary, and is not entering, may come back to it."""
         program = self._path.program
-        leaving = boundary.on & (boundary.rate >= 0) & (self._crawling < _MOST_CRAWLING)
+        leaving = boundary.on & (boundary.rate >= 0) & self._may_stop
         gap = self.course(substep, boundary)
         gap = replace(gap, start=apply("max", gap.start, 0))
         depth = select(boundary.ahead, 0, boundary.tolerance)
         with program.when((boundary.ahead | leaving) & (gap.lower_bound < -depth)):
             wait = gap.first_root(program, depth) * substep.dt
+            # A surface may let go late in the trial, so a chord's root may be far too early.
+            wait = select(self.sliding.anywhere, apply("max", wait, 0.5 * substep.dt), wait)
             self._shorten(substep, apply("max", wait, INSTANT))
 
-    def _cross(self, substep: Substep, discontinuity: Discontinuity) -> None:
+    def _cross(self, substep: Substep, discontinuity: Discontinuity, foreseen: Expr) -> None:
         """No step may straddle it. One ends just short of it, and the next hops over."""
         program, surface = self._path.program, discontinuity.surface
-        foreseen = _safe_wait(surface) if discontinuity.may_attract else INFINITY
         for gap in discontinuity.gaps(self.course(substep, surface)):
             may_cross = select(gap.start > 0, gap.lower_bound <= 0, gap.end < 0)
-            may_cross |= foreseen < substep.dt if discontinuity.may_attract else ZERO
-            with program.when(may_cross & (self._crawling < _MOST_CRAWLING)):
+            may_cross |= ZERO if foreseen is INFINITY else foreseen < substep.dt
+            with program.when(may_cross & self._may_stop):
                 wait = select(gap.start > 0, gap.first_root(program, ZERO) * substep.dt, 0)
                 wait = select(foreseen < substep.dt, foreseen, wait)
                 # Rounding in the state may hide a hop of one instant.
@@ -107,14 +118,14 @@ class Curve:
             substep.shorten(dt)
 
 
-def _safe_wait(surface: Boundary) -> Expr:
+def _safe_wait(surface: Boundary, rate: Expr) -> Expr:
     """A time in which the drift comes close to a surface, and does not cross it.
 
     Stages beyond a surface that pushes back can leave a step's end short of it, so the trial is no
     guide. This is Newton's step, less an allowance for curvature that vanishes with it.
     """
-    wait = -surface.gap / surface.rate
-    curvature = abs(surface.dynamics.rate_of_change(surface.rate) * wait / surface.rate)
+    wait = -surface.gap / rate
+    curvature = abs(surface.dynamics.rate_of_change(rate) * wait / rate)
     return select(
         wait > 0, wait / (1 + apply("min", 2 * curvature, apply("sqrt", 2 * curvature))), INFINITY
     )

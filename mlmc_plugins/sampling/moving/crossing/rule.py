@@ -72,6 +72,13 @@ class CrossingRule:
         """Within the substep, as far as that is known without a draw."""
         return apply("min", boundary.gap, substep.at_end(boundary.gap))
 
+    def is_ambiguous(self, expressions: Sequence[Expr]) -> Expr:
+        """Whether the substep runs along a surface on which one of these jumps."""
+        return ZERO
+
+    def look(self) -> None:
+        """At an event, before ``entering`` is asked."""
+
     def entering(self, boundary: Boundary) -> Expr:
         """At an event: whether the path is on a boundary, and will be past it once it moves."""
         return ZERO

@@ -3,15 +3,27 @@
 The path then stays on the surface, with the mixture of the two drifts that keeps it there
 (Filippov, 1988). A compiled stepper is given that mixture. Any other stepper's step is some mixture
 of the two, so moving its end along their difference, onto the surface, gives the right one to first
-order.
+order. With several surfaces, each mixes the drift that those upstream of it have left.
 """
 
 from collections.abc import Sequence
 
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select, substitute, walk
-from mlmc_plugins.sampling.moving.boundaries import INSTANT, Boundary
+from hybrid_models.expressions.derivative import derivative
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    select,
+    substitute,
+    walk,
+)
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, INSTANT, Boundary
 from mlmc_plugins.sampling.moving.crossing.projection import move_onto
-from mlmc_plugins.sampling.moving.discontinuities import jumps_on
+from mlmc_plugins.sampling.moving.discontinuities import upstream
+from mlmc_plugins.sampling.moving.dynamics import Column
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
 
@@ -22,73 +34,119 @@ _HAIR = 1e-100
 
 
 class Sliding:
-    def __init__(self, path: Path, surfaces: list[Boundary]) -> None:
-        self._path = path
-        self.along = {surface: path.program.variable("sliding") for surface in surfaces}
-        """Whether the present substep slides along each."""
+    def __init__(self, path: Path, surfaces: Sequence[Boundary]) -> None:
+        dynamics = path.dynamics
+        self._path, drift = path, dynamics.drift
+        self.along: dict[Boundary, Slide] = {}
+        for surface in sorted(surfaces, key=lambda s: len([*upstream(dynamics, [s.gap])])):
+            self.along[surface] = slide = Slide(path, surface, drift)
+            drift = dict(zip(drift, slide.mixed([*drift.values()]), strict=True))
 
     @property
     def anywhere(self) -> Expr:
-        return fold("or", self.along.values(), ZERO)
+        return fold("or", (slide.is_on for slide in self.along.values()), ZERO)
 
-    @property
-    def is_held(self) -> Expr:
-        """Whether a substep from here would slide."""
-        return fold("or", map(_attracts, self.along), ZERO)
-
-    def begin(self) -> None:
-        program = self._path.program
-        for surface, flag in self.along.items():
-            program.assign({flag: _attracts(surface)})
-            with program.when(flag):
-                program.assign(surface.state_at(ZERO))
+    def look(self) -> None:
+        """Find which surfaces hold the path now, and put it exactly on them."""
+        for slide in self.along.values():
+            slide.look()
 
     def mixed(self, drift: Sequence[Expr]) -> list[Expr]:
-        """The drift of the present substep."""
-        mixture = list(drift)
-        for surface, flag in self.along.items():
-            above, below = _rates(surface)
-            share = apply("max", 0, apply("min", below / (below - above), 1))
-            for i in (i for i, entry in enumerate(drift) if jumps_on(surface, entry)):
-                upper, lower = (substitute([mixture[i]], side)[0] for side in _sides(surface))
-                mixture[i] = select(flag, share * upper + (1 - share) * lower, mixture[i])
-        return mixture
+        for slide in self.along.values():
+            drift = slide.mixed(drift)
+        return list(drift)
 
     def hold(self, substep: Substep) -> None:
-        """After each trial. A surface that has let go by the trial's end does not hold it."""
-        drift = self._path.dynamics.drift
-        for surface, flag in self.along.items():
-            above, below = (substitute([*drift.values()], side) for side in _sides(surface))
-            jump = {x: a - b for x, a, b in zip(drift, above, below, strict=True)}
-            with self._path.program.when(flag & substep.at_end(_pushes_back(surface))):
-                move_onto(self._path, substep, surface, jump)
+        """After each trial."""
+        for slide in self.along.values():
+            slide.hold(substep)
+
+    def is_ambiguous(self, expressions: Sequence[Expr]) -> Expr:
+        """Whether the path slides where one of these jumps, which leaves its value open.
+
+        So it is where two surfaces each steer the other, for the mixture is then not unique.
+        """
+        found, others = ZERO, list(expressions)
+        for slide in self.along.values():
+            found |= slide.is_on & fold("or", map(slide.jumps, others), ZERO)
+            others.append(select(slide.is_near, slide.surface.rate, 0))
+        return found
 
 
-def _sides(surface: Boundary) -> list[dict[Expr, Expr]]:
-    """What to substitute for the drift just above the surface, and just below it."""
-    above: dict[Expr, Expr] = {}
-    for n in (n for n in walk(surface.dynamics.drift.values()) if n.op in ("lt", "le")):
-        if surface.gap in (n.args[0] - n.args[1], n.args[1] - n.args[0]):
-            above[n] = ZERO if surface.gap is n.args[0] - n.args[1] else ONE
-    sides = [above, {n: ~truth for n, truth in above.items()}]
-    if not surface.flat:
-        return sides
-    # A flat one may also be spelt in other ways, which a hair's move reaches.
-    hair = _HOPS * surface.rounding + _HAIR
-    return [sides[0] | surface.state_at(hair), sides[1] | surface.state_at(-hair)]
+class Slide:
+    """Along one surface. ``drift`` is what it mixes."""
 
+    def __init__(self, path: Path, surface: Boundary, drift: Column) -> None:
+        self._program, self._path, self.surface, self._drift = path.program, path, surface, drift
+        new, hair = path.program.variable, _HOPS * surface.rounding + _HAIR
+        self.is_on = new("sliding")
+        self._off = surface.state_at(hair), surface.state_at(-hair)
+        # Stages leave a curved surface, so each comparison's two outcomes are found at the start.
+        tests = (n for n in walk(path.dynamics.drift.values()) if n.op in ("lt", "le"))
+        self._outcomes = {n: (new("above"), new("below")) for n in tests if self._bears_on(n)}
+        self._sides = [
+            {n: select(apply("ne", *both), both[side], n) for n, both in self._outcomes.items()}
+            for side in (0, 1)
+        ]
+        (self.rate,) = derivative([surface.gap], {**drift, TIME: ONE})
+        self._above, self._below = (substitute([self.rate], side)[0] for side in self._sides)
 
-def _rates(surface: Boundary) -> list[Expr]:
-    return [substitute([surface.rate], side)[0] for side in _sides(surface)]
+    @property
+    def is_near(self) -> Expr:
+        reach = self.surface.rounding + INSTANT * abs(self._below - self._above)
+        return abs(self.surface.gap) <= _HOPS * reach
 
+    def look(self) -> None:
+        for n, outcomes in self._outcomes.items():
+            self._program.assign(dict(zip(outcomes, self._on_each_side(n), strict=True)))
+        noisy = fold("or", self._on_each_side(self.surface.has_noise), ZERO)
+        self._program.assign({self.is_on: ~noisy & self.is_near & self._pushes_back})
+        with self._program.when(self.is_on):
+            self._program.assign(self.surface.state_at(ZERO))
 
-def _pushes_back(surface: Boundary) -> Expr:
-    """From one side at least, and the other does not pull away: a store that has run empty."""
-    above, below = _rates(surface)
-    return (above <= 0) & (below >= 0) & (above < below)
+    def mixed(self, drift: Sequence[Expr]) -> list[Expr]:
+        share = self._share
+        uppers, lowers = (substitute(drift, side) for side in self._sides)
+        return [
+            own if upper is lower else select(self.is_on, share * upper + (1 - share) * lower, own)
+            for own, upper, lower in zip(drift, uppers, lowers, strict=True)
+        ]
 
+    def hold(self, substep: Substep) -> None:
+        """A surface that has let go by the trial's end does not hold it."""
+        uppers, lowers = (substitute([*self._drift.values()], side) for side in self._sides)
+        jump = {x: a - b for x, a, b in zip(self._drift, uppers, lowers, strict=True) if a is not b}
+        time = self.surface.gap / (self._above - self._below)
+        time = select(abs(time) < INFINITY, time, 0)
+        with self._program.when(self.is_on & substep.at_end(self._pushes_back)):
+            ends = substep.all_at_end([x - time * rate for x, rate in jump.items()])
+            self._program.assign({substep.end[x]: end for x, end in zip(jump, ends, strict=True)})
+            move_onto(self._path, substep, self.surface, jump)
 
-def _attracts(surface: Boundary) -> Expr:
-    above, below = _rates(surface)
-    is_near = abs(surface.gap) <= _HOPS * (surface.rounding + INSTANT * (below - above))
-    return ~surface.has_noise & is_near & _pushes_back(surface)
+    def jumps(self, expression: Expr) -> Expr:
+        """Whether an expression's value on the surface is not the mixture of those beside it."""
+        tests = [n for n in walk([expression]) if n.op in ("lt", "le") and self._bears_on(n)]
+        if not tests:
+            return ZERO
+        sides = zip(*map(self._on_each_side, tests), strict=True)
+        upper, lower = (
+            substitute([expression], dict(zip(tests, side, strict=True)))[0] for side in sides
+        )
+        mixture = self._share * upper + (1 - self._share) * lower
+        return apply("ne", upper, lower) & apply("ne", mixture, expression)
+
+    @property
+    def _share(self) -> Expr:
+        """Of the drift from above."""
+        return apply("max", 0, apply("min", self._below / (self._below - self._above), 1))
+
+    @property
+    def _pushes_back(self) -> Expr:
+        """From one side at least, and the other does not pull away: a store that has run empty."""
+        return (self._above <= 0) & (self._below >= 0) & (self._above < self._below)
+
+    def _on_each_side(self, expression: Expr) -> list[Expr]:
+        return [substitute([expression], state)[0] for state in self._off]
+
+    def _bears_on(self, n: Expr) -> bool:
+        return not self.surface.normal.keys().isdisjoint(walk([n]))
