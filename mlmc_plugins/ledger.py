@@ -17,8 +17,9 @@ Kind = Literal["single", "pair"]
 Stability = Literal["explicit", "stable", "solves"]
 """Whether a stepper's steps must resolve every rate; all but those of decay; or none, because it
 solves the equation exactly."""
-SLIDING = "sliding"
-"""The subject of the margin of paths that slide along a threshold."""
+SLIDING, STALLING = "sliding", "stalling"
+"""Subjects of doubts that no finer level settles: paths that slide along a threshold, and paths
+that rounding holds on an equilibrium."""
 EXTRAPOLATION = 3
 """A margin may yet change by so many times its last change, as with a bias of order 0.4."""
 

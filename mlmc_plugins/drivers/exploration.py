@@ -6,7 +6,7 @@ from mlmc_plugins.drivers.allocation import DEEPEST
 from mlmc_plugins.drivers.staging import PILOT
 from mlmc_plugins.drivers.standing import Standing
 from mlmc_plugins.drivers.terms import ROUNDING
-from mlmc_plugins.ledger import SLIDING, Stats
+from mlmc_plugins.ledger import SLIDING, STALLING, Stats
 
 _PATIENCE, _LASTING = 1e-3, 3
 """A doubt is given up on if it has not halved over so many levels, and a look at the last of them
@@ -21,7 +21,7 @@ on each. That is enough to see a plateau end, for a few times the answer's own c
 def may_settle(point: Standing, pairs: dict[int, Stats]) -> bool:
     """Whether to try a finer level on margins that are in doubt. Some never settle."""
     top, tail = max(pairs), point.chosen.tail
-    if tail.doubt(top).subject == SLIDING and top - _LASTING in pairs:
+    if tail.doubt(top).subject in (SLIDING, STALLING) and top - _LASTING in pairs:
         return False
     costly = PILOT * pairs[top].cost / pairs[top].term.count > _PATIENCE * point.goal.max_cost
     lasting = top - _LASTING in pairs

@@ -13,7 +13,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mlmc_plugins.drivers.intervals import quantile
-from mlmc_plugins.ledger import EXTRAPOLATION, SLIDING, MarginCounts, Problem, Stats
+from mlmc_plugins.ledger import EXTRAPOLATION, SLIDING, STALLING, MarginCounts, Problem, Stats
 
 _FALSE_ALARMS = 0.003
 """The chance of one on a level. It costs only another level."""
@@ -104,6 +104,11 @@ def explanation(doubt: Doubt, steps: int) -> str:
             "noise, a functional or another such surface has no one value. To count a relay's "
             "share of the time, put the comparison in the drift of a new variable. To read it to "
             "the letter, move its threshold off the surface. Or use modes and transitions"
+        )
+    if doubt.subject == STALLING:
+        return (
+            f"{where}, a variable comes within rounding of an equilibrium, which then turns "
+            "unstable. Write the model in the logarithm of its distance from that equilibrium"
         )
     if doubt.oversteps:
         return (

@@ -139,7 +139,7 @@ class Life:
             self.margins.start()
             for functional in self.functionals:
                 functional.start()
-            self._step_size.begin_episode()
+            self._step_size.start()
             self._observer.started(self)
 
     def _substep(self) -> None:
@@ -150,7 +150,7 @@ class Life:
         crossing.begin(substep)
         jumps.foresee(substep)
         with substep.trials():
-            self._stepping.take(self.path, substep, crossing.drift)
+            self._stepping.take(self.path, substep, crossing)
             # A touch is final. Every other cut is followed by a new search.
             with program.when(crossing.met < 0 if crossing.searches else ONE):
                 crossing.search_curve(substep)
@@ -174,7 +174,7 @@ class Life:
             program.assign({came: substep.has_passed(b) for b, came in self._came_to.items()})
         for functional in self.functionals:
             functional.follow(substep, crossing.highest)
-        self.margins.follow(substep)
+        self.margins.follow(substep, self._step_size.unresolved(program.read(BATCH, LEVEL_FACTOR)))
         with self._step_size.crossing_discontinuities(substep):
             substep.accept()
         event |= (jumps.due >= 0) | self._clock.at_knot

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from known import Phi, rows_of, single_mode
 
-from mlmc_plugins import cdf, check
+from mlmc_plugins import SimulationError, cdf, check
 
 FOLDER = Path(__file__).parents[1] / "faults"
 ROWS = rows_of("faults.tsv")
@@ -145,3 +145,33 @@ def test_cdf_puts_its_points_within_a_narrow_distribution():
     assert 1e-4 < truths[0] < 0.05
     assert 0.95 < truths[-1] < 1 - 1e-4
     assert [r.estimate for r in found.results] == pytest.approx(truths, abs=0.04)
+
+
+PLANE = single_mode({"x": 0.5, "y": 0}, dx="dW1", dy="dW2")
+
+
+def test_the_least_distance_from_a_point_in_the_plane():
+    """The truth is from the radial heat equation. The point itself is never hit."""
+    assert_answered(
+        check(PLANE, "P=? [ minimum(x^2 + y^2, 1) <= 1e-8 ]", eps=0.007, **QUICK), 0.091
+    )
+    text = "P=? [ minimum(x^2 + y^2, 1) <= 0 ]"
+    assert_honest(check(PLANE, text, eps=0.007, max_cost=SHORT_PATIENCE, **QUICK), 0)
+
+
+def test_a_share_that_rounds_to_1_before_selection_reverses():
+    model = single_mode({"x": 0.5}, dx="(t < 50 ? 1 : -1) * x * (1 - x) * dt")
+    result = check(model, "E=? [ final(x, 100) ]", eps=0.005, **QUICK)
+    assert (result.status, result.interval) == ("budget", (-math.inf, math.inf))
+    assert "logarithm" in result.warnings[-1]
+    fixed = single_mode({"x": 1}, dx="(t < 50 ? 1 : -1) * x * (1 - x) * dt")
+    assert_answered(check(fixed, "E=? [ final(x, 100) ]", eps=0.005, **QUICK), 1)
+
+
+def test_the_wall_that_the_message_on_endless_switching_describes():
+    """Reflected Brownian motion with the drift -1 has the stationary mean 1/2."""
+    reflect = {"when": "x < 0", "reset": {"x": 0}}
+    with pytest.raises(SimulationError, match=r"drift times \(x < 0 \? -1 : 1\)"):
+        check(single_mode({"x": 1}, reflect, dx="dW - dt"), "E=? [ final(x, 10) ]", **QUICK)
+    free = single_mode({"x": 1}, dx="dW - (x < 0 ? -1 : 1) * dt")
+    assert_answered(check(free, "E=? [ final(abs(x), 10) ]", eps=0.02, **QUICK), 0.5)

@@ -88,6 +88,14 @@ def test_ten_tenths_make_one(start, change, goal):
     assert_right(model, f"P=? [ F<=1 {goal} ]", 1 - fewer)
 
 
+def test_a_tie_after_large_terms_have_cancelled():
+    stop = {"when": "on == 1 & T - 293 >= 0.9", "reset": {"on": 0}}
+    model = single_mode({"T": 293, "on": 1}, stop, dT="on * dW")
+    assert_right(model, "P=? [ final(T - 293, 1) >= 0.9 ]", math.erfc(0.9 / math.sqrt(2)))
+    ticks = single_mode({"S": 100}, {"rate": 3, "reset": {"S": "S + 0.1"}})
+    assert_right(ticks, "P=? [ F<=1 S - 100 >= 0.3 ]", 1 - 8.5 * math.exp(-3))
+
+
 def test_the_third_inspection_is_at_three_tenths():
     inspect = {"when": "clock >= 0.1", "reset": {"clock": 0, "found": "bernoulli(0.2)"}}
     model = single_mode({"clock": 0, "found": 0}, inspect, dclock="dt")
@@ -104,6 +112,12 @@ def test_a_weighted_sum_over_units_comes_back_to_0():
     assert_right(failing_units(), text, (1 - math.exp(-2)) ** 4)
 
 
+def test_a_sum_over_units_meets_a_threshold_that_is_no_decimal():
+    text = "P=? [ G<=1 u0 / 6 + u1 / 6 + u2 / 6 + u3 / 6 >= 1 / 3 ]"
+    p = 1 / math.e
+    assert_right(failing_units(), text, 1 - (1 - p) ** 4 - 4 * p * (1 - p) ** 3)
+
+
 def test_a_far_horizon_does_not_merge_the_units_events():
     text = "E=? [ exit_time(u0 + u1 + u2 + u3 >= 2, 1e11) ]"
     assert_right(failing_units(), text, 1 / 4 + 1 / 3 + 1 / 2)
@@ -118,7 +132,7 @@ def test_a_whole_number_of_turns():
     "pulse",
     [
         f"t^2 * (1 - t)^399 * {400 * 401 * 402 / 2} * dt",
-        lambda t, dt: (erf((t - 0.62) / 0.001) - erf((t - 0.63) / 0.001)) * 50 * dt,
+        lambda s: (erf((s.t - 0.62) / 0.001) - erf((s.t - 0.63) / 0.001)) * 50 * s.dt,
     ],
 )
 def test_pulses_made_of_a_high_power_or_of_a_special_function(pulse):

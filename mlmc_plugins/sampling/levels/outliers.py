@@ -18,7 +18,7 @@ _MOST_TRIED = 64
 
 
 def largest_jump(model: Model, quantity: Quantity) -> float:
-    """What one comparison or coin adds to the final values' payoff, as ``1e4 * (x > 4)`` does.
+    """What one comparison, kink or coin adds to the final values' payoff, as ``1e4 * (x > 4)`` does.
 
     It is tried in the start state, in the payoff, the start values and each reset.
     """
@@ -44,3 +44,7 @@ def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
             ):
                 seen.add(n)
                 yield substitute([after], {n: ONE})[0] - substitute([after], {n: ZERO})[0]
+            elif n.op in ("min", "max") and not values:
+                yield (
+                    substitute([after], {n: n.args[0]})[0] - substitute([after], {n: n.args[1]})[0]
+                )

@@ -109,7 +109,7 @@ class Sampler:
 
     @functools.cached_property
     def payoff(self) -> Payoff:
-        return Payoff(self.job.quantity, self.job.model.parameters, self.job.smoother)
+        return Payoff(self.job.quantity, self.job.model, self.job.smoother)
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -230,7 +230,7 @@ class Sampler:
 
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:
-        return PayoffMargins(self.job.quantity, self.job.model.parameters)
+        return PayoffMargins(self.job.quantity, self.job.model)
 
 
 def _average(members: list[Array]) -> Array:

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts
 from mlmc_plugins.records import Array
@@ -59,6 +61,12 @@ def to_whole_numbers(template: Margin, fine: Array) -> list[Margin]:
 def about(subject: str, *, is_kink: bool = False, point: int | None = None) -> Margin:
     """A template, with no paths yet."""
     return Margin(subject, np.empty(0), np.empty(0), is_kink=is_kink, point=point)
+
+
+def only_unexplained(subject: str, in_doubt: NDArray[Any]) -> Margin:
+    """For a doubt that has no distance."""
+    count = len(in_doubt)
+    return Margin(subject, np.zeros(count), np.full(count, np.inf), unexplained=in_doubt)
 
 
 def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginCounts, ...]:

@@ -12,7 +12,10 @@ from mlmc_plugins.sampling.margins.crossable import is_barrier
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.step_size import can_circle
 from mlmc_plugins.sampling.moving.substep import Substep
+
+_STEP_NOISES = 4.0
 
 
 class Barriers:
@@ -36,26 +39,36 @@ class Barriers:
 class Zone:
     """The range of an expression over the zones in which a path has been, when it was looked at."""
 
-    def __init__(self, path: Path, barriers: Barriers, expression: Expr) -> None:
+    def __init__(
+        self, path: Path, barriers: Barriers, expression: Expr, is_peak: bool = False
+    ) -> None:
         self._program, self._expression, used = path.program, expression, set(walk([expression]))
         self._overshot = {b: o for b, o in barriers.overshot.items() if used & b.normal.keys()}
-        self.outputs = [
-            path.program.variable("zone's end") for _ in range(2 * bool(self._overshot))
-        ]
-        """Its low and its high end, unless no barrier bears on the expression."""
+        self._variance = path.dynamics.variance_rate(expression)
+        is_needed = self._overshot or (is_peak and can_circle(Boundary(path.dynamics, expression)))
+        self.outputs = [path.program.variable("zone's end") for _ in range(2 * bool(is_needed))]
+        """Its low and its high end, unless it can have none."""
 
     def start(self) -> None:
         self._program.assign(dict(zip(self.outputs, (INFINITY, -INFINITY), strict=False)))
 
     def note(self) -> None:
         for b, overshot in self._overshot.items():
-            (low, high), here = self.outputs, self._expression
             with self._program.when(overshot & (b.gap < 0)):
-                (mirrored,) = substitute([here], b.state_at(-b.gap))
-                least, most = (apply(op, here, mirrored) for op in ("min", "max"))
-                self._program.assign(
-                    {low: select(least < low, least, low), high: select(most > high, most, high)}
-                )
+                self._span(self._expression, *substitute([self._expression], b.state_at(-b.gap)))
+
+    def blur(self, is_unresolved: Expr, dt: Expr) -> None:
+        """A path so near a point that no step resolves it has the noise of a step as its zone."""
+        reach = _STEP_NOISES * apply("sqrt", self._variance * dt)
+        with self._program.when(is_unresolved):
+            self._span(self._expression - reach, self._expression + reach)
+
+    def _span(self, a: Expr, b: Expr) -> None:
+        if self.outputs:
+            (low, high), least, most = self.outputs, apply("min", a, b), apply("max", a, b)
+            self._program.assign(
+                {low: select(least < low, least, low), high: select(most > high, most, high)}
+            )
 
 
 def _bases(dynamics: Dynamics) -> Iterator[Expr]:

@@ -6,11 +6,9 @@ of the time. The model does not say which is meant, so such a path is in doubt.
 
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
 from hybrid_models.expressions.expr import ZERO, Array, Expr
 from mlmc_plugins.ledger import SLIDING
-from mlmc_plugins.sampling.margins.margin import Margin
+from mlmc_plugins.sampling.margins.margin import Margin, only_unexplained
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.path import Path
 
@@ -30,4 +28,4 @@ class SlidingMargins:
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         for ever in (rows[row] for row in self.outputs):
-            yield Margin(SLIDING, np.zeros(len(ever)), np.full(len(ever), np.inf), unexplained=ever)
+            yield only_unexplained(SLIDING, ever)

@@ -1,20 +1,21 @@
 """All the margins that a path keeps. Only the paths of a pair keep any."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, walk
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, walk
 from mlmc_plugins.sampling.margins.comparisons import ComparisonMargins, inexact_variables, switches
 from mlmc_plugins.sampling.margins.conditions import ConditionMargins
 from mlmc_plugins.sampling.margins.margin import KINKS, Margin
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
 from mlmc_plugins.sampling.margins.sliding import SlidingMargins
+from mlmc_plugins.sampling.margins.stalling import StallingMargins
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.discontinuities import upstream
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.relevance import decisiveness
 from mlmc_plugins.sampling.moving.substep import Substep
-from mlmc_plugins.sampling.watching.functionals import is_streamed
+from mlmc_plugins.sampling.watching.functionals import is_streamed, peaks_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
 _MOST_NAMES = 3
@@ -36,7 +37,12 @@ class Margins:
         self._at_times: list[tuple[float, ComparisonMargins]] = []
         self._barriers = Barriers(path)
         self._zones = {
-            call: Zone(path, self._barriers, path.dynamics.resolve(call.expression))
+            call: Zone(
+                path,
+                self._barriers,
+                path.dynamics.resolve(call.expression),
+                bool(peaks_of(path.dynamics, call)),
+            )
             for call in quantity.calls
         }
         if wanted is not ZERO:
@@ -46,11 +52,12 @@ class Margins:
         comparisons = (
             m for each in (self._running, self._at_firings, self._at_times) for _, m in each
         )
-        self._sliding = SlidingMargins(path, crossing)
-        self._all: list[ConditionMargins | ComparisonMargins | SlidingMargins] = [
+        self._sliding, self._stalling = SlidingMargins(path, crossing), StallingMargins(path)
+        self._all: list[ConditionMargins | ComparisonMargins | SlidingMargins | StallingMargins] = [
             *self._conditions,
             *comparisons,
             self._sliding,
+            self._stalling,
         ]
         self.outputs = [row for margins in self._all for row in margins.outputs]
         self.outputs += [row for zone in self._zones.values() for row in zone.outputs]
@@ -63,7 +70,8 @@ class Margins:
             for zone in self._zones.values():
                 zone.start()
 
-    def follow(self, substep: Substep) -> None:
+    def follow(self, substep: Substep, unresolved: Mapping[Expr, Expr]) -> None:
+        """``unresolved`` says of some peaks whether even the shortest step was too long."""
         program = self._path.program
         with program.when(self._wanted & (self._horizon > TIME)):
             for condition in self._conditions:
@@ -74,8 +82,13 @@ class Margins:
             for call, zone in self._zones.items():
                 with program.when(call.horizon > TIME if is_streamed(call) else ZERO):
                     zone.note()
+                    peaks = peaks_of(self._path.dynamics, call).values()
+                    zone.blur(
+                        fold("or", (unresolved.get(p, ZERO) for p in peaks), ZERO), substep.dt
+                    )
             self._barriers.follow(substep)
             self._sliding.follow()
+            self._stalling.follow(substep)
 
     def look(
         self,

@@ -23,7 +23,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model
 from mlmc_plugins.records import NoiseClass
-from mlmc_plugins.sampling.moving.ties import with_ties
+from mlmc_plugins.sampling.moving.ties import ROUNDING, size_of, with_ties
 
 MODE = name("@mode")
 """The number of the present mode. No model can use a name that starts with @."""
@@ -69,7 +69,7 @@ class Dynamics:
 
         Comparisons of what only resets change allow for rounding, as boundaries do.
         """
-        (tied,) = with_ties([expression], self._is_of_resets, self._fixed)
+        (tied,) = with_ties([expression], self._slack)
         return substitute([tied], self._mode_tests)[0]
 
     def value(self, expression: Expr) -> Expr:
@@ -149,28 +149,34 @@ class Dynamics:
             merged = self._either(apply("eq", MODE, i), expression, merged, depth=20)
         return merged
 
-    def _is_of_resets(self, comparison: Expr) -> bool:
+    def _slack(self, comparison: Expr) -> Expr | None:
         used = names([comparison]) - self.model.parameters.keys()
-        return bool(used) and used <= self._still and ZERO not in comparison.args
+        if not used or not used <= self._still:
+            return None
+        a, b = comparison.args
+        if {a.op, b.op} <= {"name", "const"}:  # The fixed side will do, and costs nothing.
+            return None if ZERO in (a, b) else ROUNDING * abs(a if self.is_fixed(a) else b)
+        return ROUNDING * (size_of(a) + size_of(b))
 
-    def _fixed(self, *expressions: Expr) -> bool:
+    def is_fixed(self, *expressions: Expr) -> bool:
+        """Whether they depend on nothing but parameters."""
         return names(expressions) <= self.model.parameters.keys()
 
     def _without_division(self, e: Expr, depth: int) -> Expr:
         """Multiply by reciprocals instead, but not under a comparison, which rounding could tip."""
         if e.op not in ("add", "sub", "mul", "div", "neg") or depth == 0 or len(walk([e])) > 200:
             return e
-        if self._fixed(e):
+        if self.is_fixed(e):
             return e
         args = [self._without_division(a, depth - 1) for a in e.args]
-        if e.op == "div" and self._fixed(args[1]):
+        if e.op == "div" and self.is_fixed(args[1]):
             return args[0] * (1 / args[1])
         return apply(e.op, *args)
 
     def _either(self, test: Expr, a: Expr, b: Expr, depth: int) -> Expr:
         """``a if test else b``, with what the two have in common computed once."""
         alike = a.op == b.op and a.op in ("add", "sub", "mul", "div", "neg", "exp", "sqrt", "sin")
-        if a is b or not alike or depth == 0 or len(walk([a])) > 200 or self._fixed(a, b):
+        if a is b or not alike or depth == 0 or len(walk([a])) > 200 or self.is_fixed(a, b):
             return select(test, a, b)
         pairs = zip(a.args, b.args, strict=True)
         return apply(a.op, *(self._either(test, p, q, depth - 1) for p, q in pairs))

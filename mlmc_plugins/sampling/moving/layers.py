@@ -33,10 +33,10 @@ class Front(NamedTuple):
         return not self.surface.flat
 
 
-def fronts(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Front]:
-    """Those that the noise moves a path across."""
+def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> list[Front]:
+    """Those that the noise moves a path across. A steep rise in a rate counts as a layer too."""
     nodes, matters = walk(roots), _in_this_mode(dynamics, roots)
-    folded = _folded(nodes)
+    folded = _folded(nodes) | {n for n in walk(rates) if n.op == "exp"}
     found = []
     for n in nodes:
         for gap, is_pole in _gaps(dynamics, n, n in folded):

@@ -72,14 +72,27 @@ class StepSize:
         self._discontinuities = [d for d in discontinuities if d.surface.has_noise is not ONE]
         self._forecast = path.program.variable("forecast")
         """The length that is forecast for the present episode, less the time at which it began."""
+        peaks = () if scheme.uniform or scheme.exact else lookout.peaks
+        circled = (b for b in (Boundary(path.dynamics, peak) for peak in peaks) if can_circle(b))
+        self._records = {b: path.program.variable("highest so far") for b in circled}
         self._tests = [test for test in self._all_tests() if test.fails is not ZERO]
 
     @property
     def may_halve(self) -> bool:
         return bool(self._tests)
 
+    def start(self) -> None:
+        self._path.program.assign(dict.fromkeys(self._records.values(), -INFINITY))
+        self.begin_episode()
+
+    def unresolved(self, level_factor: Expr) -> dict[Expr, Expr]:
+        """For each peak that has a record: whether the present interval is too long for it."""
+        length = {LENGTH: (self._brownian.end - TIME) * level_factor}
+        return {b.gap: substitute([self._nears_record(b)], length)[0] for b in self._records}
+
     def shorten(self, cell: Expr, level_factor: Expr) -> None:
         """Halve the present interval until it passes. ``level_factor`` is 2^level."""
+        self._path.program.assign({r: apply("max", r, b.gap) for b, r in self._records.items()})
         brownian, by_depth = self._brownian, {depth: ZERO for _, depth in self._tests}
         for fails, depth in self._tests:
             by_depth[depth] |= fails
@@ -122,6 +135,10 @@ class StepSize:
         speed = fold("max", [s for s in speeds if s is not ZERO], ZERO)
         program.assign({self._forecast: 1 / speed - TIME})
 
+    def _nears_record(self, b: Boundary) -> Expr:
+        """A peak's record so far is a curved boundary like any other."""
+        return _noise_turns(b, self._records[b] - b.gap)
+
     def _all_tests(self) -> Iterator[Test]:
         dynamics, scheme, lookout = self._path.dynamics, self._scheme, self._lookout
         if scheme.uniform or scheme.exact:
@@ -133,7 +150,7 @@ class StepSize:
         )
         yield Test(rates.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
         roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
-        fronts = layers.fronts(dynamics, roots)
+        fronts = layers.fronts(dynamics, roots, lookout.rates)
         for fails in (*layers.reach_two(fronts, LENGTH), *layers.ripples(dynamics, roots, LENGTH)):
             yield Test(fails, _DEEP)
         for b in (front.surface for front in fronts if front.is_curved):
@@ -147,6 +164,7 @@ class StepSize:
             yield Test(counts & (_drift_bends(b, b.gap) | _noise_turns(b, b.gap)), _DEEP)
         for b in (Boundary(dynamics, peak) for peak in lookout.peaks if dynamics.is_noisy(peak)):
             yield from (Test(_drift_bends(b, ZERO), _DEEP), Test(_noise_turns(b, ZERO), _SHALLOW))
+        yield from (Test(self._nears_record(b), DEEPEST) for b in self._records)
         yield Test(_reaches_two(noisy), _DEEP)
         if (
             dynamics.model.transitions
@@ -156,6 +174,11 @@ class StepSize:
         ):
             # Steps grow with the time that has passed, in case the forecast was too short.
             yield Test(_EPISODES * (self._forecast + TIME) < LENGTH, _DEEP)
+
+
+def can_circle(b: Boundary) -> bool:
+    """Whether noise can take a path round a point of it, ever closer, as with a planar distance."""
+    return len(b.loadings) > 1 and not b.flat
 
 
 def _closing_speed(b: Boundary) -> Expr:

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from mlmc_plugins.errors import Error
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.records import Array, Expressions, Formula, Step, Symbols
 from mlmc_plugins.sampling.moving.breakdown import INSTABILITY, OVERSHOOT
+from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics, slopes
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
 from mlmc_plugins.sampling.moving.substep import Substep
@@ -47,18 +48,16 @@ class Stepping:
         ]
         self._kernels: dict[Formula, Kernel] = {}
 
-    def take(
-        self, path: Path, substep: Substep, steer: Callable[[Sequence[Expr]], list[Expr]]
-    ) -> None:
-        """Put the end of the present trial in ``substep.end``. ``steer`` may change the drift."""
+    def take(self, path: Path, substep: Substep, crossing: CrossingRule) -> None:
+        """Put the end of the present trial in ``substep.end``."""
         if not substep.end:
             return
         program, x = path.program, self._dynamics.x
         integrals = substep.time_integrals(not self.uses_area) if self.uses_time_integral else []
         areas = substep.levy_areas() if self.uses_area else []
         noise = [substep.dt, *substep.dW, *areas, *integrals]
-        if (formula := self._as_formula(steer(self._drift))) is None:
-            ends = program.call(self._serve, [*x, MODE, TIME, *noise], len(x))
+        if (formula := self._as_formula(crossing.drift(self._drift))) is None:
+            ends = program.call(self._serve, [*crossing.start_state(), MODE, TIME, *noise], len(x))
         else:
             stand_ins = [_DT, *self._dW, *self._areas, *self._time_integrals]
             ends = substitute(formula, dict(zip(stand_ins, noise, strict=True)))

@@ -1,35 +1,35 @@
 """Ties that rounding would break: ten doses of 0.1 come to 1, and ten withdrawals of it to 0."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 
-from hybrid_models.expressions.expr import COMPARISONS, Expr, rebuild, select, walk
+from hybrid_models.expressions.expr import COMPARISONS, Expr, rebuild, select, total, walk
 
 ROUNDING = 64 * sys.float_info.epsilon
 """Sides that differ by less than this share are taken to be equal."""
 
 
-def with_ties(
-    roots: Sequence[Expr], is_wanted: Callable[[Expr], bool], is_fixed: Callable[[Expr], bool]
-) -> list[Expr]:
-    """The roots, with each wanted comparison allowing for rounding. A fixed side takes the work."""
+def with_ties(roots: Sequence[Expr], slack: Callable[[Expr], Expr | None]) -> list[Expr]:
+    """The roots, with the sides of each comparison equal if within its ``slack``, if it has one."""
     new: dict[Expr, Expr] = {}
     for n in walk(roots):
         new[n] = rebuild(n, [new[a] for a in n.args])
-        if n.op in COMPARISONS and is_wanted(n):
+        if n.op in COMPARISONS and (room := slack(n)) is not None:
             a, b = (new[side] for side in n.args)
-            at_most, at_least = (
-                _at_most(a, b, is_fixed(n.args[0])),
-                _at_most(b, a, not is_fixed(n.args[0])),
-            )
-            equal = at_most & at_least
-            new[n] = {
-                "le": at_most,
-                "lt": _less(a, b, is_fixed(n.args[0])),
-                "eq": equal,
-                "ne": ~equal,
-            }[n.op]
+            room = select(room < math.inf, room, 0)
+            equal = (a <= b + room) & (b - room <= a)
+            new[n] = {"le": a <= b + room, "lt": a < b - room, "eq": equal, "ne": ~equal}[n.op]
     return [new[root] for root in roots]
+
+
+def size_of(e: Expr) -> Expr:
+    """The sum of its terms' sizes. Rounding is in proportion to that, however much cancels."""
+    sizes: dict[Expr, Expr] = {}
+    for n in walk([e]):
+        is_sum = n.op in ("add", "sub", "neg")
+        sizes[n] = total(sizes[a] for a in n.args) if is_sum else abs(n)
+    return sizes[e]
 
 
 def without_residue(new: Expr, old: Expr) -> Expr:
@@ -39,15 +39,3 @@ def without_residue(new: Expr, old: Expr) -> Expr:
     if any(a.op == "const" and a.value % 1 == 0 for a in new.args):
         return new
     return select(abs(new) < ROUNDING * abs(old), 0, new)
-
-
-def _at_most(a: Expr, b: Expr, moves_left: bool) -> Expr:
-    return _nudged(a, -1) <= b if moves_left else a <= _nudged(b, 1)
-
-
-def _less(a: Expr, b: Expr, moves_left: bool) -> Expr:
-    return _nudged(a, 1) < b if moves_left else a < _nudged(b, -1)
-
-
-def _nudged(value: Expr, direction: int) -> Expr:
-    return value * select(value > 0, 1 + direction * ROUNDING, 1 - direction * ROUNDING)

@@ -1,11 +1,11 @@
 """The course of the sums over the units, rebuilt from a log of the units' transitions."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.moving.ties import ROUNDING
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
 from mlmc_plugins.sampling.watching.quantity import Monitor
 
@@ -13,8 +13,6 @@ PATH, TIME, RANK, CHANGES = range(4)
 """The log's columns. Of transitions at one instant, that of least rank comes first."""
 _SAME_INSTANT = 1e-10
 """Of the time."""
-_DIGITS = 12
-"""Sums are rounded, so that taking away what was added leaves nothing."""
 
 
 class Course(NamedTuple):
@@ -45,12 +43,10 @@ def sums_of(log: Array, starts: Array) -> tuple[Array, Array]:
     sums = np.zeros((len(starts), *times.shape))
     times[0], sums[:, 0] = 0, starts
     times[rows, paths], sums[:, rows, paths] = log[:, TIME], log[:, CHANGES:].T
-    return np.maximum.accumulate(times), np.array([*map(rounded, sums.cumsum(axis=1))])
-
-
-def rounded(sums: Array) -> Array:
-    size = abs(sums).max(initial=0)
-    return sums.round(_DIGITS - math.ceil(math.log10(size))) if 1e-280 < size < math.inf else sums
+    sums = sums.cumsum(axis=1, dtype=np.longdouble).astype(float)
+    # Taking away all that was added must leave nothing.
+    sums[abs(sums) < ROUNDING * abs(sums).max(axis=1, keepdims=True)] = 0
+    return np.maximum.accumulate(times), sums
 
 
 def until(exits: Array) -> Course:

@@ -1,34 +1,53 @@
 """From what each path recorded to the moments of its value, plain and smoothed."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from hybrid_models.expressions.expr import NAN, Expr, name, substitute, walk
+from hybrid_models.expressions.expr import NAN, Expr, name, substitute, total, walk
 from hybrid_models.expressions.undefined import strictly
+from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.moving.breakdown import INSTABILITY, Breakdown
-from mlmc_plugins.sampling.moving.ties import with_ties
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.start import typical_value
+from mlmc_plugins.sampling.moving.ties import ROUNDING, size_of, with_ties
 from mlmc_plugins.sampling.watching.quantity import Quantity, hit
+
+
+class Slack:
+    """What rounding can do to a comparison of the calls' values, which are ``@call0`` and so on."""
+
+    def __init__(self, quantity: Quantity, model: Model) -> None:
+        dynamics = Dynamics(model)
+        self._sizes = {}
+        """Of the terms that may have cancelled within each call, as they are at the start."""
+        for i, call in enumerate(quantity.calls):
+            cancels = call.expression.op in ("add", "sub")
+            size = (
+                typical_value(dynamics, size_of(dynamics.resolve(call.expression)))
+                if cancels
+                else 0
+            )
+            self._sizes[name(f"@call{i}")] = size if size < math.inf else 0.0
+
+    def __call__(self, comparison: Expr) -> Expr | None:
+        hidden = [self._sizes[n] for n in walk([comparison]) if n in self._sizes]
+        sides = total(map(size_of, comparison.args))
+        return 0.5 * ROUNDING * (sides + max(hidden)) if hidden else None
 
 
 class Payoff:
     """An *outcome* has a row for each call of a functional, and then each monitor's hit."""
 
-    def __init__(
-        self, quantity: Quantity, parameters: Mapping[str, float], smoother: Selected
-    ) -> None:
-        self._calls, self._smoother = quantity.calls, smoother
+    def __init__(self, quantity: Quantity, model: Model, smoother: Selected) -> None:
+        self._calls, self._smoother, parameters = quantity.calls, smoother, model.parameters
         values = {call.node: name(f"@call{i}") for i, call in enumerate(quantity.calls)}
-        calls = values.keys()
-
-        def uses_call(e: Expr) -> bool:
-            return not calls.isdisjoint(walk([e]))
-
-        payoffs = with_ties(quantity.payoffs, uses_call, lambda side: not uses_call(side))
+        payoffs = with_ties(substitute(quantity.payoffs, values), Slack(quantity, model))
         outputs = [*payoffs, NAN if quantity.margin is None else quantity.margin]
         rows = [*values.values(), *map(hit, range(len(quantity.monitors)))]
         self._kernel = Kernel(strictly(substitute(outputs, values)), [rows], parameters)

@@ -67,6 +67,9 @@ class Bridge(CrossingRule):
     def drift(self, entries: Sequence[Expr]) -> list[Expr]:
         return self._curve.sliding.mixed(entries)
 
+    def start_state(self) -> list[Expr]:
+        return self._curve.sliding.just_above(self.path.dynamics.x)
+
     def search_curve(self, substep: Substep) -> None:
         self._curve.search(substep)
 

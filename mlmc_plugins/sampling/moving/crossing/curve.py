@@ -22,8 +22,8 @@ _MOST_CRAWLING, _CRAWL = 16, 1e-5
 """After so many substeps in a row, each cut to below this share of its interval, a path is taken
 to be caught where several surfaces meet. It then takes one whole step, unless there are no levels
 to show the error of that."""
-_LONGEST_HOP = 1e-6
-"""As a share of the trial."""
+_LONGEST_HOP, _LEAST_CUT = 1e-6, 0.125
+"""As shares of the trial."""
 
 
 class Curve:
@@ -94,7 +94,7 @@ class Curve:
         gap = replace(gap, start=apply("max", gap.start, 0))
         depth = select(boundary.ahead, 0, boundary.tolerance)
         with program.when((boundary.ahead | leaving) & (gap.lower_bound < -depth)):
-            wait = gap.first_root(program, depth) * substep.dt
+            wait = self._first_root(gap, depth) * substep.dt
             # A surface may let go late in the trial, so a chord's root may be far too early.
             wait = select(self.sliding.anywhere, apply("max", wait, 0.5 * substep.dt), wait)
             self._shorten(substep, apply("max", wait, INSTANT))
@@ -106,12 +106,17 @@ class Curve:
             may_cross = select(gap.start > 0, gap.lower_bound <= 0, gap.end < 0)
             may_cross |= ZERO if foreseen is INFINITY else foreseen < substep.dt
             with program.when(may_cross & self._may_stop):
-                wait = select(gap.start > 0, gap.first_root(program, ZERO) * substep.dt, 0)
+                wait = select(gap.start > 0, self._first_root(gap, ZERO) * substep.dt, 0)
                 wait = select(foreseen < substep.dt, foreseen, wait)
                 # Rounding in the state may hide a hop of one instant.
                 hop = apply("min", surface.tolerance / abs(surface.rate), _LONGEST_HOP * substep.dt)
                 hop = select(hop > instant_at(TIME + wait), hop, instant_at(TIME + wait))
                 self._shorten(substep, select(wait > 3 * hop, wait - 2 * hop, wait + 2 * hop))
+
+    def _first_root(self, gap: Cubic, depth: Expr) -> Expr:
+        """A cubic may dip where the gap does not. The next trial shows, so go at least some way."""
+        root = gap.first_root(self._path.program, depth)
+        return root if gap.straight else select(gap.end > 0, apply("max", root, _LEAST_CUT), root)
 
     def _shorten(self, substep: Substep, dt: Expr) -> None:
         with self._path.program.when(dt + instant_at(TIME + dt) < substep.wanted):

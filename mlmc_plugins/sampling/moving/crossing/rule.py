@@ -52,6 +52,10 @@ class CrossingRule:
         """For a compiled stepper to use in this substep, in place of the model's."""
         return list(entries)
 
+    def start_state(self) -> list[Expr]:
+        """For any other stepper to start from."""
+        return self.path.dynamics.x
+
     def search_curve(self, substep: Substep) -> None:
         """After each trial: shorten it to a boundary that the path meets without noise."""
 

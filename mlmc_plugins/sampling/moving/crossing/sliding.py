@@ -56,6 +56,13 @@ class Sliding:
             drift = slide.mixed(drift)
         return list(drift)
 
+    def just_above(self, state: Sequence[Expr]) -> list[Expr]:
+        """On a surface, ``x > 0`` and ``x >= 0`` differ, and a step would be no mixture."""
+        for slide in self.along.values():
+            moved = substitute(state, slide.off[0])
+            state = [select(slide.is_on, *both) for both in zip(moved, state, strict=True)]
+        return list(state)
+
     def hold(self, substep: Substep) -> None:
         """After each trial."""
         for slide in self.along.values():
@@ -80,7 +87,8 @@ class Slide:
         self._program, self._path, self.surface, self._drift = path.program, path, surface, drift
         new, hair = path.program.variable, _HOPS * surface.rounding + _HAIR
         self.is_on = new("sliding")
-        self._off = surface.state_at(hair), surface.state_at(-hair)
+        self.off = surface.state_at(hair), surface.state_at(-hair)
+        """The state a hair above the surface, and a hair below."""
         # Stages leave a curved surface, so each comparison's two outcomes are found at the start.
         tests = (n for n in walk(path.dynamics.drift.values()) if n.op in ("lt", "le"))
         self._outcomes = {n: (new("above"), new("below")) for n in tests if self._bears_on(n)}
@@ -146,7 +154,7 @@ class Slide:
         return (self._above <= 0) & (self._below >= 0) & (self._above < self._below)
 
     def _on_each_side(self, expression: Expr) -> list[Expr]:
-        return [substitute([expression], state)[0] for state in self._off]
+        return [substitute([expression], state)[0] for state in self.off]
 
     def _bears_on(self, n: Expr) -> bool:
         return not self.surface.normal.keys().isdisjoint(walk([n]))
