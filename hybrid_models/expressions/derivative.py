@@ -1,5 +1,6 @@
 """Symbolic derivatives."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from hybrid_models.expressions.expr import (
@@ -75,7 +76,8 @@ def _chain(n: Expr, inner: list[Expr]) -> Expr:
 
 
 def _steep(rate: Expr, slope: Expr) -> Expr:
-    return select(apply("eq", rate, 0), 0, rate * slope)
+    """A finite slope stays, even with no rate, for the sake of the second derivative."""
+    return rate * select(apply("eq", rate, 0) & ~(abs(slope) < math.inf), 0, slope)
 
 
 def _difference(n: Expr, index: int) -> Expr:

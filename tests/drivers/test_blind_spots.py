@@ -132,3 +132,9 @@ def test_a_coarse_level_that_blows_up_and_stays_finite():
 )
 def test_a_rare_penalty_that_the_form_shows(start, value, truth):
     assert_right(single_mode({"x": start}, dx="dW"), f"E=? [ final({value}, 1) ]", truth, 0.03)
+
+
+def test_a_distance_is_curved_on_an_axis_too():
+    """From ten times its radius, a ball in space is ever hit with the chance 1/10."""
+    space = single_mode({"x": 0.01, "y": 0, "z": 0}, dx="dW1", dy="dW2", dz="dW3")
+    assert_right(space, "P=? [ minimum(sqrt(x^2 + y^2 + z^2), 10) <= 0.001 ]", 0.0998, 0.02)

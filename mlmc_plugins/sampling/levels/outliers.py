@@ -18,7 +18,7 @@ _MOST_TRIED = 64
 
 
 def largest_jump(model: Model, quantity: Quantity) -> float:
-    """What one comparison, kink or coin adds to the final values' payoff, as ``1e4 * (x > 4)`` does.
+    """What one comparison, kink or coin adds to a final value, as ``1e4 * (x > 4)`` does.
 
     It is tried in the start state, in the payoff, the start values and each reset.
     """

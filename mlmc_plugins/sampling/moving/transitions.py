@@ -134,8 +134,9 @@ class Transitions:
                 "again straight after it fires: make it false by then (h <= 0 & v < 0 for a "
                 "bounce), change the mode, or leave a gap between the thresholds. If the events "
                 "crowd together, as a ball's bounces do, add a mode for coming to rest. Noise "
-                "cannot be reflected by a reset: for a wall at 0, let x move freely, with its drift "
-                "and noise taken at abs(x) and its drift times (x < 0 ? -1 : 1), and use abs(x)"
+                "cannot be reflected by a reset: for a wall at 0, let x move freely, with its "
+                "drift and noise taken at abs(x) and its drift times (x < 0 ? -1 : 1), and use "
+                "abs(x)"
             ),
             OVERSHOOT,
             which,
