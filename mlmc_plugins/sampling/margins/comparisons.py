@@ -61,6 +61,8 @@ class ComparisonMargins:
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         unexplained: Array | float = 0.0
         if self._zone.outputs:
+            if self._template.is_kink:  # An overshoot is small, and so is what a kink makes of it.
+                return
             low, high = (rows[end] for end in self._zone.outputs)
             unexplained = ((low <= 0) & (high >= 0)).astype(float)
         for extreme in (rows[self._least], -rows[self._minus_greatest]):

@@ -22,6 +22,8 @@ _MOST_CRAWLING, _CRAWL = 16, 1e-5
 """After so many substeps in a row, each cut to below this share of its interval, a path is taken
 to be caught where several surfaces meet. It then takes one whole step, unless there are no levels
 to show the error of that."""
+_MOST_CUTS = 12
+"""A root is found in far fewer. After so many, each cut halves the trial, so that cuts end."""
 _LONGEST_HOP, _LEAST_CUT = 1e-6, 0.125
 """As shares of the trial."""
 
@@ -120,7 +122,8 @@ class Curve:
 
     def _shorten(self, substep: Substep, dt: Expr) -> None:
         with self._path.program.when(dt + instant_at(TIME + dt) < substep.wanted):
-            substep.shorten(dt)
+            halves = (substep.cuts >= _MOST_CUTS) & (dt > 0.5 * substep.dt)
+            substep.shorten(select(halves, apply("min", 0.5 * substep.dt, dt), dt))
 
 
 def _safe_wait(surface: Boundary, rate: Expr) -> Expr:
