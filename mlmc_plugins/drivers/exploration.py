@@ -13,6 +13,8 @@ _PATIENCE, _LASTING = 1e-3, 3
 takes this share of the budget."""
 _OF_A_VALUE, _OF_THE_PEAK = 0.05, 0.4
 """Pairs are apart while their variance is above these shares of a value's and of any level's."""
+_STRANGERS = 1.5
+"""Independent paths have twice a value's variance. Above this, pairs are nowhere near meeting."""
 _LOOK_AHEAD, _LOOK_ERROR, _MOST_LOOKED_AT = 4, 3.0, 4000
 """The levels that are looked at whatever they cost, the standard error in eps, and the most pairs
 on each. That is enough to see a plateau end, for a few times the answer's own cost."""
@@ -47,4 +49,5 @@ def look_ahead(point: Standing) -> int:
     wanted = term.count_for(_LOOK_ERROR * max(point.eps, point.reading.rmse))
     count = min(max(math.ceil(wanted), PILOT), _MOST_LOOKED_AT)
     is_cheap = 2 * term.cost * count < _PATIENCE * point.goal.max_cost
+    is_cheap &= term.seen < _STRANGERS * option.best_known.seen
     return count if is_cheap or top < point.reading.finest + _LOOK_AHEAD else 0

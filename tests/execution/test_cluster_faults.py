@@ -27,10 +27,11 @@ def file(tmp_path):
 
 
 def test_the_wait_for_the_first_worker(dask, monkeypatch):
-    line = f"check thermostat --stepper euler --steps 4 --json --scheduler {dask.address}"
+    line = f"check thermostat --json --scheduler {dask.address}"
     monkeypatch.setenv("MLMC_WORKER_WAIT", "inf")
+    unpiloted = f"{line} --method fixed --steps 4 --samples 100"
     for seconds in (1e-6, 1):  # The first is over before the scheduler is even reached.
-        done = mlmc(line, "--max-seconds", seconds)
+        done = mlmc(unpiloted, "--max-seconds", seconds)
         assert (done.status, done.json["results"][0]["estimate"]) == (3, None)
         assert "had no workers" in done.err
         assert "stopped at --max-seconds" in done.err

@@ -154,8 +154,9 @@ class Dynamics:
         if not used or not used <= self._still:
             return None
         a, b = comparison.args
-        if {a.op, b.op} <= {"name", "const"}:  # The fixed side will do, and costs nothing.
-            return None if ZERO in (a, b) else ROUNDING * abs(a if self.is_fixed(a) else b)
+        for fixed, other in ((a, b), (b, a)):
+            if self.is_fixed(fixed) and size_of(other) is abs(other):  # This way it costs nothing.
+                return None if fixed is ZERO else ROUNDING * abs(fixed)
         return ROUNDING * (size_of(a) + size_of(b))
 
     def is_fixed(self, *expressions: Expr) -> bool:

@@ -27,8 +27,10 @@ def size_of(e: Expr) -> Expr:
     """The sum of its terms' sizes. Rounding is in proportion to that, however much cancels."""
     sizes: dict[Expr, Expr] = {}
     for n in walk([e]):
-        is_sum = n.op in ("add", "sub", "neg")
-        sizes[n] = total(sizes[a] for a in n.args) if is_sum else abs(n)
+        # A plain sum stays whole, as a population is run apart only for a few sums.
+        signed = any(a.op == "const" or sizes[a] is not abs(a) for a in n.args)
+        may_cancel = n.op == "sub" or (n.op in ("add", "neg") and signed)
+        sizes[n] = total(sizes[a] for a in n.args) if may_cancel else abs(n)
     return sizes[e]
 
 

@@ -52,7 +52,7 @@ def split(dynamics: Dynamics, units: Sequence[Unit], quantity: Quantity) -> Spli
         if (shares := splitter.any_of(goal)) is not None:
             found.goals[i] = shares
         else:
-            found.joint_goals[i] = splitter.of_sums(dynamics.value(goal), None, found.sums)
+            found.joint_goals[i] = splitter.of_sums(dynamics.value(monitor.goal), None, found.sums)
     for i, call in enumerate(quantity.calls):
         value = dynamics.value(call.expression)
         if call.functional.declared("linear") and (shares := splitter.sum_of(value)) is not None:
@@ -126,6 +126,9 @@ class _Splitter:
             count = self.of_sums(count, horizon, sums)
             return count < 0.5 if value.op == "and" else count > 0.5
         if (shares := self.sum_of(value)) is not None:
+            for known in sums:
+                if (known.shares, known.horizon) == (shares, horizon):
+                    return known.symbol
             if len(sums) == _MOST_SUMS:
                 raise Inseparable
             sums.append(Sum(name(f"@sum{len(sums)}"), shares, horizon))
