@@ -210,7 +210,9 @@ class Life:
             met = self.monitors.look(lambda b: self._is_in_goal(b, (which < 0) & goes_on))
             fires = program.let((which >= 0) & ~self._quantity.finished)
             length = self._brownian.width * program.read(BATCH, LEVEL_FACTOR)
-            self.margins.look(select(fires, which, NONE), met, self._will_pass, length)
+            self.margins.look(
+                select(fires, which, NONE), met, self._will_pass, length, self._clock.at_knot
+            )
             with program.when(fires):
                 with self._observer.firing(self, which):
                     transitions.fire(which)

@@ -138,3 +138,14 @@ def test_a_distance_is_curved_on_an_axis_too():
     """From ten times its radius, a ball in space is ever hit with the chance 1/10."""
     space = single_mode({"x": 0.01, "y": 0, "z": 0}, dx="dW1", dy="dW2", dz="dW3")
     assert_right(space, "P=? [ minimum(sqrt(x^2 + y^2 + z^2), 10) <= 0.001 ]", 0.0998, 0.02)
+
+
+def test_a_window_of_one_instant_has_a_margin():
+    """On the first levels the swing has shrunk by more than 1e-5."""
+    model = single_mode({"x": "uniform(1, 1.0000001)", "v": 0}, dx="v * dt", dv="-x * dt")
+    assert_right(model, "P=? [ F[100, 100] x^2 + v^2 > 1 - 1e-5 ]", 1, 0.02)
+
+
+def test_a_trace_of_noise_does_not_hide_a_corner():
+    model = single_mode({"x": -1.22, "y": "normal(0, 2e-4)"}, dx="2 * dt + 1e-7 * dW")
+    assert_right(model, "P=? [ F<=1 abs(x) + abs(y) <= 2e-4 ]", 2 * Phi(1) - 1, 0.01)

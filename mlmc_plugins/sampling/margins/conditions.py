@@ -45,6 +45,14 @@ class ConditionMargins:
             would_hold = condition.holds(lambda b: ONE if b is part.boundary else b.holds)  # noqa: B023
             part.follow(substep, crossing, would_hold)
 
+    def note_miss(self) -> None:
+        """At an event where it does not hold. A window may have no other instant."""
+        condition = self._condition
+        counts = condition.active | (apply("eq", TIME, self._end) & (self._count < 1))
+        for part in self._parts:
+            lacks_only_it = condition.given(lambda b: ONE if b is part.boundary else b.holds)  # noqa: B023
+            part.note_miss(counts & lacks_only_it)
+
     def note_met(self, past: Callable[[Boundary], Expr], length: Expr) -> None:
         """At an event where it holds. ``length`` is that of a step of level 0."""
         chance = self._unexplained
@@ -111,6 +119,11 @@ class _Part:
                     self.closed: select(crosses, apply("max", b.gap, 0), NONE),
                 }
             )
+
+    def note_miss(self, would_hold: Expr) -> None:
+        b = self.boundary
+        with self._program.when(would_hold & b.ahead & (b.gap < self.nearest)):
+            self._program.assign({self.nearest: b.gap, self.step_noise: 0})
 
     def doubt(self, length: Expr) -> Expr:
         """A path that is put on a boundary, or past it, needs no explaining."""

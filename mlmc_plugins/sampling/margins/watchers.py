@@ -96,6 +96,7 @@ class Margins:
         goals_met: Sequence[Expr],
         past: Callable[[Boundary], Expr],
         length: Expr,
+        at_knot: Expr,
     ) -> None:
         """At an event, before the transition numbered ``firing`` fires, if any does."""
         program = self._path.program
@@ -104,6 +105,8 @@ class Margins:
             for met, condition in (*guards, *zip(goals_met, self._goals, strict=False)):
                 with program.when(met):
                     condition.note_met(past, length)
+                with program.when(~met & at_knot):
+                    condition.note_miss()
                 condition.forget_arrival()
             for transition, comparison in self._at_firings:
                 with program.when(apply("eq", firing, transition)):

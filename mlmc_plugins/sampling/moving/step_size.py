@@ -30,6 +30,7 @@ from hybrid_models.expressions.expr import (
     select,
     substitute,
     total,
+    walk,
 )
 from mlmc_plugins.sampling.moving import features, layers, rates
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, heading_of
@@ -48,7 +49,7 @@ _CURVATURE, _TWO_WAYS, _EPISODES = 2.0, 2.0, 4.0
 _PIECES = 1.0
 """The same for the time between two discontinuities, where a whole pulse may lie."""
 _DEEP, _SHALLOW = 24, 4
-"""Halvings. Noise finds a singular point again and again, so it is not followed all the way."""
+"""Halvings. Noise finds a root's 0 again and again, so it is not followed all the way."""
 _SHORTEST = 1e-13
 """Of the time. Shorter steps would be lost in its rounding."""
 
@@ -156,8 +157,17 @@ class StepSize:
         for b in (front.surface for front in fronts if front.is_curved):
             yield Test(b.matters & _noise_turns(b, apply("max", abs(b.gap), b.rounding)), _DEEP)
         roots += [boundary.gap for boundary in lookout.boundaries]
+        noise = walk(entry for column in dynamics.columns for entry in column.values())
+        has_roots = any(n.op in ("sqrt", "pow") for n in noise)
         for fails, is_bounded, is_noisy in features.unresolved(dynamics, roots, LENGTH, reach):
-            yield Test(fails, DEEPEST if not is_bounded else _SHALLOW if is_noisy else _DEEP)
+            yield Test(
+                fails,
+                _SHALLOW
+                if is_bounded and is_noisy and has_roots
+                else _DEEP
+                if is_bounded
+                else DEEPEST,
+            )
         noisy = [boundary for boundary in lookout.boundaries if boundary.loadings]
         for b in noisy:
             counts = b.matters & b.ahead
