@@ -17,7 +17,7 @@ RELAY = 0.6633688
 
 def richardson():
     """2 fine - coarse. To vouch for it, its own corrections must be measured as well."""
-    levels = diagnose("relay", steps=4, levels=5, samples=10**6, seed=1).levels
+    levels = diagnose("relay", stepper="euler", steps=8, levels=5, samples=10**6, seed=1).levels
     table("Steps", "Bias", "Extrapolated", "Variance × cost of a correction", "Extrapolated")
     for below, level in itertools.pairwise(levels[1:]):
         own, other = (math.sqrt(k.correction_variance * k.cost) for k in (level, below))
@@ -40,8 +40,14 @@ class Twins:
 def conditioning():
     """It can remove only the variance that drawing the crossings adds. Twins halve that."""
     table("Model", "Steps", "Gain on the first level")
-    for model, steps in (("thermostat", 2), ("thermostat", 4), ("relay", 32)):
-        options = {"steps": steps // 2, "levels": 2, "samples": 200_000, "seed": 1}
+    for model, steps in (("thermostat", 2), ("thermostat", 4), ("relay", 256)):
+        options = {
+            "stepper": "euler",
+            "steps": steps // 2,
+            "levels": 2,
+            "samples": 200_000,
+            "seed": 1,
+        }
         same, own = (diagnose(model, coupling=Twins(o), **options).levels[1] for o in (False, True))
         removable = 2 * (same.correction_variance - own.correction_variance)
         row(model, steps, own.value_variance / (own.value_variance - removable))
