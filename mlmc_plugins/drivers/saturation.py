@@ -3,6 +3,8 @@
 Carry each pair's margin on by ``EXTRAPOLATION`` times its last change. Noise closes as many margins
 as it opens. An ordinary bias closes more, but then also carries ``1 / EXTRAPOLATION`` as many pairs
 across, which the corrections show. Any clear excess is a bias that no correction has shown yet.
+The first few pairs to cross make that test inconclusive, which does not settle a doubt. So on the
+next level, all the margins that still close are in doubt.
 
 Paths may also crowd so close to a threshold that the steps' errors toss them to either side alike.
 Then margins agree better from level to level, and outcomes do not.
@@ -38,19 +40,19 @@ class Doubt:
 
 def doubts(problem: Problem, pairs: Mapping[int, Stats], point: int) -> dict[int, Doubt]:
     """On each level, the gravest."""
-    return {
-        level: _gravest(problem, stats, pairs.get(level - _LEVELS_APART), point)
-        for level, stats in pairs.items()
-    }
+    return {level: _gravest(problem, pairs, level, point) for level in pairs}
 
 
-def _gravest(problem: Problem, stats: Stats, earlier: Stats | None, point: int) -> Doubt:
+def _gravest(problem: Problem, pairs: Mapping[int, Stats], level: int, point: int) -> Doubt:
+    stats, below, earlier = pairs[level], pairs.get(level - 1), pairs.get(level - _LEVELS_APART)
     own = [i for i, counts in enumerate(stats.margins) if counts.point in (None, point)]
     z, found, n = quantile(_FALSE_ALARMS / max(len(own), 1)), [Doubt()], stats.term.count
     for i in own:
         counts, unsettled = stats.margins[i], 0
         if _is_closing(counts, z, len(own)) if problem.random else counts.closing or counts.opening:
             unsettled = counts.closing + counts.opening
+        elif below and _is_closing(below.margins[i], z, len(own)):
+            unsettled = max(counts.closing - counts.opening, 0)
         if earlier and _is_crowded(counts, earlier.margins[i], n / earlier.term.count, z):
             unsettled += counts.crossed + counts.returned
         if share := min(unsettled / n, 1.0):

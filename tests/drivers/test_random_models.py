@@ -15,3 +15,11 @@ def test_it_converges_to_the_exact_answer(seed):
     found = trial.estimate(trial.question_of(seed), seed)
     assert found.result.status == "converged"
     assert found.error <= 4
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_first_pairs_to_cross_do_not_settle_a_doubt(seed):
+    """One path in 20 swings. Three levels damp them all too much, and the fourth most of them."""
+    found = trial.estimate(trial.question_of(600303), seed)
+    assert found.result.status == "converged"
+    assert found.error < 4
