@@ -229,7 +229,8 @@ class Life:
     def _choose_interval(self) -> None:
         self._clock.next_interval(self._step_size.may_halve, self._may_cut)
         if self._step_size.may_halve:
-            self._step_size.shorten(self._clock.stretch.length, self._level_factor)
+            stretch = self._clock.stretch
+            self._step_size.shorten(stretch.length, stretch.end, self._level_factor)
             with self.program.when(self._clock.is_coarse):
                 self._brownian.draw_middle()
 

@@ -18,10 +18,11 @@ from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.form import Form
 from mlmc_plugins.sampling.levels.outliers import largest_jump
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
-from mlmc_plugins.sampling.levels.spectrum import has_long_loops, unseen_speed
+from mlmc_plugins.sampling.levels.spectrum import unseen_speed
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.moving.dynamics import dynamics_of
 from mlmc_plugins.sampling.moving.feedback import LONGEST
+from mlmc_plugins.sampling.moving.loops import long_loops
 from mlmc_plugins.sampling.watching.payoff import Endings
 
 _PILOT_PATHS, _RECORDED_PATHS = 32, 8
@@ -107,7 +108,7 @@ class Tuner:
 
     def _cells_for_swings(self, stepper: Selected, tuning: Tuning) -> float:
         dynamics = dynamics_of(self._job.model)
-        if not has_long_loops(dynamics):
+        if not long_loops(dynamics):
             return 0.0
         sampler = Sampler(replace(self._job, stepper=stepper, tuning=tuning))
         batch = sampler.batch("lone", 0, _RECORDED_PATHS)

@@ -36,6 +36,10 @@ class Lookout:
     """Those whose greatest value within each substep is wanted."""
     walls: Sequence[Wall]
     spells: Sequence[Edges]
+    read_at_knots: Sequence[Expr]
+    """What functionals read at fixed times only."""
+    read_at_events: Sequence[Expr]
+    """What resets and the choices of a mode read, and functionals at a hit."""
 
     @property
     def is_needed(self) -> bool:

@@ -7,6 +7,7 @@ tests see only the path so far. That, and nothing else about them, keeps the lev
 A step is too long if it is long beside
 
 - a rate at which the drift or the noise feeds back on the state (``feedback``);
+- for a stable stepper, a swing in a long loop (``loops``), or a lag that is read (``lags``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
 - the time in which the noise crosses a thin layer (``layers``);
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
@@ -33,10 +34,11 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
-from mlmc_plugins.sampling.moving import features, feedback, headings, layers
+from mlmc_plugins.sampling.moving import features, feedback, headings, lags, layers, loops
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Wall
 from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, bending_back
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
+from mlmc_plugins.sampling.moving.enclosure import enclosure
 from mlmc_plugins.sampling.moving.integrated_noise import has_integrated_noise, hides_a_chance
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
@@ -46,7 +48,7 @@ from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
 
 LENGTH = name("@level 0 length")
 """What the tests are written in."""
-_STEP, _CELL = name("@step"), name("@level 0 cell")
+_STEP, _CELL, _KNOT = name("@step"), name("@level 0 cell"), name("@next knot")
 _CURVATURE, _EPISODES = 2.0, 4.0
 """How many times its scale a step of level 0 may be. Finer levels always follow, so each is lax."""
 _PIECES = 1.0
@@ -85,6 +87,7 @@ class StepSize:
         self._discontinuities = discontinuities
         self._forecast = path.program.variable("forecast")
         """The length that is forecast for the present episode, less the time at which it began."""
+        self._is_unchecked = path.program.variable("forecast is unchecked")
         peaks = () if scheme.uniform or scheme.exact else lookout.peaks
         surfaces = [Boundary(path.dynamics, peak) for peak in peaks]
         noisy = [b for b in surfaces if b.loadings]
@@ -123,9 +126,10 @@ class StepSize:
             for b in filter(can_circle, self._records)
         }
 
-    def shorten(self, cell: Expr, level_factor: Expr) -> None:
+    def shorten(self, cell: Expr, knot: Expr, level_factor: Expr) -> None:
         """Halve the present interval until it passes. ``level_factor`` is 2^level."""
         self._path.program.assign({r: apply("max", r, b.gap) for b, r in self._records.items()})
+        self._check_forecast(cell * level_factor)
         brownian, by_depth = self._brownian, {depth: ZERO for _, depth in self._tests}
         for fails, depth in self._tests:
             by_depth[depth] |= fails
@@ -135,7 +139,7 @@ class StepSize:
         too_long = fold("or", allowed, ZERO) & (brownian.width > _SHORTEST * TIME)
         length = _STEP * level_factor * select(self._at_a_jump, _AT_A_JUMP * level_factor, 1)
         (too_long,) = substitute([too_long], {LENGTH: length, _CELL: cell * level_factor})
-        (too_long,) = substitute([too_long], {_STEP: brownian.end - TIME})
+        (too_long,) = substitute([too_long], {_STEP: brownian.end - TIME, _KNOT: knot})
         with self._path.program.repeat_while(too_long):
             brownian.halve()
 
@@ -154,8 +158,7 @@ class StepSize:
     def begin_episode(self) -> None:
         """Forecast how long it will last."""
         program, dynamics, lookout = self._path.program, self._path.dynamics, self._lookout
-        ends = lookout.conditions if lookout.streams or lookout.spells else lookout.guards
-        boundaries = [b for condition in ends for b in condition.boundaries]
+        boundaries = self._episode_ends
         speeds = [*map(_closing_speed, boundaries)]
         for b in (b for b in boundaries if b.has_noise is not ONE):
             speeds.append(program.local("bending speed", 0))
@@ -168,7 +171,37 @@ class StepSize:
         ):
             speeds += feedback.decays(dynamics).values()  # A stable step gets a transient wrong.
         speed = fold("max", [s for s in speeds if s is not ZERO], ZERO)
-        program.assign({self._forecast: 1 / speed - TIME})
+        program.assign({self._forecast: 1 / speed - TIME, self._is_unchecked: 1})
+
+    @property
+    def _episode_ends(self) -> list[Boundary]:
+        lookout = self._lookout
+        ends = lookout.conditions if lookout.streams or lookout.spells else lookout.guards
+        return [b for condition in ends for b in condition.boundaries]
+
+    @property
+    def _has_episodes(self) -> bool:
+        scheme, lookout = self._scheme, self._lookout
+        return not (scheme.uniform or scheme.exact) and bool(
+            self._path.dynamics.model.transitions
+            or self._discontinuities
+            or (lookout.goals and lookout.streams)
+            or lookout.spells
+            or scheme.stability != "explicit"
+        )
+
+    def _check_forecast(self, longest: Expr) -> None:
+        """Halve it while a gap may close in half that time, by a drift or a noise yet to grow."""
+        program, dynamics = self._path.program, self._path.dynamics
+        ends = [b for b in self._episode_ends if b.has_noise is not ONE]
+        ends = [b for b in ends if dynamics.moves(b.rate) or dynamics.moves(b.variance)]
+        with program.when(self._is_unchecked if ends and self._has_episodes else ZERO):
+            half = program.local("half", 0.5 * apply("min", self._forecast + TIME, longest))
+            gaps = enclosure(dynamics, [b.gap for b in ends], half)
+            closes = fold("or", (b.matters & b.ahead & (gaps[b.gap].low < 0) for b in ends), ZERO)
+            with program.repeat_while(closes & (half > 2.0**-_DEEP * longest)):
+                program.assign({self._forecast: half - TIME, half: 0.5 * half})
+            program.assign({self._is_unchecked: 0})
 
     def _nears_record(self, b: Boundary) -> Expr:
         """A peak's record so far is a curved boundary like any other."""
@@ -184,6 +217,8 @@ class StepSize:
             DEEPEST,
         )
         yield Test(feedback.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
+        if scheme.stability == "stable":
+            yield from (Test(fails, DEEPEST) for fails in self._damped_unseen())
         roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
         fronts = layers.fronts(dynamics, roots, lookout.rates)
         walls = [wall for wall in lookout.walls if wall.boundary.loadings]
@@ -193,8 +228,7 @@ class StepSize:
         yield from (Test(fails, _DEEP) for fails in layers.ripples(dynamics, roots, LENGTH))
         for b, distance in layers.edges(dynamics, [*roots, *lookout.gaps], lookout.rates):
             yield Test(b.matters & _hides_an_excursion(b, distance, reach), _DEEP)
-        for rate in filter(dynamics.moves, lookout.rates):
-            yield Test((reach.largest(rate) - rate) * LENGTH > _HAZARD, _DEEP)
+        yield from (Test(rise * LENGTH > _HAZARD, _DEEP) for rise in self._rises(reach))
         for b in (front.surface for front in fronts if front.is_curved):
             yield Test(b.matters & _noise_turns(b, apply("max", abs(b.gap), b.rounding)), _DEEP)
         roots += lookout.gaps
@@ -241,15 +275,28 @@ class StepSize:
             yield Test(_drift_bends(own, own.gap, reach), _DEEP)
             yield from (Test(_pushes_across(wall, b), _DEEP) for b in noisy if wall.x in b.normal)
         yield Test(headings.reaches_two(noisy, [wall.boundary for wall in walls], LENGTH), _DEEP)
-        if (
-            dynamics.model.transitions
-            or self._discontinuities
-            or (lookout.goals and lookout.streams)
-            or lookout.spells
-            or scheme.stability != "explicit"
-        ):
+        if self._has_episodes:
             # Steps grow with the time that has passed, in case the forecast was too short.
             yield Test(_EPISODES * (self._forecast + TIME) < LENGTH, _DEEP)
+
+    def _rises(self, reach: features.Reach) -> Iterator[Expr]:
+        """How far each rate may rise within a step. A pole has a test of its own."""
+        dynamics = self._path.dynamics
+        rates = [*filter(dynamics.moves, self._lookout.rates)]
+        yield from (reach.largest(rate) - rate for rate in rates)
+        for rate, span in enclosure(dynamics, rates if dynamics.noisy else [], LENGTH).items():
+            yield select(span.high < INFINITY, span.high - rate, 0)
+
+    def _damped_unseen(self) -> Iterator[Expr]:
+        """What a stable stepper would damp to nothing on every level alike."""
+        dynamics, lookout = self._path.dynamics, self._lookout
+        yield from loops.swings(dynamics, LENGTH)
+        always = [*lookout.gaps, *lookout.rates, *lookout.streams, *lookout.read_at_events]
+        always = [*lags.with_arguments(dynamics, always), *lags.read_by_coefficients(dynamics)]
+        yield lags.loses_a_lag(dynamics, always, LENGTH)
+        # A lag soon forgets, so steps need only shorten on the way to where it is read.
+        at_knots = lags.with_arguments(dynamics, lookout.read_at_knots)
+        yield (_KNOT - TIME < 2 * LENGTH) & lags.loses_a_lag(dynamics, at_knots, LENGTH)
 
 
 def can_circle(b: Boundary) -> bool:

@@ -27,6 +27,7 @@ from mlmc_plugins.records import Array, Expressions, Formula, Step, Symbols
 from mlmc_plugins.sampling.moving.breakdown import INSTABILITY, OVERSHOOT
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics, slopes
+from mlmc_plugins.sampling.moving.elimination import solve
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.randomness.increments import antisymmetric, pairs_of
@@ -262,19 +263,8 @@ class _Sealed:
 
 
 def _solve(matrix: Expressions, vector: Expressions) -> Expressions:
-    """Gaussian elimination, with no pivoting and no work on entries that are 0."""
     rows = [{j: a for j, a in enumerate(_expressions(row)) if a is not ZERO} for row in matrix]
-    b = _expressions(vector)
-    for k, pivot_row in enumerate(rows):
-        for i in (i for i in range(k + 1, len(rows)) if k in rows[i]):
-            factor = rows[i].pop(k) * (1 / pivot_row[k])
-            rows[i] |= {j: rows[i].get(j, ZERO) - factor * a for j, a in pivot_row.items() if j > k}
-            b[i] -= factor * b[k]
-    for k in reversed(range(len(rows))):
-        for j in sorted(rows[k].keys() - {k}):
-            b[k] -= rows[k][j] * b[j]
-        b[k] *= 1 / rows[k][k]
-    return _objects(b)
+    return _objects(solve(rows, [_expressions(vector)])[0])
 
 
 def _for_each(t: Array | float, mode: Array) -> Array:

@@ -15,6 +15,11 @@ def lookout_of(dynamics: Dynamics, quantity: Quantity) -> Lookout:
     streamed = [call for call in quantity.calls if call.is_streamed]
     followed = [(call, expression) for call in streamed for expression in call.expressions]
     peaks = (peak for call in streamed for own in peaks_of(dynamics, call) for peak in own.values())
+    sampled = [call for call in quantity.calls if not call.is_streamed]
+    at_knots = [e for call in sampled if call.monitor is None for e in call.expressions]
+    at_events = [e for call in sampled if call.monitor is not None for e in call.expressions]
+    for transition in dynamics.model.transitions:
+        at_events += [*transition.reset.values(), *transition.targets.values()]
     return Lookout(
         guards=guards_of(dynamics),
         goals=goals_of(dynamics, quantity),
@@ -24,4 +29,6 @@ def lookout_of(dynamics: Dynamics, quantity: Quantity) -> Lookout:
         peaks=[*dict.fromkeys(peaks)],
         walls=walls_of(dynamics),
         spells=edges_of(dynamics, quantity),
+        read_at_knots=[*map(dynamics.resolve, at_knots)],
+        read_at_events=[*map(dynamics.resolve, at_events)],
     )

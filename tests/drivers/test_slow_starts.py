@@ -1,0 +1,50 @@
+"""Episodes whose rate or gap starts with no slope. One step for each looks alike on all levels."""
+
+import math
+
+import pytest
+from known import assert_right, single_mode
+
+from hybrid_models import build
+
+
+@pytest.mark.parametrize(("sigma", "horizon"), [(1, 1e6), (1e-3, 1e5)])
+def test_rates_that_only_noise_raises_race_fairly(sigma, horizon):
+    """The chance solves u'' = 2 rate u on each side, whose Airy functions' slopes are as 1 : 2."""
+    model = build(
+        initial={"mode": "waiting", "x": 0},
+        modes={"waiting": {"dx": f"{sigma} * dW"}, "high": {}, "low": {}},
+        transitions=[
+            {"from": "waiting", "to": "high", "rate": "max(x, 0)"},
+            {"from": "waiting", "to": "low", "rate": "8 * max(-x, 0)"},
+        ],
+    )
+    assert_right(model, f"P=? [ F<={horizon} mode == high ]", 1 / 3, 0.01)
+
+
+def test_a_rate_that_is_the_square_of_a_diffusing_error():
+    """By Cameron and Martin's formula, it survives to t with the chance 1 / √cosh t."""
+    model = build(
+        initial={"mode": "up", "x": 0, "life": 0},
+        modes={"up": {"dx": "dW", "dlife": "dt"}, "down": {}},
+        transitions=[{"from": "up", "to": "down", "rate": "x^2 / 2"}],
+    )
+    assert_right(model, "P=? [ final(life, 1e5) > 5 ]", math.cosh(5) ** -0.5, 0.01)
+
+
+def test_many_such_episodes():
+    """Each outlasts t with the chance sech t, so has the mean π / 2 and the mean square 4 G."""
+    failure = {"rate": "(x^2 + y^2) / 2", "reset": {"x": 0, "y": 0, "n": "n + 1"}}
+    model = single_mode({"x": 0, "y": 0, "n": 0}, failure, dx="dW1", dy="dW2")
+    mean, catalan = math.pi / 2, 0.9159656
+    assert_right(model, "E=? [ final(n, 200) ]", 200 / mean + 2 * catalan / mean**2 - 1, 0.5)
+
+
+def test_a_guard_whose_noise_grows_from_nothing():
+    """y is a Wiener process on the clock ∫ x² dt, so the mean is a product of two quadratures."""
+    model = build(
+        initial={"mode": "in", "x": 0, "y": 0, "life": 0},
+        modes={"in": {"dx": "dW1", "dy": "x * dW2", "dlife": "dt"}, "out": {}},
+        transitions=[{"from": "in", "to": "out", "when": "abs(y) >= 1"}],
+    )
+    assert_right(model, "E=? [ final(life, 1e4) ]", 1.94466, 0.05)

@@ -1,0 +1,53 @@
+"""What a stable stepper's long steps would damp to nothing on every level alike."""
+
+import pytest
+from known import Phi, assert_right, single_mode
+
+from mlmc_plugins import check
+
+
+@pytest.mark.parametrize("error", ["abs(x - y)", "sqrt(max((x - y)^2, 0))", "max(x - y, y - x)"])
+def test_the_tracking_error_of_a_fast_sensor(error):
+    """It is an Ornstein–Uhlenbeck process, whose variance is half the lag."""
+    model = single_mode({"x": 0, "y": 0}, dx="dW", dy="(x - y) / 0.02 * dt")
+    assert_right(model, f"P=? [ final({error}, 86400) > 0.1 ]", 2 * Phi(-1), 0.01)
+
+
+def test_that_of_a_sensor_of_second_order():
+    """A kick leaves the error (1 + ω t) exp(-ω t), whose square sums to 1.25 / ω."""
+    model = single_mode(
+        {"x": 0, "y": 0, "v": 0}, dx="dW", dy="v * dt", dv="(1e6 * (x - y) - 2000 * v) * dt"
+    )
+    assert_right(model, "E=? [ final(1000 * (x - y)^2, 5e4) ]", 1.25, 0.04)
+
+
+def test_that_of_a_sensor_whose_gain_is_slightly_off():
+    model = single_mode({"x": 0, "y": 0}, dx="dW", dy="(0.99999 * x - y) / 0.02 * dt")
+    assert_right(model, "E=? [ final((x - y)^2, 1e6) ]", 0.01 + 1e-4, 0.0005)
+
+
+def test_a_lag_that_is_too_costly_to_follow_is_not_taken_for_0():
+    model = single_mode({"x": 0, "y": 0}, dx="dW", dy="(x - y) / 2e-4 * dt")
+    text = "P=? [ integral((x - y)^2, 3600) > 0.2 ]"  # The integral is close to 0.36.
+    result = check(model, text, eps=0.005, seed=1, workers=1, max_cost=1e7)
+    assert result.status == "budget"
+    assert result.interval[1] == 1
+
+
+def test_a_lag_that_nothing_reads_is_passed_over():
+    model = single_mode({"x": 0, "y": 0, "z": 0}, dx="dW", dy="(x - y) / 1e-6 * dt", dz="y * dt")
+    text = "P=? [ final(x + y + z, 1) > 1 ]"  # Its variance is 4 + 2 + 1 / 3.
+    assert_right(model, text, Phi(-((19 / 3) ** -0.5)), 0.01, max_cost=1e7)
+
+
+@pytest.mark.parametrize(("stages", "gain"), [(3, 9), (5, 3.5)])
+def test_a_long_loop_that_is_unstable_on_a_few_paths(stages, gain):
+    """Equal lags in a loop swing ever wider once the gain is above sec(π / stages)^stages."""
+    lags = {f"dx{i}": f"(x{i - 1} - x{i}) * dt" for i in range(2, stages + 1)}
+    model = single_mode(
+        {"spare": "bernoulli(0.02)", "m": 0, **{f"x{i + 1}": 0 for i in range(stages)}},
+        dx1=f"((spare == 1 ? {gain} : 0.2) * (1 - m) - x1) * dt",
+        dm=f"(x{stages} - m) / 0.001 * dt",
+        **lags,
+    )
+    assert_right(model, "P=? [ F<=1000 m > 5 ]", 0.02, 0.002)
