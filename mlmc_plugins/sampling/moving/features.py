@@ -26,7 +26,7 @@ from mlmc_plugins.sampling.moving.relevance import relevance
 
 _PHASE, _RATIO = 2.0, 4.0
 """How far an exponent or an angle may move in a step of level 0, and the factor for a divisor."""
-_HIGH_POWER = 8
+HIGH_POWER = 8
 """Above this, a power is as steep as an exponential."""
 
 
@@ -90,13 +90,13 @@ def unresolved(
             switch if (switch := switch_of(n)) is not None else n.args[-1 if n.op == "div" else 0]
         )
         is_exponential = n.op == "pow" and n.args[1] in found
-        if n.op == "pow" and (is_exponential or (n.args[1] > _HIGH_POWER) is not ZERO):
+        if n.op == "pow" and (is_exponential or (n.args[1] > HIGH_POWER) is not ZERO):
             exponent = n.args[1] * apply("log", abs(n.args[0]))
             found |= ranges([exponent], found)
             if is_exponential:
                 argument = exponent
             else:
-                fails = _leaves_its_scale(found[exponent]) & (n.args[1] > _HIGH_POWER)
+                fails = _leaves_its_scale(found[exponent]) & (n.args[1] > HIGH_POWER)
                 yield _unresolved(dynamics, relevant[n] & fails, exponent, found, length, True)
         if argument not in found:
             continue

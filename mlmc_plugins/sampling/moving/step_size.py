@@ -9,7 +9,7 @@ A step is too long if it is long beside
 - a rate at which the drift or the noise feeds back on the state (``feedback``);
 - for a stable stepper, a swing in a long loop (``loops``), or a lag that is read (``lags``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
-- the time in which the noise crosses a thin layer (``layers``);
+- the time in which the noise crosses a thin layer (``layers``, ``skins``);
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
 - the time in which noise that is integrated may close a gap (``integrated_noise``);
 - the curvature of a boundary, or the time to reach two boundaries that lie different ways;
@@ -34,7 +34,7 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
-from mlmc_plugins.sampling.moving import features, feedback, headings, lags, layers, loops
+from mlmc_plugins.sampling.moving import features, feedback, headings, lags, layers, loops, skins
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Wall
 from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, bending_back
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
@@ -225,6 +225,7 @@ class StepSize:
         ends = [*lookout.noisy, *(wall.boundary for wall in walls)]
         for fails in (*layers.reach_two(fronts, ends, LENGTH), *layers.throws(dynamics, LENGTH)):
             yield Test(fails, DEEPEST)
+        yield from (Test(skins.hides_a_skin(b, roots, LENGTH), DEEPEST) for b in ends)
         yield from (Test(fails, _DEEP) for fails in layers.ripples(dynamics, roots, LENGTH))
         for b, distance in layers.edges(dynamics, [*roots, *lookout.gaps], lookout.rates):
             yield Test(b.matters & _hides_an_excursion(b, distance, reach), _DEEP)
