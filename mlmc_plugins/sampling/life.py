@@ -213,7 +213,7 @@ class Life:
             functional.follow(substep, Extremes(crossing, self._reflection))
         self.monitors.follow(substep)
         self.margins.follow(substep, self._step_size.unresolved(self._level_factor))
-        with self._step_size.crossing_discontinuities(substep):
+        with self._step_size.episodes.crossing_discontinuities(substep):
             substep.accept()
         self._reflection.accept()
         self._stay_within_data()
@@ -262,7 +262,7 @@ class Life:
                 with self._observer.firing(self, which):
                     transitions.fire(which)
                     self._reflection.confine()
-                self._step_size.begin_episode()
+                self._step_size.episodes.begin()
             for functional, value in zip(self.functionals, before, strict=True):
                 functional.jump(value, fires)
             self._forget_arrival()

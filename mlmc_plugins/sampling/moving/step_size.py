@@ -13,11 +13,9 @@ A step is too long if it is long beside
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
 - the time in which noise that is integrated may close a gap (``integrated_noise``);
 - the curvature of a boundary, or the time to reach two boundaries that lie different ways;
-- the *episode*, from one transition or discontinuity to the next. One that was a single substep on
-  every level would have an error that no correction shows.
+- the time from one transition or discontinuity to the next (``episodes``).
 """
 
-import contextlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -36,23 +34,21 @@ from hybrid_models.expressions.expr import (
 )
 from mlmc_plugins.sampling.moving import features, feedback, headings, lags, layers, loops, skins
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Wall
-from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, bending_back
+from mlmc_plugins.sampling.moving.discontinuities import Discontinuity
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
 from mlmc_plugins.sampling.moving.enclosure import enclosure
+from mlmc_plugins.sampling.moving.episodes import Episodes
 from mlmc_plugins.sampling.moving.integrated_noise import has_integrated_noise, hides_a_chance
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
-from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
 
 LENGTH = name("@level 0 length")
 """What the tests are written in."""
 _STEP, _CELL, _KNOT = name("@step"), name("@level 0 cell"), name("@next knot")
-_CURVATURE, _EPISODES = 2.0, 4.0
-"""How many times its scale a step of level 0 may be. Finer levels always follow, so each is lax."""
-_PIECES = 1.0
-"""The same for the time between two discontinuities, where a whole pulse may lie."""
+_CURVATURE = 2.0
+"""How many times its scale a step of level 0 may be. Finer levels always follow, so it is lax."""
 _FARTHEST = 20.0
 """Noise climbs a gap against a drift with the chance exp(-2 drift gap / variance): here 4e-18."""
 _LIKELY = 6.0
@@ -85,9 +81,7 @@ class StepSize:
     ) -> None:
         self._path, self._brownian, self._scheme, self._lookout = path, brownian, scheme, lookout
         self._discontinuities = discontinuities
-        self._forecast = path.program.variable("forecast")
-        """The length that is forecast for the present episode, less the time at which it began."""
-        self._is_unchecked = path.program.variable("forecast is unchecked")
+        self.episodes = Episodes(path, scheme, lookout, discontinuities)
         peaks = () if scheme.uniform or scheme.exact else lookout.peaks
         surfaces = [Boundary(path.dynamics, peak) for peak in peaks]
         noisy = [b for b in surfaces if b.loadings]
@@ -116,7 +110,7 @@ class StepSize:
 
     def start(self) -> None:
         self._path.program.assign(dict.fromkeys(self._records.values(), -INFINITY))
-        self.begin_episode()
+        self.episodes.begin()
 
     def unresolved(self, level_factor: Expr) -> dict[Expr, Expr]:
         """For each peak that has a record: whether the present interval is too long for it."""
@@ -129,7 +123,7 @@ class StepSize:
     def shorten(self, cell: Expr, knot: Expr, level_factor: Expr) -> None:
         """Halve the present interval until it passes. ``level_factor`` is 2^level."""
         self._path.program.assign({r: apply("max", r, b.gap) for b, r in self._records.items()})
-        self._check_forecast(cell * level_factor)
+        self.episodes.check_forecast(cell * level_factor)
         brownian, by_depth = self._brownian, {depth: ZERO for _, depth in self._tests}
         for fails, depth in self._tests:
             by_depth[depth] |= fails
@@ -142,66 +136,6 @@ class StepSize:
         (too_long,) = substitute([too_long], {_STEP: brownian.end - TIME, _KNOT: knot})
         with self._path.program.repeat_while(too_long):
             brownian.halve()
-
-    @contextlib.contextmanager
-    def crossing_discontinuities(self, substep: Substep) -> Iterator[None]:
-        """Around the move to a substep's end."""
-        program, crosses = self._path.program, ZERO
-        for d in self._discontinuities:
-            gap = d.surface.gap
-            crosses |= d.is_crossed(gap, substep.at_end(gap)) & ~d.surface.has_noise
-        crosses = program.let(crosses)
-        yield
-        with program.when(crosses):
-            self.begin_episode()
-
-    def begin_episode(self) -> None:
-        """Forecast how long it will last."""
-        program, dynamics, lookout = self._path.program, self._path.dynamics, self._lookout
-        boundaries = self._episode_ends
-        speeds = [*map(_closing_speed, boundaries)]
-        for b in (b for b in boundaries if b.has_noise is not ONE):
-            speeds.append(program.local("bending speed", 0))
-            with program.when(b.matters & ~b.has_noise):
-                program.assign({speeds[-1]: _bending_speed(b)})
-        speeds += [_EPISODES / _PIECES * d.closing_speed for d in self._discontinuities]
-        speeds.append(total(lookout.rates))
-        if self._scheme.stability == "stable" or (
-            self._scheme.stability == "solves" and lookout.is_needed
-        ):
-            speeds += feedback.decays(dynamics).values()  # A stable step gets a transient wrong.
-        speed = fold("max", [s for s in speeds if s is not ZERO], ZERO)
-        program.assign({self._forecast: 1 / speed - TIME, self._is_unchecked: 1})
-
-    @property
-    def _episode_ends(self) -> list[Boundary]:
-        lookout = self._lookout
-        ends = lookout.conditions if lookout.streams or lookout.spells else lookout.guards
-        return [b for condition in ends for b in condition.boundaries]
-
-    @property
-    def _has_episodes(self) -> bool:
-        scheme, lookout = self._scheme, self._lookout
-        return not (scheme.uniform or scheme.exact) and bool(
-            self._path.dynamics.model.transitions
-            or self._discontinuities
-            or (lookout.goals and lookout.streams)
-            or lookout.spells
-            or scheme.stability != "explicit"
-        )
-
-    def _check_forecast(self, longest: Expr) -> None:
-        """Halve it while a gap may close in half that time, by a drift or a noise yet to grow."""
-        program, dynamics = self._path.program, self._path.dynamics
-        ends = [b for b in self._episode_ends if b.has_noise is not ONE]
-        ends = [b for b in ends if dynamics.moves(b.rate) or dynamics.moves(b.variance)]
-        with program.when(self._is_unchecked if ends and self._has_episodes else ZERO):
-            half = program.local("half", 0.5 * apply("min", self._forecast + TIME, longest))
-            gaps = enclosure(dynamics, [b.gap for b in ends], half)
-            closes = fold("or", (b.matters & b.ahead & (gaps[b.gap].low < 0) for b in ends), ZERO)
-            with program.repeat_while(closes & (half > 2.0**-_DEEP * longest)):
-                program.assign({self._forecast: half - TIME, half: 0.5 * half})
-            program.assign({self._is_unchecked: 0})
 
     def _nears_record(self, b: Boundary) -> Expr:
         """A peak's record so far is a curved boundary like any other."""
@@ -276,9 +210,7 @@ class StepSize:
             yield Test(_drift_bends(own, own.gap, reach), _DEEP)
             yield from (Test(_pushes_across(wall, b), _DEEP) for b in noisy if wall.x in b.normal)
         yield Test(headings.reaches_two(noisy, [wall.boundary for wall in walls], LENGTH), _DEEP)
-        if self._has_episodes:
-            # Steps grow with the time that has passed, in case the forecast was too short.
-            yield Test(_EPISODES * (self._forecast + TIME) < LENGTH, _DEEP)
+        yield Test(self.episodes.is_short_beside(LENGTH), _DEEP)
 
     def _rises(self, reach: features.Reach) -> Iterator[Expr]:
         """How far each rate may rise within a step. A pole has a test of its own."""
@@ -303,19 +235,6 @@ class StepSize:
 def can_circle(b: Boundary) -> bool:
     """Whether noise can take a path round a point of it, ever closer, as with a planar distance."""
     return len(b.loadings) > 1 and not b.flat
-
-
-def _closing_speed(b: Boundary) -> Expr:
-    """One over the time that the drift or the noise would take to close the gap."""
-    speed = (b.gap * apply("max", -b.rate, 0) + b.variance) / (b.gap * b.gap)
-    return select(b.matters & b.ahead & (speed < INFINITY), speed, 0)
-
-
-def _bending_speed(b: Boundary) -> Expr:
-    """The same for a path that the drift brings back, as it does a ball that has just bounced."""
-    gap, bend = apply("max", b.gap, b.tolerance), b.dynamics.rate_of_change(b.rate)
-    speed = bending_back(gap, b.rate, bend)
-    return select((b.gap >= -b.tolerance) & (speed < INFINITY), speed, 0)
 
 
 def _drift_bends(b: Boundary, gap: Expr, reach: features.Reach) -> Expr:
