@@ -51,3 +51,10 @@ def test_a_long_loop_that_is_unstable_on_a_few_paths(stages, gain):
         **lags,
     )
     assert_right(model, "P=? [ F<=1000 m > 5 ]", 0.02, 0.002)
+
+
+@pytest.mark.parametrize("speed", [300, 1000])
+def test_a_fast_sensor_does_not_overshoot_each_shock(speed):
+    """In equilibrium, it has the share speed / (speed + 1) of its signal's variance."""
+    model = single_mode({"x": 0, "y": 0}, dx="-x * dt + dW", dy=f"{speed} * (x - y) * dt")
+    assert_right(model, "E=? [ final(y^2, 40) ]", 0.5 * speed / (speed + 1), 0.003)

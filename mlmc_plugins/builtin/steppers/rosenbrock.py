@@ -8,6 +8,12 @@ order 2 and is L-stable. With h the half step, f the drift and J its Jacobian:
     x + (3 k1 + k2) h / 2
 
 The drift comes last, so the fast variables end each step where the slow ones hold them.
+
+ROS2 overshoots there. Of a shock, it leaves the share 4.8 / z on the wrong side, where z = -h J is
+large. A shock's variance grows as h, so that bias is the same for all long steps, and no correction
+shows it. So with M = (I - γ h J)⁻¹, the last half takes off a term of order 3:
+
+    γ h (a + b M) (I - M)² M k1
 """
 
 import math
@@ -22,6 +28,10 @@ from mlmc_plugins.records import Array, Step, Symbols
 
 _GAMMA = 1 - math.sqrt(0.5)
 """Of the two values that make it L-stable, the one with the smaller error."""
+_A, _B = 1.5, 3.0
+"""Let a sensor with the lag τ follow an Ornstein–Uhlenbeck signal with the time T. With these, its
+variance and their covariance err by under τ / T however long the step is beside τ. ROS2 alone errs
+by up to 41 τ / T. The step stays L-stable."""
 
 
 @dataclass(frozen=True)
@@ -46,5 +56,9 @@ def _formula(s: Symbols) -> Any:
     k2 = s.solve(matrix, s.at(s.drift, s.x + k1 * h, s.t + h) - 2 * k1 - forcing)
     half_step = s.x + (1.5 * k1 + 0.5 * k2) * h
 
+    fast = s.solve(matrix, k1 + forcing)
+    fast = fast - s.solve(matrix, fast + forcing)
+    fast = fast - s.solve(matrix, fast)
+    filtered = half_step - (_A * fast + _B * s.solve(matrix, fast)) * (_GAMMA * h)
     shocked = s.at(s.x + second_order_shock(s), half_step, s.t + h)
-    return finite_or_euler(s, s.at(half_step, shocked, s.t + h))
+    return finite_or_euler(s, s.at(filtered, shocked, s.t + h))
