@@ -12,6 +12,8 @@ from mlmc_plugins.ledger import Problem, Stats
 
 _CLEAR = 2.5
 _PRECISION = 1e-15
+_ALIKE = 2.0
+"""A ratio of variances that a first level's own bias, or a pilot's noise, seldom reaches."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,7 @@ class Assessment:
 
         This compares with the plain indicator on the same samples, which sees atoms and kinks.
         The first level measures it precisely, and the others overrule that if they clearly differ.
+        It stands for them only if the smoother acts on about as many of its paths as of theirs.
         """
         if self.width is None:
             return 0.0, 0.0
@@ -119,6 +122,7 @@ class Assessment:
         means = [s.term.mean(s.gap(self.width)) for s in gaps]
         variances = [s.term.variance(s.gap(self.width)) / s.term.count for s in gaps]
         noise, change = math.sqrt(variances[0]), sum(means[1:])
-        if abs(change) > _CLEAR * math.sqrt(sum(variances[1:])):
+        first, last = (s.fine.variance(s.gap(self.width)) for s in (gaps[0], gaps[-1]))
+        if abs(change) > _CLEAR * math.sqrt(sum(variances[1:])) or last > _ALIKE * first:
             return abs(sum(means)) + math.sqrt(sum(variances)), 0.0
         return abs(means[0]) + noise, noise

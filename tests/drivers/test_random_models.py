@@ -23,3 +23,10 @@ def test_the_first_pairs_to_cross_do_not_settle_a_doubt(seed):
     found = trial.estimate(trial.question_of(600303), seed)
     assert found.result.status == "converged"
     assert found.error < 4
+
+
+def test_a_first_level_far_from_the_threshold_does_not_vouch_for_the_smoother():
+    """One step misses by more than δ. The true spread is far below δ, which smooths all to ½."""
+    found = trial.estimate(trial.question_of(1000558), 1)
+    assert found.result.status == "converged"
+    assert found.error < 4
