@@ -49,6 +49,11 @@ def top_up(ledger: Ledger, counts: Sequence[int], widths: tuple[float, ...]) -> 
     for level, count in enumerate(counts):
         kind: Kind = "pair" if level else "single"
         stats = (ledger.pairs if level else ledger.singles).get(level)
+        if stats and widths and not stats.widths:
+            raise SimulationError(
+                "smoothing needs paths to go on past the horizon, where this model or property "
+                "is not defined. Use --smoother none"
+            )
         if (missing := count - (stats.term.count if stats else 0)) > 0:
             requests.append(Request(kind, level, missing, widths))
     return requests

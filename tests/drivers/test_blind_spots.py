@@ -3,10 +3,10 @@
 import math
 
 import pytest
-from known import Phi, assert_right, single_mode, stays_within
+from known import Phi, assert_right, reaches, single_mode, stays_within
 
 from hybrid_models import build
-from mlmc_plugins import check, diagnose
+from mlmc_plugins import SimulationError, check, diagnose
 
 ABSORBED = {"when": "end == 0 & x <= 0", "reset": {"end": 1}}
 
@@ -226,3 +226,15 @@ def test_a_steep_function_of_an_overshoot_is_in_doubt():
     result = check(model, text, eps=0.02, seed=1, workers=1, max_cost=3e7)
     assert result.status == "budget"
     assert result.interval[0] < 0.81687 < result.interval[1]
+
+
+ENDS_AT_1 = "P=? [ F<=0.99 x >= 1 + 1e-6 * sqrt(1 - t) ]"
+
+
+def test_a_condition_that_is_not_defined_past_the_horizon():
+    assert_right(single_mode({"x": 0}, dx="dW"), ENDS_AT_1, reaches(1, 0.99), 0.005)
+
+
+def test_a_method_that_must_smooth_says_why_it_cannot():
+    with pytest.raises(SimulationError, match=r"past the horizon.*--smoother none"):
+        check(single_mode({"x": 0}, dx="dW"), ENDS_AT_1, method="paper", eps=0.1, seed=1, workers=1)

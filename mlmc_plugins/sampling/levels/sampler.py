@@ -208,6 +208,9 @@ class Sampler:
             with np.errstate(all="ignore"):
                 result = self._statistics(request, batch, budget)
         except Breakdown as breakdown:
+            if batch.overrun and self.grid.overrun:  # The model may end at the horizon.
+                plain = self.sample(replace(request, widths=()), deadline, allowance - budget.cost)
+                return Outcome(budget.cost + plain.cost, plain.result)
             result = Failure(str(breakdown), breakdown.patience)
         except CutOff:
             result = None
