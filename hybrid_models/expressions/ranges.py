@@ -1,7 +1,7 @@
 """Interval arithmetic: the values that an expression can take while its variables range."""
 
 import math
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Mapping, Sequence, Set
 from typing import NamedTuple
 
 from hybrid_models.expressions.expr import NAN, ONE, ZERO, Expr, apply, const, fold, select, walk
@@ -29,12 +29,18 @@ class Range(NamedTuple):
         return Range(least, apply("max", -self.low, self.high))
 
 
-def ranges(roots: Sequence[Expr], given: Mapping[Expr, Range]) -> dict[Expr, Range]:
+def ranges(
+    roots: Sequence[Expr],
+    given: Mapping[Expr, Range],
+    is_noisy: Callable[[Expr], bool] = lambda _: False,
+) -> dict[Expr, Range]:
     """For each node under the roots that depends on a given one. Python code counts as constant."""
     found = dict(given)
     for n in walk(roots):
         if n not in given and n.op != "external" and any(a in found for a in n.args):
             found[n] = _range(n, found)
+            if n.op == "table" and is_noisy(n):  # Steps do not stop at its knots.
+                found[n] = _spanning(*found[n], *map(n.value.of, found[n.args[0]]))
     return found
 
 
@@ -46,6 +52,18 @@ def ceiling(expression: Expr, moving: Set[Expr]) -> Expr:
     if expression not in found or not any(n.op in _LIMITING or _is_square(n) for n in found):
         return _INFINITY
     return found[expression].high
+
+
+def is_never_negative(expression: Expr) -> bool:
+    """Whether it is made of squares, roots and sizes, as a distance and its powers are."""
+    found: set[Expr] = set()
+    for n in walk([expression]):
+        parts = n.args[:1] if n.op == "pow" else n.args
+        inherits = n.op in ("add", "mul", "div", "pow") and found.issuperset(parts)
+        is_size = n.op in ("abs", "sqrt") or _is_square(n) or (n.op == "const" and n.value >= 0)
+        if inherits or is_size:
+            found.add(n)
+    return expression in found
 
 
 def _is_square(e: Expr) -> bool:
@@ -107,6 +125,9 @@ def _range(n: Expr, found: Mapping[Expr, Range]) -> Range:
             return Range(select(no_pole, low, -_INFINITY), select(no_pole, high, _INFINITY))
         case "lt" | "le":
             return Range(apply(n.op, a.high, b.low), apply(n.op, a.low, b.high))
+        case "eq" | "ne":
+            apart = (a.high < b.low) | (b.high < a.low)
+            return Range(ZERO, ~apart) if n.op == "eq" else Range(apart, ONE)
         case "not":
             return Range(~a.high, ~a.low)
         case "select":

@@ -47,6 +47,35 @@ def fly_by(random):
     return Question(model, units.ever(model, f"{margin} <= 0", 1, margin), 2 * Phi(1 / ratio) - 1)
 
 
+def beacon(random):
+    """Noise alone takes a path from a distance of 1 to within r of a source, on a line or in space.
+
+    The condition is on a signal that fades with that distance, and is level far from the source.
+    """
+    names = pick(random, "x", "xyz")
+    r, time = (
+        magnitude(random, *((-4, -1) if names == "x" else (-1.5, -0.5))),
+        magnitude(random, 0, 3),
+    )
+    units, u = Units(random, names), f"(({' + '.join(f'{v}^2' for v in names)}) / {r}^2)"
+    start = units.start(**dict.fromkeys(names, 0) | {"x": 1})
+    model = one_mode(start, *(units.equation(v, **{f"dW_{v}": 1}) for v in names))
+    model["tables"] = {"gain": {"x": [0, 0.5, 2], "y": [3, 1.5, 0], "outside": "hold"}}
+    signal = pick(
+        random,
+        f"1 / {u}",
+        f"exp(1 - {u})",
+        f"2 / (1 + {u}^3)",
+        f"1 + tanh(1 - sqrt({u}))",
+        f"2 * max(0, 1.5 - sqrt({u}))",
+        f"gain(sqrt({u}))",
+        f"gain({u})",
+        f"({u} <= 1) + ({u} < 0.25)",
+    )
+    truth = 2 * Phi((r - 1) / math.sqrt(time)) * (1 if names == "x" else r)
+    return Question(model, units.ever(model, units.plain(f"{signal} >= 1"), time), truth)
+
+
 def pulse(random):
     """Of area 1, in time or in a clock, and in a drift, a noise, a rate or an integrand."""
     width, middle = magnitude(random, -6, -2), random.uniform(0.2, 0.8)

@@ -17,6 +17,7 @@ FAMILIES = [
     switching.switching,
     narrow.fly_by,
     narrow.pulse,
+    narrow.beacon,
     sticking.friction,
     sticking.sliding_mode,
     sticking.square_root,

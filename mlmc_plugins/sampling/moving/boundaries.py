@@ -22,6 +22,7 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
+from hybrid_models.expressions.ranges import is_never_negative
 from hybrid_models.expressions.undefined import undefined
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, square, unsigned
 from mlmc_plugins.sampling.moving.instants import instant
@@ -275,7 +276,7 @@ def _operands(chain: Expr) -> Iterator[Expr]:
 
 
 def plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
-    """The same condition with one corner fewer, or None if it is a plain inequality."""
+    """The same condition with one corner or pole fewer, or None if it is a plain inequality."""
     if c.op == "select":
         test, then, otherwise = c.args
         return (test & then) | (~test & otherwise)
@@ -289,6 +290,9 @@ def plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
             rounds_up = (c.op == "le") == bool(side)
             whole = -apply("floor", -other) if rounds_up else apply("floor", other) + 1
             return whole <= corner.args[0] if side else corner.args[0] < whole
+        if corner.op == "div" and moves(below := corner.args[1]) and is_never_negative(below):
+            above = corner.args[0]
+            return apply(c.op, low * below, above) if side else apply(c.op, above, high * below)
         if corner.op in ("abs", "min", "max"):
             terms = [*_operands(corner)]
             if corner.op == "abs":  # The 0 keeps abs(x) < 0 false where its two boundaries meet.

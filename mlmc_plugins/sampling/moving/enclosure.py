@@ -38,5 +38,5 @@ def enclosure(
         spread = apply("sqrt", lasts * total(map(square, sizes)))
         back, on = apply("min", inner[drift].low, 0), apply("max", inner[drift].high, 0)
         spans[x] = Range(x + back * lasts - spread, x + on * lasts + spread)
-    found = ranges(roots, spans)
+    found = ranges(roots, spans, dynamics.is_noisy)
     return {root: found.get(root, Range(root, root)) for root in roots}

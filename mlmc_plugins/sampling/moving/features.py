@@ -20,7 +20,8 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.ranges import Range, ranges
-from mlmc_plugins.sampling.moving.branches import switch_of
+from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.branches import switch_of, to_knots
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.relevance import relevance
 
@@ -111,11 +112,27 @@ def unresolved(
         )
         is_bounded = is_root or n.op in ("abs", "min", "max")
         yield _unresolved(dynamics, relevant[n] & fails, argument, found, length, is_bounded)
+    for n in (n for n in nodes if n in found and n.op == "table"):
+        if (fails := _turns_past_a_knot(dynamics, n, found, reach)) is not ZERO:
+            yield _unresolved(dynamics, relevant[n] & fails, n.args[0], found, length, False)
     # Nothing is known of Python code, but a special function often has the scale 1.
     for n in (n for n in nodes if n.op == "external"):
         for argument in (a for a in n.args if a in found and a.args):
             fails = relevant[n] & _leaves_its_scale(found[argument])
             yield _unresolved(dynamics, fails, argument, found, length, True)
+
+
+def _turns_past_a_knot(
+    dynamics: Dynamics, table: Expr, found: Mapping[Expr, Range], reach: Reach
+) -> Expr:
+    """Whether a noisy argument passes a knot and comes back, as a distance does in a fly-by."""
+    (x,) = table.args
+    if not dynamics.loadings(x) or Boundary(dynamics, x).flat:
+        return ZERO
+    span, end = found[x], reach.ahead(x)
+    first, last = apply("min", x, end), apply("max", x, end)
+    below, above = to_knots(table.value, first)[0], to_knots(table.value, last)[1]
+    return (first - span.low > below) | (span.high - last > above)
 
 
 def _unresolved(

@@ -47,10 +47,6 @@ class Front(NamedTuple):
     surface: Boundary
     is_pole: bool = False
 
-    @property
-    def is_curved(self) -> bool:
-        return not self.surface.flat
-
 
 def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> list[Front]:
     """Those that the noise moves a path across. A steep rise in a rate counts as a layer too."""
@@ -71,9 +67,21 @@ def edges(
     yield from (
         (f.surface, abs(f.surface.gap)) for f in fronts(dynamics, roots, rates) if not f.is_pole
     )
+    yield from knots(dynamics, roots)
+
+
+def knots(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[tuple[Boundary, Expr]]:
+    """The noisy argument of each table or rounding, with its distance from the nearest knot."""
     for n, matters in _in_this_mode(dynamics, roots).items():
         if n.op in ("floor", "table") and dynamics.loadings(x := n.args[0]):
             yield Boundary(dynamics, x, matters=matters), apply("min", *to_knots(n.value, x))
+
+
+def folds(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[Boundary]:
+    """Where a noisy ``abs`` turns back. What rises towards that place is a spike in space."""
+    for n, matters in _in_this_mode(dynamics, roots).items():
+        if n.op == "abs" and dynamics.loadings(n.args[0]):
+            yield Boundary(dynamics, n.args[0], matters=matters)
 
 
 def reach_two(found: Sequence[Front], ends: Sequence[Boundary], length: Expr) -> Iterator[Expr]:

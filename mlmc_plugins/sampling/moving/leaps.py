@@ -30,18 +30,24 @@ def tangent_gap(boundary: Boundary, there: Place) -> Expr:
     return boundary.gap + total(slope * (there(x) - x) for x, slope in boundary.gradient.items())
 
 
+def flat_leaps(boundary: Boundary) -> dict[Expr, Boundary]:
+    """Each operation in the gap that jumps as noise crosses a flat surface, with that surface.
+
+    A staircase has endless leaps, and no tangent that they could mislead, so it is left out.
+    """
+    jumps = (n for n in walk([boundary.gap]) if is_jump(n))
+    switches = {n: switch_of(n) for n in jumps if boundary.loadings or n.op != "floor"}
+    surfaces = {n: Boundary(boundary.dynamics, s) for n, s in switches.items() if s is not None}
+    return {n: surface for n, surface in surfaces.items() if surface.loadings and surface.flat}
+
+
 def stops_at_leaps(boundary: Boundary) -> Iterator[Boundary]:
-    """The nearest on either side, where they are flat. A curved one is seen at the next grid point.
+    """The nearest on either side, where they are flat. Steps shorten towards a curved one instead.
 
     A path that has just stopped at one is free of it for a substep, as it is of any boundary.
     """
     dynamics = boundary.dynamics
-    for n in (n for n in walk([boundary.gap]) if boundary.loadings and is_jump(n)):
-        switch = switch_of(n)
-        assert switch is not None
-        surface = Boundary(dynamics, switch)
-        if not (surface.loadings and surface.flat):
-            continue
+    for n, surface in flat_leaps(boundary).items():
         if n.op in ("floor", "table"):
             gaps, leaps = to_knots(n.value, surface.gap), ONE
         else:

@@ -1,7 +1,8 @@
-"""Whether a function has a thin *skin* by a wall or a boundary, as r⁻⁶ has by a wall at a small r.
+"""Whether a function has a thin *skin* by a surface, as r⁻⁶ has by a wall at a small r.
 
-It need have no front that a path crosses. So its values are compared at a few distances from the
-surface: it has a skin if most of its change within a step's reach lies close to that surface.
+The surface is a wall, a boundary or the fold of an ``abs``. There need be no front that a path
+crosses. So the function's values are compared at a few distances from the surface: it has a skin if
+most of its change within a step's reach lies close to that surface.
 """
 
 from collections.abc import Iterator, Sequence
@@ -48,6 +49,6 @@ def _may_be_steep(root: Expr, uses: Dependence) -> bool:
 def _is_steep(n: Expr, uses: Dependence) -> bool:
     if n.op == "pow":
         return not (n.args[1].op == "const" and 0 < n.args[1].value <= HIGH_POWER)
-    return n.op in ("exp", "log", "tan", "tanh", "atan", "erf") or (
+    return n.op in ("exp", "log", "tan", "tanh", "atan", "erf", "table") or (
         n.op == "div" and uses(n.args[1])
     )

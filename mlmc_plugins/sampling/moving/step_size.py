@@ -12,6 +12,7 @@ A step is too long if it is long beside
 - the time in which the noise crosses a thin layer (``layers``, ``skins``);
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
 - the time in which noise that is integrated may close a gap (``integrated_noise``);
+- the time in which noise may close a gap that is level, such as a count (``plateaus``);
 - the curvature of a boundary, or the time to reach two boundaries that lie different ways;
 - the time from one transition or discontinuity to the next (``episodes``).
 """
@@ -41,6 +42,7 @@ from mlmc_plugins.sampling.moving.episodes import Episodes
 from mlmc_plugins.sampling.moving.integrated_noise import has_integrated_noise, hides_a_chance
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.plateaus import hides_a_boundary
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
 
@@ -159,13 +161,16 @@ class StepSize:
         ends = [*lookout.noisy, *(wall.boundary for wall in walls)]
         for fails in (*layers.reach_two(fronts, ends, LENGTH), *layers.throws(dynamics, LENGTH)):
             yield Test(fails, DEEPEST)
-        yield from (Test(skins.hides_a_skin(b, roots, LENGTH), DEEPEST) for b in ends)
+        for b in (*ends, *layers.folds(dynamics, roots)):
+            yield Test(skins.hides_a_skin(b, roots, LENGTH), DEEPEST)
         yield from (Test(fails, _DEEP) for fails in layers.ripples(dynamics, roots, LENGTH))
         for b, distance in layers.edges(dynamics, [*roots, *lookout.gaps], lookout.rates):
             yield Test(b.matters & _hides_an_excursion(b, distance, reach), _DEEP)
         yield from (Test(rise * LENGTH > _HAZARD, _DEEP) for rise in self._rises(reach))
-        for b in (front.surface for front in fronts if front.is_curved):
-            yield Test(b.matters & _noise_turns(b, apply("max", abs(b.gap), b.rounding)), _DEEP)
+        sharp = [(front.surface, abs(front.surface.gap)) for front in fronts]
+        for b, distance in (*sharp, *layers.knots(dynamics, roots)):
+            if not b.flat:
+                yield Test(b.matters & _noise_turns(b, apply("max", distance, b.rounding)), _DEEP)
         roots += lookout.gaps
         yield from (Test(fails, _DEEP) for fails in layers.spikes(dynamics, roots, LENGTH))
         noise = walk(entry for column in dynamics.columns for entry in column.values())
@@ -179,6 +184,7 @@ class StepSize:
                 if is_bounded
                 else DEEPEST,
             )
+        yield from (Test(hides_a_boundary(b, reach, LENGTH), DEEPEST) for b in lookout.boundaries)
         noisy = lookout.noisy
         for b in noisy:
             counts = b.matters & b.ahead

@@ -54,8 +54,9 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
     unmoved = {substep.end[x]: program.let(substep.end[x]) for x in shock}
     move_onto(path, substep, boundary, shock)
     distance = boundary.gap * boundary.gap / boundary.variance  # Squared, in units of the noise.
-    is_far = substep.at_end(boundary.ahead) & (substep.at_end(distance) > _NO_NEARER**2 * distance)
-    is_real = program.local("is a real touch", ~is_far)
+    # Both are false for a NaN, as when a nearly level gap throws Newton's method to infinity.
+    is_nearer = substep.at_end(distance) <= _NO_NEARER**2 * distance
+    is_real = program.local("is a real touch", substep.at_end(boundary.reached) | is_nearer)
     with program.when(has_leapt(boundary, substep.at_end)):
         program.assign(unmoved)
         move_onto_tangent(path, substep, boundary, ZERO)
