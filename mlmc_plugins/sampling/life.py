@@ -20,6 +20,7 @@ from mlmc_plugins.sampling.moving.grid import Clock
 from mlmc_plugins.sampling.moving.instants import HORIZON
 from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.poles import mirror_in_poles
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.moving.step_size import StepSize
 from mlmc_plugins.sampling.moving.stepping import Stepping
@@ -197,6 +198,8 @@ class Life:
         crossing.finish(substep)
         jumps.spend(substep, self._reflection.mirrored(substep))
         self._reflection.push(substep)
+        if self._step_size.may_halve:
+            mirror_in_poles(self.path, substep)
 
         conditions = self.lookout.conditions
         holds = [

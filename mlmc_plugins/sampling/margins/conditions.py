@@ -16,6 +16,7 @@ from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.discontinuities import has_jumps
 from mlmc_plugins.sampling.moving.jumps import NONE
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.poles import may_have_a_pole
 from mlmc_plugins.sampling.moving.substep import Substep
 
 
@@ -129,7 +130,8 @@ class _Part:
         """A path that is put on a boundary, or past it, needs no explaining."""
         b, closed = self.boundary, apply("max", self.closed, 0)
         walls = (bound for x in b.normal for bound in b.dynamics.walls.get(x, ()))
-        if b.has_noise is ONE or has_jumps(b) or any(map(b.dynamics.moves, walls)):
+        is_regular = b.has_noise is ONE and not may_have_a_pole(b.dynamics, b.rate)
+        if is_regular or has_jumps(b) or any(map(b.dynamics.moves, walls)):
             return ZERO
         by_motion = (self.closed >= 0) | (b.on if b.strict else ZERO)
         chance = self._program.local("chance unexplained", 0)

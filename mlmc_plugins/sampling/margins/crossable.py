@@ -17,7 +17,8 @@ _CLEARLY = 16.0
 _HAIR = 1e-9
 """How close to the boundary the model is tried, as a share of the gap that the last step closed."""
 _DYING = 4.0
-"""Noise dies out at a boundary if its variance a hair away is this many times that on it."""
+"""Noise dies out at a boundary if its variance a hair away is this many times that on it.
+A drift has a pole there if it grows so many times on the way to a hair."""
 
 
 class _Motion(NamedTuple):
@@ -32,9 +33,10 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
     The last step ``closed`` a gap, the path has been as far off as ``farthest``, and ``length`` is
     that of a step of level 0.
 
-    Where the noise dies out, Feller's test applies. With a drift b and a variance rate v at a small
-    gap g, the scale function is g^ν with ν = 1 - 2 b g / v. So a path at g gets back to G without
-    touching with the chance (g / G)^ν, and surely if ν <= 0 (Karlin and Taylor, 1981, chapter 15).
+    Where the noise dies out, or the drift has a pole, Feller's test applies. With a drift b and a
+    variance rate v at a small gap g, the scale function is g^ν with ν = 1 - 2 b g / v. So a path at
+    g gets back to G without touching with the chance (g / G)^ν, and surely if ν <= 0 (Karlin and
+    Taylor, 1981, chapter 15).
     """
     hair = _CLEARLY * b.rounding + _HAIR * closed
     before, on, beyond = (_motion_at(b, gap) for gap in (hair, ZERO, -hair))
@@ -46,7 +48,8 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
     shakes = before.variance * length > far * far
     dies = ~(before.variance < _DYING * on.variance)
     nu = apply("max", 1 - 2 * before.drift * hair / before.variance, 0)
-    escapes = select(dies, apply("min", closed / farthest, 1) ** nu, 0)
+    has_pole = before.drift > _DYING * abs(_motion_at(b, far).drift)
+    escapes = select(dies | has_pole, apply("min", closed / farthest, 1) ** nu, 0)
     chance = select(pushes(before), 0, select(shakes, escapes, 1))
     if b.strict:
         undefined_beyond = apply("isnan", beyond.drift)
@@ -57,9 +60,10 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
 
 def is_plainly_noisy(b: Boundary, closed: Expr, length: Expr) -> Expr:
     """A quick way to tell that nothing is unexplained: the noise on it is as large as the step."""
-    return _CLEARLY**2 * _motion_at(b, ZERO).variance * length > square(
-        closed + _CLEARLY**2 * b.rounding
-    )
+    on = _motion_at(b, ZERO)
+    ample = _CLEARLY**2 * on.variance
+    has_no_pole = on.drift * closed < ample
+    return has_no_pole & (ample * length > square(closed + _CLEARLY**2 * b.rounding))
 
 
 def is_barrier(b: Boundary) -> Expr:

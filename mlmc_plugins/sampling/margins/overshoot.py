@@ -12,7 +12,6 @@ from mlmc_plugins.sampling.margins.crossable import is_barrier
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.path import Path
-from mlmc_plugins.sampling.moving.step_size import can_circle
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.moving.walls import Reflection
 
@@ -49,7 +48,7 @@ class Zone:
         self._program, self._expression, used = path.program, expression, set(walk([expression]))
         self._depths = {b: d for b, d in barriers.depths.items() if used & b.normal.keys()}
         self._variance = path.dynamics.variance_rate(expression)
-        is_needed = self._depths or (is_peak and can_circle(Boundary(path.dynamics, expression)))
+        is_needed = self._depths or (is_peak and Boundary(path.dynamics, expression).can_be_circled)
         self.outputs = [path.program.variable("zone's end") for _ in range(2 * bool(is_needed))]
         """Its low and its high end, unless it can have none."""
 

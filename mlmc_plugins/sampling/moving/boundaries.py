@@ -151,6 +151,11 @@ class Boundary:
                     return False
         return True
 
+    @property
+    def can_be_circled(self) -> bool:
+        """Whether noise can take a path round a point of it, ever closer, as in the plane."""
+        return len(self.loadings) > 1 and not self.flat
+
     @functools.cached_property
     def level(self) -> tuple[Expr, Expr] | None:
         """If it is a level of one variable: that variable, and its value on the boundary."""

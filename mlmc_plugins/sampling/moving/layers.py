@@ -106,7 +106,8 @@ def throws(dynamics: Dynamics, length: Expr) -> Iterator[Expr]:
     """For each front in the drift: whether a step's noise reaches a drift across it that would
     outrun the noise. A stage of the stepper that landed there would throw the path far off."""
     for n, matters in _in_this_mode(dynamics, [*dynamics.drift.values()]).items():
-        for gap in (gap for gap, is_pole in _gaps(dynamics, n, False) if not is_pole):
+        gaps = [gap for gap, is_pole in _gaps(dynamics, n, False) if not is_pole]
+        for gap in n.args if n.op == "table" else gaps:
             b = Boundary(dynamics, gap)
             if not b.loadings or n not in walk([b.rate]):
                 continue
@@ -117,9 +118,8 @@ def throws(dynamics: Dynamics, length: Expr) -> Iterator[Expr]:
                 for arg in n.args
             ]
             for side in (1, -1):
-                there = apply(
-                    n.op, *(a + side * move for a, move in zip(n.args, moves, strict=True))
-                )
+                moved = [a + side * move for a, move in zip(n.args, moves, strict=True)]
+                there = n.value.of(*moved) if n.op == "table" else apply(n.op, *moved)
                 change = substitute([b.rate], {n: there})[0] - b.rate
                 yield matters & (change * change * length > _THROW**2 * b.variance)
 

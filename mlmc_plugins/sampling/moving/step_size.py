@@ -9,7 +9,7 @@ A step is too long if it is long beside
 - a rate at which the drift or the noise feeds back on the state (``feedback``);
 - for a stable stepper, a swing in a long loop (``loops``), or a lag that is read (``lags``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
-- the time in which the noise crosses a thin layer (``layers``, ``skins``);
+- the time in which the noise crosses a thin layer (``layers``, ``skins``), or reaches ``poles``;
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
 - the time in which noise that is integrated may close a gap (``integrated_noise``);
 - the time in which noise may close a gap that is level, such as a count (``plateaus``);
@@ -33,7 +33,16 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
-from mlmc_plugins.sampling.moving import features, feedback, headings, lags, layers, loops, skins
+from mlmc_plugins.sampling.moving import (
+    features,
+    feedback,
+    headings,
+    lags,
+    layers,
+    loops,
+    poles,
+    skins,
+)
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Wall
 from mlmc_plugins.sampling.moving.discontinuities import Discontinuity
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
@@ -93,7 +102,7 @@ class StepSize:
         self._records = {
             b: path.program.variable("highest so far")
             for b in surfaces
-            if (b.loadings and self._has_company) or can_circle(b) or has_integrated_noise(b)
+            if (b.loadings and self._has_company) or b.can_be_circled or has_integrated_noise(b)
         }
         self._tests = [test for test in self._all_tests() if test.fails is not ZERO]
         self._at_a_jump = ZERO
@@ -119,7 +128,8 @@ class StepSize:
         length = {LENGTH: (self._brownian.end - TIME) * level_factor}
         return {
             b.gap: substitute([self._nears_record(b)], length)[0]
-            for b in filter(can_circle, self._records)
+            for b in self._records
+            if b.can_be_circled
         }
 
     def shorten(self, cell: Expr, knot: Expr, level_factor: Expr) -> None:
@@ -161,6 +171,7 @@ class StepSize:
         ends = [*lookout.noisy, *(wall.boundary for wall in walls)]
         for fails in (*layers.reach_two(fronts, ends, LENGTH), *layers.throws(dynamics, LENGTH)):
             yield Test(fails, DEEPEST)
+        yield from (Test(fails, DEEPEST) for fails in poles.within_reach(dynamics, roots, LENGTH))
         for b in (*ends, *layers.folds(dynamics, roots)):
             yield Test(skins.hides_a_skin(b, roots, LENGTH), DEEPEST)
         yield from (Test(fails, _DEEP) for fails in layers.ripples(dynamics, roots, LENGTH))
@@ -194,7 +205,7 @@ class StepSize:
                 Test(_drift_bends(b, ZERO, reach), _DEEP),
                 Test(_noise_turns(b, ZERO), _SHALLOW),
             )
-        yield from (Test(self._nears_record(b), DEEPEST) for b in filter(can_circle, self._records))
+        yield from (Test(self._nears_record(b), DEEPEST) for b in self._records if b.can_be_circled)
         for b, record in self._records.items() if self._has_company else ():
             yield Test((b.rate <= 0) & _hides_an_excursion(b, record - b.gap, reach), _DEEP)
         gaps = [(b, b.gap) for b in lookout.boundaries]
@@ -236,11 +247,6 @@ class StepSize:
         # A lag soon forgets, so steps need only shorten on the way to where it is read.
         at_knots = lags.with_arguments(dynamics, lookout.read_at_knots)
         yield (_KNOT - TIME < 2 * LENGTH) & lags.loses_a_lag(dynamics, at_knots, LENGTH)
-
-
-def can_circle(b: Boundary) -> bool:
-    """Whether noise can take a path round a point of it, ever closer, as with a planar distance."""
-    return len(b.loadings) > 1 and not b.flat
 
 
 def _drift_bends(b: Boundary, gap: Expr, reach: features.Reach) -> Expr:
