@@ -5,7 +5,7 @@ A probability is taken in log odds, in which it is far straighter, a rare one ab
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mlmc_plugins.results.result import Errors, Result
@@ -74,6 +74,19 @@ class Line(NamedTuple):
         bias = self._band(self.crossing, lambda p: p.bias, 1)
         return Errors(self._bend(others), bias, self._band(self.crossing, lambda p: p.sampling, 2))
 
+    def doubt(self, others: Sequence[Point]) -> float:
+        """The likely error of the crossing, for placing the next pair.
+
+        Beside a rare bound the outer points may be 0 or 1, and ``errors`` then assumes the worst
+        bend. For a guess, any known point will do in their place.
+        """
+        errors = self.errors(others)
+        known = [self._to(p) for p in others if p.is_known and p not in self]
+        if known and not any(own.a.is_known for own in self._outer(others)):
+            clearest = max(known, key=lambda own: own.width)
+            errors = replace(errors, smoothing=self._shift([clearest]))
+        return errors.rmse or 0.0
+
     def interval(self, others: Sequence[Point]) -> tuple[float, float]:
         """To where the edges of the line's band meet the bound."""
         ends = []
@@ -90,25 +103,35 @@ class Line(NamedTuple):
         parts = ((at - q.at) * spread(p) / self.width for p, q in (self, self[::-1]))
         return math.pow(sum(abs(part) ** order for part in parts), 1 / order) / abs(self.slope)
 
-    def _bend(self, others: Sequence[Point]) -> float:
-        """How far a parabola through a third point meets the bound from where the line does.
+    def _to(self, third: Point) -> "Line":
+        """From a third point to the nearer end."""
+        return Line(third, min(self, key=lambda end: abs(end.at - third.at)))
 
-        If the line is far steeper than the function beside it, that may jump anywhere between.
-        """
-        (a, b), width, inner = self, self.width, self.slope
-        outer = [Line(p, a) for p in others if p.at < a.at - width][-1:]
-        outer += [Line(p, b) for p in others if p.at > b.at + width][:1]
-        before, after = abs(self.crossing - a.at), abs(b.at - self.crossing)
+    def _outer(self, others: Sequence[Point]) -> list["Line"]:
+        """From the nearest point on each side that is more than a width away."""
+        below = [p for p in others if p.at < self.a.at - self.width]
+        above = [p for p in others if p.at > self.b.at + self.width]
+        return [self._to(p) for p in below[-1:] + above[:1]]
+
+    def _bend(self, others: Sequence[Point]) -> float:
+        """If the line is far steeper than the function beside it, that may jump anywhere
+        between."""
+        outer = self._outer(others)
         if outer and all(
-            own.slope / inner + own.slope_error / abs(inner) < 1 / _STEEP for own in outer
+            own.slope / self.slope + own.slope_error / abs(self.slope) < 1 / _STEEP for own in outer
         ):
-            return max(before, after)
+            return max(abs(self.crossing - end.at) for end in self)
+        return self._shift([own for own in outer if own.a.is_known])
+
+    def _shift(self, thirds: Sequence["Line"]) -> float:
+        """How far a parabola through a third point meets the bound from where the line does."""
         bends = []
-        for own in (own for own in outer if own.a.is_known):
+        for own in thirds:
             noise = math.hypot(own.slope_error, self.slope_error)
-            change = max(abs(own.slope - inner) - noise, _LEAST_BEND * noise)
-            bends.append(change / abs(inner) / (own.width + width))
-        return before * after * max(bends, default=1 / width)
+            change = max(abs(own.slope - self.slope) - noise, _LEAST_BEND * noise)
+            bends.append(change / abs(self.slope) / max(abs(own.a.at - end.at) for end in self))
+        before, after = (abs(self.crossing - end.at) for end in self)
+        return before * after * max(bends, default=1 / self.width)
 
 
 def log_odds(p: float) -> float:

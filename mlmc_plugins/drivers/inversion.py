@@ -191,7 +191,7 @@ class Inversion:
                     self.root = Root(holds, pair.interval(self._points), at, errors, notes)
                     guess.nearest /= 2 if (errors.smoothing or 0) > eps / 2 else 1.1
                 guess.at, guess.slope = min(max(at, bracket.a.at), bracket.b.at), abs(pair.slope)
-                guess.doubt = min(errors.rmse or 0, bracket.width / 4)
+                guess.doubt = min(pair.doubt(self._points), bracket.width / 4)
 
     def _pair(self, guess: _Guess, bracket: Line, eps: float) -> tuple[Line, bool]:
         """Either side of the guess; and whether it is meant to be the last."""
