@@ -114,8 +114,10 @@ class Line(NamedTuple):
         return [self._to(p) for p in below[-1:] + above[:1]]
 
     def _bend(self, others: Sequence[Point]) -> float:
-        """If the line is far steeper than the function beside it, that may jump anywhere
-        between."""
+        """How far the function may meet the bound from where the line does.
+
+        If the line is far steeper than the function beside it, that may jump anywhere between.
+        """
         outer = self._outer(others)
         if outer and all(
             own.slope / self.slope + own.slope_error / abs(self.slope) < 1 / _STEEP for own in outer

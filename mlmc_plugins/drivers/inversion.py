@@ -186,8 +186,9 @@ class Inversion:
                 guess.slope /= 2
                 guess.at = guess.at if bracket.a.at < guess.at < bracket.b.at else bracket.crossing
             else:
-                errors, at = pair.errors(self._points), pair.crossing
+                at = pair.crossing
                 if is_last and pair.a.at <= at <= pair.b.at:
+                    errors = pair.errors(self._points)
                     self.root = Root(holds, pair.interval(self._points), at, errors, notes)
                     guess.nearest /= 2 if (errors.smoothing or 0) > eps / 2 else 1.1
                 guess.at, guess.slope = min(max(at, bracket.a.at), bracket.b.at), abs(pair.slope)
