@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from known import assert_right, single_mode
+from known import Phi, assert_right, single_mode
 
 from hybrid_models import build
 
@@ -48,3 +48,19 @@ def test_a_guard_whose_noise_grows_from_nothing():
         transitions=[{"from": "in", "to": "out", "when": "abs(y) >= 1"}],
     )
     assert_right(model, "E=? [ final(life, 1e4) ]", 1.94466, 0.05)
+
+
+@pytest.mark.parametrize(
+    "thrust",
+    [
+        {"dv": "t * dt"},
+        {"dv": "(t - 0.001 * v) * dt"},
+        {"dv": "(t - 1e-5 * x) * dt"},
+        {"dv": "a * dt", "da": "dt"},
+        {"dv": "a * dt", "da": "t * dt"},
+    ],
+)
+def test_a_body_with_no_speed_or_acceleration_yet_meets_an_obstacle(thrust):
+    """It surely passes x = 1, so only its offset y decides."""
+    model = single_mode({"x": 0, "v": 0, "a": 0, "y": "normal(0, 0.2)"}, dx="v * dt", **thrust)
+    assert_right(model, "P=? [ F<=300 hypot(x - 1, y) < 0.2 ]", 2 * Phi(1) - 1, 0.02)

@@ -12,11 +12,11 @@ from hybrid_models.expressions.expr import (
     ONE,
     TIME,
     ZERO,
+    Dependence,
     Expr,
     Substitution,
     apply,
     select,
-    substitute,
     walk,
 )
 from hybrid_models.expressions.ranges import Range, ranges
@@ -27,6 +27,8 @@ from mlmc_plugins.sampling.moving.relevance import relevance
 
 _PHASE, _RATIO = 2.0, 4.0
 """How far an exponent or an angle may move in a step of level 0, and the factor for a divisor."""
+_LINKS = 3
+"""The longest chain of drifts that is followed, as from time to a jerk's position."""
 HIGH_POWER = 8
 """Above this, a power is as steep as an exponential."""
 
@@ -37,7 +39,7 @@ class Reach(NamedTuple):
     ahead: Substitution
     ranges: Mapping[Expr, Range]
     later: Substitution
-    """Where the drift at ``ahead`` would take it, which shows what is slow to start."""
+    """Where it gets as what drives it moves too, which shows what is slow to start."""
 
     def largest(self, expression: Expr) -> Expr:
         """Of its sizes now and at those two places. A NaN there is passed over."""
@@ -56,7 +58,10 @@ class Unresolved(NamedTuple):
 
 
 def reach(dynamics: Dynamics, length: Expr, damped: bool) -> Reach:
-    """From the speed and the acceleration. If ``damped``, a fast decay stops at its target."""
+    """From the speed, the acceleration and Picard's iteration.
+
+    If ``damped``, a fast decay stops at its target.
+    """
     ahead, spans = {TIME: TIME + length}, {TIME: Range(TIME, TIME + length)}
     for x, drift in dynamics.velocity.items():
         first = drift * length
@@ -68,11 +73,31 @@ def reach(dynamics: Dynamics, length: Expr, damped: bool) -> Reach:
         ahead[x] = x + first
         low, high = apply("min", first, second), apply("max", first, second)
         spans[x] = Range(x + apply("min", low, 0), x + apply("max", high, 0))
-    # A variable that feeds back on itself has a test of its own, and would only overshoot here.
-    driven = {x: drift for x, drift in dynamics.velocity.items() if (x, x) not in dynamics.jacobian}
-    speeds = zip(driven, substitute([*driven.values()], ahead), strict=True)
-    later = ahead | {x: x + 0.5 * (driven[x] + v) * length for x, v in speeds}
+    later = ahead
+    for driven in _chains(dynamics):
+        there, later = Substitution(later), dict(later)
+        for x in driven:
+            drift, slope = dynamics.velocity[x], dynamics.jacobian.get((x, x), ZERO)
+            end = x + 0.5 * (drift + there(drift)) * length
+            # Quick feedback on itself has a test of its own, and would only overshoot here.
+            later[x] = end if slope is ZERO else select(abs(slope) * length < 1, end, ahead[x])
+    for x, (low, high) in spans.items():
+        if (end := later[x]) is not ahead[x]:
+            spans[x] = Range(select(end < low, end, low), select(end > high, end, high))
     return Reach(Substitution(ahead), spans, Substitution(later))
+
+
+def _chains(dynamics: Dynamics) -> Iterator[list[Expr]]:
+    """For 1, 2, … links: the variables that something new drives through a chain of that length."""
+    uses_time = Dependence({TIME})
+    reads = {x: {TIME} if uses_time(drift) else set() for x, drift in dynamics.velocity.items()}
+    for x, y in dynamics.jacobian:
+        reads[x].add(y)
+    known = {x: {x} for x in reads}
+    for _ in range(_LINKS):
+        more = {x: known[x].union(*(known.get(y, {y}) for y in reads[x])) for x in reads}
+        yield [x for x in reads if more[x] != known[x]]
+        known = more
 
 
 def unresolved(
