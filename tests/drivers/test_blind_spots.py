@@ -80,10 +80,27 @@ def test_a_property_that_is_settled_at_time_0(text):
     assert {level.value_mean for level in diagnose(model, text, seed=1).levels} == {0}
 
 
-def test_a_thin_layer_that_noise_would_step_over():
+@pytest.mark.parametrize(
+    "layer",
+    [
+        "abs(x) < 0.01",
+        pytest.param("mod(x + 0.01, 10) < 0.02", marks=pytest.mark.slow),
+        pytest.param("mod(x - 0.01, 10) > 9.98", marks=pytest.mark.slow),
+        pytest.param("round(50 * x) == 0", marks=pytest.mark.slow),
+    ],
+)
+def test_a_thin_layer_that_noise_would_step_over(layer):
     """The truth is from the backward Kolmogorov equation. Without the layer it is 0.317."""
-    model = single_mode({"x": -0.5}, dx="(abs(x) < 0.01 ? 0.05 : 1) * dW")
+    model = single_mode({"x": -0.5}, dx=f"({layer} ? 0.05 : 1) * dW")
     assert_right(model, "P=? [ F<=1 x >= 0.5 ]", 0.0384, 0.02)
+
+
+def test_a_stack_of_layers_holds_most_of_the_paths():
+    """The stationary density goes as 1 / σ². Steps that miss the layers give their width, 0.05."""
+    model = single_mode({"x": 0.5}, dx="(mod(x, 1) < 0.05 ? 0.2 : 1) * dW")
+    text = "P=? [ final(mod(x, 1), 20) < 0.05 ]"
+    low, high = check(model, text, eps=0.02, seed=1, workers=1, max_cost=1e7).interval
+    assert low <= 1.25 / (1.25 + 0.95) <= high
 
 
 @pytest.mark.parametrize(

@@ -22,6 +22,7 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.ranges import Range
+from mlmc_plugins.sampling.moving import roundings
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.branches import switch_of, to_knots
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -39,6 +40,8 @@ _LIKELY_REACH, _THROW = 2.0, 4.0
 it."""
 _LEAST_JUMP = 0.01
 """A smaller relative jump in a variance is taken for none."""
+_TIES = ("eq", "ne")
+"""These hold on a whole stair of a rounding, which is then a layer."""
 
 
 class Front(NamedTuple):
@@ -52,11 +55,19 @@ def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> 
     """Those that the noise moves a path across. A steep rise in a rate counts as a layer too."""
     nodes, matters = walk(roots), _in_this_mode(dynamics, roots)
     folded = _folded(nodes) | {n for n in walk(rates) if n.op == "exp"}
-    found = []
+    found = [
+        Front(Boundary(dynamics, gap, matters=matters[n] & wraps))
+        for n, wraps in roundings.sawteeth(dynamics, roots).items()
+        for gap in to_knots(None, n.args[0])
+    ]
     for n in nodes:
         for gap, is_pole in _gaps(dynamics, n, n in folded):
-            if (surface := Boundary(dynamics, gap, matters=matters[n])).loadings:
-                found.append(Front(surface, is_pole))
+            places = [(gap, ONE)]
+            if not is_pole:
+                places += roundings.hidden(dynamics, gap, walk([gap]) if n.op in _TIES else folded)
+            for place, counts in places:
+                if (surface := Boundary(dynamics, place, matters=matters[n] & counts)).loadings:
+                    found.append(Front(surface, is_pole))
     return found
 
 
@@ -192,6 +203,8 @@ def _gaps(dynamics: Dynamics, n: Expr, is_folded: bool) -> list[tuple[Expr, bool
         return []
     if (switch := switch_of(n)) is not None:
         return [(switch, False)]
+    if n.op in _TIES:
+        return [(n.args[0] - n.args[1], False)]
     if n.op in ("exp", "tanh", "atan", "erf"):
         exponent = n.args[0]
     elif n.op == "pow" and dynamics.is_noisy(n.args[1]):

@@ -1,0 +1,46 @@
+"""The surfaces that a rounding of a noisy value hides from a gap's slope.
+
+A *sawtooth*, such as ``mod(x, 1)``, wraps, and repeats each surface beyond the wrap. A *staircase*,
+such as ``floor(500 * x)``, has no slope at all, though it follows its argument to within one stair.
+"""
+
+from collections.abc import Container, Iterator, Sequence
+
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, select, substitute, walk
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+
+_CANCELLED = 1e-12
+"""A sum that is left with a smaller share of its variance has lost all but rounding."""
+
+
+def sawteeth(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, Expr]:
+    """Each rounding that may take back what its argument gains, with the condition that it does."""
+    found: dict[Expr, Expr] = {}
+    for n in (n for n in walk(roots) if n.op in ("add", "sub") and dynamics.is_noisy(n)):
+        level = [a for a in n.args if dynamics.is_noisy(a) and not dynamics.loadings(a)]
+        for rounding in _roundings(dynamics, level) if dynamics.loadings(n) else ():
+            (smooth,) = substitute([n], {rounding: rounding.args[0]})
+            cancels = dynamics.variance_rate(smooth) < _CANCELLED * dynamics.variance_rate(n)
+            found[rounding] = found.get(rounding, ZERO) | cancels
+    return {rounding: cancels for rounding, cancels in found.items() if cancels is not ZERO}
+
+
+def hidden(dynamics: Dynamics, gap: Expr, banded: Container[Expr]) -> Iterator[tuple[Expr, Expr]]:
+    """More gaps whose zeros are edges of the same function, each with when it counts.
+
+    A ``banded`` staircase may single out a few stairs. The lines through its upper and its lower
+    corners give their edges.
+    """
+    stairs = [] if dynamics.loadings(gap) else _roundings(dynamics, [gap])
+    lines = []
+    if any(n in banded for n in stairs):
+        lines = [substitute([gap], {n: n.args[0] - drop for n in stairs})[0] for drop in (0, 1)]
+    yield from ((line, ONE) for line in lines)
+    for own in lines or [gap]:
+        for n, wraps in sawteeth(dynamics, [own]).items():
+            next_tooth = n + select(n.args[0] - n < 0.5, -1, 1)
+            yield substitute([own], {n: next_tooth})[0], wraps
+
+
+def _roundings(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
+    return [n for n in walk(roots) if n.op == "floor" and dynamics.loadings(n.args[0])]
