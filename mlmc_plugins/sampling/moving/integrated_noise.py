@@ -39,5 +39,6 @@ def hides_a_chance(b: Boundary, gap: Expr, length: Expr) -> Expr:
     best = (v + apply("sqrt", v * v + 6 * apply("max", a, 0) * gap)) / a  # Of c / √τ³, if a > 0.
     course = gap + best * (v + 0.5 * a * best)
     is_open = 3 * course * course <= _DEVIATIONS**2 * variance * best * best * best
+    is_open &= (gap > 0) | (v >= 0)  # A path that is pressed on the surface needs no luck.
     outweighs_its_own = variance * brief * brief > b.variance
     return outweighs_its_own & select(a > 0, is_open & (can_reach | (best < brief)), can_reach)
