@@ -1,6 +1,8 @@
 """Operations that have branches, and where they change from one to the next."""
 
-from hybrid_models.expressions.expr import Expr, apply
+import numpy as np
+
+from hybrid_models.expressions.expr import Expr, apply, select
 from hybrid_models.expressions.table import Table
 
 
@@ -21,3 +23,16 @@ def to_knots(table: Table | None, x: Expr) -> tuple[Expr, Expr]:
     if table is None:
         return x - apply("floor", x), apply("floor", x) + 1 - x
     return table.since_knot.of(x), table.until_knot.of(x)
+
+
+def nearest_knot(table: Table | None, x: Expr) -> Expr:
+    """Looked up, as x less its distance would carry the rounding of a distant knot."""
+    if table is None:
+        return apply("floor", x + 0.5)
+    below, above = to_knots(table, x)
+    before = table.alongside(np.append(-np.inf, table.knots)).of(x)
+    after = table.alongside(np.append(table.knots, np.inf)).of(x)
+    knot = select(below < above, before, after)
+    if table.period:
+        knot += table.period * apply("floor", (x - float(table.knots[0])) / table.period)
+    return knot

@@ -4,6 +4,7 @@ A step across such a surface makes an error that stalls for several levels and t
 stall looks like convergence. Noise blurs the surface, so this matters only without it.
 """
 
+import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,7 @@ from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, s
 from hybrid_models.expressions.ranges import ceiling
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
-from mlmc_plugins.sampling.moving.branches import is_jump, switch_of, to_knots
+from mlmc_plugins.sampling.moving.branches import is_jump, nearest_knot, switch_of, to_knots
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.lookout import Lookout
@@ -28,8 +29,13 @@ class Discontinuity:
     def may_attract(self) -> bool:
         """Whether the drift of the surface's own gap jumps on it."""
         surface = self.surface
-        jumps = (switch_of(n) for n in walk([surface.rate]) if n.op in ("lt", "le"))
+        jumps = (switch_of(n) for n in walk([surface.rate]) if is_jump(n))
         return surface.has_noise is not ONE and surface.gap in jumps
+
+    @property
+    def nearest(self) -> Boundary:
+        """The one surface that a path may be on now."""
+        return self.surface
 
     @property
     def is_gentle(self) -> bool:
@@ -67,7 +73,12 @@ class Steps(Discontinuity):
 
     @property
     def may_attract(self) -> bool:
-        return False
+        return (self.table is None or not self.table.is_continuous) and super().may_attract
+
+    @functools.cached_property
+    def nearest(self) -> Boundary:
+        x = self.surface.gap
+        return replace(self.surface, gap=x - nearest_knot(self.table, x))
 
     @property
     def is_gentle(self) -> bool:

@@ -36,7 +36,7 @@ class Curve:
         additive = path.dynamics.noise_class == "additive" and not scheme.first_order_events
         self.follows_noise = scheme.follows_noise or additive
         self.discontinuities = discontinuities(path.dynamics, scheme, lookout)
-        self.sliding = Sliding(path, [d.surface for d in self.discontinuities if d.may_attract])
+        self.sliding = Sliding(path, [d.nearest for d in self.discontinuities if d.may_attract])
         self._crawling = path.program.variable("crawling")
         self._may_stop = ONE if scheme.exact else self._crawling < _MOST_CRAWLING
 
@@ -47,13 +47,12 @@ class Curve:
         self.sliding.hold(substep)
         # An expression has no course to follow until the trial is clear of the jumps within it.
         for discontinuity in self.discontinuities:
-            surface, slide = discontinuity.surface, self.sliding.along.get(discontinuity.surface)
+            surface, slide = discontinuity.surface, self.sliding.along.get(discontinuity.nearest)
             with self._path.program.when(
                 self._is_due(substep, surface) & (~slide.is_on if slide else ONE)
             ):
-                self._cross(
-                    substep, discontinuity, _safe_wait(surface, slide.rate) if slide else INFINITY
-                )
+                foreseen = _safe_wait(slide.surface, slide.rate) if slide else INFINITY
+                self._cross(substep, discontinuity, foreseen)
         for boundary in self._boundaries:
             with self._path.program.when(self._is_due(substep, boundary)):
                 self._meet(substep, boundary)

@@ -21,6 +21,7 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.branches import is_jump
 from mlmc_plugins.sampling.moving.crossing.projection import move_onto
 from mlmc_plugins.sampling.moving.discontinuities import upstream
 from mlmc_plugins.sampling.moving.dynamics import Column
@@ -88,8 +89,8 @@ class Slide:
         self.is_on = new("sliding")
         self.off = surface.state_at(hair), surface.state_at(-hair)
         """The state a hair above the surface, and a hair below."""
-        # Stages leave a curved surface, so each comparison's two outcomes are found at the start.
-        tests = (n for n in walk(path.dynamics.drift.values()) if n.op in ("lt", "le"))
+        # Stages leave a curved surface, so each jump's two outcomes are found at the start.
+        tests = (n for n in walk(path.dynamics.drift.values()) if is_jump(n))
         self._outcomes = {n: (new("above"), new("below")) for n in tests if self._bears_on(n)}
         self._sides = [
             {n: select(apply("ne", *both), both[side], n) for n, both in self._outcomes.items()}
@@ -134,7 +135,7 @@ class Slide:
 
     def jumps(self, expression: Expr) -> Expr:
         """Whether an expression's value on the surface is not the mixture of those beside it."""
-        tests = [n for n in walk([expression]) if n.op in ("lt", "le") and self._bears_on(n)]
+        tests = [n for n in walk([expression]) if is_jump(n) and self._bears_on(n)]
         if not tests:
             return ZERO
         sides = zip(*map(self._on_each_side, tests), strict=True)
