@@ -24,7 +24,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.ranges import Range
 from mlmc_plugins.sampling.moving import roundings
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
-from mlmc_plugins.sampling.moving.branches import switch_of, to_knots
+from mlmc_plugins.sampling.moving.branches import nearest_knot, switch_of, to_knots
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.relevance import relevance
 from mlmc_plugins.sampling.moving.tables import room_from_spikes
@@ -167,8 +167,7 @@ def nears_a_jump_in_noise(dynamics: Dynamics, step: Expr) -> Expr:
         gaps = [] if n.op in ("abs", "min", "max") else _gaps(dynamics, n, False)
         edge = ZERO
         if n.op in ("floor", "table"):
-            below, above = to_knots(n.value, n.args[0])
-            gaps, edge = [(n.args[0], False)], n.args[0] + select(below < above, -below, above)
+            gaps, edge = [(n.args[0], False)], nearest_knot(n.value, n.args[0])
         for gap, is_pole in gaps:
             b = Boundary(dynamics, gap)
             if n not in walk([b.variance]):
