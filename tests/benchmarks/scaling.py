@@ -28,7 +28,8 @@ def launch(*arguments, **environment):
 
 
 def mlmc(line, *more, **environment):
-    return launch("-m", "mlmc_plugins", *line.split(), *more, **environment)
+    # Without -P, a checkout in the working directory would hide the installed copy.
+    return launch("-P", "-m", "mlmc_plugins", *line.split(), *more, **environment)
 
 
 def start_up():
