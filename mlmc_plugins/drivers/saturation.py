@@ -105,10 +105,10 @@ def explanation(doubt: Doubt, steps: int) -> str:
     if doubt.subject == SLIDING:
         return (
             f"{where}, the drift holds the state on a surface, where a comparison, a rounding or a "
-            "table in a rate, a noise, a functional or another such surface has no one value. To "
-            "count a relay's share of the time, put that term in the drift of a new variable. To "
-            "read it to the letter, move its threshold off the surface. Or use modes and "
-            "transitions"
+            "table in a rate, a noise, a transition, a functional or another such surface has no "
+            "one value. To count a relay's share of the time, put that term in the drift of a new "
+            "variable. To read it to the letter, move its threshold off the surface. Or use modes "
+            "and transitions"
         )
     if doubt.subject == STALLING:
         return (

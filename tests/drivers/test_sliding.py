@@ -49,3 +49,29 @@ def test_a_noisy_inflow_does_not_stall_the_steps(outflow):
         tables=TABLES,
     )
     assert_right(model, "E=? [ final(out, 10) ]", 15, 0.01, max_cost=1e7)
+
+
+@pytest.mark.parametrize("outflow", ["pumps(h)", "(h < 2 ? 1 : 2)"])
+@pytest.mark.parametrize("text", ["final(logged, 10)", "10 * average({}, 10, 1000)"])
+def test_a_sampled_flow_on_the_step_is_not_read_from_one_side(outflow, text):
+    logger = {"when": "clock >= 0.01", "reset": {"clock": 0, "logged": f"logged + {outflow} / 100"}}
+    model = build(
+        initial={"h": 1.5, "clock": 0, "logged": 0},
+        equations={"dh": f"(1.2 - {outflow}) * dt", "dclock": "dt"},
+        transitions=[logger] if "logged" in text else [],
+        tables=TABLES,
+    )
+    result = check(model, f"E=? [ {text.format(outflow)} ]", eps=0.05, seed=1, workers=1)
+    assert result.interval[0] <= 11.5 <= result.interval[1]
+    assert "holds the state on a surface" in result.warnings[-1]
+
+
+def test_a_reset_that_fires_before_the_sliding_raises_no_doubt():
+    once = {"when": "t >= 1 & seen == 0", "reset": {"seen": "pumps(h) * uniform(1, 3)"}}
+    model = build(
+        initial={"h": 1.5, "seen": 0},
+        equations={"dh": "(1.2 - pumps(h)) * dt"},
+        transitions=[once],
+        tables=TABLES,
+    )
+    assert_right(model, "E=? [ final(seen + h, 10) ]", 4, 0.01)

@@ -74,7 +74,8 @@ class Margins:
         comparisons = (
             m for each in (self._running, self._at_firings, self._at_times) for _, m in each
         )
-        self._sliding, self._stalling = SlidingMargins(path, crossing), StallingMargins(path)
+        self._sliding = SlidingMargins(path, crossing, quantity)
+        self._stalling = StallingMargins(path)
         self._all: list[_Watcher] = [
             *self._conditions,
             *comparisons,
@@ -131,6 +132,7 @@ class Margins:
                 with program.when(~met & at_knot):
                     condition.note_miss()
                 condition.forget_arrival()
+            self._sliding.look(firing, at_knot)
             for i, delay in self._delays.items():
                 delay.look(goals_met[i])
             for transition, comparison in self._at_firings:
