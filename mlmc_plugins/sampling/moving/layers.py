@@ -24,10 +24,10 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.ranges import Range
 from mlmc_plugins.sampling.moving import roundings
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
-from mlmc_plugins.sampling.moving.branches import nearest_knot, switch_of, to_knots
+from mlmc_plugins.sampling.moving.branches import is_jump, nearest_knot, switch_of, to_knots
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.relevance import relevance
-from mlmc_plugins.sampling.moving.tables import room_from_spikes
+from mlmc_plugins.sampling.moving.tables import past_nearest_rise, room_from_spikes
 
 _SAME_PLACE = 1e-7
 """Fronts closer than this share of a step's noise are one."""
@@ -42,6 +42,8 @@ _LEAST_JUMP = 0.01
 """A smaller relative jump in a variance is taken for none."""
 _TIES = ("eq", "ne")
 """These hold on a whole stair of a rounding, which is then a layer."""
+_FOOT, _SHOULDER = 0.25, 0.75
+"""A table's fronts are at these shares of its range, either side of the middle like a sigmoid's."""
 
 
 class Front(NamedTuple):
@@ -69,6 +71,23 @@ def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> 
                 if (surface := Boundary(dynamics, place, matters=matters[n] & counts)).loadings:
                     found.append(Front(surface, is_pole))
     return found
+
+
+def stairs(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[Front]:
+    """The nearest front of each rounding and each table, which may make a layer with any other."""
+    folded, ramps = _folded(walk(roots)), roundings.ramps(dynamics, roots)
+    for n, matters in _in_this_mode(dynamics, roots).items():
+        if n.op not in ("floor", "table") or not dynamics.loadings(n.args[0]):
+            continue
+        shares = (_FOOT, _SHOULDER) if n in folded else (_FOOT,)
+        is_edge = ~ramps.get(n, ZERO)
+        for x, counts in [(n.args[0], ONE), *roundings.hidden(dynamics, n.args[0], ())]:
+            if n.op == "floor":
+                gaps = [x - nearest_knot(None, x)]
+            else:
+                gaps = [past_nearest_rise(n.value, x, share) for share in shares]
+            for gap in dict.fromkeys(gap for gap in gaps if gap is not ZERO):
+                yield Front(Boundary(dynamics, gap, matters=matters & counts & is_edge))
 
 
 def edges(
@@ -144,10 +163,11 @@ def ripples(dynamics: Dynamics, roots: Sequence[Expr], length: Expr) -> Iterator
 
 def spikes(dynamics: Dynamics, roots: Sequence[Expr], length: Expr) -> Iterator[Expr]:
     """For each table whose argument has noise: whether a step could take it over a spike."""
+    banded = _banded(walk(roots))
     for n, matters in _in_this_mode(dynamics, roots).items():
         if n.op == "table" and (variance := dynamics.variance_rate(n.args[0])) is not ZERO:
             room, drifted = (
-                room_from_spikes(n.value, *n.args),
+                room_from_spikes(n.value, n.args[0], n in banded and is_jump(n)),
                 dynamics.rate_of_change(*n.args) * length,
             )
             if room is not None:
@@ -225,3 +245,10 @@ def _folded(nodes: Sequence[Expr]) -> set[Expr]:
         if n in folded or n.op in ("pow", "abs"):
             folded.update(n.args)
     return folded
+
+
+def _banded(nodes: Sequence[Expr]) -> set[Expr]:
+    """The nodes of which a band of values may be picked: by a tie, a table, or a folded test."""
+    picked = walk(a for n in nodes if n.op in (*_TIES, "table") for a in n.args)
+    tested = walk(a for n in nodes if switch_of(n) is not None for a in n.args)
+    return {*picked, *_folded(nodes).intersection(tested)}

@@ -8,7 +8,17 @@ hold there, or a boundary lie close behind.
 import math
 from collections.abc import Callable, Iterator
 
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, substitute, total, walk
+from hybrid_models.expressions.expr import (
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    select,
+    substitute,
+    total,
+    walk,
+)
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.branches import is_jump, switch_of, to_knots
 from mlmc_plugins.sampling.moving.instants import instant
@@ -48,18 +58,38 @@ def stops_at_leaps(boundary: Boundary) -> Iterator[Boundary]:
     """
     dynamics = boundary.dynamics
     for n, surface in flat_leaps(boundary).items():
-        if n.op in ("floor", "table"):
-            gaps, leaps = to_knots(n.value, surface.gap), ONE
-        else:
-            gaps, leaps = (surface.gap, -surface.gap), _differs(boundary.gap, n, surface)
-        for gap in gaps:
+        leaps = ONE if n.op in ("floor", "table") else _differs(boundary.gap, n, surface)
+        for gap in _gaps_to(n, surface):
             is_clear = gap > 2 * clearance(Boundary(dynamics, gap))
             yield Boundary(dynamics, gap, matters=boundary.matters & leaps & is_clear)
+
+
+def attained(boundary: Boundary, least: Expr) -> Expr:
+    """The gap's least value, where its tangent gives ``least``, but a leap may end the fall sooner.
+
+    It is then the value just before that leap, or the other branch's at the furthest point.
+    """
+    there = boundary.state_at(least)
+    found, has_left = substitute([boundary.gap], there)[0], ZERO
+    for n, surface in flat_leaps(boundary).items():
+        for stop in (Boundary(boundary.dynamics, gap) for gap in _gaps_to(n, surface)):
+            is_passed = (stop.gap >= 0) & (tangent_gap(stop, lambda x: there.get(x, x)) < 0)
+            (before,) = substitute([boundary.gap], stop.state_at(clearance(stop)))
+            found = select(is_passed & (before < found), before, found)
+            has_left |= is_passed
+    return select(has_left & (found > least), found, least)
 
 
 def clearance(stop: Boundary) -> Expr:
     """How far beyond it a path is put."""
     return stop.hair + apply("sqrt", stop.variance * _BRIEF * instant(stop.dynamics))
+
+
+def _gaps_to(n: Expr, surface: Boundary) -> tuple[Expr, Expr]:
+    """To the operation's nearest leap on either side."""
+    if n.op in ("floor", "table"):
+        return to_knots(n.value, surface.gap)
+    return surface.gap, -surface.gap
 
 
 def _differs(gap: Expr, comparison: Expr, surface: Boundary) -> Expr:

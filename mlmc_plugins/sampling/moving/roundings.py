@@ -6,11 +6,16 @@ such as ``floor(500 * x)``, has no slope at all, though it follows its argument 
 
 from collections.abc import Container, Iterator, Sequence
 
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, select, substitute, walk
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select, substitute, walk
+from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 
 _CANCELLED = 1e-12
 """A sum that is left with a smaller share of its variance has lost all but rounding."""
+_FLIGHT, _CLIMB = 8.0, 2.0
+"""Over so many stairs either way, a ramp changes by more than so many of its jumps."""
+_MOST_READERS = 4
+"""A rounding in more functions than this is not tested for a ramp, to keep the program short."""
 
 
 def sawteeth(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, Expr]:
@@ -38,8 +43,35 @@ def hidden(dynamics: Dynamics, gap: Expr, banded: Container[Expr]) -> Iterator[t
     yield from ((line, ONE) for line in lines)
     for own in lines or [gap]:
         for n, wraps in sawteeth(dynamics, [own]).items():
-            next_tooth = n + select(n.args[0] - n < 0.5, -1, 1)
-            yield substitute([own], {n: next_tooth})[0], wraps
+            yield substitute([own], {n: _next_stair(n)})[0], wraps
+
+
+def ramps(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, Expr]:
+    """For each rounding: whether its nearest stair is one of many alike, as a quantiser's is."""
+    readers: dict[Expr, list[Expr]] = {n: [] for n in _roundings(dynamics, roots)}
+    for root in dict.fromkeys(roots) if readers else ():
+        for n in _roundings(dynamics, [root]):
+            readers[n].append(root)
+    return {
+        n: fold("and", (_climbs(dynamics, n, root) for root in own), ONE)
+        for n, own in readers.items()
+        if len(own) <= _MOST_READERS
+    }
+
+
+def _climbs(dynamics: Dynamics, n: Expr, root: Expr) -> Expr:
+    """A wall does not end a ramp, so the root is read beyond it."""
+    n, root = substitute([n, root], {held: x for x, held in dynamics.confined.items()})
+    argument = Boundary(dynamics, n.args[0])
+    places = [argument.state_at(argument.gap + way) for way in (_FLIGHT, -_FLIGHT)]
+    up, down, jump = (
+        abs(substitute([root], change)[0] - root) for change in (*places, {n: _next_stair(n)})
+    )
+    return apply("min", up, down) > _CLIMB * jump
+
+
+def _next_stair(n: Expr) -> Expr:
+    return n + select(n.args[0] - n < 0.5, -1, 1)
 
 
 def _roundings(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:

@@ -169,7 +169,8 @@ class StepSize:
         fronts = layers.fronts(dynamics, roots, lookout.rates)
         walls = [wall for wall in lookout.walls if wall.boundary.loadings]
         ends = [*lookout.noisy, *(wall.boundary for wall in walls)]
-        for fails in (*layers.reach_two(fronts, ends, LENGTH), *layers.throws(dynamics, LENGTH)):
+        crossed = layers.reach_two([*fronts, *layers.stairs(dynamics, roots)], ends, LENGTH)
+        for fails in (*crossed, *layers.throws(dynamics, LENGTH)):
             yield Test(fails, DEEPEST)
         yield from (Test(fails, DEEPEST) for fails in poles.within_reach(dynamics, roots, LENGTH))
         for b in (*ends, *layers.folds(dynamics, roots)):

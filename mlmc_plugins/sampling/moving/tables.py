@@ -1,4 +1,4 @@
-"""What tables ask of a path: to stay within their data, and not to step over a spike.
+"""What tables ask of a path: to stay within their data, and not to step over a spike or a layer.
 
 Without noise in its argument, steps stop at a table's knots; see ``discontinuities``.
 """
@@ -8,15 +8,17 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, walk
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, const, walk
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.sampling.moving.breakdown import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.relevance import relevance
 
 _OF_THE_RANGE, _OF_ITSELF = 0.1, 0.5
-"""A spike stands out from both sides by this share of the table's range, or of its own size."""
+"""A spike stands out from both sides by this share of the table's range, or of its own size. A
+clear jump is as large."""
 
 
 def refuse_outside(path: Path, roots: Sequence[Expr], when: Expr = ONE) -> None:
@@ -35,18 +37,61 @@ def refuse_outside(path: Path, roots: Sequence[Expr], when: Expr = ONE) -> None:
             )
 
 
-def room_from_spikes(table: Table, x: Expr) -> Expr | None:
-    """The least, over the table's spikes, of a spike's width plus its distance from x."""
-    if (sides := _room(table)) is None:
+def past_nearest_rise(table: Table, x: Expr, share: float) -> Expr:
+    """How far x is above the nearest clear jump, or crossing of this share of the table's range.
+
+    So a smooth table has as few of them as a sigmoid, however many rows it has.
+    """
+    places = _rises(table, share)
+    if not len(places):
+        return ZERO
+    if table.period:
+        x -= table.period * apply("floor", (x - float(table.knots[0])) / table.period)
+        places = np.unique(np.add.outer(np.array([-1, 0, 1]) * table.period, places))
+    if len(places) == 1:
+        return x - const(places[0])
+    starts = np.append(places[0], 0.5 * (places[:-1] + places[1:]))
+    return x - Table.through("rises", starts, places, holds=True, period=None, is_bounded=False).of(
+        x
+    )
+
+
+def _rises(table: Table, share: float) -> Array:
+    knots, after = table.knots, table.values[1:]
+    before = table.values[:-1] + table.slopes[:-1] * (knots - table.anchors[:-1])
+    if table.period:  # The last knot is the first one again.
+        knots, after, before = knots[:-1], after[:-1], np.append(before[-1], before[1:-1])
+        ends = np.append(before[1:], before[0])
+    else:
+        ends = np.append(before[1:], after[-1])
+    level = table.values.min() + share * np.ptp(table.values)
+    is_clear = _is_clear(table, abs(after - before), np.maximum(abs(after), abs(before)))
+    jumps = (is_clear | ((before < level) != (after < level))) & (not table.is_continuous)
+    slopes = table.slopes[1 : len(knots) + 1]
+    passes = ((after < level) != (ends < level)) & (slopes != 0)
+    crossings = knots[passes] + (level - after[passes]) / slopes[passes]
+    return np.union1d(knots[jumps], crossings)
+
+
+def room_from_spikes(table: Table, x: Expr, is_banded: bool) -> Expr | None:
+    """The least, over the table's spikes, of a spike's width plus its distance from x.
+
+    What reads a *banded* table may single out any one of its steps, so each counts as a spike.
+    """
+    if (sides := _room(table, is_banded)) is None:
         return None
     below, above = sides
     return apply("min", below.of(x) + table.since_knot.of(x), above.of(x) + table.until_knot.of(x))
 
 
 @functools.lru_cache(maxsize=64)
-def _room(table: Table) -> tuple[Table, Table] | None:
+def _room(table: Table, is_banded: bool) -> tuple[Table, Table] | None:
     """That room at the start of each piece, looking down, and at its end, looking up."""
     widths, knots = _widths(table), table.knots
+    if is_banded:
+        is_step = np.diff(table.values) != 0
+        spacing = np.diff(knots[is_step], prepend=-math.inf, append=math.inf)
+        widths[is_step] = np.minimum(widths[is_step], np.minimum(spacing[:-1], spacing[1:]))
     if np.isinf(widths).all():
         return None
     turns = np.array([-1, 0, 1] if table.period else [0]) * (table.period or 0)
@@ -66,6 +111,9 @@ def _widths(table: Table) -> Array:
         left, right = y - table(x - distance), y - table(x + distance)
         height = np.where(left * right > 0, np.minimum(abs(left), abs(right)), 0)
         size = np.maximum(abs(y), abs(y - np.sign(left) * height))
-        is_clear = height > np.minimum(_OF_THE_RANGE * np.ptp(table.values), _OF_ITSELF * size)
-        widths[is_clear] = distance
+        widths[_is_clear(table, height, size)] = distance
     return widths
+
+
+def _is_clear(table: Table, height: Array, size: Array) -> NDArray[np.bool_]:
+    return height > np.minimum(_OF_THE_RANGE * np.ptp(table.values), _OF_ITSELF * size)

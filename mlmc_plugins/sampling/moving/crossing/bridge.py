@@ -37,7 +37,7 @@ from mlmc_plugins.sampling.moving.crossing.projection import (
 )
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.jumps import NONE
-from mlmc_plugins.sampling.moving.leaps import clearance
+from mlmc_plugins.sampling.moving.leaps import attained, clearance, flat_leaps
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
@@ -132,12 +132,17 @@ class Bridge(CrossingRule):
         program, boundary = self.path.program, self._peaks[peak]
         higher = super().highest(substep, peak)
         top, noisy = program.local("top", higher), self._curve.is_noisy(substep, boundary)
+        most = ceiling(peak, self.path.dynamics.moving)
         with program.when(noisy):
             if boundary.loadings:
                 program.assign({top: higher + self._excess(substep, peak)})
+            if boundary.loadings and flat_leaps(boundary):
+                # A level branch has no tangent to follow, so the substep's other end gives it.
+                held = -attained(boundary, -top)
+                held = select(boundary.has_noise, held, substep.at_end(held))
+                program.assign({top: select(top > most, top, apply("max", higher, held))})
         with program.when(ZERO if self.scheme.first_order_events else ~noisy):
             program.assign({top: -self._curve.course(substep, boundary).lowest})
-        most = ceiling(peak, self.path.dynamics.moving)
         return top if most is INFINITY else select(top > most, apply("max", higher, most), top)
 
     def share_before_highest(self, substep: Substep, peak: Expr, top: Expr) -> Expr:
