@@ -66,6 +66,23 @@ def test_a_sampled_flow_on_the_step_is_not_read_from_one_side(outflow, text):
     assert "holds the state on a surface" in result.warnings[-1]
 
 
+@pytest.mark.parametrize(
+    "reading",
+    ["normal(pumps(h), 0.1)", "poisson(h < 2 ? 1 : 2)", "(uniform(0, 1) < 0.9 ? h < 2 : 1)"],
+)
+def test_a_draw_does_not_hide_what_a_reset_reads_on_the_step(reading):
+    logger = {"when": "clock >= 1", "reset": {"clock": 0, "logged": f"logged + {reading}"}}
+    model = build(
+        initial={"h": 1.5, "clock": 0, "logged": 0},
+        equations={"dh": "(1.2 - pumps(h)) * dt", "dclock": "dt"},
+        transitions=[logger],
+        tables=TABLES,
+    )
+    result = check(model, "E=? [ final(logged, 10.5) ]", eps=0.05, seed=1, workers=1)
+    assert result.status != "converged"
+    assert "holds the state on a surface" in result.warnings[-1]
+
+
 def test_a_reset_that_fires_before_the_sliding_raises_no_doubt():
     once = {"when": "t >= 1 & seen == 0", "reset": {"seen": "pumps(h) * uniform(1, 3)"}}
     model = build(

@@ -7,17 +7,7 @@ and a value at one instant, have no share of the time to take, and are read to t
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from hybrid_models.expressions.expr import (
-    ONE,
-    TIME,
-    ZERO,
-    Array,
-    Expr,
-    apply,
-    fold,
-    substitute,
-    walk,
-)
+from hybrid_models.expressions.expr import TIME, ZERO, Array, Dependence, Expr, apply, fold, walk
 from mlmc_plugins.ledger import SLIDING
 from mlmc_plugins.sampling.margins.margin import Margin, only_unexplained
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
@@ -30,8 +20,7 @@ class SlidingMargins:
         self._program, dynamics, lookout = path.program, path.dynamics, crossing.lookout
 
         def is_ambiguous(expressions: Sequence[Expr]) -> Expr:
-            draws = {n: ONE for n in walk(expressions) if n.op == "draw"}
-            return crossing.is_ambiguous([*map(dynamics.value, substitute(expressions, draws))])
+            return crossing.is_ambiguous([*map(dynamics.value, _certain_parts(expressions))])
 
         noise = [entry for column in dynamics.columns for entry in column.values()]
         self._is_ambiguous = crossing.is_ambiguous([*noise, *lookout.rates, *lookout.streams])
@@ -61,3 +50,11 @@ class SlidingMargins:
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         for ever in (rows[row] for row in self.outputs):
             yield only_unexplained(SLIDING, ever)
+
+
+def _certain_parts(expressions: Sequence[Expr]) -> list[Expr]:
+    """The largest parts without a random draw. Whatever the law of the whole, they set it."""
+    nodes = walk(expressions)
+    is_drawn = Dependence({n for n in nodes if n.op == "draw"})
+    parts = (*expressions, *(a for n in nodes if is_drawn(n) for a in n.args))
+    return [part for part in dict.fromkeys(parts) if not is_drawn(part)]
