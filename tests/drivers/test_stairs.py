@@ -69,6 +69,19 @@ def test_the_time_of_a_capped_maximum(capped):
     assert_right(model, f"E=? [ at_maximum(t, 1, {capped}) ]", truth, 0.003)
 
 
+@pytest.mark.slow
+def test_a_narrow_rate_of_a_rounded_value():
+    """The truth solves Feynman and Kac's equation on a grid. Long steps give 0.607."""
+    model = build(
+        initial={"x": 0, "hit": 0},
+        equations={"dx": "dW"},
+        transitions=[
+            {"rate": "200 / (1 + ((round(500 * x) / 500 - 0.5) / 0.003)^2)", "reset": {"hit": 1}}
+        ],
+    )
+    assert_right(model, "P=? [ G<=1 hit == 0 ]", 0.6358, 0.005)
+
+
 def test_the_stairs_of_a_quantiser_are_no_layers():
     """Together they make a drift of -2 x. To resolve each stair would overrun the budget."""
     drift = "-round(100 * x) / 100 - round(64 * x) / 64"

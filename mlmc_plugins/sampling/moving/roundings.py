@@ -46,6 +46,16 @@ def hidden(dynamics: Dynamics, gap: Expr, banded: Container[Expr]) -> Iterator[t
             yield substitute([own], {n: _next_stair(n)})[0], wraps
 
 
+def smoothed(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
+    """The roots that have a staircase, with the line through the middle of its stairs instead.
+
+    A narrow feature of a rounded value is as narrow as that of the value itself.
+    """
+    teeth = sawteeth(dynamics, roots)
+    lines = {n: n.args[0] - 0.5 for n in _roundings(dynamics, roots) if teeth.get(n) is not ONE}
+    return [a for a, b in zip(substitute(roots, lines), roots, strict=True) if a is not b]
+
+
 def ramps(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, Expr]:
     """For each rounding: whether its nearest stair is one of many alike, as a quantiser's is."""
     readers: dict[Expr, list[Expr]] = {n: [] for n in _roundings(dynamics, roots)}

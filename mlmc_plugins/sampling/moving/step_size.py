@@ -41,6 +41,7 @@ from mlmc_plugins.sampling.moving import (
     layers,
     loops,
     poles,
+    roundings,
     skins,
 )
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Wall
@@ -175,16 +176,20 @@ class StepSize:
         yield from (Test(fails, DEEPEST) for fails in poles.within_reach(dynamics, roots, LENGTH))
         for b in (*ends, *layers.folds(dynamics, roots)):
             yield Test(skins.hides_a_skin(b, roots, LENGTH), DEEPEST)
-        yield from (Test(fails, _DEEP) for fails in layers.ripples(dynamics, roots, LENGTH))
+        smooth = roundings.smoothed(dynamics, roots)
+        for fails in layers.ripples(dynamics, [*roots, *smooth], LENGTH):
+            yield Test(fails, _DEEP)
         for b, distance in layers.edges(dynamics, [*roots, *lookout.gaps], lookout.rates):
             yield Test(b.matters & _hides_an_excursion(b, distance, reach), _DEEP)
         yield from (Test(rise * LENGTH > _HAZARD, _DEEP) for rise in self._rises(reach))
-        sharp = [(front.surface, abs(front.surface.gap)) for front in fronts]
+        divisors = [front for front in layers.fronts(dynamics, smooth, ()) if front.is_pole]
+        sharp = [(front.surface, abs(front.surface.gap)) for front in (*fronts, *divisors)]
         for b, distance in (*sharp, *layers.knots(dynamics, roots)):
             if not b.flat:
                 yield Test(b.matters & _noise_turns(b, apply("max", distance, b.rounding)), _DEEP)
         roots += lookout.gaps
-        yield from (Test(fails, _DEEP) for fails in layers.spikes(dynamics, roots, LENGTH))
+        for fails in layers.spikes(dynamics, [*roots, *smooth], LENGTH):
+            yield Test(fails, _DEEP)
         noise = walk(entry for column in dynamics.columns for entry in column.values())
         has_roots = any(n.op in ("sqrt", "pow") for n in noise)
         for fails, is_bounded, is_noisy in features.unresolved(dynamics, roots, LENGTH, reach):
