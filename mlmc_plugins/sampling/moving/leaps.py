@@ -80,6 +80,16 @@ def attained(boundary: Boundary, least: Expr) -> Expr:
     return select(has_left & (found > least), found, least)
 
 
+def goes_on_falling(boundary: Boundary) -> Expr:
+    """On a boundary: false if a strict one is only touched, at a kink where its gap turns."""
+    dynamics, nodes = boundary.dynamics, walk([boundary.gap])
+    kinks = (n for n in nodes if switch_of(n) is not None and not is_jump(n))
+    if not (boundary.strict and boundary.loadings and any(map(dynamics.is_noisy, kinks))):
+        return ONE
+    (beyond,) = substitute([boundary.gap], boundary.state_at(-2 * clearance(boundary)))
+    return select(boundary.has_noise, beyond < -boundary.hair, boundary.rate < 0)
+
+
 def clearance(stop: Boundary) -> Expr:
     """How far beyond it a path is put."""
     return stop.hair + apply("sqrt", stop.variance * _BRIEF * instant(stop.dynamics))

@@ -87,9 +87,8 @@ class FunctionalState:
                 tops = {side: extremes.highest(substep, peak) for side, peak in peaks.items()}
                 course = {side: _signed(side, top) for side, top in tops.items()}
                 if courses and "at_high" in self._functional.needs:
-                    course["at_high"] = extremes.at_highest(
-                        substep, value, tops["high"], self.values[0]
-                    )
+                    top = course["high"] = extremes.below_summit(substep, value, tops["high"])
+                    course["at_high"] = extremes.at_highest(substep, value, top, self.values[0])
                 courses.append({"start": value, "end": substep.at_end(value), **course})
             self._report(substep.dt, courses)
 

@@ -37,7 +37,7 @@ from mlmc_plugins.sampling.moving.crossing.projection import (
 )
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.jumps import NONE
-from mlmc_plugins.sampling.moving.leaps import attained, clearance, flat_leaps
+from mlmc_plugins.sampling.moving.leaps import attained, clearance, flat_leaps, goes_on_falling
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.scheme import Scheme
@@ -188,7 +188,8 @@ class Bridge(CrossingRule):
 
     def entering(self, boundary: Boundary) -> Expr:
         inwards = boundary.has_noise | ((boundary.rate < 0) & ~self._curve.sliding.anywhere)
-        return self.is_met(boundary) | (boundary.on & inwards & boundary.is_passable)
+        is_there = self.is_met(boundary) | (boundary.on & inwards & boundary.is_passable)
+        return is_there & goes_on_falling(boundary)
 
     def leaving(self, boundary: Boundary) -> Expr:
         return (boundary.rate > 0) & ~self._curve.sliding.anywhere

@@ -9,8 +9,10 @@ from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
 
 _NEWTON_STEPS = 5
-_NO_NEARER = 0.5
-"""Of the distance at the start. Newton's method gains far more than this, even at a double root."""
+_ARRIVED = 1e-8
+"""Of the distance that a substep covers. Newton's method has found a zero once it is this near."""
+_STALLED = 0.9
+"""Of the distance before a step. At a zero of order m, a step leaves 1 - 1 / m of it."""
 _NEARLY = 1 - 1e-6
 """Of a substep's move. A zero may lie exactly at the end of its branch."""
 
@@ -27,12 +29,7 @@ def move_onto(
         x, value = boundary.level
         program.assign({substep.end[x]: substep.at_end(value)})
         return
-    normal = boundary.normal
-    direction = normal if direction is None else direction
-    slope = total(rate * normal.get(x, ZERO) for x, rate in direction.items())
-    length = select(abs(boundary.gap / slope) < INFINITY, boundary.gap / slope, 0)
-    moved = substep.all_at_end([x - length * rate for x, rate in direction.items()])
-    changes = {substep.end[x]: value for x, value in zip(direction, moved, strict=True)}
+    changes = _newton_step(substep, boundary, boundary.normal if direction is None else direction)
     if boundary.flat:
         program.assign(changes)
         return
@@ -45,7 +42,7 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
     """Returns whether the boundary is really there.
 
     A bridge touches the zero of a gap's tangent. The gap itself may have none nearby, as beside a
-    pole, or only on a branch that has ended.
+    pole or below a peak that falls short, or only on a branch that has ended.
     """
     program, shock = path.program, path.dynamics.shock(boundary.loadings)
     if boundary.flat:
@@ -53,10 +50,7 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
         return ONE
     unmoved = {substep.end[x]: program.let(substep.end[x]) for x in shock}
     move_onto(path, substep, boundary, shock)
-    distance = boundary.gap * boundary.gap / boundary.variance  # Squared, in units of the noise.
-    # Both are false for a NaN, as when a nearly level gap throws Newton's method to infinity.
-    is_nearer = substep.at_end(distance) <= _NO_NEARER**2 * distance
-    is_real = program.local("is a real touch", substep.at_end(boundary.reached) | is_nearer)
+    is_real = program.local("is a real touch", _converges(path, substep, boundary, shock))
     with program.when(has_leapt(boundary, substep.at_end)):
         program.assign(unmoved)
         move_onto_tangent(path, substep, boundary, ZERO)
@@ -65,6 +59,34 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
     with program.when(~is_real):
         program.assign(unmoved)
     return is_real
+
+
+def _converges(
+    path: Path, substep: Substep, boundary: Boundary, direction: Mapping[Expr, Expr]
+) -> Expr:
+    """Go on with Newton's method for as long as it gains. Returns whether it arrives at a zero.
+
+    To come nearer is not enough: at a kink that falls short, it goes to and fro across the kink.
+    """
+    program = path.program
+    distance = boundary.gap * boundary.gap / boundary.variance  # Squared, in units of the noise.
+    covered = select(distance < INFINITY, distance, 0) + substep.dt
+    left, before = substep.at_end(distance), program.local("distance before", INFINITY)
+    # Both are false for a NaN, as when a nearly level gap throws Newton's method to infinity.
+    has_arrived = substep.at_end(boundary.reached) | (left < _ARRIVED**2 * covered)
+    gains = left < _STALLED**2 * before
+    with program.repeat_while(~has_arrived & gains & ~has_leapt(boundary, substep.at_end)):
+        program.assign(_newton_step(substep, boundary, direction) | {before: left})
+    return has_arrived
+
+
+def _newton_step(
+    substep: Substep, boundary: Boundary, direction: Mapping[Expr, Expr]
+) -> dict[Expr, Expr]:
+    slope = total(rate * boundary.normal.get(x, ZERO) for x, rate in direction.items())
+    length = select(abs(boundary.gap / slope) < INFINITY, boundary.gap / slope, 0)
+    moved = substep.all_at_end([x - length * rate for x, rate in direction.items()])
+    return {substep.end[x]: value for x, value in zip(direction, moved, strict=True)}
 
 
 def move_onto_tangent(path: Path, substep: Substep, boundary: Boundary, beyond: Expr) -> None:
