@@ -67,11 +67,12 @@ def _converges(
     """Go on with Newton's method for as long as it gains. Returns whether it arrives at a zero.
 
     To come nearer is not enough: at a kink that falls short, it goes to and fro across the kink.
+    Nor is it enough to arrive: from beside a pole, it first loses ground and then finds a far zero.
     """
     program = path.program
     distance = boundary.gap * boundary.gap / boundary.variance  # Squared, in units of the noise.
     covered = select(distance < INFINITY, distance, 0) + substep.dt
-    left, before = substep.at_end(distance), program.local("distance before", INFINITY)
+    left, before = substep.at_end(distance), program.local("distance before", distance)
     # Both are false for a NaN, as when a nearly level gap throws Newton's method to infinity.
     has_arrived = substep.at_end(boundary.reached) | (left < _ARRIVED**2 * covered)
     gains = left < _STALLED**2 * before
