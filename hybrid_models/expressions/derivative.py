@@ -64,6 +64,22 @@ def derivative(roots: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Ex
     return [*map(derivative_along(direction), roots)]
 
 
+def rounding_scale(root: Expr, varies: Callable[[Expr], bool]) -> Expr:
+    """The sum, over the nodes that vary, of each one's size times its effect on the root.
+
+    Rounding errs by a share of this. It is far above the root's own size where terms cancel.
+    """
+    scales: dict[Expr, Expr] = {}
+    for n in filter(varies, walk([root])):
+        passed_on = [
+            abs(_chain(n, [scales[a] if i == k else ZERO for i in range(len(n.args))]))
+            for k, a in enumerate(n.args)
+            if a in scales and n.op not in (*CONDITIONS, "floor", "external")
+        ]
+        scales[n] = total([abs(n), *passed_on])
+    return scales.get(root, ZERO)
+
+
 def _chain(n: Expr, inner: list[Expr]) -> Expr:
     a, b, da, db = n.args[0], n.args[-1], inner[0], inner[-1]
     match n.op:

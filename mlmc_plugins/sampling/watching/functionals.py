@@ -25,6 +25,7 @@ from mlmc_plugins.sampling.moving.tables import refuse_outside
 from mlmc_plugins.sampling.tracing import attempt, symbolic
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
 from mlmc_plugins.sampling.watching.quantity import NEVER, Call, Quantity, hit, settled
+from mlmc_plugins.sampling.watching.record_high import RecordHigh
 
 _Course = dict[str, Expr]
 """The fields of a segment that belong to one expression."""
@@ -48,6 +49,11 @@ class FunctionalState:
         call, self._since = self._call, since
         self.values = [*map(path.dynamics.value, call.expressions)]
         self._peaks, self._functional = peaks_of(path.dynamics, call), BatchFunctional(call)
+        self._records = {
+            k: RecordHigh(path, value)
+            for k, value in enumerate(self.values)
+            if k > 0 and "at_high" in self._functional.needs
+        }
         self._has_state = call.is_streamed or bool(call.fixings)
         """If not, it is started only when it is finished, and its state is its first values."""
         self._shape: tuple[int, ...] = (len(self.values),)
@@ -76,6 +82,8 @@ class FunctionalState:
         if self._has_state:
             state = self._through(self._functional.start, self.values, len(self._state))
         self._path.program.assign(dict(zip(self._state, state, strict=True)) | {self.settled: ZERO})
+        for record in self._records.values():
+            record.start()
 
     def follow(self, substep: Substep, extremes: Extremes) -> None:
         """Report a substep."""
@@ -83,11 +91,14 @@ class FunctionalState:
             return
         with self._path.program.when(self._is_before_end):
             courses: list[_Course] = []
-            for value, peaks in zip(self.values, self._peaks, strict=True):
+            for k, (value, peaks) in enumerate(zip(self.values, self._peaks, strict=True)):
                 tops = {side: extremes.highest(substep, peak) for side, peak in peaks.items()}
                 course = {side: _signed(side, top) for side, top in tops.items()}
-                if courses and "at_high" in self._functional.needs:
-                    top = course["high"] = extremes.below_summit(substep, value, tops["high"])
+                if record := self._records.get(k):
+                    top = extremes.below_summit(substep, value, tops["high"])
+                    rises = substep.at_end(value) > value
+                    scale = select(rises, substep.at_end(record.scale), record.scale)
+                    course["high"] = record.without_ties(top, scale)
                     course["at_high"] = extremes.at_highest(substep, value, top, self.values[0])
                 courses.append({"start": value, "end": substep.at_end(value), **course})
             self._report(substep.dt, courses)
@@ -137,9 +148,10 @@ class FunctionalState:
 
     def _at_once(self, before: Sequence[Expr]) -> list[_Course]:
         courses: list[_Course] = []
-        for start, end, peaks in zip(before, self.values, self._peaks, strict=True):
+        for k, (start, end, peaks) in enumerate(zip(before, self.values, self._peaks, strict=True)):
             course = {side: apply("max" if side == "high" else "min", start, end) for side in peaks}
-            if courses and "at_high" in self._functional.needs:
+            if record := self._records.get(k):
+                course["high"] = record.without_ties(course["high"], record.scale)
                 course["at_high"] = select(end > start, self.values[0], before[0])
             courses.append({"start": start, "end": end, **course})
         return courses
