@@ -10,12 +10,19 @@ from hybrid_models import build
 from mlmc_plugins import check
 
 HELD = {"between": "hold", "outside": "hold"}
+MARKS = [k / 500 for k in range(501)]
 TABLES = {
     "zone": {"x": [-10, 0.5, 0.502], "y": [0, 1, 2], **HELD},
     "on": {"x": [0, 0.5], "y": [0, 1], **HELD},
     "off": {"x": [0, 0.502], "y": [1, 0], **HELD},
     "cell": {"x": [0, 0.002], "y": [1, 0], **HELD},
     "ramp": {"x": [0, 0.004], "y": [1, 0], "outside": "hold"},
+    "scale": {"x": MARKS, "y": MARKS, **HELD},
+    "energy": {
+        "x": [-5, 0, 0.496, 0.5, 0.504, 2, 5],
+        "y": [260, 100, 100, 88, 100, 100, 200],
+        "outside": "hold",
+    },
     "over": {"x": [-10, 1], "y": [0, 1], **HELD},
 }
 
@@ -70,16 +77,31 @@ def test_the_time_of_a_capped_maximum(capped):
 
 
 @pytest.mark.slow
-def test_a_narrow_rate_of_a_rounded_value():
+@pytest.mark.parametrize(
+    ("rounded", "truth"), [("round(500 * x) / 500", 0.6358), ("scale(x)", 0.6342)]
+)
+def test_a_narrow_rate_of_a_rounded_value(rounded, truth):
     """The truth solves Feynman and Kac's equation on a grid. Long steps give 0.607."""
     model = build(
         initial={"x": 0, "hit": 0},
         equations={"dx": "dW"},
-        transitions=[
-            {"rate": "200 / (1 + ((round(500 * x) / 500 - 0.5) / 0.003)^2)", "reset": {"hit": 1}}
-        ],
+        transitions=[{"rate": f"200 / (1 + (({rounded} - 0.5) / 0.003)^2)", "reset": {"hit": 1}}],
+        tables=TABLES,
     )
-    assert_right(model, "P=? [ G<=1 hit == 0 ]", 0.6358, 0.005)
+    assert_right(model, "P=? [ G<=1 hit == 0 ]", truth, 0.005)
+
+
+@pytest.mark.slow
+def test_a_faint_spike_that_a_rate_magnifies():
+    """The truth solves Feynman and Kac's equation on a grid. Long steps give 0.96."""
+    model = build(
+        initial={"x": 0, "hit": 0},
+        equations={"dx": "dW"},
+        transitions=[{"rate": "2000 * exp(88 - energy(x))", "reset": {"hit": 1}}],
+        tables=TABLES,
+    )
+    result = check(model, "P=? [ G<=1 hit == 0 ]", eps=0.02, seed=1, workers=1, max_cost=5e7)
+    assert result.interval[0] <= 0.6954 <= result.interval[1] < 0.9
 
 
 def test_the_stairs_of_a_quantiser_are_no_layers():

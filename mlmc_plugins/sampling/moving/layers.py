@@ -27,7 +27,12 @@ from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.branches import is_jump, nearest_knot, switch_of, to_knots
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.relevance import relevance
-from mlmc_plugins.sampling.moving.tables import past_nearest_rise, room_from_spikes
+from mlmc_plugins.sampling.moving.tables import (
+    amplifies,
+    past_nearest_rise,
+    room_from_faint_spikes,
+    room_from_spikes,
+)
 
 _SAME_PLACE = 1e-7
 """Fronts closer than this share of a step's noise are one."""
@@ -44,6 +49,8 @@ _TIES = ("eq", "ne")
 """These hold on a whole stair of a rounding, which is then a layer."""
 _FOOT, _SHOULDER = 0.25, 0.75
 """A table's fronts are at these shares of its range, either side of the middle like a sigmoid's."""
+_MOST_LOOKUPS = 8
+"""A function of more is not tried with a faint spike in each, to keep the program short."""
 
 
 class Front(NamedTuple):
@@ -161,21 +168,25 @@ def ripples(dynamics: Dynamics, roots: Sequence[Expr], length: Expr) -> Iterator
             yield matters & (dynamics.variance_rate(n.args[0]) * length > _TURNS)
 
 
-def spikes(dynamics: Dynamics, roots: Sequence[Expr], length: Expr) -> Iterator[Expr]:
-    """For each table whose argument has noise: whether a step could take it over a spike."""
-    banded = _banded(walk(roots))
+def spikes(
+    dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr], length: Expr
+) -> Iterator[Expr]:
+    """For each table whose argument has noise: whether a step could take it over a spike.
+
+    A faint one counts where what reads the table makes much of it, as ``exp(-energy(x))`` does.
+    """
+    banded, readers = _banded(walk(roots)), _readers(dynamics, roots)
     for n, matters in _in_this_mode(dynamics, roots).items():
         if n.op == "table" and (variance := dynamics.variance_rate(n.args[0])) is not ZERO:
-            room, drifted = (
-                room_from_spikes(n.value, n.args[0], n in banded and is_jump(n)),
-                dynamics.rate_of_change(*n.args) * length,
-            )
-            if room is not None:
-                yield (
-                    matters
-                    & (variance > 0)
-                    & (variance * length + drifted * drifted > 2 * room * room)
-                )
+            rooms = [(room_from_spikes(n.value, n.args[0], n in banded and is_jump(n)), ONE)]
+            for faint, height in room_from_faint_spikes(n.value, n.args[0]):
+                tests = (amplifies(r, n, height, r in rates) for r in readers[n])
+                rooms.append((faint, fold("or", tests, ZERO)))
+            drifted = dynamics.rate_of_change(*n.args) * length
+            for room, counts in rooms:
+                if room is not None:
+                    is_in_reach = variance * length + drifted * drifted > 2 * room * room
+                    yield matters & (variance > 0) & is_in_reach & counts
 
 
 def nears_a_jump_in_noise(dynamics: Dynamics, step: Expr) -> Expr:
@@ -196,6 +207,16 @@ def nears_a_jump_in_noise(dynamics: Dynamics, step: Expr) -> Expr:
             is_sharp = ONE if is_pole else _is_sharp(b, edge, reach)
             found.append(matters & (abs(gap - edge) < reach) & is_sharp)
     return fold("or", found, ZERO)
+
+
+def _readers(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, list[Expr]]:
+    """For each lookup in a table with a noisy argument, the roots that do more than return it."""
+    found = collections.defaultdict(list)
+    for root in dict.fromkeys(roots) if any(n.op == "table" for n in walk(roots)) else ():
+        lookups = [n for n in walk(root.args) if n.op == "table" and dynamics.is_noisy(n)]
+        for n in lookups if len(lookups) <= _MOST_LOOKUPS else ():
+            found[n].append(root)
+    return found
 
 
 def _is_sharp(b: Boundary, edge: Expr, reach: Expr) -> Expr:

@@ -9,6 +9,7 @@ from collections.abc import Container, Iterator, Sequence
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select, substitute, walk
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.tables import joined
 
 _CANCELLED = 1e-12
 """A sum that is left with a smaller share of its variance has lost all but rounding."""
@@ -49,10 +50,14 @@ def hidden(dynamics: Dynamics, gap: Expr, banded: Container[Expr]) -> Iterator[t
 def smoothed(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
     """The roots that have a staircase, with the line through the middle of its stairs instead.
 
-    A narrow feature of a rounded value is as narrow as that of the value itself.
+    A narrow feature of a rounded value is as narrow as that of the value itself. A held table of
+    many rows is a staircase too.
     """
     teeth = sawteeth(dynamics, roots)
     lines = {n: n.args[0] - 0.5 for n in _roundings(dynamics, roots) if teeth.get(n) is not ONE}
+    for n in (n for n in walk(roots) if n.op == "table" and dynamics.loadings(n.args[0])):
+        if (line := joined(n.value)) is not None:
+            lines[n] = line.of(n.args[0])
     return [a for a, b in zip(substitute(roots, lines), roots, strict=True) if a is not b]
 
 

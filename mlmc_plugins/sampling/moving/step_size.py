@@ -188,7 +188,7 @@ class StepSize:
             if not b.flat:
                 yield Test(b.matters & _noise_turns(b, apply("max", distance, b.rounding)), _DEEP)
         roots += lookout.gaps
-        for fails in layers.spikes(dynamics, [*roots, *smooth], LENGTH):
+        for fails in layers.spikes(dynamics, [*roots, *smooth], lookout.rates, LENGTH):
             yield Test(fails, _DEEP)
         noise = walk(entry for column in dynamics.columns for entry in column.values())
         has_roots = any(n.op in ("sqrt", "pow") for n in noise)

@@ -5,12 +5,22 @@ Without noise in its argument, steps stop at a table's knots; see ``discontinuit
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, const, walk
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Array,
+    Expr,
+    apply,
+    const,
+    substitute,
+    walk,
+)
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.sampling.moving.breakdown import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.sampling.moving.path import Path
@@ -19,6 +29,9 @@ from mlmc_plugins.sampling.moving.relevance import relevance
 _OF_THE_RANGE, _OF_ITSELF = 0.1, 0.5
 """A spike stands out from both sides by this share of the table's range, or of its own size. A
 clear jump is as large."""
+_FAINTER, _CLASSES = 4.0, 5
+"""Fainter spikes fall in so many classes, each so many times lower than the last: down to 1e-4 of
+the range."""
 
 
 def refuse_outside(path: Path, roots: Sequence[Expr], when: Expr = ONE) -> None:
@@ -78,16 +91,53 @@ def room_from_spikes(table: Table, x: Expr, is_banded: bool) -> Expr | None:
 
     What reads a *banded* table may single out any one of its steps, so each counts as a spike.
     """
-    if (sides := _room(table, is_banded)) is None:
+    sides = _room(table, is_banded, _OF_THE_RANGE)
+    return None if sides is None else _room_at(table, x, *sides)
+
+
+def room_from_faint_spikes(table: Table, x: Expr) -> Iterator[tuple[Expr, float]]:
+    """The same room for each class of lower spikes, with the greatest height in that class."""
+    for k in range(_CLASSES):
+        share = _OF_THE_RANGE / _FAINTER**k
+        sides = _room(table, False, share / _FAINTER)
+        if sides is not None and sides != _room(table, False, share):
+            yield _room_at(table, x, *sides), share * float(np.ptp(table.values))
+
+
+def amplifies(reader: Expr, lookup: Expr, height: float, is_rate: bool) -> Expr:
+    """Whether a spike of this height in a table would be a clear one in what reads it.
+
+    It is if it spans a clear share of the reader's range, or multiplies the reader. To pass through
+    0 is not to be multiplied, but for a rate, which then starts to fire.
+    """
+    least, most = (const(float(end(lookup.value.values))) for end in (np.min, np.max))
+    moved = apply("min", lookup + height, most), apply("max", lookup - height, least)
+    up, down, top, bottom = (substitute([reader], {lookup: y})[0] for y in (*moved, most, least))
+    change = apply("max", abs(up - reader), abs(down - reader))
+    is_multiplied = (_OF_ITSELF * change > abs(reader)) & (ONE if is_rate else up * down > 0)
+    # Twice the share, since the height is the greatest in its class.
+    return is_multiplied | (change > 2 * _OF_THE_RANGE * abs(top - bottom))
+
+
+def joined(table: Table) -> Table | None:
+    """The line through the rows of a held table, if some of its steps are too low to be fronts."""
+    after, before = table.values[1:], table.values[:-1]
+    is_low = (after != before) & (abs(after - before) <= _OF_THE_RANGE * np.ptp(table.values))
+    if table.slopes.any() or not is_low.any():
         return None
-    below, above = sides
+    return Table.through(
+        table.name, table.knots, after, holds=False, period=table.period, is_bounded=False
+    )
+
+
+def _room_at(table: Table, x: Expr, below: Table, above: Table) -> Expr:
     return apply("min", below.of(x) + table.since_knot.of(x), above.of(x) + table.until_knot.of(x))
 
 
 @functools.lru_cache(maxsize=64)
-def _room(table: Table, is_banded: bool) -> tuple[Table, Table] | None:
+def _room(table: Table, is_banded: bool, share: float) -> tuple[Table, Table] | None:
     """That room at the start of each piece, looking down, and at its end, looking up."""
-    widths, knots = _widths(table), table.knots
+    widths, knots = _widths(table, share), table.knots
     if is_banded:
         is_step = np.diff(table.values) != 0
         spacing = np.diff(knots[is_step], prepend=-math.inf, append=math.inf)
@@ -102,7 +152,7 @@ def _room(table: Table, is_banded: bool) -> tuple[Table, Table] | None:
     return table.alongside(np.append(math.inf, below)), table.alongside(np.append(above, math.inf))
 
 
-def _widths(table: Table) -> Array:
+def _widths(table: Table, share: float) -> Array:
     """At each knot: the least distance at which both sides have fallen, or both risen, clearly."""
     x, spacing = table.knots, np.diff(table.knots)
     y, widths = table(x), np.full(len(x), math.inf)
@@ -111,9 +161,11 @@ def _widths(table: Table) -> Array:
         left, right = y - table(x - distance), y - table(x + distance)
         height = np.where(left * right > 0, np.minimum(abs(left), abs(right)), 0)
         size = np.maximum(abs(y), abs(y - np.sign(left) * height))
-        widths[_is_clear(table, height, size)] = distance
+        widths[_is_clear(table, height, size, share)] = distance
     return widths
 
 
-def _is_clear(table: Table, height: Array, size: Array) -> NDArray[np.bool_]:
-    return height > np.minimum(_OF_THE_RANGE * np.ptp(table.values), _OF_ITSELF * size)
+def _is_clear(
+    table: Table, height: Array, size: Array, share: float = _OF_THE_RANGE
+) -> NDArray[np.bool_]:
+    return height > np.minimum(share * np.ptp(table.values), _OF_ITSELF * size)
