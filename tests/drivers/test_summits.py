@@ -48,7 +48,7 @@ def test_a_guard_above_a_summit_never_fires():
         CAP,
         "abs(x + 0.5) - abs(x - 0.5) + min(x + 0.5, 0)",
         "x - x^2",
-        "100 * (x + 100) - 100 * max(x + 100 - 100.5, 0) - 10000",
+        "0.7 * (x + 1023) - 0.7 * max(x - 0.5, 0) - 0.7 * 1023",
         pytest.param("x - 2 * max(x - 0.5, 0)", marks=pytest.mark.slow),
     ],
 )
