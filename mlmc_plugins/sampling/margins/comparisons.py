@@ -3,7 +3,7 @@
 Each has the least and the greatest difference between its sides, over the times when it is used.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 
 from hybrid_models.expressions.expr import (
@@ -27,6 +27,7 @@ from mlmc_plugins.sampling.margins.margin import (
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
+from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
@@ -93,14 +94,12 @@ class ComparisonMargins:
             self._zone.note()
 
 
-def switches(roots: Iterable[Expr], inexact: Set[Expr]) -> list[Expr]:
+def switches(roots: Sequence[Expr], inexact: Set[Expr]) -> list[Expr]:
     """The comparisons under the roots that the steps' errors can reach."""
     reached: set[Expr] = set()
-    drawn: set[Expr] = set()
+    drawn = drawn_nodes(roots)
     found = []
     for n in walk(roots):
-        if n.op == "draw" or not drawn.isdisjoint(n.args):
-            drawn.add(n)
         if n in inexact or not reached.isdisjoint(n.args):
             if n.op not in CONDITIONS and n.op != "floor":  # These have margins of their own.
                 reached.add(n)

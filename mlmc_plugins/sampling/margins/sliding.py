@@ -7,10 +7,11 @@ and a value at one instant, have no share of the time to take, and are read to t
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from hybrid_models.expressions.expr import TIME, ZERO, Array, Dependence, Expr, apply, fold, walk
+from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, fold, walk
 from mlmc_plugins.ledger import SLIDING
 from mlmc_plugins.sampling.margins.margin import Margin, only_unexplained
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
+from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
@@ -54,7 +55,6 @@ class SlidingMargins:
 
 def _certain_parts(expressions: Sequence[Expr]) -> list[Expr]:
     """The largest parts without a random draw. Whatever the law of the whole, they set it."""
-    nodes = walk(expressions)
-    is_drawn = Dependence({n for n in nodes if n.op == "draw"})
-    parts = (*expressions, *(a for n in nodes if is_drawn(n) for a in n.args))
-    return [part for part in dict.fromkeys(parts) if not is_drawn(part)]
+    drawn = drawn_nodes(expressions)
+    parts = (*expressions, *(a for n in walk(expressions) if n in drawn for a in n.args))
+    return [part for part in dict.fromkeys(parts) if part not in drawn]

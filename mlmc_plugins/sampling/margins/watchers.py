@@ -14,6 +14,7 @@ from mlmc_plugins.sampling.margins.stalling import StallingMargins
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.discontinuities import upstream
+from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.relevance import decisiveness
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.moving.walls import Reflection
@@ -218,7 +219,11 @@ class Margins:
         decisive = decisiveness(resolved)
         return [
             ComparisonMargins(
-                self._path, self._barriers, n, ONE if _draws(decisive[n]) else decisive[n], subject
+                self._path,
+                self._barriers,
+                n,
+                ONE if drawn_nodes([decisive[n]]) else decisive[n],
+                subject,
             )
             for n in filter(wanted, switches(resolved, self._inexact))
         ]
@@ -231,7 +236,3 @@ class Margins:
 
 def _is_jump(n: Expr) -> bool:
     return n.op not in KINKS
-
-
-def _draws(expression: Expr) -> bool:
-    return any(n.op == "draw" for n in walk([expression]))

@@ -1,7 +1,7 @@
 """The random draws in start values and resets, as functions of a key."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from hybrid_models.expressions.expr import NAN, ONE, Expr, apply, const, select, substitute, walk
 from mlmc_plugins.compiler.program import Program
@@ -9,6 +9,15 @@ from mlmc_plugins.sampling.randomness.keys import Key, Purpose
 
 _LARGE_MEAN = 30
 """Above this, searching a Poisson law from 0 takes longer than rejection does."""
+
+
+def drawn_nodes(roots: Iterable[Expr]) -> set[Expr]:
+    """The draws under the roots, and every node that is computed from one."""
+    found: set[Expr] = set()
+    for n in walk(roots):
+        if n.op == "draw" or not found.isdisjoint(n.args):
+            found.add(n)
+    return found
 
 
 class Draws:

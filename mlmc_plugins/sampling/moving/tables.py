@@ -64,9 +64,8 @@ def past_nearest_rise(table: Table, x: Expr, share: float) -> Expr:
     if len(places) == 1:
         return x - const(places[0])
     starts = np.append(places[0], 0.5 * (places[:-1] + places[1:]))
-    return x - Table.through("rises", starts, places, holds=True, period=None, is_bounded=False).of(
-        x
-    )
+    nearest = Table.through("rises", starts, places, holds=True, period=None, is_bounded=False)
+    return x - nearest.of(x)
 
 
 def _rises(table: Table, share: float) -> Array:
