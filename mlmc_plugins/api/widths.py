@@ -1,6 +1,12 @@
-"""Choosing the width of a difference quotient, from a few paths."""
+"""Choosing the width of a difference quotient, from a few paths.
+
+The run compares the quotient with one twice as wide, but both would step over a narrow peak alike.
+So the curve through their points must first be seen to hold between those points too. Where nearly
+all paths have one value, their margins stand in for it.
+"""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +15,7 @@ from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.api.study import CANNOT_RUN
 from mlmc_plugins.errors import SimulationError
+from mlmc_plugins.ledger import Request
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Budget
 from mlmc_plugins.sampling.levels.differences import CENTRAL, FORWARD
@@ -22,6 +29,15 @@ _MOST_CHANGE = 0.4
 """Of the mean from one end of the wider quotient to the other, in standard deviations."""
 _LEAST_SPREAD = 0.05
 """Of an event. That is a chance of 1 in 400."""
+_FEWEST_UNUSUAL = 40
+"""If fewer paths than this differ from the rest, their values cannot show a peak."""
+_MARGIN_PATHS, _MOST_OF_A_MARGIN = 128, 0.5
+"""Then the usual path may go only this share of the way to another outcome, or away from it."""
+_OFF_THE_GRID = (math.sqrt(5) - 1) / 2
+"""In widths. A period that divides the width is far from dividing the golden section of it too."""
+_CLEAR, _MISFIT, _ROUNDING = 4.0, 0.01, 1e-10
+"""A mean is off the curve if it is so many standard errors away, and this share of the range of the
+means, and this share of their size."""
 _SHRINKS_ON_A_FAULT = 3
 """A value that cannot be simulated may only be too far off. After that, the side is given up."""
 
@@ -55,7 +71,10 @@ class Widths:
             int(min(max(_COST / steps, _PATHS / 8), _PATHS)) if sampler.problem.random else 1
         )
         try:
-            self._values = self._values_of(sampler)
+            self._values = values = self._values_of(sampler)
+            unusual = np.count_nonzero(values != np.median(values))
+            is_blind = sampler.problem.random and unusual < _FEWEST_UNUSUAL
+            self._margins = self._margins_of(sampler) if is_blind else np.empty(0)
         except Breakdown as breakdown:
             raise SimulationError(str(breakdown)) from None
         self.spread = float(self._values.std()) or float(abs(self._values.mean())) or 1.0
@@ -76,34 +95,70 @@ class Widths:
     def _on(self, parameter: str, side: int) -> Stencil:
         value, faults = self._session.model.parameters[parameter], 0
         width = scale_of(value) * (_WIDEST if self._sampler.problem.random else _WITHOUT_NOISE)
+        offsets = [*(FORWARD if side else CENTRAL)]
         while True:
-            ends = (0, 4 * side) if side else (-2, 2)
+            step = width * (side or 1)
             try:
-                low, high = (self._mean_at(parameter, value + k * width) for k in ends)
+                moved = {
+                    k: self._sampler_at(parameter, value + k * step)
+                    for k in (*offsets, _OFF_THE_GRID)
+                    if k
+                }
+                at = {0: self._values} | {k: self._values_of(own) for k, own in moved.items()}
+                keeps_margins = all(map(self._keeps_its_margins, moved.values()))
             except (*CANNOT_RUN, Breakdown):
                 if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
                     raise
                 width /= 4
                 continue
-            here = float(self._values.mean())
-            change = (abs(high - here) + abs(here - low)) / self.spread
-            if change <= _MOST_CHANGE or width < _NARROWEST * scale_of(value):
-                return Stencil(parameter, width, side, (high - low) / (4 * width * (side or 1)))
-            width /= 2 ** math.ceil(math.log2(min(change / _MOST_CHANGE, 16)))
+            first, here, last = (float(at[k].mean()) for k in (offsets[0], 0, offsets[-1]))
+            change = (abs(last - here) + abs(here - first)) / self.spread
+            fits = change <= _MOST_CHANGE and keeps_margins and _follows_its_curve(at, offsets)
+            if fits or width < _NARROWEST * scale_of(value):
+                return Stencil(parameter, width, side, (last - first) / (4 * step))
+            width /= 2 ** math.ceil(math.log2(np.clip(change / _MOST_CHANGE, 2, 16)))
 
-    def _mean_at(self, parameter: str, value: float) -> float:
+    def _sampler_at(self, parameter: str, value: float) -> Sampler:
         own = self._session.but({parameter: value})
-        job = replace(
-            self._sampler.job,
-            model=own.model,
-            quantity=own.quantity(own.read(self._question.text), 0.0),
-        )
-        return float(self._values_of(Sampler(job)).mean())
+        quantity = own.quantity(own.read(self._question.text), 0.0)
+        return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
 
     def _values_of(self, sampler: Sampler) -> Array:
         with np.errstate(all="ignore"):
             ends = sampler.paths.run(sampler.batch("lone", _LEVEL, self._count), self._budget)
             return np.asarray(sampler.payoff.evaluate(ends.values)[0][0])
+
+    def _margins_of(self, sampler: Sampler) -> Array:
+        """A row for each margin: the median of its distance, and the upper quartile."""
+        request = Request("pair", _LEVEL, min(self._count, _MARGIN_PATHS))
+        batch = sampler.batch(request.kind, request.level, request.samples)
+        with np.errstate(all="ignore"):
+            fine, _ = sampler.members(request, batch, self._budget)
+            distances = [np.fmin(abs(m.distance), np.inf) for m in sampler.margins(fine[0])]
+        return np.array([np.quantile(d, (0.5, 0.75), method="lower") for d in distances])
+
+    def _keeps_its_margins(self, moved: Sampler) -> bool:
+        """Whether paths stay about as far from other outcomes, if their values show too little."""
+        return not len(self._margins) or all(
+            abs(there - here) <= _MOST_OF_A_MARGIN * here
+            for (here, upper), (there, _) in zip(
+                self._margins, self._margins_of(moved), strict=False
+            )
+            if here > 0 and upper < math.inf
+        )
+
+
+def _follows_its_curve(at: Mapping[float, Array], offsets: Sequence[int]) -> bool:
+    """Whether Lagrange's polynomial through the values at the offsets gives the other means."""
+    means = np.array([values.mean() for values in at.values()])
+    negligible = _MISFIT * np.ptp(means) + _ROUNDING * abs(means).max()
+    for x in at.keys() - {*offsets}:
+        misses = at[x] - sum(
+            at[k] * math.prod((x - j) / (k - j) for j in offsets if j != k) for k in offsets
+        )
+        if abs(misses.mean()) > max(_CLEAR * misses.std() / math.sqrt(len(misses)), negligible):
+            return False
+    return True
 
 
 def scale_of(value: float) -> float:

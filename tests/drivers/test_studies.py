@@ -119,6 +119,43 @@ def test_derivatives_in_the_property_the_drift_the_noise_and_the_start():
     assert {r.status for r in found} == {"converged"}
 
 
+@pytest.mark.parametrize(
+    ("below", "formula"),
+    [
+        (-60, "final(abs(z - 1e4), 120) < 15"),
+        (80, "final(abs(z - 1e4), 120) < 15"),
+        (110, "9985 < final(z, 120) < 10015"),
+        (110, "F[120,120] 9985 < z < 10015"),
+    ],
+)
+def test_a_peak_that_is_narrow_beside_its_parameter(below, formula):
+    """The chance of passing within 15 m of a flight level, from one that is far from 0."""
+    flight = build(
+        parameters={"level": 1e4 - below},
+        initial={"z": "normal(level, 25)"},
+        equations={"dz": "dW"},
+    )
+    sd = math.sqrt(25**2 + 120)
+    truth = (density((below - 15) / sd) - density((below + 15) / sd)) / sd
+    text, eps = f"P=? [ {formula} ]", 0.1 * abs(truth)
+    (found,) = sensitivity(flight, text, eps=eps, **QUICK)
+    assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=4 * eps))
+
+
+@pytest.mark.parametrize(
+    ("gain", "at", "truth"),
+    [
+        ("0.1 * sin(2 * pi * f)", 8, 0.2 * math.pi),
+        ("0.01 * f + 0.05 / (1 + ((f - 50) / 0.1)^2)", 49.9, 0.26),
+    ],
+    ids=["a period that divides the width", "a resonance on a slope"],
+)
+def test_a_feature_that_is_small_beside_the_noise(gain, at, truth):
+    model = build(parameters={"f": at}, initial={"x": 0}, equations={"dx": f"({gain}) * dt + dW"})
+    (found,) = sensitivity(model, "E=? [ final(x, 1) ]", eps=0.01, **QUICK)
+    assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.04))
+
+
 def test_a_chance_of_0_is_varied_on_one_side():
     (found,) = sensitivity(FAILING, "P=? [ F<=1 mode == down ]", of="p", eps=0.02, **QUICK)
     assert found.estimate == pytest.approx(0.5, abs=0.08)
