@@ -28,7 +28,7 @@ from hybrid_models.messages import NO_COMPLEX, quote, suggest
 _CONSTANTS = {"pi": const(math.pi), "π": const(math.pi), "true": ONE, "false": ZERO}
 _ADVICE = {
     "e": "For Euler's number, write exp(1).",
-    **dict.fromkeys(["I", "im"], NO_COMPLEX),
+    **dict.fromkeys(["I", "im"], f"A variable needs a start value in [initial]. {NO_COMPLEX}"),
     "time": "Time is 't'.",
     **dict.fromkeys(["dB", "dZ"], "Wiener processes are dW, dW1, dW2, ... and dW_name."),
     **dict.fromkeys(["inf", "Inf", "infinity", "nan", "NaN"], "Numbers must be finite."),
@@ -191,7 +191,9 @@ class Scope:
 
     def _advice(self, word: str, role: Role) -> str:
         if word in self.vocabulary.shapes:
-            return f"{quote(word)} needs an index, as in {self._example(word)}."
+            first = self._first(word)
+            one = f", or {first} for one entry" if first != word else ""
+            return f"{quote(word)} needs an index, as in {self._example(word)}{one}."
         if word in self.vocabulary.tables:
             return f"the table {quote(word)} needs an argument, as in {word}(t)."
         return f"unknown name {quote(word)}. {self._likely_meaning(word, role)}"

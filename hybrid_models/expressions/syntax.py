@@ -21,6 +21,7 @@ _OPERANDS = ("NUMBER", "NAME", "QUALIFIED", "STRING")
 _ADVICE = {
     "=<": "Write <=.",
     "<>": "Write !=.",
+    "->": "For an implication, write =>.",
     "%": "Write a percentage as a fraction, and a remainder with mod(x, y).",
     "[": "Group with round brackets. Square ones follow a name, as in x[i], or A[i,j].",
     "{": "Group with round brackets.",

@@ -144,6 +144,8 @@ def _value(cell: _Cell, mark: str, file: str) -> float:
         fault = "is missing. Fill it in, or remove the row"
     elif _NUMBERS["," if mark == "." else "."].fullmatch(cell.text):
         fault = f"is {quote(cell.text)}, but the file's decimal mark is '{mark}'. Use one for all"
+    elif re.match(r"[0-9]+(:|[-/.][0-9]+[-/.])[0-9]", cell.text):
+        fault = f"is {quote(cell.text)}. Give a date or a time as a number, such as hours from 0"
     else:
         fault = f"is {quote(cell.text)}. Give a finite number, with no unit, or remove the row"
     raise ModelError(f"{file}, row {cell.row}: {quote(cell.column)} {fault}.")

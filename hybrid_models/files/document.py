@@ -107,6 +107,8 @@ def _explain(complaint: str, text: str, source: str) -> str:
     number = min(int(found[1]), len(lines)) if found else len(lines)
     line = lines[number - 1].strip()
     advice = _advice(cause, line)
+    if source.endswith(".py"):
+        advice = "a model file is TOML. Check a model written in Python with mlmc_plugins.check."
     return f"{source}, line {number}: cannot read {quote(line)}: {advice}"
 
 

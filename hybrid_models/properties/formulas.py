@@ -125,7 +125,10 @@ def _check_outside(formula: Expr, scope: Scope) -> None:
         for n in seen
         if n.op == "mode" or (n.op == "name" and n.value not in scope.parameters)
     ]
+    definitions = scope.vocabulary.definitions.items()
+    defined = [word for word, n in definitions if n in outside and scope.constant(n) is None]
     if bare:
+        bare = defined[-1:] or bare
         extreme = next((n.op for n in seen if n.op in ("min", "max")), None)
         functional = f"{extreme}imum" if extreme else "final"
         raise ModelError(

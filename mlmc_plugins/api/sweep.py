@@ -73,6 +73,9 @@ def _axes(
         )
         for name, given in vary.items()
     }
+    for name, given in zip(axes, vary.values(), strict=False):
+        if name in session.model.vocabulary.sizes and ranges.is_range(given):
+            axes[name] = [*dict.fromkeys(float(round(value)) for value in axes[name])]
     if len(own := [*axes.values()]) and len(own[0]) * (len(own[1]) if own[1:] else 1) > MOST_POINTS:
         raise UsageError(f"a sweep has at most {MOST_POINTS:,} points; ask for fewer")
     return axes

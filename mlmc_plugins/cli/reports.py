@@ -72,7 +72,9 @@ def _paths(run: Invocation, text: str, like: Result | Diagnosis) -> str:
 
 
 def _page(run: Invocation, answers: Sequence[str], seed: int, finished: bool) -> bytes:
+    reads_files = bool(run.model.vocabulary.tables) and "file" in (run.model.text or "")
     caveats = {
+        "It needs the data files that the model names, which are not in this page.": reads_files,
         "This run ended early, so a repeat will differ.": not finished,
         "How far a run gets in --max-seconds varies.": "max_seconds" in run.options,
         "This run had a checkpoint. If that held samples taken for another accuracy or budget, "

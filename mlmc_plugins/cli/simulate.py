@@ -20,7 +20,7 @@ _MOST_PANELS = 16
 @click.option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
 @click.option("--paths", metavar="N", type=COUNT, default="5", help="How many. Default: 5.")
 @click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
-@click.option("--variables", metavar="X,Y,...", help="Show only these.")
+@click.option("--variables", metavar="X,Y,...", help="Show only these variables or definitions.")
 @shared(
     "steps seed set stepper crossing rare score max-cost max-seconds no-plugins plot",
     steps="Steps in a path. Default: at least 512, and enough for the model.",
@@ -36,15 +36,17 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
       mlmc simulate thermostat comfort --violating > counterexamples.csv
     """
     run = Invocation(model, options)
-    chosen = None if variables is None else _chosen(variables, run.model.variables)
+    known = [*run.model.variables, *run.model.vocabulary.definitions]
+    chosen = None if variables is None else _chosen(variables, known)
     if run.plot and len(chosen or ()) > _MOST_PANELS:
         raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")
 
     from mlmc_plugins.api.simulate import simulate as draw
     from mlmc_plugins.output.csv import paths_csv
+    from mlmc_plugins.results.definitions import with_definitions
 
     with console.aside():
-        found = draw(run.model, **run.options)
+        found = with_definitions(draw(run.model, **run.options), run.model, chosen or ())
     if run.plot:
         from mlmc_plugins.output import figures
 
@@ -68,6 +70,6 @@ def _chosen(text: str, known: Sequence[str]) -> list[str]:
         names += [name for name in known if name.startswith(f"{word}[")] or [word]
     for name in names:
         if name not in known:
-            advice = suggest(name, known, "variables")
+            advice = suggest(name, known, "variables and definitions")
             raise UsageError(f"the model has no variable {quote(name)}. {advice}")
     return list(dict.fromkeys(names))

@@ -23,6 +23,10 @@ _SMOOTHING_MUST_SAVE = 1.3
 _SMOOTHING_TRIAL = 0.02
 """The share of the cost after which ``auto`` gives up smoothing, if it is not paying."""
 _WIDTHS = {"auto": 5, "on": 14, "off": 0}
+_SETTLED_AT_ONCE = (
+    "every path was settled by its start values, at time 0; check that the property's condition is "
+    "the right way round"
+)
 
 
 class Adaptive:
@@ -62,6 +66,8 @@ class Adaptive:
             return [Request("pair", top, count, widths)] if count else []
         if reading.bias == math.inf or not self._problem.random:
             return [self._pilot(top + 1, widths)] if top < DEEPEST else []
+        if not (point.aim or singles[reading.base].cost):
+            return []  # Paths that are all settled at 0 will never give a size to be relative to.
         return self._refine(point, ledger, singles, pairs, widths)
 
     def _refine(
@@ -194,7 +200,7 @@ class Adaptive:
         used = [(reading.base, ledger.singles[reading.base])]
         used += [(k + 1, ledger.pairs[k + 1]) for k in range(reading.base, reading.finest)]
         columns = [stats.smoothed(option.width, option.point) for _, stats in used]
-        warnings = list(notes)
+        warnings = [*notes, *[_SETTLED_AT_ONCE] * (not used[0][1].cost)]
         if (
             problem.random
             and not (problem.binary or problem.is_probability)
@@ -263,7 +269,10 @@ class Adaptive:
         if point.reading.bias == math.inf:
             return "the bias cannot be bounded yet: the level means are too few, or still growing"
         if not point.eps:
-            return "the estimate is 0, which no relative accuracy can be met for; give eps"
+            return (
+                "the estimate is 0 so far, which no relative accuracy can be met for; allow a "
+                "larger budget, or give eps if the answer may be 0"
+            )
         found = self._best_plan(point, point.aim * _AIM)
         if found is None:
             steps = self._problem.steps(DEEPEST)

@@ -77,7 +77,7 @@ class Standing:
             first.count > _TAIL_SAMPLES
             or first.count * first.cost > _TAIL_COST * self.goal.max_cost
         )
-        return self._is_dominated and is_long
+        return self._is_dominated and is_long and first.seen > 0
 
     @property
     def _is_dominated(self) -> bool:

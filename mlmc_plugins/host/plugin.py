@@ -67,6 +67,8 @@ def _manager_for(plugin: object) -> pluggy.PluginManager:
     """Each plugin has a manager to itself, so that it cannot break or hide another."""
     if isinstance(plugin, type):
         raise PluginFault(f"it is a class; give a module or an instance, {plugin.__name__}()")
+    if isinstance(plugin, str):
+        raise PluginFault(f"{plugin!r} is only a name; import that module, and give the module")
     manager = pluggy.PluginManager(hookspecs.PROJECT)
     manager.add_hookspecs(hookspecs)
     try:

@@ -12,7 +12,6 @@ from matplotlib.lines import Line2D
 from mlmc_plugins.display.numbers import measured, percent
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.plots.axes import BLUE, LITERAL, ORANGE, caption, legend, notice, panels
-from mlmc_plugins.records import Array
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
 
@@ -119,7 +118,7 @@ def _curve(
     if is_probability and bound is not None and 1 - _NEAR_1 <= bound < 1:
         ax.set_yscale("logit", nonpositive="clip")
         ax.set_ylim(0.5, 1 - (1 - bound) / _PAST_THE_BOUND)
-    elif _is_wide(y) and (bound is None or bound < np.nanmax(y) / _PAST_THE_BOUND):
+    elif _is_wide(results) and (bound is None or bound < np.nanmax(y) / _PAST_THE_BOUND):
         ax.set_yscale("log")
     ax.set_ylabel(_kind(results[0]))
     legend(ax, [*entries, *more], loc="upper left", bbox_to_anchor=(1, 1))
@@ -130,7 +129,7 @@ def _heat_map(ax: Axes, results: Sequence[Result], names: Sequence[str]) -> None
     (x, columns), (y, rows) = (np.unique(own, return_inverse=True) for own in places)
     z = np.full((len(y), len(x)), np.nan)
     z[rows, columns] = np.array([r.estimate for r in results], float)
-    mesh = ax.pcolormesh(x, y, z, shading="nearest", norm=LogNorm() if _is_wide(z) else None)
+    mesh = ax.pcolormesh(x, y, z, shading="nearest", norm=LogNorm() if _is_wide(results) else None)
     ax.figure.colorbar(mesh, ax=ax, label=_kind(results[0]))
     ax.grid(False)
     bound = _bound(results[0])
@@ -144,11 +143,11 @@ def _heat_map(ax: Axes, results: Sequence[Result], names: Sequence[str]) -> None
         )
 
 
-def _is_wide(values: Array) -> bool:
-    positive = values[values > 0]
-    return bool(
-        positive.size and not (values < 0).any() and positive.max() > _DECADES * positive.min()
-    )
+def _is_wide(results: Sequence[Result]) -> bool:
+    """An estimate that cannot be told from 0 is no sign of that."""
+    values = [r.estimate for r in results if r.estimate is not None]
+    clear = [r.estimate for r in results if r.estimate and r.interval[0] > 0]
+    return bool(clear) and min(values) >= 0 and max(clear) > _DECADES * min(clear)
 
 
 def _bound(result: Result) -> float | None:

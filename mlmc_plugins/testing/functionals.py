@@ -1,7 +1,7 @@
 """The conformance check for functionals."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from dataclasses import fields, replace
 from typing import Any
 
@@ -30,7 +30,10 @@ def check_functional(
     subject = Subject("functional", functional)
     further = subject.declared("further_expressions")
     names = tuple(name for name in subject.declared("arguments") if name not in further)
-    subject.require(len(args) == len(names), f"takes the arguments {names}; give them in args")
+    subject.require(
+        isinstance(args, Sized) and len(args) == len(names),
+        f"takes the arguments {names}; give them in args, as a list",
+    )
     needs = subject.declared("needs")
     course = course_for(np.random.default_rng(seed), needs, tuple(args), len(further))
     everyone = [np.arange(PATHS)]

@@ -96,3 +96,24 @@ def test_a_model_without_variables_draws_its_modes():
     )
     ax = plots.paths(simulate(model, horizon=3, seed=1))
     assert [label.get_text() for label in ax.get_yticklabels()] == ["up", "down"]
+
+
+def test_definitions_can_be_shown(tmp_path):
+    (model := tmp_path / "loop.toml").write_text(
+        """
+        parameters = { gain = 3 }
+        initial = { x = 1, mode = "auto" }
+        definitions.u = "mode == auto ? clip(-gain * x, -1, 1) : t"
+        definitions.late = "t > 0.5"
+        definitions.k = "gain"
+        equations.dx = "u * dt + dW"
+        modes = { auto = {}, manual = {} }
+        transitions = [{ from = "auto", to = "manual", when = "t >= 0.75" }]
+        """
+    )
+    done = mlmc(f"simulate {model} --horizon 1 --steps 16 --seed 1 --variables x,u,late,k")
+    rows = list(csv.DictReader(io.StringIO(done.out)))
+    assert {row["mode"] for row in rows} == {"auto", "manual"}
+    for row in rows:
+        t, x, u, late, k = (float(row[key]) for key in ("t", "x", "u", "late", "k"))
+        assert (u, late, k) == (np.clip(-3 * x, -1, 1) if row["mode"] == "auto" else t, t > 0.5, 3)

@@ -182,3 +182,18 @@ def test_a_functional_can_end_its_path():
     check_functional(Passes(), args=[1.2])
     with pytest.raises(AssertionError, match="settled"):
         check_functional(Passes(fickle=True), args=[1.2])
+
+
+@pytest.mark.parametrize("text", ["hitting_time(x <= 1)", "exit_time(x > 1, 10)"])
+def test_a_condition_that_is_met_at_the_start(text):
+    result = check("ou", f"E=? [ {text} ]", rel_eps=0.02, seed=1, workers=1)
+    assert result.estimate == 0
+    assert result.cost < 1e6
+    assert "settled by its start values" in result.warnings[0]
+
+
+def test_paths_that_take_no_step_still_use_up_the_budget():
+    drawn = build(initial={"x": "normal(0, 1)"}, equations={"dx": "dW"})
+    result = check(drawn, "E=? [ at_hit(x, x < 99) ]", eps=1e-9, max_cost=1e5, seed=1, workers=1)
+    assert result.status == "budget"
+    assert sum(level.samples for level in result.levels) <= 1e5

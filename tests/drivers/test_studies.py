@@ -66,6 +66,13 @@ def test_a_grid_comes_in_the_order_given():
     )
 
 
+def test_a_range_of_sizes_has_whole_points():
+    found = sweep("fleet", "E=? [ final(power, 1) ]", vary={"N": "2:4"}, eps=1, **QUICK)
+    assert [(r.point["N"], r.status) for r in found] == [(n, "converged") for n in (2, 3, 4)]
+    with pytest.raises(UsageError, match="no step"):
+        sweep("fleet", vary={"N": "2:8:2"})
+
+
 def test_a_curve_is_smooth_and_is_compiled_once():
     """With samples of their own, neighbours would differ by √2 standard errors."""
     sweep("thermostat", vary={"limit": [20.3]}, eps=0.01, **QUICK)

@@ -51,6 +51,7 @@ def test_it_gives_the_clean_files_model(tmp_path, way):
         (CSV.replace("1200", "4"), "row 4: .*is repeated"),
         (CSV.replace("-4", ""), "row 3: 'température' is missing"),
         (CSV.replace("\n4", "\n#N/A"), "row 3: 'hour' is '#N/A'"),
+        (CSV.replace("\n4", "\n04:00"), "row 3: 'hour' is '04:00'. Give a date or a time as a"),
         (CSV.replace("-4", "NaN"), "row 3: 'température' is 'NaN'"),
         (CSV.replace("-4", "-4,5"), "row 3: it has 4 cells"),
         (EUROPEAN.replace("-4", "-4.5"), "row 3: .*decimal mark is ','"),

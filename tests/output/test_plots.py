@@ -1,5 +1,7 @@
 """What the pictures hold."""
 
+from dataclasses import replace
+
 import matplotlib as mpl
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from hybrid_models import build, load
-from mlmc_plugins import UsageError, cdf, check, diagnose, plots, simulate, solve
+from mlmc_plugins import UsageError, cdf, check, diagnose, plots, simulate, solve, sweep
 from mlmc_plugins.output import figures
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -108,3 +110,11 @@ def test_a_solutions_scale_suits_its_bound(bound, scale):
     text = f"P>={bound} [ G<=1 theta <= limit ]"
     found = solve("thermostat", text, parameter="limit", between=(20.25, 21), eps=0.02, **QUICK)
     assert plots.solution(found, ax=Figure().subplots()).get_yscale() == scale
+
+
+@pytest.mark.parametrize(("low", "scale"), [(0.0, "linear"), (4e-4, "log")])
+def test_a_sweep_is_logarithmic_only_if_its_small_values_are_known(low, scale):
+    found = sweep("thermostat", vary={"limit": [20.3, 20.4]}, eps=0.02, **QUICK)
+    small = replace(found[0], estimate=5e-4, interval=(low, 0.03))
+    ax = plots.sweep(replace(found, results=(small, found[1])), ax=Figure().subplots())
+    assert ax.get_yscale() == scale

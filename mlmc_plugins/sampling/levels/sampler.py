@@ -214,7 +214,8 @@ class Sampler:
             result = Failure(str(breakdown), breakdown.patience)
         except CutOff:
             result = None
-        return Outcome(budget.cost, result)
+        # A path that is settled at time 0 takes no step, but must not be free, or no budget ends.
+        return Outcome(max(budget.cost, request.samples * isinstance(result, Stats)), result)
 
     def batch(self, kind: str, level: int, size: int, *key: int) -> Batch:
         bits = fresh_keys(1, self.job.seed, _KINDS.index(kind), level, *key)
