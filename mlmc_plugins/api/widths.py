@@ -1,8 +1,8 @@
 """Choosing the width of a difference quotient, from a few paths.
 
-The run compares the quotient with one twice as wide, but both would step over a narrow peak alike.
-So the curve through their points must first be seen to hold between those points too. Where nearly
-all paths have one value, their margins stand in for it.
+The run compares the quotient with one twice as wide, but both would step over a narrow peak or a
+period alike. So the width must first be short beside each scale that the paths show: that of their
+own slopes, of their margins, and of the mean, also between the quotient's points.
 """
 
 import math
@@ -23,16 +23,16 @@ from mlmc_plugins.sampling.levels.sampler import Difference, Sampler, Variant
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 
 _PATHS, _COST, _LEVEL = 4000, 2e5, 2
-_WIDEST, _NARROWEST, _WITHOUT_NOISE = 1 / 8, 1e-9, 1e-3
+_WIDEST, _NARROWEST, _WITHOUT_NOISE, _NUDGE = 1 / 8, 1e-9, 1e-3, 1e-8
 """As shares of the parameter, or of 1 if that is 0."""
 _MOST_CHANGE = 0.4
 """Of the mean from one end of the wider quotient to the other, in standard deviations."""
+_MOST_ALONG_A_SLOPE = 2.0
+"""The same for one path's value or functional, if it kept the slope that the usual one has here."""
 _LEAST_SPREAD = 0.05
 """Of an event. That is a chance of 1 in 400."""
-_FEWEST_UNUSUAL = 40
-"""If fewer paths than this differ from the rest, their values cannot show a peak."""
 _MARGIN_PATHS, _MOST_OF_A_MARGIN = 128, 0.5
-"""Then the usual path may go only this share of the way to another outcome, or away from it."""
+"""The usual path may go only this share of the way to another outcome, or away from it."""
 _OFF_THE_GRID = (math.sqrt(5) - 1) / 2
 """In widths. A period that divides the width is far from dividing the golden section of it too."""
 _CLEAR, _MISFIT, _ROUNDING = 4.0, 0.01, 1e-10
@@ -71,12 +71,10 @@ class Widths:
             int(min(max(_COST / steps, _PATHS / 8), _PATHS)) if sampler.problem.random else 1
         )
         try:
-            self._values = values = self._values_of(sampler)
-            unusual = np.count_nonzero(values != np.median(values))
-            is_blind = sampler.problem.random and unusual < _FEWEST_UNUSUAL
-            self._margins = self._margins_of(sampler) if is_blind else np.empty(0)
+            self._rows, self._margins = self._rows_of(sampler), self._margins_of(sampler)
         except Breakdown as breakdown:
             raise SimulationError(str(breakdown)) from None
+        self._values = self._rows[0]
         self.spread = float(self._values.std()) or float(abs(self._values.mean())) or 1.0
         """Of the property's value, or else its size."""
         self.is_saturated = sampler.problem.binary and bool(self._values.std() < _LEAST_SPREAD)
@@ -95,6 +93,9 @@ class Widths:
     def _on(self, parameter: str, side: int) -> Stencil:
         value, faults = self._session.model.parameters[parameter], 0
         width = scale_of(value) * (_WIDEST if self._sampler.problem.random else _WITHOUT_NOISE)
+        slope = self._steepest_slope(parameter, (side or 1) * _NUDGE * scale_of(value))
+        while 4 * width * slope > _MOST_ALONG_A_SLOPE:
+            width /= 2
         offsets = [*(FORWARD if side else CENTRAL)]
         while True:
             step = width * (side or 1)
@@ -104,7 +105,7 @@ class Widths:
                     for k in (*offsets, _OFF_THE_GRID)
                     if k
                 }
-                at = {0: self._values} | {k: self._values_of(own) for k, own in moved.items()}
+                at = {0: self._values} | {k: self._rows_of(own)[0] for k, own in moved.items()}
                 keeps_margins = all(map(self._keeps_its_margins, moved.values()))
             except (*CANNOT_RUN, Breakdown):
                 if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
@@ -123,10 +124,21 @@ class Widths:
         quantity = own.quantity(own.read(self._question.text), 0.0)
         return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
 
-    def _values_of(self, sampler: Sampler) -> Array:
+    def _steepest_slope(self, parameter: str, nudge: float) -> float:
+        """Among the rows, of the median path, in the row's standard deviations."""
+        value, slopes = self._session.model.parameters[parameter], [0.0]
+        moved = self._rows_of(self._sampler_at(parameter, value + nudge))
+        for here, there in zip(self._rows, moved, strict=False):
+            known = np.isfinite(here) & np.isfinite(there)
+            if known.any() and (spread := here[known].std()) > _ROUNDING * abs(here[known]).max():
+                slopes.append(np.median(abs(there[known] - here[known])) / abs(nudge) / spread)
+        return max(slopes)
+
+    def _rows_of(self, sampler: Sampler) -> Array:
+        """The property's value on each path, and then those of its functionals and hits."""
         with np.errstate(all="ignore"):
             ends = sampler.paths.run(sampler.batch("lone", _LEVEL, self._count), self._budget)
-            return np.asarray(sampler.payoff.evaluate(ends.values)[0][0])
+            return np.vstack([sampler.payoff.evaluate(ends.values)[0][0], ends.values])
 
     def _margins_of(self, sampler: Sampler) -> Array:
         """A row for each margin: the median of its distance, and the upper quartile."""
@@ -138,8 +150,8 @@ class Widths:
         return np.array([np.quantile(d, (0.5, 0.75), method="lower") for d in distances])
 
     def _keeps_its_margins(self, moved: Sampler) -> bool:
-        """Whether paths stay about as far from other outcomes, if their values show too little."""
-        return not len(self._margins) or all(
+        """Whether paths stay about as far from other outcomes."""
+        return not self._sampler.problem.random or all(
             abs(there - here) <= _MOST_OF_A_MARGIN * here
             for (here, upper), (there, _) in zip(
                 self._margins, self._margins_of(moved), strict=False

@@ -163,6 +163,19 @@ def test_a_feature_that_is_small_beside_the_noise(gain, at, truth):
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.04))
 
 
+@pytest.mark.parametrize("frequency", [1000, 1013.7])
+def test_a_period_that_the_noise_has_nearly_washed_out(frequency):
+    """A phase with the variance 4, so the mean of its sine is exp(-2) sin(2 π f)."""
+    clock = build(
+        parameters={"f": frequency},
+        initial={"phase": 0},
+        equations={"dphase": "2 * pi * f * dt + 2 * dW"},
+    )
+    (found,) = sensitivity(clock, "E=? [ final(sin(phase), 1) ]", eps=0.02, **QUICK)
+    truth = math.tau * math.exp(-2) * math.cos(math.tau * frequency)
+    assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.08))
+
+
 def test_a_chance_of_0_is_varied_on_one_side():
     (found,) = sensitivity(FAILING, "P=? [ F<=1 mode == down ]", of="p", eps=0.02, **QUICK)
     assert found.estimate == pytest.approx(0.5, abs=0.08)
