@@ -198,3 +198,19 @@ def test_a_brief_excursion_into_a_table():
     assert_right(
         walled("dW - dt", walls={}, tables=table), "E=? [ integral(k(x), 1e3) ]", truth, 0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "truth"),
+    [("E=? [ integral(x <= 0, 3) ]", 2), ("P=? [ F<=3 starved == 1 ]", 1 - math.exp(-1))],
+)
+def test_the_time_for_which_a_store_is_empty(text, truth):
+    """It runs out at t = 1, and from then on a noisy demand holds it on its wall."""
+    store = walled(
+        "(t < 1 ? -1 : -2 - sin(demand)) * dt",
+        start=1,
+        initial={"demand": 0, "starved": 0},
+        others={"ddemand": "dW"},
+        transitions=[{"rate": "x <= 0 ? 0.5 : 0", "reset": {"starved": 1}}],
+    )
+    assert_right(store, text, truth, 0.005)

@@ -41,7 +41,7 @@ from mlmc_plugins.sampling.randomness.keys import fresh_keys
 from mlmc_plugins.sampling.watching.payoff import Payoff, moments_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
-REVISION = 3
+REVISION = 4
 """Raise this with any change to the law of a sample, so that checkpoints never mix two laws."""
 
 _KINDS = ("single", "pair", "lone")

@@ -17,6 +17,7 @@ from hybrid_models.expressions.expr import (
     select,
     walk,
 )
+from hybrid_models.expressions.ranges import ceiling
 from mlmc_plugins.sampling.margins.margin import (
     KINKS,
     Margin,
@@ -62,7 +63,7 @@ class ComparisonMargins:
         self._zone.start()
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
-        gaps = {row: crossing.least_gap(substep, b) for row, b in self._sides.items()}
+        gaps = {row: _held(b, crossing.least_gap(substep, b)) for row, b in self._sides.items()}
         self._lower(gaps, self._variance * substep.dt)
 
     def note(self) -> None:
@@ -92,6 +93,15 @@ class ComparisonMargins:
                 | {noise: select(gaps[row] < row, step_noise, noise) for row, noise in noises}
             )
             self._zone.note()
+
+
+def _held(b: Boundary, least: Expr) -> Expr:
+    """A smooth path rests on a wall, though the stepper's curve dips beyond it."""
+    dynamics = b.dynamics
+    if b.variance is not ZERO or dynamics.walls.keys().isdisjoint(b.normal):
+        return least
+    lowest = -ceiling(dynamics.within_walls(-b.gap), dynamics.moving)
+    return select(least < lowest, lowest, least)
 
 
 def switches(roots: Sequence[Expr], inexact: Set[Expr]) -> list[Expr]:

@@ -20,7 +20,7 @@ from hybrid_models.expressions.expr import (
     substitute,
     walk,
 )
-from mlmc_plugins.sampling.moving.boundaries import INFINITY
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, walls_of
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -130,6 +130,9 @@ class Jumps:
             for x, x_end in substep.end.items():
                 drift = dynamics.drift.get(x, ZERO)
                 halfway[x] = 0.5 * (x + x_end) + 0.125 * dt * (drift - substep.at_end(drift))
+            for wall in walls_of(dynamics):  # The free drift does not bend a path that one holds.
+                chord = 0.5 * (wall.x + substep.end[wall.x])
+                halfway[wall.x] = select(wall.is_resting, chord, halfway[wall.x])
             (middle,) = substitute([rate], halfway)
             mean = select((middle >= 0) & (middle < INFINITY), (mean + 2 * middle) * (1 / 3), mean)
             if any(n.op in ("div", "pow") for n in walk([rate])):
