@@ -50,10 +50,11 @@ def values_of(name: str, given: Values, points: int) -> list[float]:
 
 def ends_of(name: str, given: Values) -> tuple[float, float]:
     ends = _numbers(name, given, ":")
-    if len(ends) > 2:
-        raise UsageError(f"the range of {name} has two ends and no step; a sweep takes points")
     if len(ends) != 2 or ends[0] == ends[1]:
-        raise UsageError(f"the range of {name} needs two different ends, as in {name}=0.5:2")
+        raise UsageError(
+            f"the range of {name} needs two different ends and no step, as in {name}=0.5:2; "
+            "points says how many values a sweep takes"
+        )
     return ends[0], ends[1]
 
 
