@@ -1,7 +1,9 @@
 """What a stable stepper's long steps would damp to nothing on every level alike."""
 
+import numpy as np
 import pytest
 from known import Phi, assert_right, single_mode
+from scipy.integrate import solve_ivp
 
 from mlmc_plugins import check
 
@@ -58,3 +60,43 @@ def test_a_fast_sensor_does_not_overshoot_each_shock(speed):
     """In equilibrium, it has the share speed / (speed + 1) of its signal's variance."""
     model = single_mode({"x": 0, "y": 0}, dx="-x * dt + dW", dy=f"{speed} * (x - y) * dt")
     assert_right(model, "E=? [ final(y^2, 40) ]", 0.5 * speed / (speed + 1), 0.003)
+
+
+def last_variable(slopes, start, horizon):
+    """Its mean at the horizon, by LSODA and Gauss's rule, where u is uniform from 0.9 to 1.1."""
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    options = {"method": "LSODA", "rtol": 1e-9, "atol": 1e-12}
+    runs = (solve_ivp(slopes, (0, horizon), start, args=(1 + z / 10,), **options) for z in nodes)
+    return weights @ [run.y[-1, -1] for run in runs] / 2
+
+
+def test_a_relaxation_oscillator_jumps_from_each_fold():
+    """Van der Pol's. Nearly all of the loss is in the jumps, which end at 2 and at -2."""
+
+    def slopes(t, state, u):
+        x, y, _ = state
+        current = y + x - x**3 / 3
+        return [current / 1e-5, -u * x, current**2 / 1e-5]
+
+    model = single_mode(
+        {"x": 2, "y": 0.6, "u": "uniform(0.9, 1.1)"},
+        dx="(y + x - x^3 / 3) / 1e-5 * dt",
+        dy="-u * x * dt",
+    )
+    loss = last_variable(slopes, [2, 0.6, 0], 1.2)
+    text = "E=? [ integral((y + x - x^3 / 3)^2 / 1e-5, 1.2) ]"
+    assert_right(model, text, loss, 0.005, max_cost=2e8)
+    assert_right(model, "P=? [ G<=3 abs(x) < 2.1 ]", 1, 0.01, max_cost=1e8)
+
+
+def test_a_diode_clips_a_voltage_through_a_tiny_capacitance():
+    def slopes(t, state, u):
+        v = state[0]
+        return [((5 * u * np.sin(t) - v) / 1e3 - 1e-12 * np.expm1(min(v, 1) / 0.026)) / 1e-9, v]
+
+    model = single_mode(
+        {"v": 0, "u": "uniform(0.9, 1.1)"},
+        dv="((5 * u * sin(t) - v) / 1e3 - 1e-12 * (exp(v / 0.026) - 1)) / 1e-9 * dt",
+    )
+    area = last_variable(slopes, [0, 0], 10)
+    assert_right(model, "E=? [ integral(v, 10) ]", area, 0.02, max_cost=1e8)

@@ -7,7 +7,17 @@ one other, J[i, j] J[j, i], stand in for them. Neither depends on the variables'
 from collections.abc import Mapping
 
 from hybrid_models.expressions.derivative import derivative
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select, total
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    select,
+    substitute,
+    total,
+)
 from mlmc_plugins.ledger import Stability
 from mlmc_plugins.sampling.moving.boundaries import INFINITY
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
@@ -16,6 +26,12 @@ from mlmc_plugins.sampling.moving.features import Reach
 LONGEST = 1.5
 """A step of level 0, times a rate. The Runge–Kutta scheme is stable up to 2.8, and the estimate of
 a rate can be low by a factor of 1.7."""
+_SLACKENS = 1 / 3
+"""The share by which a decay may slacken as its target moves. By the time that a slow manifold
+ends in a fold, its tangent shows a half."""
+_LINEAR = 1 / 8
+"""The share by which a decay may change on the way to its target. A linearly implicit stage may go
+several times as far."""
 
 
 def drift_outruns(
@@ -31,16 +47,35 @@ def drift_outruns(
     speeds = squared_rates(dynamics) if stability == "explicit" else undamped(dynamics)
     ahead = [*map(reach.ahead, speeds)]
     if stability == "stable":
+        ahead += map(reach.later, speeds)
         for x, decay in decays(dynamics).items():
-            later = reach.ahead(decay)
+            later = reach.largest(decay)
             if x in dynamics.noisy:
                 speeds.append(square(decay))
-            if later is not decay:
+            if dynamics.moves(decay):
                 speeds.append(square(apply("max", later - 2 * decay, 0)))
     fastest = ZERO
     for speed in dict.fromkeys([*speeds, *ahead]):  # A NaN is passed over.
         fastest = select(speed > fastest, speed, fastest)
     return ZERO if fastest is ZERO else fastest * length * length > LONGEST**2
+
+
+def decay_changes(dynamics: Dynamics, length: Expr, level_factor: Expr, reach: Reach) -> Expr:
+    """Whether a decay is too far from linear for a stable stepper to pass over it.
+
+    That is so on the way to a fold of the slow manifold, and in the jump from there to the next
+    branch. Each level follows such a jump twice as close to its end, or all would err there alike.
+    """
+    varying = {x: decay for x, decay in decays(dynamics).items() if dynamics.moves(decay)}
+    moves = {y: reach.later(y) - y for y in (*dynamics.velocity, TIME)}
+    fails = ZERO
+    for (x, decay), change in zip(
+        varying.items(), derivative([*varying.values()], moves), strict=True
+    ):
+        (at_target,) = substitute([decay], {x: reach.ahead(x)})
+        is_curved = abs(at_target - decay) * level_factor > _LINEAR * decay
+        fails |= (is_curved | (-change > _SLACKENS * decay)) & (decay * length > LONGEST)
+    return fails
 
 
 def noise_outruns(dynamics: Dynamics, length: Expr, stability: Stability) -> Expr:

@@ -7,7 +7,8 @@ tests see only the path so far. That, and nothing else about them, keeps the lev
 A step is too long if it is long beside
 
 - a rate at which the drift or the noise feeds back on the state (``feedback``);
-- for a stable stepper, a swing in a long loop (``loops``), or a lag that is read (``lags``);
+- for a stable stepper, a decay that is far from linear, a swing in a long loop (``loops``), or a
+  lag that is read (``lags``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
 - the time in which the noise crosses a thin layer (``layers``, ``skins``), or reaches ``poles``;
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
@@ -59,6 +60,7 @@ from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
 LENGTH = name("@level 0 length")
 """What the tests are written in."""
 _STEP, _CELL, _KNOT = name("@step"), name("@level 0 cell"), name("@next knot")
+_LEVEL_FACTOR = name("@level factor")
 _CURVATURE = 2.0
 """How many times its scale a step of level 0 may be. Finer levels always follow, so it is lax."""
 _FARTHEST = 20.0
@@ -145,7 +147,9 @@ class StepSize:
         )
         too_long = fold("or", allowed, ZERO) & (brownian.width > _SHORTEST * TIME)
         length = _STEP * level_factor * select(self._at_a_jump, _AT_A_JUMP * level_factor, 1)
-        (too_long,) = substitute([too_long], {LENGTH: length, _CELL: cell * level_factor})
+        (too_long,) = substitute(
+            [too_long], {LENGTH: length, _CELL: cell * level_factor, _LEVEL_FACTOR: level_factor}
+        )
         (too_long,) = substitute([too_long], {_STEP: brownian.end - TIME, _KNOT: knot})
         with self._path.program.repeat_while(too_long):
             brownian.halve()
@@ -165,6 +169,7 @@ class StepSize:
         )
         yield Test(feedback.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
         if scheme.stability == "stable":
+            yield Test(feedback.decay_changes(dynamics, LENGTH, _LEVEL_FACTOR, reach), DEEPEST)
             yield from (Test(fails, DEEPEST) for fails in self._damped_unseen())
         roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
         fronts = layers.fronts(dynamics, roots, lookout.rates)
