@@ -85,7 +85,7 @@ def test_a_relaxation_oscillator_jumps_from_each_fold():
     )
     loss = last_variable(slopes, [2, 0.6, 0], 1.2)
     text = "E=? [ integral((y + x - x^3 / 3)^2 / 1e-5, 1.2) ]"
-    assert_right(model, text, loss, 0.005, max_cost=2e8)
+    assert_right(model, text, loss, 0.002, max_cost=2e8)
     assert_right(model, "P=? [ G<=3 abs(x) < 2.1 ]", 1, 0.01, max_cost=1e8)
 
 

@@ -74,6 +74,9 @@ _DEEP, _SHALLOW = 24, 4
 _AT_A_JUMP = 16.0
 """A step across a jump in the noise errs by the root of its length. So there, steps are so many
 times shorter on level 0, and are quartered from level to level."""
+_GROWTH = 5.0
+"""Of a step over the one before, once a fast decay is no longer followed. What is left of it then
+dies away within the short ones, and an integral does not weight it by a whole cell."""
 _SHORTEST = 1e-13
 """Of the time. Shorter steps would be lost in its rounding."""
 
@@ -107,6 +110,7 @@ class StepSize:
             for b in surfaces
             if (b.loadings and self._has_company) or b.can_be_circled or has_integrated_noise(b)
         }
+        self._last_width = path.program.variable("last interval")
         self._tests = [test for test in self._all_tests() if test.fails is not ZERO]
         self._at_a_jump = ZERO
         if not (scheme.uniform or scheme.exact):
@@ -124,6 +128,7 @@ class StepSize:
 
     def start(self) -> None:
         self._path.program.assign(dict.fromkeys(self._records.values(), -INFINITY))
+        self._path.program.assign({self._last_width: INFINITY})
         self.episodes.begin()
 
     def unresolved(self, level_factor: Expr) -> dict[Expr, Expr]:
@@ -153,6 +158,7 @@ class StepSize:
         (too_long,) = substitute([too_long], {_STEP: brownian.end - TIME, _KNOT: knot})
         with self._path.program.repeat_while(too_long):
             brownian.halve()
+        self._path.program.assign({self._last_width: brownian.width})
 
     def _nears_record(self, b: Boundary) -> Expr:
         """A peak's record so far is a curved boundary like any other."""
@@ -169,7 +175,9 @@ class StepSize:
         )
         yield Test(feedback.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
         if scheme.stability == "stable":
-            yield Test(feedback.decay_changes(dynamics, LENGTH, _LEVEL_FACTOR, reach), DEEPEST)
+            changes = feedback.decay_changes(dynamics, LENGTH, _LEVEL_FACTOR, reach)
+            if changes is not ZERO:
+                yield Test(changes | (_STEP > _GROWTH * self._last_width), DEEPEST)
             yield from (Test(fails, DEEPEST) for fails in self._damped_unseen())
         roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
         fronts = layers.fronts(dynamics, roots, lookout.rates)
