@@ -177,7 +177,7 @@ class StepSize:
         if scheme.stability == "stable":
             changes = feedback.decay_changes(dynamics, LENGTH, _LEVEL_FACTOR, reach)
             if changes is not ZERO:
-                yield Test(changes | (_STEP > _GROWTH * self._last_width), DEEPEST)
+                yield Test(changes | (_GROWTH * self._last_width < _STEP), DEEPEST)
             yield from (Test(fails, DEEPEST) for fails in self._damped_unseen())
         roots = [*dynamics.coefficients, *lookout.rates, *lookout.streams]
         fronts = layers.fronts(dynamics, roots, lookout.rates)
