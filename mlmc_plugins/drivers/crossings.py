@@ -13,6 +13,8 @@ from mlmc_plugins.results.result import Errors, Result
 _STEEP = 2.0
 _LEAST_BEND = 0.25
 """Of its own error, where no change of slope stands out."""
+_OFF_THE_LINE = 2.0
+"""Standard errors. A false alarm costs only another pair."""
 _ITERATIONS = 20
 
 
@@ -69,10 +71,21 @@ class Line(NamedTuple):
     def crossing(self) -> float:
         return self.a.at - self.a.y / self.slope
 
-    def errors(self, others: Sequence[Point]) -> Errors:
+    def errors(self, others: Sequence[Point], sag: float = 0.0) -> Errors:
         """Of the crossing. The first is for the function's bend."""
-        bias = self._band(self.crossing, lambda p: p.bias, 1)
-        return Errors(self._bend(others), bias, self._band(self.crossing, lambda p: p.sampling, 2))
+        bias, bend = self._band(self.crossing, lambda p: p.bias, 1), max(self._bend(others), sag)
+        return Errors(bend, bias, self._band(self.crossing, lambda p: p.sampling, 2))
+
+    def sag(self, middle: Point) -> float:
+        """How far off the crossing may be, if a point half way is clearly off the line.
+
+        A knee or a stair between the ends shows in no other point. It moves the crossing by up to
+        twice as much as it moves that one.
+        """
+        miss = abs(middle.y - (self.a.y + self.b.y) / 2)
+        noise = math.hypot(middle.sampling, self.a.sampling / 2, self.b.sampling / 2)
+        furthest = max(abs(self.crossing - end.at) for end in self)
+        return min(2 * miss / abs(self.slope), furthest) if miss > _OFF_THE_LINE * noise else 0.0
 
     def doubt(self, others: Sequence[Point]) -> float:
         """The likely error of the crossing, for placing the next pair.
@@ -87,7 +100,7 @@ class Line(NamedTuple):
             errors = replace(errors, smoothing=self._shift([clearest]))
         return errors.rmse or 0.0
 
-    def interval(self, others: Sequence[Point]) -> tuple[float, float]:
+    def interval(self, others: Sequence[Point], sag: float = 0.0) -> tuple[float, float]:
         """To where the edges of the line's band meet the bound."""
         ends = []
         for sign in (-1, 1):
@@ -95,7 +108,7 @@ class Line(NamedTuple):
             for _ in range(_ITERATIONS):
                 reach = self._band(at, lambda p: p.reach, 2) + self._band(at, lambda p: p.bias, 1)
                 at = self.crossing + sign * reach
-            ends.append(at + sign * self._bend(others))
+            ends.append(at + sign * max(self._bend(others), sag))
         return ends[0], ends[1]
 
     def _band(self, at: float, spread: Callable[[Point], float], order: int) -> float:

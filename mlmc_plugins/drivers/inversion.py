@@ -1,13 +1,13 @@
 """Finding the value of a parameter at which a noisy function meets a bound.
 
 A scan brackets it. Then pairs of points close in on it, each more accurate than the last, and the
-answer is read from the line between the last two. Every point has samples of its own, so the search
-that placed those two does not bias them.
+answer is read from the line between the last two, once a point half way is seen to lie on it. Every
+point has samples of its own, so the search that placed them does not bias them.
 """
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -83,6 +83,14 @@ class _Guess:
     """The size of the function's, near there."""
     nearest: float
     """How far to either side a last pair lies."""
+
+    @property
+    def is_final(self) -> bool:
+        return self.doubt <= self.nearest / 2
+
+    def step(self, bracket: Line) -> float:
+        """How far to either side the next pair lies."""
+        return max(self.nearest, min(_SPREAD * self.doubt, bracket.width / 3))
 
 
 class Inversion:
@@ -173,43 +181,41 @@ class Inversion:
                 self.root = Root(holds, (next(ends), next(ends)), at, errors, notes)
             if (self.root.errors.rmse or 0) <= eps_at(self.root.estimate or 0.0):
                 return
-            pair, is_last = self._pair(guess, bracket, eps)
+            pair = self._pair(guess, bracket, eps)
             bracket = _narrowed(bracket, pair)
             if not (pair.a.is_known and pair.b.is_known):
-                guess = _Guess(
-                    _middle(bracket),
-                    _TRISECTING * bracket.width,
-                    abs(bracket.slope),
-                    min(guess.nearest, bracket.width / 6),
-                )
+                guess = _trisecting(bracket, guess)
             elif sign * pair.slope <= _CLEAR * pair.slope_error:
                 guess.slope /= 2
-                guess.at = guess.at if bracket.a.at < guess.at < bracket.b.at else bracket.crossing
+                if not bracket.a.at < guess.at < bracket.b.at:
+                    guess = _trisecting(bracket, guess)
             else:
-                at = pair.crossing
-                if is_last and pair.a.at <= at <= pair.b.at:
-                    errors = pair.errors(self._points)
-                    self.root = Root(holds, pair.interval(self._points), at, errors, notes)
+                at, sag = pair.crossing, 0.0
+                if guess.is_final and pair.a.at <= at <= pair.b.at:
+                    middle = self._near(guess, _middle(pair), bracket, eps)
+                    sag, bracket = pair.sag(middle), _narrowed(bracket, [middle])
+                    errors = pair.errors(self._points, sag)
+                    self.root = Root(holds, pair.interval(self._points, sag), at, errors, notes)
                     guess.nearest /= 2 if (errors.smoothing or 0) > eps / 2 else 1.1
                 guess.at, guess.slope = min(max(at, bracket.a.at), bracket.b.at), abs(pair.slope)
-                guess.doubt = min(pair.doubt(self._points), bracket.width / 4)
+                guess.doubt = min(max(pair.doubt(self._points), sag), bracket.width / 4)
 
-    def _pair(self, guess: _Guess, bracket: Line, eps: float) -> tuple[Line, bool]:
-        """Either side of the guess; and whether it is meant to be the last."""
-        is_last = guess.doubt <= guess.nearest / 2
-        step = max(guess.nearest, min(_SPREAD * guess.doubt, bracket.width / 3))
-        error = guess.slope * min(_AIM * step / _NEAREST, _AIM * eps if is_last else math.inf)
-        self._attempts += is_last
-        points = []
-        for at in (
-            max(guess.at - step, self._points[0].at),
-            min(guess.at + step, self._points[-1].at),
-        ):
-            expected = math.copysign(guess.slope, bracket.slope) * (at - guess.at)
-            if (point := self._look(at, self._in_values(error, expected), is_last)) is None:
-                raise Stopped
-            points.append(point)
-        return Line(*points), is_last
+    def _pair(self, guess: _Guess, bracket: Line, eps: float) -> Line:
+        """Either side of the guess."""
+        self._attempts += guess.is_final
+        step = guess.step(bracket)
+        low = max(guess.at - step, self._points[0].at)
+        high = min(guess.at + step, self._points[-1].at)
+        return Line(*(self._near(guess, at, bracket, eps) for at in (low, high)))
+
+    def _near(self, guess: _Guess, at: float, bracket: Line, eps: float) -> Point:
+        """A point that is accurate enough for a pair around the guess."""
+        reach = min(guess.step(bracket) / _NEAREST, eps if guess.is_final else math.inf)
+        expected = math.copysign(guess.slope, bracket.slope) * (at - guess.at)
+        accuracy = self._in_values(_AIM * guess.slope * reach, expected)
+        if (point := self._look(at, accuracy, guess.is_final)) is None:
+            raise Stopped
+        return point
 
     def _look(self, at: float, eps: float | None, is_last: bool) -> Point | None:
         """The k-th last pair has 1 / (k (k + 1)) of the risk, which sums to all of it."""
@@ -237,9 +243,15 @@ def _middle(line: Line) -> float:
     return (line.a.at + line.b.at) / 2
 
 
-def _narrowed(bracket: Line, pair: Line) -> Line:
+def _trisecting(bracket: Line, last: _Guess) -> _Guess:
+    """For where a pair's line says nothing, as on a flat stretch."""
+    nearest = min(last.nearest, bracket.width / 6)
+    return _Guess(_middle(bracket), _TRISECTING * bracket.width, abs(bracket.slope), nearest)
+
+
+def _narrowed(bracket: Line, points: Iterable[Point]) -> Line:
     a, b = bracket
-    for point in pair:
+    for point in points:
         if point.side and a.at < point.at < b.at:
             a, b = (a, point) if point.side * bracket.slope > 0 else (point, b)
     return Line(a, b)

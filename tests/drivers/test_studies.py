@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from known import Phi, reaches, rows_of, study_row
+from scipy.stats import poisson
 
 from hybrid_models import build
 from mlmc_plugins import SimulationError, UsageError, sensitivity, solve, sweep
@@ -231,6 +232,28 @@ def test_solving_where_the_value_jumps():
     )
     assert found.interval[0] <= 1 <= found.interval[1]
     assert (found.status, found.estimate) == ("converged", pytest.approx(1, abs=0.04))
+
+
+@pytest.mark.parametrize("bound", [0.1, 1])
+def test_solving_beside_a_knee(bound):
+    """A tank gets 240 in all, and what it cannot hold is spilt."""
+    tank = build(parameters={"size": 100}, initial={"x": 0}, equations={"dx": "10 * dt"})
+    text = f"E<={bound} [ max(final(x, 24) - size, 0) ]"
+    found = solve(tank, text, parameter="size", between=(50, 500), **QUICK)
+    assert found.interval[0] <= 240 - bound <= found.interval[1]
+    assert found.status == "converged"
+
+
+@pytest.mark.parametrize("chance", [0.8, 0.9, 0.95, 0.99])
+@pytest.mark.parametrize("demand", [7.5, 10, 15])
+def test_solving_for_a_number_of_spares(demand, chance):
+    """The stairs are about as wide as the last pair, so their neighbours lie on a line."""
+    text = f"P>={chance} [ G<=1 k <= n ]"
+    found = solve(
+        FAILING, text, parameter="n", between=(5, 30), parameters={"rate": demand}, **QUICK
+    )
+    assert found.status == "converged"
+    assert found.estimate == pytest.approx(poisson.ppf(chance, demand), abs=4 * found.eps)
 
 
 @pytest.mark.parametrize(("bound", "holds"), [(0.001, "everywhere"), (0.9, "nowhere")])
