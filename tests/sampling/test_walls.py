@@ -214,3 +214,38 @@ def test_the_time_for_which_a_store_is_empty(text, truth):
         transitions=[{"rate": "x <= 0 ? 0.5 : 0", "reset": {"starved": 1}}],
     )
     assert_right(store, text, truth, 0.005)
+
+
+BATTERY = walled(
+    "cap / 10 * dt",
+    start="uniform(0, 0.5) * cap",
+    walls={"x": {"high": "0.9 * cap"}},
+    parameters={"cap": 13.9},
+    initial={"worn": 0},
+    transitions=[{"rate": "x / cap >= 0.9 ? 0.05 : 0", "reset": {"worn": 1}}],
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "truth", "eps"),
+    [
+        ("E=? [ integral(x / cap >= 0.9, 24) ]", 17.5, 0.05),
+        ("E=? [ integral(x / cap < 0.9, 24) ]", 6.5, 0.05),
+        ("P=? [ F<=24 worn == 1 ]", 1 - 4 * (math.exp(-0.75) - math.exp(-1)), 0.005),
+    ],
+)
+def test_a_threshold_that_is_on_a_wall_but_for_rounding(text, truth, eps):
+    """0.9 * 13.9 / 13.9 is below 0.9. The time for which it is full is uniform from 15 to 20."""
+    assert_right(BATTERY, text, truth, eps)
+
+
+@pytest.mark.parametrize("offset", [0, 3000])
+def test_a_threshold_on_a_moving_wall_is_not_left_to_rounding(offset):
+    """A backlash is taken up once its drive has risen by 0.1, and the drive rises until t = 1."""
+    backlash = build(
+        initial={"x": offset, "y": offset, "speed": "uniform(1, 2)"},
+        equations={"dx": "speed * dt"},
+        walls={"y": {"low": "x - 0.1", "high": "x + 0.1"}},
+    )
+    result = check(backlash, "E=? [ integral(x - y >= 0.1, 1) ]", eps=0.01, max_cost=1e7, **QUICK)
+    assert result.interval[0] <= 1 - 0.1 * math.log(2) <= result.interval[1]

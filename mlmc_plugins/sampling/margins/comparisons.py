@@ -6,6 +6,8 @@ Each has the least and the greatest difference between its sides, over the times
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 
+import numpy as np
+
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     CONDITIONS,
@@ -13,6 +15,7 @@ from hybrid_models.expressions.expr import (
     ZERO,
     Array,
     Expr,
+    fold,
     name,
     select,
     walk,
@@ -26,12 +29,15 @@ from mlmc_plugins.sampling.margins.margin import (
     to_whole_numbers,
 )
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
-from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, walls_of
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
+
+_IN_PASSING = 1e-4
+"""Of the time. A path that only passes a threshold, or turns on it, is on it for far less."""
 
 
 class ComparisonMargins:
@@ -55,20 +61,28 @@ class ComparisonMargins:
             if self._variance is not ZERO
         }
         self._zone = Zone(path, barriers, gap)
-        self.outputs = [*self._sides, *self._step_noise.values(), *self._zone.outputs]
+        self._hangs = _hangs_on_rounding(switch, self._sides[self._least])
+        self._rounded = [] if self._hangs is ZERO else [path.program.variable("rounded")]
+        self.outputs = [
+            *self._sides,
+            *self._step_noise.values(),
+            *self._zone.outputs,
+            *self._rounded,
+        ]
 
     def start(self) -> None:
         self._program.assign(dict.fromkeys(self._sides, INFINITY))
-        self._program.assign(dict.fromkeys(self._step_noise.values(), 0))
+        self._program.assign(dict.fromkeys([*self._step_noise.values(), *self._rounded], 0))
         self._zone.start()
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
         gaps = {row: _held(b, crossing.least_gap(substep, b)) for row, b in self._sides.items()}
-        self._lower(gaps, self._variance * substep.dt)
+        hangs = self._sides[self._least].on & substep.at_end(self._hangs)
+        self._lower(gaps, self._variance * substep.dt, select(hangs, substep.dt / substep.t_end, 0))
 
     def note(self) -> None:
         """At an instant when it is used."""
-        self._lower({row: b.gap for row, b in self._sides.items()}, ZERO)
+        self._lower({row: b.gap for row, b in self._sides.items()}, ZERO, self._hangs)
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         unexplained: Array | float = 0.0
@@ -77,6 +91,8 @@ class ComparisonMargins:
                 return
             low, high = (rows[end] for end in self._zone.outputs)
             unexplained = ((low <= 0) & (high >= 0)).astype(float)
+        for row in self._rounded:
+            unexplained = np.maximum(unexplained, rows[row] > _IN_PASSING)
         for row, sign in ((self._least, 1), (self._minus_greatest, -1)):
             noise = rows[self._step_noise[row]] if self._step_noise else 0.0
             template, extreme = replace(self._template, step_noise=noise), sign * rows[row]
@@ -85,14 +101,24 @@ class ComparisonMargins:
             else:
                 yield from signed(template, extreme, unexplained)
 
-    def _lower(self, gaps: Mapping[Expr, Expr], step_noise: Expr) -> None:
+    def _lower(self, gaps: Mapping[Expr, Expr], step_noise: Expr, rounded: Expr) -> None:
+        """``rounded`` is the share of the time so far for which rounding has just decided it."""
         with self._program.when(self._decisive):
             noises = self._step_noise.items()
             self._program.assign(
                 {row: select(gap < row, gap, row) for row, gap in gaps.items()}
                 | {noise: select(gaps[row] < row, step_noise, noise) for row, noise in noises}
+                | {row: row + rounded for row in self._rounded}
             )
             self._zone.note()
+
+
+def _hangs_on_rounding(switch: Expr, b: Boundary) -> Expr:
+    """Whether a wall holds the sides equal but for rounding, and that changes the outcome."""
+    if switch.op not in COMPARISONS:
+        return ZERO
+    resting = (wall.is_resting for wall in walls_of(b.dynamics) if wall.x in b.normal)
+    return fold("or", resting, ZERO) & b.on & (~switch if switch.op in ("le", "eq") else switch)
 
 
 def _held(b: Boundary, least: Expr) -> Expr:

@@ -48,6 +48,8 @@ class Dynamics:
         modes = list(model.modes.values())
         moved = {v for mode in modes for v in (*mode.drift, *(v for v, _ in mode.diffusion))}
         self._still = set(model.variables) - moved - model.walls.keys()
+        self.always_noisy = always_noisy(model)
+        self._may_rest = {v for v in model.walls if name(v) not in self.always_noisy}
         self._varies = Dependence(_NotParameters(model.parameters))
         self.walls = {name(v): Walls(*map(self.resolve, w)) for v, w in model.walls.items()}
         self.confined: dict[Expr, Expr] = {}
@@ -76,7 +78,6 @@ class Dynamics:
             for x, entry in column.items():
                 self.rows.setdefault(x, {})[k] = entry
         self.noisy = set(self.rows)
-        self.always_noisy = always_noisy(model)
         self.moving = {TIME, *self.drift, *self.noisy}
         """What can change between transitions."""
         rough = set(self.noisy)
@@ -99,7 +100,8 @@ class Dynamics:
     def resolve(self, expression: Expr) -> Expr:
         """An expression of the model's, with its tests of the mode made numeric.
 
-        Comparisons of what only resets change allow for rounding, as boundaries do.
+        Comparisons of what only resets change, or a wall may hold, allow for rounding, as
+        boundaries do.
         """
         (tied,) = with_ties([expression], self._slack)
         return substitute([tied], self._mode_tests)[0]
@@ -191,6 +193,9 @@ class Dynamics:
 
     def _slack(self, comparison: Expr) -> Expr | None:
         used = names([comparison]) - self.model.parameters.keys()
+        if used & self._may_rest:  # A slack that moved would be a kink in the boundary.
+            levels = (e for e in comparison.args if self._is_still(e) and e is not ZERO)
+            return next((ROUNDING * abs(level) for level in levels), None)
         if not used or not used <= self._still:
             return None
         a, b = comparison.args
@@ -198,6 +203,9 @@ class Dynamics:
             if self.is_fixed(fixed) and size_of(other) is abs(other):  # This way it costs nothing.
                 return None if fixed is ZERO else ROUNDING * abs(fixed)
         return ROUNDING * (size_of(a) + size_of(b))
+
+    def _is_still(self, expression: Expr) -> bool:
+        return names([expression]) - self.model.parameters.keys() <= self._still
 
     def is_fixed(self, *expressions: Expr) -> bool:
         """Whether they depend on nothing but parameters."""
