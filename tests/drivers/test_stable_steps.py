@@ -100,3 +100,18 @@ def test_a_diode_clips_a_voltage_through_a_tiny_capacitance():
     )
     area = last_variable(slopes, [0, 0], 10)
     assert_right(model, "E=? [ integral(v, 10) ]", area, 0.02, max_cost=1e8)
+
+
+def test_a_laser_whose_spikes_throw_a_stable_step_off():
+    def slopes(t, state, u):
+        carriers, photons, _ = state
+        gain = 1000 * ((carriers - 1) * photons + 1e-5 * carriers)
+        return [2 * u - carriers * (1 + photons), gain, photons]
+
+    model = single_mode(
+        {"N": 0, "S": 1e-6, "u": "uniform(0.9, 1.1)"},
+        dN="(2 * u - N * (1 + S)) * dt",
+        dS="1000 * ((N - 1) * S + 1e-5 * N) * dt",
+    )
+    light = last_variable(slopes, [0, 1e-6, 0], 3)
+    assert_right(model, "E=? [ integral(S, 3) ]", light, 0.02, max_cost=2e7)

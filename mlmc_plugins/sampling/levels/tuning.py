@@ -74,9 +74,14 @@ class Tuner:
             explicit = builtin("rk4(time_integral=true)")
         if not (has_areas and any(form.may_be_stiff for form in forms)):
             return explicit, self.tune(explicit)
-        with contextlib.suppress(_TooLong):
-            return explicit, self.tune(explicit, _FEW_STEPS)
-        stable = self.tune(implicit)
+        # Either may crawl, so they take turns, with ever more steps allowed.
+        allowed, stable = _FEW_STEPS, None
+        while stable is None:
+            with contextlib.suppress(_TooLong):
+                return explicit, self.tune(explicit, allowed)
+            allowed *= _STIFF
+            with contextlib.suppress(_TooLong):
+                stable = self.tune(implicit, allowed)
         try:
             return explicit, self.tune(explicit, _STIFF * (stable.steps + stable.events))
         except _TooLong:
