@@ -5,12 +5,15 @@ period alike. So the width must first be short beside each scale that the paths 
 own slopes, of their margins, and of the mean, also between the quotient's points.
 """
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hybrid_models.expressions.expr import TIME, walk
 from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.api.study import CANNOT_RUN
@@ -21,6 +24,8 @@ from mlmc_plugins.sampling.batches import Budget
 from mlmc_plugins.sampling.levels.differences import CENTRAL, FORWARD
 from mlmc_plugins.sampling.levels.sampler import Difference, Sampler, Variant
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
+from mlmc_plugins.sampling.moving.dynamics import dynamics_of
+from mlmc_plugins.sampling.watching.needs import lookout_of
 
 _PATHS, _COST, _LEVEL = 4000, 2e5, 2
 _WIDEST, _NARROWEST, _WITHOUT_NOISE, _NUDGE = 1 / 8, 1e-9, 1e-3, 1e-8
@@ -93,8 +98,14 @@ class Widths:
     def _on(self, parameter: str, side: int) -> Stencil:
         value, faults = self._session.model.parameters[parameter], 0
         width = scale_of(value) * (_WIDEST if self._sampler.problem.random else _WITHOUT_NOISE)
-        slope = self._steepest_slope(parameter, (side or 1) * _NUDGE * scale_of(value))
-        while 4 * width * slope > _MOST_ALONG_A_SLOPE:
+        nudge = _NUDGE * scale_of(value)
+        nudged = [
+            self._sampler_at(parameter, value + k * nudge) for k in ([side] if side else (1, -1))
+        ]
+        # A margin that jumps at this very value, as when a horizon ends a period, is no guide.
+        steady = np.logical_and.reduce([self._margins_kept(own) for own in nudged])
+        speed = self._fastest_change(nudged[0], steady) / nudge
+        while 4 * width * speed > 1:
             width /= 2
         offsets = [*(FORWARD if side else CENTRAL)]
         while True:
@@ -106,7 +117,7 @@ class Widths:
                     if k
                 }
                 at = {0: self._values} | {k: self._rows_of(own)[0] for k, own in moved.items()}
-                keeps_margins = all(map(self._keeps_its_margins, moved.values()))
+                keeps_margins = all(self._margins_kept(own)[steady].all() for own in moved.values())
             except (*CANNOT_RUN, Breakdown):
                 if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
                     raise
@@ -124,15 +135,33 @@ class Widths:
         quantity = own.quantity(own.read(self._question.text), 0.0)
         return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
 
-    def _steepest_slope(self, parameter: str, nudge: float) -> float:
-        """Among the rows, of the median path, in the row's standard deviations."""
-        value, slopes = self._session.model.parameters[parameter], [0.0]
-        moved = self._rows_of(self._sampler_at(parameter, value + nudge))
-        for here, there in zip(self._rows, moved, strict=False):
+    def _fastest_change(self, nudged: Sampler, steady: NDArray[np.bool_]) -> float:
+        """Of the median path, as a share of what the whole stencil may bring.
+
+        A row is measured by its spread. A margin that all paths share, as of a timer, by itself.
+        A horizon, by the model's timetable.
+        """
+        knots = zip(self._sampler.job.quantity.knots, nudged.job.quantity.knots, strict=False)
+        changes = [abs(there - here) / self._timetable_step for here, there in knots]
+        for here, there in zip(self._rows, self._rows_of(nudged), strict=False):
             known = np.isfinite(here) & np.isfinite(there)
             if known.any() and (spread := here[known].std()) > _ROUNDING * abs(here[known]).max():
-                slopes.append(np.median(abs(there[known] - here[known])) / abs(nudge) / spread)
-        return max(slopes)
+                change = np.median(abs(there[known] - here[known]))
+                changes.append(change / (_MOST_ALONG_A_SLOPE * spread))
+        margins = zip(self._margins, self._margins_of(nudged), steady, strict=False)
+        for (here, upper), (there, _), is_steady in margins:
+            if is_steady and 0 < here <= upper < (1 + _ROUNDING) * here:
+                changes.append(abs(there - here) / (2 * _MOST_OF_A_MARGIN * here))
+        return max(changes)
+
+    @functools.cached_property
+    def _timetable_step(self) -> float:
+        """A step of level 0 resolves whatever the model does at fixed times."""
+        job = self._sampler.job
+        dynamics = dynamics_of(job.model)
+        lookout = lookout_of(dynamics, job.quantity)
+        used = walk([*dynamics.coefficients, *lookout.rates, *lookout.streams, *lookout.gaps])
+        return (job.quantity.knots[-1] / job.tuning.steps if TIME in used else 0) or math.inf
 
     def _rows_of(self, sampler: Sampler) -> Array:
         """The property's value on each path, and then those of its functionals and hits."""
@@ -142,6 +171,8 @@ class Widths:
 
     def _margins_of(self, sampler: Sampler) -> Array:
         """A row for each margin: the median of its distance, and the upper quartile."""
+        if not sampler.problem.random:  # The curve through exact values shows all.
+            return np.empty((0, 2))
         request = Request("pair", _LEVEL, min(self._count, _MARGIN_PATHS))
         batch = sampler.batch(request.kind, request.level, request.samples)
         with np.errstate(all="ignore"):
@@ -149,15 +180,14 @@ class Widths:
             distances = [np.fmin(abs(m.distance), np.inf) for m in sampler.margins(fine[0])]
         return np.array([np.quantile(d, (0.5, 0.75), method="lower") for d in distances])
 
-    def _keeps_its_margins(self, moved: Sampler) -> bool:
-        """Whether paths stay about as far from other outcomes."""
-        return not self._sampler.problem.random or all(
-            abs(there - here) <= _MOST_OF_A_MARGIN * here
-            for (here, upper), (there, _) in zip(
-                self._margins, self._margins_of(moved), strict=False
-            )
-            if here > 0 and upper < math.inf
-        )
+    def _margins_kept(self, moved: Sampler) -> NDArray[np.bool_]:
+        """For each margin: whether paths stay about as far from another outcome."""
+        kept = np.full(len(self._margins), True)
+        both = zip(self._margins, self._margins_of(moved), strict=False)
+        for i, ((here, upper), (there, _)) in enumerate(both):
+            if here > 0 and upper < math.inf:
+                kept[i] = abs(there - here) <= _MOST_OF_A_MARGIN * here
+        return kept
 
 
 def _follows_its_curve(at: Mapping[float, Array], offsets: Sequence[int]) -> bool:

@@ -177,6 +177,35 @@ def test_a_period_that_the_noise_has_nearly_washed_out(frequency):
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.08))
 
 
+def test_the_interval_between_proof_tests():
+    """The time spent failed has a kink wherever the horizon is a whole number of intervals."""
+    valve = build(
+        parameters={"interval": 8760},
+        initial={"failed": 0, "clock": 0},
+        equations={"dclock": "dt"},
+        transitions=[
+            {"rate": "failed == 0 ? 1e-5 : 0", "reset": {"failed": 1}},
+            {"when": "clock >= interval", "reset": {"clock": 0, "failed": 0}},
+        ],
+    )
+    truth = 9 * (math.exp(-1e-5 * (85000 - 9 * 8760)) - math.exp(-1e-5 * 8760))
+    (found,) = sensitivity(valve, "E=? [ integral(failed, 85000) ]", eps=0.015, **QUICK)
+    assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.06))
+    text = "P=? [ integral(failed, 87600) > 1000 ]"
+    assert sensitivity(valve, text, max_cost=1e8, **QUICK)[0].status == "converged"
+
+
+def test_a_horizon_that_ends_within_a_night_shift():
+    plant = build(
+        parameters={"horizon": 724},
+        initial={"n": 0},
+        transitions=[{"rate": "mod(t, 24) < 8 ? 0.003 : 0.0003", "reset": {"n": 1}}],
+    )
+    (found,) = sensitivity(plant, "P=? [ F<=horizon n == 1 ]", eps=1e-4, **QUICK)
+    truth = 0.003 * math.exp(-0.003 * 244 - 0.0003 * 480)
+    assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=4e-4))
+
+
 def test_a_chance_of_0_is_varied_on_one_side():
     (found,) = sensitivity(FAILING, "P=? [ F<=1 mode == down ]", of="p", eps=0.02, **QUICK)
     assert found.estimate == pytest.approx(0.5, abs=0.08)
