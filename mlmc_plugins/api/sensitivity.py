@@ -132,6 +132,8 @@ def _derivative(
         Point(asked.text, probability=False, name=asked.name),
         session.quantity(asked, 0.0),
     )
+    if not stencil.width:
+        return study.blank(asked, "budget", [_NOT_SMOOTH])
     cost, seconds = 0, 0.0
     for _ in range(_MOST_HALVINGS):
         own = session.but(max_cost=max(session.max_cost - cost, 1))

@@ -28,8 +28,14 @@ from mlmc_plugins.sampling.moving.dynamics import dynamics_of
 from mlmc_plugins.sampling.watching.needs import lookout_of
 
 _PATHS, _COST, _LEVEL = 4000, 2e5, 2
-_WIDEST, _NARROWEST, _WITHOUT_NOISE, _NUDGE = 1 / 8, 1e-9, 1e-3, 1e-8
+_WIDEST, _WITHOUT_NOISE = 1 / 8, 1e-3
 """As shares of the parameter, or of 1 if that is 0."""
+_NARROWEST, _LEAST_NUDGE = 1e-13, 1e-15
+"""Of the parameter. Less would be lost in its rounding."""
+_LEAST_WIDTH = 1e-40
+"""For a parameter of 0, whose scale may be that of any physical constant."""
+_NUDGE = 1e-7
+"""Of the width: near enough for a path's own slope."""
 _MOST_CHANGE = 0.4
 """Of the mean from one end of the wider quotient to the other, in standard deviations."""
 _MOST_ALONG_A_SLOPE = 2.0
@@ -51,8 +57,10 @@ _SHRINKS_ON_A_FAULT = 3
 class Stencil:
     parameter: str
     width: float
+    """0 if none is short enough, as at a jump."""
     side: int
     """1 or -1 if the model runs only on that side of the parameter's value, and otherwise 0."""
+    spread: float
     slope: float = 0.0
     """A rough one."""
 
@@ -64,7 +72,7 @@ class Stencil:
             )
             quantity = own.quantity(own.read(question.text), overrun=0.0)
             variants.append(Variant(own.model, quantity, (narrow / step, wide / step)))
-        return Difference(self.width, tuple(variants))
+        return Difference(self.width, tuple(variants), self.spread)
 
 
 class Widths:
@@ -98,37 +106,42 @@ class Widths:
     def _on(self, parameter: str, side: int) -> Stencil:
         value, faults = self._session.model.parameters[parameter], 0
         width = scale_of(value) * (_WIDEST if self._sampler.problem.random else _WITHOUT_NOISE)
-        nudge = _NUDGE * scale_of(value)
-        nudged = [
-            self._sampler_at(parameter, value + k * nudge) for k in ([side] if side else (1, -1))
-        ]
-        # A margin that jumps at this very value, as when a horizon ends a period, is no guide.
-        steady = np.logical_and.reduce([self._margins_kept(own) for own in nudged])
-        speed = self._fastest_change(nudged[0], steady) / nudge
-        while 4 * width * speed > 1:
-            width /= 2
-        offsets = [*(FORWARD if side else CENTRAL)]
-        while True:
-            step = width * (side or 1)
+        while width > max(_NARROWEST * abs(value), _LEAST_WIDTH):
             try:
-                moved = {
-                    k: self._sampler_at(parameter, value + k * step)
-                    for k in (*offsets, _OFF_THE_GRID)
-                    if k
-                }
-                at = {0: self._values} | {k: self._rows_of(own)[0] for k, own in moved.items()}
-                keeps_margins = all(self._margins_kept(own)[steady].all() for own in moved.values())
+                excess, slope = self._tried(parameter, width, side)
             except (*CANNOT_RUN, Breakdown):
                 if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
                     raise
                 width /= 4
                 continue
-            first, here, last = (float(at[k].mean()) for k in (offsets[0], 0, offsets[-1]))
-            change = (abs(last - here) + abs(here - first)) / self.spread
-            fits = change <= _MOST_CHANGE and keeps_margins and _follows_its_curve(at, offsets)
-            if fits or width < _NARROWEST * scale_of(value):
-                return Stencil(parameter, width, side, (last - first) / (4 * step))
-            width /= 2 ** math.ceil(math.log2(np.clip(change / _MOST_CHANGE, 2, 16)))
+            if excess <= 1:
+                return Stencil(parameter, width, side, self.spread, slope)
+            width /= 2 ** math.ceil(math.log2(excess))
+        return Stencil(parameter, 0.0, side, self.spread)
+
+    def _tried(self, parameter: str, width: float, side: int) -> tuple[float, float]:
+        """About how many times too wide it is; and if it is not, the mean's slope."""
+        value, step = self._session.model.parameters[parameter], width * (side or 1)
+        nudge = max(_NUDGE, _LEAST_NUDGE * abs(value) / width)
+        nudged = [
+            self._sampler_at(parameter, value + k * step)
+            for k in (nudge, -nudge)[: 1 if side else 2]
+        ]
+        # A margin that jumps at this very value, as when a horizon ends a period, is no guide.
+        steady = np.logical_and.reduce([self._margins_kept(own) for own in nudged])
+        if (excess := 4 * self._fastest_change(nudged[0], steady) / nudge) > 1:
+            return excess, 0.0
+        offsets = [*(FORWARD if side else CENTRAL)]
+        moved = {
+            k: self._sampler_at(parameter, value + k * step) for k in (*offsets, _OFF_THE_GRID) if k
+        }
+        at = {0: self._values} | {k: self._rows_of(own)[0] for k, own in moved.items()}
+        first, here, last = (float(at[k].mean()) for k in (offsets[0], 0, offsets[-1]))
+        if (change := (abs(last - here) + abs(here - first)) / self.spread) > _MOST_CHANGE:
+            return min(change / _MOST_CHANGE, 16), 0.0
+        keeps_margins = all(self._margins_kept(own)[steady].all() for own in moved.values())
+        fits = keeps_margins and _follows_its_curve(at, offsets)
+        return 1 if fits else 2, (last - first) / (4 * step)
 
     def _sampler_at(self, parameter: str, value: float) -> Sampler:
         own = self._session.but({parameter: value})

@@ -206,6 +206,27 @@ def test_a_horizon_that_ends_within_a_night_shift():
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=4e-4))
 
 
+def test_a_small_rate_beside_a_large_one():
+    """It seldom adds an event to a path, and so seems to do nothing."""
+    pump = build(
+        parameters={"surge": 1e-6},
+        initial={"trips": 0},
+        transitions=[{"rate": "2 + surge", "reset": {"trips": "trips + 1"}}],
+    )
+    for accuracy in ({}, {"eps": 0.05}):
+        (found,) = sensitivity(pump, "E=? [ final(trips, 1) ]", max_cost=1e7, **accuracy, **QUICK)
+        assert found.interval[0] <= 1 <= found.interval[1]
+
+
+@pytest.mark.parametrize(("value", "unit"), [(0, 1e-12), (0, 1e-21), (1.93e14, 1e3)])
+def test_a_parameter_whose_value_says_nothing_of_its_scale(value, unit):
+    model = build(parameters={"p": value}, initial={"x": 0}, equations={"dx": "dW"})
+    text = f"P=? [ final(x, 1) < (p - {value}) / {unit} ]"
+    (found,) = sensitivity(model, text, eps=0.02 / unit, **QUICK)
+    assert found.status == "converged"
+    assert found.estimate * unit == pytest.approx(density(0), abs=0.08)
+
+
 def test_a_chance_of_0_is_varied_on_one_side():
     (found,) = sensitivity(FAILING, "P=? [ F<=1 mode == down ]", of="p", eps=0.02, **QUICK)
     assert found.estimate == pytest.approx(0.5, abs=0.08)

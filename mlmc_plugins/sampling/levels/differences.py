@@ -28,7 +28,7 @@ class DifferenceSampler(Sampler):
     def __init__(self, job: Job) -> None:
         assert job.difference is not None
         super().__init__(job)
-        self._width, variants = job.difference
+        self._width, variants, self._spread = job.difference
         self._samplers = [
             Sampler(replace(job, model=v.model, quantity=v.quantity, difference=None))
             for v in variants
@@ -38,7 +38,9 @@ class DifferenceSampler(Sampler):
     @functools.cached_property
     def problem(self) -> Problem:
         plain = Sampler(self.job).problem
-        jump = (1.0 if plain.binary else plain.tuning.jump) * abs(self._narrow).max()
+        # In a narrow quotient an event that comes or goes is seldom seen, and counts for much.
+        change = 1.0 if plain.binary else max(plain.tuning.jump, self._spread * plain.jumpy)
+        jump = change * abs(self._narrow).max()
         return replace(
             plain,
             tuning=replace(plain.tuning, jump=float(jump), guess=None),

@@ -62,6 +62,8 @@ class Variant(NamedTuple):
 class Difference(NamedTuple):
     width: float
     variants: tuple[Variant, ...]
+    spread: float
+    """Of the value itself. One event more or less is taken to change it by so much."""
 
 
 @dataclass(frozen=True)
