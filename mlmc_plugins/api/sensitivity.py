@@ -15,6 +15,7 @@ from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sensitivity
 from mlmc_plugins.sampling.batches import CutOff
+from mlmc_plugins.sampling.levels.differences import largest_change
 
 _OF_THE_LARGEST, _OF_THE_SPREAD = 0.05, 0.01
 """The default accuracy of an effect: a share of the largest, or of the value's spread if more."""
@@ -147,7 +148,8 @@ def _derivative(
         )
         if not (found.estimates[0].is_too_wide and found.ending == "done"):
             return replace(result, cost=cost, seconds=seconds)
-        stencil = replace(stencil, width=stencil.width / 2)
+        seen = largest_change(found.ledger, stencil.width)  # The next may not see it again.
+        stencil = replace(stencil, width=stencil.width / 2, spread=max(stencil.spread, seen))
     return replace(
         result,
         cost=cost,

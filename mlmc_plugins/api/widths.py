@@ -34,8 +34,9 @@ _NARROWEST, _LEAST_NUDGE = 1e-13, 1e-15
 """Of the parameter. Less would be lost in its rounding."""
 _LEAST_WIDTH = 1e-40
 """For a parameter of 0, whose scale may be that of any physical constant."""
-_NUDGE = 1e-7
-"""Of the width: near enough for a path's own slope."""
+_NUDGE, _NEAR = 1e-7, 1e-3
+"""Of the width: to see a jump at the value itself, and a path's own slope. Where noise dies out,
+any nudge changes a path a little, and a slope from the first would be all that."""
 _MOST_CHANGE = 0.4
 """Of the mean from one end of the wider quotient to the other, in standard deviations."""
 _MOST_ALONG_A_SLOPE = 2.0
@@ -129,7 +130,8 @@ class Widths:
         ]
         # A margin that jumps at this very value, as when a horizon ends a period, is no guide.
         steady = np.logical_and.reduce([self._margins_kept(own) for own in nudged])
-        if (excess := 4 * self._fastest_change(nudged[0], steady) / nudge) > 1:
+        near = self._sampler_at(parameter, value + _NEAR * step)
+        if (excess := 4 * self._fastest_change(near, steady) / _NEAR) > 1:
             return excess, 0.0
         offsets = [*(FORWARD if side else CENTRAL)]
         moved = {
@@ -148,20 +150,20 @@ class Widths:
         quantity = own.quantity(own.read(self._question.text), 0.0)
         return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
 
-    def _fastest_change(self, nudged: Sampler, steady: NDArray[np.bool_]) -> float:
+    def _fastest_change(self, near: Sampler, steady: NDArray[np.bool_]) -> float:
         """Of the median path, as a share of what the whole stencil may bring.
 
         A row is measured by its spread. A margin that all paths share, as of a timer, by itself.
         A horizon, by the model's timetable.
         """
-        knots = zip(self._sampler.job.quantity.knots, nudged.job.quantity.knots, strict=False)
+        knots = zip(self._sampler.job.quantity.knots, near.job.quantity.knots, strict=False)
         changes = [abs(there - here) / self._timetable_step for here, there in knots]
-        for here, there in zip(self._rows, self._rows_of(nudged), strict=False):
+        for here, there in zip(self._rows, self._rows_of(near), strict=False):
             known = np.isfinite(here) & np.isfinite(there)
             if known.any() and (spread := here[known].std()) > _ROUNDING * abs(here[known]).max():
                 change = np.median(abs(there[known] - here[known]))
                 changes.append(change / (_MOST_ALONG_A_SLOPE * spread))
-        margins = zip(self._margins, self._margins_of(nudged), steady, strict=False)
+        margins = zip(self._margins, self._margins_of(near), steady, strict=False)
         for (here, upper), (there, _), is_steady in margins:
             if is_steady and 0 < here <= upper < (1 + _ROUNDING) * here:
                 changes.append(abs(there - here) / (2 * _MOST_OF_A_MARGIN * here))

@@ -61,7 +61,7 @@ class Assessment:
     ) -> None:
         self.point, self.width, self.trusted_above = point, width, trusted_above
         self._singles, self._pairs, self._is_random = singles, pairs, problem.random
-        self._sum_of = problem.sum_of
+        self._sum_of, self._has_one_width = problem.sum_of, problem.has_one_width
         self.ladder = ladder(problem, singles, pairs, width, point)
         self.best_known = max(self.ladder.bases.values(), key=lambda term: term.count)
         size = abs(self.best_known.mean)
@@ -124,5 +124,7 @@ class Assessment:
         noise, change = math.sqrt(variances[0]), sum(means[1:])
         first, last = (s.fine.variance(s.gap(self.width)) for s in (gaps[0], gaps[-1]))
         if abs(change) > _CLEAR * math.sqrt(sum(variances[1:])) or last > _ALIKE * first:
-            return abs(sum(means)) + math.sqrt(sum(variances)), 0.0
+            noise = math.sqrt(sum(variances))
+            # Where there are other widths, it is cheaper to take one than to sample this away.
+            return abs(sum(means)) + noise, noise if self._has_one_width else 0.0
         return abs(means[0]) + noise, noise

@@ -149,6 +149,8 @@ class Standing:
             error, noise = self.chosen.smoothing_error(self.reading.base, self.reading.finest)
             if error - _NOISES * noise > OPEN_SHARE * self.eps:
                 return True
+            if error < _NOISES * noise:  # A few outliers, which a narrower one would only hide.
+                return False
         readings, most = [option.reading for option in self.options], 0.8 * self.eps
         return all(r.smoothing > max(most, 4 * r.sampling) for r in readings) or all(
             r.smoothing > most >= 2 * r.sampling for r in readings

@@ -227,6 +227,19 @@ def test_a_parameter_whose_value_says_nothing_of_its_scale(value, unit):
     assert found.estimate * unit == pytest.approx(density(0), abs=0.08)
 
 
+@pytest.mark.parametrize("seed", range(1, 5))
+@pytest.mark.parametrize("rate", [1e-5, 1e-4])
+def test_a_seldom_loss_is_not_hidden_by_a_narrower_width(rate, seed):
+    plant = build(
+        parameters={"rate": rate},
+        initial={"cost": 0},
+        equations={"dcost": "dt + 0.1 * dW"},
+        transitions=[{"rate": "rate", "reset": {"cost": "cost + 1e4"}}],
+    )
+    (found,) = sensitivity(plant, "E=? [ final(cost, 1) ]", max_cost=1e7, seed=seed, workers=1)
+    assert found.interval[0] <= 1e4 <= found.interval[1]
+
+
 def test_a_chance_of_0_is_varied_on_one_side():
     (found,) = sensitivity(FAILING, "P=? [ F<=1 mode == down ]", of="p", eps=0.02, **QUICK)
     assert found.estimate == pytest.approx(0.5, abs=0.08)

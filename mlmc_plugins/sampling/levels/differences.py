@@ -10,9 +10,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlmc_plugins.ledger import Open, Problem, Request, Stats
+from mlmc_plugins.ledger import Ledger, Open, Problem, Request, Stats
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget, Ends
+from mlmc_plugins.sampling.levels.outliers import largest_reset
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.margins.margin import counts_of
 from mlmc_plugins.sampling.watching.payoff import moments_of
@@ -39,7 +40,15 @@ class DifferenceSampler(Sampler):
     def problem(self) -> Problem:
         plain = Sampler(self.job).problem
         # In a narrow quotient an event that comes or goes is seldom seen, and counts for much.
-        change = 1.0 if plain.binary else max(plain.tuning.jump, self._spread * plain.jumpy)
+        change = (
+            1.0
+            if plain.binary
+            else max(
+                plain.tuning.jump,
+                self._spread * plain.jumpy,
+                largest_reset(self.job.model, self.job.quantity),
+            )
+        )
         jump = change * abs(self._narrow).max()
         return replace(
             plain,
@@ -102,3 +111,9 @@ class DifferenceSampler(Sampler):
                 reach = (float(abs(factor)) * max(*own.below, *own.above),)
                 found.append(own._replace(below=reach, above=reach))
         return functools.reduce(Open.merged, found) if found else None
+
+
+def largest_change(ledger: Ledger, width: float) -> float:
+    """About the most that one sample's value has changed from one end of D(h) to the other."""
+    levels = [*ledger.singles.values(), *ledger.pairs.values()]
+    return 2 * width * max(stats.fine.reach(stats.smoothed(width)) for stats in levels)

@@ -24,14 +24,26 @@ def largest_jump(model: Model, quantity: Quantity) -> float:
     if quantity.binary:
         return 0.0
     dynamics = dynamics_of(model)
+    return _largest(dynamics, _changes(dynamics, quantity))
+
+
+def largest_reset(model: Model, quantity: Quantity) -> float:
+    """What one transition's reset adds to the value, in the start state."""
+    dynamics, value = dynamics_of(model), _value(quantity)
+    resets = ({name(v): new for v, new in t.reset.items()} for t in model.transitions)
+    changes = (dynamics.resolve(substitute([value], reset)[0] - value) for reset in resets)
+    return _largest(dynamics, changes)
+
+
+def _largest(dynamics: Dynamics, changes: Iterator[Expr]) -> float:
     with np.errstate(all="ignore"):
-        changes = itertools.islice(_changes(dynamics, quantity), _MOST_TRIED)
-        jumps = [abs(typical_value(dynamics, change)) for change in at_their_means([*changes])]
+        tried = at_their_means([*itertools.islice(changes, _MOST_TRIED)])
+        jumps = [abs(typical_value(dynamics, change)) for change in tried]
     return max(filter(math.isfinite, jumps), default=0.0)
 
 
-def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
-    model, span = dynamics.model, quantity.knots[-1]
+def _value(quantity: Quantity) -> Expr:
+    """The payoff of a path that stays in one state."""
     (payoff,) = substitute(
         quantity.payoffs[:1],
         dict.fromkeys(quantity.payoffs[1:][-1:] if quantity.is_conditional else (), ONE),
@@ -41,7 +53,11 @@ def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
         * (c.horizon if c.is_streamed and c.functional.declared("linear") else 1)
         for c in quantity.calls
     }
-    (value,) = substitute([payoff], calls)
+    return substitute([payoff], calls)[0]
+
+
+def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
+    model, span, value = dynamics.model, quantity.knots[-1], _value(quantity)
     for n in walk([value]):
         if sides := _sides(n, with_kinks=True):
             yield dynamics.resolve(
