@@ -188,7 +188,8 @@ class Widths:
         """A row for each margin: the median of its distance, and the upper quartile."""
         if not sampler.problem.random:  # The curve through exact values shows all.
             return np.empty((0, 2))
-        request = Request("pair", _LEVEL, min(self._count, _MARGIN_PATHS))
+        # Only pairs keep margins. Their coarse paths are those that the values are known to run on.
+        request = Request("pair", _LEVEL + 1, min(self._count, _MARGIN_PATHS))
         batch = sampler.batch(request.kind, request.level, request.samples)
         with np.errstate(all="ignore"):
             fine, _ = sampler.members(request, batch, self._budget)

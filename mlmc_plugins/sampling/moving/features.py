@@ -79,11 +79,11 @@ def reach(dynamics: Dynamics, length: Expr, damped: bool) -> Reach:
         for x in driven:
             drift, slope = dynamics.velocity[x], dynamics.jacobian.get((x, x), ZERO)
             end = x + 0.5 * (drift + there(drift)) * length
-            # Quick feedback on itself has a test of its own, and would only overshoot here.
             held = ahead[x]
             if damped:  # A fast decay follows its target, as that moves.
                 follows = there(x) + there(drift) * length / (1 - slope * length)
                 held = select(slope < 0, follows, held)
+            # Quick feedback on itself has a test of its own, and would only overshoot here.
             later[x] = end if slope is ZERO else select(abs(slope) * length < 1, end, held)
     for x, (low, high) in spans.items():
         if (end := later[x]) is not ahead[x]:
