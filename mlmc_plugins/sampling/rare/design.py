@@ -118,7 +118,9 @@ class Design:
         """Places among the stops, with no repeats: a part by each set of odds, and a part
         evenly."""
         mixed = 1 + sum(each / max(each.mean(), 1e-300) for each in odds)
-        return np.argsort(self._lots / mixed)[:_POINTS]
+        lots = self._lots / mixed
+        drawn = np.argpartition(lots, min(_POINTS, len(lots)) - 1)[:_POINTS]
+        return drawn[np.argsort(lots[drawn])]
 
     def _scale(self, worth: Array, rarities: Array, is_final: bool) -> float:
         """Of the rarity."""

@@ -199,8 +199,8 @@ class Legs:
     def _latest(self, is_marked: NDArray[np.bool_]) -> Index:
         """For each leg: the latest marked one on its path, or else the first."""
         found = np.where(is_marked | (self.parents < 0), np.arange(len(is_marked)), self.parents)
-        for _ in range(len(found).bit_length()):
-            found = found[found]
+        while not np.array_equal(further := found[found], found):
+            found = further
         return found
 
     def unexplored(self, feature: int) -> float:

@@ -15,7 +15,7 @@ Index = NDArray[np.intp]
 MOST_FURTHER = 9
 """Features that a frame may add."""
 _NODES, _TERMS, _COEFFICIENTS, _FRAME = map(Table, ("nodes", "terms", "coefficients", "frame"))
-_LARGEST, _IN_THE_CACHE = 1e100, 2**13
+_LARGEST = 1e100
 
 
 def tables_of(splitting: Splitting) -> dict[Table, Array]:
@@ -68,17 +68,14 @@ def with_further(frame: Frame, features: Array) -> Array:
 
 
 def regions_of(regions: Regions, features: Array) -> Index:
-    feature, child = (regions.nodes[:, column].astype(np.intp) for column in (FEATURE, CHILD))
-    is_region, found = feature < 0, []
-    threshold = np.where(is_region, np.inf, regions.nodes[:, THRESHOLD])
-    onward = np.where(is_region, np.arange(len(child)), child)
-    for first in range(0, features.shape[1], _IN_THE_CACHE):
-        block = features[:, first : first + _IN_THE_CACHE].copy()
-        rows, columns = feature.clip(0) * block.shape[1], np.arange(block.shape[1])
-        node = np.zeros_like(columns)
-        while not is_region.take(node).all():
-            node = onward.take(node) + (
-                block.take(rows.take(node) + columns) > threshold.take(node)
-            )
-        found.append(child.take(node))
-    return np.concatenate(found)
+    found = np.empty(features.shape[1], np.intp)
+    waiting = [(0, np.arange(len(found)))]
+    while waiting:
+        node, paths = waiting.pop()
+        feature, child = int(regions.nodes[node, FEATURE]), int(regions.nodes[node, CHILD])
+        if feature < 0:
+            found[paths] = child
+        elif paths.size:
+            is_above = features[feature].take(paths) > regions.nodes[node, THRESHOLD]
+            waiting += [(child, paths.compress(~is_above)), (child + 1, paths.compress(is_above))]
+    return found

@@ -36,7 +36,7 @@ def partition(features: Array, usable: list[int], *targets: Array) -> Regions:
                 break
             boxes, places = np.unique(box[flat], return_inverse=True)
             found = _best_cuts(
-                bins[:, flat], target[flat], places, np.zeros_like(ages[boxes], bool)
+                bins.take(flat, axis=1), target[flat], places, np.zeros_like(ages[boxes], bool)
             )
             feature[boxes], edge[boxes], is_cut[boxes] = found
         ages = np.where(np.arange(len(usable)) == feature[:, None], 0, ages + 1)[is_cut].repeat(
@@ -46,7 +46,7 @@ def partition(features: Array, usable: list[int], *targets: Array) -> Regions:
         layer[:, FEATURE] = np.where(is_cut, np.take(usable, feature), -1)
         layer[:, THRESHOLD], layer[:, CHILD] = edges[feature, edge], sum(map(len, layers)) + place
         kept = np.flatnonzero(is_cut[box])
-        box, bins, left = box[kept], bins[:, kept], left[:, kept]
+        box, bins, left = box[kept], bins.take(kept, axis=1), left.take(kept, axis=1)
         box = place[box] + (bins[feature[box], np.arange(len(box))] > edge[box])
         layers.append(np.tile([-1.0, 0, 0], (2 * is_cut.sum(), 1)))
     nodes = np.vstack(layers)
