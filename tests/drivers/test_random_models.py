@@ -3,12 +3,10 @@
 import numpy as np
 import pytest
 from generated import linear, trial
+from quick import some_quick
 
 ONE_EACH = len(trial.FAMILIES)
-SEEDS = [
-    *range(2 * ONE_EACH),
-    *(pytest.param(s, marks=pytest.mark.slow) for s in range(2 * ONE_EACH, 8 * ONE_EACH)),
-]
+SEEDS = some_quick(range(8 * ONE_EACH), range(ONE_EACH))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -18,7 +16,7 @@ def test_it_converges_to_the_exact_answer(seed):
     assert found.error <= 4
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", some_quick(range(8), [0]))
 def test_the_first_pairs_to_cross_do_not_settle_a_doubt(seed):
     """One path in 20 swings. Three levels damp them all too much, and the fourth most of them."""
     found = trial.estimate(linear.ringing(np.random.default_rng(600303)), seed)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from generated import rare
 from known import RARE, reaches, single_mode
+from quick import some_quick
 from sampling.sampling_helpers import sampler_of, statistics
 
 from hybrid_models import ModelError
@@ -27,19 +28,12 @@ def assert_near(result, truth, rel_eps=0.1):
     assert result.estimate == pytest.approx(truth, rel=4 * rel_eps, abs=0)
 
 
-def some_quick(cases, quick):
-    return [
-        pytest.param(case, marks=[pytest.mark.slow] * (k not in quick))
-        for k, case in enumerate(cases)
-    ]
-
-
-@pytest.mark.parametrize("case", some_quick(RARE, (2, 12, 13, 14)), ids=lambda case: case.name)
+@pytest.mark.parametrize("case", some_quick(RARE, (2, 12)), ids=lambda case: case.name)
 def test_row(case):
     assert_near(check(case.model(), case.text, rel_eps=0.1, **QUICK), case.truth)
 
 
-@pytest.mark.parametrize("seed", some_quick(range(2 * len(rare.FAMILIES)), (3, 4, 5, 6)))
+@pytest.mark.parametrize("seed", some_quick(range(2 * len(rare.FAMILIES)), [6]))
 def test_random_model(seed):
     question = rare.question_of(seed)
     assert_near(check(question.built(), question.text, rel_eps=0.1, **QUICK), question.truth)

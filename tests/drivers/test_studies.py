@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from known import Phi, reaches, rows_of, study_row
+from quick import some_quick
 from scipy.stats import poisson
 
 from hybrid_models import build
@@ -308,7 +309,7 @@ def test_solving_beside_a_knee(bound):
 
 
 @pytest.mark.parametrize("chance", [0.8, 0.9, 0.95, 0.99])
-@pytest.mark.parametrize("demand", [7.5, 10, 15])
+@pytest.mark.parametrize("demand", some_quick([7.5, 10, 15], (1, 2)))
 def test_solving_for_a_number_of_spares(demand, chance):
     """The stairs are about as wide as the last pair, so their neighbours lie on a line."""
     text = f"P>={chance} [ G<=1 k <= n ]"

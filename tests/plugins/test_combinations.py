@@ -35,7 +35,8 @@ def fixed(model, text, steps, samples, **options):
 
 def combinations():
     for stepper, coupling, model in itertools.product(STEPPERS, COUPLINGS, KNOWN):
-        slow = model == "relay" and (stepper in WITH_AREAS or coupling != "brownian")
+        costly = [model == "relay", stepper.startswith("sdeint"), coupling != "brownian"]
+        slow = sum(costly) > 1 and (stepper, model) != ("sdeint.itoEuler", "thermostat")
         yield pytest.param(stepper, coupling, model, marks=[pytest.mark.slow] if slow else [])
 
 

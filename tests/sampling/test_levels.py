@@ -4,6 +4,7 @@ import math
 
 import pytest
 from known import single_mode
+from quick import some_quick
 from sampling.sampling_helpers import sampler_of, statistics
 
 from mlmc_plugins import check
@@ -36,7 +37,7 @@ def assert_telescopes(sampler, levels, size=20_000):
             )
 
 
-@pytest.mark.parametrize("stepper", STEPPERS)
+@pytest.mark.parametrize("stepper", some_quick(STEPPERS, (0, 3)))
 def test_a_coarse_path_has_the_law_of_the_fine_path_below(stepper):
     sampler = sampler_of(
         UNEVEN, "E=? [ final(n + y, 1) + maximum(x, 1) ]", coarsest=1, stepper=stepper

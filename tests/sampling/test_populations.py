@@ -4,6 +4,7 @@ import math
 
 import pytest
 from known import single_mode
+from quick import some_quick
 from sampling.sampling_helpers import sampler_of
 
 from hybrid_models import load
@@ -20,15 +21,18 @@ class Together(Euler):
 
 @pytest.mark.parametrize(
     "text",
-    [
-        "overload",
-        "time_on",
-        "P=? [ G<=1 " + " & ".join(f"theta_{i} < 20.35" for i in UNITS) + " ]",
-        "P=? [ F[0.5,1] " + " & ".join(f"on_{i} == 0" for i in UNITS[:2]) + " ]",
-        f"P=? [ {RUNNING} < 3 U<=1 max(theta_1, theta_2) > 20.3 ]",
-        f"E=? [ maximum({RUNNING}, 0.5) + integral(({RUNNING})^2, 1) ]",
-        f"E=? [ exit_time({RUNNING} < 2, 1) + final((theta_1 - theta_2)^2, 0.5) ]",
-    ],
+    some_quick(
+        [
+            "overload",
+            "time_on",
+            "P=? [ G<=1 " + " & ".join(f"theta_{i} < 20.35" for i in UNITS) + " ]",
+            "P=? [ F[0.5,1] " + " & ".join(f"on_{i} == 0" for i in UNITS[:2]) + " ]",
+            f"P=? [ {RUNNING} < 3 U<=1 max(theta_1, theta_2) > 20.3 ]",
+            f"E=? [ maximum({RUNNING}, 0.5) + integral(({RUNNING})^2, 1) ]",
+            f"E=? [ exit_time({RUNNING} < 2, 1) + final((theta_1 - theta_2)^2, 0.5) ]",
+        ],
+        (0, 1),
+    ),
 )
 def test_apart_and_together_agree(text):
     model = load("population", {"N": len(UNITS)})
