@@ -4,11 +4,12 @@ import math
 
 import pytest
 from benchmarks.calibration import CASES, coverage, rmse, trials
+from quick import some_quick
 
 from mlmc_plugins import check
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", some_quick(CASES, range(0, len(CASES), 4)))
 def test_it_converges_to_the_truth(name):
     (trial,) = trials(name, 4, seeds=[1])
     assert trial.converged

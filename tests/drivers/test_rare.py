@@ -67,7 +67,7 @@ def test_an_early_failure_that_is_read_at_the_horizon():
     [
         ("P<=1e-6 [ F<=1 theta > limit ]", 20.7, "fails"),
         pytest.param("P<=1e-6 [ F<=1 theta > limit ]", 22, "holds", marks=pytest.mark.slow),
-        ("P>=0.999999 [ G<=1 theta <= limit ]", 20.8, "holds"),
+        pytest.param("P>=0.999999 [ G<=1 theta <= limit ]", 20.8, "holds", marks=pytest.mark.slow),
     ],
 )
 def test_verdicts(text, limit, verdict):

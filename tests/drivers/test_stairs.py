@@ -35,8 +35,8 @@ def slow(*values):
     "layer",
     [
         "zone(x) == 1",
-        "x < 0.502 ? on(x) : 0",
         *slow(
+            "x < 0.502 ? on(x) : 0",
             "zone(x) > 0 & zone(x) < 2",
             "on(x) * off(x)",
             "x < 0.502 ? floor(x / 20 + 0.975) : 0",

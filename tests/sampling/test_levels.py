@@ -50,7 +50,11 @@ def test_a_coarse_path_has_the_law_of_the_fine_path_below(stepper):
 @pytest.mark.parametrize("crossing", ["bridge", "project", "sampled"])
 @pytest.mark.parametrize(
     ("model", "text"),
-    [("thermostat", None), ("relay", None), ("relay", "E=? [ maximum(x, 1) - minimum(x, 1) ]")],
+    [
+        ("thermostat", None),
+        pytest.param("relay", None, marks=pytest.mark.slow),
+        pytest.param("relay", "E=? [ maximum(x, 1) - minimum(x, 1) ]", marks=pytest.mark.slow),
+    ],
 )
 def test_uniform_grids_telescope(model, text, crossing, stepper):
     assert_telescopes(

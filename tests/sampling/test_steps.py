@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from known import EVERYDAY, Phi, reaches, single_mode
+from quick import some_quick
 from sampling.sampling_helpers import sampler_of, statistics
 
 from hybrid_models import load
@@ -24,7 +25,7 @@ def assert_right(model, text, truth, eps, **options):
     return result
 
 
-@pytest.mark.parametrize("case", EVERYDAY, ids=lambda case: case.name)
+@pytest.mark.parametrize("case", some_quick(EVERYDAY, (0, 3, 6)), ids=lambda case: case.name)
 def test_everyday_questions(case):
     result = assert_right(case.model(), case.text, case.truth, case.eps)
     assert result.cost <= 6e7
