@@ -8,6 +8,7 @@ import numpy as np
 
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.rare.committor import Committor
+from mlmc_plugins.sampling.rare.latches import latches
 from mlmc_plugins.sampling.rare.legs import DEEP, FEWEST_HITS, Legs
 from mlmc_plugins.sampling.rare.lookup import Index
 from mlmc_plugins.sampling.rare.partition import partition
@@ -44,7 +45,7 @@ class Design:
 
     def __init__(self, legs: Legs, used: Splitting, routes: Index) -> None:
         """``routes`` has the number of each leg's."""
-        self._routes = routes
+        self._routes, self._latches = routes, latches(legs)
         self._legs, self._used = legs, used
         self._features, self._weights = legs.features, legs.weights[legs.stops]
         most = _PAST_THE_EVENT * legs.per_path / (legs.chance or 1)
@@ -141,7 +142,7 @@ class Design:
         if (is_forced := legs.is_forced[after]).any():  # They would drown what the noise does.
             values.insert(0, np.where(is_forced, committor.values[own[some]] / at_start, later))
         targets = (np.log(each.clip(_LEAST_IMPORTANCE)) for each in values)
-        return partition(points, informative(points), *targets)
+        return partition(points, informative(points), self._latches, *targets)
 
     def _first_regions(self) -> Regions:
         """By the time and by the likeliest guides: a frame's last feature, or else the path's
@@ -150,7 +151,7 @@ class Design:
         points = self._legs.features[:, self._legs.stops[some]]
         usable, depths = informative(points), np.log(self._rarity[some])
         guides = usable[-1:] if self._used.frame.forecasts else usable[1:3]
-        return partition(points, [usable[0], *guides], depths, depths)
+        return partition(points, [usable[0], *guides], self._latches, depths, depths)
 
     def _hastened(self, wanted: Array, boldness: float) -> Array:
         """Each tilt gets the share of the flux that it carried, as in the cross-entropy method."""

@@ -3,6 +3,9 @@
 This is a regression tree (Breiman and others, 1984), grown a layer at a time on binned features.
 """
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -19,9 +22,34 @@ _MEMORY, _LEAST_NOISE = 6, 0.1
 EVERYWHERE = Regions(np.array([[-1.0, 0, 0]]))
 
 
-def partition(features: Array, usable: list[int], *targets: Array) -> Regions:
-    """``features`` has a column for each point. A box that is flat goes on with the next
-    target."""
+class Cut(NamedTuple):
+    feature: int
+    threshold: float
+
+
+def partition(features: Array, usable: list[int], cuts: Sequence[Cut], *targets: Array) -> Regions:
+    """``features`` has a column for each point. The ``cuts`` come first, wherever they have enough
+    points on both sides. A box that is flat goes on with the next target."""
+    for k, cut in enumerate(cuts, 1):
+        is_above = features[cut.feature] > cut.threshold
+        if min(is_above.sum(), (~is_above).sum()) >= _FEWEST_POINTS:
+            below, above = (
+                partition(features[:, side], usable, cuts[k:], *(each[side] for each in targets))
+                for side in (~is_above, is_above)
+            )
+            return _joined(cut, below, above)
+    return _grown(features, usable, targets)
+
+
+def _joined(cut: Cut, below: Regions, above: Regions) -> Regions:
+    """The new root is followed by the two old ones, and then by the rest of each tree."""
+    low, high = below.nodes.copy(), above.nodes.copy()
+    low[:, CHILD] += np.where(low[:, FEATURE] < 0, 0, 2)
+    high[:, CHILD] += np.where(high[:, FEATURE] < 0, below.count, len(low) + 1)
+    return Regions(np.vstack([[*cut, 1], low[0], high[0], low[1:], high[1:]]))
+
+
+def _grown(features: Array, usable: list[int], targets: Sequence[Array]) -> Regions:
     edges = np.array([_edges(features[f]) for f in usable])
     bins = np.array(
         [np.searchsorted(own, features[f]) for f, own in zip(usable, edges, strict=True)]
