@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -16,18 +17,23 @@ from mlmc_plugins.api.questions import Question
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Fingerprint, Subject
+from mlmc_plugins.execution.signals import sigterm_as_interrupt
 from mlmc_plugins.results.result import Errors, Result, Status
 from mlmc_plugins.version import __version__
 
 OPTIONS = StudyOptions.__annotations__
 CANNOT_RUN = (ModelError, SimulationError)
 """What a value of a parameter may lead to."""
-_LEAST_SECONDS = 1e-3
+_LEAST_SECONDS = 0.1
+"""A run gets at least this time, if that much is left. With less it would seldom give an estimate,
+and a long sweep would end with no values in place of a few."""
 _EAGER = 3.0
 """A run may take so many times the time that it leaves for each later one, as most need less."""
 
 
 class Study:
+    """Shares out the time among the runs, and knows whether it has been told to stop."""
+
     def __init__(self, session: Session, checkpoint: Checkpoint | None) -> None:
         self._session, self._checkpoint = session, checkpoint
         self._deadline = session.budget().deadline
@@ -37,14 +43,17 @@ class Study:
     def seconds_left(self) -> float:
         return self._deadline - time.monotonic()
 
+    @property
+    def must_stop(self) -> bool:
+        """Whether no further run may be started."""
+        return self.is_interrupted or self.seconds_left <= 0
+
     def ask(self, session: Session, question: Question, parts_left: int = 1) -> Answer:
         """``session`` is a variation of the study's. It gets its share of the time that is left."""
         if self._deadline < math.inf:
-            session = session.but(
-                max_seconds=max(
-                    self.seconds_left * _EAGER / (parts_left - 1 + _EAGER), _LEAST_SECONDS
-                )
-            )
+            left = max(self.seconds_left, sys.float_info.min)  # A limit of 0 would mean none.
+            share = left * _EAGER / (parts_left - 1 + _EAGER)
+            session = session.but(max_seconds=max(share, min(left, _LEAST_SECONDS)))
         index = 0
         if self._checkpoint is not None:
             index = self._checkpoint.claim(subject_of(session, question, session.stepper))
@@ -58,6 +67,12 @@ class Study:
     def share_of_cost(self, parts: int) -> float | None:
         given = self._session.settings.max_cost
         return given and given / parts
+
+    def not_reached(self, question: Property) -> Result:
+        """The result of a run that was never made, because the study had to stop first."""
+        if self.is_interrupted:
+            return self.blank(question, "interrupted", ["the run was interrupted"])
+        return self.blank(question, "budget", ["the run stopped at max_seconds"])
 
     def blank(
         self,
@@ -112,16 +127,22 @@ def remarks_on_use(session: Session, question: Property, name: str) -> list[str]
 
 @contextlib.contextmanager
 def study_of(session: Session, label: str) -> Iterator[Study]:
-    """A checkpoint serves the same ``label`` alone, and gains a ledger for each new run."""
+    """Ctrl-C or SIGTERM leaves the block and marks the study, so the caller keeps its results.
+
+    A checkpoint serves the same ``label`` alone, and gains a ledger for each new run.
+    """
     checkpoint = None
     if (path := session.options.get("checkpoint")) is not None:
         title = Subject(label, Fingerprint(fingerprints.of_texts([label]), None), {}, {})
         model, is_given = fingerprints.of_model(session.model), session.settings.seed is not None
         checkpoint = Checkpoint(Path(path), model, [title], session.seed, is_given)
         session.seed, checkpoint.has_many_runs = checkpoint.seed, True
+    study = Study(session, checkpoint)
     try:
-        with session.progress.of(label):
-            yield Study(session, checkpoint)
+        with sigterm_as_interrupt(), session.progress.of(label):
+            yield study
+    except KeyboardInterrupt:
+        study.is_interrupted = True
     finally:
         if checkpoint is not None:
             checkpoint.close()

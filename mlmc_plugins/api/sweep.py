@@ -1,6 +1,7 @@
 """Properties over the values of one or two parameters."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
@@ -42,20 +43,17 @@ def sweep(
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     results: list[Result] = []
     with study_of(session, f"a sweep of {' and '.join(axes)}") as study:
-        try:
-            results.extend(_results(study, session, questions, grid))
-        except KeyboardInterrupt:
-            study.is_interrupted = True
+        results.extend(_results(study, session, questions, grid))
     if results and all(result.status == "failed" for result in results):
         raise SimulationError(results[0].warnings[0])
-    left = [*itertools.product(questions, grid)][len(results) :]
-    results += [
-        study.blank(q, "interrupted", ["the run was interrupted"], point) for q, point in left
-    ]
+    blanks = [study.not_reached(question) for question in questions]
+    left = itertools.islice(itertools.product(blanks, grid), len(results), None)
+    results += [replace(blank, point=point) for blank, point in left]
     unused = {
         q.text: [n for name in axes for n in remarks_on_use(session, q, name)] for q in questions
     }
-    results = [replace(r, warnings=(*r.warnings, *unused.get(r.property, ()))) for r in results]
+    if any(unused.values()):
+        results = [replace(r, warnings=(*r.warnings, *unused.get(r.property, ()))) for r in results]
     return Sweep(tuple(results), {name: tuple(values) for name, values in axes.items()})
 
 
@@ -76,7 +74,7 @@ def _axes(
     for name, given in zip(axes, vary.values(), strict=False):
         if name in session.model.vocabulary.sizes and ranges.is_range(given):
             axes[name] = [*dict.fromkeys(float(round(value)) for value in axes[name])]
-    if len(own := [*axes.values()]) and len(own[0]) * (len(own[1]) if own[1:] else 1) > MOST_POINTS:
+    if math.prod(map(len, axes.values())) > MOST_POINTS:
         raise UsageError(f"a sweep has at most {MOST_POINTS:,} points; ask for fewer")
     return axes
 
@@ -87,9 +85,12 @@ def _results(
     questions: Sequence[Property],
     grid: Sequence[Mapping[str, float]],
 ) -> Iterator[Result]:
+    """The results in the order of the table, until the study must stop."""
     runs = len(questions) * len(grid)
     lead: Lead | None = None
     for k, (asked, point) in enumerate(itertools.product(questions, grid)):
+        if study.must_stop:
+            return
         session.progress.next_of(runs - k)
         try:
             own = session.but(point, max_cost=study.share_of_cost(runs))
@@ -101,7 +102,5 @@ def _results(
         except CANNOT_RUN as error:
             yield study.blank(asked, "failed", [str(error)], point)
             continue
-        lead = lead_of(found.ledger, found.estimates[0], lead)
         yield replace(found.results[0], point=point)
-        if study.is_interrupted:
-            return
+        lead = lead_of(found.ledger, found.estimates[0], lead)

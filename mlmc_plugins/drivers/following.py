@@ -1,6 +1,7 @@
-"""A point of a sweep takes the very samples that the one before it took, and more only if it must.
+"""Common random numbers along a sweep.
 
-The two estimates then have nearly the same error, so a curve is smooth.
+Each point takes the very samples that the point before it took, and more only if it needs them. The
+two estimates then have nearly the same error, so the curve through them is smooth.
 """
 
 from collections.abc import Callable
@@ -9,71 +10,84 @@ from dataclasses import dataclass, replace
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.ledger import Ledger, Problem, Request, Tuning
 
-_SLACK = 0.85
-"""Once the error has fallen to this share of what it first was, so many samples are a waste."""
-_GROWTH = 1.2
-"""Nor do they suit once the cost has grown by this factor, perhaps through one unlucky point."""
-_NEAR_GRID = 2.0
+_LEAST_ERROR_RATIO = 0.85
+"""Once the error has fallen below this share of what it first was, the sample counts are larger
+than the sweep needs, and the next point chooses its own."""
+_MOST_COST_RATIO = 1.2
+"""It also does so once the cost has grown by this factor, perhaps through one unlucky point."""
+_MOST_GRID_RATIO = 2.0
+"""A point adopts the earlier time grid if its own is finer or coarser by at most this factor."""
 
 
 @dataclass(frozen=True)
 class Lead:
+    """The samples that one point of a sweep took, for the next point to repeat."""
+
     tuning: Tuning
     samples: tuple[Request, ...]
+    """From the coarsest level up. A driver needs the pairs of every level up to the finest that it
+    has, and in this order they are there wherever the run is stopped."""
     levels: tuple[int, int]
-    """The first and the finest in its sum."""
-    share: float
+    """The first and the finest level in its sum."""
+    error: float
+    """The error, in units of eps, of the point that first took about these samples."""
     cost: int
-    """The error, in eps, and the cost of the point that first took about so many samples."""
+    """The cost of that point."""
 
     def adopted_by(self, own: Tuning) -> Tuning:
-        """With the same cells, if they suit about as well."""
-        factor = self.tuning.coarsest / own.coarsest
-        is_near = 1 / _NEAR_GRID <= factor <= _NEAR_GRID and own.span == self.tuning.span
-        return (
-            replace(own, coarsest=self.tuning.coarsest, steps=own.steps * max(factor, 1))
-            if is_near
-            else own
-        )
+        """The next point's tuning, with this time grid if that suits it about as well."""
+        ratio = self.tuning.coarsest / own.coarsest
+        if own.span != self.tuning.span or not 1 / _MOST_GRID_RATIO <= ratio <= _MOST_GRID_RATIO:
+            return own
+        return replace(own, coarsest=self.tuning.coarsest, steps=own.steps * max(ratio, 1))
 
     def suits(self, own: Tuning) -> bool:
+        """Whether a point with this tuning has the same levels, and so can share the samples."""
         return (own.coarsest, own.exact) == (self.tuning.coarsest, self.tuning.exact)
 
 
 def lead_of(ledger: Ledger, estimate: Estimate, earlier: Lead | None) -> Lead | None:
-    """For the next point. None if that had better start afresh."""
+    """What the next point should repeat, or None if it had better start afresh."""
     tuning, levels = ledger.tuning, estimate.sum_of
     if not (tuning and levels and estimate.eps and estimate.status == "converged"):
         return None
-    share = (estimate.errors.rmse or 0) / estimate.eps
-    first = max(share, earlier.share if earlier else 0)
-    cost = earlier.cost if earlier else ledger.cost
-    if ledger.cost > _GROWTH * cost:
+    if tuning.splitting or ledger.failures or estimate.verdict:
         return None
-    if tuning.splitting or ledger.failures or estimate.verdict or share < _SLACK * first:
+    error = (estimate.errors.rmse or 0) / estimate.eps
+    first_error = max(error, earlier.error if earlier else 0)
+    first_cost = earlier.cost if earlier else ledger.cost
+    if ledger.cost > _MOST_COST_RATIO * first_cost or error < _LEAST_ERROR_RATIO * first_error:
         return None
-    samples = [Request("single", levels[0], ledger.singles[levels[0]].term.count)]
-    samples += [Request("pair", k, s.term.count) for k, s in ledger.pairs.items()]
-    return Lead(tuning, tuple(samples), levels, first, cost)
+    samples = [Request("pair", level, ledger.count("pair", level)) for level in ledger.pairs]
+    samples.append(Request("single", levels[0], ledger.count("single", levels[0])))
+    samples.sort(key=lambda request: request.level)
+    return Lead(tuning, tuple(samples), levels, first_error, first_cost)
 
 
 class Following:
+    """A driver that first repeats the lead's samples, and then goes on as the usual one would."""
+
     def __init__(self, problem: Problem, lead: Lead, make: Callable[[Problem], Driver]) -> None:
         self._lead, self._driver = lead, make(problem)
-        self._alike = make(replace(problem, sum_of=lead.levels))
+        self._with_the_same_levels = make(replace(problem, sum_of=lead.levels))
 
     @property
     def forecast(self) -> float:
         return self._driver.forecast
 
     def plan(self, ledger: Ledger) -> list[Request]:
-        missing = (
-            replace(r, samples=r.samples - ledger.count(r.kind, r.level))
-            for r in self._lead.samples
-        )
-        requests = [request for request in missing if request.samples > 0 and not ledger.failures]
-        return requests or self._driver.plan(ledger)
+        if ledger.failures:
+            return self._driver.plan(ledger)
+        return self._missing(ledger) or self._driver.plan(ledger)
 
     def conclude(self, ledger: Ledger) -> list[Estimate]:
-        alike = self._alike.conclude(ledger)
-        return alike if alike[0].status == "converged" else self._driver.conclude(ledger)
+        estimates = self._with_the_same_levels.conclude(ledger)
+        return estimates if estimates[0].status == "converged" else self._driver.conclude(ledger)
+
+    def _missing(self, ledger: Ledger) -> list[Request]:
+        """The lead's samples that have not been taken yet."""
+        requests = (
+            replace(request, samples=request.samples - ledger.count(request.kind, request.level))
+            for request in self._lead.samples
+        )
+        return [request for request in requests if request.samples > 0]

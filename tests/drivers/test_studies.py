@@ -1,8 +1,11 @@
 """Sweeps, sensitivities and solving, against exact answers."""
 
+import itertools
 import json
 import math
+import signal
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
@@ -14,7 +17,9 @@ from scipy.stats import poisson
 
 from hybrid_models import build
 from mlmc_plugins import SimulationError, UsageError, sensitivity, solve, sweep
+from mlmc_plugins.api.study import Study
 from mlmc_plugins.execution.runner import Runner
+from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.sampling import batches
 
 QUICK = {"seed": 1, "workers": 1}
@@ -108,6 +113,41 @@ def test_a_sweep_that_is_stopped_resumes_to_the_same_table(tmp_path, monkeypatch
     assert sweep("thermostat", checkpoint=tmp_path / "run.json", **options).rows() == whole.rows()
     with pytest.raises(UsageError, match="a sweep of sigma_on"):
         sweep("thermostat", vary={"limit": [21]}, checkpoint=tmp_path / "run.json")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_sweep_keeps_its_results_wherever_it_is_stopped(stop, monkeypatch):
+    """A point may be stopped before it has all the levels that the point before it summed."""
+    options = {"vary": {"limit": [20.3, 20.31]}, "eps": 0.002, **QUICK}
+    enter, batches_left = Ledger.enter, itertools.count(-1, -1)
+
+    def enter_or_stop(*arguments):
+        if next(batches_left) == 0:
+            signal.raise_signal(stop)
+        enter(*arguments)
+
+    monkeypatch.setattr(Ledger, "enter", enter_or_stop)
+    first = sweep("thermostat", **options | {"vary": {"limit": [20.3]}})[0]
+    of_the_first = -next(batches_left) - 1
+    for later in range(4):
+        batches_left = itertools.count(of_the_first + later, -1)
+        found = sweep("thermostat", **options)
+        assert (found[0].estimate, found[1].status) == (first.estimate, "interrupted")
+
+
+def test_a_long_sweep_starts_no_point_once_its_time_is_up(monkeypatch):
+    now, ask = [0.0], Study.ask
+
+    def ask_for_a_second(*arguments):
+        found = ask(*arguments)
+        now[0] += 1
+        return found
+
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(Study, "ask", ask_for_a_second)
+    found = sweep(DRIFTING, vary={"a": "1:2"}, points=2500, eps=0.05, max_seconds=2, **QUICK)
+    assert [r.status for r in found] == ["converged"] * 2 + ["budget"] * 2498
+    assert now == [2]
 
 
 def test_a_frame_is_made_of_the_rows(monkeypatch):
