@@ -97,6 +97,15 @@ class Problem:
     transitions: tuple[str, ...] = ()
     """Their labels, and then one for each mode that may be chosen at random."""
 
+    @property
+    def lies_in_unit_interval(self) -> bool:
+        return self.binary or self.is_probability
+
+    @property
+    def may_have_no_mean(self) -> bool:
+        """With no time bound, a time or an integral can have an infinite mean."""
+        return self.is_open_ended and not self.lies_in_unit_interval
+
 
 @dataclass(frozen=True)
 class Request:

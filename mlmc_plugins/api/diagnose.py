@@ -7,8 +7,9 @@ from mlmc_plugins.api.options import SamplingOptions, whole
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.drivers.conditional import Conditional
 from mlmc_plugins.drivers.convergence import Convergence, rates, remarks
+from mlmc_plugins.drivers.error_terms import open_paths
 from mlmc_plugins.drivers.fixed import Fixed, terms_of
-from mlmc_plugins.drivers.openness import openness
+from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Ledger, Problem
 from mlmc_plugins.results.diagnosis import Diagnosis
@@ -52,8 +53,8 @@ def diagnose(
     interrupted = finished.ending == "interrupted"
     ending = "was interrupted" if interrupted else f"stopped at {finished.ending}"
     cut = [] if finished.ending == "done" else [f"the run {ending}"]
-    unsettled = openness(terms_of(finished.ledger), 0)
-    notes = [*remarks(table), *[unsettled.explanation] * bool(unsettled.share), *cut]
+    unsettled = open_paths.of_levels(terms_of(finished.ledger), 0)
+    notes = [*remarks(table), *(f"{term.reason}; {term.remedy}" for term in unsettled), *cut]
     return Diagnosis(
         property=question.text,
         name=question.name,
@@ -85,7 +86,7 @@ def _as_asked(sampler: Sampler, ledger: Ledger) -> Ledger:
     counts = [stats.term.count for stats in terms]
 
     def fixed(problem: Problem, has_occurred: bool = True) -> Fixed:
-        return Fixed(problem, counts, None, confidence=0.5)
+        return Fixed(problem, counts, None, Goal(False, None, None, confidence=0.5, max_cost=0))
 
     return Conditional(sampler.problem, fixed, fixed).view(ledger, chance)[1]
 

@@ -11,6 +11,7 @@ from mlmc_plugins.api.questions import Point, Question, check_question, driver_o
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.api.stages import sample
 from mlmc_plugins.drivers.driver import Driver, Estimate
+from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Subject, stored_format
 from mlmc_plugins.execution.runner import Ending
@@ -62,9 +63,8 @@ def answer_one(
         sampler, driver, finished = _answer(session, question, checkpoint, index)
     estimates, seconds = driver.conclude(finished.ledger), time.monotonic() - began
     if finished.lacks_a_search:
-        estimates = [
-            replace(own, status="budget", verdict=own.verdict and "undecided") for own in estimates
-        ]
+        term = ErrorTerm(0.0, "the run ended while learning where to split", is_verified=False)
+        estimates = [estimate.plus([term]) for estimate in estimates]
     results = [
         _result(session, question, sampler.job, point, estimate, finished, seconds)
         for point, estimate in zip(question.points, estimates, strict=True)
@@ -99,7 +99,7 @@ def _answer(
     if checkpoint and (
         closure := checkpoint.closure(index, subject_of(session, question, sampler.job.stepper))
     ):
-        driver = driver_of(session, question, sampler.problem, checkpoint.format == 1)
+        driver = driver_of(session, question, sampler.problem)
         return sampler, driver, Finished(ledger, "done", ledger.cost, (closure,))
 
     def save(ledger: Ledger, now: bool) -> None:
@@ -167,12 +167,11 @@ def _result(
     finished: Finished,
     seconds: float,
 ) -> Result:
-    errors, status = estimate.errors, estimate.status
-    warnings = [*session.warnings, *finished.warnings, *estimate.warnings]
+    budget = replace(estimate.budget, is_interrupted=finished.ending == "interrupted")
+    errors, status = budget.errors, budget.status
+    warnings = [*session.warnings, *finished.warnings, *estimate.remarks, *budget.warnings]
     if job.tuning.stays_plain and estimate.status != "decided":
         warnings.append(job.tuning.stays_plain)
-    if finished.ending == "interrupted":
-        status = "interrupted"
     if finished.ending in _ENDINGS and status in ("budget", "interrupted"):
         warnings.append(_ENDINGS[finished.ending])
     if not session.auto and session.smoother.declared("order") and estimate.delta is None:
@@ -185,10 +184,10 @@ def _result(
         estimate=estimate.value,
         rmse=errors.rmse,
         errors=errors,
-        interval=estimate.interval,
+        interval=budget.interval,
         confidence=session.settings.confidence,
         status=status,
-        verdict=estimate.verdict,
+        verdict=budget.verdict,
         eps=estimate.eps,
         cost=-(-finished.cost // sharers),
         levels=estimate.levels,

@@ -1,7 +1,7 @@
 """A question: what to estimate on one set of paths, and the driver that does it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from hybrid_models.properties.property import Property
@@ -9,12 +9,12 @@ from mlmc_plugins.api.session import Session
 from mlmc_plugins.api.sharing import shared_formulas
 from mlmc_plugins.drivers.adaptive import Adaptive
 from mlmc_plugins.drivers.conditional import CONDITION_EPS, Conditional
-from mlmc_plugins.drivers.driver import Driver, Goal, Smoothing
+from mlmc_plugins.drivers.driver import Driver
 from mlmc_plugins.drivers.fixed import Fixed
 from mlmc_plugins.drivers.following import Following, Lead
+from mlmc_plugins.drivers.goal import PROBABILITY_EPS, Goal, Smoothing
 from mlmc_plugins.drivers.paper import FIRST_DELTA, Paper
 from mlmc_plugins.drivers.rare import Weighted
-from mlmc_plugins.drivers.standing import PROBABILITY_EPS
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Problem
 from mlmc_plugins.results.result import Relation
@@ -95,7 +95,7 @@ def smooths(session: Session, question: Question) -> bool:
     return question.quantity.margin is not None and session.smoother.declared("order") > 0
 
 
-def goals_of(session: Session, question: Question, is_format_1: bool = False) -> list[Goal]:
+def goals_of(session: Session, question: Question) -> list[Goal]:
     settings = session.settings
     smoothing: Smoothing = (
         "off" if not smooths(session, question) else "auto" if session.auto else "on"
@@ -110,24 +110,17 @@ def goals_of(session: Session, question: Question, is_format_1: bool = False) ->
             "on" if session.difference else smoothing,
             point.relation,
             point.bound,
-            is_format_1,
         )
         for point in question.points
     ]
 
 
-def driver_of(
-    session: Session, question: Question, problem: Problem, is_format_1: bool = False
-) -> Driver:
-    settings, goals = session.settings, goals_of(session, question, is_format_1)
+def driver_of(session: Session, question: Question, problem: Problem) -> Driver:
+    settings, goals = session.settings, goals_of(session, question)
     if problem.tuning.splitting:
         return Weighted(problem, goals[0], lambda own, goal: Adaptive(own, [goal]))
     if question.lead and question.lead.suits(problem.tuning):
         return Following(problem, question.lead, lambda own: Adaptive(own, goals))
-    if is_format_1:  # It did not count the modes that were chosen.
-        problem = replace(
-            problem, transitions=problem.transitions[: len(session.model.transitions)]
-        )
     if not question.quantity.is_conditional:
         return _driver(session, question, problem, goals)
 
@@ -144,10 +137,10 @@ def _driver(
 ) -> Driver:
     settings = session.settings
     if settings.method == "fixed":
-        return Fixed(problem, settings.samples or (), settings.delta, settings.confidence)
+        return Fixed(problem, settings.samples or (), settings.delta, goals[0])
     if settings.method == "paper":
         a1, a2, a3 = settings.split or (4, 2, 2)
         order = session.smoother.declared("order") if smooths(session, question) else 0
         eps = settings.eps or PROBABILITY_EPS
-        return Paper(problem, eps, (a1, a2, a3), settings.confidence, order)
+        return Paper(problem, eps, (a1, a2, a3), goals[0], order)
     return Adaptive(problem, goals)

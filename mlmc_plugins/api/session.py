@@ -259,7 +259,7 @@ def _so_far(planner: Planner, ledger: Ledger) -> str:
     estimates = planner.conclude(ledger) if hasattr(planner, "conclude") else []
     if len(estimates) != 1 or estimates[0].value is None:
         return f"{ledger.cost:.2g} path-steps"
-    return measured(estimates[0].value, estimates[0].interval)[0]
+    return measured(estimates[0].value, estimates[0].budget.interval)[0]
 
 
 def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> Model:

@@ -57,9 +57,8 @@ def sample(
         with sigterm_as_interrupt():
             tuning = _tuned(sampler, finished.ledger, prospect, eps or 0, budget)
     except CutOff:
-        warnings = (*finished.warnings, "the budget ran out while learning where to split")
         return sampler, Finished(
-            finished.ledger, budget.exhausted, budget.cost, warnings, lacks_a_search=True
+            finished.ledger, budget.exhausted, budget.cost, finished.warnings, lacks_a_search=True
         )
     except KeyboardInterrupt:
         return sampler, replace(finished, ending="interrupted", cost=budget.cost)

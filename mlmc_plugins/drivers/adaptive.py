@@ -1,21 +1,21 @@
 """The default driver: Algorithm 6's three-way split of the error, with each choice measured."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from mlmc_plugins.drivers import intervals
 from mlmc_plugins.drivers.allocation import DEEPEST, LARGEST_BIAS, Plan, cheapest
 from mlmc_plugins.drivers.assessment import Assessment
 from mlmc_plugins.drivers.bias import window
-from mlmc_plugins.drivers.driver import Estimate, Goal
+from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.error_budget import MORE_WORK, ErrorBudget, ErrorTerm
 from mlmc_plugins.drivers.exploration import confirmation, look_ahead, may_settle
+from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.progress import SMOOTHING_SHARE, PointProgress
 from mlmc_plugins.drivers.resolution import Resolution, resolve
-from mlmc_plugins.drivers.saturation import explanation
 from mlmc_plugins.drivers.staging import BASE_PILOT, PILOT, stage
-from mlmc_plugins.drivers.standing import OPEN_SHARE, SMOOTHING_SHARE, Standing
-from mlmc_plugins.drivers.terms import all_equal, silent, summary, usable
+from mlmc_plugins.drivers.terms import silent, summary, usable
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
-from mlmc_plugins.results.result import Errors
 
 _AIM = 0.97
 """Aim a little under the target, so that a slightly higher variance does not cost a round."""
@@ -50,19 +50,24 @@ class Adaptive:
         for point in sorted(points, key=lambda point: -point.shortfall):
             if point.shortfall and (requests := self._improve(point, ledger, resolution, widths)):
                 return requests
-        count = max((look_ahead(point) for point in points if not point.shortfall), default=0)
+        finished = (point for point in points if not point.shortfall)
+        count = max((look_ahead(point.evidence) for point in finished), default=0)
         return [Request("pair", max(pairs) + 1, count, widths)] if count else []
 
     def _improve(
-        self, point: Standing, ledger: Ledger, resolution: Resolution, widths: tuple[float, ...]
+        self,
+        point: PointProgress,
+        ledger: Ledger,
+        resolution: Resolution,
+        widths: tuple[float, ...],
     ) -> list[Request]:
         """Nothing, if no more samples can help it."""
         singles, pairs = usable(ledger, resolution)
         top, reading = max(pairs, default=DEEPEST), point.reading
         if (doubt := point.chosen.tail.doubt(top)).bias > LARGEST_BIAS * point.aim:
-            if may_settle(point, pairs):
+            if may_settle(point.evidence, pairs):
                 return [self._pilot(top + 1, widths)]
-            count = confirmation(point, pairs[top], doubt)
+            count = confirmation(point.evidence, pairs[top], doubt)
             return [Request("pair", top, count, widths)] if count else []
         if reading.bias == math.inf or not self._problem.random:
             return [self._pilot(top + 1, widths)] if top < DEEPEST else []
@@ -72,7 +77,7 @@ class Adaptive:
 
     def _refine(
         self,
-        point: Standing,
+        point: PointProgress,
         ledger: Ledger,
         singles: dict[int, Stats],
         pairs: dict[int, Stats],
@@ -101,12 +106,12 @@ class Adaptive:
                 break
         return []
 
-    def _unproven(self, point: Standing, target: float) -> bool:
+    def _unproven(self, point: PointProgress, target: float) -> bool:
         """Whether a loose target would still add something: a reading that can be trusted."""
         reading = point.reading
         return reading.trusted_to > target and target < 100 * reading.rmse
 
-    def _best_plan(self, point: Standing, target: float) -> tuple[Plan, float | None] | None:
+    def _best_plan(self, point: PointProgress, target: float) -> tuple[Plan, float | None] | None:
         """The plan and its δ. Smoothing must pay well before ``auto`` takes its risk."""
         plans = []
         for option, smoothing in self._worth_planning(point, target):
@@ -116,7 +121,9 @@ class Adaptive:
                 plans.append((plan.cost * handicap, plan, option.width))
         return min(plans, key=lambda found: found[0])[1:] if plans else None
 
-    def _worth_planning(self, point: Standing, target: float) -> list[tuple[Assessment, float]]:
+    def _worth_planning(
+        self, point: PointProgress, target: float
+    ) -> list[tuple[Assessment, float]]:
         """Plain, and the widest δ that may fit, each with the smoothing error to expect."""
         found = [(option, 0.0) for option in point.options if option.width is None]
         for option in (option for option in point.options if option.width is not None):
@@ -147,7 +154,7 @@ class Adaptive:
             return ()
         return tuple(widest / 2**k for k in range(_WIDTHS[smoothing]))
 
-    def _points(self, ledger: Ledger, resolution: Resolution) -> list[Standing]:
+    def _points(self, ledger: Ledger, resolution: Resolution) -> list[PointProgress]:
         singles, pairs = usable(ledger, resolution)
         widths: list[float | None] = list(self._widths(ledger, resolution))
         if not widths or self._goal.smoothing != "on":
@@ -158,126 +165,76 @@ class Adaptive:
             for point in range(problem.points)
         )
         both = zip(self._goals, options, strict=True)
-        return [Standing(problem, goal, each, ledger.rounds) for goal, each in both]
+        return [
+            PointProgress(problem, goal, singles, pairs, each, ledger.rounds) for goal, each in both
+        ]
 
     def conclude(self, ledger: Ledger) -> list[Estimate]:
         resolution = resolve(ledger, self._problem)
-        notes = []
+        remarks: tuple[str, ...] = ()
         if ledger.failures:
             level = max(ledger.failures)
-            notes.append(
+            remarks = (
                 f"levels of up to {self._problem.steps(level)} steps were given up, because "
-                f"{ledger.failures[level].message}"
+                f"{ledger.failures[level].message}",
             )
         if not usable(ledger, resolution)[0]:
-            return self._guess(
-                [*notes, "the bias cannot be bounded: the run ended in its first steps"]
-            )
-        return [self._estimate(point, ledger, notes) for point in self._points(ledger, resolution)]
+            return [self._guess(point, remarks) for point in range(len(self._goals))]
+        points = self._points(ledger, resolution)
+        return [self._estimate(point, ledger, remarks) for point in points]
 
-    def _guess(self, warnings: list[str]) -> list[Estimate]:
-        means = self._problem.tuning.guess
-        interval = (
-            (0.0, 1.0)
-            if self._problem.binary or self._problem.is_probability
-            else (-math.inf, math.inf)
-        )
-        return [
-            Estimate(
-                means[i] if means else None,
-                Errors(None, None, None),
-                interval,
-                "budget",
-                eps=goal.eps,
-                verdict=None if goal.relation is None else "undecided",
-                warnings=tuple(warnings),
-            )
-            for i, goal in enumerate(self._goals)
-        ]
+    def _guess(self, point: int, remarks: tuple[str, ...]) -> Estimate:
+        """The pilot's mean, for a run that has no samples yet."""
+        problem, goal = self._problem, self._goals[point]
+        mean = problem.tuning.guess[point] if problem.tuning.guess else None
+        term = ErrorTerm(math.inf, "the run ended before it had any samples", is_verified=False)
+        budget = ErrorBudget(mean, (term,), goal, goal.eps, problem.lies_in_unit_interval)
+        return Estimate(budget, remarks=remarks)
 
-    def _estimate(self, point: Standing, ledger: Ledger, notes: list[str]) -> Estimate:
-        problem, option, reading = self._problem, point.chosen, point.reading
+    def _estimate(self, point: PointProgress, ledger: Ledger, remarks: tuple[str, ...]) -> Estimate:
+        problem, option, reading, budget = self._problem, point.chosen, point.reading, point.budget
         used = [(reading.base, ledger.singles[reading.base])]
         used += [(k + 1, ledger.pairs[k + 1]) for k in range(reading.base, reading.finest)]
-        columns = [stats.smoothed(option.width, option.point) for _, stats in used]
-        warnings = [*notes, *[_SETTLED_AT_ONCE] * (not used[0][1].cost)]
-        if (
-            problem.random
-            and not (problem.binary or problem.is_probability)
-            and all_equal(used[0][1], columns[0])
-        ):
-            warnings.append(
-                f"all {reading.first.count} samples are equal; the error bar assumes that a rarer "
-                f"value would differ by no more than {math.sqrt(reading.first.unseen):.3g}"
-            )
         if unseen := silent(problem, [*ledger.singles.values(), *ledger.pairs.values()]):
-            more = f" (nor did {len(unseen) - 1} more)" if unseen[1:] else ""
-            warnings.append(
-                f"{unseen[0]} never fired{more}, so the error bar does not allow for it"
-            )
-        if (first := used[0][1]).unfinished and not problem.binary:
-            share = f"{100 * first.unfinished / first.term.count:.3g}%"
-            warnings.append(
-                f"{share} of the paths had not left by the horizon "
-                "of the time of exit, and count as leaving then; the mean time to leave is longer"
-            )
-        verdict, status = intervals.verdict(point.goal, *point.interval), point.status
-        if status == "budget":
-            warnings.append(self._shortfall(point))
-        elif look_ahead(point) and not self._goal.is_format_1:
-            status = "budget"
-            warnings.append(
-                "fine and coarse paths are coming no closer, and the run ended before it had "
-                "looked at the finer levels that would show whether their errors only cancel"
-            )
-        if status == "budget":
-            verdict = verdict and "undecided"
-        bias = reading.bias + option.openness.reach
+            remarks += (f"{unseen[0]} never fired, so the error bar does not allow for it",)
+        if budget.status == "budget":
+            budget = replace(budget, more_work=self._forecast_of_work(point))
         return Estimate(
-            value=intervals.clipped(reading.value, problem.binary or problem.is_probability),
-            errors=Errors(reading.smoothing, bias if bias < math.inf else None, reading.sampling),
-            interval=point.interval,
-            status=status,
+            budget,
             levels=tuple(
-                summary(problem.steps(level), stats, column)
-                for (level, stats), column in zip(used, columns, strict=True)
+                summary(problem.steps(level), stats, stats.smoothed(option.width, option.point))
+                for level, stats in used
             ),
             delta=option.width,
-            eps=point.eps,
-            verdict=verdict,
-            warnings=tuple(warnings),
+            remarks=(*remarks, *self._remarks_on(used[0][1])),
             sum_of=(reading.base, reading.finest),
-            is_too_wide=status == "budget" and point.stuck,
+            is_too_wide=budget.status == "budget" and point.has_an_atom(),
         )
 
-    def _shortfall(self, point: Standing) -> str:
-        if point.stuck:
-            return (
-                "the smoothing error does not shrink with δ, so the quantity probably has an atom "
-                "at the threshold; use the smoother auto or none"
+    def _remarks_on(self, first_level: Stats) -> Iterator[str]:
+        """Signs that the question is not the one that the user meant to ask."""
+        if not first_level.cost:
+            yield _SETTLED_AT_ONCE
+        if first_level.unfinished and not self._problem.binary:
+            share = first_level.unfinished / first_level.term.count
+            yield (
+                f"{100 * share:.3g}% of the paths had not left by the horizon of the time of exit, "
+                "and count as leaving then; the mean time to leave is longer"
             )
-        if point.has_heavy_tail:
-            return (
-                f"the longest few of {point.reading.first.count:,} paths still carry most of the "
-                "spread, so the mean may be infinite; ask for a probability, or give a time bound"
-            )
-        if point.chosen.openness.reach > OPEN_SHARE * point.eps:
-            return point.chosen.openness.explanation
-        finest = point.reading.finest
-        if (doubt := point.chosen.tail.doubt(finest)).bias > LARGEST_BIAS * point.eps:
-            return f"the bias is in doubt: {explanation(doubt, self._problem.steps(finest))}"
-        if point.reading.bias == math.inf:
-            return "the bias cannot be bounded yet: the level means are too few, or still growing"
+
+    def _forecast_of_work(self, point: PointProgress) -> str:
+        """The remedy for the errors that more work would reduce."""
         if not point.eps:
             return (
-                "the estimate is 0 so far, which no relative accuracy can be met for; allow a "
-                "larger budget, or give eps if the answer may be 0"
+                "the estimate is 0 so far, which no relative accuracy can be met for, so allow a "
+                "larger max_cost, or give eps if the answer may be 0"
             )
-        found = self._best_plan(point, point.aim * _AIM)
-        if found is None:
+        if point.reading.bias == math.inf or not point.shortfall:
+            return MORE_WORK
+        if (found := self._best_plan(point, point.aim * _AIM)) is None:
             steps = self._problem.steps(DEEPEST)
-            return f"eps {point.eps:.3g} would need more than {steps} steps a path; ask for less"
+            return f"eps {point.eps:.3g} would need more than {steps} steps a path, so ask for less"
         return (
-            f"eps {point.eps:.3g} was not reached; that would take about {found[0].cost:.1e} more "
-            f"path-steps, with up to {self._problem.steps(found[0].finest)} steps a path"
+            f"eps {point.eps:.3g} would take about {found[0].cost:.1e} more path-steps, so "
+            f"{MORE_WORK}, or ask for less"
         )

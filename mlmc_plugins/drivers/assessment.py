@@ -5,7 +5,6 @@ import math
 from dataclasses import dataclass
 
 from mlmc_plugins.drivers.bias import Tail
-from mlmc_plugins.drivers.openness import openness
 from mlmc_plugins.drivers.saturation import doubts
 from mlmc_plugins.drivers.terms import NO_SPREAD, Term, ladder
 from mlmc_plugins.ledger import Problem, Stats
@@ -25,11 +24,18 @@ class Reading:
     first: Term
     value: float
     smoothing: float
-    bias: float
+    step_bias: float
+    """The bias that the corrections show."""
+    hidden_bias: float
+    """The bias that only the margins show."""
     rest: float
     """The standard error of the corrections."""
     evidence_error: float
     """The largest standard error among the levels that vouch for the bias."""
+
+    @property
+    def bias(self) -> float:
+        return self.step_bias + self.hidden_bias
 
     @property
     def sampling(self) -> float:
@@ -67,7 +73,6 @@ class Assessment:
         size = abs(self.best_known.mean)
         negligible = NO_SPREAD * size * 100 + 1e-6 * math.sqrt(self.best_known.seen)
         evidence = {k: term for k, term in self.ladder.corrections.items() if k > trusted_above}
-        self.openness = openness([*singles.values(), *pairs.values()], point)
         self.tail = Tail(evidence, doubts(problem, pairs, point), problem, negligible)
 
     @functools.cached_property
@@ -77,7 +82,7 @@ class Assessment:
         choices = [
             self._read(base, finest, bias)
             for finest in range(min(self.trusted_above + self.tail.window, top), top + 1)
-            for bias in [self.tail.beyond(finest)]
+            for bias in [self.tail.extrapolated(finest)]
             for base in self._singles
             if base <= finest
         ]
@@ -102,7 +107,8 @@ class Assessment:
             first,
             value=value,
             smoothing=self.smoothing_error(base, finest)[0],
-            bias=bias,
+            step_bias=bias,
+            hidden_bias=self.tail.doubt(finest).bias,
             rest=math.hypot(*(term.error for term in terms)),
             evidence_error=max(
                 (t.error if t.count >= t.fewest else math.inf for t in evidence), default=0

@@ -55,13 +55,18 @@ class Tail:
         self._ratio = 2**-self.rate
 
     def beyond(self, finest: int) -> float:
+        """A bound on the whole bias of a level, with what the margins put in doubt."""
+        return self.extrapolated(finest) + self.doubt(finest).bias
+
+    def extrapolated(self, finest: int) -> float:
+        """The sum of the finer levels' corrections, if they shrink geometrically."""
         if not self.window:
             return 0.0
         anchors = [a for a in self._levels[WINDOW - 1 :] if a <= finest]
         if not anchors or self._growing():
             return math.inf
         last_mean = min(self._envelope(anchor, finest) for anchor in anchors)
-        return last_mean * self._ratio / (1 - self._ratio) + self.doubt(finest).bias
+        return last_mean * self._ratio / (1 - self._ratio)
 
     def doubt(self, finest: int) -> Doubt:
         """What the margins hide on this level or a finer one. A new level may hide nothing."""

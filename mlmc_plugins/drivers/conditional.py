@@ -13,9 +13,9 @@ from dataclasses import replace
 import numpy as np
 
 from mlmc_plugins.drivers.driver import Driver, Estimate
+from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.ledger import Ledger, Open, Problem, Request, Stats
 from mlmc_plugins.moments import HIGH, LOW, M2, M3, M4, MEAN, Moments
-from mlmc_plugins.results.result import Errors
 
 CONDITION_EPS = 0.05
 """The relative error of P(B) at which the ratio is as good as linear."""
@@ -52,19 +52,15 @@ class Conditional:
         estimates = self._of_ratio(problem).conclude(view)
         if condition.status != "budget":
             return estimates
-        note = f"the chance of the condition, about {condition.value:.2g}, is not known well enough"
-        # Its open paths are in the ratio's interval. Too few occurrences void that interval.
+        # The condition's open paths are in the ratio's interval already. That interval is void if
+        # the condition has occurred too seldom for the ratio to be nearly linear.
         is_void = (condition.errors.sampling or 0) > 2 * CONDITION_EPS * condition.value
-        return [
-            replace(
-                estimate,
-                status="budget",
-                interval=self._anything if is_void else estimate.interval,
-                verdict=estimate.verdict and "undecided",
-                warnings=(*estimate.warnings, note),
-            )
-            for estimate in estimates
-        ]
+        term = ErrorTerm(
+            math.inf if is_void else 0.0,
+            f"the chance of the condition, about {condition.value:.2g}, is not known well enough",
+            is_verified=False,
+        )
+        return [estimate.plus([term]) for estimate in estimates]
 
     def view(self, ledger: Ledger, chance: float) -> tuple[Problem, Ledger]:
         """About the ratios of the best-known level, and then about what those lead to."""
@@ -95,26 +91,16 @@ class Conditional:
 
     def _unknown(self, ledger: Ledger, condition: Estimate) -> list[Estimate]:
         paths = sum(s.term.count for s in (*ledger.singles.values(), *ledger.pairs.values()))
-        note = (
-            f"the condition occurred too seldom in {paths:,} paths for anything to be said given "
-            f"it; its chance is below {condition.interval[1]:.2g}. Check that it can occur"
-        )
         blank = self._of_ratio(replace(self._problem, points=self._last)).conclude(Ledger())
-        return [
-            replace(
-                estimate,
-                value=None,
-                errors=Errors(None, None, None),
-                interval=self._anything,
-                status="budget",
-                warnings=(note,) if paths else estimate.warnings,
-            )
-            for estimate in blank
-        ]
-
-    @property
-    def _anything(self) -> tuple[float, float]:
-        return (0.0, 1.0) if self._problem.binary else (-math.inf, math.inf)
+        term = ErrorTerm(
+            math.inf,
+            f"the condition occurred too seldom in {paths:,} paths for anything to be said given "
+            f"it, and its chance is below {condition.budget.interval[1]:.2g}",
+            "check that it can occur",
+            is_verified=False,
+        )
+        budgets = (replace(estimate.budget, estimate=None) for estimate in blank)
+        return [Estimate(budget.plus([term] if paths else [])) for budget in budgets]
 
 
 class _Linearised:

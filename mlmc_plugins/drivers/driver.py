@@ -1,50 +1,53 @@
-"""What a driver is asked, and what it concludes."""
+"""What a driver does, and what it concludes."""
 
-from dataclasses import dataclass
-from typing import Literal, Protocol
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Protocol
 
+from mlmc_plugins.drivers.error_budget import ErrorBudget, ErrorTerm
 from mlmc_plugins.ledger import Ledger, Request
-from mlmc_plugins.results.result import Errors, Level, Relation, Status, Verdict
-
-Smoothing = Literal["auto", "on", "off"]
-
-
-@dataclass(frozen=True)
-class Goal:
-    probability: bool
-    eps: float | None
-    rel_eps: float | None
-    confidence: float
-    max_cost: float
-    smoothing: Smoothing = "off"
-    relation: Relation | None = None
-    bound: float = 0.0
-    is_format_1: bool = False
-    """Whether the ledger is from a checkpoint of that format, whose answer must stay as it was:
-    with one default accuracy for all verdicts, and no allowance in an unfinished run's interval."""
+from mlmc_plugins.results.result import Errors, Level, Status
 
 
 @dataclass(frozen=True)
 class Estimate:
-    value: float | None
-    errors: Errors
-    interval: tuple[float, float]
-    status: Status
+    """What the samples say about one point."""
+
+    budget: ErrorBudget
     levels: tuple[Level, ...] = ()
     delta: float | None = None
-    eps: float | None = None
-    verdict: Verdict | None = None
-    warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+    """What the user should know about the run, apart from its accuracy."""
     sum_of: tuple[int, int] | None = None
-    """The first and the finest level."""
+    """The first and the finest level of the telescoping sum."""
     is_too_wide: bool = False
-    """Whether the width is what keeps it from its goal."""
+    """Whether the smoothing width is what keeps the estimate from its goal."""
+
+    def plus(self, terms: Iterable[ErrorTerm]) -> "Estimate":
+        """The same estimate, with further error terms."""
+        return replace(self, budget=self.budget.plus(terms))
+
+    @property
+    def value(self) -> float | None:
+        return self.budget.value
+
+    @property
+    def errors(self) -> Errors:
+        return self.budget.errors
+
+    @property
+    def eps(self) -> float | None:
+        return self.budget.eps
+
+    @property
+    def status(self) -> Status:
+        return self.budget.status
 
 
 class Planner(Protocol):
     @property
     def forecast(self) -> float:
-        """Of the whole cost, as of the latest plan, or 0."""
+        """The whole cost of the run as the latest plan foresees it, or 0 if it does not."""
 
     def plan(self, ledger: Ledger) -> list[Request]:
         """The next round of work, or nothing if there is no more to do."""

@@ -3,22 +3,23 @@
 import math
 from collections.abc import Sequence
 
-from mlmc_plugins.drivers import intervals
 from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.error_budget import ErrorBudget, ErrorTerm
+from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.sampling_error import sampling_error
 from mlmc_plugins.drivers.terms import summary
 from mlmc_plugins.errors import SimulationError
 from mlmc_plugins.ledger import Kind, Ledger, Problem, Request, Stats
-from mlmc_plugins.results.result import Errors
 
 
 class Fixed:
     forecast = 0.0
 
     def __init__(
-        self, problem: Problem, samples: Sequence[int], delta: float | None, confidence: float
+        self, problem: Problem, samples: Sequence[int], delta: float | None, goal: Goal
     ) -> None:
         self._problem, self._samples = problem, samples
-        self._delta, self._confidence = delta, confidence
+        self._delta, self._goal = delta, goal
 
     def plan(self, ledger: Ledger) -> list[Request]:
         return top_up(ledger, self._samples, () if self._delta is None else (self._delta,))
@@ -27,7 +28,7 @@ class Fixed:
         complete = not self.plan(ledger)
         note = "--method fixed does not estimate its bias: the interval covers sampling alone"
         return [
-            unverified(self._problem, ledger, i, self._delta, self._confidence, complete, note)
+            unverified(self._problem, ledger, i, self._delta, self._goal, complete, note)
             for i in range(self._problem.points)
         ]
 
@@ -64,29 +65,26 @@ def unverified(
     ledger: Ledger,
     point: int,
     delta: float | None,
-    confidence: float,
+    goal: Goal,
     complete: bool,
     note: str,
 ) -> Estimate:
     """The telescoping sum as it stands, with an interval for its sampling error alone."""
     terms = terms_of(ledger)
     levels = [summary(problem.steps(k), s, s.smoothed(delta, point)) for k, s in enumerate(terms)]
-    value = sum(level.mean for level in levels)
-    low, high, sampling = -math.inf, math.inf, None
+    errors = [math.sqrt(level.variance / level.samples) for level in levels]
     if levels and (not problem.random or all(level.samples > 1 for level in levels)):
-        errors = [math.sqrt(level.variance / level.samples) for level in levels]
-        first, exact = (levels[0].mean, levels[0].samples, errors[0]), problem.binary and not delta
-        down, up = intervals.sampling_reach(
-            first, math.hypot(*errors[1:]), exact and problem.random, 1 - confidence
+        is_binomial = problem.binary and problem.random and not delta
+        first, rest = levels[0], math.hypot(*errors[1:])
+        found = [sampling_error(first.mean, first.samples, errors[0], rest, is_binomial)]
+    else:
+        found = [ErrorTerm(math.inf, "one sample has no variance", source="sampling")]
+    if not complete:
+        found.append(
+            ErrorTerm(0.0, "the run ended before it had all its samples", is_verified=False)
         )
-        low, high, sampling = value - down, value + up, math.hypot(*errors)
-    is_bounded = problem.binary or problem.is_probability
-    return Estimate(
-        value=intervals.clipped(value, is_bounded) if levels else None,
-        errors=Errors(None, None, sampling),
-        interval=(intervals.clipped(low, is_bounded), intervals.clipped(high, is_bounded)),
-        status="unverified" if complete else "budget",
-        levels=tuple(levels),
-        delta=delta,
-        warnings=(note,) if complete else (note, "the run ended before it had all its samples"),
+    value = sum(level.mean for level in levels) if levels else None
+    budget = ErrorBudget(
+        value, tuple(found), goal, None, problem.lies_in_unit_interval, covers_the_bias=False
     )
+    return Estimate(budget, tuple(levels), delta, remarks=(note,))

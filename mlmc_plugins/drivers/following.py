@@ -51,7 +51,7 @@ def lead_of(ledger: Ledger, estimate: Estimate, earlier: Lead | None) -> Lead | 
     tuning, levels = ledger.tuning, estimate.sum_of
     if not (tuning and levels and estimate.eps and estimate.status == "converged"):
         return None
-    if tuning.splitting or ledger.failures or estimate.verdict:
+    if tuning.splitting or ledger.failures or estimate.budget.verdict:
         return None
     error = (estimate.errors.rmse or 0) / estimate.eps
     first_error = max(error, earlier.error if earlier else 0)

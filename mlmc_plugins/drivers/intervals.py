@@ -1,10 +1,9 @@
-"""Confidence intervals and verdicts."""
+"""Quantiles and exact binomial intervals."""
 
-import math
 from statistics import NormalDist
 
-from mlmc_plugins.drivers.driver import Goal
-from mlmc_plugins.results.result import Verdict
+RULE_OF_THREE = 3.0
+"""An event that none of n samples showed has a chance below 3 / n, at 95% confidence."""
 
 _FEW_EVENTS = 2000
 
@@ -29,36 +28,3 @@ def binomial_reach(mean: float, count: int, risk: float) -> tuple[float, float] 
     low = betaincinv(events, count - events + 1, risk / 2) if events else 0.0
     high = betaincinv(events + 1, count - events, 1 - risk / 2) if events < count else 1.0
     return float(events / count - low), float(high - events / count)
-
-
-def sampling_reach(
-    base: tuple[float, int, float], rest: float, binary: bool, risk: float
-) -> tuple[float, float]:
-    """How far the sampling interval reaches down and up.
-
-    ``base`` is the first term's mean, count and standard error; ``rest`` is that of the others.
-    """
-    z, (mean, count, error) = quantile(risk), base
-    exact = binomial_reach(mean, count, risk) if binary else None
-    down, up = exact or (z * error, z * error)
-    return math.hypot(down, z * rest), math.hypot(up, z * rest)
-
-
-def verdict(goal: Goal, low: float, high: float) -> Verdict | None:
-    """``holds`` or ``fails`` if that is so for every value in the interval."""
-    if goal.relation is None:
-        return None
-    ends = {
-        {
-            "<": end < goal.bound,
-            "<=": end <= goal.bound,
-            ">": end > goal.bound,
-            ">=": end >= goal.bound,
-        }[goal.relation]
-        for end in (low, high)
-    }
-    return "undecided" if len(ends) == 2 else "holds" if ends.pop() else "fails"
-
-
-def clipped(value: float, binary: bool) -> float:
-    return min(max(value, 0.0), 1.0) if binary else value

@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.fixed import terms_of, top_up, unverified
+from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
-from mlmc_plugins.results.result import Errors
 
 LEVEL_CAP = 12
 FIRST_DELTA = 2.0**-2
@@ -28,7 +29,7 @@ class Paper:
     eps: float
     split: tuple[float, float, float]
     """a1, a2 and a3: the shares of the smoothing error, the bias and the sampling error."""
-    confidence: float
+    goal: Goal
     order: int
     """The smoother's, so that C_r = 2^order. 0 for no smoothing."""
 
@@ -59,16 +60,20 @@ class Paper:
             "--method paper is Algorithm 6 as published: its estimate of its own error can be far "
             "too small, and the interval covers sampling alone"
         )
-        found = unverified(self.problem, ledger, 0, delta, self.confidence, complete, note)
+        found = unverified(self.problem, ledger, 0, delta, self.goal, complete, note)
         if len(terms) < 3:
             return [found]
-        bias, warnings = _bias(terms, delta), found.warnings
+        bias, remarks = _bias(terms, delta), found.remarks
         if complete and bias > self.split[1] * self.eps / sum(self.split):
-            warnings += (f"it stopped at its level cap, {LEVEL_CAP}, with its bias test unmet",)
-        errors = Errors(
-            self._smoothing(terms, delta), bias if bias < math.inf else None, found.errors.sampling
-        )
-        return [replace(found, errors=errors, eps=self.eps, warnings=warnings)]
+            remarks += (f"it stopped at its level cap, {LEVEL_CAP}, with its bias test unmet",)
+        # These are reported, but the interval covers sampling alone.
+        smoothing = self._smoothing(terms, delta)
+        estimated = [
+            ErrorTerm(smoothing, "the indicator is smoothed", source="smoothing", below=0, above=0),
+            ErrorTerm(bias, "the time step has a bias", below=0, above=0),
+        ]
+        budget = replace(found.budget.plus(estimated), eps=self.eps)
+        return [replace(found, budget=budget, remarks=remarks)]
 
     def _delta(self, ledger: Ledger) -> float | None:
         return _WIDTHS[1 + ledger.halvings] if self.order else None

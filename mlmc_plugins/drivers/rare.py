@@ -5,10 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from mlmc_plugins.drivers.driver import Driver, Estimate, Goal
-from mlmc_plugins.drivers.standing import probability_eps
-from mlmc_plugins.drivers.terms import all_equal, silent, trees_for_one
-from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
+from mlmc_plugins.drivers.driver import Driver, Estimate
+from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.progress import EPS_PER_SIZE
+from mlmc_plugins.drivers.terms import all_equal, most_sampled, silent
+from mlmc_plugins.ledger import Ledger, Problem, Request
 from mlmc_plugins.results.result import Relation
 
 _SCOUTING, _WORTH_A_PILOT = 1e6, 1e8
@@ -20,17 +21,10 @@ _UNSEEN = 10.0
 """No sample has made a jump that the form shows, if it is so many times their range."""
 _EVIDENCE = 3.0, 20.0
 """What finer levels add to the cost of one: for a variance, and for showing that none flips."""
-_EXPECTATION_EPS = 0.02
-"""The default, as a share of the value. The spread of trees is no scale for it."""
-_DISAGREE, _ERRORS = 2.5, 3.0
-"""Pilots disagree with level 0 if most are so many times above it, and so many of its errors."""
-_FEWEST_CARRYING = 5
-"""Trees, by the kurtosis. A run that converges has five times as many."""
 FAR_BELOW = 1e-5
 """Of eps. The error bar of so small a value allows for a tree as large as eps, and so even a poor
 score will do."""
 _MIRRORED: dict[Relation, Relation] = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
-_ADVICE = "give a score that rises towards the event, or allow a larger max_cost"
 
 
 class Prospect(NamedTuple):
@@ -66,12 +60,15 @@ class Scouting:
             return None
         if estimate.status == "budget":
             return self._for_cost(ledger)
-        best, everything = _best(ledger), [*ledger.singles.values(), *ledger.pairs.values()]
+        best, everything = (
+            most_sampled(ledger.singles),
+            [*ledger.singles.values(), *ledger.pairs.values()],
+        )
         is_blind = not problem.binary and (all_equal(best, 0) or silent(problem, everything))
         return Prospect(light=1 / best.term.count) if is_blind else None
 
     def _for_cost(self, ledger: Ledger) -> Prospect | None:
-        if not ledger.singles or (best := _best(ledger)).open:
+        if not ledger.singles or (best := most_sampled(ledger.singles)).open:
             return None
         goal, values = self._goal, best.fine
         mean, variance = self._driver.conclude(ledger)[0].value or 0.0, values.variance()
@@ -85,7 +82,7 @@ class Scouting:
             chance, jump = 1 / (values.kurtosis() or 1), values.reach()
         error = goal.eps or (goal.rel_eps or 0) * abs(mean)
         if goal.eps is None and goal.rel_eps is None:
-            error = probability_eps(goal) if goal.probability else _EXPECTATION_EPS * abs(mean)
+            error = goal.default_probability_eps if goal.probability else EPS_PER_SIZE * abs(mean)
         if goal.relation is not None:
             error = max(error, abs(mean - goal.bound) / 4)
         for_variance, for_flips = (1, 1) if self._problem.tuning.exact else _EVIDENCE
@@ -106,7 +103,7 @@ class Weighted:
         assert problem.tuning.splitting is not None
         self._splitting, goal = problem.tuning.splitting, replace(goal, smoothing="off")
         if not (goal.probability or goal.eps or goal.rel_eps):
-            goal = replace(goal, rel_eps=_EXPECTATION_EPS)
+            goal = replace(goal, rel_eps=EPS_PER_SIZE)
         if self._splitting.is_complement:
             relation = goal.relation and _MIRRORED[goal.relation]
             goal = replace(
@@ -116,14 +113,12 @@ class Weighted:
                 relation=relation,
                 bound=1 - goal.bound,
             )
-        eps = goal.eps or (0 if goal.rel_eps else probability_eps(goal))
-        self._outlier = eps * (max(map(abs, self._splitting.estimates)) < FAR_BELOW * eps)
-        problem = replace(problem, tuning=replace(problem.tuning, jump=self._outlier))
-        self._driver, self._is_probability, self.forecast = (
-            make(problem, goal),
-            problem.is_probability,
-            0.0,
+        eps = goal.eps or (0 if goal.rel_eps else goal.default_probability_eps)
+        is_far_below = max(map(abs, self._splitting.estimates)) < FAR_BELOW * eps
+        problem = replace(
+            problem, tuning=replace(problem.tuning, jump=eps if is_far_below else 0.0)
         )
+        self._driver, self.forecast = make(problem, goal), 0.0
 
     def plan(self, ledger: Ledger) -> list[Request]:
         requests = self._driver.plan(ledger)
@@ -132,54 +127,5 @@ class Weighted:
 
     def conclude(self, ledger: Ledger) -> list[Estimate]:
         (estimate,) = self._driver.conclude(ledger)
-        if estimate.levels and (doubt := self._doubt(ledger, estimate)):
-            low, high = estimate.interval
-            is_positive, most = (
-                (estimate.value or 0) >= 0,
-                1.0 if self._is_probability else math.inf,
-            )
-            estimate = replace(
-                estimate,
-                status="budget",
-                verdict=estimate.verdict and "undecided",
-                interval=(low, most) if is_positive else (-math.inf, high),
-                warnings=(
-                    *estimate.warnings,
-                    f"{doubt}, so a route to the event may be missed; {_ADVICE}",
-                ),
-            )
-        if not self._splitting.is_complement:
-            return [estimate]
-        low, high = (1 - end for end in reversed(estimate.interval))
-        interval = max(math.nextafter(low, 0), 0), min(math.nextafter(high, 1), 1)
-        return [
-            replace(
-                estimate,
-                value=None if estimate.value is None else 1 - estimate.value,
-                interval=interval,
-            )
-        ]
-
-    def _doubt(self, ledger: Ledger, estimate: Estimate) -> str | None:
-        """A poor score gives an estimate that is usually far too low, with a small variance."""
-        best = _best(ledger).term
-        if best.reach() < self._outlier:
-            return None
-        carrying = best.count / trees_for_one(best)
-        if (carrying < _FEWEST_CARRYING and best.variance() > 0) or not best.mean():
-            return f"about {carrying:.0f} of {best.count:,} trees carry the estimate"
-        if self._splitting.has_lost_a_route:
-            return "the pilot came to the event in a way that its score does not follow"
-        first, pilots = (
-            ledger.singles[min(ledger.singles)].term,
-            sorted(map(abs, self._splitting.estimates)),
-        )
-        most = abs(first.mean()) + _ERRORS * math.sqrt(first.variance() / first.count)
-        found = max(pilots[len(pilots) // 2], self._splitting.searched)
-        if 0 in ledger.singles and found > _DISAGREE * most:
-            return f"pilot runs gave about {found:.2g}, and the samples far less"
-        return None
-
-
-def _best(ledger: Ledger) -> Stats:
-    return max(ledger.singles.values(), key=lambda stats: stats.term.count)
+        budget = replace(estimate.budget, is_complement=self._splitting.is_complement)
+        return [replace(estimate, budget=budget)]

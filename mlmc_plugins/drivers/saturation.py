@@ -99,31 +99,33 @@ def _stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
     return max(stats.fine.reach(point), abs(stats.fine.mean(point))) or 1.0
 
 
-def explanation(doubt: Doubt, steps: int) -> str:
-    """The cause and the way out."""
+def explanation(doubt: Doubt, steps: int) -> tuple[str, str]:
+    """The reason for a doubt, and its remedy."""
     where = f"on {100 * doubt.share:.3g}% of the paths with {steps} steps"
     if doubt.subject == SLIDING:
         return (
             f"{where}, the drift holds the state on a surface, where a comparison, a rounding or a "
             "table in a rate, a noise, a transition, a functional or another such surface has no "
-            "one value. To count a relay's share of the time, put that term in the drift of a new "
-            "variable. To read it to the letter, move its threshold off the surface. Or use modes "
-            "and transitions"
+            "one value",
+            "to count a relay's share of the time, put that term in the drift of a new variable. "
+            "To read it to the letter, move its threshold off the surface. Or use modes and "
+            "transitions",
         )
     if doubt.subject == STALLING:
         return (
             f"{where}, a variable comes within rounding of an equilibrium, which then turns "
-            "unstable. Write the model in the logarithm of its distance from that equilibrium"
+            "unstable",
+            "write the model in the logarithm of its distance from that equilibrium",
         )
     if doubt.oversteps:
         return (
             f"{doubt.subject} is decided {where} at a place where the model's own drift and noise "
-            "may not take a path, or only by rounding. Give the variable a wall there, or move the "
-            "threshold off that boundary, or add a transition just before it to a mode in which "
-            "the path stays there"
+            "may not take a path, or only by rounding",
+            "give the variable a wall there, or move the threshold off that boundary, or add a "
+            "transition just before it to a mode in which the path stays there",
         )
     return (
-        f"{doubt.subject} is still nearing a different outcome {where}. If paths lie exactly on "
-        "its threshold, move the threshold off, or add a transition just before it to a mode in "
-        "which the path stays there. Otherwise allow a larger max_cost"
+        f"{doubt.subject} is still nearing a different outcome {where}",
+        "if paths lie exactly on its threshold, move the threshold off, or add a transition just "
+        "before it to a mode in which the path stays there. Otherwise allow a larger max_cost",
     )

@@ -1,7 +1,7 @@
 """The terms of the telescoping sum, with variances that allow for what has not yet been seen."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from mlmc_plugins.drivers.resolution import Resolution
@@ -65,6 +65,10 @@ def usable(ledger: Ledger, resolution: Resolution) -> tuple[dict[int, Stats], di
     while (level := resolution.lowest + len(pairs) + 1) in ledger.pairs:
         pairs[level] = ledger.pairs[level]
     return singles, pairs
+
+
+def most_sampled(levels: Mapping[int, Stats]) -> Stats:
+    return max(levels.values(), key=lambda stats: stats.term.count)
 
 
 def ladder(

@@ -187,7 +187,7 @@ def test_a_mode_that_is_seldom_chosen_is_found_or_else_named():
     assert any("mode fire never fired" in warning for warning in result.warnings)
     cut_short = check(model, text, eps=0.02, max_cost=result.cost + 1e5, seed=1, workers=1)
     assert cut_short.status == "budget"
-    assert "the budget ran out while learning where to split" in cut_short.warnings
+    assert any("while learning where to split" in warning for warning in cut_short.warnings)
     assert_right(model, text, math.exp(-1), 0.02)
 
 

@@ -36,8 +36,8 @@ def assert_honest(result, truth):
         assert_answered(result, truth)
     else:
         assert result.interval[0] <= truth <= result.interval[1]
-        assert "the bias is in doubt" in result.warnings[-1]
-        assert "threshold off" in result.warnings[-1]
+        assert "the bias is in doubt" in result.warnings[0]
+        assert "threshold off" in result.warnings[0]
 
 
 @pytest.mark.parametrize("row", ROWS, ids=[row["model"] for row in ROWS])

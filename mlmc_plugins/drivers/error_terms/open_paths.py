@@ -1,0 +1,54 @@
+"""What a question with no time bound leaves unknown: the paths that were given up unsettled."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.drivers.evidence import Evidence
+from mlmc_plugins.ledger import Stats
+
+_STANDARD_ERRORS = 2.0
+"""The number of open paths is random, and is allowed to be off by so many standard errors."""
+
+
+def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
+    return of_levels([*evidence.singles.values(), *evidence.pairs.values()], evidence.point)
+
+
+def of_levels(levels: Sequence[Stats], point: int) -> Iterator[ErrorTerm]:
+    found = [(stats.open, stats.term.count) for stats in levels if stats.open]
+    if not found:
+        return
+    paths = sum(stats.term.count for stats in levels)
+    below = _mean_change([(own.below[point], own.paths, n) for own, n in found], paths)
+    above = _mean_change([(own.above[point], own.paths, n) for own, n in found], paths)
+    share = sum(own.paths for own, _ in found) / paths
+    effect = "has no bound" if max(below, above) == math.inf else "is in the interval"
+    yield ErrorTerm(
+        max(below, above),
+        f"{100 * share:.3g}% of the paths were still open when they were given up, at "
+        f"t = {min(own.time for own, _ in found):.3g} or later, and what they could yet contribute "
+        f"{effect}. They may never settle, or only very late",
+        "give the question a time bound, or allow a larger max_cost",
+        below=below,
+        above=above,
+        is_lasting=True,
+    )
+
+
+def _mean_change(levels: Sequence[tuple[float, int, int]], paths: int) -> float:
+    """How far the open paths could move the mean: by all the levels together, or by any one level
+    that clearly has more of them.
+
+    Each level gives the sum of its open paths' possible changes, their number, and its samples.
+    """
+    count = sum(open_paths for _, open_paths, _ in levels)
+    pooled = (
+        sum(total for total, _, _ in levels) / paths * (1 + _STANDARD_ERRORS / math.sqrt(count))
+    )
+    separately = (
+        total / samples * (1 - _STANDARD_ERRORS / math.sqrt(open_paths))
+        for total, open_paths, samples in levels
+        if open_paths > _STANDARD_ERRORS**2
+    )
+    return max([pooled, *separately])

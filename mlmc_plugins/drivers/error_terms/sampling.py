@@ -1,0 +1,40 @@
+"""The sampling error, and whether there are enough samples to believe their variance."""
+
+import math
+from collections.abc import Iterator
+
+from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.drivers.evidence import Evidence
+from mlmc_plugins.drivers.intervals import RULE_OF_THREE
+from mlmc_plugins.drivers.sampling_error import sampling_error
+
+_RELATIVE_ROUNDING = 1e-13
+"""Sums of many samples in double precision are good to about this share of their size."""
+
+
+def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
+    problem, reading = evidence.problem, evidence.reading
+    first = reading.first
+    is_binomial = problem.binary and problem.random
+    yield sampling_error(first.mean, first.count, first.error, reading.rest, is_binomial)
+    if not problem.binary:
+        rounding = _RELATIVE_ROUNDING * abs(reading.value)
+        yield ErrorTerm(0.0, "the sums are rounded", below=rounding, above=rounding)
+    if first.count >= first.fewest:
+        return
+    if problem.may_have_no_mean and first.seen > 0:
+        yield ErrorTerm(
+            math.inf,
+            f"the longest few of {first.count:,} paths still carry most of the spread, so the mean "
+            "may be infinite",
+            "ask for a probability, or give a time bound",
+            below=0.0 if reading.value > 0 else None,
+            above=None if reading.value > 0 else 0.0,
+            is_verified=False,
+        )
+    else:
+        yield ErrorTerm(
+            RULE_OF_THREE * math.sqrt(first.unseen) / first.count,
+            f"{first.count:,} samples are too few to measure their variance",
+            is_verified=False,
+        )

@@ -1,0 +1,38 @@
+"""The one error term that is random, and whose share of the interval depends on the confidence."""
+
+import math
+from dataclasses import dataclass
+
+from mlmc_plugins.drivers import intervals
+from mlmc_plugins.drivers.error_budget import ErrorTerm
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SamplingError(ErrorTerm):
+    """Its bound is a standard error."""
+
+    share_of_events: tuple[float, int] | None
+    """The mean and the number of the first level's samples, if each of them is 0 or 1."""
+    of_the_corrections: float
+
+    def reach(self, risk: float) -> tuple[float, float]:
+        z = intervals.quantile(risk)
+        exact = self.share_of_events and intervals.binomial_reach(*self.share_of_events, risk)
+        if not exact:
+            return z * self.bound, z * self.bound
+        rest = z * self.of_the_corrections
+        return math.hypot(exact[0], rest), math.hypot(exact[1], rest)
+
+
+def sampling_error(
+    mean: float, count: int, error: float, of_the_corrections: float, is_binomial: bool
+) -> ErrorTerm:
+    """The first three arguments describe the first level, and ``error`` is its standard error."""
+    bound = math.hypot(error, of_the_corrections)
+    return _SamplingError(
+        bound,
+        f"the sampling error is still {bound:.2g}",
+        source="sampling",
+        share_of_events=(mean, count) if is_binomial else None,
+        of_the_corrections=of_the_corrections,
+    )
