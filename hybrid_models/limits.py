@@ -13,3 +13,7 @@ OPERATIONS = 1_000_000
 """In all the copies that indices make. Writing out so many takes some seconds."""
 DATA_BYTES = 50_000_000
 DATA_ROWS = 1_000_000
+DATA_LINES = 2_100_000
+"""Empty lines count too. A spreadsheet's 1,048,576 rows fit, with an empty line after each."""
+DATA_COLUMNS = 16_384
+"""As many as a spreadsheet has."""

@@ -1,8 +1,7 @@
-"""Two columns of numbers from a CSV file, as people and spreadsheets save it."""
+"""Read two columns of numbers from a CSV file."""
 
 import csv
-import io
-import math
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -13,105 +12,168 @@ import numpy as np
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import Array
-from hybrid_models.expressions.spelling import INVISIBLE, MINUS_SIGNS
+from hybrid_models.files.cells import Cell, decimal_mark, is_number, tidied, value_of
 from hybrid_models.messages import listing, quote
 
 _SEPARATORS = ",;\t| "
-_ROWS_ABOVE_HEADING = 100
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/?[AV]|#)")
-"""Not a spreadsheet's mark of a faulty cell, such as #DIV/0! or #N/A."""
-_PLAIN_SIGNS = str.maketrans(dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(INVISIBLE))
-
-
-def _number_pattern(point: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"[1-9][0-9]{{0,2}}(?:[{grouping} '’][0-9]{{3}})+|[0-9]+"
-    return re.compile(
-        rf"[-+]?(?:(?:{whole})(?:[{point}][0-9]*)?|[{point}][0-9]+)([eE][-+]?[0-9]+)?"
-    )
-
-
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-"""By decimal mark. The other mark may group thousands."""
+_TOP_ROWS, _TOP_LINES = 100, 10_000
+"""The heading is sought only in so many rows and lines, so that a wrong name is told quickly."""
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]|#)")
+"""A comment starts with #, unless that is a spreadsheet's mark of a fault, such as #DIV/0!."""
 
 
 class _Row(NamedTuple):
     number: int
-    """Of its line, as an editor shows it."""
+    """The number of its first line, as an editor shows it."""
     cells: list[str]
 
 
-class _Cell(NamedTuple):
-    row: int
-    column: str
-    text: str
-
-
 def read_columns(text: str, file: str, x: str, y: str, decimal: str | None) -> tuple[Array, Array]:
-    """The columns with these headings. The first must rise."""
-    separator, heading, rows = _below_heading(text, file, (x, y))
-    places = [_place(name, heading, file) for name in (x, y)]
-    cells: list[_Cell] = []
-    for row in rows:
-        if len(cells) >= 2 * limits.DATA_ROWS:
-            raise ModelError(f"{file} has more than {limits.DATA_ROWS:,} rows, which is the limit.")
-        if len(row.cells) > len(heading.cells):
-            raise ModelError(
-                f"{file}, row {row.number}: it has {len(row.cells)} cells, and the heading has "
-                f"{len(heading.cells)}. Decimal commas need semicolons between the cells."
-            )
-        padded = row.cells + [""] * len(heading.cells)
-        cells += [_Cell(row.number, n, padded[k]) for n, k in zip((x, y), places, strict=True)]
-    mark = decimal or _decimal_mark(cells, separator, file)
-    values = np.array([_value(cell, mark, file) for cell in cells])
-    for k in np.flatnonzero(np.diff(values[::2]) <= 0)[:1]:
-        before, cell = cells[2 * k], cells[2 * k + 2]
-        repeats = values[2 * k + 2] in values[: 2 * k + 2 : 2]
-        fault = "is repeated. Keep one row for it" if repeats else "is out of order. Sort the rows"
+    """The columns with the headings x and y. The first must rise.
+
+    A separator is taken only if it gives a heading with both names, and every row below fits it.
+    """
+    if text.count("\n") > limits.DATA_LINES:
         raise ModelError(
-            f"{file}, row {cell.row}: {quote(x)} must rise, and {cell.text} after {before.text} in "
-            f"row {before.row} {fault}."
+            f"{file} has more than {limits.DATA_LINES:,} lines, which is the limit. Remove its "
+            "empty lines, or keep fewer rows."
         )
-    return values[::2].copy(), values[1::2].copy()
-
-
-def _below_heading(text: str, file: str, names: Sequence[str]) -> tuple[str, _Row, Iterator[_Row]]:
-    """The heading is the first row that has both names, with whichever separator gives one."""
-    wanted, likeliest = {*map(_folded, names)}, _Row(1, [])
-
-    def likeness(row: _Row) -> tuple[int, int]:
-        return len(wanted.intersection(map(_folded, row.cells))), len(row.cells)
-
+    lines = text.split("\n")
+    faults: list[ModelError] = []
     for separator in _SEPARATORS:
-        rows = _rows(text, separator, file)
-        for _, row in zip(range(_ROWS_ABOVE_HEADING), rows, strict=False):
-            if likeness(row)[0] == len(wanted):
-                return separator, row, (row for row in rows if not _COMMENT.match(row.cells[0]))
-            if separator != " " and not any(map(_NUMBERS["."].fullmatch, row.cells)):
-                likeliest = max(likeliest, row, key=likeness)
-    missing = next(name for name in names if _folded(name) not in map(_folded, likeliest.cells))
-    found = f"Row {likeliest.number} has: {listing(likeliest.cells)}." if likeliest.cells else ""
-    raise ModelError(
-        f"{file} has no column {quote(missing)}. {found or 'Add a row that names the columns.'}"
-    )
+        try:
+            if heading := _find_heading(lines, separator, file, (x, y)):
+                cells = _cells_below(heading, lines, separator, file, (x, y))
+                return _numbers(cells, decimal or decimal_mark(cells, separator, file), file)
+        except ModelError as fault:
+            faults.append(fault)
+    raise faults[0] if faults else _no_heading(lines, file, (x, y))
 
 
-def _rows(text: str, separator: str, file: str) -> Iterator[_Row]:
-    """Those that are not empty, without their empty last cells."""
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+def _rows(lines: Sequence[str], separator: str, file: str) -> Iterator[_Row]:
+    """The rows that are not empty."""
+
+    def checked_lines() -> Iterator[str]:
+        for number, line in enumerate(lines, 1):
+            if line.count(separator) > limits.DATA_COLUMNS:
+                raise ModelError(
+                    f"{file}, row {number}: it has more than {limits.DATA_COLUMNS:,} columns, "
+                    "which is the limit. Keep only the columns that the table needs."
+                )
+            yield line + "\n"
+
+    reader = csv.reader(checked_lines(), delimiter=separator, skipinitialspace=True)
+    first = 1
     try:
         for cells in reader:
-            plain = [cell.strip() if cell.isascii() else _plain(cell) for cell in cells]
-            while plain and not plain[-1]:
-                plain.pop()
-            if plain:
-                yield _Row(reader.line_num, plain)
+            if reader.line_num > first:
+                _check_line_breaks(lines[first - 1 : reader.line_num], separator)
+            if "".join(cells).strip():
+                yield _Row(first, cells)
+            first = reader.line_num + 1
     except csv.Error as error:
-        raise ModelError(f"{file}, row {reader.line_num}: this is not CSV: {error}.") from None
+        fault = f"this is not CSV: {error}"
+        if reader.line_num > first:
+            fault = (
+                "a quotation mark is not closed in this row, so its cell would take in the rows "
+                "below. Close it, or remove it"
+            )
+        raise ModelError(f"{file}, row {first}: {fault}.") from None
+
+
+def _check_line_breaks(lines: Sequence[str], separator: str) -> None:
+    """Raise ``csv.Error`` if a row of several lines may be several rows with a stray quote.
+
+    A spreadsheet's note may have line breaks. But then its quotes are strictly in order, and it
+    does not hold the two numbers of another row, as the text between two ditto marks does.
+    """
+    if not any(lines[1:]):  # The quote is open at the end of the file, where it hides nothing.
+        return
+    ended = (line + "\n" for line in lines)
+    for cell in next(csv.reader(ended, delimiter=separator, skipinitialspace=True, strict=True)):
+        parts = cell.replace("\n", separator).split(separator)
+        if "\n" in cell and sum(is_number(tidied(part)) for part in parts) >= 2:
+            raise csv.Error("a quoted cell holds other rows")
+
+
+def _top_rows(lines: Sequence[str], separator: str, file: str) -> Iterator[_Row]:
+    return itertools.islice(_rows(lines[:_TOP_LINES], separator, file), _TOP_ROWS)
+
+
+def _find_heading(
+    lines: Sequence[str], separator: str, file: str, names: Sequence[str]
+) -> _Row | None:
+    """The first row that has all the names."""
+    wanted = set(map(_folded, names))
+    for row in _top_rows(lines, separator, file):
+        if wanted <= set(map(_folded, set(row.cells))):
+            cells = [tidied(cell) for cell in row.cells]
+            if separator == " " and cells[0] == "#":  # NumPy's savetxt writes "# x y".
+                del cells[0]
+            while not cells[-1]:
+                cells.pop()
+            return _Row(row.number, cells)
+    return None
+
+
+def _no_heading(lines: Sequence[str], file: str, names: Sequence[str]) -> ModelError:
+    """The error shows the row that is most like a heading with these names."""
+    wanted = set(map(_folded, names))
+    candidates = [_Row(1, [])]
+    for separator in _SEPARATORS.strip(" "):  # Spaces would split any title into many cells.
+        for row in _top_rows(lines, separator, file):
+            cells = [tidied(cell) for cell in row.cells if cell]
+            if any(map(is_number, cells)):
+                break
+            candidates.append(_Row(row.number, cells))
+    best = max(
+        candidates, key=lambda row: (len(wanted & {*map(_folded, row.cells)}), len(row.cells))
+    )
+    missing = next(name for name in names if _folded(name) not in map(_folded, best.cells))
+    advice = "Add a row that names the columns."
+    if best.cells:
+        advice = f"Row {best.number} has: {listing(best.cells)}."
+    return ModelError(f"{file} has no column {quote(missing)}. {advice}")
+
+
+def _cells_below(
+    heading: _Row, lines: Sequence[str], separator: str, file: str, names: Sequence[str]
+) -> list[Cell]:
+    """The cells of the named columns, row by row."""
+    places = [_place(name, heading, file) for name in names]
+    rows = (
+        row
+        for row in _rows(lines, separator, file)
+        if row.number > heading.number and not _COMMENT.match(row.cells[0])
+    )
+    cells = []
+    for row in itertools.islice(rows, limits.DATA_ROWS):
+        _check_width(row, len(heading.cells), separator, file)
+        for name, place in zip(names, places, strict=True):
+            text = tidied(row.cells[place]) if place < len(row.cells) else ""
+            cells.append(Cell(row.number, name, text))
+    if next(rows, None):
+        raise ModelError(f"{file} has more than {limits.DATA_ROWS:,} rows, which is the limit.")
+    return cells
+
+
+def _check_width(row: _Row, width: int, separator: str, file: str) -> None:
+    """A row may leave out its last cells, except where spaces cannot show which are left out."""
+    if "".join(row.cells[width:]).strip():
+        advice = "Decimal commas need semicolons between the cells."
+    elif separator == " " and not "".join(row.cells[width - 1 :]):
+        advice = "Spaces cannot show which cell is empty, so put commas between the cells."
+    else:
+        return
+    count = max(k for k, cell in enumerate(row.cells, 1) if cell.strip())
+    raise ModelError(
+        f"{file}, row {row.number}: it has {count} cells, and the heading has {width}. {advice}"
+    )
 
 
 def _place(name: str, heading: _Row, file: str) -> int:
     alike = [k for k, cell in enumerate(heading.cells) if _folded(cell) == _folded(name)]
-    found = [k for k in alike if heading.cells[k] == _plain(name)] or alike
+    found = [k for k in alike if heading.cells[k] == tidied(name)] or alike
     if len(found) > 1:
         raise ModelError(
             f"{file}, row {heading.number}: {len(found)} columns are called {quote(name)}. "
@@ -120,41 +182,20 @@ def _place(name: str, heading: _Row, file: str) -> int:
     return found[0]
 
 
-def _decimal_mark(cells: Sequence[_Cell], separator: str, file: str) -> str:
-    """A cell such as 1.5 or 0,25 settles it. One such as 1,250 does not."""
-    marked = [cell for cell in cells if "." in cell.text or "," in cell.text]
-    for cell in marked:
-        if len(fits := [mark for mark in _NUMBERS if _NUMBERS[mark].fullmatch(cell.text)]) == 1:
-            return fits[0]
-    unclear = [cell for cell in marked if _NUMBERS["."].fullmatch(cell.text)]
-    if not unclear or (separator != ";" and not any("," in cell.text for cell in unclear)):
-        return "."
-    raise ModelError(
-        f"{file}, row {unclear[0].row}: {quote(unclear[0].text)} is ambiguous, as its mark could "
-        'be decimal or could group thousands. Add decimal = "." or decimal = "," to the table.'
-    )
-
-
-def _value(cell: _Cell, mark: str, file: str) -> float:
-    if _NUMBERS[mark].fullmatch(cell.text):
-        value = float(re.sub(rf"[^-+0-9eE{mark}]", "", cell.text).replace(",", "."))
-        if math.isfinite(value):
-            return value
-    if not cell.text:
-        fault = "is missing. Fill it in, or remove the row"
-    elif _NUMBERS["," if mark == "." else "."].fullmatch(cell.text):
-        fault = f"is {quote(cell.text)}, but the file's decimal mark is '{mark}'. Use one for all"
-    elif re.match(r"[0-9]+(:|[-/.][0-9]+[-/.])[0-9]", cell.text):
-        fault = f"is {quote(cell.text)}. Give a date or a time as a number, such as hours from 0"
-    else:
-        fault = f"is {quote(cell.text)}. Give a finite number, with no unit, or remove the row"
-    raise ModelError(f"{file}, row {cell.row}: {quote(cell.column)} {fault}.")
-
-
-def _plain(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).translate(_PLAIN_SIGNS).split())
+def _numbers(cells: Sequence[Cell], mark: str, file: str) -> tuple[Array, Array]:
+    values = np.array([value_of(cell, mark, file) for cell in cells])
+    x, y = values[::2].copy(), values[1::2].copy()
+    for k in np.flatnonzero(np.diff(x) <= 0)[:1]:
+        before, cell = cells[2 * k], cells[2 * k + 2]
+        repeats = x[k + 1] in x[: k + 1]
+        fault = "is repeated. Keep one row for it" if repeats else "is out of order. Sort the rows"
+        raise ModelError(
+            f"{file}, row {cell.row}: {quote(cell.column)} must rise, and {cell.text} after "
+            f"{before.text} in row {before.row} {fault}."
+        )
+    return x, y
 
 
 def _folded(heading: str) -> str:
-    """A heading may be written as a comment, as NumPy's ``savetxt`` does."""
-    return _plain(heading).lstrip("# ").casefold()
+    """The form in which headings are compared. One may be written as a comment."""
+    return tidied(unicodedata.normalize("NFKC", heading)).lstrip("# ").casefold()

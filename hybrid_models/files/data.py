@@ -88,7 +88,7 @@ def _from_file(
         decimal = one_of(entries["decimal"], (".", ","), place / "decimal")
     with place.blamed():
         decoded = folder.read(file)
-        with decoded.suspected():
+        with decoded.explaining_errors():
             columns = read_columns(decoded.text, file, x, y, decimal)
     # Only a heading could have been misread, and then it would not have been found.
     warnings += () if (x + y).isascii() else decoded.warnings

@@ -33,7 +33,7 @@ def load(
         shown = clip(source, width=300)
         raise ModelError(f"there is no file or bundled model '{shown}'. {_advice(path)}")
     decoded = read_text(path, limits.FILE_BYTES, shown=str(path))
-    with decoded.suspected():
+    with decoded.explaining_errors():
         tables, place = read_tables(decoded.text, source)
         model = Blueprint(tables, path.stem, place, Folder(path.absolute().parent)).make(overrides)
     if source in bundled.names():

@@ -43,6 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # the way out, would take a good part of a short run.
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
+    console.escape_what_cannot_be_encoded()
     try:
         with sigterm_as_interrupt(), console.showing_logs():
             return int(mlmc.main(arguments, "mlmc", standalone_mode=False) or status.DONE)

@@ -1,6 +1,7 @@
 """Results to standard output and all else to standard error, whatever state those are in."""
 
 import contextlib
+import io
 import json
 import logging
 import os
@@ -16,16 +17,13 @@ from mlmc_plugins.display.escaping import inert
 from mlmc_plugins.errors import Error, UsageError
 from mlmc_plugins.execution.notices import log
 
-_IN_ASCII = {
-    "±": "+/-",
-    "…": "...",
-    "−": "-",
-    "α": "alpha",
-    "β": "beta",
-    "γ": "gamma",
-    "δ": "delta",
-}
 _KEYWORDS = re.compile(r"\b(rel_eps|max_cost|max_seconds)\b")
+
+
+def escape_what_cannot_be_encoded() -> None:
+    """Make standard output treat a character that its encoding lacks as standard error does."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def show(text: str) -> None:
@@ -114,17 +112,9 @@ def _write(stream: TextIO | None, text: str) -> None:
     if stream is None:
         return
     try:
-        stream.write(_encodable(inert(text), stream.encoding or "utf-8") + "\n")
-        stream.flush()
+        print(inert(text), file=stream, flush=True)
     except OSError:
         # Python would try again as it exits, and change the exit status.
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), stream.fileno())
         raise
-
-
-def _encodable(text: str, encoding: str) -> str:
-    for sign, spelling in _IN_ASCII.items():
-        if not sign.encode(encoding, "ignore"):
-            text = text.replace(sign, spelling)
-    return text.encode(encoding, "backslashreplace").decode(encoding)

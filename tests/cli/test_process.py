@@ -44,7 +44,7 @@ def test_output_that_is_only_ascii():
     Path("m.toml").write_text('[initial]\n"θ" = 0\n[modes.m]\n"dθ" = "dW"', encoding="utf-8")
     command = [*MLMC, "check", "m.toml", "E=? [ final(θ, 1) ]", *QUICK.split()]
     out = subprocess.check_output(command, env=os.environ | {"PYTHONIOENCODING": "ascii"})
-    assert b" +/- " in out
+    assert rb" \xb1 " in out
     assert rb"final(\u03b8, 1)" in out
 
 

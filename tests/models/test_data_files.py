@@ -1,7 +1,7 @@
 """CSV files as people save them."""
 
 import pytest
-from models.model_helpers import CLEAN, load_text, meaning
+from models.model_helpers import load_text, meaning
 
 from hybrid_models import ModelError
 from mlmc_plugins import UsageError, check
@@ -29,6 +29,13 @@ SAVED = {
     "windows": CSV.replace("\n", "\r\n").encode("cp1252"),
     "marked": CSV.encode("utf-8-sig"),
     "utf-16": CSV.encode("utf-16"),
+    "savetxt": "# " + CSV.replace(",", " "),
+    "padded quotes": CSV.replace("hour,", '"hour" ,'),
+    "inches in a note": CSV.replace(",3", ',3" of snow'),
+    "quoted word in a note": CSV.replace(",3", ',"fresh" breeze'),
+    "note of two lines": CSV.replace(",3", ',"gusts, 3 or so\nlater ""calm"""'),
+    "open quote in the last row": CSV.removesuffix("2\n") + '"calm\n',
+    "comment like a heading": f"# hour, température\n{EUROPEAN}",
 }
 
 
@@ -53,6 +60,14 @@ def test_it_gives_the_clean_files_model(tmp_path, way):
         (CSV.replace("\n4", "\n#N/A"), "row 3: 'hour' is '#N/A'"),
         (CSV.replace("\n4", "\n04:00"), "row 3: 'hour' is '04:00'. Give a date or a time as a"),
         (CSV.replace("-4", "NaN"), "row 3: 'température' is 'NaN'"),
+        (CSV.replace("1200", "10³"), "row 4: 'hour' is '10³'"),
+        (CSV.replace("-4", "4₂"), "row 3: 'température' is '4₂'"),
+        (CSV.replace("-4", "1①"), "row 3: 'température' is '1①'"),
+        (CSV.replace(",3", ',"gusts'), "row 2: a quotation mark is not closed"),
+        (CSV.replace(",3", ',"').replace("-4,2", '-4,"'), "row 2: a quotation mark is not closed"),
+        (CSV.replace(",3", ',"a').replace("\n4,", '\n"4",'), "row 2: a quotation mark is not"),
+        (f'"Weather\n{CSV}', "row 1: a quotation mark is not closed"),
+        (CSV.replace("-4", "").replace(",", "  "), "row 3: it has 2 cells, and the heading has 3"),
         (CSV.replace("-4", "-4,5"), "row 3: it has 4 cells"),
         (EUROPEAN.replace("-4", "-4.5"), "row 3: .*decimal mark is ','"),
         ("hour;température\n0;1,250\n1;2,500", "row 2: '1,250' is ambiguous"),
@@ -63,6 +78,22 @@ def test_it_gives_the_clean_files_model(tmp_path, way):
 def test_a_fault_gets_its_file_row_and_cause(tmp_path, data, message):
     with pytest.raises(ModelError, match=f"tables.outdoors: weather.csv,? {message}"):
         loaded(tmp_path, data)
+
+
+@pytest.mark.parametrize(
+    ("filler", "message"),
+    [("\n", "more than 2,100,000 lines"), (",", "row 5: it has more than 16,384 columns")],
+)
+def test_millions_of_empty_lines_or_columns_are_refused(tmp_path, filler, message):
+    with pytest.raises(ModelError, match=message):
+        loaded(tmp_path, CSV + filler * 3_000_000)
+
+
+def test_an_open_quote_is_named_in_a_long_file(tmp_path):
+    """The cell outgrows the limit of Python's reader before the file ends."""
+    rows = "".join(f"{hour},1,2\n" for hour in range(2000, 22_000))
+    with pytest.raises(ModelError, match="row 2: a quotation mark is not closed"):
+        loaded(tmp_path, CSV.replace(",3", ',"gusts') + rows)
 
 
 def test_the_decimal_mark_can_be_given(tmp_path):
@@ -86,10 +117,9 @@ def test_a_checkpoint_knows_the_data(tmp_path):
         check(loaded(tmp_path, CSV.replace("-4", "-5")), "E=? [ final(T, 1) ]", **options)
 
 
-def test_a_model_in_shift_jis(tmp_path):
-    """The second byte of 表 is that of a backslash."""
-    model = load_text(tmp_path, CLEAN.replace("A heater", "温度の表").encode("shift_jis"))
-    assert model.description == "温度の表"
-    assert "Shift-JIS" in model.warnings[0]
-    with pytest.raises(ModelError, match=r"line 1: the file's encoding .* Shift-JIS"):
-        load_text(tmp_path, CLEAN.replace("A heater", "表").encode("shift_jis"))
+def test_another_code_page_is_read_where_it_is_ascii(tmp_path):
+    data = "hour,heat,気温、度\n0,1,晴れ\n4,3,曇り\n".encode("shift_jis")
+    model = loaded(tmp_path, data, MODEL.replace("température", "heat"))
+    assert model.vocabulary.tables["outdoors"](2.0) == 2
+    with pytest.raises(ModelError, match=r"no column '気温、度'.* not UTF-8.* Save it as UTF-8"):
+        loaded(tmp_path, data, MODEL.replace("température", "気温、度"))

@@ -13,8 +13,8 @@ from hybrid_models.files.parameters import parse_assignment
 
 EQUATION = '"gain * theta * dt + sigma * dW"'
 FORGIVEN = {
-    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
-    "utf-16-le": CLEAN.encode("utf-16-le"),
+    **{code: CLEAN.encode(code) for code in ("utf-8-sig", "utf-16", "utf-32")},
+    "utf-16-be": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "no-break spaces": CLEAN.replace(" ", "\u00a0"),
@@ -128,7 +128,8 @@ def test_fault_is_placed_and_explained(tmp_path, old, new, place, advice):
         ("[initial]\nx = 0\n[modes]\ndx = 'dW'", "expected a table"),
         ("[initial]\n[modes.a]\n[transitions]\nrate = 1", "double brackets"),
         (b"\x89PNG\r\n\x1a\n\0 and so on", "not plain text"),
-        (codecs.BOM_UTF16_LE + b"a", "not plain text"),
+        (codecs.BOM_UTF16_LE + b"a", "Save it as UTF-8"),
+        (CLEAN.encode("utf-16-le"), "UTF-16 without a byte-order mark. Save it as UTF-8"),
     ],
 )
 def test_what_is_not_a_model(tmp_path, content, message):
