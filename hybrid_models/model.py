@@ -44,6 +44,14 @@ class Walls(NamedTuple):
 class Maker(Protocol):
     """Makes a model again from its tables."""
 
+    @property
+    def tables(self) -> Mapping[str, object]:
+        """The tables as they were written, with the parameters that were set."""
+
+    @property
+    def has_functions(self) -> bool:
+        """Whether any part of the model is a Python function."""
+
     def with_parameters(self, parameters: Mapping[str, object]) -> "Model": ...
 
     def as_in_first_release(self) -> "Model":

@@ -178,6 +178,14 @@ class _Maker:
     blueprint: Blueprint
     overrides: Mapping[str, object]
 
+    @property
+    def tables(self) -> Mapping[str, object]:
+        return {**self.blueprint.tables, "overrides": self.overrides}
+
+    @property
+    def has_functions(self) -> bool:
+        return bool(self.blueprint.traces)
+
     def with_parameters(self, parameters: Mapping[str, object]) -> Model:
         kept = {key: given for key, given in self.overrides.items() if key not in parameters}
         return self.blueprint.make(kept | table(parameters, Place("parameters")))

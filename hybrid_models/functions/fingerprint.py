@@ -10,8 +10,8 @@ import numpy as np
 
 from hybrid_models.functions.rebinding import globals_of, is_users
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, range, slice)
-_MOST_OBJECTS = 1_000_000
+PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, range, slice)
+MOST_OBJECTS = 1_000_000
 
 
 def fingerprint(root: object) -> str:
@@ -19,22 +19,23 @@ def fingerprint(root: object) -> str:
     digest = hashlib.sha256()
     seen: dict[int, tuple[int, object]] = {}  # Holding an object keeps its id from being reused.
     queue = [root]
-    while queue and len(seen) < _MOST_OBJECTS:
+    while queue and len(seen) < MOST_OBJECTS:
         item = queue.pop()
-        if isinstance(item, _PLAIN):
+        if isinstance(item, PLAIN):
             digest.update(f"{item!r},".encode())
         elif id(item) in seen and not isinstance(item, tuple):
             digest.update(f"#{seen[id(item)][0]},".encode())
         else:
             if not isinstance(item, tuple):
                 seen[id(item)] = (len(seen), item)
-            parts = list(_parts(item))
+            parts = list(parts_of(item))
             digest.update(f"{type(item).__name__}:{len(parts)},".encode())
             queue.extend(parts)
     return digest.hexdigest()
 
 
-def _parts(item: Any) -> Iterable[object]:
+def parts_of(item: Any) -> Iterable[object]:
+    """What decides how an object behaves. For a function, the last part is its globals."""
     match item:
         case list() | tuple():
             return item

@@ -14,6 +14,7 @@ from mlmc_plugins.api.options import Options, whole
 from mlmc_plugins.api.points import chosen_points
 from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
+from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result
@@ -45,6 +46,7 @@ def cdf(
     if not isinstance(functional, str):
         raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
     asked = parse_quantity(session.model, functional, session.functionals)
+    check_parameters_are_read(session, [asked])
     value, given = asked.body, asked.given
     budget, chosen = session.budget(), None
 

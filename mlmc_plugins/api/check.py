@@ -10,6 +10,7 @@ from mlmc_plugins.api.options import CheckOptions
 from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.sharing import groups_of
+from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.execution.checkpoint import stored_runs
 from mlmc_plugins.results.result import Result
 
@@ -46,6 +47,7 @@ def check_each(
     """Several properties, with one seed and one checkpoint. By default all of the model's."""
     session = Session(model, options, CheckOptions.__annotations__)
     waiting = [*map(session.read, properties or list(session.model.properties) or [None])]
+    check_parameters_are_read(session, waiting)
     groups = _groups(session, waiting)
     found: dict[Property, Result] = {}
     answers = answer(session, [question_of(session, group) for group in groups])

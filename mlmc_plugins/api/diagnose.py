@@ -5,6 +5,7 @@ from typing import Unpack
 
 from mlmc_plugins.api.options import SamplingOptions, whole
 from mlmc_plugins.api.session import ModelLike, Session
+from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.drivers.conditional import Conditional
 from mlmc_plugins.drivers.convergence import Convergence, rates, remarks
 from mlmc_plugins.drivers.error_terms import open_paths
@@ -36,6 +37,7 @@ def diagnose(
     began = time.monotonic()
     session = Session(model, options, SamplingOptions.__annotations__)
     settings, question = session.settings, session.read(property)
+    check_parameters_are_read(session, [question])
     quantity = session.quantity(question, settings.delta)
     if settings.delta and (quantity.margin is None or not session.smoother.declared("order")):
         raise UsageError(f"delta has no effect: {question.text} is not smoothed")

@@ -10,6 +10,7 @@ from mlmc_plugins.api.options import StudyOptions
 from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
+from mlmc_plugins.api.unread import check_parameters_are_read, without_unread
 from mlmc_plugins.api.widths import Stencil, Widths, scale_of
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Result
@@ -44,6 +45,8 @@ def sensitivity(
     """
     session = Session(model, options, OPTIONS.keys() - {"rare", "score"})
     question, names, results = session.read(property), _names(session, of), list[Result]()
+    names = names if of is not None else without_unread(session, question, names)
+    check_parameters_are_read(session, [question], names)
     if question.given is not None:
         raise UsageError(
             "a conditional question has no sensitivity yet; ask for those of its two parts"

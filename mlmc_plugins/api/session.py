@@ -66,6 +66,10 @@ class Session:
         self.options = options
         self.settings = Settings.of(options, allowed)
         self.model = _loaded(model, options.get("parameters"))
+        before = model.parameters if isinstance(model, Model) else {}
+        self.changed_parameters = [
+            name for name, value in self.model.overrides.items() if before.get(name) != value
+        ]
         self.seed = secrets.randbits(32) if self.settings.seed is None else self.settings.seed
         third_party = options.get("third_party", True)
         self.registry = Registry(options.get("plugins") or (), third_party=third_party)

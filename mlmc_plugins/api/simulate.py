@@ -15,6 +15,7 @@ from hybrid_models.properties.property import Property, Until
 from mlmc_plugins.api.options import SimulateOptions, positive, whole
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.stages import may_split
+from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Request
 from mlmc_plugins.results.boundaries import boundaries
@@ -61,6 +62,7 @@ def simulate(
         "a property to violate" if violating else None if horizon else "a horizon or a property"
     )
     question = _question(session, property, needed)
+    check_parameters_are_read(session, [] if question is None else [question])
     quantity = _quantity(session, question, horizon, violating)
     budget = session.budget()
     sampler = session.scouting_sampler(quantity, budget)

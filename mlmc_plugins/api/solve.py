@@ -14,6 +14,7 @@ from mlmc_plugins.api.options import StudyOptions
 from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
+from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.display.numbers import assignments
 from mlmc_plugins.drivers.inversion import Ask, Axis, Inversion, Stopped
 from mlmc_plugins.errors import SimulationError, UsageError
@@ -52,6 +53,7 @@ def solve(
         session.settings,
     )
     low, high = sorted(ranges.ends_of(name, between))
+    check_parameters_are_read(session, [question], [name])
     if question.relation is None or question.bound is None:
         raise UsageError(
             f"solve needs a bound to meet, as in 'P>=0.99 [ … ]', and {question.text} has none"

@@ -12,6 +12,7 @@ from mlmc_plugins.api.options import StudyOptions, whole
 from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
+from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.display.numbers import assignments
 from mlmc_plugins.drivers.following import Lead, lead_of
 from mlmc_plugins.errors import SimulationError, UsageError
@@ -40,6 +41,7 @@ def sweep(
     axes = _axes(session, vary, points)
     texts = [property] if isinstance(property, str) else list(property or session.model.properties)
     questions = [*map(session.read, texts)] or [session.read(None)]
+    check_parameters_are_read(session, questions, [*axes])
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     results: list[Result] = []
     with study_of(session, f"a sweep of {' and '.join(axes)}") as study:

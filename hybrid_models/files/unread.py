@@ -1,0 +1,65 @@
+"""Find the parameters that nothing in a model reads, so that setting them would change nothing."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping
+
+from hybrid_models.expressions.expr import Expr, walk
+from hybrid_models.expressions.spelling import plain
+from hybrid_models.files.keys import base_of
+from hybrid_models.functions.probe import trial_states
+from hybrid_models.functions.reading import may_read
+from hybrid_models.functions.routine import Call
+from hybrid_models.model import Model
+
+
+def unread_parameters(model: Model, names: Iterable[str], properties: Iterable[str]) -> list[str]:
+    """Those of the named parameters that neither the model nor any of these properties reads.
+
+    An array counts as one parameter. A parameter is read if any text of the model mentions it,
+    such as another parameter's formula or a named property, or if a Python function reads it.
+    """
+    if model.maker is None:
+        return []
+    texts = [*properties, *_texts(model.maker.tables)]
+    mentioned = {word for text in texts for word in re.findall(r"[\w\u0300-\u036f]+", plain(text))}
+    suspects = [name for name in dict.fromkeys(map(base_of, names)) if name not in mentioned]
+    if not suspects:
+        return []
+    read, calls = _read_by_expressions(model)
+    states = trial_states(model.initial, model.parameters) if calls else {}
+    return [
+        name
+        for name in suspects
+        if name not in read and not any(may_read(call.routine, name, states) for call in calls)
+    ]
+
+
+def _texts(tables: Mapping[str, object]) -> Iterator[str]:
+    """Every text that may hold an expression. Of a key, that is the part in brackets."""
+    waiting = [table for key, table in tables.items() if key != "description"]
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, str):
+            yield item
+        elif isinstance(item, Mapping):
+            yield from (str(key).partition("[")[2] for key in item)
+            waiting += item.values()
+        elif isinstance(item, list | tuple):
+            waiting += item
+
+
+def _read_by_expressions(model: Model) -> tuple[set[str], set[Call]]:
+    """The names in the model's expressions, and its calls of functions that are not compiled.
+
+    Such a call is handed every name, so its arguments do not show which of them it reads.
+    """
+    roots: list[Expr] = [*model.initial.values(), *model.vocabulary.definitions.values()]
+    for mode in model.modes.values():
+        roots += [*mode.drift.values(), *mode.diffusion.values()]
+    for transition in model.transitions:
+        roots += [each for each in (transition.when, transition.rate) if each is not None]
+        roots += [*transition.targets.values(), *transition.reset.values()]
+    roots += [bound for walls in model.walls.values() for bound in walls]
+    calls = {n for n in walk(roots) if n.op == "external" and isinstance(n.value[0], Call)}
+    read = {base_of(n.value) for n in walk(roots, known=calls) if n.op == "name"}
+    return read, {n.value[0] for n in calls}
