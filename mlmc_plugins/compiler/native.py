@@ -8,11 +8,20 @@ from collections.abc import Callable
 import llvmlite.binding as llvm
 
 from mlmc_plugins.compiler import processor, store
+from mlmc_plugins.compiler.ir import ROW_BYTES
+from mlmc_plugins.compiler.stack import MEGABYTE, call_with_stack
 
 _OPTIMISATION = 1
 """The code arrives vectorised and without repeats, so higher levels only take longer."""
 _LONG_MODULE = 50_000
 """Lines. With no optimisation it compiles in a third of the time, and runs half as long again."""
+_LEAST_STACK_MEGABYTES = 16
+"""LLVM recurses as it compiles, and is written for a main thread's stack of 8 MB."""
+_STACK_BYTES_PER_LINE = 2 * ROW_BYTES
+"""Without optimisation no place on the stack is reused, so each line's vector may get its own.
+
+This is twice that, and over ten times what large models were measured to take.
+"""
 _lock = threading.Lock()
 
 
@@ -20,18 +29,26 @@ _lock = threading.Lock()
 def native(module: str, arity: int) -> Callable[..., int]:
     """The module's function ``@main``. Its arguments and result are 64-bit words.
 
-    Other threads run while it does.
+    Other threads run while it does. The caller's stack may be as small as 512 kB, so LLVM gets a
+    stack of its own, and so does the code of a long module, whose frame grows with its length.
     """
+    lines = module.count("\n")
+    is_long = lines >= _LONG_MODULE
+    megabytes = _LEAST_STACK_MEGABYTES + lines * _STACK_BYTES_PER_LINE // MEGABYTE
     with _lock:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
-        level = _OPTIMISATION if module.count("\n") < _LONG_MODULE else 0
         machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
-            cpu=processor.NAME, features=processor.FEATURES, opt=level, jit=True
+            cpu=processor.NAME,
+            features=processor.FEATURES,
+            opt=0 if is_long else _OPTIMISATION,
+            jit=True,
         )
         binary = store.fetch(module)
         if binary is None:
-            binary = machine.emit_object(llvm.parse_assembly(module))
+            binary = call_with_stack(
+                megabytes, lambda: machine.emit_object(llvm.parse_assembly(module))
+            )
             store.keep(module, binary)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
@@ -39,4 +56,4 @@ def native(module: str, arity: int) -> Callable[..., int]:
         address = engine.get_function_address("main")
     function = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arity)(address)
     function.engine = engine  # type: ignore[attr-defined]  # It owns the code.
-    return function
+    return functools.partial(call_with_stack, megabytes, function) if is_long else function
