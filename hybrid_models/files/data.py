@@ -38,7 +38,7 @@ class Folder:
         if not name.isprintable():
             raise ModelError(f"{quote(name)} cannot be the name of a file.")
         folder = Path(os.path.realpath(self.path))
-        path = Path(os.path.realpath(folder / name.replace("\\", "/")))
+        path = Path(os.path.realpath(folder / os.path.expanduser(name.replace("\\", "/"))))
         if not path.is_relative_to(folder):
             raise ModelError(
                 f"{quote(name)} is outside the model's folder, and a model reads only in or below "

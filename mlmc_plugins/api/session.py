@@ -63,8 +63,10 @@ class _Offered:
 
 class Session:
     def __init__(self, model: ModelLike, options: Mapping[str, Any], allowed: Collection[str]):
-        self.options = options
+        self.options = dict(options)
         self.settings = Settings.of(options, allowed)
+        if (checkpoint := options.get("checkpoint")) is not None:
+            self.options["checkpoint"] = os.path.expanduser(checkpoint)
         self.model = _loaded(model, options.get("parameters"))
         before = model.parameters if isinstance(model, Model) else {}
         self.changed_parameters = [

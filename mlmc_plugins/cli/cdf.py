@@ -7,16 +7,16 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.options import listed, shared, single
 from mlmc_plugins.cli.values import COUNT, NUMBERS
 
 
 @click.command(short_help="Estimate a whole distribution function.")
 @click.argument("model")
 @click.argument("functional")
-@click.option("--at", metavar="S1,S2,...", type=NUMBERS, help="The points to estimate it at.")
-@click.option("--points", metavar="N", type=COUNT, help="Or how many to choose. Default: 41.")
-@click.option("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
+@listed("--at", metavar="S1,S2,...", type=NUMBERS, help="The points to estimate it at.")
+@single("--points", metavar="N", type=COUNT, help="Or how many to choose. Default: 41.")
+@listed("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
 @shared("eps", eps="Target root-mean-square error at each point. Default: 0.001.")
 @shared("rel-eps confidence seed set stepper coupling crossing")
 @shared("method", method="adaptive (the default) or fixed.")

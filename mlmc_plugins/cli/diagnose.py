@@ -6,14 +6,14 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.options import shared, single
 from mlmc_plugins.cli.values import COUNT
 
 
 @click.command(short_help="Show how a property converges, level by level.")
 @click.argument("model")
 @click.argument("property", required=False)
-@click.option("--levels", metavar="N", type=COUNT, help="How many levels. Default: 7.")
+@single("--levels", metavar="N", type=COUNT, help="How many levels. Default: 7.")
 @shared(
     "samples steps seed set stepper coupling smoother delta crossing",
     samples="One count for all levels, or one for each. Default: 50000.",

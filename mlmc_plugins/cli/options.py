@@ -1,6 +1,6 @@
 """The options that commands share. One that is left out is None, and the API has its default."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import click
@@ -46,6 +46,33 @@ _OTHERS: dict[str, dict[str, Any]] = {
 }
 
 
+def single(*names: str, **form: Any) -> Callable[[_Command], _Command]:
+    """An option with one value. Two different ones are refused, where click would keep the last."""
+    return click.option(*names, multiple=True, callback=_only_value, **form)
+
+
+def listed(*names: str, **form: Any) -> Callable[[_Command], _Command]:
+    """An option whose value is a list with commas. If it is repeated, the lists are joined."""
+    return click.option(*names, multiple=True, callback=_joined_values, **form)
+
+
+def _only_value(context: click.Context, option: click.Parameter, values: Sequence[Any]) -> Any:
+    if len(set(values)) > 1:
+        raise click.UsageError(
+            f"{option.opts[0]} is given {len(values)} times. Keep one value.",
+            context,
+        )
+    return values[0] if values else None
+
+
+def _joined_values(context: click.Context, option: click.Parameter, values: Sequence[Any]) -> Any:
+    if not values:
+        return None
+    if isinstance(values[0], str):
+        return ",".join(values)
+    return tuple(number for numbers in values for number in numbers)
+
+
 def shared(names: str, **helps: str) -> Callable[[_Command], _Command]:
     """Give a command these options, with its own help for some."""
 
@@ -53,10 +80,10 @@ def shared(names: str, **helps: str) -> Callable[[_Command], _Command]:
         for name in reversed(names.split()):
             if name in _VALUED:
                 metavar, kind, text = _VALUED[name]
-                form = {"metavar": metavar, "type": kind, "help": helps.get(name, text)}
+                add = single(f"--{name}", metavar=metavar, type=kind, help=helps.get(name, text))
             else:
-                form = _OTHERS[name]
-            command = click.option(f"--{name}", **form)(command)
+                add = click.option(f"--{name}", **_OTHERS[name])
+            command = add(command)
         return command
 
     return decorate

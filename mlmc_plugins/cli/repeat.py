@@ -4,6 +4,8 @@ import shlex
 
 import click
 
+from mlmc_plugins.cli.values import Several
+
 _INCIDENTAL = {"json", "plot", "report", "csv", "workers", "scheduler", "checkpoint"}
 
 
@@ -17,7 +19,8 @@ def repeat_command(seed: int) -> str:
         value = given.get(parameter.name or "")
         if value is None or value is False or parameter.name in _INCIDENTAL:
             continue
-        values = value if parameter.multiple or parameter.nargs == -1 else [value]
+        is_repeated = isinstance(value, tuple) and not isinstance(parameter.type, Several)
+        values = value if is_repeated else [value]
         if isinstance(parameter, click.Argument):
             arguments += values
         elif value is True:

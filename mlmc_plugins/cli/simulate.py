@@ -7,7 +7,7 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.options import listed, shared, single
 from mlmc_plugins.cli.values import COUNT, NUMBER
 from mlmc_plugins.errors import UsageError
 
@@ -17,10 +17,10 @@ _MOST_PANELS = 16
 @click.command(short_help="Draw sample paths, as CSV or a plot.")
 @click.argument("model")
 @click.argument("property", required=False)
-@click.option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
-@click.option("--paths", metavar="N", type=COUNT, default="5", help="How many. Default: 5.")
+@single("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
+@single("--paths", metavar="N", type=COUNT, default=["5"], help="How many. Default: 5.")
 @click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
-@click.option("--variables", metavar="X,Y,...", help="Show only these variables or definitions.")
+@listed("--variables", metavar="X,Y,...", help="Show only these variables or definitions.")
 @shared(
     "steps seed set stepper crossing rare score max-cost max-seconds no-plugins plot",
     steps="Steps in a path. Default: at least 512, and enough for the model.",

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from mlmc_plugins.cli import console, status
-from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import shared
+from mlmc_plugins.cli.invocation import Invocation, parameter_name
+from mlmc_plugins.cli.options import listed, shared, single
 from mlmc_plugins.cli.values import COUNT
 from mlmc_plugins.errors import UsageError
 
@@ -38,7 +38,7 @@ def _common(eps: str) -> Callable[[_Command], _Command]:
     required=True,
     help="As in limit=1,2,5 or limit=1:5. Twice for a grid.",
 )
-@click.option("--points", metavar="N", type=COUNT, help="In a range. Default: 11.")
+@single("--points", metavar="N", type=COUNT, help="In a range. Default: 11.")
 @_common("Target root-mean-square error at each point. Default: as for check.")
 @shared("rare score csv")
 def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **options: Any) -> int:
@@ -53,7 +53,7 @@ def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **opti
     values = dict(_assignment("--vary", text) for text in vary)
     if len(values) < len(vary):
         raise UsageError("--vary names one parameter twice; give all its values at once")
-    run = Invocation(model, options)
+    run = Invocation(model, options, varied=[*values])
 
     from mlmc_plugins.api.sweep import sweep as estimate
     from mlmc_plugins.display.studies import of_sweep
@@ -66,9 +66,7 @@ def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **opti
 @click.command(short_help="Rank parameters by their effect on a property.")
 @click.argument("model")
 @click.argument("property", required=False)
-@click.option(
-    "--of", metavar="NAME,...", help="Default: every parameter that is given as a number."
-)
+@listed("--of", metavar="NAME,...", help="Default: every parameter that is given as a number.")
 @_common("Target error of each derivative. Default: 5% of the largest effect.")
 @shared("csv")
 def sensitivity(model: str, property: str | None, **options: Any) -> int:
@@ -90,7 +88,7 @@ def sensitivity(model: str, property: str | None, **options: Any) -> int:
 @click.command(short_help="Find the value at which a bound is just met.")
 @click.argument("model")
 @click.argument("property", required=False)
-@click.option(
+@single(
     "--for",
     "unknown",
     metavar="NAME=LOW:HIGH",
@@ -106,7 +104,7 @@ def solve(model: str, property: str | None, unknown: str, **options: Any) -> int
       mlmc solve thermostat 'P>=0.99 [ G<=1 theta <= limit ]' --for limit=20.25:21
     """
     name, ends = _assignment("--for", unknown)
-    run = Invocation(model, options)
+    run = Invocation(model, options, varied=[name])
 
     from mlmc_plugins.api.solve import solve as search
     from mlmc_plugins.display.summary import of_result
@@ -122,7 +120,7 @@ def _assignment(option: str, text: str) -> tuple[str, str]:
         raise UsageError(
             f"{option} takes a parameter and its values, as in {option} limit=20.3:20.6"
         )
-    return name.strip(), values
+    return parameter_name(name), values
 
 
 def _deliver(run: Invocation, found: Sweep | Sensitivity | Solution, said: Summary) -> int:

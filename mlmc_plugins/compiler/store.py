@@ -51,7 +51,7 @@ def _path(key: str) -> Path:
 
 def _folder() -> Path:
     if chosen := os.environ.get("MLMC_CACHE_DIR"):
-        return Path(chosen)
+        return Path(chosen).expanduser()
     folder = Path(platformdirs.user_cache_dir("mlmc-plugins"))
     if not folder.is_absolute():  # Older versions leave the ~ in it.
         raise RuntimeError("there is no home folder")

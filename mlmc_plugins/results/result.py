@@ -7,6 +7,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import MISSING, asdict, dataclass, fields
 from os import PathLike
+from os.path import expanduser
 from pathlib import Path
 from typing import Any, Literal
 
@@ -127,7 +128,7 @@ def envelope(model: str, results: Sequence[Result]) -> dict[str, Any]:
 def load_results(path: str | PathLike[str]) -> list[Result]:
     """The results in a file that a command's ``--json`` wrote."""
     try:
-        data = json.loads(Path(path).read_bytes())
+        data = json.loads(Path(expanduser(path)).read_bytes())
     except (OSError, ValueError) as error:
         raise UsageError(f"cannot read results from {path}: {error}") from None
     if not isinstance(data, dict) or not isinstance(data.get("results"), list):
