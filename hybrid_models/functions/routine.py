@@ -82,7 +82,7 @@ class Call:
         return results
 
 
-def describe(error: Exception) -> str:
+def describe(error: BaseException) -> str:
     return clip(f"{type(error).__name__}: {error}", 200).rstrip(".")
 
 

@@ -224,7 +224,9 @@ class Session:
             finally:
                 save(runner.ledger, True)
         cost = runner.ledger.cost + runner.wasted
-        return Finished(runner.ledger, ending, cost, tuple(crew.warnings))
+        used = [sampler.job.coupling, *(call.functional for call in sampler.job.quantity.calls)]
+        of_components = dict.fromkeys(warning for each in used for warning in each.warnings)
+        return Finished(runner.ledger, ending, cost, (*crew.warnings, *of_components))
 
     def components(self, job: Job, smoothed: bool) -> dict[str, Any]:
         smoother = (

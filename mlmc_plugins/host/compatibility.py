@@ -3,7 +3,6 @@
 from typing import Literal
 
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.host.kinds import misspellings
 from mlmc_plugins.host.selected import Selected
 
 _Noise = Literal["additive", "commutative", "general"]
@@ -11,16 +10,7 @@ _NARROWEST_FIRST = ["additive", "commutative", "general"]
 
 
 def check_combination(stepper: Selected, coupling: Selected, noise: _Noise) -> list[str]:
-    """Refuse a combination that would be wrong, and warn of one that may be, or would be slow."""
-    slips = [
-        f"{selected} has an attribute {name}, which the host does not read; did you mean {meant}?"
-        for selected in (stepper, coupling)
-        for name, meant in misspellings(selected.kind, selected.component).items()
-    ]
-    return slips + _check_noise(stepper, coupling, noise)
-
-
-def _check_noise(stepper: Selected, coupling: Selected, noise: _Noise) -> list[str]:
+    """Refuse a combination that would be wrong, and warn of one that would be slow."""
     widest = stepper.declared("noise")
     if _NARROWEST_FIRST.index(noise) > _NARROWEST_FIRST.index(widest):
         raise UsageError(

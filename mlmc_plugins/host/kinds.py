@@ -1,6 +1,5 @@
 """The four kinds of component, and whether an object has the form of one."""
 
-import difflib
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -11,8 +10,6 @@ from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
 Kind: TypeAlias = Literal["stepper", "coupling", "functional", "smoother"]
 _Rule: TypeAlias = tuple[str, Callable[[Any], bool]]
 """What a declaration must be, in words and as a test."""
-_ALIKE = 0.85
-"""The share of their letters that two names have in common, if one is a slip for the other."""
 
 
 @dataclass(frozen=True)
@@ -119,19 +116,6 @@ def flaw(kind: Kind, component: object) -> str | None:
         if not holds(value):
             return f"declares {attribute} = {value!r}, which must be {wording}"
     return None
-
-
-def misspellings(kind: Kind, component: object) -> dict[str, str]:
-    """Its class's attributes that look like a declaration which it does not make."""
-    contract = CONTRACTS[kind]
-    classes = (cls for cls in type(component).__mro__ if cls is not contract.protocol)
-    own = {name for cls in classes for name in vars(cls) if not name.startswith("_")}
-    omitted = contract.declarations.keys() - own
-    return {
-        name: meant
-        for name in sorted(own - contract.declarations.keys())
-        for meant in difflib.get_close_matches(name.lower(), omitted, 1, _ALIKE)
-    }
 
 
 def implements(kind: Kind, component: object, method: str) -> bool:

@@ -17,6 +17,7 @@ from mlmc_plugins.host.listing import Listing, make_listing
 from mlmc_plugins.host.options import NAME, Spec, configure, parse, qualified_name
 from mlmc_plugins.host.plugin import BUILTIN, Offer, PluginFault, offers_of
 from mlmc_plugins.host.selected import Origin, Selected
+from mlmc_plugins.host.spelling import misspelling
 from mlmc_plugins.version import __version__
 
 OFF_SWITCH = "MLMC_NO_PLUGINS"
@@ -139,8 +140,9 @@ def _is_bare_function(spec: object) -> bool:
 
 
 def _checked(selected: Selected) -> Selected:
-    if problem := flaw(selected.kind, selected.component):
-        raise UsageError(f"the {selected.kind} given, {selected.spec}, {problem}")
+    kind, component = selected.kind, selected.component
+    if problem := flaw(kind, component) or misspelling(kind, component):
+        raise UsageError(f"the {kind} given, {selected.spec}, {problem}")
     return selected
 
 

@@ -1,6 +1,6 @@
 """A chosen component, with where it came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mlmc_plugins.errors import ComponentError
@@ -34,6 +34,8 @@ class Selected:
     origin: Origin
     spec: str
     """Text that selects exactly this again. For a bare object it can only describe it."""
+    warnings: list[str] = field(default_factory=list, compare=False, repr=False)
+    """What the engine finds to warn of as it builds the component into a program."""
 
     @classmethod
     def of_object(cls, kind: kinds.Kind, component: object) -> "Selected":

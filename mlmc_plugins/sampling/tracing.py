@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hybrid_models.expressions.expr import Expr
+from hybrid_models.functions.routine import describe
 from hybrid_models.functions.symbols import Symbol, lift
 from mlmc_plugins.host.selected import Selected
 
@@ -20,11 +21,18 @@ def symbolic(expressions: Sequence[Expr]) -> Any:
 def attempt(selected: Selected, trace: Callable[[], T]) -> T | None:
     """The trace of a component that declares itself ``traceable``, if it succeeds.
 
-    Otherwise the component is called on real batches. If it is faulty, the first will say so.
+    Otherwise the component is called on real batches, and a failed trace leaves a warning.
     """
     if not selected.declared("traceable"):
         return None
     try:
         return trace()
-    except Exception:
+    except Exception as error:
+        if not selected.warnings:
+            selected.warnings.append(
+                f"{selected} declares that it is traceable, but cannot run on symbols "
+                f"({describe(error.__cause__ or error)}). It is called from Python instead, which "
+                "is slower. Use only arithmetic and NumPy's elementwise functions in it, with no "
+                "'if' on a value, or remove the declaration"
+            )
         return None

@@ -94,6 +94,9 @@ class Suite:
 
     strong: dict[str, StrongProblem]
     weak: dict[str, WeakProblem]
+    strong_in_time: StrongProblem
+    """Additive noise whose coefficient changes with time. Every stepper accepts that class."""
+    weak_in_time: dict[str, WeakProblem]
 
 
 def _growth(t: float, w: Array) -> Array:
@@ -124,7 +127,46 @@ _GROWTH = "(cos(2 * t) + 0.32) * x * dt + 0.8 * x * dW1"
 _SHRINKING = 16
 _SHRUNK = f"((t - {START}) * dt + 0.8 * dW1) / {_SHRINKING} + ({START} - x) * dt"
 
-ANY_STATES = Suite(STRONG, WEAK)
+# The same equations with the noise 0.8 exp(t) dW, for a stepper that takes the noise's coefficient
+# at the wrong time. That noise has the law of 0.8 W at the time (exp(2 t) - 1) / 2.
+_LINEAR_IN_TIME = "(t - x) * dt + 0.8 * exp(t) * dW1"
+_SHRUNK_IN_TIME = f"((t - {START}) * dt + 0.8 * exp(t) * dW1) / {_SHRINKING} + ({START} - x) * dt"
+_SINH_IN_TIME = (
+    "(cos(2 * t) * sqrt(1 + x^2) + 0.32 * exp(2 * t) * x) * dt + 0.8 * exp(t) * sqrt(1 + x^2) * dW1"
+)
+_GROWTH_IN_TIME = "(cos(2 * t) + 0.32 * exp(2 * t)) * x * dt + 0.8 * exp(t) * x * dW1"
+
+
+def _growing_noise(t: float, z: Array) -> Array:
+    """∫ exp(s) dW(s) up to t, as a function of a standard normal variable."""
+    w: Array = np.sqrt(np.expm1(2 * t) / 2) * z
+    return w
+
+
+def _linear_law_in_time(t: float, z: Array) -> Array:
+    """The noise adds 0.8 ∫ exp(2 s - t) dW(s), whose variance is 0.64 sinh(2 t) / 2."""
+    x: Array = _linear_law(t, np.zeros(1)) + 0.8 * np.sqrt(np.sinh(2 * t) / 2) * z
+    return x
+
+
+def _additive_in_time(steps: Sequence[Noise], whole: Noise) -> list[Array]:
+    """As in ``_additive``, each short step's noise is taken to be spread evenly over it."""
+    middles = (np.arange(len(steps)) + 0.5) * steps[0].dt
+    forced = np.exp(2 * middles - whole.dt) @ np.array([noise.dW[0] for noise in steps])
+    return [_linear_law(whole.dt, np.zeros(1)) + 0.8 * forced]
+
+
+ANY_STATES = Suite(
+    STRONG,
+    WEAK,
+    StrongProblem({"dx": _LINEAR_IN_TIME}, _additive_in_time),
+    {
+        "additive": WeakProblem({"dx": _LINEAR_IN_TIME}, _linear_law_in_time),
+        "commutative": WeakProblem(
+            {"dx": _SINH_IN_TIME}, lambda t, z: _sinh(t, _growing_noise(t, z))
+        ),
+    },
+)
 POSITIVE_STATES = Suite(
     {
         "additive": StrongProblem(
@@ -141,5 +183,17 @@ POSITIVE_STATES = Suite(
     {
         "additive": WeakProblem({"dx": _SHRUNK}, lambda t, z: _shrunk(_linear_law(t, z))),
         "commutative": WeakProblem({"dx": _GROWTH}, lambda t, z: _growth(t, np.sqrt(t) * z)),
+    },
+    StrongProblem(
+        {"dx": _SHRUNK_IN_TIME},
+        lambda steps, whole: [*map(_shrunk, _additive_in_time(steps, whole))],
+    ),
+    {
+        "additive": WeakProblem(
+            {"dx": _SHRUNK_IN_TIME}, lambda t, z: _shrunk(_linear_law_in_time(t, z))
+        ),
+        "commutative": WeakProblem(
+            {"dx": _GROWTH_IN_TIME}, lambda t, z: _growth(t, _growing_noise(t, z))
+        ),
     },
 )

@@ -18,6 +18,7 @@ _SHORT_STEPS = (2.0**-5, 2.0**-6, 2.0**-7)
 _SLACK = 0.25
 """Orders come in halves, so a measured one counts as the nearest."""
 _ROUNDING = 1e-13
+_IN_TIME = "on noise that changes with time"
 
 
 def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None:
@@ -25,6 +26,7 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
 
     Strong orders are measured on ``samples`` paths against exact solutions, for the classes of
     noise that it accepts. The weak order is measured by quadrature, with one Wiener process.
+    Both are measured again on noise whose coefficient changes with time.
     A stepper that is ``positive_only`` meets only positive states.
     """
     subject = Subject("stepper", stepper)
@@ -33,12 +35,16 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
     for problem in (suite.strong[widest], problems.NOISELESS):
         _check_form(subject, problem, NoiseSource(seed, 0))
     simple = "additive" if widest == "additive" else "commutative"
-    _check_weak_order(subject, suite.weak[simple], simple)
+    _check_weak_order(subject, suite.weak[simple], f"on {simple} noise")
     commutative = subject.declared("commutative_order") or strong
     orders = {"general": strong, "commutative": commutative}
     for noise, order in (orders if widest == "general" else {widest: commutative}).items():
         measured = _strong_order(subject, suite.strong[noise], noise, samples, NoiseSource(seed, 1))
         _require_order(subject, "strong", order, measured, f"on {noise} noise")
+    _check_weak_order(subject, suite.weak_in_time[simple], _IN_TIME)
+    source = NoiseSource(seed, 1)
+    measured = _strong_order(subject, suite.strong_in_time, "additive", samples, source)
+    _require_order(subject, "strong", commutative, measured, _IN_TIME)
     if subject.declared("noiseless_order"):
         _check_noiseless_order(subject)
     if subject.declared("stable"):
@@ -92,7 +98,7 @@ def _check_form(subject: Subject, problem: Problem, source: NoiseSource) -> None
         )
 
 
-def _check_weak_order(subject: Subject, problem: WeakProblem, noise: str) -> None:
+def _check_weak_order(subject: Subject, problem: WeakProblem, where: str) -> None:
     """A scheme has weak order p if one step gets the moments of its move right to dt^(p + 1)."""
     stepping = Stepping(problem.dynamics(), subject.selected)
     # One normal variable gives the increment, and a second the rest of its time integral.
@@ -106,7 +112,7 @@ def _check_weak_order(subject: Subject, problem: WeakProblem, noise: str) -> Non
         gaps = (move**powers - (problem.law(dt, z) - START) ** powers) @ weight
         errors.append(np.abs(gaps).max() / weight.sum())
     measured = _rate(_SHORT_STEPS, errors) - 1
-    _require_order(subject, "weak", subject.declared("weak_order"), measured, f"on {noise} noise")
+    _require_order(subject, "weak", subject.declared("weak_order"), measured, where)
 
 
 def _strong_order(
@@ -182,6 +188,8 @@ def _require_order(
     subject: Subject, sense: str, declared: float, measured: float, where: str
 ) -> None:
     hint = "; is its calculus declared rightly?" if measured < _SLACK else ""
+    if where == _IN_TIME:
+        hint = "; does each stage take the diffusion at its own time?"
     subject.require(
         measured > declared - _SLACK,
         f"declares {sense} order {declared:g}, but shows {measured:.2f} {where}{hint}",

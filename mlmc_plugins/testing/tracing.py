@@ -1,7 +1,7 @@
 """The check of a component that declares itself ``traceable``.
 
-The host falls back on batches if a trace fails, and trusts one that succeeds. So a false
-declaration would otherwise show only as a slow run, or as a wrong answer.
+The host falls back on batches if a trace fails, and trusts one that succeeds. So a trace
+that differs from a call would otherwise show only as a wrong answer.
 """
 
 from collections.abc import Callable, Iterable

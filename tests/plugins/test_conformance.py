@@ -81,6 +81,27 @@ def heun(self, step):
     return (step.x + euler(far)) / 2
 
 
+def heun_at(noise_time):
+    """Heun's scheme for additive noise, with the diffusion taken at ``noise_time(step)``."""
+
+    def scheme(self, step):
+        shock = np.einsum("ijp,jp->ip", step.diffusion(t=noise_time(step)), step.dW)
+        far = step.drift(step.x + step.drift() * step.dt + shock, step.t + step.dt)
+        return step.x + (step.drift() + far) * step.dt / 2 + shock
+
+    return partial(variant, Euler, step=scheme, noise="additive", strong_order=1)
+
+
+@pytest.mark.parametrize("positive_only", [False, True])
+def test_a_stepper_that_freezes_the_noise_in_time(positive_only):
+    second_order = {"weak_order": 2, "positive_only": positive_only}
+    check_stepper(heun_at(lambda step: step.t + step.dt / 2)(**second_order))
+    with pytest.raises(AssertionError, match=r"weak order 2.* noise that changes with time"):
+        check_stepper(heun_at(lambda step: step.t)(**second_order))
+    with pytest.raises(AssertionError, match=r"strong order 1.* noise that changes with time"):
+        check_stepper(heun_at(lambda step: 0 * step.t)(positive_only=positive_only))
+
+
 def test_a_stepper_for_additive_noise_is_measured_on_that():
     check_stepper(variant(Euler, step=heun, noise="additive", strong_order=1, weak_order=2))
 
@@ -144,9 +165,10 @@ def taylor(integral_of):
 
     def step(self, step):
         early = integral_of(step) - step.dW * step.dt / 2
-        return heun(self, step) + np.einsum(
-            "ijp,jkp,kp->ip", step.jacobian(), step.diffusion(), early
-        )
+        change = step.diffusion(t=step.t + step.dt) - step.diffusion()
+        in_time = change / np.where(step.dt > 0, step.dt, 1)
+        bracket = np.einsum("ijp,jkp->ikp", step.jacobian(), step.diffusion()) - in_time
+        return heun(self, step) + np.einsum("ikp,kp->ip", bracket, early)
 
     return step
 

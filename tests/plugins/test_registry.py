@@ -206,18 +206,6 @@ def test_a_stepper_is_refused_for_noise_wider_than_its_own():
         combine(stepper, "brownian", "general")
 
 
-def test_a_misspelt_declaration_is_pointed_out():
-    class Heun(Stepper):
-        calculas = "stratonovich"
-        step = abs
-
-    (warning,) = combine(Heun(), "brownian", "additive")
-    assert "calculas" in warning
-    assert "did you mean calculus?" in warning
-    Heun.calculus = "stratonovich"
-    assert combine(Heun(), "brownian", "additive") == []
-
-
 def test_areas_are_required_of_a_coupling_only_where_they_matter():
     assert combine("sdeint.itoSRI2", "antithetic", "commutative") == []
     assert combine("sdeint.itoSRI2", "brownian", "general") == []
