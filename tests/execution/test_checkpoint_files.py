@@ -108,7 +108,8 @@ def test_a_read_only_checkpoint_is_read_and_left_as_it_is(tmp_path, file, protec
     (file if protected == "file" else tmp_path).chmod(0o555)
     with running(LINE, file, prepare=obey_permissions) as job:
         assert (job.result(status=0)["estimate"], job.errors) == (finished.estimate, "")
-    with running(LINE, file, "--eps", finished.rmse / 2, prepare=obey_permissions) as job:
+    tighter = LINE.replace("--eps 0.02", f"--eps {finished.rmse / 2}")
+    with running(tighter, file, prepare=obey_permissions) as job:
         assert job.result(status=0)["cost"] > finished.cost
         assert "Permission denied" in job.errors
     assert (file.read_bytes(), file.stat().st_ino) == before
