@@ -15,8 +15,8 @@ class Vocabulary:
     """How many values each runs over."""
     sizes: dict[str, int] = field(default_factory=dict)
     """The whole-numbered parameters that decide that."""
-    derived: set[str] = field(default_factory=set)
-    """The parameters that are given in terms of others."""
+    derived: dict[str, Expr] = field(default_factory=dict)
+    """The formula of each parameter that is given in terms of others, after those that it uses."""
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
     """Of each array of variables, parameters or definitions."""
     definitions: dict[str, Expr] = field(default_factory=dict)

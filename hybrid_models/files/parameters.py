@@ -121,10 +121,11 @@ class Parameters:
                 found = entry.copies.of(expression_template(entry.given, scope, PARAMETER), scope)
             formulas.update(zip(entry.names, found, strict=False))
             sources.update(dict.fromkeys(entry.names, entry))
-        scope.vocabulary.derived.update(name for name, e in formulas.items() if names([e]))
         places = {name: entry.place for name, entry in sources.items()}
         for name in in_order({name: names([e]) for name, e in formulas.items()}, places):
             self._values[name] = value = number(formulas[name], self._values)
+            if names([formulas[name]]):
+                scope.vocabulary.derived[name] = formulas[name]
             if not math.isfinite(value):
                 raise places[name].error(
                     f"{quote(str(sources[name].given))} comes to {value}, and parameters must be "

@@ -1,5 +1,8 @@
 """Derivatives of a property in the model's parameters."""
 
+import contextlib
+import math
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Unpack
@@ -11,16 +14,22 @@ from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 from mlmc_plugins.api.unread import check_parameters_are_read, without_unread
-from mlmc_plugins.api.widths import Stencil, Widths, scale_of
+from mlmc_plugins.api.widths import Pilot, Stencil, scale_of
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sensitivity
-from mlmc_plugins.sampling.batches import CutOff
+from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.differences import largest_change
+from mlmc_plugins.sampling.moving.breakdown import Breakdown
 
 _OF_THE_LARGEST, _OF_THE_SPREAD = 0.05, 0.01
 """The default accuracy of an effect: a share of the largest, or of the value's spread if more."""
+_PILOTS_SHARE = 0.5
+"""Once one parameter has its width, the search for the others' may take only this share of the
+time, so that some is left for the derivatives."""
 _MOST_HALVINGS = 8
+"""If the width's error is still too large after so many halvings, the value is taken to jump."""
+_NO_WIDTH = "the run stopped at {budget} before the width of the difference quotient was found"
 _SELDOM = (
     "the probability is so near 0 or 1 that few paths show what changes it, and the ranking may be "
     "chance; for a rare event, use sweep with rel_eps"
@@ -52,19 +61,10 @@ def sensitivity(
             "a conditional question has no sensitivity yet; ask for those of its two parts"
         )
     with study_of(session, f"the sensitivity of {question.text}") as study:
-        try:
-            results.extend(_results(study, session, question, names))
-        except KeyboardInterrupt:
-            study.is_interrupted = True
-        except CutOff:
-            raise UsageError(
-                "the budget ran out before the widths were found; allow more"
-            ) from None
+        results.extend(_results(study, session, question, names))
     if results and all(result.status == "failed" for result in results):
         raise SimulationError(results[0].warnings[0])
-    results += [study.blank(question, "interrupted", ["the run was interrupted"])] * (
-        len(names) - len(results)
-    )
+    results += [study.not_reached(question)] * (len(names) - len(results))
     values = session.model.parameters
     return Sensitivity(
         tuple(
@@ -100,63 +100,75 @@ def _names(session: Session, of: str | Sequence[str] | None) -> list[str]:
 def _results(
     study: Study, session: Session, question: Property, names: Sequence[str]
 ) -> Iterator[Result]:
-    widths, stencils, faults = Widths(session, question, session.budget()), {}, {}
-    for name in names:
-        try:
-            stencils[name] = widths.stencil(name)
-        except SimulationError as fault:
-            faults[name] = str(fault)
-    session.warnings += (_SELDOM,) * widths.is_saturated
-    scales = {name: scale_of(session.model.parameters[name]) for name in names}
-    largest = max((abs(own.slope) * scales[name] for name, own in stencils.items()), default=0)
+    """The derivatives in the order of the names, until the study must stop."""
+    stencils, default_effect = _stencils(study, session, question, names)
     for k, name in enumerate(names):
         session.progress.next_of(len(names) - k)
+        if isinstance(stencil := stencils[name], Result):
+            yield stencil
+            continue
+        if study.must_stop:
+            return
         own = session.but(max_cost=study.share_of_cost(len(names)))
         if own.settings.eps is None and own.settings.rel_eps is None:
-            own = own.but(
-                eps=max(_OF_THE_LARGEST * largest, _OF_THE_SPREAD * widths.spread) / scales[name]
-            )
+            own = own.but(eps=default_effect / scale_of(session.model.parameters[name]))
         try:
-            yield (
-                study.blank(question, "failed", [faults[name]])
-                if name in faults
-                else _derivative(study, own, question, stencils[name], len(names) - k)
-            )
+            yield _derivative(study, own, question, stencil, len(names) - k)
         except CANNOT_RUN as fault:
             yield study.blank(question, "failed", [f"near its value, {fault}"])
-        if study.is_interrupted:
-            return
+
+
+def _stencils(
+    study: Study, session: Session, question: Property, names: Sequence[str]
+) -> tuple[dict[str, Stencil | Result], float]:
+    """Each parameter's stencil, or a result that says why it has none; and the default accuracy.
+
+    That accuracy is of an effect, which is a derivative times the size of its parameter.
+    """
+    budget = Budget(time.monotonic() + study.seconds_left, session.max_cost)
+    is_eps_given = session.settings.eps is not None or session.settings.rel_eps is not None
+    stencils: dict[str, Stencil | Result] = {}
+    accuracy = 0.0
+    with contextlib.suppress(CutOff):
+        pilot = Pilot(session, question, budget)
+        if pilot.is_saturated:
+            session.warnings += (_SELDOM,)
+        accuracy, time_for_pilots = _OF_THE_SPREAD * pilot.spread, _PILOTS_SHARE * study.seconds_left
+        pilots_end = time.monotonic() + time_for_pilots
+        for name in names:
+            try:
+                stencil = pilot.stencil(name)
+                slope = 0.0 if is_eps_given else pilot.rough_slope(stencil)
+            except (SimulationError, Breakdown) as fault:
+                stencils[name] = study.blank(question, "failed", [str(fault)])
+                continue
+            effect = abs(slope) * scale_of(session.model.parameters[name])
+            stencils[name], accuracy = stencil, max(accuracy, _OF_THE_LARGEST * effect)
+            budget.deadline = min(budget.deadline, pilots_end)
+    unreached = study.blank(question, "budget", [_NO_WIDTH.format(budget=budget.exhausted)])
+    return {name: stencils.get(name, unreached) for name in names}, accuracy
 
 
 def _derivative(
     study: Study, session: Session, asked: Property, stencil: Stencil, parts_left: int
 ) -> Result:
-    """The width is halved for as long as its own error is too large."""
-    point, quantity = (
-        Point(asked.text, probability=False, name=asked.name),
-        session.quantity(asked, 0.0),
-    )
+    """Estimates the quotient, and halves the width for as long as its own error is too large."""
     if not stencil.width:
         return study.blank(asked, "budget", [_NOT_SMOOTH])
+    points = [Point(asked.text, probability=False, name=asked.name)]
+    quantity = session.quantity(asked, overrun=0.0)
     cost, seconds = 0, 0.0
     for _ in range(_MOST_HALVINGS):
         own = session.but(max_cost=max(session.max_cost - cost, 1))
         own.difference = stencil.difference(session, asked)
         place = f"{stencil.parameter} ± {stencil.width!r}"
-        found = study.ask(own, Question([point], quantity, place=place), parts_left)
-        (result,), cost, seconds = (
-            found.results,
-            cost + found.results[0].cost,
-            seconds + found.results[0].seconds,
-        )
-        if not (found.estimates[0].is_too_wide and found.ending == "done"):
-            return replace(result, cost=cost, seconds=seconds)
-        seen = largest_change(found.ledger, stencil.width)  # The next may not see it again.
+        found = study.ask(own, Question(points, quantity, place=place), parts_left)
+        (result,) = found.results
+        cost, seconds = cost + result.cost, seconds + result.seconds
+        result = replace(result, cost=cost, seconds=seconds)
+        if not found.estimates[0].is_too_wide or found.ending != "done" or study.must_stop:
+            return result
+        # A rare large change that this width has shown may not show in the narrower one.
+        seen = largest_change(found.ledger, stencil.width)
         stencil = replace(stencil, width=stencil.width / 2, spread=max(stencil.spread, seen))
-    return replace(
-        result,
-        cost=cost,
-        seconds=seconds,
-        warnings=(_NOT_SMOOTH,),
-        interval=study.blank(asked, "budget", ()).interval,
-    )
+    return replace(result, warnings=(_NOT_SMOOTH,), interval=(-math.inf, math.inf))

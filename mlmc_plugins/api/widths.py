@@ -1,223 +1,260 @@
-"""Choosing the width of a difference quotient, from a few paths.
+"""Choosing the width h of a difference quotient, from a few paths.
 
-The run compares the quotient with one twice as wide, but both would step over a narrow peak or a
-period alike. So the width must first be short beside each scale that the paths show: that of their
-own slopes, of their margins, and of the mean, also between the quotient's points.
+The run compares the quotient D(h) with D(2h), and takes their difference as a measure of the error
+that the width makes. That holds only if the value is smooth over the whole stencil: a kink, a row of
+a table or a ripple shifts both quotients alike. So a pilot shortens h until three things are true.
+
+1. The property's mean changes little across the stencil.
+2. A typical path's own slope does not take it far.
+3. On each side of the parameter's value, the mean of every observable follows a parabola.
+
+The two sides are tested apart, so that a kink exactly at the value gives the mean of its two slopes.
 """
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hybrid_models.expressions.expr import TIME, walk
 from hybrid_models.properties.property import Property
+from mlmc_plugins.api.observables import PILOT_LEVEL, Observables
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.api.study import CANNOT_RUN
+from mlmc_plugins.drivers.survey import skips_turns
 from mlmc_plugins.errors import SimulationError
-from mlmc_plugins.ledger import Request
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Budget
 from mlmc_plugins.sampling.levels.differences import CENTRAL, FORWARD
 from mlmc_plugins.sampling.levels.sampler import Difference, Sampler, Variant
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
-from mlmc_plugins.sampling.moving.dynamics import dynamics_of
-from mlmc_plugins.sampling.watching.needs import lookout_of
 
-_PATHS, _COST, _LEVEL = 4000, 2e5, 2
-_WIDEST, _WITHOUT_NOISE = 1 / 8, 1e-3
-"""As shares of the parameter, or of 1 if that is 0."""
-_NARROWEST, _LEAST_NUDGE = 1e-13, 1e-15
-"""Of the parameter. Less would be lost in its rounding."""
-_LEAST_WIDTH = 1e-40
+_MOST_PATHS, _FEWEST_PATHS = 4000, 500
+_STEPS = 2e5
+"""Between those limits, the pilot has as many paths as take about so many steps together."""
+_FIRST_WIDTH, _FIRST_WIDTH_WITHOUT_NOISE = 1 / 8, 1e-3
+"""As shares of the parameter, or of 1 if that is 0. With noise, a wider quotient varies less."""
+_NARROWEST = 1e-13
+"""As a share of the parameter. A narrower width would be lost in its rounding."""
+_NARROWEST_AT_ZERO = 1e-40
 """For a parameter of 0, whose scale may be that of any physical constant."""
-_NUDGE, _NEAR = 1e-7, 1e-3
-"""Of the width: to see a jump at the value itself, and a path's own slope. Where noise dies out,
-any nudge changes a path a little, and a slope from the first would be all that."""
-_MOST_CHANGE = 0.4
-"""Of the mean from one end of the wider quotient to the other, in standard deviations."""
-_MOST_ALONG_A_SLOPE = 2.0
-"""The same for one path's value or functional, if it kept the slope that the usual one has here."""
-_LEAST_SPREAD = 0.05
-"""Of an event. That is a chance of 1 in 400."""
-_MARGIN_PATHS, _MOST_OF_A_MARGIN = 128, 0.5
-"""The usual path may go only this share of the way to another outcome, or away from it."""
-_OFF_THE_GRID = (math.sqrt(5) - 1) / 2
-"""In widths. A period that divides the width is far from dividing the golden section of it too."""
-_CLEAR, _MISFIT, _ROUNDING = 4.0, 0.01, 1e-10
-"""A mean is off the curve if it is so many standard errors away, and this share of the range of the
-means, and this share of their size."""
 _SHRINKS_ON_A_FAULT = 3
-"""A value that cannot be simulated may only be too far off. After that, the side is given up."""
+"""A value that cannot be simulated may only be too far off. After so many tries nearer in, that
+side of the parameter's value is given up."""
+
+_MOST_CHANGE = 0.4
+"""Test 1: the mean may change by so many standard deviations from end to end of the stencil."""
+_LEAST_SPREAD = 0.05
+"""An event counts as having at least this standard deviation, that of a chance of 1 in 400."""
+_MOST_ALONG_A_SLOPE = 2.0
+"""Test 2: a functional may change by so many standard deviations, if it kept its slope."""
+_SLOPE_STEP = 1e-3
+"""A path's slope is measured over this share of the width."""
+_CHECKED_AT = (math.sqrt(5) - 1) / 2
+"""Test 3: the parabola goes through both ends and the middle of a side, and is checked at this
+share of the way out. A period that divides the side is far from dividing its golden section too."""
+_MISFIT = 0.002
+"""The parabola may miss by this share of the observable's change along the side."""
+_NEGLIGIBLE = 1e-6
+"""It may also miss by this share of the observable's change at any wider stencil. Without that, a
+cube at 0 would never fit, since it looks the same at every scale."""
+_ROUNDING = 1e-11
+"""And by this share of the observable's size."""
+_BESIDE, _BESIDE_ZERO = 1e-9, 1e-12
+"""Each side begins this share of the parameter away from its value, or if that is 0 this share of
+the width. A kink that is nearer still counts as being at the value."""
+
+_ENOUGH_CHANGES = 30
+"""A rough slope is good to about a fifth once so many paths differ between the stencil's ends."""
+_SMALL_EFFECT = 0.2
+"""A slope need not be known better once it is clearly less than so many standard deviations for a
+doubling of the parameter, since the default accuracy then comes from the spread."""
+_MOST_STEPS_FOR_A_SLOPE = 3e7
 
 
 @dataclass(frozen=True)
 class Stencil:
+    """The values of a parameter at which a difference quotient runs each sample."""
+
     parameter: str
     width: float
-    """0 if none is short enough, as at a jump."""
+    """The width h, or 0 if none is short enough, as at a jump."""
     side: int
     """1 or -1 if the model runs only on that side of the parameter's value, and otherwise 0."""
     spread: float
-    slope: float = 0.0
-    """A rough one."""
+    """The standard deviation of the property's value."""
+
+    @property
+    def step(self) -> float:
+        return self.width * (self.side or 1)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """How far its first and its last value are from the parameter's own."""
+        first, *_, last = FORWARD if self.side else CENTRAL
+        return first * self.step, last * self.step
 
     def difference(self, session: Session, question: Property) -> Difference:
-        variants, step = [], self.width * (self.side or 1)
+        variants, value = [], session.model.parameters[self.parameter]
         for offset, (narrow, wide) in (FORWARD if self.side else CENTRAL).items():
-            own = session.but(
-                {self.parameter: session.model.parameters[self.parameter] + offset * step}
-            )
+            own = session.but({self.parameter: value + offset * self.step})
             quantity = own.quantity(own.read(question.text), overrun=0.0)
-            variants.append(Variant(own.model, quantity, (narrow / step, wide / step)))
+            variants.append(Variant(own.model, quantity, (narrow / self.step, wide / self.step)))
         return Difference(self.width, tuple(variants), self.spread)
 
 
-class Widths:
+class Pilot:
+    """Finds the stencil for each parameter of one property. Its methods may raise ``CutOff``."""
+
     def __init__(self, session: Session, question: Property, budget: Budget) -> None:
         self._session, self._question, self._budget = session, question, budget
-        self._sampler = sampler = session.scouting_sampler(session.quantity(question, 0.0), budget)
-        steps = sampler.job.tuning.events + sampler.job.tuning.steps * 2**_LEVEL
-        self._count = (
-            int(min(max(_COST / steps, _PATHS / 8), _PATHS)) if sampler.problem.random else 1
-        )
+        quantity = session.quantity(question, overrun=0.0)
+        self._sampler = sampler = session.tuned_sampler(quantity, session.stepper, budget)
+        self._steps = sampler.job.tuning.events + sampler.job.tuning.steps * 2**PILOT_LEVEL
+        self._paths = 1
+        if sampler.problem.random:
+            self._paths = int(min(max(_STEPS / self._steps, _FEWEST_PATHS), _MOST_PATHS))
         try:
-            self._rows, self._margins = self._rows_of(sampler), self._margins_of(sampler)
+            self._rows = self._rows_of(sampler)
         except Breakdown as breakdown:
             raise SimulationError(str(breakdown)) from None
-        self._values = self._rows[0]
-        self.spread = float(self._values.std()) or float(abs(self._values.mean())) or 1.0
-        """Of the property's value, or else its size."""
-        self.is_saturated = sampler.problem.binary and bool(self._values.std() < _LEAST_SPREAD)
-        self.spread = _LEAST_SPREAD if self.is_saturated else self.spread
+        values = self._rows[0]
+        self.is_saturated = sampler.problem.binary and bool(values.std() < _LEAST_SPREAD)
+        """Whether the property is an event that nearly always or nearly never happens."""
+        self.spread = float(values.std()) or float(abs(values.mean())) or 1.0
+        """The standard deviation of the property's value, or else its size."""
+        if self.is_saturated:
+            self.spread = _LEAST_SPREAD
 
     def stencil(self, parameter: str) -> Stencil:
-        """Raises what the model does, if it runs on neither side."""
+        """A central one if possible. Raises the model's error if it runs on neither side."""
+        observables = Observables(
+            self._session, self._question, parameter, self._sampler, for_derivative=True
+        )
         faults: list[Exception] = []
         for side in (0, 1, -1):
             try:
-                return self._on(parameter, side)
+                return self._widest(Stencil(parameter, 0.0, side, self.spread), observables)
             except (*CANNOT_RUN, Breakdown) as fault:
                 faults.append(fault)
         raise SimulationError(f"{parameter} cannot be varied by a little: {faults[0]}")
 
-    def _on(self, parameter: str, side: int) -> Stencil:
-        value, faults = self._session.model.parameters[parameter], 0
-        width = scale_of(value) * (_WIDEST if self._sampler.problem.random else _WITHOUT_NOISE)
-        while width > max(_NARROWEST * abs(value), _LEAST_WIDTH):
+    def rough_slope(self, stencil: Stencil) -> float:
+        """The derivative to about a fifth, unless it is too small to matter.
+
+        In a narrow stencil few paths change at all, so this may take many more than the pilot has.
+        """
+        if not stencil.width:
+            return 0.0
+        value = self._session.model.parameters[stencil.parameter]
+        first, last = (self._sampler_at(stencil.parameter, value + end) for end in stencil.ends)
+        span = 4 * stencil.step
+        small_change = _SMALL_EFFECT * self.spread * abs(span) / scale_of(value)
+        largest_change = 1.0 if self._sampler.problem.binary else self.spread
+        enough = min(
+            _ENOUGH_CHANGES * largest_change / small_change,
+            _MOST_STEPS_FOR_A_SLOPE / (2 * self._steps),
+        )
+        total, changed, count, size = 0.0, 0, 0, self._paths
+        while changed < _ENOUGH_CHANGES and count < (enough if self._paths > 1 else 1):
+            changes = self._rows_of(last, size, count)[0] - self._rows_of(first, size, count)[0]
+            total, changed = total + float(changes.sum()), changed + int(np.count_nonzero(changes))
+            count += size
+            size = min(count, self._sampler.most_samples)
+        return total / count / span
+
+    def _widest(self, stencil: Stencil, observables: Observables) -> Stencil:
+        value, faults = self._session.model.parameters[stencil.parameter], 0
+        is_random = self._sampler.problem.random
+        width = scale_of(value) * (_FIRST_WIDTH if is_random else _FIRST_WIDTH_WITHOUT_NOISE)
+        smoothness = _Smoothness(observables, value, self._budget)
+        while width > max(_NARROWEST * abs(value), _NARROWEST_AT_ZERO):
+            tried = replace(stencil, width=width)
             try:
-                excess, slope = self._tried(parameter, width, side)
+                excess = next((ratio for ratio in self._tests(tried, smoothness) if ratio > 1), 0)
             except (*CANNOT_RUN, Breakdown):
                 if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
                     raise
-                width /= 4
-                continue
-            if excess <= 1:
-                return Stencil(parameter, width, side, self.spread, slope)
+                excess = 4
+            if not excess:
+                return tried
             width /= 2 ** math.ceil(math.log2(excess))
-        return Stencil(parameter, 0.0, side, self.spread)
+        return stencil
 
-    def _tried(self, parameter: str, width: float, side: int) -> tuple[float, float]:
-        """About how many times too wide it is; and if it is not, the mean's slope."""
-        value, step = self._session.model.parameters[parameter], width * (side or 1)
-        nudge = max(_NUDGE, _LEAST_NUDGE * abs(value) / width)
-        nudged = [
-            self._sampler_at(parameter, value + k * step)
-            for k in (nudge, -nudge)[: 1 if side else 2]
-        ]
-        # A margin that jumps at this very value, as when a horizon ends a period, is no guide.
-        steady = np.logical_and.reduce([self._margins_kept(own) for own in nudged])
-        near = self._sampler_at(parameter, value + _NEAR * step)
-        if (excess := 4 * self._fastest_change(near, steady) / _NEAR) > 1:
-            return excess, 0.0
-        offsets = [*(FORWARD if side else CENTRAL)]
-        moved = {
-            k: self._sampler_at(parameter, value + k * step) for k in (*offsets, _OFF_THE_GRID) if k
-        }
-        at = {0: self._values} | {k: self._rows_of(own)[0] for k, own in moved.items()}
-        first, here, last = (float(at[k].mean()) for k in (offsets[0], 0, offsets[-1]))
-        if (change := (abs(last - here) + abs(here - first)) / self.spread) > _MOST_CHANGE:
-            return min(change / _MOST_CHANGE, 16), 0.0
-        keeps_margins = all(self._margins_kept(own)[steady].all() for own in moved.values())
-        fits = keeps_margins and _follows_its_curve(at, offsets)
-        return 1 if fits else 2, (last - first) / (4 * step)
+    def _tests(self, stencil: Stencil, smoothness: "_Smoothness") -> Iterator[float]:
+        """About how many times too wide the stencil is for each test, the cheapest first."""
+        value = self._session.model.parameters[stencil.parameter]
+        yield self._change_along_slopes(stencil, value)
+        yield min(self._change_of_mean(stencil, value), 16)
+        for end in filter(None, stencil.ends):
+            yield 1 if smoothness.holds_as_far_as(end) else 2
 
-    def _sampler_at(self, parameter: str, value: float) -> Sampler:
-        own = self._session.but({parameter: value})
-        quantity = own.quantity(own.read(self._question.text), 0.0)
-        return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
+    def _change_of_mean(self, stencil: Stencil, value: float) -> float:
+        """Test 1, as a share of what it allows."""
+        ends = (self._sampler_at(stencil.parameter, value + end) for end in stencil.ends)
+        change = sum(abs(self._rows_of(end)[0].mean() - self._rows[0].mean()) for end in ends)
+        return float(change) / (_MOST_CHANGE * self.spread)
 
-    def _fastest_change(self, near: Sampler, steady: NDArray[np.bool_]) -> float:
-        """Of the median path, as a share of what the whole stencil may bring.
-
-        A row is measured by its spread. A margin that all paths share, as of a timer, by itself.
-        A horizon, by the model's timetable.
-        """
-        knots = zip(self._sampler.job.quantity.knots, near.job.quantity.knots, strict=False)
-        changes = [abs(there - here) / self._timetable_step for here, there in knots]
+    def _change_along_slopes(self, stencil: Stencil, value: float) -> float:
+        """Test 2, for the median path, as a share of what it allows."""
+        near = self._sampler_at(stencil.parameter, value + _SLOPE_STEP * stencil.step)
+        changes = [0.0]
         for here, there in zip(self._rows, self._rows_of(near), strict=False):
             known = np.isfinite(here) & np.isfinite(there)
             if known.any() and (spread := here[known].std()) > _ROUNDING * abs(here[known]).max():
-                change = np.median(abs(there[known] - here[known]))
-                changes.append(change / (_MOST_ALONG_A_SLOPE * spread))
-        margins = zip(self._margins, self._margins_of(near), steady, strict=False)
-        for (here, upper), (there, _), is_steady in margins:
-            if is_steady and 0 < here <= upper < (1 + _ROUNDING) * here:
-                changes.append(abs(there - here) / (2 * _MOST_OF_A_MARGIN * here))
-        return max(changes)
+                changes.append(float(np.median(abs(there[known] - here[known])) / spread))
+        return 4 * max(changes) / (_SLOPE_STEP * _MOST_ALONG_A_SLOPE)
 
-    @functools.cached_property
-    def _timetable_step(self) -> float:
-        """A step of level 0 resolves whatever the model does at fixed times."""
-        job = self._sampler.job
-        dynamics = dynamics_of(job.model)
-        lookout = lookout_of(dynamics, job.quantity)
-        used = walk([*dynamics.coefficients, *lookout.rates, *lookout.streams, *lookout.gaps])
-        return (job.quantity.knots[-1] / job.tuning.steps if TIME in used else 0) or math.inf
+    def _sampler_at(self, parameter: str, value: float) -> Sampler:
+        own = self._session.but({parameter: value})
+        quantity = own.quantity(own.read(self._question.text), overrun=0.0)
+        return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
 
-    def _rows_of(self, sampler: Sampler) -> Array:
-        """The property's value on each path, and then those of its functionals and hits."""
+    def _rows_of(self, sampler: Sampler, paths: int | None = None, first: int = 0) -> Array:
+        """The property's value on each path, and then its functionals and times of hitting."""
+        self._budget.check()
+        batch = replace(sampler.batch("lone", PILOT_LEVEL, paths or self._paths), first=first)
         with np.errstate(all="ignore"):
-            ends = sampler.paths.run(sampler.batch("lone", _LEVEL, self._count), self._budget)
+            ends = sampler.paths.run(batch, self._budget)
             return np.vstack([sampler.payoff.evaluate(ends.values)[0][0], ends.values])
 
-    def _margins_of(self, sampler: Sampler) -> Array:
-        """A row for each margin: the median of its distance, and the upper quartile."""
-        if not sampler.problem.random:  # The curve through exact values shows all.
-            return np.empty((0, 2))
-        # Only pairs keep margins. Their coarse paths are those that the values are known to run on.
-        request = Request("pair", _LEVEL + 1, min(self._count, _MARGIN_PATHS))
-        batch = sampler.batch(request.kind, request.level, request.samples)
-        with np.errstate(all="ignore"):
-            fine, _ = sampler.members(request, batch, self._budget)
-            distances = [np.fmin(abs(m.distance), np.inf) for m in sampler.margins(fine[0])]
-        return np.array([np.quantile(d, (0.5, 0.75), method="lower") for d in distances])
 
-    def _margins_kept(self, moved: Sampler) -> NDArray[np.bool_]:
-        """For each margin: whether paths stay about as far from another outcome."""
-        kept = np.full(len(self._margins), True)
-        both = zip(self._margins, self._margins_of(moved), strict=False)
-        for i, ((here, upper), (there, _)) in enumerate(both):
-            if here > 0 and upper < math.inf:
-                kept[i] = abs(there - here) <= _MOST_OF_A_MARGIN * here
-        return kept
+class _Smoothness:
+    """Test 3, for one parameter."""
 
+    def __init__(self, observables: Observables, value: float, budget: Budget) -> None:
+        self._observables, self._value = observables, value
+        # A halved stencil has some of the same points.
+        self._observed = functools.lru_cache(maxsize=8)(lambda at: observables.at(at, budget))
+        self._largest_changes: dict[int, Array] = {}
+        """Each observable's largest change so far, by the number of observables."""
 
-def _follows_its_curve(at: Mapping[float, Array], offsets: Sequence[int]) -> bool:
-    """Whether Lagrange's polynomial through the values at the offsets gives the other means."""
-    means = np.array([values.mean() for values in at.values()])
-    negligible = _MISFIT * np.ptp(means) + _ROUNDING * abs(means).max()
-    for x in at.keys() - {*offsets}:
-        misses = at[x] - sum(
-            at[k] * math.prod((x - j) / (k - j) for j in offsets if j != k) for k in offsets
-        )
-        if abs(misses.mean()) > max(_CLEAR * misses.std() / math.sqrt(len(misses)), negligible):
+    def holds_as_far_as(self, end: float) -> bool:
+        """Whether every observable is smooth from just beside the value to ``end`` beyond it."""
+        beside = min(_BESIDE * abs(self._value) or _BESIDE_ZERO * abs(end), _SLOPE_STEP * abs(end))
+        offsets = (math.copysign(beside, end), end / 2, end, _CHECKED_AT * end)
+        places = [self._value + offset for offset in offsets]
+        observed = [*map(self._observed, places)]
+        if len({(own.values.shape, own.phases.shape) for own in observed}) > 1:
+            return False  # Two of the property's times have met, or changed their order.
+        angles = np.array([observed[0].phases, observed[2].phases])
+        if skips_turns(angles.mean(axis=2).T, angles.std(axis=2).T).any():
             return False
-    return True
+        values = np.array([own.values for own in observed])
+        misses = values[3] - sum(
+            values[k] * math.prod((places[3] - p) / (places[k] - p) for p in places[:3] if p != at)
+            for k, at in enumerate(places[:3])
+        )
+        noise = self._observables.significance * misses.std(axis=1) / math.sqrt(misses.shape[1])
+        means = values.mean(axis=2)
+        changes = np.ptp(means, axis=0)
+        largest = np.maximum(self._largest_changes.get(len(changes), 0), changes)
+        self._largest_changes[len(changes)] = largest
+        allowed = _MISFIT * changes + _NEGLIGIBLE * largest + _ROUNDING * abs(means).max(axis=0)
+        return bool((abs(misses.mean(axis=1)) <= noise + allowed).all())
 
 
 def scale_of(value: float) -> float:
+    """The size against which a change in a parameter is measured."""
     return abs(value) or 1.0

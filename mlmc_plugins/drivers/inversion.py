@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from mlmc_plugins.drivers.crossings import Line, Point, log_odds
+from mlmc_plugins.drivers.secant import Line, Point, log_odds
 from mlmc_plugins.drivers.intervals import risk_at_look
 from mlmc_plugins.results.result import Errors, Result
 

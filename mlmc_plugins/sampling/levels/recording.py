@@ -9,7 +9,7 @@ import numpy as np
 from hybrid_models.expressions.expr import TIME, ZERO, Expr
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.batches import Batch, Budget, Paths, Recipe
+from mlmc_plugins.sampling.batches import Batch, Budget, Ends, Paths, Recipe
 from mlmc_plugins.sampling.life import Life, Observer
 from mlmc_plugins.sampling.log import Log
 from mlmc_plugins.sampling.moving.dynamics import MODE
@@ -66,6 +66,28 @@ def record(recipe: Recipe, batch: Batch, chosen: Sequence[int], budget: Budget) 
     width, guess = 4 + len(recipe.model.variables), 2 * len(chosen) * batch.grid.steps(batch.level)
     rows, _ = _LOG.collect(lambda log: paths.run(batch, budget, tables | log), width, guess, budget)
     return [*map(_trace, _by_serial(rows).values())]
+
+
+def recording_recipe(recipe: Recipe) -> Recipe:
+    """The recipe of the same paths, compiled so that they keep their states."""
+    return replace(recipe, coupling=None, observer=_Recorder())
+
+
+def record_until_settled(
+    recipe: Recipe, batch: Batch, steps: float, budget: Budget
+) -> tuple[Array, Ends]:
+    """All of a batch's paths as the estimator runs them, and what they came to.
+
+    Each row holds the path's number, the time, the mode, the transition that led there or -1, and
+    the variables. Rows are sorted by path and then by time. ``steps`` is a guess at a path's steps.
+    """
+    paths = Paths(recording_recipe(recipe))
+    tables = {_CHOSEN: np.arange(batch.size, dtype=np.float64)}
+    width, room = 4 + len(recipe.model.variables), int(2 * batch.size * (steps + 2))
+    rows, ends = _LOG.collect(
+        lambda log: paths.run(batch, budget, tables | log), width, room, budget
+    )
+    return rows[np.argsort(rows[:, 0], kind="stable")], ends
 
 
 def record_trees(

@@ -1,0 +1,160 @@
+"""Following many cheap curves across a range, to find where an expensive one may turn.
+
+The curves are the means of a model's observables, as functions of a parameter. A grid is refined
+until it resolves them all. The result is a list of places between which each curve is monotone and
+has no steep step, so that ``solve`` can look for a narrow window there.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmc_plugins.records import Array
+
+_WASHED_OUT = 2 * math.pi
+"""If an angle has this standard deviation, the mean of its sine is at most exp(-2π²), or 3e-9."""
+_STEEP = 4
+"""A step is steep if resolving it took a spacing so many times finer than the first grid's."""
+
+
+class Curves(NamedTuple):
+    """A column for each place, and a row for each curve or angle."""
+
+    places: Array
+    means: Array
+    noise: Array
+    """How far each mean may be off by chance."""
+    angles: Array
+    """The mean of each angle, which grows by π from one turn of some curve to the next."""
+    angle_spreads: Array
+
+    def joined(self, other: "Curves") -> "Curves":
+        order = np.argsort(np.concatenate([self.places, other.places]))
+        pairs = zip(self, other, strict=True)
+        return Curves(*(np.concatenate(pair, axis=-1)[..., order] for pair in pairs))
+
+
+class Findings(NamedTuple):
+    places: list[float]
+    """The turning points of the curves, and both sides of their steep steps."""
+    is_complete: bool
+    """Whether every curve was resolved before the points ran out."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    most_points: int
+    finest: float
+    """No interval is divided once it is this short. A curve that still changes there has a jump."""
+    most_change: float = 1 / 8
+    """From one place to the next, a curve may change by this share of its whole range."""
+    most_change_at_a_turn: float = 0.02
+    """Beside a turning point it may change by only this share of its range, or of its distance from
+    0 if that is less. A near miss of 0 matters, because its reciprocal is a resonance."""
+    least_turn: float = 0.0
+    """A turn counts only if the curve comes back by this share of its range,"""
+    least_relative_turn: float = 1e-11
+    """and by this share of its size, which allows for the error of its values."""
+
+    def run(
+        self, look: Callable[[Array], Curves], places: Array, reported: slice = slice(None)
+    ) -> Findings:
+        """Starts from ``places``. Every curve guides the grid, but only some may be ``reported``.
+
+        ``look`` leaves out the places at which it cannot give the curves.
+        """
+        curves, tried = look(places), places
+        if len(curves.places) < 2:
+            return Findings([], is_complete=False)
+        while True:
+            turns = [*self._turns(curves)]
+            is_long = np.diff(curves.places) > self.finest
+            middles = (curves.places[:-1] + curves.places[1:]) / 2
+            wanted = middles[self._is_unresolved(curves, turns) & is_long]
+            new = np.setdiff1d(wanted, tried)
+            if not len(new) or len(tried) + len(new) > self.most_points:
+                break
+            curves, tried = curves.joined(look(new)), np.concatenate([tried, new])
+        rows = range(len(curves.means))[reported]
+        found = {float(curves.places[column]) for row, column in turns if row in rows}
+        found.update(self._beside_steps(curves, reported, np.diff(places).max() / _STEEP))
+        return Findings(sorted(found), is_complete=not len(wanted))
+
+    def _is_unresolved(self, curves: Curves, turns: list[tuple[int, int]]) -> NDArray[np.bool_]:
+        """For each interval of the grid, whether it must be divided."""
+        changes, ranges = self._clear_changes(curves), np.ptp(curves.means, axis=1)
+        is_unresolved: NDArray[np.bool_] = (changes > self.most_change * ranges[:, None]).any(axis=0)
+        is_unresolved |= skips_turns(curves.angles, curves.angle_spreads).any(axis=0)
+        for row, column in turns:
+            scale = min(ranges[row], abs(curves.means[row, column]))
+            beside = slice(column - 1, column + 1)
+            if changes[row, beside].max() > self.most_change_at_a_turn * scale:
+                is_unresolved[beside] = True
+        return is_unresolved
+
+    def _clear_changes(self, curves: Curves) -> Array:
+        """The size of each curve's change over each interval, or 0 if it is not significant."""
+        changes, sizes = abs(np.diff(curves.means)), abs(curves.means)
+        noise = np.hypot(curves.noise[:, :-1], curves.noise[:, 1:])
+        noise += self.least_relative_turn * np.maximum(sizes[:, :-1], sizes[:, 1:])
+        return np.where(changes > noise, changes, 0.0)
+
+    def _turns(self, curves: Curves) -> Iterator[tuple[int, int]]:
+        """The row and the column of each significant maximum and minimum, apart from the ends."""
+        means = curves.means
+        least = self.least_turn * np.ptp(means, axis=1)
+        least += self.least_relative_turn * abs(means).max(axis=1)
+        # Each curve is taken to be anywhere between these two.
+        margin = curves.noise / math.sqrt(2) + least[:, None] / 2
+        low, high = means - margin, means + margin
+        falls = (np.maximum.accumulate(low, axis=1) > high).any(axis=1)
+        rises = (np.minimum.accumulate(high, axis=1) < low).any(axis=1)
+        for row in np.flatnonzero(falls & rises).tolist():
+            for column in _turning_points(means[row], low[row], high[row]):
+                yield row, column
+
+    def _beside_steps(self, curves: Curves, rows: slice, spacing: float) -> Iterator[float]:
+        """The ends of each jump, and of each curve's steepest interval if that is very short."""
+        places, lengths = curves.places.tolist(), np.diff(curves.places)
+        changes, ranges = self._clear_changes(curves)[rows], np.ptp(curves.means[rows], axis=1)
+        is_large = changes > self.most_change / _STEEP * ranges[:, None]
+        steepest = (is_large * changes / lengths).argmax(axis=1)[is_large.any(axis=1)]
+        jumps = np.flatnonzero(is_large.any(axis=0) & (lengths <= self.finest))
+        for k in {*steepest[lengths[steepest] < spacing].tolist(), *jumps.tolist()}:
+            # The simulation has its own tolerance for ties, so stand well clear of a jump.
+            yield max(places[k] - self.finest, places[0])
+            yield min(places[k + 1] + self.finest, places[-1])
+
+
+def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:
+    """For each angle and interval, whether a curve may have turned unseen within it."""
+    is_sharp = np.minimum(spreads[:, :-1], spreads[:, 1:]) < _WASHED_OUT
+    return np.logical_and(is_sharp, abs(np.diff(angles)) > math.pi / 2)
+
+
+def _turning_points(means: Array, low: Array, high: Array) -> Iterator[int]:
+    """The extremes from which a curve clearly comes back on both sides.
+
+    A flat top counts once, at its middle.
+    """
+    firsts = np.flatnonzero(np.diff(means, prepend=math.nan) != 0)
+    middles = (firsts + np.append(firsts[1:], len(means)) - 1) // 2
+    direction = np.sign(np.diff(means[middles]))
+    extremes = middles[np.concatenate([[True], np.diff(direction) != 0, [True]])].tolist()
+    highest = lowest = extremes[0]
+    heading = 0
+    for k in itertools.islice(extremes, 1, None):
+        highest, lowest = max(highest, k, key=means.item), min(lowest, k, key=means.item)
+        if heading >= 0 and high[k] < low[highest]:
+            if heading:
+                yield highest
+            heading, lowest = -1, k
+        elif heading <= 0 and low[k] > high[lowest]:
+            if heading:
+                yield lowest
+            heading, highest = 1, k

@@ -1,0 +1,89 @@
+"""The states of a batch of recorded paths, at any times."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmc_plugins.records import Array
+
+Indices = NDArray[np.intp]
+_OF_THE_STEP, _OF_THE_TIME = 1e-6, 1e-9
+"""The state just before an event is taken earlier by the larger of these shares of the last step
+and of the time. At the event a guard's two sides are equal, and rounding decides how they compare."""
+
+
+class Instants(NamedTuple):
+    """A list of moments, each on one path."""
+
+    path: Indices
+    t: Array
+
+
+class States(NamedTuple):
+    """The state at each of some instants."""
+
+    t: Array
+    mode: Array
+    x: Array
+    """A row for each variable."""
+    has_ended: NDArray[np.bool_]
+    """Whether the path had stopped by then, so that this is its last state."""
+
+
+class RecordedPaths:
+    """Reads the rows that ``record_until_settled`` gives. States are linear between two rows."""
+
+    def __init__(self, rows: Array) -> None:
+        self._path = rows[:, 0].astype(np.intp)
+        self._times, self._mode, self._fired = rows[:, 1], rows[:, 2], rows[:, 3]
+        self._x = rows[:, 4:]
+        # NumPy orders complex numbers by their real part and then by their imaginary part.
+        self._keys = self._path + 1j * self._times
+        self._is_last = np.append(np.diff(self._path) > 0, True)
+
+    def at(self, instants: Instants) -> States:
+        """After any transitions at those very times."""
+        before = np.searchsorted(self._keys, instants.path + 1j * instants.t, side="right") - 1
+        is_last = self._is_last[before]
+        after = before + ~is_last
+        elapsed, step = instants.t - self._times[before], self._times[after] - self._times[before]
+        share = np.divide(elapsed, step, out=np.zeros(len(step)), where=~is_last)
+        x = self._x[before] + share[:, None] * (self._x[after] - self._x[before])
+        return States(instants.t, self._mode[before], x.T, is_last & (elapsed > 0))
+
+    def last_times(self) -> Array:
+        """When each path stopped."""
+        return self._times[self._is_last]
+
+    def random_times(self, random: np.random.Generator, count: int) -> Array:
+        """Times within steps that are chosen at random, so that brief features get their share."""
+        if not len(steps := self._step_ends()):
+            return np.zeros(count)
+        chosen = random.choice(steps, count)
+        return random.uniform(self._times[chosen - 1], self._times[chosen])
+
+    def before_transitions(self, transitions: list[int]) -> Instants:
+        """The moment just before each firing of any of these transitions."""
+        rows = np.flatnonzero(np.isin(self._fired, transitions))
+        arrivals = np.searchsorted(self._keys, self._keys[rows])
+        return self._just_before(arrivals[self._times[arrivals] > 0])
+
+    def middles(self) -> Instants:
+        """The middle of every step."""
+        steps = self._step_ends()
+        return Instants(self._path[steps], (self._times[steps - 1] + self._times[steps]) / 2)
+
+    def before_changes(self, values: Array) -> Instants:
+        """The moment just before each change in something whose values at ``middles`` are given."""
+        steps = self._step_ends()
+        changes = (np.diff(values) != 0) & (np.diff(self._path[steps]) == 0)
+        return self._just_before(steps[:-1][changes])
+
+    def _step_ends(self) -> Indices:
+        return np.flatnonzero(~self._is_last[:-1] & (np.diff(self._times) > 0)) + 1
+
+    def _just_before(self, rows: Indices) -> Instants:
+        t = self._times[rows]
+        lead = np.maximum(_OF_THE_STEP * (t - self._times[rows - 1]), _OF_THE_TIME * t)
+        return Instants(self._path[rows], t - lead)
