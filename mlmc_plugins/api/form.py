@@ -7,7 +7,7 @@ it adds to the whole. The functions here pick out those operations.
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -68,7 +68,10 @@ class Form:
 
     def inputs(self, expressions: Sequence[Expr]) -> list[Expr]:
         """The largest parts of the expressions that are functions of the parameter alone."""
-        parts = [*expressions, *(a for n in walk(expressions) if self.reads_path(n) for a in n.args)]
+        parts = [
+            *expressions,
+            *(a for n in walk(expressions) if self.reads_path(n) for a in n.args),
+        ]
         return [
             part
             for part in dict.fromkeys(parts)
@@ -81,7 +84,8 @@ class Form:
         return finite(np.array([row + 0 * values for row in rows]).reshape(-1, len(values)))
 
 
-class _PathLeaves(NamedTuple):
+@dataclass(frozen=True)
+class _PathLeaves:
     parameters: dict[Expr, float]
 
     def __contains__(self, n: object) -> bool:

@@ -1,7 +1,7 @@
 """How the parts of a model and of its property respond to a parameter, on a few paths.
 
 An *observable* is a function of the path: a variable, the value of a functional, or one nonlinear
-operation of an expression (see ``form``). The same few paths are run at each value of the parameter,
+operation of an expression (see ``form``). The same few paths are run at each parameter value,
 and every observable is evaluated on them. A kink that changes a probability by 0.001 would take
 millions of paths to see in that probability, but it changes its own observable from 0 to 1. That is
 so whether the parameter reaches the kink directly, or through a start value, the state or time. If
@@ -131,6 +131,11 @@ class Observables:
         from scipy.special import stdtrit
 
         return float(-stdtrit(self.paths - 1, _FALSE_ALARMS / 2))
+
+    @property
+    def cost(self) -> float:
+        """About how many steps the paths take at one value."""
+        return self._steps(PILOT_LEVEL) * (self.paths if self._is_random else 1)
 
     def expressions(self) -> list[Expr]:
         """All those of the model and of the property, with the parameter's part made explicit."""
@@ -296,7 +301,8 @@ class Observables:
             return [
                 e
                 for e in dict.fromkeys(candidates)
-                if self.form.reads_path(e) or (self._for_derivative and self.form.reads_parameter(e))
+                if self.form.reads_path(e)
+                or (self._for_derivative and self.form.reads_parameter(e))
             ]
 
         observables = [*explicit, *form.nonlinear_parts(explicit), *form.branches(explicit)]

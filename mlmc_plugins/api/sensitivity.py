@@ -133,7 +133,10 @@ def _stencils(
         pilot = Pilot(session, question, budget)
         if pilot.is_saturated:
             session.warnings += (_SELDOM,)
-        accuracy, time_for_pilots = _OF_THE_SPREAD * pilot.spread, _PILOTS_SHARE * study.seconds_left
+        accuracy, time_for_pilots = (
+            _OF_THE_SPREAD * pilot.spread,
+            _PILOTS_SHARE * study.seconds_left,
+        )
         pilots_end = time.monotonic() + time_for_pilots
         for name in names:
             try:

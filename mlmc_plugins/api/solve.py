@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -10,24 +11,25 @@ import numpy as np
 
 from hybrid_models.properties.property import Property
 from mlmc_plugins.api import ranges
+from mlmc_plugins.api.guide import ModelGuide
 from mlmc_plugins.api.options import StudyOptions
 from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.display.numbers import assignments
-from mlmc_plugins.drivers.inversion import Ask, Axis, Inversion, Stopped
+from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.inversion import Ask, Axis, Inversion, Root, Stopped
 from mlmc_plugins.errors import SimulationError, UsageError
-from mlmc_plugins.results.result import Result, Status, Verdict
+from mlmc_plugins.results.result import Errors, Result
 from mlmc_plugins.results.studies import Solution
 
 _OF_THE_RANGE = 0.005
-"""The default eps."""
-_DECADES = 100.0
+"""The default eps, as a share of the range."""
+_LOGARITHMIC_RATIO = 100.0
 """A range whose ends differ by this factor is searched in the logarithm."""
 _POINTS_LEFT = 6
 """A guess that serves throughout, for the progress bar."""
-_VERDICTS: dict[str | None, Verdict] = {"everywhere": "holds", "nowhere": "fails"}
 
 
 def solve(
@@ -47,11 +49,8 @@ def solve(
     """
     began = time.monotonic()
     session = Session(model, {**options, "smoother": "builtin:none"}, [*OPTIONS, "smoother"])
-    question, name, settings = (
-        session.read(property),
-        ranges.parameter_of(session.model, parameter),
-        session.settings,
-    )
+    question, settings = session.read(property), session.settings
+    name = ranges.parameter_of(session.model, parameter)
     low, high = sorted(ranges.ends_of(name, between))
     check_parameters_are_read(session, [question], [name])
     if question.relation is None or question.bound is None:
@@ -62,127 +61,130 @@ def solve(
         raise UsageError("sampling cannot show that a probability is 0 or 1; give a bound between")
     for remark in remarks_on_use(session, question, name):
         raise UsageError(remark)
-    axis = Axis(is_logarithmic=0 < _DECADES * low <= high)
-    usual = _OF_THE_RANGE * (axis.place(high) - axis.place(low))
+    axis = Axis(is_logarithmic=0 < _LOGARITHMIC_RATIO * low <= high)
+    ends = axis.place(low), axis.place(high)
 
     def eps_at(value: float) -> float:
-        return settings.eps or (settings.rel_eps or 0) * abs(value) or usual * axis.stretch(value)
+        default = _OF_THE_RANGE * (ends[1] - ends[0]) * axis.stretch(axis.place(value))
+        return settings.eps or (settings.rel_eps or 0) * abs(value) or default
 
+    goal = Goal(
+        question.kind == "P",
+        settings.eps,
+        settings.rel_eps,
+        settings.confidence,
+        session.max_cost,
+        relation=question.relation,
+        bound=question.bound,
+    )
     with study_of(session, f"solving {question.text} for {name}") as study:
-        points = _Points(study, session, question, name, axis)
-        search = Inversion(
-            points.ask,
-            question.bound,
-            ">" in question.relation,
-            question.kind == "P",
-            settings.confidence,
-            axis,
-        )
-        try:
-            with contextlib.suppress(Stopped):
-                search.run(
-                    axis.place(low),
-                    axis.place(high),
-                    lambda u: eps_at(axis.value(u)) / axis.stretch(axis.value(u)),
-                )
-        except KeyboardInterrupt:
-            study.is_interrupted = True
-    if points.faults and not points.results:
+        points = _Points(study, session, question, name, axis, ends)
+        search = Inversion(points.ask, points.guide, goal, axis, eps_at)
+        with contextlib.suppress(Stopped):
+            search.run(*ends)
+    if points.faults and not points.results and not study.must_stop:
         raise SimulationError(points.faults[0])
-    root, last = (
-        axis.root(search.root),
-        (points.results or [study.blank(question, "budget", ())])[-1],
-    )
-    eps = eps_at((low + high) / 2 if root.estimate is None else root.estimate)
-    status: Status = (
-        "converged" if (root.errors.rmse or math.inf * (root.estimate is None)) <= eps else "budget"
-    )
-    status = (
-        "interrupted" if study.is_interrupted else "decided" if root.holds in _VERDICTS else status
-    )
-    warnings = [
-        *root.warnings,
-        *points.faults[:1],
-        *(
-            w if w in session.warnings else f"at the last point, {w}"
-            for w in last.warnings
-            if status != "decided"
-        ),
-    ]
+    last = points.results[-1] if points.results else study.blank(question, "budget", ())
     result = replace(
-        last,
+        _answer(last, search.root, points, study.is_interrupted, session.warnings),
         property=question.text,
-        estimate=root.estimate,
-        rmse=root.errors.rmse,
-        errors=root.errors,
-        interval=root.interval,
+        eps=search.root.budget.eps or eps_at((low + high) / 2),
         confidence=settings.confidence,
-        status=status,
-        verdict=_VERDICTS.get(root.holds),
-        eps=eps,
         cost=points.cost,
         settings=session.record(),
         seed=session.seed,
         seconds=time.monotonic() - began,
-        warnings=tuple(dict.fromkeys([*warnings, *points.endings])),
         point=None,
         parameter=name,
-        holds=root.holds,
     )
     return Solution(**vars(result), bound=question.bound, points=tuple(points.results))
+
+
+def _answer(
+    last: Result, root: Root, points: "_Points", is_interrupted: bool, of_model: Sequence[str]
+) -> Result:
+    """The last point's result, with the search's answer in place of its own."""
+    budget = replace(root.budget, is_interrupted=is_interrupted)
+    warnings = [*root.remarks, *budget.warnings, *points.faults[:1]]
+    if budget.status != "decided":
+        warnings += [w if w in of_model else f"at the last point, {w}" for w in last.warnings]
+    result = replace(
+        last,
+        status=budget.status,
+        verdict=budget.verdict,
+        holds=root.holds,
+        warnings=tuple(dict.fromkeys([*warnings, *points.endings])),
+    )
+    if root.has_a_crossing:
+        errors, interval = budget.errors, budget.interval
+        return replace(
+            result, estimate=budget.value, rmse=errors.rmse, errors=errors, interval=interval
+        )
+    unknown = Errors(None, None, None)
+    return replace(result, estimate=None, rmse=None, errors=unknown, interval=(-math.inf, math.inf))
 
 
 class _Points:
     """Runs the points that the search asks for, each with a seed of its own."""
 
     def __init__(
-        self, study: Study, session: Session, question: Property, name: str, axis: Axis
+        self,
+        study: Study,
+        session: Session,
+        question: Property,
+        name: str,
+        axis: Axis,
+        ends: tuple[float, float],
     ) -> None:
-        self._axis = axis
-        self._study, self._session, self._question, self._name = study, session, question, name
+        self._study, self._session, self._question = study, session, question
+        self._name, self._axis = name, axis
+        self.guide = ModelGuide(study, session, question, name, axis, ends, self._cost_left)
         self.results: list[Result] = []
         self.faults: list[str] = []
+        """The errors of the points that could not be simulated."""
         self.endings: list[str] = []
+        """Which budgets have run out."""
 
     @property
     def cost(self) -> int:
-        return sum(result.cost for result in self.results)
+        return self.guide.cost + sum(result.cost for result in self.results)
+
+    def _cost_left(self) -> float:
+        return self._session.max_cost - self.cost
 
     def ask(self, wanted: Ask) -> Result | None:
-        session, point, count = (
-            self._session,
-            {self._name: self._axis.value(wanted.at)},
-            len(self.results),
-        )
-        lefts = {"max_cost": session.max_cost - self.cost, "max_seconds": self._study.seconds_left}
-        self.endings = [
-            f"the run stopped at {budget}" for budget, left in lefts.items() if left <= 0
-        ]
+        """None if the model cannot be simulated there."""
+        lefts = {"max_cost": self._cost_left(), "max_seconds": self._study.seconds_left}
+        self.endings = [f"the run stopped at {key}" for key, left in lefts.items() if left <= 0]
         if self.endings or self._study.is_interrupted:
             raise Stopped
-        session.progress.next_of(_POINTS_LEFT)
+        self._session.progress.next_of(_POINTS_LEFT)
+        point = {self._name: self._axis.value(wanted.at)}
         try:
-            own = session.but(
-                point,
-                eps=wanted.eps,
-                rel_eps=None,
-                confidence=wanted.confidence,
-                max_cost=lefts["max_cost"],
-            )
-            own.seed = int(np.random.SeedSequence([session.seed, count]).generate_state(1)[0])
-            asked = own.read(self._question.text)
-            if asked.bound != self._question.bound:
-                raise UsageError(
-                    f"the bound must not depend on {self._name}; move that into the brackets"
-                )
-            question = question_of(
-                own, [asked if wanted.may_stop else replace(asked, relation=None)]
-            )
-            (result,) = self._study.ask(
-                own, replace(question, place=f"{assignments(point)}, look {count + 1}")
-            ).results
+            result = self._estimate(point, wanted)
         except CANNOT_RUN as error:
             self.faults.append(f"at {assignments(point)}: {error}")
             return None
         self.results.append(replace(result, point=point))
+        if self._study.is_interrupted:
+            raise Stopped
         return result
+
+    def _estimate(self, point: Mapping[str, float], wanted: Ask) -> Result:
+        session, count = self._session, len(self.results)
+        own = session.but(
+            point,
+            eps=wanted.eps,
+            rel_eps=None,
+            confidence=wanted.confidence,
+            max_cost=self._cost_left(),
+        )
+        own.seed = int(np.random.SeedSequence([session.seed, count]).generate_state(1)[0])
+        asked = own.read(self._question.text)
+        if asked.bound != self._question.bound:
+            raise UsageError(
+                f"the bound must not depend on {self._name}; move that into the brackets"
+            )
+        question = question_of(own, [asked if wanted.may_stop else replace(asked, relation=None)])
+        place = f"{assignments(point)}, look {count + 1}"
+        return self._study.ask(own, replace(question, place=place)).results[0]

@@ -1,14 +1,14 @@
 """Choosing the width h of a difference quotient, from a few paths.
 
 The run compares the quotient D(h) with D(2h), and takes their difference as a measure of the error
-that the width makes. That holds only if the value is smooth over the whole stencil: a kink, a row of
-a table or a ripple shifts both quotients alike. So a pilot shortens h until three things are true.
+that the width makes. That holds only if the value is smooth over the whole stencil: a kink, a table
+row or a ripple shifts both quotients alike. So a pilot shortens h until three things are true.
 
 1. The property's mean changes little across the stencil.
 2. A typical path's own slope does not take it far.
 3. On each side of the parameter's value, the mean of every observable follows a parabola.
 
-The two sides are tested apart, so that a kink exactly at the value gives the mean of its two slopes.
+The sides are tested apart, so that a kink exactly at the value gives the mean of its two slopes.
 """
 
 import functools

@@ -1,36 +1,58 @@
 """Finding the value of a parameter at which a noisy function meets a bound.
 
-A scan brackets it. Then pairs of points close in on it, each more accurate than the last, and the
-answer is read from the line between the last two, once a point half way is seen to lie on it. Every
-point has samples of its own, so the search that placed them does not bias them.
+A scan brackets the crossing. It looks at evenly spaced places, at those where a guide says that the
+function may turn, and between points that come near the bound. Where the function is smooth, pairs
+of points then close in on the crossing, and the answer is read from the secant through the last
+pair. Where it may have a jump or a kink, the bracket is bisected, which assumes nothing.
+
+Every point has samples of its own, so the search that placed it does not bias it.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Protocol
 
-from mlmc_plugins.drivers.secant import Line, Point, log_odds
+from mlmc_plugins.drivers.error_budget import ErrorBudget, ErrorTerm
+from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.drivers.intervals import risk_at_look
-from mlmc_plugins.results.result import Errors, Result
+from mlmc_plugins.drivers.secant import Point, Secant, log_odds
+from mlmc_plugins.results.result import Result
 
 Holds = Literal["above", "below", "everywhere", "nowhere"]
-_SCAN, _RARE_SCAN, _RARE = 9, 5, 1e-5
-"""Points. A bound below the last number needs splitting at each."""
+
+_SCAN_POINTS, _RARE_SCAN_POINTS = 9, 5
+_RARE = 1e-5
+"""A bound that is nearer to 0 or 1 than this needs splitting at each point, so it gets fewer."""
 _SCAN_ERROR, _MOST_SCAN_EPS = 0.3, 0.02
-"""In log odds; and for a probability."""
-_RESCANS = 1, 4
+"""A point of the scan aims at this error in log odds, and at no more than this in a probability."""
+_RESCAN_ACCURACY = 4
 """If a scan finds no crossing, its unclear points are taken again, so many times as accurately."""
-_NEAREST, _SPREAD, _AIM = 4.0, 2.5, 1.05
-"""A pair is at least so many eps, and so many of the guess's errors, either side of the guess. A
-last pair's errors are each so many eps, as the line between them has less."""
-_FIRST_DOUBT, _TRISECTING = 0.1, 1 / 15
-"""Of a guess, as a share of its bracket: from a line, and in the middle for want of one."""
-_CLEAR, _MOST_STAGES = 3.0, 60
+_STEEPER_BETWEEN = 2.0
+"""Between two points, the function is taken to be at most so many times as steep as the steepest
+secant there or beside it. This is the local Lipschitz estimate of global optimisation."""
+_FINEST_SCAN = 1 / 256
+"""That rule divides no interval that is shorter than this share of the range."""
+
+_PAIR_IN_EPS, _PAIR_IN_ERRORS = 4.0, 2.5
+"""A pair lies at least so many eps, and so many of the guess's errors, either side of the guess."""
+_POINT_ERROR = 1.05
+"""Each point of a last pair may be off by so many eps, since the secant between them is better."""
+_ERROR_OF_A_SECANT, _ERROR_OF_A_MIDDLE = 0.1, 1 / 15
+"""The error of a guess as a share of its bracket, if it is a secant's crossing or just the middle.
+The second puts the next pair at the thirds of the bracket."""
+_CLEAR_SLOPE = 3.0
+"""A pair's secant is used only if its slope is so many standard errors from 0."""
+_BISECTION_ERROR, _SHARPENING = 1 / 8, 3
+"""A point that divides a bracket aims at this share of the function's change across it. If no point
+can be told from the bound, the next ones are so many times as accurate."""
+_MOST_STAGES = 60
 
 
 class Ask(NamedTuple):
+    """A request for the function's value."""
+
     at: float
     eps: float | None
     confidence: float
@@ -38,12 +60,30 @@ class Ask(NamedTuple):
     """Whether it is enough to know on which side of the bound the value is."""
 
 
+class Guide(Protocol):
+    """What is known about the function's shape without estimating it. All are in places."""
+
+    changes_at_whole_numbers: bool
+    """Whether the parameter has turned out to be a threshold on a count."""
+
+    def landmarks(self, is_thorough: bool) -> tuple[Sequence[float], Sequence[ErrorTerm]]:
+        """Where the function may turn; and an unverified term if it may do so elsewhere too."""
+
+    def is_smooth(self, low: float, high: float, eps: float) -> bool:
+        """Whether the function has no jump or kink between these, as far as can be told."""
+
+
 class Root(NamedTuple):
+    """What the search has found so far."""
+
     holds: Holds | None
-    interval: tuple[float, float]
-    estimate: float | None = None
-    errors: Errors = Errors(None, None, None)
-    warnings: tuple[str, ...] = ()
+    budget: ErrorBudget
+    """That of the crossing. If there is none, it is that of the function's value, at any place."""
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def has_a_crossing(self) -> bool:
+        return self.holds in ("above", "below")
 
 
 class Axis(NamedTuple):
@@ -55,19 +95,24 @@ class Axis(NamedTuple):
         return math.log(value) if self.is_logarithmic else value
 
     def value(self, place: float) -> float:
-        return math.exp(place) if self.is_logarithmic else place
+        return math.exp(min(place, 700)) if self.is_logarithmic else place
 
-    def stretch(self, value: float) -> float:
+    def stretch(self, place: float) -> float:
         """The change in the value for each unit of place."""
-        return value if self.is_logarithmic else 1.0
+        return self.value(place) if self.is_logarithmic else 1.0
 
-    def root(self, found: Root) -> Root:
-        """In values."""
-        if found.estimate is None:
-            return found
-        value, (low, high) = self.value(found.estimate), map(self.value, found.interval)
-        errors = Errors(*(size * self.stretch(value) for size in vars(found.errors).values()))
-        return found._replace(estimate=value, interval=(low, high), errors=errors)
+    def in_values(self, place: float, terms: Sequence[ErrorTerm]) -> tuple[ErrorTerm, ...]:
+        """The error terms of a place, as those of its value. The interval's ends map exactly."""
+        reaches = [term.reach(0) for term in terms]
+        down, up = (sum(side) for side in zip(*reaches, strict=True))
+        below, above = (
+            (self.value(place + step) - self.value(place)) / step if 0 < abs(step) < math.inf else 1
+            for step in (-down, up)
+        )
+        return tuple(
+            replace(term, bound=term.bound * self.stretch(place), below=b * below, above=a * above)
+            for term, (b, a) in zip(terms, reaches, strict=True)
+        )
 
 
 class Stopped(Exception):
@@ -76,182 +121,298 @@ class Stopped(Exception):
 
 @dataclass
 class _Guess:
+    """Where the crossing seems to be."""
+
     at: float
-    doubt: float
-    """About its error."""
+    error: float
     slope: float
-    """The size of the function's, near there."""
-    nearest: float
+    """The size of the function's slope near there."""
+    last_step: float
     """How far to either side a last pair lies."""
 
     @property
     def is_final(self) -> bool:
-        return self.doubt <= self.nearest / 2
+        """Whether the next pair can be the last."""
+        return self.error <= self.last_step / 2
 
-    def step(self, bracket: Line) -> float:
+    def step(self, bracket: Secant) -> float:
         """How far to either side the next pair lies."""
-        return max(self.nearest, min(_SPREAD * self.doubt, bracket.width / 3))
+        return max(self.last_step, min(_PAIR_IN_ERRORS * self.error, bracket.width / 3))
 
 
 class Inversion:
     def __init__(
         self,
         ask: Callable[[Ask], Result | None],
-        bound: float,
-        is_lower: bool,
-        is_probability: bool,
-        confidence: float,
+        guide: Guide,
+        goal: Goal,
         axis: Axis,
+        eps_at: Callable[[float], float],
     ) -> None:
-        """``ask`` gives None where the model cannot be simulated, and may raise ``Stopped``."""
-        self._ask, self._bound, self._is_probability = ask, bound, is_probability
-        self._wanted, self._risk = 1 if is_lower else -1, 1 - confidence
+        """``ask`` gives None where the model cannot be simulated, and may raise ``Stopped``.
+
+        ``goal`` has the bound, and ``eps_at`` gives the accuracy that is wanted of a value.
+        """
+        self._ask, self._guide, self._goal = ask, guide, goal
+        self._axis, self._eps_of_value = axis, eps_at
+        self._wanted_side = 1 if goal.relation in (">", ">=") else -1
         self._points: list[Point] = []
-        self._axis = axis
-        self._looks = self._attempts = 0
-        self.root = Root(None, (-math.inf, math.inf))
-        """The best so far."""
+        self._intervals: dict[float, tuple[float, float]] = {}
+        """That of the function's value, at each point."""
+        self._tried: set[float] = set()
+        self._looks = self._last_pairs = 0
+        unfinished = ErrorTerm(
+            math.inf, "the scan of the range was not finished", is_verified=False
+        )
+        self.root = Root(None, self._budget_of_range([unfinished]))
+        """The best answer so far, which stands if the search is stopped."""
 
-    def run(self, low: float, high: float, eps_at: Callable[[float], float]) -> None:
-        """All are in places."""
-        room = min(self._bound, 1 - self._bound) if self._is_probability else 1
-        count = _RARE_SCAN if room < _RARE else _SCAN
-        unsure = [low + (high - low) * k / (count - 1) for k in range(count)]
-        accuracy = min(_SCAN_ERROR * room, _MOST_SCAN_EPS) if self._is_probability else None
-        for sharpness in _RESCANS if accuracy else _RESCANS[:1]:
-            for at in unsure:
-                self._look(at, accuracy and accuracy / sharpness, is_last=False)
-            if brackets := self._brackets():
-                break
-            unsure = [point.at for point in self._points if not point.side]
-        if not brackets:
-            self.root = self._without_a_crossing(low, high)
+    def run(self, low: float, high: float) -> None:
+        """Searches between two places."""
+        bound = self._goal.bound
+        room = min(bound, 1 - bound) if self._goal.probability else 1
+        count = _RARE_SCAN_POINTS if room < _RARE else _SCAN_POINTS
+        accuracy = min(_SCAN_ERROR * room, _MOST_SCAN_EPS) if self._goal.probability else None
+        self._scan([low + (high - low) * k / (count - 1) for k in range(count)], accuracy)
+        landmarks, unseen = self._guide.landmarks(is_thorough=not self._brackets())
+        self._scan([at for at in landmarks if at not in self._tried], accuracy)
+        self._scan_near_the_bound(_FINEST_SCAN * (high - low), accuracy)
+        if accuracy and not self._brackets():
+            accuracy /= _RESCAN_ACCURACY
+            self._scan([point.at for point in self._points if not point.side], accuracy)
+            self._scan_near_the_bound(_FINEST_SCAN * (high - low), accuracy)
+        if not (brackets := self._brackets()):
+            self.root = self._without_a_crossing(low, high, unseen)
             return
-        places = " and ".join(f"from {self._text(a.at)} to {self._text(b.at)}" for a, b in brackets)
-        notes = (f"the verdict changes {len(brackets)} times, {places}; this is the first",)
-        self._close_in(Line(*brackets[0]), eps_at, notes * (len(brackets) > 1))
+        remarks = [f"the verdict may also change elsewhere, as {term.reason}" for term in unseen]
+        if len(brackets) > 1:
+            places = (f"from {self._text(a.at)} to {self._text(b.at)}" for a, b in brackets)
+            shown = " and ".join(itertools.islice(places, 4)) + " and so on" * (len(brackets) > 4)
+            remarks.append(f"the verdict changes {len(brackets)} times, {shown}; this is the first")
+        self.root = self._from_bracket(brackets[0])._replace(remarks=tuple(remarks))
+        self._close_in(self._bisect(brackets[0]))
 
-    def _brackets(self) -> list[tuple[Point, Point]]:
+    def _scan(self, places: Iterable[float], accuracy: float | None) -> None:
+        for at in places:
+            self._look(at, accuracy, is_last=False)
+            if brackets := self._brackets():
+                self.root = self._from_bracket(brackets[0])
+
+    def _scan_near_the_bound(self, finest: float, accuracy: float | None) -> None:
+        """Divides each interval in which the function could reach the bound and come back."""
+        while middles := sorted(
+            {s.middle for s in _close_approaches(self._points) if s.width > finest} - self._tried
+        ):
+            self._scan(middles, accuracy)
+
+    def _brackets(self) -> list[Secant]:
+        """The intervals over which the verdict changes, from the lowest."""
         sure = [point for point in self._points if point.side]
-        found = [(a, b) for a, b in itertools.pairwise(sure) if a.side != b.side]
+        found = [Secant(a, b) for a, b in itertools.pairwise(sure) if a.side != b.side]
         if found or not sure:
             return found
-        ends = (self._points[0], sure[0]), (sure[-1], self._points[-1])  # Too near to tell.
-        return [(a, b) for a, b in ends if (a.y > 0) != (b.y > 0)][:1]
+        # The crossing may be too near an end of the range for that end's side to be clear.
+        ends = Secant(self._points[0], sure[0]), Secant(sure[-1], self._points[-1])
+        return [end for end in ends if (end.a.y > 0) != (end.b.y > 0)][:1]
 
     def _text(self, place: float) -> str:
         return f"{self._axis.value(place):.6g}"
 
-    def _without_a_crossing(self, low: float, high: float) -> Root:
-        sides, anywhere = {point.side for point in self._points}, (-math.inf, math.inf)
+    def _without_a_crossing(self, low: float, high: float, unseen: Sequence[ErrorTerm]) -> Root:
+        terms = [*unseen]
+        if unclear := [self._text(point.at) for point in self._points if not point.side]:
+            reason = f"at {', '.join(unclear[:9])} the value is too near the bound to tell"
+            terms.append(ErrorTerm(math.inf, reason, "try another range", is_verified=False))
+        failed = self._tried - self._intervals.keys()
+        if any(low < at < high for at in failed):
+            reason = "the model cannot be simulated in part of the range"
+            terms.append(ErrorTerm(math.inf, reason, "leave that part out", is_verified=False))
+        budget = self._budget_of_range(terms)
         where = f"{len(self._points)} points from {self._text(low)} to {self._text(high)}"
-        if sides == {self._wanted}:
-            return Root("everywhere", anywhere, warnings=(f"the bound is met at all {where}",))
-        if sides == {-self._wanted}:
-            return Root("nowhere", anywhere, warnings=(f"the bound is met at none of {where}",))
-        near = ", ".join(f"{self._text(point.at)}" for point in self._points if not point.side)
-        note = (
-            f"the verdict does not clearly change over {where}; at {near} the value is too near "
-            "the bound to tell. Try another range"
-        )
-        return Root(None, anywhere, warnings=(note,))
+        if budget.verdict == "undecided":
+            return Root(None, budget, (f"the verdict does not clearly change over {where}",))
+        return Root("everywhere" if budget.verdict == "holds" else "nowhere", budget)
 
-    def _close_in(
-        self, bracket: Line, eps_at: Callable[[float], float], notes: tuple[str, ...]
-    ) -> None:
+    def _budget_of_range(self, terms: Sequence[ErrorTerm]) -> ErrorBudget:
+        """For the verdict on the whole range, whose interval holds those of all the points."""
+        ends = [end for interval in self._intervals.values() for end in interval] or [0.0]
+        nearest = min(ends, key=lambda end: abs(end - self._goal.bound))
+        below, above = nearest - min(ends), max(ends) - nearest
+        spread = ErrorTerm(0.0, "the value differs from point to point", below=below, above=above)
+        return ErrorBudget(nearest, (spread, *terms), self._goal, None, is_probability=False)
+
+    def _root(self, bracket: Secant, at: float, terms: Sequence[ErrorTerm]) -> Root:
+        """A crossing at a place, with its error terms in places."""
+        holds: Holds = "above" if bracket.slope * self._wanted_side > 0 else "below"
+        value, goal = self._axis.value(at), replace(self._goal, relation=None)
+        in_values, eps = self._axis.in_values(at, terms), self._eps_of_value(value)
+        budget = ErrorBudget(value, in_values, goal, eps, is_probability=False)
+        return Root(holds, budget, self.root.remarks)
+
+    def _from_bracket(self, bracket: Secant) -> Root:
+        """The answer that assumes nothing of the function between the bracket's ends.
+
+        For a threshold on a count, the estimate is the bracket's whole number, if it has just one.
+        """
+        low, high = (self._axis.value(end.at) for end in bracket)
+        at = bracket.middle
+        if self._guide.changes_at_whole_numbers and math.ceil(low) == math.floor(high):
+            at = self._axis.place(math.ceil(low))
+        below, above = at - bracket.a.at, bracket.b.at - at
+        anywhere = ErrorTerm(
+            max(below, above),
+            f"the verdict is only known to change between {low:.6g} and {high:.6g}",
+            source="smoothing",
+            below=below if bracket.a.side else math.inf,
+            above=above if bracket.b.side else math.inf,
+        )
+        # The ends' own errors are in the choice of the bracket: their intervals exclude the bound.
+        of_the_ends = [ErrorTerm(0.0, "", source=source) for source in ("bias", "sampling")]
+        return self._root(bracket, at, [anywhere, *of_the_ends])
+
+    def _eps(self, place: float) -> float:
+        """The accuracy that is wanted, in places."""
+        return self._eps_of_value(self._axis.value(place)) / self._axis.stretch(place)
+
+    def _bisect(self, bracket: Secant) -> Secant:
+        """Narrows the bracket until it is the answer, or the function is smooth across it."""
+        share = _BISECTION_ERROR
+        for _ in range(_MOST_STAGES):
+            eps = self._eps(bracket.middle)
+            if self.root.budget.status == "converged":
+                break
+            if self._guide.is_smooth(bracket.a.at, bracket.b.at, eps):
+                break
+            accuracy = self._in_values(share * abs(bracket.b.y - bracket.a.y), 0)
+            narrower = _narrowed(bracket, [self._needed(bracket.middle, accuracy, False)])
+            if narrower == bracket:  # The middle is too near the crossing to tell.
+                quarters = (bracket.middle + sign * bracket.width / 4 for sign in (-1, 1))
+                narrower = _narrowed(bracket, [self._needed(q, accuracy, False) for q in quarters])
+            if narrower == bracket:
+                share /= _SHARPENING
+            bracket, self.root = narrower, self._from_bracket(narrower)
+        return bracket
+
+    def _close_in(self, bracket: Secant) -> None:
+        """The secant method, with pairs of points that are each more accurate than the last."""
         sign = 1 if bracket.slope > 0 else -1
-        holds: Holds = "above" if sign == self._wanted else "below"
         within = (point for point in self._points if bracket.a.at <= point.at <= bracket.b.at)
-        first = next((Line(a, b) for a, b in itertools.pairwise(within) if a.y * b.y < 0), bracket)
+        first = next(
+            (Secant(a, b) for a, b in itertools.pairwise(within) if a.y * b.y < 0), bracket
+        )
+        last_step = _PAIR_IN_EPS * self._eps(first.crossing)
         guess = _Guess(
-            first.crossing,
-            _FIRST_DOUBT * first.width,
-            abs(first.slope),
-            _NEAREST * eps_at(first.crossing),
+            first.crossing, _ERROR_OF_A_SECANT * first.width, abs(first.slope), last_step
         )
         for _ in range(_MOST_STAGES):
-            eps = eps_at(guess.at)
-            if bracket.width / 2 < (self.root.errors.rmse or math.inf):
-                ends = (
-                    p.at if p.side else far
-                    for p, far in zip(bracket, (-math.inf, math.inf), strict=True)
-                )
-                errors = Errors(bracket.width / 2, 0.0, 0.0)
-                at = bracket.crossing if all(p.is_known for p in bracket) else _middle(bracket)
-                self.root = Root(holds, (next(ends), next(ends)), at, errors, notes)
-            if (self.root.errors.rmse or 0) <= eps_at(self.root.estimate or 0.0):
+            self.root = min(self.root, self._from_bracket(bracket), key=_error_of)
+            if self.root.budget.status == "converged":
                 return
-            pair = self._pair(guess, bracket, eps)
+            pair = self._pair(guess, bracket)
             bracket = _narrowed(bracket, pair)
             if not (pair.a.is_known and pair.b.is_known):
                 guess = _trisecting(bracket, guess)
-            elif sign * pair.slope <= _CLEAR * pair.slope_error:
+            elif sign * pair.slope <= _CLEAR_SLOPE * pair.slope_error:
                 guess.slope /= 2
                 if not bracket.a.at < guess.at < bracket.b.at:
                     guess = _trisecting(bracket, guess)
             else:
-                at, sag = pair.crossing, 0.0
+                at, shift = pair.crossing, 0.0
                 if guess.is_final and pair.a.at <= at <= pair.b.at:
-                    middle = self._near(guess, _middle(pair), bracket, eps)
-                    sag, bracket = pair.sag(middle), _narrowed(bracket, [middle])
-                    errors = pair.errors(self._points, sag)
-                    self.root = Root(holds, pair.interval(self._points, sag), at, errors, notes)
-                    guess.nearest /= 2 if (errors.smoothing or 0) > eps / 2 else 1.1
+                    middle = self._near(guess, pair.middle, bracket)
+                    shift, bracket = pair.shift_shown_by(middle), _narrowed(bracket, [middle])
+                    bend, *_ = terms = pair.error_terms(self._points, shift)
+                    self.root = self._root(bracket, at, terms)
+                    guess.last_step /= 2 if bend.bound > self._eps(at) / 2 else 1.1
                 guess.at, guess.slope = min(max(at, bracket.a.at), bracket.b.at), abs(pair.slope)
-                guess.doubt = min(max(pair.doubt(self._points), sag), bracket.width / 4)
+                guess.error = min(max(pair.likely_error(self._points), shift), bracket.width / 4)
 
-    def _pair(self, guess: _Guess, bracket: Line, eps: float) -> Line:
-        """Either side of the guess."""
-        self._attempts += guess.is_final
+    def _pair(self, guess: _Guess, bracket: Secant) -> Secant:
+        """Two new points, either side of the guess."""
+        self._last_pairs += guess.is_final
         step = guess.step(bracket)
         low = max(guess.at - step, self._points[0].at)
         high = min(guess.at + step, self._points[-1].at)
-        return Line(*(self._near(guess, at, bracket, eps) for at in (low, high)))
+        return Secant(*(self._near(guess, at, bracket) for at in (low, high)))
 
-    def _near(self, guess: _Guess, at: float, bracket: Line, eps: float) -> Point:
+    def _near(self, guess: _Guess, at: float, bracket: Secant) -> Point:
         """A point that is accurate enough for a pair around the guess."""
-        reach = min(guess.step(bracket) / _NEAREST, eps if guess.is_final else math.inf)
+        error = guess.step(bracket) / _PAIR_IN_EPS
+        if guess.is_final:
+            error = min(error, self._eps(guess.at))
         expected = math.copysign(guess.slope, bracket.slope) * (at - guess.at)
-        accuracy = self._in_values(_AIM * guess.slope * reach, expected)
-        if (point := self._look(at, accuracy, guess.is_final)) is None:
+        accuracy = self._in_values(_POINT_ERROR * guess.slope * error, expected)
+        return self._needed(at, accuracy, guess.is_final)
+
+    def _needed(self, at: float, eps: float, is_last: bool) -> Point:
+        """A point without which the search cannot go on."""
+        if (point := self._look(at, eps, is_last)) is None:
             raise Stopped
         return point
 
     def _look(self, at: float, eps: float | None, is_last: bool) -> Point | None:
-        """The k-th last pair has 1 / (k (k + 1)) of the risk, which sums to all of it."""
-        self._looks += not is_last
-        risk = risk_at_look(1 - self._risk, self._looks)
+        """The k-th last pair has 1 / (k (k + 1)) of the risk, and these shares sum to all of it."""
+        goal = self._goal
         if is_last:
-            risk = self._risk / (self._attempts * (self._attempts + 1))
+            risk = (1 - goal.confidence) / (self._last_pairs * (self._last_pairs + 1))
+        else:
+            self._looks += 1
+            risk = risk_at_look(goal.confidence, self._looks)
+        self._tried.add(at)
         if (result := self._ask(Ask(at, eps, 1 - risk, not is_last))) is None:
             return None
         if result.estimate is None or result.rmse is None:
             raise Stopped
-        point = Point.of(at, result, self._bound, self._is_probability)
+        point, self._intervals[at] = (
+            Point.of(at, result, goal.bound, goal.probability),
+            result.interval,
+        )
         self._points = sorted([*(p for p in self._points if p.at != at), point], key=lambda p: p.at)
         return point
 
     def _in_values(self, error: float, y: float) -> float:
-        """An error on the straightened scale, where that has about the value y."""
-        if not self._is_probability:
+        """An error in ``Point.y``, as one in the function's value where it has about that y."""
+        if not self._goal.probability:
             return error
-        odds = math.exp(-abs(log_odds(self._bound) + min(max(y, -2), 2)))
+        odds = math.exp(-abs(log_odds(self._goal.bound) + min(max(y, -2), 2)))
         return min(error, _SCAN_ERROR) * odds / (1 + odds) ** 2
 
 
-def _middle(line: Line) -> float:
-    return (line.a.at + line.b.at) / 2
+def _close_approaches(points: Sequence[Point]) -> Iterator[Secant]:
+    """The intervals in which the function could reach the bound, though neither end does.
+
+    They lie beside a point that is nearer to the bound than its neighbours are. From both ends of
+    one, lines as steep as the function may be would meet beyond the bound.
+    """
+    secants = [Secant(a, b) for a, b in itertools.pairwise(points)]
+    for k, point in enumerate(points):
+        beside = range(max(k - 1, 0), min(k + 1, len(secants)))
+        neighbours = [end for j in beside for end in secants[j] if end is not point]
+        is_nearest = all(
+            p.y * point.y > 0 and (abs(p.y) >= abs(point.y) or not p.is_known) for p in neighbours
+        )
+        for j in beside if is_nearest and point.is_known else ():
+            own, around = secants[j], secants[max(j - 1, 0) : j + 2]
+            steepest = max(abs(s.slope) - s.slope_error for s in around)
+            if abs(own.a.y + own.b.y) < _STEEPER_BETWEEN * steepest * own.width:
+                yield own
 
 
-def _trisecting(bracket: Line, last: _Guess) -> _Guess:
-    """For where a pair's line says nothing, as on a flat stretch."""
-    nearest = min(last.nearest, bracket.width / 6)
-    return _Guess(_middle(bracket), _TRISECTING * bracket.width, abs(bracket.slope), nearest)
+def _error_of(root: Root) -> float:
+    rmse = root.budget.errors.rmse
+    return math.inf if rmse is None else rmse
 
 
-def _narrowed(bracket: Line, points: Iterable[Point]) -> Line:
+def _trisecting(bracket: Secant, last: _Guess) -> _Guess:
+    """For where a pair's secant says nothing, as on a flat stretch."""
+    last_step = min(last.last_step, bracket.width / 6)
+    return _Guess(bracket.middle, _ERROR_OF_A_MIDDLE * bracket.width, abs(bracket.slope), last_step)
+
+
+def _narrowed(bracket: Secant, points: Iterable[Point]) -> Secant:
+    """The bracket, with an end moved to each point within it whose side is clear."""
     a, b = bracket
     for point in points:
         if point.side and a.at < point.at < b.at:
             a, b = (a, point) if point.side * bracket.slope > 0 else (point, b)
-    return Line(a, b)
+    return Secant(a, b)

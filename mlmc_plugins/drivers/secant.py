@@ -1,36 +1,43 @@
-"""Where the line through two noisy points meets a bound, and how sure that is.
+"""Where the secant through two noisy points meets a bound, and how large the error of that is.
 
-A probability is taken in log odds, in which it is far straighter, a rare one above all.
+A probability is taken in log odds, in which it is far straighter, above all if it is rare.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from mlmc_plugins.results.result import Errors, Result
+from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.results.result import Result
 
-_STEEP = 2.0
+_JUMP_RATIO = 2.0
+"""If a secant is so many times steeper than those beside it, the function may jump within it."""
 _LEAST_BEND = 0.25
-"""Of its own error, where no change of slope stands out."""
+"""If no change of slope is significant, it is taken to be this share of its own standard error."""
 _OFF_THE_LINE = 2.0
-"""Standard errors. A false alarm costs only another pair."""
+"""A point is off the secant if it misses by so many standard errors. The number is low because a
+false alarm costs only another pair of points."""
 _ITERATIONS = 20
+"""Of the fixed-point iteration that finds where the edge of the confidence band meets the bound."""
 
 
 @dataclass(frozen=True)
 class Point:
+    """An estimate of the function at one place. For a probability, all are in log odds."""
+
     at: float
     y: float
-    """The value less the bound, on the straightened scale, as the next three are."""
+    """The value less the bound."""
     sampling: float
+    """Its standard error."""
     reach: float
-    """Of the sampling interval."""
+    """The half-width of its sampling interval."""
     bias: float
     side: int
-    """1 or -1 if it is surely above or below the bound, and otherwise 0."""
+    """1 or -1 if its interval is wholly above or below the bound, and otherwise 0."""
     is_known: bool
-    """False for a probability that may be 0 or 1."""
+    """False for a probability that cannot be told from 0 or 1, whose log odds may be infinite."""
 
     @classmethod
     def of(cls, at: float, result: Result, bound: float, is_probability: bool) -> "Point":
@@ -49,8 +56,8 @@ class Point:
         return cls(at, y, sampling, reach, bias, (low > bound) - (high < bound), is_known)
 
 
-class Line(NamedTuple):
-    """Through two points with independent samples."""
+class Secant(NamedTuple):
+    """The line through two points that have independent samples."""
 
     a: Point
     b: Point
@@ -58,6 +65,10 @@ class Line(NamedTuple):
     @property
     def width(self) -> float:
         return abs(self.b.at - self.a.at)
+
+    @property
+    def middle(self) -> float:
+        return (self.a.at + self.b.at) / 2
 
     @property
     def slope(self) -> float:
@@ -69,84 +80,112 @@ class Line(NamedTuple):
 
     @property
     def crossing(self) -> float:
+        """Where it meets the bound."""
         return self.a.at - self.a.y / self.slope
 
-    def errors(self, others: Sequence[Point], sag: float = 0.0) -> Errors:
-        """Of the crossing. The first is for the function's bend."""
-        bias, bend = self._band(self.crossing, lambda p: p.bias, 1), max(self._bend(others), sag)
-        return Errors(bend, bias, self._band(self.crossing, lambda p: p.sampling, 2))
+    def error_terms(self, others: Sequence[Point], shift: float) -> tuple[ErrorTerm, ...]:
+        """Those of the crossing. ``shift`` comes from ``shift_shown_by``.
 
-    def sag(self, middle: Point) -> float:
+        The interval runs to where the edges of the secant's confidence band meet the bound.
+        """
+        low, high = map(self._edge_of_band, (-1, 1))
+        bend = max(self._bend(others), shift)
+        return (
+            ErrorTerm(bend, "the curve bends between the last two points", source="smoothing"),
+            ErrorTerm(
+                self._bias(self.crossing),
+                "the time step still biases the last two points",
+                below=self._bias(low),
+                above=self._bias(high),
+            ),
+            ErrorTerm(
+                self._random(self.crossing, lambda p: p.sampling),
+                "the last two points have too few samples",
+                source="sampling",
+                below=self._random(low, lambda p: p.reach),
+                above=self._random(high, lambda p: p.reach),
+            ),
+        )
+
+    def shift_shown_by(self, middle: Point) -> float:
         """How far off the crossing may be, if a point half way is clearly off the line.
 
-        A knee or a stair between the ends shows in no other point. It moves the crossing by up to
-        twice as much as it moves that one.
+        A knee between the ends shows in no other point. It moves the crossing by up to twice as
+        much as it moves that one.
         """
         miss = abs(middle.y - (self.a.y + self.b.y) / 2)
         noise = math.hypot(middle.sampling, self.a.sampling / 2, self.b.sampling / 2)
-        furthest = max(abs(self.crossing - end.at) for end in self)
-        return min(2 * miss / abs(self.slope), furthest) if miss > _OFF_THE_LINE * noise else 0.0
+        if miss <= _OFF_THE_LINE * noise:
+            return 0.0
+        return min(2 * miss / abs(self.slope), self._to_the_far_end)
 
-    def doubt(self, others: Sequence[Point]) -> float:
-        """The likely error of the crossing, for placing the next pair.
+    def likely_error(self, others: Sequence[Point]) -> float:
+        """The likely error of the crossing, for placing the next pair of points.
 
-        Beside a rare bound the outer points may be 0 or 1, and ``errors`` then assumes the worst
-        bend. For a guess, any known point will do in their place.
+        Beside a rare bound the outer points may be 0 or 1, and ``error_terms`` then assumes the
+        worst bend. For a guess, any known point will do in their place.
         """
-        errors = self.errors(others)
+        bend = self._bend(others)
         known = [self._to(p) for p in others if p.is_known and p not in self]
-        if known and not any(own.a.is_known for own in self._outer(others)):
-            clearest = max(known, key=lambda own: own.width)
-            errors = replace(errors, smoothing=self._shift([clearest]))
-        return errors.rmse or 0.0
+        if known and not any(outer.a.is_known for outer in self._outer(others)):
+            bend = self._shift_of_parabola([max(known, key=lambda secant: secant.width)])
+        sampling = self._random(self.crossing, lambda p: p.sampling)
+        return math.hypot(bend + self._bias(self.crossing), sampling)
 
-    def interval(self, others: Sequence[Point], sag: float = 0.0) -> tuple[float, float]:
-        """To where the edges of the line's band meet the bound."""
-        ends = []
-        for sign in (-1, 1):
-            at = self.crossing
-            for _ in range(_ITERATIONS):
-                reach = self._band(at, lambda p: p.reach, 2) + self._band(at, lambda p: p.bias, 1)
-                at = self.crossing + sign * reach
-            ends.append(at + sign * max(self._bend(others), sag))
-        return ends[0], ends[1]
+    @property
+    def _to_the_far_end(self) -> float:
+        return max(abs(self.crossing - end.at) for end in self)
 
-    def _band(self, at: float, spread: Callable[[Point], float], order: int) -> float:
-        """Biases add, with the order 1, and sampling errors add in squares."""
-        parts = ((at - q.at) * spread(p) / self.width for p, q in (self, self[::-1]))
-        return math.pow(sum(abs(part) ** order for part in parts), 1 / order) / abs(self.slope)
+    def _edge_of_band(self, sign: int) -> float:
+        at = self.crossing
+        for _ in range(_ITERATIONS):
+            at = self.crossing + sign * (self._random(at, lambda p: p.reach) + self._bias(at))
+        return at
 
-    def _to(self, third: Point) -> "Line":
-        """From a third point to the nearer end."""
-        return Line(third, min(self, key=lambda end: abs(end.at - third.at)))
+    def _bias(self, at: float) -> float:
+        """How far the two points' biases can move the line sideways there. They add in full."""
+        return sum(self._moves(at, lambda p: p.bias))
 
-    def _outer(self, others: Sequence[Point]) -> list["Line"]:
-        """From the nearest point on each side that is more than a width away."""
+    def _random(self, at: float, error: Callable[[Point], float]) -> float:
+        """The same for independent errors, which add in squares."""
+        return math.hypot(*self._moves(at, error))
+
+    def _moves(self, at: float, error: Callable[[Point], float]) -> list[float]:
+        """Each point's error, times its weight in the interpolation, over the slope."""
+        pairs = (self, self[::-1])
+        return [abs((at - other.at) * error(p) / self.width / self.slope) for p, other in pairs]
+
+    def _to(self, third: Point) -> "Secant":
+        """The secant from a third point to the nearer end."""
+        return Secant(third, min(self, key=lambda end: abs(end.at - third.at)))
+
+    def _outer(self, others: Sequence[Point]) -> list["Secant"]:
+        """The secants from the nearest point on each side that is more than a width away."""
         below = [p for p in others if p.at < self.a.at - self.width]
         above = [p for p in others if p.at > self.b.at + self.width]
         return [self._to(p) for p in below[-1:] + above[:1]]
 
     def _bend(self, others: Sequence[Point]) -> float:
-        """How far the function may meet the bound from where the line does.
-
-        If the line is far steeper than the function beside it, that may jump anywhere between.
-        """
+        """How far the function may meet the bound from where the line does."""
         outer = self._outer(others)
-        if outer and all(
-            own.slope / self.slope + own.slope_error / abs(self.slope) < 1 / _STEEP for own in outer
-        ):
-            return max(abs(self.crossing - end.at) for end in self)
-        return self._shift([own for own in outer if own.a.is_known])
+        ratios = [own.slope / self.slope + own.slope_error / abs(self.slope) for own in outer]
+        if ratios and max(ratios) < 1 / _JUMP_RATIO:
+            return self._to_the_far_end
+        return self._shift_of_parabola([own for own in outer if own.a.is_known])
 
-    def _shift(self, thirds: Sequence["Line"]) -> float:
-        """How far a parabola through a third point meets the bound from where the line does."""
-        bends = []
-        for own in thirds:
+    def _shift_of_parabola(self, outer: Sequence["Secant"]) -> float:
+        """How far a parabola through a third point meets the bound from where the line does.
+
+        That is (x - a) (b - x) f[a, b, c] / f[a, b], with Newton's divided differences.
+        """
+        curvatures = []
+        for own in outer:
             noise = math.hypot(own.slope_error, self.slope_error)
             change = max(abs(own.slope - self.slope) - noise, _LEAST_BEND * noise)
-            bends.append(change / abs(self.slope) / max(abs(own.a.at - end.at) for end in self))
+            span = max(abs(own.a.at - end.at) for end in self)
+            curvatures.append(change / abs(self.slope) / span)
         before, after = (abs(self.crossing - end.at) for end in self)
-        return before * after * max(bends, default=1 / self.width)
+        return before * after * max(curvatures, default=1 / self.width)
 
 
 def log_odds(p: float) -> float:

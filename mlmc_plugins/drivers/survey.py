@@ -20,6 +20,10 @@ _WASHED_OUT = 2 * math.pi
 """If an angle has this standard deviation, the mean of its sine is at most exp(-2π²), or 3e-9."""
 _STEEP = 4
 """A step is steep if resolving it took a spacing so many times finer than the first grid's."""
+_AT_A_JUMP = 4
+"""A place is at a jump if it is within so many times the finest spacing of it."""
+_BESIDE_A_JUMP = 1e-4
+"""The places on either side of a jump are this share of the range away, or half way to the next."""
 
 
 class Curves(NamedTuple):
@@ -80,15 +84,15 @@ class Survey:
             if not len(new) or len(tried) + len(new) > self.most_points:
                 break
             curves, tried = curves.joined(look(new)), np.concatenate([tried, new])
-        rows = range(len(curves.means))[reported]
-        found = {float(curves.places[column]) for row, column in turns if row in rows}
-        found.update(self._beside_steps(curves, reported, np.diff(places).max() / _STEEP))
-        return Findings(sorted(found), is_complete=not len(wanted))
+        found = self._landmarks(curves, reported, spacing=np.diff(places).max())
+        return Findings(found, is_complete=not len(wanted))
 
     def _is_unresolved(self, curves: Curves, turns: list[tuple[int, int]]) -> NDArray[np.bool_]:
         """For each interval of the grid, whether it must be divided."""
         changes, ranges = self._clear_changes(curves), np.ptp(curves.means, axis=1)
-        is_unresolved: NDArray[np.bool_] = (changes > self.most_change * ranges[:, None]).any(axis=0)
+        is_unresolved: NDArray[np.bool_] = (changes > self.most_change * ranges[:, None]).any(
+            axis=0
+        )
         is_unresolved |= skips_turns(curves.angles, curves.angle_spreads).any(axis=0)
         for row, column in turns:
             scale = min(ranges[row], abs(curves.means[row, column]))
@@ -115,20 +119,26 @@ class Survey:
         falls = (np.maximum.accumulate(low, axis=1) > high).any(axis=1)
         rises = (np.minimum.accumulate(high, axis=1) < low).any(axis=1)
         for row in np.flatnonzero(falls & rises).tolist():
-            for column in _turning_points(means[row], low[row], high[row]):
+            for column in _turning_points(curves.places, means[row], low[row], high[row]):
                 yield row, column
 
-    def _beside_steps(self, curves: Curves, rows: slice, spacing: float) -> Iterator[float]:
-        """The ends of each jump, and of each curve's steepest interval if that is very short."""
-        places, lengths = curves.places.tolist(), np.diff(curves.places)
+    def _landmarks(self, curves: Curves, rows: slice, spacing: float) -> list[float]:
+        """The turning points, the ends of each very steep interval, and both sides of each jump."""
+        places, lengths = curves.places, np.diff(curves.places)
+        reported = range(len(curves.means))[rows]
+        found = [places[column] for row, column in self._turns(curves) if row in reported]
         changes, ranges = self._clear_changes(curves)[rows], np.ptp(curves.means[rows], axis=1)
         is_large = changes > self.most_change / _STEEP * ranges[:, None]
         steepest = (is_large * changes / lengths).argmax(axis=1)[is_large.any(axis=1)]
-        jumps = np.flatnonzero(is_large.any(axis=0) & (lengths <= self.finest))
-        for k in {*steepest[lengths[steepest] < spacing].tolist(), *jumps.tolist()}:
-            # The simulation has its own tolerance for ties, so stand well clear of a jump.
-            yield max(places[k] - self.finest, places[0])
-            yield min(places[k + 1] + self.finest, places[-1])
+        for k in steepest[lengths[steepest] < spacing / _STEEP]:
+            found += [places[k], places[k + 1]]
+        jumps = places[:-1][is_large.any(axis=0) & (lengths <= self.finest)]
+        # Right at a jump, rounding decides the outcome, and a simulation may be very slow.
+        found = [at for at in found if (abs(jumps - at) > _AT_A_JUMP * self.finest).all()]
+        gaps = np.diff([places[0], *jumps, places[-1]])
+        clearances = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
+        found += [*(jumps - clearances[:-1]), *(jumps + clearances[1:])]
+        return sorted({*map(float, found)})
 
 
 def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:
@@ -137,13 +147,14 @@ def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:
     return np.logical_and(is_sharp, abs(np.diff(angles)) > math.pi / 2)
 
 
-def _turning_points(means: Array, low: Array, high: Array) -> Iterator[int]:
+def _turning_points(places: Array, means: Array, low: Array, high: Array) -> Iterator[int]:
     """The extremes from which a curve clearly comes back on both sides.
 
     A flat top counts once, at its middle.
     """
     firsts = np.flatnonzero(np.diff(means, prepend=math.nan) != 0)
-    middles = (firsts + np.append(firsts[1:], len(means)) - 1) // 2
+    lasts = np.append(firsts[1:], len(means)) - 1
+    middles = np.searchsorted(places, (places[firsts] + places[lasts]) / 2)
     direction = np.sign(np.diff(means[middles]))
     extremes = middles[np.concatenate([[True], np.diff(direction) != 0, [True]])].tolist()
     highest = lowest = extremes[0]

@@ -39,7 +39,7 @@ def outcome_of(seed, **options):
     family, question = trial.family_of(seed).__name__, trial.question_of(seed)
     try:
         first = trial.estimate(question, seed, **options)
-        converged = first.result.status == "converged"
+        converged = first.result.status in ("converged", "decided")
         wrong = (
             converged
             and first.error > 4

@@ -12,7 +12,7 @@ SEEDS = some_quick(range(8 * ONE_EACH), range(ONE_EACH))
 @pytest.mark.parametrize("seed", SEEDS)
 def test_it_converges_to_the_exact_answer(seed):
     found = trial.estimate(trial.question_of(seed), seed)
-    assert found.result.status == "converged"
+    assert found.result.status == ("decided" if found.truth is None else "converged")
     assert found.error <= 4
 
 

@@ -232,8 +232,10 @@ def test_the_interval_between_proof_tests():
     truth = 9 * (math.exp(-1e-5 * (85000 - 9 * 8760)) - math.exp(-1e-5 * 8760))
     (found,) = sensitivity(valve, "E=? [ integral(failed, 85000) ]", eps=0.015, **QUICK)
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.06))
-    text = "P=? [ integral(failed, 87600) > 1000 ]"
-    assert sensitivity(valve, text, max_cost=1e8, **QUICK)[0].status == "converged"
+    mean_of_the_sides = (10 * (1 - math.exp(-1e-5 * 8760)) + 0) / 2
+    (found,) = sensitivity(valve, "E=? [ integral(failed, 87600) ]", eps=0.03, **QUICK)
+    assert found.status == "converged"
+    assert found.estimate == pytest.approx(mean_of_the_sides, abs=0.12)
 
 
 def test_a_horizon_that_ends_within_a_night_shift():

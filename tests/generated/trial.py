@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from generated import jumping, linear, narrow, sticking, switching
+from generated import jumping, linear, narrow, sticking, studies, switching
 
 from mlmc_plugins import Result, check
 
@@ -22,6 +22,7 @@ FAMILIES = [
     sticking.sliding_mode,
     sticking.square_root,
     sticking.extinction,
+    *studies.FAMILIES,
 ]
 EPS = 0.005
 
@@ -50,12 +51,16 @@ class Trial:
 
 
 def estimate(question, seed, **options):
+    if isinstance(question, studies.Study):
+        return question.trial(seed=seed, workers=1, **options)
     result = check(question.built(), question.text, eps=EPS, seed=seed, workers=1, **options)
     return Trial(result, question.truth)
 
 
 def verdict(question, seed, **options):
     """The verdict on a bound from 1 to 40 eps away, and the right one. None for an expectation."""
+    if isinstance(question, studies.Study):
+        return None
     random = np.random.default_rng([seed, 1])
     bound = question.truth + random.choice([-1, 1]) * EPS * 40 ** random.random()
     if not (question.text.startswith("P") and 0 < bound < 1):

@@ -10,7 +10,7 @@ from mlmc_plugins.records import Array
 Indices = NDArray[np.intp]
 _OF_THE_STEP, _OF_THE_TIME = 1e-6, 1e-9
 """The state just before an event is taken earlier by the larger of these shares of the last step
-and of the time. At the event a guard's two sides are equal, and rounding decides how they compare."""
+and of the time. At the event a guard's sides are equal, and rounding decides how they compare."""
 
 
 class Instants(NamedTuple):
@@ -54,14 +54,14 @@ class RecordedPaths:
 
     def last_times(self) -> Array:
         """When each path stopped."""
-        return self._times[self._is_last]
+        return self._times.compress(self._is_last)
 
     def random_times(self, random: np.random.Generator, count: int) -> Array:
         """Times within steps that are chosen at random, so that brief features get their share."""
         if not len(steps := self._step_ends()):
             return np.zeros(count)
         chosen = random.choice(steps, count)
-        return random.uniform(self._times[chosen - 1], self._times[chosen])
+        return random.uniform(self._times[chosen - 1], self._times[chosen], count)
 
     def before_transitions(self, transitions: list[int]) -> Instants:
         """The moment just before each firing of any of these transitions."""
