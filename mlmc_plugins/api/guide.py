@@ -34,8 +34,8 @@ _OBSERVED_POINTS, _THOROUGH_POINTS, _MOST_OBSERVED_POINTS = 33, 257, 1500
 change, and in the end at no more than the third number."""
 _COSTLY_POINT = 8
 """A value that needs its own program counts as so many."""
-_MOST_STEPS, _SHARE_OF_THE_BUDGET = 1e8, 0.25
-"""The paths take at most so many steps in all, and this share of the cost and time that are left."""
+_MOST_STEPS, _SHARE_OF_THE_BUDGET = 1e8, 0.5
+"""The paths take at most so many steps, and this share of the cost and time that are left."""
 _STEPS_OF_A_POINT = 3e6
 """If one value takes more, or its paths break down, the stepper is chosen again for that value."""
 _OF_THE_VALUE, _OF_THE_RANGE = 1e-9, 1e-6
@@ -109,14 +109,13 @@ class ModelGuide:
         return places[::stride], unseen
 
     def is_smooth(self, low: float, high: float, eps: float) -> bool:
-        """The last pair of points may reach a few eps beyond the bracket, and so does this."""
         self._allow_a_share_of_the_budget()
         if (observables := self._observables) is None:
             return False
         if self._has_atoms is None:
             self._has_atoms = self._find_atoms(observables.sampler, low, high, eps)
         own, inputs = observables.form, observables.form.inputs(observables.expressions())
-        places = np.linspace(low - 4 * eps, high + 4 * eps, _OBSERVED_POINTS).clip(*self._ends)
+        places = np.linspace(low, high, _TABULATED_POINTS)
         branches = [e for e in form.branches(inputs) if own.reads_parameter(e)]
         changes = np.diff(own.tabulate(branches, self._values(places)))
         return not (self._has_atoms or changes.any())

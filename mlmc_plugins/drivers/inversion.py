@@ -160,6 +160,7 @@ class Inversion:
         self._intervals: dict[float, tuple[float, float]] = {}
         """That of the function's value, at each point."""
         self._tried: set[float] = set()
+        self._landmarks: Sequence[float] = ()
         self._looks = self._last_pairs = 0
         unfinished = ErrorTerm(
             math.inf, "the scan of the range was not finished", is_verified=False
@@ -174,8 +175,8 @@ class Inversion:
         count = _RARE_SCAN_POINTS if room < _RARE else _SCAN_POINTS
         accuracy = min(_SCAN_ERROR * room, _MOST_SCAN_EPS) if self._goal.probability else None
         self._scan([low + (high - low) * k / (count - 1) for k in range(count)], accuracy)
-        landmarks, unseen = self._guide.landmarks(is_thorough=not self._brackets())
-        self._scan([at for at in landmarks if at not in self._tried], accuracy)
+        self._landmarks, unseen = self._guide.landmarks(is_thorough=not self._brackets())
+        self._scan([at for at in self._landmarks if at not in self._tried], accuracy)
         self._scan_near_the_bound(_FINEST_SCAN * (high - low), accuracy)
         if accuracy and not self._brackets():
             accuracy /= _RESCAN_ACCURACY
@@ -190,7 +191,7 @@ class Inversion:
             shown = " and ".join(itertools.islice(places, 4)) + " and so on" * (len(brackets) > 4)
             remarks.append(f"the verdict changes {len(brackets)} times, {shown}; this is the first")
         self.root = self._from_bracket(brackets[0])._replace(remarks=tuple(remarks))
-        self._close_in(self._bisect(brackets[0]))
+        self._close_in(self._bisect(brackets[0], self._suits_a_secant))
 
     def _scan(self, places: Iterable[float], accuracy: float | None) -> None:
         for at in places:
@@ -274,14 +275,21 @@ class Inversion:
         """The accuracy that is wanted, in places."""
         return self._eps_of_value(self._axis.value(place)) / self._axis.stretch(place)
 
-    def _bisect(self, bracket: Secant) -> Secant:
-        """Narrows the bracket until it is the answer, or the function is smooth across it."""
+    def _suits_a_secant(self, bracket: Secant) -> bool:
+        """Whether the function is smooth and does not turn, as far as a last pair could reach."""
+        eps = self._eps(bracket.middle)
+        low = max(bracket.a.at - _PAIR_IN_EPS * eps, self._points[0].at)
+        high = min(bracket.b.at + _PAIR_IN_EPS * eps, self._points[-1].at)
+        is_monotone = not any(low <= at <= high for at in self._landmarks)
+        return self._guide.is_smooth(low, high, eps) and is_monotone
+
+    def _bisect(
+        self, bracket: Secant, is_enough: Callable[[Secant], bool] = lambda bracket: False
+    ) -> Secant:
+        """Narrows the bracket until it is the answer, or until that is enough for the caller."""
         share = _BISECTION_ERROR
         for _ in range(_MOST_STAGES):
-            eps = self._eps(bracket.middle)
-            if self.root.budget.status == "converged":
-                break
-            if self._guide.is_smooth(bracket.a.at, bracket.b.at, eps):
+            if self.root.budget.status == "converged" or is_enough(bracket):
                 break
             accuracy = self._in_values(share * abs(bracket.b.y - bracket.a.y), 0)
             narrower = _narrowed(bracket, [self._needed(bracket.middle, accuracy, False)])
@@ -313,6 +321,9 @@ class Inversion:
             if not (pair.a.is_known and pair.b.is_known):
                 guess = _trisecting(bracket, guess)
             elif sign * pair.slope <= _CLEAR_SLOPE * pair.slope_error:
+                if bracket.width <= pair.width:  # The function is steeper within than across it.
+                    self._bisect(bracket)
+                    return
                 guess.slope /= 2
                 if not bracket.a.at < guess.at < bracket.b.at:
                     guess = _trisecting(bracket, guess)
@@ -331,8 +342,8 @@ class Inversion:
         """Two new points, either side of the guess."""
         self._last_pairs += guess.is_final
         step = guess.step(bracket)
-        low = max(guess.at - step, self._points[0].at)
-        high = min(guess.at + step, self._points[-1].at)
+        low = max(guess.at - step, bracket.a.at - guess.last_step, self._points[0].at)
+        high = min(guess.at + step, bracket.b.at + guess.last_step, self._points[-1].at)
         return Secant(*(self._near(guess, at, bracket) for at in (low, high)))
 
     def _near(self, guess: _Guess, at: float, bracket: Secant) -> Point:

@@ -212,7 +212,7 @@ def ripple(random):
 
 def timetable(random):
     """The parameter is the time until which a hazard with a ripple or with shifts is borne."""
-    builder, period = Builder(random), magnitude(random, -1.5, -0.5)
+    builder, period = Builder(random), magnitude(random, -1, -0.4)
     model, time, depth = builder.model, builder.units.time, random.uniform(0.3, 0.9)
     builder.scale = time
     end = period * (round(1 / period) + pick(random, 0, 0.5) + random.uniform(0.15, 0.35))
