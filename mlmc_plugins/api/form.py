@@ -38,15 +38,15 @@ class Form:
     def __init__(self, model: Model, parameter: str) -> None:
         """An array's name stands for all of its entries, which then take the same value."""
         self._values = {name(key): value for key, value in model.parameters.items()}
-        self._varied = [
+        self.varied = [
             name(key) for key in model.parameters if parameter in (key, key.partition("[")[0])
         ]
         formulas: dict[Expr, Expr] = {}
         self._inlined = Substitution(formulas)
-        self.reads_parameter = Dependence(self._varied)
+        self.reads_parameter = Dependence(self.varied)
         """Whether an expression from ``explicit`` uses the parameter."""
         for key, formula in model.vocabulary.derived.items():
-            if name(key) not in self._varied and self.reads_parameter(self._inlined(formula)):
+            if name(key) not in self.varied and self.reads_parameter(self._inlined(formula)):
                 formulas[name(key)] = self._inlined(formula)
         self.derived = [*formulas.values()]
         """The formulas of the parameters that move with this one."""
@@ -64,7 +64,7 @@ class Form:
 
     def given(self, value: Array | float) -> dict[Expr, Array | float]:
         """The values of all the parameters, when the varied one has this value."""
-        return {**self._values, **dict.fromkeys(self._varied, value)}
+        return {**self._values, **dict.fromkeys(self.varied, value)}
 
     def inputs(self, expressions: Sequence[Expr]) -> list[Expr]:
         """The largest parts of the expressions that are functions of the parameter alone."""
@@ -103,13 +103,30 @@ def expressions_of(model: Model) -> list[Expr]:
 
 
 def nonlinear_parts(expressions: Sequence[Expr]) -> list[Expr]:
-    """Each nonlinear operation in the expressions, and the side of 0 that a square's base is on.
+    """Each nonlinear operation in the expressions, its arguments, and the sign of a square's base.
 
     A narrow peak such as exp(-u²) may be 0 wherever it is looked at, but u changes sign across it.
     """
     operations = [n for n in walk(expressions) if n.op not in _LINEAR]
-    squares = (n for n in operations if n.op == "pow" or (n.op == "mul" and n.args[0] is n.args[1]))
-    return [*operations, *(n.args[0] < 0 for n in squares)]
+    sums = (a for n in operations for a in n.args if a.op in ("add", "sub"))
+    return [*operations, *sums, *(n.args[0] < 0 for n in operations if _is_power(n))]
+
+
+def gaps(expressions: Sequence[Expr]) -> list[Expr]:
+    """The quantities at whose zeros a condition changes, or a kink, peak or step is centred.
+
+    For a table, that is at the row whose value stands out most.
+    """
+    found = []
+    for n in walk(expressions):
+        if n.op in COMPARISONS or n.op in ("min", "max"):
+            found.append(n.args[0] - n.args[1])
+        elif n.op in ("abs", "tanh", "atan", "erf") or _is_power(n):
+            found.append(n.args[0])
+        elif n.op == "table":
+            heights = n.value(n.value.knots)
+            found.append(n.args[0] - n.value.knots[abs(heights - np.median(heights)).argmax()])
+    return [*dict.fromkeys(found)]
 
 
 def branches(expressions: Sequence[Expr]) -> list[Expr]:
@@ -153,6 +170,10 @@ def finite(values: Array) -> Array:
     the branch that is not taken, so these values are not errors.
     """
     return np.where(abs(values) < 1e150, values, 0.0)
+
+
+def _is_power(n: Expr) -> bool:
+    return n.op == "pow" or (n.op == "mul" and n.args[0] is n.args[1])
 
 
 def _turns_passed(table: Table, argument: Expr) -> Expr:

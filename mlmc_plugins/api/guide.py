@@ -98,7 +98,8 @@ class ModelGuide:
             return [], [self._unfollowed()]
         of_form = self._survey_form(observables)
         of_paths = self._survey_paths(observables, of_form.places[:_MOST_LANDMARKS], is_thorough)
-        places = sorted({*of_form.places, *of_paths.places})
+        both = np.union1d(of_form.places, of_paths.places)  # They may have found the same jump.
+        places = both[np.diff(both, prepend=-math.inf) > 2 * self._finest].tolist()
         unseen = self._blind_spots(observables)
         if any(self._ends[0] < at < self._ends[1] for at in self._missed):
             unseen.append(self._unfollowed())

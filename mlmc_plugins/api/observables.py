@@ -19,7 +19,16 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import COMPARISONS, TIME, Expr, name, node, substitute, walk
+from hybrid_models.expressions.expr import (
+    COMPARISONS,
+    TIME,
+    Dependence,
+    Expr,
+    name,
+    node,
+    substitute,
+    walk,
+)
 from hybrid_models.properties.property import Property
 from mlmc_plugins.api import form
 from mlmc_plugins.api.session import Session
@@ -45,6 +54,8 @@ _MOST_EVENTS = 8192
 """So many events of one kind are looked at, in all the paths together."""
 _MOST_KINDS = 8
 """If there are more kinds of transition or of switch than this, several share one observable."""
+_MOST_GAPS = 16
+"""The zeros of at most so many gaps are looked at."""
 _MOST_VARIABLES_RUN_WHOLE = 50
 """A larger population of independent units is too slow to compile as a whole, so its states are not
 recorded. Its expressions are evaluated at the start values."""
@@ -77,15 +88,20 @@ class _Site(NamedTuple):
     is_horizon: bool = False
     is_for_phases: bool = False
     """Whether only the phases in the expressions are wanted."""
+    zero_of: Expr | None = None
+    """If the instants are the zeros of a gap: that gap. Whatever reads all that it reads is left
+    out, since it may be at its own switching point there, and so show only the steps' error."""
 
 
 @dataclass(frozen=True)
 class _Parts:
-    """The observables, phases and distances to jumps in some expressions."""
+    """What ``form`` finds in some expressions."""
 
     observables: list[Expr]
     phases: list[Expr]
     distances: list[Expr]
+    gaps: list[Expr]
+    """Those that move between transitions, with the property's first."""
 
 
 class Observables:
@@ -160,7 +176,7 @@ class Observables:
         with np.errstate(all="ignore"):
             recorded, outcome = self._run(sampler, level, budget)
             parts = [self._at_the_end(sampler.job.quantity, outcome, value)]
-            for site in self._sites(sampler.job, recorded):
+            for site in self._sites(sampler.job, recorded, value):
                 budget.check()
                 parts.append(self._at_site(site, recorded, value))
         return Observation(*map(np.vstack, zip(*parts, strict=True)))
@@ -188,7 +204,7 @@ class Observables:
         found += [e for monitor in quantity.monitors for e in _conditions(monitor)]
         return tuple(e for e in dict.fromkeys(found) if e.op != "const")
 
-    def _sites(self, job: Job, recorded: RecordedPaths) -> Iterator[_Site]:
+    def _sites(self, job: Job, recorded: RecordedPaths, value: float) -> Iterator[_Site]:
         """They come in the same order at every value of the parameter."""
         quantity = job.quantity
         everything = self._of_paths(quantity)
@@ -205,6 +221,8 @@ class Observables:
         yield from self._sites_at_transitions(recorded, everything)
         if self._for_derivative:
             yield from self._sites_at_switches(job, recorded, everything)
+        elif self._is_recorded:
+            yield from self._sites_at_zeros(recorded, everything, value)
 
     def _sites_at_horizons(
         self, quantity: Quantity, recorded: RecordedPaths, everything: tuple[Expr, ...]
@@ -231,6 +249,21 @@ class Observables:
             read = tuple(e for t in own.values() for e in (*t.targets.values(), *t.reset.values()))
             instants = self._limited(recorded.before_transitions([*own]))
             yield _Site(everything if self._for_derivative else read, instants)
+
+    def _sites_at_zeros(
+        self, recorded: RecordedPaths, everything: tuple[Expr, ...], value: float
+    ) -> Iterator[_Site]:
+        """Where each gap first changes sign.
+
+        A window may need two brief things to happen at once, as when two vehicles reach a crossing.
+        Each happens at every value of the parameter, so its own observables show nothing. But which
+        of them comes first changes, and that is the sign of one gap at the zero of the other.
+        """
+        gaps = self._parts(everything, None).gaps[:_MOST_GAPS]
+        path, states = recorded.rows()
+        given = self._given(states) | self._parameters_and_draws(value, path)
+        for gap, values in zip(gaps, evaluate(gaps, given), strict=True):
+            yield _Site(everything, self._limited(recorded.first_zeros(values)), zero_of=gap)
 
     def _sites_at_switches(
         self, job: Job, recorded: RecordedPaths, everything: tuple[Expr, ...]
@@ -290,28 +323,35 @@ class Observables:
             return self._on_each_path(t[None, is_kept])
         return Instants(path[is_kept], t[is_kept])
 
-    def _parts_of(self, expressions: tuple[Expr, ...]) -> _Parts:
+    def _parts_of(self, expressions: tuple[Expr, ...], zero_of: Expr | None) -> _Parts:
         explicit = self.form.explicit(expressions)
         if not self._is_recorded:
             start = self.form.explicit(self._model.initial.values())
             variables = map(name, self._model.initial)
             explicit = substitute(explicit, dict(zip(variables, start, strict=True)))
 
-        def varying(candidates: Sequence[Expr]) -> list[Expr]:
-            return [
-                e
-                for e in dict.fromkeys(candidates)
-                if self.form.reads_path(e)
-                or (self._for_derivative and self.form.reads_parameter(e))
-            ]
+        leaves = [] if zero_of is None else [n for n in walk([zero_of]) if n.op == "name"]
+        of_the_gap = [Dependence({n}) for n in leaves if self._moves(n) or n in self.form.varied]
+
+        def is_wanted(e: Expr) -> bool:
+            if of_the_gap and all(reads(e) for reads in of_the_gap):
+                return False
+            return self.form.reads_path(e) or (
+                self._for_derivative and self.form.reads_parameter(e)
+            )
 
         observables = [*explicit, *form.nonlinear_parts(explicit), *form.branches(explicit)]
         distances = [d for d in form.distances_to_jumps(explicit) if self.form.reads_path(d)]
-        return _Parts(varying(observables), varying(form.phases(explicit)), distances)
+        return _Parts(
+            [*filter(is_wanted, dict.fromkeys(observables))],
+            [*filter(is_wanted, form.phases(explicit))],
+            distances,
+            [*filter(self._moves, form.gaps(explicit[::-1]))],
+        )
 
     def _at_site(self, site: _Site, recorded: RecordedPaths, value: float) -> Observation:
         """Each path gets the sum over its instants."""
-        parts, (path, t) = self._parts(site.expressions), site.instants
+        parts, (path, t) = self._parts(site.expressions, site.zero_of), site.instants
         observables = [] if site.is_for_phases else parts.observables
         phases = [] if site.is_time_average else parts.phases
         distances = parts.distances if site.is_horizon else []
@@ -343,7 +383,7 @@ class Observables:
         for symbol, call in zip(quantity.values, quantity.calls, strict=True):
             if self._moves(call.expression):
                 given[symbol] = self._jittered(given[symbol], _STATE_JITTER)
-        parts = self._parts((*symbols, *_of_outcome(quantity)))
+        parts = self._parts((*symbols, *_of_outcome(quantity)), None)
         return Observation(
             _table(evaluate(parts.observables, given), self.paths),
             np.empty((0, self.paths)),

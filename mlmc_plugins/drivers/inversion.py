@@ -27,8 +27,9 @@ _RARE = 1e-5
 """A bound that is nearer to 0 or 1 than this needs splitting at each point, so it gets fewer."""
 _SCAN_ERROR, _MOST_SCAN_EPS = 0.3, 0.02
 """A point of the scan aims at this error in log odds, and at no more than this in a probability."""
-_RESCAN_ACCURACY = 4
-"""If a scan finds no crossing, its unclear points are taken again, so many times as accurately."""
+_RESCAN_ACCURACY = 5
+"""If a scan finds no crossing, its unclear points are taken again, so many times as accurately,
+until they have the default accuracy of a verdict."""
 _STEEPER_BETWEEN = 2.0
 """Between two points, the function is taken to be at most so many times as steep as the steepest
 secant there or beside it. This is the local Lipschitz estimate of global optimisation."""
@@ -178,7 +179,7 @@ class Inversion:
         self._landmarks, unseen = self._guide.landmarks(is_thorough=not self._brackets())
         self._scan([at for at in self._landmarks if at not in self._tried], accuracy)
         self._scan_near_the_bound(_FINEST_SCAN * (high - low), accuracy)
-        if accuracy and not self._brackets():
+        while accuracy and accuracy > self._goal.default_probability_eps and not self._brackets():
             accuracy /= _RESCAN_ACCURACY
             self._scan([point.at for point in self._points if not point.side], accuracy)
             self._scan_near_the_bound(_FINEST_SCAN * (high - low), accuracy)

@@ -67,7 +67,21 @@ class RecordedPaths:
         """The moment just before each firing of any of these transitions."""
         rows = np.flatnonzero(np.isin(self._fired, transitions))
         arrivals = np.searchsorted(self._keys, self._keys[rows])
-        return self._just_before(arrivals[self._times[arrivals] > 0])
+        return self._before_rows(arrivals[self._times[arrivals] > 0])
+
+    def rows(self) -> tuple[Indices, States]:
+        """The path and the state of every row."""
+        return self._path, States(self._times, self._mode, self._x.T, np.full(len(self._x), False))
+
+    def first_zeros(self, values: Array) -> Instants:
+        """Just before something whose values at ``rows`` are given first changes sign."""
+        changes = np.flatnonzero((np.diff(values > 0)) & ~self._is_last[:-1])
+        changes = changes[np.isfinite(values[changes] - values[changes + 1])]
+        path, firsts = np.unique(self._path[changes], return_index=True)
+        before, after = changes[firsts], changes[firsts] + 1
+        share = values[before] / (values[before] - values[after])
+        step = self._times[after] - self._times[before]
+        return Instants(path, _just_before(self._times[before] + share * step, step))
 
     def middles(self) -> Instants:
         """The middle of every step."""
@@ -78,12 +92,15 @@ class RecordedPaths:
         """The moment just before each change in something whose values at ``middles`` are given."""
         steps = self._step_ends()
         changes = (np.diff(values) != 0) & (np.diff(self._path[steps]) == 0)
-        return self._just_before(steps[:-1][changes])
+        return self._before_rows(steps[:-1][changes])
 
     def _step_ends(self) -> Indices:
         return np.flatnonzero(~self._is_last[:-1] & (np.diff(self._times) > 0)) + 1
 
-    def _just_before(self, rows: Indices) -> Instants:
+    def _before_rows(self, rows: Indices) -> Instants:
         t = self._times[rows]
-        lead = np.maximum(_OF_THE_STEP * (t - self._times[rows - 1]), _OF_THE_TIME * t)
-        return Instants(self._path[rows], t - lead)
+        return Instants(self._path[rows], _just_before(t, t - self._times[rows - 1]))
+
+
+def _just_before(t: Array, step: Array) -> Array:
+    return np.clip(t - np.maximum(_OF_THE_STEP * step, _OF_THE_TIME * t), 0, None)
