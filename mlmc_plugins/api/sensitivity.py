@@ -61,20 +61,19 @@ def sensitivity(
             "a conditional question has no sensitivity yet; ask for those of its two parts"
         )
     with study_of(session, f"the sensitivity of {question.text}") as study:
-        results.extend(_results(study, session, question, names))
+        for name, result in zip(names, _results(study, session, question, names), strict=False):
+            results.append(result)
+            if not study.must_stop:  # This builds the model twice, which may take a while.
+                remarks = remarks_on_use(session, question, name)
+                results[-1] = replace(result, warnings=(*result.warnings, *remarks))
     if results and all(result.status == "failed" for result in results):
         raise SimulationError(results[0].warnings[0])
     results += [study.not_reached(question)] * (len(names) - len(results))
     values = session.model.parameters
     return Sensitivity(
         tuple(
-            replace(
-                r,
-                parameter=name,
-                point={name: values[name]},
-                warnings=(*r.warnings, *remarks_on_use(session, question, name)),
-            )
-            for r, name in zip(results, names, strict=True)
+            replace(result, parameter=name, point={name: values[name]})
+            for result, name in zip(results, names, strict=True)
         )
     )
 

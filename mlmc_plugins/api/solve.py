@@ -108,12 +108,14 @@ def _answer(
     warnings = [*root.remarks, *budget.warnings, *points.faults[:1]]
     if budget.status != "decided":
         warnings += [w if w in of_model else f"at the last point, {w}" for w in last.warnings]
+    if budget.status == "budget":
+        warnings += points.endings
     result = replace(
         last,
         status=budget.status,
         verdict=budget.verdict,
         holds=root.holds,
-        warnings=tuple(dict.fromkeys([*warnings, *points.endings])),
+        warnings=tuple(dict.fromkeys(warnings)),
     )
     if root.has_a_crossing:
         errors, interval = budget.errors, budget.interval
@@ -142,20 +144,22 @@ class _Points:
         self.results: list[Result] = []
         self.faults: list[str] = []
         """The errors of the points that could not be simulated."""
-        self.endings: list[str] = []
-        """Which budgets have run out."""
 
     @property
     def cost(self) -> int:
         return self.guide.cost + sum(result.cost for result in self.results)
+
+    @property
+    def endings(self) -> list[str]:
+        """A warning for each budget that has run out."""
+        lefts = {"max_cost": self._cost_left(), "max_seconds": self._study.seconds_left}
+        return [f"the run stopped at {budget}" for budget, left in lefts.items() if left <= 0]
 
     def _cost_left(self) -> float:
         return self._session.max_cost - self.cost
 
     def ask(self, wanted: Ask) -> Result | None:
         """None if the model cannot be simulated there."""
-        lefts = {"max_cost": self._cost_left(), "max_seconds": self._study.seconds_left}
-        self.endings = [f"the run stopped at {key}" for key, left in lefts.items() if left <= 0]
         if self.endings or self._study.is_interrupted:
             raise Stopped
         self._session.progress.next_of(_POINTS_LEFT)

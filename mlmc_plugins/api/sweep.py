@@ -44,16 +44,17 @@ def sweep(
     check_parameters_are_read(session, questions, [*axes])
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     results: list[Result] = []
+    unused: dict[str, list[str]] = {}
     with study_of(session, f"a sweep of {' and '.join(axes)}") as study:
+        for question, name in itertools.product(questions, axes):
+            if not study.must_stop:
+                unused.setdefault(question.text, []).extend(remarks_on_use(session, question, name))
         results.extend(_results(study, session, questions, grid))
     if results and all(result.status == "failed" for result in results):
         raise SimulationError(results[0].warnings[0])
     blanks = [study.not_reached(question) for question in questions]
     left = itertools.islice(itertools.product(blanks, grid), len(results), None)
     results += [replace(blank, point=point) for blank, point in left]
-    unused = {
-        q.text: [n for name in axes for n in remarks_on_use(session, q, name)] for q in questions
-    }
     if any(unused.values()):
         results = [replace(r, warnings=(*r.warnings, *unused.get(r.property, ()))) for r in results]
     return Sweep(tuple(results), {name: tuple(values) for name, values in axes.items()})

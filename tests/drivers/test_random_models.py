@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
-from generated import linear, trial
+from generated import linear, studies, trial
 from quick import some_quick
 
 ONE_EACH = len(trial.FAMILIES)
-SEEDS = some_quick(range(8 * ONE_EACH), range(ONE_EACH))
+QUICK = [seed for seed in range(ONE_EACH) if trial.family_of(seed) is not studies.resonance]
+SEEDS = some_quick(range(8 * ONE_EACH), QUICK)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
