@@ -12,10 +12,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
+from mlmc_plugins.findings import Stake, TailSearch
 from mlmc_plugins.moments import Moments
-from mlmc_plugins.splitting import Splitting
+from mlmc_plugins.splitting import PilotProgress, Splitting
 
-Kind = Literal["single", "pair"]
+Kind = Literal["single", "pair", "search"]
 Stability = Literal["explicit", "stable", "solves"]
 """Whether a stepper's steps must resolve every rate; all but those of decay; or none, because it
 solves the equation exactly."""
@@ -49,7 +50,8 @@ class Tuning:
     spread: float = 0.0
     """Of the quantity that a smoother would act on."""
     jump: float = 0.0
-    """The most that one comparison or coin adds to a value, as far as the form shows."""
+    """The size of an outlier that the error bar allows for, whether or not a sample has shown
+    one."""
     guess: tuple[float, ...] | None = None
     """The pilot's mean at each point, for a run that ends before it has anything better."""
     span: float = 0.0
@@ -94,12 +96,19 @@ class Problem:
     """Whether the samples come at that width, and no other."""
     sum_of: tuple[int, int] | None = None
     """The first and the finest level, if they are not to be chosen."""
-    transitions: tuple[str, ...] = ()
-    """Their labels, and then one for each mode that may be chosen at random."""
+    is_bounded: bool = False
+    """Whether ``tuning.jump`` bounds every value, as it does for a probability's derivative."""
+    chance_of_condition: float = 1.0
+    """For a conditional question, whose samples have been divided by this."""
 
     @property
     def lies_in_unit_interval(self) -> bool:
         return self.binary or self.is_probability
+
+    @property
+    def may_have_a_tail(self) -> bool:
+        """Whether a value could be both too rare to be sampled and large enough to matter."""
+        return self.random and not (self.lies_in_unit_interval or self.is_bounded)
 
     @property
     def may_have_no_mean(self) -> bool:
@@ -109,7 +118,8 @@ class Problem:
 
 @dataclass(frozen=True)
 class Request:
-    """Samples of one path on a level, or of a pair on it and the one below."""
+    """Samples of one path on a level, or of a pair on it and the one below; or else a search for
+    large rare values, with so many stressed paths."""
 
     kind: Kind
     level: int
@@ -117,6 +127,9 @@ class Request:
     widths: tuple[float, ...] = ()
     first: int = 0
     """The samples of each kind and level are numbered, and a number fixes the random draws."""
+    stakes: tuple[Stake, ...] = ()
+    fired: tuple[int, ...] = ()
+    """For a search: what matters to each point, and the transitions that samples have seen fire."""
 
 
 class MarginCounts(NamedTuple):
@@ -190,6 +203,8 @@ class Stats:
     """Fine paths that came to the horizon of a time of exit without leaving."""
     open: Open | None = None
     """Of the fine paths."""
+    extremes: tuple[float, ...] = ()
+    """For trees: the least and the greatest value of any of their paths."""
 
     def smoothed(self, width: float | None, point: int = 0) -> int:
         """The column for a width, or the plain column of a point."""
@@ -214,6 +229,7 @@ class Stats:
             tuple(p.merged(q) for p, q in zip(a.margins, b.margins, strict=True)),
             a.unfinished + b.unfinished,
             a.open.merged(b.open) if a.open and b.open else a.open or b.open,
+            extremes=(min(ends), max(ends)) if (ends := (*a.extremes, *b.extremes)) else (),
         )
 
     def of_point(self, point: int) -> Stats:
@@ -248,7 +264,7 @@ class Failure:
 @dataclass(frozen=True)
 class Outcome:
     cost: int
-    result: Stats | Failure | None
+    result: Stats | TailSearch | Failure | None
     """None if the work was cut off by a budget."""
 
 
@@ -259,6 +275,10 @@ class Ledger:
     singles: dict[int, Stats] = field(default_factory=dict)
     pairs: dict[int, Stats] = field(default_factory=dict)
     failures: dict[int, Failure] = field(default_factory=dict)
+    search: TailSearch | None = None
+    """The latest search for large rare values."""
+    pilot: PilotProgress | None = None
+    """While the pilot of a rare event is under way."""
     cost: int = 0
     rounds: int = 0
     halvings: int = 0
@@ -274,6 +294,8 @@ class Ledger:
         return Ledger(**{key: copy.copy(value) for key, value in vars(self).items()})
 
     def count(self, kind: Kind, level: int) -> int:
+        if kind == "search":
+            return 0
         stats = (self.singles if kind == "single" else self.pairs).get(level)
         return stats.term.count if stats else 0
 
@@ -290,5 +312,7 @@ class Ledger:
         if isinstance(result, Stats):
             book = self.singles if request.kind == "single" else self.pairs
             book[level] = book[level].merged(result) if level in book else result
+        elif isinstance(result, TailSearch):
+            self.search = result
         elif isinstance(result, Failure):
             self.failures[level] = result

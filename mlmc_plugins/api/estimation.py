@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mlmc_plugins.api import fingerprints
+from mlmc_plugins.api.earlier_samples import judged
 from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.api.stages import sample
+from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Driver, Estimate
-from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Subject, stored_format
-from mlmc_plugins.execution.runner import Ending
+from mlmc_plugins.execution.runner import Ending, ending_of
 from mlmc_plugins.host.options import Spec
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.results.result import Result
-from mlmc_plugins.sampling.batches import CutOff
+from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.version import __version__
 
@@ -60,11 +61,10 @@ def answer_one(
 ) -> Answer:
     began = time.monotonic()
     with session.progress.of(question.label):
-        sampler, driver, finished = _answer(session, question, checkpoint, index)
+        sampler, driver, finished = _answer(
+            session, question, checkpoint, index, session.budget().deadline
+        )
     estimates, seconds = driver.conclude(finished.ledger), time.monotonic() - began
-    if finished.lacks_a_search:
-        term = ErrorTerm(0.0, "the run ended while learning where to split", is_verified=False)
-        estimates = [estimate.plus([term]) for estimate in estimates]
     results = [
         _result(session, question, sampler.job, point, estimate, finished, seconds)
         for point, estimate in zip(question.points, estimates, strict=True)
@@ -73,11 +73,11 @@ def answer_one(
 
 
 def _answer(
-    session: Session, question: Question, checkpoint: Checkpoint | None, index: int
+    session: Session, question: Question, checkpoint: Checkpoint | None, index: int, deadline: float
 ) -> tuple[Sampler, Driver, Finished]:
     ledger = Ledger() if checkpoint is None else checkpoint.ledgers[index]
-    stepper, budget = session.stepper or _kept_stepper(session, checkpoint, index), session.budget()
-    budget.cost = question.spent
+    stepper = session.stepper or _kept_stepper(session, checkpoint, index)
+    budget = Budget(deadline, session.max_cost, question.spent)
     if ledger.tuning is not None:
         sampler = session.sampler(question.quantity, stepper, ledger.tuning)
     else:
@@ -85,7 +85,7 @@ def _answer(
             sampler = session.tuned_sampler(question.quantity, stepper, budget)
         except (CutOff, KeyboardInterrupt) as stop:
             sampler = session.sampler(question.quantity, stepper, Tuning(1, uniform=True, span=1))
-            ending: Ending = budget.exhausted if isinstance(stop, CutOff) else "interrupted"
+            ending: Ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)
             return (
                 sampler,
                 driver_of(session, question, sampler.problem),
@@ -96,11 +96,21 @@ def _answer(
                 question.quantity, sampler.job.stepper, question.lead.adopted_by(sampler.job.tuning)
             )
         ledger = Ledger(sampler.job.tuning, cost=budget.cost)
-    if checkpoint and (
-        closure := checkpoint.closure(index, subject_of(session, question, sampler.job.stepper))
-    ):
-        driver = driver_of(session, question, sampler.problem)
-        return sampler, driver, Finished(ledger, "done", ledger.cost, (closure,))
+    subject = subject_of(session, question, sampler.job.stepper) if checkpoint else None
+    if checkpoint and subject and (change := checkpoint.closure(index, subject)):
+        driver, finished, will_do = judged(session, question, sampler, ledger, budget.deadline)
+        if will_do:
+            note = f"{change}, so this is the estimate of its samples, and it takes no more"
+            return sampler, driver, replace(finished, warnings=(*finished.warnings, note))
+        stored = driver.conclude(finished.ledger)[0]
+        path = checkpoint.start_afresh(index, subject_of(session, question, session.stepper))
+        note = (
+            f"{change}, so its samples cannot be continued, and they are not enough by today's "
+            f"checks. They give {measured(stored.value, stored.budget.interval)[0]}. The run has "
+            f"started afresh in {path}, and the old file is kept"
+        )
+        sampler, driver, finished = _answer(session, question, checkpoint, index, budget.deadline)
+        return sampler, driver, replace(finished, warnings=(note, *finished.warnings))
 
     def save(ledger: Ledger, now: bool) -> None:
         if checkpoint:
@@ -173,7 +183,8 @@ def _result(
     if job.tuning.stays_plain and estimate.status != "decided":
         warnings.append(job.tuning.stays_plain)
     if finished.ending in _ENDINGS and status in ("budget", "interrupted"):
-        warnings.append(_ENDINGS[finished.ending])
+        stage = " while learning where to split" if finished.ledger.pilot else ""
+        warnings.append(_ENDINGS[finished.ending] + stage)
     if not session.auto and session.smoother.declared("order") and estimate.delta is None:
         reason = "without delta" if smooths(session, question) else "for this property"
         warnings.append(f"the smoother {session.smoother.name} is not used {reason}")

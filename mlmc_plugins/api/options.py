@@ -15,6 +15,8 @@ from mlmc_plugins.protocols import Coupling, Smoother, Stepper
 from mlmc_plugins.sampling.moving.crossing import RULES
 
 METHODS = ("adaptive", "paper", "fixed")
+_WIDEST_ACCURACY = 1e70
+"""The fourth power of an error, which a kurtosis needs, must fit in double precision."""
 
 
 class PathOptions(TypedDict, total=False):
@@ -130,6 +132,12 @@ class Settings:
         confidence = positive("confidence", given.get("confidence", 0.95))
         if confidence >= 1:
             raise UsageError(f"confidence must be below 1, such as 0.95, not {confidence:g}")
+        for key in given.keys() & {"eps", "rel_eps"}:
+            if not 1 / _WIDEST_ACCURACY <= positive(key, given[key]) <= _WIDEST_ACCURACY:
+                raise UsageError(
+                    f"{key} must lie between {1 / _WIDEST_ACCURACY:g} and {_WIDEST_ACCURACY:g}, "
+                    f"not {given[key]:g}; if the answer is of that size, change the model's units"
+                )
         reals = ("eps", "rel_eps", "delta", "max_cost", "max_seconds")
         samples, split = _listed(given.get("samples")), _listed(given.get("split"))
         if split is not None and len(split) != 3:

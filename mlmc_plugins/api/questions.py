@@ -116,11 +116,20 @@ def goals_of(session: Session, question: Question) -> list[Goal]:
 
 
 def driver_of(session: Session, question: Question, problem: Problem) -> Driver:
-    settings, goals = session.settings, goals_of(session, question)
+    goals = goals_of(session, question)
     if problem.tuning.splitting:
-        return Weighted(problem, goals[0], lambda own, goal: Adaptive(own, [goal]))
+        return Weighted(
+            problem, goals[0], lambda own, goal: _of_payoffs(session, question, own, [goal])
+        )
     if question.lead and question.lead.suits(problem.tuning):
         return Following(problem, question.lead, lambda own: Adaptive(own, goals))
+    return _of_payoffs(session, question, problem, goals)
+
+
+def _of_payoffs(
+    session: Session, question: Question, problem: Problem, goals: Sequence[Goal]
+) -> Driver:
+    settings = session.settings
     if not question.quantity.is_conditional:
         return _driver(session, question, problem, goals)
 

@@ -21,7 +21,7 @@ from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.crew import hire
 from mlmc_plugins.execution.runner import Ending, Runner
-from mlmc_plugins.execution.signals import sigterm_as_interrupt
+from mlmc_plugins.execution.signals import sigterm_as_interrupt, stopping_at
 from mlmc_plugins.host.compatibility import check_combination
 from mlmc_plugins.host.kinds import Kind
 from mlmc_plugins.host.registry import Registry
@@ -47,8 +47,6 @@ class Finished:
     ending: Ending
     cost: int
     warnings: tuple[str, ...]
-    lacks_a_search: bool = False
-    """Whether rare paths may matter, and the budget ended before that was known."""
 
 
 @dataclass(frozen=True)
@@ -178,7 +176,7 @@ class Session:
         is_given = self.settings.steps is not None or self.settings.method != "adaptive"
         if is_given and stepper is not None:
             return self.sampler(quantity, stepper, uniform)
-        with sigterm_as_interrupt():
+        with stopping_at(budget.deadline):
             tuner = Tuner(
                 replace(self.sampler(quantity, stepper, uniform).job, difference=None), budget
             )

@@ -21,14 +21,15 @@ from mlmc_plugins.ledger import Request
 from mlmc_plugins.results.boundaries import boundaries
 from mlmc_plugins.results.simulation import Event, Failure, SamplePath, Simulation
 from mlmc_plugins.sampling.batches import Budget, CutOff
+from mlmc_plugins.sampling.levels.learning import learn_splitting
 from mlmc_plugins.sampling.levels.recording import Trace
 from mlmc_plugins.sampling.levels.sampler import Sampler
 from mlmc_plugins.sampling.levels.tree_sampler import TreeSampler
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.rare.layouts import TooBrief
-from mlmc_plugins.sampling.rare.pilot import Stakes
 from mlmc_plugins.sampling.watching.failure import failure_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
+from mlmc_plugins.splitting import PilotProgress
 
 _FIRST_LEVEL, _FEWEST_STEPS = 2, 512
 """Level 0 only just resolves the model, and a picture needs some hundreds of points."""
@@ -187,9 +188,11 @@ def _of_a_rare_failure(
         )
         if (sampler.outcomes(first, budget)[1] == 0).any():
             return None
-        if (tuning := TreeSampler(sampler.job).learn(True, Stakes(), budget)) is None:
+        if (
+            learnt := learn_splitting(sampler.job, PilotProgress(is_complement=True), budget)
+        ) is None:
             return None
-        trees = TreeSampler(replace(sampler.job, tuning=tuning))
+        trees = TreeSampler(replace(sampler.job, tuning=learnt.tuning))
         level = _level(session, trees, 0)
         explain = functools.partial(failure_of, question, sampler.job.quantity)
         paths = [

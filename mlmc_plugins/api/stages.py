@@ -5,22 +5,22 @@ from dataclasses import replace
 
 from mlmc_plugins.api.questions import Question, driver_of, goals_of
 from mlmc_plugins.api.session import Finished, Session
-from mlmc_plugins.drivers.rare import FAR_BELOW, Prospect, Scouting
+from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.rare import FAR_BELOW, Scouting
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.signals import sigterm_as_interrupt
-from mlmc_plugins.ledger import Ledger, Tuning
+from mlmc_plugins.execution.runner import ending_of
+from mlmc_plugins.execution.signals import stopping_at
+from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.sampling.batches import Budget, CutOff
+from mlmc_plugins.sampling.levels.learning import learn_splitting
 from mlmc_plugins.sampling.levels.sampler import Sampler
-from mlmc_plugins.sampling.levels.tree_sampler import TreeSampler
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.rare.layouts import TooBrief
-from mlmc_plugins.sampling.rare.pilot import Stakes
+from mlmc_plugins.splitting import PilotProgress
 
 Save = Callable[[Ledger, bool], None]
 _MOST_VARIABLES = 300
 """A tree runs the whole model, and copies all of it at each split."""
-_NEGLIGIBLE = 0.25
-"""Of eps."""
 _TOO_BRIEF = (
     "splitting was not used, as noise could bring the event about in a tiny share of the horizon; "
     "ask about a shorter one"
@@ -47,54 +47,63 @@ def sample(
     if question.chosen or session.difference or not may_split(session, sampler):
         return sampler, session.run(sampler, driver, label, ledger, deadline, save)
     scouting = Scouting(driver, sampler.problem, goals_of(session, question)[0])
-    finished = session.run(sampler, scouting, label, ledger, deadline, save)
-    if finished.ending != "done" or (prospect := scouting.prospect(finished.ledger)) is None:
-        return sampler, finished
+    finished = Finished(ledger, "done", ledger.cost, ())
+    if ledger.pilot is None:
+        finished = session.run(sampler, scouting, label, ledger, deadline, save)
+        if finished.ending != "done" or not scouting.calls_for_splitting(finished.ledger):
+            return sampler, finished
+        ledger = replace(finished.ledger, pilot=scouting.first_progress(finished.ledger))
     budget = Budget(deadline, session.max_cost, finished.cost)
-    eps = driver.conclude(finished.ledger)[0].eps
+
+    def keep(progress: PilotProgress) -> None:
+        nonlocal ledger
+        ledger = replace(ledger, pilot=progress, cost=budget.cost)
+        save(ledger, False)
+
     try:
         session.progress.show(0, 0, lambda: "learning where to split", now=True)
-        with sigterm_as_interrupt():
-            tuning = _tuned(sampler, finished.ledger, prospect, eps or 0, budget)
-    except CutOff:
-        return sampler, Finished(
-            finished.ledger, budget.exhausted, budget.cost, finished.warnings, lacks_a_search=True
-        )
-    except KeyboardInterrupt:
-        return sampler, replace(finished, ending="interrupted", cost=budget.cost)
-    ledger = replace(
-        Ledger() if tuning.splitting else finished.ledger, tuning=tuning, cost=budget.cost
-    )
-    sampler = session.sampler(question.quantity, sampler.job.stepper, tuning)
+        with stopping_at(deadline):
+            ledger = _after_the_pilot(sampler, ledger, driver.conclude(ledger)[0], budget, keep)
+    except (CutOff, KeyboardInterrupt) as stop:
+        save(ledger, True)
+        ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)
+        return sampler, Finished(ledger, ending, budget.cost, finished.warnings)
+    assert ledger.tuning is not None
+    sampler = session.sampler(question.quantity, sampler.job.stepper, ledger.tuning)
     return sample(session, question, sampler, ledger, deadline, save)
 
 
 def may_split(session: Session, sampler: Sampler) -> bool:
-    settings, tuning, problem = session.settings, sampler.job.tuning, sampler.problem
+    settings, tuning, quantity = session.settings, sampler.job.tuning, sampler.job.quantity
     is_new = tuning.splitting is None and tuning.stays_plain is None
     is_allowed = settings.method == "adaptive" and settings.rare == "auto"
     is_small = len(session.model.variables) <= _MOST_VARIABLES
-    # With no time bound, the heavy tail of an expectation comes from long paths, not rare ones.
-    is_suited = (
-        problem.random and problem.points == 1 and (problem.binary or not problem.is_open_ended)
-    )
-    return is_new and is_allowed and is_small and is_suited
+    is_a_conditional_mean = quantity.is_conditional and not quantity.binary
+    is_one_question = len(quantity.payoffs) == 1 + is_a_conditional_mean
+    return is_new and is_allowed and is_small and is_one_question and sampler.problem.random
 
 
-def _tuned(
-    sampler: Sampler, ledger: Ledger, prospect: Prospect, eps: float, budget: Budget
-) -> Tuning:
-    plain, is_needed = sampler.job.tuning, prospect.light > 1
-    usable = replace(plain, lowest=max(ledger.failures, default=-1) + 1)
-    stakes = Stakes(prospect.light, _NEGLIGIBLE * eps * (not is_needed), FAR_BELOW * eps)
+def _after_the_pilot(
+    sampler: Sampler,
+    ledger: Ledger,
+    so_far: Estimate,
+    budget: Budget,
+    keep: Callable[[PilotProgress], None],
+) -> Ledger:
+    """A new ledger for trees; or, if they cannot be used, the old one with the reason."""
+    assert ledger.pilot is not None
+    plain = sampler.job.tuning
+    job = replace(sampler.job, tuning=replace(plain, lowest=max(ledger.failures, default=-1) + 1))
+    far_below = FAR_BELOW * (so_far.eps or 0) if sampler.problem.binary else 0.0
+    learnt, obstacle = None, _NO_HIT
     try:
-        found = TreeSampler(replace(sampler.job, tuning=usable)).learn(
-            prospect.is_complement, stakes, budget
-        )
+        learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep)
     except Breakdown as breakdown:
-        return replace(
-            plain, stays_plain=f"splitting was given up, because on a rare path {breakdown}"
-        )
+        obstacle = f"splitting was given up, because on a rare path {breakdown}"
     except TooBrief:
-        return replace(plain, stays_plain=_TOO_BRIEF * is_needed)
-    return found or replace(plain, stays_plain=_NO_HIT * is_needed)
+        obstacle = _TOO_BRIEF
+    if learnt is None:
+        tuning = replace(plain, stays_plain=obstacle)
+        return replace(ledger, tuning=tuning, pilot=None, cost=budget.cost)
+    search = ledger.search and ledger.search.beyond(*learnt.reached)
+    return Ledger(learnt.tuning, search=search, cost=budget.cost)

@@ -9,12 +9,14 @@ from mlmc_plugins.drivers.assessment import Assessment
 from mlmc_plugins.drivers.bias import window
 from mlmc_plugins.drivers.driver import Estimate
 from mlmc_plugins.drivers.error_budget import MORE_WORK, ErrorBudget, ErrorTerm
+from mlmc_plugins.drivers.error_terms import unseen_tail
 from mlmc_plugins.drivers.exploration import confirmation, look_ahead, may_settle
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.drivers.progress import SMOOTHING_SHARE, PointProgress
 from mlmc_plugins.drivers.resolution import Resolution, resolve
 from mlmc_plugins.drivers.staging import BASE_PILOT, PILOT, stage
-from mlmc_plugins.drivers.terms import silent, summary, usable
+from mlmc_plugins.drivers.terms import summary, usable
+from mlmc_plugins.findings import SMALLEST_CHANCE
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
 
 _AIM = 0.97
@@ -47,12 +49,29 @@ class Adaptive:
         if pilots:
             return pilots
         points = self._points(ledger, resolution)
+        terms = [term for point in points for term in point.budget.terms]
+        if any(term.needs_a_search for term in terms):
+            return [self._search(points, resolution)]
         for point in sorted(points, key=lambda point: -point.shortfall):
             if point.shortfall and (requests := self._improve(point, ledger, resolution, widths)):
                 return requests
+        if requests := next(([*term.requests] for term in terms if term.requests), []):
+            return [replace(request, widths=widths) for request in requests]
         finished = (point for point in points if not point.shortfall)
         count = max((look_ahead(point.evidence) for point in finished), default=0)
         return [Request("pair", max(pairs) + 1, count, widths)] if count else []
+
+    def _search(self, points: Sequence[PointProgress], resolution: Resolution) -> Request:
+        """The search for large rare values. One set of stressed paths serves every point."""
+        each, levels = [point.evidence for point in points], [*points[0].singles.values()]
+        fired = {i for stats in (*levels, *points[0].pairs.values()) for i in stats.fired}
+        return Request(
+            "search",
+            resolution.lowest,
+            max(map(unseen_tail.paths_for_a_search, each)),
+            stakes=tuple(map(unseen_tail.stake_of, each)),
+            fired=tuple(sorted(fired)),
+        )
 
     def _improve(
         self,
@@ -166,7 +185,8 @@ class Adaptive:
         )
         both = zip(self._goals, options, strict=True)
         return [
-            PointProgress(problem, goal, singles, pairs, each, ledger.rounds) for goal, each in both
+            PointProgress(problem, goal, singles, pairs, ledger.search, each, ledger.rounds)
+            for goal, each in both
         ]
 
     def conclude(self, ledger: Ledger) -> list[Estimate]:
@@ -195,8 +215,12 @@ class Adaptive:
         problem, option, reading, budget = self._problem, point.chosen, point.reading, point.budget
         used = [(reading.base, ledger.singles[reading.base])]
         used += [(k + 1, ledger.pairs[k + 1]) for k in range(reading.base, reading.finest)]
-        if unseen := silent(problem, [*ledger.singles.values(), *ledger.pairs.values()]):
-            remarks += (f"{unseen[0]} never fired, so the error bar does not allow for it",)
+        if ledger.search and ledger.search.undefined > SMALLEST_CHANCE:
+            remarks += (
+                f"with a chance of about {ledger.search.undefined:.1g} or more, a path comes to "
+                "where the model is not defined, and the estimate leaves such paths out; keep the "
+                "arguments of sqrt, log, / and tables in range",
+            )
         if budget.status == "budget":
             budget = replace(budget, more_work=self._forecast_of_work(point))
         return Estimate(

@@ -67,12 +67,12 @@ class Conditional:
         own, tuning = self._problem, self._problem.tuning
         problem = replace(
             own,
-            tuning=replace(tuning, jump=(1 if own.binary else tuning.jump) / chance, guess=None),
+            tuning=replace(tuning, jump=1 / chance if own.binary else tuning.jump, guess=None),
             points=self._last,
             binary=False,
             is_probability=own.binary,
             jumpy=True,
-            transitions=() if own.binary else own.transitions,
+            chance_of_condition=chance,
         )
         centres = tuning.centres(self._last)
         best = max(ledger.singles.values(), key=lambda stats: stats.term.count).term
@@ -87,6 +87,12 @@ class Conditional:
         occurred = any(s.fine.mean() for s in (*view.singles.values(), *view.pairs.values()))
         tuning = replace(self._problem.tuning, guess=None)
         problem = replace(self._problem, tuning=tuning, points=1, binary=True)
+        if splitting := tuning.splitting:  # What its pilot found is about the other payoff.
+            splitting = replace(
+                splitting, centre=0.0, estimates=(0.0,), searched=0.0, missed_routes=()
+            )
+            tuning = replace(tuning, splitting=replace(splitting, has_lost_a_route=False))
+            problem = replace(problem, tuning=tuning, binary=False, is_probability=True)
         return self._of_condition(problem, occurred), view
 
     def _unknown(self, ledger: Ledger, condition: Estimate) -> list[Estimate]:

@@ -12,6 +12,7 @@ from typing import Literal
 
 from mlmc_plugins.drivers import intervals
 from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.ledger import Request
 from mlmc_plugins.results.result import Errors, Status, Verdict
 
 MORE_WORK = "allow a larger max_cost or max_seconds"
@@ -47,6 +48,10 @@ class ErrorTerm:
     """False if the samples are too few to vouch for the bound. The run then cannot converge."""
     is_lasting: bool = False
     """True if no amount of sampling reduces the term, so the other terms must leave room for it."""
+    requests: tuple[Request, ...] = ()
+    """Samples that would reduce the term. The driver takes them once it needs no others."""
+    needs_a_search: bool = False
+    """True if the term stands only until the search for large rare values has been made."""
 
     def reach(self, risk: float) -> tuple[float, float]:
         """How far the term extends the interval downwards and upwards.

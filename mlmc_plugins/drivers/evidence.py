@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from mlmc_plugins.drivers.assessment import Assessment, Reading
 from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.findings import TailSearch
 from mlmc_plugins.ledger import Problem, Stats
 
 
@@ -20,6 +21,8 @@ class Evidence:
     """The statistics of lone paths, by level."""
     pairs: dict[int, Stats]
     """The statistics of pairs, by the level of their fine path."""
+    search: TailSearch | None
+    """The search for large rare values, once it has been made."""
     assessment: Assessment
     has_an_atom: Callable[[], bool]
     """Says whether the smoothing error is too large at every width."""

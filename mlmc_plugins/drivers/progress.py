@@ -10,6 +10,7 @@ from mlmc_plugins.drivers.error_terms import error_terms
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.drivers.terms import NO_SPREAD, most_sampled
+from mlmc_plugins.findings import SMALLEST_CHANCE, TailSearch
 from mlmc_plugins.ledger import Problem, Stats
 
 EPS_PER_DEVIATION = 2e-3
@@ -43,6 +44,7 @@ class PointProgress:
     goal: Goal
     singles: dict[int, Stats]
     pairs: dict[int, Stats]
+    search: TailSearch | None
     options: list[Assessment]
     """One for each smoothing width: first none, if that is allowed, and then from the widest."""
     look: int
@@ -61,7 +63,9 @@ class PointProgress:
             return goal.default_probability_eps
         deviation = math.sqrt(option.best_known.seen)
         if deviation <= NO_SPREAD * size:
-            return EPS_PER_DEVIATION * (size or float(self.problem.random))
+            return EPS_PER_DEVIATION * (
+                size or self._size_of_the_tail or float(self.problem.random)
+            )
         # By Hölder's inequality, the mean distance from the mean is at least σ / √kurtosis.
         kurtosis = most_sampled(self.singles).term.kurtosis(option.point) or 1.0
         mean_size = max(size, deviation / math.sqrt(kurtosis))
@@ -127,6 +131,17 @@ class PointProgress:
         return dwarfs_the_noise or all(r.smoothing > most >= 2 * r.sampling for r in readings)
 
     @property
+    def _size_of_the_tail(self) -> float:
+        """What the rare values that a search has found add to the mean."""
+        found = self.search.found if self.search else ()
+        own = [
+            rare for rare in found if rare.point == self.options[0].point and rare.cause == "large"
+        ]
+        if sum(rare.chance for rare in own) < SMALLEST_CHANCE:
+            return 0.0
+        return sum(abs(rare.value) * rare.chance for rare in own)
+
+    @property
     def _is_decided(self) -> bool:
         """Whether a verdict is clear, apart from checks that the driver makes once it is."""
         reading = self.reading
@@ -163,5 +178,12 @@ class PointProgress:
 
     def _evidence_of(self, option: Assessment) -> Evidence:
         return Evidence(
-            self.problem, self.goal, self.eps, self.singles, self.pairs, option, self.has_an_atom
+            self.problem,
+            self.goal,
+            self.eps,
+            self.singles,
+            self.pairs,
+            self.search,
+            option,
+            self.has_an_atom,
         )

@@ -1,50 +1,43 @@
 """When splitting pays, and what the trees of a rare event say."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
 
 from mlmc_plugins.drivers.driver import Driver, Estimate
+from mlmc_plugins.drivers.error_terms.unseen_tail import UnseenTail
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.drivers.progress import EPS_PER_SIZE
-from mlmc_plugins.drivers.terms import all_equal, most_sampled, silent
-from mlmc_plugins.ledger import Ledger, Problem, Request
+from mlmc_plugins.drivers.terms import all_equal, most_sampled
+from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
+from mlmc_plugins.moments import HIGH, LOW, MEAN
 from mlmc_plugins.results.result import Relation
+from mlmc_plugins.splitting import PilotProgress
 
-_SCOUTING, _WORTH_A_PILOT = 1e6, 1e8
-"""In path-steps: plain paths get so many to show how rare the event is; and splitting is tried if
-they would need so many."""
+_SCOUTING = 1e6
+"""Plain paths get so many path-steps to show how rare the event is."""
+_WORTH_A_PILOT = 1e8
+"""Splitting is tried if plain paths would need more path-steps than this."""
 _SELDOM = 2e-3
-"""Splitting gains little on a commoner event."""
-_UNSEEN = 10.0
-"""No sample has made a jump that the form shows, if it is so many times their range."""
-_EVIDENCE = 3.0, 20.0
-"""What finer levels add to the cost of one: for a variance, and for showing that none flips."""
+"""Splitting gains little on an event with a larger chance than this."""
+_LEVELS_FOR_VARIANCE, _LEVELS_FOR_BIAS = 3.0, 20.0
+"""How many times the cost of one level the finer ones add: to reach a variance, and to show that
+they do not change the outcome."""
 FAR_BELOW = 1e-5
 """Of eps. The error bar of so small a value allows for a tree as large as eps, and so even a poor
 score will do."""
 _MIRRORED: dict[Relation, Relation] = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
-class Prospect(NamedTuple):
-    """A reason to try splitting."""
-
-    is_complement: bool = False
-    light: float = math.inf
-    """If it is finite, plain paths have met the goal. Splitting is then needed only if paths with a
-    smaller chance than this turn out to matter."""
-
-
 class Scouting:
-    """Plans as its driver does, until there is a ``prospect``."""
+    """Plans as its driver does, until plain paths show that splitting would be cheaper."""
 
     def __init__(self, driver: Driver, problem: Problem, goal: Goal) -> None:
         self._driver, self._problem, self._goal = driver, problem, goal
         self.forecast = 0.0
 
     def plan(self, ledger: Ledger) -> list[Request]:
-        if ledger.cost >= _SCOUTING and self._for_cost(ledger):
+        has_a_tail = ledger.search is not None and bool(ledger.search.found)
+        if (ledger.cost >= _SCOUTING or has_a_tail) and self.calls_for_splitting(ledger):
             return []
         requests = self._driver.plan(ledger)
         self.forecast = self._driver.forecast
@@ -53,44 +46,61 @@ class Scouting:
     def conclude(self, ledger: Ledger) -> list[Estimate]:
         return self._driver.conclude(ledger)
 
-    def prospect(self, ledger: Ledger) -> Prospect | None:
-        """Once there are no more plans."""
-        problem, (estimate,) = self._problem, self._driver.conclude(ledger)
+    def calls_for_splitting(self, ledger: Ledger) -> bool:
         if not ledger.singles or any(stats.open for stats in ledger.singles.values()):
-            return None
-        if estimate.status == "budget":
-            return self._for_cost(ledger)
-        best, everything = (
-            most_sampled(ledger.singles),
-            [*ledger.singles.values(), *ledger.pairs.values()],
-        )
-        is_blind = not problem.binary and (all_equal(best, 0) or silent(problem, everything))
-        return Prospect(light=1 / best.term.count) if is_blind else None
+            return False
+        (estimate,) = self._driver.conclude(ledger)
+        terms = estimate.budget.terms
+        if estimate.status != "budget" or any(term.needs_a_search for term in terms):
+            return False
+        if tail := next((term for term in terms if isinstance(term, UnseenTail)), None):
+            return tail.plain_cost > _WORTH_A_PILOT
+        if self._problem.points > 1 or self._problem.may_have_no_mean:
+            return (
+                False  # With no time bound, a heavy tail that samples show comes from long paths.
+            )
+        return self._is_costly(most_sampled(ledger.singles), estimate.value or 0.0)
 
-    def _for_cost(self, ledger: Ledger) -> Prospect | None:
-        if not ledger.singles or (best := most_sampled(ledger.singles)).open:
-            return None
-        goal, values = self._goal, best.fine
-        mean, variance = self._driver.conclude(ledger)[0].value or 0.0, values.variance()
+    def first_progress(self, ledger: Ledger) -> PilotProgress:
+        """What the pilot starts from.
+
+        An expectation is centred on the end of its samples' range that is away from its tail, so
+        that nearly all the deviations have one sign.
+        """
+        values = most_sampled(ledger.singles).fine
+        if self._problem.binary:
+            return PilotProgress(is_complement=values.mean() > 0.5)
+        mean, low, high = values.table[[MEAN, LOW, HIGH], 0].tolist()
+        if self._problem.points > 1:  # The samples of a conditional question are centred already.
+            mean = self._problem.tuning.centres(1)[0]
+            low, high = mean + low, mean + high
+        found = ledger.search.found if ledger.search else ()
+        pull = sum(rare.chance * (rare.value - mean) for rare in found)
+        rises = pull > 0 if pull else high - mean >= mean - low
+        return PilotProgress(centre=low if rises else high)
+
+    def _is_costly(self, plain: Stats, mean: float) -> bool:
+        """Whether a few samples carry the answer, and plain ones would cost too much."""
+        goal, values = self._goal, plain.fine
         if self._problem.binary:
             chance, jump, variance = min(mean, 1 - mean), 1.0, mean * (1 - mean)
-        elif self._problem.tuning.jump > _UNSEEN * values.reach() + abs(mean):
-            chance, jump = 0.0, self._problem.tuning.jump
-        elif all_equal(best, 0):
-            return Prospect() if goal.rel_eps and not mean else None
+        elif all_equal(plain, 0):
+            return bool(goal.rel_eps and not mean)
         else:
-            chance, jump = 1 / (values.kurtosis() or 1), values.reach()
+            chance, jump, variance = 1 / (values.kurtosis() or 1), values.reach(), values.variance()
         error = goal.eps or (goal.rel_eps or 0) * abs(mean)
         if goal.eps is None and goal.rel_eps is None:
             error = goal.default_probability_eps if goal.probability else EPS_PER_SIZE * abs(mean)
         if goal.relation is not None:
             error = max(error, abs(mean - goal.bound) / 4)
-        for_variance, for_flips = (1, 1) if self._problem.tuning.exact else _EVIDENCE
-        samples = (
-            for_variance * variance / error**2 + for_flips * jump / error if error else math.inf
-        )
-        pays = chance < _SELDOM and samples * best.cost / values.count > _WORTH_A_PILOT
-        return Prospect(self._problem.binary and mean > 0.5) if pays else None
+        if not error:
+            return chance < _SELDOM
+        for_variance, for_bias = variance / error / error, jump / error
+        if not self._problem.tuning.exact:
+            for_variance *= _LEVELS_FOR_VARIANCE
+            for_bias *= _LEVELS_FOR_BIAS
+        cost = (for_variance + for_bias) * plain.cost / values.count
+        return chance < _SELDOM and cost > _WORTH_A_PILOT
 
 
 class Weighted:
@@ -114,7 +124,9 @@ class Weighted:
                 bound=1 - goal.bound,
             )
         eps = goal.eps or (0 if goal.rel_eps else goal.default_probability_eps)
-        is_far_below = max(map(abs, self._splitting.estimates)) < FAR_BELOW * eps
+        is_far_below = (
+            goal.probability and max(map(abs, self._splitting.estimates)) < FAR_BELOW * eps
+        )
         problem = replace(
             problem, tuning=replace(problem.tuning, jump=eps if is_far_below else 0.0)
         )

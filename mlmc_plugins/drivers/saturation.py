@@ -45,6 +45,10 @@ def doubts(problem: Problem, pairs: Mapping[int, Stats], point: int) -> dict[int
 
 def _gravest(problem: Problem, pairs: Mapping[int, Stats], level: int, point: int) -> Doubt:
     stats, below, earlier = pairs[level], pairs.get(level - 1), pairs.get(level - _LEVELS_APART)
+    # The levels of an earlier version's checkpoint may have other margins than a new one.
+    below, earlier = (
+        s if s and len(s.margins) == len(stats.margins) else None for s in (below, earlier)
+    )
     own = [i for i, counts in enumerate(stats.margins) if counts.point in (None, point)]
     z, found, n = quantile(_FALSE_ALARMS / max(len(own), 1)), [Doubt()], stats.term.count
     for i in own:

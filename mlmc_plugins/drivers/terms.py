@@ -1,7 +1,7 @@
 """The terms of the telescoping sum, with variances that allow for what has not yet been seen."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from mlmc_plugins.drivers.resolution import Resolution
@@ -15,9 +15,6 @@ _OUTLIERS = 4.0
 """So many outliers that are small beside the value count as one tree that carries it."""
 _FEWEST_SAMPLES = 500
 _FEWEST_IF_ALL_EQUAL = 20_000
-_SEARCH = {False: (2e4, 2e6), True: (2e5, 1e7)}
-"""The samples, or else the path-steps, spent looking for rare jumps of an expectation's value.
-There are more while some transition has not fired."""
 NO_SPREAD = 1e-12
 """Relative differences this small are no spread at all."""
 
@@ -82,14 +79,9 @@ def ladder(
     varied = [s for s in everything if not all_equal(s, s.smoothed(width, point))]
     jump = max(_jump(s, s.smoothed(width, point)) for s in varied or everything)
     blind = problem.random and not (problem.binary or varied or problem.tuning.splitting)
-    search = (
-        _SEARCH[bool(silent(problem, everything))]
-        if problem.jumpy and not problem.tuning.splitting
-        else (0, 0)
-    )
     bases = {}
     for level, stats in (*pairs.items(), *singles.items()):
-        bases[level] = _base(problem, stats, stats.smoothed(width, point), jump, search)
+        bases[level] = _base(problem, stats, stats.smoothed(width, point), jump)
     if problem.tuning.splitting:  # A few trees usually show too little of their variance.
         best = max(bases.values(), key=lambda term: term.count)
         bases = {
@@ -120,17 +112,7 @@ def ladder(
     return Ladder(bases, corrections)
 
 
-def silent(problem: Problem, everything: Sequence[Stats]) -> list[str]:
-    """The transitions that have never fired, if one could change the value by any amount."""
-    if problem.binary or not problem.random:
-        return []
-    fired = set().union(*(stats.fired for stats in everything))
-    return [label for i, label in enumerate(problem.transitions) if i not in fired]
-
-
-def _base(
-    problem: Problem, stats: Stats, column: int, jump: float, search: tuple[float, float]
-) -> Term:
+def _base(problem: Problem, stats: Stats, column: int, jump: float) -> Term:
     if stats.coarse is None:  # A coupling may have made each sample from several paths.
         values, count, cost = stats.term, stats.term.count, _unit_cost(stats.cost, stats)
     else:
@@ -143,26 +125,31 @@ def _base(
         unseen, fewest = jump**2, _FEWEST_IF_ALL_EQUAL
     else:
         unseen = values.reach(column) ** 2
-        for_one = trees_for_one(values) if problem.tuning.splitting else values.kurtosis(column)
+        for_one = (
+            trees_for_one(values, problem, column)
+            if problem.tuning.splitting
+            else values.kurtosis(column)
+        )
         fewest = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_KURTOSIS * (for_one or 0)))
     if problem.tuning.splitting and problem.tuning.jump > values.reach(column):
         unseen, fewest = 0.0, _FEWEST_SAMPLES  # All that was seen is less than what is assumed.
     if problem.random and not problem.binary:
         unseen = max(unseen, problem.tuning.jump**2)
-        fewest = max(fewest, round(min(search[0], search[1] / cost)))
     return Term(values.mean(column), values.variance(column), unseen, count, cost, fewest)
 
 
-def trees_for_one(values: Moments) -> float:
+def trees_for_one(values: Moments, problem: Problem, column: int) -> float:
     """How many trees there are for each that carries the estimate, as the kurtosis has it.
 
     In a heavy tail some tree always makes up most of the variance. That does no harm once it is a
     small part of the value.
     """
-    kurtosis, size = values.kurtosis() or math.inf, abs(values.mean())
-    if not (size and values.variance()):
+    assert problem.tuning.splitting is not None
+    kurtosis = values.kurtosis(column) or math.inf
+    size = abs(values.mean(column) - problem.tuning.splitting.centre)
+    if not (size and values.variance(column)):
         return kurtosis
-    return min(kurtosis, _OUTLIERS * math.sqrt(values.variance() * kurtosis) / size)
+    return min(kurtosis, _OUTLIERS * math.sqrt(values.variance(column) * kurtosis) / size)
 
 
 def _share_unproven(pairs: Stats, column: int) -> float:

@@ -18,7 +18,7 @@ from mlmc_plugins.execution.signals import stops_deferred
 from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "mlmc-plugins checkpoint"
 _SECONDS_BETWEEN_SAVES, _WRITES_BETWEEN_SAVES = 1.0, 20
 """The second is in multiples of the time that one takes."""
@@ -81,22 +81,30 @@ class Checkpoint:
         self._is_behind, self._pause = False, _SECONDS_BETWEEN_SAVES
         self._failure: str | None = None
         """The warning for the latest write, if it failed."""
-        if os.path.exists(path) and not path.is_file():
-            raise self._refusal("is not a plain file")
-        try:
-            self._file = LockedFile(path)
-        except InUse:
-            raise UsageError(
-                f"the checkpoint {path} is in use by another run; wait for that to end, or name "
-                "another file"
-            ) from None
+        self._file = self._locked()
         try:
             stored = self._read()
+            self._checksum = _checksum(stored)
+            if stored is not None and _continuation_of(path).exists():
+                stored = self._follow_continuation(stored)
             self._content = self._create(model, subjects, seed) if stored is None else stored
             self._accept(model, subjects, seed if seed_was_given else None)
         except BaseException:
             self.close()
             raise
+
+    def start_afresh(self, index: int, subject: Subject) -> Path:
+        """Empty a ledger that cannot be continued. Returns the file that is written from now on.
+
+        The first file is left as it is. Its continuation lies beside it, and is opened in its
+        place.
+        """
+        if "continues" not in self._content:
+            self._move_to(_continuation_of(self._path))
+            self._content["continues"] = self._checksum
+        self._runs[index].update(_new_run(subject), model=self._model.meaning)
+        self.ledgers[index], self._is_behind = Ledger(), True
+        return self._path
 
     def claim(self, subject: Subject) -> int:
         """The index of a further subject's ledger, which is a new one unless the file has it."""
@@ -133,6 +141,30 @@ class Checkpoint:
             if self._is_behind and (is_due or not self.has_many_runs):
                 self._catch_up()
 
+    def _locked(self) -> LockedFile:
+        if os.path.exists(self._path) and not self._path.is_file():
+            raise self._refusal("is not a plain file")
+        try:
+            return LockedFile(self._path)
+        except InUse:
+            raise UsageError(
+                f"the checkpoint {self._path} is in use by another run; wait for that to end, or "
+                "name another file"
+            ) from None
+
+    def _move_to(self, path: Path) -> None:
+        earlier, self._path = self._file, path
+        self._file = self._locked()
+        earlier.release()
+
+    def _follow_continuation(self, first: dict[str, Any]) -> dict[str, Any]:
+        name = self._path.name
+        self._move_to(_continuation_of(self._path))
+        content = self._read()
+        if content is None or content.get("continues") != _checksum(first):
+            raise self._refusal(f"does not continue {name}, although its name says so")
+        return content
+
     def _catch_up(self) -> None:
         began = time.monotonic()
         with stops_deferred():
@@ -168,7 +200,7 @@ class Checkpoint:
                 raise self._refusal(f"was made with seed {self.seed}, not {seed}")
             self._runs = [self._find(subject) for subject in subjects]
             self.ledgers = [ledger_json.parse(run["ledger"]) for run in self._runs]
-            self._reread = model.meaning != self._content["model"]["meaning"]
+            self._model = model
         except (KeyError, TypeError, AttributeError) as error:
             raise self._damage(error) from None
 
@@ -197,14 +229,15 @@ class Checkpoint:
             run["choices"] = _as_stored(subject.choices)
             run["revisions"] = dict(subject.revisions) | run["revisions"]
         changed = [k for k, old in run["revisions"].items() if subject.revisions.get(k) != old]
-        if self._reread or run["fingerprint"]["meaning"] != subject.fingerprint.meaning:
+        model = run.get("model", self._content["model"]["meaning"])
+        if (model, run["fingerprint"]["meaning"]) != (
+            self._model.meaning,
+            subject.fingerprint.meaning,
+        ):
             changed.append("the reading of models")
         if not changed:
             return None
-        return (
-            f"the checkpoint takes no more samples, because {' and '.join(changed)} changed since "
-            "it was made; to go further, start a new one"
-        )
+        return f"{' and '.join(changed)} changed since the checkpoint was made"
 
     def _read(self) -> dict[str, Any] | None:
         try:
@@ -217,7 +250,7 @@ class Checkpoint:
             raise self._refusal("is damaged, or is not a checkpoint") from None
         if not isinstance(data, dict) or data.get("kind") != _KIND:
             raise self._refusal("is not a checkpoint")
-        if data.get("format") not in (1, FORMAT):
+        if data.get("format") not in range(1, FORMAT + 1):
             raise self._refusal(f"has format {data.get('format')}, which needs a later version")
         self.format = data["format"]
         if data.get("checksum") != _checksum(data.get("content")):
@@ -255,6 +288,10 @@ class Checkpoint:
         )
 
 
+def _continuation_of(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.continued{path.suffix}")
+
+
 def _new_run(subject: Subject) -> dict[str, Any]:
     return {**_as_stored(asdict(subject)), "ledger": ledger_json.dump(Ledger())}
 
@@ -273,6 +310,8 @@ def stored_format(path: Path) -> object:
 
 def _glance(path: Path) -> dict[str, Any]:
     """A first look at a file, without its lock. Any fault in it is reported on opening."""
+    if path.is_file() and _continuation_of(path).is_file():
+        path = _continuation_of(path)
     try:
         return dict(json.loads(path.read_bytes())) if path.is_file() else {}
     except (OSError, ValueError, RecursionError, TypeError):

@@ -1,4 +1,7 @@
-"""A ledger as JSON data, and back. Floats survive exactly. docs/clusters.md gives the format."""
+"""A ledger as JSON data, and back. Floats survive exactly. docs/clusters.md gives the format.
+
+A field that an earlier format lacks takes its default.
+"""
 
 import math
 from dataclasses import asdict
@@ -6,23 +9,28 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_plugins.findings import MissedRoute, RareValue, Stake, TailSearch
 from mlmc_plugins.ledger import Failure, Ledger, MarginCounts, Open, Request, Stats, Tuning
 from mlmc_plugins.moments import Moments
-from mlmc_plugins.splitting import Frame, Regions, Splitting
+from mlmc_plugins.splitting import Frame, PilotProgress, Proposal, Regions, Splitting
 
 _COUNTERS = ("cost", "rounds", "halvings", "grain", "done")
 _MOMENTS = ("term", "fine", "coarse")
+_SPLITTING_ARRAYS = ("importance", "hastened", "tails")
 
 
 def dump(ledger: Ledger) -> dict[str, Any]:
-    return {
+    data = {
         **{key: getattr(ledger, key) for key in _COUNTERS},
-        "singles": {str(k): _dump_stats(stats) for k, stats in ledger.singles.items()},
-        "pairs": {str(k): _dump_stats(stats) for k, stats in ledger.pairs.items()},
-        "tuning": ledger.tuning and _dump_tuning(ledger.tuning),
+        "singles": {str(k): vars(stats) for k, stats in ledger.singles.items()},
+        "pairs": {str(k): vars(stats) for k, stats in ledger.pairs.items()},
+        "tuning": ledger.tuning and _with_splitting_dumped(ledger.tuning),
         "failures": {str(k): asdict(failure) for k, failure in ledger.failures.items()},
         "pending": [asdict(request) for request in ledger.pending],
+        "search": ledger.search and asdict(ledger.search),
+        "pilot": ledger.pilot and _with_splitting_dumped(ledger.pilot),
     }
+    return dict(_plain(data))
 
 
 def parse(data: dict[str, Any]) -> Ledger:
@@ -32,51 +40,79 @@ def parse(data: dict[str, Any]) -> Ledger:
         pairs={int(k): _parse_stats(stats) for k, stats in data["pairs"].items()},
         tuning=data["tuning"] and _parse_tuning(data["tuning"]),
         failures={int(k): Failure(**failure) for k, failure in data["failures"].items()},
-        pending=[Request(**_tuples(request)) for request in data["pending"]],
+        pending=[_parse_request(request) for request in data["pending"]],
+        search=_parse_search(data["search"]) if data.get("search") else None,
+        pilot=_parse_pilot(data["pilot"]) if data.get("pilot") else None,
     )
 
 
-def _dump_tuning(tuning: Tuning) -> dict[str, Any]:
-    if (own := tuning.splitting) is None:
-        return asdict(tuning)
+def _plain(value: Any) -> Any:
+    """With lists for arrays and tuples, and null for infinity, which JSON does not have."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, Proposal | Moments):
+        return _plain(vars(value))
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(_plain, value)]
+    return None if value == math.inf else value
+
+
+def _with_splitting_dumped(record: Tuning | PilotProgress) -> dict[str, Any]:
+    if (own := record.splitting) is None:
+        return vars(record)
     fields = {**vars(own), **vars(own.frame), **vars(own.regions)}
-    fields["climb"] = own.climb if own.climb < math.inf else None
     del fields["frame"], fields["regions"]
-    lists = {key: value.tolist() for key, value in fields.items() if isinstance(value, np.ndarray)}
-    return vars(tuning) | {"splitting": fields | lists}
+    return vars(record) | {"splitting": fields}
+
+
+def _parse_request(data: dict[str, Any]) -> Request:
+    stakes = tuple(Stake(*_numbers(stake)) for stake in data.get("stakes", ()))
+    return Request(**_tuples(data) | {"stakes": stakes})
+
+
+def _parse_search(data: dict[str, Any]) -> TailSearch:
+    return TailSearch(
+        tuple(Stake(*_numbers(stake)) for stake in data["stakes"]),
+        tuple(RareValue(*_numbers(rare)) for rare in data["found"]),
+        data["undefined"],
+    )
 
 
 def _parse_tuning(data: dict[str, Any]) -> Tuning:
-    if own := data.get("splitting"):
-        terms = np.reshape(own["terms"], (-1, 2))
-        own = Splitting(
-            frame=Frame(terms, np.array(own["coefficients"]), own["spacing"], own["forecasts"]),
-            regions=Regions(np.array(own["nodes"])),
-            importance=np.array(own["importance"]),
-            hastened=np.array(own["hastened"]),
-            tails=np.array(own["tails"]),
-            cells=own["cells"],
-            firings=own["firings"],
-            climb=own["climb"] or math.inf,
-            is_complement=own["is_complement"],
-            estimates=tuple(own["estimates"]),
-        )
-    return Tuning(**_tuples(data) | {"splitting": own})
+    return Tuning(**_tuples(data) | {"splitting": _parse_splitting(data.get("splitting"))})
 
 
-def _dump_stats(stats: Stats) -> dict[str, Any]:
-    return {
-        key: {"count": value.count, "table": value.table.tolist()}
-        if isinstance(value, Moments)
-        else value
-        for key, value in vars(stats).items()
-    } | {
-        "open": stats.open
-        and [
-            *stats.open[:2],
-            *([x if x < math.inf else None for x in side] for side in stats.open[2:]),
-        ]
+def _parse_pilot(data: dict[str, Any]) -> PilotProgress:
+    rebuilt = {
+        "routes": None if data["routes"] is None else tuple(map(tuple, data["routes"])),
+        "layout": data["layout"] and _numbers(data["layout"]),
+        "proposals": _parse_proposals(data["proposals"]),
+        "splitting": _parse_splitting(data["splitting"]),
     }
+    return PilotProgress(**_tuples(data) | rebuilt)
+
+
+def _parse_splitting(data: dict[str, Any] | None) -> Splitting | None:
+    if data is None:
+        return None
+    fields = _tuples(data) | {key: np.array(data[key]) for key in _SPLITTING_ARRAYS}
+    terms, coefficients = np.reshape(fields.pop("terms"), (-1, 2)), fields.pop("coefficients")
+    fields |= {
+        "frame": Frame(
+            terms, np.array(coefficients), fields.pop("spacing"), fields.pop("forecasts")
+        ),
+        "regions": Regions(np.array(fields.pop("nodes"))),
+        "climb": data["climb"] or math.inf,
+        "proposals": _parse_proposals(data.get("proposals", [])),
+        "missed_routes": tuple(MissedRoute(*route) for route in data.get("missed_routes", ())),
+    }
+    return Splitting(**fields)
+
+
+def _parse_proposals(data: list[dict[str, Any]]) -> tuple[Proposal, ...]:
+    return tuple(Proposal(own["transition"], np.array(own["rows"])) for own in data)
 
 
 def _parse_stats(data: dict[str, Any]) -> Stats:
@@ -85,9 +121,12 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
     }
     margins = tuple(MarginCounts(*counts) for counts in data.get("margins", ()))
     if own := data.get("open"):
-        sides = (tuple(math.inf if x is None else x for x in side) for side in own[2:])
-        own = Open(own[0], own[1], *sides)
+        own = Open(own[0], own[1], _numbers(own[2]), _numbers(own[3]))
     return Stats(**_tuples(data) | moments | {"margins": margins, "open": own})
+
+
+def _numbers(values: list[Any]) -> tuple[Any, ...]:
+    return tuple(math.inf if value is None else value for value in values)
 
 
 def _tuples(data: dict[str, Any]) -> dict[str, Any]:

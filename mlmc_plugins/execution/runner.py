@@ -8,12 +8,17 @@ from typing import Literal
 
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.execution.crew import Crew
-from mlmc_plugins.execution.tasks import GRAIN, numbered, tasks_of
+from mlmc_plugins.execution.signals import TimeIsUp, alarm_at
+from mlmc_plugins.execution.tasks import GRAIN, numbered, tasks_of, within_one_round
 from mlmc_plugins.execution.workers import WorkersLost
 from mlmc_plugins.ledger import Failure, Ledger
 from mlmc_plugins.sampling.levels.sampler import Sampler
 
 Ending = Literal["done", "max_cost", "max_seconds", "interrupted", "lost_workers"]
+
+
+def ending_of(stop: KeyboardInterrupt) -> Ending:
+    return "max_seconds" if isinstance(stop, TimeIsUp) else "interrupted"
 
 
 @dataclass
@@ -32,21 +37,24 @@ class Runner:
 
     def run(self, planner: Planner) -> Ending:
         try:
-            while self.ledger.pending or self._begin_round(planner):
-                if (ending := self._finish_round(planner.forecast)) != "done":
-                    return ending
-        except KeyboardInterrupt:
-            return "interrupted"
+            with alarm_at(self.deadline):
+                while self.ledger.pending or self._begin_round(planner):
+                    if (ending := self._finish_round(planner.forecast)) != "done":
+                        return ending
+        except KeyboardInterrupt as stop:
+            return ending_of(stop)
         except WorkersLost:
             return "lost_workers"
         return "done"
 
     def _begin_round(self, planner: Planner) -> bool:
-        ledger = self.ledger.copy()
-        ledger.pending = numbered(planner.plan(ledger), ledger)
+        ledger, grain = self.ledger.copy(), int(min(GRAIN, self.max_cost / 16 + 1))
+        ledger.pending = numbered(
+            within_one_round(planner.plan(ledger), self.sampler, grain), ledger
+        )
         if ledger.pending:
             ledger.rounds += 1
-            ledger.grain, ledger.done = int(min(GRAIN, self.max_cost / 16 + 1)), 0
+            ledger.grain, ledger.done = grain, 0
         self.ledger = ledger
         return bool(ledger.pending)
 

@@ -1,9 +1,10 @@
-"""The two requests to stop: Ctrl-C, and the SIGTERM of a batch queue.
+"""The requests to stop: Ctrl-C, the SIGTERM of a batch queue, and the end of ``max_seconds``.
 
 Python runs signal handlers in the main thread alone, so elsewhere none is installed.
 """
 
 import contextlib
+import ctypes
 import math
 import signal
 import threading
@@ -18,6 +19,46 @@ _ECHO_SECONDS = 5.0
 ``timeout`` and job scripts signal both the process and its group, and a second interrupt would
 cut short the saving and printing.
 """
+
+
+_GRACE_SECONDS = 0.5
+"""Paths look at the clock themselves, and get this long to stop in good order."""
+
+
+class TimeIsUp(KeyboardInterrupt):
+    """A deadline has passed in work that does not look at the clock, such as compiling."""
+
+
+@contextlib.contextmanager
+def alarm_at(deadline: float) -> Iterator[None]:
+    """Interrupt this thread with ``TimeIsUp`` if the block outlasts a time of ``time.monotonic``.
+
+    Python's own alarm signal would serve only the main thread, and not on Windows.
+    """
+    if deadline == math.inf:
+        yield
+        return
+    thread, raise_in = (
+        ctypes.c_ulong(threading.get_ident()),
+        ctypes.pythonapi.PyThreadState_SetAsyncExc,
+    )
+    seconds = min(max(deadline - time.monotonic(), 0) + _GRACE_SECONDS, threading.TIMEOUT_MAX)
+    timer = threading.Timer(seconds, raise_in, [thread, ctypes.py_object(TimeIsUp)])
+    timer.daemon = True
+    with stops_deferred():
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()  # If it has just gone off, the exception arrives here and no later.
+
+
+@contextlib.contextmanager
+def stopping_at(deadline: float) -> Iterator[None]:
+    """Every request to stop raises a ``KeyboardInterrupt``."""
+    with sigterm_as_interrupt(), alarm_at(deadline):
+        yield
 
 
 @contextlib.contextmanager

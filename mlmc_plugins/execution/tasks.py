@@ -13,6 +13,8 @@ _LEAST_GRAIN = 250_000
 _TASKS_LEFT = 12
 """A task takes at most this share of what is left of its round. So tasks shrink towards the end,
 and workers finish together."""
+_MOST_TASKS = 8192
+"""In one round."""
 _LANES = 16
 """Fewer paths than this take just as long."""
 _LONGEST = 8
@@ -24,6 +26,14 @@ class Task:
     request: Request
     size: float
     """A forecast of the cost."""
+
+
+def within_one_round(requests: list[Request], sampler: Sampler, grain: int) -> list[Request]:
+    """All are cut by one factor, if they would make too many tasks to list. The rest come later."""
+    tasks = sum(r.samples * min(sampler.price(r) / grain, 1 / _LANES) for r in requests)
+    if tasks <= _MOST_TASKS:
+        return requests
+    return [replace(r, samples=math.ceil(r.samples * _MOST_TASKS / tasks)) for r in requests]
 
 
 def numbered(requests: list[Request], ledger: Ledger) -> list[Request]:
@@ -41,6 +51,9 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     left = sum(request.samples * sampler.price(request) for request in ledger.pending)
     for request in ledger.pending:
         price, missing = sampler.price(request), request.samples
+        if request.kind == "search":
+            tasks.append(Task(replace(request, first=ledger.rounds), missing * price))
+            continue
         fewest = sampler.source_for(request).fewest_paths
         while missing:
             grain = min(max(left / _TASKS_LEFT, _LEAST_GRAIN), ledger.grain)
@@ -54,6 +67,8 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
 
 def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> Outcome:
     deadline, cost, merged = time.monotonic() + seconds, 0, None
+    if task.request.kind == "search":
+        return sampler.sample(task.request, deadline, allowance)
     total, first = task.request.samples, task.request.first
     batches = math.ceil(total / sampler.most_samples)
     for batch in range(batches):

@@ -21,6 +21,12 @@ from mlmc_plugins.sampling.life import Life, Observer
 from mlmc_plugins.sampling.margins.margin import Margin
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, always_noisy, dynamics_of
 from mlmc_plugins.sampling.moving.grid import STRETCHES, Grid, table_of
+from mlmc_plugins.sampling.moving.inputs import (
+    INPUT_ROWS,
+    INPUT_SETTINGS,
+    GivenInputs,
+    RandomSource,
+)
 from mlmc_plugins.sampling.moving.instants import HORIZON
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.randomness.coupled import PLAIN, CoupledNoise, Member
@@ -66,6 +72,8 @@ class Batch:
     """On level 0, for a path that is not settled."""
     first: int = 0
     """The number of its first path among the key's children."""
+    inputs: GivenInputs | None = None
+    """For the paths of a search."""
 
 
 class Ends(NamedTuple):
@@ -84,6 +92,8 @@ class Ends(NamedTuple):
     zones: Mapping[int, Array]
     """For those too: where a call's expression was past a barrier. See ``margins.overshoot``."""
     endings: Endings | None = None
+    of_inputs: Array = np.empty((0, 0))
+    """A row for each of ``RandomInputs.outputs``."""
 
 
 class PathSource(Protocol):
@@ -92,6 +102,9 @@ class PathSource(Protocol):
     """In one batch."""
     fewest_paths: int
     """With fewer, lanes would be empty, or Python's overhead would show."""
+
+    sources: Sequence[RandomSource]
+    """In the order in which the rows of ``Batch.inputs`` have them."""
 
     def run(self, batch: Batch, budget: Budget) -> Ends:
         """May raise ``Breakdown`` or ``CutOff``."""
@@ -119,7 +132,7 @@ class Recipe:
             (quantity.monitors, quantity.spells),
             tuple((call.node, call.expression) for call in quantity.calls),
             (quantity.finished, quantity.knots, quantity.overrun),
-            (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact),
+            (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
             tuple(component.spec for component in components),
         )
         # Python code may change between calls, and a NumPy stepper holds the parameters' values.
@@ -140,6 +153,7 @@ class Paths:
         self.noise, self.fewest_paths = self.life.noise, 2**14 if self._machine.code.waits else 64
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
         self._quantity = recipe.quantity
+        self.sources: Sequence[RandomSource] = self.life.inputs.sources
         self._constants = self._machine.constants(parameters)
 
     def run(
@@ -170,7 +184,11 @@ class Paths:
             batch.most_steps,
             batch.first,
         ]
-        run = Run(self._machine, self._constants, {life.BATCH: np.array(settings), **tables}, lanes)
+        inputs = batch.inputs or GivenInputs(np.zeros(1), np.zeros(1))
+        given = {life.BATCH: np.array(settings), INPUT_SETTINGS: inputs.settings}
+        run = Run(
+            self._machine, self._constants, {**given, INPUT_ROWS: inputs.rows, **tables}, lanes
+        )
         before, transitions = budget.cost, self.life.transitions
         try:
             with np.errstate(all="ignore"):
@@ -187,11 +205,12 @@ class Paths:
         """With what each path came to."""
         sizes = [len(functional.outputs) for functional in self.life.functionals]
         sizes += [len(self.life.monitors.hits), 3 * self._quantity.is_open_ended]
-        *parts, hits, endings, modes = np.split(outputs, np.cumsum(sizes))
+        sizes.append(len(self.life.inputs.outputs))
+        *parts, hits, endings, of_inputs, modes = np.split(outputs, np.cumsum(sizes))
         calls = [f.finish(part) for f, part in zip(self.life.functionals, parts, strict=True)]
         values = np.vstack([*calls, hits])
         ended = self._endings(endings, parts, values) if len(endings) else None
-        return totals._replace(values=values, modes=modes, endings=ended)
+        return totals._replace(values=values, modes=modes, endings=ended, of_inputs=of_inputs)
 
     def _endings(self, rows: Array, parts: Sequence[Array], values: Array) -> Endings:
         """A hit that has not come may come at any later time."""

@@ -82,6 +82,7 @@ class Life:
         self.path = path = Path(dynamics)
         self.program = program = path.program
         self._quantity, self._observer, m = quantity, observer, len(dynamics.columns)
+        self.inputs = inputs = scheme.inputs(path)
         self.lookout = lookout = lookout_of(dynamics, quantity)
 
         self._stepping = Stepping(dynamics, scheme.stepper)
@@ -89,15 +90,15 @@ class Life:
         self._brownian = BrownianPath(
             program, m, len(pairs_of(m)) if self._stepping.uses_area else 0
         )
-        self._clock = Clock(path, self._brownian, self.noise)
+        self._clock = Clock(path, self._brownian, self.noise, inputs)
         self._crossing = RULES[scheme.crossing](path, self._brownian, scheme, lookout)
         self._step_size = StepSize(
             path, self._brownian, scheme, lookout, self._crossing.discontinuities
         )
         self._reflection = Reflection(path, self._crossing)
-        self._jumps = Jumps(path, scheme.first_order_events)
+        self._jumps = Jumps(path, inputs, scheme.first_order_events)
         self._may_cut = self._crossing.searches or bool(self._jumps.rates)
-        self.transitions = Transitions(path, self._jumps, lookout.guards)
+        self.transitions = Transitions(path, inputs, self._jumps, lookout.guards)
         self.monitors = Monitors(quantity, self._crossing)
         self._ending, spells = Ending(path, quantity), [*self.monitors.spells.values()]
         self.functionals = [
@@ -116,7 +117,7 @@ class Life:
         """Whether the last substep brought the path to a strict boundary from outside."""
         self.substeps, self.duration = program.counter("substeps"), program.counter("duration")
         self.outputs = [row for f in self.functionals for row in f.outputs] + self.monitors.hits
-        self.outputs += self._ending.outputs
+        self.outputs += self._ending.outputs + inputs.outputs
         self.outputs += [MODE] * (len(dynamics.model.modes) > 1)
         self.serial = path.number
         """What an observer should know the path by."""
@@ -154,6 +155,7 @@ class Life:
     def _begin(self) -> None:
         """A path that has its key."""
         self._note_pairing()
+        self.inputs.start()
         self._clock.start()
         self._forget_arrival()
         self.transitions.start()
@@ -167,6 +169,7 @@ class Life:
         for functional in self.functionals:
             functional.start()
         self._step_size.start()
+        self.inputs.observe()
         self._observer.started(self)
 
     def _note_pairing(self) -> None:
@@ -221,6 +224,7 @@ class Life:
         self._reflection.accept()
         self._stay_within_data()
         self._ending.count_substep()
+        self.inputs.observe()
         event |= (jumps.due >= 0) | self._clock.at_knot | self._gives_up()
         if any(functional.settled is not ZERO for functional in self.functionals):
             event |= self._quantity.finished
@@ -266,10 +270,13 @@ class Life:
                     transitions.fire(which)
                     self._reflection.confine()
                 self._step_size.episodes.begin()
+                self.inputs.observe()
             for functional, value in zip(self.functionals, before, strict=True):
                 functional.jump(value, fires)
             self._forget_arrival()
-            program.assign({again: fires if self.lookout.conditions else ZERO})
+            program.assign(
+                {again: fires & ~self.inputs.gives_up if self.lookout.conditions else ZERO}
+            )
 
     def _go_on_or_end(self) -> None:
         program, finished = self.program, self._quantity.finished
@@ -293,12 +300,14 @@ class Life:
                 program.assign({self.duration: self.duration + apply("min", TIME, HORIZON)})
 
     def _report(self) -> None:
+        self._jumps.finish()
         self._write(OUTPUTS, self.outputs)
         with self.program.when(self._is_paired):
             self._write(MARGINS, self.margins.outputs)
 
     def _gives_up(self) -> Expr:
-        return self._ending.gives_up(self.program.read(BATCH, MOST_STEPS) * self._level_factor)
+        most_steps = self.program.read(BATCH, MOST_STEPS) * self._level_factor
+        return self._ending.gives_up(most_steps) | self.inputs.gives_up
 
     def _stay_within_data(self) -> None:
         """An overrun past the horizon is the host's own affair, and holds the end values."""

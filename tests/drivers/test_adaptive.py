@@ -72,9 +72,11 @@ def test_a_model_without_noise_converges_by_its_bias_alone():
     assert covers(result, math.exp(-1))
 
 
-def test_a_transition_that_never_fires_is_pointed_out():
+def test_a_transition_that_never_fires_is_searched_for():
     model = single_mode({"x": 0}, {"rate": 1e-12, "reset": {"x": 1e15}}, dx="dW")
-    assert "transition 1" in run(model, "E=? [ final(x, 1) ]", eps=0.1, rare="off").warnings[0]
+    result = run(model, "E=? [ final(x, 1) ]", eps=0.1, rare="off")
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+    assert "values near 1e+15" in result.warnings[0]
 
 
 def test_a_value_that_is_nan_is_an_error():

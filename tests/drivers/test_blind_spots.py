@@ -184,8 +184,8 @@ def test_a_mode_that_is_seldom_chosen_is_found_or_else_named():
     )
     text = "E=? [ final(cost, 1) ]"
     result = check(model, text, eps=0.02, rare="off", seed=1, workers=1)
-    assert any("mode fire never fired" in warning for warning in result.warnings)
-    cut_short = check(model, text, eps=0.02, max_cost=result.cost + 1e5, seed=1, workers=1)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+    cut_short = check(model, text, eps=0.02, max_cost=2e5, seed=1, workers=1)
     assert cut_short.status == "budget"
     assert any("while learning where to split" in warning for warning in cut_short.warnings)
     assert_right(model, text, math.exp(-1), 0.02)

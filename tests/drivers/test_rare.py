@@ -15,8 +15,9 @@ from hybrid_models import ModelError
 from mlmc_plugins import Functional, Result, Stepper, UsageError, check, hookimpl, simulate
 from mlmc_plugins.drivers.rare import Weighted
 from mlmc_plugins.sampling.batches import Budget
+from mlmc_plugins.sampling.levels.learning import learn_splitting
 from mlmc_plugins.sampling.levels.tree_sampler import TreeSampler
-from mlmc_plugins.sampling.rare.pilot import Stakes
+from mlmc_plugins.splitting import PilotProgress
 
 QUICK = {"seed": 1, "workers": 1}
 WIENER = single_mode({"x": 0}, dx="dW")
@@ -214,7 +215,7 @@ JUMPY = single_mode(
 def test_trees_have_the_mean_of_plain_paths_and_telescope(coupling):
     """Euler's bias is large here, so a breach of the coarse paths' law would show."""
     plain = sampler_of(JUMPY, "P=? [ F<=1 x > 2 ]", stepper="euler", coupling=coupling)
-    tuning = TreeSampler(plain.job).learn(False, Stakes(), Budget())
+    tuning = learn_splitting(plain.job, PilotProgress(), Budget()).tuning
     trees = TreeSampler(replace(plain.job, tuning=replace(tuning, coarsest=2)))
     single, pair = (
         statistics(trees, kind, level, 3) for kind, level in (("single", 0), ("pair", 1))

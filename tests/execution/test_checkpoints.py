@@ -79,7 +79,7 @@ def test_another_question_is_refused(tmp_path, change, reason):
     [
         (lambda text: text[:-40], "damaged"),
         (lambda text: text.replace('"rounds": ', '"rounds": 1'), "checksum"),
-        (lambda text: text.replace('"format": 2', '"format": 3'), "later version"),
+        (lambda text: text.replace('"format": 3', '"format": 4'), "later version"),
         (lambda text: "[]", "not a checkpoint"),
     ],
 )
@@ -92,14 +92,16 @@ def test_a_damaged_file_is_refused(tmp_path, damage, reason):
     assert file.read_text() == damaged
 
 
-def test_after_a_change_of_law_it_gives_its_result_and_takes_no_more(tmp_path, monkeypatch):
+def test_after_a_change_of_law_it_gives_its_result_or_starts_afresh(tmp_path, monkeypatch):
     file = tmp_path / "run.json"
     old, before = run(file), file.read_bytes()
     monkeypatch.setattr(fingerprints, "REVISION", fingerprints.REVISION + 1)
     assert (run(file).estimate, run(file).status) == (old.estimate, "converged")
     tighter = run(file, eps=0.001)
-    assert (tighter.status, tighter.cost) == ("budget", old.cost)
-    assert "no more samples" in tighter.warnings[0]
+    assert (tighter.status, tighter.estimate) == ("converged", run(None, eps=0.001).estimate)
+    assert "started afresh in" in tighter.warnings[0]
+    again = run(file, eps=0.001)
+    assert (again.estimate, again.cost, again.warnings) == (tighter.estimate, tighter.cost, ())
     assert file.read_bytes() == before
 
 

@@ -7,7 +7,7 @@ signs says by how much, so each leaves the interval without a far end.
 import math
 from collections.abc import Iterator
 
-from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.drivers.error_budget import LARGE_SHARE, ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.terms import most_sampled, trees_for_one
 from mlmc_plugins.splitting import Splitting
@@ -20,37 +20,60 @@ _DISAGREEMENT = 2.5
 """The pilot's estimates are rough, so they count against the samples only if they are so many times
 larger."""
 
-_STANDARD_ERRORS = 3.0
-"""For that comparison, the samples' mean is raised by so many standard errors."""
+_ROUTE_SAFETY = 3.0
+"""Subset simulation is seldom off by more than this factor."""
+
+_STANDARD_ERRORS = 2.5
+"""For such comparisons, the samples' mean is raised by so many standard errors."""
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
-    splitting = evidence.problem.tuning.splitting
-    if splitting is not None and (sign := _sign_of_a_poor_score(evidence, splitting)):
-        is_positive = evidence.reading.value >= 0
-        yield ErrorTerm(
-            math.inf,
-            f"{sign}, so a route to the event may be missed",
-            "give a score that rises towards the event, or allow a larger max_cost",
-            below=0.0 if is_positive else None,
-            above=None if is_positive else 0.0,
-            is_verified=False,
+    if (splitting := evidence.problem.tuning.splitting) is None:
+        return
+    if sign := _sign_of_a_poor_score(evidence, splitting):
+        reason = f"{sign}, so a route to the event may be missed"
+        remedy = "give a score that rises towards the event, or allow a larger max_cost"
+        yield _without_a_far_end(evidence, splitting, reason, remedy)
+    for label, contribution in splitting.missed_routes:
+        reason = (
+            f"a route through {label} adds about {contribution:.1g} to the answer, and splitting "
+            "does not follow it"
         )
+        bound = _ROUTE_SAFETY * contribution / evidence.problem.chance_of_condition
+        if bound <= LARGE_SHARE * evidence.eps:
+            yield ErrorTerm(bound, reason, is_lasting=True)
+        else:
+            remedy = "ask about that route alone, with rare off, and about the others without it"
+            yield _without_a_far_end(evidence, splitting, reason, remedy)
+
+
+def _without_a_far_end(
+    evidence: Evidence, splitting: Splitting, reason: str, remedy: str
+) -> ErrorTerm:
+    if evidence.reading.value >= splitting.centre:
+        return ErrorTerm(math.inf, reason, remedy, below=0.0, is_verified=False)
+    return ErrorTerm(math.inf, reason, remedy, above=0.0, is_verified=False)
 
 
 def _sign_of_a_poor_score(evidence: Evidence, splitting: Splitting) -> str | None:
     trees = most_sampled(evidence.singles).term
     if trees.reach() < evidence.problem.tuning.jump:
         return None  # The error bar already allows for a tree that is far larger than any seen.
-    carrying = trees.count / trees_for_one(trees)
-    if (carrying < _FEWEST_CARRYING_TREES and trees.variance() > 0) or not trees.mean():
+    carrying = trees.count / trees_for_one(trees, evidence.problem, 0)
+    if (
+        carrying < _FEWEST_CARRYING_TREES and trees.variance() > 0
+    ) or trees.mean() == splitting.centre:
         return f"about {carrying:.0f} of {trees.count:,} trees carry the estimate"
     if splitting.has_lost_a_route:
         return "the pilot came to the event in a way that its score does not follow"
     if 0 not in evidence.singles:  # The pilot's estimates are those of level 0.
         return None
     first, pilots = evidence.singles[0].term, sorted(map(abs, splitting.estimates))
-    most = abs(first.mean()) + _STANDARD_ERRORS * math.sqrt(first.variance() / first.count)
+    most = abs(first.mean() - splitting.centre) + _STANDARD_ERRORS * math.sqrt(
+        first.variance() / first.count
+    )
+    if (least := splitting.through_narrow_routes) > most:
+        return f"a search of the narrow routes gave at least {least:.2g}, and the samples less"
     found = max(pilots[len(pilots) // 2], splitting.searched)
     if found > _DISAGREEMENT * most:
         return f"pilot runs gave about {found:.2g}, and the samples far less"

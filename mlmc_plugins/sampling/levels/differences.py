@@ -13,7 +13,7 @@ import numpy as np
 from mlmc_plugins.ledger import Ledger, Open, Problem, Request, Stats
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget, Ends
-from mlmc_plugins.sampling.levels.outliers import largest_reset
+from mlmc_plugins.sampling.levels.outliers import largest_jump, largest_reset
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.margins.margin import counts_of
 from mlmc_plugins.sampling.watching.payoff import moments_of
@@ -44,7 +44,7 @@ class DifferenceSampler(Sampler):
             1.0
             if plain.binary
             else max(
-                plain.tuning.jump,
+                largest_jump(self.job.model, self.job.quantity),
                 self._spread * plain.jumpy,
                 largest_reset(self.job.model, self.job.quantity),
             )
@@ -56,11 +56,24 @@ class DifferenceSampler(Sampler):
             binary=False,
             widest=self._width,
             has_one_width=True,
-            transitions=() if plain.binary else plain.transitions,
+            is_bounded=plain.binary,
         )
 
     def price(self, request: Request) -> float:
         return len(self._samplers) * super().price(request)
+
+    def stressed(self, batch: Batch, budget: Budget) -> tuple[Array, Array, Array, set[int]]:
+        """The quotient of paths under one stress. Their weights differ little, and the largest is
+        taken."""
+        runs = [
+            sampler.stressed(
+                replace(batch, grid=replace(sampler.grid, coarsest=batch.grid.coarsest)), budget
+            )
+            for sampler in self._samplers
+        ]
+        values, log_weights, endings, fired = zip(*runs, strict=True)
+        quotient = np.tensordot(self._narrow, np.array(values) - values[0], axes=1)
+        return quotient, np.max(log_weights, axis=0), np.max(endings, axis=0), set().union(*fired)
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
         runs = [

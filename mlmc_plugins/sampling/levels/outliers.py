@@ -1,4 +1,4 @@
-"""How large a rare value may be, as far as the form shows, so that enough samples look for it."""
+"""How large a rare value may be, as far as the form shows, so that a search looks for it."""
 
 import itertools
 import math
@@ -6,10 +6,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybrid_models.expressions.expr import COMPARISONS, ONE, ZERO, Expr, name, substitute, walk
+from hybrid_models.expressions.expr import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Expr,
+    const,
+    name,
+    substitute,
+    walk,
+)
 from hybrid_models.model import Model
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.sampling.moving.start import at_their_means, typical_value
+from mlmc_plugins.sampling.search.routes import peak_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
 _MOST_TRIED = 64
@@ -17,7 +27,7 @@ _MOST_TRIED = 64
 
 
 def largest_jump(model: Model, quantity: Quantity) -> float:
-    """What one comparison, kink or coin adds to the value, as ``1e4 * (x > 4)`` does.
+    """What one comparison, kink, coin or narrow peak adds to the value, as ``1e4 * (x > 4)`` does.
 
     It is tried in the start state, in the payoff, the start values, each reset and each drift.
     """
@@ -81,4 +91,10 @@ def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
 def _sides(n: Expr, with_kinks: bool) -> tuple[Expr, ...]:
     if n.op in COMPARISONS or (n.op == "draw" and n.value[0] == "bernoulli"):
         return ONE, ZERO
+    if peak_of(n) is not None:
+        return (
+            (ONE, ZERO)
+            if n.op == "exp"
+            else (const(n.value.values.max()), const(n.value.values.min()))
+        )
     return n.args if with_kinks and n.op in ("min", "max") else ()

@@ -12,6 +12,7 @@ import numpy as np
 
 from hybrid_models.expressions.expr import CONDITIONS, Expr, walk
 from hybrid_models.model import Model
+from mlmc_plugins.findings import TailSearch
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats, Tuning
 from mlmc_plugins.records import Array
@@ -25,6 +26,7 @@ from mlmc_plugins.sampling.batches import (
     Recipe,
 )
 from mlmc_plugins.sampling.levels.recording import Trace, record
+from mlmc_plugins.sampling.levels.tail_search import TailSearchRun
 from mlmc_plugins.sampling.margins.margin import Margin, counts_of
 from mlmc_plugins.sampling.margins.payoff import PayoffMargins
 from mlmc_plugins.sampling.moving.branches import is_jump
@@ -33,18 +35,20 @@ from mlmc_plugins.sampling.moving.crossing import RULES
 from mlmc_plugins.sampling.moving.dynamics import dynamics_of
 from mlmc_plugins.sampling.moving.grid import Grid
 from mlmc_plugins.sampling.moving.scheme import Scheme
-from mlmc_plugins.sampling.moving.transitions import drawn_modes, is_random
+from mlmc_plugins.sampling.moving.transitions import is_random
 from mlmc_plugins.sampling.population.paths import Population
 from mlmc_plugins.sampling.population.plan import Plan, plan_of
 from mlmc_plugins.sampling.randomness.coupled import Member
 from mlmc_plugins.sampling.randomness.keys import fresh_keys
+from mlmc_plugins.sampling.search.probing import COMPLETE, UNFINISHED
+from mlmc_plugins.sampling.search.stressed import StressedInputs
 from mlmc_plugins.sampling.watching.payoff import Payoff, moments_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
-REVISION = 4
+REVISION = 5
 """Raise this with any change to the law of a sample, so that checkpoints never mix two laws."""
 
-_KINDS = ("single", "pair", "lone")
+_KINDS = ("single", "pair", "lone", "search")
 _VALUES_IN_A_BATCH = 2**19
 """So that a batch's columns stay in the processor's cache."""
 
@@ -93,6 +97,8 @@ class Job:
     def recipe(self) -> Recipe:
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
+        if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
+            scheme = replace(scheme, inputs=StressedInputs)
         return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.knots[-1])
 
     @property
@@ -128,7 +134,7 @@ class Sampler:
         self.source_for(Request("single", 0, 1))
 
     def source_for(self, request: Request) -> PathSource:
-        return self.paths if request.kind == "single" else self.coupled_paths
+        return self.coupled_paths if request.kind == "pair" else self.paths
 
     def _source(self, recipe: Recipe) -> PathSource:
         plan = self.job.plan
@@ -153,7 +159,6 @@ class Sampler:
             or any(t.when is not None for t in model.transitions)
         )
         parts = walk([*quantity.payoffs, *(e for call in quantity.calls for e in call.expressions)])
-        draws = any(n.op == "draw" for n in walk(model.initial.values()))
         return Problem(
             steps=self._steps,
             tuning=job.tuning,
@@ -161,7 +166,7 @@ class Sampler:
             binary=quantity.binary,
             is_open_ended=quantity.is_open_ended,
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
-            random=noisy or draws or any(map(is_random, model.transitions)),
+            random=is_stochastic(model),
             order=min(
                 RULES[job.crossing].order if noisy and looks_between else math.inf,
                 job.stepper.declared("weak_order"),
@@ -170,10 +175,6 @@ class Sampler:
             widest=0.0
             if quantity.margin is None
             else quantity.overrun or job.tuning.spread or math.inf,
-            transitions=(
-                *(transition.label for transition in model.transitions),
-                *(f"the transition to mode {mode}" for mode in drawn_modes(model)),
-            ),
         )
 
     def _steps(self, level: int) -> int:
@@ -196,7 +197,7 @@ class Sampler:
         """A forecast of the path-steps in one sample."""
         tuning = self.job.tuning
         one_path = tuning.events + tuning.steps * 2.0**request.level
-        return max(one_path * (1 if request.kind == "single" else 1.5), 1.0)
+        return max(one_path * (1.5 if request.kind == "pair" else 1), 1.0)
 
     def sample(self, request: Request, deadline: float, allowance: float) -> Outcome:
         """One batch."""
@@ -205,10 +206,13 @@ class Sampler:
             request.kind, request.level, request.samples, bool(self.job.tuning.splitting)
         )
         batch = replace(batch, first=request.first, overrun=bool(request.widths))
-        result: Stats | Failure | None
+        result: Stats | TailSearch | Failure | None
         try:
             with np.errstate(all="ignore"):
-                result = self._statistics(request, batch, budget)
+                if request.kind == "search":
+                    result = TailSearchRun(self, request, budget).run()
+                else:
+                    result = self._statistics(request, batch, budget)
         except Breakdown as breakdown:
             if batch.overrun and self.grid.overrun:  # The model may end at the horizon.
                 plain = self.sample(replace(request, widths=()), deadline, allowance - budget.cost)
@@ -232,6 +236,16 @@ class Sampler:
         if ends.endings is not None:
             counts &= ends.endings.is_open == 0
         return ends.values, np.where(counts, plain[0], np.nan)
+
+    def stressed(self, batch: Batch, budget: Budget) -> tuple[Array, Array, Array, set[int]]:
+        """Each stressed path's values, its log weight and how it ended; and what has fired."""
+        ends = self.paths.run(batch, budget)
+        endings, log_weights = ends.of_inputs
+        if ends.endings is not None:
+            is_open = (ends.endings.is_open > 0) & (endings == COMPLETE)
+            endings = np.where(is_open, UNFINISHED, endings)
+        fired = set(np.flatnonzero(ends.firings).tolist())
+        return self.payoff.unchecked(ends.values), log_weights, endings, fired
 
     def record(self, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:
         return record(replace(self.job.recipe, coupling=None), batch, chosen, budget)
@@ -284,6 +298,11 @@ class Sampler:
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:
         return PayoffMargins(self.job.quantity, self.job.model)
+
+
+def is_stochastic(model: Model) -> bool:
+    has_draws = any(n.op == "draw" for n in walk(model.initial.values()))
+    return bool(dynamics_of(model).noisy) or has_draws or any(map(is_random, model.transitions))
 
 
 def _average(members: list[Array]) -> Array:

@@ -1,27 +1,42 @@
 """The level sampler for a rare event. Each of its samples is a tree of weighted paths."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mlmc_plugins.ledger import MarginCounts, Problem, Request, Stats, Tuning
+from mlmc_plugins.ledger import MarginCounts, Problem, Request, Stats
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.batches import Batch, Budget, Ends, PathSource, Recipe
+from mlmc_plugins.sampling.batches import Batch, Budget, PathSource, Recipe
 from mlmc_plugins.sampling.levels.recording import Trace, record_trees
-from mlmc_plugins.sampling.levels.sampler import Sampler
+from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.margins.margin import Margin, counts_of
 from mlmc_plugins.sampling.rare.forest import Forest, Growth
-from mlmc_plugins.sampling.rare.layouts import first_layout
 from mlmc_plugins.sampling.rare.lookup import Index
-from mlmc_plugins.sampling.rare.passes import Passes
-from mlmc_plugins.sampling.rare.pilot import Pilot, Stakes
+from mlmc_plugins.sampling.rare.tilts import Tilted
 from mlmc_plugins.sampling.rare.tree import Trees
+from mlmc_plugins.sampling.search.routes import Route
 from mlmc_plugins.sampling.watching.payoff import moments_of
+from mlmc_plugins.splitting import Proposal, Splitting
 
 _TREES_AN_EXAMPLE, _FEWEST_TREES = 200, 1000
 """Most trees have no leaf with a payoff."""
+
+
+def tree_recipe(job: Job, proposals: Sequence[Proposal], routes: tuple[Route, ...] = ()) -> Recipe:
+    """Of the job's trees, which measure their distance to the routes given."""
+    inputs = Tilted(routes, tuple((own.transition, len(own.rows)) for own in proposals))
+    recipe = job.recipe
+    return replace(recipe, scheme=replace(recipe.scheme, inputs=inputs), life=Trees(job.hint))
+
+
+def deviations(values: Array, is_complement: bool, centre: float) -> Array:
+    """What splitting follows, from a row of the property's values and perhaps one of its
+    condition."""
+    if is_complement:
+        return np.asarray(1 - values[0])
+    return np.asarray(values[0] - centre * (values[1] if len(values) > 1 else 1))
 
 
 class TreeSampler(Sampler):
@@ -31,7 +46,7 @@ class TreeSampler(Sampler):
 
     @functools.cached_property
     def _pairs(self) -> Forest:
-        return Forest(replace(self.job.recipe, life=Trees(self.job.hint)))
+        return Forest(tree_recipe(self.job, self._splitting.proposals))
 
     def source_for(self, request: Request) -> PathSource:
         return self._forest(request).paths
@@ -43,52 +58,18 @@ class TreeSampler(Sampler):
     @functools.cached_property
     def problem(self) -> Problem:
         plain = Sampler(self.job).problem
-        weighted = {
-            "binary": False,
-            "is_probability": plain.binary,
-            "widest": 0.0,
-            "transitions": (),
-        }
-        return replace(plain, **weighted)  # type: ignore[arg-type]
-
-    def learn(self, is_complement: bool, stakes: Stakes, budget: Budget) -> Tuning | None:
-        """For a job with a plain tuning: one with splitting, or None as ``Pilot.learn`` says.
-
-        May raise ``Breakdown``, ``CutOff`` or ``TooBrief``.
-        """
-        tuning = self.job.tuning
-
-        def finer(cells: float) -> Tuning:
-            most_steps = (tuning.most_steps + 4 * tuning.coarsest) * cells / tuning.coarsest
-            return replace(tuning, coarsest=cells, most_steps=most_steps * bool(tuning.span))
-
-        def batch_of(cells: float, size: int, number: int) -> Batch:
-            return Sampler(replace(self.job, tuning=finer(cells))).batch("lone", 0, size, number)
-
-        passes = Passes(
-            self.singles, batch_of, functools.partial(self._values, is_complement), budget
-        )
-        horizon, random = self.grid.knots[-1], np.random.default_rng(self.job.seed)
-        with np.errstate(all="ignore"):
-            layout = first_layout(passes, tuning, horizon)
-            learnt = Pilot(passes, horizon, random).learn(layout, stakes)
-        if learnt is None:
-            return None
-        splitting = replace(learnt.splitting, is_complement=is_complement)
-        tuned = replace(finer(learnt.cells), splitting=splitting, steps=learnt.substeps, events=0.0)
-        return replace(tuned, lowest=0, jump=0.0, guess=splitting.estimates[-1:])
+        return replace(plain, binary=False, is_probability=plain.binary, widest=0.0)
 
     def payoffs(self, growth: Growth) -> Array:
         """Of each leaf, with its weight."""
-        assert self.job.tuning.splitting is not None
-        values, _ = self._values(self.job.tuning.splitting.is_complement, growth.ends)
-        return values * growth.leaves.weights
+        splitting = self._splitting
+        values = self.payoff.evaluate(growth.ends.values)[0]
+        return deviations(values, splitting.is_complement, splitting.centre) * growth.leaves.weights
 
     def examples(self, level: int, count: int, budget: Budget) -> list[tuple[Trace, Array]]:
         """Paths from so many different trees, with their outcomes. Each is picked by its part in
         the answer, so they are typical of the event. There may be fewer."""
-        splitting, random = self.job.tuning.splitting, np.random.default_rng(self.job.seed)
-        assert splitting is not None
+        splitting, random = self._splitting, np.random.default_rng(self.job.seed)
         batch = self.batch("lone", level, max(_TREES_AN_EXAMPLE * count, _FEWEST_TREES), 0)
         growth = self.singles.grow(splitting, batch, budget)
         sums = np.bincount(growth.leaves.roots, self.payoffs(growth), batch.size)
@@ -101,27 +82,34 @@ class TreeSampler(Sampler):
         return [(path_to(leaf), growth.ends.values[:, leaf]) for leaf in leaves]
 
     @property
+    def _splitting(self) -> Splitting:
+        assert self.job.tuning.splitting is not None
+        return self.job.tuning.splitting
+
+    @property
     def _lone_recipe(self) -> Recipe:
-        return replace(self.job.recipe, coupling=None, life=Trees(self.job.hint))
+        return replace(tree_recipe(self.job, self._splitting.proposals), coupling=None)
 
     def _forest(self, request: Request) -> Forest:
         return self.singles if request.kind == "single" else self._pairs
 
-    def _values(self, is_complement: bool, ends: Ends) -> tuple[Array, Array]:
-        """Each leaf's payoff, and the number that a forecast should be of."""
-        (values,), margins = self.payoff.evaluate(ends.values)
-        quantity = self.job.quantity
-        if quantity.margin is None and quantity.calls:
-            margins = ends.values[0]
-        return 1 - values if is_complement else values, margins
+    def _columns(self, growth: Growth) -> Array:
+        """Those of ``Stats``, for each leaf with its weight, and without the centre."""
+        if self.job.quantity.is_conditional:
+            return self.payoff.columns(growth.ends.values, ()) * growth.leaves.weights
+        return self.payoffs(growth)[None]
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
-        forest, splitting = self._forest(request), self.job.tuning.splitting
-        assert splitting is not None
+        forest, splitting = self._forest(request), self._splitting
         growth, members = forest.grow(splitting, batch, budget), forest.tree.members
-        leaves, ends, payoffs = growth.leaves, growth.ends, self.payoffs(growth)
+        leaves, ends = growth.leaves, growth.ends
         places = leaves.members * batch.size + leaves.roots
-        sums = np.bincount(places, payoffs, len(members) * batch.size).reshape(len(members), 1, -1)
+        sums = np.array(
+            [np.bincount(places, c, len(members) * batch.size) for c in self._columns(growth)]
+        )
+        centre = 0.0 if self.job.quantity.is_conditional else splitting.centre
+        values = splitting.centre + self.payoffs(growth) / leaves.weights.clip(1e-300)
+        sums = centre + sums.reshape(len(sums), len(members), -1).swapaxes(0, 1)
         fine, coarse = np.split(sums, [len(members) - len(forest.tree.noise.coarse)])
         still_open = self.payoff.of_open_paths(
             ends.values, ends.endings, leaves.weights * (leaves.members == 0)
@@ -140,6 +128,7 @@ class TreeSampler(Sampler):
             fired=tuple(np.flatnonzero(ends.firings).tolist()),
             margins=self._margin_counts(growth, len(fine)) if is_pair else (),
             open=still_open,
+            extremes=(float(values.min()), float(values.max())) if values.size else (),
         )
 
     def _margin_counts(self, growth: Growth, first_coarse: int) -> tuple[MarginCounts, ...]:

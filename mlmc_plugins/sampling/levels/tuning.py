@@ -16,7 +16,6 @@ from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.form import Form
-from mlmc_plugins.sampling.levels.outliers import largest_jump
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
 from mlmc_plugins.sampling.levels.spectrum import unseen_speed
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
@@ -108,7 +107,6 @@ class Tuner:
             tuning = replace(tuning, coarsest=max(tuning.coarsest, fewest))
         cells = tuning.coarsest * pilot.duration / horizon
         tuning = replace(tuning, spread=pilot.spread, guess=pilot.guess)
-        tuning = replace(tuning, jump=largest_jump(self._job.model, self._job.quantity))
         return replace(tuning, steps=max(pilot.steps, cells), events=pilot.events)
 
     def _cells_for_swings(self, stepper: Selected, tuning: Tuning) -> float:

@@ -3,7 +3,17 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from hybrid_models.expressions.expr import NAN, ONE, Expr, apply, const, select, substitute, walk
+from hybrid_models.expressions.expr import (
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    select,
+    substitute,
+    walk,
+)
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.sampling.randomness.keys import Key, Purpose
 
@@ -25,22 +35,31 @@ class Draws:
 
     def __init__(self, program: Program, key: Key) -> None:
         self._program, self._key, self._used = program, key, 0
+        self._drawn: dict[Expr, Expr] = {}
+        self._is_a_retry = ZERO
+        """Whether the number that is being drawn follows a proposal that was rejected."""
 
     def pick(self, chances: Mapping[int, Expr]) -> Expr:
         """One of the numbers, each with its chance."""
-        (first, below), *others = chances.items()
-        picked, u = const(first), self._next_key().uniform()
-        for number, chance in others:
-            picked, below = select(u >= below, number, picked), below + chance
-        return picked
+        return self._picked(chances, self._next_key().uniform())
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
         """The roots, with each of the model's draws written out. An impossible one is NaN."""
-        drawn: dict[Expr, Expr] = {}
         for n in walk(roots):
-            if n.op == "draw":
-                drawn[n] = self._sample(n.value[0], substitute(n.args, drawn))
-        return substitute(roots, drawn)
+            if n.op == "draw" and n not in self._drawn:
+                self._drawn[n] = self._sample(n.value[0], substitute(n.args, self._drawn))
+        return substitute(roots, self._drawn)
+
+    def substituted(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Further expressions of the draws that ``fill`` has made."""
+        return Draws.fill(self, roots)
+
+    def _picked(self, chances: Mapping[int, Expr], u: Expr) -> Expr:
+        (first, below), *others = chances.items()
+        picked = const(first)
+        for number, chance in others:
+            picked, below = select(u >= below, number, picked), below + chance
+        return picked
 
     def _uniform(self, key: Key) -> Expr:
         """One whose two ends give the tails of a draw."""
@@ -112,10 +131,12 @@ class Draws:
         program, key = self._program, self._next_key()
         value, tries = program.local("drawn", NAN), program.local("tries", ONE)
         with program.repeat_while(is_wanted & apply("isnan", value)):
+            self._is_a_retry = tries > 1
             proposal, accepted = propose(
                 key.numbered(2 * tries), key.numbered(2 * tries + 1).uniform()
             )
             program.assign({value: select(accepted, proposal, NAN), tries: tries + 1})
+        self._is_a_retry = ZERO
         return value
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
 from mlmc_plugins.compiler.program import Table
+from mlmc_plugins.sampling.moving.inputs import RandomInputs
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.randomness.brownian import BrownianPath
 from mlmc_plugins.sampling.randomness.coupled import CoupledNoise
@@ -86,7 +87,10 @@ def table_of(stretches: Sequence[Stretch], members: Sequence[int]) -> Array:
 class Clock:
     """Where a path is on its grid."""
 
-    def __init__(self, path: Path, brownian: BrownianPath, noise: CoupledNoise) -> None:
+    def __init__(
+        self, path: Path, brownian: BrownianPath, noise: CoupledNoise, inputs: RandomInputs
+    ) -> None:
+        self._inputs = inputs
         self._path, self._brownian, self._noise = path, brownian, noise
         new = path.program.variable
         self.stretch = _Row(*map(new, _Row._fields))
@@ -189,6 +193,7 @@ class Clock:
                 sizes = stretch.length, stretch.root_length
                 noise = self._noise.of_cell(program, member, self._key, self._cell, *sizes)
                 self._brownian.enter(noise, end, stretch.length)
+        self._inputs.increments(self._brownian.to_end, end - stretch.length, end)
         with program.when(
             stretch.start + self._cell * stretch.length < TIME if self._may_pause else ZERO
         ):

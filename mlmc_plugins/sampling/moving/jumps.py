@@ -24,6 +24,7 @@ from mlmc_plugins.sampling.moving.boundaries import INFINITY, walls_of
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.inputs import RandomInputs
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.randomness.keys import Purpose
@@ -46,7 +47,8 @@ def rates_of(dynamics: Dynamics) -> dict[int, Expr]:
 
 
 class Jumps:
-    def __init__(self, path: Path, first_order: bool) -> None:
+    def __init__(self, path: Path, inputs: RandomInputs, first_order: bool) -> None:
+        self._inputs = inputs
         self._path, new = path, path.program.variable
         self.rates = rates_of(path.dynamics)
         self._steady = {
@@ -71,9 +73,14 @@ class Jumps:
         self._path.program.assign({self.due: NONE})
 
     def draw(self, transition: Expr, firings: Expr) -> Expr:
-        return (
-            self._path.key.child(Purpose.HAZARD, transition).numbered(firings).precise_exponential()
-        )
+        if not self.rates:
+            return ZERO
+        key = self._path.key.child(Purpose.HAZARD, transition).numbered(firings)
+        return self._inputs.hazard(transition, firings, key.precise_exponential())
+
+    def finish(self) -> None:
+        """When the path ends."""
+        self._inputs.finish(self._hazards)
 
     def renewed(self, transition: int, draw: Expr) -> dict[Expr, Expr]:
         """The change to make when a transition fires."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from hybrid_models.expressions.expr import TIME, Array, Expr, apply, total
+from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, total
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
@@ -29,6 +29,12 @@ class Path:
         self.number = self.program.variable("path number")
         """Within its batch."""
         self.key = Key(self.program.variable("path key"))
+        self._survives = ZERO
+        self._note_fault: Callable[[], None] = lambda: None
+
+    def survive_faults(self, condition: Expr, note_fault: Callable[[], None]) -> None:
+        """Under this condition a fault does not end the run, and ``note_fault`` deals with it."""
+        self._survives, self._note_fault = condition, note_fault
 
     def fail(
         self, condition: Expr, explain: Callable[..., str], patience: int, *details: Expr
@@ -48,7 +54,9 @@ class Path:
             )
 
         with self.program.when(condition):
-            self.program.abort(breakdown, [self.number, TIME, MODE, *shown, *details])
+            with self.program.when(~self._survives):
+                self.program.abort(breakdown, [self.number, TIME, MODE, *shown, *details])
+            self._note_fault()
 
 
 def not_finite(values: Sequence[Expr]) -> Expr:

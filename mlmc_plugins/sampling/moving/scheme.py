@@ -1,9 +1,12 @@
 """How paths are made: all that shapes the law of a level, apart from its grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Stability
+from mlmc_plugins.sampling.moving.inputs import RandomInputs
+from mlmc_plugins.sampling.moving.path import Path
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,8 @@ class Scheme:
     stability: Stability = "explicit"
     exact: bool = False
     """Whether a step of any length makes no error, in the path or in what is watched."""
+    inputs: Callable[[Path], RandomInputs] = RandomInputs
+    """Makes what supplies the path's random numbers. It must be hashable."""
 
     @property
     def weak_order(self) -> float:

@@ -21,12 +21,13 @@ from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.breakdown import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.sampling.moving.draws import Draws
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
+from mlmc_plugins.sampling.moving.inputs import RandomInputs
 from mlmc_plugins.sampling.moving.instants import LAST_JUMP, instant
 from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
 from mlmc_plugins.sampling.moving.tables import refuse_outside
 from mlmc_plugins.sampling.moving.ties import without_residue
-from mlmc_plugins.sampling.randomness.keys import Key, Purpose
+from mlmc_plugins.sampling.randomness.keys import Purpose
 
 Truth = Callable[[Boundary], Expr]
 """Says whether a path counts as being past a boundary."""
@@ -59,7 +60,10 @@ def drawn_modes(model: Model) -> list[str]:
 
 
 class Transitions:
-    def __init__(self, path: Path, jumps: Jumps, guards: Sequence[Condition]) -> None:
+    def __init__(
+        self, path: Path, inputs: RandomInputs, jumps: Jumps, guards: Sequence[Condition]
+    ) -> None:
+        self._inputs = inputs
         self._path, self._jumps, new = path, jumps, path.program.variable
         self._transitions = path.dynamics.model.transitions
         forced = (i for i, t in enumerate(self._transitions) if t.when is not None)
@@ -70,18 +74,13 @@ class Transitions:
             mode: path.program.counter("entries") for mode in drawn_modes(path.dynamics.model)
         }
         self._crowd, self._last_forced = new("crowd"), new("last forced")
-        self.draws: Callable[[Key, int, int], Draws] = lambda key, site, count: Draws(
-            path.program, key
-        )
-        """Gets the number of the transition, or one more for the start, and how many it will
-        make."""
 
     def start(self) -> None:
         path, model = self._path, self._path.dynamics.model
         mode = const(list(model.modes).index(model.initial_mode))
         values = [path.dynamics.value(model.initial[v]) for v in model.variables]
-        site = len(self._transitions), _count_draws(values)
-        values = self.draws(path.key.child(Purpose.START), *site).fill(values)
+        key = path.key.child(Purpose.START)
+        values = self._inputs.draws(key, None, ZERO, _count_draws(values)).fill(values)
         values = substitute(values, {TIME: ZERO, MODE: mode})
         refuse_outside(path, values)
         counters = dict.fromkeys(
@@ -121,7 +120,7 @@ class Transitions:
         for i, transition in enumerate(self._transitions):
             with program.when(chosen[i]):
                 count = _count_draws(transition.reset.values()) + (len(transition.targets) > 1)
-                changes = self._effect(transition, self.draws(key, i, count))
+                changes = self._effect(transition, self._inputs.draws(key, i, firings, count))
                 changes |= self._jumps.renewed(i, hazard)
                 counters = [self.totals[i], *([self._firings[i]] if i in self._firings else [])]
                 changes |= {} if transition.rate is None else {LAST_JUMP: TIME}

@@ -12,10 +12,13 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget, Ends, Paths, Recipe
 from mlmc_plugins.sampling.margins.margin import Margin
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT, Breakdown
+from mlmc_plugins.sampling.moving.inputs import GivenInputs, RandomSource
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE
 from mlmc_plugins.sampling.population import replay
 from mlmc_plugins.sampling.population.plan import CHANGES, UNITS, Part, Plan
 from mlmc_plugins.sampling.randomness.keys import fresh_keys
+from mlmc_plugins.sampling.search.probing import ROW_WIDTH
+from mlmc_plugins.sampling.search.stressed import FIRST_STRENGTH
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
 from mlmc_plugins.sampling.watching.quantity import hit
 
@@ -42,6 +45,12 @@ class Population:
         self.fewest_paths = max(
             max(paths.fewest_paths for paths in self._paths) // self._units, _FEWEST_PATHS
         )
+        self.sources: Sequence[RandomSource] = [
+            s if s.transition is None else s._replace(transition=unit.transitions[s.transition])
+            for part, paths in zip(plan.parts, self._paths, strict=True)
+            for unit in part.kind.units
+            for s in paths.sources
+        ]
         self._logged = [each for each in plan.split.sums if each.horizon is None]
         self._kernels: dict[Expr, Kernel] = {}
         self._changes_a_unit = 2.0
@@ -51,6 +60,7 @@ class Population:
         split, n = self._plan.split, batch.size
         firings, duration, logs = np.zeros(len(self._model.transitions)), 0.0, []
         margins: list[Margin] = []
+        of_inputs = np.zeros((2, n))
         values = np.zeros((len(split.linear_calls) + 2 * len(split.sums), n))
         hits = np.full((len(split.goals), n), np.inf)
         own = Budget(budget.deadline, (budget.allowance - budget.cost) * self._units)
@@ -63,6 +73,10 @@ class Population:
                 for unit in part.kind.units:
                     firings[unit.transitions] = ends.firings / len(part.kind.units)
                 duration += ends.duration / self._units
+                if batch.inputs is not None:  # The worst ending, and the product of the weights.
+                    endings, log_weights = ends.of_inputs.reshape(2, n, -1)
+                    of_inputs[0] = np.maximum(of_inputs[0], endings.max(axis=1))
+                    of_inputs[1] += log_weights.sum(axis=1)
                 logs.append(log)
                 margins += ends.margins
         finally:
@@ -70,7 +84,7 @@ class Population:
         outcome = self._outcome(values, hits, np.vstack(logs))
         return Ends(
             outcome, np.empty((0, n)), firings / self._units, duration, substeps, margins, {}
-        )
+        )._replace(of_inputs=of_inputs)
 
     def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, Ends]:
         part, paths = self._plan.parts[number], self._paths[number]
@@ -79,6 +93,8 @@ class Population:
         batch = replace(
             batch, key=key, size=batch.size * len(units), first=batch.first * len(units)
         )
+        if batch.inputs is not None:
+            batch = replace(batch, inputs=self._stresses_of_units(number, batch.inputs))
         table = np.hstack([part.kind.values, np.array([unit.transitions for unit in units])])
         tables = {UNITS: np.concatenate([[len(units)], table.ravel()])}
         width = replay.CHANGES + len(self._logged)
@@ -91,6 +107,22 @@ class Population:
             raise Breakdown(self._renamed(part, breakdown), breakdown.patience) from None
         self._changes_a_unit = max(self._changes_a_unit, 1.25 * len(log) / batch.size)
         return log, ends
+
+    def _stresses_of_units(self, number: int, whole: GivenInputs) -> GivenInputs:
+        """A row for each unit of one kind on each path, from a row for each path."""
+        both = zip(self._plan.parts, self._paths, strict=True)
+        sizes = [len(part.kind.units) * len(paths.sources) for part, paths in both]
+        first, units = (
+            FIRST_STRENGTH + sum(sizes[:number]),
+            len(self._plan.parts[number].kind.units),
+        )
+        strengths = whole.rows[:, first : first + sizes[number]].reshape(
+            len(whole.rows) * units, -1
+        )
+        rows = np.hstack([whole.rows[:, :FIRST_STRENGTH].repeat(units, axis=0), strengths])
+        settings = whole.settings.copy()
+        settings[ROW_WIDTH] = rows.shape[1]
+        return GivenInputs(settings, np.ascontiguousarray(rows))
 
     def _outcome(self, values: Array, unit_hits: Array, log: Array) -> Array:
         """``values`` has the linear calls, and then the first and the last value of each sum."""

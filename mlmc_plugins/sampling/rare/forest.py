@@ -15,7 +15,7 @@ from mlmc_plugins.sampling.moving.grid import STRETCHES
 from mlmc_plugins.sampling.rare import lookup, tree
 from mlmc_plugins.sampling.rare.lookup import Index
 from mlmc_plugins.sampling.rare.stack import KEY, LEG, WEIGHT, Stack
-from mlmc_plugins.sampling.rare.tilts import HASTENED, TAILS
+from mlmc_plugins.sampling.rare.tilts import HASTENED, PROPOSALS, TAILS
 from mlmc_plugins.sampling.rare.tree import Leaf, Leg, Tree
 from mlmc_plugins.splitting import Splitting
 
@@ -125,4 +125,5 @@ class Forest:
             tree.IMPORTANCE: splitting.importance,
             HASTENED: splitting.hastened.ravel(),
             TAILS: splitting.tails,
+            PROPOSALS: np.concatenate([*(p.rows.ravel() for p in splitting.proposals), [0.0]]),
         }

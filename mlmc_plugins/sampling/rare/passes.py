@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from mlmc_plugins.sampling.rare.frames import NO_FRAME
 from mlmc_plugins.sampling.rare.legs import Legs
 from mlmc_plugins.sampling.rare.partition import EVERYWHERE
 from mlmc_plugins.sampling.rare.tilts import WAYS_TO_HASTEN
-from mlmc_plugins.splitting import Splitting
+from mlmc_plugins.splitting import PilotProgress, Splitting
 
 FEWEST_TREES, MOST_ROOM = 24, 4_000_000
 _HITS = 10
@@ -64,11 +64,6 @@ class Pass:
         sums = self._sums
         return float(sums.std() / abs(sums).mean() / math.sqrt(len(sums))) if self.has_hits else 1.0
 
-    def carried_by(self, light: float) -> float:
-        """The part of the estimate that comes from leaves which are lighter than this."""
-        weights = self.growth.leaves.weights / self.growth.trees
-        return float((weights * (weights < light)) @ abs(self.payoffs))
-
     @property
     def _sums(self) -> Array:
         leaves = self.growth.leaves
@@ -84,7 +79,13 @@ class Passes:
     read: Callable[[Ends], tuple[Array, Array]]
     """Gives the payoffs and the outcomes."""
     budget: Budget
-    count: int = 0
+    progress: PilotProgress
+    save: Callable[[PilotProgress], None]
+
+    def note(self, **changes: Any) -> None:
+        """Record a step of the pilot, from which a later run can go on."""
+        self.progress = replace(self.progress, **changes)
+        self.save(self.progress)
 
     def run(
         self,
@@ -94,8 +95,8 @@ class Passes:
         room: float,
         ensemble: Ensemble | None = None,
     ) -> Pass:
-        self.count += 1
-        batch = self.batch_of(layout.cells, max(round(trees), FEWEST_TREES), self.count)
+        self.progress = replace(self.progress, batches=self.progress.batches + 1)
+        batch = self.batch_of(layout.cells, max(round(trees), FEWEST_TREES), self.progress.batches)
         room = min(max(room, 2 * FEWEST_TREES * layout.legs), MOST_ROOM)
         growth = self.forest.grow(splitting, batch, self.budget, int(room), resample=ensemble)
         payoffs, outcomes = self.read(growth.ends)
@@ -106,4 +107,12 @@ class Passes:
         transitions = self.forest.tree.path.dynamics.model.transitions
         hastened = np.zeros((1, WAYS_TO_HASTEN * sum(t.rate is not None for t in transitions)))
         tails = np.zeros(len(transitions) + 1)
-        return Splitting(NO_FRAME, EVERYWHERE, np.ones(1), hastened, tails, *layout[1:])
+        return Splitting(
+            NO_FRAME,
+            EVERYWHERE,
+            np.ones(1),
+            hastened,
+            tails,
+            *layout[1:],
+            proposals=self.progress.proposals,
+        )

@@ -3,7 +3,6 @@
 Nothing here can bias an answer. It can only make the trees' variance larger or smaller.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,8 +11,8 @@ import numpy as np
 from mlmc_plugins.sampling.rare import layouts
 from mlmc_plugins.sampling.rare.design import Design
 from mlmc_plugins.sampling.rare.legs import Legs
-from mlmc_plugins.sampling.rare.passes import Layout, Passes
-from mlmc_plugins.sampling.rare.search import MOST_PASS_LEGS, PASS_LEGS, Search, Searcher
+from mlmc_plugins.sampling.rare.passes import Layout, Pass, Passes
+from mlmc_plugins.sampling.rare.search import MOST_PASS_LEGS, PASS_LEGS, Searcher
 from mlmc_plugins.splitting import Splitting
 
 _FEWEST_PASSES, _MOST_PASSES, _ATTEMPTS = 3, 8, 3
@@ -26,38 +25,36 @@ _HARDER = 5
 """Each attempt has so many times the legs of the last: half as long, and on more branches."""
 
 
-class Stakes(NamedTuple):
-    light: float = math.inf
-    negligible: float = 0.0
-    """There is no need to split if paths with a chance below the first add no more than this."""
-    far_below: float = 0.0
-    """A value below this needs no good score."""
-
-
 class Learnt(NamedTuple):
     splitting: Splitting
     cells: float
     substeps: float
     """In a tree."""
     is_settled: bool
+    last_pass: Pass
 
 
 class Pilot:
+    """It goes on from ``passes.progress``."""
+
     def __init__(self, passes: Passes, horizon: float, random: np.random.Generator) -> None:
         self._passes, self._searcher = passes, Searcher(passes, horizon, random)
 
-    def learn(self, layout: Layout, stakes: Stakes) -> Learnt | None:
-        """None if no path has a payoff, or if the rare ones do not matter."""
-        attempts: list[Learnt] = []
-        while len(attempts) < _ATTEMPTS and (search := self._searcher.search(layout)):
-            layout = search.layout
-            if all(found.carried_by(stakes.light) <= stakes.negligible for found in search.passes):
+    def learn(self, layout: Layout, far_below: float) -> Learnt | None:
+        """None if no path has a payoff. A value under ``far_below`` needs no good score."""
+        passes, attempts = self._passes, list[Learnt]()
+        while passes.progress.attempts < _ATTEMPTS or not attempts:
+            start = self._resumed(layout) or self._searched(layout)
+            if start is None:
                 break
-            attempts.append(self._refine(search, stakes.far_below))
+            attempts.append(self._refine(*start, far_below))
+            layout = start[0]
             if attempts[-1].is_settled or layout.legs >= layouts.MOST_LEGS:
                 break
             layout = layout.shorter(2)._replace(firings=max(layout.firings // 4, 1))
-            self._searcher.effort = min(PASS_LEGS * _HARDER ** len(attempts), MOST_PASS_LEGS)
+            given_up = passes.progress.attempts + 1
+            self._searcher.effort = min(PASS_LEGS * _HARDER**given_up, MOST_PASS_LEGS)
+            passes.note(attempts=given_up, layout=layout, splitting=None, fruitless_searches=0)
         # A poor score gives an estimate that is too low.
         best = max(
             attempts,
@@ -72,17 +69,40 @@ class Pilot:
             splitting=replace(best.splitting, searched=self._searcher.found)
         )
 
+    def _searched(self, layout: Layout) -> tuple[Layout, Splitting, Legs, Pass] | None:
+        """Where the passes start from: a layout, a splitting, the legs that it gave, and a pass."""
+        if (search := self._searcher.search(layout)) is None:
+            return None
+        legs = self._searcher.with_draws_from_the_crowd(search)
+        self._passes.note(estimates=(search.best.estimate,), errors=())
+        return search.layout, search.splitting, legs, search.best
+
+    def _resumed(self, layout: Layout) -> tuple[Layout, Splitting, Legs, Pass] | None:
+        """The same from a checkpoint. It keeps the latest design but no legs, so a pass is run."""
+        if (splitting := self._passes.progress.splitting) is None:
+            return None
+        effort = self._searcher.effort
+        found = self._passes.run(layout, splitting, effort, 4 * effort)
+        if not found.has_hits:
+            return None
+        progress = self._passes.progress
+        self._passes.note(
+            estimates=(*progress.estimates, found.estimate), errors=(*progress.errors, found.error)
+        )
+        return layout, splitting, found.legs, found
+
     def _design(self, legs: Legs, used: Splitting) -> Design:
         has_routes = bool(self._passes.forest.tree.routes)
         return Design(legs, used, legs.routes() if has_routes else np.zeros_like(legs.parents))
 
-    def _refine(self, search: Search, far_below: float) -> Learnt:
-        layout, splitting, first = search.layout, search.splitting, search.best.estimate
-        searched = self._searcher.with_draws_from_the_crowd(search)
-        pooled, design, last = searched, self._design(searched, splitting), search.best
-        effort = self._searcher.effort
-        estimates: list[float] = []
-        errors: list[float] = []
+    def _refine(
+        self, layout: Layout, splitting: Splitting, searched: Legs, last: Pass, far_below: float
+    ) -> Learnt:
+        pooled, design, effort = searched, self._design(searched, splitting), self._searcher.effort
+        (first, *estimates), errors = (
+            self._passes.progress.estimates,
+            [*self._passes.progress.errors],
+        )
 
         def is_enough() -> bool:
             is_small = len(errors) > 1 and max(map(abs, [first, *estimates])) < far_below
@@ -95,6 +115,9 @@ class Pilot:
             if len(errors) >= _FEWEST_PASSES and min(errors[-_FEWEST_PASSES:]) > _LOST:
                 break
             splitting = design.splitting(is_final=False)
+            self._passes.note(
+                splitting=splitting, effort=effort, estimates=(first, *estimates), errors=(*errors,)
+            )
             latest = self._passes.run(
                 layout, splitting, effort / design.cost_of(splitting), 4 * effort
             )
@@ -110,7 +133,7 @@ class Pilot:
         steps = last.growth.ends.substeps / len(last.legs.parents) * design.cost_of(splitting)
         splitting = replace(splitting, estimates=(first, *estimates)[-_FEWEST_PASSES:])
         splitting = replace(splitting, has_lost_a_route=design.has_lost_a_route())
-        return Learnt(splitting, layout.cells, max(steps, 1.0), is_enough())
+        return Learnt(splitting, layout.cells, max(steps, 1.0), is_enough(), last)
 
 
 def _is_settled(estimates: list[float], errors: list[float]) -> bool:

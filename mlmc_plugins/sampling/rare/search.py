@@ -30,6 +30,9 @@ how many times more of those are, on ordinary paths."""
 _UNEXPLORED, _MOST_ROUTES = 0.1, 4
 """A route is open while the unexplored part of its tail has this share of the estimate. So many
 routes may get a search of their own."""
+_OPEN_ENDED_LEGS = 4
+"""With no time bound, a rare path may outlast the usual ones by many orders of magnitude. Legs grow
+longer with time, so a search follows it with so many times the usual legs."""
 _MATTERS = 1e-3
 """A route with this share of the estimate may be the main one, if long legs have held it back."""
 
@@ -49,22 +52,27 @@ class Search(NamedTuple):
 class Searcher:
     def __init__(self, passes: Passes, horizon: float, random: np.random.Generator) -> None:
         self._passes, self._horizon, self._random = passes, horizon, random
-        self.effort = float(PASS_LEGS)
+        self.effort = passes.progress.effort or float(PASS_LEGS)
         """The legs in the next pass."""
-        self._searched = [0.0, 0.0]
-        """The size of each search's estimate."""
+        self._searched = [*passes.progress.searched]
 
     @property
     def found(self) -> float:
         """What the searches vouch for. They are rough, so this is half of what two have found."""
-        return sorted(self._searched)[-2] / 2
+        return sorted([0.0, 0.0, *self._searched])[-2] / 2
 
     def search(self, layout: Layout) -> Search | None:
-        depths, has_noise = [*_DEPTHS], bool(self._passes.forest.tree.path.dynamics.noisy)
+        depths = [*_DEPTHS[self._passes.progress.fruitless_searches :]]
+        has_noise = bool(self._passes.forest.tree.path.dynamics.noisy)
         while depths:
+            self._passes.note(
+                layout=layout, effort=self.effort, fruitless_searches=len(_DEPTHS) - len(depths)
+            )
             splitting, per_path = self._for_a_search(layout)
             self.effort = min(max(self.effort, 3 * FEWEST_TREES * per_path), MOST_PASS_LEGS)
             per_path = max(per_path, layout.legs)  # The event may be to last.
+            if self._passes.forest.tree.is_open_ended:
+                per_path *= _OPEN_ENDED_LEGS
             run = functools.partial(self._ensemble, layout, splitting, per_path, depths[0])
             if not (first := run(None)).legs.stops.size:
                 return None
@@ -77,6 +85,7 @@ class Searcher:
                 layout = shorter
             elif any(found.has_hits for found in passes):
                 legs = functools.reduce(Legs.joined, (found.legs for found in passes))
+                self._passes.note(layout=layout, searched=tuple(self._searched))
                 return Search(layout, splitting, passes, legs)
             else:
                 self.effort, depths = min(2 * self.effort, MOST_PASS_LEGS), depths[1:]

@@ -4,16 +4,23 @@ Each is drawn from a mixture of its own law and another, so no weight grows by m
 defensive mixtures, 1995).
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, select, total
 from mlmc_plugins.compiler.program import Program, Table
 from mlmc_plugins.sampling.moving.draws import Draws
+from mlmc_plugins.sampling.moving.inputs import RandomInputs
 from mlmc_plugins.sampling.moving.jumps import NONE
+from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.randomness.keys import Key, Purpose
+from mlmc_plugins.sampling.search.distances import LeastDistances
+from mlmc_plugins.sampling.search.routes import Route
+from mlmc_plugins.splitting import REGRESSORS
 
-HASTENED, TAILS = Table("hastened"), Table("tails")
+HASTENED, TAILS, PROPOSALS = Table("hastened"), Table("tails"), Table("proposals")
 WAYS_TO_HASTEN = 2
 _SELDOM = 0.05
 """A transition that has a better chance than this in a leg is left to splitting."""
@@ -79,37 +86,84 @@ class Hastening:
         return 1 / apply("min", density, _LARGEST)
 
 
-class Tails:
-    """Makes the ``Draws`` of each transition, and of the start."""
+@dataclass(frozen=True)
+class Tilted:
+    """Makes the inputs of a tree's paths."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self.likelihood = program.variable("likelihood")
-        self.site, self.is_tilted = program.variable("last draws"), program.variable("from a tail")
-        """Within the leg: whose draws were last from a tail, or else were last of all."""
+    routes: tuple[Route, ...] = ()
+    """Those whose distance the paths measure."""
+    proposals: tuple[tuple[int | None, int], ...] = ()
+    """The transition of each learnt proposal, and how many draws it has."""
 
-    def __call__(self, key: Key, site: int, count: int) -> Draws:
+    def __call__(self, path: Path) -> RandomInputs:
+        return TiltedInputs(path, self)
+
+
+class TiltedInputs(RandomInputs):
+    def __init__(self, path: Path, plan: Tilted) -> None:
+        super().__init__(path)
+        self.program, new = path.program, path.program.variable
+        self.likelihood = new("likelihood")
+        self.site, self.is_tilted = new("last draws"), new("from a tail")
+        """Within the leg: whose draws were last from a tail, or else were last of all. The start
+        has the number after the last transition's."""
+        self.distances = LeastDistances(path, plan.routes)
+        self.outputs = self.distances.outputs
+        firsts = itertools.accumulate((draws for _, draws in plan.proposals), initial=0)
+        self._proposals = [*zip(plan.proposals, firsts, strict=False)]
+
+    def start(self) -> None:
+        self.distances.start()
+
+    def observe(self) -> None:
+        self.distances.observe()
+
+    def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
         if not count:
-            return Draws(self.program, key)
+            self.distances.observe_draws(transition, plain := Draws(self.program, key))
+            return plain
+        site = len(self.path.dynamics.model.transitions) if transition is None else transition
         self.program.assign({self.site: select(self.is_tilted, self.site, site)})
-        return _TiltedDraws(self, key, self.program.read(TAILS, site), count)
+        proposals = [(first, rows) for (own, rows), first in self._proposals if own == transition]
+        chance = self.program.read(TAILS, site)
+        return _TiltedDraws(self, key, transition, chance, count, proposals)
 
 
 class _TiltedDraws(Draws):
-    """With the site's chance, they are tilted in one of three ways: about one of them strongly, all
-    of them strongly, or all of them mildly."""
+    """With the site's chance they are tilted, in one of several equally likely ways: about one of
+    them strongly, all of them strongly, all of them mildly, or by one of the learnt proposals."""
 
-    def __init__(self, tails: Tails, key: Key, chance: Expr, count: int) -> None:
-        super().__init__(program := tails.program, key)
-        self._tails, self._chance = tails, chance
+    def __init__(
+        self,
+        inputs: TiltedInputs,
+        key: Key,
+        transition: int | None,
+        chance: Expr,
+        count: int,
+        proposals: Sequence[tuple[int, int]],
+    ) -> None:
+        """``proposals`` has the first row of each in ``PROPOSALS``, and its number of rows."""
+        super().__init__(program := inputs.program, key)
+        self._inputs, self._transition, self._chance = inputs, transition, chance
         self._ways = [(1 / count, _STRONG), (1.0, _STRONG), (1.0, _MILD)]
         """The chance that each draw is tilted, and the power."""
-        way = program.let(self._next_key().uniform() / chance * len(self._ways))
+        self._proposals, every_way = proposals, len(self._ways) + len(proposals)
+        self._way = way = program.let(self._next_key().uniform() / chance * every_way)
         self._share = program.let(select(way < 1, 1 / count, way < len(self._ways)))
         self._power = program.let(select(way < 2, _STRONG, _MILD))
-        self._ratios = [program.local("tilted density", 1) for _ in self._ways]
-        self._before = program.let(tails.likelihood)
-        program.assign({tails.is_tilted: tails.is_tilted | (way < len(self._ways))})
+        self._ratios = [program.local("tilted density", 1) for _ in range(every_way)]
+        self._before = program.let(inputs.likelihood)
+        self._numbers = [
+            program.local("drawn", 0) for _ in range(proposals[0][1] if proposals else 0)
+        ]
+        """Those drawn so far, as a proposal knows them."""
+        self._drawn_so_far = 0
+        program.assign({inputs.is_tilted: inputs.is_tilted | (way < every_way)})
+
+    def fill(self, roots: Sequence[Expr]) -> list[Expr]:
+        filled = super().fill(roots)
+        self._inputs.distances.observe_draws(self._transition, self)
+        return filled
 
     def _uniform(self, key: Key) -> Expr:
         """A tilted one is near 0 or near 1. Its distance from there is not lost to rounding."""
@@ -117,17 +171,28 @@ class _TiltedDraws(Draws):
         u, choice = let(key.uniform()), let(key.child(Purpose.TILT).uniform())
         is_tilted = choice < self._share
         distance = let(select(is_tilted, u**self._power, 2 * apply("min", u, 1 - u)))
-        self._weigh([_density(distance, power) for _, power in self._ways])
         high = apply("min", 1 - 0.5 * distance, _BELOW_1)
-        return let(select(is_tilted, select(choice < 0.5 * self._share, 0.5 * distance, high), u))
+        u = let(select(is_tilted, select(choice < 0.5 * self._share, 0.5 * distance, high), u))
+        learnt: list[Expr] = []
+        if self._proposals:
+            log_odds, is_proposed, densities = self._proposed(key, apply("log", u / (1 - u)))
+            u = let(
+                select(is_proposed, apply("min", 1 / (1 + apply("exp", -log_odds)), _BELOW_1), u)
+            )
+            distance = select(is_proposed, 2 * apply("min", u, 1 - u), distance)
+            learnt = [density / (u * (1 - u)) for density in densities]
+        self._weigh([_density(distance, power) for _, power in self._ways], learnt)
+        return u
 
     def _normal(self, key: Key) -> Expr:
         """A tilted one has the power for its variance."""
         is_tilted = key.child(Purpose.TILT).uniform() < self._share
-        z = self._program.let(
-            super()._normal(key) * select(is_tilted, apply("sqrt", self._power), 1)
+        z = super()._normal(key) * select(is_tilted, apply("sqrt", self._power), 1)
+        z, _, densities = self._proposed(key, self._program.let(z))
+        self._weigh(
+            [apply("exp", 0.5 * z * z * (1 - 1 / v)) / math.sqrt(v) for _, v in self._ways],
+            [density * apply("exp", 0.5 * z * z) * math.sqrt(math.tau) for density in densities],
         )
-        self._weigh([apply("exp", 0.5 * z * z * (1 - 1 / v)) / math.sqrt(v) for _, v in self._ways])
         return z
 
     def pick(self, chances: Mapping[int, Expr]) -> Expr:
@@ -138,17 +203,36 @@ class _TiltedDraws(Draws):
         either = {mode: select(is_tilted, even[mode], p) for mode, p in chances.items()}
         picked = let(super().pick(either))
         ratio = total(select(apply("eq", picked, m), even[m] / p, ZERO) for m, p in chances.items())
-        self._weigh([ratio] * len(self._ways))
+        self._weigh([ratio] * len(self._ways), [ONE] * len(self._proposals))
         return picked
 
-    def _weigh(self, ratios: Sequence[Expr]) -> None:
-        """For each way: a tilted draw's density over the true one, at the value drawn."""
-        each = zip(self._ratios, self._ways, ratios, strict=True)
-        self._program.assign(
-            {
-                own: apply("min", own * (1 - share + share * new), _LARGEST)
-                for own, (share, _), new in each
-            }
-        )
-        density = 1 - self._chance + self._chance * total(self._ratios) / len(self._ways)
-        self._program.assign({self._tails.likelihood: self._before / density})
+    def _proposed(self, key: Key, otherwise: Expr) -> tuple[Expr, Expr, list[Expr]]:
+        """The next number, whether it is from a learnt proposal, and its density under each."""
+        program, laws = self._program, []
+        if not self._proposals:
+            return otherwise, ZERO, []
+        before = self._numbers[: self._drawn_so_far][::-1]
+        for first, _ in self._proposals:
+            row = (first + len(before)) * (2 + REGRESSORS)
+            mean, deviation = program.read(PROPOSALS, row), program.read(PROPOSALS, row + 1)
+            for i, earlier in enumerate(before[:REGRESSORS]):
+                mean += program.read(PROPOSALS, row + 2 + i) * earlier
+            laws.append((program.let(mean), deviation))
+        normal = program.let(Draws._normal(self, key.child(Purpose.TILT, 1)))
+        value, chosen = otherwise, apply("floor", self._way) - len(self._ways)
+        for i, (mean, deviation) in enumerate(laws):
+            value = select(apply("eq", chosen, i), mean + deviation * normal, value)
+        program.assign({self._numbers[self._drawn_so_far]: value})
+        value, self._drawn_so_far = self._numbers[self._drawn_so_far], self._drawn_so_far + 1
+        scores = [((value - mean) / deviation, deviation) for mean, deviation in laws]
+        densities = [apply("exp", -0.5 * z * z) / (math.sqrt(math.tau) * s) for z, s in scores]
+        return value, (chosen >= 0) & (chosen < len(laws)), densities
+
+    def _weigh(self, tilted: Sequence[Expr], learnt: Sequence[Expr]) -> None:
+        """Each argument has, for each way, its density over the true one at the value drawn."""
+        both = zip(self._ways, tilted, strict=True)
+        ratios = [*(1 - share + share * ratio for (share, _), ratio in both), *learnt]
+        each = zip(self._ratios, ratios, strict=True)
+        self._program.assign({own: apply("min", own * new, _LARGEST) for own, new in each})
+        density = 1 - self._chance + self._chance * total(self._ratios) / len(self._ratios)
+        self._program.assign({self._inputs.likelihood: self._before / density})

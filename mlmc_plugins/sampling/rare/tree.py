@@ -36,7 +36,7 @@ from mlmc_plugins.sampling.randomness.keys import Purpose
 from mlmc_plugins.sampling.rare import stack
 from mlmc_plugins.sampling.rare.features import features_of, pace_of
 from mlmc_plugins.sampling.rare.lookup import find_region, finite
-from mlmc_plugins.sampling.rare.tilts import Hastening, Tails
+from mlmc_plugins.sampling.rare.tilts import Hastening, TiltedInputs
 from mlmc_plugins.sampling.watching.quantity import NEVER, Quantity
 
 STOPPED, HANDING_OVER, RESUMING = -1, -2, -3
@@ -113,11 +113,13 @@ class Tree(Life):
     ) -> None:
         super().__init__(dynamics, quantity, scheme, coupling, observer)
         program, new = self.program, self.program.variable
+        self.is_open_ended = quantity.is_open_ended
         self.features: list[Expr] = []
         self.routes: list[int] = []
         self.causes: list[int] = []
         self.members = [*self.noise.fine, *self.noise.coarse] or self.noise.first
-        self.transitions.draws = self._tails = Tails(program)
+        assert isinstance(self.inputs, TiltedInputs)
+        self._tails = self.inputs
         self.noise.keeps_spare_normal = False
 
         self._status, self._cells_passed = new("status"), new("cells passed")

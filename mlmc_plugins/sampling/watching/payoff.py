@@ -85,6 +85,10 @@ class Payoff:
             )
         return rows[:-1], rows[-1]
 
+    def unchecked(self, outcome: Array) -> Array:
+        """The plain value of each payoff, which may be NaN or infinite."""
+        return self._kernel(outcome)[:-1]
+
     def unfinished(self, outcome: Array) -> int:
         """How many paths that count came to the horizon of a time of exit without leaving."""
         calls = self._quantity.calls

@@ -1,0 +1,173 @@
+"""Rare, large values of an expectation that no sample has shown.
+
+None of N samples has shown them, so their chance is below 3 / N. A value that is nearer to the mean
+than N / 3 times a tolerance therefore moves it by less than that tolerance. For values beyond that
+threshold, a search under stressed noise estimates the chance.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.drivers.evidence import Evidence
+from mlmc_plugins.drivers.intervals import RULE_OF_THREE
+from mlmc_plugins.findings import RareValue, Stake
+from mlmc_plugins.ledger import Request
+
+TOLERANCE = 0.25
+"""Unseen values may take this share of eps, or for a verdict, of its distance from the bound."""
+
+_BEYOND_THE_SAMPLES = 2.0
+"""A value is unseen if it lies so many times as far from the mean as any sample. The sampling error
+allows for nearer ones."""
+
+_FEWEST_PATHS, _MOST_PATHS, _SHARE_OF_THE_SAMPLES = 96, 4096, 0.005
+"""A search takes this share of the samples that the run will need, within these limits."""
+
+_OUTDATED = 4.0
+"""A search is repeated if what it may neglect has since become so many times smaller."""
+
+_GROWTH = 3
+"""While unseen values matter, each round takes so many times the samples that there are."""
+
+_SAMPLES_OF_A_TAIL = 25
+"""Plain samples measure a tail once about so many of them lie in it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnseenTail(ErrorTerm):
+    """The term, when it is too large to leave in the error bar."""
+
+    plain_cost: float
+    """About the path-steps that plain samples would need in order to measure it."""
+
+
+def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
+    problem = evidence.problem
+    if not problem.may_have_a_tail:
+        return
+    search = evidence.search
+    if not problem.tuning.splitting and (search is None or _is_outdated(evidence)):
+        reason = "the search for large values that are too rare to be sampled has not been made"
+        yield ErrorTerm(math.inf, reason, is_verified=False, needs_a_search=True)
+    elif search and (unseen := _unseen(evidence, search.found)):
+        yield _term(evidence, unseen)
+
+
+def stake_of(evidence: Evidence) -> Stake:
+    """In the units of the sampler, which knows nothing of dividing by a condition's chance."""
+    tolerance = _tolerance(evidence)
+    threshold = tolerance * _samples_foreseen(evidence) / RULE_OF_THREE
+    threshold = max(threshold, _BEYOND_THE_SAMPLES * _reach(evidence))
+    scale = evidence.problem.chance_of_condition
+    return Stake(evidence.reading.value, scale * threshold, scale * tolerance)
+
+
+def paths_for_a_search(evidence: Evidence) -> int:
+    wanted = _SHARE_OF_THE_SAMPLES * _samples_foreseen(evidence)
+    return round(min(max(wanted, _FEWEST_PATHS), _MOST_PATHS))
+
+
+def _is_outdated(evidence: Evidence) -> bool:
+    assert evidence.search is not None
+    then, now = evidence.search.stakes[evidence.point], stake_of(evidence)
+    return then.threshold > _OUTDATED * now.threshold or then.tolerance > _OUTDATED * now.tolerance
+
+
+def _tolerance(evidence: Evidence) -> float:
+    reading, goal = evidence.reading, evidence.goal
+    if goal.eps is None and goal.rel_eps is None and not (reading.value or _reach(evidence)):
+        return 0.0  # Every sample is 0, so any other value would set the scale of the answer.
+    return TOLERANCE * evidence.eps
+
+
+def _samples_foreseen(evidence: Evidence) -> float:
+    first = evidence.reading.first
+    if evidence.goal.relation is not None or not evidence.eps:  # A verdict may come at any time.
+        return first.count
+    affordable = evidence.goal.max_cost / first.cost
+    return max(first.count, min(first.seen / evidence.eps / evidence.eps, affordable))
+
+
+def _reach(evidence: Evidence) -> float:
+    """How far from the mean the farthest sample lies."""
+    levels = [*evidence.singles.values(), *evidence.pairs.values()]
+    return max(stats.fine.reach(evidence.point) for stats in levels)
+
+
+def _deviation(evidence: Evidence, rare: RareValue) -> float:
+    return (rare.value - evidence.reading.value) / evidence.problem.chance_of_condition
+
+
+def _unseen(evidence: Evidence, found: Sequence[RareValue]) -> list[RareValue]:
+    """The farthest first."""
+    own = (rare for rare in found if rare.point == evidence.point)
+    if evidence.problem.tuning.splitting:  # A tree's sum says nothing of its paths' values.
+        levels = [*evidence.singles.values(), *evidence.pairs.values()]
+        ends = [end for stats in levels for end in stats.extremes] or [evidence.reading.value]
+        unseen = [
+            rare for rare in own if rare.is_beyond(evidence.reading.value, min(ends), max(ends))
+        ]
+    else:
+        seen = _BEYOND_THE_SAMPLES * _reach(evidence)
+        unseen = [rare for rare in own if abs(_deviation(evidence, rare)) > seen]
+    return sorted(unseen, key=lambda rare: -abs(_deviation(evidence, rare)))
+
+
+def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
+    reading, problem = evidence.reading, evidence.problem
+    changes, chance_left = {}, RULE_OF_THREE / reading.first.count
+    for rare in unseen:
+        if chance := min(rare.chance, chance_left):
+            changes[rare], chance_left = chance * _deviation(evidence, rare), chance_left - chance
+    below = -sum(change for change in changes.values() if change < 0)
+    above = sum(change for change in changes.values() if change > 0)
+    gravest = max(changes, key=lambda rare: abs(changes[rare]))
+    allowed = TOLERANCE * evidence.eps
+    if evidence.goal.relation is not None:
+        allowed = max(allowed, TOLERANCE * abs(reading.value - evidence.goal.bound))
+    if max(below, above) <= allowed:
+        reason = "a few values are too rare to be sampled"
+        return ErrorTerm(max(below, above), reason, below=below, above=above, is_lasting=True)
+    if gravest.cause != "large":
+        return _without_bound(gravest)
+
+    # The search's chances are rough, so the interval has no end on the side of a tail that matters.
+    variance = sum(rare.chance * _deviation(evidence, rare) ** 2 for rare in changes)
+    samples = max(_SAMPLES_OF_A_TAIL / gravest.chance, variance / allowed / allowed * TOLERANCE**2)
+    to_see_it = min(1 / gravest.chance, reading.first.count * max(below, above) / allowed)
+    can_be_seen = not problem.tuning.splitting and (
+        to_see_it * reading.first.cost < evidence.goal.max_cost
+    )
+    more = Request("single", reading.base, _GROWTH * reading.first.count)
+    return UnseenTail(
+        math.inf,
+        f"values near {gravest.value:.2g} have a chance of about {gravest.chance:.1g}, which is "
+        "too rare for the samples to show but enough to move the mean",
+        "allow a larger max_cost, and ask for this property alone and without rare off, so that "
+        "paths can be split; or ask for a probability, or cap the value with min(…)",
+        below=below if below <= allowed else None,
+        above=above if above <= allowed else None,
+        is_verified=False,
+        is_lasting=not (can_be_seen or problem.tuning.splitting),
+        requests=(more,) if can_be_seen else (),
+        plain_cost=samples * reading.first.cost,
+    )
+
+
+def _without_bound(rare: RareValue) -> ErrorTerm:
+    fate, remedy = {
+        "diverges": (
+            "grows without bound",
+            "stop such paths with a transition or a wall, or ask for a probability",
+        ),
+        "unfinished": (
+            "goes on for far more steps than can be followed",
+            "give the question a shorter time bound, or ask for a probability",
+        ),
+    }[rare.cause]
+    reason = (
+        f"with a chance of about {rare.chance:.1g} a path {fate}, so the mean may be far larger"
+    )
+    return ErrorTerm(math.inf, reason, remedy, is_verified=False, is_lasting=True)

@@ -1,0 +1,54 @@
+"""What the searches for rare values are asked, and what they find."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+SMALLEST_CHANCE = 1e-12
+"""A search for large values looks at least as far as this."""
+
+
+class Stake(NamedTuple):
+    """What would make a rare value of one point matter."""
+
+    mean: float
+    threshold: float
+    """A value matters only if it is further than this from the mean. Nearer ones are either seen by
+    the samples or too seldom to move the mean."""
+    tolerance: float
+    """The change in the mean that may be neglected."""
+
+
+class RareValue(NamedTuple):
+    """Values of about one size that a search found, and a cautious estimate of their chance."""
+
+    point: int
+    value: float
+    """It is infinite if the paths diverge, or do not end."""
+    chance: float
+    cause: Literal["large", "diverges", "unfinished"] = "large"
+
+    def is_beyond(self, mean: float, low: float, high: float) -> bool:
+        """Whether it lies outside a range. Its distance from the mean is known to a factor of 2."""
+        return not low <= (self.value + mean) / 2 <= high
+
+
+@dataclass(frozen=True)
+class TailSearch:
+    stakes: tuple[Stake, ...]
+    """One for each point."""
+    found: tuple[RareValue, ...] = ()
+    undefined: float = 0.0
+    """About the chance of a path on which the model or the property is not defined."""
+
+    def beyond(self, low: float, high: float) -> "TailSearch":
+        """Without the values that splitting accounts for, once its paths have ranged so far."""
+        found = (rare for rare in self.found if rare.is_beyond(self.stakes[0].mean, low, high))
+        return replace(self, found=tuple(found))
+
+
+class MissedRoute(NamedTuple):
+    """A route to a rare event that a search reached, and that splitting does not."""
+
+    label: str
+    contribution: float
+    """About what it adds to the answer."""

@@ -1,0 +1,216 @@
+"""The search for rare values that are large enough to move an expectation.
+
+1. A few hundred stressed paths look for any value beyond the threshold of a ``Stake``. For most
+   questions there is none, and the search ends here.
+2. If there is one, the stresses that led to it are refined, as in the cross-entropy method
+   (Rubinstein, 1997): those with the largest weight times value are kept, and varied.
+3. Paths under the refined stresses estimate the chance of each size of value by importance
+   sampling.
+
+Such an estimate is unbiased, but is usually too low, because one stress covers only one of the
+times and sources at which the value could come about. So step 3 also moves the stresses to other
+times and sources, and the result is multiplied by a factor of safety.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_plugins.findings import SMALLEST_CHANCE, RareValue, Stake, TailSearch
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.search.probing import COMPLETE, DIVERGED, UNDEFINED, UNFINISHED
+from mlmc_plugins.sampling.search.stresses import StressChooser, Stresses
+
+SAFETY = 3.0
+"""The factor on each chance that a search estimates."""
+
+_OPTIMISM = 0.25
+"""A stress that was chosen at random may be twice as strong as the best one would be, and then its
+weight is the true chance to the power 4. So step 2 is taken if the weight to this power matters."""
+_MOST_LEADS = 4
+"""The most kinds of value that are refined, each by itself: high or low, of one point or
+another."""
+_PATHS_A_ROUND, _MOST_ROUNDS, _KEPT_SHARE = 256, 16, 0.1
+"""In step 2."""
+_LEAST_GAIN, _PATIENCE = 0.5, 3
+"""Step 2 ends when the logarithm of weight times value has not gained this much for so many
+rounds."""
+_STEPS_IN_USUAL_PATHS, _LEAST_STEPS = 256, 4096
+"""A stressed path is left unfinished after so many times the usual steps, plus the second
+number."""
+_FOLLOWED_PATHS, _FOLLOWED_STEPS = 3, 2e7
+"""If unfinished paths are likely enough to matter, so many of them get so many steps."""
+
+
+class StressedPaths(NamedTuple):
+    """What a batch of stressed paths came to."""
+
+    deviations: Array
+    """From each point's mean, as (points, paths). They are 0 for a path that is not complete."""
+    log_weights: Array
+    endings: Array
+
+
+Run = Callable[[Array, int, float, bool, int], StressedPaths]
+"""Takes the rows of stresses, a number for the batch, the most steps for a path, whether to use
+finer steps, and the number of the batch's first path."""
+
+
+class _Lead(NamedTuple):
+    """One kind of rare value: those of a point on one side, or the paths that end in some way."""
+
+    ending: int
+    point: int = 0
+    sign: float = 1.0
+
+
+class TailSearcher:
+    def __init__(
+        self, run: Run, chooser: StressChooser, stakes: Sequence[Stake], usual_steps: float
+    ) -> None:
+        self._run, self._chooser, self._stakes = run, chooser, stakes
+        self._most_steps = _STEPS_IN_USUAL_PATHS * usual_steps + _LEAST_STEPS
+        self._batches = 0
+        self.largest_seen = 0.0
+        """The largest deviation of any stressed path in step 1."""
+
+    def search(self, count: int, most_systematic: int) -> TailSearch:
+        """Step 1 takes ``count`` paths, and at most so many more that stress each source in
+        turn."""
+        stresses, paths = self._first_look(count, most_systematic)
+        count = len(stresses)
+        leads = [_Lead(UNFINISHED), _Lead(DIVERGED)]
+        leads += [_Lead(COMPLETE, k, sign) for k in range(len(self._stakes)) for sign in (1, -1)]
+        alarms = {lead: self._alarm(lead, paths) for lead in leads}
+        alarming = sorted((each for each in leads if alarms[each] > 1), key=lambda k: -alarms[k])
+        found: list[RareValue] = []
+        for lead in alarming[:_MOST_LEADS]:
+            found += self._measured(lead, self._refined(lead, stresses, paths))
+        for lead in alarming[_MOST_LEADS:]:  # These keep their optimistic chances.
+            chances = np.exp(_OPTIMISM * paths.log_weights.clip(max=0)) / count
+            found += self._sorted_by_size(lead, paths, chances)
+        undefined = np.exp(paths.log_weights[paths.endings == UNDEFINED]).sum() / count
+        return TailSearch(tuple(self._stakes), tuple(found), float(undefined))
+
+    def _first_look(self, count: int, most_systematic: int) -> tuple[Stresses, StressedPaths]:
+        """The last quarter of the stresses follow the slope that the others have shown."""
+        first = _joined(
+            [self._chooser.systematic(most_systematic), self._chooser.at_random(count - count // 4)]
+        )
+        paths = self._paths(first, is_finer=False)
+        scaled = paths.deviations / abs(paths.deviations).max(axis=1, keepdims=True).clip(1e-300)
+        sides = [(row, sign) for row in scaled[:_MOST_LEADS] for sign in (1, -1)]
+        parts = []
+        for row, sign in sides:
+            best = first.take(np.argsort(-sign * row)[: max(count // 4 // len(sides), 1)])
+            parts.append(self._chooser.along(best, sign * row @ first.deviations))
+        second = _joined(parts)
+        both = zip(paths, self._paths(second, is_finer=False), strict=True)
+        paths = StressedPaths(*map(np.hstack, both))
+        self.largest_seen = float(abs(paths.deviations).max())
+        return _joined([first, second]), paths
+
+    def _alarm(self, lead: _Lead, paths: StressedPaths) -> float:
+        """How many times the tolerance this kind of value may add, by the optimistic chances."""
+        sizes, log_weights = self._sizes(lead, paths), paths.log_weights.clip(max=0)
+        if lead.ending != COMPLETE:
+            return float((sizes * np.exp(2 * _OPTIMISM * log_weights)).max()) / SMALLEST_CHANCE
+        most = float((sizes * np.exp(_OPTIMISM * log_weights)).max())
+        return most / max(self._stakes[lead.point].tolerance, 1e-300)
+
+    def _sizes(self, lead: _Lead, paths: StressedPaths) -> Array:
+        """What each path counts for: its deviation if that is of this kind, and otherwise 0."""
+        if lead.ending != COMPLETE:
+            return np.asarray(paths.endings == lead.ending, np.float64)
+        deviations = lead.sign * paths.deviations[lead.point]
+        return np.where(deviations > self._stakes[lead.point].threshold, deviations, 0)
+
+    def _refined(self, lead: _Lead, stresses: Stresses, paths: StressedPaths) -> Stresses:
+        """A batch of stresses that are good at producing this kind of value."""
+        kept, best, stalled = stresses, -math.inf, 0
+        for _ in range(_MOST_ROUNDS):
+            merits = paths.log_weights + np.log(self._sizes(lead, paths))
+            order = np.argsort(-merits)[: round(_KEPT_SHARE * _PATHS_A_ROUND)]
+            order = order[merits[order] > -math.inf]
+            merit = float(np.median(merits[order])) if order.size else -math.inf
+            stalled = 0 if merit > best + _LEAST_GAIN else stalled + 1
+            if order.size:
+                kept, best = stresses.take(np.resize(order, _PATHS_A_ROUND)), max(best, merit)
+            if stalled >= _PATIENCE:
+                break
+            stresses = self._chooser.varied(kept)
+            paths = self._paths(stresses, is_finer=True)
+        return kept
+
+    def _measured(self, lead: _Lead, kept: Stresses) -> list[RareValue]:
+        """By the stresses as they are, or moved in time, or among the sources, or both: whichever
+        gives the most."""
+        stresses = self._chooser.varied(kept)
+        moved, times = self._chooser.at_other_times(stresses)
+        swapped, sources = self._chooser.on_other_sources(stresses)
+        both, sources_too = self._chooser.on_other_sources(moved)
+        trials = [(stresses, np.ones(len(kept)))]
+        others = (moved, times), (swapped, sources), (both, times * sources_too)
+        trials += [(each, copies) for each, copies in others if copies.max() > 1]
+        results = []
+        for each, copies in trials:
+            paths = self._paths(each, is_finer=True)
+            chances = SAFETY * copies * np.exp(paths.log_weights) / len(each)
+            results.append(
+                (chances @ self._sizes(lead, paths), self._batches, each, paths, chances)
+            )
+        total, batch, stresses, paths, chances = max(results, key=lambda result: result[0])
+        if lead.ending != COMPLETE and total < SMALLEST_CHANCE:
+            return []
+        if lead.ending == UNFINISHED:
+            return [*self._followed(stresses, batch, chances * self._sizes(lead, paths))]
+        return [*self._sorted_by_size(lead, paths, chances)]
+
+    def _followed(self, stresses: Stresses, batch: int, chances: Array) -> Iterator[RareValue]:
+        """The values of a few unfinished paths that get far more steps stand for those of all."""
+        heaviest = np.argsort(-chances)[: min(_FOLLOWED_PATHS, np.count_nonzero(chances))]
+        rows, found = self._chooser.rows(stresses), []
+        for i in map(int, heaviest):
+            path = self._run(rows[i : i + 1], batch, _FOLLOWED_STEPS, True, i)
+            if path.endings[0] in (UNFINISHED, DIVERGED):
+                yield from self._without_bound(int(path.endings[0]), float(chances.sum()))
+                return
+            found.append(path.deviations[:, 0])
+        for point, deviation in enumerate(np.mean(found, axis=0).tolist()):
+            yield RareValue(point, self._stakes[point].mean + deviation, float(chances.sum()))
+
+    def _sorted_by_size(
+        self, lead: _Lead, paths: StressedPaths, chances: Array
+    ) -> Iterator[RareValue]:
+        sizes = self._sizes(lead, paths)
+        if lead.ending != COMPLETE:
+            return self._without_bound(lead.ending, float(chances @ sizes))
+        return rare_values(lead.point, self._stakes[lead.point], lead.sign * sizes, chances)
+
+    def _without_bound(self, ending: int, chance: float) -> Iterator[RareValue]:
+        for point in range(len(self._stakes)):
+            yield RareValue(
+                point, math.inf, chance, "diverges" if ending == DIVERGED else "unfinished"
+            )
+
+    def _paths(self, stresses: Stresses, is_finer: bool) -> StressedPaths:
+        self._batches += 1
+        return self._run(self._chooser.rows(stresses), self._batches, self._most_steps, is_finer, 0)
+
+
+def rare_values(point: int, stake: Stake, deviations: Array, chances: Array) -> Iterator[RareValue]:
+    """One for each sign and each power of 2 among the deviations beyond the threshold."""
+    counts = (abs(deviations) > stake.threshold) & (chances > 0)
+    deviations, chances = deviations[counts], chances[counts]
+    bins = 2 * np.frexp(deviations)[1] + (deviations > 0)
+    for own in (bins == each for each in np.unique(bins)):
+        mean = float(np.average(deviations[own], weights=chances[own]))
+        yield RareValue(point, stake.mean + mean, float(chances[own].sum()))
+
+
+def _joined(parts: Sequence[Stresses]) -> Stresses:
+    return Stresses(
+        *map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True))
+    )

@@ -1,0 +1,116 @@
+"""Answers that rest on what plain samples do not show: a rare large value, or a second route."""
+
+import math
+from pathlib import Path
+
+import pytest
+from generated import unseen
+from known import Phi, assert_right, reaches, single_mode
+
+from hybrid_models import build
+from mlmc_plugins import check, sensitivity
+
+HARD = Path(__file__).parents[1] / "hard"
+QUICK = {"seed": 1, "workers": 1}
+slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "eps", "truth"),
+    [
+        ("flood", "E=? [ final(damage(h), 1) ]", 0.03, 1.7064),
+        pytest.param("hang", "E=? [ hitting_time(mode == done) ]", 0.05, 2, marks=slow),
+        pytest.param("runaway", "E=? [ final(x, 3) ]", 1, 13.48, marks=slow),
+    ],
+)
+def test_a_tail_is_found_and_measured(model, text, eps, truth):
+    assert_right(HARD / f"{model}.toml", text, truth, eps)
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "truth", "cause"),
+    [
+        ("flood", "E<=1.5 [ final(damage(h), 1) ]", 1.7064, "values near"),
+        ("hang", "E=? [ hitting_time(mode == done) ]", 2, "values near"),
+        ("portfolio", "E=? [ final(B + S, 30) ]", 6.303808, "values near"),
+        ("thrashing", "E=? [ hitting_time(n <= 0) ]", 2.458027, "far more steps"),
+    ],
+)
+def test_a_tail_that_is_not_measured_leaves_the_interval_open(model, text, truth, cause):
+    result = check(
+        HARD / f"{model}.toml",
+        text,
+        rare="off",
+        max_cost=5e7 if model == "thrashing" else 2e6,
+        **QUICK,
+    )
+    assert (result.status, result.verdict in (None, "undecided")) == ("budget", True)
+    assert result.interval[0] <= truth < result.interval[1] == math.inf
+    assert any(cause in warning for warning in result.warnings)
+
+
+def test_a_certain_value_needs_no_splitting():
+    result = check(HARD / "restock.toml", "E=? [ final(n, 25) ]", eps=0.01, **QUICK)
+    assert (result.estimate, result.status, result.rare) == (50, "converged", None)
+
+
+def test_a_lognormal_tail_needs_no_splitting():
+    result = check(single_mode({"x": 0}, dx="dW"), "E=? [ exp(final(x, 1)) ]", **QUICK)
+    assert (result.status, result.rare, result.warnings) == ("converged", None, ())
+    assert result.estimate == pytest.approx(math.exp(0.5), abs=4 * result.eps)
+
+
+@slow
+def test_the_default_eps_is_small_beside_a_value_that_only_rare_paths_have():
+    truth = math.exp(-18) / math.sqrt(math.tau) - 6 * Phi(-6)
+    result = check(single_mode({"x": 0}, dx="dW"), "E=? [ max(final(x, 1) - 6, 0) ]", **QUICK)
+    assert (result.status, result.eps < 0.03 * truth) == ("converged", True)
+    assert result.estimate == pytest.approx(truth, abs=4 * result.eps)
+
+
+def test_a_path_that_explodes_once_in_a_million_is_reported():
+    model = single_mode({"x": 0}, dx="(x > 5 ? x^3 : 0) * dt + dW")
+    result = check(model, "E=? [ final(x, 1) ]", eps=0.05, **QUICK)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+
+
+def test_a_derivative_allows_for_the_tail_too():
+    model = build(parameters={"c": 1}, initial={"x": 0}, equations={"dx": "dW"})
+    text = "E=? [ final(c * x + c * 1e9 / (1 + exp(-40 * (x - 6))), 1) ]"
+    (result,) = sensitivity(model, text, of="c", eps=0.05, max_cost=1e7, **QUICK)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "truth"),
+    [
+        ("blade", "P=? [ F<=1 (abs(f - 115) < 0.0005 | w > 5.6) ]", 9.07805e-07),
+        pytest.param("stack_up", "P=? [ F<=1 (x > 5.6 | shock > 7.4) ]", 4.38007e-07, marks=slow),
+    ],
+)
+def test_a_second_route_through_draws_is_followed(model, text, truth):
+    result = check(HARD / f"{model}.toml", text, rel_eps=0.1, **QUICK)
+    assert result.status == "converged"
+    assert result.estimate == pytest.approx(truth, rel=0.4)
+
+
+@slow
+@pytest.mark.parametrize("time", [0.5, 0.43])
+def test_a_route_that_splitting_cannot_follow_is_named(time):
+    """A shock must come within 1e-7 of a set time, which no tilt of a hazard aims at. If a stage
+    begins at that time, splitting finds the later half of the band."""
+    shock = {"rate": "at < 0 ? 1 : 0", "reset": {"at": "t"}}
+    model = single_mode({"x": 0, "at": -1}, shock, dx="dW")
+    result = check(model, f"P=? [ F<=1 (abs(at - {time}) < 1e-7 | x > 6) ]", rel_eps=0.1, **QUICK)
+    assert result.status == "budget"
+    assert result.interval[0] <= 2e-7 * math.exp(-time) + reaches(6, 1) <= result.interval[1]
+    assert any("route" in warning for warning in result.warnings)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(len(unseen.FAMILIES)))
+def test_random_questions(seed):
+    question = unseen.question_of(seed)
+    result = question.ask(seed)
+    assert result.status == "converged"
+    assert result.estimate == pytest.approx(question.truth, abs=4 * question.eps)
