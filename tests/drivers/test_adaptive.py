@@ -143,3 +143,25 @@ def test_a_bound_at_the_truth_stays_undecided_despite_repeated_looks():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(UsageError, match=message):
         run("thermostat", **options)
+
+
+def test_a_time_limit_ends_a_request_for_very_many_samples():
+    result = run("gbm", method="fixed", steps=4, samples=1e13, max_seconds=0.3, max_cost=1e20)
+    assert result.status == "budget"
+    assert "max_seconds" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("option", ["eps", "rel_eps"])
+@pytest.mark.parametrize("model", ["gbm", "thermostat"])
+def test_any_accuracy_gives_a_result_or_a_clear_error(model, option):
+    for extreme in (1e-300, 1e300):
+        with pytest.raises(UsageError, match="must lie between"):
+            run(model, **{option: extreme})
+    assert run(model, max_cost=1e6, **{option: 1e-70}).status == "budget"
+    assert run(model, **{option: 1e70}).status == "converged"
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e60])
+def test_a_value_of_any_size_gives_a_result(scale):
+    result = run("brownian", f"E=? [ {scale} * (1 + final(x, 1)) ]", max_cost=1e6)
+    assert result.estimate == pytest.approx(1.3 * scale, abs=4 * result.rmse)

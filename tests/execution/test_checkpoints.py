@@ -1,5 +1,6 @@
 """Stopping, going on, and refusing to mix samples of different laws."""
 
+import json
 import shutil
 import signal
 import sys
@@ -8,9 +9,11 @@ from pathlib import Path
 import pytest
 from execution.held_stepper import HeldOnceSaved
 from execution.process_helpers import TESTS, running, saved_cost
+from known import reaches, single_mode
 
 from mlmc_plugins import UsageError, check, load_results
 from mlmc_plugins.api import fingerprints
+from mlmc_plugins.sampling.watching.payoff import Payoff
 
 STORED = Path(__file__).with_name("stored")
 
@@ -119,3 +122,29 @@ def test_a_file_stored_in_format_2_still_opens(tmp_path):
     reopened = run(shutil.copy(STORED / "checkpoint-2.json", tmp_path), max_cost=stored.cost)
     assert (reopened.cost, reopened.components["stepper"]["name"]) == (stored.cost, "milstein")
     assert reopened.estimate == pytest.approx(stored.estimate, abs=stored.rmse)
+
+
+def test_a_rare_events_pilot_goes_on_where_it_was_stopped(tmp_path):
+    model, text = single_mode({"x": 0}, dx="dW"), "P=? [ F<=1 x >= 5.5 ]"
+    options = {"rel_eps": 0.1, "seed": 1, "workers": 1, "checkpoint": tmp_path / "run.json"}
+    stopped = check(model, text, max_cost=1.7e6, **options)
+    assert "while learning where to split" in stopped.warnings[-1]
+    (stored,) = json.loads(options["checkpoint"].read_text())["content"]["runs"]
+    assert stored["ledger"]["pilot"]["layout"] is not None
+    assert stored["ledger"]["pilot"]["splitting"] is not None
+    resumed = check(model, text, **options)
+    assert resumed.status == "converged"
+    assert resumed.estimate == pytest.approx(reaches(5.5, 1), rel=0.4)
+    assert check(model, text, **options).estimate == resumed.estimate
+
+
+def test_earlier_samples_that_new_paths_contradict_are_not_trusted(tmp_path, monkeypatch):
+    """The earlier version is made to give every path one more than its value."""
+    model, text = single_mode({"x": 0}, dx="dW"), "E=? [ final(x, 1) ]"
+    options = {"eps": 0.05, "seed": 1, "workers": 1, "checkpoint": tmp_path / "run.json"}
+    with monkeypatch.context() as earlier:
+        columns = Payoff.columns
+        earlier.setattr(Payoff, "columns", lambda *arguments: columns(*arguments) + 1)
+        earlier.setattr(fingerprints, "REVISION", fingerprints.REVISION - 1)
+        assert check(model, text, **options).estimate == pytest.approx(1, abs=0.2)
+    assert check(model, text, **options).estimate == pytest.approx(0, abs=0.2)

@@ -82,7 +82,7 @@ class TailSearchRun:
         self, rows: Array, number: int, most_steps: float, is_finer: bool, first: int
     ) -> StressedPaths:
         """Python code may refuse a stressed state. The batch is then halved until it is found."""
-        settings = np.array([1, rows.shape[1], most_steps])
+        settings = np.array([1.0, rows.shape[1], most_steps])
         batch = self._batch(len(rows), number, is_finer)
         batch = replace(
             batch,
