@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
@@ -205,6 +205,10 @@ class Stats:
     """Of the fine paths."""
     extremes: tuple[float, ...] = ()
     """For trees: the least and the greatest value of any of their paths."""
+    close_calls: tuple[tuple[str, float], ...] = ()
+    """Each subject that rounding may have decided, with the number of fine paths where it may."""
+    rounding_error: float = 0.0
+    """The sum, over the fine paths, of the bound on the rounding error of their value."""
 
     def smoothed(self, width: float | None, point: int = 0) -> int:
         """The column for a width, or the plain column of a point."""
@@ -230,6 +234,8 @@ class Stats:
             a.unfinished + b.unfinished,
             a.open.merged(b.open) if a.open and b.open else a.open or b.open,
             extremes=(min(ends), max(ends)) if (ends := (*a.extremes, *b.extremes)) else (),
+            close_calls=_added_by_subject([*a.close_calls, *b.close_calls]),
+            rounding_error=a.rounding_error + b.rounding_error,
         )
 
     def of_point(self, point: int) -> Stats:
@@ -251,6 +257,13 @@ class Stats:
         term, fine = self.term.columns(kept), self.fine.columns(kept)
         coarse = self.coarse.columns(kept) if self.coarse else None
         return replace(self, term=term, fine=fine, coarse=coarse)
+
+
+def _added_by_subject(entries: Iterable[tuple[str, float]]) -> tuple[tuple[str, float], ...]:
+    totals: dict[str, float] = {}
+    for subject, count in entries:
+        totals[subject] = totals.get(subject, 0.0) + count
+    return tuple(sorted(totals.items()))
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,9 @@ class Slopes(Generic[Key]):
                 found[n] = {**a, **b, **{key: a[key] + b[key] for key in b if key in a}}
             else:
                 keys = dict.fromkeys(key for slopes in inner for key in slopes)
-                found[n] = {key: _chain(n, [each.get(key, ZERO) for each in inner]) for key in keys}
+                found[n] = {
+                    key: chain_rule(n, [each.get(key, ZERO) for each in inner]) for key in keys
+                }
             if ZERO in found[n].values():
                 found[n] = {key: slope for key, slope in found[n].items() if slope is not ZERO}
         return found[root]
@@ -64,23 +66,8 @@ def derivative(roots: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Ex
     return [*map(derivative_along(direction), roots)]
 
 
-def rounding_scale(root: Expr, varies: Callable[[Expr], bool]) -> Expr:
-    """The sum, over the nodes that vary, of each one's size times its effect on the root.
-
-    Rounding errs by a share of this. It is far above the root's own size where terms cancel.
-    """
-    scales: dict[Expr, Expr] = {}
-    for n in filter(varies, walk([root])):
-        passed_on = [
-            abs(_chain(n, [scales[a] if i == k else ZERO for i in range(len(n.args))]))
-            for k, a in enumerate(n.args)
-            if a in scales and n.op not in (*CONDITIONS, "floor", "external")
-        ]
-        scales[n] = total([abs(n), *passed_on])
-    return scales.get(root, ZERO)
-
-
-def _chain(n: Expr, inner: list[Expr]) -> Expr:
+def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
+    """The rate of change of an operation, given that of each of its arguments."""
     a, b, da, db = n.args[0], n.args[-1], inner[0], inner[-1]
     match n.op:
         case "add" | "sub" | "neg":

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_models.expressions.expr import NUMPY, Array, Expr, name, walk
+from hybrid_models.expressions.expr import NUMPY, Array, Expr, name, of_constants, walk
 
 
 def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list[Any]:
@@ -19,6 +19,10 @@ def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list
                 values[n] = given[n]
             elif n.op == "const":
                 values[n] = n.value
+            elif n.op == "carried":
+                values[n] = 0.0
+            elif n.op == "allowance":
+                (values[n],) = evaluate([n.value], given)
             elif n.op == "table":
                 values[n] = n.value(values[n.args[0]])
             elif n.op == "external":
@@ -29,6 +33,8 @@ def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list
                     flat = function(arguments.reshape(len(n.args), -1))
                     outputs[key] = flat.reshape(len(flat), *arguments.shape[1:])
                 values[n] = outputs[key][row]
+            elif not any(getattr(values[a], "ndim", 0) for a in n.args):
+                values[n] = np.float64(of_constants(n.op, [values[a] for a in n.args]))
             else:
                 values[n] = NUMPY[n.op](*(values[a] for a in n.args))
     return [values[root] for root in roots]

@@ -19,7 +19,12 @@ Conditions are numbers too, 0 or 1. Nothing here recurses, so depth is no limit.
 ``external``                                   ``value`` is (an ``External``, output number).
 ``call``                                       In a property, the functional named ``value``.
 ``until``                                      In a property, an ``Until``.
+``carried``                                    The error that the variable ``value`` carries.
+``allowance``                                  The expression in ``value``: a tolerance.
 =============================================  ===============================================
+
+An allowance has no ``args``, so whatever studies an expression's shape takes it for a constant, and
+finds no kink or slope in a tolerance. Only substitution and evaluation look inside it.
 """
 
 from __future__ import annotations
@@ -34,6 +39,8 @@ from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hybrid_models.expressions.constants import as_meant
 
 Array: TypeAlias = NDArray[np.float64]
 
@@ -199,9 +206,14 @@ def apply(op: str, *operands: Expr | float) -> Expr:
     args = [a if isinstance(a, Expr) else const(a) for a in operands]
     if all(a.op == "const" for a in args):
         with np.errstate(all="ignore"):
-            return const(NUMPY[op](*(a.value for a in args)))
+            return const(of_constants(op, [a.value for a in args]))
     simpler = _simplified(op, args)
     return node(op, args) if simpler is None else simpler
+
+
+def of_constants(op: str, values: Sequence[float]) -> float:
+    """An operation of ``NUMPY`` on single numbers."""
+    return as_meant(op, [*map(float, values)], float(NUMPY[op](*values)))
 
 
 def _arithmetic(op: str, a: object, b: object) -> Expr:
@@ -301,6 +313,11 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     return list(order)
 
 
+def operands_of(n: Expr) -> tuple[Expr, ...]:
+    """What must be worked out before the node can be."""
+    return (n.value,) if n.op == "allowance" else n.args
+
+
 def names(roots: Iterable[Expr]) -> set[str]:
     """The variables and parameters that the roots use, and ``t`` if they use time."""
     return {n.value for n in walk(roots) if n.op == "name"}
@@ -325,7 +342,12 @@ class Substitution:
     def __call__(self, root: Expr) -> Expr:
         new, replacements = self._new, self._replacements
         for n in walk([root], known=new):
-            new[n] = replacements[n] if n in replacements else rebuild(n, [new[a] for a in n.args])
+            if n in replacements:
+                new[n] = replacements[n]
+            elif n.op == "allowance":
+                new[n] = node("allowance", value=self(n.value))
+            else:
+                new[n] = rebuild(n, [new[a] for a in n.args])
         return new[root]
 
 

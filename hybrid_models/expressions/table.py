@@ -92,6 +92,11 @@ class Table:
     def until_knot(self) -> Table:
         return self.alongside(np.append(self.knots, math.inf) - self.anchors, slope=-1)
 
+    @functools.cached_property
+    def piece(self) -> Table:
+        """The number of the piece in which the argument lies."""
+        return self.alongside(np.arange(len(self.values), dtype=np.float64))
+
     def alongside(self, values: Array, slope: float = 0) -> Table:
         """Another function on the same pieces."""
         slopes, anywhere = np.full(len(values), float(slope)), (-math.inf, math.inf)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Container, Mapping, Sequence
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import NAN, ONE, ZERO, Array, Expr, name
+from hybrid_models.expressions.expr import NAN, ONE, ZERO, Array, Expr, name, operands_of
 from mlmc_plugins.compiler import elementary, random_bits
 from mlmc_plugins.compiler.ir import ATTRIBUTES, BIT, HALF, REAL, Function, Value
 from mlmc_plugins.compiler.lookup import looked_up
@@ -66,10 +66,10 @@ class Lowering:
                 stack.pop()
             elif self._fixed[n]:
                 values[n] = self._constant(n)
-            elif missing := [a for a in reversed(n.args) if a not in values]:
+            elif missing := [a for a in reversed(operands_of(n)) if a not in values]:
                 stack += missing
             else:
-                values[n] = self._operation(n, [values[a] for a in n.args])
+                values[n] = self._operation(n, [values[a] for a in operands_of(n)])
         return values[root]
 
     def broadcast(self, table: str, index: int) -> Value:
@@ -86,11 +86,11 @@ class Lowering:
             n = stack[-1]
             if n in fixed:
                 stack.pop()
-            elif missing := [a for a in n.args if a not in fixed]:
+            elif missing := [a for a in operands_of(n) if a not in fixed]:
                 stack += missing
             else:
                 varies = n in self._varying or n.op in random_bits.OPERATIONS
-                fixed[n] = not varies and all(fixed[a] for a in n.args)
+                fixed[n] = not varies and all(fixed[a] for a in operands_of(n))
 
     def _constant(self, n: Expr) -> Value:
         if n is ZERO or n is ONE:
@@ -114,7 +114,9 @@ class Lowering:
                 branches = [self._as_number(branch) for branch in branches]
             return self._as_truth(args[0]).choose(*branches)
         args = [self._as_number(a) for a in args]
-        if n.op in ("name", "external"):
+        if n.op == "allowance":
+            return args[0]
+        if n.op in ("name", "carried", "external"):
             return self._leaf(n, args)
         a, b = args[0], args[-1]
         if n.op in _ARITHMETIC:

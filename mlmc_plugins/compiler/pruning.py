@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 
-from hybrid_models.expressions.expr import Expr
+from hybrid_models.expressions.expr import Expr, operands_of
 from mlmc_plugins.compiler.program import Assign, Block, Call, Let, Program, Read, Statement, Write
 
 
@@ -31,7 +31,7 @@ def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
     while wanted:
         if (n := wanted.pop()) not in used:
             used.add(n)
-            wanted += [*n.args, *sources.get(n, ())]
+            wanted += [*operands_of(n), *sources.get(n, ())]
     assignments = Counter(
         x for s in flattened(program.statements) if isinstance(s, Assign) for x in s.values
     )

@@ -127,6 +127,8 @@ class _Linearised:
             margins=tuple(m._replace(point=None) if m.point == last else m for m in stats.margins),
             open=stats.open and self._open(stats.open, stats.term.count),
             unfinished=round(stats.unfinished / self._chance),
+            close_calls=tuple((s, count / self._chance) for s, count in stats.close_calls),
+            rounding_error=stats.rounding_error / self._chance,
         )
 
     def _moments(self, moments: Moments, is_value: bool) -> Moments:

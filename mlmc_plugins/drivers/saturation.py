@@ -67,7 +67,7 @@ def _gravest(problem: Problem, pairs: Mapping[int, Stats], level: int, point: in
             # Its sampling error, if each path's chance is about the mean or else 0 or 1.
             bias = share + math.sqrt(share * min(counts.unexplained, 1.0) / n)
             found.append(
-                Doubt(bias * _stake(problem, stats, point, share), share, counts.subject, True)
+                Doubt(bias * stake(problem, stats, point, share), share, counts.subject, True)
             )
     return max(found)
 
@@ -94,7 +94,7 @@ def _is_crowded(now: MarginCounts, before: MarginCounts, times_as_many: float, z
     return closer < _CLOSER and differ - factor * differed > 1 + z * error
 
 
-def _stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
+def stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
     """How much one path's value may change with its outcome."""
     if problem.binary or problem.tuning.splitting:  # Trees have counted by value already.
         return 1.0

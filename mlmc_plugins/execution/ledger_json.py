@@ -122,7 +122,9 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
     margins = tuple(MarginCounts(*counts) for counts in data.get("margins", ()))
     if own := data.get("open"):
         own = Open(own[0], own[1], _numbers(own[2]), _numbers(own[3]))
-    return Stats(**_tuples(data) | moments | {"margins": margins, "open": own})
+    close_calls = tuple(map(tuple, data.get("close_calls", ())))
+    nested = {"margins": margins, "open": own, "close_calls": close_calls}
+    return Stats(**_tuples(data) | moments | nested)
 
 
 def _numbers(values: list[Any]) -> tuple[Any, ...]:

@@ -27,9 +27,15 @@ from mlmc_plugins.sampling.moving.inputs import (
     GivenInputs,
     RandomSource,
 )
-from mlmc_plugins.sampling.moving.instants import HORIZON
+from mlmc_plugins.sampling.moving.precision import HORIZON
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.randomness.coupled import PLAIN, CoupledNoise, Member
+from mlmc_plugins.sampling.watching.comparisons import (
+    NO_ROUNDING,
+    Comparisons,
+    Rounding,
+    is_compared,
+)
 from mlmc_plugins.sampling.watching.payoff import Endings
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
@@ -94,6 +100,7 @@ class Ends(NamedTuple):
     endings: Endings | None = None
     of_inputs: Array = np.empty((0, 0))
     """A row for each of ``RandomInputs.outputs``."""
+    rounding: Rounding = NO_ROUNDING
 
 
 class PathSource(Protocol):
@@ -128,9 +135,13 @@ class Recipe:
         components = [scheme.stepper, *(call.functional for call in quantity.calls)]
         components += [] if self.coupling is None else [self.coupling]
         form = (
-            (_form_of(self.model), always_noisy(self.model)),
+            (
+                _form_of(self.model),
+                always_noisy(self.model),
+                dynamics_of(self.model).precision.whole,
+            ),
             (quantity.monitors, quantity.spells),
-            tuple((call.node, call.expression) for call in quantity.calls),
+            tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
             (quantity.finished, quantity.knots, quantity.overrun),
             (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
             tuple(component.spec for component in components),
@@ -154,6 +165,7 @@ class Paths:
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
         self._quantity = recipe.quantity
         self.sources: Sequence[RandomSource] = self.life.inputs.sources
+        self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._constants = self._machine.constants(parameters)
 
     def run(
@@ -206,11 +218,25 @@ class Paths:
         sizes = [len(functional.outputs) for functional in self.life.functionals]
         sizes += [len(self.life.monitors.hits), 3 * self._quantity.is_open_ended]
         sizes.append(len(self.life.inputs.outputs))
-        *parts, hits, endings, of_inputs, modes = np.split(outputs, np.cumsum(sizes))
+        sizes += [sum(len(f.errors.outputs) for f in self.life.functionals), 1]
+        *parts, hits, endings, of_inputs, error_rows, (close,), modes = np.split(
+            outputs, np.cumsum(sizes)
+        )
         calls = [f.finish(part) for f, part in zip(self.life.functionals, parts, strict=True)]
-        values = np.vstack([*calls, hits])
+        values, rounding = self._comparisons.settle(
+            np.vstack([*calls, hits]), self._errors(error_rows), self.life.close_calls.read(close)
+        )
         ended = self._endings(endings, parts, values) if len(endings) else None
-        return totals._replace(values=values, modes=modes, endings=ended, of_inputs=of_inputs)
+        return totals._replace(
+            values=values, modes=modes, endings=ended, of_inputs=of_inputs, rounding=rounding
+        )
+
+    def _errors(self, rows: Array) -> Array:
+        trackers = [functional.errors for functional in self.life.functionals]
+        parts = np.split(rows, np.cumsum([len(tracker.outputs) for tracker in trackers], dtype=int))
+        return np.array(
+            [tracker.read(part) for tracker, part in zip(trackers, parts, strict=False)]
+        )
 
     def _endings(self, rows: Array, parts: Sequence[Array], values: Array) -> Endings:
         """A hit that has not come may come at any later time."""

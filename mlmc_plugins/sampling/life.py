@@ -11,16 +11,17 @@ from dataclasses import dataclass
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.sampling.margins.close_calls import CloseCalls
 from mlmc_plugins.sampling.margins.watchers import Margins
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.crossing import RULES
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
 from mlmc_plugins.sampling.moving.extremes import Extremes
 from mlmc_plugins.sampling.moving.grid import Clock
-from mlmc_plugins.sampling.moving.instants import HORIZON
 from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.poles import mirror_in_poles
+from mlmc_plugins.sampling.moving.precision import HORIZON
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.moving.step_size import StepSize
 from mlmc_plugins.sampling.moving.stepping import Stepping
@@ -111,6 +112,7 @@ class Life:
         self.margins = Margins(
             quantity, self._crossing, self._reflection, self.monitors, self._is_paired
         )
+        self.close_calls = CloseCalls(path, lookout, quantity)
 
         self._phase = program.variable("phase")
         self._came_to = {b: program.variable("came to") for b in lookout.boundaries if b.strict}
@@ -118,6 +120,8 @@ class Life:
         self.substeps, self.duration = program.counter("substeps"), program.counter("duration")
         self.outputs = [row for f in self.functionals for row in f.outputs] + self.monitors.hits
         self.outputs += self._ending.outputs + inputs.outputs
+        self.outputs += [row for f in self.functionals for row in f.errors.outputs]
+        self.outputs += [self.close_calls.output]
         self.outputs += [MODE] * (len(dynamics.model.modes) > 1)
         self.serial = path.number
         """What an observer should know the path by."""
@@ -166,6 +170,7 @@ class Life:
         self.monitors.start()
         self._ending.start()
         self.margins.start()
+        self.close_calls.start()
         for functional in self.functionals:
             functional.start()
         self._step_size.start()
@@ -257,7 +262,9 @@ class Life:
             )
             # The path enters a strict goal from its edge only if nothing turns it back here.
             sides = Sides(self._is_past, lambda b: self._is_soon_past(b, (which < 0) & goes_on))
+            self.close_calls.look(self._has_passed, which, self._clock.at_knot)
             met = self.monitors.look(sides, is_last_look=which < 0)
+            self.close_calls.look_at_delays(self.monitors.spare)
             for functional in self.functionals:
                 functional.note_hits(met)
             fires = program.let((which >= 0) & ~self._quantity.finished)
@@ -296,6 +303,7 @@ class Life:
             # After a knot a window may have opened, so the monitors look again.
             program.assign({self._phase: select(goes_on, AT_EVENT, IDLE)})
             with program.when(~goes_on):
+                self.close_calls.finish([f.has_stalled for f in self.functionals])
                 self._report()
                 program.assign({self.duration: self.duration + apply("min", TIME, HORIZON)})
 

@@ -102,6 +102,7 @@ class DifferenceSampler(Sampler):
             fired=tuple(np.flatnonzero(sum(ends.firings for ends in everything)).tolist()),
             margins=tuple(itertools.chain(*margins)),
             open=self._open([own[0] for own, _ in runs]),
+            close_calls=tuple(count for own, _ in runs for count in own[0].rounding.counts()),
         )
 
     def _columns(self, of_each: tuple[Ends, ...]) -> Array:

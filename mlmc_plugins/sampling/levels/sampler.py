@@ -279,6 +279,8 @@ class Sampler:
             fired=fired,
             unfinished=self.payoff.unfinished(fine[0].values),
             open=self.payoff.of_open_paths(fine[0].values, fine[0].endings),
+            close_calls=fine[0].rounding.counts(),
+            rounding_error=float(fine[0].rounding.of_payoff.sum()),
         )
         if not coarse:
             return singles

@@ -129,6 +129,7 @@ class TreeSampler(Sampler):
             margins=self._margin_counts(growth, len(fine)) if is_pair else (),
             open=still_open,
             extremes=(float(values.min()), float(values.max())) if values.size else (),
+            close_calls=ends.rounding.counts(leaves.weights * (leaves.members == 0)),
         )
 
     def _margin_counts(self, growth: Growth, first_coarse: int) -> tuple[MarginCounts, ...]:

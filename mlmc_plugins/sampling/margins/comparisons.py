@@ -6,8 +6,6 @@ Each has the least and the greatest difference between its sides, over the times
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 
-import numpy as np
-
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     CONDITIONS,
@@ -15,12 +13,13 @@ from hybrid_models.expressions.expr import (
     ZERO,
     Array,
     Expr,
-    fold,
+    apply,
     name,
     select,
     walk,
 )
 from hybrid_models.expressions.ranges import ceiling
+from hybrid_models.expressions.rounding import gap_of, without_ties
 from mlmc_plugins.sampling.margins.margin import (
     KINKS,
     Margin,
@@ -29,15 +28,13 @@ from mlmc_plugins.sampling.margins.margin import (
     to_whole_numbers,
 )
 from mlmc_plugins.sampling.margins.overshoot import Barriers, Zone
-from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, walls_of
+from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
+from mlmc_plugins.sampling.moving.branches import nearest_knot
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.substep import Substep
-
-_IN_PASSING = 1e-4
-"""Of the time. A path that only passes a threshold, or turns on it, is on it for far less."""
 
 
 class ComparisonMargins:
@@ -48,7 +45,8 @@ class ComparisonMargins:
         self._decisive = decisive
         self._program, self._is_floor = path.program, switch.op == "floor"
         self._template = about(subject, is_kink=switch.op in KINKS)
-        gap = switch.args[0] if self._is_floor else switch.args[0] - switch.args[1]
+        gap = without_ties(gap_of(switch))
+        self._tolerance = abs(gap_of(switch) - gap) if gap is not gap_of(switch) else ZERO
         self._least, self._minus_greatest = map(path.program.variable, ("least", "minus greatest"))
         self._sides = {
             self._least: Boundary(path.dynamics, gap),
@@ -61,28 +59,21 @@ class ComparisonMargins:
             if self._variance is not ZERO
         }
         self._zone = Zone(path, barriers, gap)
-        self._hangs = _hangs_on_rounding(switch, self._sides[self._least])
-        self._rounded = [] if self._hangs is ZERO else [path.program.variable("rounded")]
-        self.outputs = [
-            *self._sides,
-            *self._step_noise.values(),
-            *self._zone.outputs,
-            *self._rounded,
-        ]
+        self.outputs = [*self._sides, *self._step_noise.values(), *self._zone.outputs]
 
     def start(self) -> None:
         self._program.assign(dict.fromkeys(self._sides, INFINITY))
-        self._program.assign(dict.fromkeys([*self._step_noise.values(), *self._rounded], 0))
+        self._program.assign(dict.fromkeys(self._step_noise.values(), 0))
         self._zone.start()
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
         gaps = {row: _held(b, crossing.least_gap(substep, b)) for row, b in self._sides.items()}
-        hangs = self._sides[self._least].on & substep.at_end(self._hangs)
-        self._lower(gaps, self._variance * substep.dt, select(hangs, substep.dt / substep.t_end, 0))
+        tolerance = apply("max", self._tolerance, substep.at_end(self._tolerance))
+        self._lower(gaps, self._variance * substep.dt, tolerance)
 
     def note(self) -> None:
         """At an instant when it is used."""
-        self._lower({row: b.gap for row, b in self._sides.items()}, ZERO, self._hangs)
+        self._lower({row: b.gap for row, b in self._sides.items()}, ZERO, self._tolerance)
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         unexplained: Array | float = 0.0
@@ -91,8 +82,6 @@ class ComparisonMargins:
                 return
             low, high = (rows[end] for end in self._zone.outputs)
             unexplained = ((low <= 0) & (high >= 0)).astype(float)
-        for row in self._rounded:
-            unexplained = np.maximum(unexplained, rows[row] > _IN_PASSING)
         for row, sign in ((self._least, 1), (self._minus_greatest, -1)):
             noise = rows[self._step_noise[row]] if self._step_noise else 0.0
             template, extreme = replace(self._template, step_noise=noise), sign * rows[row]
@@ -101,24 +90,23 @@ class ComparisonMargins:
             else:
                 yield from signed(template, extreme, unexplained)
 
-    def _lower(self, gaps: Mapping[Expr, Expr], step_noise: Expr, rounded: Expr) -> None:
-        """``rounded`` is the share of the time so far for which rounding has just decided it."""
+    def _lower(self, gaps: Mapping[Expr, Expr], step_noise: Expr, tolerance: Expr) -> None:
+        """A gap that ties is recorded as exactly on its threshold, which it is on every level."""
+        if self._tolerance is not ZERO:
+            edges = {
+                row: nearest_knot(None, g) if self._is_floor else ZERO for row, g in gaps.items()
+            }
+            gaps = {
+                row: select(abs(gap - edges[row]) <= tolerance, edges[row], gap)
+                for row, gap in gaps.items()
+            }
         with self._program.when(self._decisive):
             noises = self._step_noise.items()
             self._program.assign(
                 {row: select(gap < row, gap, row) for row, gap in gaps.items()}
                 | {noise: select(gaps[row] < row, step_noise, noise) for row, noise in noises}
-                | {row: row + rounded for row in self._rounded}
             )
             self._zone.note()
-
-
-def _hangs_on_rounding(switch: Expr, b: Boundary) -> Expr:
-    """Whether a wall holds the sides equal but for rounding, and that changes the outcome."""
-    if switch.op not in COMPARISONS:
-        return ZERO
-    resting = (wall.is_resting for wall in walls_of(b.dynamics) if wall.x in b.normal)
-    return fold("or", resting, ZERO) & b.on & (~switch if switch.op in ("le", "eq") else switch)
 
 
 def _held(b: Boundary, least: Expr) -> Expr:

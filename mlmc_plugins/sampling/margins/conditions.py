@@ -104,14 +104,16 @@ class _Part:
         b, program = self.boundary, self._program
         with program.when(b.matters):
             gap = program.let(crossing.least_gap(substep, b))
-            misses = would_hold & b.ahead & (gap > 0)
+            misses = would_hold & b.ahead & (gap > substep.at_end(b.tolerance))
             nearer = misses & (gap < self.nearest)
             # A turn counts only if the noise is too weak to have made it.
             turns = (b.rate < 0) & (substep.at_end(b.rate) >= 0) & (b.variance * TIME < gap * gap)
             crosses = ~b.holds & (substep.has_passed(b) | crossing.is_met(b))
+            # The way to a crossing was no miss, even if the path ends before the guard can fire.
+            nearest = select(crosses & would_hold, self._nearest_turn, self.nearest)
             program.assign(
                 {
-                    self.nearest: select(nearer, gap, self.nearest),
+                    self.nearest: select(nearer, gap, nearest),
                     self.step_noise: select(nearer, b.variance * substep.dt, self.step_noise),
                     self._nearest_turn: select(
                         misses & turns & (gap < self._nearest_turn), gap, self._nearest_turn

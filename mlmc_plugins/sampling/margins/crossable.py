@@ -38,7 +38,7 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
     g gets back to G without touching with the chance (g / G)^ν, and surely if ν <= 0 (Karlin and
     Taylor, 1981, chapter 15).
     """
-    hair = _CLEARLY * b.rounding + _HAIR * closed
+    hair = b.hair + _HAIR * closed
     before, on, beyond = (_motion_at(b, gap) for gap in (hair, ZERO, -hair))
     far = _CLEARLY * hair
 
@@ -63,12 +63,12 @@ def is_plainly_noisy(b: Boundary, closed: Expr, length: Expr) -> Expr:
     on = _motion_at(b, ZERO)
     ample = _CLEARLY**2 * on.variance
     has_no_pole = on.drift * closed < ample
-    return has_no_pole & (ample * length > square(closed + _CLEARLY**2 * b.rounding))
+    return has_no_pole & (ample * length > square(closed + _CLEARLY * b.hair))
 
 
 def is_barrier(b: Boundary) -> Expr:
     """For a path near it: whether the noise dies out on it, and the drift does not cross."""
-    hair = _CLEARLY * b.rounding + _HAIR * abs(b.gap)
+    hair = b.hair + _HAIR * abs(b.gap)
     before, on = _motion_at(b, hair), _motion_at(b, ZERO)
     dies = ~(before.variance < _DYING * on.variance)
     return dies & ~(on.drift < -_CLEARLY * abs(before.drift - on.drift))

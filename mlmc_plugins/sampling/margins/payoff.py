@@ -5,7 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from hybrid_models.expressions.expr import ZERO, Array, Expr, walk
+from hybrid_models.expressions.expr import ZERO, Array, Expr, select, walk
+from hybrid_models.expressions.rounding import RoundingErrors, gap_of
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.sampling.margins.comparisons import switches
@@ -17,7 +18,7 @@ from mlmc_plugins.sampling.margins.margin import (
     signed,
     to_whole_numbers,
 )
-from mlmc_plugins.sampling.watching.payoff import Slack
+from mlmc_plugins.sampling.moving.branches import nearest_knot
 from mlmc_plugins.sampling.watching.quantity import Quantity, hit
 
 _ZONES = 4.0
@@ -40,10 +41,10 @@ class PayoffMargins:
             )
             for n, users in points.items()
         }
-        slack, outcome = Slack(quantity, model), [*calls, *map(hit, range(len(quantity.monitors)))]
-        rooms = [ZERO if (room := slack(n)) is None else room for n in points]
-        rows = [*(n.args[0] for n in points), *(n.args[-1] for n in points), *rooms]
-        self._comparisons = functools.cache(lambda: Kernel(rows, [outcome], model.parameters))
+        outcome = [*calls, *map(hit, range(len(quantity.monitors)))]
+        errors = map(RoundingErrors().of_switch, points)
+        rows = [_without_tie(n, error) for n, error in zip(points, errors, strict=True)]
+        self._differences = functools.cache(lambda: Kernel(rows, [outcome], model.parameters))
         self._subjects = [f"the value of {subject}" for subject in calls.values()]
         self._value = None if quantity.binary else quantity.in_values(quantity.payoffs[:1])
         self._values = functools.cache(
@@ -64,16 +65,22 @@ class PayoffMargins:
             yield only_unexplained(self._subjects[call], np.fmin(abs(high - low) / stake, 1))
 
     def _of_comparisons(self, values: Array, moved: Sequence[Array]) -> Iterator[Margin]:
-        left, right, slack = np.split(self._comparisons()(values), 3)
-        differences = left - right
-        unexplained = (differences != 0) & (abs(differences) < slack)
-        for other_left, other_right, _ in (np.split(self._comparisons()(m), 3) for m in moved):
-            unexplained |= np.sign(other_left - other_right) != np.sign(differences)
+        differences = self._differences()(values)
+        unexplained = np.zeros(differences.shape, dtype=bool)
+        for other in moved:
+            unexplained |= np.sign(self._differences()(other)) != np.sign(differences)
         for i, (n, template) in enumerate(self._templates.items()):
             if n.op == "floor":
-                yield from to_whole_numbers(template, left[i])
+                yield from to_whole_numbers(template, differences[i])
             else:
                 yield from signed(template, differences[i], unexplained[i])
+
+
+def _without_tie(switch: Expr, error: Expr) -> Expr:
+    """The difference of its sides, or the argument of ``floor``, which is exact where it ties."""
+    gap = gap_of(switch)
+    edge = nearest_knot(None, gap) if switch.op == "floor" else ZERO
+    return select(abs(gap - edge) < error, edge, gap)
 
 
 def _at_the_ends(values: Array, call: int, zone: Array) -> list[Array]:

@@ -18,11 +18,10 @@ from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.relevance import decisiveness
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.moving.walls import Reflection
+from mlmc_plugins.sampling.watching.comparisons import described
 from mlmc_plugins.sampling.watching.functionals import peaks_of
 from mlmc_plugins.sampling.watching.monitors import Monitors
 from mlmc_plugins.sampling.watching.quantity import Quantity
-
-_MOST_NAMES = 3
 
 
 class _Watcher(Protocol):
@@ -186,15 +185,16 @@ class Margins:
         for monitor, goal in zip(quantity.monitors, self._crossing.lookout.goals, strict=True):
             source = monitor.goal if monitor.inner is None else monitor.inner.goal
             source = ZERO if source is None else source
-            subject = f"the property's condition{self._on(source)}"
+            subject = described("the property's condition", self._path.dynamics, source)
             self._goals.append(
                 self._condition(goal, source, subject, min(monitor.horizon, self._horizon))
             )
         for condition, _ in quantity.spells:
-            subject = f"the property's condition{self._on(condition)}"
+            subject = described("the property's condition", self._path.dynamics, condition)
             self._running += [(ONE, m) for m in self._comparisons([condition], subject)]
         for call in quantity.calls:
-            subject = f"the comparison{self._on(call.expression)} in {call.node.value}(…)"
+            subject = described("the comparison", self._path.dynamics, call.expression)
+            subject += f" in {call.node.value}(…)"
             found = self._comparisons([call.expression], subject)
             if call.is_streamed:
                 self._running += [(call.horizon > TIME, m) for m in found]
@@ -227,11 +227,6 @@ class Margins:
             )
             for n in filter(wanted, switches(resolved, self._inexact))
         ]
-
-    def _on(self, expression: Expr) -> str:
-        used = set(walk([expression]))
-        names = [x.value for x in self._path.dynamics.x if x in used]
-        return f" on {', '.join(names)}" if 0 < len(names) <= _MOST_NAMES else ""
 
 
 def _is_jump(n: Expr) -> bool:

@@ -24,12 +24,10 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.ranges import is_never_negative
 from hybrid_models.expressions.undefined import undefined
-from mlmc_plugins.sampling.moving.dynamics import Dynamics, square, unsigned
-from mlmc_plugins.sampling.moving.instants import instant
+from mlmc_plugins.sampling.moving.dynamics import Dynamics, square
 
-_ROUNDING = 4e-15
-_HAIRS, _LEAST_HAIR = 16, 1e-100
-"""A hair is so many roundings, and is not 0 even where there is no rounding."""
+_HAIRS, _LEAST_HAIR = 64, 1e-100
+"""A hair is so many times a gap's rounding error, and is not 0 even where that is."""
 _TIE = 1.000001
 """Makes a tie between two Wiener processes fall the same way for parallel boundaries."""
 INFINITY = const(math.inf)
@@ -88,10 +86,8 @@ class Boundary:
 
     @functools.cached_property
     def rounding(self) -> Expr:
-        """What rounding in the state can do to the gap."""
-        return _ROUNDING * total(
-            abs(unsigned(slope)) * abs(x) for x, slope in self.gradient.items()
-        )
+        """The gap's own rounding error."""
+        return self.dynamics.precision.error(self.gap)
 
     @property
     def hair(self) -> Expr:
@@ -101,10 +97,9 @@ class Boundary:
     @functools.cached_property
     def tolerance(self) -> Expr:
         """A gap no larger than this may be 0, but for rounding in the state or in the time."""
-        # Timing counts only without noise. A drift may be infinite at the horizon.
-        timing = instant(self.dynamics) * abs(unsigned(self.rate))
-        tolerance = self.rounding + select(self.has_noise | ~(timing < INFINITY), 0, timing)
-        return tolerance if self.flat else select(tolerance < INFINITY, tolerance, 0)
+        if self.has_noise is ONE:
+            return self.rounding
+        return self.rounding + self.dynamics.timing_error(self.gap, self.rate)
 
     @property
     def ahead(self) -> Expr:
@@ -213,11 +208,15 @@ def heading_of(loadings: Mapping[int, Expr]) -> Expr:
 class Condition:
     """A condition that the host must catch at the first instant when it holds."""
 
-    def __init__(self, dynamics: Dynamics, condition: Expr, active: Expr) -> None:
-        self.active = active
+    def __init__(
+        self, dynamics: Dynamics, condition: Expr, active: Expr, is_watched: Expr | None = None
+    ) -> None:
+        """It is ``active`` in a substep, and ``is_watched`` at an event, by default alike."""
+        self.source, self.active = condition, active
+        self.is_watched = active if is_watched is None else is_watched
         self.boundaries: list[Boundary] = []
         self._dynamics = dynamics
-        condition = dynamics.resolve(condition)
+        condition = dynamics.with_mode_numbers(condition)
         self.undefined = undefined(condition)
         self._formula = self._split(condition, False, active)
 
@@ -233,7 +232,7 @@ class Condition:
         while c.op == "not":
             c, negated = c.args[0], not negated
         if not self._dynamics.moves(c):
-            return apply("eq" if negated else "ne", c, 0)
+            return apply("eq" if negated else "ne", self._dynamics.resolve(c), 0)
         if c.op in ("and", "or"):
             parts = list(_operands(c))
             if (c.op == "and") == negated:
@@ -244,7 +243,9 @@ class Condition:
         if (simpler := plainer(c, self._dynamics.moves)) is not None:
             return self._split(simpler, negated, matters)
         low, high = c.args[::-1] if negated else c.args
-        return self._boundary(low - high, (c.op == "lt") != negated, matters)
+        # The boundary has a tolerance of its own, so only the switches within its gap get theirs.
+        gap = self._dynamics.resolve(low - high)
+        return self._boundary(gap, (c.op == "lt") != negated, matters)
 
     def _boundary(self, gap: Expr, strict: bool, matters: Expr) -> Expr:
         """A variable that a moving wall pushes across it gets there when the wall does."""

@@ -93,7 +93,7 @@ class Cubic:
             newton = s - value / self.slope_at(s)
             guess = select((newton > low) & (newton <= high), newton, 0.5 * (low + high))
             found = abs(newton - s) <= _ROOT_TOLERANCE * s
-            program.assign({s: select(found, s, guess), left: select(found, 0, left - 1)})
+            program.assign({s: select(found, newton, guess), left: select(found, 0, left - 1)})
         return s
 
     @property

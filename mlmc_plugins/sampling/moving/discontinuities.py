@@ -104,11 +104,7 @@ def bending_back(gap: Expr, rate: Expr, bend: Expr) -> Expr:
 
 
 def discontinuities(dynamics: Dynamics, scheme: Scheme, lookout: Lookout) -> list[Discontinuity]:
-    watched = [
-        *lookout.rates,
-        *lookout.streams,
-        *(() if scheme.first_order_events else lookout.gaps),
-    ]
+    watched = [*lookout.rates, *lookout.streams, *lookout.gaps]
     only_in_coefficients = {*walk(dynamics.coefficients)} - {*walk(watched)}
     found: dict[object, Discontinuity] = {}
     for n in walk([*dynamics.coefficients, *watched]):

@@ -16,18 +16,18 @@ from hybrid_models.expressions.expr import (
     apply,
     fold,
     name,
-    names,
     node,
     select,
     substitute,
     total,
     walk,
 )
+from hybrid_models.expressions.rounding import finite_or_zero, gap_of, with_ties
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model, Walls
 from mlmc_plugins.records import NoiseClass
+from mlmc_plugins.sampling.moving.precision import INSTANT, Precision
 from mlmc_plugins.sampling.moving.shared_sums import shared_sums
-from mlmc_plugins.sampling.moving.ties import ROUNDING, size_of, with_ties
 
 MODE = name("@mode")
 """The number of the present mode. No model can use a name that starts with @."""
@@ -46,12 +46,15 @@ class Dynamics:
             node("mode", value=mode): apply("eq", MODE, i) for i, mode in enumerate(model.modes)
         }
         modes = list(model.modes.values())
-        moved = {v for mode in modes for v in (*mode.drift, *(v for v, _ in mode.diffusion))}
-        self._still = set(model.variables) - moved - model.walls.keys()
         self.always_noisy = always_noisy(model)
-        self._may_rest = {v for v in model.walls if name(v) not in self.always_noisy}
+        self.precision = Precision(model)
+        walled = {*map(name, model.walls)}
+        self._reads_the_path = Dependence({TIME, *self.x})
+        self._never_rests = Dependence(self.always_noisy - walled)
+        self._may_slide = Dependence(self.precision.may_slide)
+        self._passes_or_slides = Dependence({TIME} | (self.precision.may_slide - walled))
         self._varies = Dependence(_NotParameters(model.parameters))
-        self.walls = {name(v): Walls(*map(self.resolve, w)) for v, w in model.walls.items()}
+        self.walls = {name(v): Walls(*self._as_in_equations(w)) for v, w in model.walls.items()}
         self.confined: dict[Expr, Expr] = {}
         """Each variable that has walls, put within them."""
         for x, walls in self.walls.items():
@@ -97,18 +100,43 @@ class Dynamics:
         self.rate_of_change = derivative_along({**self.velocity, TIME: ONE})
         """How fast an expression changes when the noise is ignored."""
 
-    def resolve(self, expression: Expr) -> Expr:
-        """An expression of the model's, with its tests of the mode made numeric.
+    def with_mode_numbers(self, expression: Expr) -> Expr:
+        """An expression of the model's, with its tests of the mode made numeric."""
+        return substitute([expression], self._mode_tests)[0]
 
-        Comparisons of what only resets change, or a wall may hold, allow for rounding, as
-        boundaries do.
-        """
-        (tied,) = with_ties([expression], self._slack)
-        return substitute([tied], self._mode_tests)[0]
+    def resolve(self, expression: Expr) -> Expr:
+        """The same, with the rule for rounding, for an expression that is followed along a path."""
+        return self.with_mode_numbers(with_ties([expression], self._tolerance_on_a_path)[0])
 
     def value(self, expression: Expr) -> Expr:
         """Like ``resolve``, for an expression whose NaNs must reach its result."""
         return strictly([self.resolve(expression)])[0]
+
+    def value_at_event(self, expression: Expr) -> Expr:
+        """Like ``value``, for one that is read only at events, as a reset is."""
+        (tied,) = with_ties([expression], self.tolerance_at_event)
+        return strictly([self.with_mode_numbers(tied)])[0]
+
+    def value_in_equation(self, expression: Expr) -> Expr:
+        """Like ``value``, for one that counts only through its integral, as a rate does."""
+        return strictly(self._as_in_equations([expression]))[0]
+
+    def tolerance_at_event(self, switch: Expr) -> Expr:
+        """How far apart the sides of a comparison, say, may be and still count as equal."""
+        if not self._reads_the_path(switch):  # Arithmetic on constants has applied the rule.
+            return ZERO
+        error = self.precision.error.of_switch(switch)
+        if self._may_slide(switch) or any(n.op == "draw" for n in walk([switch])):
+            return error
+        return error + self.timing_error(gap_of(switch))
+
+    def timing_error(self, expression: Expr, rate: Expr | None = None) -> Expr:
+        """How far an expression moves within the error of the time, where it has no noise."""
+        rate = self.rate_of_change(expression) if rate is None else rate
+        error = INSTANT * abs(unsigned(rate)) if self.moves(expression) else ZERO
+        if not self.is_fixed(rate):  # A drift may be infinite at an instant.
+            error = finite_or_zero(error)
+        return select(self.variance_rate(expression) > 0, 0, error)
 
     def within_walls(self, expression: Expr) -> Expr:
         """The same, but safe to evaluate in a state that a stepper has taken beyond a wall."""
@@ -119,7 +147,7 @@ class Dynamics:
         wanted = dict.fromkeys(modes)
         if len(wanted) == len(self.model.modes):
             return ONE
-        return fold("or", (self.resolve(node("mode", value=mode)) for mode in wanted), ZERO)
+        return fold("or", (self._mode_tests[node("mode", value=mode)] for mode in wanted), ZERO)
 
     def variance_rate(self, expression: Expr) -> Expr:
         return total(square(a) for a in self.loadings(expression).values())
@@ -173,16 +201,16 @@ class Dynamics:
             for bound, inwards in zip(self.confined[x].args[1:], (1, -1), strict=True):
                 if bound.op != "const" or math.isfinite(bound.value):
                     (speed,) = derivative([bound], {**velocity, TIME: ONE})
-                    is_on = inwards * (x - bound) <= ROUNDING * abs(x)
+                    is_on = inwards * (x - bound) <= self.precision.error(x - bound)
                     is_calm = apply("eq", self.variance_rate(x - bound), 0)
                     own = select(is_on & is_calm & (inwards * (free - speed) < 0), speed, own)
             velocity[x] = own
         return velocity
 
     def _prepared(self, coefficients: Sequence[Expr]) -> list[Expr]:
-        """Like ``value``, for all together, as they may have much in common."""
-        tied = with_ties(_with_signs(coefficients), self._slack)
-        values = substitute(strictly(substitute(tied, self._mode_tests)), self.confined)
+        """Like ``value_in_equation``, for all together, as they may have much in common."""
+        values = strictly(self._as_in_equations(_with_signs(coefficients)))
+        values = substitute(values, self.confined)
         return [self._without_division(value, _DEEPEST) for value in values]
 
     def _merge(self, by_mode: Sequence[Expr]) -> Expr:
@@ -191,21 +219,21 @@ class Dynamics:
             merged = self._either(apply("eq", MODE, i), expression, merged, _DEEPEST)
         return merged
 
-    def _slack(self, comparison: Expr) -> Expr | None:
-        used = names([comparison]) - self.model.parameters.keys()
-        if used & self._may_rest:  # A slack that moved would be a kink in the boundary.
-            levels = (e for e in comparison.args if self._is_still(e) and e is not ZERO)
-            return next((ROUNDING * abs(level) for level in levels), None)
-        if not used or not used <= self._still:
-            return None
-        a, b = comparison.args
-        for fixed, other in ((a, b), (b, a)):
-            if self.is_fixed(fixed) and size_of(other) is abs(other):  # This way it costs nothing.
-                return None if fixed is ZERO else ROUNDING * abs(fixed)
-        return ROUNDING * (size_of(a) + size_of(b))
+    def _tolerance_on_a_path(self, switch: Expr) -> Expr:
+        """A variable that always has noise is on no threshold for any length of time."""
+        return ZERO if self._never_rests(switch) else self.tolerance_at_event(switch)
 
-    def _is_still(self, expression: Expr) -> bool:
-        return names([expression]) - self.model.parameters.keys() <= self._still
+    def _tolerance_in_equation(self, switch: Expr) -> Expr:
+        """An integral sees a tie only while the path rests on it, which the time never does.
+
+        Where the drift holds a path on the switch, the mixture of its sides counts instead.
+        """
+        if self.is_fixed(switch) or self._never_rests(switch) or self._passes_or_slides(switch):
+            return ZERO
+        return self.precision.error.of_switch(switch)
+
+    def _as_in_equations(self, expressions: Sequence[Expr]) -> list[Expr]:
+        return substitute(with_ties(expressions, self._tolerance_in_equation), self._mode_tests)
 
     def is_fixed(self, *expressions: Expr) -> bool:
         """Whether they depend on nothing but parameters."""

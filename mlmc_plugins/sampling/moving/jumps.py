@@ -20,6 +20,7 @@ from hybrid_models.expressions.expr import (
     substitute,
     walk,
 )
+from hybrid_models.expressions.rounding import without_residue
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, walls_of
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT
 from mlmc_plugins.sampling.moving.cubic import Cubic
@@ -36,14 +37,20 @@ NONE = const(-1)
 def rates_of(dynamics: Dynamics) -> dict[int, Expr]:
     """By the number of the transition. A rate is 0 outside the modes that it leaves from."""
     return {
-        i: select(
-            dynamics.within(transition.sources),
-            dynamics.within_walls(dynamics.value(transition.rate)),
-            0,
-        )
+        i: select(dynamics.within(transition.sources), _rate(dynamics, transition.rate), 0)
         for i, transition in enumerate(dynamics.model.transitions)
         if transition.rate is not None
     }
+
+
+def _rate(dynamics: Dynamics, expression: Expr) -> Expr:
+    """A rate such as ``0.3 - x`` is 0, and not a little negative, once three tenths are in x."""
+    rate, precision = dynamics.value_in_equation(expression), dynamics.precision
+    if not dynamics.moves(rate):
+        sums = (n for n in walk([rate]) if n.op in ("add", "sub"))
+        if not precision.carriers.isdisjoint(walk(sums)):
+            rate = without_residue(rate, precision.error(rate))
+    return dynamics.within_walls(rate)
 
 
 class Jumps:

@@ -22,7 +22,7 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.ranges import Range
-from mlmc_plugins.sampling.moving import roundings
+from mlmc_plugins.sampling.moving import staircases
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.branches import is_jump, nearest_knot, switch_of, to_knots
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -66,14 +66,14 @@ def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> 
     folded = _folded(nodes) | {n for n in walk(rates) if n.op == "exp"}
     found = [
         Front(Boundary(dynamics, gap, matters=matters[n] & wraps))
-        for n, wraps in roundings.sawteeth(dynamics, roots).items()
+        for n, wraps in staircases.sawteeth(dynamics, roots).items()
         for gap in to_knots(None, n.args[0])
     ]
     for n in nodes:
         for gap, is_pole in _gaps(dynamics, n, n in folded):
             places = [(gap, ONE)]
             if not is_pole:
-                places += roundings.hidden(dynamics, gap, walk([gap]) if n.op in _TIES else folded)
+                places += staircases.hidden(dynamics, gap, walk([gap]) if n.op in _TIES else folded)
             for place, counts in places:
                 if (surface := Boundary(dynamics, place, matters=matters[n] & counts)).loadings:
                     found.append(Front(surface, is_pole))
@@ -82,13 +82,13 @@ def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> 
 
 def stairs(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[Front]:
     """The nearest front of each rounding and each table, which may make a layer with any other."""
-    folded, ramps = _folded(walk(roots)), roundings.ramps(dynamics, roots)
+    folded, ramps = _folded(walk(roots)), staircases.ramps(dynamics, roots)
     for n, matters in _in_this_mode(dynamics, roots).items():
         if n.op not in ("floor", "table") or not dynamics.loadings(n.args[0]):
             continue
         shares = (_FOOT, _SHOULDER) if n in folded else (_FOOT,)
         is_edge = ~ramps.get(n, ZERO)
-        for x, counts in [(n.args[0], ONE), *roundings.hidden(dynamics, n.args[0], ())]:
+        for x, counts in [(n.args[0], ONE), *staircases.hidden(dynamics, n.args[0], ())]:
             if n.op == "floor":
                 gaps = [x - nearest_knot(None, x)]
             else:

@@ -21,14 +21,10 @@ from hybrid_models.expressions.expr import (
 )
 from mlmc_plugins.sampling.moving.boundaries import Boundary
 from mlmc_plugins.sampling.moving.branches import is_jump, switch_of, to_knots
-from mlmc_plugins.sampling.moving.instants import instant
+from mlmc_plugins.sampling.moving.precision import shortest_step
 
 Place = Callable[[Expr], Expr]
 """Gives an expression's value somewhere else."""
-_BRIEF = 1e-6
-"""Of an instant. A path stops as far beyond a leap as the noise takes it in so long."""
-_ROUNDING = 1e-9
-"""Two branches that differ by a smaller share of their size meet in a kink."""
 
 
 def has_leapt(boundary: Boundary, there: Place) -> Expr:
@@ -91,8 +87,8 @@ def goes_on_falling(boundary: Boundary) -> Expr:
 
 
 def clearance(stop: Boundary) -> Expr:
-    """How far beyond it a path is put."""
-    return stop.hair + apply("sqrt", stop.variance * _BRIEF * instant(stop.dynamics))
+    """How far beyond it a path is put: as far as the noise takes it in the shortest step."""
+    return stop.hair + apply("sqrt", stop.variance * shortest_step())
 
 
 def _gaps_to(n: Expr, surface: Boundary) -> tuple[Expr, Expr]:
@@ -105,8 +101,9 @@ def _gaps_to(n: Expr, surface: Boundary) -> tuple[Expr, Expr]:
 def _differs(gap: Expr, comparison: Expr, surface: Boundary) -> Expr:
     """Whether the gap's two branches do, at the nearest point of the comparison's surface."""
     branches = [substitute([gap], {comparison: side})[0] for side in (ZERO, ONE)]
-    a, b = substitute(branches, surface.state_at(ZERO))
-    return abs(a - b) > _ROUNDING * (abs(a) + abs(b))
+    # The point is on the surface only to within a hair, so a kink's branches differ a little too.
+    difference = Boundary(surface.dynamics, branches[0] - branches[1])
+    return substitute([abs(difference.gap) > difference.hair], surface.state_at(ZERO))[0]
 
 
 def _changes(boundary: Boundary, there: Place) -> Iterator[Expr]:

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, total
+from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
-from mlmc_plugins.sampling.moving.instants import LAST_JUMP
+from mlmc_plugins.sampling.moving.lost_terms import lost_term_in
 from mlmc_plugins.sampling.randomness.keys import Key
 
 _MOST_SHOWN = 10
@@ -24,8 +25,14 @@ class Path:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.program = dynamics, Program()
-        for symbol in (TIME, MODE, LAST_JUMP, *dynamics.x):
+        carriers = [x for x in dynamics.x if x in dynamics.precision.carriers]
+        for symbol in (TIME, MODE, *dynamics.x, *map(carried, [TIME, *carriers])):
             self.program.declare(symbol)
+        for x in (x for x in dynamics.x if x in dynamics.precision.sums):
+            self.program.declare(lost_term_in(x))
+        self.time_remainder = self.program.variable("time remainder")
+        """The true time less ``TIME``. Keeping what a sum of steps loses to rounding stops that
+        from building up over many events (Kahan, 1965)."""
         self.number = self.program.variable("path number")
         """Within its batch."""
         self.key = Key(self.program.variable("path key"))

@@ -42,8 +42,8 @@ from mlmc_plugins.sampling.moving import (
     layers,
     loops,
     poles,
-    roundings,
     skins,
+    staircases,
 )
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary, Wall
 from mlmc_plugins.sampling.moving.discontinuities import Discontinuity
@@ -54,6 +54,7 @@ from mlmc_plugins.sampling.moving.integrated_noise import has_integrated_noise, 
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.plateaus import hides_a_boundary
+from mlmc_plugins.sampling.moving.precision import shortest_step
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.randomness.brownian import DEEPEST, BrownianPath
 
@@ -77,8 +78,8 @@ times shorter on level 0, and are quartered from level to level."""
 _GROWTH = 5.0
 """Of a step over the one before, once a fast decay is no longer followed. What is left of it then
 dies away within the short ones, and an integral does not weight it by a whole cell."""
-_SHORTEST = 1e-13
-"""Of the time. Shorter steps would be lost in its rounding."""
+_SHORTEST = 100.0
+"""An interval is not halved once it is shorter than so many of the shortest possible steps."""
 
 
 class Test(NamedTuple):
@@ -150,7 +151,7 @@ class StepSize:
         allowed = (
             fails & (brownian.width > 1.5 * 2.0**-depth * cell) for depth, fails in by_depth.items()
         )
-        too_long = fold("or", allowed, ZERO) & (brownian.width > _SHORTEST * TIME)
+        too_long = fold("or", allowed, ZERO) & (brownian.width > _SHORTEST * shortest_step())
         length = _STEP * level_factor * select(self._at_a_jump, _AT_A_JUMP * level_factor, 1)
         (too_long,) = substitute(
             [too_long], {LENGTH: length, _CELL: cell * level_factor, _LEVEL_FACTOR: level_factor}
@@ -189,7 +190,7 @@ class StepSize:
         yield from (Test(fails, DEEPEST) for fails in poles.within_reach(dynamics, roots, LENGTH))
         for b in (*ends, *layers.folds(dynamics, roots)):
             yield Test(skins.hides_a_skin(b, roots, LENGTH), DEEPEST)
-        smooth = roundings.smoothed(dynamics, roots)
+        smooth = staircases.smoothed(dynamics, roots)
         for fails in layers.ripples(dynamics, [*roots, *smooth], LENGTH):
             yield Test(fails, _DEEP)
         for b, distance in layers.edges(dynamics, [*roots, *lookout.gaps], lookout.rates):

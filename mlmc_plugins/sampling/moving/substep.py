@@ -9,8 +9,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, Substitution, apply, select, total
+from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.compiler.program import Operand
 from mlmc_plugins.sampling.moving.boundaries import Boundary
+from mlmc_plugins.sampling.moving.discontinuities import has_jumps
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.randomness import increments
 from mlmc_plugins.sampling.randomness.brownian import BrownianPath, bridge_point
@@ -31,12 +33,20 @@ class Substep:
     def __init__(self, path: Path, brownian: BrownianPath, may_be_cut: bool) -> None:
         self._path, self._brownian, self._may_be_cut = path, brownian, may_be_cut
         local, dynamics = path.program.local, path.dynamics
+        self._remainder = path.time_remainder if may_be_cut else ZERO
         self.t_end = local("t end", brownian.end)
-        self.dt = local("dt", brownian.end - TIME)
+        self.dt = local("dt", brownian.end - TIME - self._remainder)
+        path.program.assign({carried(TIME): 0})
         self.dW = [local("dW", w) for w in brownian.to_end]
         self.end = {x: path.program.variable("end") for x in dynamics.x if x in dynamics.moving}
         """Of each variable that moves."""
-        self.at_end = Substitution({**self.end, TIME: self.t_end})
+        self.time_error = local("error of the end's time", 0)
+        """What the time carries at the end, if a variable with a carried error has set it."""
+        timers = (x for x in self.end if x in dynamics.precision.timers)
+        self._carried = {x: path.program.variable("carried to the end") for x in timers}
+        self._state_at_end = {**self.end, TIME: self.t_end, carried(TIME): self.time_error}
+        self._state_at_end |= {carried(x): error for x, error in self._carried.items()}
+        self.at_end = Substitution(self._state_at_end)
         """An expression's value at the end of the present trial."""
         self.wanted = local("wanted dt", self.dt)
         """Less than ``dt`` once a search has asked for that."""
@@ -60,6 +70,8 @@ class Substep:
         """At the end of the trial. To have come to a strict boundary from outside is enough."""
         holds, reached = self.all_at_end([boundary.holds, boundary.reached])
         came_to = boundary.ahead & reached & boundary.is_passable
+        if has_jumps(boundary):  # A gap that jumps to 0 may well stay there.
+            came_to &= self.at_end(boundary.has_noise | (boundary.rate < 0))
         return holds | came_to if boundary.strict else holds
 
     @property
@@ -104,6 +116,10 @@ class Substep:
     def set_end(self, values: Mapping[Expr, Expr]) -> None:
         """The stepper's result, for each variable that moves."""
         ends = {self.end[x]: value for x, value in values.items()}
+        dynamics = self._path.dynamics
+        for x, error in self._carried.items():
+            speed = dynamics.velocity.get(x, ZERO)
+            ends[error] = dynamics.precision.carried_after_step(x, values[x], speed)
         if self._may_be_cut:  # Lanes whose trial stands already must keep theirs.
             self._path.program.assign(ends)
         else:
@@ -138,7 +154,10 @@ class Substep:
         with program.when(self.cuts > 0 if self._may_be_cut else ZERO):
             # After two cuts the middle has had a part in a point that is now forgotten.
             self._brownian.go_on_from(self.t_end, self.dW, self.middle_unused & (self.cuts < 2))
-        program.assign({**self.end, TIME: self.t_end})
+        changes = dict(self._state_at_end)
+        if self._may_be_cut:
+            changes[self._remainder] = (self.dt + self._remainder) - (self.t_end - TIME)
+        program.assign(changes)
 
     def _cut(self) -> None:
         """End the trial at the time s that a search asked for, and draw W(s) given what it found.
@@ -168,7 +187,7 @@ class Substep:
                 **dict(zip(self.dW, point, strict=True)),
                 **dict.fromkeys(self._tilt, 0),
                 self.dt: s,
-                self.t_end: apply("min", TIME + s, self.t_end),
+                self.t_end: apply("confine", TIME + (s + self._remainder), TIME, self.t_end),
                 self.cuts: self.cuts + 1,
             }
         )

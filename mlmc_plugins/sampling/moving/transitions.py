@@ -1,12 +1,14 @@
 """The start state, which transition is due at an instant, and what firing it does."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+import sys
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 from hybrid_models.expressions.expr import (
     ONE,
     TIME,
     ZERO,
     Expr,
+    Substitution,
     apply,
     const,
     fold,
@@ -16,17 +18,24 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
+from hybrid_models.expressions.rounding import (
+    DOUBTFUL_RANGE,
+    carried,
+    is_switch,
+    with_ties,
+    without_residue,
+)
 from hybrid_models.model import Model, Transition
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.breakdown import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.sampling.moving.draws import Draws
 from mlmc_plugins.sampling.moving.dynamics import MODE, Dynamics
 from mlmc_plugins.sampling.moving.inputs import RandomInputs
-from mlmc_plugins.sampling.moving.instants import LAST_JUMP, instant
 from mlmc_plugins.sampling.moving.jumps import NONE, Jumps
+from mlmc_plugins.sampling.moving.lost_terms import has_lost_a_summand, lost_term_in
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE, Path, not_finite
+from mlmc_plugins.sampling.moving.precision import shortest_step
 from mlmc_plugins.sampling.moving.tables import refuse_outside
-from mlmc_plugins.sampling.moving.ties import without_residue
 from mlmc_plugins.sampling.randomness.keys import Purpose
 
 Truth = Callable[[Boundary], Expr]
@@ -35,8 +44,8 @@ Truth = Callable[[Boundary], Expr]
 _MOST_AT_ONCE = 2000
 """More forced transitions than this in one instant, besides one each, are taken to be endless."""
 _PROBABILITY_TOLERANCE = 1e-9
-_CROWDED = 100
-"""In instants: forced transitions that are closer together than this count as at one time."""
+_CROWDED = 1000
+"""Forced transitions that are closer than so many of the shortest steps count as at one time."""
 
 
 def guards_of(dynamics: Dynamics) -> list[Condition]:
@@ -78,17 +87,15 @@ class Transitions:
     def start(self) -> None:
         path, model = self._path, self._path.dynamics.model
         mode = const(list(model.modes).index(model.initial_mode))
-        values = [path.dynamics.value(model.initial[v]) for v in model.variables]
-        key = path.key.child(Purpose.START)
-        values = self._inputs.draws(key, None, ZERO, _count_draws(values)).fill(values)
-        values = substitute(values, {TIME: ZERO, MODE: mode})
-        refuse_outside(path, values)
-        counters = dict.fromkeys(
-            [*self._firings.values(), self._crowd, self._last_forced, LAST_JUMP], 0
-        )
-        path.program.assign(
-            {**dict(zip(path.dynamics.x, values, strict=True)), MODE: mode, **counters}
-        )
+        values = {name(v): path.dynamics.value_at_event(model.initial[v]) for v in model.variables}
+        key, count = path.key.child(Purpose.START), _count_draws(values.values())
+        state = self._new_state(values, self._inputs.draws(key, None, ZERO, count))
+        at_start = substitute([*state.values()], {TIME: ZERO, carried(TIME): ZERO, MODE: mode})
+        state = dict(zip(state, at_start, strict=True))
+        refuse_outside(path, [state[x] for x in values])
+        counters = [*self._firings.values(), self._crowd, self._last_forced]
+        counters += [carried(TIME), path.time_remainder]
+        path.program.assign({**state, MODE: mode, **dict.fromkeys(counters, 0)})
         explain = (
             "the start state is not finite: {}. Check [initial], and its draws' arguments".format
         )
@@ -123,19 +130,19 @@ class Transitions:
                 changes = self._effect(transition, self._inputs.draws(key, i, firings, count))
                 changes |= self._jumps.renewed(i, hazard)
                 counters = [self.totals[i], *([self._firings[i]] if i in self._firings else [])]
-                changes |= {} if transition.rate is None else {LAST_JUMP: TIME}
                 program.assign(changes | {counter: counter + 1 for counter in counters})
         entered = {self.entries[m]: self._path.dynamics.within([m]) for m in self.entries}
         program.assign({count: count + is_in for count, is_in in entered.items()})
 
     def _effect(self, transition: Transition, draws: Draws) -> dict[Expr, Expr]:
-        path, value = self._path, self._path.dynamics.value
-        values = draws.fill([value(new) for new in transition.reset.values()])
+        path, as_the_guard = self._path, Substitution(self._readings_of_guard(transition))
+
+        def value(expression: Expr) -> Expr:
+            return path.dynamics.value_at_event(as_the_guard(expression))
+
+        changes = self._new_state({name(v): value(e) for v, e in transition.reset.items()}, draws)
+        values = [changes[name(v)] for v in transition.reset]
         refuse_outside(path, [*values, *map(value, transition.targets.values())])
-        changes = {
-            x: without_residue(new, x)
-            for x, new in zip(map(name, transition.reset), values, strict=True)
-        }
         fault = "its reset gives NaN or infinity, or draws with impossible arguments"
         path.fail(not_finite(values), lambda at: f"{transition.label}: {fault}, at {at}", OVERSHOOT)
         if transition.targets:
@@ -147,11 +154,53 @@ class Transitions:
             path.fail(~proper, lambda at: f"{transition.label}: {rule}, at {at}", OVERSHOOT)
         return changes
 
+    def _new_state(self, values: Mapping[Expr, Expr], draws: Draws) -> dict[Expr, Expr]:
+        """The changes that give variables these values, and the errors that they then carry."""
+        precision, changes = self._path.dynamics.precision, {}
+        for x, value in values.items():
+            changes[x] = without_residue(value, precision.error(value))
+            if x in precision.carriers:
+                is_zero = apply("eq", changes[x], 0)
+                changes[carried(x)] = select(is_zero, 0, precision.carried_after_reset(value))
+            if x in precision.sums:
+                changes[lost_term_in(x)] = has_lost_a_summand(self._path.dynamics, value)
+        return dict(zip(changes, draws.fill([*changes.values()]), strict=True))
+
+    def _readings_of_guard(self, transition: Transition) -> dict[Expr, Expr]:
+        """The value of each switch that the guard and the transition's effects both read.
+
+        ``floor(x) < k`` fires as x comes down to k, where ``floor(x)`` is still k. The effects must
+        then read it as it is a moment later, which is the way in which the guard holds.
+        """
+        if transition.when is None:
+            return {}
+        dynamics, let = self._path.dynamics, self._path.program.let
+        read_by_effects = set(walk([*transition.reset.values(), *transition.targets.values()]))
+        fails, readings = ~dynamics.value_at_event(transition.when), {}
+        for n in walk([transition.when]):
+            if n in read_by_effects and is_switch(n) and dynamics.moves(n):
+                readings[n] = dynamics.value_at_event(n)
+                for side in (-1, 1):
+                    beside = let(self._read_beside(n, side))
+                    (guard,) = substitute([transition.when], {n: beside})
+                    holds = dynamics.value_at_event(guard)
+                    readings[n] = let(select(fails & holds, beside, readings[n]))
+        return readings
+
+    def _read_beside(self, switch: Expr, side: int) -> Expr:
+        """A switch's value if the path, which is on its edge, were just to one side of that."""
+        dynamics = self._path.dynamics
+
+        def shift(n: Expr) -> Expr:
+            return side * (DOUBTFUL_RANGE * dynamics.tolerance_at_event(n) + sys.float_info.min)
+
+        return dynamics.with_mode_numbers(with_ties([switch], shift)[0])
+
     def _refuse_endless(self, which: Expr) -> None:
         """Spontaneous transitions are never counted, however high their rate."""
         if not self._guards:
             return
-        is_soon = TIME - self._last_forced <= _CROWDED * instant(self._path.dynamics)
+        is_soon = TIME - self._last_forced <= _CROWDED * shortest_step()
         crowded = is_soon & (self._jumps.due < 0)
         self._path.program.assign({self._crowd: select(crowded, self._crowd + 1, 0)})
         self._path.program.assign({self._last_forced: TIME})

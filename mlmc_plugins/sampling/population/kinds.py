@@ -8,6 +8,7 @@ import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, name, node, rebuild, walk
+from hybrid_models.expressions.rounding import without_ties
 from hybrid_models.model import Mode, Model, Walls
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
@@ -57,14 +58,15 @@ def _expressions(dynamics: Dynamics, unit: Unit) -> Iterator[tuple[Hashable, Exp
     for j, transition in enumerate(dynamics.model.transitions[i] for i in unit.transitions):
         for key, trigger in (("when", transition.when), ("rate", transition.rate)):
             if trigger is not None:
-                yield (key, j), dynamics.resolve(trigger)
+                yield (key, j), dynamics.with_mode_numbers(trigger)
         yield from ((("to", j, mode), p) for mode, p in transition.targets.items())
         yield from ((("reset", j, places[name(v)]), new) for v, new in transition.reset.items())
 
 
 def _form(dynamics: Dynamics, unit: Unit, shares: Sequence[Expr]) -> _Form:
     labelled = [*_expressions(dynamics, unit), *((("share", i), e) for i, e in enumerate(shares))]
-    roots = [node("root", [e], label) for label, e in labelled]
+    # The kind's own model applies the rule for rounding, in terms of its own variables.
+    roots = [node("root", [without_ties(e)], label) for label, e in labelled]
     places: dict[Expr, Hashable] = {TIME: "t"} | {x: ("x", i) for i, x in enumerate(unit.variables)}
     rows: list[Hashable] = []
     constants = []

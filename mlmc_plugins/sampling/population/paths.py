@@ -6,7 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_models.expressions.expr import TIME, Expr
+from hybrid_models.expressions.constants import RELATIVE_ERROR
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, fold
+from hybrid_models.expressions.rounding import RoundingErrors, carried, close_calls, with_ties
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget, Ends, Paths, Recipe
@@ -20,6 +22,7 @@ from mlmc_plugins.sampling.randomness.keys import fresh_keys
 from mlmc_plugins.sampling.search.probing import ROW_WIDTH
 from mlmc_plugins.sampling.search.stressed import FIRST_STRENGTH
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
+from mlmc_plugins.sampling.watching.comparisons import Comparisons, ValueErrors
 from mlmc_plugins.sampling.watching.quantity import hit
 
 _UNITS_IN_A_BATCH, _FEWEST_PATHS = 2**16, 128
@@ -53,6 +56,7 @@ class Population:
         ]
         self._logged = [each for each in plan.split.sums if each.horizon is None]
         self._kernels: dict[Expr, Kernel] = {}
+        self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._changes_a_unit = 2.0
         """How much room to give the log at first."""
 
@@ -63,6 +67,8 @@ class Population:
         of_inputs = np.zeros((2, n))
         values = np.zeros((len(split.linear_calls) + 2 * len(split.sums), n))
         hits = np.full((len(split.goals), n), np.inf)
+        errors = np.zeros((len(values), len(ValueErrors._fields), n))
+        close_calls: dict[str, Array] = {}
         own = Budget(budget.deadline, (budget.allowance - budget.cost) * self._units)
         try:
             for number, part in enumerate(self._plan.parts):
@@ -70,6 +76,12 @@ class Population:
                 by_path = ends.values.reshape(-1, n, len(part.kind.units))
                 values += by_path[: len(values)].sum(axis=2)
                 hits = np.minimum(hits, by_path[len(values) :].min(axis=2))
+                if len(values):
+                    errors += ends.rounding.of_values.reshape(*errors.shape, -1).sum(axis=3)
+                    # Adding up the units' values rounds too, however much of them cancels.
+                    errors[:, 0] += RELATIVE_ERROR * abs(by_path[: len(values)]).sum(axis=2)
+                for subject, is_close in ends.rounding.close_calls.items():
+                    _note(close_calls, subject, is_close.reshape(n, -1).max(axis=1))
                 for unit in part.kind.units:
                     firings[unit.transitions] = ends.firings / len(part.kind.units)
                 duration += ends.duration / self._units
@@ -81,10 +93,23 @@ class Population:
                 margins += ends.margins
         finally:
             budget.cost += (substeps := -(-own.cost // self._units))
-        outcome = self._outcome(values, hits, np.vstack(logs))
+        outcome = self._outcome(values, errors, hits, np.vstack(logs), close_calls)
+        of_calls = np.zeros((len(self._quantity.calls), *errors.shape[1:]))
+        for i, error in zip(split.linear_calls, errors, strict=False):
+            of_calls[i] = error
+        outcome, rounding = self._comparisons.settle(outcome, of_calls, close_calls)
+        modes, firings = np.empty((0, n)), firings / self._units
         return Ends(
-            outcome, np.empty((0, n)), firings / self._units, duration, substeps, margins, {}
-        )._replace(of_inputs=of_inputs)
+            outcome,
+            modes,
+            firings,
+            duration,
+            substeps,
+            margins,
+            {},
+            of_inputs=of_inputs,
+            rounding=rounding,
+        )
 
     def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, Ends]:
         part, paths = self._plan.parts[number], self._paths[number]
@@ -124,19 +149,38 @@ class Population:
         settings[ROW_WIDTH] = rows.shape[1]
         return GivenInputs(settings, np.ascontiguousarray(rows))
 
-    def _outcome(self, values: Array, unit_hits: Array, log: Array) -> Array:
-        """``values`` has the linear calls, and then the first and the last value of each sum."""
+    def _outcome(
+        self,
+        values: Array,
+        errors: Array,
+        unit_hits: Array,
+        log: Array,
+        close_calls: dict[str, Array],
+    ) -> Array:
+        """``values`` has the linear calls, and then the first and the last value of each sum.
+
+        ``errors`` has their ``ValueErrors``. Any further close calls are added to the dictionary.
+        """
         split, quantity = self._plan.split, self._quantity
         calls = dict(zip(split.linear_calls, values, strict=False))
         hits = dict(zip(split.goals, unit_hits, strict=True))
         firsts, lasts = values[len(calls) :: 2], values[len(calls) + 1 :: 2]
+        widths = errors[len(calls) :, 0] + errors[len(calls) :, 1]
+        first_errors, last_errors = widths[::2], widths[1::2]
         if self._logged:
-            starts = firsts[[each.horizon is None for each in split.sums]]
-            times, sums = replay.sums_of(log, starts)
+            is_logged = [each.horizon is None for each in split.sums]
+            times, sums, sum_errors = replay.sums_of(log, firsts[is_logged])
+            sum_errors += first_errors[is_logged][:, None]
+
+        def value(expression: Expr, symbols: Sequence[Expr], rows: Array, errors: Array) -> Array:
+            found, is_close = self._value(expression, symbols, rows, errors)
+            is_close = is_close.reshape(-1, values.shape[1]).max(axis=0)
+            _note(close_calls, "the property's comparison of a sum over the units", is_close)
+            return np.asarray(found)
 
         def course(expression: Expr) -> replay.Course:
-            rows = sums.reshape(len(sums), -1)
-            found = self._value(expression, [each.symbol for each in self._logged], rows)
+            rows, own = (each.reshape(len(sums), -1) for each in (sums, sum_errors))
+            found = value(expression, [each.symbol for each in self._logged], rows, own)
             return replay.Course(times, found.reshape(times.shape))
 
         for i, goal in split.joint_goals.items():
@@ -146,9 +190,10 @@ class Population:
             functional = BatchFunctional(quantity.calls[i])
             if not functional.call.is_streamed:
                 symbols, n = [*(each.symbol for each in split.sums), TIME], values.shape[1]
-                first = self._value(expression, symbols, np.vstack([firsts, np.zeros(n)]))
-                last = self._value(
-                    expression, symbols, np.vstack([lasts, np.full(n, functional.call.horizon)])
+                zeros, end = np.zeros((1, n)), np.full((1, n), functional.call.horizon)
+                first, last = (
+                    value(expression, symbols, np.vstack([rows, t]), np.vstack([own, zeros]))
+                    for rows, own, t in ((firsts, first_errors, zeros), (lasts, last_errors, end))
                 )
                 calls[i] = functional.finish(functional.start([first]), [last])
             elif left := [exits[a] for a in expression.args if a in exits]:
@@ -157,13 +202,20 @@ class Population:
                 calls[i] = replay.replayed(functional, course(expression))
         return np.array([rows[i] for rows in (calls, hits) for i in sorted(rows)])
 
-    def _value(self, expression: Expr, symbols: Sequence[Expr], rows: Array) -> Array:
+    def _value(
+        self, expression: Expr, symbols: Sequence[Expr], rows: Array, errors: Array
+    ) -> Array:
+        """Two rows: an expression of sums that carry errors, and whether it is a close call."""
         if expression not in self._kernels:
-            self._kernels[expression] = Kernel([expression], [symbols], self._model.parameters)
-        (found,) = self._kernels[expression](rows)
+            tolerance = RoundingErrors(carriers=set(symbols)).of_switch
+            is_close = fold("or", close_calls([expression], tolerance).values(), ZERO)
+            outputs = [*with_ties([expression], tolerance), is_close]
+            inputs = [symbols, [*map(carried, symbols)]]
+            self._kernels[expression] = Kernel(outputs, inputs, self._model.parameters)
+        found = self._kernels[expression](rows, errors)
         if np.isnan(found).any():
             raise Breakdown(f"an expression in the property is NaN. {KEEP_IN_RANGE}", OVERSHOOT)
-        return np.asarray(found)
+        return found
 
     def _renamed(self, part: Part, breakdown: Breakdown) -> str:
         """The message, with the names of the unit at fault in place of the first unit's."""
@@ -175,3 +227,8 @@ class Population:
         names |= {a.value: b.value for a, b in zip(first.variables, unit.variables, strict=True)}
         pattern = "|".join(rf"(?<!\w){re.escape(old)}(?!\w)" for old in names)
         return re.sub(pattern, lambda match: names[match[0]], str(breakdown))
+
+
+def _note(found: dict[str, Array], subject: str, is_close: Array) -> None:
+    if is_close.any():
+        found[subject] = np.maximum(is_close, found.get(subject, 0))

@@ -14,6 +14,7 @@ from mlmc_plugins.records import Array, Instant, Segment
 from mlmc_plugins.sampling.life import Life, Observer
 from mlmc_plugins.sampling.log import Log
 from mlmc_plugins.sampling.moving.dynamics import dynamics_of
+from mlmc_plugins.sampling.moving.precision import INSTANT
 from mlmc_plugins.sampling.population import shares
 from mlmc_plugins.sampling.population.kinds import Kind, kinds_of
 from mlmc_plugins.sampling.population.units import units_of
@@ -121,7 +122,7 @@ class _UnitObserver(Observer):
             program.assign({_RANK: rank, _LAST_TIME: TIME})
             changes = [term - old for term, old in zip(self.logged, before, strict=True)]
             with program.when(fold("or", (apply("ne", change, 0) for change in changes), ZERO)):
-                CHANGES.append(program, [self._whole_path(life), TIME, _RANK, *changes])
+                CHANGES.append(program, [self._whole_path(life), TIME, INSTANT, _RANK, *changes])
 
     def _whole_path(self, life: Life) -> Expr:
         return apply("floor", (life.path.number + 0.5) / life.program.read(UNITS, 0))

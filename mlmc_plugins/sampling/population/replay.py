@@ -4,15 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_models.expressions.constants import RELATIVE_ERROR
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.moving.ties import ROUNDING
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
 from mlmc_plugins.sampling.watching.quantity import Monitor
 
-PATH, TIME, RANK, CHANGES = range(4)
+PATH, TIME, TIME_ERROR, RANK, CHANGES = range(5)
 """The log's columns. Of transitions at one instant, that of least rank comes first."""
-_SAME_INSTANT = 1e-10
-"""Of the time."""
 
 
 class Course(NamedTuple):
@@ -25,12 +23,16 @@ class Course(NamedTuple):
     values: Array
 
 
-def sums_of(log: Array, starts: Array) -> tuple[Array, Array]:
-    """The times of a ``Course``, and the values of each sum. ``starts`` is (sums, paths)."""
+def sums_of(log: Array, starts: Array) -> tuple[Array, Array, Array]:
+    """The times of a ``Course``, the values of each sum, and the errors that its changes add.
+
+    ``starts`` has the shape (sums, paths).
+    """
     count = starts.shape[1]
     order = np.lexsort((log[:, TIME], log[:, PATH]))
-    path, time = log[order, PATH], log[order, TIME]
-    is_later = (np.diff(path, prepend=-1) > 0) | (np.diff(time, prepend=0) > _SAME_INSTANT * time)
+    path, time, error = (log[order, column] for column in (PATH, TIME, TIME_ERROR))
+    instants = error + np.roll(error, 1)
+    is_later = (np.diff(path, prepend=-1) > 0) | (np.diff(time, prepend=0) > instants)
     if not is_later.all():
         instant = np.empty(len(log))
         instant[order] = is_later.cumsum()
@@ -43,10 +45,10 @@ def sums_of(log: Array, starts: Array) -> tuple[Array, Array]:
     sums = np.zeros((len(starts), *times.shape))
     times[0], sums[:, 0] = 0, starts
     times[rows, paths], sums[:, rows, paths] = log[:, TIME], log[:, CHANGES:].T
+    errors = RELATIVE_ERROR * abs(sums).cumsum(axis=1)
     sums = sums.cumsum(axis=1, dtype=np.longdouble).astype(float)
-    # Taking away all that was added must leave nothing.
-    sums[abs(sums) < ROUNDING * abs(sums).max(axis=1, keepdims=True)] = 0
-    return np.maximum.accumulate(times), sums
+    sums[abs(sums) < errors] = 0  # Taking away all that was added must leave nothing.
+    return np.maximum.accumulate(times), sums, errors
 
 
 def until(exits: Array) -> Course:

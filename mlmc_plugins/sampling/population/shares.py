@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, name, rebuild, walk
+from hybrid_models.expressions.undefined import strictly
 from mlmc_plugins.sampling.moving.boundaries import plainer
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.population.units import Unit
@@ -47,13 +48,13 @@ def split(dynamics: Dynamics, units: Sequence[Unit], quantity: Quantity) -> Spli
     """May raise ``Inseparable``."""
     splitter, found = _Splitter(dynamics, units), Split()
     for i, monitor in enumerate(quantity.monitors):
-        goal = dynamics.resolve(monitor.goal)
+        goal = dynamics.with_mode_numbers(monitor.goal)
         if (shares := splitter.any_of(goal)) is not None:
             found.goals[i] = shares
         else:
-            found.joint_goals[i] = splitter.of_sums(dynamics.value(monitor.goal), None, found.sums)
+            found.joint_goals[i] = splitter.of_sums(strictly([goal])[0], None, found.sums)
     for i, call in enumerate(quantity.calls):
-        value = dynamics.value(call.expression)
+        (value,) = strictly([dynamics.with_mode_numbers(call.expression)])
         if call.functional.declared("linear") and (shares := splitter.sum_of(value)) is not None:
             found.linear_calls[i] = shares
         elif "exit" in call.functional.declared("needs") and _when_wanted(call) is None:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
 from hybrid_models.expressions.table import Table
 from hybrid_models.expressions.undefined import may_be_nan
 from hybrid_models.functions.symbols import expression_of
@@ -24,8 +24,10 @@ from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.moving.tables import refuse_outside
 from mlmc_plugins.sampling.tracing import attempt, symbolic
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
+from mlmc_plugins.sampling.watching.comparisons import is_compared
 from mlmc_plugins.sampling.watching.quantity import NEVER, Call, Quantity, hit, settled
 from mlmc_plugins.sampling.watching.record_high import RecordHigh
+from mlmc_plugins.sampling.watching.value_errors import ErrorTracker
 
 _Course = dict[str, Expr]
 """The fields of a segment that belong to one expression."""
@@ -47,13 +49,17 @@ class FunctionalState:
         """``since`` is when the present spell of its condition began."""
         self._path, self._call, new = path, quantity.calls[number], path.program.variable
         call, self._since = self._call, since
-        self.values = [*map(path.dynamics.value, call.expressions)]
+        read = path.dynamics.value if call.is_streamed else path.dynamics.value_at_event
+        self.values = [*map(read, call.expressions)]
+        self.errors = ErrorTracker(path, call, self.values[0], is_compared(quantity, call))
         self._peaks, self._functional = peaks_of(path.dynamics, call), BatchFunctional(call)
         self._records = {
             k: RecordHigh(path, value)
             for k, value in enumerate(self.values)
             if k > 0 and "at_high" in self._functional.needs
         }
+        self.has_stalled = fold("or", (r.has_stalled for r in self._records.values()), ZERO)
+        """Whether rounding has hidden the time of a maximum that it asks for."""
         self._has_state = call.is_streamed or bool(call.fixings)
         """If not, it is started only when it is finished, and its state is its first values."""
         self._shape: tuple[int, ...] = (len(self.values),)
@@ -84,6 +90,7 @@ class FunctionalState:
         self._path.program.assign(dict(zip(self._state, state, strict=True)) | {self.settled: ZERO})
         for record in self._records.values():
             record.start()
+        self.errors.start()
 
     def follow(self, substep: Substep, extremes: Extremes) -> None:
         """Report a substep."""
@@ -96,9 +103,7 @@ class FunctionalState:
                 course = {side: _signed(side, top) for side, top in tops.items()}
                 if record := self._records.get(k):
                     top = extremes.below_summit(substep, value, tops["high"])
-                    rises = substep.at_end(value) > value
-                    scale = select(rises, substep.at_end(record.scale), record.scale)
-                    course["high"] = record.without_ties(top, scale)
+                    course["high"] = record.after_substep(substep, top)
                     course["at_high"] = extremes.at_highest(substep, value, top, self.values[0])
                 courses.append({"start": value, "end": substep.at_end(value), **course})
             self._report(substep.dt, courses)
@@ -113,9 +118,14 @@ class FunctionalState:
 
     def note_hits(self, met: Sequence[Expr]) -> None:
         """At an event, before any transition: its horizon may have come."""
-        if self._call.horizon == math.inf and self._call.monitor is not None:
+        if self._call.is_streamed:
+            with self._path.program.when(self._is_within):
+                self.errors.look()
+        if self._call.monitor is not None:
             with self._path.program.when(met[self._call.monitor]):
-                self._note(ONE)
+                self.errors.note_exit()
+                if self._call.horizon == math.inf:
+                    self._note(ONE)
 
     def note_last(self, at_knot: Expr) -> None:
         """At each knot, and at the end of a path that is settled early."""
@@ -145,13 +155,14 @@ class FunctionalState:
             self._refuse_nan(self.values)
             refuse_outside(self._path, self.values)
         self._path.program.assign(dict(zip(self._last, self.values, strict=True)))
+        self.errors.look()
 
     def _at_once(self, before: Sequence[Expr]) -> list[_Course]:
         courses: list[_Course] = []
         for k, (start, end, peaks) in enumerate(zip(before, self.values, self._peaks, strict=True)):
             course = {side: apply("max" if side == "high" else "min", start, end) for side in peaks}
             if record := self._records.get(k):
-                course["high"] = record.without_ties(course["high"], record.scale)
+                course["high"] = record.after_jump(start)
                 course["at_high"] = select(end > start, self.values[0], before[0])
             courses.append({"start": start, "end": end, **course})
         return courses
@@ -159,6 +170,7 @@ class FunctionalState:
     def _report(self, dt: Expr, courses: Sequence[_Course], is_fixing: Expr = ZERO) -> None:
         if may_be_nan(self.values):
             self._refuse_nan([course[end] for course in courses for end in ("start", "end")])
+        self.errors.note_segment(courses[0]["start"], courses[0]["end"])
         courses[0].update({"is_fixing": is_fixing} if self._call.fixings else {})
         courses[0].update({} if self._since is None else {"since": self._since})
         update = functools.partial(self._update, [[*course] for course in courses])

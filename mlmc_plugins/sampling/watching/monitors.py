@@ -14,12 +14,14 @@ from mlmc_plugins.sampling.moving.boundaries import Condition
 from mlmc_plugins.sampling.moving.breakdown import OVERSHOOT
 from mlmc_plugins.sampling.moving.crossing.rule import CrossingRule
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
-from mlmc_plugins.sampling.moving.instants import instant
 from mlmc_plugins.sampling.moving.path import KEEP_IN_RANGE
+from mlmc_plugins.sampling.moving.precision import INSTANT
 from mlmc_plugins.sampling.moving.substep import Substep
 from mlmc_plugins.sampling.watching.quantity import NEVER, Monitor, Quantity, candidate, hit
 from mlmc_plugins.sampling.watching.spells import Seen, Sides, Spell
 
+DELAY_TOLERANCE = 2 * INSTANT
+"""The error of the time between two events."""
 _NAN = f"the condition of the property compares a NaN, at {{}}. {KEEP_IN_RANGE}"
 
 
@@ -27,15 +29,15 @@ def goals_of(dynamics: Dynamics, quantity: Quantity) -> list[Condition]:
     """What confirms each monitor. It is active in a substep that starts in time, until it has."""
     goals = []
     for i, monitor in enumerate(quantity.monitors):
-        active = _waiting(i, monitor)
+        active, is_watched = _waiting(i, monitor), _waiting(i, monitor) & (monitor.horizon >= TIME)
         active &= monitor.horizon > TIME if monitor.horizon < quantity.horizon else ONE
         if monitor.inner is None:
-            goals.append(Condition(dynamics, monitor.goal, active))
+            goals.append(Condition(dynamics, monitor.goal, active, is_watched))
         elif monitor.inner.goal is None:
             is_due = candidate(i) + monitor.inner.delay <= TIME
             goals.append(Condition(dynamics, is_due, active & (candidate(i) < NEVER)))
         else:
-            goals.append(Condition(dynamics, monitor.inner.goal, active))
+            goals.append(Condition(dynamics, monitor.inner.goal, active, is_watched))
     return goals
 
 
@@ -108,7 +110,7 @@ class Monitors:
         spare = latest + delay - TIME
         self.spare[i] = program.let(select(holds & (latest < NEVER), spare, math.nan))
         program.assign({own: select(hold.onwards <= latest, latest, NEVER)})
-        return self.spare[i] >= -instant(self._path.dynamics)
+        return self.spare[i] >= -DELAY_TOLERANCE
 
 
 def _waiting(number: int, monitor: Monitor) -> Expr:

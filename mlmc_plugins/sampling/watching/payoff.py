@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import NAN, Expr, name, select, substitute, total, walk
+from hybrid_models.expressions.expr import NAN, Expr, name, select, substitute, walk
 from hybrid_models.expressions.ranges import Range, ranges
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Model
@@ -17,9 +17,7 @@ from mlmc_plugins.ledger import Open, Tuning
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.moving.breakdown import INSTABILITY, Breakdown
-from mlmc_plugins.sampling.moving.dynamics import dynamics_of
-from mlmc_plugins.sampling.moving.start import typical_value
-from mlmc_plugins.sampling.moving.ties import ROUNDING, size_of, with_ties
+from mlmc_plugins.sampling.watching.comparisons import tied_payoffs
 from mlmc_plugins.sampling.watching.quantity import Quantity, hit
 
 
@@ -33,25 +31,6 @@ class Endings(NamedTuple):
     """(2, rows of the outcome, open paths): the least and the greatest that each could yet be."""
 
 
-class Slack:
-    """What rounding can do to a comparison of the calls' values."""
-
-    def __init__(self, quantity: Quantity, model: Model) -> None:
-        dynamics = dynamics_of(model)
-        self._sizes = {}
-        """Of the terms that may have cancelled within each call, as they are at the start."""
-        for value, call in zip(quantity.values, quantity.calls, strict=True):
-            size = 0.0
-            if call.expression.op in ("add", "sub"):
-                size = typical_value(dynamics, size_of(dynamics.resolve(call.expression)))
-            self._sizes[value] = size if size < math.inf else 0.0
-
-    def __call__(self, comparison: Expr) -> Expr | None:
-        hidden = [self._sizes[n] for n in walk([comparison]) if n in self._sizes]
-        sides = total(map(size_of, comparison.args))
-        return 0.5 * ROUNDING * (sides + max(hidden)) if hidden else None
-
-
 class Payoff:
     """An *outcome* has a row for each call of a functional, and then each monitor's hit."""
 
@@ -60,7 +39,7 @@ class Payoff:
     ) -> None:
         self._quantity, self._smoother, self._tuning = quantity, smoother, tuning
         self._parameters = model.parameters
-        payoffs = with_ties(quantity.in_values(quantity.payoffs), Slack(quantity, model))
+        payoffs = tied_payoffs(quantity)
         lookups = (n for n in walk(payoffs) if n.op == "table")
         outside = {n: select(n.value.is_outside(*n.args), NAN, n) for n in lookups}
         margin = quantity.in_values([NAN if quantity.margin is None else quantity.margin])

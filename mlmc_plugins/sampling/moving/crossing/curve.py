@@ -8,14 +8,15 @@ stepper's own curve, to within an instant.
 
 from dataclasses import replace
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, total
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, substitute, total
 from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.crossing.sliding import Sliding
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.discontinuities import Discontinuity, discontinuities, has_jumps
-from mlmc_plugins.sampling.moving.instants import instant
+from mlmc_plugins.sampling.moving.leaps import has_leapt
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.precision import MOST_CARRIED, shortest_step
 from mlmc_plugins.sampling.moving.scheme import Scheme
 from mlmc_plugins.sampling.moving.substep import Substep
 
@@ -54,11 +55,13 @@ class Curve:
                 foreseen = _safe_wait(slide.surface, slide.rate) if slide else INFINITY
                 self._cross(substep, discontinuity, foreseen)
         for boundary in self._boundaries:
-            with self._path.program.when(self._is_due(substep, boundary)):
+            with self._path.program.when(
+                self._is_due(substep, boundary) & ~_hops(substep, boundary)
+            ):
                 self._meet(substep, boundary)
 
     def finish(self, substep: Substep, interval: Expr) -> None:
-        crawls = (substep.cuts > 0) & (substep.dt < _CRAWL * interval + 4 * self._instant())
+        crawls = (substep.cuts > 0) & (substep.dt < _CRAWL * interval + 4 * shortest_step())
         self._path.program.assign({self._crawling: select(crawls, self._crawling + 1, 0)})
 
     def is_noisy(self, substep: Substep, boundary: Boundary) -> Expr:
@@ -84,9 +87,6 @@ class Curve:
         )
         return Cubic(start, end, start_slope, end_slope)
 
-    def _instant(self, later: Expr = ZERO) -> Expr:
-        return instant(self._path.dynamics, TIME + later)
-
     def _is_due(self, substep: Substep, b: Boundary) -> Expr:
         is_clear = substep.stands if has_jumps(b) else ONE
         return b.matters & ~self.is_noisy(substep, b) & is_clear
@@ -102,10 +102,31 @@ class Curve:
             wait = self._first_root(gap, depth) * substep.dt
             # A surface may let go late in the trial, so a chord's root may be far too early.
             wait = select(self.sliding.anywhere, apply("max", wait, 0.5 * substep.dt), wait)
-            self._shorten(substep, apply("max", wait, self._instant()))
+            wait = apply("max", wait, shortest_step())
+            self._shorten(substep, wait, self._time_error(substep, boundary, wait))
+        if not (boundary.normal or gap.straight):
+            self._stop_at_a_graze(substep, boundary, gap)
+
+    def _stop_at_a_graze(self, substep: Substep, boundary: Boundary, gap: Cubic) -> None:
+        """A function of the time alone may just touch its threshold, as in ``cos(t) >= 1``.
+
+        The cubic stays a little above it. But the gap itself can be read where the cubic turns, and
+        if it is much lower there, the trial ends at that turn.
+        """
+        wait = gap.lowest_share * substep.dt
+        (true_gap,) = substitute([boundary.gap], {TIME: TIME + wait})
+        may_touch = true_gap < (-boundary.tolerance if boundary.strict else 0.5 * gap.lowest)
+        is_clear = boundary.ahead & substep.at_end(boundary.ahead) & (substep.cuts < _MOST_CUTS)
+        with self._path.program.when(is_clear & (gap.lowest > 0) & may_touch):
+            self._shorten(substep, apply("max", wait, shortest_step()))
 
     def _cross(self, substep: Substep, discontinuity: Discontinuity, foreseen: Expr) -> None:
-        """No step may straddle it. One ends just short of it, and the next hops over."""
+        """No step may straddle it. One ends a hop short of it, and the next a hop beyond.
+
+        A hop is the time in which the path crosses the surface's tolerance. The rule for rounding
+        moves a jump by just that much, so one of the two steps ends where the jump is meant to be,
+        and a condition such as ``mod(t, 0.3) == 0`` holds there.
+        """
         program, surface = self._path.program, discontinuity.surface
         for gap in discontinuity.gaps(self.course(substep, surface)):
             may_cross = select(gap.start > 0, gap.lower_bound <= 0, gap.end < 0)
@@ -113,21 +134,37 @@ class Curve:
             with program.when(may_cross & self._may_stop):
                 wait = select(gap.start > 0, self._first_root(gap, ZERO) * substep.dt, 0)
                 wait = select(foreseen < substep.dt, foreseen, wait)
-                # Rounding in the state may hide a hop of one instant.
-                hop = apply("min", surface.tolerance / abs(surface.rate), _LONGEST_HOP * substep.dt)
-                hop = select(hop > self._instant(wait), hop, self._instant(wait))
-                stops_short = ZERO if discontinuity.is_gentle else wait > 3 * hop
-                self._shorten(substep, select(stops_short, wait - 2 * hop, wait + 2 * hop))
+                longest = _LONGEST_HOP * substep.dt + MOST_CARRIED * TIME
+                hop = apply("min", surface.tolerance / abs(surface.rate), longest)
+                hop = select(hop > shortest_step(wait), hop, shortest_step(wait))
+                stops_short = ZERO if discontinuity.is_gentle else wait > 2 * hop
+                dt = select(stops_short, wait - hop, wait + hop)
+                error = select(stops_short, 0, self._time_error(substep, surface, wait))
+                self._shorten(substep, dt, error)
+
+    def _time_error(self, substep: Substep, b: Boundary, wait: Expr) -> Expr:
+        precision = self._path.dynamics.precision
+        return precision.carried_into_time(b.gap, b.rate, substep.at_end, TIME + wait)
 
     def _first_root(self, gap: Cubic, depth: Expr) -> Expr:
         """A cubic may dip where the gap does not. The next trial shows, so go at least some way."""
         root = gap.first_root(self._path.program, depth)
         return root if gap.straight else select(gap.end > 0, apply("max", root, _LEAST_CUT), root)
 
-    def _shorten(self, substep: Substep, dt: Expr) -> None:
-        with self._path.program.when(dt + self._instant(dt) < substep.wanted):
+    def _shorten(self, substep: Substep, dt: Expr, error: Expr = ZERO) -> None:
+        """Cut the trial, unless it ends at the same instant. ``error`` is that of the new end."""
+        program = self._path.program
+        with program.when(dt + shortest_step(dt) + 0.5 * error < substep.wanted):
             halves = (substep.cuts >= _MOST_CUTS) & (dt > 0.5 * substep.dt)
+            program.assign({substep.time_error: error})
             substep.shorten(select(halves, apply("min", 0.5 * substep.dt, dt), dt))
+
+
+def _hops(substep: Substep, b: Boundary) -> Expr:
+    """Whether the trial does no more than hop over a jump of the gap, which has no root to find."""
+    if not has_jumps(b):
+        return ZERO
+    return (substep.dt <= MOST_CARRIED * TIME) & has_leapt(b, substep.at_end)
 
 
 def _safe_wait(surface: Boundary, rate: Expr) -> Expr:

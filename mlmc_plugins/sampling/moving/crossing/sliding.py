@@ -25,11 +25,11 @@ from mlmc_plugins.sampling.moving.branches import is_jump
 from mlmc_plugins.sampling.moving.crossing.projection import move_onto
 from mlmc_plugins.sampling.moving.discontinuities import upstream
 from mlmc_plugins.sampling.moving.dynamics import Column
-from mlmc_plugins.sampling.moving.instants import instant
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.precision import shortest_step
 from mlmc_plugins.sampling.moving.substep import Substep
 
-_HOPS = 16
+_HOPS = 64
 """A path that pauses at a discontinuity is within so many roundings or instants of it."""
 
 
@@ -101,9 +101,7 @@ class Slide:
 
     @property
     def is_near(self) -> Expr:
-        reach = self.surface.rounding + instant(self._path.dynamics) * abs(
-            self._below - self._above
-        )
+        reach = self.surface.rounding + shortest_step() * abs(self._below - self._above)
         return abs(self.surface.gap) <= _HOPS * reach
 
     def look(self) -> None:

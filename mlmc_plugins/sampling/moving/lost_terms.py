@@ -1,0 +1,61 @@
+"""Terms that are too small to show beside the others, as 1e-8 is beside 1e9.
+
+Sides that have lost such a term may tie where the model means them to differ. The term may be part
+of the sides themselves, or of a value that one of their variables was given earlier, or it may be a
+drift or a noise that does not outgrow the rounding error by the horizon.
+"""
+
+from collections.abc import Iterator
+
+from hybrid_models.expressions.expr import ZERO, Expr, fold, name, walk
+from hybrid_models.expressions.rounding import DOUBTFUL_RANGE
+from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.precision import HORIZON
+
+
+def lost_term_in(variable: Expr) -> Expr:
+    """A path's record of whether the variable's value has lost a term."""
+    return name(f"@lost term in {variable.value}")
+
+
+def has_lost_a_term(
+    dynamics: Dynamics, expression: Expr, *, is_gap: bool = False, moves_on: Expr = ZERO
+) -> Expr:
+    """If the path ``moves_on``, a lost noise only counts where the drift is lost too.
+
+    A gap is only asked about where it is 0. If it has just two terms, they are then alike in size.
+    """
+    found = has_lost_a_summand(dynamics, expression, fewest_terms=3 if is_gap else 2)
+    reach = DOUBTFUL_RANGE * dynamics.precision.error(expression)
+    variance, rate = dynamics.variance_rate(expression), dynamics.rate_of_change(expression)
+    is_slow = abs(rate) * HORIZON < reach
+    found |= (variance > 0) & (variance * HORIZON < reach * reach) & (is_slow | ~moves_on)
+    if not dynamics.moves(rate):  # Any other rate may be small only now, as it is at a turn.
+        found |= is_slow & (abs(rate) > dynamics.precision.error(rate)) & ~(variance > 0)
+    return found
+
+
+def has_lost_a_summand(dynamics: Dynamics, expression: Expr, fewest_terms: int = 2) -> Expr:
+    """Whether a term of its sum is lost, or one was when its variables got their values.
+
+    Terms that move are left out, as one that has decayed away is no sign of a fault.
+    """
+    error, nodes = dynamics.precision.error, walk([expression])
+    if error(expression) is ZERO:
+        return ZERO
+    found = fold("or", (lost_term_in(x) for x in nodes if x in dynamics.precision.sums), ZERO)
+    terms = [*_terms(expression)]
+    for term in (term for term in terms if len(terms) >= fewest_terms and not dynamics.moves(term)):
+        found |= (abs(term) > error(term)) & (abs(term) < DOUBTFUL_RANGE * error(expression))
+    return found
+
+
+def _terms(expression: Expr) -> Iterator[Expr]:
+    waiting, seen = [expression], set()
+    while waiting:
+        if (n := waiting.pop()) not in seen:
+            seen.add(n)
+            if n.op in ("add", "sub", "neg"):
+                waiting += n.args
+            else:
+                yield n

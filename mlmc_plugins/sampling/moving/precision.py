@@ -1,0 +1,179 @@
+"""How precisely a path knows its time and its state, and so which tolerance each switch gets.
+
+``hybrid_models.expressions.rounding`` has the rule itself. This module applies it to one model: it
+finds which variables are whole numbers and which carry an error, and it adds the error of the time.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Set
+
+from hybrid_models.expressions.constants import RELATIVE_ERROR, UNIT_ROUNDOFF
+from hybrid_models.expressions.derivative import Slopes
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    name,
+    select,
+    walk,
+)
+from hybrid_models.expressions.rounding import (
+    RoundingErrors,
+    WholeNumbers,
+    carried,
+    finite_or_zero,
+    is_switch,
+)
+from hybrid_models.model import Model
+
+HORIZON = name("@horizon")
+"""A parameter: the last time that the property asks about."""
+
+INSTANT = 2 * RELATIVE_ERROR * TIME + carried(TIME)
+"""The error of the present time. Times that differ by no more than this are one instant.
+
+The first term is the error of two times that are compared. The second is 0, except at an event
+that was timed by a variable with a carried error, such as a sum of many periods."""
+
+_ERROR_OF_AN_ADDITION = 2 * UNIT_ROUNDOFF
+"""As a share of the terms' sizes: the rounding of the term that is added, and that of the sum."""
+MOST_CARRIED = 1e-10
+"""No moving variable, and no time, is taken to have lost more than this share of its size. It is
+the error of a million additions."""
+
+
+def shortest_step(later: Expr = ZERO) -> Expr:
+    """The shortest step that surely moves the time on, a while from now. It is never 0."""
+    return 2 * RELATIVE_ERROR * (TIME + later) + RELATIVE_ERROR**2 * HORIZON
+
+
+class Precision:
+    """The rounding errors of one model's expressions."""
+
+    def __init__(self, model: Model) -> None:
+        equations = _equations(model)
+        noisy = {name(v) for mode in model.modes.values() for v, _ in mode.diffusion}
+        reset = {name(v) for transition in model.transitions for v in transition.reset}
+        reads = {x: set(walk(terms)) & equations.keys() for x, terms in equations.items()}
+        self.may_slide = {x for x, terms in equations.items() if _steers_itself(x, terms, reads)}
+        """The variables whose drift jumps with their own value, and so may hold them on a switch.
+        A path that slides is put exactly on its surface, and is probed just beside it."""
+        self.timers = equations.keys() - _downstream(noisy, reads) - self.may_slide
+        """The variables that move with no noise, as a clock or the level of a tank does. Only
+        these can reach a threshold at the same time as another event by design."""
+        self.whole = _whole_variables(model)
+        """The variables that only ever hold whole numbers. That depends on the parameters."""
+        still = {*map(name, model.variables)} - equations.keys()
+        computed = {name(v) for v, start in model.initial.items() if start.args}
+        self.carriers = self.timers | ((still & (reset | computed)) - self.whole)
+        """The variables that carry an error."""
+        self.sums = {
+            x for x, value in _assignments(model) if value.op in ("add", "sub")
+        } - self.whole
+        """The variables that are set to a sum, which may lose one of its terms."""
+        self.error = RoundingErrors(self.whole, self.carriers)
+        """The error of an expression, without that of the time."""
+        self._fresh_error = RoundingErrors(self.whole)
+
+    def carried_after_reset(self, value: Expr) -> Expr:
+        """The error that a variable carries once it is set to this value.
+
+        It is that of one addition, and the largest that the value inherits. No slope counts for
+        more than 1, as a bound that grew geometrically would soon make ties of all comparisons.
+        """
+        inherited = (
+            apply("min", abs(slope), 1) * carried(x) for x, slope in self._slopes(value).items()
+        )
+        own = _ERROR_OF_AN_ADDITION / RELATIVE_ERROR * self._fresh_error(value)
+        return finite_or_zero(own + fold("max", inherited, ZERO))
+
+    def carried_after_step(self, x: Expr, end: Expr, speed: Expr) -> Expr:
+        """The error that a timer carries once a step has taken it to ``end``.
+
+        The limit falls with a variable that decays, since its old errors decay with it.
+        """
+        grown = carried(x) + _ERROR_OF_AN_ADDITION * abs(x)
+        limit = MOST_CARRIED * (abs(x) + TIME * abs(speed))
+        return select(apply("ne", end, x), select(limit < grown, limit, grown), carried(x))
+
+    def carried_into_time(
+        self, gap: Expr, rate: Expr, at_end: Callable[[Expr], Expr], time: Expr
+    ) -> Expr:
+        """The error of the time at which a step closes a gap, from what its variables carry."""
+        slopes = self._slopes(gap)
+        errors = [abs(slope) * carried(x) for x, slope in slopes.items() if x is not TIME]
+        if not errors:
+            return ZERO
+        error, limit = at_end(fold("max", errors, ZERO) / abs(rate)), MOST_CARRIED * time
+        return select(error < limit, error, limit)
+
+    def _slopes(self, expression: Expr) -> Mapping[Expr, Expr]:
+        """Its slopes in the time and in the carriers. Draws and Python code pass on no error."""
+        seeds: dict[Expr, dict[Expr, Expr]] = {}
+        for n in walk([expression]):
+            if n is TIME or n in self.carriers:
+                seeds[n] = {n: ONE}
+            elif n.op in ("draw", "external"):
+                seeds[n] = {}
+        return Slopes(seeds)(expression)
+
+
+def _whole_variables(model: Model) -> frozenset[Expr]:
+    """The variables that start as whole numbers, and that only change to whole numbers."""
+    # A parameter with an @ may differ from path to path.
+    parameters = {
+        name(key)
+        for key, value in model.parameters.items()
+        if float(value).is_integer() and not key.startswith("@")
+    }
+    values = _assignments(model)
+    whole = {*map(name, model.variables)} - _equations(model).keys()
+    while True:
+        is_whole = WholeNumbers(whole | parameters)
+        spoilt = {x for x, value in values if x in whole and not is_whole(value)}
+        if not spoilt:
+            return frozenset(whole)
+        whole -= spoilt
+
+
+def _assignments(model: Model) -> list[tuple[Expr, Expr]]:
+    """Each start value and each reset, with its variable."""
+    tables = (model.initial, *(transition.reset for transition in model.transitions))
+    return [(name(v), value) for table in tables for v, value in table.items()]
+
+
+def _equations(model: Model) -> dict[Expr, list[Expr]]:
+    """For each variable that may change between transitions: its coefficients and its walls."""
+    found = {name(v): [*walls] for v, walls in model.walls.items()}
+    for mode in model.modes.values():
+        for v, term in (*mode.drift.items(), *((v, g) for (v, _), g in mode.diffusion.items())):
+            if term is not ZERO:
+                found.setdefault(name(v), []).append(term)
+    return found
+
+
+def _steers_itself(x: Expr, terms: Iterable[Expr], reads: Mapping[Expr, Set[Expr]]) -> bool:
+    """Whether a switch in the variable's equation reads it, or reads a variable that it drives."""
+    waiting = [n for n in walk(filter(is_switch, walk(terms))) if n in reads]
+    seen = set(waiting)
+    while waiting and x not in seen:
+        further = reads[waiting.pop()] - seen
+        seen |= further
+        waiting += further
+    return x in seen
+
+
+def _downstream(sources: Set[Expr], reads: Mapping[Expr, Set[Expr]]) -> set[Expr]:
+    """The sources, the variables whose equations read them, and so on."""
+    readers: dict[Expr, list[Expr]] = {}
+    for x, read in reads.items():
+        for y in read:
+            readers.setdefault(y, []).append(x)
+    found, waiting = set(sources), list(sources)
+    while waiting:
+        further = set(readers.get(waiting.pop(), ())) - found
+        found |= further
+        waiting += further
+    return found
