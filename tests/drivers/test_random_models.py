@@ -12,7 +12,11 @@ SEEDS = some_quick(range(8 * ONE_EACH), QUICK)
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_it_converges_to_the_exact_answer(seed):
-    found = trial.estimate(trial.question_of(seed), seed)
+    question = trial.question_of(seed)
+    found = trial.estimate(question, seed)
+    if found.result.status == "budget" and question.may_stay_open:
+        assert found.is_covered
+        return
     assert found.result.status == ("decided" if found.truth is None else "converged")
     assert found.error <= 4
 

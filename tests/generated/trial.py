@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from generated import jumping, linear, narrow, sticking, studies, switching
+from generated import jumping, linear, narrow, rounding, sticking, studies, switching
 
 from mlmc_plugins import Result, check
 
@@ -23,6 +23,11 @@ FAMILIES = [
     sticking.square_root,
     sticking.extinction,
     *studies.FAMILIES,
+    rounding.schedule,
+    rounding.sums,
+    rounding.product_count,
+    rounding.race,
+    rounding.blurred,
 ]
 EPS = 0.005
 

@@ -1,7 +1,7 @@
 """Random units and spellings, for models that are first written with no units."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hybrid_models import build
 
@@ -14,6 +14,8 @@ class Question:
     """The arguments of ``build``."""
     text: str
     truth: float
+    may_stay_open: bool = field(default=False, kw_only=True)
+    """Whether a run may end unconverged, if its interval holds the truth."""
 
     def built(self):
         return build(**self.model)
