@@ -27,6 +27,19 @@ EXTRAPOLATION = 3
 """A margin may yet change by so many times its last change, as with a bias of order 0.4."""
 
 
+class Feature(NamedTuple):
+    """A place where a Python function that could not be compiled changes abruptly."""
+
+    variable: str
+    """The name of a variable, or ``t``."""
+    mode: int
+    low: float
+    high: float
+    width: float
+    """How far a step of level 0 may move the variable between ``low`` and ``high``. It is 0 for a
+    jump at which steps must stop, and ``low`` and ``high`` are then equal."""
+
+
 @dataclass(frozen=True)
 class Tuning:
     """How the levels are laid out. Unless the user gives the steps, a pilot decides it."""
@@ -62,6 +75,12 @@ class Tuning:
     """For a rare event. A sample is then a tree of paths, and ``steps`` is that of a tree."""
     stays_plain: str | None = None
     """If splitting was tried and is not used: what to warn of, which may be nothing."""
+    features: tuple[Feature, ...] = ()
+    """What a search of the uncompiled Python functions found, and the steps resolve."""
+    has_jumping_noise: bool = False
+    """Whether that search found a jump in a noise coefficient that the noise itself crosses."""
+    unresolved_feature: str | None = None
+    """If that search found something that the steps do not resolve: a clause that describes it."""
 
     def centres(self, count: int) -> list[float]:
         """For a conditional question: the pilot's mean at each point, given the condition."""

@@ -30,6 +30,7 @@ from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.output.progress import Progress
 from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.choice import sampler_for
+from mlmc_plugins.sampling.levels.resolving import with_features_resolved
 from mlmc_plugins.sampling.levels.sampler import Difference, Job, Sampler
 from mlmc_plugins.sampling.levels.tuning import Tuner
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, dynamics_of
@@ -176,16 +177,21 @@ class Session:
         is_given = self.settings.steps is not None or self.settings.method != "adaptive"
         if is_given and stepper is not None:
             return self.sampler(quantity, stepper, uniform)
-        with stopping_at(budget.deadline):
-            tuner = Tuner(
-                replace(self.sampler(quantity, stepper, uniform).job, difference=None), budget
-            )
-            stepper, tuning = (
+
+        def tune(job: Job) -> Job:
+            tuner = Tuner(replace(job, difference=None), budget)
+            chosen, tuning = (
                 tuner.choose(self.builtin_stepper)
                 if stepper is None
                 else (stepper, tuner.tune(stepper))
             )
-        return self.sampler(quantity, stepper, uniform if is_given else tuning)
+            return replace(job, stepper=chosen, tuning=tuning)
+
+        with stopping_at(budget.deadline):
+            job = tune(self.sampler(quantity, stepper, uniform).job)
+            if not is_given:
+                job = with_features_resolved(job, tune, budget)
+        return self.sampler(quantity, job.stepper, uniform if is_given else job.tuning)
 
     def scouting_sampler(self, quantity: Quantity, budget: Budget) -> Sampler:
         """The same, for a function that has no result to give without it."""

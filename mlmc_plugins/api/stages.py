@@ -77,6 +77,7 @@ def may_split(session: Session, sampler: Sampler) -> bool:
     settings, tuning, quantity = session.settings, sampler.job.tuning, sampler.job.quantity
     is_new = tuning.splitting is None and tuning.stays_plain is None
     is_allowed = settings.method == "adaptive" and settings.rare == "auto"
+    is_allowed = is_allowed and not tuning.unresolved_feature  # Trees would miss it too.
     is_small = len(session.model.variables) <= _MOST_VARIABLES
     is_a_conditional_mean = quantity.is_conditional and not quantity.binary
     is_one_question = len(quantity.payoffs) == 1 + is_a_conditional_mean

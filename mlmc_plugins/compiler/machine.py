@@ -88,9 +88,9 @@ class Run:
             yield
 
     def _serve(self) -> None:
-        exchange = self._exchange
+        exchange, states = self._exchange, set(self._states.tolist())
         for number, site in enumerate(self._machine.code.sites, 1):
-            if site.resume is None or not (self._states == -number).any():
+            if site.resume is None or -number not in states:
                 continue
             waiting, arguments = exchange[0] == number, exchange[1 : 1 + site.arguments]
             lanes = slice(None) if waiting.all() else np.flatnonzero(waiting)

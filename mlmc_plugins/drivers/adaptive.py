@@ -48,6 +48,8 @@ class Adaptive:
             pilots.insert(0, Request("single", resolution.lowest, count, widths))
         if pilots:
             return pilots
+        if self._problem.tuning.unresolved_feature:
+            return []  # No number of samples would bound its effect.
         points = self._points(ledger, resolution)
         terms = [term for point in points for term in point.budget.terms]
         if any(term.needs_a_search for term in terms):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlmc_plugins.findings import MissedRoute, RareValue, Stake, TailSearch
-from mlmc_plugins.ledger import Failure, Ledger, MarginCounts, Open, Request, Stats, Tuning
+from mlmc_plugins.ledger import Failure, Feature, Ledger, MarginCounts, Open, Request, Stats, Tuning
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.splitting import Frame, PilotProgress, Proposal, Regions, Splitting
 
@@ -81,7 +81,9 @@ def _parse_search(data: dict[str, Any]) -> TailSearch:
 
 
 def _parse_tuning(data: dict[str, Any]) -> Tuning:
-    return Tuning(**_tuples(data) | {"splitting": _parse_splitting(data.get("splitting"))})
+    splitting = _parse_splitting(data.get("splitting"))
+    features = tuple(Feature(*feature) for feature in data.get("features", ()))
+    return Tuning(**_tuples(data) | {"splitting": splitting, "features": features})
 
 
 def _parse_pilot(data: dict[str, Any]) -> PilotProgress:

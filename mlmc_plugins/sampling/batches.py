@@ -144,6 +144,7 @@ class Recipe:
             tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
             (quantity.finished, quantity.knots, quantity.overrun),
             (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
+            scheme.features,
             tuple(component.spec for component in components),
         )
         # Python code may change between calls, and a NumPy stepper holds the parameters' values.

@@ -91,12 +91,14 @@ class Job:
     def plan(self) -> Plan | None:
         """How to run the model unit by unit, if that can be done and pays."""
         generic = self.stepper.declared("separable") and self.coupling.declared("traceable")
+        generic = generic and not self.tuning.features  # They name the whole model's variables.
         return _plan_of(self.model, self.quantity) if generic else None
 
     @property
     def recipe(self) -> Recipe:
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
+        scheme = replace(scheme, features=tuning.features)
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
             scheme = replace(scheme, inputs=StressedInputs)
         return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.knots[-1])

@@ -49,7 +49,7 @@ class _Pilot:
 
 class Tuner:
     def __init__(self, job: Job, budget: Budget) -> None:
-        """The job's tuning is ignored. May raise ``CutOff``."""
+        """Of the job's tuning, only a search's findings are kept. May raise ``CutOff``."""
         self._job, self._budget = replace(job, seed=0), budget
         plan = job.plan
         parts = (
@@ -67,7 +67,8 @@ class Tuner:
         )
         has_areas = all(form.has_areas(self._job.coupling) for form in forms)
         euler_is_exact = all(form.order_needed <= 1 for form in forms)
-        if euler_is_exact or not has_areas or any(form.has_jumping_noise for form in forms):
+        noise_jumps = self._job.tuning.has_jumping_noise or any(f.has_jumping_noise for f in forms)
+        if euler_is_exact or not has_areas or noise_jumps:
             explicit = euler
         elif all(form.gains_from_time_integral for form in forms):
             explicit = builtin("rk4(time_integral=true)")
@@ -93,11 +94,16 @@ class Tuner:
         stability = next(each for each in get_args(Stability) if each in found)  # The weakest.
         best_order = min(form.best_order for form in self._forms)
         tuning = Tuning(1.0, False, stability, exact, best_order=best_order)
+        if self._job.tuning.has_jumping_noise:
+            tuning = replace(tuning, has_jumping_noise=True, best_order=0.5)
+        if features := self._job.tuning.features:
+            # Their short steps are needed only near them, so they must not set the cells.
+            tuning = replace(tuning, features=features, coarsest=self._job.tuning.coarsest)
         if self._job.quantity.is_open_ended:
             tuning = self._with_span(stepper, tuning, most_steps)
         horizon = max(self._job.quantity.knots[-1], tuning.span)
         pilot = self._pilot(stepper, tuning, most_steps)
-        if not exact and _cells(pilot, horizon) >= 2:
+        if not exact and not features and _cells(pilot, horizon) >= 2:
             # One cell can only be halved into shares of the horizon. So try again from cells that
             # are a power of 2 long, and long enough to leave two halvings to the step's own tests.
             tuning = replace(tuning, coarsest=max(_cells(pilot, horizon) / 4, 1.0))

@@ -83,14 +83,17 @@ class Cubic:
 
         This is Newton's method, with bisection whenever that would leave the bracket.
         """
+        # The coefficients are worked out once, as they may call a Python function.
+        let = program.let
+        cubic = Cubic(let(self.start), let(self.end), let(self.start_slope), let(self.end_slope))
         low, high = program.local("low", 0), program.local("high", share)
-        secant = high * self.start / (self.start - self.at(high))
+        secant = high * cubic.start / (cubic.start - cubic.at(high))
         s = program.local("root", select((secant > 0) & (secant <= high), secant, 0.5 * high))
         left = program.local("iterations left", _MOST_ITERATIONS)
         with program.repeat_while(left > 0):
-            value = self.at(s)
+            value = cubic.at(s)
             program.assign({low: select(value > 0, s, low), high: select(value > 0, high, s)})
-            newton = s - value / self.slope_at(s)
+            newton = s - value / cubic.slope_at(s)
             guess = select((newton > low) & (newton <= high), newton, 0.5 * (low + high))
             found = abs(newton - s) <= _ROOT_TOLERANCE * s
             program.assign({s: select(found, newton, guess), left: select(found, 0, left - 1)})

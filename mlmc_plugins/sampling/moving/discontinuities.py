@@ -15,6 +15,7 @@ from mlmc_plugins.sampling.moving.boundaries import INFINITY, Boundary
 from mlmc_plugins.sampling.moving.branches import is_jump, nearest_knot, switch_of, to_knots
 from mlmc_plugins.sampling.moving.cubic import Cubic
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
+from mlmc_plugins.sampling.moving.found_features import jump_tables
 from mlmc_plugins.sampling.moving.lookout import Lookout
 from mlmc_plugins.sampling.moving.scheme import Scheme
 
@@ -117,6 +118,8 @@ def discontinuities(dynamics: Dynamics, scheme: Scheme, lookout: Lookout) -> lis
         elif gap not in found:
             matters = _takes_both_signs(dynamics, gap)
             found[gap] = Discontinuity(Boundary(dynamics, gap, matters=matters))
+    for x, jumps in jump_tables(scheme.features).items():
+        found[x, jumps] = Steps(Boundary(dynamics, x), jumps, only_in_coefficients=False)
     # A path stops on coming to a wall, as its speed jumps there.
     for b in (wall.boundary for wall in lookout.walls if not scheme.first_order_events):
         found[b] = Discontinuity(replace(b, matters=b.gap > 0))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from mlmc_plugins.host.selected import Selected
-from mlmc_plugins.ledger import Stability
+from mlmc_plugins.ledger import Feature, Stability
 from mlmc_plugins.sampling.moving.inputs import RandomInputs
 from mlmc_plugins.sampling.moving.path import Path
 
@@ -21,6 +21,8 @@ class Scheme:
     """Whether a step of any length makes no error, in the path or in what is watched."""
     inputs: Callable[[Path], RandomInputs] = RandomInputs
     """Makes what supplies the path's random numbers. It must be hashable."""
+    features: tuple[Feature, ...] = ()
+    """Those of uncompiled Python functions, which the steps must resolve."""
 
     @property
     def weak_order(self) -> float:

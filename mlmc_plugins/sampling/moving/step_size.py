@@ -10,6 +10,7 @@ A step is too long if it is long beside
 - for a stable stepper, a decay that is far from linear, a swing in a long loop (``loops``), or a
   lag that is read (``lags``);
 - the scale on which a function in the model changes, such as the width of a pulse (``features``);
+- a pulse or a layer that a search found in an uncompiled Python function (``found_features``);
 - the time in which the noise crosses a thin layer (``layers``, ``skins``), or reaches ``poles``;
 - an excursion of the noise against the drift, or the time in which a rising rate fires;
 - the time in which noise that is integrated may close a gap (``integrated_noise``);
@@ -37,6 +38,7 @@ from hybrid_models.expressions.expr import (
 from mlmc_plugins.sampling.moving import (
     features,
     feedback,
+    found_features,
     headings,
     lags,
     layers,
@@ -174,6 +176,7 @@ class StepSize:
             feedback.drift_outruns(dynamics, LENGTH, scheme.stability, lookout.is_needed, reach),
             DEEPEST,
         )
+        yield Test(found_features.too_long(dynamics, scheme.features, LENGTH, reach), DEEPEST)
         yield Test(feedback.noise_outruns(dynamics, LENGTH, scheme.stability), _SHALLOW)
         if scheme.stability == "stable":
             changes = feedback.decay_changes(dynamics, LENGTH, _LEVEL_FACTOR, reach)
