@@ -214,6 +214,12 @@ def test_a_pulse_in_the_noise_or_in_a_rate():
 
 
 @slow
+def test_a_dose_without_which_no_path_would_settle():
+    model = with_drift(lambda s: pulse(s.t, 73, 1e-4))
+    assert_right(model, "E=? [ hitting_time(x >= 0.5) ]", 73, 0.01)
+
+
+@slow
 def test_a_window_in_a_guard():
     model = counting("dt", when=lambda s: within(s.t, 7.3, 7.3001) & (s.n < 1) & (s.x > 7))
     assert_right(model, "P=? [ F<=10 n >= 1 ]", 1, 0.01)

@@ -97,8 +97,10 @@ class Tuner:
         if self._job.tuning.has_jumping_noise:
             tuning = replace(tuning, has_jumping_noise=True, best_order=0.5)
         if features := self._job.tuning.features:
-            # Their short steps are needed only near them, so they must not set the cells.
-            tuning = replace(tuning, features=features, coarsest=self._job.tuning.coarsest)
+            # Their short steps are needed only near them, so they must not set the cells. With no
+            # time bound, the cells that were chosen without them belong to another span.
+            cells = 1.0 if self._job.quantity.is_open_ended else self._job.tuning.coarsest
+            tuning = replace(tuning, features=features, coarsest=cells)
         if self._job.quantity.is_open_ended:
             tuning = self._with_span(stepper, tuning, most_steps)
         horizon = max(self._job.quantity.knots[-1], tuning.span)
