@@ -22,6 +22,7 @@ from mlmc_plugins.api.study import CANNOT_RUN, Study
 from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.inversion import Axis
 from mlmc_plugins.drivers.survey import Curves, Findings, Survey
+from mlmc_plugins.execution.signals import TimeIsUp
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Budget, CutOff
 from mlmc_plugins.sampling.levels.sampler import Sampler
@@ -33,7 +34,7 @@ _OBSERVED_POINTS, _THOROUGH_POINTS, _MOST_OBSERVED_POINTS = 33, 257, 1500
 """The paths are first run at so many values, or at more if the verdict has not been seen to
 change, and in the end at no more than the third number."""
 _COSTLY_POINT = 8
-"""A value that needs its own program counts as so many."""
+"""A value that needs its own program, or calls Python, counts as so many."""
 _MOST_STEPS, _SHARE_OF_THE_BUDGET = 1e8, 0.5
 """The paths take at most so many steps, and this share of the cost and time that are left."""
 _STEPS_OF_A_POINT = 3e6
@@ -98,8 +99,7 @@ class ModelGuide:
             return [], [self._unfollowed()]
         of_form = self._survey_form(observables)
         of_paths = self._survey_paths(observables, of_form.places[:_MOST_LANDMARKS], is_thorough)
-        both = np.union1d(of_form.places, of_paths.places)  # They may have found the same jump.
-        places = both[np.diff(both, prepend=-math.inf) > 2 * self._finest].tolist()
+        places = sorted({*of_form.places, *of_paths.places})
         unseen = self._blind_spots(observables)
         if any(self._ends[0] < at < self._ends[1] for at in self._missed):
             unseen.append(self._unfollowed())
@@ -148,7 +148,10 @@ class ModelGuide:
     def _tuned_at(self, at: float) -> Sampler:
         own = self._session.but({self._parameter: self._axis.value(at)})
         quantity = own.quantity(own.read(self._question.text), overrun=0.0)
-        return own.tuned_sampler(quantity, own.stepper, self._budget)
+        try:
+            return own.tuned_sampler(quantity, own.stepper, self._budget)
+        except TimeIsUp:  # Only the guide's share of the time has run out, and the search goes on.
+            raise CutOff from None
 
     def _values(self, places: Array) -> Array:
         return np.exp(places) if self._axis.is_logarithmic else places
@@ -203,7 +206,7 @@ class ModelGuide:
 
         first, second = map(self._axis.value, self._plain_places[:2])
         try:
-            weight = _COSTLY_POINT if observables.is_compiled_anew(first, second) else 1
+            weight = _COSTLY_POINT if observables.is_slow(first, second) else 1
         except CANNOT_RUN:
             weight = 1
         count = _THOROUGH_POINTS if is_thorough else _OBSERVED_POINTS
@@ -296,9 +299,9 @@ def _unverified(reason: str, remedy: str) -> ErrorTerm:
 
 def _column(at: float, observation: Observation, significance: float) -> Curves:
     """The curves at one place."""
-    values, angles = np.vstack([observation.values, observation.amplitudes]), observation.phases
+    values = np.vstack([observation.values, observation.amplitudes])
     noise = significance * values.std(axis=1) / math.sqrt(values.shape[1])
-    parts = values.mean(axis=1), noise, angles.mean(axis=1), angles.std(axis=1)
+    parts = values.mean(axis=1), noise, *observation.phase_statistics()
     return Curves(np.array([at]), *(part[:, None] for part in parts))
 
 

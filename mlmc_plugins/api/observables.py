@@ -48,6 +48,8 @@ _STEPS = 5e4
 """Between those limits, there are as many paths as take about so many steps together."""
 _VALUES = 4e6
 """There are also no more than make this many values of all the operations at one kind of time."""
+_PYTHON_CALL = 15_000
+"""A Python function that cannot be compiled counts as so many operations, which leaves 32 paths."""
 _TIMES_A_PATH = 8
 """A time average is estimated from the states at so many random times on each path."""
 _MOST_EVENTS = 8192
@@ -74,9 +76,15 @@ class Observation(NamedTuple):
     amplitudes: Array
     """A row for each observable that is a time average: its standard deviation over time."""
     phases: Array
-    """A row for each angle from ``form.phases``, at each of the times when it is read."""
+    """A row for each angle from ``form.phases``, at each of the times when it is read. It is NaN
+    for a path that does not read it."""
     distances: Array
     """A row for each quantity from ``form.distances_to_jumps``, at the property's times."""
+
+    def phase_statistics(self) -> tuple[Array, Array]:
+        """Each angle's mean and standard deviation, or NaN if no path reads it."""
+        angles = np.ma.masked_invalid(self.phases)
+        return angles.mean(axis=1).filled(np.nan), angles.std(axis=1).filled(np.nan)
 
 
 class _Site(NamedTuple):
@@ -128,6 +136,7 @@ class Observables:
         """Its stepper and its grid are used at every value. A caller may replace it."""
         self.form = form.Form(self._model, parameter)
         self._moves = dynamics_of(self._model).moves
+        self._reads_state = Dependence({*map(name, self._model.variables)})
         self._is_recorded = (
             sampler.job.plan is None or len(self._model.variables) <= _MOST_VARIABLES_RUN_WHOLE
         )
@@ -135,7 +144,9 @@ class Observables:
         self._is_random = sampler.problem.random
         self._times: Array | None = None
         self._random = np.random.default_rng(session.seed)
-        operations = len(walk(self._of_paths(sampler.job.quantity)))
+        nodes = walk(self._of_paths(sampler.job.quantity))
+        self._calls_python = any(n.op == "external" for n in nodes)
+        operations = len(nodes) + _PYTHON_CALL * self._calls_python
         affordable = min(_STEPS / self._steps(PILOT_LEVEL), _VALUES / (_TIMES_A_PATH * operations))
         self.paths = _MOST_PATHS
         if self._is_random:
@@ -164,10 +175,10 @@ class Observables:
         quantity = own.quantity(own.read(self._question.text), overrun=0.0)
         return Sampler(replace(self.sampler.job, model=own.model, quantity=quantity))
 
-    def is_compiled_anew(self, value: float, other: float) -> bool:
-        """Whether each value needs a program of its own, as each horizon does."""
+    def is_slow(self, value: float, other: float) -> bool:
+        """Whether each value takes long, as it does if a horizon needs a program of its own."""
         first, second = (recording_recipe(self.sampler_at(v).job.recipe) for v in (value, other))
-        return not self._is_recorded or first != second
+        return self._calls_python or not self._is_recorded or first != second
 
     def at(self, value: float, budget: Budget, level: int = PILOT_LEVEL) -> Observation:
         """May raise ``Breakdown``, ``CutOff``, or the model's own error about this value."""
@@ -364,10 +375,13 @@ class Observables:
         for row, distance in zip(of_distances, distances, strict=True):
             if self._moves(distance):  # Paths that stopped at one boundary are alike only for that.
                 row[states.has_ended] = np.nan
+        for row, phase in zip(of_phases, phases, strict=True):
+            if self._reads_state(phase):
+                row[states.has_ended] = np.nan
         amplitudes = np.empty((0, self.paths))
         if site.is_time_average:
             amplitudes = of_values.reshape(-1, self.paths, _TIMES_A_PATH).std(axis=2)
-        counts = np.maximum(np.bincount(path, minlength=self.paths), 1)
+        counts = np.bincount(path, minlength=self.paths)
         return Observation(
             self._by_path(of_values, path),
             amplitudes,

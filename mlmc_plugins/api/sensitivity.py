@@ -124,7 +124,7 @@ def _stencils(
 
     That accuracy is of an effect, which is a derivative times the size of its parameter.
     """
-    budget = Budget(time.monotonic() + study.seconds_left, session.max_cost)
+    budget = Budget(study.deadline, session.max_cost)
     is_eps_given = session.settings.eps is not None or session.settings.rel_eps is not None
     stencils: dict[str, Stencil | Result] = {}
     accuracy = 0.0

@@ -17,7 +17,7 @@ from mlmc_plugins.api.questions import Question
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Fingerprint, Subject
-from mlmc_plugins.execution.signals import sigterm_as_interrupt
+from mlmc_plugins.execution.signals import TimeIsUp, stopping_at
 from mlmc_plugins.results.result import Errors, Result, Status
 from mlmc_plugins.version import __version__
 
@@ -27,6 +27,8 @@ CANNOT_RUN = (ModelError, SimulationError)
 _LEAST_SECONDS = 0.1
 """A run gets at least this time, if that much is left. With less it would seldom give an estimate,
 and a long sweep would end with no values in place of a few."""
+_GRACE_SECONDS = 0.5
+"""A run stops by itself at the deadline, and is given this long to write up what it has."""
 _EAGER = 3.0
 """A run may take so many times the time that it leaves for each later one, as most need less."""
 
@@ -36,12 +38,12 @@ class Study:
 
     def __init__(self, session: Session, checkpoint: Checkpoint | None) -> None:
         self._session, self._checkpoint = session, checkpoint
-        self._deadline = session.budget().deadline
+        self.deadline = session.budget().deadline
         self.is_interrupted = False
 
     @property
     def seconds_left(self) -> float:
-        return self._deadline - time.monotonic()
+        return self.deadline - time.monotonic()
 
     @property
     def must_stop(self) -> bool:
@@ -50,7 +52,7 @@ class Study:
 
     def ask(self, session: Session, question: Question, parts_left: int = 1) -> Answer:
         """``session`` is a variation of the study's. It gets its share of the time that is left."""
-        if self._deadline < math.inf:
+        if self.deadline < math.inf:
             left = max(self.seconds_left, sys.float_info.min)  # A limit of 0 would mean none.
             share = left * _EAGER / (parts_left - 1 + _EAGER)
             session = session.but(max_seconds=max(share, min(left, _LEAST_SECONDS)))
@@ -127,7 +129,7 @@ def remarks_on_use(session: Session, question: Property, name: str) -> list[str]
 
 @contextlib.contextmanager
 def study_of(session: Session, label: str) -> Iterator[Study]:
-    """Ctrl-C or SIGTERM leaves the block and marks the study, so the caller keeps its results.
+    """Ctrl-C, SIGTERM or the time limit leaves the block quietly, so the caller keeps its results.
 
     A checkpoint serves the same ``label`` alone, and gains a ledger for each new run.
     """
@@ -139,10 +141,10 @@ def study_of(session: Session, label: str) -> Iterator[Study]:
         session.seed, checkpoint.has_many_runs = checkpoint.seed, True
     study = Study(session, checkpoint)
     try:
-        with sigterm_as_interrupt(), session.progress.of(label):
+        with session.progress.of(label), stopping_at(study.deadline + _GRACE_SECONDS):
             yield study
-    except KeyboardInterrupt:
-        study.is_interrupted = True
+    except KeyboardInterrupt as stop:
+        study.is_interrupted |= not isinstance(stop, TimeIsUp)
     finally:
         if checkpoint is not None:
             checkpoint.close()

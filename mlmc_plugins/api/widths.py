@@ -238,8 +238,8 @@ class _Smoothness:
         observed = [*map(self._observed, places)]
         if len({(own.values.shape, own.phases.shape) for own in observed}) > 1:
             return False  # Two of the property's times have met, or changed their order.
-        angles = np.array([observed[0].phases, observed[2].phases])
-        if skips_turns(angles.mean(axis=2).T, angles.std(axis=2).T).any():
+        angles, spreads = np.stack([observed[k].phase_statistics() for k in (0, 2)], axis=-1)
+        if skips_turns(angles, spreads).any():
             return False
         values = np.array([own.values for own in observed])
         misses = values[3] - sum(

@@ -195,8 +195,13 @@ class Inversion:
         self._close_in(self._bisect(brackets[0], self._suits_a_secant))
 
     def _scan(self, places: Iterable[float], accuracy: float | None) -> None:
+        """An expectation has no ``accuracy``. It is first asked for a share of its bound, which
+        spares a long run where it is tiny, and if that leaves it unclear for the default eps."""
+        rough = accuracy or _MOST_SCAN_EPS * abs(self._goal.bound) or None
         for at in places:
-            self._look(at, accuracy, is_last=False)
+            point = self._look(at, rough, is_last=False)
+            if point and not point.side and rough != accuracy:
+                self._look(at, accuracy, is_last=False)
             if brackets := self._brackets():
                 self.root = self._from_bracket(brackets[0])
 

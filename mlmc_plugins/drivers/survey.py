@@ -23,7 +23,8 @@ _STEEP = 4
 _AT_A_JUMP = 4
 """A place is at a jump if it is within so many times the finest spacing of it."""
 _BESIDE_A_JUMP = 1e-4
-"""The places on either side of a jump are this share of the range away, or half way to the next."""
+"""The places on either side of a jump are at most this share of the range away, and at most half
+way to the next jump."""
 
 
 class Curves(NamedTuple):
@@ -132,13 +133,30 @@ class Survey:
         steepest = (is_large * changes / lengths).argmax(axis=1)[is_large.any(axis=1)]
         for k in steepest[lengths[steepest] < spacing / _STEEP]:
             found += [places[k], places[k + 1]]
-        jumps = places[:-1][is_large.any(axis=0) & (lengths <= self.finest)]
-        # Right at a jump, rounding decides the outcome, and a simulation may be very slow.
-        found = [at for at in found if (abs(jumps - at) > _AT_A_JUMP * self.finest).all()]
-        gaps = np.diff([places[0], *jumps, places[-1]])
+        jumps = np.flatnonzero(is_large.any(axis=0) & (lengths <= self.finest))
+        found = [at for at in found if (abs(places[jumps] - at) > _AT_A_JUMP * self.finest).all()]
+        gaps = np.diff([places[0], *places[jumps], places[-1]])
         clearances = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
-        found += [*(jumps - clearances[:-1]), *(jumps + clearances[1:])]
+        for k, before, after in zip(jumps.tolist(), clearances, clearances[1:], strict=False):
+            found.append(self._clear_of_a_jump(curves, rows, k, -before))
+            found.append(self._clear_of_a_jump(curves, rows, k + 1, after))
         return sorted({*map(float, found)})
+
+    def _clear_of_a_jump(self, curves: Curves, rows: slice, column: int, reach: float) -> float:
+        """The furthest place within reach at which the curves are still as they are at a jump.
+
+        Right at the jump, rounding may decide the outcome, and a simulation may be very slow.
+        """
+        means, noise, places = curves.means[rows], curves.noise[rows], curves.places
+        allowed = self.most_change_at_a_turn * np.ptp(means, axis=1) + noise[:, column]
+        direction, k = int(math.copysign(1, reach)), column
+        while (
+            0 <= k + direction < len(places)
+            and abs(places[k + direction] - places[column]) <= abs(reach)
+            and (abs(means[:, k + direction] - means[:, column]) <= allowed).all()
+        ):
+            k += direction
+        return float(places[k])
 
 
 def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:

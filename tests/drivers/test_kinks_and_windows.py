@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,8 @@ from quick import some_quick
 from scipy.stats import norm, poisson
 
 from hybrid_models import build
-from mlmc_plugins import sensitivity, solve
+from mlmc_plugins import sensitivity, solve, sweep
+from mlmc_plugins.api.session import Session
 from mlmc_plugins.drivers.survey import Curves, Survey
 
 QUICK = {"seed": 1, "workers": 1}
@@ -61,6 +63,21 @@ def test_a_kink_that_the_parameter_reaches_through_the_state(more):
     assert_converged(sensitivity(model, f"P=? {FAILS}", **QUICK)[0], 0.002 * math.exp(-0.61))
 
 
+def test_a_timer_that_ends_within_a_short_shift():
+    """The hazard is the same at all the points of a wide stencil, though it is not between them."""
+    model = build(
+        parameters={"p": 1.0513},
+        tables={"shift": {"x": [0, 0.0725], "y": [1.4, 0.6], "period": 0.145, "between": "hold"}},
+        initial={"n": 0, "on": 1},
+        transitions=[
+            {"when": "on == 1 & t >= p", "reset": {"on": 0}},
+            {"rate": "on * shift(t)", "reset": {"n": 1}},
+        ],
+    )
+    (found,) = sensitivity(model, "P=? [ F<=1.6 n == 1 ]", **QUICK)
+    assert_converged(found, 1.4 * math.exp(-1.0513 - 0.4 * (1.0513 % 0.145)))
+
+
 def test_a_kink_that_noise_smooths_away_does_not_narrow_the_width():
     model = build(parameters={"p": 8}, initial={"x": "normal(p, 30)"}, equations={"dx": "dW"})
     (found,) = sensitivity(model, "E=? [ final(max(x - 8.1, 0), 1) ]", **QUICK)
@@ -94,6 +111,8 @@ def test_a_threshold_on_a_count_is_a_whole_number(between):
     some_quick(
         [
             ("mod(p, 12.375) > 12.37 ? 2 : 0.1", 12.37),
+            ("0.1 + max(1 - 1e6 * abs(p - 7), 0)", 7),
+            ("p > 7.1 ? exp(-1e5 * (p - 7.1)) : 0.1", 7.1),
             ("exp(-(y * y - 74.4 * y + 1383.84) * 1e4)", 37.194),
             ("1000 * (abs(t - p / 100) < 1e-3) * (abs(t - 0.371) < 1e-3)", 36.97),
         ],
@@ -139,7 +158,7 @@ def test_a_faint_ripple_does_not_keep_a_bound_from_being_met_everywhere():
     some_quick(
         [
             ("p == 7 ? 5 : 0.1", "a test of equality"),
-            (lambda s: 0.1 + sorted([0, 1 - 1e6 * abs(float(s.p) - 7)])[1], "Python function"),
+            (lambda s: 0.1 + 1e-6 * norm.cdf(s.p), "Python function"),
             ("0.1 * sqrt((p - 40) * (p - 41))^0.01", "in part of the range|whole range"),
             ("0.1 + 0.01 * sin(1e3 * y)", "rises and falls too often"),
         ],
@@ -164,3 +183,28 @@ def test_a_survey_finds_a_peak_that_only_its_exponent_shows():
     assert found.is_complete
     assert min(abs(place - 0.3) for place in found.places) < 1e-6
     assert not Survey(most_points=12, finest=1e-9).run(look, np.linspace(0, 1, 9)).is_complete
+
+
+@pytest.mark.parametrize(
+    "study",
+    some_quick(
+        [
+            lambda model, **more: sensitivity(model, f"P=? {FAILS}", **more)[0],
+            lambda model, **more: sweep(model, f"P=? {FAILS}", vary={"p": [1, 2]}, **more)[0],
+            lambda model, **more: solve(
+                model, f"P<0.5 {FAILS}", parameter="p", between="0:1", **more
+            ),
+        ],
+        [0],
+    ),
+)
+def test_the_time_limit_ends_work_that_never_looks_at_the_clock(study, monkeypatch):
+    def compile_for_a_minute(*arguments):
+        for _ in range(6000):
+            time.sleep(0.01)
+        pytest.fail("the study was not stopped")
+
+    monkeypatch.setattr(Session, "tuned_sampler", compile_for_a_minute)
+    found = study(failing("p"), max_seconds=0.1, **QUICK)
+    assert (found.status, found.estimate) == ("budget", None)
+    assert "the run stopped at max_seconds" in found.warnings
