@@ -158,7 +158,7 @@ def test_a_faint_ripple_does_not_keep_a_bound_from_being_met_everywhere():
     some_quick(
         [
             ("p == 7 ? 5 : 0.1", "a test of equality"),
-            (lambda s: 0.1 + 1e-6 * norm.cdf(s.p), "Python function"),
+            (lambda s: 0.1 + 1e-6 * math.lgamma(s.p), "Python function"),
             ("0.1 * sqrt((p - 40) * (p - 41))^0.01", "in part of the range|whole range"),
             ("0.1 + 0.01 * sin(1e3 * y)", "rises and falls too often"),
         ],
