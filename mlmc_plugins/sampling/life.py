@@ -270,7 +270,7 @@ class Life:
             fires = program.let((which >= 0) & ~self._quantity.finished)
             length = self._brownian.width * self._level_factor
             self.margins.look(
-                select(fires, which, NONE), met, self._will_pass, length, self._clock.at_knot
+                select(fires, which, NONE), met, self._has_or_will_pass, length, self._clock.at_knot
             )
             with program.when(fires):
                 with self._observer.firing(self, which):
@@ -338,9 +338,13 @@ class Life:
         return boundary.holds | self._came_to.get(boundary, ZERO) | self._crossing.is_met(boundary)
 
     def _will_pass(self, boundary: Boundary) -> Expr:
-        return self._has_passed(boundary) | (
-            self._crossing.entering(boundary) if boundary.strict else ZERO
-        )
+        """As soon as the path moves. So ``mod(t, 1) == 0 & t > 0`` does not hold after t = 0."""
+        if boundary.strict:
+            return self._has_passed(boundary) | self._crossing.entering(boundary)
+        return self._is_soon_past(boundary, ONE)
+
+    def _has_or_will_pass(self, boundary: Boundary) -> Expr:
+        return self._has_passed(boundary) | self._will_pass(boundary)
 
     def _is_past(self, boundary: Boundary) -> Expr:
         return boundary.holds if boundary.strict else self._has_passed(boundary)

@@ -76,6 +76,7 @@ def test_arithmetic_on_parameters_is_decimal(formula, value):
         guard("mod(clock, 0.1) == 0 & t > last + 0.05", last="t"),
         guard("t == 0.1 * ceil(t / 0.1) & t > last + 0.05", last="t"),
         guard("ceil(-t / 0.1) < -n"),
+        guard("mod(t, 0.1) == 0 & t > last", last="t"),
     ],
     ids=lambda tick: tick["when"],
 )
@@ -88,6 +89,17 @@ def test_the_last_of_many_ticks_is_at_the_horizon(tick):
 def test_a_function_of_time_that_just_touches_its_threshold():
     tick = guard("cos(2 * pi * t / 0.3) >= 1 & t > last + 0.1", last="t", n="n + 1")
     assert_right(single_mode({"n": 0, "last": 0}, tick), "E=? [ final(n, 3.1) ]", 10, 0.01)
+
+
+def test_a_multiple_after_0_is_not_met_at_0():
+    text = "P=? [ F<=0.35 mod(t, 0.3) == 0 & t > 0 & x >= 0 ]"
+    assert_right(single_mode({"x": 0}, dx="dW"), text, 0.5, 0.005)
+
+
+def test_a_schedule_on_a_clock_that_starts_far_from_0():
+    tick = guard("mod(clock, 0.1) == 0 & t > last", last="t", n="n + 1")
+    model = single_mode({"clock": 1.7e9, "last": 0, "n": 0}, tick, dclock="dt")
+    assert_right(model, "E=? [ final(n, 3.05) ]", 30, 0.01, max_cost=1e6)
 
 
 def test_schedules_that_tie_fire_in_the_order_of_the_file():
@@ -157,8 +169,13 @@ def test_a_race_that_the_clock_cannot_resolve_is_reported(start):
             "P=? [ F<=1 x > 1e9 ]",
             1 - math.exp(-1),
         ),
+        (
+            single_mode({"x": 0, "d": 1e-6}, dx="(t > 1e9 & t < 1e9 + d) / d * dt"),
+            "E=? [ final(x, 2e9) ]",
+            1,
+        ),
     ],
-    ids=["noise", "value", "jump"],
+    ids=["noise", "value", "jump", "pulse"],
 )
 def test_a_term_that_is_lost_is_reported(model, text, truth):
     assert_reported(model, text, truth, "small differences", eps=0.01)

@@ -37,6 +37,7 @@ def _ticks(random, p):
     return pick(
         random,
         (f"mod(t, {p}) == 0 & {later}", {"last": "t"}, 0),
+        (f"mod(t, {p}) == 0 & t > last", {"last": "t"}, 0),
         (f"mod(t, {p}) <= 0 & {later}", {"last": "t"}, 0),
         (f"mod(c, {p}) == 0 & {later}", {"last": "t"}, 1),
         (f"t / {p} == round(t / {p}) & {later}", {"last": "t"}, 0),

@@ -11,7 +11,7 @@ from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, TRUSTED_RANGE, cl
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.lookout import Lookout
-from mlmc_plugins.sampling.moving.lost_terms import has_lost_a_term
+from mlmc_plugins.sampling.moving.lost_terms import has_a_blurred_edge, has_lost_a_term
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.moving.relevance import decisiveness
 from mlmc_plugins.sampling.watching.comparisons import described
@@ -81,18 +81,21 @@ class CloseCalls:
         for i, transition in enumerate(dynamics.model.transitions):
             if transition.rate is not None:
                 is_used = dynamics.within(transition.sources)
-                yield transition.label, is_used & self._at_rest([transition.rate])
+                yield transition.label, is_used & self._of_integrands([transition.rate])
             # The effects read a switch of the guard as the guard does, wherever the path is.
             of_guard = set(walk([] if transition.when is None else [transition.when]))
             effects = [*transition.reset.values(), *transition.targets.values()]
             yield transition.label, apply("eq", firing, i) & self._any(effects, of_guard)
         for label, mode in dynamics.model.modes.items():
             terms = [*mode.drift.values(), *mode.diffusion.values()]
-            yield "a comparison in an equation", dynamics.within([label]) & self._at_rest(terms)
+            yield (
+                "a comparison in an equation",
+                dynamics.within([label]) & self._of_integrands(terms),
+            )
         for call in self._quantity.calls:
             subject = described(f"{call.node.value}(…)", dynamics, call.expression)
             if call.is_streamed:
-                yield subject, self._at_rest(call.expressions)
+                yield subject, self._of_integrands(call.expressions)
             else:
                 is_read = at_knot if call.monitor is None else ONE
                 yield subject, is_read & self._any(call.expressions)
@@ -119,6 +122,10 @@ class CloseCalls:
         return doubtful | (
             b.on & has_lost_a_term(self._dynamics, b.gap, is_gap=True, moves_on=~at_knot)
         )
+
+    def _of_integrands(self, roots: Sequence[Expr]) -> Expr:
+        edges = self._dynamics.with_mode_numbers(has_a_blurred_edge(self._dynamics, roots))
+        return self._at_rest(roots) | edges
 
     def _at_rest(self, roots: Sequence[Expr]) -> Expr:
         """For the switches that only transitions change. Others pass their edges in an instant."""

@@ -5,12 +5,16 @@ of the sides themselves, or of a value that one of their variables was given ear
 drift or a noise that does not outgrow the rounding error by the horizon.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from hybrid_models.expressions.expr import ZERO, Expr, fold, name, walk
-from hybrid_models.expressions.rounding import DOUBTFUL_RANGE
+from hybrid_models.expressions.constants import RELATIVE_ERROR
+from hybrid_models.expressions.expr import COMPARISONS, TIME, ZERO, Expr, fold, name, total, walk
+from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, gap_of
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.precision import HORIZON
+
+_ERRORS_IN_A_PULSE = 4000.0
+"""A pulse must be so many times as long as its edges' error, for its area to be good to 0.1%."""
 
 
 def lost_term_in(variable: Expr) -> Expr:
@@ -47,6 +51,21 @@ def has_lost_a_summand(dynamics: Dynamics, expression: Expr, fewest_terms: int =
     terms = [*_terms(expression)]
     for term in (term for term in terms if len(terms) >= fewest_terms and not dynamics.moves(term)):
         found |= (abs(term) > error(term)) & (abs(term) < DOUBTFUL_RANGE * error(expression))
+    return found
+
+
+def has_a_blurred_edge(dynamics: Dynamics, roots: Sequence[Expr]) -> Expr:
+    """Whether the roots switch at a time such as ``start + width``, whose width is hardly resolved.
+
+    Each edge of a pulse is placed to within its rounding error, which changes the pulse's area.
+    """
+    error, found = dynamics.precision.error, ZERO
+    for switch in (n for n in walk(roots) if n.op in COMPARISONS and TIME in walk([n])):
+        gap = gap_of(switch)
+        terms = [term for term in _terms(gap) if not dynamics.moves(term)]
+        for term in terms if len(terms) > 1 else ():
+            reach = _ERRORS_IN_A_PULSE * total(RELATIVE_ERROR * abs(each) for each in terms)
+            found |= (abs(term) > error(term)) & (abs(term) < reach)
     return found
 
 

@@ -75,7 +75,9 @@ class Monitors:
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = program.let(_waiting(i, monitor) & (monitor.horizon >= TIME))
             self._path.fail(looking & goal.undefined, _NAN.format, OVERSHOOT)
-            holds = goal.given(lambda b: sides.now(b) | sides.soon(b) if b.strict else sides.now(b))
+            holds = goal.given(sides.now)
+            if any(boundary.strict for boundary in goal.boundaries):
+                holds |= goal.given(sides.soon)
             if monitor.inner is not None:
                 holds = self._confirmed(i, monitor, seen, holds, is_last_look)
             met.append(program.let(looking & holds))

@@ -134,8 +134,9 @@ class Curve:
             with program.when(may_cross & self._may_stop):
                 wait = select(gap.start > 0, self._first_root(gap, ZERO) * substep.dt, 0)
                 wait = select(foreseen < substep.dt, foreseen, wait)
-                longest = _LONGEST_HOP * substep.dt + MOST_CARRIED * TIME
-                hop = apply("min", surface.tolerance / abs(surface.rate), longest)
+                hop = surface.tolerance / abs(surface.rate)
+                if self._path.dynamics.moves(surface.rate):  # It may be slow only at the start.
+                    hop = apply("min", hop, _LONGEST_HOP * substep.dt + MOST_CARRIED * TIME)
                 hop = select(hop > shortest_step(wait), hop, shortest_step(wait))
                 stops_short = ZERO if discontinuity.is_gentle else wait > 2 * hop
                 dt = select(stops_short, wait - hop, wait + hop)
