@@ -258,7 +258,7 @@ class Life:
             goes_on = ~self._clock.at_knot
             which = transitions.first_due(self._has_passed)
             which = program.let(
-                select((which < 0) & goes_on, transitions.first_due(self._will_pass), which)
+                select((which < 0) & goes_on, transitions.first_entered(self._will_pass), which)
             )
             # The path enters a strict goal from its edge only if nothing turns it back here.
             sides = Sides(self._is_past, lambda b: self._is_soon_past(b, (which < 0) & goes_on))
@@ -344,7 +344,7 @@ class Life:
         return self._is_soon_past(boundary, ONE)
 
     def _has_or_will_pass(self, boundary: Boundary) -> Expr:
-        return self._has_passed(boundary) | self._will_pass(boundary)
+        return self._will_pass(boundary) if boundary.strict else self._has_passed(boundary)
 
     def _is_past(self, boundary: Boundary) -> Expr:
         return boundary.holds if boundary.strict else self._has_passed(boundary)

@@ -13,8 +13,8 @@ from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, gap_of
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.precision import HORIZON
 
-_ERRORS_IN_A_PULSE = 4000.0
-"""A pulse must be so many times as long as its edges' error, for its area to be good to 0.1%."""
+_ERRORS_IN_A_PULSE = 400.0
+"""A pulse must be so many times as long as its edges' error, for its area to be good to 1%."""
 
 
 def lost_term_in(variable: Expr) -> Expr:

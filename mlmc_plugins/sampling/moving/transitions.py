@@ -110,6 +110,14 @@ class Transitions:
             first = select(due, i, first)
         return first
 
+    def first_entered(self, soon_past: Truth) -> Expr:
+        """The first guard that holds as soon as the path moves. Only a strict one can begin to."""
+        first = NONE
+        for i, guard in reversed(self._guards.items()):
+            if any(boundary.strict for boundary in guard.boundaries):
+                first = select(guard.holds(soon_past), i, first)
+        return first
+
     def refuse_undefined(self) -> None:
         for i, guard in self._guards.items():
             fault = f"the condition of {self._transitions[i].label} compares a NaN, at "

@@ -192,7 +192,8 @@ class Bridge(CrossingRule):
         return is_there & goes_on_falling(boundary)
 
     def leaving(self, boundary: Boundary) -> Expr:
-        return (boundary.rate > 0) & ~self._curve.sliding.anywhere
+        is_outwards = Boundary(boundary.dynamics, boundary.rate).ahead
+        return is_outwards & ~self._curve.sliding.anywhere
 
     def _approach(self, substep: Substep, boundary: Boundary) -> Approach:
         return Approach(boundary, substep, self._curve.follows_noise)
