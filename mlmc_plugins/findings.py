@@ -28,7 +28,7 @@ class RareValue(NamedTuple):
     cause: Literal["large", "diverges", "unfinished"] = "large"
 
     def is_beyond(self, mean: float, low: float, high: float) -> bool:
-        """Whether it lies outside a range. Its distance from the mean is known to a factor of 2."""
+        """Whether it lies outside a range even at half its distance from the mean."""
         return not low <= (self.value + mean) / 2 <= high
 
 
@@ -41,7 +41,7 @@ class TailSearch:
     """About the chance of a path on which the model or the property is not defined."""
 
     def beyond(self, low: float, high: float) -> "TailSearch":
-        """Without the values that splitting accounts for, once its paths have ranged so far."""
+        """Only the values outside a range. Splitting accounts for those that its paths reach."""
         found = (rare for rare in self.found if rare.is_beyond(self.stakes[0].mean, low, high))
         return replace(self, found=tuple(found))
 

@@ -25,6 +25,7 @@ _TOO_BRIEF = (
     "splitting was not used, as noise could bring the event about in a tiny share of the horizon; "
     "ask about a shorter one"
 )
+_NO_TAIL = "splitting was not used, as it found no path with another value than the usual one"
 _NO_HIT = (
     "splitting found no path to the event, which may be impossible. If it is not, give a score "
     "that rises towards it"
@@ -96,7 +97,7 @@ def _after_the_pilot(
     plain = sampler.job.tuning
     job = replace(sampler.job, tuning=replace(plain, lowest=max(ledger.failures, default=-1) + 1))
     far_below = FAR_BELOW * (so_far.eps or 0) if sampler.problem.binary else 0.0
-    learnt, obstacle = None, _NO_HIT
+    learnt, obstacle = None, _NO_HIT if sampler.problem.binary else _NO_TAIL
     try:
         learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep)
     except Breakdown as breakdown:

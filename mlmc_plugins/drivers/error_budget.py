@@ -23,8 +23,8 @@ LARGE_SHARE = 0.5
 
 _RISK_BESIDE_A_LARGE_TERM = 0.01
 """The truth may lie at the very end of the range that a large, lasting term allows, as it does if
-open paths never settle. The sampling interval then takes only this share of the usual risk, which
-widens the whole interval little."""
+open paths never settle. The sampling interval then takes only this share of the usual risk. That
+nearly doubles its part, which is small beside the lasting term."""
 
 Source = Literal["smoothing", "bias", "sampling"]
 

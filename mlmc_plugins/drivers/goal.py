@@ -10,6 +10,13 @@ Smoothing = Literal["auto", "on", "off"]
 PROBABILITY_EPS = 1e-3
 """The default accuracy of a probability."""
 
+EPS_PER_DEVIATION = 2e-3
+"""The default eps of an expectation, as a share of the standard deviation of its samples."""
+
+EPS_PER_SIZE = 0.02
+"""That default is never more than this share of the mean size of a sample. Otherwise it would dwarf
+a value that a few large samples make up."""
+
 _SHARE_OF_THE_BOUND = 0.1
 """A verdict's default eps is at most this share of the distance from its bound to 0 or 1."""
 

@@ -8,17 +8,10 @@ from mlmc_plugins.drivers.assessment import Assessment, Reading
 from mlmc_plugins.drivers.error_budget import LARGE_SHARE, ErrorBudget, lasting_error
 from mlmc_plugins.drivers.error_terms import error_terms
 from mlmc_plugins.drivers.evidence import Evidence
-from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.goal import EPS_PER_DEVIATION, EPS_PER_SIZE, Goal
 from mlmc_plugins.drivers.terms import NO_SPREAD, most_sampled
 from mlmc_plugins.findings import SMALLEST_CHANCE, TailSearch
 from mlmc_plugins.ledger import Problem, Stats
-
-EPS_PER_DEVIATION = 2e-3
-"""The default eps of an expectation, as a share of the standard deviation of its samples."""
-
-EPS_PER_SIZE = 0.02
-"""That default is never more than this share of the mean size of a sample. Otherwise it would dwarf
-a value that a few large samples make up."""
 
 SMOOTHING_SHARE = 0.3
 """The largest share of the error that smoothing may take."""
@@ -63,6 +56,8 @@ class PointProgress:
             return goal.default_probability_eps
         deviation = math.sqrt(option.best_known.seen)
         if deviation <= NO_SPREAD * size:
+            # With nothing but zeros there is no scale, so a random model takes 1, and an exact 0
+            # needs no tolerance.
             return EPS_PER_DEVIATION * (
                 size or self._size_of_the_tail or float(self.problem.random)
             )

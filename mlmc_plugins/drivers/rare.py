@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.error_terms.unseen_tail import UnseenTail
-from mlmc_plugins.drivers.goal import Goal
-from mlmc_plugins.drivers.progress import EPS_PER_SIZE
+from mlmc_plugins.drivers.goal import EPS_PER_SIZE, Goal
 from mlmc_plugins.drivers.terms import all_equal, most_sampled
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
 from mlmc_plugins.moments import HIGH, LOW, MEAN

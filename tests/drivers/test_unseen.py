@@ -114,3 +114,25 @@ def test_random_questions(seed):
     result = question.ask(seed)
     assert result.status == "converged"
     assert result.estimate == pytest.approx(question.truth, abs=4 * question.eps)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        "1e12 * (abs(x - 3) < 0.01) * (y > 4)",
+        "exp(20.7 - ((x - 3) / 1e-6)^2)",
+        "y + 1e9 / (1 + ((x - 3) / 1e-6)^4)",
+    ],
+)
+def test_a_band_is_found_however_it_is_spelt(value):
+    model = single_mode({"x": "normal(0, 1)", "y": "normal(0, 1)"})
+    result = check(model, f"E=? [ final({value}, 1) ]", eps=0.01, rare="off", max_cost=3e6, **QUICK)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+
+
+@slow
+def test_a_relative_accuracy_for_a_value_that_only_rare_paths_have():
+    truth = math.exp(-12.5) / math.sqrt(math.tau) - 5 * Phi(-5)
+    text = "E=? [ max(final(x, 1) - 5, 0) ]"
+    result = check(single_mode({"x": 0}, dx="dW"), text, rel_eps=0.1, **QUICK)
+    assert (result.status, result.estimate) == ("converged", pytest.approx(truth, rel=0.4))

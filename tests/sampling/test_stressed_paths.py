@@ -31,7 +31,7 @@ def test_weighted_means_are_the_plain_ones(value, truth):
     row = [0.2, 0.8, 0.3, *(STRENGTHS[source.kind] for source in sampler.paths.sources)]
     inputs = GivenInputs(np.array([1, len(row), 1e6]), np.tile(row, (PATHS, 1)))
     batch = replace(sampler.batch("search", 2, PATHS), inputs=inputs)
-    (values,), log_weights, endings, _ = sampler.stressed(batch, Budget())
+    (values,), log_weights, endings, *_ = sampler.stressed(batch, Budget())
     weighted = values * np.exp(log_weights)
     assert not endings.any()
     assert log_weights.std() > 0.5

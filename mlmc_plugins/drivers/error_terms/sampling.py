@@ -7,6 +7,8 @@ from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.intervals import RULE_OF_THREE
 from mlmc_plugins.drivers.sampling_error import sampling_error
+from mlmc_plugins.drivers.terms import most_sampled
+from mlmc_plugins.moments import M3
 
 _RELATIVE_ROUNDING = 1e-13
 """Sums of many samples in double precision are good to about this share of their size."""
@@ -23,13 +25,14 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
     if first.count >= first.fewest:
         return
     if problem.may_have_no_mean and first.seen > 0:
+        is_upper_tail = most_sampled(evidence.singles).term.table[M3, evidence.point] > 0
         yield ErrorTerm(
             math.inf,
             f"the longest few of {first.count:,} paths still carry most of the spread, so the mean "
             "may be infinite",
             "ask for a probability, or give a time bound",
-            below=0.0 if reading.value > 0 else None,
-            above=None if reading.value > 0 else 0.0,
+            below=0.0 if is_upper_tail else None,
+            above=None if is_upper_tail else 0.0,
             is_verified=False,
         )
     else:

@@ -39,20 +39,21 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
             f"a route through {label} adds about {contribution:.1g} to the answer, and splitting "
             "does not follow it"
         )
+        remedy = "ask about that route and the others separately, or widen its band and scale"
         bound = _ROUTE_SAFETY * contribution / evidence.problem.chance_of_condition
         if bound <= LARGE_SHARE * evidence.eps:
-            yield ErrorTerm(bound, reason, is_lasting=True)
+            yield ErrorTerm(bound, reason, remedy, is_lasting=True)
         else:
-            remedy = "ask about that route alone, with rare off, and about the others without it"
             yield _without_a_far_end(evidence, splitting, reason, remedy)
 
 
 def _without_a_far_end(
     evidence: Evidence, splitting: Splitting, reason: str, remedy: str
 ) -> ErrorTerm:
-    if evidence.reading.value >= splitting.centre:
-        return ErrorTerm(math.inf, reason, remedy, below=0.0, is_verified=False)
-    return ErrorTerm(math.inf, reason, remedy, above=0.0, is_verified=False)
+    """The missing part lies on the side of the centre on which the estimate does, if on either."""
+    excess = 1.0 if evidence.problem.is_probability else evidence.reading.value - splitting.centre
+    below, above = 0.0 if excess > 0 else None, 0.0 if excess < 0 else None
+    return ErrorTerm(math.inf, reason, remedy, below=below, above=above, is_verified=False)
 
 
 def _sign_of_a_poor_score(evidence: Evidence, splitting: Splitting) -> str | None:

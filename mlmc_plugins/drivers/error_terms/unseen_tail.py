@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
+from mlmc_plugins.drivers.goal import EPS_PER_SIZE
 from mlmc_plugins.drivers.intervals import RULE_OF_THREE
 from mlmc_plugins.findings import RareValue, Stake
 from mlmc_plugins.ledger import Request
@@ -30,6 +31,10 @@ _OUTDATED = 4.0
 
 _GROWTH = 3
 """While unseen values matter, each round takes so many times the samples that there are."""
+
+_WITHOUT_SPLITTING = (
+    ". A larger max_cost may also do, if this property is asked alone and rare is not off"
+)
 
 _SAMPLES_OF_A_TAIL = 25
 """Plain samples measure a tail once about so many of them lie in it."""
@@ -117,10 +122,12 @@ def _unseen(evidence: Evidence, found: Sequence[RareValue]) -> list[RareValue]:
 
 def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     reading, problem = evidence.reading, evidence.problem
-    changes, chance_left = {}, RULE_OF_THREE / reading.first.count
-    for rare in unseen:
-        if chance := min(rare.chance, chance_left):
-            changes[rare], chance_left = chance * _deviation(evidence, rare), chance_left - chance
+    changes, chance_left = {}, dict.fromkeys([True, False], RULE_OF_THREE / reading.first.count)
+    for rare in unseen:  # On each side, the farthest values take what chance the samples allow.
+        deviation = _deviation(evidence, rare)
+        if chance := min(rare.chance, chance_left[deviation > 0]):
+            changes[rare] = chance * deviation
+            chance_left[deviation > 0] -= chance
     below = -sum(change for change in changes.values() if change < 0)
     above = sum(change for change in changes.values() if change > 0)
     gravest = max(changes, key=lambda rare: abs(changes[rare]))
@@ -129,24 +136,31 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
         allowed = max(allowed, TOLERANCE * abs(reading.value - evidence.goal.bound))
     if max(below, above) <= allowed:
         reason = "a few values are too rare to be sampled"
-        return ErrorTerm(max(below, above), reason, below=below, above=above, is_lasting=True)
+        remedy = "ask for a smaller eps, so that they are sampled"
+        return ErrorTerm(
+            max(below, above), reason, remedy, below=below, above=above, is_lasting=True
+        )
     if gravest.cause != "large":
         return _without_bound(gravest)
 
     # The search's chances are rough, so the interval has no end on the side of a tail that matters.
     variance = sum(rare.chance * _deviation(evidence, rare) ** 2 for rare in changes)
-    samples = max(_SAMPLES_OF_A_TAIL / gravest.chance, variance / allowed / allowed * TOLERANCE**2)
-    to_see_it = min(1 / gravest.chance, reading.first.count * max(below, above) / allowed)
+    error = allowed / TOLERANCE or EPS_PER_SIZE * max(below, above)
+    samples = max(_SAMPLES_OF_A_TAIL / gravest.chance, variance / error / error)
+    # More samples either show the tail, or shrink the bound 3 / N until the term is small.
+    to_see_it = min(
+        1 / gravest.chance, reading.first.count * max(below, above) / (TOLERANCE * error)
+    )
     can_be_seen = not problem.tuning.splitting and (
         to_see_it * reading.first.cost < evidence.goal.max_cost
     )
     more = Request("single", reading.base, _GROWTH * reading.first.count)
     return UnseenTail(
         math.inf,
-        f"values near {gravest.value:.2g} have a chance of about {gravest.chance:.1g}, which is "
+        f"values near {gravest.value:.2g} may have a chance of {gravest.chance:.1g}, which is "
         "too rare for the samples to show but enough to move the mean",
-        "allow a larger max_cost, and ask for this property alone and without rare off, so that "
-        "paths can be split; or ask for a probability, or cap the value with min(…)",
+        "cap the value with min(…), or ask for the probability of a large value"
+        + ("" if problem.tuning.splitting else _WITHOUT_SPLITTING),
         below=below if below <= allowed else None,
         above=above if above <= allowed else None,
         is_verified=False,

@@ -15,6 +15,7 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget, Ends
 from mlmc_plugins.sampling.levels.outliers import largest_jump, largest_reset
 from mlmc_plugins.sampling.levels.sampler import Job, Sampler
+from mlmc_plugins.sampling.levels.tail_search import StressedBatch
 from mlmc_plugins.sampling.margins.margin import counts_of
 from mlmc_plugins.sampling.watching.payoff import moments_of
 
@@ -62,7 +63,7 @@ class DifferenceSampler(Sampler):
     def price(self, request: Request) -> float:
         return len(self._samplers) * super().price(request)
 
-    def stressed(self, batch: Batch, budget: Budget) -> tuple[Array, Array, Array, set[int]]:
+    def stressed(self, batch: Batch, budget: Budget) -> StressedBatch:
         """The quotient of paths under one stress. Their weights differ little, and the largest is
         taken."""
         runs = [
@@ -71,9 +72,12 @@ class DifferenceSampler(Sampler):
             )
             for sampler in self._samplers
         ]
-        values, log_weights, endings, fired = zip(*runs, strict=True)
-        quotient = np.tensordot(self._narrow, np.array(values) - values[0], axes=1)
-        return quotient, np.max(log_weights, axis=0), np.max(endings, axis=0), set().union(*fired)
+        values = np.array([run.values - runs[0].values for run in runs])
+        return runs[0]._replace(
+            values=np.tensordot(self._narrow, values, axes=1),
+            log_weights=np.max([run.log_weights for run in runs], axis=0),
+            endings=np.max([run.endings for run in runs], axis=0),
+        )
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
         runs = [

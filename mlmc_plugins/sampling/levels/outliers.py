@@ -11,7 +11,6 @@ from hybrid_models.expressions.expr import (
     ONE,
     ZERO,
     Expr,
-    const,
     name,
     substitute,
     walk,
@@ -19,7 +18,6 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.model import Model
 from mlmc_plugins.sampling.moving.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.sampling.moving.start import at_their_means, typical_value
-from mlmc_plugins.sampling.search.routes import peak_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
 _MOST_TRIED = 64
@@ -27,7 +25,7 @@ _MOST_TRIED = 64
 
 
 def largest_jump(model: Model, quantity: Quantity) -> float:
-    """What one comparison, kink, coin or narrow peak adds to the value, as ``1e4 * (x > 4)`` does.
+    """What one comparison, kink or coin adds to the value, as ``1e4 * (x > 4)`` does.
 
     It is tried in the start state, in the payoff, the start values, each reset and each drift.
     """
@@ -91,10 +89,4 @@ def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
 def _sides(n: Expr, with_kinks: bool) -> tuple[Expr, ...]:
     if n.op in COMPARISONS or (n.op == "draw" and n.value[0] == "bernoulli"):
         return ONE, ZERO
-    if peak_of(n) is not None:
-        return (
-            (ONE, ZERO)
-            if n.op == "exp"
-            else (const(n.value.values.max()), const(n.value.values.min()))
-        )
     return n.args if with_kinks and n.op in ("min", "max") else ()

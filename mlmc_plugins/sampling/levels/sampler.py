@@ -26,7 +26,7 @@ from mlmc_plugins.sampling.batches import (
     Recipe,
 )
 from mlmc_plugins.sampling.levels.recording import Trace, record
-from mlmc_plugins.sampling.levels.tail_search import TailSearchRun
+from mlmc_plugins.sampling.levels.tail_search import StressedBatch, TailSearchRun
 from mlmc_plugins.sampling.margins.margin import Margin, counts_of
 from mlmc_plugins.sampling.margins.payoff import PayoffMargins
 from mlmc_plugins.sampling.moving.branches import is_jump
@@ -40,8 +40,10 @@ from mlmc_plugins.sampling.population.paths import Population
 from mlmc_plugins.sampling.population.plan import Plan, plan_of
 from mlmc_plugins.sampling.randomness.coupled import Member
 from mlmc_plugins.sampling.randomness.keys import fresh_keys
+from mlmc_plugins.sampling.search.distances import distances_of
 from mlmc_plugins.sampling.search.probing import COMPLETE, UNFINISHED
-from mlmc_plugins.sampling.search.stressed import StressedInputs
+from mlmc_plugins.sampling.search.routes import Route, routes_of
+from mlmc_plugins.sampling.search.stressed import Stressed
 from mlmc_plugins.sampling.watching.payoff import Payoff, moments_of
 from mlmc_plugins.sampling.watching.quantity import Quantity
 
@@ -95,12 +97,17 @@ class Job:
         return _plan_of(self.model, self.quantity) if generic else None
 
     @property
+    def bands(self) -> tuple[Route, ...]:
+        """The narrow routes, which a stress would push a path through."""
+        return _bands_of(self.model, self.quantity)
+
+    @property
     def recipe(self) -> Recipe:
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
         scheme = replace(scheme, features=tuning.features)
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
-            scheme = replace(scheme, inputs=StressedInputs)
+            scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
         return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.knots[-1])
 
     @property
@@ -239,15 +246,18 @@ class Sampler:
             counts &= ends.endings.is_open == 0
         return ends.values, np.where(counts, plain[0], np.nan)
 
-    def stressed(self, batch: Batch, budget: Budget) -> tuple[Array, Array, Array, set[int]]:
-        """Each stressed path's values, its log weight and how it ended; and what has fired."""
-        ends = self.paths.run(batch, budget)
-        endings, log_weights = ends.of_inputs
+    def stressed(self, batch: Batch, budget: Budget) -> StressedBatch:
+        """Run a batch whose ``inputs`` are stresses."""
+        ends, job = self.paths.run(batch, budget), self.job
+        endings, log_weights = ends.of_inputs[:2]
         if ends.endings is not None:
             is_open = (ends.endings.is_open > 0) & (endings == COMPLETE)
             endings = np.where(is_open, UNFINISHED, endings)
-        fired = set(np.flatnonzero(ends.firings).tolist())
-        return self.payoff.unchecked(ends.values), log_weights, endings, fired
+        outcome = dict(zip(self.payoff.rows, ends.values, strict=True))
+        bands = job.bands if job.plan is None else ()
+        is_met = distances_of(bands, job.model, outcome, ends.of_inputs[2:]) <= 0
+        values = self.payoff.unchecked(ends.values)
+        return StressedBatch(values, log_weights, endings, is_met.sum(axis=1), ends.firings)
 
     def record(self, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:
         return record(replace(self.job.recipe, coupling=None), batch, chosen, budget)
@@ -302,6 +312,12 @@ class Sampler:
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:
         return PayoffMargins(self.job.quantity, self.job.model)
+
+
+@functools.lru_cache(maxsize=8)
+def _bands_of(model: Model, quantity: Quantity) -> tuple[Route, ...]:
+    routes = routes_of(dynamics_of(model), quantity, is_complement=False)
+    return tuple(route for route in routes if route.is_narrow)
 
 
 def is_stochastic(model: Model) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,12 +17,11 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget
 from mlmc_plugins.sampling.levels.outliers import largest_jump
 from mlmc_plugins.sampling.levels.route_search import RouteSearcher
-from mlmc_plugins.sampling.moving.breakdown import Breakdown
 from mlmc_plugins.sampling.moving.dynamics import dynamics_of
 from mlmc_plugins.sampling.moving.inputs import GivenInputs
 from mlmc_plugins.sampling.search.probing import COMPLETE, DIVERGED, UNDEFINED
-from mlmc_plugins.sampling.search.routes import routes_of
-from mlmc_plugins.sampling.search.stresses import Habits, StressChooser
+from mlmc_plugins.sampling.search.routes import Route
+from mlmc_plugins.sampling.search.stresses import PlainPaths, StressChooser
 from mlmc_plugins.sampling.search.tails import SAFETY, StressedPaths, TailSearcher, rare_values
 
 if TYPE_CHECKING:
@@ -38,8 +37,21 @@ numbers than were asked for, up to the second number."""
 _SYSTEMATIC_SHARE, _MOST_STRENGTHS = 4, 1e6
 """The stresses on each source in turn may be so many times the random ones, while their table stays
 within this size."""
-_SEEN_JUMP = 0.25
-"""A jump that the form shows counts as seen once a path has deviated by this share of it."""
+_ENOUGH_MEETINGS = 3
+"""A band that this many paths have met is wide enough for stressed paths to show its effect."""
+
+
+class StressedBatch(NamedTuple):
+    """What a sampler reports of stressed paths. The first three have an entry for each path."""
+
+    values: Array
+    """A row for each payoff."""
+    log_weights: Array
+    endings: Array
+    meetings: Array
+    """How many of the paths met each of the job's bands. It is empty for a population of units."""
+    firings: Array
+    """How often each transition fired, on all the paths together."""
 
 
 class TailSearchRun:
@@ -49,7 +61,7 @@ class TailSearchRun:
         self._sampler, self._request, self._budget = sampler, request, budget
         self._means = np.array([stake.mean for stake in request.stakes])[:, None]
         self._random = np.random.default_rng([sampler.job.seed, request.first])
-        self._fired = set(request.fired)
+        self._fired, self._meetings = set(request.fired), np.zeros(len(sampler.job.bands))
         self._grid = sampler.grid
         if dynamics_of(sampler.job.model).noisy:
             self._grid = replace(self._grid, coarsest=max(self._grid.coarsest, _FEWEST_CELLS))
@@ -62,7 +74,7 @@ class TailSearchRun:
             return TailSearch(stakes)
         grid, horizon = self._grid, sampler.job.quantity.horizon
         duration = min(plain.duration / _PLAIN_PATHS, horizon) or grid.knots[-1] or 1.0
-        habits = Habits(
+        usual = PlainPaths(
             sources=sampler.paths.sources,
             firings=plain.firings / _PLAIN_PATHS,
             duration=duration,
@@ -70,13 +82,18 @@ class TailSearchRun:
             knots=sampler.job.quantity.knots,
             horizon=max(horizon, duration),
         )
-        chooser = StressChooser(habits, self._random)
+        chooser = StressChooser(usual, self._random)
         usual_steps = max(plain.substeps / _PLAIN_PATHS, 1)
         searcher = TailSearcher(self._stressed, chooser, stakes, usual_steps)
         count = max(self._request.samples, min(_CHEAP_STEPS / usual_steps, _MOST_CHEAP_PATHS))
-        room = _MOST_STRENGTHS / len(habits.sources)
+        room = _MOST_STRENGTHS / len(usual.sources)
         found = searcher.search(int(min(count, room)), int(min(_SYSTEMATIC_SHARE * count, room)))
-        return replace(found, found=(*found.found, *self._in_narrow_bands(searcher.largest_seen)))
+        if (
+            self._unexplored_bands()
+        ):  # Plain paths may meet a band that stressed ones are pushed from.
+            most_steps = searcher.most_steps
+            self._stressed(chooser.rows(chooser.none(int(count))), 0, most_steps, False, 0)
+        return replace(found, found=(*found.found, *self._within(self._unexplored_bands())))
 
     def _stressed(
         self, rows: Array, number: int, most_steps: float, is_finer: bool, first: int
@@ -91,7 +108,9 @@ class TailSearchRun:
             most_steps=math.inf,
         )
         try:
-            values, log_weights, endings, fired = self._sampler.stressed(batch, self._budget)
+            values, log_weights, endings, meetings, firings = self._sampler.stressed(
+                batch, self._budget
+            )
         except (ModelError, ComponentError, SimulationError):
             if len(rows) == 1:
                 nothing = np.zeros_like(self._means)
@@ -100,7 +119,8 @@ class TailSearchRun:
             early = self._stressed(rows[:half], number, most_steps, is_finer, first)
             late = self._stressed(rows[half:], number, most_steps, is_finer, first + half)
             return StressedPaths(*map(np.hstack, zip(early, late, strict=True)))
-        self._fired |= fired
+        self._fired.update(np.flatnonzero(firings).tolist())
+        self._meetings[: len(meetings)] += meetings
         deviations = self._deviations(values)
         faults = np.where(np.isnan(deviations).any(axis=0), UNDEFINED, DIVERGED)
         is_faulty = (endings == COMPLETE) & ~np.isfinite(deviations).all(axis=0)
@@ -117,27 +137,33 @@ class TailSearchRun:
             return np.asarray(values[:-1] - self._means * values[-1])
         return np.asarray(values - self._means)
 
-    def _in_narrow_bands(self, largest_seen: float) -> Iterator[RareValue]:
-        """A stress pushes a path through a narrow band, and seldom into it. So if a transition has
-        not fired, or the form shows a jump that no path has made, each band is searched."""
+    def _unexplored_bands(self) -> tuple[Route, ...]:
+        """A stress pushes a path through a narrow band, and seldom into it.
+
+        Units that run apart measure no distances. For them it is enough that every transition has
+        fired, and that no comparison adds as much to the value as would matter.
+        """
+        job = self._sampler.job
+        if not job.bands or job.difference is not None:
+            return ()
+        if job.plan is None:
+            both = zip(job.bands, self._meetings, strict=True)
+            return tuple(band for band, meetings in both if meetings < _ENOUGH_MEETINGS)
+        have_fired = self._fired.issuperset(range(len(job.model.transitions)))
+        threshold = min(stake.threshold for stake in self._request.stakes)
+        return (
+            () if have_fired and largest_jump(job.model, job.quantity) <= threshold else job.bands
+        )
+
+    def _within(self, bands: tuple[Route, ...]) -> Iterator[RareValue]:
+        """The large values that subset simulation finds in these bands."""
+        if not bands:
+            return
         job, stakes = self._sampler.job, self._request.stakes
-        if job.difference is not None:
-            return
-        routes = routes_of(dynamics_of(job.model), job.quantity, is_complement=False)
-        if not (narrow := tuple(route for route in routes if route.is_narrow)):
-            return
-        silent = {t.label for i, t in enumerate(job.model.transitions) if i not in self._fired}
-        if not any(route.label in silent for route in narrow):
-            least = max(min(stake.threshold for stake in stakes), largest_seen / _SEEN_JUMP)
-            if largest_jump(job.model, job.quantity) <= least:
-                return
-        try:
-            searcher = RouteSearcher(
-                job.recipe, narrow, self._sampler.payoff, lambda n: self._batch(n, 0), self._budget
-            )
-            searches = searcher.search(SMALLEST_CHANCE, self._deviations, self._random)
-        except Breakdown:
-            return
+        searcher = RouteSearcher(
+            job.recipe, bands, self._sampler.payoff, lambda n: self._batch(n, 0), self._budget
+        )
+        searches = searcher.search(SMALLEST_CHANCE / SAFETY, self._deviations, self._random)
         for search in searches:
             payoffs = search.population.payoffs
             chances = np.full(payoffs.shape[1], SAFETY * search.chance / payoffs.shape[1])

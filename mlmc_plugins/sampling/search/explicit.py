@@ -13,7 +13,6 @@ from mlmc_plugins.sampling.moving.draws import Draws
 from mlmc_plugins.sampling.moving.inputs import RandomInputs, RandomSource
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.randomness.keys import Key
-from mlmc_plugins.sampling.search.distances import LeastDistances
 from mlmc_plugins.sampling.search.probing import FIRST_FREE_SETTING, ProbingInputs
 from mlmc_plugins.sampling.search.routes import Route
 
@@ -32,14 +31,11 @@ class _ExplicitInputs(ProbingInputs):
     """The settings go on with the first column of each source's block, and then the row's width."""
 
     def __init__(self, path: Path, routes: Sequence[Route]) -> None:
-        super().__init__(path)
-        self.distances = LeastDistances(path, routes)
-        self.outputs += self.distances.outputs
+        super().__init__(path, routes)
         self._cells = path.program.variable("cells entered")
 
     def start_probing(self) -> None:
         self.path.program.assign({self.path.key.bits: self.given(0), self._cells: 0})
-        self.distances.start()
 
     def increments(self, dW: Sequence[Expr], start: Expr, end: Expr) -> None:
         root = self.path.program.let(apply("sqrt", end - start))
@@ -53,10 +49,6 @@ class _ExplicitInputs(ProbingInputs):
 
     def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
         return _ExplicitDraws(self, key, transition, firings)
-
-    def observe(self) -> None:
-        super().observe()
-        self.distances.observe()
 
     def number(self, source: Expr | int, place: Expr, otherwise: Expr) -> Expr:
         """A source's number at this place in its block, or ``otherwise`` beyond the block's end."""

@@ -5,9 +5,13 @@ state in which the model is not defined. That ends the path and not the run, and
 why.
 """
 
+from collections.abc import Sequence
+
 from hybrid_models.expressions.expr import Expr, select, total
 from mlmc_plugins.sampling.moving.inputs import INPUT_ROWS, INPUT_SETTINGS, RandomInputs
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.search.distances import LeastDistances
+from mlmc_plugins.sampling.search.routes import Route
 
 IS_ACTIVE, ROW_WIDTH, MOST_STEPS, FIRST_FREE_SETTING = range(4)
 """The entries of ``INPUT_SETTINGS``. If the first is 0, the paths are plain ones."""
@@ -21,13 +25,17 @@ of a function."""
 
 
 class ProbingInputs(RandomInputs):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, routes: Sequence[Route]) -> None:
         super().__init__(path)
         program = path.program
         self.is_active = program.variable("is a search's path")
         self._ending, self._steps_left = program.variable("ending"), program.variable("steps left")
         self._row = program.variable("start of the path's row")
-        self.outputs, self.gives_up = [self._ending], self._ending > COMPLETE
+        self.distances = LeastDistances(path, routes)
+        self.outputs, self.gives_up = (
+            [self._ending, *self.distances.outputs],
+            self._ending > COMPLETE,
+        )
         path.survive_faults(self.is_active, self._note_fault)
 
     def start(self) -> None:
@@ -36,6 +44,7 @@ class ProbingInputs(RandomInputs):
         with program.when(self.is_active):
             row = self.path.number * self.setting(ROW_WIDTH)
             program.assign({self._row: row, self._steps_left: self.setting(MOST_STEPS)})
+            self.distances.start()
             self.start_probing()
 
     def start_probing(self) -> None:
@@ -46,6 +55,7 @@ class ProbingInputs(RandomInputs):
             is_spent = (self._steps_left < 1) & ~self.gives_up
             ending = select(is_spent, UNFINISHED, self._ending)
             self.path.program.assign({self._steps_left: self._steps_left - 1, self._ending: ending})
+            self.distances.observe()
 
     def setting(self, index: Expr | int) -> Expr:
         return self.path.program.read(INPUT_SETTINGS, index)

@@ -6,10 +6,10 @@ the amounts by which those comparisons fail, so it is 0 once the route is met.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import NamedTuple
 
-from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.evaluate import evaluate, number
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     CONDITIONS,
@@ -23,16 +23,18 @@ from hybrid_models.expressions.expr import (
     const,
     fold,
     name,
+    names,
     select,
     total,
     walk,
 )
-from hybrid_models.expressions.ranges import Range, ranges
+from hybrid_models.expressions.ranges import Range, ceiling, ranges
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.watching.quantity import NEVER, Quantity, hit
 
 MOST_ROUTES = 12
-"""Each route is searched by itself, so their number is limited. Narrow ones are kept first."""
+"""Each route is searched by itself, so their number is limited. A third of the places are
+kept for the property's own alternatives, and after those narrow routes come first."""
 _MOST_PRODUCTS = 8
 """A conjunction of disjunctions is multiplied out if that gives at most so many alternatives."""
 _LANDING_ERROR = 1e-9
@@ -64,17 +66,33 @@ def routes_of(dynamics: Dynamics, quantity: Quantity, is_complement: bool) -> tu
     found = _Finder(dynamics, quantity).routes(is_complement)
     unique = {(r.distance, r.at_draws, r.transition): r for r in reversed([*found])}
     ranked = sorted(unique.values(), key=lambda r: (not r.is_narrow, not r.is_of_the_property))
-    return tuple(ranked[:MOST_ROUTES])
+    goals = [route for route in ranked if route.is_of_the_property][: MOST_ROUTES // 3]
+    return tuple(dict.fromkeys([*goals, *ranked]))[:MOST_ROUTES]
 
 
-def peak_of(n: Expr) -> Expr | None:
-    """If the node is a table with a spike or a bell curve: the condition of being near its top."""
-    if n.op == "exp" and any(m.op in ("abs", "pow") or _is_square(m) for m in walk(n.args)):
-        return n.args[0] >= -1
+def peak_of(n: Expr, variables: Set[Expr], parameters: Mapping[str, float]) -> Expr | None:
+    """If the node has a peak in these variables: the condition of being near its top.
+
+    Such a node is an exponential whose exponent has a greatest value, a quotient whose divisor has
+    a least positive value, or a table whose farthest value is at an inner row.
+    """
+    if n.op in ("exp", "div") and any(m.op in ("abs", "pow", "mul") for m in walk(n.args[-1:])):
+        rising = n.args[0] if n.op == "exp" else -n.args[1]
+        top = ceiling(
+            rising, {*variables, *(m for m in walk([rising]) if m.op in ("draw", "mode"))}
+        )
+        if names([top]) <= parameters.keys() and not any(
+            m.op in ("draw", "mode") for m in walk([top])
+        ):
+            highest = number(top, parameters)
+            if n.op == "exp" and math.isfinite(highest):
+                return rising >= top - 1
+            if n.op == "div" and -math.inf < highest < 0:
+                return rising >= 2 * top
     if n.op == "table" and len(knots := n.value.knots) > 2:
-        top = int(abs(n.value(knots) - n.value(knots[:1])).argmax())
-        if 0 < top < len(knots) - 1 and n.value(knots[top : top + 1]) != n.value(knots[-1:]):
-            low, high = (knots[top - 1] + knots[top]) / 2, (knots[top] + knots[top + 1]) / 2
+        row = int(abs(n.value(knots) - n.value(knots[:1])).argmax())
+        if 0 < row < len(knots) - 1 and n.value(knots[row : row + 1]) != n.value(knots[-1:]):
+            low, high = (knots[row - 1] + knots[row]) / 2, (knots[row] + knots[row + 1]) / 2
             return (n.args[0] >= float(low)) & (n.args[0] <= float(high))
     return None
 
@@ -83,6 +101,7 @@ class _Finder:
     def __init__(self, dynamics: Dynamics, quantity: Quantity) -> None:
         self._dynamics, self._quantity = dynamics, quantity
         values = {*dynamics.x, *quantity.values}
+        self._variables = {*values, TIME}
         nodes = walk([*dynamics.model.initial.values()])
         nodes += walk(e for t in dynamics.model.transitions for e in t.reset.values())
         self._reads_a_hit = Dependence({*map(hit, range(len(quantity.monitors)))})
@@ -91,7 +110,7 @@ class _Finder:
     def routes(self, is_complement: bool) -> Iterator[Route]:
         yield from self._of_the_property(is_complement)
         model, within = self._dynamics.model, self._dynamics.within
-        for number, transition in enumerate(model.transitions):
+        for place, transition in enumerate(model.transitions):
             label, applies = transition.label, within(transition.sources)
             if transition.when is not None:
                 yield from self._alternatives(label, transition.when, applies)
@@ -99,7 +118,7 @@ class _Finder:
                 yield from self._within(label, [transition.rate], applies)
             effects = [*transition.reset.values(), *transition.targets.values()]
             for route in self._within(label, effects, ONE):
-                yield route._replace(at_draws=True, transition=number)
+                yield route._replace(at_draws=True, transition=place)
         for route in self._within("the start values", model.initial.values(), ONE):
             yield route._replace(at_draws=True)
         for label, mode in model.modes.items():
@@ -131,8 +150,15 @@ class _Finder:
         nodes = walk(roots := [*roots])
         tested = [*roots, *(a for n in nodes if n.op not in _LOGIC for a in n.args)]
         conditions = [n for n in dict.fromkeys(tested) if n.op in CONDITIONS]
-        peaks = (peak for n in nodes if (peak := peak_of(n)) is not None)
-        for condition in (*conditions, *(~c for c in conditions), *peaks):
+        peaks = (
+            peak
+            for n in nodes
+            if (peak := peak_of(n, self._variables, self._dynamics.model.parameters)) is not None
+        )
+        products = [
+            both for n in nodes if n.op == "mul" and (both := _conjunction_of(n)) is not None
+        ]
+        for condition in (*conditions, *(~c for c in conditions), *products, *peaks):
             yield from (r for r in self._alternatives(label, condition, applies) if r.is_narrow)
 
     def _alternatives(self, label: str, condition: Expr, applies: Expr) -> Iterator[Route]:
@@ -193,8 +219,15 @@ def _on_or_off(condition: Expr) -> tuple[Expr, Expr]:
     return select(condition, 0, NEVER), select(condition, NEVER, 0)
 
 
-def _is_square(n: Expr) -> bool:
-    return n.op == "mul" and n.args[0] is n.args[1]
+def _conjunction_of(product: Expr) -> Expr | None:
+    """If several factors of a product are conditions: the condition that it is not 0."""
+    conditions, waiting = [], [product]
+    while waiting and len(waiting) < _MOST_PRODUCTS:
+        if (n := waiting.pop()).op == "mul":
+            waiting += dict.fromkeys(n.args)
+        elif n.op in CONDITIONS:
+            conditions.append(n)
+    return fold("and", conditions, ONE) if len(conditions) > 1 else None
 
 
 def _disjunctive_form(condition: Expr) -> list[list[Expr]]:

@@ -17,15 +17,17 @@ These statements are part of the same compiled program as plain paths, which ski
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Literal
 
 from hybrid_models.expressions.expr import TIME, Expr, apply, const, select, total
 from mlmc_plugins.compiler.program import LaneArray
 from mlmc_plugins.sampling.moving.draws import Draws
-from mlmc_plugins.sampling.moving.inputs import RandomSource
+from mlmc_plugins.sampling.moving.inputs import RandomInputs, RandomSource
 from mlmc_plugins.sampling.moving.path import Path
 from mlmc_plugins.sampling.randomness.keys import Key
 from mlmc_plugins.sampling.search.probing import ProbingInputs
+from mlmc_plugins.sampling.search.routes import Route
 
 WINDOW_START, WINDOW_END, ENTROPY_LIMIT, FIRST_STRENGTH = range(4)
 """The columns of a path's row. The strengths are θ for a noise, f for a hazard, and for a draw a
@@ -36,12 +38,23 @@ _LOG_ODDS_PER_DEVIATION = 1.6
 _BELOW_ONE = 1 - 2.0**-53
 
 
+@dataclass(frozen=True)
+class Stressed:
+    """Makes the inputs of paths that can be stressed, and that then measure their distance to these
+    routes."""
+
+    routes: tuple[Route, ...]
+
+    def __call__(self, path: Path) -> RandomInputs:
+        return StressedInputs(path, self.routes)
+
+
 class StressedInputs(ProbingInputs):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, routes: Sequence[Route]) -> None:
+        super().__init__(path, routes)
         program = path.program
         self.log_weight, self._entropy = program.variable("log weight"), program.variable("entropy")
-        self.outputs.append(self.log_weight)
+        self.outputs.insert(1, self.log_weight)
         self._factors = LaneArray(max(len(path.dynamics.model.transitions), 1))
         """The factor f of the hazard that each transition is spending now."""
 
@@ -100,6 +113,12 @@ class _StressedDraws(Draws):
     ) -> None:
         super().__init__(inputs.path.program, key)
         self._inputs, self._transition, self._firings = inputs, transition, firings
+
+    def fill(self, roots: Sequence[Expr]) -> list[Expr]:
+        filled = super().fill(roots)
+        with self._program.when(self._inputs.is_active):
+            self._inputs.distances.observe_draws(self._transition, self)
+        return filled
 
     def _normal(self, key: Key) -> Expr:
         value = self._program.local("stressed normal", super()._normal(key))

@@ -21,22 +21,33 @@ _MUTATION = 0.2
 """The standard deviation of the logarithm of the factors by which a stress is varied."""
 _CHANGE_OF_SOURCES = 0.15
 """The chance that a variation drops each stressed source, and that it adds one."""
-_MIDDLING = 10.0
-_PLAIN_STRESSES = [
-    (7, 0, 0),
-    (12, 0, 0),
-    (7, 0, 1),
-    (10, 0, 1),
-    (14, 0, 1),
-    (12, 0.5, 1),
-    (12, 1, 1),
+_LONG_WINDOW_SIZE = 10.0
+"""Where paths may last longer than they usually do, a systematic stress above this size gets a
+longer window, since it may be the stress itself that keeps a path going."""
+
+
+class _Recipe(NamedTuple):
+    size: float
+    """In standard deviations."""
+    shortness: float
+    """0 for a window over the whole path, 1 for one over its last two cells, and geometric
+    between."""
+    is_spread: bool
+    """Whether a transition's stress is spread over a run of firings, or spent on a single one."""
+
+
+_SYSTEMATIC_STRESSES = [
+    _Recipe(7, 0, is_spread=False),
+    _Recipe(12, 0, is_spread=False),
+    _Recipe(7, 0, is_spread=True),
+    _Recipe(10, 0, is_spread=True),
+    _Recipe(14, 0, is_spread=True),
+    _Recipe(12, 0.5, is_spread=True),
+    _Recipe(12, 1, is_spread=True),
 ]
-"""Each has a size in standard deviations; a window, from 0 for the whole path to 1 for its last two
-cells; and whether it is spread over many numbers. Sizes above ``_MIDDLING`` get a longer window
-where paths may last longer than they usually do."""
 
 
-class Habits(NamedTuple):
+class PlainPaths(NamedTuple):
     """What plain paths do."""
 
     sources: Sequence[RandomSource]
@@ -69,13 +80,13 @@ class Stresses:
 
 
 class StressChooser:
-    def __init__(self, habits: Habits, random: np.random.Generator) -> None:
-        self._habits, self._random = habits, random
-        kinds = np.array([source.kind for source in habits.sources])
+    def __init__(self, plain: PlainPaths, random: np.random.Generator) -> None:
+        self._plain, self._random = plain, random
+        kinds = np.array([source.kind for source in plain.sources])
         self._is_noise, self._is_hazard = kinds == "noise", kinds == "hazard"
-        self._is_of_the_start = ~self._is_noise & [s.transition is None for s in habits.sources]
+        self._is_of_the_start = ~self._is_noise & [s.transition is None for s in plain.sources]
         self._uses = np.array(
-            [0 if s.transition is None else habits.firings[s.transition] for s in habits.sources]
+            [0 if s.transition is None else plain.firings[s.transition] for s in plain.sources]
         )
         self._is_seldom = self._is_hazard & (self._uses < _SELDOM)
         self._usable = np.flatnonzero(kinds != "none")
@@ -85,37 +96,42 @@ class StressChooser:
         """Sources that play alike parts."""
 
     def systematic(self, most: int) -> Stresses:
-        """The plainest stresses: each of ``_PLAIN_STRESSES``, in each direction, on each group and
-        on each source. If that is too many, the sources are taken at random."""
-        habits, sources = self._habits, len(self._uses)
+        """The plainest stresses: each of ``_SYSTEMATIC_STRESSES``, in each direction, on each group
+        and on each source. If that is too many, the sources are taken at random."""
+        plain, sources = self._plain, len(self._uses)
         units = [group for group in self._groups if len(group) > 1]
         units += [*self._random.permutation(self._usable)[:, None]]
-        units = units[: max(most // (2 * len(_PLAIN_STRESSES)), 1)]
+        units = units[: max(most // (2 * len(_SYSTEMATIC_STRESSES)), 1)]
         directions = np.zeros((len(units), sources))
         for direction, unit in zip(directions, units, strict=True):
             direction[unit] = 1 / np.sqrt(len(unit))
-        directions = np.vstack([directions, -directions]).repeat(len(_PLAIN_STRESSES), axis=0)
-        sizes, shortness, is_spread = np.tile(_PLAIN_STRESSES, (2 * len(units), 1)).T
-        longest = min(_LONGEST_WINDOW * habits.duration, habits.horizon)
-        span = np.where(sizes > _MIDDLING, np.sqrt(longest * habits.duration), habits.duration)
-        length = span * (min(2 * habits.cell, habits.duration) / span) ** shortness
-        start = (min(habits.duration, habits.knots[-1] or np.inf) - length).clip(0) * (
-            shortness > 0
+        directions = np.vstack([directions, -directions]).repeat(len(_SYSTEMATIC_STRESSES), axis=0)
+        sizes, shortness, is_spread = np.tile(_SYSTEMATIC_STRESSES, (2 * len(units), 1)).T
+        longest = min(_LONGEST_WINDOW * plain.duration, plain.horizon)
+        span = np.where(
+            sizes > _LONG_WINDOW_SIZE, np.sqrt(longest * plain.duration), plain.duration
         )
+        length = span * (min(2 * plain.cell, plain.duration) / span) ** shortness
+        start = (min(plain.duration, plain.knots[-1] or np.inf) - length).clip(0) * (shortness > 0)
         # Spreading is for transitions, whose stress ends by itself once its entropy is spent.
         is_lasting = (shortness == 0) & ~directions[:, self._is_noise].any(axis=1)
-        uses = (directions != 0) @ self._uses * np.minimum(length / habits.duration, 1)
+        uses = (directions != 0) @ self._uses * np.minimum(length / plain.duration, 1)
         spread = np.where(is_spread > 0, _numbers_in_a_tail(uses, sizes, directions.sum(axis=1)), 1)
         return Stresses(
             start, np.where(is_lasting, longest, length), sizes[:, None] * directions, spread
         )
 
+    def none(self, count: int) -> Stresses:
+        zeros, ones = np.zeros(count), np.ones(count)
+        return Stresses(zeros, ones, np.zeros((count, len(self._uses))), ones)
+
     def at_random(self, count: int) -> Stresses:
-        random, habits = self._random, self._habits
+        random, plain = self._random, self._plain
         start, length = self._windows(count)
         sizes = random.uniform(_MILDEST, _STRONGEST, (count, 1))
-        uses = self._uses.max() * np.minimum(length / habits.duration, 1)
+        uses = self._uses.max() * np.minimum(length / plain.duration, 1)
         most = 2 * _numbers_in_a_tail(uses, sizes[:, 0], -np.ones(count))
+        # About a fifth are spent on one number, a fifth on the most, and the rest lie between.
         spread = most ** random.uniform(-0.3, 1.3, count).clip(0, 1)
         return Stresses(start, length, sizes * self._directions(count), spread)
 
@@ -138,14 +154,14 @@ class StressChooser:
         gaining = np.flatnonzero(random.random(count) < _CHANGE_OF_SOURCES)
         added = random.choice(self._usable, len(gaining))
         deviations[gaining, added] += 2 * random.standard_normal(len(gaining))
-        length = np.minimum(parents.length * factors(count) ** 2, self._habits.horizon)
+        length = np.minimum(parents.length * factors(count) ** 2, self._plain.horizon)
         start = parents.start + (parents.length - length) * (random.random(count) < 0.5)
-        start = start.clip(0, self._habits.horizon - length)
+        start = start.clip(0, self._plain.horizon - length)
         return Stresses(start, length, deviations, (parents.spread * factors(count) ** 2).clip(1))
 
     def at_other_times(self, stresses: Stresses) -> tuple[Stresses, Array]:
         """With each window moved at random; and how many such windows a path has room for."""
-        span = np.maximum(self._habits.duration, stresses.length)
+        span = np.maximum(self._plain.duration, stresses.length)
         start = (span - stresses.length) * self._random.random(len(stresses))
         return replace(stresses, start=start), span / stresses.length
 
@@ -164,7 +180,9 @@ class StressChooser:
     def rows(self, stresses: Stresses) -> Array:
         """The table that ``StressedInputs`` reads.
 
-        Multiplying a hazard by f has the relative entropy f - 1 - log f, which is solved roughly.
+        Multiplying a hazard by f has the relative entropy f - 1 - log f, and that is set to
+        z² / 2. The expressions for f below are exact to first order for small z, and have the right
+        growth for large z.
         """
         z = stresses.deviations
         each = z / np.sqrt(stresses.spread[:, None])
@@ -180,12 +198,12 @@ class StressChooser:
     def _windows(self, count: int) -> tuple[Array, Array]:
         """A third cover the whole path. The rest are of any length, and start with the path, end at
         a time that the property names, or lie anywhere."""
-        random, habits = self._random, self._habits
-        longest = min(_LONGEST_WINDOW * habits.duration, habits.horizon)
-        span = habits.duration * (longest / habits.duration) ** random.random(count)
-        shortest = min(habits.cell, 4 * habits.duration / max(self._uses.max(), 1), habits.duration)
+        random, plain = self._random, self._plain
+        longest = min(_LONGEST_WINDOW * plain.duration, plain.horizon)
+        span = plain.duration * (longest / plain.duration) ** random.random(count)
+        shortest = min(plain.cell, 4 * plain.duration / max(self._uses.max(), 1), plain.duration)
         length = span * (shortest / span) ** random.uniform(-0.5, 1, count).clip(0)
-        ends = random.choice(habits.knots[1:] or (0.0,), count)
+        ends = random.choice(plain.knots[1:] or (0.0,), count)
         places = [0 * span, (ends - length).clip(0), (span - length) * random.random(count)]
         return np.choose(random.integers(len(places), size=count), places), length
 
@@ -207,7 +225,7 @@ class StressChooser:
         )
         directions[:, self._is_seldom] = -abs(directions[:, self._is_seldom])
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-        # A seldom transition costs weight only if it fires, so it can bear more than its share.
+        # Only those rare transitions that fire cost weight, so each may get the whole stress.
         boosts = np.count_nonzero(directions[:, self._is_seldom], axis=1).clip(1)
         directions[:, self._is_seldom] *= np.sqrt(boosts ** random.random(count))[:, None]
         return directions
@@ -215,6 +233,10 @@ class StressChooser:
 
 def _numbers_in_a_tail(usual: Array, size: Array, sign: Array) -> Array:
     """About how many events a Poisson process has when it is so many standard deviations from its
-    usual number. A negative sign stands for smaller hazards, and so for more events."""
+    usual number. A negative sign stands for smaller hazards, and so for more events.
+
+    The first is the Cornish-Fisher expansion n + z √n + z² / 6. The second is only a guess at how
+    many hazards a slowed transition draws.
+    """
     more, fewer = usual + size * np.sqrt(usual) + size * size / 6, usual - size * np.sqrt(usual) / 2
     return np.where(sign < 0, more, np.maximum(fewer, usual / 4)).clip(1)

@@ -7,9 +7,11 @@
 3. Paths under the refined stresses estimate the chance of each size of value by importance
    sampling.
 
-Such an estimate is unbiased, but is usually too low, because one stress covers only one of the
-times and sources at which the value could come about. So step 3 also moves the stresses to other
-times and sources, and the result is multiplied by a factor of safety.
+In theory that estimate is unbiased. In practice a batch sees only the times and the sources that
+its stresses act on, since any others would need a path to be lucky without help. If the value could
+as well come about in any of k windows, the estimate is k times too low. So step 3 is repeated with
+the stresses moved to other times and sources at random, and multiplied by k. The largest result is
+taken, with a factor of safety, so the chances are meant to be too high and not exact.
 """
 
 import math
@@ -27,9 +29,13 @@ SAFETY = 3.0
 """The factor on each chance that a search estimates."""
 
 _OPTIMISM = 0.25
-"""A stress that was chosen at random may be twice as strong as the best one would be, and then its
-weight is the true chance to the power 4. So step 2 is taken if the weight to this power matters."""
-_MOST_LEADS = 4
+"""A stress of z standard deviations has a weight of about exp(-z² / 2). One that was chosen at
+random may need twice the best z, and its weight is then the fourth power of the true chance. So
+step 2 is taken if the value times the weight to this power matters."""
+_OPTIMISM_WITHOUT_A_VALUE = 0.5
+"""The same power for paths that diverge or do not end, whose chance is compared with 1e-12. A
+fourth root would raise the alarm for nearly every stress."""
+_MOST_TAILS = 4
 """The most kinds of value that are refined, each by itself: high or low, of one point or
 another."""
 _PATHS_A_ROUND, _MOST_ROUNDS, _KEPT_SHARE = 256, 16, 0.1
@@ -58,7 +64,7 @@ Run = Callable[[Array, int, float, bool, int], StressedPaths]
 finer steps, and the number of the batch's first path."""
 
 
-class _Lead(NamedTuple):
+class _Tail(NamedTuple):
     """One kind of rare value: those of a point on one side, or the paths that end in some way."""
 
     ending: int
@@ -71,26 +77,24 @@ class TailSearcher:
         self, run: Run, chooser: StressChooser, stakes: Sequence[Stake], usual_steps: float
     ) -> None:
         self._run, self._chooser, self._stakes = run, chooser, stakes
-        self._most_steps = _STEPS_IN_USUAL_PATHS * usual_steps + _LEAST_STEPS
+        self.most_steps = _STEPS_IN_USUAL_PATHS * usual_steps + _LEAST_STEPS
         self._batches = 0
-        self.largest_seen = 0.0
-        """The largest deviation of any stressed path in step 1."""
 
     def search(self, count: int, most_systematic: int) -> TailSearch:
         """Step 1 takes ``count`` paths, and at most so many more that stress each source in
         turn."""
         stresses, paths = self._first_look(count, most_systematic)
         count = len(stresses)
-        leads = [_Lead(UNFINISHED), _Lead(DIVERGED)]
-        leads += [_Lead(COMPLETE, k, sign) for k in range(len(self._stakes)) for sign in (1, -1)]
-        alarms = {lead: self._alarm(lead, paths) for lead in leads}
-        alarming = sorted((each for each in leads if alarms[each] > 1), key=lambda k: -alarms[k])
+        tails = [_Tail(UNFINISHED), _Tail(DIVERGED)]
+        tails += [_Tail(COMPLETE, k, sign) for k in range(len(self._stakes)) for sign in (1, -1)]
+        effects = {tail: self._possible_effect(tail, paths) for tail in tails}
+        suspects = sorted((each for each in tails if effects[each] > 1), key=lambda k: -effects[k])
         found: list[RareValue] = []
-        for lead in alarming[:_MOST_LEADS]:
-            found += self._measured(lead, self._refined(lead, stresses, paths))
-        for lead in alarming[_MOST_LEADS:]:  # These keep their optimistic chances.
+        for tail in suspects[:_MOST_TAILS]:
+            found += self._measured(tail, self._refined(tail, stresses, paths))
+        for tail in suspects[_MOST_TAILS:]:  # These keep their optimistic chances.
             chances = np.exp(_OPTIMISM * paths.log_weights.clip(max=0)) / count
-            found += self._sorted_by_size(lead, paths, chances)
+            found += self._sorted_by_size(tail, paths, chances)
         undefined = np.exp(paths.log_weights[paths.endings == UNDEFINED]).sum() / count
         return TailSearch(tuple(self._stakes), tuple(found), float(undefined))
 
@@ -101,7 +105,7 @@ class TailSearcher:
         )
         paths = self._paths(first, is_finer=False)
         scaled = paths.deviations / abs(paths.deviations).max(axis=1, keepdims=True).clip(1e-300)
-        sides = [(row, sign) for row in scaled[:_MOST_LEADS] for sign in (1, -1)]
+        sides = [(row, sign) for row in scaled[:_MOST_TAILS] for sign in (1, -1)]
         parts = []
         for row, sign in sides:
             best = first.take(np.argsort(-sign * row)[: max(count // 4 // len(sides), 1)])
@@ -109,29 +113,31 @@ class TailSearcher:
         second = _joined(parts)
         both = zip(paths, self._paths(second, is_finer=False), strict=True)
         paths = StressedPaths(*map(np.hstack, both))
-        self.largest_seen = float(abs(paths.deviations).max())
         return _joined([first, second]), paths
 
-    def _alarm(self, lead: _Lead, paths: StressedPaths) -> float:
+    def _possible_effect(self, tail: _Tail, paths: StressedPaths) -> float:
         """How many times the tolerance this kind of value may add, by the optimistic chances."""
-        sizes, log_weights = self._sizes(lead, paths), paths.log_weights.clip(max=0)
-        if lead.ending != COMPLETE:
-            return float((sizes * np.exp(2 * _OPTIMISM * log_weights)).max()) / SMALLEST_CHANCE
+        sizes, log_weights = self._sizes(tail, paths), paths.log_weights.clip(max=0)
+        if tail.ending != COMPLETE:
+            return (
+                float((sizes * np.exp(_OPTIMISM_WITHOUT_A_VALUE * log_weights)).max())
+                / SMALLEST_CHANCE
+            )
         most = float((sizes * np.exp(_OPTIMISM * log_weights)).max())
-        return most / max(self._stakes[lead.point].tolerance, 1e-300)
+        return most / max(self._stakes[tail.point].tolerance, 1e-300)
 
-    def _sizes(self, lead: _Lead, paths: StressedPaths) -> Array:
+    def _sizes(self, tail: _Tail, paths: StressedPaths) -> Array:
         """What each path counts for: its deviation if that is of this kind, and otherwise 0."""
-        if lead.ending != COMPLETE:
-            return np.asarray(paths.endings == lead.ending, np.float64)
-        deviations = lead.sign * paths.deviations[lead.point]
-        return np.where(deviations > self._stakes[lead.point].threshold, deviations, 0)
+        if tail.ending != COMPLETE:
+            return np.asarray(paths.endings == tail.ending, np.float64)
+        deviations = tail.sign * paths.deviations[tail.point]
+        return np.where(deviations > self._stakes[tail.point].threshold, deviations, 0)
 
-    def _refined(self, lead: _Lead, stresses: Stresses, paths: StressedPaths) -> Stresses:
+    def _refined(self, tail: _Tail, stresses: Stresses, paths: StressedPaths) -> Stresses:
         """A batch of stresses that are good at producing this kind of value."""
         kept, best, stalled = stresses, -math.inf, 0
         for _ in range(_MOST_ROUNDS):
-            merits = paths.log_weights + np.log(self._sizes(lead, paths))
+            merits = paths.log_weights + np.log(self._sizes(tail, paths))
             order = np.argsort(-merits)[: round(_KEPT_SHARE * _PATHS_A_ROUND)]
             order = order[merits[order] > -math.inf]
             merit = float(np.median(merits[order])) if order.size else -math.inf
@@ -144,7 +150,7 @@ class TailSearcher:
             paths = self._paths(stresses, is_finer=True)
         return kept
 
-    def _measured(self, lead: _Lead, kept: Stresses) -> list[RareValue]:
+    def _measured(self, tail: _Tail, kept: Stresses) -> list[RareValue]:
         """By the stresses as they are, or moved in time, or among the sources, or both: whichever
         gives the most."""
         stresses = self._chooser.varied(kept)
@@ -159,14 +165,14 @@ class TailSearcher:
             paths = self._paths(each, is_finer=True)
             chances = SAFETY * copies * np.exp(paths.log_weights) / len(each)
             results.append(
-                (chances @ self._sizes(lead, paths), self._batches, each, paths, chances)
+                (chances @ self._sizes(tail, paths), self._batches, each, paths, chances)
             )
         total, batch, stresses, paths, chances = max(results, key=lambda result: result[0])
-        if lead.ending != COMPLETE and total < SMALLEST_CHANCE:
+        if tail.ending != COMPLETE and total < SMALLEST_CHANCE:
             return []
-        if lead.ending == UNFINISHED:
-            return [*self._followed(stresses, batch, chances * self._sizes(lead, paths))]
-        return [*self._sorted_by_size(lead, paths, chances)]
+        if tail.ending == UNFINISHED:
+            return [*self._followed(stresses, batch, chances * self._sizes(tail, paths))]
+        return [*self._sorted_by_size(tail, paths, chances)]
 
     def _followed(self, stresses: Stresses, batch: int, chances: Array) -> Iterator[RareValue]:
         """The values of a few unfinished paths that get far more steps stand for those of all."""
@@ -182,12 +188,12 @@ class TailSearcher:
             yield RareValue(point, self._stakes[point].mean + deviation, float(chances.sum()))
 
     def _sorted_by_size(
-        self, lead: _Lead, paths: StressedPaths, chances: Array
+        self, tail: _Tail, paths: StressedPaths, chances: Array
     ) -> Iterator[RareValue]:
-        sizes = self._sizes(lead, paths)
-        if lead.ending != COMPLETE:
-            return self._without_bound(lead.ending, float(chances @ sizes))
-        return rare_values(lead.point, self._stakes[lead.point], lead.sign * sizes, chances)
+        sizes = self._sizes(tail, paths)
+        if tail.ending != COMPLETE:
+            return self._without_bound(tail.ending, float(chances @ sizes))
+        return rare_values(tail.point, self._stakes[tail.point], tail.sign * sizes, chances)
 
     def _without_bound(self, ending: int, chance: float) -> Iterator[RareValue]:
         for point in range(len(self._stakes)):
@@ -197,7 +203,7 @@ class TailSearcher:
 
     def _paths(self, stresses: Stresses, is_finer: bool) -> StressedPaths:
         self._batches += 1
-        return self._run(self._chooser.rows(stresses), self._batches, self._most_steps, is_finer, 0)
+        return self._run(self._chooser.rows(stresses), self._batches, self.most_steps, is_finer, 0)
 
 
 def rare_values(point: int, stake: Stake, deviations: Array, chances: Array) -> Iterator[RareValue]:
