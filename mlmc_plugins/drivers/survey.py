@@ -138,17 +138,21 @@ class Survey:
         gaps = np.diff([places[0], *places[jumps], places[-1]])
         clearances = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
         for k, before, after in zip(jumps.tolist(), clearances, clearances[1:], strict=False):
-            found.append(self._clear_of_a_jump(curves, rows, k, -before))
-            found.append(self._clear_of_a_jump(curves, rows, k + 1, after))
+            jumping = np.array(reported)[is_large[:, k]]
+            own = curves._replace(means=curves.means[jumping], noise=curves.noise[jumping])
+            found += [
+                self._clear_of_a_jump(own, k, -before),
+                self._clear_of_a_jump(own, k + 1, after),
+            ]
         return sorted({*map(float, found)})
 
-    def _clear_of_a_jump(self, curves: Curves, rows: slice, column: int, reach: float) -> float:
-        """The furthest place within reach at which the curves are still as they are at a jump.
+    def _clear_of_a_jump(self, curves: Curves, column: int, reach: float) -> float:
+        """The furthest place within reach at which the jumping curves are still as they are there.
 
         Right at the jump, rounding may decide the outcome, and a simulation may be very slow.
         """
-        means, noise, places = curves.means[rows], curves.noise[rows], curves.places
-        allowed = self.most_change_at_a_turn * np.ptp(means, axis=1) + noise[:, column]
+        means, noise, places = curves.means, curves.noise, curves.places
+        allowed = self.most_change_at_a_turn * np.ptp(means, axis=1) + noise.max(axis=1)
         direction, k = int(math.copysign(1, reach)), column
         while (
             0 <= k + direction < len(places)
