@@ -127,7 +127,9 @@ class Survey:
         """The turning points, the ends of each very steep interval, and both sides of each jump."""
         places, lengths = curves.places, np.diff(curves.places)
         reported = range(len(curves.means))[rows]
-        found = [places[column] for row, column in self._turns(curves) if row in reported]
+        found = [
+            _middle_of_top(curves, *turn) for turn in self._turns(curves) if turn[0] in reported
+        ]
         changes, ranges = self._clear_changes(curves)[rows], np.ptp(curves.means[rows], axis=1)
         is_large = changes > self.most_change / _STEEP * ranges[:, None]
         steepest = (is_large * changes / lengths).argmax(axis=1)[is_large.any(axis=1)]
@@ -137,14 +139,16 @@ class Survey:
         found = [at for at in found if (abs(places[jumps] - at) > _AT_A_JUMP * self.finest).all()]
         gaps = np.diff([places[0], *places[jumps], places[-1]])
         clearances = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
+        sides: list[float] = []
         for k, before, after in zip(jumps.tolist(), clearances, clearances[1:], strict=False):
             jumping = np.array(reported)[is_large[:, k]]
             own = curves._replace(means=curves.means[jumping], noise=curves.noise[jumping])
-            found += [
-                self._clear_of_a_jump(own, k, -before),
-                self._clear_of_a_jump(own, k + 1, after),
-            ]
-        return sorted({*map(float, found)})
+            low = self._clear_of_a_jump(own, k, -before)
+            high = self._clear_of_a_jump(own, k + 1, after)
+            sides += [low, high]
+            if curves.noise.any():  # The grid is so dense here that chance alone makes features.
+                found = [at for at in found if not low < at < high]
+        return sorted({*map(float, found), *sides})
 
     def _clear_of_a_jump(self, curves: Curves, column: int, reach: float) -> float:
         """The furthest place within reach at which the jumping curves are still as they are there.
@@ -167,6 +171,15 @@ def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:
     """For each angle and interval, whether a curve may have turned unseen within it."""
     is_sharp = np.minimum(spreads[:, :-1], spreads[:, 1:]) < _WASHED_OUT
     return np.logical_and(is_sharp, abs(np.diff(angles)) > math.pi / 2)
+
+
+def _middle_of_top(curves: Curves, row: int, column: int) -> float:
+    """The middle of the stretch around a turning point over which only noise moves the curve."""
+    means, noise, places = curves.means[row], curves.noise[row], curves.places
+    differs = np.flatnonzero(abs(means - means[column]) > noise[column])
+    first = differs[differs < column].max(initial=-1) + 1
+    last = differs[differs > column].min(initial=len(means)) - 1
+    return float(places[first] + places[last]) / 2
 
 
 def _turning_points(places: Array, means: Array, low: Array, high: Array) -> Iterator[int]:
