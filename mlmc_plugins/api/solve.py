@@ -59,8 +59,6 @@ def solve(
         )
     if question.kind == "P" and not 0 < question.bound < 1:
         raise UsageError("sampling cannot show that a probability is 0 or 1; give a bound between")
-    for remark in remarks_on_use(session, question, name):
-        raise UsageError(remark)
     axis = Axis(is_logarithmic=0 < _LOGARITHMIC_RATIO * low <= high)
     ends = axis.place(low), axis.place(high)
 
@@ -80,6 +78,9 @@ def solve(
     with study_of(session, f"solving {question.text} for {name}") as study:
         points = _Points(study, session, question, name, axis, ends)
         search = Inversion(points.ask, points.guide, goal, axis, eps_at)
+        # For a large model this takes seconds, so it too is subject to the time limit.
+        for remark in remarks_on_use(session, question, name):
+            raise UsageError(remark)
         with contextlib.suppress(Stopped):
             search.run(*ends)
     if points.faults and not points.results and not study.must_stop:
