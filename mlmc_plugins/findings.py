@@ -1,6 +1,6 @@
 """What the searches for rare values are asked, and what they find."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 SMALLEST_CHANCE = 1e-12
@@ -39,11 +39,9 @@ class TailSearch:
     found: tuple[RareValue, ...] = ()
     undefined: float = 0.0
     """About the chance of a path on which the model or the property is not defined."""
-
-    def beyond(self, low: float, high: float) -> "TailSearch":
-        """Only the values outside a range. Splitting accounts for those that its paths reach."""
-        found = (rare for rare in self.found if rare.is_beyond(self.stakes[0].mean, low, high))
-        return replace(self, found=tuple(found))
+    measured: tuple[float, float] = (0.0, 0.0)
+    """What the first point's values below and above its threshold add to the mean, in size, with no
+    allowance for caution. These are more likely too low than too high."""
 
 
 class MissedRoute(NamedTuple):

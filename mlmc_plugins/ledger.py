@@ -224,6 +224,9 @@ class Stats:
     """Of the fine paths."""
     extremes: tuple[float, ...] = ()
     """For trees: the least and the greatest value of any of their paths."""
+    tail_sums: tuple[float, ...] = (0.0, 0.0)
+    """For trees: the sum of weight times distance from the centre, over the fine paths below and
+    above the usual values."""
     close_calls: tuple[tuple[str, float], ...] = ()
     """Each subject that rounding may have decided, with the number of fine paths where it may."""
     rounding_error: float = 0.0
@@ -252,6 +255,7 @@ class Stats:
             tuple(p.merged(q) for p, q in zip(a.margins, b.margins, strict=True)),
             a.unfinished + b.unfinished,
             a.open.merged(b.open) if a.open and b.open else a.open or b.open,
+            tail_sums=tuple(map(operator.add, a.tail_sums, b.tail_sums)),
             extremes=(min(ends), max(ends)) if (ends := (*a.extremes, *b.extremes)) else (),
             close_calls=_added_by_subject([*a.close_calls, *b.close_calls]),
             rounding_error=a.rounding_error + b.rounding_error,

@@ -110,6 +110,10 @@ class Splitting:
     estimates: tuple[float, ...] = ()
     """Those of the pilot's last passes, on level 0."""
     proposals: tuple[Proposal, ...] = ()
+    reached: tuple[float, ...] = ()
+    """The least and the greatest value of a path in the pilot's last pass."""
+    usual: tuple[float, ...] = ()
+    """The range of values beyond which the search for large rare values found any."""
     has_searched_routes: bool = False
     missed_routes: tuple[MissedRoute, ...] = ()
     """The routes that this search met, and that the pilot's trees do not follow."""

@@ -192,7 +192,7 @@ def _of_a_rare_failure(
             learnt := learn_splitting(sampler.job, PilotProgress(is_complement=True), budget)
         ) is None:
             return None
-        trees = TreeSampler(replace(sampler.job, tuning=learnt.tuning))
+        trees = TreeSampler(replace(sampler.job, tuning=learnt))
         level = _level(session, trees, 0)
         explain = functools.partial(failure_of, question, sampler.job.quantity)
         paths = [

@@ -107,5 +107,8 @@ def _after_the_pilot(
     if learnt is None:
         tuning = replace(plain, stays_plain=obstacle)
         return replace(ledger, tuning=tuning, pilot=None, cost=budget.cost)
-    search = ledger.search and ledger.search.beyond(*learnt.reached)
-    return Ledger(learnt.tuning, search=search, cost=budget.cost)
+    if ledger.search and learnt.splitting:
+        mean, threshold, _ = ledger.search.stakes[0]
+        usual = mean - threshold, mean + threshold
+        learnt = replace(learnt, splitting=replace(learnt.splitting, usual=usual))
+    return Ledger(learnt, search=ledger.search, cost=budget.cost)

@@ -77,6 +77,7 @@ def _parse_search(data: dict[str, Any]) -> TailSearch:
         tuple(Stake(*_numbers(stake)) for stake in data["stakes"]),
         tuple(RareValue(*_numbers(rare)) for rare in data["found"]),
         data["undefined"],
+        tuple(data["measured"]),
     )
 
 

@@ -215,7 +215,7 @@ JUMPY = single_mode(
 def test_trees_have_the_mean_of_plain_paths_and_telescope(coupling):
     """Euler's bias is large here, so a breach of the coarse paths' law would show."""
     plain = sampler_of(JUMPY, "P=? [ F<=1 x > 2 ]", stepper="euler", coupling=coupling)
-    tuning = learn_splitting(plain.job, PilotProgress(), Budget()).tuning
+    tuning = learn_splitting(plain.job, PilotProgress(), Budget())
     trees = TreeSampler(replace(plain.job, tuning=replace(tuning, coarsest=2)))
     single, pair = (
         statistics(trees, kind, level, 3) for kind, level in (("single", 0), ("pair", 1))

@@ -136,3 +136,26 @@ def test_a_relative_accuracy_for_a_value_that_only_rare_paths_have():
     text = "E=? [ max(final(x, 1) - 5, 0) ]"
     result = check(single_mode({"x": 0}, dx="dW"), text, rel_eps=0.1, **QUICK)
     assert (result.status, result.estimate) == ("converged", pytest.approx(truth, rel=0.4))
+
+
+@pytest.mark.parametrize(("draw", "mean"), [("gamma(2, 500)", 1000), ("poisson(200)", 200)])
+def test_a_draw_by_rejection_can_be_stressed(draw, mean):
+    assert_right(single_mode({"x": draw}), "E=? [ final(x, 1) ]", mean, 0.01 * mean)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_failures_are_stressed_apart_from_repairs(seed):
+    failures = [{"rate": f"0.01 * (1 - {d})", "reset": {d: 1}} for d in "abcd"]
+    repairs = [{"rate": d, "reset": {d: 0}} for d in "abcd"]
+    model = single_mode(dict.fromkeys("abcd", 0), *failures, *repairs)
+    text = "E=? [ integral(a + 1e7 * a * b * c * d, 100) ]"
+    result = check(model, text, eps=0.1, rare="off", max_cost=1e6, seed=seed, workers=1)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+
+
+@slow
+def test_trees_must_show_the_weight_of_a_tail_and_not_only_reach_it():
+    loss = "c + exponential(1) + 1e9 * bernoulli(0.001) * bernoulli(0.001) * bernoulli(0.001)"
+    model = single_mode({"c": 0}, {"rate": 1, "reset": {"c": loss}})
+    result = check(model, "E=? [ final(c, 1) ]", max_cost=2e7, **QUICK)
+    assert result.interval[0] <= 2 <= result.interval[1]

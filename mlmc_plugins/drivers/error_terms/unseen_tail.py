@@ -13,6 +13,7 @@ from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.goal import EPS_PER_SIZE
 from mlmc_plugins.drivers.intervals import RULE_OF_THREE
+from mlmc_plugins.drivers.terms import most_sampled
 from mlmc_plugins.findings import RareValue, Stake
 from mlmc_plugins.ledger import Request
 
@@ -36,6 +37,9 @@ _WITHOUT_SPLITTING = (
     ". A larger max_cost may also do, if this property is asked alone and rare is not off"
 )
 
+_FOLLOWED_SHARE = 0.4
+"""Trees must show this share of what the search measured in a tail. Both figures are rough."""
+
 _SAMPLES_OF_A_TAIL = 25
 """Plain samples measure a tail once about so many of them lie in it."""
 
@@ -58,6 +62,23 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
         yield ErrorTerm(math.inf, reason, is_verified=False, needs_a_search=True)
     elif search and (unseen := _unseen(evidence, search.found)):
         yield _term(evidence, unseen)
+    if search and problem.tuning.splitting:
+        yield from _shortfalls_of_trees(evidence, search.measured)
+
+
+def _shortfalls_of_trees(evidence: Evidence, measured: Sequence[float]) -> Iterator[ErrorTerm]:
+    """Trees may reach a tail only in its far and light parts, and miss most of its weight."""
+    trees, first = most_sampled(evidence.singles), evidence.reading.first
+    for wanted, total in zip(measured, trees.tail_sums, strict=True):
+        matters = wanted > TOLERANCE * evidence.eps * evidence.problem.chance_of_condition
+        if matters and total / trees.term.count < _FOLLOWED_SHARE * wanted:
+            yield ErrorTerm(
+                math.inf,
+                f"rare values add about {wanted:.1g} or more to the mean, and the trees have "
+                "not yet shown them",
+                is_verified=False,
+                requests=(Request("single", evidence.reading.base, _GROWTH * first.count),),
+            )
 
 
 def stake_of(evidence: Evidence) -> Stake:
@@ -151,9 +172,10 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     to_see_it = min(
         1 / gravest.chance, reading.first.count * max(below, above) / (TOLERANCE * error)
     )
-    can_be_seen = not problem.tuning.splitting and (
-        to_see_it * reading.first.cost < evidence.goal.max_cost
-    )
+    can_be_seen = to_see_it * reading.first.cost < evidence.goal.max_cost
+    if splitting := problem.tuning.splitting:  # More trees help only if the pilot's came that far.
+        low, high = splitting.reached or (reading.value, reading.value)
+        can_be_seen = not gravest.is_beyond(reading.value, low, high)
     more = Request("single", reading.base, _GROWTH * reading.first.count)
     return UnseenTail(
         math.inf,

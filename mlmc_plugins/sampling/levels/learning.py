@@ -7,7 +7,6 @@ import math
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -46,20 +45,14 @@ _CELLS_OF_A_SEARCH = 32
 """Subset simulation sees a distance only at the ends of steps, so it takes at least so many."""
 
 
-class LearntSplitting(NamedTuple):
-    tuning: Tuning
-    reached: tuple[float, float]
-    """The least and the greatest value of a path in the pilot's last pass."""
-
-
 def learn_splitting(
     job: Job,
     progress: PilotProgress,
     budget: Budget,
     far_below: float = 0.0,
     save: Callable[[PilotProgress], None] = lambda progress: None,
-) -> LearntSplitting | None:
-    """For a job with a plain tuning. None if no path to the event is found.
+) -> Tuning | None:
+    """A tuning with splitting, for a job with a plain one. None if no path to the event is found.
 
     A value under ``far_below`` needs no good score. May raise ``Breakdown``, ``CutOff`` or
     ``TooBrief``.
@@ -82,8 +75,10 @@ def learn_splitting(
         if (learnt := Pilot(passes, horizon, random).learn(layout, far_below)) is None:
             return None
         missed = tuple(_missed_routes(plain, met, progress, learnt.last_pass))
+    values = progress.centre + learnt.last_pass.payoffs
     splitting = replace(
         learnt.splitting,
+        reached=(float(values.min()), float(values.max())) if values.size else (),
         is_complement=progress.is_complement,
         centre=progress.centre,
         has_searched_routes=True,
@@ -93,9 +88,7 @@ def learn_splitting(
     tuning = replace(_with_cells(job.tuning, learnt.cells), splitting=splitting, lowest=0)
     if not job.quantity.is_conditional:
         tuning = replace(tuning, guess=(progress.centre + splitting.estimates[-1],))
-    payoffs = progress.centre + learnt.last_pass.payoffs
-    reached = float(payoffs.min(initial=math.inf)), float(payoffs.max(initial=-math.inf))
-    return LearntSplitting(replace(tuning, steps=learnt.substeps, events=0.0), reached)
+    return replace(tuning, steps=learnt.substeps, events=0.0)
 
 
 def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgress:

@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from hybrid_models.errors import ModelError
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, const, name, walk
+from hybrid_models.expressions.ranges import Range, ranges
 from mlmc_plugins.errors import ComponentError, SimulationError
 from mlmc_plugins.findings import SMALLEST_CHANCE, RareValue, TailSearch
 from mlmc_plugins.ledger import Request
@@ -17,8 +20,9 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.batches import Batch, Budget
 from mlmc_plugins.sampling.levels.outliers import largest_jump
 from mlmc_plugins.sampling.levels.route_search import RouteSearcher
-from mlmc_plugins.sampling.moving.dynamics import dynamics_of
+from mlmc_plugins.sampling.moving.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.sampling.moving.inputs import GivenInputs
+from mlmc_plugins.sampling.moving.start import typical_start
 from mlmc_plugins.sampling.search.probing import COMPLETE, DIVERGED, UNDEFINED
 from mlmc_plugins.sampling.search.routes import Route
 from mlmc_plugins.sampling.search.stresses import PlainPaths, StressChooser
@@ -77,6 +81,7 @@ class TailSearchRun:
         usual = PlainPaths(
             sources=sampler.paths.sources,
             firings=plain.firings / _PLAIN_PATHS,
+            rates=_greatest_rates(dynamics_of(sampler.job.model)),
             duration=duration,
             cell=(grid.knots[-1] or 1.0) / grid.coarsest,
             knots=sampler.job.quantity.knots,
@@ -175,3 +180,19 @@ class TailSearchRun:
         level = self._request.level + (is_finer and not self._sampler.job.tuning.exact)
         batch = self._sampler.batch("search", level, size, self._request.first, number)
         return replace(batch, grid=self._grid)
+
+
+def _greatest_rates(dynamics: Dynamics) -> Array:
+    """Of each transition, in any mode, while each variable stays within its own size of its
+    start."""
+    rates = [ZERO if t.rate is None else t.rate for t in dynamics.model.transitions]
+    if len(rates) < 3:  # The stresses on single sources and on all of them cover every case.
+        return np.zeros(len(rates))
+    box = {n: Range(ZERO, ONE) for n in walk(rates) if n.op == "mode" or n is TIME}
+    for x, start in zip(dynamics.x, typical_start(dynamics), strict=True):
+        box[x] = Range(const(start - max(abs(start), 1)), const(start + max(abs(start), 1)))
+    found = ranges(rates, box)
+    highs = [found.get(rate, Range(rate, rate)).high for rate in rates]
+    given: dict[Expr, Array | float] = {n: 0.0 for n in walk(highs) if n.op == "external"}
+    given |= {name(key): value for key, value in dynamics.model.parameters.items()}
+    return np.array(evaluate(highs, given), np.float64)

@@ -109,6 +109,8 @@ class TreeSampler(Sampler):
         )
         centre = 0.0 if self.job.quantity.is_conditional else splitting.centre
         values = splitting.centre + self.payoffs(growth) / leaves.weights.clip(1e-300)
+        low, high = splitting.usual or (-np.inf, np.inf)
+        sizes = abs(self.payoffs(growth)) * (leaves.members == 0)
         sums = centre + sums.reshape(len(sums), len(members), -1).swapaxes(0, 1)
         fine, coarse = np.split(sums, [len(members) - len(forest.tree.noise.coarse)])
         still_open = self.payoff.of_open_paths(
@@ -128,6 +130,7 @@ class TreeSampler(Sampler):
             fired=tuple(np.flatnonzero(ends.firings).tolist()),
             margins=self._margin_counts(growth, len(fine)) if is_pair else (),
             open=still_open,
+            tail_sums=(float(sizes @ (values < low)), float(sizes @ (values > high))),
             extremes=(float(values.min()), float(values.max())) if values.size else (),
             close_calls=ends.rounding.counts(leaves.weights * (leaves.members == 0)),
         )

@@ -157,7 +157,11 @@ class _StressedDraws(Draws):
         return picked
 
     def _new_source(self, kind: Literal["normal", "uniform", "choice"]) -> Expr:
-        """Number this draw among the sources, and give its strength."""
+        """Number this draw among the sources, and give its strength.
+
+        A proposal that follows a rejected one is not stressed, or none might ever be accepted.
+        """
         sources = self._inputs.sources
         sources.append(RandomSource(kind, self._transition))
-        return self._program.let(self._inputs.strength(len(sources) - 1, self._firings, 0))
+        strength = self._inputs.strength(len(sources) - 1, self._firings, 0)
+        return self._program.let(select(self._is_a_retry, 0, strength))

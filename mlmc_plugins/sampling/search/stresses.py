@@ -17,6 +17,8 @@ _LONGEST_WINDOW = 64.0
 """Where paths usually end long before the horizon, in multiples of their usual duration."""
 _SELDOM = 0.1
 """A transition is seldom if it fires less often than this on a path."""
+_LEAST_GAP = 3.0
+"""Transitions whose rates differ by less than this factor are alike."""
 _MUTATION = 0.2
 """The standard deviation of the logarithm of the factors by which a stress is varied."""
 _CHANGE_OF_SOURCES = 0.15
@@ -53,6 +55,8 @@ class PlainPaths(NamedTuple):
     sources: Sequence[RandomSource]
     firings: Array
     """The mean number of each transition on a path."""
+    rates: Array
+    """About how fast each transition is when it can fire, or 0 if that is not known."""
     duration: float
     cell: float
     """The length of a cell of the grid."""
@@ -92,7 +96,12 @@ class StressChooser:
         self._usable = np.flatnonzero(kinds != "none")
         is_draw = (kinds != "none") & ~self._is_noise & ~self._is_hazard
         groups = self._is_noise, self._is_seldom, self._is_hazard & ~self._is_seldom, is_draw
-        self._groups = [np.flatnonzero(group) for group in groups if group.any()]
+        rates = np.array(
+            [0 if s.transition is None else plain.rates[s.transition] for s in plain.sources]
+        )
+        slow = (self._is_hazard & (rates <= limit) for limit in _below_gaps(rates[self._is_hazard]))
+        distinct = {tuple(np.flatnonzero(group)) for group in (*groups, *slow) if group.any()}
+        self._groups = [np.array(group) for group in sorted(distinct, key=len, reverse=True)]
         """Sources that play alike parts."""
 
     def systematic(self, most: int) -> Stresses:
@@ -229,6 +238,16 @@ class StressChooser:
         boosts = np.count_nonzero(directions[:, self._is_seldom], axis=1).clip(1)
         directions[:, self._is_seldom] *= np.sqrt(boosts ** random.random(count))[:, None]
         return directions
+
+
+def _below_gaps(rates: Array) -> list[float]:
+    """The rates just below the two widest gaps between slow and fast transitions.
+
+    A redundant system fails only if its failures are made faster and its repairs are not.
+    """
+    known = np.unique(rates[(rates > 0) & np.isfinite(rates)])
+    ratios = known[1:] / known[:-1]
+    return [float(known[i]) for i in np.argsort(-ratios)[:2] if ratios[i] > _LEAST_GAP]
 
 
 def _numbers_in_a_tail(usual: Array, size: Array, sign: Array) -> Array:

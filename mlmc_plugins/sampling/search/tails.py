@@ -14,6 +14,7 @@ the stresses moved to other times and sources at random, and multiplied by k. Th
 taken, with a factor of safety, so the chances are meant to be too high and not exact.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -35,9 +36,11 @@ step 2 is taken if the value times the weight to this power matters."""
 _OPTIMISM_WITHOUT_A_VALUE = 0.5
 """The same power for paths that diverge or do not end, whose chance is compared with 1e-12. A
 fourth root would raise the alarm for nearly every stress."""
-_MOST_TAILS = 4
-"""The most kinds of value that are refined, each by itself: high or low, of one point or
-another."""
+_MOST_TAILS = 8
+"""The most kinds of value that are refined, each by itself."""
+_RATIO_OF_SIZES = 100.0
+"""Values that differ by more than this factor may have different causes, and are of different
+kinds. Otherwise the stresses for a mild cause could crowd out those for a grave one."""
 _PATHS_A_ROUND, _MOST_ROUNDS, _KEPT_SHARE = 256, 16, 0.1
 """In step 2."""
 _LEAST_GAIN, _PATIENCE = 0.5, 3
@@ -70,6 +73,9 @@ class _Tail(NamedTuple):
     ending: int
     point: int = 0
     sign: float = 1.0
+    least: float = 0.0
+    most: float = math.inf
+    """The range of the deviations' sizes."""
 
 
 class TailSearcher:
@@ -78,7 +84,7 @@ class TailSearcher:
     ) -> None:
         self._run, self._chooser, self._stakes = run, chooser, stakes
         self.most_steps = _STEPS_IN_USUAL_PATHS * usual_steps + _LEAST_STEPS
-        self._batches = 0
+        self._batches, self._measured_so_far = 0, [0.0, 0.0]
 
     def search(self, count: int, most_systematic: int) -> TailSearch:
         """Step 1 takes ``count`` paths, and at most so many more that stress each source in
@@ -86,7 +92,8 @@ class TailSearcher:
         stresses, paths = self._first_look(count, most_systematic)
         count = len(stresses)
         tails = [_Tail(UNFINISHED), _Tail(DIVERGED)]
-        tails += [_Tail(COMPLETE, k, sign) for k in range(len(self._stakes)) for sign in (1, -1)]
+        for point, sign in itertools.product(range(len(self._stakes)), (1, -1)):
+            tails += _by_size(point, sign, self._stakes[point].threshold, paths.deviations[point])
         effects = {tail: self._possible_effect(tail, paths) for tail in tails}
         suspects = sorted((each for each in tails if effects[each] > 1), key=lambda k: -effects[k])
         found: list[RareValue] = []
@@ -96,7 +103,12 @@ class TailSearcher:
             chances = np.exp(_OPTIMISM * paths.log_weights.clip(max=0)) / count
             found += self._sorted_by_size(tail, paths, chances)
         undefined = np.exp(paths.log_weights[paths.endings == UNDEFINED]).sum() / count
-        return TailSearch(tuple(self._stakes), tuple(found), float(undefined))
+        return TailSearch(
+            tuple(self._stakes),
+            tuple(found),
+            float(undefined),
+            (self._measured_so_far[0], self._measured_so_far[1]),
+        )
 
     def _first_look(self, count: int, most_systematic: int) -> tuple[Stresses, StressedPaths]:
         """The last quarter of the stresses follow the slope that the others have shown."""
@@ -131,7 +143,7 @@ class TailSearcher:
         if tail.ending != COMPLETE:
             return np.asarray(paths.endings == tail.ending, np.float64)
         deviations = tail.sign * paths.deviations[tail.point]
-        return np.where(deviations > self._stakes[tail.point].threshold, deviations, 0)
+        return np.where((deviations > tail.least) & (deviations <= tail.most), deviations, 0)
 
     def _refined(self, tail: _Tail, stresses: Stresses, paths: StressedPaths) -> Stresses:
         """A batch of stresses that are good at producing this kind of value."""
@@ -167,6 +179,8 @@ class TailSearcher:
             results.append(
                 (chances @ self._sizes(tail, paths), self._batches, each, paths, chances)
             )
+        if tail.ending == COMPLETE and tail.point == 0:
+            self._measured_so_far[tail.sign > 0] += float(results[0][0]) / SAFETY
         total, batch, stresses, paths, chances = max(results, key=lambda result: result[0])
         if tail.ending != COMPLETE and total < SMALLEST_CHANCE:
             return []
@@ -204,6 +218,15 @@ class TailSearcher:
     def _paths(self, stresses: Stresses, is_finer: bool) -> StressedPaths:
         self._batches += 1
         return self._run(self._chooser.rows(stresses), self._batches, self.most_steps, is_finer, 0)
+
+
+def _by_size(point: int, sign: int, threshold: float, deviations: Array) -> list[_Tail]:
+    """The kinds of value that these deviations show on one side. The last has no upper limit."""
+    sizes, limits = np.sort(sign * deviations), [threshold]
+    while (larger := sizes[sizes > limits[-1]]).size:
+        limits.append(_RATIO_OF_SIZES * float(larger[0]))
+    limits[-1] = math.inf
+    return [_Tail(COMPLETE, point, sign, *ends) for ends in itertools.pairwise(limits)]
 
 
 def rare_values(point: int, stake: Stake, deviations: Array, chances: Array) -> Iterator[RareValue]:
