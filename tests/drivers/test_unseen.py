@@ -41,7 +41,7 @@ def test_a_tail_that_is_not_measured_leaves_the_interval_open(model, text, truth
         HARD / f"{model}.toml",
         text,
         rare="off",
-        max_cost=5e7 if model == "thrashing" else 2e6,
+        max_cost=2e6 if model in ("flood", "hang") else 5e7,
         **QUICK,
     )
     assert (result.status, result.verdict in (None, "undecided")) == ("budget", True)

@@ -186,7 +186,7 @@ def _greatest_rates(dynamics: Dynamics) -> Array:
     """Of each transition, in any mode, while each variable stays within its own size of its
     start."""
     rates = [ZERO if t.rate is None else t.rate for t in dynamics.model.transitions]
-    if len(rates) < 3:  # The stresses on single sources and on all of them cover every case.
+    if all(rate is ZERO for rate in rates):
         return np.zeros(len(rates))
     box = {n: Range(ZERO, ONE) for n in walk(rates) if n.op == "mode" or n is TIME}
     for x, start in zip(dynamics.x, typical_start(dynamics), strict=True):

@@ -19,6 +19,8 @@ _SELDOM = 0.1
 """A transition is seldom if it fires less often than this on a path."""
 _LEAST_GAP = 3.0
 """Transitions whose rates differ by less than this factor are alike."""
+_BURST = 4.0
+"""A stress that is spread over fewer hazards than this is spent almost at once."""
 _MUTATION = 0.2
 """The standard deviation of the logarithm of the factors by which a stress is varied."""
 _CHANGE_OF_SOURCES = 0.15
@@ -169,10 +171,22 @@ class StressChooser:
         return Stresses(start, length, deviations, (parents.spread * factors(count) ** 2).clip(1))
 
     def at_other_times(self, stresses: Stresses) -> tuple[Stresses, Array]:
-        """With each window moved at random; and how many such windows a path has room for."""
-        span = np.maximum(self._plain.duration, stresses.length)
+        """With each window moved at random; and how many such windows a path has room for.
+
+        A stress that is spent on a transition's first hazards acts at the start, wherever its
+        window is. Such a burst of events could be repeated as often as the fastest transition
+        fires.
+        """
+        plain = self._plain
+        span = np.maximum(plain.duration, stresses.length)
         start = (span - stresses.length) * self._random.random(len(stresses))
-        return replace(stresses, start=start), span / stresses.length
+        is_a_burst = stresses.deviations[:, self._is_hazard].any(axis=1) & (
+            stresses.spread < _BURST
+        )
+        bursts = plain.duration * plain.rates[np.isfinite(plain.rates)].max(initial=0)
+        return replace(stresses, start=start), np.maximum(
+            span / stresses.length, is_a_burst * bursts
+        )
 
     def on_other_sources(self, stresses: Stresses) -> tuple[Stresses, Array]:
         """With the stresses moved round among like sources; and how many such moves there are."""
