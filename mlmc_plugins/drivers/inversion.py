@@ -161,6 +161,8 @@ class Inversion:
         self._intervals: dict[float, tuple[float, float]] = {}
         """That of the function's value, at each point."""
         self._tried: set[float] = set()
+        self._cut_short: set[float] = set()
+        """The places whose latest run ended before its interval could be trusted."""
         self._landmarks: Sequence[float] = ()
         self._looks = self._last_pairs = 0
         unfinished = ErrorTerm(
@@ -230,6 +232,9 @@ class Inversion:
         if unclear := [self._text(point.at) for point in self._points if not point.side]:
             reason = f"at {', '.join(unclear[:9])} the value is too near the bound to tell"
             terms.append(ErrorTerm(math.inf, reason, "try another range", is_verified=False))
+        if self._cut_short:
+            reason = f"the run at {self._text(min(self._cut_short))} was not finished"
+            terms.append(ErrorTerm(math.inf, reason, is_verified=False))
         failed = self._tried - self._intervals.keys()
         if any(low < at < high for at in failed):
             reason = "the model cannot be simulated in part of the range"
@@ -380,6 +385,9 @@ class Inversion:
             return None
         if result.estimate is None or result.rmse is None:
             raise Stopped
+        self._cut_short.discard(at)
+        if result.status not in ("converged", "decided"):
+            self._cut_short.add(at)
         point, self._intervals[at] = (
             Point.of(at, result, goal.bound, goal.probability),
             result.interval,

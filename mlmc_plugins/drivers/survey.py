@@ -20,8 +20,6 @@ _WASHED_OUT = 2 * math.pi
 """If an angle has this standard deviation, the mean of its sine is at most exp(-2π²), or 3e-9."""
 _STEEP = 4
 """A step is steep if resolving it took a spacing so many times finer than the first grid's."""
-_AT_A_JUMP = 4
-"""A place is at a jump if it is within so many times the finest spacing of it."""
 _BESIDE_A_JUMP = 1e-4
 """The places on either side of a jump are at most this share of the range away, and at most half
 way to the next jump."""
@@ -124,47 +122,52 @@ class Survey:
                 yield row, column
 
     def _landmarks(self, curves: Curves, rows: slice, spacing: float) -> list[float]:
-        """The turning points, the ends of each very steep interval, and both sides of each jump."""
-        places, lengths = curves.places, np.diff(curves.places)
-        reported = range(len(curves.means))[rows]
-        found = [
-            _middle_of_top(curves, *turn) for turn in self._turns(curves) if turn[0] in reported
-        ]
-        changes, ranges = self._clear_changes(curves)[rows], np.ptp(curves.means[rows], axis=1)
-        is_large = changes > self.most_change / _STEEP * ranges[:, None]
-        steepest = (is_large * changes / lengths).argmax(axis=1)[is_large.any(axis=1)]
-        for k in steepest[lengths[steepest] < spacing / _STEEP]:
-            found += [places[k], places[k + 1]]
-        jumps = np.flatnonzero(is_large.any(axis=0) & (lengths <= self.finest))
-        found = [at for at in found if (abs(places[jumps] - at) > _AT_A_JUMP * self.finest).all()]
-        gaps = np.diff([places[0], *places[jumps], places[-1]])
-        clearances = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
-        sides: list[float] = []
-        for k, before, after in zip(jumps.tolist(), clearances, clearances[1:], strict=False):
-            jumping = np.array(reported)[is_large[:, k]]
-            own = curves._replace(means=curves.means[jumping], noise=curves.noise[jumping])
-            low = self._clear_of_a_jump(own, k, -before)
-            high = self._clear_of_a_jump(own, k + 1, after)
-            sides += [low, high]
-            if curves.noise.any():  # The grid is so dense here that chance alone makes features.
-                found = [at for at in found if not low < at < high]
-        return sorted({*map(float, found), *sides})
+        """The turning points, the ends of each very steep interval, and both sides of each jump.
 
-    def _clear_of_a_jump(self, curves: Curves, column: int, reach: float) -> float:
-        """The furthest place within reach at which the jumping curves are still as they are there.
-
-        Right at the jump, rounding may decide the outcome, and a simulation may be very slow.
+        Right at a jump, rounding may decide the outcome, and a simulation may be very slow. So a
+        place near one is left out, if its curve is much the same at the jump's side.
         """
-        means, noise, places = curves.means, curves.noise, curves.places
-        allowed = self.most_change_at_a_turn * np.ptp(means, axis=1) + noise.max(axis=1)
-        direction, k = int(math.copysign(1, reach)), column
-        while (
-            0 <= k + direction < len(places)
-            and abs(places[k + direction] - places[column]) <= abs(reach)
-            and (abs(means[:, k + direction] - means[:, column]) <= allowed).all()
-        ):
-            k += direction
-        return float(places[k])
+        curves = curves._replace(means=curves.means[rows], noise=curves.noise[rows])
+        places, lengths, ranges = (
+            curves.places,
+            np.diff(curves.places),
+            np.ptp(curves.means, axis=1),
+        )
+        allowed = self.most_change_at_a_turn * ranges + curves.noise.max(axis=1)
+        changes = self._clear_changes(curves)
+        is_large = changes > self.most_change / _STEEP * ranges[:, None]
+        found = {turn: _middle_of_top(curves, *turn) for turn in self._turns(curves)}
+        for row, k in enumerate((is_large * changes / lengths).argmax(axis=1).tolist()):
+            if is_large[row, k] and lengths[k] < spacing / _STEEP:
+                found = {(row, end): places[end] for end in (k, k + 1)} | found
+        jumps = np.flatnonzero(is_large.any(axis=0) & (lengths <= self.finest))
+        gaps = np.diff([places[0], *places[jumps], places[-1]])
+        reaches = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
+        sides = []
+        for k, before, after in zip(jumps.tolist(), reaches, reaches[1:], strict=False):
+            jumping = is_large[:, k]
+            for end, reach in ((k, -before), (k + 1, after)):
+                side = _furthest_alike(places, curves.means[jumping], allowed[jumping], end, reach)
+                sides.append(places[side])
+                found = {
+                    (row, column): at
+                    for (row, column), at in found.items()
+                    if not min(end, side) <= column <= max(end, side)
+                    or abs(curves.means[row, column] - curves.means[row, side]) > allowed[row]
+                }
+        return sorted({*map(float, [*found.values(), *sides])})
+
+
+def _furthest_alike(places: Array, means: Array, allowed: Array, start: int, reach: float) -> int:
+    """The furthest column within reach up to which each curve stays about as it is at the start."""
+    direction, k = int(math.copysign(1, reach)), start
+    while (
+        0 <= k + direction < len(places)
+        and abs(places[k + direction] - places[start]) <= abs(reach)
+        and (abs(means[:, k + direction] - means[:, start]) <= allowed).all()
+    ):
+        k += direction
+    return k
 
 
 def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:
