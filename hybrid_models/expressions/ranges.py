@@ -172,7 +172,7 @@ def _choice(n: Expr, found: Mapping[Expr, Range]) -> Range:
     either = apply("min", then.low, otherwise.low), apply("max", then.high, otherwise.high)
     ends = zip(then, either, otherwise, strict=True)
     if surely is possibly:
-        return Range(*(select(test, a, b) for a, _, b in ends))
+        return Range(*(select(surely, a, b) for a, _, b in ends))
     return Range(*(select(surely, a, select(possibly, both, b)) for a, both, b in ends))
 
 
