@@ -99,7 +99,12 @@ def test_the_crossing_rule_in_the_architecture_works(monkeypatch):
     """With no noise, the chord of a straight path finds the time at which it meets the guard."""
     page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
     example = {}
-    exec(page.partition("```python\n")[2].partition("```")[0], example)
+    exec(
+        page.partition("## Adding a crossing rule")[2]
+        .partition("```python\n")[2]
+        .partition("```")[0],
+        example,
+    )
     monkeypatch.setitem(RULES, "linear", example["Linear"])
     stamp = {"when": "x >= 0.3 & at == 0", "reset": {"at": "t"}}
     model = single_mode({"x": 0, "at": 0}, stamp, dx="dt")

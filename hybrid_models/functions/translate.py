@@ -102,7 +102,7 @@ class Translator:
         at_rest = AtRest()
         found = self._probe(function, at_rest)
         try:
-            vanishes = _trace(found.routine, self.scope.modes)[0] is ZERO
+            vanishes = _checked_trace(found, self.scope.modes)[0] is ZERO
         except Untraceable:
             vanishes = found.matches(np.zeros_like(found.results))
         if not vanishes:
@@ -154,7 +154,11 @@ def _checked_trace(found: Probe, modes: Collection[str]) -> list[Expr]:
     traced = _trace(found.routine, modes)
     if traced != _trace(found.routine, modes):
         raise Untraceable("it does not do the same thing each time")
-    if not found.matches(found.evaluate(traced)):
+    try:
+        results = found.evaluate(traced)
+    except TypeError as error:  # A ufunc that takes only whole numbers, such as bitwise_and.
+        raise Untraceable(f"its symbols cannot be evaluated ({describe(error)})") from None
+    if not found.matches(results):
         raise Untraceable("it treats symbols differently from numbers")
     return traced
 

@@ -3,7 +3,6 @@
 import math
 
 import pytest
-
 from mlmc_plugins.drivers.crossings import Line, Point
 
 

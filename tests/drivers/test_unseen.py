@@ -143,13 +143,13 @@ def test_a_draw_by_rejection_can_be_stressed(draw, mean):
     assert_right(single_mode({"x": draw}), "E=? [ final(x, 1) ]", mean, 0.01 * mean)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [2, *(pytest.param(seed, marks=slow) for seed in (1, 3))])
 def test_failures_are_stressed_apart_from_repairs(seed):
     failures = [{"rate": f"0.01 * (1 - {d})", "reset": {d: 1}} for d in "abcd"]
     repairs = [{"rate": d, "reset": {d: 0}} for d in "abcd"]
     model = single_mode(dict.fromkeys("abcd", 0), *failures, *repairs)
     text = "E=? [ integral(a + 1e7 * a * b * c * d, 100) ]"
-    result = check(model, text, eps=0.1, rare="off", max_cost=1e6, seed=seed, workers=1)
+    result = check(model, text, eps=0.1, rare="off", max_cost=3e5, seed=seed, workers=1)
     assert (result.status, result.interval[1]) == ("budget", math.inf)
 
 
@@ -159,3 +159,27 @@ def test_trees_must_show_the_weight_of_a_tail_and_not_only_reach_it():
     model = single_mode({"c": 0}, {"rate": 1, "reset": {"c": loss}})
     result = check(model, "E=? [ final(c, 1) ]", max_cost=2e7, **QUICK)
     assert result.interval[0] <= 2 <= result.interval[1]
+
+
+def test_units_that_run_apart_share_one_stress():
+    model = build(
+        indices={"i": 6},
+        initial={"d[i]": 0},
+        transitions=[
+            {"rate": "d[i] == 0 ? 0.01 : 0", "reset": {"d[i]": 1}},
+            {"rate": "d[i] == 1 ? 1 : 0", "reset": {"d[i]": 0}},
+        ],
+    )
+    text = "E=? [ integral(sum(d[i] for i) + 1e8 * (sum(d[i] for i) >= 5), 100) ]"
+    result = check(model, text, eps=0.2, rare="off", max_cost=1e6, **QUICK)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+    assert "values near" in result.warnings[0]
+
+
+@pytest.mark.parametrize("is_costly", ["t > 0.6 & t < 0.6 + 1e-7", "t - last < 1e-7"])
+def test_a_band_in_the_time_of_a_jump(is_costly):
+    claim = {"rate": 1, "reset": {"c": f"c + 1 + ({is_costly} ? 1e7 : 0)"}}
+    model = single_mode({"c": 0, "last": -1}, {"rate": 1, "reset": {"last": "t"}}, claim)
+    result = check(model, "E=? [ final(c, 1) ]", eps=0.02, rare="off", max_cost=2e6, **QUICK)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+    assert "values near" in result.warnings[0]

@@ -166,3 +166,10 @@ def counting(s, calls=[]):  # noqa: B006
 def test_refusal(tables, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         small(**tables)
+
+
+def test_a_function_of_whole_numbers_is_called_and_not_compiled():
+    from scipy.signal import square
+
+    model = build(initial={"x": 0}, equations={"dx": lambda s: square(s.t) * s.dt})
+    assert "cannot be compiled" in model.warnings[0]

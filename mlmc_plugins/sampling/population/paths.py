@@ -20,7 +20,7 @@ from mlmc_plugins.sampling.population import replay
 from mlmc_plugins.sampling.population.plan import CHANGES, UNITS, Part, Plan
 from mlmc_plugins.sampling.randomness.keys import fresh_keys
 from mlmc_plugins.sampling.search.probing import ROW_WIDTH
-from mlmc_plugins.sampling.search.stressed import FIRST_STRENGTH
+from mlmc_plugins.sampling.search.stressed import ENTROPY_LIMIT, FIRST_STRENGTH, entropy_of
 from mlmc_plugins.sampling.watching.batch_functional import BatchFunctional
 from mlmc_plugins.sampling.watching.comparisons import Comparisons, ValueErrors
 from mlmc_plugins.sampling.watching.quantity import hit
@@ -134,7 +134,10 @@ class Population:
         return log, ends
 
     def _stresses_of_units(self, number: int, whole: GivenInputs) -> GivenInputs:
-        """A row for each unit of one kind on each path, from a row for each path."""
+        """A row for each unit of one kind on each path, from a row for each path.
+
+        The units share the limit on the relative entropy.
+        """
         both = zip(self._plan.parts, self._paths, strict=True)
         sizes = [len(part.kind.units) * len(paths.sources) for part, paths in both]
         first, units = (
@@ -145,6 +148,9 @@ class Population:
             len(whole.rows) * units, -1
         )
         rows = np.hstack([whole.rows[:, :FIRST_STRENGTH].repeat(units, axis=0), strengths])
+        rows[:, ENTROPY_LIMIT] *= entropy_of(self._paths[number].sources, strengths) / np.repeat(
+            entropy_of(self.sources, whole.rows[:, FIRST_STRENGTH:]).clip(1e-300), units
+        )
         settings = whole.settings.copy()
         settings[ROW_WIDTH] = rows.shape[1]
         return GivenInputs(settings, np.ascontiguousarray(rows))

@@ -4,6 +4,7 @@ A route is one alternative of a condition: a conjunction of comparisons. Its dis
 the amounts by which those comparisons fail, so it is 0 once the route is met.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Set
@@ -98,14 +99,24 @@ def peak_of(n: Expr, variables: Set[Expr], parameters: Mapping[str, float]) -> E
 
 
 class _Finder:
-    def __init__(self, dynamics: Dynamics, quantity: Quantity) -> None:
+    def __init__(
+        self, dynamics: Dynamics, quantity: Quantity, time_is_random: bool = False
+    ) -> None:
         self._dynamics, self._quantity = dynamics, quantity
         values = {*dynamics.x, *quantity.values}
         self._variables = {*values, TIME}
         nodes = walk([*dynamics.model.initial.values()])
         nodes += walk(e for t in dynamics.model.transitions for e in t.reset.values())
         self._reads_a_hit = Dependence({*map(hit, range(len(quantity.monitors)))})
-        self._reads_state = Dependence(values | {n for n in nodes if n.op == "draw"})
+        self._random = (
+            values | {n for n in nodes if n.op == "draw"} | ({TIME} if time_is_random else set())
+        )
+        self._reads_state = Dependence(self._random)
+
+    @functools.cached_property
+    def _at_jumps(self) -> "_Finder":
+        """For what a spontaneous transition reads. It fires at a random time."""
+        return _Finder(self._dynamics, self._quantity, time_is_random=True)
 
     def routes(self, is_complement: bool) -> Iterator[Route]:
         yield from self._of_the_property(is_complement)
@@ -117,7 +128,9 @@ class _Finder:
             if transition.rate is not None:
                 yield from self._within(label, [transition.rate], applies)
             effects = [*transition.reset.values(), *transition.targets.values()]
-            for route in self._within(label, effects, ONE):
+            for route in (self._at_jumps if transition.rate is not None else self)._within(
+                label, effects, ONE
+            ):
                 yield route._replace(at_draws=True, transition=place)
         for route in self._within("the start values", model.initial.values(), ONE):
             yield route._replace(at_draws=True)
@@ -166,7 +179,10 @@ class _Finder:
             of_state = [literal for literal in literals if self._reads_state(literal)]
             if of_state and all(map(self._may_hold, literals)):
                 distance = select(applies, total(map(self._distance, literals)), NEVER)
-                is_narrow = len(of_state) > 1 or any(map(self._folds, walk(of_state)))
+                # Two random quantities may have to nearly agree, as the times of a race do.
+                nodes = walk(of_state)
+                is_narrow = len(of_state) > 1 or len(self._random.intersection(nodes)) > 1
+                is_narrow |= any(map(self._folds, nodes))
                 yield Route(label, distance, is_narrow)
 
     def _folds(self, n: Expr) -> bool:

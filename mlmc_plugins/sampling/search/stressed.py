@@ -20,7 +20,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from hybrid_models.expressions.expr import TIME, Expr, apply, const, select, total
+import numpy as np
+
+from hybrid_models.expressions.expr import TIME, Array, Expr, apply, const, select, total
 from mlmc_plugins.compiler.program import LaneArray
 from mlmc_plugins.sampling.moving.draws import Draws
 from mlmc_plugins.sampling.moving.inputs import RandomInputs, RandomSource
@@ -36,6 +38,18 @@ number z of standard deviations."""
 _LOG_ODDS_PER_DEVIATION = 1.6
 """The log odds of Φ(z) are about z √(1.6² + z² / 4), so that shift is as rare as a normal one."""
 _BELOW_ONE = 1 - 2.0**-53
+
+
+def entropy_of(sources: Sequence[RandomSource], strengths: Array) -> Array:
+    """For each row: the relative entropy of one hazard or draw from each source."""
+    kinds = np.array([source.kind for source in sources])
+    factors, shifts = (
+        strengths[:, kinds == "hazard"],
+        strengths[:, ~np.isin(kinds, ["hazard", "noise", "none"])],
+    )
+    return np.asarray(
+        (factors - 1 - np.log(factors)).sum(axis=1) + (shifts * shifts / 2).sum(axis=1)
+    )
 
 
 @dataclass(frozen=True)

@@ -95,7 +95,8 @@ class TailSearcher:
         for point, sign in itertools.product(range(len(self._stakes)), (1, -1)):
             tails += _by_size(point, sign, self._stakes[point].threshold, paths.deviations[point])
         effects = {tail: self._possible_effect(tail, paths) for tail in tails}
-        suspects = sorted((each for each in tails if effects[each] > 1), key=lambda k: -effects[k])
+        suspects = [each for each in tails if effects[each] > 1 or self._is_grave(each, paths)]
+        suspects.sort(key=lambda each: -effects[each])
         found: list[RareValue] = []
         for tail in suspects[:_MOST_TAILS]:
             found += self._measured(tail, self._refined(tail, stresses, paths))
@@ -137,6 +138,14 @@ class TailSearcher:
             )
         most = float((sizes * np.exp(_OPTIMISM * log_weights)).max())
         return most / max(self._stakes[tail.point].tolerance, 1e-300)
+
+    def _is_grave(self, tail: _Tail, paths: StressedPaths) -> bool:
+        """Values far beyond the threshold are refined whatever their weights, which a stress on
+        many sources at once can make far smaller than their chance."""
+        threshold = self._stakes[tail.point].threshold
+        return (
+            tail.ending == COMPLETE and self._sizes(tail, paths).max() > _RATIO_OF_SIZES * threshold
+        )
 
     def _sizes(self, tail: _Tail, paths: StressedPaths) -> Array:
         """What each path counts for: its deviation if that is of this kind, and otherwise 0."""
