@@ -308,7 +308,7 @@ class Life:
                 program.assign({self.duration: self.duration + apply("min", TIME, HORIZON)})
 
     def _report(self) -> None:
-        self._jumps.finish()
+        self.inputs.finish()
         self._write(OUTPUTS, self.outputs)
         with self.program.when(self._is_paired):
             self._write(MARGINS, self.margins.outputs)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from models.model_helpers import meaning, small, value
 
+import hybrid_models
 from hybrid_models import ModelError, batched
 from hybrid_models.expressions.expr import digest, name, walk
 
@@ -171,5 +172,5 @@ def test_refusal(tables, message):
 def test_a_function_of_whole_numbers_is_called_and_not_compiled():
     from scipy.signal import square
 
-    model = build(initial={"x": 0}, equations={"dx": lambda s: square(s.t) * s.dt})
+    model = hybrid_models.build(initial={"x": 0}, equations={"dx": lambda s: square(s.t) * s.dt})
     assert "cannot be compiled" in model.warnings[0]

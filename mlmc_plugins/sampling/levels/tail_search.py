@@ -35,6 +35,9 @@ _PLAIN_PATHS = 32
 """They show how long paths last, and how often each transition fires."""
 _FEWEST_CELLS = 8
 """A stress on the noise is constant within a cell, so a search has at least so many."""
+_MOST_CELLS = 128
+"""A stress on transitions begins with a cell. Where their rates differ, a cell is as short as the
+fastest one's wait, up to this number of cells."""
 _CHEAP_STEPS, _MOST_CHEAP_PATHS = 2e4, 512
 """So many path-steps take no longer than starting a batch does, so short paths come in greater
 numbers than were asked for, up to the second number."""
@@ -42,7 +45,7 @@ _SYSTEMATIC_SHARE, _MOST_STRENGTHS = 4, 1e6
 """The stresses on each source in turn may be so many times the random ones, while their table stays
 within this size."""
 _ENOUGH_MEETINGS = 3
-"""A band that this many paths have met is wide enough for stressed paths to show its effect."""
+"""A band that this many plain paths have met is wide enough for samples to show its effect."""
 
 
 class StressedBatch(NamedTuple):
@@ -69,6 +72,10 @@ class TailSearchRun:
         self._grid = sampler.grid
         if dynamics_of(sampler.job.model).noisy:
             self._grid = replace(self._grid, coarsest=max(self._grid.coarsest, _FEWEST_CELLS))
+        self._rates = _greatest_rates(dynamics_of(sampler.job.model))
+        if len(known := np.unique(self._rates[(self._rates > 0) & np.isfinite(self._rates)])) > 1:
+            cells = min(self._grid.knots[-1] * float(known[-1]), _MOST_CELLS)
+            self._grid = replace(self._grid, coarsest=max(self._grid.coarsest, cells))
 
     def run(self) -> TailSearch:
         """May raise ``Breakdown``, for a plain path, or ``CutOff``."""
@@ -81,7 +88,7 @@ class TailSearchRun:
         usual = PlainPaths(
             sources=sampler.paths.sources,
             firings=plain.firings / _PLAIN_PATHS,
-            rates=_greatest_rates(dynamics_of(sampler.job.model)),
+            rates=self._rates,
             duration=duration,
             cell=(grid.knots[-1] or 1.0) / grid.coarsest,
             knots=sampler.job.quantity.knots,
@@ -93,9 +100,7 @@ class TailSearchRun:
         count = max(self._request.samples, min(_CHEAP_STEPS / usual_steps, _MOST_CHEAP_PATHS))
         room = _MOST_STRENGTHS / len(usual.sources)
         found = searcher.search(int(min(count, room)), int(min(_SYSTEMATIC_SHARE * count, room)))
-        if (
-            self._unexplored_bands()
-        ):  # Plain paths may meet a band that stressed ones are pushed from.
+        if self._unexplored_bands():
             most_steps = searcher.most_steps
             self._stressed(chooser.rows(chooser.none(int(count))), 0, most_steps, False, 0)
         return replace(found, found=(*found.found, *self._within(self._unexplored_bands())))
@@ -125,7 +130,8 @@ class TailSearchRun:
             late = self._stressed(rows[half:], number, most_steps, is_finer, first + half)
             return StressedPaths(*map(np.hstack, zip(early, late, strict=True)))
         self._fired.update(np.flatnonzero(firings).tolist())
-        self._meetings[: len(meetings)] += meetings
+        if number == 0:  # That batch has no stresses.
+            self._meetings[: len(meetings)] += meetings
         deviations = self._deviations(values)
         faults = np.where(np.isnan(deviations).any(axis=0), UNDEFINED, DIVERGED)
         is_faulty = (endings == COMPLETE) & ~np.isfinite(deviations).all(axis=0)
@@ -152,8 +158,23 @@ class TailSearchRun:
         if not job.bands or job.difference is not None:
             return ()
         if job.plan is None:
+            labels = {
+                job.model.transitions[i].label
+                for i in self._request.fired
+                if i < len(job.model.transitions) and job.model.transitions[i].when is not None
+            }
+
+            def has_fired(band: Route) -> bool:
+                """Whether it is the only band of a guard that the samples have seen fire."""
+                is_alone = sum(other.label == band.label for other in job.bands) == 1
+                return band.label in labels and is_alone and not band.at_draws
+
             both = zip(job.bands, self._meetings, strict=True)
-            return tuple(band for band, meetings in both if meetings < _ENOUGH_MEETINGS)
+            return tuple(
+                band
+                for band, meetings in both
+                if meetings < _ENOUGH_MEETINGS and not has_fired(band)
+            )
         have_fired = self._fired.issuperset(range(len(job.model.transitions)))
         threshold = min(stake.threshold for stake in self._request.stakes)
         return (

@@ -45,6 +45,8 @@ class RandomInputs:
         self.path = path
         self.outputs: list[Expr] = []
         """What a path reports to Python when it ends, besides the property's values."""
+        self.hazards: Mapping[int, Expr] = {}
+        """The variable that holds what each spontaneous transition has left to spend."""
         self.gives_up = ZERO
         """The condition under which a path is ended early."""
         self.sources = [RandomSource("noise")] * len(path.dynamics.columns)
@@ -57,7 +59,8 @@ class RandomInputs:
         """Called for a new path, before it has drawn anything."""
 
     def increments(self, dW: Sequence[Expr], start: Expr, end: Expr) -> None:
-        """Called on entering a cell. It may assign to ``dW``, the increments over that cell."""
+        """Called on entering a cell. It may assign to the hazards, and to ``dW``, the
+        increments."""
 
     def hazard(self, transition: Expr, firings: Expr, drawn: Expr) -> Expr:
         """The hazard that a transition must spend, after so many firings, to fire again."""
@@ -70,5 +73,5 @@ class RandomInputs:
     def observe(self) -> None:
         """Called in each new state: at the start, after each substep and after each transition."""
 
-    def finish(self, hazards: Mapping[int, Expr]) -> None:
-        """Called when a path ends, with the hazard that each transition has left."""
+    def finish(self) -> None:
+        """Called when a path ends."""

@@ -66,6 +66,7 @@ class Jumps:
         """Those that keep their value through a substep, or are taken to."""
         self._varying = {i: rate for i, rate in self.rates.items() if i not in self._steady}
         self._hazards = {i: new("hazard") for i in self.rates}
+        inputs.hazards = self._hazards
         self._next, self._wait = new("next jump"), new("wait")
         self._searched = new("jumps searched")
         self.due = new("due") if self.rates else NONE
@@ -84,10 +85,6 @@ class Jumps:
             return ZERO
         key = self._path.key.child(Purpose.HAZARD, transition).numbered(firings)
         return self._inputs.hazard(transition, firings, key.precise_exponential())
-
-    def finish(self) -> None:
-        """When the path ends."""
-        self._inputs.finish(self._hazards)
 
     def renewed(self, transition: int, draw: Expr) -> dict[Expr, Expr]:
         """The change to make when a transition fires."""

@@ -9,9 +9,10 @@ Python gives each path a window of time, and a strength for each source of rando
 - A normal draw is shifted, a uniform one is shifted in its log odds, and a choice of mode is mixed
   with an even one.
 
-The first hazard and the first draws of each transition are always stressed, as a seldom transition
-has no others. Later ones are stressed within the window, until their relative entropy has reached a
-limit. Without that limit, a transition that is made faster could fire without end.
+A hazard has no memory, so those that are being spent are multiplied when the window opens. The
+first draws of each transition are always stressed, as a rare transition has no others. Later
+hazards and draws are stressed within the window, until their relative entropy has reached a limit.
+Without that limit, a transition that is made faster could fire without end.
 
 These statements are part of the same compiled program as plain paths, which skip them.
 """
@@ -22,7 +23,18 @@ from typing import Literal
 
 import numpy as np
 
-from hybrid_models.expressions.expr import TIME, Array, Expr, apply, const, select, total
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Array,
+    Expr,
+    apply,
+    const,
+    fold,
+    select,
+    total,
+)
 from mlmc_plugins.compiler.program import LaneArray
 from mlmc_plugins.sampling.moving.draws import Draws
 from mlmc_plugins.sampling.moving.inputs import RandomInputs, RandomSource
@@ -69,14 +81,19 @@ class StressedInputs(ProbingInputs):
         program = path.program
         self.log_weight, self._entropy = program.variable("log weight"), program.variable("entropy")
         self.outputs.insert(1, self.log_weight)
+        self._is_open = program.variable("window has opened")
         self._factors = LaneArray(max(len(path.dynamics.model.transitions), 1))
         """The factor f of the hazard that each transition is spending now."""
 
     def start_probing(self) -> None:
-        self.path.program.assign({self.log_weight: 0, self._entropy: 0})
+        self.path.program.assign({self.log_weight: 0, self._entropy: 0, self._is_open: 0})
+        for transition in self.hazards:
+            self.path.program.write(self._factors, transition, 1)
 
     def increments(self, dW: Sequence[Expr], start: Expr, end: Expr) -> None:
         program = self.path.program
+        if self.hazards:
+            self._open_the_window(end)
         with program.when(self.is_active if dW else const(0)):
             first = apply("max", start, self.given(WINDOW_START))
             overlap = program.let(
@@ -87,32 +104,51 @@ class StressedInputs(ProbingInputs):
             self.weigh(-change / (end - start))
             program.assign({w: w + d for w, d in zip(dW, shifts, strict=True)})
 
+    def _open_the_window(self, cell_end: Expr) -> None:
+        program, first = self.path.program, FIRST_STRENGTH + len(self.path.dynamics.columns)
+        with program.when(self.is_active & ~self._is_open):
+            program.assign({self._is_open: cell_end > self.given(WINDOW_START)})
+            with program.when(self._is_open):
+                for transition, hazard in self.hazards.items():
+                    self._multiply(transition, hazard, self.given(first + transition))
+
     def hazard(self, transition: Expr, firings: Expr, drawn: Expr) -> Expr:
         program = self.path.program
+        if firings is ZERO:
+            return drawn
         hazard = program.local("stressed hazard", drawn)
-        with program.when(self.is_active):
-            with program.when(firings > 0):
-                spent = program.read(self._factors, transition)
-                self.weigh(apply("log", spent), entropy=spent - 1 - apply("log", spent))
+        with program.when(self.is_active & self._is_open & self._has_a_rate(transition)):
+            spent = program.read(self._factors, transition)
+            self.weigh(apply("log", spent), entropy=spent - 1 - apply("log", spent))
             source = len(self.path.dynamics.columns) + transition
-            factor = program.let(self.strength(source, firings, otherwise=1))
-            program.write(self._factors, transition, factor)
-            self.weigh(hazard * (1 - factor))
-            program.assign({hazard: hazard * factor})
+            self._multiply(transition, hazard, program.let(self.strength(source, firings, 1)))
         return hazard
+
+    def _has_a_rate(self, transition: Expr) -> Expr:
+        transitions = enumerate(self.path.dynamics.model.transitions)
+        return fold(
+            "and", (apply("ne", transition, i) for i, t in transitions if t.rate is None), ONE
+        )
+
+    def _multiply(self, transition: Expr | int, hazard: Expr, factor: Expr) -> None:
+        self.path.program.write(self._factors, transition, factor)
+        self.weigh(hazard * (1 - factor))
+        self.path.program.assign({hazard: hazard * factor})
 
     def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
         return _StressedDraws(self, key, transition, firings)
 
-    def finish(self, hazards: Mapping[int, Expr]) -> None:
+    def finish(self) -> None:
         program = self.path.program
         with program.when(self.is_active):
-            for transition, left in hazards.items():
+            for transition, left in self.hazards.items():
                 self.weigh(left - left / program.read(self._factors, transition))
 
     def strength(self, source: Expr | int, firings: Expr, otherwise: float) -> Expr:
         """That of a source's next number, or ``otherwise`` if the number is not stressed."""
-        in_window = (self.given(WINDOW_START) <= TIME) & (self.given(WINDOW_END) >= TIME)
+        in_window = (self._is_open | (self.given(WINDOW_START) <= TIME)) & (
+            self.given(WINDOW_END) >= TIME
+        )
         applies = (firings < 1) | (in_window & (self._entropy < self.given(ENTROPY_LIMIT)))
         return select(applies, self.given(FIRST_STRENGTH + source), otherwise)
 

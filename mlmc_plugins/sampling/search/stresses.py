@@ -36,18 +36,21 @@ class _Recipe(NamedTuple):
     shortness: float
     """0 for a window over the whole path, 1 for one over its last two cells, and geometric
     between."""
-    is_spread: bool
-    """Whether a transition's stress is spread over a run of firings, or spent on a single one."""
+    spread: float
+    """Over how many of a transition's firings it is spread, or 0 for as many as a tail would
+    have."""
 
 
 _SYSTEMATIC_STRESSES = [
-    _Recipe(7, 0, is_spread=False),
-    _Recipe(12, 0, is_spread=False),
-    _Recipe(7, 0, is_spread=True),
-    _Recipe(10, 0, is_spread=True),
-    _Recipe(14, 0, is_spread=True),
-    _Recipe(12, 0.5, is_spread=True),
-    _Recipe(12, 1, is_spread=True),
+    _Recipe(7, shortness=0, spread=1),
+    _Recipe(12, shortness=0, spread=1),
+    _Recipe(14, shortness=0, spread=4),
+    _Recipe(7, shortness=0, spread=0),
+    _Recipe(10, shortness=0, spread=0),
+    _Recipe(14, shortness=0, spread=0),
+    _Recipe(12, shortness=0.5, spread=0),
+    _Recipe(12, shortness=1, spread=0),
+    _Recipe(16, shortness=1, spread=4),
 ]
 
 
@@ -117,7 +120,7 @@ class StressChooser:
         for direction, unit in zip(directions, units, strict=True):
             direction[unit] = 1 / np.sqrt(len(unit))
         directions = np.vstack([directions, -directions]).repeat(len(_SYSTEMATIC_STRESSES), axis=0)
-        sizes, shortness, is_spread = np.tile(_SYSTEMATIC_STRESSES, (2 * len(units), 1)).T
+        sizes, shortness, spread = np.tile(_SYSTEMATIC_STRESSES, (2 * len(units), 1)).T
         longest = min(_LONGEST_WINDOW * plain.duration, plain.horizon)
         span = np.where(
             sizes > _LONG_WINDOW_SIZE, np.sqrt(longest * plain.duration), plain.duration
@@ -127,7 +130,9 @@ class StressChooser:
         # Spreading is for transitions, whose stress ends by itself once its entropy is spent.
         is_lasting = (shortness == 0) & ~directions[:, self._is_noise].any(axis=1)
         uses = (directions != 0) @ self._uses * np.minimum(length / plain.duration, 1)
-        spread = np.where(is_spread > 0, _numbers_in_a_tail(uses, sizes, directions.sum(axis=1)), 1)
+        spread = np.where(
+            spread > 0, spread, _numbers_in_a_tail(uses, sizes, directions.sum(axis=1))
+        )
         return Stresses(
             start, np.where(is_lasting, longest, length), sizes[:, None] * directions, spread
         )
@@ -173,8 +178,8 @@ class StressChooser:
     def at_other_times(self, stresses: Stresses) -> tuple[Stresses, Array]:
         """With each window moved at random; and how many such windows a path has room for.
 
-        A stress that is spent on a transition's first hazards acts at the start, wherever its
-        window is. Such a burst of events could be repeated as often as the fastest transition
+        A stress that is spent on a few hazards acts just as its window opens, however long that is.
+        Such a burst of events could be repeated as often as the fastest transition
         fires.
         """
         plain = self._plain

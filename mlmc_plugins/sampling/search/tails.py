@@ -36,6 +36,10 @@ step 2 is taken if the value times the weight to this power matters."""
 _OPTIMISM_WITHOUT_A_VALUE = 0.5
 """The same power for paths that diverge or do not end, whose chance is compared with 1e-12. A
 fourth root would raise the alarm for nearly every stress."""
+_FEWEST_EFFECTIVE_PATHS = 8
+_CAUTION = 2 / 3
+"""With fewer effective paths, the chance is taken to be at least the largest weight to this
+power."""
 _MOST_TAILS = 8
 """The most kinds of value that are refined, each by itself."""
 _RATIO_OF_SIZES = 100.0
@@ -191,11 +195,27 @@ class TailSearcher:
         if tail.ending == COMPLETE and tail.point == 0:
             self._measured_so_far[tail.sign > 0] += float(results[0][0]) / SAFETY
         total, batch, stresses, paths, chances = max(results, key=lambda result: result[0])
+        if tail.ending == COMPLETE and total > 0:
+            chances = chances * self._allowance(
+                chances, self._sizes(tail, paths), paths.log_weights
+            )
         if tail.ending != COMPLETE and total < SMALLEST_CHANCE:
             return []
         if tail.ending == UNFINISHED:
             return [*self._followed(stresses, batch, chances * self._sizes(tail, paths))]
         return [*self._sorted_by_size(tail, paths, chances)]
+
+    def _allowance(self, chances: Array, sizes: Array, log_weights: Array) -> float:
+        """A further factor on the chances, if a few paths make up the estimate.
+
+        The stresses are then far from the best, and the estimate may be too low by orders of
+        magnitude. The measure is Kish's effective sample size, (Σ w)² / Σ w².
+        """
+        parts = chances * sizes / (chances * sizes).max()
+        if parts.sum() ** 2 >= _FEWEST_EFFECTIVE_PATHS * (parts @ parts):
+            return 1.0
+        cautious = math.exp(_CAUTION * min(float(log_weights[sizes > 0].max()), 0))
+        return max(cautious / float(chances[sizes > 0].sum()), 1.0)
 
     def _followed(self, stresses: Stresses, batch: int, chances: Array) -> Iterator[RareValue]:
         """The values of a few unfinished paths that get far more steps stand for those of all."""
