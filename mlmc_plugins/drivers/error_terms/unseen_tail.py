@@ -79,6 +79,9 @@ def _shortfalls_of_trees(evidence: Evidence, measured: Sequence[float]) -> Itera
                 is_verified=False,
                 requests=(Request("single", evidence.reading.base, _GROWTH * first.count),),
             )
+        elif matters and first.count < first.fewest:
+            reason = "a few trees carry all that has been seen of the rare values"
+            yield ErrorTerm(math.inf, reason, is_verified=False)
 
 
 def stake_of(evidence: Evidence) -> Stake:
@@ -168,11 +171,9 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     variance = sum(rare.chance * _deviation(evidence, rare) ** 2 for rare in changes)
     error = allowed / TOLERANCE or EPS_PER_SIZE * max(below, above)
     samples = max(_SAMPLES_OF_A_TAIL / gravest.chance, variance / error / error)
-    # More samples either show the tail, or shrink the bound 3 / N until the term is small.
-    to_see_it = min(
-        1 / gravest.chance, reading.first.count * max(below, above) / (TOLERANCE * error)
-    )
-    can_be_seen = to_see_it * reading.first.cost < evidence.goal.max_cost
+    # More samples either measure the tail, or shrink the bound 3 / N until the term is small.
+    to_rule_it_out = reading.first.count * max(below, above) / (TOLERANCE * error)
+    can_be_seen = min(samples, to_rule_it_out) * reading.first.cost < evidence.goal.max_cost
     if splitting := problem.tuning.splitting:  # More trees help only if the pilot's came that far.
         low, high = splitting.reached or (reading.value, reading.value)
         can_be_seen = not gravest.is_beyond(reading.value, low, high)
