@@ -66,9 +66,10 @@ class Scouting:
         An expectation is centred on the end of its samples' range that is away from its tail, so
         that nearly all the deviations have one sign.
         """
+        if self._problem.binary:  # A coarse level alone may put the chance near the wrong end.
+            (estimate,) = self._driver.conclude(ledger)
+            return PilotProgress(is_complement=(estimate.value or 0.0) > 0.5)
         values = most_sampled(ledger.singles).fine
-        if self._problem.binary:
-            return PilotProgress(is_complement=values.mean() > 0.5)
         mean, low, high = values.table[[MEAN, LOW, HIGH], 0].tolist()
         if self._problem.points > 1:  # The samples of a conditional question are centred already.
             mean = self._problem.tuning.centres(1)[0]
