@@ -96,7 +96,6 @@ CIR = {"dr": "(0.04 - r) * dt + sqrt(max(r, 0)) * dW"}
         (single_mode({"r": 2}, **CIR), "P=? [ minimum(r, 1) >= 0 ]", 1),
         (single_mode({"r": 2}, **CIR), "E=? [ final(r < 0, 1) ]", 0),
         (single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt"), "P=? [ F<=100 x >= 1 ]", 0),
-        (single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt"), "P=? [ final(x, 100) < 1 ]", 1),
         (single_mode({"x": 1, "v": 0}, **SWING), "P=? [ G<=5 x^2 + v^2 >= 1 ]", 1),
     ],
 )
@@ -180,3 +179,10 @@ def test_the_wall_that_the_message_on_endless_switching_describes():
         check(single_mode({"x": 1}, reflect, dx="dW - dt"), "E=? [ final(x, 10) ]", **QUICK)
     walled = build(initial={"x": 1}, equations={"dx": "dW - dt"}, walls={"x": {"low": 0}})
     assert_answered(check(walled, "E=? [ final(x, 10) ]", eps=0.02, **QUICK), 0.5)
+
+
+def test_the_side_from_which_a_variable_nears_its_equilibrium_is_lost_to_rounding():
+    model = single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt")
+    result = check(model, "P=? [ final(x, 100) < 1 ]", eps=0.003, **QUICK)
+    assert (result.status, result.interval[1]) == ("budget", 1)
+    assert "is decided by rounding" in result.warnings[0]

@@ -36,6 +36,21 @@ def has_lost_a_term(
     found |= (variance > 0) & (variance * HORIZON < reach * reach) & (is_slow | ~moves_on)
     if not dynamics.moves(rate):  # Any other rate may be small only now, as it is at a turn.
         found |= is_slow & (abs(rate) > dynamics.precision.error(rate)) & ~(variance > 0)
+    else:
+        found |= is_slow & ~(variance > 0) & _has_come_to_rest(dynamics, expression)
+    return found
+
+
+def _has_come_to_rest(dynamics: Dynamics, expression: Expr) -> Expr:
+    """Whether one of its variables is within rounding of a stable equilibrium, but not on it.
+
+    The true variable never arrives there, and the side that it stays on is lost.
+    """
+    found = ZERO
+    for x in walk([expression]):
+        if (slope := dynamics.jacobian.get((x, x))) is not None:
+            speed, reach = abs(dynamics.drift[x]), DOUBTFUL_RANGE * dynamics.precision.error(x)
+            found |= (speed > 0) & (speed < -slope * reach)
     return found
 
 
