@@ -50,7 +50,7 @@ def test_a_signal_to_the_whole_group_as_workers_start(tmp_path, stop):
         assert not is_gone(workers[0])
         job.signal_all(stop)
         result = job.result(status=130)
-        assert all(line.startswith("warning: ") for line in job.errors.splitlines())
+        assert all(line.startswith("warning: ") for line in job.errors.splitlines()), job.errors
         assert all(map(is_gone, workers))
     assert (result["status"], result["cost"]) == ("interrupted", saved_cost(file))
     assert_is_an_estimate(result)
