@@ -13,6 +13,7 @@ from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.execution.signals import stops_deferred
 from mlmc_plugins.execution.tasks import Task, perform
 from mlmc_plugins.execution.workers import GivenExecutor, Workers, WorkersLost
 from mlmc_plugins.ledger import Outcome
@@ -167,7 +168,8 @@ class Crew:
 
 def _finishes(future: Future[Outcome], within: float) -> bool:
     """Unlike ``result(timeout)``, this cannot mistake the task's own TimeoutError for the wait."""
-    concurrent.futures.wait([future], within)
+    with stops_deferred():  # An interrupt within ``wait`` could leave the future's lock held.
+        concurrent.futures.wait([future], within)
     return future.done()
 
 

@@ -181,8 +181,14 @@ def test_the_wall_that_the_message_on_endless_switching_describes():
     assert_answered(check(walled, "E=? [ final(x, 10) ]", eps=0.02, **QUICK), 0.5)
 
 
-def test_the_side_from_which_a_variable_nears_its_equilibrium_is_lost_to_rounding():
-    model = single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt")
+@pytest.mark.parametrize(("start", "rate"), [("uniform(0, 0.5)", 1), (0, 5)])
+def test_the_side_from_which_a_variable_nears_its_equilibrium_is_lost_to_rounding(start, rate):
+    model = single_mode({"x": start}, dx=f"{rate} * (1 - x) * dt")
     result = check(model, "P=? [ final(x, 100) < 1 ]", eps=0.003, **QUICK)
     assert (result.status, result.interval[1]) == ("budget", 1)
     assert "is decided by rounding" in result.warnings[0]
+
+
+def test_a_variable_that_starts_at_its_equilibrium_is_exactly_there():
+    result = check(single_mode({"x": 1}, dx="5 * (1 - x) * dt"), "P=? [ final(x, 100) < 1 ]")
+    assert (result.status, result.estimate) == ("converged", 0)

@@ -173,10 +173,10 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     samples = max(_SAMPLES_OF_A_TAIL / gravest.chance, variance / error / error)
     # More samples either measure the tail, or shrink the bound 3 / N until the term is small.
     to_rule_it_out = reading.first.count * max(below, above) / (TOLERANCE * error)
-    can_be_seen = min(samples, to_rule_it_out) * reading.first.cost < evidence.goal.max_cost
+    more_samples_help = min(samples, to_rule_it_out) * reading.first.cost < evidence.goal.max_cost
     if splitting := problem.tuning.splitting:  # More trees help only if the pilot's came that far.
         low, high = splitting.reached or (reading.value, reading.value)
-        can_be_seen = not gravest.is_beyond(reading.value, low, high)
+        more_samples_help = not gravest.is_beyond(reading.value, low, high)
     more = Request("single", reading.base, _GROWTH * reading.first.count)
     return UnseenTail(
         math.inf,
@@ -187,8 +187,8 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
         below=below if below <= allowed else None,
         above=above if above <= allowed else None,
         is_verified=False,
-        is_lasting=not (can_be_seen or problem.tuning.splitting),
-        requests=(more,) if can_be_seen else (),
+        is_lasting=not (more_samples_help or problem.tuning.splitting),
+        requests=(more,) if more_samples_help else (),
         plain_cost=samples * reading.first.cost,
     )
 

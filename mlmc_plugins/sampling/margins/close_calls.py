@@ -11,8 +11,13 @@ from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, TRUSTED_RANGE, cl
 from mlmc_plugins.sampling.moving.boundaries import Boundary, Condition
 from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.lookout import Lookout
-from mlmc_plugins.sampling.moving.lost_terms import has_a_blurred_edge, has_lost_a_term
+from mlmc_plugins.sampling.moving.lost_terms import (
+    has_a_blurred_edge,
+    has_lost_a_summand,
+    has_lost_a_term,
+)
 from mlmc_plugins.sampling.moving.path import Path
+from mlmc_plugins.sampling.moving.precision import HORIZON
 from mlmc_plugins.sampling.moving.relevance import decisiveness
 from mlmc_plugins.sampling.watching.comparisons import described
 from mlmc_plugins.sampling.watching.monitors import DELAY_TOLERANCE
@@ -38,12 +43,12 @@ class CloseCalls:
         conditions = [*self._conditions()]
         with self._program.when(self._quantity.horizon >= TIME):
             self._note(self._of_switches(conditions, firing, at_knot))
-            near = (
-                condition.is_watched & (abs(b.gap) <= DOUBTFUL_RANGE * b.tolerance)
+            doubts = (
+                condition.is_watched & self._may_be_doubtful(b, past(b), at_knot)
                 for _, condition in conditions
                 for b in condition.boundaries
             )
-            with self._program.when(fold("or", near, ZERO)):
+            with self._program.when(fold("or", doubts, ZERO)):
                 self._note((s, self._may_differ(c, past, at_knot)) for s, c in conditions)
 
     def look_at_delays(self, spare_times: Mapping[int, Expr]) -> None:
@@ -108,6 +113,18 @@ class CloseCalls:
             lambda b: apply("ne", past(b), self._is_doubtful(b, past(b), at_knot))
         )
         return condition.is_watched & apply("ne", otherwise, condition.given(past))
+
+    def _may_be_doubtful(self, b: Boundary, is_past: Expr, at_knot: Expr) -> Expr:
+        """A cheaper test than ``_is_doubtful``, which it includes. It is made at every event.
+
+        Where the noise outgrows the rounding error, a path that is on the boundary is in no doubt.
+        """
+        if b.variance is ZERO:
+            return self._is_doubtful(b, is_past, at_knot)
+        reach = DOUBTFUL_RANGE * b.rounding
+        is_noise_lost = ~(b.variance * HORIZON > reach * reach)
+        is_just_off = (abs(b.gap) > b.rounding) & (abs(b.gap) <= reach)
+        return is_noise_lost | is_just_off | has_lost_a_summand(self._dynamics, b.gap)
 
     def _is_doubtful(self, b: Boundary, is_past: Expr, at_knot: Expr) -> Expr:
         """Whether a path at an event may truly be on the boundary's other side."""

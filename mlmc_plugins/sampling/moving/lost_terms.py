@@ -8,8 +8,20 @@ drift or a noise that does not outgrow the rounding error by the horizon.
 from collections.abc import Iterator, Sequence
 
 from hybrid_models.expressions.constants import RELATIVE_ERROR
-from hybrid_models.expressions.expr import COMPARISONS, TIME, ZERO, Expr, fold, name, total, walk
-from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, gap_of
+from hybrid_models.expressions.expr import (
+    COMPARISONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    fold,
+    name,
+    total,
+    walk,
+)
+from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, gap_of, is_switch
+from mlmc_plugins.sampling.moving.draws import drawn_nodes
 from mlmc_plugins.sampling.moving.dynamics import Dynamics
 from mlmc_plugins.sampling.moving.precision import HORIZON
 
@@ -42,7 +54,7 @@ def has_lost_a_term(
 
 
 def _has_come_to_rest(dynamics: Dynamics, expression: Expr) -> Expr:
-    """Whether one of its variables is within rounding of a stable equilibrium, but not on it.
+    """Whether one of its variables has come to within rounding of a stable equilibrium.
 
     The true variable never arrives there, and the side that it stays on is lost.
     """
@@ -50,8 +62,24 @@ def _has_come_to_rest(dynamics: Dynamics, expression: Expr) -> Expr:
     for x in walk([expression]):
         if (slope := dynamics.jacobian.get((x, x))) is not None:
             speed, reach = abs(dynamics.drift[x]), DOUBTFUL_RANGE * dynamics.precision.error(x)
-            found |= (speed > 0) & (speed < -slope * reach)
+            found |= ((speed > 0) | _has_only_drifted(dynamics, x)) & (speed < -slope * reach)
     return found
+
+
+def _has_only_drifted(dynamics: Dynamics, x: Expr) -> Expr:
+    """Whether the variable has left its start, and only ever by its present equation.
+
+    If it is then exactly on an equilibrium, rounding has put it there, and no reset, wall or
+    switch has.
+    """
+    model = dynamics.model
+    is_reset = any(x.value in transition.reset for transition in model.transitions)
+    nodes = walk([dynamics.drift[x]])
+    is_autonomous = dynamics.is_fixed(*(n for n in nodes if n.op == "name" and n is not x))
+    if is_reset or x in dynamics.walls or not is_autonomous or any(map(is_switch, nodes)):
+        return ZERO
+    start = model.initial[x.value]
+    return ONE if drawn_nodes([start]) else apply("ne", x, dynamics.value_at_event(start))
 
 
 def has_lost_a_summand(dynamics: Dynamics, expression: Expr, fewest_terms: int = 2) -> Expr:

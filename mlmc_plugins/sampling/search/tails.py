@@ -193,7 +193,10 @@ class TailSearcher:
                 (chances @ self._sizes(tail, paths), self._batches, each, paths, chances)
             )
         if tail.ending == COMPLETE and tail.point == 0:
-            self._measured_so_far[tail.sign > 0] += float(results[0][0]) / SAFETY
+            # One heavy weight can make the sum many times too large, so the largest is left out.
+            *_, paths, chances = results[0]
+            parts = chances * self._sizes(tail, paths) / SAFETY
+            self._measured_so_far[tail.sign > 0] += float(parts.sum() - parts.max())
         total, batch, stresses, paths, chances = max(results, key=lambda result: result[0])
         if tail.ending == COMPLETE and total > 0:
             chances = chances * self._allowance(
