@@ -12,13 +12,10 @@ if TYPE_CHECKING:
     from mlmc_plugins.api.cdf import cdf
     from mlmc_plugins.api.check import check
     from mlmc_plugins.api.diagnose import diagnose
-    from mlmc_plugins.api.sensitivity import sensitivity
     from mlmc_plugins.api.simulate import simulate
-    from mlmc_plugins.api.solve import solve
-    from mlmc_plugins.api.sweep import sweep
     from mlmc_plugins.builtin.steppers.adaptor.wrapper import sdeint_stepper
     from mlmc_plugins.errors import ComponentError, Error, SimulationError, UsageError
-    from mlmc_plugins.host.hookspecs import hookimpl
+    from mlmc_plugins.plugins.hookspecs import hookimpl
     from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
     from mlmc_plugins.records import Coupled, Instant, Noise, Segment, Source, Step, Symbols
     from mlmc_plugins.results.diagnosis import Diagnosis
@@ -26,6 +23,9 @@ if TYPE_CHECKING:
     from mlmc_plugins.results.result import Result, load_results
     from mlmc_plugins.results.simulation import Simulation
     from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
+    from mlmc_plugins.studies.sensitivity import sensitivity
+    from mlmc_plugins.studies.solve import solve
+    from mlmc_plugins.studies.sweep import sweep
 
 __all__ = [
     "ComponentError",
@@ -68,13 +68,13 @@ _HOMES = {
     "api.cdf": ["cdf"],
     "api.check": ["check"],
     "api.diagnose": ["diagnose"],
-    "api.sensitivity": ["sensitivity"],
+    "studies.sensitivity": ["sensitivity"],
     "api.simulate": ["simulate"],
-    "api.solve": ["solve"],
-    "api.sweep": ["sweep"],
+    "studies.solve": ["solve"],
+    "studies.sweep": ["sweep"],
     "builtin.steppers.adaptor.wrapper": ["sdeint_stepper"],
     "errors": ["ComponentError", "Error", "SimulationError", "UsageError"],
-    "host.hookspecs": ["hookimpl"],
+    "plugins.hookspecs": ["hookimpl"],
     "protocols": ["Coupling", "Functional", "Smoother", "Stepper"],
     "records": ["Coupled", "Instant", "Noise", "Segment", "Source", "Step", "Symbols"],
     "results.diagnosis": ["Diagnosis"],

@@ -13,7 +13,7 @@ from known import single_mode
 from hybrid_models import load
 from hybrid_models.properties.reader import parse_property
 from mlmc_plugins import check
-from mlmc_plugins.sampling.moving.crossing import RULES
+from mlmc_plugins.simulation.crossing import RULES
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(?:`(\w+\.toml)`\S*\n\n)?^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)

@@ -16,9 +16,9 @@ from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result
-from mlmc_plugins.sampling.watching.composition import compose
 
 DEFAULT_POINTS, MOST_POINTS = 41, 1000
 

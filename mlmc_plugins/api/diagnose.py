@@ -14,7 +14,7 @@ from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Ledger, Problem
 from mlmc_plugins.results.diagnosis import Diagnosis
-from mlmc_plugins.sampling.levels.sampler import Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.version import __version__
 
 DEFAULT_LEVELS, MOST_LEVELS, DEFAULT_SAMPLES = 7, 30, 50_000

@@ -8,9 +8,9 @@ from hybrid_models import Model, ModelError
 from hybrid_models.expressions.expr import ZERO, Expr, const, digest, names, node
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.execution.checkpoint import Fingerprint, Subject
-from mlmc_plugins.host.selected import Selected
-from mlmc_plugins.sampling.levels.sampler import REVISION
-from mlmc_plugins.sampling.watching.quantity import Quantity
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.sampling.sampler import REVISION
 
 
 def of_model(model: Model) -> Fingerprint:
@@ -32,7 +32,9 @@ def of_what_is_used(model: Model, quantity: Quantity) -> str:
     """This changes with a parameter's value only if that can change the answer."""
     parts = [*_parts(model), *_watched(quantity)]
     used = names(parts) & model.parameters.keys()
-    return _hash(digest(parts), quantity.knots, sorted((p, model.parameters[p]) for p in used))
+    return _hash(
+        digest(parts), quantity.breakpoints, sorted((p, model.parameters[p]) for p in used)
+    )
 
 
 def _meaning(model: Model) -> str:
@@ -87,7 +89,9 @@ def of_question(
         if selected.origin.plugin != "builtin":  # The sampler's revision speaks for built-ins.
             revisions[f"the version of the {role}"] = version
     choices["automatic smoothing"] = session.auto
-    fingerprint = Fingerprint(_hash(digest(_watched(quantity)), quantity.knots), of_texts(texts))
+    fingerprint = Fingerprint(
+        _hash(digest(_watched(quantity)), quantity.breakpoints), of_texts(texts)
+    )
     return Subject(texts[0], fingerprint, choices, revisions)
 
 

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypedDict
 
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.protocols import Coupling, Smoother, Stepper
-from mlmc_plugins.sampling.moving.crossing import RULES
+from mlmc_plugins.simulation.crossing import RULES
 
 METHODS = ("adaptive", "paper", "fixed")
 _WIDEST_ACCURACY = 1e70

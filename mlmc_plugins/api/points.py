@@ -14,10 +14,10 @@ from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import stored_runs
+from mlmc_plugins.paths.batches import Budget, CutOff
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.batches import Budget, CutOff
-from mlmc_plugins.sampling.levels.sampler import Sampler
-from mlmc_plugins.sampling.moving.breakdown import Breakdown
+from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.simulation.breakdown import Breakdown
 
 Texts = Callable[[Sequence[float]], list[str]]
 """Gives the property of each point."""

@@ -17,9 +17,9 @@ from mlmc_plugins.drivers.paper import FIRST_DELTA, Paper
 from mlmc_plugins.drivers.rare import Weighted
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Problem
+from mlmc_plugins.monitors.composition import compose
+from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Relation
-from mlmc_plugins.sampling.watching.composition import compose
-from mlmc_plugins.sampling.watching.quantity import Quantity
 
 _SEARCH_SHARE = 0.003
 """Of the budget, to spend on a condition that has never occurred."""

@@ -18,24 +18,24 @@ from hybrid_models.properties.reader import parse_property, parse_score
 from mlmc_plugins.api.options import Settings
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Planner
+from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.crew import hire
+from mlmc_plugins.execution.dispatcher import hire
 from mlmc_plugins.execution.runner import Ending, Runner
 from mlmc_plugins.execution.signals import sigterm_as_interrupt, stopping_at
-from mlmc_plugins.host.compatibility import check_combination
-from mlmc_plugins.host.kinds import Kind
-from mlmc_plugins.host.registry import Registry
-from mlmc_plugins.host.selected import Selected
 from mlmc_plugins.ledger import Ledger, Tuning
+from mlmc_plugins.monitors.composition import compose
+from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.output.progress import Progress
-from mlmc_plugins.sampling.batches import Budget, CutOff
-from mlmc_plugins.sampling.levels.choice import sampler_for
-from mlmc_plugins.sampling.levels.resolving import with_features_resolved
-from mlmc_plugins.sampling.levels.sampler import Difference, Job, Sampler
-from mlmc_plugins.sampling.levels.tuning import Tuner
-from mlmc_plugins.sampling.moving.dynamics import Dynamics, dynamics_of
-from mlmc_plugins.sampling.watching.composition import compose
-from mlmc_plugins.sampling.watching.quantity import Quantity
+from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.plugins.compatibility import check_combination
+from mlmc_plugins.plugins.kinds import Kind
+from mlmc_plugins.plugins.registry import Registry
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.sampling.choice import sampler_for
+from mlmc_plugins.sampling.resolving import with_features_resolved
+from mlmc_plugins.sampling.sampler import Difference, Job, Sampler
+from mlmc_plugins.sampling.tuning import Tuner
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]
 DEFAULT_MAX_COST = 2e10
@@ -214,7 +214,7 @@ class Session:
         executor, scheduler = self.options.get("executor"), self.options.get("scheduler")
         with (
             sigterm_as_interrupt(),
-            hire(sampler, self.settings.workers, executor, scheduler) as crew,
+            hire(sampler, self.settings.workers, executor, scheduler) as dispatcher,
             self.progress.of(label),
         ):
 
@@ -222,7 +222,7 @@ class Session:
                 self.progress.show(ledger.cost, forecast, lambda: _so_far(planner, ledger))
                 save(ledger, False)
 
-            runner = Runner(sampler, crew, ledger, self.max_cost, deadline, on_change)
+            runner = Runner(sampler, dispatcher, ledger, self.max_cost, deadline, on_change)
             try:
                 ending = runner.run(planner)
             finally:
@@ -230,7 +230,7 @@ class Session:
         cost = runner.ledger.cost + runner.wasted
         used = [sampler.job.coupling, *(call.functional for call in sampler.job.quantity.calls)]
         of_components = dict.fromkeys(warning for each in used for warning in each.warnings)
-        return Finished(runner.ledger, ending, cost, (*crew.warnings, *of_components))
+        return Finished(runner.ledger, ending, cost, (*dispatcher.warnings, *of_components))
 
     def components(self, job: Job, smoothed: bool) -> dict[str, Any]:
         smoother = (

@@ -18,17 +18,17 @@ from mlmc_plugins.api.stages import may_split
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Request
+from mlmc_plugins.monitors.failure import failure_of
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.rare.layouts import TooBrief
 from mlmc_plugins.results.boundaries import boundaries
 from mlmc_plugins.results.simulation import Event, Failure, SamplePath, Simulation
-from mlmc_plugins.sampling.batches import Budget, CutOff
-from mlmc_plugins.sampling.levels.learning import learn_splitting
-from mlmc_plugins.sampling.levels.recording import Trace
-from mlmc_plugins.sampling.levels.sampler import Sampler
-from mlmc_plugins.sampling.levels.tree_sampler import TreeSampler
-from mlmc_plugins.sampling.moving.breakdown import Breakdown
-from mlmc_plugins.sampling.rare.layouts import TooBrief
-from mlmc_plugins.sampling.watching.failure import failure_of
-from mlmc_plugins.sampling.watching.quantity import Quantity
+from mlmc_plugins.sampling.learning import learn_splitting
+from mlmc_plugins.sampling.recording import Trace
+from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.sampling.tree_sampler import TreeSampler
+from mlmc_plugins.simulation.breakdown import Breakdown
 from mlmc_plugins.splitting import PilotProgress
 
 _FIRST_LEVEL, _FEWEST_STEPS = 2, 512
@@ -96,7 +96,7 @@ def simulate(
         warnings.append(
             f"only {len(found)} of {tried if violating and tried else wanted} paths {how}"
         )
-    end = max((float(path.t[-1]) for path in found), default=sampler.grid.knots[-1])
+    end = max((float(path.t[-1]) for path in found), default=sampler.grid.breakpoints[-1])
     return Simulation(
         model=session.model.name,
         property=None if question is None else question.text,
@@ -161,9 +161,11 @@ def _quantity(
             raise UsageError(f"the horizon must reach the property's, {quantity.horizon:g}")
         monitors = tuple(replace(m, end=min(m.end, horizon)) for m in quantity.monitors)
         quantity = Quantity(
-            monitors, (), (ONE,), None, ZERO, quantity.knots, spells=quantity.spells
+            monitors, (), (ONE,), None, ZERO, quantity.breakpoints, spells=quantity.spells
         )
-    return replace(quantity, knots=(*(t for t in quantity.knots if t < horizon), horizon))
+    return replace(
+        quantity, breakpoints=(*(t for t in quantity.breakpoints if t < horizon), horizon)
+    )
 
 
 def _level(session: Session, sampler: Sampler, level: int) -> int:

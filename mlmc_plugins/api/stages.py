@@ -11,11 +11,11 @@ from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.runner import ending_of
 from mlmc_plugins.execution.signals import stopping_at
 from mlmc_plugins.ledger import Ledger
-from mlmc_plugins.sampling.batches import Budget, CutOff
-from mlmc_plugins.sampling.levels.learning import learn_splitting
-from mlmc_plugins.sampling.levels.sampler import Sampler
-from mlmc_plugins.sampling.moving.breakdown import Breakdown
-from mlmc_plugins.sampling.rare.layouts import TooBrief
+from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.rare.layouts import TooBrief
+from mlmc_plugins.sampling.learning import learn_splitting
+from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.simulation.breakdown import Breakdown
 from mlmc_plugins.splitting import PilotProgress
 
 Save = Callable[[Ledger, bool], None]

@@ -10,8 +10,8 @@ from mlmc_plugins.cli.options import shared
 @shared("no-plugins json")
 def plugins(no_plugins: bool, json: bool) -> None:
     """List the components, where each comes from, and the plugins that failed to load."""
-    from mlmc_plugins.host.registry import Registry
     from mlmc_plugins.output.listing import listing_text
+    from mlmc_plugins.plugins.registry import Registry
     from mlmc_plugins.results.result import FORMAT
 
     listing = Registry(third_party=not no_plugins).listing()

@@ -63,7 +63,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
 def _chosen(text: str, known: Sequence[str]) -> list[str]:
     """An array's name stands for all of its entries."""
     from hybrid_models.messages import quote, suggest
-    from mlmc_plugins.api.ranges import split
+    from mlmc_plugins.studies.ranges import split
 
     names: list[str] = []
     for word in split(text):

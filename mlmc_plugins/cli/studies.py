@@ -55,8 +55,8 @@ def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **opti
         raise UsageError("--vary names one parameter twice; give all its values at once")
     run = Invocation(model, options, varied=[*values])
 
-    from mlmc_plugins.api.sweep import sweep as estimate
     from mlmc_plugins.display.studies import of_sweep
+    from mlmc_plugins.studies.sweep import sweep as estimate
 
     with console.aside():
         found = estimate(run.model, properties, vary=values, **run.with_progress)
@@ -77,8 +77,8 @@ def sensitivity(model: str, property: str | None, **options: Any) -> int:
     """
     run = Invocation(model, options)
 
-    from mlmc_plugins.api.sensitivity import sensitivity as estimate
     from mlmc_plugins.display.studies import of_sensitivity
+    from mlmc_plugins.studies.sensitivity import sensitivity as estimate
 
     with console.aside():
         found = estimate(run.model, property, **run.with_progress)
@@ -106,8 +106,8 @@ def solve(model: str, property: str | None, unknown: str, **options: Any) -> int
     name, ends = _assignment("--for", unknown)
     run = Invocation(model, options, varied=[name])
 
-    from mlmc_plugins.api.solve import solve as search
     from mlmc_plugins.display.summary import of_result
+    from mlmc_plugins.studies.solve import solve as search
 
     with console.aside():
         found = search(run.model, property, parameter=name, between=ends, **run.with_progress)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from mlmc_plugins.drivers.driver import Planner
-from mlmc_plugins.execution.crew import Crew
+from mlmc_plugins.execution.dispatcher import Dispatcher
 from mlmc_plugins.execution.signals import TimeIsUp, alarm_at
 from mlmc_plugins.execution.tasks import GRAIN, numbered, tasks_of, within_one_round
 from mlmc_plugins.execution.workers import WorkersLost
 from mlmc_plugins.ledger import Failure, Ledger
-from mlmc_plugins.sampling.levels.sampler import Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 
 Ending = Literal["done", "max_cost", "max_seconds", "interrupted", "lost_workers"]
 
@@ -24,7 +24,7 @@ def ending_of(stop: KeyboardInterrupt) -> Ending:
 @dataclass
 class Runner:
     sampler: Sampler
-    crew: Crew
+    dispatcher: Dispatcher
     ledger: Ledger
     """Replaced whole at each change, so that an interrupt never finds it half written."""
     max_cost: float
@@ -61,7 +61,7 @@ class Runner:
     def _finish_round(self, forecast: float) -> Ending:
         tasks = tasks_of(self.ledger, self.sampler)[self.ledger.done :]
         end_of_round = self.ledger.cost + sum(task.size for task in tasks)
-        outcomes = self.crew.outcomes(tasks, self._limits, max(forecast - end_of_round, 0))
+        outcomes = self.dispatcher.outcomes(tasks, self._limits, max(forecast - end_of_round, 0))
         with contextlib.closing(outcomes):
             for task, outcome in zip(tasks, outcomes, strict=False):
                 seconds, allowance = self._limits()

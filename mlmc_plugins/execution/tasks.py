@@ -5,7 +5,7 @@ import time
 from dataclasses import dataclass, replace
 
 from mlmc_plugins.ledger import Ledger, Outcome, Request, Stats
-from mlmc_plugins.sampling.levels.sampler import Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 
 GRAIN = 4_000_000
 """The most path-steps in a task: long enough to repay sending it, short enough to lose."""

@@ -4,9 +4,9 @@ import itertools
 
 from mlmc_plugins.display.escaping import one_line
 from mlmc_plugins.display.text import columns
-from mlmc_plugins.host.listing import Entry, Listing
-from mlmc_plugins.host.plugin import BUILTIN
-from mlmc_plugins.host.selected import Origin
+from mlmc_plugins.plugins.listing import Entry, Listing
+from mlmc_plugins.plugins.plugin import BUILTIN
+from mlmc_plugins.plugins.selected import Origin
 
 
 def listing_text(listing: Listing) -> str:

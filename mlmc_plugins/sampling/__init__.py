@@ -1,1 +1,1 @@
-"""From a model and a property to the statistics of a level. Start with ``life``."""
+"""Sampling a level: fine and coarse paths, their statistics, and the choice of scheme."""

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from mlmc_plugins.randomness.increments import antisymmetric
 from mlmc_plugins.records import Array, Coupled, Noise, Source
-from mlmc_plugins.sampling.randomness.increments import antisymmetric
 from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.subject import Subject, arrays_in, close
 from mlmc_plugins.testing.tracing import require_faithful_trace

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
+from mlmc_plugins.randomness.increments import draw_noise
+from mlmc_plugins.randomness.keys import fresh_keys
 from mlmc_plugins.records import Array, Noise
-from mlmc_plugins.sampling.randomness.increments import draw_noise
-from mlmc_plugins.sampling.randomness.keys import fresh_keys
 
 
 class NoiseSource:

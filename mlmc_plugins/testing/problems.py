@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_models import build
+from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.records import Array, Noise
-from mlmc_plugins.sampling.moving.dynamics import Dynamics, dynamics_of
 
 START = 0.5
 """Of every variable."""

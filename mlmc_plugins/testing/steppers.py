@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlmc_plugins.records import Array, Noise, Step
-from mlmc_plugins.sampling.moving.stepping import Stepping
+from mlmc_plugins.simulation.stepping import Stepping
 from mlmc_plugins.testing import problems
 from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.problems import START, Problem, StrongProblem, WeakProblem

@@ -8,8 +8,8 @@ import cloudpickle
 import numpy as np
 
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.host.kinds import Kind
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.kinds import Kind
+from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.records import Array
 
 

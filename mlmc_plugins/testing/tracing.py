@@ -11,8 +11,8 @@ import numpy as np
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import name
 from hybrid_models.functions.symbols import expression_of
+from mlmc_plugins.plugins.tracing import symbolic
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.tracing import symbolic
 from mlmc_plugins.testing.subject import Subject, close
 
 

@@ -13,7 +13,7 @@ from known import reaches, single_mode
 
 from mlmc_plugins import UsageError, check, load_results
 from mlmc_plugins.api import fingerprints
-from mlmc_plugins.sampling.watching.payoff import Payoff
+from mlmc_plugins.monitors.payoff import Payoff
 
 STORED = Path(__file__).with_name("stored")
 

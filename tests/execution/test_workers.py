@@ -16,7 +16,7 @@ from execution.process_helpers import wait_until
 
 from hybrid_models import batched, build
 from mlmc_plugins import SimulationError, UsageError, check, hookimpl
-from mlmc_plugins.execution import crew
+from mlmc_plugins.execution import dispatcher
 from mlmc_plugins.execution.pool import Pool
 
 LONG = {"method": "fixed", "steps": 64, "samples": [15 * 10**5, 5 * 10**4], "seed": 1}
@@ -49,10 +49,12 @@ def test_any_executor(alone):
 
 
 def test_its_own_processes(monkeypatch, long_alone):
-    shared, share_out = [], crew.Crew._shared_out
-    monkeypatch.setattr(crew.Crew, "_shared_out", lambda *a: shared.append(1) or share_out(*a))
-    monkeypatch.setattr(crew, "_WORTH_WORKERS", 0)
-    monkeypatch.setattr(crew, "_WORTH_SENDING", 0)
+    shared, share_out = [], dispatcher.Dispatcher._shared_out
+    monkeypatch.setattr(
+        dispatcher.Dispatcher, "_shared_out", lambda *a: shared.append(1) or share_out(*a)
+    )
+    monkeypatch.setattr(dispatcher, "_WORTH_WORKERS", 0)
+    monkeypatch.setattr(dispatcher, "_WORTH_SENDING", 0)
     pool = Pool.acquire(2)  # A warm one is left for the run, which could else end before it starts.
     pool.submit(functools.partial(check, "thermostat", eps=0.1)).result()
     pool.release()

@@ -55,8 +55,10 @@ def damage_curve(random):
     model, z = one_mode(units.start(x=start), *equations), f"({side} * {units.plain('x')})"
     match pick(random, "table", "logistic", "ramp", "choice"):
         case "table":
-            knots = [-20, level, level + 0.1, 20]
-            model["tables"] = {"loss": {"x": knots, "y": [0, 0, size, size], "outside": "hold"}}
+            breakpoints = [-20, level, level + 0.1, 20]
+            model["tables"] = {
+                "loss": {"x": breakpoints, "y": [0, 0, size, size], "outside": "hold"}
+            }
             value, curve = f"loss({z})", lambda s: np.clip((s - level) * 10, 0, 1)
         case "logistic":
             value = f"{size!r} / (1 + exp(-40 * ({z} - {level!r})))"

@@ -9,10 +9,10 @@ import pytest
 
 from mlmc_plugins import Smoother, Stepper, cdf, check, diagnose, hookimpl, simulate
 from mlmc_plugins.display.numbers import measured
-from mlmc_plugins.host.registry import Registry
 from mlmc_plugins.output import progress
 from mlmc_plugins.output.csv import paths_csv
 from mlmc_plugins.output.listing import listing_text
+from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.results.simulation import Event, SamplePath
 
 QUICK = {"seed": 1, "workers": 1}

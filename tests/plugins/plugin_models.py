@@ -5,10 +5,10 @@ from types import SimpleNamespace
 import numpy as np
 
 from hybrid_models import build
-from mlmc_plugins.host.selected import Selected
+from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.records import Step
-from mlmc_plugins.sampling.moving.dynamics import Dynamics
-from mlmc_plugins.sampling.moving.stepping import Stepping
+from mlmc_plugins.simulation.stepping import Stepping
 from mlmc_plugins.testing.noise import NoiseSource
 
 

@@ -10,7 +10,7 @@ from mlmc_plugins.builtin.functionals.exit_time import ExitTime
 from mlmc_plugins.builtin.steppers.euler import Euler
 from mlmc_plugins.builtin.steppers.milstein import Milstein
 from mlmc_plugins.builtin.steppers.tamed import Tamed
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.records import Instant, Segment
 
 

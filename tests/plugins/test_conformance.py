@@ -15,7 +15,7 @@ from mlmc_plugins.builtin.smoothers.linear import Linear
 from mlmc_plugins.builtin.steppers.euler import Euler
 from mlmc_plugins.builtin.steppers.milstein import Milstein
 from mlmc_plugins.builtin.steppers.rk4 import RungeKutta
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.records import Coupled, Noise
 from mlmc_plugins.testing import check_coupling, check_functional, check_smoother, check_stepper
 

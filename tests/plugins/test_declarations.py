@@ -11,7 +11,7 @@ from mlmc_plugins.builtin.couplings.brownian import Brownian
 from mlmc_plugins.builtin.functionals.integral import Integral
 from mlmc_plugins.builtin.smoothers.cubic import Cubic
 from mlmc_plugins.builtin.steppers.euler import Euler
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.registry import Registry
 
 BASES = {"stepper": Euler, "coupling": Brownian, "functional": Integral, "smoother": Cubic}
 

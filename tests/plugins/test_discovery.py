@@ -6,12 +6,12 @@ import sys
 import pytest
 
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.registry import Registry
 
 PREAMBLE = """
 from mlmc_plugins.builtin.functionals.final import Final
 from mlmc_plugins.builtin.smoothers.linear import Linear
-from mlmc_plugins.host.hookspecs import hookimpl
+from mlmc_plugins.plugins.hookspecs import hookimpl
 """
 SOUND = "@hookimpl\ndef mlmc_smoothers(): return {'ramp': Linear()}\n"
 

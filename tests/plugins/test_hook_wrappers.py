@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from mlmc_plugins import UsageError, hookimpl
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.registry import Registry
 
 
 class Ramp:

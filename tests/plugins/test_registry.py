@@ -12,9 +12,9 @@ import pytest
 
 from mlmc_plugins.builtin.smoothers.cubic import Cubic
 from mlmc_plugins.errors import ComponentError, UsageError
-from mlmc_plugins.host.compatibility import check_combination
-from mlmc_plugins.host.hookspecs import hookimpl
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.compatibility import check_combination
+from mlmc_plugins.plugins.hookspecs import hookimpl
+from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.protocols import Smoother, Stepper
 
 
@@ -28,7 +28,7 @@ class Ramp:
     slope: float = 1.0
     side: str = "left"
     sharp: bool = False
-    knots: tuple = ()
+    breakpoints: tuple = ()
 
     def smooth(self, u):
         return np.clip((1 - self.slope * u) / 2, 0, 1)
@@ -136,7 +136,9 @@ def test_plugins_in_a_sequence_are_named_after_themselves():
 
 
 def test_an_object_is_described_by_its_class_and_options():
-    selected = registry().select("smoother", Ramp(np.inf, knots=(np.arange(2), abs, {"b", "a"})))
+    selected = registry().select(
+        "smoother", Ramp(np.inf, breakpoints=(np.arange(2), abs, {"b", "a"}))
+    )
     described = json.loads(json.dumps(selected.describe(), allow_nan=False))
     assert described["class"].endswith("test_registry.Ramp")
     assert described["options"]["knots"] == [[0, 1], "builtins.abs", ["a", "b"]]
@@ -185,7 +187,7 @@ def test_the_listing_has_summaries_options_aliases_and_refusals():
 
 def test_listing_imports_nothing_heavy():
     code = (
-        "import sys; from mlmc_plugins.host.registry import Registry;"
+        "import sys; from mlmc_plugins.plugins.registry import Registry;"
         "Registry(third_party=False).listing();"
         "print(sorted({'llvmlite', 'scipy', 'sdeint'} & set(sys.modules)))"
     )

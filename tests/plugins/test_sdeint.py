@@ -9,7 +9,7 @@ from plugins.plugin_models import one_mode, twisted, uneven_step
 
 from mlmc_plugins.builtin.steppers.adaptor.wrapper import sdeint_stepper
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.host.registry import Registry
+from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.testing import check_stepper
 
 NAMES = ["itoEuler", "itoSRI2", "stratHeun", "stratSRS2"]

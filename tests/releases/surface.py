@@ -14,7 +14,7 @@ import click
 import hybrid_models
 import mlmc_plugins
 from mlmc_plugins import cli
-from mlmc_plugins.host import hookspecs
+from mlmc_plugins.plugins import hookspecs
 
 PACKAGES = ["hybrid_models", "mlmc_plugins", "mlmc_plugins.plots", "mlmc_plugins.testing"]
 PROTOCOLS = ["Stepper", "Coupling", "Functional", "Smoother"]

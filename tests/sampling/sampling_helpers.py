@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.ledger import Request
-from mlmc_plugins.sampling.levels.sampler import Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 
 
 def sampler_of(model, text=None, coarsest=None, **options):

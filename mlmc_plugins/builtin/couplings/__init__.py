@@ -3,7 +3,7 @@
 from mlmc_plugins.builtin.couplings.antithetic import Antithetic
 from mlmc_plugins.builtin.couplings.brownian import Brownian
 from mlmc_plugins.builtin.couplings.independent import Independent
-from mlmc_plugins.host.hookspecs import hookimpl
+from mlmc_plugins.plugins.hookspecs import hookimpl
 from mlmc_plugins.protocols import Coupling
 
 

@@ -10,7 +10,7 @@ from mlmc_plugins.builtin.functionals.integral import Integral
 from mlmc_plugins.builtin.functionals.longest import Longest
 from mlmc_plugins.builtin.functionals.maximum import Maximum
 from mlmc_plugins.builtin.functionals.minimum import Minimum
-from mlmc_plugins.host.hookspecs import hookimpl
+from mlmc_plugins.plugins.hookspecs import hookimpl
 from mlmc_plugins.protocols import Functional
 
 

@@ -4,7 +4,7 @@ from mlmc_plugins.builtin.smoothers.cubic import Cubic
 from mlmc_plugins.builtin.smoothers.indicator import Indicator
 from mlmc_plugins.builtin.smoothers.linear import Linear
 from mlmc_plugins.builtin.smoothers.quintic import Quintic
-from mlmc_plugins.host.hookspecs import hookimpl
+from mlmc_plugins.plugins.hookspecs import hookimpl
 from mlmc_plugins.protocols import Smoother
 
 

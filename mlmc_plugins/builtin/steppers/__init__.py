@@ -6,7 +6,7 @@ from mlmc_plugins.builtin.steppers.milstein import Milstein
 from mlmc_plugins.builtin.steppers.rk4 import RungeKutta
 from mlmc_plugins.builtin.steppers.rosenbrock import Rosenbrock
 from mlmc_plugins.builtin.steppers.tamed import Tamed
-from mlmc_plugins.host.hookspecs import Refused, hookimpl
+from mlmc_plugins.plugins.hookspecs import Refused, hookimpl
 from mlmc_plugins.protocols import Stepper
 
 

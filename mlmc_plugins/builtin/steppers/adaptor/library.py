@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from mlmc_plugins.builtin.steppers.adaptor.calls import Integrator, many_columns, one_column
-from mlmc_plugins.host.hookspecs import Refused
+from mlmc_plugins.plugins.hookspecs import Refused
 from mlmc_plugins.protocols import Stepper
 from mlmc_plugins.records import Array, Step
 

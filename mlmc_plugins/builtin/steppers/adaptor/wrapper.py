@@ -12,7 +12,7 @@ from mlmc_plugins.builtin.steppers.adaptor import calls
 from mlmc_plugins.builtin.steppers.adaptor.calls import Integrals, Integrator
 from mlmc_plugins.builtin.steppers.adaptor.library import BY_FUNCTION_NAME
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.host.hookspecs import Refused
+from mlmc_plugins.plugins.hookspecs import Refused
 from mlmc_plugins.protocols import Stepper
 from mlmc_plugins.records import Array, Step
 

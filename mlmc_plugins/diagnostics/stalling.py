@@ -1,0 +1,60 @@
+"""Paths that rounding has put on an equilibrium, which then turns unstable.
+
+The true path is still a little way off, and would leave at a time that rests on the lost digits.
+Every level loses them alike, so no correction shows it.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hybrid_models.expressions.expr import ZERO, Array, Expr, apply, fold, select
+from mlmc_plugins.diagnostics.margin import Margin, only_unexplained
+from mlmc_plugins.ledger import STALLING
+from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.substep import Substep
+
+_NEAR, _UNDERFLOW = 1e-13, 1e-300
+"""Within this share of its size from an equilibrium, or this distance, few digits are left."""
+_GROWTH = 3.0
+"""In e-folds."""
+
+
+class StallingMargins:
+    def __init__(self, path: Path) -> None:
+        self._program, dynamics, new = path.program, path.dynamics, path.program.variable
+        self._drift = dynamics.drift
+        self._walls = {x: bounds for x, bounds in dynamics.walls.items() if x in dynamics.noisy}
+        self._slopes = {
+            x: slope
+            for (x, y), slope in dynamics.jacobian.items()
+            if x is y and x not in dynamics.always_noisy and not dynamics.is_fixed(slope)
+        }
+        self._arrived_at = {x: new("where the steps left it") for x in self._slopes}
+        """NaN until steps have moved it. A start or a reset may be exactly on the equilibrium."""
+        self.outputs = [new("growth on an equilibrium")] if self._slopes else []
+
+    def start(self) -> None:
+        self._program.assign(dict.fromkeys(self._arrived_at.values(), np.nan))
+        self._program.assign(dict.fromkeys(self.outputs, 0))
+
+    def follow(self, substep: Substep) -> None:
+        fastest = ZERO
+        for x, slope in self._slopes.items():
+            stalls = abs(self._drift[x]) < slope * (_NEAR * abs(x) + _UNDERFLOW)
+            has_arrived, end = apply("eq", self._arrived_at[x], x), substep.end[x]
+            fastest = self._program.let(
+                select(stalls & has_arrived & (slope > fastest), slope, fastest)
+            )
+            by_steps = (has_arrived | apply("ne", end, x)) & ~self._is_absorbed(x, end)
+            self._program.assign({self._arrived_at[x]: select(by_steps, end, np.nan)})
+        self._program.assign({growth: growth + fastest * substep.dt for growth in self.outputs})
+
+    def _is_absorbed(self, x: Expr, end: Expr) -> Expr:
+        """Whether noise took it to a wall from some way off, which needs no rounding."""
+        at_wall = fold("or", (apply("eq", end, bound) for bound in self._walls.get(x, ())), ZERO)
+        return at_wall & (abs(end - x) > _NEAR * abs(x) + _UNDERFLOW)
+
+    def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
+        for growth in (rows[row] for row in self.outputs):
+            yield only_unexplained(STALLING, growth > _GROWTH)

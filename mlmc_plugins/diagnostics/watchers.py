@@ -1,0 +1,233 @@
+"""All the margins that a path keeps. Only the paths of a pair keep any."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Protocol
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, walk
+from mlmc_plugins.diagnostics.comparisons import ComparisonMargins, inexact_variables, switches
+from mlmc_plugins.diagnostics.conditions import ConditionMargins
+from mlmc_plugins.diagnostics.delays import DelayMargins
+from mlmc_plugins.diagnostics.margin import KINKS, Margin
+from mlmc_plugins.diagnostics.overshoot import Barriers, Zone
+from mlmc_plugins.diagnostics.sliding import SlidingMargins
+from mlmc_plugins.diagnostics.stalling import StallingMargins
+from mlmc_plugins.equations.boundaries import Boundary, Condition
+from mlmc_plugins.equations.relevance import decisiveness
+from mlmc_plugins.monitors.comparisons import described
+from mlmc_plugins.monitors.functionals import peaks_of
+from mlmc_plugins.monitors.monitors import Monitors
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.randomness.draws import drawn_nodes
+from mlmc_plugins.simulation.crossing.rule import CrossingRule
+from mlmc_plugins.simulation.discontinuities import upstream
+from mlmc_plugins.simulation.substep import Substep
+from mlmc_plugins.simulation.walls import Reflection
+
+
+class _Watcher(Protocol):
+    outputs: list[Expr]
+
+    def start(self) -> None: ...
+
+    def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]: ...
+
+
+class Margins:
+    def __init__(
+        self,
+        quantity: Quantity,
+        crossing: CrossingRule,
+        reflection: Reflection,
+        monitors: Monitors,
+        wanted: Expr,
+    ) -> None:
+        """``wanted`` is the condition under which a path keeps them."""
+        path = crossing.path
+        self._path, self._crossing, self._wanted = path, crossing, wanted
+        self._horizon = quantity.horizon
+        self._inexact = inexact_variables(path.dynamics)
+        self._guards: dict[int, ConditionMargins] = {}
+        self._goals: list[ConditionMargins] = []
+        self._running: list[tuple[Expr, ComparisonMargins]] = []
+        """Those that are used all the time, each with the condition under which it is."""
+        self._at_firings: list[tuple[int, ComparisonMargins]] = []
+        self._at_times: list[tuple[float, ComparisonMargins]] = []
+        self._barriers = Barriers(path, reflection)
+        self._zones = {
+            call: Zone(
+                path,
+                self._barriers,
+                path.dynamics.resolve(call.expression),
+                bool(peaks_of(path.dynamics, call)[0]),
+            )
+            for call in quantity.calls
+        }
+        if wanted is not ZERO:
+            self._watch_model()
+            self._watch_property(quantity)
+        self._delays = {
+            i: DelayMargins(path, monitors, i, monitor)
+            for i, monitor in enumerate(quantity.monitors)
+            if monitor.inner and wanted is not ZERO
+        }
+        self._conditions = [*self._guards.values(), *self._goals]
+        comparisons = (
+            m for each in (self._running, self._at_firings, self._at_times) for _, m in each
+        )
+        self._sliding = SlidingMargins(path, crossing, quantity)
+        self._stalling = StallingMargins(path)
+        self._all: list[_Watcher] = [
+            *self._conditions,
+            *comparisons,
+            *self._delays.values(),
+            self._sliding,
+            self._stalling,
+        ]
+        self.outputs = [row for margins in self._all for row in margins.outputs]
+        self.outputs += [row for zone in self._zones.values() for row in zone.outputs]
+
+    def start(self) -> None:
+        with self._path.program.when(self._wanted):
+            for margins in self._all:
+                margins.start()
+            self._barriers.start()
+            for zone in self._zones.values():
+                zone.start()
+
+    def follow(self, substep: Substep, unresolved: Mapping[Expr, Expr]) -> None:
+        """``unresolved`` says of some peaks whether even the shortest step was too long."""
+        program = self._path.program
+        with program.when(self._wanted & (self._horizon > TIME)):
+            for condition in self._conditions:
+                condition.follow(substep, self._crossing)
+            for used, comparison in self._running:
+                with program.when(used):
+                    comparison.follow(substep, self._crossing)
+            for call, zone in self._zones.items():
+                with program.when(call.horizon > TIME if call.is_streamed else ZERO):
+                    zone.note()
+                    peaks = peaks_of(self._path.dynamics, call)[0].values()
+                    zone.blur(
+                        fold("or", (unresolved.get(p, ZERO) for p in peaks), ZERO), substep.dt
+                    )
+            self._barriers.follow(substep)
+            self._sliding.follow()
+            self._stalling.follow(substep)
+
+    def look(
+        self,
+        firing: Expr,
+        goals_met: Sequence[Expr],
+        past: Callable[[Boundary], Expr],
+        length: Expr,
+        at_breakpoint: Expr,
+    ) -> None:
+        """At an event, before the transition numbered ``firing`` fires, if any does."""
+        program = self._path.program
+        with program.when(self._wanted & (self._horizon >= TIME)):
+            guards = ((apply("eq", firing, i), guard) for i, guard in self._guards.items())
+            for met, condition in (*guards, *zip(goals_met, self._goals, strict=False)):
+                with program.when(met):
+                    condition.note_met(past, length)
+                with program.when(~met & at_breakpoint):
+                    condition.note_miss()
+                condition.forget_arrival()
+            self._sliding.look(firing, at_breakpoint)
+            for i, delay in self._delays.items():
+                delay.look(goals_met[i])
+            for transition, comparison in self._at_firings:
+                with program.when(apply("eq", firing, transition)):
+                    comparison.note()
+            for time, comparison in self._at_times:
+                with program.when(apply("eq", TIME, time) & (firing < 0)):
+                    comparison.note()
+            for call, zone in self._zones.items():
+                with program.when(apply("eq", TIME, call.horizon)):
+                    zone.note()
+
+    def zones(self, outputs: Array) -> dict[int, Array]:
+        """By the number of the call: the low and the high end of its expression's ``Zone``."""
+        return {
+            i: outputs[[*map(self.outputs.index, zone.outputs)]]
+            for i, zone in enumerate(self._zones.values())
+            if zone.outputs
+        }
+
+    def read(self, outputs: Array) -> list[Margin]:
+        rows = dict(zip(self.outputs, outputs, strict=True))
+        return [margin for margins in self._all for margin in margins.read(rows)]
+
+    def _watch_model(self) -> None:
+        dynamics, guards = self._path.dynamics, iter(self._crossing.watched.guards)
+        for i, transition in enumerate(dynamics.model.transitions):
+            label, used = transition.label, dynamics.within(transition.sources)
+            if transition.when is not None:
+                self._guards[i] = self._condition(
+                    next(guards), transition.when, label, self._horizon
+                )
+            elif transition.rate is not None:
+                self._running += [(used, m) for m in self._comparisons([transition.rate], label)]
+            effects = [*transition.reset.values(), *transition.targets.values()]
+            self._at_firings += [(i, m) for m in self._comparisons(effects, label)]
+        for x in dynamics.x:
+            self._watch_equation(x)
+
+    def _watch_equation(self, x: Expr) -> None:
+        """A comparison that steers its own sides may hold a path on its surface, harmlessly."""
+        dynamics, subject = self._path.dynamics, f"a comparison in the equation of {x.value}"
+        entries = [column[x] for column in (dynamics.drift, *dynamics.columns) if x in column]
+        found = self._comparisons(
+            entries, subject, lambda n: _is_jump(n) and x not in upstream(dynamics, [n])
+        )
+        self._running += [(ONE, m) for m in found]
+
+    def _watch_property(self, quantity: Quantity) -> None:
+        for monitor, goal in zip(quantity.monitors, self._crossing.watched.goals, strict=True):
+            source = monitor.goal if monitor.inner is None else monitor.inner.goal
+            source = ZERO if source is None else source
+            subject = described("the property's condition", self._path.dynamics, source)
+            self._goals.append(
+                self._condition(goal, source, subject, min(monitor.horizon, self._horizon))
+            )
+        for condition, _ in quantity.spells:
+            subject = described("the property's condition", self._path.dynamics, condition)
+            self._running += [(ONE, m) for m in self._comparisons([condition], subject)]
+        for call in quantity.calls:
+            subject = described("the comparison", self._path.dynamics, call.expression)
+            subject += f" in {call.node.value}(…)"
+            found = self._comparisons([call.expression], subject)
+            if call.is_streamed:
+                self._running += [(call.horizon > TIME, m) for m in found]
+            else:
+                self._at_times += [(call.horizon, m) for m in found]
+
+    def _condition(
+        self, condition: Condition, source: Expr, subject: str, end: float
+    ) -> ConditionMargins:
+        """Comparisons within a gap, or of what only resets change, are watched apart."""
+        moves, inner = self._path.dynamics.moves, set(walk(b.gap for b in condition.boundaries))
+        found = self._comparisons(
+            [source], subject, lambda n: _is_jump(n) and (n in inner or not moves(n))
+        )
+        self._running += [(condition.active, m) for m in found]
+        return ConditionMargins(self._path, condition, subject, end)
+
+    def _comparisons(
+        self, roots: Iterable[Expr], subject: str, wanted: Callable[[Expr], bool] = lambda n: True
+    ) -> list[ComparisonMargins]:
+        resolved = [*map(self._path.dynamics.resolve, roots)]
+        decisive = decisiveness(resolved)
+        return [
+            ComparisonMargins(
+                self._path,
+                self._barriers,
+                n,
+                ONE if drawn_nodes([decisive[n]]) else decisive[n],
+                subject,
+            )
+            for n in filter(wanted, switches(resolved, self._inexact))
+        ]
+
+
+def _is_jump(n: Expr) -> bool:
+    return n.op not in KINKS

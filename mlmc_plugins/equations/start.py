@@ -1,0 +1,41 @@
+"""A typical start state, in numbers, for trying a component before any path is run."""
+
+import math
+from collections.abc import Sequence
+
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import TIME, Array, Expr, apply, name, substitute, walk
+from mlmc_plugins.equations.dynamics import MODE, Dynamics
+
+
+def typical_start(dynamics: Dynamics) -> list[float]:
+    """Each variable's start value, with each draw at its mean."""
+    values = [dynamics.value(dynamics.model.initial[x.value]) for x in dynamics.x]
+    start = dict(zip(dynamics.x, at_their_means(values), strict=True))
+    confined = substitute([dynamics.confined.get(x, x) for x in dynamics.x], start)
+    return [*map(float, evaluate(confined, _at_time_0(dynamics)))]
+
+
+def at_their_means(values: Sequence[Expr]) -> list[Expr]:
+    """With each draw replaced by its mean, or by a value near that."""
+    means: dict[Expr, Expr] = {}
+    for n in (n for n in walk(values) if n.op == "draw"):
+        args = substitute(n.args, means)
+        by_law = {"uniform": 0.5 * (args[0] + args[-1]), "exponential": 1 / args[0]}
+        by_law["lognormal"] = apply("exp", args[0])
+        by_law |= {"gamma": args[0] * args[-1], "weibull": args[-1]}
+        means[n] = by_law.get(n.value[0], args[0])
+    return substitute(values, means)
+
+
+def typical_value(dynamics: Dynamics, expression: Expr) -> float:
+    """In that state. Any name that is not the model's is a monitor's time of hitting."""
+    given: dict[Expr, Array | float] = {n: math.inf for n in walk([expression]) if n.op == "name"}
+    given |= _at_time_0(dynamics) | dict(zip(dynamics.x, typical_start(dynamics), strict=True))
+    return float(evaluate([expression], given)[0])
+
+
+def _at_time_0(dynamics: Dynamics) -> dict[Expr, Array | float]:
+    model = dynamics.model
+    given: dict[Expr, Array | float] = {name(key): value for key, value in model.parameters.items()}
+    return given | {TIME: 0.0, MODE: list(model.modes).index(model.initial_mode)}

@@ -1,0 +1,34 @@
+"""All that a model and a quantity together ask a path to look out for."""
+
+from mlmc_plugins.equations.boundaries import walls_of
+from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
+from mlmc_plugins.monitors.functionals import peaks_of
+from mlmc_plugins.monitors.monitors import goals_of
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.monitors.spells import edges_of
+from mlmc_plugins.simulation.jumps import rates_of
+from mlmc_plugins.simulation.transitions import guards_of
+
+
+def watched_surfaces_of(dynamics: Dynamics, quantity: Quantity) -> WatchedSurfaces:
+    streamed = [call for call in quantity.calls if call.is_streamed]
+    followed = [(call, expression) for call in streamed for expression in call.expressions]
+    peaks = (peak for call in streamed for own in peaks_of(dynamics, call) for peak in own.values())
+    sampled = [call for call in quantity.calls if not call.is_streamed]
+    at_breakpoints = [e for call in sampled if call.monitor is None for e in call.expressions]
+    at_events = [e for call in sampled if call.monitor is not None for e in call.expressions]
+    for transition in dynamics.model.transitions:
+        at_events += [*transition.reset.values(), *transition.targets.values()]
+    return WatchedSurfaces(
+        guards=guards_of(dynamics),
+        goals=goals_of(dynamics, quantity),
+        rates=[*rates_of(dynamics).values()],
+        streams=[dynamics.value(expression) for _, expression in followed],
+        exact_degrees=[call.functional.declared("exact_degree") for call, _ in followed],
+        peaks=[*dict.fromkeys(peaks)],
+        walls=walls_of(dynamics),
+        spells=edges_of(dynamics, quantity),
+        read_at_breakpoints=[*map(dynamics.resolve, at_breakpoints)],
+        read_at_events=[*map(dynamics.resolve, at_events)],
+    )

@@ -1,0 +1,144 @@
+"""From what each path recorded to the moments of its value, plain and smoothed."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import NAN, Expr, name, select, substitute, walk
+from hybrid_models.expressions.ranges import Range, ranges
+from hybrid_models.expressions.undefined import strictly
+from hybrid_models.model import Model
+from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.ledger import Open, Tuning
+from mlmc_plugins.moments import Moments
+from mlmc_plugins.monitors.comparisons import tied_payoffs
+from mlmc_plugins.monitors.quantity import Quantity, hit
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.records import Array
+from mlmc_plugins.simulation.breakdown import INSTABILITY, Breakdown
+
+
+class Endings(NamedTuple):
+    """How the paths of a question with no time bound ended."""
+
+    is_open: Array
+    times: Array
+    substeps: Array
+    bounds: Array
+    """(2, rows of the outcome, open paths): the least and the greatest that each could yet be."""
+
+
+class Payoff:
+    """An *outcome* has a row for each call of a functional, and then each monitor's hit."""
+
+    def __init__(
+        self, quantity: Quantity, model: Model, smoother: Selected, tuning: Tuning
+    ) -> None:
+        self._quantity, self._smoother, self._tuning = quantity, smoother, tuning
+        self._parameters = model.parameters
+        payoffs = tied_payoffs(quantity)
+        lookups = (n for n in walk(payoffs) if n.op == "table")
+        outside = {n: select(n.value.is_outside(*n.args), NAN, n) for n in lookups}
+        margin = quantity.in_values([NAN if quantity.margin is None else quantity.margin])
+        self.rows = [*quantity.values, *map(hit, range(len(quantity.monitors)))]
+        outputs = strictly([*substitute(payoffs, outside), *margin])
+        self._kernel = Kernel(outputs, [self.rows], model.parameters)
+
+    def evaluate(self, outcome: Array) -> tuple[Array, Array]:
+        """The plain value of each payoff, and the margin."""
+        calls = self._quantity.calls
+        for call, values in zip(calls, outcome, strict=False):
+            if np.isnan(values).any() and not self._quantity.is_conditional:
+                raise call.functional.blame("gave NaN for a path whose values were all finite")
+        rows = self._kernel(outcome)
+        if not np.isfinite(rows[:-1]).all():
+            i = np.isfinite(rows[:-1]).all(axis=0).argmin()
+            found = (f"{c.node.value}(…) = {outcome[k, i]:.6g}" for k, c in enumerate(calls))
+            raise Breakdown(
+                f"the property is NaN or infinite on a path with {', '.join(found)}. Keep the "
+                "arguments of sqrt, log, / and tables in range",
+                INSTABILITY,
+            )
+        return rows[:-1], rows[-1]
+
+    def unchecked(self, outcome: Array) -> Array:
+        """The plain value of each payoff, which may be NaN or infinite."""
+        return self._kernel(outcome)[:-1]
+
+    def unfinished(self, outcome: Array) -> int:
+        """How many paths that count came to the horizon of a time of exit without leaving."""
+        calls = self._quantity.calls
+        exits = [
+            len(calls) + c.monitor for c in calls if c.monitor is not None and c.horizon < math.inf
+        ]
+        stayed = np.isinf(outcome[exits]).any(axis=0)
+        if exits and self._quantity.is_conditional:
+            stayed &= self.evaluate(outcome)[0][-1] > 0
+        return int(np.count_nonzero(stayed))
+
+    def of_open_paths(
+        self, outcome: Array, endings: Endings | None, weights: Array | None = None
+    ) -> Open | None:
+        """All that they could yet take from each payoff, and add to it, by interval arithmetic."""
+        if endings is None or not (is_open := endings.is_open > 0).any():
+            return None
+        ends = {row: Range(name(f"@low{k}"), name(f"@high{k}")) for k, row in enumerate(self.rows)}
+        payoffs = self._quantity.in_values(self._quantity.payoffs)
+        found = ranges(payoffs, ends)
+        given: dict[Expr, Array | float] = {name(k): v for k, v in self._parameters.items()}
+        for side, rows in enumerate(endings.bounds):
+            given |= {span[side]: row for span, row in zip(ends.values(), rows, strict=True)}
+        values, sums = self.evaluate(outcome[:, is_open])[0], []
+        for side in (0, 1):
+            extremes = evaluate([found.get(p, Range(p, p))[side] for p in payoffs], given)
+            gaps = abs(np.array(np.broadcast_arrays(values[0], *extremes))[1:] - values)
+            gaps = np.where(np.isnan(gaps), np.inf, gaps)
+            if weights is not None:
+                gaps = np.where(weights[is_open] > 0, gaps * weights[is_open], 0)
+            sums.append(tuple(gaps.sum(axis=1).tolist()))
+        return Open(int(is_open.sum()), float(endings.times[is_open].min()), sums[0], sums[1])
+
+    def columns(self, outcome: Array, widths: Sequence[float]) -> Array:
+        """The columns of ``Stats``, for widths in falling order."""
+        plain, margin = self.evaluate(outcome)
+        if self._quantity.is_conditional:
+            centres = np.array(self._tuning.centres(len(plain) - 1))[:, None]
+            centred = plain[:-1] - centres * plain[-1]
+            return np.vstack(
+                [centred, plain[-1], centred + (abs(centres) + (centres == 0)) * plain[-1]]
+            )
+        if not widths:
+            return plain
+        table = np.zeros((1 + 2 * len(widths), len(margin)))
+        table[: 1 + len(widths)] = plain
+        near = np.arange(len(margin))
+        for row, width in enumerate(widths, 1):
+            near = near[np.abs(margin[near]) < width]
+            table[row, near] = smooth = self._smooth(margin[near] / width)
+            table[row + len(widths), near] = plain[0, near] - smooth
+        return table
+
+    def _smooth(self, u: Array) -> Array:
+        if not u.size:
+            return u
+        try:
+            smooth = np.asarray(self._smoother.component.smooth(u), dtype=np.float64)
+        except Exception as error:
+            raise self._smoother.blame(error) from error
+        if smooth.shape != u.shape or not np.isfinite(smooth).all():
+            raise self._smoother.blame("must return one finite number for each u")
+        return smooth
+
+
+def moments_of(columns: Array) -> Moments:
+    moments = Moments.of(columns)
+    if not np.isfinite(moments.table).all():
+        raise Breakdown(
+            f"the property's value reaches {np.abs(columns).max():.3g}, too large to average. If "
+            "the drift grows faster than linearly, try the stepper tamed",
+            INSTABILITY,
+        )
+    return moments

@@ -1,0 +1,41 @@
+"""A list of rows that compiled paths append to."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from hybrid_models.expressions.expr import Expr
+from mlmc_plugins.compiler.program import Program, Table
+from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.records import Array
+
+T = TypeVar("T")
+
+
+class Log:
+    def __init__(self, label: str) -> None:
+        self._rows, self._count, self._room = (Table(f"{label}{s}") for s in ("", " kept", " room"))
+
+    def append(self, program: Program, values: Sequence[Expr]) -> None:
+        row = program.claim(self._count)
+        with program.when(row < program.read(self._room, 0)):
+            for column, value in enumerate(values):
+                program.write(self._rows, row * len(values) + column, value)
+
+    def collect(
+        self, run: Callable[[dict[Table, Array]], T], width: int, room: int, budget: Budget
+    ) -> tuple[Array, T]:
+        """The rows, with each path's in order, and the result of the run.
+
+        If there was not room for them all, the run is repeated. It is charged only once.
+        """
+        cost = budget.cost
+        while True:
+            rows, count = np.empty((room, width)), np.zeros(1)
+            result = run(
+                {self._rows: rows, self._count: count, self._room: np.array([float(room)])}
+            )
+            if count[0] <= room:
+                return rows[: int(count[0])], result
+            room, budget.cost = int(count[0]), cost

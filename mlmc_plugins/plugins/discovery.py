@@ -1,0 +1,68 @@
+"""Finding the installed plugins, and carrying on past the broken ones."""
+
+import contextlib
+import sys
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from importlib import metadata
+
+from mlmc_plugins.plugins.hookspecs import PROJECT
+from mlmc_plugins.plugins.plugin import Offer, PluginFault, offers_of
+from mlmc_plugins.plugins.selected import Origin
+
+
+@dataclass(frozen=True)
+class Failure:
+    origin: Origin
+    reason: str
+
+
+@dataclass
+class Installed:
+    plugins: list[object] = field(default_factory=list)
+    offers: list[Offer] = field(default_factory=list)
+    failures: list[Failure] = field(default_factory=list)
+
+
+def discover(taken: Collection[str]) -> Installed:
+    """Load every entry point, except those whose names are taken or repeated."""
+    points = metadata.entry_points(group=PROJECT)
+    named = sorted(((_origin(point), point) for point in points), key=lambda pair: str(pair[0]))
+    found = Installed()
+    for origin, point in named:
+        rivals = [other for other, _ in named if other.plugin == point.name and other is not origin]
+        try:
+            _check_name(point.name, taken, rivals)
+            # Standard output is for results, whatever a plugin prints as it loads.
+            with contextlib.redirect_stdout(sys.stderr):
+                plugin = _load(point)
+                found.offers += offers_of(plugin, origin)
+            found.plugins.append(plugin)
+        except PluginFault as fault:
+            found.failures.append(Failure(origin, str(fault)))
+        except (Exception, SystemExit) as error:
+            found.failures.append(Failure(origin, f"it raised {type(error).__name__}: {error}"))
+    return found
+
+
+def _origin(point: metadata.EntryPoint) -> Origin:
+    if point.dist is None:
+        return Origin(point.name)
+    return Origin(point.name, point.dist.name, point.dist.version)
+
+
+def _check_name(name: str, taken: Collection[str], rivals: list[Origin]) -> None:
+    if name in taken:
+        raise PluginFault(f"the plugin name {name} is taken")
+    if rivals:
+        others = ", ".join(str(rival.distribution) for rival in rivals)
+        raise PluginFault(f"a plugin of the same name comes with {others}; uninstall one")
+
+
+def _load(point: metadata.EntryPoint) -> object:
+    try:
+        return point.load()
+    except (Exception, SystemExit) as error:
+        raise PluginFault(
+            f"cannot import {point.value}: {type(error).__name__}: {error}"
+        ) from error

@@ -1,0 +1,151 @@
+"""The components on offer, and which of them a name means."""
+
+import difflib
+import functools
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from types import FunctionType
+
+from mlmc_plugins import builtin
+from mlmc_plugins.builtin.steppers.adaptor.wrapper import name_in_sdeint
+from mlmc_plugins.errors import UsageError
+from mlmc_plugins.plugins.discovery import Installed, discover
+from mlmc_plugins.plugins.hookspecs import Refused
+from mlmc_plugins.plugins.kinds import Kind, flaw
+from mlmc_plugins.plugins.listing import Listing, make_listing
+from mlmc_plugins.plugins.options import NAME, Spec, configure, parse, qualified_name
+from mlmc_plugins.plugins.plugin import BUILTIN, Offer, PluginFault, offers_of
+from mlmc_plugins.plugins.selected import Origin, Selected
+from mlmc_plugins.plugins.spelling import misspelling
+from mlmc_plugins.version import __version__
+
+OFF_SWITCH = "MLMC_NO_PLUGINS"
+
+
+class Registry:
+    """The built-ins, the installed plugins, and ``plugins`` given at run time.
+
+    Those are modules or objects with hook implementations, in a sequence or by name. Installed
+    plugins are imported when a name first calls for it, and never if ``third_party`` is false or
+    the environment has ``MLMC_NO_PLUGINS=1``.
+    """
+
+    def __init__(
+        self, plugins: Iterable[object] | Mapping[str, object] = (), *, third_party: bool = True
+    ) -> None:
+        self.third_party = third_party and os.environ.get(OFF_SWITCH, "") in ("", "0")
+        self._builtin = offers_of(builtin, Origin(BUILTIN, "mlmc-plugins", __version__))
+        self._given = _by_name(plugins)
+        self._given_offers = {name: _register(name, p) for name, p in self._given.items()}
+        self._named_by_user = isinstance(plugins, Mapping)
+
+    def select(self, kind: Kind, spec: object) -> Selected:
+        """The component for ``name``, ``plugin:name``, either with options, or an object."""
+        if isinstance(spec, Selected):
+            return _checked(spec)
+        if kind == "stepper" and (name := name_in_sdeint(spec)):
+            return self.default(kind, f"sdeint.{name}")
+        if kind == "stepper" and _is_bare_function(spec):
+            raise UsageError(
+                f"the stepper given, {qualified_name(spec)}, is a function; if it is called as "
+                "sdeint's integrators are, give sdeint_stepper(function, calculus=…)"
+            )
+        if not isinstance(spec, str):
+            return _checked(Selected.of_object(kind, spec))
+        wanted = parse(spec)
+        offer = self._find(kind, wanted)
+        if isinstance(offer.component, Refused):
+            raise UsageError(f"the {kind} {offer.name} is refused: {offer.component.reason}")
+        component = configure(offer.component, wanted.options, f"the {kind} {offer.name}")
+        exact = Spec(offer.origin.plugin, offer.canonical, wanted.options)
+        return _checked(Selected(component, kind, offer.canonical, offer.origin, str(exact)))
+
+    def default(self, kind: Kind, name: str) -> Selected:
+        """The built-in of this name, whatever is installed."""
+        return self.select(kind, f"{BUILTIN}:{name}")
+
+    def offers(self, kind: Kind, name: str) -> bool:
+        return any((offer.kind, offer.name) == (kind, name) for offer in self._offers)
+
+    def listing(self) -> Listing:
+        return make_listing(self._offers, self._installed.failures, self.third_party)
+
+    @functools.cached_property
+    def _installed(self) -> Installed:
+        if not self.third_party:
+            return Installed()
+        return discover(taken={BUILTIN, *self._given})
+
+    @functools.cached_property
+    def _offers(self) -> list[Offer]:
+        offers = [*self._builtin, *self._installed.offers]
+        for name, plugin in self._given.items():
+            # A module that is both installed and given must not clash with itself.
+            if self._named_by_user or not any(plugin is p for p in self._installed.plugins):
+                offers += self._given_offers[name]
+        return offers
+
+    def _find(self, kind: Kind, wanted: Spec) -> Offer:
+        pool = self._builtin if wanted.plugin == BUILTIN else self._offers
+        pool = [o for o in pool if o.kind == kind and wanted.plugin in (None, o.origin.plugin)]
+        matches = [o for o in pool if o.name == wanted.name]
+        winners = [o for o in matches if o.origin.plugin != BUILTIN] or matches
+        if not winners:
+            raise UsageError(self._unknown(kind, wanted))
+        if len(winners) > 1:
+            choices = " or ".join(f"{o.qualified} ({o.origin})" for o in winners)
+            raise UsageError(f"several plugins offer the {kind} {wanted.name}; write {choices}")
+        return winners[0]
+
+    def _unknown(self, kind: Kind, wanted: Spec) -> str:
+        usable = [
+            o for o in self._offers if o.kind == kind and not isinstance(o.component, Refused)
+        ]
+        known = list(dict.fromkeys(o.qualified if wanted.plugin else o.name for o in usable))
+        text = str(wanted._replace(options={}))
+        lines = [f"there is no {kind} {text}{_hint(text, known)} Known: {', '.join(known)}."]
+        lines += [f"Not loaded: {f.origin}: {f.reason}" for f in self._installed.failures]
+        if not self.third_party:
+            lines.append("Installed plugins are switched off.")
+        return "\n".join(lines)
+
+
+def _by_name(plugins: Iterable[object] | Mapping[str, object]) -> dict[str, object]:
+    if isinstance(plugins, Mapping):
+        return dict(plugins)
+    if isinstance(plugins, str) or not isinstance(plugins, Iterable):
+        raise UsageError(f"plugins must be a list of modules or objects, not {plugins!r}")
+    named: dict[str, object] = {}
+    for plugin in plugins:
+        name = getattr(plugin, "__name__", type(plugin).__name__)
+        if named.setdefault(name, plugin) is not plugin:
+            raise UsageError(
+                f"two plugins are called {name}; name them: plugins={{'a': …, 'b': …}}"
+            )
+    return named
+
+
+def _register(name: str, plugin: object) -> list[Offer]:
+    if name == BUILTIN or not re.fullmatch(NAME, str(name)):
+        raise UsageError(f"a plugin cannot be called {name!r}")
+    try:
+        return offers_of(plugin, Origin(name))
+    except PluginFault as fault:
+        raise UsageError(f"the plugin {name} cannot be used: {fault}") from fault
+
+
+def _is_bare_function(spec: object) -> bool:
+    return isinstance(spec, FunctionType | functools.partial) and not hasattr(spec, "step")
+
+
+def _checked(selected: Selected) -> Selected:
+    kind, component = selected.kind, selected.component
+    if problem := flaw(kind, component) or misspelling(kind, component):
+        raise UsageError(f"the {kind} given, {selected.spec}, {problem}")
+    return selected
+
+
+def _hint(text: str, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(text, known, n=1)
+    return f"; did you mean {close[0]}?" if close else "."

@@ -1,0 +1,77 @@
+"""Find a misspelt declaration, which would otherwise leave the protocol's default in force."""
+
+import difflib
+import dis
+from collections.abc import Iterator, Set
+from numbers import Real
+from types import CodeType
+
+from mlmc_plugins.plugins.kinds import CONTRACTS, Contract, Kind
+
+_ALIKE = 0.8
+"""The share of their letters that two names have in common if one is a slip for the other.
+
+It is low enough for one wrong letter in a name of five, such as ``noise``.
+"""
+_NEGATIONS = ("non", "non_", "un", "in")
+"""``nonlinear`` is another word than ``linear``, and no slip for it."""
+_GENERATED_METHODS = ("__eq__", "__hash__", "__repr__")
+"""A dataclass reads all of its fields in these, which shows nothing about their use."""
+
+
+def misspelling(kind: Kind, component: object) -> str | None:
+    """The first attribute that is a slip for one of the protocol's, worded to follow its name.
+
+    A component may have any attributes of its own. So one counts as a slip only if its name is
+    like one that the component leaves out, its value would suit that, and no method reads it.
+    """
+    contract = CONTRACTS[kind]
+    classes = [cls for cls in type(component).__mro__ if cls not in contract.protocol.__mro__]
+    namespaces = [dict(vars(cls)) for cls in classes] or [{}]
+    namespaces[0] |= getattr(component, "__dict__", {})
+    known = {name for name in vars(contract.protocol) if not name.startswith("_")}
+    # A slip in a subclass matters even if a base class has the declaration, as that one then holds.
+    left_out = set(known)
+    for namespace in namespaces:
+        left_out -= namespace.keys()
+        for name in sorted(namespace.keys() - known):
+            if name.startswith("_"):
+                continue
+            for meant in difflib.get_close_matches(name.lower(), left_out, 1, _ALIKE):
+                if (
+                    name.removesuffix(meant) not in _NEGATIONS
+                    and _would_suit(contract, meant, getattr(component, name, None))
+                    and name not in _attributes_read(classes)
+                ):
+                    return (
+                        f"has an attribute {name}, which nothing reads; did you mean {meant}? "
+                        f"Correct the name, or call it _{name} if it is the component's own"
+                    )
+    return None
+
+
+def _would_suit(contract: Contract, meant: str, value: object) -> bool:
+    if meant not in contract.declarations:
+        return callable(value)
+    _, is_valid = contract.declarations[meant]
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        return is_valid(tuple(value)) or is_valid(set(value))
+    return isinstance(value, str | Real | Set | None) and is_valid(value)
+
+
+def _attributes_read(classes: list[type]) -> Iterator[str]:
+    """Each ``name`` of an ``x.name`` that the methods and properties of these classes read."""
+    members = (
+        getattr(member, "fget", member)
+        for cls in classes
+        for name, member in vars(cls).items()
+        if name not in _GENERATED_METHODS
+    )
+    functions = (getattr(member, "__wrapped__", member) for member in members)
+    codes = [function.__code__ for function in functions if hasattr(function, "__code__")]
+    while codes:
+        code = codes.pop()
+        codes += [constant for constant in code.co_consts if isinstance(constant, CodeType)]
+        for instruction in dis.get_instructions(code):
+            if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                yield instruction.argval

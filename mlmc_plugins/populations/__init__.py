@@ -1,0 +1,6 @@
+"""Models made of many units that do not act on each other.
+
+Run whole, such a model would pause every unit at each unit's events, so its cost would grow as
+the square of its size. Instead each unit of each path takes a lane of its own, with the same
+``PathProgram`` as any path, and the property is put together afterwards.
+"""

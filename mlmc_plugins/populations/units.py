@@ -1,0 +1,60 @@
+"""Finding the units of a model: the sets of variables that have nothing to do with each other."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
+
+from hybrid_models.expressions.expr import Expr, name, walk
+from mlmc_plugins.equations.dynamics import Dynamics
+
+
+@dataclass(eq=False)
+class Unit:
+    variables: list[Expr] = field(default_factory=list)
+    processes: list[int] = field(default_factory=list)
+    transitions: list[int] = field(default_factory=list)
+
+
+def units_of(dynamics: Dynamics) -> list[Unit]:
+    """In the model's order. A mode belongs to the whole model, so several make one unit."""
+    model, variables, sets = dynamics.model, set(dynamics.x), _DisjointSets()
+
+    def join(owner: Hashable, expressions: Iterable[Expr]) -> None:
+        for n in walk(expressions):
+            if n in variables or n.op == "draw":
+                sets.join(owner, n)
+
+    if len(model.modes) > 1:
+        join("mode", dynamics.x)
+    for x in dynamics.x:
+        join(x, [model.initial[x.value], dynamics.drift.get(x, x), *dynamics.walls.get(x, ())])
+    for k, column in enumerate(dynamics.columns):
+        join(("process", k), [*column, *column.values()])
+    for i, transition in enumerate(model.transitions):
+        triggers = (e for e in (transition.when, transition.rate) if e is not None)
+        resets = [*map(name, transition.reset), *transition.reset.values()]
+        join(("transition", i), [*triggers, *resets, *transition.targets.values()])
+        if len(model.modes) > 1:
+            sets.join("mode", ("transition", i))
+
+    units: dict[Hashable, Unit] = {}
+    for x in dynamics.x:
+        units.setdefault(sets.find(x), Unit()).variables.append(x)
+    for k in range(len(dynamics.columns)):
+        units.setdefault(sets.find(("process", k)), Unit()).processes.append(k)
+    for i in range(len(model.transitions)):
+        units.setdefault(sets.find(("transition", i)), Unit()).transitions.append(i)
+    return [*units.values()]
+
+
+class _DisjointSets:
+    def __init__(self) -> None:
+        self._parents: dict[Hashable, Hashable] = {}
+
+    def find(self, item: Hashable) -> Hashable:
+        while (parent := self._parents.get(item, item)) != item:
+            self._parents[item] = self._parents.get(parent, parent)  # It shortens later searches.
+            item = parent
+        return item
+
+    def join(self, a: Hashable, b: Hashable) -> None:
+        self._parents[self.find(b)] = self.find(a)

@@ -1,0 +1,238 @@
+"""The noise of one grid cell of one path, as the coupling shares it out.
+
+A sample has several paths, its *members*. Each is run on its own, and asks the coupling the same
+question with the same draws, so each takes its own part of the same answer.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from hybrid_models.expressions.expr import ZERO, Array, Expr, apply, name, select, substitute
+from hybrid_models.functions.symbols import Symbol, expression_of
+from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.compiler.program import Program
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.plugins.tracing import attempt, symbolic
+from mlmc_plugins.randomness import increments
+from mlmc_plugins.randomness.keys import Key, fresh_keys
+from mlmc_plugins.records import Coupled, Noise, Source
+
+_CELLS = 2.0**40
+"""More than any stretch has. A cell's draw number j is its key's child ``cell + j * _CELLS``."""
+
+
+class Member(NamedTuple):
+    """``plain`` takes fresh noise. ``first`` is a first-level path that a coupling shapes."""
+
+    kind: Literal["plain", "first", "fine", "coarse"]
+    number: int = 0
+
+    @property
+    def is_paired(self) -> bool:
+        return self.kind in ("fine", "coarse")
+
+
+PLAIN = Member("plain")
+
+
+@dataclass(frozen=True)
+class CellNoise:
+    dW: Sequence[Expr]
+    areas: Sequence[Expr]
+    key: Key
+    """For all that happens within the cell, or within its early half if it has a middle."""
+    middle: Sequence[Expr] | None = None
+    """For a coarse path: W at the middle, less W at the start."""
+    late_key: Key | None = None
+
+
+class CoupledNoise:
+    def __init__(self, coupling: Selected | None, processes: int, with_area: bool) -> None:
+        """With no coupling, there are only lone paths."""
+        self._processes, self._with_area = processes, with_area
+        self.members, self.first = [PLAIN], [PLAIN]
+        self.keeps_spare_normal = True
+        self.fine: list[Member] = []
+        self.coarse: list[Member] = []
+        if coupling is None:
+            return
+        self._coupling = coupling
+        serial = itertools.count()
+        trial = Source(lambda: self._draw(fresh_keys(2, 0, next(serial)), 1.0))
+        coupled = self._couple(trial)
+        self.fine = [Member("fine", i) for i in range(len(coupled.fine))]
+        self.coarse = [Member("coarse", i) for i in range(len(coupled.coarse))]
+        self._halved = {m for m, n in zip(self.coarse, coupled.coarse, strict=True) if n._halves}
+        """The coarse paths that know their middle."""
+        shaped = [Member("first", i) for i in range(len(self._first(trial)))]
+        self.first = shaped or [PLAIN]
+        self.members = [PLAIN, *shaped, *self.fine, *self.coarse]
+
+    def of_cell(
+        self, program: Program, member: Member, key: Key, cell: Expr, dt: Expr, root_dt: Expr
+    ) -> CellNoise:
+        """``key`` is the stretch's. ``cell`` and ``dt`` are on the member's own level."""
+        if member.kind == "plain":
+            own = key.numbered(cell)
+            dW = [root_dt * z for z in self._normals(program, own, cell)]
+            areas = increments.levy_areas(own, dW, dt) if self._with_area else []
+            return CellNoise(dW, areas, own)
+        late = ZERO
+        if member.kind == "fine":  # The coupling is asked about a coarse cell.
+            late, cell = cell - 2 * apply("floor", 0.5 * cell), apply("floor", 0.5 * cell)
+        elif member.kind == "coarse":
+            dt, root_dt = 0.5 * dt, 0.5**0.5 * root_dt
+        trace = functools.partial(self._traced, member, key, cell, late, dt, root_dt)
+        rows = attempt(self._coupling, trace)
+        if rows is None:
+            count = (self._processes + 1) * (1 + (member in self._halved)) + len(self._pairs)
+            serve = functools.partial(self._serve, member)
+            rows = program.call(serve, [key.bits, cell, late, dt], count)
+        m, end = self._processes, self._processes + len(self._pairs)
+        if member not in self._halved:
+            return CellNoise(rows[:m], rows[m:end], Key(rows[end]))
+        return CellNoise(rows[:m], rows[m:end], Key(rows[end]), rows[end + 2 :], Key(rows[end + 1]))
+
+    def _normals(self, program: Program, key: Key, cell: Expr) -> list[Expr]:
+        """Normal draws come in pairs. A lone Wiener process keeps the second for its next cell."""
+        if self._processes != 1 or not self.keeps_spare_normal:
+            return key.normals(self._processes)
+        pair = program.variable("first normal"), program.variable("second normal")
+        is_even = program.let(apply("floor", 0.5 * cell) >= 0.5 * cell)
+        with program.when(is_even):
+            program.assign(dict(zip(pair, key.normals(2), strict=True)))
+        return [select(is_even, *pair)]
+
+    def _traced(
+        self, member: Member, key: Key, cell: Expr, late: Expr, dt: Expr, root_dt: Expr
+    ) -> list[Expr]:
+        draws: list[Expr] = []
+
+        def draw() -> Noise:
+            draws.append(bits := name(f"@draw{len(draws)}"))
+            dW = increments.increments(Key(bits), self._processes, root_dt)
+            area = None
+            if self._with_area:
+                areas = symbolic(increments.levy_areas(Key(bits), dW, dt))
+                area = increments.antisymmetric(areas, self._processes).view(type(areas))
+            length: Any = Symbol(dt)
+            return Noise(length, symbolic(dW), area, symbolic([bits])[0])
+
+        halves = [[*map(expression_of, self._rows(member, n))] for n in self._part(member, draw)]
+        numbers: list[Expr | float] = [*range(len(draws))]
+        rows = halves[0]
+        swap = dict(zip(draws[:2], draws[1::-1], strict=True))
+        if member.kind == "fine" and substitute(rows, swap) == halves[1] and len(draws) > 1:
+            numbers[:2] = late, 1 - late  # The late half is the early one with the draws swapped.
+        else:
+            rows = [select(late, b, a) for a, b in zip(rows, halves[-1], strict=True)]
+        keys = (key.numbered(cell + j * _CELLS).bits for j in numbers)
+        return substitute(rows, dict(zip(draws, keys, strict=True)))
+
+    def _serve(self, member: Member, arguments: Array) -> Array:
+        """A coupling takes one length of step at a time."""
+        lengths = arguments[3]
+        if lengths.min() == lengths.max():
+            return self._serve_alike(member, arguments)
+        groups = [np.flatnonzero(lengths == dt) for dt in np.unique(lengths)]
+        rows = np.hstack([self._serve_alike(member, arguments[:, group]) for group in groups])
+        return rows[:, np.argsort(np.concatenate(groups))]
+
+    def _serve_alike(self, member: Member, arguments: Array) -> Array:
+        keys, cells, late, lengths = arguments
+        serial = itertools.count()
+
+        def draw() -> Noise:
+            (own,) = _numbering()(keys, cells + next(serial) * _CELLS)
+            return self._draw(own, float(lengths[0]))
+
+        halves = [np.array([*self._rows(member, noise)]) for noise in self._part(member, draw)]
+        return np.where(late > 0, halves[-1], halves[0]) if len(halves) > 1 else halves[0]
+
+    def _part(self, member: Member, draw: Callable[[], Noise]) -> Sequence[Noise]:
+        """The member's noise: for a fine path, that of both halves."""
+        if member.kind == "first":
+            first = self._first(Source(draw))
+            self._same_count(first, self.first)
+            return [first[member.number]]
+        coupled = self._couple(Source(draw))
+        self._same_count(coupled.fine, self.fine)
+        self._same_count(coupled.coarse, self.coarse)
+        if member.kind == "fine":
+            return coupled.fine[member.number]
+        return [coupled.coarse[member.number]]
+
+    def _rows(self, member: Member, noise: Noise) -> Iterator[Any]:
+        """In the order in which ``of_cell`` reads them."""
+        yield from noise.dW
+        yield from (noise.area[pair] for pair in self._pairs if noise.area is not None)
+        yield noise._key
+        if member in self._halved and noise._halves is not None:
+            early, late = noise._halves
+            yield late._key
+            # This way it stays right if the coupling has changed the whole step's increment.
+            yield from (noise.dW + early.dW - late.dW) * 0.5
+
+    def _couple(self, source: Source) -> Coupled:
+        coupled = self._asked("couple", source)
+        if not (isinstance(coupled, Coupled) and coupled.fine and coupled.coarse):
+            raise self._coupling.blame(
+                "must return Coupled(fine=[(first, second)], coarse=[whole])"
+            )
+        paired = all(isinstance(pair, Sequence) and len(pair) == 2 for pair in coupled.fine)
+        if not (
+            paired and all(map(self._is_sound, itertools.chain(*coupled.fine, coupled.coarse)))
+        ):
+            raise self._coupling.blame(
+                "must give two Noise records for each fine path and one for each coarse path, "
+                "made from source.draw() with `then` or dataclasses.replace, and of its shape"
+            )
+        return coupled
+
+    def _first(self, source: Source) -> Sequence[Noise]:
+        if not self._coupling.implements("first_level"):
+            return []
+        noises = self._asked("first_level", source)
+        if not (isinstance(noises, Sequence) and noises and all(map(self._is_sound, noises))):
+            raise self._coupling.blame(
+                "must return from first_level a list with a Noise for each path, made from "
+                "source.draw() with dataclasses.replace, and of its shape"
+            )
+        return noises
+
+    def _asked(self, method: str, source: Source) -> Any:
+        try:
+            return getattr(self._coupling.component, method)(source)
+        except Exception as error:
+            raise self._coupling.blame(error) from error
+
+    def _same_count(self, noises: Sequence[object], members: Sequence[Member]) -> None:
+        if len(noises) != len(members):
+            raise self._coupling.blame("must give the same number of paths at every step")
+
+    def _is_sound(self, noise: object) -> bool:
+        return (
+            isinstance(noise, Noise)
+            and noise._key is not None
+            and isinstance(noise.dW, np.ndarray)
+            and noise.dW.shape == (self._processes, len(noise._key))
+            and (noise.area is not None) == self._with_area
+        )
+
+    def _draw(self, keys: Array, dt: float) -> Noise:
+        return increments.draw_noise(keys, dt, self._processes, self._with_area)
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return increments.pairs_of(self._processes) if self._with_area else []
+
+
+@functools.cache
+def _numbering() -> Kernel:
+    key, number = Key(name("@key")), name("@number")
+    return Kernel([key.numbered(number).bits], [[key.bits], [number]], {})

@@ -1,0 +1,155 @@
+"""The random draws in start values and resets, as functions of a key."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+from hybrid_models.expressions.expr import (
+    NAN,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    select,
+    substitute,
+    walk,
+)
+from mlmc_plugins.compiler.program import Program
+from mlmc_plugins.randomness.keys import Key, Purpose
+
+_LARGE_MEAN = 30
+"""Above this, searching a Poisson law from 0 takes longer than rejection does."""
+
+
+def drawn_nodes(roots: Iterable[Expr]) -> set[Expr]:
+    """The draws under the roots, and every node that is computed from one."""
+    found: set[Expr] = set()
+    for n in walk(roots):
+        if n.op == "draw" or not found.isdisjoint(n.args):
+            found.add(n)
+    return found
+
+
+class Draws:
+    """Each draw takes the key's next child."""
+
+    def __init__(self, program: Program, key: Key) -> None:
+        self._program, self._key, self._used = program, key, 0
+        self._drawn: dict[Expr, Expr] = {}
+        self._is_a_retry = ZERO
+        """Whether the number that is being drawn follows a proposal that was rejected."""
+
+    def pick(self, chances: Mapping[int, Expr]) -> Expr:
+        """One of the numbers, each with its chance."""
+        return self._picked(chances, self._next_key().uniform())
+
+    def fill(self, roots: Sequence[Expr]) -> list[Expr]:
+        """The roots, with each of the model's draws written out. An impossible one is NaN."""
+        for n in walk(roots):
+            if n.op == "draw" and n not in self._drawn:
+                self._drawn[n] = self._sample(n.value[0], substitute(n.args, self._drawn))
+        return substitute(roots, self._drawn)
+
+    def substituted(self, roots: Sequence[Expr]) -> list[Expr]:
+        """Further expressions of the draws that ``fill`` has made."""
+        return Draws.fill(self, roots)
+
+    def _picked(self, chances: Mapping[int, Expr], u: Expr) -> Expr:
+        (first, below), *others = chances.items()
+        picked = const(first)
+        for number, chance in others:
+            picked, below = select(u >= below, number, picked), below + chance
+        return picked
+
+    def _uniform(self, key: Key) -> Expr:
+        """One whose two ends give the tails of a draw."""
+        return key.uniform()
+
+    def _normal(self, key: Key) -> Expr:
+        """In double precision."""
+        radius = apply("sqrt", -2 * _log(key.uniform()))
+        return radius * apply("cos", math.tau * key.child(Purpose.MORE).uniform())
+
+    def _next_key(self) -> Key:
+        self._used += 1
+        return self._key.numbered(self._used)
+
+    def _sample(self, distribution: str, args: Sequence[Expr]) -> Expr:
+        a, b = args[0], args[-1]
+        if distribution in ("normal", "lognormal"):
+            normal = a + b * self._normal(self._next_key())
+            return select(b >= 0, normal if distribution == "normal" else _exp(normal), NAN)
+        u = self._uniform(self._next_key())
+        match distribution:
+            case "uniform":
+                return select(a <= b, a + (b - a) * u, NAN)
+            case "exponential":
+                return select(a > 0, -_log(u) / a, NAN)
+            case "weibull":
+                return select((a > 0) & (b > 0), b * (-_log(u)) ** (1 / a), NAN)
+            case "gamma":
+                return select((a > 0) & (b > 0), b * self._gamma(a, u), NAN)
+            case "poisson":
+                return select(a >= 0, self._poisson(a, u), NAN)
+        return select((a >= 0) & (a <= 1), u < a, NAN)
+
+    def _gamma(self, shape: Expr, u: Expr) -> Expr:
+        """Marsaglia and Tsang (2000), for the shape plus 1; u^(1 / shape) takes that 1 off."""
+        d = shape + 2 / 3
+
+        def propose(key: Key, test: Expr) -> tuple[Expr, Expr]:
+            z = self._normal(key)
+            v = (1 + z / apply("sqrt", 9 * d)) ** 3
+            return d * v, (v > 0) & (_log(test) < 0.5 * z * z + d * (1 - v + _log(v)))
+
+        return self._by_rejection((shape > 0) & (shape < math.inf), propose) * u ** (1 / shape)
+
+    def _poisson(self, mean: Expr, u: Expr) -> Expr:
+        """By inversion, or for a large mean by Hörmann's transformed rejection (1993)."""
+        program, is_large = self._program, mean > _LARGE_MEAN
+        count, chance = program.local("count", 0), program.local("its chance", _exp(-mean))
+        left = program.local("chance left", u - chance)
+        with program.repeat_while(~is_large & (left > 0) & (chance > 0)):
+            later = chance * mean / (count + 1)
+            program.assign({count: count + 1, chance: later, left: left - later})
+        b = 0.931 + 2.53 * apply("sqrt", mean)
+        a, height = 0.02483 * b - 0.059, 1.1239 + 1.1328 / (b - 3.4)
+
+        def propose(key: Key, test: Expr) -> tuple[Expr, Expr]:
+            centred = self._uniform(key) - 0.5
+            to_edge = 0.5 - abs(centred)
+            k = apply("floor", (2 * a / to_edge + b) * centred + mean + 0.43)
+            hat = test * height / (a / (to_edge * to_edge) + b)
+            return k, (k >= 0) & (_log(hat) <= _log_poisson(k, mean))
+
+        return select(is_large, self._by_rejection(is_large & (mean < math.inf), propose), count)
+
+    def _by_rejection(
+        self, is_wanted: Expr, propose: Callable[[Key, Expr], tuple[Expr, Expr]]
+    ) -> Expr:
+        """``propose`` draws a value from a key, and says whether a uniform test accepts it."""
+        program, key = self._program, self._next_key()
+        value, tries = program.local("drawn", NAN), program.local("tries", ONE)
+        with program.repeat_while(is_wanted & apply("isnan", value)):
+            self._is_a_retry = tries > 1
+            proposal, accepted = propose(
+                key.numbered(2 * tries), key.numbered(2 * tries + 1).uniform()
+            )
+            program.assign({value: select(accepted, proposal, NAN), tries: tries + 1})
+        self._is_a_retry = ZERO
+        return value
+
+
+def _log_poisson(k: Expr, mean: Expr) -> Expr:
+    """With Stirling's series for k! = Γ(n)."""
+    n = k + 1
+    series = (1 / 12 - (1 / 360 - 1 / 1260 / (n * n)) / (n * n)) / n
+    return n - mean - k * _log(n / mean) - 0.5 * _log(math.tau * n) - series
+
+
+def _log(x: Expr) -> Expr:
+    return apply("log", x)
+
+
+def _exp(x: Expr) -> Expr:
+    return apply("exp", x)

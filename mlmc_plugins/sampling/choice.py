@@ -1,0 +1,11 @@
+"""Which level sampler a job needs."""
+
+from mlmc_plugins.sampling.differences import DifferenceSampler
+from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.tree_sampler import TreeSampler
+
+
+def sampler_for(job: Job) -> Sampler:
+    if job.difference is not None:
+        return DifferenceSampler(job)
+    return Sampler(job) if job.tuning.splitting is None else TreeSampler(job)

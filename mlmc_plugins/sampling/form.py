@@ -1,0 +1,111 @@
+"""What a model's form says about the steppers that suit it."""
+
+import numpy as np
+
+from hybrid_models.errors import ModelError
+from hybrid_models.expressions.expr import ZERO, Expr, walk
+from hybrid_models.model import Model
+from mlmc_plugins.equations import feedback
+from mlmc_plugins.equations.branches import is_jump, switch_of
+from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.errors import ComponentError
+from mlmc_plugins.ledger import Stability
+from mlmc_plugins.monitors.needs import watched_surfaces_of
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.sampling.probe import Probe
+from mlmc_plugins.simulation import exactness
+from mlmc_plugins.simulation.discontinuities import can_slide
+from mlmc_plugins.stepsize.headings import correlated
+
+_MOST_AREAS = 4
+"""With more Wiener processes that do not commute, their Lévy areas cost more than they save."""
+_OUT_OF_RANGE = (ComponentError, ModelError)
+"""Python code may refuse the probe's states, which no path need ever come to."""
+
+
+class Form:
+    def __init__(self, model: Model, quantity: Quantity, crossing: str) -> None:
+        self._dynamics = dynamics = dynamics_of(model)
+        self._watched, self._horizon = watched_surfaces_of(dynamics, quantity), quantity.horizon
+        self.order_needed = exactness.order_needed(dynamics, self._watched, crossing)
+
+    @property
+    def may_be_stiff(self) -> bool:
+        """Whether a variable with no noise of its own decays. Any step must resolve a noisy one."""
+        return bool(feedback.decays(self._dynamics).keys() - self._dynamics.noisy)
+
+    @property
+    def has_jumping_noise(self) -> bool:
+        """Whether noise crosses a jump in its own size, and not only one that guards a root."""
+        noise = [entry for column in self._dynamics.columns for entry in column.values()]
+        roots = {n.args[0] for n in walk(noise) if n.op in ("sqrt", "pow")}
+        tests = (n for n in walk(noise) if is_jump(n) and self._is_kink(n))
+        return any(not (ZERO in n.args and roots & {*n.args}) for n in tests)
+
+    @property
+    def best_order(self) -> float:
+        """The best weak order that it allows."""
+        if self.has_jumping_noise or correlated(self._watched.extremes(self._dynamics)):
+            return 0.5
+        return 2.0 if self.is_smooth else 1.0
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it allows a weak order above 1."""
+        watched = self._watched
+        gaps = watched.gaps
+        roots = [*self._dynamics.coefficients, *watched.rates, *watched.streams, *gaps]
+        opaque = any(n.op == "external" for n in walk(gaps))
+        return not (
+            opaque
+            or watched.walls
+            or can_slide(self._dynamics)
+            or any(map(self._is_kink, walk(roots)))
+        )
+
+    @property
+    def gains_from_time_integral(self) -> bool:
+        """Whether the noise is additive, acts through the drift, and meets no event of its own."""
+        dynamics, watched = self._dynamics, self._watched
+        followed = [*watched.gaps, *watched.peaks]
+        acts = dynamics.noise_class == "additive" and any(
+            map(dynamics.is_noisy, dynamics.drift.values())
+        )
+        return (
+            acts and self.is_smooth and not (watched.rates or any(map(dynamics.is_noisy, followed)))
+        )
+
+    def has_areas(self, coupling: Selected) -> bool:
+        """Whether the steppers of weak order 2 can have the Lévy areas that they need."""
+        affordable = len(self._dynamics.columns) <= _MOST_AREAS
+        return self._dynamics.noise_class != "general" or (
+            affordable and "area" in coupling.declared("gives")
+        )
+
+    def is_exact_with(self, stepper: Selected) -> bool:
+        if len(self._dynamics.moving) == 1:  # Only time moves, so the stepper is never called.
+            return self.order_needed == 0
+        order = stepper.declared("noiseless_order") or stepper.declared("weak_order")
+        try:
+            with np.errstate(all="ignore"):
+                return order >= self.order_needed and self._probe(stepper).composes()
+        except _OUT_OF_RANGE:
+            return False
+
+    def stability_of(self, stepper: Selected) -> Stability:
+        if stepper.declared("stable") is False or len(self._dynamics.moving) == 1:
+            return "explicit"
+        try:
+            with np.errstate(all="ignore"):
+                return self._probe(stepper).stability()
+        except _OUT_OF_RANGE:
+            return "stable" if stepper.declared("stable") else "explicit"
+
+    def _probe(self, stepper: Selected) -> Probe:
+        return Probe(self._dynamics, stepper, self._horizon)
+
+    def _is_kink(self, n: Expr) -> bool:
+        """Whether noise can carry a path to and fro across a jump or a kink of this operation."""
+        switch = switch_of(n)
+        return switch is not None and self._dynamics.is_noisy(switch)

@@ -1,0 +1,182 @@
+"""Learning how to split the paths of a rare event: its routes, a score, and a check of the
+score."""
+
+import functools
+import itertools
+import math
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hybrid_models.expressions.expr import walk
+from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.findings import MissedRoute
+from mlmc_plugins.ledger import Tuning
+from mlmc_plugins.paths.batches import Batch, Budget, Ends
+from mlmc_plugins.rare.forest import Forest
+from mlmc_plugins.rare.layouts import first_layout
+from mlmc_plugins.rare.passes import Layout, Pass, Passes
+from mlmc_plugins.rare.pilot import Pilot
+from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.route_search import RouteSearcher
+from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.tree_sampler import deviations, tree_recipe
+from mlmc_plugins.search.distances import distances_of
+from mlmc_plugins.search.routes import Route, routes_of
+from mlmc_plugins.splitting import PilotProgress, Proposal
+
+_SMALLEST_ROUTE_CHANCE = 1e-30
+"""Subset simulation follows a route down to this chance."""
+_SHARE_THAT_MATTERS = 1e-3
+"""A route is kept if it contributes at least this share of what the largest one does."""
+_REPEATS, _STEPS_FOR_REPEATS = 8, 3e7
+"""Splitting may follow only a part of a narrow route, and one search may find only one of its
+bands. So such a route is searched so many times, within so many path-steps."""
+_STANDARD_ERRORS = 3.0
+"""The repeats vouch for their mean less so many standard errors."""
+_MOST_PROPOSALS = 6
+"""Each adds to the program of every path, and takes a share of the tilted draws."""
+_FOLLOWED_SHARE = 0.1
+"""Splitting follows a route if its pilot finds this share of what subset simulation did. Both
+estimates are rough, and a route that is missed falls short by orders of magnitude."""
+_CELLS_OF_A_SEARCH = 32
+"""Subset simulation sees a distance only at the ends of steps, so it takes at least so many."""
+
+
+def learn_splitting(
+    job: Job,
+    progress: PilotProgress,
+    budget: Budget,
+    far_below: float = 0.0,
+    save: Callable[[PilotProgress], None] = lambda progress: None,
+) -> Tuning | None:
+    """A tuning with splitting, for a job with a plain one. None if no path to the event is found.
+
+    A value under ``far_below`` needs no good score. May raise ``Breakdown``, ``CutOff`` or
+    ``TooBrief``.
+    """
+    plain, horizon = Sampler(job), job.grid.breakpoints[-1]
+    routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
+    with np.errstate(all="ignore"):
+        if progress.routes is None:
+            save(progress := with_routes(job, progress, budget))
+        met = tuple(routes[number] for number, _ in progress.routes or ())
+        forest = Forest(replace(tree_recipe(job, progress.proposals, met), coupling=None))
+        read = functools.partial(_payoffs_and_outcomes, plain, progress)
+        passes = Passes(forest, functools.partial(_batch, job), read, budget, progress, save)
+        if progress.layout is None:
+            layout = first_layout(passes, job.tuning, horizon)
+        else:
+            cells, cells_a_leg, firings, climb = progress.layout
+            layout = Layout(cells, int(cells_a_leg), int(firings), climb)
+        random = np.random.default_rng([job.seed, progress.batches])
+        if (learnt := Pilot(passes, horizon, random).learn(layout, far_below)) is None:
+            return None
+        missed = tuple(_missed_routes(plain, met, progress, learnt.last_pass))
+    values = progress.centre + learnt.last_pass.payoffs
+    splitting = replace(
+        learnt.splitting,
+        reached=(float(values.min()), float(values.max())) if values.size else (),
+        is_complement=progress.is_complement,
+        centre=progress.centre,
+        has_searched_routes=True,
+        through_narrow_routes=progress.through_narrow_routes,
+        missed_routes=missed,
+    )
+    tuning = replace(_with_cells(job.tuning, learnt.cells), splitting=splitting, lowest=0)
+    if not job.quantity.is_conditional:
+        tuning = replace(tuning, guess=(progress.centre + splitting.estimates[-1],))
+    return replace(tuning, steps=learnt.substeps, events=0.0)
+
+
+def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgress:
+    """Search each route by subset simulation, and learn proposals for the draws that lead to it."""
+    routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
+    if not _need_a_search(job, routes):
+        return replace(progress, routes=())
+    cells = max(job.tuning.coarsest * 2**job.tuning.lowest, _CELLS_OF_A_SEARCH)
+    if not dynamics_of(job.model).noisy:
+        cells = job.tuning.coarsest * 2**job.tuning.lowest
+    searcher = RouteSearcher(
+        job.recipe, routes, Sampler(job).payoff, lambda size: _batch(job, cells, size, 0), budget
+    )
+    search = functools.partial(
+        searcher.search,
+        _SMALLEST_ROUTE_CHANCE,
+        lambda values: deviations(values, progress.is_complement, progress.centre)[None],
+        np.random.default_rng(job.seed),
+    )
+    before, found = budget.cost, sorted(search(), key=lambda each: -each.contribution)
+    kept = [
+        each for each in found if each.contribution > _SHARE_THAT_MATTERS * found[0].contribution
+    ]
+    numbers = [each.route for each in kept]
+    narrow = [number for number in numbers if routes[number].is_narrow]
+    repeats = [[each for each in kept if each.route in narrow]]
+    while narrow and len(repeats) < _REPEATS and budget.cost - before < _STEPS_FOR_REPEATS:
+        repeats.append(search(narrow))
+    proposals: list[Proposal] = []
+    for each in itertools.chain(kept, *repeats[1:]):
+        proposals += [
+            new for new in searcher.proposals(each) if not any(old.covers(new) for old in proposals)
+        ]
+    shares = [sum(each.share_of_the_answer(numbers) for each in repeat) for repeat in repeats]
+    return replace(
+        progress,
+        routes=tuple((each.route, each.contribution) for each in kept),
+        proposals=tuple(proposals[:_MOST_PROPOSALS]),
+        through_narrow_routes=_lower_limit(shares) if job.quantity.binary else 0.0,
+    )
+
+
+def _lower_limit(estimates: Sequence[float]) -> float:
+    """A value that their true mean is very likely above."""
+    if len(estimates) < _REPEATS / 2:
+        return 0.0
+    error = statistics.stdev(estimates) / math.sqrt(len(estimates))
+    return max(statistics.fmean(estimates) - _STANDARD_ERRORS * error, 0.0)
+
+
+def _need_a_search(job: Job, routes: Sequence[Route]) -> bool:
+    """Splitting needs no help with a single route that only noise and jumps lead to."""
+    resets = (value for t in job.model.transitions for value in t.reset.values())
+    has_draws = any(n.op == "draw" for n in walk([*job.model.initial.values(), *resets]))
+    alternatives = sum(route.is_of_the_property for route in routes)
+    return bool(routes) and (has_draws or alternatives > 1 or any(r.is_narrow for r in routes))
+
+
+def _missed_routes(
+    plain: Sampler, routes: Sequence[Route], progress: PilotProgress, last: Pass
+) -> Iterator[MissedRoute]:
+    ends, weights = last.growth.ends, last.growth.leaves.weights / last.growth.trees
+    outcome = dict(zip(plain.payoff.rows, ends.values, strict=True))
+    distances = distances_of(routes, plain.job.model, outcome, ends.of_inputs)
+    followed = (distances <= 0) @ (weights * abs(last.payoffs))
+    for route, found, (_, contribution) in zip(
+        routes, followed, progress.routes or (), strict=True
+    ):
+        if found < _FOLLOWED_SHARE * contribution:
+            yield MissedRoute(route.label, contribution)
+
+
+def _payoffs_and_outcomes(
+    plain: Sampler, progress: PilotProgress, ends: Ends
+) -> tuple[Array, Array]:
+    """Each leaf's payoff, and the number that a forecast should be of."""
+    values, margins = plain.payoff.evaluate(ends.values)
+    if plain.job.quantity.margin is None and plain.job.quantity.calls:
+        margins = ends.values[0]
+    return deviations(values, progress.is_complement, progress.centre), margins
+
+
+def _with_cells(tuning: Tuning, cells: float) -> Tuning:
+    most_steps = (tuning.most_steps + 4 * tuning.coarsest) * cells / tuning.coarsest
+    return replace(tuning, coarsest=cells, most_steps=most_steps if tuning.span else 0.0)
+
+
+def _batch(job: Job, cells: float, size: int, number: int) -> Batch:
+    return Sampler(replace(job, tuning=_with_cells(job.tuning, cells))).batch(
+        "lone", 0, size, number
+    )

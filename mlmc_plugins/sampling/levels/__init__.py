@@ -1,1 +1,0 @@
-"""Sampling a level: fine and coarse paths, their statistics, and the choice of scheme."""

@@ -1,0 +1,201 @@
+"""The grid of each level, and a path's way through it.
+
+The *knots* are the times that every grid meets exactly: 0, horizons and the ends of windows.
+Between two knots lies a *stretch* of equal *cells*. Each level halves every cell.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
+from mlmc_plugins.compiler.program import Table
+from mlmc_plugins.randomness.brownian import BrownianPath
+from mlmc_plugins.randomness.coupled import CoupledNoise
+from mlmc_plugins.randomness.keys import Key, Purpose
+from mlmc_plugins.simulation.inputs import RandomInputs
+from mlmc_plugins.simulation.path import Path
+
+STRETCHES = Table("stretches")
+"""A row of ``_Row`` for each stretch, and then a row of zeros."""
+_GROWTH, _LATER_STRETCHES = 4.0, 45
+"""With no time bound, each further stretch ends so many times later, with as many cells. A path
+that has nothing left to resolve then gets far in a few steps."""
+
+
+class Stretch(NamedTuple):
+    start: float
+    end: float
+    cells: int
+
+
+@dataclass(frozen=True)
+class Grid:
+    breakpoints: tuple[float, ...]
+    coarsest: float
+    """The number of cells from 0 to the horizon on level 0, before the knots are added."""
+    overrun: float
+    is_open_ended: bool = False
+
+    def stretches(self, level: int, overrun: bool = False) -> list[Stretch]:
+        """A short overrun is not halved until the other cells are as short."""
+        horizon = self.breakpoints[-1]
+        found = [
+            Stretch(a, b, math.ceil(self.coarsest * (b - a) / horizon * (1 - 1e-12)) << level)
+            for a, b in itertools.pairwise(self.breakpoints)
+        ]
+        if self.is_open_ended:
+            ends = itertools.pairwise(horizon * _GROWTH**k for k in range(_LATER_STRETCHES + 1))
+            found += [Stretch(a, b, math.ceil(self.coarsest) << level) for a, b in ends]
+        if overrun and self.overrun:
+            share = self.coarsest * self.overrun / horizon
+            wait = max(0, math.floor(-math.log2(share)))
+            count = math.ceil(share) << max(0, level - wait)
+            # Whatever happens in the overrun, even at once, is after the horizon.
+            found.append(Stretch(math.nextafter(horizon, math.inf), horizon + self.overrun, count))
+        return found
+
+    def steps(self, level: int) -> int:
+        return sum(stretch.cells for stretch in self.stretches(level)[: len(self.breakpoints) - 1])
+
+
+_ROUNDING_OF_A_PART = 1e-5
+
+
+class _Row(NamedTuple):
+    start: Expr
+    end: Expr
+    cells: Expr
+    length: Expr
+    root_length: Expr
+    member: Expr
+    """Whose noise the path takes here, as a place in ``CoupledNoise.members``."""
+
+
+def table_of(stretches: Sequence[Stretch], members: Sequence[int]) -> Array:
+    rows = [
+        (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member)
+        for (start, end, cells), member in zip(stretches, members, strict=True)
+    ]
+    return np.array([*rows, [0] * len(_Row._fields)], dtype=np.float64)
+
+
+class Clock:
+    """Where a path is on its grid."""
+
+    def __init__(
+        self, path: Path, brownian: BrownianPath, noise: CoupledNoise, inputs: RandomInputs
+    ) -> None:
+        self._inputs = inputs
+        self._path, self._brownian, self._noise = path, brownian, noise
+        new = path.program.variable
+        self.stretch = _Row(*map(new, _Row._fields))
+        self._number, self._cell, self._key = new("stretch"), new("cell"), Key(new("stretch key"))
+        self.first_row = ZERO
+        """Of this path's stretches."""
+        self._may_pause = False
+
+    @property
+    def at_breakpoint(self) -> Expr:
+        return self.stretch.end <= TIME
+
+    @property
+    def is_coarse(self) -> Expr:
+        return self.stretch.member >= len(self._noise.members) - len(self._noise.coarse)
+
+    def start(self) -> None:
+        self._enter_stretch(ZERO)
+
+    def pass_breakpoint(self, wanted: Expr) -> Expr:
+        """Go on to the next stretch, if that is wanted and there is one. Returns whether it did."""
+        program = self._path.program
+        number = program.let(self._number + 1)
+        cells = self._read(number, _Row._fields.index("cells"))
+        goes_on = program.let(wanted & (cells > 0))
+        with program.when(goes_on):
+            self._enter_stretch(number)
+        return goes_on
+
+    def ends_run_of(self, cells: Expr) -> Expr:
+        """Whether the path has just come through a whole number of runs of so many cells."""
+        return self._is_between_cells & (apply("floor", self._cell / cells) >= self._cell / cells)
+
+    def ends_part(self, longest: Expr) -> Expr:
+        """Whether the path is at an end of one of the stretch's parts, which are the longest that
+        halving or doubling a cell gives within this length."""
+        doublings = apply("floor", apply("log", longest / self.stretch.length) / math.log(2))
+        part = self.stretch.length * apply("exp", doublings * math.log(2))
+        parts = (TIME - self.stretch.start) / part
+        is_whole = abs(parts - apply("floor", parts + 0.5)) < _ROUNDING_OF_A_PART
+        return is_whole & (self._brownian.end <= TIME)
+
+    def left_of_run(self, cells: Expr) -> Expr:
+        """After ``pause``: the time until it next will."""
+        end = (apply("floor", self._cell / cells) + 1) * cells * self.stretch.length
+        return apply("min", self.stretch.start + end, self.stretch.end) - TIME
+
+    def pause(self) -> None:
+        """The noise ahead is forgotten, so a cell that is under way must be entered anew."""
+        self._may_pause = True
+        self._path.program.assign({self._cell: self._cell - ~self._is_between_cells})
+
+    def resume(self) -> None:
+        """With the path's present key."""
+        key = self._path.key.child(Purpose.STRETCH, self._number)
+        self._path.program.assign(
+            {self._key.bits: key.bits, self._brownian.end: TIME, self._brownian.waiting: 0}
+        )
+
+    def next_interval(self, may_halve: bool, may_cut: bool) -> None:
+        """Once the path has come to the end of an interval, give it the next."""
+        program, brownian = self._path.program, self._brownian
+        if may_halve:
+            with program.when((brownian.end <= TIME) & (brownian.waiting > 0)):
+                brownian.resume()
+        with program.when(brownian.end <= TIME if may_halve or may_cut else ONE):
+            self._enter_cell()
+
+    @property
+    def _is_between_cells(self) -> Expr:
+        return (self._brownian.end <= TIME) & (self._brownian.waiting < 1)
+
+    def _read(self, number: Expr, column: int) -> Expr:
+        return self._path.program.read(
+            STRETCHES, (self.first_row + number) * len(_Row._fields) + column
+        )
+
+    def _enter_stretch(self, number: Expr) -> None:
+        program, size = self._path.program, len(_Row._fields)
+        row = _Row(*(self._read(number, i) for i in range(size)))
+        program.assign(
+            {
+                **dict(zip(self.stretch, row, strict=True)),
+                self._number: number,
+                self._cell: 0,
+                self._key.bits: self._path.key.child(Purpose.STRETCH, number).bits,
+                TIME: row.start,
+                self._brownian.end: row.start,
+                self._brownian.width: row.length,
+                self._brownian.waiting: 0,
+            }
+        )
+
+    def _enter_cell(self) -> None:
+        program, stretch, passed = self._path.program, self.stretch, self._cell + 1
+        end = select(passed < stretch.cells, stretch.start + passed * stretch.length, stretch.end)
+        end = program.let(end)
+        for number, member in enumerate(self._noise.members):
+            with program.when(apply("eq", stretch.member, number) if self._noise.fine else ONE):
+                sizes = stretch.length, stretch.root_length
+                noise = self._noise.of_cell(program, member, self._key, self._cell, *sizes)
+                self._brownian.enter(noise, end, stretch.length)
+        self._inputs.increments(self._brownian.to_end, end - stretch.length, end)
+        with program.when(
+            stretch.start + self._cell * stretch.length < TIME if self._may_pause else ZERO
+        ):
+            self._brownian.skip_to_now()
+        program.assign({self._cell: passed})

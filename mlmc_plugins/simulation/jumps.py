@@ -1,0 +1,189 @@
+"""Spontaneous transitions, by the next reaction method (Anderson, 2007).
+
+Each has a standard exponential amount of hazard to spend, and fires when the integral of its rate
+has used that up. The amount is keyed by how often the transition has fired, so fine and coarse
+paths draw the same ones, and their jump times converge together.
+"""
+
+import math
+from collections.abc import Mapping
+
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    fold,
+    select,
+    substitute,
+    walk,
+)
+from hybrid_models.expressions.rounding import without_residue
+from mlmc_plugins.equations.boundaries import INFINITY, walls_of
+from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.randomness.keys import Purpose
+from mlmc_plugins.simulation.breakdown import OVERSHOOT
+from mlmc_plugins.simulation.cubic import Cubic
+from mlmc_plugins.simulation.inputs import RandomInputs
+from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.substep import Substep
+
+NONE = const(-1)
+"""In place of the number of a transition or of a boundary."""
+
+
+def rates_of(dynamics: Dynamics) -> dict[int, Expr]:
+    """By the number of the transition. A rate is 0 outside the modes that it leaves from."""
+    return {
+        i: select(dynamics.within(transition.sources), _rate(dynamics, transition.rate), 0)
+        for i, transition in enumerate(dynamics.model.transitions)
+        if transition.rate is not None
+    }
+
+
+def _rate(dynamics: Dynamics, expression: Expr) -> Expr:
+    """A rate such as ``0.3 - x`` is 0, and not a little negative, once three tenths are in x."""
+    rate, precision = dynamics.value_in_equation(expression), dynamics.precision
+    if not dynamics.moves(rate):
+        sums = (n for n in walk([rate]) if n.op in ("add", "sub"))
+        if not precision.carriers.isdisjoint(walk(sums)):
+            rate = without_residue(rate, precision.error(rate))
+    return dynamics.within_walls(rate)
+
+
+class Jumps:
+    def __init__(self, path: Path, inputs: RandomInputs, first_order: bool) -> None:
+        self._inputs = inputs
+        self._path, new = path, path.program.variable
+        self.rates = rates_of(path.dynamics)
+        self._steady = {
+            i: rate
+            for i, rate in self.rates.items()
+            if first_order or not path.dynamics.moves(rate)
+        }
+        """Those that keep their value through a substep, or are taken to."""
+        self._varying = {i: rate for i, rate in self.rates.items() if i not in self._steady}
+        self._hazards = {i: new("hazard") for i in self.rates}
+        inputs.hazards = self._hazards
+        self._next, self._wait = new("next jump"), new("wait")
+        self._searched = new("jumps searched")
+        self.due = new("due") if self.rates else NONE
+        """The transition whose hazard the last substep used up."""
+        self.variables = [*self._hazards.values(), self._next, self._wait, self._searched]
+
+    def start(self) -> None:
+        self._path.program.assign({h: self.draw(const(i), ZERO) for i, h in self._hazards.items()})
+
+    def forget(self) -> None:
+        """After an event."""
+        self._path.program.assign({self.due: NONE})
+
+    def draw(self, transition: Expr, firings: Expr) -> Expr:
+        if not self.rates:
+            return ZERO
+        key = self._path.key.child(Purpose.HAZARD, transition).numbered(firings)
+        return self._inputs.hazard(transition, firings, key.precise_exponential())
+
+    def renewed(self, transition: int, draw: Expr) -> dict[Expr, Expr]:
+        """The change to make when a transition fires."""
+        return {self._hazards[transition]: draw} if transition in self._hazards else {}
+
+    def foresee(self, substep: Substep) -> None:
+        """At a steady rate, the time of the jump is known before the step is taken."""
+        if not self.rates:
+            return
+        self._refuse_improper()
+        wait, first = substep.dt, NONE
+        for i, rate in self._steady.items():
+            own = self._hazards[i] / abs(rate)
+            wait, first = select(own < wait, own, wait), select(own < wait, i, first)
+        self._path.program.assign({self._wait: wait, self._next: first, self._searched: 0})
+        substep.shorten(self._wait)
+
+    def search(self, substep: Substep, mirrored: Mapping[Expr, Expr]) -> None:
+        """At a varying rate, it is found within the trial, once."""
+        program = self._path.program
+        courses = {i: self._course(i, substep, mirrored) for i in self._varying}
+        with program.when(~self._searched if courses else ZERO):
+            program.assign({self._searched: 1})
+            for i, left in courses.items():
+                with program.when((left.end <= 0) & (left.end < left.start)):
+                    wait = program.let(left.root_before(program, ONE) * substep.dt)
+                    with program.when((wait < substep.wanted) | (self._next < 0)):
+                        program.assign({self._wait: wait, self._next: i})
+                        substep.shorten(wait, tilt=self._tilt(i, substep, wait))
+
+    def spend(self, substep: Substep, mirrored: Mapping[Expr, Expr]) -> None:
+        left = {i: self._hazards[i] - rate * substep.dt for i, rate in self._steady.items()}
+        left |= {i: self._course(i, substep, mirrored).end for i in self._varying}
+        changes = {self._hazards[i]: apply("max", 0, value) for i, value in left.items()}
+        if self.rates:  # Another event may have come first.
+            changes[self.due] = select(substep.dt >= self._wait, self._next, NONE)
+        self._path.program.assign(changes)
+
+    def _course(self, i: int, substep: Substep, mirrored: Mapping[Expr, Expr]) -> Cubic:
+        """The hazard that is left, by Simpson's rule.
+
+        A rate that depends on the noise has the trapezoid rule, which has weak order 2 where
+        Simpson's along the chord would not. Where a rate is infinite at an instant, or improper at
+        the end of a trial that may not stand, the value at the other end serves. No wall has pushed
+        that end yet, so ``mirrored`` stands for it.
+        """
+        dynamics, rate, dt = self._path.dynamics, self.rates[i], substep.dt
+        (end,) = substitute([substep.at_end(rate)], mirrored)
+        start = select(rate < INFINITY, rate, end)
+        end = select(end < INFINITY, apply("max", end, 0), start)
+        mean = 0.5 * (start + end)
+        if not dynamics.is_noisy(rate):
+            halfway = {TIME: TIME + 0.5 * dt}
+            for x, x_end in substep.end.items():
+                drift = dynamics.drift.get(x, ZERO)
+                halfway[x] = 0.5 * (x + x_end) + 0.125 * dt * (drift - substep.at_end(drift))
+            for wall in walls_of(dynamics):  # The free drift does not bend a path that one holds.
+                chord = 0.5 * (wall.x + substep.end[wall.x])
+                halfway[wall.x] = select(wall.is_resting, chord, halfway[wall.x])
+            (middle,) = substitute([rate], halfway)
+            mean = select((middle >= 0) & (middle < INFINITY), (mean + 2 * middle) * (1 / 3), mean)
+            if any(n.op in ("div", "pow") for n in walk([rate])):
+                mean = self._from_a_pole(rate, middle, end, mean)
+        return Cubic(self._hazards[i], self._hazards[i] - mean * dt, -start * dt, -end * dt)
+
+    def _from_a_pole(self, start: Expr, middle: Expr, end: Expr, otherwise: Expr) -> Expr:
+        """The mean of a rate that is infinite at the start, as s^-p is: end / (1 - p).
+
+        No halving would do, as most of that integral may lie within the first 1e-12 of the step.
+        """
+        program = self._path.program
+        mean = program.local("mean rate", otherwise)
+        with program.when(start >= INFINITY):
+            power = apply("log", middle / end) / math.log(2)
+            program.assign({mean: select(abs(power) < 1, end / (1 - power), mean)})
+        return mean
+
+    def _tilt(self, i: int, substep: Substep, wait: Expr) -> dict[int, Expr]:
+        """A jump is likelier where the noise has raised its rate. This is ∇ log(rate), bounded."""
+        dynamics, rate, share = self._path.dynamics, self.rates[i], wait / substep.dt
+        there = rate + share * (substep.at_end(rate) - rate)
+        scale = there * there + share * (1 - share) * substep.dt * dynamics.variance_rate(rate)
+        tilts = {k: a * there / scale for k, a in dynamics.loadings(rate).items()}
+        return {k: select(abs(tilt) < INFINITY, tilt, 0) for k, tilt in tilts.items()}
+
+    def _refuse_improper(self) -> None:
+        improper = {i: ~(rate >= 0) for i, rate in self.rates.items()}
+        improper |= {i: improper[i] | (rate >= INFINITY) for i, rate in self._steady.items()}
+        labels = [transition.label for transition in self._path.dynamics.model.transitions]
+        with self._path.program.when(fold("or", improper.values(), ZERO)):
+            culprit, value = NONE, ZERO
+            for i, fault in improper.items():
+                culprit, value = select(fault, i, culprit), select(fault, self.rates[i], value)
+            self._path.fail(
+                ONE,
+                lambda state, i, rate: (
+                    f"{labels[int(i)]} has the rate {rate:.6g}, at {state}. A rate must be finite "
+                    "and not negative; max(…, 0) keeps it so"
+                ),
+                OVERSHOOT,
+                *(culprit, value),
+            )

@@ -1,0 +1,71 @@
+"""One path in symbols: the program that moves it, its state, and how it reports a fault."""
+
+from collections.abc import Callable, Sequence
+
+from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, total
+from hybrid_models.expressions.rounding import carried
+from mlmc_plugins.compiler.program import Program
+from mlmc_plugins.equations.dynamics import MODE, Dynamics
+from mlmc_plugins.equations.lost_terms import lost_term_in
+from mlmc_plugins.randomness.keys import Key
+from mlmc_plugins.simulation.breakdown import Breakdown
+
+_MOST_SHOWN = 10
+KEEP_IN_RANGE = (
+    "Keep the arguments of sqrt, log and / in range, by [walls] or as in sqrt(max(x, 0))"
+)
+
+
+class Path:
+    """Its state is the model's variables, ``TIME`` and ``MODE``, under those very names.
+
+    Monitors, hazards and the rest add variables of their own to the same program. Nothing about a
+    path is kept anywhere else, so copying a lane's variables copies the path.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.program = dynamics, Program()
+        carriers = [x for x in dynamics.x if x in dynamics.precision.carriers]
+        for symbol in (TIME, MODE, *dynamics.x, *map(carried, [TIME, *carriers])):
+            self.program.declare(symbol)
+        for x in (x for x in dynamics.x if x in dynamics.precision.sums):
+            self.program.declare(lost_term_in(x))
+        self.time_remainder = self.program.variable("time remainder")
+        """The true time less ``TIME``. Keeping what a sum of steps loses to rounding stops that
+        from building up over many events (Kahan, 1965)."""
+        self.number = self.program.variable("path number")
+        """Within its batch."""
+        self.key = Key(self.program.variable("path key"))
+        self._survives = ZERO
+        self._note_fault: Callable[[], None] = lambda: None
+
+    def survive_faults(self, condition: Expr, note_fault: Callable[[], None]) -> None:
+        """Under this condition a fault does not end the run, and ``note_fault`` deals with it."""
+        self._survives, self._note_fault = condition, note_fault
+
+    def fail(
+        self, condition: Expr, explain: Callable[..., str], patience: int, *details: Expr
+    ) -> None:
+        """End the run if the condition holds. ``explain`` gets the state in words, and details."""
+        shown = self.dynamics.x[:_MOST_SHOWN]
+        modes, more = [*self.dynamics.model.modes], len(self.dynamics.x) > len(shown)
+
+        def breakdown(arguments: Array) -> Breakdown:
+            number, t, mode, *values = arguments[:, 0].tolist()
+            parts = [f"t = {t:.6g}", *[f"mode {modes[int(mode)]}"] * (len(modes) > 1)]
+            parts += [f"{x.value} = {value:.6g}" for x, value in zip(shown, values, strict=False)]
+            return Breakdown(
+                explain(", ".join(parts + ["…"] * more), *values[len(shown) :]),
+                patience,
+                int(number),
+            )
+
+        with self.program.when(condition):
+            with self.program.when(~self._survives):
+                self.program.abort(breakdown, [self.number, TIME, MODE, *shown, *details])
+            self._note_fault()
+
+
+def not_finite(values: Sequence[Expr]) -> Expr:
+    """Whether any is NaN or infinite: only then is a value less itself not 0."""
+    return apply("isnan", total(value - value for value in values))

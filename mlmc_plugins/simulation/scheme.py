@@ -1,0 +1,44 @@
+"""How paths are made: all that shapes the law of a level, apart from its grid."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from mlmc_plugins.ledger import Feature, Stability
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.simulation.inputs import RandomInputs
+from mlmc_plugins.simulation.path import Path
+
+
+@dataclass(frozen=True)
+class Scheme:
+    stepper: Selected
+    crossing: str
+    """The name of a crossing rule."""
+    uniform: bool
+    """Whether every step is a whole cell of the grid. Otherwise steps follow the state."""
+    stability: Stability = "explicit"
+    exact: bool = False
+    """Whether a step of any length makes no error, in the path or in what is watched."""
+    inputs: Callable[[Path], RandomInputs] = RandomInputs
+    """Makes what supplies the path's random numbers. It must be hashable."""
+    features: tuple[Feature, ...] = ()
+    """Those of uncompiled Python functions, which the steps must resolve."""
+
+    @property
+    def weak_order(self) -> float:
+        return float(self.stepper.declared("weak_order"))
+
+    @property
+    def noiseless_order(self) -> float:
+        return float(self.stepper.declared("noiseless_order") or self.weak_order)
+
+    @property
+    def first_order_events(self) -> bool:
+        """Whether rates and noise keep their values from the step's start, as in the paper."""
+        return self.uniform and self.noiseless_order < 2
+
+    @property
+    def follows_noise(self) -> bool:
+        """Whether a step allows for the noise changing with the state, so a bridge should too."""
+        strong = self.stepper.declared("commutative_order") or self.stepper.declared("strong_order")
+        return not self.first_order_events and (self.weak_order >= 2 or strong >= 1)

@@ -1,0 +1,214 @@
+"""A substep: the move from the present to the end of the interval, or to the first event.
+
+It is found by trial. The stepper gives an end. A search may then ask to ``shorten`` the trial,
+and if so the Brownian path is drawn at the new end and the stepper tries again.
+"""
+
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, Substitution, apply, select, total
+from hybrid_models.expressions.rounding import carried
+from mlmc_plugins.compiler.program import Operand
+from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.randomness import increments
+from mlmc_plugins.randomness.brownian import BrownianPath, bridge_point
+from mlmc_plugins.randomness.keys import Key, Purpose
+from mlmc_plugins.simulation.discontinuities import has_jumps
+from mlmc_plugins.simulation.path import Path
+
+
+class Pin(NamedTuple):
+    """What a touch says about W at its time: how far it lies from its chord, in one direction."""
+
+    direction: Mapping[int, Expr]
+    """A unit vector, by Wiener process."""
+    offset: Expr
+    feedback: Expr
+    """The rate at which a move in that direction comes back through the drift; see ``_cut``."""
+
+
+class Substep:
+    def __init__(self, path: Path, brownian: BrownianPath, may_be_cut: bool) -> None:
+        self._path, self._brownian, self._may_be_cut = path, brownian, may_be_cut
+        local, dynamics = path.program.local, path.dynamics
+        self._remainder = path.time_remainder if may_be_cut else ZERO
+        self.t_end = local("t end", brownian.end)
+        self.dt = local("dt", brownian.end - TIME - self._remainder)
+        path.program.assign({carried(TIME): 0})
+        self.dW = [local("dW", w) for w in brownian.to_end]
+        self.end = {x: path.program.variable("end") for x in dynamics.x if x in dynamics.moving}
+        """Of each variable that moves."""
+        self.time_error = local("error of the end's time", 0)
+        """What the time carries at the end, if a variable with a carried error has set it."""
+        timers = (x for x in self.end if x in dynamics.precision.timers)
+        self._carried = {x: path.program.variable("carried to the end") for x in timers}
+        self._state_at_end = {**self.end, TIME: self.t_end, carried(TIME): self.time_error}
+        self._state_at_end |= {carried(x): error for x, error in self._carried.items()}
+        self.at_end = Substitution(self._state_at_end)
+        """An expression's value at the end of the present trial."""
+        self.wanted = local("wanted dt", self.dt)
+        """Less than ``dt`` once a search has asked for that."""
+        self.cuts = local("cuts", 0)
+        self.middle_unused = local("middle unused", brownian.has_middle)
+        """Whether the interval's middle is known, and is still a free point of the bridge.
+
+        Whatever lets the middle decide anything must clear this; ``brownian`` says why.
+        """
+        self._pin = Pin(
+            {k: local("pin", 0) for k in range(len(self.dW))},
+            local("pin offset", 0),
+            local("pin feedback", 0),
+        )
+        self._tilt = [local("tilt", 0) for _ in self.dW]
+
+    def all_at_end(self, expressions: Sequence[Expr]) -> list[Expr]:
+        return [*map(self.at_end, expressions)]
+
+    def has_passed(self, boundary: Boundary) -> Expr:
+        """At the end of the trial. To have come to a strict boundary from outside is enough."""
+        holds, reached = self.all_at_end([boundary.holds, boundary.reached])
+        came_to = boundary.ahead & reached & boundary.is_passable
+        if has_jumps(boundary):  # A gap that jumps to 0 may well stay there.
+            came_to &= self.at_end(boundary.has_noise | (boundary.rate < 0))
+        return holds | came_to if boundary.strict else holds
+
+    @property
+    def stands(self) -> Expr:
+        """Whether no search has asked to shorten the present trial."""
+        return self.wanted >= self.dt
+
+    @property
+    def sees_middle(self) -> Expr:
+        """Whether an unused middle lies within the present trial."""
+        return self.middle_unused & (self._brownian.middle < self.t_end)
+
+    def shorten(
+        self, dt: Expr, pin: Pin | None = None, tilt: Mapping[int, Expr] | None = None
+    ) -> None:
+        """Ask for a trial of length ``dt``, which must be less than ``wanted``.
+
+        ``tilt`` is the gradient in W of the logarithm of a weight on the new end.
+        """
+        assert self._may_be_cut, "a crossing rule that shortens a trial must set searches = True"
+        changes: dict[Expr, Operand] = {self.wanted: dt}
+        if pin is not None:
+            changes |= {self._pin.direction[k]: n for k, n in pin.direction.items()}
+            changes |= {self._pin.offset: pin.offset, self._pin.feedback: pin.feedback}
+        changes |= {self._tilt[k]: slope for k, slope in (tilt or {}).items()}
+        self._path.program.assign(changes)
+
+    @contextlib.contextmanager
+    def trials(self) -> Iterator[None]:
+        """The body is run, and run again after each cut that it asks for."""
+        if not self._may_be_cut:
+            yield
+            return
+        program = self._path.program
+        again = program.local("again", 1)
+        with program.repeat_while(again):
+            with program.when(~self.stands):
+                self._cut()
+            yield
+            program.assign({again: ~self.stands})
+
+    def set_end(self, values: Mapping[Expr, Expr]) -> None:
+        """The stepper's result, for each variable that moves."""
+        ends = {self.end[x]: value for x, value in values.items()}
+        dynamics = self._path.dynamics
+        for x, error in self._carried.items():
+            speed = dynamics.velocity.get(x, ZERO)
+            ends[error] = dynamics.precision.carried_after_step(x, values[x], speed)
+        if self._may_be_cut:  # Lanes whose trial stands already must keep theirs.
+            self._path.program.assign(ends)
+        else:
+            self._path.program.initialise(ends)
+
+    def levy_areas(self) -> list[Expr]:
+        program, brownian = self._path.program, self._brownian
+        areas = [program.local("area", area) for area in brownian.areas]
+        with program.when(~brownian.has_areas | (self.cuts > 0)):
+            fresh = increments.levy_areas(brownian.key, self.dW, self.dt, self.cuts)
+            program.assign(dict(zip(areas, fresh, strict=True)))
+        program.assign({self.middle_unused: 0})  # A coarse cell's area depends on it.
+        return areas
+
+    def time_integrals(self, with_middle: bool) -> list[Expr]:
+        program, brownian = self._path.program, self._brownian
+        fresh = increments.time_integrals(brownian.key, self.dW, self.dt, self.cuts)
+        integrals = [program.local("time integral", value) for value in fresh]
+        with program.when(self.sees_middle & (self.cuts < 1) if with_middle else ZERO):
+            early_dW, early_dt = brownian.to_middle, brownian.middle - TIME
+            late_dW = [whole - early for whole, early in zip(self.dW, early_dW, strict=True)]
+            early = increments.time_integrals(brownian.key, early_dW, early_dt)
+            late = increments.time_integrals(brownian.late_key, late_dW, self.dt - early_dt)
+            parts = zip(integrals, early, late, early_dW, strict=True)
+            program.assign({z: a + b + w * (self.dt - early_dt) for z, a, b, w in parts})
+            program.assign({self.middle_unused: 0})
+        return integrals
+
+    def accept(self) -> None:
+        """Move the path to the end of the last trial."""
+        program = self._path.program
+        with program.when(self.cuts > 0 if self._may_be_cut else ZERO):
+            # After two cuts the middle has had a part in a point that is now forgotten.
+            self._brownian.go_on_from(self.t_end, self.dW, self.middle_unused & (self.cuts < 2))
+        changes = dict(self._state_at_end)
+        if self._may_be_cut:
+            changes[self._remainder] = (self.dt + self._remainder) - (self.t_end - TIME)
+        program.assign(changes)
+
+    def _cut(self) -> None:
+        """End the trial at the time s that a search asked for, and draw W(s) given what it found.
+
+        That is the Brownian bridge's point, with two changes. A weight exp(tilt · W(s)) on a normal
+        law shifts it by its variance times the tilt. A touch fixes its part along the pin.
+        """
+        s, share = self.wanted, self.wanted / self.dt
+        program, normal = self._path.program, self._pin.direction.values()
+        point = [program.local("W at the cut", 0) for _ in self.dW]
+        # With a single Wiener process, a touch leaves nothing to draw.
+        with program.when(apply("eq", total(normal), 0) if len(self.dW) == 1 else ONE):
+            parts = zip(point, self._point(s), self._tilt, strict=True)
+            program.assign({w: drawn + s * (1 - share) * tilt for w, drawn, tilt in parts})
+        self._tilt_middle(s)
+        off_chord = total(
+            n * (w - share * dW) for n, w, dW in zip(normal, point, self.dW, strict=True)
+        )
+        point = [w + n * (self._pin.offset - off_chord) for w, n in zip(point, normal, strict=True)]
+        # A bridge takes the drift for constant. If the drift in fact answers the noise, a touch
+        # gives the rest of W the drift feedback × W(s) / 2. Left in, that costs an order.
+        along = total(n * w for n, w in zip(normal, point, strict=True))
+        feedback = apply("max", -1, apply("min", 0.5 * self._pin.feedback * self.dt, 1)) / self.dt
+        self._brownian.remove_drift([feedback * along * n for n in normal], TIME + s, self.t_end)
+        self._path.program.assign(
+            {
+                **dict(zip(self.dW, point, strict=True)),
+                **dict.fromkeys(self._tilt, 0),
+                self.dt: s,
+                self.t_end: apply("confine", TIME + (s + self._remainder), TIME, self.t_end),
+                self.cuts: self.cuts + 1,
+            }
+        )
+
+    def _tilt_middle(self, s: Expr) -> None:
+        """A weight on W(s) moves each point of the bridge by its covariance with W(s)."""
+        program, m = self._path.program, self._brownian.middle - TIME
+        covariance = apply("min", s, m) * (1 - apply("max", s, m) / self.dt)
+        with program.when(self.sees_middle):
+            parts = zip(self._brownian.to_middle, self._tilt, strict=True)
+            program.assign({w: w + covariance * tilt for w, tilt in parts})
+
+    def _point(self, s: Expr) -> Sequence[Expr]:
+        """W after the time s, from the bridge between the known points on either side."""
+        brownian, to_middle = self._brownian, self._brownian.middle - TIME
+        early, late = self.sees_middle & (s < to_middle), self.sees_middle & (s >= to_middle)
+        start = select(late, to_middle, 0)
+        lows = [select(late, w, 0) for w in brownian.to_middle]
+        highs = [select(early, w, dW) for w, dW in zip(brownian.to_middle, self.dW, strict=True)]
+        key = Key.either(late, brownian.late_key, brownian.key).child(Purpose.CUT, self.cuts)
+        rises = [high - low for low, high in zip(lows, highs, strict=True)]
+        length = select(early, to_middle, self.dt) - start
+        moves = bridge_point(s - start, length, rises, key.normals(len(self.dW)))
+        return [low + move for low, move in zip(lows, moves, strict=True)]

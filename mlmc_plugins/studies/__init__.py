@@ -1,0 +1,1 @@
+"""Questions about parameters: ``sweep``, ``sensitivity`` and ``solve``."""

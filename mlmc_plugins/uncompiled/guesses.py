@@ -1,0 +1,60 @@
+"""The places where a pulse is most likely to be, however narrow it is."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hybrid_models.functions.held_numbers import HeldNumbers
+from mlmc_plugins.records import Array
+from mlmc_plugins.uncompiled.axes import Axis
+from mlmc_plugins.uncompiled.shapes import Shape
+
+_MOST_COMBINED = 12
+"""So many of the held numbers, the nearest to the function, are also combined in pairs."""
+_FEWEST_PLACES = 64
+"""So many are tried even on a line with a small share of the points."""
+_BESIDE = 1e-13
+"""A number may be the edge of a window, so a place is also tried this share of it to each side."""
+_MOST_REPEATS = 512
+"""A pulse is looked for up to so many periods before and after one that is known."""
+
+
+def likely_places(held: HeldNumbers, base: Array, axis: Axis, count: int) -> Array:
+    """At most about ``count`` places on the line through the state ``base``, likeliest first.
+
+    They are the held numbers, the state's own coordinates (as in a dose at the time ``t0``), and
+    the sums, differences, products and ratios of two of those.
+    """
+    numbers = np.append(held.scalars[:_MOST_COMBINED], base[:_MOST_COMBINED])
+    operations = (np.add, np.subtract, np.multiply, np.divide)
+    with np.errstate(all="ignore"):
+        combined = [operation.outer(numbers, numbers).ravel() for operation in operations]
+    places = np.concatenate(
+        [axis.barriers, held.scalars, -held.scalars, base, held.data, *combined]
+    )
+    places = places[(axis.least <= places) & (places <= axis.most)]
+    places = places[np.sort(np.unique(places, return_index=True)[1])]
+    return at_and_beside(places[: max(count // 3, _FEWEST_PLACES)], axis)
+
+
+def at_and_beside(places: Array, axis: Axis) -> Array:
+    """The two sides differ, or a jump with half its height at the place would look like a ramp."""
+    beside = _BESIDE * np.maximum(abs(places), axis.span)
+    return np.concatenate([places, places - beside, places + 3 * beside])
+
+
+def repeats_of(pulses: Sequence[Shape], held: HeldNumbers, axis: Axis) -> Array:
+    """Where the first of some pulses would recur, if it belongs to a train.
+
+    The period may be 1, a held number, that of a held frequency, or a gap between the pulses.
+    """
+    first, numbers = pulses[0], abs(held.scalars[held.scalars != 0][:_MOST_COMBINED])
+    gaps = np.sort(np.diff(np.unique([pulse.place for pulse in pulses])))
+    gaps = gaps[gaps > 4 * first.width][:2]
+    periods = np.concatenate([[1], numbers, 1 / numbers, 2 * math.pi / numbers, gaps])
+    periods = np.unique(periods[periods > 4 * first.width])
+    centres = first.place + np.outer(periods, np.arange(-_MOST_REPEATS, _MOST_REPEATS + 1)).ravel()
+    centres = centres[axis.is_visited(centres)]
+    # The place of a flat pulse is one of its edges, so the inside is on one side or the other.
+    return np.concatenate([centres - first.width / 3, centres + first.width / 3])

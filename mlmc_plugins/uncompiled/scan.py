@@ -1,0 +1,84 @@
+"""The values of the functions along one line, sampled more finely wherever they change abruptly."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmc_plugins.records import Array
+from mlmc_plugins.uncompiled.axes import Axis
+from mlmc_plugins.uncompiled.functions import Functions
+
+NEGLIGIBLE_AREA = 1e-6
+"""A pulse is ignored if its area is below this share of the function's usual size times the visited
+range. This keeps the search from chasing the rounding errors of a solver within the function."""
+CLEAR_HEIGHT = 1e-3
+"""A jump or a steep rise counts if it is above this share of the function's usual size."""
+_ROUNDING = 1e-7
+"""A change below this share of the value itself may be rounding, in single precision."""
+_BEND = 0.2
+"""An interval is halved if its slope differs by this share from those of both its neighbours."""
+_SHARE_FOR_UNVISITED = 0.125
+"""Once this share of the allowance is spent, the rest is kept for the range that paths visit."""
+
+
+class Scan:
+    def __init__(
+        self, along_line: Callable[[Array], Array], axis: Axis, functions: Functions, usual: Array
+    ) -> None:
+        """``along_line`` gives a row of values for each expression, and ``usual`` their sizes."""
+        self._function, self.axis = along_line, axis
+        self._usual, self._is_integrated = usual, functions.is_integrated
+        self.is_noise = functions.is_noise
+        self.x, self.y = np.empty(0), np.empty((len(usual), 0))
+
+    def add(self, places: Array) -> None:
+        places = places[(self.axis.least <= places) & (places <= self.axis.most)]
+        places = np.setdiff1d(places, self.x)
+        at = np.searchsorted(self.x, places)
+        self.x = np.insert(self.x, at, places)
+        self.y = np.insert(self.y, at, self._function(places), axis=1)
+
+    @property
+    def sizes(self) -> Array:
+        """Each expression's usual size, or its mean size on this line if that is larger."""
+        widths = np.diff(self.x) * self.axis.is_visited(self.x[1:])
+        smaller = np.nan_to_num(np.minimum(abs(self.y[:, 1:]), abs(self.y[:, :-1])))
+        means: Array = (smaller * widths).sum(axis=1) / self.axis.span
+        return np.maximum(self._usual, means)
+
+    def negligible_areas(self) -> Array:
+        """For each expression. No pulse is too brief to fire a guard."""
+        return np.asarray(NEGLIGIBLE_AREA * self.sizes * self.axis.span * self._is_integrated)
+
+    def refine(self, allowance: int) -> int | None:
+        """Halve intervals until the values are resolved, with at most so many more points.
+
+        If they are not enough for the visited range, this returns the expression that is roughest.
+        """
+        start = len(self.x)
+        while True:
+            is_rough, middles = self._rough_intervals(), 0.5 * (self.x[:-1] + self.x[1:])
+            spent = len(self.x) - start
+            if spent + is_rough.any(axis=0).sum() > _SHARE_FOR_UNVISITED * allowance:
+                is_rough &= self.axis.is_visited(middles)
+            wanted = middles[is_rough.any(axis=0)]
+            if not wanted.size:
+                return None
+            if spent + wanted.size > allowance:
+                return int(is_rough.sum(axis=1).argmax())
+            self.add(wanted)
+
+    def _rough_intervals(self) -> NDArray[np.bool_]:
+        """For each expression, the intervals whose change neither neighbour's slope predicts."""
+        widths, changes, sizes = np.diff(self.x), np.diff(self.y), self.sizes[:, None]
+        bends = np.pad(abs(np.diff(changes / widths)), ((0, 0), (1, 1)), constant_values=np.nan)
+        surprise = np.fmin(bends[:, :-1], bends[:, 1:]) * widths
+        is_rough = surprise > _BEND * abs(changes)
+        is_rough &= surprise > _ROUNDING * (abs(self.y[:, 1:]) + sizes)
+        # The area of a pulse is underestimated while only its foot has been seen.
+        matters = 4 * surprise * widths > self.negligible_areas()[:, None]
+        # Noise blurs a jump, unless that is in the noise itself. Any other is located exactly.
+        is_sharp = self.is_noise | (not self.axis.is_noisy)
+        matters |= is_sharp[:, None] & (surprise > CLEAR_HEIGHT * sizes)
+        return np.asarray(is_rough & matters & ~self.axis.are_adjacent(self.x))
