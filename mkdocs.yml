@@ -56,6 +56,8 @@ nav:
       - contributing.md
   - Trusting it:
       - method.md
+      - steps.md
+      - events.md
       - accuracy.md
       - speed.md
       - paper.md
