@@ -17,7 +17,7 @@ from mlmc_plugins.execution.checkpoint import stored_runs
 from mlmc_plugins.paths.batches import Budget, CutOff
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 
 Texts = Callable[[Sequence[float]], list[str]]
 """Gives the property of each point."""
@@ -82,7 +82,7 @@ def _bulk(session: Session, asked: Property, budget: Budget) -> tuple[float, flo
                     f"{budget.exhausted} ran out before points were found; allow more"
                 ) from None
             break
-        except Breakdown as breakdown:
+        except PathFailure as breakdown:
             if (
                 sampler.grid.steps(level) >= breakdown.patience
                 or level + 1 == _FIRST_LEVEL + _MOST_LEVELS

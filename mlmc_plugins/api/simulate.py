@@ -28,7 +28,7 @@ from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.recording import Trace
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tree_sampler import TreeSampler
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
 
 _FIRST_LEVEL, _FEWEST_STEPS = 2, 512
@@ -182,7 +182,7 @@ def _of_a_rare_failure(
     """Paths from splitting, and their steps, if no path of a first batch violates the property."""
     if session.settings.steps is not None or not may_split(session, sampler):
         return None
-    with contextlib.suppress(CutOff, Breakdown, TooBrief):
+    with contextlib.suppress(CutOff, PathFailure, TooBrief):
         first = sampler.batch(
             "lone",
             1,

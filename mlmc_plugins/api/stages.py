@@ -15,7 +15,7 @@ from mlmc_plugins.paths.batches import Budget, CutOff
 from mlmc_plugins.rare.layouts import TooBrief
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
 
 Save = Callable[[Ledger, bool], None]
@@ -100,7 +100,7 @@ def _after_the_pilot(
     learnt, obstacle = None, _NO_HIT if sampler.problem.binary else _NO_TAIL
     try:
         learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep)
-    except Breakdown as breakdown:
+    except PathFailure as breakdown:
         obstacle = f"splitting was given up, because on a rare path {breakdown}"
     except TooBrief:
         obstacle = _TOO_BRIEF

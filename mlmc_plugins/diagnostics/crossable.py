@@ -81,7 +81,7 @@ def _motion_at(b: Boundary, gap: Expr) -> _Motion:
 def _ito_drift(b: Boundary) -> Expr:
     """The gap's rate, and half of its second derivative along each column of the diffusion."""
     drift = b.rate
-    for k in () if b.flat else b.loadings:
+    for k in () if b.flat else b.noise_coefficients:
         column = b.dynamics.columns[k]
         second = (
             derivative([slope], column)[0] * column.get(x, ZERO) for x, slope in b.gradient.items()

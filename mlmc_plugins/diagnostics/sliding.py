@@ -24,7 +24,7 @@ class SlidingMargins:
             return crossing.is_ambiguous([*map(dynamics.value, _certain_parts(expressions))])
 
         noise = [entry for column in dynamics.columns for entry in column.values()]
-        self._is_ambiguous = crossing.is_ambiguous([*noise, *watched.rates, *watched.streams])
+        self._is_ambiguous = crossing.is_ambiguous([*noise, *watched.rates, *watched.followed])
         self._at_firings = [
             is_ambiguous([*transition.reset.values(), *transition.targets.values()])
             for transition in dynamics.model.transitions

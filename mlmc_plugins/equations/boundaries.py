@@ -66,9 +66,9 @@ class Boundary:
         return self.dynamics.rate_of_change(self.gap) if self.free_rate is None else self.free_rate
 
     @functools.cached_property
-    def loadings(self) -> dict[int, Expr]:
+    def noise_coefficients(self) -> dict[int, Expr]:
         """How much each Wiener process widens the gap."""
-        return dict(sorted(self.dynamics.loadings(self.gap).items()))
+        return dict(sorted(self.dynamics.noise_coefficients(self.gap).items()))
 
     @functools.cached_property
     def variance(self) -> Expr:
@@ -149,7 +149,7 @@ class Boundary:
     @property
     def can_be_circled(self) -> bool:
         """Whether noise can take a path round a point of it, ever closer, as in the plane."""
-        return len(self.loadings) > 1 and not self.flat
+        return len(self.noise_coefficients) > 1 and not self.flat
 
     @functools.cached_property
     def level(self) -> tuple[Expr, Expr] | None:
@@ -195,7 +195,7 @@ def walls_of(dynamics: Dynamics) -> list[Wall]:
     return found
 
 
-def heading_of(loadings: Mapping[int, Expr]) -> Expr:
+def noise_direction_of(loadings: Mapping[int, Expr]) -> Expr:
     """Of the Wiener process k that does most to close a gap: 2 k if by rising, else 2 k + 1."""
     heading, hardest = ZERO, None
     for k, a in loadings.items():
@@ -261,7 +261,7 @@ class Condition:
                 bound := dynamics.walls[x][slope.value > 0]
             ):
                 (beside,) = substitute([gap], {x: bound})
-                if dynamics.loadings(beside):
+                if dynamics.noise_coefficients(beside):
                     formula |= self._boundary(beside, strict, matters)
         return formula
 

@@ -91,7 +91,7 @@ class Dynamics:
         """Whether an expression can change between transitions."""
         self.is_noisy = Dependence(rough)
         """Whether it uses a variable that has noise of its own, or a noisy wall."""
-        self.loadings = Slopes(self.rows)
+        self.noise_coefficients = Slopes(self.rows)
         """How much it moves with each Wiener process that moves it."""
         self.gradient = gradient_in(self.moving)
         """With respect to whatever moves, time included."""
@@ -150,7 +150,7 @@ class Dynamics:
         return fold("or", (self._mode_tests[node("mode", value=mode)] for mode in wanted), ZERO)
 
     def variance_rate(self, expression: Expr) -> Expr:
-        return total(square(a) for a in self.loadings(expression).values())
+        return total(square(a) for a in self.noise_coefficients(expression).values())
 
     def shock(self, amounts: Mapping[int, Expr]) -> dict[Expr, Expr]:
         """The move of the state when each Wiener process moves by its amount."""

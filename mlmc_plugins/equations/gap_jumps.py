@@ -42,9 +42,11 @@ def flat_jumps(boundary: Boundary) -> dict[Expr, Boundary]:
     A staircase has endless leaps, and no tangent that they could mislead, so it is left out.
     """
     jumps = (n for n in walk([boundary.gap]) if is_jump(n))
-    switches = {n: switch_of(n) for n in jumps if boundary.loadings or n.op != "floor"}
+    switches = {n: switch_of(n) for n in jumps if boundary.noise_coefficients or n.op != "floor"}
     surfaces = {n: Boundary(boundary.dynamics, s) for n, s in switches.items() if s is not None}
-    return {n: surface for n, surface in surfaces.items() if surface.loadings and surface.flat}
+    return {
+        n: surface for n, surface in surfaces.items() if surface.noise_coefficients and surface.flat
+    }
 
 
 def stops_at_jumps(boundary: Boundary) -> Iterator[Boundary]:
@@ -80,7 +82,7 @@ def goes_on_falling(boundary: Boundary) -> Expr:
     """On a boundary: false if a strict one is only touched, at a kink where its gap turns."""
     dynamics, nodes = boundary.dynamics, walk([boundary.gap])
     kinks = (n for n in nodes if switch_of(n) is not None and not is_jump(n))
-    if not (boundary.strict and boundary.loadings and any(map(dynamics.is_noisy, kinks))):
+    if not (boundary.strict and boundary.noise_coefficients and any(map(dynamics.is_noisy, kinks))):
         return ONE
     (beyond,) = substitute([boundary.gap], boundary.state_at(-2 * clearance(boundary)))
     return select(boundary.has_noise, beyond < -boundary.least_gap, boundary.rate < 0)

@@ -11,7 +11,7 @@ from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.gap_jumps import stops_at_jumps
 
 
-class Edges(NamedTuple):
+class SojournEdges(NamedTuple):
     """What starts a spell of a condition, and what ends one."""
 
     start: Condition
@@ -28,14 +28,14 @@ class WatchedSurfaces:
     goals: Sequence[Condition]
     """Of the property's monitors."""
     rates: Sequence[Expr]
-    streams: Sequence[Expr]
+    followed: Sequence[Expr]
     """The expressions that functionals follow."""
     exact_degrees: Sequence[float | None]
     """What the functional of each declares."""
-    peaks: Sequence[Expr]
+    maxima: Sequence[Expr]
     """Those whose greatest value within each substep is wanted."""
     walls: Sequence[Wall]
-    spells: Sequence[Edges]
+    sojourns: Sequence[SojournEdges]
     read_at_breakpoints: Sequence[Expr]
     """What functionals read at fixed times only."""
     read_at_events: Sequence[Expr]
@@ -44,7 +44,7 @@ class WatchedSurfaces:
     @property
     def is_needed(self) -> bool:
         """Whether anything depends on where the path goes between grid points."""
-        return bool(self.boundaries or self.streams or self.rates or self.walls)
+        return bool(self.boundaries or self.followed or self.rates or self.walls)
 
     @property
     def gaps(self) -> list[Expr]:
@@ -53,7 +53,7 @@ class WatchedSurfaces:
 
     @property
     def conditions(self) -> list[Condition]:
-        return [*self.guards, *self.goals, *(c for s in self.spells for c in (s.start, s.end))]
+        return [*self.guards, *self.goals, *(c for s in self.sojourns for c in (s.start, s.end))]
 
     @property
     def boundaries(self) -> list[Boundary]:
@@ -61,11 +61,11 @@ class WatchedSurfaces:
 
     def extremes(self, dynamics: Dynamics) -> list[Boundary]:
         """The walls and the peaks. A path may be at several at once, however short its steps."""
-        peaks = (Boundary(dynamics, peak) for peak in self.peaks)
+        peaks = (Boundary(dynamics, peak) for peak in self.maxima)
         return [*(wall.boundary for wall in self.walls), *peaks]
 
     @functools.cached_property
-    def leaps(self) -> list[Boundary]:
+    def gap_jumps(self) -> list[Boundary]:
         """Where the boundaries' gaps leap."""
         stops = (stop for boundary in self.boundaries for stop in stops_at_jumps(boundary))
         return [*{(stop.gap, stop.matters): stop for stop in stops}.values()]
@@ -73,4 +73,7 @@ class WatchedSurfaces:
     @property
     def noisy(self) -> list[Boundary]:
         """All that noise may take a path to, but for walls."""
-        return [*(boundary for boundary in self.boundaries if boundary.loadings), *self.leaps]
+        return [
+            *(boundary for boundary in self.boundaries if boundary.noise_coefficients),
+            *self.gap_jumps,
+        ]

@@ -23,8 +23,8 @@ from mlmc_plugins.monitors.record_high import RecordHigh
 from mlmc_plugins.monitors.value_errors import ErrorTracker
 from mlmc_plugins.plugins.tracing import attempt, symbolic
 from mlmc_plugins.records import Array
-from mlmc_plugins.simulation.breakdown import INSTABILITY
 from mlmc_plugins.simulation.extremes import Extremes
+from mlmc_plugins.simulation.failure import INSTABILITY
 from mlmc_plugins.simulation.path import KEEP_IN_RANGE, Path, not_finite
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
@@ -102,7 +102,7 @@ class FunctionalState:
                 tops = {side: extremes.highest(substep, peak) for side, peak in peaks.items()}
                 course = {side: _signed(side, top) for side, top in tops.items()}
                 if record := self._records.get(k):
-                    top = extremes.below_summit(substep, value, tops["high"])
+                    top = extremes.capped_at_local_maximum(substep, value, tops["high"])
                     course["high"] = record.after_substep(substep, top)
                     course["at_high"] = extremes.at_highest(substep, value, top, self.values[0])
                 courses.append({"start": value, "end": substep.at_end(value), **course})

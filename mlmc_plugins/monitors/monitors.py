@@ -15,8 +15,8 @@ from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import INSTANT
 from mlmc_plugins.monitors.quantity import NEVER, Monitor, Quantity, candidate, hit
 from mlmc_plugins.monitors.spells import Seen, Sides, Spell
-from mlmc_plugins.simulation.breakdown import OVERSHOOT
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
+from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.path import KEEP_IN_RANGE
 from mlmc_plugins.simulation.substep import Substep
 

@@ -18,7 +18,7 @@ from mlmc_plugins.monitors.comparisons import tied_payoffs
 from mlmc_plugins.monitors.quantity import Quantity, hit
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.records import Array
-from mlmc_plugins.simulation.breakdown import INSTABILITY, Breakdown
+from mlmc_plugins.simulation.failure import INSTABILITY, PathFailure
 
 
 class Endings(NamedTuple):
@@ -57,7 +57,7 @@ class Payoff:
         if not np.isfinite(rows[:-1]).all():
             i = np.isfinite(rows[:-1]).all(axis=0).argmin()
             found = (f"{c.node.value}(…) = {outcome[k, i]:.6g}" for k, c in enumerate(calls))
-            raise Breakdown(
+            raise PathFailure(
                 f"the property is NaN or infinite on a path with {', '.join(found)}. Keep the "
                 "arguments of sqrt, log, / and tables in range",
                 INSTABILITY,
@@ -136,7 +136,7 @@ class Payoff:
 def moments_of(columns: Array) -> Moments:
     moments = Moments.of(columns)
     if not np.isfinite(moments.table).all():
-        raise Breakdown(
+        raise PathFailure(
             f"the property's value reaches {np.abs(columns).max():.3g}, too large to average. If "
             "the drift grows faster than linearly, try the stepper tamed",
             INSTABILITY,

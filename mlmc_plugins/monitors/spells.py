@@ -11,7 +11,7 @@ from typing import NamedTuple
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, name, select
 from mlmc_plugins.equations.boundaries import Boundary, Condition
 from mlmc_plugins.equations.dynamics import Dynamics
-from mlmc_plugins.equations.watched_surfaces import Edges
+from mlmc_plugins.equations.watched_surfaces import SojournEdges
 from mlmc_plugins.monitors.quantity import NEVER, Quantity, holding
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.substep import Substep
@@ -40,11 +40,11 @@ class Seen(NamedTuple):
     """The latest time that it held on the way from the last event, negative if there is none."""
 
 
-def edges_of(dynamics: Dynamics, quantity: Quantity) -> list[Edges]:
+def edges_of(dynamics: Dynamics, quantity: Quantity) -> list[SojournEdges]:
     """A functional may miss only such spells as are shorter than one that it has seen."""
     measured = {call.spell for call in quantity.calls}
     return [
-        Edges(
+        SojournEdges(
             start=Condition(dynamics, condition, holding(k) < 1),
             end=Condition(dynamics, ~condition, holding(k) > 0),
             shortest=apply("min", shortest, _record(k) if k in measured else NEVER),
@@ -61,7 +61,7 @@ def _record(spell: int) -> Expr:
 class Spell:
     def __init__(self, crossing: CrossingRule, number: int) -> None:
         self._crossing, self._program = crossing, crossing.path.program
-        self.edges, new = crossing.watched.spells[number], self._program.variable
+        self.edges, new = crossing.watched.sojourns[number], self._program.variable
         self._holding = self._program.declare(holding(number))
         self._record = self._program.declare(_record(number))
         self.since = new("spell began")
@@ -83,9 +83,9 @@ class Spell:
         program, start = self._program, self.edges.start
         last = select(self._holding, substep.t_end, self._last)
         program.assign({self._touched: NEVER, self._last: last})
-        for b in (b for b in start.boundaries if b.loadings):
+        for b in (b for b in start.boundaries if b.noise_coefficients):
             with program.when(b.matters & b.on & b.has_noise):
-                time = program.let(self._crossing.last_touch(substep, b))
+                time = program.let(self._crossing.last_crossing(substep, b))
                 decides = start.given(lambda other: ONE if other is b else other.holds)  # noqa: B023
                 latest = select(self._touched < NEVER, apply("max", self._touched, time), time)
                 program.assign(

@@ -24,7 +24,7 @@ class ErrorTracker:
         needs = call.functional.declared("needs")
         picks = not call.is_streamed or bool(needs & {"high", "low", "at_high"})
         self._is_exit = "exit" in needs
-        self._adds_up = not (picks or self._is_exit or dynamics.loadings(value))
+        self._adds_up = not (picks or self._is_exit or dynamics.noise_coefficients(value))
         error = dynamics.precision.error(value)
         self._now = ValueErrors(
             # The sum over a number of fixings is rounded once for each.

@@ -30,7 +30,7 @@ from mlmc_plugins.plugins.plugin import BUILTIN
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.coupled import PLAIN, CoupledNoise, Member
 from mlmc_plugins.records import Array
-from mlmc_plugins.simulation.grid import STRETCHES, Grid, table_of
+from mlmc_plugins.simulation.grid import SPANS, Grid, table_of
 from mlmc_plugins.simulation.inputs import (
     INPUT_ROWS,
     INPUT_SETTINGS,
@@ -114,7 +114,7 @@ class PathSource(Protocol):
     """In the order in which the rows of ``Batch.inputs`` have them."""
 
     def run(self, batch: Batch, budget: Budget) -> Ends:
-        """May raise ``Breakdown`` or ``CutOff``."""
+        """May raise ``PathFailure`` or ``CutOff``."""
 
 
 @dataclass(frozen=True)
@@ -184,7 +184,7 @@ class Paths:
         given = {
             program.OUTPUTS: outputs,
             program.MARGINS: margins,
-            STRETCHES: self.stretches(batch),
+            SPANS: self.stretches(batch),
         }
         given |= {program.CLAIMED: np.zeros(1), **(tables or {})}
         ends = self.read(self.execute(batch, budget, given, batch.size), outputs)
@@ -269,13 +269,13 @@ class Paths:
     def stretches(self, batch: Batch) -> Array:
         """Where a level does not halve the cells, both paths of a pair take one plain noise."""
         own, number = (
-            batch.grid.stretches(batch.level, batch.overrun),
+            batch.grid.spans(batch.level, batch.overrun),
             self.noise.members.index(batch.member),
         )
         other = {"fine": -1, "coarse": 1}.get(batch.member.kind)
         if other is None:
             return table_of(own, [number] * len(own))
-        partner = batch.grid.stretches(batch.level + other, batch.overrun)
+        partner = batch.grid.spans(batch.level + other, batch.overrun)
         return table_of(
             own, [number * (a.cells != b.cells) for a, b in zip(own, partner, strict=True)]
         )

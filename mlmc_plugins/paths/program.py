@@ -242,7 +242,7 @@ class PathProgram:
     def _choose_interval(self) -> None:
         self._clock.next_interval(self._step_size.may_halve, self._may_cut)
         if self._step_size.may_halve:
-            stretch = self._clock.stretch
+            stretch = self._clock.span
             self._step_size.shorten(stretch.length, stretch.end, self._level_factor)
             with self.program.when(self._clock.is_coarse):
                 self._brownian.draw_middle()

@@ -21,7 +21,7 @@ from mlmc_plugins.randomness.keys import fresh_keys
 from mlmc_plugins.records import Array
 from mlmc_plugins.search.probing import ROW_WIDTH
 from mlmc_plugins.search.stressed import ENTROPY_LIMIT, FIRST_STRENGTH, entropy_of
-from mlmc_plugins.simulation.breakdown import OVERSHOOT, Breakdown
+from mlmc_plugins.simulation.failure import OVERSHOOT, PathFailure
 from mlmc_plugins.simulation.inputs import GivenInputs, RandomSource
 from mlmc_plugins.simulation.path import KEEP_IN_RANGE
 
@@ -128,8 +128,8 @@ class Population:
             log, ends = CHANGES.collect(
                 lambda log: paths.run(batch, budget, tables | log), width, room, budget
             )
-        except Breakdown as breakdown:
-            raise Breakdown(self._renamed(part, breakdown), breakdown.patience) from None
+        except PathFailure as breakdown:
+            raise PathFailure(self._renamed(part, breakdown), breakdown.patience) from None
         self._changes_a_unit = max(self._changes_a_unit, 1.25 * len(log) / batch.size)
         return log, ends
 
@@ -220,10 +220,10 @@ class Population:
             self._kernels[expression] = Kernel(outputs, inputs, self._model.parameters)
         found = self._kernels[expression](rows, errors)
         if np.isnan(found).any():
-            raise Breakdown(f"an expression in the property is NaN. {KEEP_IN_RANGE}", OVERSHOOT)
+            raise PathFailure(f"an expression in the property is NaN. {KEEP_IN_RANGE}", OVERSHOOT)
         return found
 
-    def _renamed(self, part: Part, breakdown: Breakdown) -> str:
+    def _renamed(self, part: Part, breakdown: PathFailure) -> str:
         """The message, with the names of the unit at fault in place of the first unit's."""
         first, unit = part.kind.units[0], part.kind.units[breakdown.path % len(part.kind.units)]
         labels = [transition.label for transition in self._model.transitions]

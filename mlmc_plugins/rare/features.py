@@ -66,7 +66,7 @@ def pace_of(watched: WatchedSurfaces) -> Expr:
     in about every σ² / μ² of time. Only climbs that are rare, and not out of all reach, count.
     """
     pace = ZERO
-    for b in (b for b in watched.boundaries if b.loadings):
+    for b in (b for b in watched.boundaries if b.noise_coefficients):
         e_folds = 2 * b.rate * b.gap / b.variance
         counts = b.matters & b.ahead & (e_folds > _RARE) & (e_folds < _OUT_OF_REACH)
         pace = apply("max", pace, select(counts, b.rate * b.rate / b.variance, 0))

@@ -16,7 +16,7 @@ from mlmc_plugins.rare.stack import KEY, LEG, WEIGHT, Stack
 from mlmc_plugins.rare.tilts import HASTENED, PROPOSALS, TAILS
 from mlmc_plugins.rare.tree import Leaf, Leg, Tree
 from mlmc_plugins.records import Array
-from mlmc_plugins.simulation.grid import STRETCHES
+from mlmc_plugins.simulation.grid import SPANS
 from mlmc_plugins.splitting import Splitting
 
 _LANES, _MOST_ALIVE = 2**11, 2**9
@@ -120,7 +120,7 @@ class Forest:
         return {
             **lookup.tables_of(splitting),
             **{counter: np.zeros(1) for counter in counters},
-            STRETCHES: np.vstack(stretches),
+            SPANS: np.vstack(stretches),
             tree.SETTINGS: np.array(settings, dtype=np.float64),
             tree.IMPORTANCE: splitting.importance,
             HASTENED: splitting.hastened.ravel(),

@@ -217,7 +217,7 @@ class Tree(PathProgram):
             return ZERO
         program = self.program
         longest, ends = program.let(self._longest_climb / self._pace), program.local("ends", 0)
-        is_short = longest < self._cells_a_leg * self._clock.stretch.length
+        is_short = longest < self._cells_a_leg * self._clock.span.length
         with program.when(is_short):
             program.assign({ends: self._clock.ends_part(longest)})
         return ends > 0

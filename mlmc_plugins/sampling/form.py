@@ -55,7 +55,7 @@ class Form:
         """Whether it allows a weak order above 1."""
         watched = self._watched
         gaps = watched.gaps
-        roots = [*self._dynamics.coefficients, *watched.rates, *watched.streams, *gaps]
+        roots = [*self._dynamics.coefficients, *watched.rates, *watched.followed, *gaps]
         opaque = any(n.op == "external" for n in walk(gaps))
         return not (
             opaque
@@ -68,7 +68,7 @@ class Form:
     def gains_from_time_integral(self) -> bool:
         """Whether the noise is additive, acts through the drift, and meets no event of its own."""
         dynamics, watched = self._dynamics, self._watched
-        followed = [*watched.gaps, *watched.peaks]
+        followed = [*watched.gaps, *watched.maxima]
         acts = dynamics.noise_class == "additive" and any(
             map(dynamics.is_noisy, dynamics.drift.values())
         )

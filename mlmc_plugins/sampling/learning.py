@@ -54,7 +54,7 @@ def learn_splitting(
 ) -> Tuning | None:
     """A tuning with splitting, for a job with a plain one. None if no path to the event is found.
 
-    A value under ``far_below`` needs no good score. May raise ``Breakdown``, ``CutOff`` or
+    A value under ``far_below`` needs no good score. May raise ``PathFailure``, ``CutOff`` or
     ``TooBrief``.
     """
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]

@@ -18,7 +18,7 @@ from mlmc_plugins.paths.batches import Budget, CutOff
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.recording import record_until_settled
 from mlmc_plugins.sampling.sampler import Job, Sampler
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.uncompiled.axes import Axis, Visits
 from mlmc_plugins.uncompiled.functions import Functions
 from mlmc_plugins.uncompiled.search import Search
@@ -128,7 +128,7 @@ def _visits(job: Job, paths: int, most_steps: int, budget: Budget) -> Visits:
     """The states of a few paths, or only the start if they break down on every level tried."""
     job = replace(job, seed=0, difference=None)
     for level in _LEVELS:
-        with contextlib.suppress(Breakdown):
+        with contextlib.suppress(PathFailure):
             batch = Sampler(job).batch("lone", level, paths)
             rows, _ = record_until_settled(job.recipe, batch, most_steps, budget)
             path, t, mode, fired = rows.T[:4]
@@ -149,7 +149,7 @@ def _time_axis(job: Job, held: Array) -> Axis:
         return Axis(0.0, end, 0.0, end + grid.overrun, cell, barriers=(0.0, end + grid.overrun))
     # Paths that miss a pulse may never settle, and the model's numbers are then the only guide.
     sizes = abs(np.append(held[held != 0], 1))
-    end, last = min(end, max(sizes.max(), 1 / sizes.min())), grid.stretches(0)[-1].end
+    end, last = min(end, max(sizes.max(), 1 / sizes.min())), grid.spans(0)[-1].end
     return Axis(0.0, _SPANS * float(end), 0.0, last, last, barriers=(0.0,))
 
 

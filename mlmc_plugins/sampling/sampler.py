@@ -41,8 +41,8 @@ from mlmc_plugins.search.distances import distances_of
 from mlmc_plugins.search.probing import COMPLETE, UNFINISHED
 from mlmc_plugins.search.routes import Route, routes_of
 from mlmc_plugins.search.stressed import Stressed
-from mlmc_plugins.simulation.breakdown import Breakdown
 from mlmc_plugins.simulation.crossing import RULES
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.simulation.grid import Grid
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.transitions import is_random
@@ -222,7 +222,7 @@ class Sampler:
                     result = TailSearchRun(self, request, budget).run()
                 else:
                     result = self._statistics(request, batch, budget)
-        except Breakdown as breakdown:
+        except PathFailure as breakdown:
             if batch.overrun and self.grid.overrun:  # The model may end at the horizon.
                 plain = self.sample(replace(request, widths=()), deadline, allowance - budget.cost)
                 return Outcome(budget.cost + plain.cost, plain.result)

@@ -78,7 +78,7 @@ class TailSearchRun:
             self._grid = replace(self._grid, coarsest=max(self._grid.coarsest, cells))
 
     def run(self) -> TailSearch:
-        """May raise ``Breakdown``, for a plain path, or ``CutOff``."""
+        """May raise ``PathFailure``, for a plain path, or ``CutOff``."""
         sampler, stakes = self._sampler, self._request.stakes
         plain = sampler.paths.run(self._batch(_PLAIN_PATHS, 0), self._budget)
         if not plain.substeps and not any(s.transition is None for s in sampler.paths.sources):

@@ -21,7 +21,7 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.form import Form
 from mlmc_plugins.sampling.sampler import Job, Sampler
 from mlmc_plugins.sampling.spectrum import unseen_speed
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.stepsize.loops import long_loops
 
 _PILOT_PATHS, _RECORDED_PATHS = 32, 8
@@ -125,7 +125,7 @@ class Tuner:
         batch = sampler.batch("lone", 0, _RECORDED_PATHS)
         try:
             traces = sampler.record(batch, range(_RECORDED_PATHS), self._budget)
-        except Breakdown:  # The driver will meet it too.
+        except PathFailure:  # The driver will meet it too.
             return 0.0
         return sampler.grid.breakpoints[-1] * unseen_speed(dynamics, traces) / LONGEST
 
@@ -162,7 +162,7 @@ class Tuner:
             ends = sampler.paths.run(sampler.batch("lone", 0, count), own)
             with np.errstate(all="ignore"):
                 values, margins = sampler.payoff.evaluate(ends.values)
-        except Breakdown:  # The driver will meet it too, and try finer levels.
+        except PathFailure:  # The driver will meet it too, and try finer levels.
             return _Pilot(sampler.grid.breakpoints[-1], 1.0, own.cost / count)
         except CutOff:
             if own.allowance < left and own.cost >= int(own.allowance):

@@ -107,7 +107,7 @@ def bending_back(gap: Expr, rate: Expr, bend: Expr) -> Expr:
 def discontinuities(
     dynamics: Dynamics, scheme: Scheme, watched: WatchedSurfaces
 ) -> list[Discontinuity]:
-    followed = [*watched.rates, *watched.streams, *watched.gaps]
+    followed = [*watched.rates, *watched.followed, *watched.gaps]
     only_in_coefficients = {*walk(dynamics.coefficients)} - {*walk(followed)}
     found: dict[object, Discontinuity] = {}
     for n in walk([*dynamics.coefficients, *followed]):

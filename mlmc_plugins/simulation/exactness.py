@@ -22,9 +22,9 @@ def order_needed(dynamics: Dynamics, watched: WatchedSurfaces, crossing: str) ->
     """The lowest noiseless order at which a stepper is exact: 0 if any, infinity if none."""
     coefficients = [*dynamics.coefficients, *watched.rates]
     gaps = watched.gaps
-    switches = [switch_of(n) for n in walk([*coefficients, *gaps, *watched.streams])]
+    switches = [switch_of(n) for n in walk([*coefficients, *gaps, *watched.followed])]
     surfaces = [
-        s for s in (*gaps, *switches, *watched.peaks) if s is not None and dynamics.moves(s)
+        s for s in (*gaps, *switches, *watched.maxima) if s is not None and dynamics.moves(s)
     ]
     noise = [entry for column in dynamics.columns for entry in column.values()]
     if any(map(dynamics.is_noisy, [*coefficients, *(s for s in switches if s is not None)])):
@@ -39,13 +39,13 @@ def order_needed(dynamics: Dynamics, watched: WatchedSurfaces, crossing: str) ->
         return math.inf
     if any(degrees.of(e) for e in (*noise, *watched.rates)):
         return math.inf
-    for expression, exact_degree in zip(watched.streams, watched.exact_degrees, strict=True):
+    for expression, exact_degree in zip(watched.followed, watched.exact_degrees, strict=True):
         degree = math.inf if dynamics.is_noisy(expression) else degrees.of(expression)
         if exact_degree is None or degree > exact_degree:
             return math.inf
     noisy = [s for s in surfaces if dynamics.is_noisy(s)]
     # A bridge meets flat boundaries and peaks exactly, and their times, if all lie one way.
-    falling = [*gaps, *(-peak for peak in watched.peaks)]
+    falling = [*gaps, *(-peak for peak in watched.maxima)]
     ways = {frozenset(dynamics.gradient(s).items()) for s in falling if dynamics.is_noisy(s)}
     if len(noisy if watched.walls else ways) > 1:
         return math.inf

@@ -25,19 +25,22 @@ class Extremes:
     def highest(self, substep: Substep, peak: Expr) -> Expr:
         return self._reflection.limited(substep, peak, self._crossing.highest(substep, peak))
 
-    def below_summit(self, substep: Substep, peak: Expr, top: Expr) -> Expr:
+    def capped_at_local_maximum(self, substep: Substep, peak: Expr, top: Expr) -> Expr:
         """``top``, or less if the expression stops rising below that height.
 
         A bridge follows a tangent, and so overshoots a summit or a plateau. Finer steps cure that
         in the height, but not in its time: every visit would still have a chance to set a record.
         """
         own, program = Boundary(self._dynamics, peak), self._crossing.path.program
-        if own.flat or not own.loadings:
+        if own.flat or not own.noise_coefficients:
             return top
         rises = substep.at_end(peak) > peak
         from_end = substep.at_end(own.has_noise) & (rises | ~own.has_noise)
         base = Substitution({x: select(from_end, substep.at_end(x), x) for x in own.gradient})
-        shock, length = self._dynamics.shock(own.loadings), (top - base(peak)) / base(own.variance)
+        shock, length = (
+            self._dynamics.shock(own.noise_coefficients),
+            (top - base(peak)) / base(own.variance),
+        )
         way = {x: program.let(base(shock[x]) * length) for x in own.gradient if x in shock}
         start = {x: program.let(base(x)) for x in own.gradient}
 
@@ -78,9 +81,9 @@ class Extremes:
         spread = apply("sqrt", apply("max", share * (1 - share) * substep.dt, 0))
         off_chord = {k: let(spread * z) for k, z in enumerate(key.normals(len(substep.dW)))}
         place |= {x: place[x] + move for x, move in dynamics.shock(off_chord).items()}
-        if own.loadings:
+        if own.noise_coefficients:
             missing = select(own.has_noise, (top - Substitution(place)(peak)) / own.variance, 0)
             missing = select(apply("isnan", missing), ZERO, missing)
-            shock = dynamics.shock(own.loadings)
+            shock = dynamics.shock(own.noise_coefficients)
             place |= {x: place[x] + move * missing for x, move in shock.items()}
         return Substitution(place)(dynamics.within_walls(expression))

@@ -1,7 +1,7 @@
 """The grid of each level, and a path's way through it.
 
 The *knots* are the times that every grid meets exactly: 0, horizons and the ends of windows.
-Between two knots lies a *stretch* of equal *cells*. Each level halves every cell.
+Between two knots lies a *span* of equal *cells*. Each level halves every cell.
 """
 
 import itertools
@@ -20,14 +20,14 @@ from mlmc_plugins.randomness.keys import Key, Purpose
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.path import Path
 
-STRETCHES = Table("stretches")
-"""A row of ``_Row`` for each stretch, and then a row of zeros."""
-_GROWTH, _LATER_STRETCHES = 4.0, 45
-"""With no time bound, each further stretch ends so many times later, with as many cells. A path
+SPANS = Table("spans")
+"""A row of ``_Row`` for each span, and then a row of zeros."""
+_GROWTH, _LATER_SPANS = 4.0, 45
+"""With no time bound, each further span ends so many times later, with as many cells. A path
 that has nothing left to resolve then gets far in a few steps."""
 
 
-class Stretch(NamedTuple):
+class Span(NamedTuple):
     start: float
     end: float
     cells: int
@@ -41,26 +41,26 @@ class Grid:
     overrun: float
     is_open_ended: bool = False
 
-    def stretches(self, level: int, overrun: bool = False) -> list[Stretch]:
+    def spans(self, level: int, overrun: bool = False) -> list[Span]:
         """A short overrun is not halved until the other cells are as short."""
         horizon = self.breakpoints[-1]
         found = [
-            Stretch(a, b, math.ceil(self.coarsest * (b - a) / horizon * (1 - 1e-12)) << level)
+            Span(a, b, math.ceil(self.coarsest * (b - a) / horizon * (1 - 1e-12)) << level)
             for a, b in itertools.pairwise(self.breakpoints)
         ]
         if self.is_open_ended:
-            ends = itertools.pairwise(horizon * _GROWTH**k for k in range(_LATER_STRETCHES + 1))
-            found += [Stretch(a, b, math.ceil(self.coarsest) << level) for a, b in ends]
+            ends = itertools.pairwise(horizon * _GROWTH**k for k in range(_LATER_SPANS + 1))
+            found += [Span(a, b, math.ceil(self.coarsest) << level) for a, b in ends]
         if overrun and self.overrun:
             share = self.coarsest * self.overrun / horizon
             wait = max(0, math.floor(-math.log2(share)))
             count = math.ceil(share) << max(0, level - wait)
             # Whatever happens in the overrun, even at once, is after the horizon.
-            found.append(Stretch(math.nextafter(horizon, math.inf), horizon + self.overrun, count))
+            found.append(Span(math.nextafter(horizon, math.inf), horizon + self.overrun, count))
         return found
 
     def steps(self, level: int) -> int:
-        return sum(stretch.cells for stretch in self.stretches(level)[: len(self.breakpoints) - 1])
+        return sum(span.cells for span in self.spans(level)[: len(self.breakpoints) - 1])
 
 
 _ROUNDING_OF_A_PART = 1e-5
@@ -76,10 +76,10 @@ class _Row(NamedTuple):
     """Whose noise the path takes here, as a place in ``CoupledNoise.members``."""
 
 
-def table_of(stretches: Sequence[Stretch], members: Sequence[int]) -> Array:
+def table_of(spans: Sequence[Span], members: Sequence[int]) -> Array:
     rows = [
         (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member)
-        for (start, end, cells), member in zip(stretches, members, strict=True)
+        for (start, end, cells), member in zip(spans, members, strict=True)
     ]
     return np.array([*rows, [0] * len(_Row._fields)], dtype=np.float64)
 
@@ -93,31 +93,31 @@ class Clock:
         self._inputs = inputs
         self._path, self._brownian, self._noise = path, brownian, noise
         new = path.program.variable
-        self.stretch = _Row(*map(new, _Row._fields))
-        self._number, self._cell, self._key = new("stretch"), new("cell"), Key(new("stretch key"))
+        self.span = _Row(*map(new, _Row._fields))
+        self._number, self._cell, self._key = new("span"), new("cell"), Key(new("span key"))
         self.first_row = ZERO
-        """Of this path's stretches."""
+        """Of this path's spans."""
         self._may_pause = False
 
     @property
     def at_breakpoint(self) -> Expr:
-        return self.stretch.end <= TIME
+        return self.span.end <= TIME
 
     @property
     def is_coarse(self) -> Expr:
-        return self.stretch.member >= len(self._noise.members) - len(self._noise.coarse)
+        return self.span.member >= len(self._noise.members) - len(self._noise.coarse)
 
     def start(self) -> None:
-        self._enter_stretch(ZERO)
+        self._enter_span(ZERO)
 
     def pass_breakpoint(self, wanted: Expr) -> Expr:
-        """Go on to the next stretch, if that is wanted and there is one. Returns whether it did."""
+        """Go on to the next span, if that is wanted and there is one. Returns whether it did."""
         program = self._path.program
         number = program.let(self._number + 1)
         cells = self._read(number, _Row._fields.index("cells"))
         goes_on = program.let(wanted & (cells > 0))
         with program.when(goes_on):
-            self._enter_stretch(number)
+            self._enter_span(number)
         return goes_on
 
     def ends_run_of(self, cells: Expr) -> Expr:
@@ -125,18 +125,18 @@ class Clock:
         return self._is_between_cells & (apply("floor", self._cell / cells) >= self._cell / cells)
 
     def ends_part(self, longest: Expr) -> Expr:
-        """Whether the path is at an end of one of the stretch's parts, which are the longest that
+        """Whether the path is at an end of one of the span's parts, which are the longest that
         halving or doubling a cell gives within this length."""
-        doublings = apply("floor", apply("log", longest / self.stretch.length) / math.log(2))
-        part = self.stretch.length * apply("exp", doublings * math.log(2))
-        parts = (TIME - self.stretch.start) / part
+        doublings = apply("floor", apply("log", longest / self.span.length) / math.log(2))
+        part = self.span.length * apply("exp", doublings * math.log(2))
+        parts = (TIME - self.span.start) / part
         is_whole = abs(parts - apply("floor", parts + 0.5)) < _ROUNDING_OF_A_PART
         return is_whole & (self._brownian.end <= TIME)
 
     def left_of_run(self, cells: Expr) -> Expr:
         """After ``pause``: the time until it next will."""
-        end = (apply("floor", self._cell / cells) + 1) * cells * self.stretch.length
-        return apply("min", self.stretch.start + end, self.stretch.end) - TIME
+        end = (apply("floor", self._cell / cells) + 1) * cells * self.span.length
+        return apply("min", self.span.start + end, self.span.end) - TIME
 
     def pause(self) -> None:
         """The noise ahead is forgotten, so a cell that is under way must be entered anew."""
@@ -165,15 +165,15 @@ class Clock:
 
     def _read(self, number: Expr, column: int) -> Expr:
         return self._path.program.read(
-            STRETCHES, (self.first_row + number) * len(_Row._fields) + column
+            SPANS, (self.first_row + number) * len(_Row._fields) + column
         )
 
-    def _enter_stretch(self, number: Expr) -> None:
+    def _enter_span(self, number: Expr) -> None:
         program, size = self._path.program, len(_Row._fields)
         row = _Row(*(self._read(number, i) for i in range(size)))
         program.assign(
             {
-                **dict(zip(self.stretch, row, strict=True)),
+                **dict(zip(self.span, row, strict=True)),
                 self._number: number,
                 self._cell: 0,
                 self._key.bits: self._path.key.child(Purpose.STRETCH, number).bits,
@@ -185,17 +185,17 @@ class Clock:
         )
 
     def _enter_cell(self) -> None:
-        program, stretch, passed = self._path.program, self.stretch, self._cell + 1
-        end = select(passed < stretch.cells, stretch.start + passed * stretch.length, stretch.end)
+        program, span, passed = self._path.program, self.span, self._cell + 1
+        end = select(passed < span.cells, span.start + passed * span.length, span.end)
         end = program.let(end)
         for number, member in enumerate(self._noise.members):
-            with program.when(apply("eq", stretch.member, number) if self._noise.fine else ONE):
-                sizes = stretch.length, stretch.root_length
+            with program.when(apply("eq", span.member, number) if self._noise.fine else ONE):
+                sizes = span.length, span.root_length
                 noise = self._noise.of_cell(program, member, self._key, self._cell, *sizes)
-                self._brownian.enter(noise, end, stretch.length)
-        self._inputs.increments(self._brownian.to_end, end - stretch.length, end)
+                self._brownian.enter(noise, end, span.length)
+        self._inputs.increments(self._brownian.to_end, end - span.length, end)
         with program.when(
-            stretch.start + self._cell * stretch.length < TIME if self._may_pause else ZERO
+            span.start + self._cell * span.length < TIME if self._may_pause else ZERO
         ):
             self._brownian.skip_to_now()
         program.assign({self._cell: passed})

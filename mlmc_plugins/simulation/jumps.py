@@ -24,8 +24,8 @@ from hybrid_models.expressions.rounding import without_residue
 from mlmc_plugins.equations.boundaries import INFINITY, walls_of
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.randomness.keys import Purpose
-from mlmc_plugins.simulation.breakdown import OVERSHOOT
 from mlmc_plugins.simulation.cubic import Cubic
+from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
@@ -167,7 +167,7 @@ class Jumps:
         dynamics, rate, share = self._path.dynamics, self.rates[i], wait / substep.dt
         there = rate + share * (substep.at_end(rate) - rate)
         scale = there * there + share * (1 - share) * substep.dt * dynamics.variance_rate(rate)
-        tilts = {k: a * there / scale for k, a in dynamics.loadings(rate).items()}
+        tilts = {k: a * there / scale for k, a in dynamics.noise_coefficients(rate).items()}
         return {k: select(abs(tilt) < INFINITY, tilt, 0) for k, tilt in tilts.items()}
 
     def _refuse_improper(self) -> None:

@@ -8,7 +8,7 @@ from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.randomness.keys import Key
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 
 _MOST_SHOWN = 10
 KEEP_IN_RANGE = (
@@ -50,11 +50,11 @@ class Path:
         shown = self.dynamics.x[:_MOST_SHOWN]
         modes, more = [*self.dynamics.model.modes], len(self.dynamics.x) > len(shown)
 
-        def breakdown(arguments: Array) -> Breakdown:
+        def breakdown(arguments: Array) -> PathFailure:
             number, t, mode, *values = arguments[:, 0].tolist()
             parts = [f"t = {t:.6g}", *[f"mode {modes[int(mode)]}"] * (len(modes) > 1)]
             parts += [f"{x.value} = {value:.6g}" for x, value in zip(shown, values, strict=False)]
-            return Breakdown(
+            return PathFailure(
                 explain(", ".join(parts + ["…"] * more), *values[len(shown) :]),
                 patience,
                 int(number),

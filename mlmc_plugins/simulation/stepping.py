@@ -27,8 +27,8 @@ from mlmc_plugins.errors import Error
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.increments import antisymmetric, pairs_of
 from mlmc_plugins.records import Array, Expressions, Formula, Step, Symbols
-from mlmc_plugins.simulation.breakdown import INSTABILITY, OVERSHOOT
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
+from mlmc_plugins.simulation.failure import INSTABILITY, OVERSHOOT
 from mlmc_plugins.simulation.path import KEEP_IN_RANGE, Path, not_finite
 from mlmc_plugins.simulation.substep import Substep
 

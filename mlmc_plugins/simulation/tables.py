@@ -23,7 +23,7 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.equations.relevance import relevance
-from mlmc_plugins.simulation.breakdown import NO_STEP_HELPS, OVERSHOOT
+from mlmc_plugins.simulation.failure import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.simulation.path import Path
 
 _OF_THE_RANGE, _OF_ITSELF = 0.1, 0.5

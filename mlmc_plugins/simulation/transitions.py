@@ -32,7 +32,7 @@ from mlmc_plugins.equations.lost_terms import has_lost_a_summand, lost_term_in
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.randomness.draws import Draws
 from mlmc_plugins.randomness.keys import Purpose
-from mlmc_plugins.simulation.breakdown import NO_STEP_HELPS, OVERSHOOT
+from mlmc_plugins.simulation.failure import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.jumps import NONE, Jumps
 from mlmc_plugins.simulation.path import KEEP_IN_RANGE, Path, not_finite

@@ -13,8 +13,8 @@ from collections.abc import Sequence
 from hybrid_models.expressions.expr import ZERO, Expr, apply, select, substitute, total, walk
 from hybrid_models.expressions.ranges import ceiling
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary, Wall
-from mlmc_plugins.simulation.breakdown import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
+from mlmc_plugins.simulation.failure import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.simulation.jumps import NONE
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep

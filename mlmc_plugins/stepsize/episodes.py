@@ -75,7 +75,7 @@ class Episodes:
     @property
     def _ends(self) -> list[Boundary]:
         watched = self._watched
-        ends = watched.conditions if watched.streams or watched.spells else watched.guards
+        ends = watched.conditions if watched.followed or watched.sojourns else watched.guards
         return [b for condition in ends for b in condition.boundaries]
 
     @property
@@ -84,8 +84,8 @@ class Episodes:
         return not (scheme.uniform or scheme.exact) and bool(
             self._path.dynamics.model.transitions
             or self._discontinuities
-            or (watched.goals and watched.streams)
-            or watched.spells
+            or (watched.goals and watched.followed)
+            or watched.sojourns
             or scheme.stability != "explicit"
         )
 

@@ -156,7 +156,7 @@ def _turns_past_a_knot(
 ) -> Expr:
     """Whether a noisy argument passes a knot and comes back, as a distance does in a fly-by."""
     (x,) = table.args
-    if not dynamics.loadings(x) or Boundary(dynamics, x).flat:
+    if not dynamics.noise_coefficients(x) or Boundary(dynamics, x).flat:
         return ZERO
     span, end = found[x], reach.ahead(x)
     first, last = apply("min", x, end), apply("max", x, end)

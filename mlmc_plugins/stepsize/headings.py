@@ -7,7 +7,7 @@ that is partly shared neither is right, so a step must not reach both, or else m
 from collections.abc import Iterable, Sequence
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, select, total
-from mlmc_plugins.equations.boundaries import INFINITY, Boundary, heading_of
+from mlmc_plugins.equations.boundaries import INFINITY, Boundary, noise_direction_of
 
 _TWO_WAYS = 2.0
 """How many times the time to reach both a step of level 0 may be."""
@@ -40,13 +40,13 @@ def _two_headings(boundaries: list[Boundary], walls: list[Boundary], length: Exp
         & (_TWO_WAYS * b.gap * b.gap < b.variance * length)
         for b in surfaces
     }
-    found = _differ([(within[b], heading_of(b.loadings)) for b in surfaces])
-    if all(len(b.loadings) == 1 for b in surfaces):
+    found = _differ([(within[b], noise_direction_of(b.noise_coefficients)) for b in surfaces])
+    if all(len(b.noise_coefficients) == 1 for b in surfaces):
         return found
     # With one heading, their unit vectors may still differ in some Wiener process's part.
     parts: dict[int, list[tuple[Expr, Expr]]] = {}
     for b in surfaces:
-        for k, loading in b.loadings.items():
+        for k, loading in b.noise_coefficients.items():
             parts.setdefault(k, []).append((within[b], loading / apply("sqrt", b.variance)))
     count = total(within.values())
     for own in parts.values():
@@ -59,7 +59,7 @@ def correlated(surfaces: Iterable[Boundary]) -> set[Boundary]:
     """Those that share a Wiener process with one in other variables."""
     users: dict[int, list[Boundary]] = {}
     for b in surfaces:
-        for k in b.loadings:
+        for k in b.noise_coefficients:
             users.setdefault(k, []).append(b)
     shared = (own for own in users.values() if len({frozenset(b.normal) for b in own}) > 1)
     return {b for own in shared for b in own}

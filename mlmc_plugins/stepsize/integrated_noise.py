@@ -18,7 +18,7 @@ def has_integrated_noise(b: Boundary) -> bool:
     dynamics = b.dynamics
     if not (others := dynamics.noisy - b.normal.keys()):
         return False
-    drivers = [b.rate] if b.loadings else [b.rate, dynamics.rate_of_change(b.rate)]
+    drivers = [b.rate] if b.noise_coefficients else [b.rate, dynamics.rate_of_change(b.rate)]
     return not others.isdisjoint(walk(drivers))
 
 

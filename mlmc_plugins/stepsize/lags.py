@@ -68,7 +68,7 @@ def _variances(
     dynamics: Dynamics, readers: Sequence[Expr], followers: Sequence[Expr], length: Expr
 ) -> Mapping[Expr, Expr]:
     """What an implicit Euler step puts into each."""
-    pushes = [dynamics.loadings(dynamics.drift[y]) for y in followers]
+    pushes = [dynamics.noise_coefficients(dynamics.drift[y]) for y in followers]
     noises = sorted({k for push in pushes for k in push})
     matrix = implicit_euler(dynamics.jacobian, followers, length)
     moves = solve(matrix, [[length * push.get(k, ZERO) for push in pushes] for k in noises])
@@ -77,7 +77,7 @@ def _variances(
     }
     found = {}
     for e in readers:
-        loadings, gradient = dict(dynamics.loadings(e)), dynamics.gradient(e)
+        loadings, gradient = dict(dynamics.noise_coefficients(e)), dynamics.gradient(e)
         for k, move in by_noise.items():
             indirect = total(slope * move[y] for y, slope in gradient.items() if y in move)
             loadings[k] = loadings.get(k, ZERO) + indirect

@@ -75,7 +75,9 @@ def fronts(dynamics: Dynamics, roots: Sequence[Expr], rates: Sequence[Expr]) -> 
             if not is_pole:
                 places += staircases.hidden(dynamics, gap, walk([gap]) if n.op in _TIES else folded)
             for place, counts in places:
-                if (surface := Boundary(dynamics, place, matters=matters[n] & counts)).loadings:
+                if (
+                    surface := Boundary(dynamics, place, matters=matters[n] & counts)
+                ).noise_coefficients:
                     found.append(Front(surface, is_pole))
     return found
 
@@ -84,7 +86,7 @@ def stairs(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[Front]:
     """The nearest front of each rounding and each table, which may make a layer with any other."""
     folded, ramps = _folded(walk(roots)), staircases.ramps(dynamics, roots)
     for n, matters in _in_this_mode(dynamics, roots).items():
-        if n.op not in ("floor", "table") or not dynamics.loadings(n.args[0]):
+        if n.op not in ("floor", "table") or not dynamics.noise_coefficients(n.args[0]):
             continue
         shares = (_FOOT, _SHOULDER) if n in folded else (_FOOT,)
         is_edge = ~ramps.get(n, ZERO)
@@ -110,14 +112,14 @@ def edges(
 def knots(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[tuple[Boundary, Expr]]:
     """The noisy argument of each table or rounding, with its distance from the nearest knot."""
     for n, matters in _in_this_mode(dynamics, roots).items():
-        if n.op in ("floor", "table") and dynamics.loadings(x := n.args[0]):
+        if n.op in ("floor", "table") and dynamics.noise_coefficients(x := n.args[0]):
             yield Boundary(dynamics, x, matters=matters), apply("min", *to_knots(n.value, x))
 
 
 def folds(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[Boundary]:
     """Where a noisy ``abs`` turns back. What rises towards that place is a spike in space."""
     for n, matters in _in_this_mode(dynamics, roots).items():
-        if n.op == "abs" and dynamics.loadings(n.args[0]):
+        if n.op == "abs" and dynamics.noise_coefficients(n.args[0]):
             yield Boundary(dynamics, n.args[0], matters=matters)
 
 
@@ -131,7 +133,7 @@ def reach_two(found: Sequence[Front], ends: Sequence[Boundary], length: Expr) ->
     for group in (group for group in groups.values() if len(group) > 1):
         first, last = INFINITY, -INFINITY
         for b in group:
-            towards = select(next(iter(b.loadings.values())) < 0, -1, 1)
+            towards = select(next(iter(b.noise_coefficients.values())) < 0, -1, 1)
             place = towards * b.gap / apply("sqrt", b.variance)
             within = b.matters & (2 * place * place < length)
             first = select(within & (place < first), place, first)
@@ -146,12 +148,15 @@ def throws(dynamics: Dynamics, length: Expr) -> Iterator[Expr]:
         gaps = [gap for gap, is_pole in _gaps(dynamics, n, False) if not is_pole]
         for gap in n.args if n.op == "table" else gaps:
             b = Boundary(dynamics, gap)
-            if not b.loadings or n not in walk([b.rate]):
+            if not b.noise_coefficients or n not in walk([b.rate]):
                 continue
             scale = apply("sqrt", _LIKELY_REACH**2 * length / b.variance)
             moves = [
                 scale
-                * total(a * b.loadings.get(k, ZERO) for k, a in dynamics.loadings(arg).items())
+                * total(
+                    a * b.noise_coefficients.get(k, ZERO)
+                    for k, a in dynamics.noise_coefficients(arg).items()
+                )
                 for arg in n.args
             ]
             for side in (1, -1):

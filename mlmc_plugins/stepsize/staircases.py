@@ -23,8 +23,8 @@ def sawteeth(dynamics: Dynamics, roots: Sequence[Expr]) -> dict[Expr, Expr]:
     """Each rounding that may take back what its argument gains, with the condition that it does."""
     found: dict[Expr, Expr] = {}
     for n in (n for n in walk(roots) if n.op in ("add", "sub") and dynamics.is_noisy(n)):
-        level = [a for a in n.args if dynamics.is_noisy(a) and not dynamics.loadings(a)]
-        for rounding in _roundings(dynamics, level) if dynamics.loadings(n) else ():
+        level = [a for a in n.args if dynamics.is_noisy(a) and not dynamics.noise_coefficients(a)]
+        for rounding in _roundings(dynamics, level) if dynamics.noise_coefficients(n) else ():
             (smooth,) = substitute([n], {rounding: rounding.args[0]})
             cancels = dynamics.variance_rate(smooth) < _CANCELLED * dynamics.variance_rate(n)
             found[rounding] = found.get(rounding, ZERO) | cancels
@@ -37,7 +37,7 @@ def hidden(dynamics: Dynamics, gap: Expr, banded: Container[Expr]) -> Iterator[t
     A ``banded`` staircase may single out a few stairs. The lines through its upper and its lower
     corners give their edges.
     """
-    stairs = [] if dynamics.loadings(gap) else _roundings(dynamics, [gap])
+    stairs = [] if dynamics.noise_coefficients(gap) else _roundings(dynamics, [gap])
     lines = []
     if any(n in banded for n in stairs):
         lines = [substitute([gap], {n: n.args[0] - drop for n in stairs})[0] for drop in (0, 1)]
@@ -55,7 +55,7 @@ def smoothed(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
     """
     teeth = sawteeth(dynamics, roots)
     lines = {n: n.args[0] - 0.5 for n in _roundings(dynamics, roots) if teeth.get(n) is not ONE}
-    for n in (n for n in walk(roots) if n.op == "table" and dynamics.loadings(n.args[0])):
+    for n in (n for n in walk(roots) if n.op == "table" and dynamics.noise_coefficients(n.args[0])):
         if (line := joined(n.value)) is not None:
             lines[n] = line.of(n.args[0])
     return [a for a, b in zip(substitute(roots, lines), roots, strict=True) if a is not b]
@@ -90,4 +90,4 @@ def _next_stair(n: Expr) -> Expr:
 
 
 def _roundings(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
-    return [n for n in walk(roots) if n.op == "floor" and dynamics.loadings(n.args[0])]
+    return [n for n in walk(roots) if n.op == "floor" and dynamics.noise_coefficients(n.args[0])]

@@ -102,16 +102,18 @@ class StepSize:
         self._path, self._brownian, self._scheme, self._watched = path, brownian, scheme, watched
         self._discontinuities = discontinuities
         self.episodes = Episodes(path, scheme, watched, discontinuities)
-        peaks = () if scheme.uniform or scheme.exact else watched.peaks
+        peaks = () if scheme.uniform or scheme.exact else watched.maxima
         surfaces = [Boundary(path.dynamics, peak) for peak in peaks]
-        noisy = [b for b in surfaces if b.loadings]
+        noisy = [b for b in surfaces if b.noise_coefficients]
         others = (*watched.boundaries, *(wall.boundary for wall in watched.walls))
-        self._has_company = len(noisy) + sum(bool(b.loadings) for b in others) > 1
+        self._has_company = len(noisy) + sum(bool(b.noise_coefficients) for b in others) > 1
         """Whether a peak's draw may have to agree with another's."""
         self._records = {
             b: path.program.variable("highest so far")
             for b in surfaces
-            if (b.loadings and self._has_company) or b.can_be_circled or has_integrated_noise(b)
+            if (b.noise_coefficients and self._has_company)
+            or b.can_be_circled
+            or has_integrated_noise(b)
         }
         self._last_width = path.program.variable("last interval")
         self._tests = [test for test in self._all_tests() if test.fails is not ZERO]
@@ -183,9 +185,9 @@ class StepSize:
             if changes is not ZERO:
                 yield Test(changes | (_GROWTH * self._last_width < _STEP), DEEPEST)
             yield from (Test(fails, DEEPEST) for fails in self._damped_unseen())
-        roots = [*dynamics.coefficients, *watched.rates, *watched.streams]
+        roots = [*dynamics.coefficients, *watched.rates, *watched.followed]
         fronts = layers.fronts(dynamics, roots, watched.rates)
-        walls = [wall for wall in watched.walls if wall.boundary.loadings]
+        walls = [wall for wall in watched.walls if wall.boundary.noise_coefficients]
         ends = [*watched.noisy, *(wall.boundary for wall in walls)]
         crossed = layers.reach_two([*fronts, *layers.stairs(dynamics, roots)], ends, LENGTH)
         for fails in (*crossed, *layers.throws(dynamics, LENGTH)):
@@ -223,7 +225,7 @@ class StepSize:
         for b in noisy:
             counts = b.matters & b.ahead
             yield Test(counts & (_drift_bends(b, b.gap, reach) | _noise_turns(b, b.gap)), _DEEP)
-        for b in (Boundary(dynamics, peak) for peak in watched.peaks if dynamics.is_noisy(peak)):
+        for b in (Boundary(dynamics, peak) for peak in watched.maxima if dynamics.is_noisy(peak)):
             yield from (
                 Test(_drift_bends(b, ZERO, reach), _DEEP),
                 Test(_noise_turns(b, ZERO), _SHALLOW),
@@ -235,12 +237,12 @@ class StepSize:
         gaps += [(d.surface, d.gap_ahead) for d in self._discontinuities]
         gaps += [(b, b.gap - record - b.least_gap) for b, record in self._records.items()]
         yield from (Test(b.matters & hides_a_chance(b, gap, LENGTH), _DEEP) for b, gap in gaps)
-        for edges in watched.spells:  # A substep from a boundary misses the spells within it.
-            for b in (b for b in edges.start.boundaries if b.loadings):
+        for edges in watched.sojourns:  # A substep from a boundary misses the spells within it.
+            for b in (b for b in edges.start.boundaries if b.noise_coefficients):
                 is_long = _hides_an_excursion(b, ZERO, reach) | (edges.shortest < LENGTH)
                 yield Test(b.matters & b.on & b.has_noise & is_long, _DEEP)
         # A stream may be read at a peak, and so within a step.
-        readers = [*watched.rates, *(watched.streams if watched.peaks else ())]
+        readers = [*watched.rates, *(watched.followed if watched.maxima else ())]
         felt = _felt_by_others(dynamics, readers) if walls else set()
         correlated = headings.correlated([*noisy, *watched.extremes(dynamics)])
         for wall in walls:
@@ -264,7 +266,7 @@ class StepSize:
         """What a stable stepper would damp to nothing on every level alike."""
         dynamics, watched = self._path.dynamics, self._watched
         yield from loops.swings(dynamics, LENGTH)
-        always = [*watched.gaps, *watched.rates, *watched.streams, *watched.read_at_events]
+        always = [*watched.gaps, *watched.rates, *watched.followed, *watched.read_at_events]
         always = [*lags.with_arguments(dynamics, always), *lags.read_by_coefficients(dynamics)]
         yield lags.loses_a_lag(dynamics, always, LENGTH)
         # A lag soon forgets, so steps need only shorten on the way to where it is read.
@@ -296,8 +298,10 @@ def _hides_an_excursion(b: Boundary, gap: Expr, reach: features.Reach) -> Expr:
 
 def _noise_turns(b: Boundary, gap: Expr) -> Expr:
     """Whether the noise changes the gap's own loadings by more than their size at the boundary."""
-    slopes = (b.dynamics.loadings(loading) for loading in b.loadings.values())
-    turn = total(square(slope) for each in slopes for k, slope in each.items() if k in b.loadings)
+    slopes = (b.dynamics.noise_coefficients(loading) for loading in b.noise_coefficients.values())
+    turn = total(
+        square(slope) for each in slopes for k, slope in each.items() if k in b.noise_coefficients
+    )
     beyond = turn * LENGTH - _CURVATURE * b.variance
     return (
         ZERO if turn is ZERO else (beyond > 0) & (beyond * beyond > square(_CURVATURE * gap) * turn)

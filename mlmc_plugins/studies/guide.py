@@ -21,7 +21,7 @@ from mlmc_plugins.execution.signals import TimeIsUp
 from mlmc_plugins.paths.batches import Budget, CutOff
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.studies import form
 from mlmc_plugins.studies.inversion import Axis
 from mlmc_plugins.studies.observables import PILOT_LEVEL, Observables, Observation
@@ -231,12 +231,12 @@ class ModelGuide:
                     allowance, budget.cost + _STEPS_OF_A_POINT + 8 * observables.cost
                 )
                 return observables.at(value, budget)
-            except (Breakdown, CutOff):
+            except (PathFailure, CutOff):
                 budget.allowance = allowance
                 budget.check()
                 observables.sampler = self._tuned_at(at)
                 return observables.at(value, budget, PILOT_LEVEL + 2)
-        except (*CANNOT_RUN, Breakdown, CutOff):
+        except (*CANNOT_RUN, PathFailure, CutOff):
             self._missed.append(at)
             return None
         finally:

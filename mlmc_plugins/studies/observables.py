@@ -181,7 +181,7 @@ class Observables:
         return self._calls_python or not self._is_recorded or first != second
 
     def at(self, value: float, budget: Budget, level: int = PILOT_LEVEL) -> Observation:
-        """May raise ``Breakdown``, ``CutOff``, or the model's own error about this value."""
+        """May raise ``PathFailure``, ``CutOff``, or the model's own error about this value."""
         budget.check()
         sampler = self.sampler_at(value)
         with np.errstate(all="ignore"):

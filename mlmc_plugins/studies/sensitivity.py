@@ -17,7 +17,7 @@ from mlmc_plugins.paths.batches import Budget, CutOff
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sensitivity
 from mlmc_plugins.sampling.differences import largest_change
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 from mlmc_plugins.studies.widths import Pilot, Stencil, scale_of
@@ -141,7 +141,7 @@ def _stencils(
             try:
                 stencil = pilot.stencil(name)
                 slope = 0.0 if is_eps_given else pilot.rough_slope(stencil)
-            except (SimulationError, Breakdown) as fault:
+            except (SimulationError, PathFailure) as fault:
                 stencils[name] = study.blank(question, "failed", [str(fault)])
                 continue
             effect = abs(slope) * scale_of(session.model.parameters[name])

@@ -25,7 +25,7 @@ from mlmc_plugins.paths.batches import Budget
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.differences import CENTRAL, FORWARD
 from mlmc_plugins.sampling.sampler import Difference, Sampler, Variant
-from mlmc_plugins.simulation.breakdown import Breakdown
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.studies.observables import PILOT_LEVEL, Observables
 from mlmc_plugins.studies.study import CANNOT_RUN
 from mlmc_plugins.studies.survey import skips_turns
@@ -117,7 +117,7 @@ class Pilot:
             self._paths = int(min(max(_STEPS / self._steps, _FEWEST_PATHS), _MOST_PATHS))
         try:
             self._rows = self._rows_of(sampler)
-        except Breakdown as breakdown:
+        except PathFailure as breakdown:
             raise SimulationError(str(breakdown)) from None
         values = self._rows[0]
         self.is_saturated = sampler.problem.binary and bool(values.std() < _LEAST_SPREAD)
@@ -136,7 +136,7 @@ class Pilot:
         for side in (0, 1, -1):
             try:
                 return self._widest(Stencil(parameter, 0.0, side, self.spread), observables)
-            except (*CANNOT_RUN, Breakdown) as fault:
+            except (*CANNOT_RUN, PathFailure) as fault:
                 faults.append(fault)
         raise SimulationError(f"{parameter} cannot be varied by a little: {faults[0]}")
 
@@ -173,7 +173,7 @@ class Pilot:
             tried = replace(stencil, width=width)
             try:
                 excess = next((ratio for ratio in self._tests(tried, smoothness) if ratio > 1), 0)
-            except (*CANNOT_RUN, Breakdown):
+            except (*CANNOT_RUN, PathFailure):
                 if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
                     raise
                 excess = 4

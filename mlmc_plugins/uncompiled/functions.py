@@ -33,8 +33,8 @@ class Functions:
         self.dynamics = dynamics = dynamics_of(model)
         self.watched = watched = watched_surfaces_of(dynamics, quantity)
         self.coordinates = [TIME, *dynamics.x]
-        instantaneous = [*watched.gaps, *watched.peaks]
-        roots = [*dynamics.coefficients, *watched.rates, *watched.streams, *instantaneous]
+        instantaneous = [*watched.gaps, *watched.maxima]
+        roots = [*dynamics.coefficients, *watched.rates, *watched.followed, *instantaneous]
         self._externals = [n for n in walk(roots) if n.op == "external" and dynamics.moves(n)]
         uses_python = Dependence(set(self._externals))
         self.expressions = [*dict.fromkeys([*self._externals, *filter(uses_python, roots)])]

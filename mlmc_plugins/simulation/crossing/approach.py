@@ -4,7 +4,7 @@ import functools
 
 from hybrid_models.expressions.derivative import derivative
 from hybrid_models.expressions.expr import ZERO, Expr, apply, select, total
-from mlmc_plugins.equations.boundaries import INFINITY, Boundary, heading_of
+from mlmc_plugins.equations.boundaries import INFINITY, Boundary, noise_direction_of
 from mlmc_plugins.equations.dynamics import square, unsigned
 from mlmc_plugins.equations.gap_jumps import has_jumped, tangent_gap
 from mlmc_plugins.simulation.substep import Substep
@@ -18,7 +18,7 @@ class Approach:
 
     def __init__(self, boundary: Boundary, substep: Substep, follows_noise: bool) -> None:
         self.boundary, self._substep, self._follows_noise = boundary, substep, follows_noise
-        self._loadings = boundary.loadings
+        self._loadings = boundary.noise_coefficients
         if follows_noise:  # The mean of both ends, but for a factor.
             ends = zip(
                 self._loadings.items(), substep.all_at_end([*self._loadings.values()]), strict=True
@@ -35,7 +35,7 @@ class Approach:
 
     @functools.cached_property
     def heading(self) -> Expr:
-        return heading_of(self._loadings)
+        return noise_direction_of(self._loadings)
 
     @functools.cached_property
     def distances(self) -> tuple[Expr, Expr]:
@@ -66,7 +66,7 @@ class Approach:
 
     @property
     def sigma(self) -> Expr:
-        loadings = [*self.boundary.loadings.values()]
+        loadings = [*self.boundary.noise_coefficients.values()]
         return (
             abs(unsigned(loadings[0]))
             if len(loadings) == 1
@@ -77,22 +77,22 @@ class Approach:
     def variance_slope(self) -> Expr:
         """How the variance rate changes with the gap, as the noise widens it."""
         boundary, dynamics = self.boundary, self.boundary.dynamics
-        if len(boundary.loadings) == 1:
-            ((k, a),) = boundary.loadings.items()
+        if len(boundary.noise_coefficients) == 1:
+            ((k, a),) = boundary.noise_coefficients.items()
             return 2 * derivative([a], dynamics.columns[k])[0]
-        (change,) = derivative([boundary.variance], dynamics.shock(boundary.loadings))
+        (change,) = derivative([boundary.variance], dynamics.shock(boundary.noise_coefficients))
         return change * (1 / boundary.variance)
 
     @property
     def feedback(self) -> Expr:
         """The slope of the distance's drift in the distance: the Lie bracket of drift and noise."""
         boundary, dynamics = self.boundary, self.boundary.dynamics
-        answers = dynamics.loadings(boundary.rate)
+        answers = dynamics.noise_coefficients(boundary.rate)
         brackets = {
             k: answers.get(k, ZERO) - dynamics.rate_of_change(a)
-            for k, a in boundary.loadings.items()
+            for k, a in boundary.noise_coefficients.items()
         }
-        slope = total(a * brackets[k] for k, a in boundary.loadings.items()) * (
+        slope = total(a * brackets[k] for k, a in boundary.noise_coefficients.items()) * (
             1 / boundary.variance
         )
         return select(abs(slope) < INFINITY, slope, 0)

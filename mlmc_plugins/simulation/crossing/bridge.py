@@ -70,7 +70,7 @@ class Bridge(CrossingRule):
         self._curve = Curve(path, scheme, watched)
         self.discontinuities = self._curve.discontinuities
         self.searches = bool(watched.boundaries or self.discontinuities)
-        self._peaks = {peak: Boundary(path.dynamics, -peak) for peak in watched.peaks}
+        self._peaks = {peak: Boundary(path.dynamics, -peak) for peak in watched.maxima}
         self._peaks |= {-wall.boundary.gap: wall.boundary for wall in watched.walls}
         self._peak_draws = {peak: path.program.variable("peak's draw") for peak in self._peaks}
         """The maximum's draw of each peak, or negative until there is one."""
@@ -120,11 +120,11 @@ class Bridge(CrossingRule):
             there = select(noisy, overshot if boundary.level else ZERO, substep.at_end(boundary.on))
             with program.when(boundary.matters & there):
                 move_onto(self.path, substep, boundary)
-        for boundary in (b for b in self.watched.boundaries if b.loadings):
+        for boundary in (b for b in self.watched.boundaries if b.noise_coefficients):
             with program.when(self.is_met(boundary)):
                 is_real = land_after_touch(self.path, substep, boundary)
                 program.assign({self.met: select(is_real, self.met, NONE)})
-        for stop in self.watched.leaps:
+        for stop in self.watched.gap_jumps:
             with program.when(self.is_met(stop)):
                 move_onto_tangent(self.path, substep, stop, clearance(stop))
 
@@ -134,9 +134,9 @@ class Bridge(CrossingRule):
         top, noisy = program.local("top", higher), self._curve.is_noisy(substep, boundary)
         most = ceiling(peak, self.path.dynamics.moving)
         with program.when(noisy):
-            if boundary.loadings:
+            if boundary.noise_coefficients:
                 program.assign({top: higher + self._excess(substep, peak)})
-            if boundary.loadings and flat_jumps(boundary):
+            if boundary.noise_coefficients and flat_jumps(boundary):
                 # A level branch has no tangent to follow, so the substep's other end gives it.
                 held = -attained(boundary, -top)
                 held = select(boundary.has_noise, held, substep.at_end(held))
@@ -149,7 +149,7 @@ class Bridge(CrossingRule):
         boundary, rise, fall = self._peaks[peak], top - peak, top - substep.at_end(peak)
         turn = self._curve.course(substep, boundary).lowest_share
         drawn = turn
-        if boundary.loadings:
+        if boundary.noise_coefficients:
             approach = self._approach(substep, boundary)
             key = self.brownian.key.child(Purpose.PEAK_TIME, approach.heading)
             draws = key.normals(1)[0], *(key.child(Purpose.MORE, k).uniform() for k in (0, 1))
@@ -160,7 +160,7 @@ class Bridge(CrossingRule):
             (rise > 0) & (fall > 0), share, super().share_before_highest(substep, peak, top)
         )
 
-    def last_touch(self, substep: Substep, boundary: Boundary) -> Expr:
+    def last_crossing(self, substep: Substep, boundary: Boundary) -> Expr:
         """It is the first touch of the bridge run backwards. Both sides take the same draws."""
         approach = self._approach(substep, boundary)
         own = self.brownian.key.child(Purpose.LAST_TOUCH, apply("floor", 0.5 * approach.heading))
@@ -254,7 +254,7 @@ class Bridge(CrossingRule):
 
     def _yields(self, substep: Substep, candidate: _Candidate) -> Expr:
         """An unlikely touch leaves the middle to a peak that lies another way."""
-        headings = [self._approach(substep, self._peaks[p]).heading for p in self.watched.peaks]
+        headings = [self._approach(substep, self._peaks[p]).heading for p in self.watched.maxima]
         if not headings:
             return ZERO
         is_unlikely = 2 * candidate.start * candidate.end > _UNLIKELY * substep.dt

@@ -44,7 +44,7 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
     A bridge touches the zero of a gap's tangent. The gap itself may have none nearby, as beside a
     pole or below a peak that falls short, or only on a branch that has ended.
     """
-    program, shock = path.program, path.dynamics.shock(boundary.loadings)
+    program, shock = path.program, path.dynamics.shock(boundary.noise_coefficients)
     if boundary.flat:
         move_onto(path, substep, boundary, shock)
         return ONE
@@ -94,7 +94,7 @@ def move_onto_tangent(path: Path, substep: Substep, boundary: Boundary, beyond: 
     """By the noise, to so far beyond the zero of the gap's tangent at the substep's start."""
     length = (tangent_gap(boundary, substep.at_end) + beyond) / boundary.variance
     length = select(abs(length) < INFINITY, length, 0)
-    shock = path.dynamics.shock(boundary.loadings)
+    shock = path.dynamics.shock(boundary.noise_coefficients)
     path.program.assign(
         {substep.end[x]: substep.end[x] - length * rate for x, rate in shock.items()}
     )

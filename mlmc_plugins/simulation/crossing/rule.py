@@ -33,7 +33,7 @@ class CrossingRule:
     ) -> None:
         self.path, self.brownian, self.scheme, self.watched = path, brownian, scheme, watched
         self.numbers = {
-            boundary: i for i, boundary in enumerate([*watched.boundaries, *watched.leaps])
+            boundary: i for i, boundary in enumerate([*watched.boundaries, *watched.gap_jumps])
         }
         self.met = path.program.variable("boundary met")
         """The number of a boundary that counts as reached, whatever rounding says.
@@ -78,7 +78,7 @@ class CrossingRule:
         """Of the substep, given that greatest value."""
         return substep.at_end(peak) > peak
 
-    def last_touch(self, substep: Substep, boundary: Boundary) -> Expr:
+    def last_crossing(self, substep: Substep, boundary: Boundary) -> Expr:
         """The time of it, in a substep that starts on a boundary with noise."""
         return TIME
 

@@ -8,7 +8,7 @@ OVERSHOOT = 2**10
 INSTABILITY = 2**15
 
 
-class Breakdown(SimulationError):
+class PathFailure(SimulationError):
     """A fault that steps too coarse for the model may have caused, below ``patience`` steps."""
 
     def __init__(self, message: str, patience: int = NO_STEP_HELPS, path: int = 0) -> None:
