@@ -12,7 +12,7 @@ from hybrid_models.expressions.evaluate import number
 from hybrid_models.expressions.expr import ONE, Expr, apply, const, is_condition, names, node, walk
 from hybrid_models.model import Model
 from hybrid_models.properties.property import Property
-from mlmc_plugins.monitors.composition import lone_until
+from mlmc_plugins.monitors.composition import single_until
 
 _NEAR_AN_END = 1e-3
 """A verdict on a bound so near 0 or 1 may need a method for rare events, which serves only one."""
@@ -66,7 +66,7 @@ def _kind(model: Model, question: Property) -> Hashable:
 
 
 def _threshold(model: Model, formula: Expr) -> _Threshold | None:
-    if (lone := lone_until(formula)) is None or lone[0].hold is not ONE or lone[0].start:
+    if (lone := single_until(formula)) is None or lone[0].hold is not ONE or lone[0].start:
         return None
     (until, negated), flipped = lone, False
     goal = until.goal

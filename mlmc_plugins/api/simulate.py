@@ -161,7 +161,7 @@ def _quantity(
             raise UsageError(f"the horizon must reach the property's, {quantity.horizon:g}")
         monitors = tuple(replace(m, end=min(m.end, horizon)) for m in quantity.monitors)
         quantity = Quantity(
-            monitors, (), (ONE,), None, ZERO, quantity.breakpoints, spells=quantity.spells
+            monitors, (), (ONE,), None, ZERO, quantity.breakpoints, sojourns=quantity.sojourns
         )
     return replace(
         quantity, breakpoints=(*(t for t in quantity.breakpoints if t < horizon), horizon)

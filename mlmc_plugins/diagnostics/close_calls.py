@@ -17,7 +17,7 @@ from mlmc_plugins.equations.lost_terms import (
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.equations.relevance import decisiveness
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
-from mlmc_plugins.monitors.comparisons import described
+from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.monitors import DELAY_TOLERANCE
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.randomness.draws import drawn_nodes
@@ -62,7 +62,7 @@ class CloseCalls:
         """At the end of a path, given for each call whether rounding has hidden its maximum."""
         for call, has_stalled in zip(self._quantity.calls, have_stalled, strict=True):
             subject = f"the time of the maximum in {call.node.value}(…)"
-            self._note([(described(subject, self._dynamics, *call.others), has_stalled)])
+            self._note([(with_variable_names(subject, self._dynamics, *call.others), has_stalled)])
 
     def read(self, row: Array) -> dict[str, Array]:
         """For each subject that had a close call, 1 on the paths where it did and 0 elsewhere."""
@@ -74,7 +74,10 @@ class CloseCalls:
         guards, transitions = self._watched.guards, self._dynamics.model.transitions
         yield from zip((t.label for t in transitions if t.when is not None), guards, strict=True)
         for condition in self._watched.conditions[len(guards) :]:
-            yield described("the property's condition", self._dynamics, condition.source), condition
+            yield (
+                with_variable_names("the property's condition", self._dynamics, condition.source),
+                condition,
+            )
 
     def _of_switches(
         self, conditions: Iterable[tuple[str, Condition]], firing: Expr, at_breakpoint: Expr
@@ -98,8 +101,8 @@ class CloseCalls:
                 dynamics.within([label]) & self._of_integrands(terms),
             )
         for call in self._quantity.calls:
-            subject = described(f"{call.node.value}(…)", dynamics, call.expression)
-            if call.is_streamed:
+            subject = with_variable_names(f"{call.node.value}(…)", dynamics, call.expression)
+            if call.is_followed:
                 yield subject, self._of_integrands(call.expressions)
             else:
                 is_read = at_breakpoint if call.monitor is None else ONE

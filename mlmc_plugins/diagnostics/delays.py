@@ -19,7 +19,7 @@ class DelayMargins:
         self._is_met = hit(number) < NEVER
         self._short, self._beaten = map(path.program.variable, ("least shortfall", "beaten by"))
         # A spell that has lasted long enough is not followed further, so its gap speaks for it.
-        edges = monitors.spells[monitor.inner.hold].edges.end.boundaries
+        edges = monitors.sojourns[monitor.inner.hold].edges.end.boundaries
         gaps = (select(b.ahead & ~b.has_noise, b.gap, INFINITY) for b in edges)
         self._room = fold("min", gaps, INFINITY) if monitor.inner.goal is None else None
         self.outputs = [self._is_met, self._short, self._beaten]

@@ -13,8 +13,8 @@ from mlmc_plugins.diagnostics.sliding import SlidingMargins
 from mlmc_plugins.diagnostics.stalling import StallingMargins
 from mlmc_plugins.equations.boundaries import Boundary, Condition
 from mlmc_plugins.equations.relevance import decisiveness
-from mlmc_plugins.monitors.comparisons import described
-from mlmc_plugins.monitors.functionals import peaks_of
+from mlmc_plugins.monitors.comparisons import with_variable_names
+from mlmc_plugins.monitors.functionals import running_maxima_of
 from mlmc_plugins.monitors.monitors import Monitors
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.randomness.draws import drawn_nodes
@@ -58,7 +58,7 @@ class Margins:
                 path,
                 self._barriers,
                 path.dynamics.resolve(call.expression),
-                bool(peaks_of(path.dynamics, call)[0]),
+                bool(running_maxima_of(path.dynamics, call)[0]),
             )
             for call in quantity.calls
         }
@@ -104,9 +104,9 @@ class Margins:
                 with program.when(used):
                     comparison.follow(substep, self._crossing)
             for call, zone in self._zones.items():
-                with program.when(call.horizon > TIME if call.is_streamed else ZERO):
+                with program.when(call.horizon > TIME if call.is_followed else ZERO):
                     zone.note()
-                    peaks = peaks_of(self._path.dynamics, call)[0].values()
+                    peaks = running_maxima_of(self._path.dynamics, call)[0].values()
                     zone.blur(
                         fold("or", (unresolved.get(p, ZERO) for p in peaks), ZERO), substep.dt
                     )
@@ -185,18 +185,20 @@ class Margins:
         for monitor, goal in zip(quantity.monitors, self._crossing.watched.goals, strict=True):
             source = monitor.goal if monitor.inner is None else monitor.inner.goal
             source = ZERO if source is None else source
-            subject = described("the property's condition", self._path.dynamics, source)
+            subject = with_variable_names("the property's condition", self._path.dynamics, source)
             self._goals.append(
                 self._condition(goal, source, subject, min(monitor.horizon, self._horizon))
             )
-        for condition, _ in quantity.spells:
-            subject = described("the property's condition", self._path.dynamics, condition)
+        for condition, _ in quantity.sojourns:
+            subject = with_variable_names(
+                "the property's condition", self._path.dynamics, condition
+            )
             self._running += [(ONE, m) for m in self._comparisons([condition], subject)]
         for call in quantity.calls:
-            subject = described("the comparison", self._path.dynamics, call.expression)
+            subject = with_variable_names("the comparison", self._path.dynamics, call.expression)
             subject += f" in {call.node.value}(…)"
             found = self._comparisons([call.expression], subject)
-            if call.is_streamed:
+            if call.is_followed:
                 self._running += [(call.horizon > TIME, m) for m in found]
             else:
                 self._at_times += [(call.horizon, m) for m in found]

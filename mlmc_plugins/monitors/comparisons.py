@@ -90,7 +90,7 @@ def is_compared(quantity: Quantity, call: Call) -> bool:
     return not quantity.payoffs or call.node in walk(switches)
 
 
-def described(subject: str, dynamics: Dynamics, *expressions: Expr) -> str:
+def with_variable_names(subject: str, dynamics: Dynamics, *expressions: Expr) -> str:
     """The subject of a warning, with the variables that it reads if they are few."""
     used = set(walk(expressions))
     names = [x.value for x in dynamics.x if x in used]
@@ -108,7 +108,9 @@ class Comparisons:
             for value in values
         }
         self._subjects = [
-            described(f"the comparison of {call.node.value}(…)", dynamics, call.expression)
+            with_variable_names(
+                f"the comparison of {call.node.value}(…)", dynamics, call.expression
+            )
             for call in quantity.calls
         ]
         calls = zip(values, quantity.calls, strict=True)

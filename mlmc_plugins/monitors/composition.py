@@ -49,7 +49,7 @@ def compose(
             *(given & f if is_condition(f) else select(given, f, 0) for f in formulas),
             given,
         ]
-    if len(formulas) == 1 and (lone := lone_until(formulas[0])):
+    if len(formulas) == 1 and (lone := single_until(formulas[0])):
         return _of_lone_until(formulas[0], *lone, overrun)
     parts = _Parts()
     for n in _atoms(formulas):
@@ -70,13 +70,13 @@ def compose(
         margin=_margin(payoffs[0]) if len(payoffs) == 1 and not parts.is_about_times else None,
         finished=finished,
         breakpoints=tuple(sorted(parts.breakpoints)),
-        spells=tuple(parts.spells.items()),
+        sojourns=tuple(parts.sojourns.items()),
         is_conditional=given is not None,
         truths=parts.truths,
     )
 
 
-def lone_until(formula: Expr) -> tuple[Until, bool] | None:
+def single_until(formula: Expr) -> tuple[Until, bool] | None:
     """If it is one bounded operator and no more: that, and whether it is negated."""
     negated = False
     while formula.op == "not":
@@ -111,7 +111,7 @@ class _Parts:
     def __init__(self) -> None:
         self.monitors: list[Monitor] = []
         self.calls: list[Call] = []
-        self.spells: dict[Expr, float] = {}
+        self.sojourns: dict[Expr, float] = {}
         self.breakpoints = {0.0}
         self.truths: dict[Expr, Expr] = {}
         self.knowledge: dict[Expr, Knowledge] = {}
@@ -152,7 +152,7 @@ class _Parts:
             is_known |= hit(monitor) < NEVER
         if "spells" in needs:
             spell = self._add_spell(call.expression, math.inf)
-            call = dataclasses.replace(call, spell=spell, expression=holding(spell))
+            call = dataclasses.replace(call, sojourn=spell, expression=holding(spell))
         if call.functional.implements("is_settled"):
             is_known |= settled(len(self.calls)) > 0
         self.calls.append(call)
@@ -166,8 +166,8 @@ class _Parts:
         return self.monitors.index(monitor)
 
     def _add_spell(self, condition: Expr, length: float) -> int:
-        self.spells[condition] = min(self.spells.get(condition, math.inf), length)
-        return [*self.spells].index(condition)
+        self.sojourns[condition] = min(self.sojourns.get(condition, math.inf), length)
+        return [*self.sojourns].index(condition)
 
 
 def _atoms(formulas: Sequence[Expr]) -> list[Expr]:

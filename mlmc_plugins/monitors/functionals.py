@@ -21,7 +21,7 @@ from mlmc_plugins.monitors.comparisons import is_compared
 from mlmc_plugins.monitors.quantity import NEVER, Call, Quantity, hit, settled
 from mlmc_plugins.monitors.record_high import RecordHigh
 from mlmc_plugins.monitors.value_errors import ErrorTracker
-from mlmc_plugins.plugins.tracing import attempt, symbolic
+from mlmc_plugins.plugins.tracing import symbolic, try_tracing
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.extremes import Extremes
 from mlmc_plugins.simulation.failure import INSTABILITY
@@ -33,7 +33,7 @@ _Course = dict[str, Expr]
 """The fields of a segment that belong to one expression."""
 
 
-def peaks_of(dynamics: Dynamics, call: Call) -> list[dict[str, Expr]]:
+def running_maxima_of(dynamics: Dynamics, call: Call) -> list[dict[str, Expr]]:
     """For each of its expressions: those whose maximum gives the ``high`` and ``low`` it needs."""
     needs, found = call.functional.declared("needs"), []
     for k, value in enumerate(map(dynamics.value, call.expressions)):
@@ -49,10 +49,13 @@ class FunctionalState:
         """``since`` is when the present spell of its condition began."""
         self._path, self._call, new = path, quantity.calls[number], path.program.variable
         call, self._since = self._call, since
-        read = path.dynamics.value if call.is_streamed else path.dynamics.value_at_event
+        read = path.dynamics.value if call.is_followed else path.dynamics.value_at_event
         self.values = [*map(read, call.expressions)]
         self.errors = ErrorTracker(path, call, self.values[0], is_compared(quantity, call))
-        self._peaks, self._functional = peaks_of(path.dynamics, call), BatchFunctional(call)
+        self._peaks, self._functional = (
+            running_maxima_of(path.dynamics, call),
+            BatchFunctional(call),
+        )
         self._records = {
             k: RecordHigh(path, value)
             for k, value in enumerate(self.values)
@@ -60,7 +63,7 @@ class FunctionalState:
         }
         self.has_stalled = fold("or", (r.has_stalled for r in self._records.values()), ZERO)
         """Whether rounding has hidden the time of a maximum that it asks for."""
-        self._has_state = call.is_streamed or bool(call.fixings)
+        self._has_state = call.is_followed or bool(call.fixings)
         """If not, it is started only when it is finished, and its state is its first values."""
         self._shape: tuple[int, ...] = (len(self.values),)
         """Of the state, but for the axis of paths."""
@@ -94,7 +97,7 @@ class FunctionalState:
 
     def follow(self, substep: Substep, extremes: Extremes) -> None:
         """Report a substep."""
-        if not self._call.is_streamed:
+        if not self._call.is_followed:
             return
         with self._path.program.when(self._is_before_end):
             courses: list[_Course] = []
@@ -110,7 +113,7 @@ class FunctionalState:
 
     def jump(self, before: Sequence[Expr], fired: Expr) -> None:
         """Report a transition, an exit or the end of a spell, as a segment of no length."""
-        if self._call.is_streamed:
+        if self._call.is_followed:
             with self._path.program.when(
                 self._is_within & (fired | apply("ne", before[0], self.values[0]))
             ):
@@ -118,7 +121,7 @@ class FunctionalState:
 
     def note_hits(self, met: Sequence[Expr]) -> None:
         """At an event, before any transition: its horizon may have come."""
-        if self._call.is_streamed:
+        if self._call.is_followed:
             with self._path.program.when(self._is_within):
                 self.errors.look()
         if self._call.monitor is not None:
@@ -195,7 +198,7 @@ class FunctionalState:
         def trace() -> list[Expr]:
             return [*map(expression_of, on_rows(symbolic(arguments)))]
 
-        traced = attempt(self._call.functional, trace)
+        traced = try_tracing(self._call.functional, trace)
         return self._path.program.call(on_rows, arguments, count) if traced is None else traced
 
     def _update(self, fields: Sequence[Sequence[str]], rows: Array) -> Array:

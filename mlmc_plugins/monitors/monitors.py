@@ -14,7 +14,7 @@ from mlmc_plugins.equations.boundaries import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import INSTANT
 from mlmc_plugins.monitors.quantity import NEVER, Monitor, Quantity, candidate, hit
-from mlmc_plugins.monitors.spells import Seen, Sides, Spell
+from mlmc_plugins.monitors.sojourns import Seen, Sides, Sojourn
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.path import KEEP_IN_RANGE
@@ -53,25 +53,25 @@ class Monitors:
         self.candidates = {
             i: declare(candidate(i)) for i, m in enumerate(self._monitors) if m.inner
         }
-        self.spells = {c: Spell(crossing, k) for k, (c, _) in enumerate(quantity.spells)}
+        self.sojourns = {c: Sojourn(crossing, k) for k, (c, _) in enumerate(quantity.sojourns)}
         self.spare: dict[int, Expr] = {}
         """At the latest look: by how much time each candidate beat its delay, or NaN."""
 
     def start(self) -> None:
         self._path.program.assign(dict.fromkeys([*self.hits, *self.candidates.values()], NEVER))
-        for spell in self.spells.values():
+        for spell in self.sojourns.values():
             spell.start()
 
     def follow(self, substep: Substep) -> None:
-        for spell in self.spells.values():
+        for spell in self.sojourns.values():
             spell.follow(substep)
 
     def look(self, sides: Sides, is_last_look: Expr) -> list[Expr]:
         """At an event: whether each is met now. The last instant of a window counts."""
         program, met = self._path.program, []
-        for spell in self.spells.values():
+        for spell in self.sojourns.values():
             self._path.fail(spell.edges.start.undefined, _NAN.format, OVERSHOOT)
-        seen = {condition: spell.look(sides) for condition, spell in self.spells.items()}
+        seen = {condition: spell.look(sides) for condition, spell in self.sojourns.items()}
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = program.let(_waiting(i, monitor) & (monitor.horizon >= TIME))
             self._path.fail(looking & goal.undefined, _NAN.format, OVERSHOOT)

@@ -65,14 +65,14 @@ class Call:
     fixings: tuple[float, ...] = ()
     monitor: int | None = None
     """The one that finds its exit, or the hit that is its horizon."""
-    spell: int | None = None
+    sojourn: int | None = None
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
         return self.expression, *self.others
 
     @property
-    def is_streamed(self) -> bool:
+    def is_followed(self) -> bool:
         """Whether its functional sees every segment."""
         return bool(self.functional.declared("needs") - {"fixings", "hit"})
 
@@ -99,7 +99,7 @@ class Quantity:
     """The times that every grid must meet, from 0."""
     overrun: float = 0.0
     """How far past the horizon a path must go for its margin, if that is a time."""
-    spells: tuple[tuple[Expr, float], ...] = ()
+    sojourns: tuple[tuple[Expr, float], ...] = ()
     """The conditions whose spells are timed, each with the shortest length that is asked about."""
     is_conditional: bool = False
     """If so, the last payoff is the condition, and the others are 0 where it fails."""

@@ -22,7 +22,7 @@ class ErrorTracker:
         """Unless the property compares the value with something, only its own error matters."""
         self._program, self._call, dynamics = path.program, call, path.dynamics
         needs = call.functional.declared("needs")
-        picks = not call.is_streamed or bool(needs & {"high", "low", "at_high"})
+        picks = not call.is_followed or bool(needs & {"high", "low", "at_high"})
         self._is_exit = "exit" in needs
         self._adds_up = not (picks or self._is_exit or dynamics.noise_coefficients(value))
         error = dynamics.precision.error(value)
@@ -47,7 +47,7 @@ class ErrorTracker:
 
     def look(self) -> None:
         """Where the functional reads its expression."""
-        reads_once = not (self._call.is_streamed or self._call.fixings)
+        reads_once = not (self._call.is_followed or self._call.fixings)
         self._program.assign(
             {
                 kept: now if reads_once else apply("max", kept, now)

@@ -142,7 +142,7 @@ class Recipe:
                 always_noisy(self.model),
                 dynamics_of(self.model).precision.whole,
             ),
-            (quantity.monitors, quantity.spells),
+            (quantity.monitors, quantity.sojourns),
             tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
             (quantity.finished, quantity.breakpoints, quantity.overrun),
             (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),

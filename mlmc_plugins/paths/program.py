@@ -15,12 +15,12 @@ from mlmc_plugins.diagnostics.watchers import Margins
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.precision import HORIZON
-from mlmc_plugins.monitors.ending import Ending
 from mlmc_plugins.monitors.functionals import FunctionalState
 from mlmc_plugins.monitors.monitors import Monitors
-from mlmc_plugins.monitors.needs import watched_surfaces_of
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.monitors.spells import Sides
+from mlmc_plugins.monitors.sojourns import Sides
+from mlmc_plugins.monitors.stopping import StoppingRule
+from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.randomness.coupled import CoupledNoise
@@ -102,10 +102,10 @@ class PathProgram:
         self._may_cut = self._crossing.searches or bool(self._jumps.rates)
         self.transitions = Transitions(path, inputs, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
-        self._ending, spells = Ending(path, quantity), [*self.monitors.spells.values()]
+        self._ending, spells = StoppingRule(path, quantity), [*self.monitors.sojourns.values()]
         self.functionals = [
             FunctionalState(
-                path, quantity, i, None if call.spell is None else spells[call.spell].since
+                path, quantity, i, None if call.sojourn is None else spells[call.sojourn].since
             )
             for i, call in enumerate(quantity.calls)
         ]
@@ -329,7 +329,7 @@ class PathProgram:
         walls = [bound for bounds in dynamics.walls.values() for bound in bounds]
         roots = [*dynamics.coefficients, *watched.rates, *gaps, *walls]
         refuse_outside(self.path, roots, self._quantity.horizon >= TIME)
-        for call in (call for call in self._quantity.calls if call.is_streamed):
+        for call in (call for call in self._quantity.calls if call.is_followed):
             refuse_outside(
                 self.path, [*map(dynamics.resolve, call.expressions)], call.horizon >= TIME
             )

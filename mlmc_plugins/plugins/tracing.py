@@ -18,7 +18,7 @@ def symbolic(expressions: Sequence[Expr]) -> Any:
     return lift(np.array([Symbol(e) for e in expressions], dtype=object).reshape(-1, 1))
 
 
-def attempt(selected: Selected, trace: Callable[[], T]) -> T | None:
+def try_tracing(selected: Selected, trace: Callable[[], T]) -> T | None:
     """The trace of a component that declares itself ``traceable``, if it succeeds.
 
     Otherwise the component is called on real batches, and a failed trace leaves a warning.

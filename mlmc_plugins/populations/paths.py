@@ -194,7 +194,7 @@ class Population:
         exits = {hit(i): time for i, time in hits.items()}
         for i, expression in split.joint_calls.items():
             functional = BatchFunctional(quantity.calls[i])
-            if not functional.call.is_streamed:
+            if not functional.call.is_followed:
                 symbols, n = [*(each.symbol for each in split.sums), TIME], values.shape[1]
                 zeros, end = np.zeros((1, n)), np.full((1, n), functional.call.horizon)
                 first, last = (

@@ -47,7 +47,7 @@ class Plan:
 def plan_of(model: Model, quantity: Quantity) -> Plan | None:
     if len(model.modes) > 1 or len(model.transitions) < _FEWEST_UNITS:
         return None
-    if quantity.spells or quantity.is_open_ended or not all(c.is_plain for c in quantity.calls):
+    if quantity.sojourns or quantity.is_open_ended or not all(c.is_plain for c in quantity.calls):
         return None
     dynamics = dynamics_of(model)
     units = units_of(dynamics)

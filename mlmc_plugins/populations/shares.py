@@ -67,7 +67,7 @@ def split(dynamics: Dynamics, units: Sequence[Unit], quantity: Quantity) -> Spli
 
 
 def _when_wanted(call: Call) -> float | None:
-    if not call.is_streamed:
+    if not call.is_followed:
         return call.horizon
     if call.functional.declared("exact_degree") is None:  # It would need the grid's points too.
         raise Inseparable

@@ -17,7 +17,7 @@ from hybrid_models.functions.symbols import Symbol, expression_of
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.plugins.selected import Selected
-from mlmc_plugins.plugins.tracing import attempt, symbolic
+from mlmc_plugins.plugins.tracing import symbolic, try_tracing
 from mlmc_plugins.randomness import increments
 from mlmc_plugins.randomness.keys import Key, fresh_keys
 from mlmc_plugins.records import Coupled, Noise, Source
@@ -88,7 +88,7 @@ class CoupledNoise:
         elif member.kind == "coarse":
             dt, root_dt = 0.5 * dt, 0.5**0.5 * root_dt
         trace = functools.partial(self._traced, member, key, cell, late, dt, root_dt)
-        rows = attempt(self._coupling, trace)
+        rows = try_tracing(self._coupling, trace)
         if rows is None:
             count = (self._processes + 1) * (1 + (member in self._halved)) + len(self._pairs)
             serve = functools.partial(self._serve, member)

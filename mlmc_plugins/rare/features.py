@@ -29,13 +29,13 @@ def features_of(path_program: PathProgram, quantity: Quantity, hint: Expr | None
     dynamics = path_program.path.dynamics
     conditions = [monitor.goal for monitor in quantity.monitors]
     conditions += [m.inner.goal for m in quantity.monitors if m.inner and m.inner.goal is not None]
-    conditions += [condition for condition, _ in quantity.spells]
+    conditions += [condition for condition, _ in quantity.sojourns]
     followed = [value for functional in path_program.functionals for value in functional.values]
     followed += [*map(dynamics.resolve, conditions)]
     gaps = [*_gaps(followed)][:_MOST_OF_A_KIND]
     clocks = [
         *path_program.monitors.candidates.values(),
-        *(s.since for s in path_program.monitors.spells.values()),
+        *(s.since for s in path_program.monitors.sojourns.values()),
     ]
     kinds = (
         [] if hint is None else [dynamics.resolve(hint)],

@@ -10,8 +10,8 @@ from mlmc_plugins.equations.branches import is_jump, switch_of
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.errors import ComponentError
 from mlmc_plugins.ledger import Stability
-from mlmc_plugins.monitors.needs import watched_surfaces_of
 from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.probe import Probe
 from mlmc_plugins.simulation import exactness

@@ -58,7 +58,7 @@ def _value(quantity: Quantity) -> Expr:
     )
     calls = {
         c.node: c.expression
-        * (c.horizon if c.is_streamed and c.functional.declared("linear") else 1)
+        * (c.horizon if c.is_followed and c.functional.declared("linear") else 1)
         for c in quantity.calls
     }
     return substitute([payoff], calls)[0]

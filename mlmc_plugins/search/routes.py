@@ -150,9 +150,9 @@ class _Finder:
             for route in self._alternatives(label, monitor.goal, is_open):
                 yield route._replace(is_of_the_property=quantity.binary)
         for call in (
-            call for call in quantity.calls if call.monitor is None and call.spell is None
+            call for call in quantity.calls if call.monitor is None and call.sojourn is None
         ):
-            is_read = ONE if call.is_streamed or call.fixings else call.horizon <= TIME
+            is_read = ONE if call.is_followed or call.fixings else call.horizon <= TIME
             yield from self._within(label, call.expressions, is_read & (call.horizon >= TIME))
         payoffs = quantity.in_values(quantity.payoffs)
         if quantity.binary and len(payoffs) == 1:

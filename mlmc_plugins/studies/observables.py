@@ -250,7 +250,7 @@ class Observables:
                 yield _Site(everything, instants, is_horizon=True)
                 continue
             calls = (c for c in quantity.calls if c.horizon in times or c.horizon == math.inf)
-            yield _Site(tuple(a for c in calls if not c.is_streamed for a in c.node.args), instants)
+            yield _Site(tuple(a for c in calls if not c.is_followed for a in c.node.args), instants)
             yield _Site(everything, instants, is_for_phases=True)
 
     def _sites_at_transitions(
@@ -286,7 +286,7 @@ class Observables:
         terms = [e for mode in self._model.modes.values() for e in mode.drift.values()]
         terms += [e for mode in self._model.modes.values() for e in mode.diffusion.values()]
         terms += [t.rate for t in self._model.transitions if t.rate is not None]
-        terms += [a for call in job.quantity.calls if call.is_streamed for a in call.node.args]
+        terms += [a for call in job.quantity.calls if call.is_followed for a in call.node.args]
         switches = [
             n
             for n in walk(terms)

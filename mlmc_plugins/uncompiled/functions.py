@@ -13,8 +13,8 @@ from hybrid_models.functions.held_numbers import HeldNumbers, held_numbers
 from hybrid_models.functions.routine import Call
 from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import MODE, dynamics_of
-from mlmc_plugins.monitors.needs import watched_surfaces_of
 from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.paths.batches import Budget
 from mlmc_plugins.records import Array
 

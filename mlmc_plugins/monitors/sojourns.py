@@ -42,14 +42,14 @@ class Seen(NamedTuple):
 
 def edges_of(dynamics: Dynamics, quantity: Quantity) -> list[SojournEdges]:
     """A functional may miss only such spells as are shorter than one that it has seen."""
-    measured = {call.spell for call in quantity.calls}
+    measured = {call.sojourn for call in quantity.calls}
     return [
         SojournEdges(
             start=Condition(dynamics, condition, holding(k) < 1),
             end=Condition(dynamics, ~condition, holding(k) > 0),
             shortest=apply("min", shortest, _record(k) if k in measured else NEVER),
         )
-        for k, (condition, shortest) in enumerate(quantity.spells)
+        for k, (condition, shortest) in enumerate(quantity.sojourns)
     ]
 
 
@@ -58,7 +58,7 @@ def _record(spell: int) -> Expr:
     return name(f"@record{spell}")
 
 
-class Spell:
+class Sojourn:
     def __init__(self, crossing: CrossingRule, number: int) -> None:
         self._crossing, self._program = crossing, crossing.path.program
         self.edges, new = crossing.watched.sojourns[number], self._program.variable

@@ -3,19 +3,24 @@
 from mlmc_plugins.equations.boundaries import walls_of
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
-from mlmc_plugins.monitors.functionals import peaks_of
+from mlmc_plugins.monitors.functionals import running_maxima_of
 from mlmc_plugins.monitors.monitors import goals_of
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.monitors.spells import edges_of
+from mlmc_plugins.monitors.sojourns import edges_of
 from mlmc_plugins.simulation.jumps import rates_of
 from mlmc_plugins.simulation.transitions import guards_of
 
 
 def watched_surfaces_of(dynamics: Dynamics, quantity: Quantity) -> WatchedSurfaces:
-    streamed = [call for call in quantity.calls if call.is_streamed]
+    streamed = [call for call in quantity.calls if call.is_followed]
     followed = [(call, expression) for call in streamed for expression in call.expressions]
-    peaks = (peak for call in streamed for own in peaks_of(dynamics, call) for peak in own.values())
-    sampled = [call for call in quantity.calls if not call.is_streamed]
+    peaks = (
+        peak
+        for call in streamed
+        for own in running_maxima_of(dynamics, call)
+        for peak in own.values()
+    )
+    sampled = [call for call in quantity.calls if not call.is_followed]
     at_breakpoints = [e for call in sampled if call.monitor is None for e in call.expressions]
     at_events = [e for call in sampled if call.monitor is not None for e in call.expressions]
     for transition in dynamics.model.transitions:

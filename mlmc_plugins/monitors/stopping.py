@@ -24,7 +24,7 @@ _HUGE = 1e60
 """A path that has escaped so far is left before it can overflow."""
 
 
-class Ending:
+class StoppingRule:
     def __init__(self, path: Path, quantity: Quantity) -> None:
         self._path, self._quantity = path, quantity
         path.program.declare(CLOSED)
@@ -62,7 +62,9 @@ class Ending:
 
 def _is_frozen(dynamics: Dynamics, quantity: Quantity) -> Expr:
     """Whether no transition can ever fire, and nothing that a monitor looks at can ever move."""
-    watched = [m.goal for m in quantity.monitors] + [condition for condition, _ in quantity.spells]
+    watched = [m.goal for m in quantity.monitors] + [
+        condition for condition, _ in quantity.sojourns
+    ]
     watched += [m.inner.goal for m in quantity.monitors if m.inner and m.inner.goal is not None]
     frozen = ZERO
     for number, (label, mode) in enumerate(dynamics.model.modes.items()):
