@@ -1,16 +1,21 @@
-"""What the searches for rare values are asked, and what they find."""
+"""What the searches for rare values are asked, and what they find.
+
+The searches are in the package ``search``. These records are apart from it because the ledger
+stores them and the drivers read them.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 SMALLEST_CHANCE = 1e-12
-"""A search for large values looks at least as far as this."""
+"""A search for large values looks for those whose chance is at least this."""
 
 
-class Stake(NamedTuple):
-    """What would make a rare value of one point matter."""
+class SearchTarget(NamedTuple):
+    """The values that a search should look for at one point, because they could move its mean."""
 
     mean: float
+    """The estimate so far."""
     threshold: float
     """A value matters only if it is further than this from the mean. Nearer ones are either seen by
     the samples or too seldom to move the mean."""
@@ -28,17 +33,19 @@ class RareValue(NamedTuple):
     cause: Literal["large", "diverges", "unfinished"] = "large"
 
     def is_beyond(self, mean: float, low: float, high: float) -> bool:
-        """Whether it lies outside a range even at half its distance from the mean."""
+        """Return whether the value lies outside a range even at half its distance from the mean."""
         return not low <= (self.value + mean) / 2 <= high
 
 
 @dataclass(frozen=True)
 class TailSearch:
-    stakes: tuple[Stake, ...]
-    """One for each point."""
+    """The result of a search for large rare values."""
+
+    stakes: tuple[SearchTarget, ...]
+    """What the search looked for at each point."""
     found: tuple[RareValue, ...] = ()
     undefined: float = 0.0
-    """About the chance of a path on which the model or the property is not defined."""
+    """The approximate chance of a path on which the model or the property is not defined."""
     measured: tuple[float, float] = (0.0, 0.0)
     """What the first point's values below and above its threshold add to the mean, in size, with no
     allowance for caution. These are more likely too low than too high."""
@@ -49,4 +56,4 @@ class MissedRoute(NamedTuple):
 
     label: str
     contribution: float
-    """About what it adds to the answer."""
+    """Roughly what the route adds to the answer."""

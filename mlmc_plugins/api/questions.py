@@ -8,13 +8,13 @@ from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.api.sharing import shared_formulas
 from mlmc_plugins.drivers.adaptive import Adaptive
+from mlmc_plugins.drivers.common_samples import RepeatingDriver, SweepSamples
 from mlmc_plugins.drivers.conditional import CONDITION_EPS, Conditional
 from mlmc_plugins.drivers.driver import Driver
 from mlmc_plugins.drivers.fixed import Fixed
-from mlmc_plugins.drivers.following import Following, Lead
 from mlmc_plugins.drivers.goal import PROBABILITY_EPS, Goal, Smoothing
 from mlmc_plugins.drivers.paper import FIRST_DELTA, Paper
-from mlmc_plugins.drivers.rare import Weighted
+from mlmc_plugins.drivers.rare import TreeDriver
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Problem
 from mlmc_plugins.monitors.composition import compose
@@ -48,7 +48,7 @@ class Question:
     """The path-steps that it took to frame the question."""
     place: str | None = None
     """In a study: what tells it from the other runs of the same property."""
-    lead: Lead | None = None
+    lead: SweepSamples | None = None
 
     @property
     def label(self) -> str:
@@ -118,11 +118,11 @@ def goals_of(session: Session, question: Question) -> list[Goal]:
 def driver_of(session: Session, question: Question, problem: Problem) -> Driver:
     goals = goals_of(session, question)
     if problem.tuning.splitting:
-        return Weighted(
+        return TreeDriver(
             problem, goals[0], lambda own, goal: _of_payoffs(session, question, own, [goal])
         )
     if question.lead and question.lead.suits(problem.tuning):
-        return Following(problem, question.lead, lambda own: Adaptive(own, goals))
+        return RepeatingDriver(problem, question.lead, lambda own: Adaptive(own, goals))
     return _of_payoffs(session, question, problem, goals)
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from mlmc_plugins.api.questions import Question, driver_of, goals_of
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.drivers.driver import Estimate
-from mlmc_plugins.drivers.rare import FAR_BELOW, Scouting
+from mlmc_plugins.drivers.rare import FAR_BELOW, PlainSamplingPhase
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.runner import ending_of
 from mlmc_plugins.execution.signals import stopping_at
@@ -47,7 +47,7 @@ def sample(
         )
     if question.chosen or session.difference or not may_split(session, sampler):
         return sampler, session.run(sampler, driver, label, ledger, deadline, save)
-    scouting = Scouting(driver, sampler.problem, goals_of(session, question)[0])
+    scouting = PlainSamplingPhase(driver, sampler.problem, goals_of(session, question)[0])
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
         finished = session.run(sampler, scouting, label, ledger, deadline, save)

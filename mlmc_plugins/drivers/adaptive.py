@@ -228,7 +228,7 @@ class Adaptive:
         return Estimate(
             budget,
             levels=tuple(
-                summary(problem.steps(level), stats, stats.smoothed(option.width, option.point))
+                summary(problem.steps(level), stats, stats.column(option.width, option.point))
                 for level, stats in used
             ),
             delta=option.width,

@@ -96,7 +96,7 @@ class Assessment:
         value = first.mean + sum(term.mean for term in terms)
         if terms and not self._is_random:  # One path is its own mean, and a sum would round it.
             value = self._pairs[finest].fine.mean(
-                self._pairs[finest].smoothed(self.width, self.point)
+                self._pairs[finest].column(self.width, self.point)
             )
         elif terms:  # A level that blew up, and yet stayed finite, swamps the corrections after it.
             lost = _PRECISION * max(abs(term.mean) for term in terms)
@@ -125,10 +125,14 @@ class Assessment:
         if self.width is None:
             return 0.0, 0.0
         gaps = [self._singles[base], *(self._pairs[k] for k in range(base + 1, finest + 1))]
-        means = [s.term.mean(s.gap(self.width)) for s in gaps]
-        variances = [s.term.variance(s.gap(self.width)) / s.term.count for s in gaps]
+        means = [s.term.mean(s.smoothing_error_column(self.width)) for s in gaps]
+        variances = [
+            s.term.variance(s.smoothing_error_column(self.width)) / s.term.count for s in gaps
+        ]
         noise, change = math.sqrt(variances[0]), sum(means[1:])
-        first, last = (s.fine.variance(s.gap(self.width)) for s in (gaps[0], gaps[-1]))
+        first, last = (
+            s.fine.variance(s.smoothing_error_column(self.width)) for s in (gaps[0], gaps[-1])
+        )
         if abs(change) > _CLEAR * math.sqrt(sum(variances[1:])) or last > _ALIKE * first:
             noise = math.sqrt(sum(variances))
             # Where there are other widths, it is cheaper to take one than to sample this away.

@@ -14,7 +14,7 @@ import numpy as np
 
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.error_budget import ErrorTerm
-from mlmc_plugins.ledger import Ledger, Open, Problem, Request, Stats
+from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Stats
 from mlmc_plugins.moments import HIGH, LOW, M2, M3, M4, MEAN, Moments
 
 CONDITION_EPS = 0.05
@@ -148,7 +148,7 @@ class _Linearised:
         table[LOW], table[HIGH] = table[MEAN] - reach, table[MEAN] + reach
         return Moments(moments.count, table)
 
-    def _open(self, own: Open, count: int) -> Open:
+    def _open(self, own: OpenPaths, count: int) -> OpenPaths:
         least = self._chance - own.below[-1] / count
         moved = abs(self._ratios) * (own.below[-1] + own.above[-1])
         below, above = (

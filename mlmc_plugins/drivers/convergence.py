@@ -33,7 +33,7 @@ class Convergence:
         return [self._report(k, stats, terms[k - 1]) for k, stats in enumerate(terms)]
 
     def _report(self, level: int, stats: Stats, below: Stats) -> LevelReport:
-        column, count, coarse = stats.smoothed(self.delta), stats.term.count, stats.coarse
+        column, count, coarse = stats.column(self.delta), stats.term.count, stats.coarse
         return LevelReport(
             steps=self.problem.steps(level),
             samples=count,

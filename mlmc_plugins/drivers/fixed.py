@@ -71,7 +71,7 @@ def unverified(
 ) -> Estimate:
     """The telescoping sum as it stands, with an interval for its sampling error alone."""
     terms = terms_of(ledger)
-    levels = [summary(problem.steps(k), s, s.smoothed(delta, point)) for k, s in enumerate(terms)]
+    levels = [summary(problem.steps(k), s, s.column(delta, point)) for k, s in enumerate(terms)]
     errors = [math.sqrt(level.variance / level.samples) for level in levels]
     if levels and (not problem.random or all(level.samples > 1 for level in levels)):
         is_binomial = problem.binary and problem.random and not delta

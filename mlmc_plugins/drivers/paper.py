@@ -83,13 +83,13 @@ class Paper:
         if delta is None:
             return 0.0
         finest = terms[-1]
-        narrow, wide = (finest.fine.mean(finest.smoothed(w)) for w in (delta, 2 * delta))
+        narrow, wide = (finest.fine.mean(finest.column(w)) for w in (delta, 2 * delta))
         return float(abs(narrow - wide) / (2**self.order - 1))
 
 
 def _variance(stats: Stats, delta: float | None) -> float:
     """The paper divides by N, not by N - 1."""
-    return stats.term.variance(stats.smoothed(delta)) * (1 - 1 / stats.term.count)
+    return stats.term.variance(stats.column(delta)) * (1 - 1 / stats.term.count)
 
 
 def _replications(variances: list[float], allowed: float) -> list[int]:
@@ -102,7 +102,7 @@ def _replications(variances: list[float], allowed: float) -> list[int]:
 
 def _bias(terms: list[Stats], delta: float | None) -> float:
     """B_L / (2^α - 1), with α fitted by least squares."""
-    means = {k: abs(s.term.mean(s.smoothed(delta))) for k, s in enumerate(terms) if k}
+    means = {k: abs(s.term.mean(s.column(delta))) for k, s in enumerate(terms) if k}
     logs = {level: math.log2(mean) for level, mean in means.items() if mean}
     finest = len(terms) - 1
     last = [level for level in means if level >= finest - 2]

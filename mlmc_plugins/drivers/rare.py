@@ -27,7 +27,7 @@ score will do."""
 _MIRRORED: dict[Relation, Relation] = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 
-class Scouting:
+class PlainSamplingPhase:
     """Plans as its driver does, until plain paths show that splitting would be cheaper."""
 
     def __init__(self, driver: Driver, problem: Problem, goal: Goal) -> None:
@@ -87,7 +87,11 @@ class Scouting:
         elif all_equal(plain, 0):
             return bool(goal.rel_eps and not mean)
         else:
-            chance, jump, variance = 1 / (values.kurtosis() or 1), values.reach(), values.variance()
+            chance, jump, variance = (
+                1 / (values.kurtosis() or 1),
+                values.largest_deviation(),
+                values.variance(),
+            )
         error = goal.eps or (goal.rel_eps or 0) * abs(mean)
         if goal.eps is None and goal.rel_eps is None:
             error = goal.default_probability_eps if goal.probability else EPS_PER_SIZE * abs(mean)
@@ -103,7 +107,7 @@ class Scouting:
         return chance < _SELDOM and cost > _WORTH_A_PILOT
 
 
-class Weighted:
+class TreeDriver:
     """Drives trees. Their ledger may be of the complement, where small numbers keep their
     digits."""
 

@@ -100,7 +100,7 @@ def stake(problem: Problem, stats: Stats, point: int, share: float) -> float:
         return 1.0
     if share > _MOST_FOR_AN_EXPECTATION:
         return math.inf
-    return max(stats.fine.reach(point), abs(stats.fine.mean(point))) or 1.0
+    return max(stats.fine.largest_deviation(point), abs(stats.fine.mean(point))) or 1.0
 
 
 def explanation(doubt: Doubt, steps: int) -> tuple[str, str]:

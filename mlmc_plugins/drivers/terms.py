@@ -76,12 +76,12 @@ def ladder(
     point: int = 0,
 ) -> Ladder:
     everything = [*singles.values(), *pairs.values()]
-    varied = [s for s in everything if not all_equal(s, s.smoothed(width, point))]
-    jump = max(_jump(s, s.smoothed(width, point)) for s in varied or everything)
+    varied = [s for s in everything if not all_equal(s, s.column(width, point))]
+    jump = max(_jump(s, s.column(width, point)) for s in varied or everything)
     blind = problem.random and not (problem.binary or varied or problem.tuning.splitting)
     bases = {}
     for level, stats in (*pairs.items(), *singles.items()):
-        bases[level] = _base(problem, stats, stats.smoothed(width, point), jump)
+        bases[level] = _base(problem, stats, stats.column(width, point), jump)
     if problem.tuning.splitting:  # A few trees usually show too little of their variance.
         best = max(bases.values(), key=lambda term: term.count)
         bases = {
@@ -90,8 +90,8 @@ def ladder(
         }
     corrections, reach = {}, 0.0
     for level, stats in pairs.items():
-        column, term = stats.smoothed(width, point), stats.term
-        reach, seen = max(term.reach(column), reach / 2), term.variance(column)
+        column, term = stats.column(width, point), stats.term
+        reach, seen = max(term.largest_deviation(column), reach / 2), term.variance(column)
         if problem.binary:
             unseen = _UNSEEN_FLIPS
         elif problem.tuning.splitting:
@@ -124,14 +124,14 @@ def _base(problem: Problem, stats: Stats, column: int, jump: float) -> Term:
     elif all_equal(stats, column):
         unseen, fewest = jump**2, _FEWEST_IF_ALL_EQUAL
     else:
-        unseen = values.reach(column) ** 2
+        unseen = values.largest_deviation(column) ** 2
         for_one = (
             trees_for_one(values, problem, column)
             if problem.tuning.splitting
             else values.kurtosis(column)
         )
         fewest = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_KURTOSIS * (for_one or 0)))
-    if problem.tuning.splitting and problem.tuning.jump > values.reach(column):
+    if problem.tuning.splitting and problem.tuning.jump > values.largest_deviation(column):
         unseen, fewest = 0.0, _FEWEST_SAMPLES  # All that was seen is less than what is assumed.
     if problem.random and not problem.binary:
         unseen = max(unseen, problem.tuning.jump**2)
@@ -170,7 +170,7 @@ def _unit_cost(cost: int, stats: Stats) -> float:
 
 
 def all_equal(stats: Stats, column: int) -> bool:
-    return stats.fine.reach(column) <= NO_SPREAD * abs(stats.fine.mean(column))
+    return stats.fine.largest_deviation(column) <= NO_SPREAD * abs(stats.fine.mean(column))
 
 
 def _jump(stats: Stats, column: int) -> float:

@@ -9,8 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_plugins.findings import MissedRoute, RareValue, Stake, TailSearch
-from mlmc_plugins.ledger import Failure, Feature, Ledger, MarginCounts, Open, Request, Stats, Tuning
+from mlmc_plugins.findings import MissedRoute, RareValue, SearchTarget, TailSearch
+from mlmc_plugins.ledger import (
+    Failure,
+    Feature,
+    Ledger,
+    MarginCounts,
+    OpenPaths,
+    Request,
+    Stats,
+    Tuning,
+)
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.splitting import Frame, PilotProgress, Proposal, Regions, Splitting
 
@@ -68,13 +77,13 @@ def _with_splitting_dumped(record: Tuning | PilotProgress) -> dict[str, Any]:
 
 
 def _parse_request(data: dict[str, Any]) -> Request:
-    stakes = tuple(Stake(*_numbers(stake)) for stake in data.get("stakes", ()))
+    stakes = tuple(SearchTarget(*_numbers(stake)) for stake in data.get("stakes", ()))
     return Request(**_tuples(data) | {"stakes": stakes})
 
 
 def _parse_search(data: dict[str, Any]) -> TailSearch:
     return TailSearch(
-        tuple(Stake(*_numbers(stake)) for stake in data["stakes"]),
+        tuple(SearchTarget(*_numbers(stake)) for stake in data["stakes"]),
         tuple(RareValue(*_numbers(rare)) for rare in data["found"]),
         data["undefined"],
         tuple(data["measured"]),
@@ -124,7 +133,7 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
     }
     margins = tuple(MarginCounts(*counts) for counts in data.get("margins", ()))
     if own := data.get("open"):
-        own = Open(own[0], own[1], _numbers(own[2]), _numbers(own[3]))
+        own = OpenPaths(own[0], own[1], _numbers(own[2]), _numbers(own[3]))
     close_calls = tuple(map(tuple, data.get("close_calls", ())))
     nested = {"margins": margins, "open": own, "close_calls": close_calls}
     return Stats(**_tuples(data) | moments | nested)

@@ -12,7 +12,7 @@ from hybrid_models.expressions.ranges import Range, ranges
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
-from mlmc_plugins.ledger import Open, Tuning
+from mlmc_plugins.ledger import OpenPaths, Tuning
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.monitors.comparisons import tied_payoffs
 from mlmc_plugins.monitors.quantity import Quantity, hit
@@ -81,7 +81,7 @@ class Payoff:
 
     def of_open_paths(
         self, outcome: Array, endings: Endings | None, weights: Array | None = None
-    ) -> Open | None:
+    ) -> OpenPaths | None:
         """All that they could yet take from each payoff, and add to it, by interval arithmetic."""
         if endings is None or not (is_open := endings.is_open > 0).any():
             return None
@@ -99,7 +99,7 @@ class Payoff:
             if weights is not None:
                 gaps = np.where(weights[is_open] > 0, gaps * weights[is_open], 0)
             sums.append(tuple(gaps.sum(axis=1).tolist()))
-        return Open(int(is_open.sum()), float(endings.times[is_open].min()), sums[0], sums[1])
+        return OpenPaths(int(is_open.sum()), float(endings.times[is_open].min()), sums[0], sums[1])
 
     def columns(self, outcome: Array, widths: Sequence[float]) -> Array:
         """The columns of ``Stats``, for widths in falling order."""

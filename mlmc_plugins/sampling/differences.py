@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlmc_plugins.diagnostics.margin import counts_of
-from mlmc_plugins.ledger import Ledger, Open, Problem, Request, Stats
+from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import moments_of
 from mlmc_plugins.paths.batches import Batch, Budget, Ends
 from mlmc_plugins.records import Array
@@ -122,16 +122,16 @@ class DifferenceSampler(Sampler):
         gap = _OF_THE_CHANGE * (narrow - wide)
         return np.array([narrow + gap, narrow, gap])
 
-    def _open(self, of_each: list[Ends]) -> Open | None:
+    def _open(self, of_each: list[Ends]) -> OpenPaths | None:
         found = []
         for sampler, ends, factor in zip(self._samplers, of_each, self._narrow, strict=True):
             if factor and (own := sampler.payoff.of_open_paths(ends.values, ends.endings)):
                 reach = (float(abs(factor)) * max(*own.below, *own.above),)
                 found.append(own._replace(below=reach, above=reach))
-        return functools.reduce(Open.merged, found) if found else None
+        return functools.reduce(OpenPaths.merged, found) if found else None
 
 
 def largest_change(ledger: Ledger, width: float) -> float:
     """About the most that one sample's value has changed from one end of D(h) to the other."""
     levels = [*ledger.singles.values(), *ledger.pairs.values()]
-    return 2 * width * max(stats.fine.reach(stats.smoothed(width)) for stats in levels)
+    return 2 * width * max(stats.fine.largest_deviation(stats.column(width)) for stats in levels)

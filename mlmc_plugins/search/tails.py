@@ -1,7 +1,7 @@
 """The search for rare values that are large enough to move an expectation.
 
-1. A few hundred stressed paths look for any value beyond the threshold of a ``Stake``. For most
-   questions there is none, and the search ends here.
+1. A few hundred stressed paths look for any value beyond the threshold of a ``SearchTarget``. For
+   most questions there is none, and the search ends here.
 2. If there is one, the stresses that led to it are refined, as in the cross-entropy method
    (Rubinstein, 1997): those with the largest weight times value are kept, and varied.
 3. Paths under the refined stresses estimate the chance of each size of value by importance
@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_plugins.findings import SMALLEST_CHANCE, RareValue, Stake, TailSearch
+from mlmc_plugins.findings import SMALLEST_CHANCE, RareValue, SearchTarget, TailSearch
 from mlmc_plugins.records import Array
 from mlmc_plugins.search.probing import COMPLETE, DIVERGED, UNDEFINED, UNFINISHED
 from mlmc_plugins.search.stresses import StressChooser, Stresses
@@ -84,7 +84,7 @@ class _Tail(NamedTuple):
 
 class TailSearcher:
     def __init__(
-        self, run: Run, chooser: StressChooser, stakes: Sequence[Stake], usual_steps: float
+        self, run: Run, chooser: StressChooser, stakes: Sequence[SearchTarget], usual_steps: float
     ) -> None:
         self._run, self._chooser, self._stakes = run, chooser, stakes
         self.most_steps = _STEPS_IN_USUAL_PATHS * usual_steps + _LEAST_STEPS
@@ -261,7 +261,9 @@ def _by_size(point: int, sign: int, threshold: float, deviations: Array) -> list
     return [_Tail(COMPLETE, point, sign, *ends) for ends in itertools.pairwise(limits)]
 
 
-def rare_values(point: int, stake: Stake, deviations: Array, chances: Array) -> Iterator[RareValue]:
+def rare_values(
+    point: int, stake: SearchTarget, deviations: Array, chances: Array
+) -> Iterator[RareValue]:
     """One for each sign and each power of 2 among the deviations beyond the threshold."""
     counts = (abs(deviations) > stake.threshold) & (chances > 0)
     deviations, chances = deviations[counts], chances[counts]

@@ -12,7 +12,7 @@ from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.display.numbers import assignments
-from mlmc_plugins.drivers.following import Lead, lead_of
+from mlmc_plugins.drivers.common_samples import SweepSamples, samples_to_repeat
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sweep
@@ -90,7 +90,7 @@ def _results(
 ) -> Iterator[Result]:
     """The results in the order of the table, until the study must stop."""
     runs = len(questions) * len(grid)
-    lead: Lead | None = None
+    lead: SweepSamples | None = None
     for k, (asked, point) in enumerate(itertools.product(questions, grid)):
         if study.must_stop:
             return
@@ -106,4 +106,4 @@ def _results(
             yield study.blank(asked, "failed", [str(error)], point)
             continue
         yield replace(found.results[0], point=point)
-        lead = lead_of(found.ledger, found.estimates[0], lead)
+        lead = samples_to_repeat(found.ledger, found.estimates[0], lead)

@@ -13,7 +13,7 @@ from sampling.sampling_helpers import sampler_of, statistics
 
 from hybrid_models import ModelError
 from mlmc_plugins import Functional, Result, Stepper, UsageError, check, hookimpl, simulate
-from mlmc_plugins.drivers.rare import Weighted
+from mlmc_plugins.drivers.rare import TreeDriver
 from mlmc_plugins.paths.batches import Budget
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.tree_sampler import TreeSampler
@@ -231,8 +231,8 @@ def test_samples_that_fall_far_short_of_the_pilots_do_not_converge(monkeypatch):
         splitting = replace(problem.tuning.splitting, estimates=(10 * FAR_TRUTH,) * 3)
         honest(self, replace(problem, tuning=replace(problem.tuning, splitting=splitting)), *others)
 
-    honest = Weighted.__init__
-    monkeypatch.setattr(Weighted, "__init__", misled)
+    honest = TreeDriver.__init__
+    monkeypatch.setattr(TreeDriver, "__init__", misled)
     result = check(WIENER, FAR, rel_eps=0.1, **QUICK)
     assert (result.status, result.interval[1]) == ("budget", 1)
     assert "pilot runs" in result.warnings[-1]

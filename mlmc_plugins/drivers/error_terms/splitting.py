@@ -58,7 +58,7 @@ def _without_a_far_end(
 
 def _sign_of_a_poor_score(evidence: Evidence, splitting: Splitting) -> str | None:
     trees = most_sampled(evidence.singles).term
-    if trees.reach() < evidence.problem.tuning.jump:
+    if trees.largest_deviation() < evidence.problem.tuning.jump:
         return None  # The error bar already allows for a tree that is far larger than any seen.
     carrying = trees.count / trees_for_one(trees, evidence.problem, 0)
     if (

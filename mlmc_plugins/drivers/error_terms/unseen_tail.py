@@ -14,7 +14,7 @@ from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.goal import EPS_PER_SIZE
 from mlmc_plugins.drivers.intervals import RULE_OF_THREE
 from mlmc_plugins.drivers.terms import most_sampled
-from mlmc_plugins.findings import RareValue, Stake
+from mlmc_plugins.findings import RareValue, SearchTarget
 from mlmc_plugins.ledger import Request
 
 TOLERANCE = 0.25
@@ -84,13 +84,13 @@ def _shortfalls_of_trees(evidence: Evidence, measured: Sequence[float]) -> Itera
             yield ErrorTerm(math.inf, reason, is_verified=False)
 
 
-def stake_of(evidence: Evidence) -> Stake:
+def stake_of(evidence: Evidence) -> SearchTarget:
     """In the units of the sampler, which knows nothing of dividing by a condition's chance."""
     tolerance = _tolerance(evidence)
     threshold = tolerance * _samples_foreseen(evidence) / RULE_OF_THREE
     threshold = max(threshold, _BEYOND_THE_SAMPLES * _reach(evidence))
     scale = evidence.problem.chance_of_condition
-    return Stake(evidence.reading.value, scale * threshold, scale * tolerance)
+    return SearchTarget(evidence.reading.value, scale * threshold, scale * tolerance)
 
 
 def paths_for_a_search(evidence: Evidence) -> int:
@@ -122,7 +122,7 @@ def _samples_foreseen(evidence: Evidence) -> float:
 def _reach(evidence: Evidence) -> float:
     """How far from the mean the farthest sample lies."""
     levels = [*evidence.singles.values(), *evidence.pairs.values()]
-    return max(stats.fine.reach(evidence.point) for stats in levels)
+    return max(stats.fine.largest_deviation(evidence.point) for stats in levels)
 
 
 def _deviation(evidence: Evidence, rare: RareValue) -> float:

@@ -20,7 +20,7 @@ _MOST_GRID_RATIO = 2.0
 
 
 @dataclass(frozen=True)
-class Lead:
+class SweepSamples:
     """The samples that one point of a sweep took, for the next point to repeat."""
 
     tuning: Tuning
@@ -46,7 +46,9 @@ class Lead:
         return (own.coarsest, own.exact) == (self.tuning.coarsest, self.tuning.exact)
 
 
-def lead_of(ledger: Ledger, estimate: Estimate, earlier: Lead | None) -> Lead | None:
+def samples_to_repeat(
+    ledger: Ledger, estimate: Estimate, earlier: SweepSamples | None
+) -> SweepSamples | None:
     """What the next point should repeat, or None if it had better start afresh."""
     tuning, levels = ledger.tuning, estimate.sum_of
     if not (tuning and levels and estimate.eps and estimate.status == "converged"):
@@ -61,13 +63,15 @@ def lead_of(ledger: Ledger, estimate: Estimate, earlier: Lead | None) -> Lead | 
     samples = [Request("pair", level, ledger.count("pair", level)) for level in ledger.pairs]
     samples.append(Request("single", levels[0], ledger.count("single", levels[0])))
     samples.sort(key=lambda request: request.level)
-    return Lead(tuning, tuple(samples), levels, first_error, first_cost)
+    return SweepSamples(tuning, tuple(samples), levels, first_error, first_cost)
 
 
-class Following:
+class RepeatingDriver:
     """A driver that first repeats the lead's samples, and then goes on as the usual one would."""
 
-    def __init__(self, problem: Problem, lead: Lead, make: Callable[[Problem], Driver]) -> None:
+    def __init__(
+        self, problem: Problem, lead: SweepSamples, make: Callable[[Problem], Driver]
+    ) -> None:
         self._lead, self._driver = lead, make(problem)
         self._with_the_same_levels = make(replace(problem, sum_of=lead.levels))
 

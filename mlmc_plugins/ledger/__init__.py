@@ -1,0 +1,33 @@
+"""The records that pass between a driver and a level sampler.
+
+A driver is told what it estimates by a ``Problem`` (``problem.py``). It asks for samples with a
+``Request``, and gets back an ``Outcome`` (``requests.py``), which usually holds the ``Stats`` of
+one level (``statistics.py``). The ``Ledger`` (``ledger.py``) accumulates them. Start reading there.
+
+Checkpoints store these records under the names of their fields, so a field cannot be renamed
+without a migration.
+"""
+
+from mlmc_plugins.ledger.ledger import Ledger
+from mlmc_plugins.ledger.margins import EXTRAPOLATION, SLIDING, STALLING, MarginCounts
+from mlmc_plugins.ledger.problem import Feature, Problem, Stability, Tuning
+from mlmc_plugins.ledger.requests import Failure, Kind, Outcome, Request
+from mlmc_plugins.ledger.statistics import OpenPaths, Stats
+
+__all__ = [
+    "EXTRAPOLATION",
+    "SLIDING",
+    "STALLING",
+    "Failure",
+    "Feature",
+    "Kind",
+    "Ledger",
+    "MarginCounts",
+    "OpenPaths",
+    "Outcome",
+    "Problem",
+    "Request",
+    "Stability",
+    "Stats",
+    "Tuning",
+]
