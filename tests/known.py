@@ -30,9 +30,11 @@ def single_mode(initial, *transitions, **equations):
 
 
 def assert_right(model, text, truth, eps, **options):
+    """Assert that a run converges to within 4 eps of the truth, and return its result."""
     result = check(model, text, eps=eps, seed=1, workers=1, **options)
     assert result.status == "converged", result.warnings
     assert abs(result.estimate - truth) <= 4 * eps, f"{result.estimate} is not {truth}"
+    return result
 
 
 def reaches(level, horizon, drift=0.0, sigma=1.0):

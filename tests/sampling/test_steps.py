@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from known import EVERYDAY, Phi, reaches, single_mode
+from known import EVERYDAY, Phi, assert_right, reaches, single_mode
 from quick import some_quick
 from sampling.sampling_helpers import sampler_of, statistics
 
@@ -16,13 +16,6 @@ STIFF = 0.3441916
 
 def run(model, text=None, **options):
     return check(model, text, **{"seed": 1, "workers": 1, **options})
-
-
-def assert_right(model, text, truth, eps, **options):
-    result = run(model, text, eps=eps, **options)
-    assert result.status == "converged"
-    assert result.estimate == pytest.approx(truth, abs=4 * eps)
-    return result
 
 
 @pytest.mark.parametrize("case", some_quick(EVERYDAY, (0, 3, 6)), ids=lambda case: case.name)

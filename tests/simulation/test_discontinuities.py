@@ -1,7 +1,9 @@
 """Schedules, sliding, sticking, and ties that rounding would break."""
 
 import math
+from functools import partial
 
+import known
 import pytest
 from known import single_mode
 from scipy.special import erf
@@ -12,14 +14,9 @@ RELAY = {"dx": "(x > 0 ? -1 : 1) * dt"}
 """From 1 it comes to 0 at time 1, and is then on for half of the time."""
 
 
-def run(model, text, eps=0.005, **options):
-    return check(model, text, eps=eps, seed=1, workers=1, max_cost=2e9, **options)
-
-
-def assert_right(model, text, truth, eps=0.005, **options):
-    result = run(model, text, eps, **options)
-    assert result.status == "converged"
-    assert result.estimate == pytest.approx(truth, abs=4 * eps)
+PRECISION = {"eps": 0.005, "max_cost": 2e9}
+run = partial(check, seed=1, workers=1, **PRECISION)
+assert_right = partial(known.assert_right, **PRECISION)
 
 
 def test_the_last_hour_of_each_day():
