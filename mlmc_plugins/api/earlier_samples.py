@@ -12,7 +12,7 @@ from mlmc_plugins.api.questions import Question, driver_of
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.ledger import Ledger, Request, Stats
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.sampling.learning import with_routes
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.splitting import PilotProgress

@@ -17,11 +17,12 @@ from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Subject, stored_format
 from mlmc_plugins.execution.runner import Ending, ending_of
 from mlmc_plugins.ledger import Ledger, Tuning
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.plugins.options import Spec
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.results.result import Result
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.job import Job
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.version import __version__
 
 _ENDINGS = {

@@ -14,7 +14,7 @@ from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import stored_runs
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure

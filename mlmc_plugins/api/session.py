@@ -27,14 +27,15 @@ from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.output.progress import Progress
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.plugins.compatibility import check_combination
 from mlmc_plugins.plugins.kinds import Kind
 from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.choice import sampler_for
+from mlmc_plugins.sampling.job import Difference, Job
 from mlmc_plugins.sampling.resolving import with_features_resolved
-from mlmc_plugins.sampling.sampler import Difference, Job, Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tuning import Tuner
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]

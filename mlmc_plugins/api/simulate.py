@@ -20,7 +20,7 @@ from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Request
 from mlmc_plugins.monitors.failure import failure_of
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.rare.layouts import TooBrief
 from mlmc_plugins.results.boundaries import boundaries
 from mlmc_plugins.results.simulation import Event, Failure, SamplePath, Simulation

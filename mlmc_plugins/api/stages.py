@@ -11,7 +11,7 @@ from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.runner import ending_of
 from mlmc_plugins.execution.signals import stopping_at
 from mlmc_plugins.ledger import Ledger
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.rare.layouts import TooBrief
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.sampler import Sampler

@@ -52,7 +52,7 @@ class PayoffMargins:
         )
 
     def read(self, values: Array, zones: Mapping[int, Array]) -> Iterator[Margin]:
-        """From ``Ends.values`` and ``Ends.zones``."""
+        """From ``BatchResult.values`` and ``BatchResult.zones``."""
         moved = {call: _at_the_ends(values, call, zone) for call, zone in zones.items()}
         if self._templates:
             yield from self._of_comparisons(

@@ -19,7 +19,8 @@ from mlmc_plugins.execution.loose_code import is_loose
 from mlmc_plugins.execution.tasks import Task, perform
 from mlmc_plugins.ledger import Outcome
 from mlmc_plugins.sampling.choice import sampler_for
-from mlmc_plugins.sampling.sampler import REVISION, Job, Sampler
+from mlmc_plugins.sampling.job import Job
+from mlmc_plugins.sampling.sampler import REVISION, Sampler
 from mlmc_plugins.version import __version__
 
 _registry_lock = threading.Lock()

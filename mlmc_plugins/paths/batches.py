@@ -2,10 +2,9 @@
 
 import functools
 import math
-import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from mlmc_plugins.monitors.comparisons import (
 from mlmc_plugins.monitors.payoff import Endings
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths import program
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.plugins.plugin import BUILTIN
 from mlmc_plugins.plugins.selected import Selected
@@ -38,29 +38,6 @@ from mlmc_plugins.simulation.inputs import (
     RandomSource,
 )
 from mlmc_plugins.simulation.scheme import Scheme
-
-
-class CutOff(Exception):
-    """A budget ran out in the middle of a batch."""
-
-
-@dataclass
-class Budget:
-    deadline: float = math.inf
-    """On the clock of ``time.monotonic``."""
-    allowance: float = math.inf
-    cost: int = 0
-    """Path-steps so far."""
-
-    @property
-    def exhausted(self) -> Literal["max_cost", "max_seconds"]:
-        """After a ``CutOff``: which."""
-        return "max_seconds" if time.monotonic() > self.deadline else "max_cost"
-
-    def check(self) -> None:
-        if self.cost > self.allowance or time.monotonic() > self.deadline:
-            self.cost = int(min(self.cost, self.allowance))
-            raise CutOff
 
 
 @dataclass(frozen=True)
@@ -82,7 +59,7 @@ class Batch:
     """For the paths of a search."""
 
 
-class Ends(NamedTuple):
+class BatchResult(NamedTuple):
     """What a batch of paths came to."""
 
     values: Array
@@ -113,7 +90,7 @@ class PathSource(Protocol):
     sources: Sequence[RandomSource]
     """In the order in which the rows of ``Batch.inputs`` have them."""
 
-    def run(self, batch: Batch, budget: Budget) -> Ends:
+    def run(self, batch: Batch, budget: Budget) -> BatchResult:
         """May raise ``PathFailure`` or ``CutOff``."""
 
 
@@ -176,7 +153,7 @@ class Paths:
 
     def run(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
-    ) -> Ends:
+    ) -> BatchResult:
         """``tables`` are the observer's."""
         outputs = np.empty((len(self.path_program.outputs), batch.size))
         is_paired = batch.member.is_paired
@@ -197,7 +174,7 @@ class Paths:
 
     def execute(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array], lanes: int
-    ) -> Ends:
+    ) -> BatchResult:
         """Only the totals over all the paths are filled in."""
         settings = [
             batch.key[0],
@@ -222,9 +199,9 @@ class Paths:
             budget.cost = int(min(before + run.total(self.path_program.substeps), budget.allowance))
         firings = np.array([*map(run.total, [*transitions.totals, *transitions.entries.values()])])
         duration, nothing = run.total(self.path_program.duration), np.empty(0)
-        return Ends(nothing, nothing, firings, duration, budget.cost - before, (), {})
+        return BatchResult(nothing, nothing, firings, duration, budget.cost - before, (), {})
 
-    def read(self, totals: Ends, outputs: Array) -> Ends:
+    def read(self, totals: BatchResult, outputs: Array) -> BatchResult:
         """With what each path came to."""
         sizes = [len(functional.outputs) for functional in self.path_program.functionals]
         sizes += [len(self.path_program.monitors.hits), 3 * self._quantity.is_open_ended]

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid_models.expressions.expr import Expr
 from mlmc_plugins.compiler.program import Program, Table
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 
 T = TypeVar("T")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.diagnostics.close_calls import CloseCalls
-from mlmc_plugins.diagnostics.watchers import Margins
+from mlmc_plugins.diagnostics.path_margins import Margins
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.precision import HORIZON

@@ -14,7 +14,8 @@ from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.monitors.batch_functional import BatchFunctional
 from mlmc_plugins.monitors.comparisons import Comparisons, ValueErrors
 from mlmc_plugins.monitors.quantity import hit
-from mlmc_plugins.paths.batches import Batch, Budget, Ends, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, Recipe
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.populations import replay
 from mlmc_plugins.populations.plan import CHANGES, UNITS, Part, Plan
 from mlmc_plugins.randomness.keys import fresh_keys
@@ -60,7 +61,7 @@ class Population:
         self._changes_a_unit = 2.0
         """How much room to give the log at first."""
 
-    def run(self, batch: Batch, budget: Budget) -> Ends:
+    def run(self, batch: Batch, budget: Budget) -> BatchResult:
         split, n = self._plan.split, batch.size
         firings, duration, logs = np.zeros(len(self._model.transitions)), 0.0, []
         margins: list[Margin] = []
@@ -99,7 +100,7 @@ class Population:
             of_calls[i] = error
         outcome, rounding = self._comparisons.settle(outcome, of_calls, close_calls)
         modes, firings = np.empty((0, n)), firings / self._units
-        return Ends(
+        return BatchResult(
             outcome,
             modes,
             firings,
@@ -111,7 +112,7 @@ class Population:
             rounding=rounding,
         )
 
-    def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, Ends]:
+    def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, BatchResult]:
         part, paths = self._plan.parts[number], self._paths[number]
         units = part.kind.units
         key = fresh_keys(1, int(batch.key.view(np.uint64)[0]), number)

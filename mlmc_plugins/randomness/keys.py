@@ -22,7 +22,7 @@ class Purpose(enum.IntEnum):
     START = enum.auto()
     TRANSITION = enum.auto()
     HAZARD = enum.auto()
-    STRETCH = enum.auto()
+    SPAN = enum.auto()
     CLONE = enum.auto()
     SURVIVAL = enum.auto()
     # Of the key of an interval of time.
@@ -34,15 +34,15 @@ class Purpose(enum.IntEnum):
     LEVY_AREA = enum.auto()
     TIME_INTEGRAL = enum.auto()
     BRIDGE_MAXIMUM = enum.auto()
-    TOUCH_TIME = enum.auto()
-    PEAK_BEFORE_TOUCH = enum.auto()
-    LAST_TOUCH = enum.auto()
+    CROSSING_TIME = enum.auto()
+    MAXIMUM_BEFORE_CROSSING = enum.auto()
+    LAST_CROSSING = enum.auto()
     # Of any key.
     TILT = enum.auto()
     MORE = enum.auto()
     # Of the key of an interval, for the state at a peak.
-    PEAK_TIME = enum.auto()
-    PEAK_STATE = enum.auto()
+    TIME_OF_MAXIMUM = enum.auto()
+    STATE_AT_MAXIMUM = enum.auto()
 
 
 @dataclass(frozen=True)

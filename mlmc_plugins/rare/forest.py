@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_plugins.compiler.program import Table
-from mlmc_plugins.paths.batches import Batch, Budget, Ends, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, Recipe
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.program import CLAIMED
 from mlmc_plugins.rare import lookup, tree
 from mlmc_plugins.rare.lookup import Index
@@ -41,7 +42,7 @@ class Growth(NamedTuple):
     trees: int
     """Fewer than were asked for, if the log of legs filled up."""
     leaves: Leaves
-    ends: Ends
+    ends: BatchResult
     """Of the leaves, but with no margins."""
     legs: Array
     """A column for each that was logged."""
@@ -73,7 +74,7 @@ class Forest:
         batch = replace(batch, member=own.members[0])
         log = np.empty((legs, len(Leg._fields) + len(own.features)))
 
-        def run(more: dict[Table, Array]) -> tuple[dict[Table, Array], Ends]:
+        def run(more: dict[Table, Array]) -> tuple[dict[Table, Array], BatchResult]:
             clones, before = Stack(own.width), budget.cost
             given = self._tables(splitting, batch, legs, parks=resample is not None)
             given |= {**clones.tables, **more, **(tables or {}), tree.LEGS: log}

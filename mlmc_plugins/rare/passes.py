@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmc_plugins.paths.batches import Batch, Budget, Ends
+from mlmc_plugins.paths.batches import Batch, BatchResult
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.ensemble import Ensemble
 from mlmc_plugins.rare.forest import Forest, Growth
 from mlmc_plugins.rare.frames import NO_FRAME
@@ -76,7 +77,7 @@ class Passes:
     forest: Forest
     batch_of: Callable[[float, int, int], Batch]
     """Takes the cells, a size and a number."""
-    read: Callable[[Ends], tuple[Array, Array]]
+    read: Callable[[BatchResult], tuple[Array, Array]]
     """Gives the payoffs and the outcomes."""
     budget: Budget
     progress: PilotProgress

@@ -1,7 +1,8 @@
 """Which level sampler a job needs."""
 
 from mlmc_plugins.sampling.differences import DifferenceSampler
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.job import Job
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tree_sampler import TreeSampler
 
 

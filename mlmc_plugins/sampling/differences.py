@@ -13,10 +13,12 @@ import numpy as np
 from mlmc_plugins.diagnostics.margin import counts_of
 from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import moments_of
-from mlmc_plugins.paths.batches import Batch, Budget, Ends
+from mlmc_plugins.paths.batches import Batch, BatchResult
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.outliers import largest_jump, largest_reset
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tail_search import StressedBatch
 
 CENTRAL = {-2: (0, -1 / 4), -1: (-1 / 2, 0), 1: (1 / 2, 0), 2: (0, 1 / 4)}
@@ -109,7 +111,7 @@ class DifferenceSampler(Sampler):
             close_calls=tuple(count for own, _ in runs for count in own[0].rounding.counts()),
         )
 
-    def _columns(self, of_each: tuple[Ends, ...]) -> Array:
+    def _columns(self, of_each: tuple[BatchResult, ...]) -> Array:
         """As for a smoother: D(h) with its likely error taken off; D(h); and their difference."""
         values = np.array(
             [
@@ -122,7 +124,7 @@ class DifferenceSampler(Sampler):
         gap = _OF_THE_CHANGE * (narrow - wide)
         return np.array([narrow + gap, narrow, gap])
 
-    def _open(self, of_each: list[Ends]) -> OpenPaths | None:
+    def _open(self, of_each: list[BatchResult]) -> OpenPaths | None:
         found = []
         for sampler, ends, factor in zip(self._samplers, of_each, self._narrow, strict=True):
             if factor and (own := sampler.payoff.of_open_paths(ends.values, ends.endings)):

@@ -14,14 +14,16 @@ from hybrid_models.expressions.expr import walk
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import MissedRoute
 from mlmc_plugins.ledger import Tuning
-from mlmc_plugins.paths.batches import Batch, Budget, Ends
+from mlmc_plugins.paths.batches import Batch, BatchResult
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.forest import Forest
 from mlmc_plugins.rare.layouts import first_layout
 from mlmc_plugins.rare.passes import Layout, Pass, Passes
 from mlmc_plugins.rare.pilot import Pilot
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.route_search import RouteSearcher
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tree_sampler import deviations, tree_recipe
 from mlmc_plugins.search.distances import distances_of
 from mlmc_plugins.search.routes import Route, routes_of
@@ -162,7 +164,7 @@ def _missed_routes(
 
 
 def _payoffs_and_outcomes(
-    plain: Sampler, progress: PilotProgress, ends: Ends
+    plain: Sampler, progress: PilotProgress, ends: BatchResult
 ) -> tuple[Array, Array]:
     """Each leaf's payoff, and the number that a forecast should be of."""
     values, margins = plain.payoff.evaluate(ends.values)

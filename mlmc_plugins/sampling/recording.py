@@ -9,7 +9,8 @@ import numpy as np
 from hybrid_models.expressions.expr import TIME, ZERO, Expr
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.equations.dynamics import MODE
-from mlmc_plugins.paths.batches import Batch, Budget, Ends, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, Recipe
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.log import Log
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.rare.forest import Forest, Growth
@@ -78,7 +79,7 @@ def recording_recipe(recipe: Recipe) -> Recipe:
 
 def record_until_settled(
     recipe: Recipe, batch: Batch, steps: float, budget: Budget
-) -> tuple[Array, Ends]:
+) -> tuple[Array, BatchResult]:
     """All of a batch's paths as the estimator runs them, and what they came to.
 
     Each row holds the path's number, the time, the mode, the transition that led there or -1, and

@@ -14,10 +14,11 @@ import numpy as np
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.equations.start import typical_start
 from mlmc_plugins.ledger import Feature
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.recording import record_until_settled
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.uncompiled.axes import Axis, Visits
 from mlmc_plugins.uncompiled.functions import Functions

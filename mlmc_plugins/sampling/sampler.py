@@ -5,47 +5,31 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from hybrid_models.expressions.expr import CONDITIONS, Expr, walk
-from hybrid_models.model import Model
+from hybrid_models.expressions.expr import CONDITIONS, walk
 from mlmc_plugins.diagnostics.margin import Margin, counts_of
 from mlmc_plugins.diagnostics.payoff import PayoffMargins
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import TailSearch
-from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats, Tuning
+from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import Payoff, moments_of
-from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.paths.batches import (
-    Batch,
-    Budget,
-    CutOff,
-    Ends,
-    Paths,
-    PathSource,
-    Recipe,
-)
-from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource, Recipe
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.populations.paths import Population
-from mlmc_plugins.populations.plan import Plan, plan_of
 from mlmc_plugins.randomness.coupled import Member
 from mlmc_plugins.randomness.keys import fresh_keys
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.job import Job, is_stochastic
 from mlmc_plugins.sampling.recording import Trace, record
 from mlmc_plugins.sampling.tail_search import StressedBatch, TailSearchRun
 from mlmc_plugins.search.distances import distances_of
 from mlmc_plugins.search.probing import COMPLETE, UNFINISHED
-from mlmc_plugins.search.routes import Route, routes_of
-from mlmc_plugins.search.stressed import Stressed
 from mlmc_plugins.simulation.crossing import RULES
 from mlmc_plugins.simulation.failure import PathFailure
-from mlmc_plugins.simulation.grid import Grid
-from mlmc_plugins.simulation.scheme import Scheme
-from mlmc_plugins.simulation.transitions import is_random
 
 REVISION = 5
 """Raise this with any change to the law of a sample, so that checkpoints never mix two laws."""
@@ -53,69 +37,6 @@ REVISION = 5
 _KINDS = ("single", "pair", "lone", "search")
 _VALUES_IN_A_BATCH = 2**19
 """So that a batch's columns stay in the processor's cache."""
-
-
-_plan_of = functools.lru_cache(maxsize=2)(plan_of)
-
-
-class Variant(NamedTuple):
-    model: Model
-    quantity: Quantity
-    coefficients: tuple[float, float]
-    """Of its value, in the difference quotient and in the one that is twice as wide."""
-
-
-class Difference(NamedTuple):
-    width: float
-    variants: tuple[Variant, ...]
-    spread: float
-    """Of the value itself. One event more or less is taken to change it by so much."""
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that a worker needs to build the sampler."""
-
-    model: Model
-    quantity: Quantity
-    stepper: Selected
-    coupling: Selected
-    smoother: Selected
-    crossing: str
-    tuning: Tuning
-    seed: int
-    hint: Expr | None = None
-    """The user's score, for a rare event."""
-    difference: Difference | None = None
-    """If it is a derivative that is wanted."""
-
-    @property
-    def plan(self) -> Plan | None:
-        """How to run the model unit by unit, if that can be done and pays."""
-        generic = self.stepper.declared("separable") and self.coupling.declared("traceable")
-        generic = generic and not self.tuning.features  # They name the whole model's variables.
-        return _plan_of(self.model, self.quantity) if generic else None
-
-    @property
-    def bands(self) -> tuple[Route, ...]:
-        """The narrow routes, which a stress would push a path through."""
-        return _bands_of(self.model, self.quantity)
-
-    @property
-    def recipe(self) -> Recipe:
-        tuning = self.tuning
-        scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
-        scheme = replace(scheme, features=tuning.features)
-        if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
-            scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
-        return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.breakpoints[-1])
-
-    @property
-    def grid(self) -> Grid:
-        quantity, breakpoints = self.quantity, self.quantity.breakpoints
-        if quantity.is_open_ended and self.tuning.span > breakpoints[-1]:
-            breakpoints += (self.tuning.span,)
-        return Grid(breakpoints, self.tuning.coarsest, quantity.overrun, quantity.is_open_ended)
 
 
 class Sampler:
@@ -264,11 +185,11 @@ class Sampler:
 
     def members(
         self, request: Request, batch: Batch, budget: Budget
-    ) -> tuple[list[Ends], list[Ends]]:
+    ) -> tuple[list[BatchResult], list[BatchResult]]:
         """The fine paths of the samples, and the coarse ones if they are pairs."""
         paths = self.source_for(request)
 
-        def run(members: Sequence[Member], level: int) -> list[Ends]:
+        def run(members: Sequence[Member], level: int) -> list[BatchResult]:
             return [paths.run(replace(batch, member=m, level=level), budget) for m in members]
 
         if request.kind == "single":
@@ -305,24 +226,13 @@ class Sampler:
             margins=counts_of(self.margins(fine[0]), self.margins(coarse[0])),
         )
 
-    def margins(self, ends: Ends) -> Iterator[Margin]:
+    def margins(self, ends: BatchResult) -> Iterator[Margin]:
         yield from ends.margins
         yield from self._payoff_margins.read(ends.values, ends.zones)
 
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:
         return PayoffMargins(self.job.quantity, self.job.model)
-
-
-@functools.lru_cache(maxsize=8)
-def _bands_of(model: Model, quantity: Quantity) -> tuple[Route, ...]:
-    routes = routes_of(dynamics_of(model), quantity, is_complement=False)
-    return tuple(route for route in routes if route.is_narrow)
-
-
-def is_stochastic(model: Model) -> bool:
-    has_draws = any(n.op == "draw" for n in walk(model.initial.values()))
-    return bool(dynamics_of(model).noisy) or has_draws or any(map(is_random, model.transitions))
 
 
 def _average(members: list[Array]) -> Array:

@@ -18,7 +18,8 @@ from mlmc_plugins.equations.start import typical_start
 from mlmc_plugins.errors import ComponentError, SimulationError
 from mlmc_plugins.findings import SMALLEST_CHANCE, RareValue, TailSearch
 from mlmc_plugins.ledger import Request
-from mlmc_plugins.paths.batches import Batch, Budget
+from mlmc_plugins.paths.batches import Batch
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.outliers import largest_jump
 from mlmc_plugins.sampling.route_search import RouteSearcher

@@ -9,14 +9,16 @@ import numpy as np
 from mlmc_plugins.diagnostics.margin import Margin, counts_of
 from mlmc_plugins.ledger import MarginCounts, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import moments_of
-from mlmc_plugins.paths.batches import Batch, Budget, PathSource, Recipe
+from mlmc_plugins.paths.batches import Batch, PathSource, Recipe
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.forest import Forest, Growth
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.tilts import Tilted
 from mlmc_plugins.rare.tree import Trees
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.recording import Trace, record_trees
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.search.routes import Route
 from mlmc_plugins.splitting import Proposal, Splitting
 

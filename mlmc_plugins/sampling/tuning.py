@@ -15,11 +15,12 @@ from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.equations.feedback import LONGEST
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.monitors.payoff import Endings
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.form import Form
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.job import Job
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.spectrum import unseen_speed
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.stepsize.loops import long_loops

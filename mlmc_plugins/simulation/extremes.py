@@ -77,7 +77,7 @@ class Extremes:
         share = let(self._crossing.share_before_highest(substep, peak, top))
         place = {x: x + share * (end - x) for x, end in substep.end.items()}
         place[TIME] = TIME + share * substep.dt
-        key = self._crossing.brownian.key.child(Purpose.PEAK_STATE)
+        key = self._crossing.brownian.key.child(Purpose.STATE_AT_MAXIMUM)
         spread = apply("sqrt", apply("max", share * (1 - share) * substep.dt, 0))
         off_chord = {k: let(spread * z) for k, z in enumerate(key.normals(len(substep.dW)))}
         place |= {x: place[x] + move for x, move in dynamics.shock(off_chord).items()}

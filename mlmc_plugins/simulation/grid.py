@@ -145,7 +145,7 @@ class Clock:
 
     def resume(self) -> None:
         """With the path's present key."""
-        key = self._path.key.child(Purpose.STRETCH, self._number)
+        key = self._path.key.child(Purpose.SPAN, self._number)
         self._path.program.assign(
             {self._key.bits: key.bits, self._brownian.end: TIME, self._brownian.waiting: 0}
         )
@@ -176,7 +176,7 @@ class Clock:
                 **dict(zip(self.span, row, strict=True)),
                 self._number: number,
                 self._cell: 0,
-                self._key.bits: self._path.key.child(Purpose.STRETCH, number).bits,
+                self._key.bits: self._path.key.child(Purpose.SPAN, number).bits,
                 TIME: row.start,
                 self._brownian.end: row.start,
                 self._brownian.width: row.length,

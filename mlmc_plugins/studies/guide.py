@@ -18,7 +18,7 @@ from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.execution.signals import TimeIsUp
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure

@@ -33,10 +33,11 @@ from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.monitors.quantity import Monitor, Quantity, hit
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.recording import record_until_settled, recording_recipe
-from mlmc_plugins.sampling.sampler import Job, Sampler
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.states import Indices, Instants, RecordedPaths, States
 from mlmc_plugins.studies import form
 

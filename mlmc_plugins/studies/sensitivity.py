@@ -13,7 +13,7 @@ from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read, without_unread
 from mlmc_plugins.errors import SimulationError, UsageError
-from mlmc_plugins.paths.batches import Budget, CutOff
+from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sensitivity
 from mlmc_plugins.sampling.differences import largest_change

@@ -21,10 +21,11 @@ import numpy as np
 from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import SimulationError
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.differences import CENTRAL, FORWARD
-from mlmc_plugins.sampling.sampler import Difference, Sampler, Variant
+from mlmc_plugins.sampling.job import Difference, Variant
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.studies.observables import PILOT_LEVEL, Observables
 from mlmc_plugins.studies.study import CANNOT_RUN

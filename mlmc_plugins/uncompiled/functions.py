@@ -15,7 +15,7 @@ from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import MODE, dynamics_of
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 
 _STATES_AT_ONCE, _STATES_AT_ONCE_IF_BATCHED = 256, 8192

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid_models.expressions.expr import TIME
 from mlmc_plugins.ledger import Feature
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 from mlmc_plugins.uncompiled.axes import Axis, Visits
 from mlmc_plugins.uncompiled.functions import Functions

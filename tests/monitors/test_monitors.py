@@ -13,7 +13,7 @@ import pytest
 from sampling.sampling_helpers import sampler_of
 
 from hybrid_models import ModelError, build
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.sampling.recording import record
 
 PATHS, END = 50, 10

@@ -14,7 +14,7 @@ from sampling.sampling_helpers import sampler_of, statistics
 from hybrid_models import ModelError
 from mlmc_plugins import Functional, Result, Stepper, UsageError, check, hookimpl, simulate
 from mlmc_plugins.drivers.rare import TreeDriver
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.tree_sampler import TreeSampler
 from mlmc_plugins.splitting import PilotProgress

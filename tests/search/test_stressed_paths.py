@@ -8,7 +8,7 @@ import pytest
 from sampling.sampling_helpers import sampler_of
 
 from hybrid_models import build
-from mlmc_plugins.paths.batches import Budget
+from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.simulation.inputs import GivenInputs
 
 PATHS = 30_000

@@ -151,7 +151,7 @@ class Bridge(CrossingRule):
         drawn = turn
         if boundary.noise_coefficients:
             approach = self._approach(substep, boundary)
-            key = self.brownian.key.child(Purpose.PEAK_TIME, approach.heading)
+            key = self.brownian.key.child(Purpose.TIME_OF_MAXIMUM, approach.heading)
             draws = key.normals(1)[0], *(key.child(Purpose.MORE, k).uniform() for k in (0, 1))
             heights = rise / approach.sigma, fall / approach.sigma
             drawn = brownian_bridge.peak_share(*heights, substep.dt, *draws)
@@ -163,7 +163,7 @@ class Bridge(CrossingRule):
     def last_crossing(self, substep: Substep, boundary: Boundary) -> Expr:
         """It is the first touch of the bridge run backwards. Both sides take the same draws."""
         approach = self._approach(substep, boundary)
-        own = self.brownian.key.child(Purpose.LAST_TOUCH, apply("floor", 0.5 * approach.heading))
+        own = self.brownian.key.child(Purpose.LAST_CROSSING, apply("floor", 0.5 * approach.heading))
         distance, draws = (
             abs(approach.distances[1]),
             (own.normals(1)[0], own.child(Purpose.MORE).uniform()),
@@ -313,7 +313,7 @@ class Bridge(CrossingRule):
                     key.bits: Key.either(late, brownian.late_key, brownian.key).bits,
                 }
             )
-        own = key.child(Purpose.TOUCH_TIME, candidate.heading)
+        own = key.child(Purpose.CROSSING_TIME, candidate.heading)
         draws = own.normals(1)[0], own.child(Purpose.MORE).uniform()
         return before + width * brownian_bridge.touch_share(start, end, width * substep.dt, *draws)
 
@@ -327,7 +327,9 @@ class Bridge(CrossingRule):
         program, draw = self.path.program, self._peak_draws[peak]
         approach, rise = self._approach(substep, self._peaks[peak]), substep.at_end(peak) - peak
         with program.when(draw < 0):
-            fresh = _draw(self.brownian.key.child(Purpose.PEAK_BEFORE_TOUCH), approach.heading)
+            fresh = _draw(
+                self.brownian.key.child(Purpose.MAXIMUM_BEFORE_CROSSING), approach.heading
+            )
             with program.when(self.met >= 0 if self.searches else ZERO):
                 self._share_with_peaks(substep, approach.heading, fresh)
             with program.when(draw < 0):

@@ -1,0 +1,94 @@
+"""The description of what to sample, which is sent to each worker."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from hybrid_models.expressions.expr import Expr, walk
+from hybrid_models.model import Model
+from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.ledger import Tuning
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.paths.batches import Recipe
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.populations.plan import Plan, plan_of
+from mlmc_plugins.search.routes import Route, routes_of
+from mlmc_plugins.search.stressed import Stressed
+from mlmc_plugins.simulation.grid import Grid
+from mlmc_plugins.simulation.scheme import Scheme
+from mlmc_plugins.simulation.transitions import is_random
+
+_plan_of = functools.lru_cache(maxsize=2)(plan_of)
+
+
+class Variant(NamedTuple):
+    model: Model
+    quantity: Quantity
+    coefficients: tuple[float, float]
+    """Of its value, in the difference quotient and in the one that is twice as wide."""
+
+
+class Difference(NamedTuple):
+    width: float
+    variants: tuple[Variant, ...]
+    spread: float
+    """Of the value itself. One event more or less is taken to change it by so much."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs to build the sampler."""
+
+    model: Model
+    quantity: Quantity
+    stepper: Selected
+    coupling: Selected
+    smoother: Selected
+    crossing: str
+    tuning: Tuning
+    seed: int
+    hint: Expr | None = None
+    """The user's score, for a rare event."""
+    difference: Difference | None = None
+    """If it is a derivative that is wanted."""
+
+    @property
+    def plan(self) -> Plan | None:
+        """How to run the model unit by unit, if that can be done and pays."""
+        generic = self.stepper.declared("separable") and self.coupling.declared("traceable")
+        generic = generic and not self.tuning.features  # They name the whole model's variables.
+        return _plan_of(self.model, self.quantity) if generic else None
+
+    @property
+    def bands(self) -> tuple[Route, ...]:
+        """The narrow routes, which a stress would push a path through."""
+        return _bands_of(self.model, self.quantity)
+
+    @property
+    def recipe(self) -> Recipe:
+        tuning = self.tuning
+        scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
+        scheme = replace(scheme, features=tuning.features)
+        if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
+            scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
+        return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.breakpoints[-1])
+
+    @property
+    def grid(self) -> Grid:
+        quantity, breakpoints = self.quantity, self.quantity.breakpoints
+        if quantity.is_open_ended and self.tuning.span > breakpoints[-1]:
+            breakpoints += (self.tuning.span,)
+        return Grid(breakpoints, self.tuning.coarsest, quantity.overrun, quantity.is_open_ended)
+
+
+@functools.lru_cache(maxsize=8)
+def _bands_of(model: Model, quantity: Quantity) -> tuple[Route, ...]:
+    routes = routes_of(dynamics_of(model), quantity, is_complement=False)
+    return tuple(route for route in routes if route.is_narrow)
+
+
+def is_stochastic(model: Model) -> bool:
+    has_draws = any(n.op == "draw" for n in walk(model.initial.values()))
+    return bool(dynamics_of(model).noisy) or has_draws or any(map(is_random, model.transitions))
