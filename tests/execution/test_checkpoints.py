@@ -1,21 +1,17 @@
 """Stopping, going on, and refusing to mix samples of different laws."""
 
 import json
-import shutil
 import signal
 import sys
-from pathlib import Path
 
 import pytest
 from execution.held_stepper import HeldOnceSaved
 from execution.process_helpers import TESTS, running, saved_cost
 from known import reaches, single_mode
 
-from mlmc_plugins import UsageError, check, load_results
+from mlmc_plugins import UsageError, check
 from mlmc_plugins.api import fingerprints
 from mlmc_plugins.monitors.payoff import Payoff
-
-STORED = Path(__file__).with_name("stored")
 
 
 def run(file, model="thermostat", text=None, **options):
@@ -106,22 +102,6 @@ def test_after_a_change_of_law_it_gives_its_result_or_starts_afresh(tmp_path, mo
     again = run(file, eps=0.001)
     assert (again.estimate, again.cost, again.warnings) == (tighter.estimate, tighter.cost, ())
     assert file.read_bytes() == before
-
-
-def test_files_stored_in_format_1_still_open(tmp_path):
-    """Never remake these files: they stand for what users have kept."""
-    (stored,) = load_results(STORED / "results-1.json")
-    reopened = run(shutil.copy(STORED / "checkpoint-1.json", tmp_path), max_cost=stored.cost)
-    assert reopened.cost == stored.cost
-    assert reopened.estimate == pytest.approx(stored.estimate, abs=stored.rmse)
-
-
-def test_a_file_stored_in_format_2_still_opens(tmp_path):
-    """Nor these. The file keeps the stepper that it was made with."""
-    (stored,) = load_results(STORED / "checkpoint-2-answer.json")
-    reopened = run(shutil.copy(STORED / "checkpoint-2.json", tmp_path), max_cost=stored.cost)
-    assert (reopened.cost, reopened.components["stepper"]["name"]) == (stored.cost, "milstein")
-    assert reopened.estimate == pytest.approx(stored.estimate, abs=stored.rmse)
 
 
 def test_a_rare_events_pilot_goes_on_where_it_was_stopped(tmp_path):

@@ -31,3 +31,12 @@ def assert_same_answers(printed, name):
         assert [level["samples"] for level in now["levels"]] == [k.samples for k in then.levels]
         assert now["estimate"] == pytest.approx(then.estimate, rel=1e-9)
         assert now["verdict"] in (then.verdict, "undecided")
+
+
+def holds_all_of(now, then):
+    """Whether the two are equal, but for keys that have been added."""
+    if isinstance(then, dict):
+        return all(key in now and holds_all_of(now[key], then[key]) for key in then)
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(holds_all_of, now, then))
+    return now == then

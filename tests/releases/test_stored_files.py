@@ -6,7 +6,14 @@ import sys
 
 import pytest
 from cli.cli_helpers import mlmc
-from releases.release_helpers import COMMANDS, RELEASE, arguments, assert_same_answers, restore
+from releases.release_helpers import (
+    COMMANDS,
+    RELEASE,
+    arguments,
+    assert_same_answers,
+    holds_all_of,
+    restore,
+)
 
 from mlmc_plugins import load_results
 
@@ -48,12 +55,3 @@ def test_results_are_read_back_whole(file):
     for result, then in zip(load_results(file), stored, strict=True):
         assert holds_all_of(result.to_dict(), then)
         assert result.property in str(result)
-
-
-def holds_all_of(now, then):
-    """Whether the two are equal, but for keys that have been added."""
-    if isinstance(then, dict):
-        return all(key in now and holds_all_of(now[key], then[key]) for key in then)
-    if isinstance(then, list):
-        return len(now) == len(then) and all(map(holds_all_of, now, then))
-    return now == then
