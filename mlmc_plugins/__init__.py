@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from mlmc_plugins.records import Coupled, Instant, Noise, Segment, Source, Step, Symbols
     from mlmc_plugins.results.diagnosis import Diagnosis
     from mlmc_plugins.results.distribution import Distribution
-    from mlmc_plugins.results.result import Result, load_results
+    from mlmc_plugins.results.json_output import load_results
+    from mlmc_plugins.results.result import Result
     from mlmc_plugins.results.simulation import Simulation
     from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
     from mlmc_plugins.studies.sensitivity import sensitivity
@@ -79,7 +80,8 @@ _HOMES = {
     "records": ["Coupled", "Instant", "Noise", "Segment", "Source", "Step", "Symbols"],
     "results.diagnosis": ["Diagnosis"],
     "results.distribution": ["Distribution"],
-    "results.result": ["Result", "load_results"],
+    "results.json_output": ["load_results"],
+    "results.result": ["Result"],
     "results.simulation": ["Simulation"],
     "results.studies": ["Sensitivity", "Solution", "Sweep"],
 }

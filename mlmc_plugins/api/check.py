@@ -70,7 +70,7 @@ def _groups(session: Session, questions: Sequence[Property]) -> list[list[Proper
             )
             groups.append([_claimed(session, unclaimed, text) for text in texts])
         return groups
-    if settings.method != "adaptive" or settings.rel_eps or not session.auto:
+    if settings.method != "adaptive" or settings.rel_eps or not session.smoother_is_auto:
         return [[question] for question in questions]
     return groups_of(session.model, questions)
 

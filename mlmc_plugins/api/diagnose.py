@@ -1,10 +1,10 @@
-"""The convergence table of a property."""
+"""``diagnose`` samples a property on a fixed set of levels, to show how it converges."""
 
 import time
 from typing import Unpack
 
 from mlmc_plugins.api.options import SamplingOptions, whole
-from mlmc_plugins.api.session import ModelLike, Session
+from mlmc_plugins.api.session import ENDING_WARNINGS, ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.drivers.conditional import Conditional
 from mlmc_plugins.drivers.convergence import Convergence, rates, remarks
@@ -13,11 +13,19 @@ from mlmc_plugins.drivers.fixed import Fixed, terms_of
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Ledger, Problem
+from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.version import __version__
 
-DEFAULT_LEVELS, MOST_LEVELS, DEFAULT_SAMPLES = 7, 30, 50_000
+DEFAULT_LEVELS = 7
+"""The rates are fitted to the four finest levels, so this leaves out the coarsest corrections."""
+
+DEFAULT_SAMPLES = 50_000
+"""More samples on each level show smaller corrections, and take longer."""
+
+MOST_LEVELS = 30
+"""Each level doubles the steps, so one path of a finer level would take over a billion."""
 
 
 def diagnose(
@@ -39,24 +47,21 @@ def diagnose(
     settings, question = session.settings, session.read(property)
     check_parameters_are_read(session, [question])
     quantity = session.quantity(question, settings.delta)
-    if settings.delta and (quantity.margin is None or not session.smoother.declared("order")):
-        raise UsageError(f"delta has no effect: {question.text} is not smoothed")
-    if not session.auto and session.smoother.declared("order") and settings.delta is None:
-        raise UsageError(f"the smoother {session.smoother.name} has no effect here without delta")
-    samples = _counts(settings.samples or (DEFAULT_SAMPLES,), levels)
+    _check_smoothing(session, quantity, question.text)
+    samples = _sample_counts(settings.samples or (DEFAULT_SAMPLES,), levels)
     budget = session.budget()
-    sampler = session.scouting_sampler(quantity, budget)
+    sampler = session.tuned_sampler_or_error(quantity, budget)
     if not sampler.problem.random:
         samples = (1,) * len(samples)
     study = Convergence(sampler.problem, samples, settings.delta)
     finished = session.run(sampler, study, question.text, Ledger(cost=budget.cost), budget.deadline)
-    table = study.table(_as_asked(sampler, finished.ledger))
+    table = study.table(_ledger_of_the_answer(sampler, finished.ledger))
     alpha, beta, gamma = rates(table)
     interrupted = finished.ending == "interrupted"
-    ending = "was interrupted" if interrupted else f"stopped at {finished.ending}"
-    cut = [] if finished.ending == "done" else [f"the run {ending}"]
     unsettled = open_paths.of_levels(terms_of(finished.ledger), 0)
-    notes = [*remarks(table), *(f"{term.reason}; {term.remedy}" for term in unsettled), *cut]
+    notes = [*remarks(table), *(f"{term.reason}; {term.remedy}" for term in unsettled)]
+    if finished.ending in ENDING_WARNINGS:
+        notes.append(ENDING_WARNINGS[finished.ending])
     return Diagnosis(
         property=question.text,
         name=question.name,
@@ -65,7 +70,7 @@ def diagnose(
         beta=beta,
         gamma=gamma,
         consistent=all((row.consistency or 0) <= 1 for row in table),
-        complete=not cut,
+        complete=finished.ending == "done",
         interrupted=interrupted,
         delta=settings.delta,
         cost=finished.cost,
@@ -78,8 +83,21 @@ def diagnose(
     )
 
 
-def _as_asked(sampler: Sampler, ledger: Ledger) -> Ledger:
-    """For a conditional question, the levels of the ratio."""
+def _check_smoothing(session: Session, quantity: Quantity, text: str) -> None:
+    """Refuse a smoothing width or a smoother that would have no effect."""
+    delta, can_smooth = session.settings.delta, session.smoother.declared("order")
+    if delta and (quantity.margin is None or not can_smooth):
+        raise UsageError(f"delta has no effect, as {text} is not smoothed; leave it out")
+    if delta is None and can_smooth and not session.smoother_is_auto:
+        raise UsageError(f"the smoother {session.smoother.name} has no effect here without delta")
+
+
+def _ledger_of_the_answer(sampler: Sampler, ledger: Ledger) -> Ledger:
+    """Return the ledger whose levels belong to the answer that was asked for.
+
+    A conditional question is a ratio of two means. Its ledger is replaced by the view in which
+    that ratio is a plain mean. The drivers that the view needs are never run.
+    """
     terms, last = terms_of(ledger), sampler.problem.points - 1
     if not (sampler.job.quantity.is_conditional and terms):
         return ledger
@@ -93,7 +111,8 @@ def _as_asked(sampler: Sampler, ledger: Ledger) -> Ledger:
     return Conditional(sampler.problem, fixed, fixed).view(ledger, chance)[1]
 
 
-def _counts(samples: tuple[int, ...], levels: int | None) -> tuple[int, ...]:
+def _sample_counts(samples: tuple[int, ...], levels: int | None) -> tuple[int, ...]:
+    """Return a number of samples for each level."""
     if levels is not None and (levels := whole("levels", levels, least=2)) > MOST_LEVELS:
         raise UsageError(
             f"each level doubles the steps; ask for at most {MOST_LEVELS}, not {levels}"
@@ -101,5 +120,7 @@ def _counts(samples: tuple[int, ...], levels: int | None) -> tuple[int, ...]:
     if len(samples) == 1:
         return samples * (levels or DEFAULT_LEVELS)
     if levels not in (None, len(samples)):
-        raise UsageError(f"{len(samples)} sample counts cannot serve {levels} levels")
+        raise UsageError(
+            f"samples has {len(samples)} counts for {levels} levels; give one count, or one a level"
+        )
     return samples

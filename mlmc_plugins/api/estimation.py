@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.earlier_samples import judged
 from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
-from mlmc_plugins.api.session import Finished, Session
+from mlmc_plugins.api.session import ENDING_WARNINGS, Finished, Session
 from mlmc_plugins.api.stages import sample
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Driver, Estimate
@@ -24,12 +24,6 @@ from mlmc_plugins.results.result import Result
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.version import __version__
-
-_ENDINGS = {
-    "max_cost": "the run stopped at max_cost",
-    "max_seconds": "the run stopped at max_seconds",
-    "interrupted": "the run was interrupted",
-}
 
 
 class Answer(NamedTuple):
@@ -183,10 +177,14 @@ def _result(
     warnings = [*session.warnings, *finished.warnings, *estimate.remarks, *budget.warnings]
     if job.tuning.stays_plain and estimate.status != "decided":
         warnings.append(job.tuning.stays_plain)
-    if finished.ending in _ENDINGS and status in ("budget", "interrupted"):
+    if finished.ending in ENDING_WARNINGS and status in ("budget", "interrupted"):
         stage = " while learning where to split" if finished.ledger.pilot else ""
-        warnings.append(_ENDINGS[finished.ending] + stage)
-    if not session.auto and session.smoother.declared("order") and estimate.delta is None:
+        warnings.append(ENDING_WARNINGS[finished.ending] + stage)
+    if (
+        not session.smoother_is_auto
+        and session.smoother.declared("order")
+        and estimate.delta is None
+    ):
         reason = "without delta" if smooths(session, question) else "for this property"
         warnings.append(f"the smoother {session.smoother.name} is not used {reason}")
     sharers = len(question.points) if question.is_shared else 1

@@ -88,7 +88,7 @@ def of_question(
         version = identity.pop("version")
         if selected.origin.plugin != "builtin":  # The sampler's revision speaks for built-ins.
             revisions[f"the version of the {role}"] = version
-    choices["automatic smoothing"] = session.auto
+    choices["automatic smoothing"] = session.smoother_is_auto
     fingerprint = Fingerprint(
         _hash(digest(_watched(quantity)), quantity.breakpoints), of_texts(texts)
     )

@@ -70,7 +70,7 @@ def _cap(session: Session, value: Expr) -> float:
 
 def _bulk(session: Session, asked: Property, budget: Budget) -> tuple[float, float, bool]:
     """All but the outer half percent, on a level that resolves it, and whether all are whole."""
-    sampler = session.scouting_sampler(session.quantity(asked, overrun=0.0), budget)
+    sampler = session.tuned_sampler_or_error(session.quantity(asked, overrun=0.0), budget)
     sampler = Sampler(replace(sampler.job, seed=0))
     size, before = _SCOUTS if sampler.problem.random else 1, None
     for level in range(_FIRST_LEVEL, _FIRST_LEVEL + _MOST_LEVELS):

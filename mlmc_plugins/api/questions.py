@@ -98,7 +98,7 @@ def smooths(session: Session, question: Question) -> bool:
 def goals_of(session: Session, question: Question) -> list[Goal]:
     settings = session.settings
     smoothing: Smoothing = (
-        "off" if not smooths(session, question) else "auto" if session.auto else "on"
+        "off" if not smooths(session, question) else "auto" if session.smoother_is_auto else "on"
     )
     return [
         Goal(

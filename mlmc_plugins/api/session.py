@@ -43,6 +43,14 @@ DEFAULT_MAX_COST = 2e10
 """For one variable. It is divided by the number of variables, and by 200 on the slow path."""
 
 
+ENDING_WARNINGS = {
+    "max_cost": "the run stopped at max_cost",
+    "max_seconds": "the run stopped at max_seconds",
+    "interrupted": "the run was interrupted",
+}
+"""A run that ends early gets the warning for its ``Ending``."""
+
+
 @dataclass(frozen=True)
 class Finished:
     ledger: Ledger
@@ -79,7 +87,7 @@ class Session:
         self.stepper = self._given_stepper()
         """None if it is left to ``auto``."""
         self.coupling = self._select("coupling", "brownian")
-        self.auto = options.get("smoother") in (None, "auto")
+        self.smoother_is_auto = options.get("smoother") in (None, "auto")
         """Whether the smoother is left to the driver."""
         self.smoother = self._select("smoother", "cubic")
         dynamics = dynamics_of(self.model)
@@ -106,7 +114,7 @@ class Session:
 
     def _select(self, kind: Kind, default: str) -> Selected:
         spec = self.options.get(kind)
-        if spec is None or (kind == "smoother" and self.auto):
+        if spec is None or (kind == "smoother" and self.smoother_is_auto):
             return self.registry.default(kind, default)
         return self.registry.select(kind, spec)
 
@@ -194,7 +202,7 @@ class Session:
                 job = with_features_resolved(job, tune, budget)
         return self.sampler(quantity, job.stepper, uniform if is_given else job.tuning)
 
-    def scouting_sampler(self, quantity: Quantity, budget: Budget) -> Sampler:
+    def tuned_sampler_or_error(self, quantity: Quantity, budget: Budget) -> Sampler:
         """The same, for a function that has no result to give without it."""
         try:
             return self.tuned_sampler(quantity, self.stepper, budget)
@@ -261,7 +269,7 @@ class Session:
             "parameters": dict(self.model.overrides),
             "stepper": "auto" if self.stepper is None else self.stepper.spec,
             "coupling": self.coupling.spec,
-            "smoother": "auto" if self.auto else self.smoother.spec,
+            "smoother": "auto" if self.smoother_is_auto else self.smoother.spec,
             **{key: list(v) if isinstance(v, tuple) else v for key, v in numbers.items()},
             "max_cost": self.max_cost,
             "third_party": self.registry.third_party,

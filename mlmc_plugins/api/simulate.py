@@ -66,7 +66,7 @@ def simulate(
     check_parameters_are_read(session, [] if question is None else [question])
     quantity = _quantity(session, question, horizon, violating)
     budget = session.budget()
-    sampler = session.scouting_sampler(quantity, budget)
+    sampler = session.tuned_sampler_or_error(quantity, budget)
     level = _level(session, sampler, _FIRST_LEVEL)
     steps, tuning = sampler.grid.steps(level), sampler.job.tuning
     if is_cut := tuning.most_steps * 2**level > _MOST_ROWS:

@@ -35,20 +35,20 @@ def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **opti
     run = Invocation(model, options)
 
     from mlmc_plugins.api.cdf import cdf as estimate
-    from mlmc_plugins.display.summary import of_distribution
     from mlmc_plugins.display.text import summary_text
-    from mlmc_plugins.results.result import envelope
+    from mlmc_plugins.results.distribution import summarise_distribution
+    from mlmc_plugins.results.json_output import json_document
 
     with console.aside():
         found = estimate(run.model, functional, **run.with_progress)
     if run.json:
         console.show_json(
-            envelope(model, found.results)
+            json_document(model, found.results)
             | {"functional": functional, "points": found.points}
             | {"quantiles": [_quantile(level, *found.quantile(level)) for level in levels]}
         )
     else:
-        console.show(summary_text(of_distribution(found, levels), warnings=False))
+        console.show(summary_text(summarise_distribution(found, levels), warnings=False))
     console.warn(found.warnings)
     if run.plot:
         from mlmc_plugins.output import figures

@@ -31,8 +31,8 @@ def check(model: str, properties: tuple[str, ...], **options: Any) -> int:
       mlmc check thermostat
       mlmc check thermostat 'P>=0.9 [ G<=1 theta <= limit ]' --set limit=20.35
     """
-    from mlmc_plugins.display.summary import of_result
     from mlmc_plugins.display.text import summary_text
+    from mlmc_plugins.results.result import summarise_result
 
     run = Invocation(model, options)
     results: list[Result] = []
@@ -42,7 +42,8 @@ def check(model: str, properties: tuple[str, ...], **options: Any) -> int:
             results.append(result)
             if not run.json:
                 console.show(
-                    "\n" * (len(results) > 1) + summary_text(of_result(result), warnings=False)
+                    "\n" * (len(results) > 1)
+                    + summary_text(summarise_result(result), warnings=False)
                 )
             console.warn(result.warnings)
     except KeyboardInterrupt:
@@ -69,10 +70,10 @@ def _answers(run: Invocation, properties: Sequence[str]) -> Iterator[Result]:
 
 
 def _deliver(run: Invocation, results: Sequence[Result], finished: bool) -> None:
-    from mlmc_plugins.results.result import envelope
+    from mlmc_plugins.results.json_output import json_document
 
     if run.json:
-        console.show_json(envelope(run.source, results))
+        console.show_json(json_document(run.source, results))
     if run.plot:
         from mlmc_plugins.output import figures
 

@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 import click
 
-from mlmc_plugins.display.escaping import inert
+from mlmc_plugins.display.escaping import escape_controls
 from mlmc_plugins.errors import Error, UsageError
 from mlmc_plugins.execution.notices import log
 
@@ -112,7 +112,7 @@ def _write(stream: TextIO | None, text: str) -> None:
     if stream is None:
         return
     try:
-        print(inert(text), file=stream, flush=True)
+        print(escape_controls(text), file=stream, flush=True)
     except OSError:
         # Python would try again as it exits, and change the exit status.
         with open(os.devnull, "w") as nowhere:

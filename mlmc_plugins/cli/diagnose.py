@@ -33,16 +33,16 @@ def diagnose(model: str, **options: Any) -> int:
     run = Invocation(model, options)
 
     from mlmc_plugins.api.diagnose import diagnose as study
-    from mlmc_plugins.display.summary import of_diagnosis
     from mlmc_plugins.display.text import summary_text
-    from mlmc_plugins.results.result import FORMAT
+    from mlmc_plugins.results.diagnosis import summarise_diagnosis
+    from mlmc_plugins.results.json_output import FORMAT
 
     with console.aside():
         found = study(run.model, **run.with_progress)
     if run.json:
         console.show_json({"format": FORMAT, "model": model, "diagnosis": found.to_dict()})
     else:
-        console.show(summary_text(of_diagnosis(found), warnings=False))
+        console.show(summary_text(summarise_diagnosis(found), warnings=False))
     console.warn(found.warnings)
     if run.plot:
         from mlmc_plugins.output import figures

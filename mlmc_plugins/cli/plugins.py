@@ -12,7 +12,7 @@ def plugins(no_plugins: bool, json: bool) -> None:
     """List the components, where each comes from, and the plugins that failed to load."""
     from mlmc_plugins.output.listing import listing_text
     from mlmc_plugins.plugins.registry import Registry
-    from mlmc_plugins.results.result import FORMAT
+    from mlmc_plugins.results.json_output import FORMAT
 
     listing = Registry(third_party=not no_plugins).listing()
     if json:

@@ -8,12 +8,13 @@ from mlmc_plugins.cli import console
 from mlmc_plugins.cli.invocation import Invocation
 from mlmc_plugins.cli.repeat import repeat_command
 from mlmc_plugins.display import html
-from mlmc_plugins.display.summary import Summary, overview
+from mlmc_plugins.display.numbers import measured
+from mlmc_plugins.display.summary import Summary, Table, table_of
 from mlmc_plugins.errors import Error
 from mlmc_plugins.output import figures, report
-from mlmc_plugins.results.diagnosis import Diagnosis
-from mlmc_plugins.results.distribution import Distribution
-from mlmc_plugins.results.result import Result
+from mlmc_plugins.results.diagnosis import Diagnosis, summarise_diagnosis
+from mlmc_plugins.results.distribution import Distribution, summarise_distribution
+from mlmc_plugins.results.result import Result, summarise_result
 from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
 
 _SECONDS_FOR_PATHS = 20
@@ -21,11 +22,11 @@ _SECONDS_FOR_PATHS = 20
 
 def of_results(run: Invocation, results: Sequence[Result], finished: bool) -> bytes:
     interrupted = any(result.status == "interrupted" for result in results)
-    answers = [html.table_html(overview(results), html.LEFT)]
+    answers = [html.table_html(_overview(results), html.LEFT)]
     for result in results:
         levels = figures.of_results([result]) if len(result.levels) > 1 else None
         picture = report.image(levels, "The levels of the estimate") if levels else ""
-        answers.append(html.result_html(result) + picture)
+        answers.append(html.summary_html(summarise_result(result)) + picture)
     if not interrupted:
         answers.append("<h3>Sample paths</h3>" + _paths(run, results[0].property, results[0]))
     return _page(run, answers, results[0].seed, finished and not interrupted)
@@ -43,7 +44,7 @@ def of_distribution(run: Invocation, found: Distribution, quantiles: Sequence[fl
     finished = weakest.status != "interrupted"
     answer = (
         report.image(figures.of_distribution(found, quantiles), "The distribution function")
-        + html.distribution_html(found, quantiles)
+        + html.summary_html(summarise_distribution(found, quantiles))
         + (_paths(run, f"E=? [ {found.functional} ]", weakest) if finished else "")
     )
     return _page(run, [answer], weakest.seed, finished)
@@ -51,11 +52,19 @@ def of_distribution(run: Invocation, found: Distribution, quantiles: Sequence[fl
 
 def of_diagnosis(run: Invocation, found: Diagnosis) -> bytes:
     answer = (
-        html.diagnosis_html(found)
+        html.summary_html(summarise_diagnosis(found))
         + report.image(figures.of_diagnosis(found), "Convergence by level")
         + ("" if found.interrupted else _paths(run, found.property, found))
     )
     return _page(run, [answer], found.seed, not found.interrupted)
+
+
+def _overview(results: Sequence[Result]) -> Table:
+    rows = [
+        (r.name or r.property, measured(r.estimate, r.interval)[0], r.verdict, r.status)
+        for r in results
+    ]
+    return table_of(("property", "estimate", "verdict", "status"), rows)
 
 
 def _paths(run: Invocation, text: str, like: Result | Diagnosis) -> str:

@@ -55,12 +55,12 @@ def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **opti
         raise UsageError("--vary names one parameter twice; give all its values at once")
     run = Invocation(model, options, varied=[*values])
 
-    from mlmc_plugins.display.studies import of_sweep
+    from mlmc_plugins.results.studies import summarise_sweep
     from mlmc_plugins.studies.sweep import sweep as estimate
 
     with console.aside():
         found = estimate(run.model, properties, vary=values, **run.with_progress)
-    return _deliver(run, found, of_sweep(found))
+    return _deliver(run, found, summarise_sweep(found))
 
 
 @click.command(short_help="Rank parameters by their effect on a property.")
@@ -77,12 +77,12 @@ def sensitivity(model: str, property: str | None, **options: Any) -> int:
     """
     run = Invocation(model, options)
 
-    from mlmc_plugins.display.studies import of_sensitivity
+    from mlmc_plugins.results.studies import summarise_sensitivity
     from mlmc_plugins.studies.sensitivity import sensitivity as estimate
 
     with console.aside():
         found = estimate(run.model, property, **run.with_progress)
-    return _deliver(run, found, of_sensitivity(found))
+    return _deliver(run, found, summarise_sensitivity(found))
 
 
 @click.command(short_help="Find the value at which a bound is just met.")
@@ -106,12 +106,12 @@ def solve(model: str, property: str | None, unknown: str, **options: Any) -> int
     name, ends = _assignment("--for", unknown)
     run = Invocation(model, options, varied=[name])
 
-    from mlmc_plugins.display.summary import of_result
+    from mlmc_plugins.results.result import summarise_result
     from mlmc_plugins.studies.solve import solve as search
 
     with console.aside():
         found = search(run.model, property, parameter=name, between=ends, **run.with_progress)
-    return _deliver(run, found, of_result(found))
+    return _deliver(run, found, summarise_result(found))
 
 
 def _assignment(option: str, text: str) -> tuple[str, str]:
@@ -125,11 +125,12 @@ def _assignment(option: str, text: str) -> tuple[str, str]:
 
 def _deliver(run: Invocation, found: Sweep | Sensitivity | Solution, said: Summary) -> int:
     from mlmc_plugins.display.text import summary_text
-    from mlmc_plugins.results.result import Result, envelope
+    from mlmc_plugins.results.json_output import json_document
+    from mlmc_plugins.results.result import Result
 
     results: Sequence[Result] = [found] if isinstance(found, Result) else found.results
     if run.json:
-        console.show_json(envelope(run.source, results))
+        console.show_json(json_document(run.source, results))
     else:
         console.show(summary_text(said, warnings=False))
     console.warn(said.warnings)

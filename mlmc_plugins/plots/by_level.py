@@ -10,7 +10,7 @@ from matplotlib.ticker import LogFormatter, NullLocator
 
 from mlmc_plugins.plots.axes import BLUE, ORANGE, legend, notice, panels
 from mlmc_plugins.results.diagnosis import Diagnosis
-from mlmc_plugins.results.result import Result
+from mlmc_plugins.results.result import Result, error_sizes
 
 _MOST_TICKS, _FITTED = 7, 4
 
@@ -71,8 +71,7 @@ def levels(result: Result, *, axes: Iterable[Any] | None = None) -> list[Axes]:
 
 def error_budget(result: Result, ax: Axes) -> None:
     """Each source of error as a bar, beside their total and the target."""
-    sizes = {**vars(result.errors), "rmse": result.rmse}
-    known = {source: size for source, size in sizes.items() if size is not None}
+    known = {source: size for source, size in error_sizes(result).items() if source != "eps"}
     ax.barh([*known], [*known.values()], 0.6, color=BLUE)
     ax.invert_yaxis()
     ax.set_xlabel("error")

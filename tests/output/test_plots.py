@@ -101,7 +101,7 @@ def test_without_axes_a_pyplot_figure_is_made():
 def test_a_single_level_is_drawn_as_its_errors():
     result = check("brownian", "P=? [ F<=1 x >= 1 ]", eps=0.01, **QUICK)
     (ax,) = figures.of_results([result]).axes
-    assert [bar.get_width() for bar in ax.patches] == [0, 0, result.rmse, result.rmse]
+    assert [bar.get_width() for bar in ax.patches] == [result.rmse, result.rmse]
     assert labels(ax) == ["eps"]
 
 

@@ -65,6 +65,42 @@ def test_digits_match_the_error(estimate, interval, expected):
     assert measured(estimate, interval) == expected
 
 
+def facts_of(result):
+    return dict(line.split(maxsplit=1) for line in str(result).splitlines()[1:])
+
+
+def test_an_exact_model_prints_no_bias_smoothing_or_levels():
+    result = check("brownian", "P=? [ F<=1 x >= 1 ]", eps=0.01, **QUICK)
+    facts = facts_of(result)
+    assert facts["error"] == f"rmse {result.rmse:.2g}, all from sampling"
+    assert facts["samples"] == f"{result.levels[0].samples:,}, with no error from the time step"
+    assert "levels" not in facts
+    assert "smoothing" not in result._repr_html_()
+
+
+def test_smoothing_is_printed_only_where_it_was_used():
+    fixed = {"method": "fixed", "steps": 1, "samples": 100, **QUICK}
+    plain, smoothed = (facts_of(check("gbm", delta=delta, **fixed)) for delta in (None, 1))
+    assert plain["error"].startswith("bias unknown, sampling")
+    assert plain["samples"] == "100 of 1 step"
+    assert smoothed["error"].startswith("smoothing unknown, bias unknown, sampling")
+
+
+@pytest.mark.parametrize("eps", [None, 0.0])
+def test_a_run_with_no_estimate_prints_no_interval_error_or_target(eps):
+    facts = facts_of(replace(check("gbm", max_cost=1, **QUICK), eps=eps))
+    assert facts.keys().isdisjoint({"interval", "error", "levels", "samples"})
+    assert facts["status"].startswith("budget")
+    assert "eps" not in facts["status"]
+
+
+def test_a_diagnosis_prints_only_the_columns_and_rates_that_it_has():
+    text = str(diagnose("gbm", levels=2, samples=100, **QUICK))
+    assert "correction" in text
+    assert "mismatch" not in text
+    assert "alpha" not in text
+
+
 def test_a_component_that_shadows_a_built_in_shows():
     assert "stepper Mine:euler" in str(
         check("gbm", eps=0.05, stepper="euler", plugins=[Mine()], **QUICK)

@@ -11,7 +11,7 @@ from mlmc_plugins.sampling.sampler import Sampler
 def sampler_of(model, text=None, coarsest=None, **options):
     """With ``coarsest``, steps still follow the state, but from cells of that number."""
     session = Session(model, {"seed": 1, **options}, ["seed", *options])
-    sampler = session.scouting_sampler(session.quantity(session.read(text)), session.budget())
+    sampler = session.tuned_sampler_or_error(session.quantity(session.read(text)), session.budget())
     if coarsest is None:
         return sampler
     return Sampler(replace(sampler.job, tuning=replace(sampler.job.tuning, coarsest=coarsest)))
