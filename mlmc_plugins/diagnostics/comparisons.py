@@ -1,6 +1,8 @@
-"""The margins of comparisons that end no step in an event, as in ``integral(x > 1, 5)``.
+"""The margins of comparisons at which no step stops, such as that in ``integral(x > 1, 5)``.
 
-Each has the least and the greatest difference between its sides, over the times when it is used.
+The *gap* of a comparison is the difference between its sides. The path records the least and the
+greatest gap over the times when the comparison is used. Their signs say whether it was ever true,
+and ever false.
 """
 
 from collections.abc import Iterator, Mapping, Sequence, Set
@@ -23,11 +25,11 @@ from hybrid_models.expressions.rounding import gap_of, without_ties
 from mlmc_plugins.diagnostics.margin import (
     KINKS,
     Margin,
-    about,
-    signed,
-    to_whole_numbers,
+    empty_margin,
+    floor_margins,
+    sign_margins,
 )
-from mlmc_plugins.diagnostics.overshoot import Barriers, Zone
+from mlmc_plugins.diagnostics.overshoot import Barriers, OvershootRange
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.branches import nearest_knot
 from mlmc_plugins.equations.dynamics import Dynamics
@@ -38,13 +40,15 @@ from mlmc_plugins.simulation.substep import Substep
 
 
 class ComparisonMargins:
+    """Records the extremes of the gap of one comparison, ``floor``, ``min`` or ``max``."""
+
     def __init__(
         self, path: Path, barriers: Barriers, switch: Expr, decisive: Expr, subject: str
     ) -> None:
-        """It counts only while ``decisive`` holds."""
+        """``switch`` is the operation, and ``decisive`` says when its outcome has any effect."""
         self._decisive = decisive
         self._program, self._is_floor = path.program, switch.op == "floor"
-        self._template = about(subject, is_kink=switch.op in KINKS)
+        self._template = empty_margin(subject, is_kink=switch.op in KINKS)
         gap = without_ties(gap_of(switch))
         self._tolerance = abs(gap_of(switch) - gap) if gap is not gap_of(switch) else ZERO
         self._least, self._minus_greatest = map(path.program.variable, ("least", "minus greatest"))
@@ -58,40 +62,51 @@ class ComparisonMargins:
             for row in self._sides
             if self._variance is not ZERO
         }
-        self._zone = Zone(path, barriers, gap)
-        self.outputs = [*self._sides, *self._step_noise.values(), *self._zone.outputs]
+        self._overshoot = OvershootRange(path, barriers, gap)
+        self.outputs = [*self._sides, *self._step_noise.values(), *self._overshoot.outputs]
 
     def start(self) -> None:
         self._program.assign(dict.fromkeys(self._sides, INFINITY))
         self._program.assign(dict.fromkeys(self._step_noise.values(), 0))
-        self._zone.start()
+        self._overshoot.start()
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
-        gaps = {row: _held(b, crossing.least_gap(substep, b)) for row, b in self._sides.items()}
+        """Take in the extremes of the gap within a substep."""
+        gaps = {
+            row: _limited_by_walls(b, crossing.least_gap(substep, b))
+            for row, b in self._sides.items()
+        }
         tolerance = apply("max", self._tolerance, substep.at_end(self._tolerance))
-        self._lower(gaps, self._variance * substep.dt, tolerance)
+        self._update_extremes(gaps, self._variance * substep.dt, tolerance)
 
     def note(self) -> None:
-        """At an instant when it is used."""
-        self._lower({row: b.gap for row, b in self._sides.items()}, ZERO, self._tolerance)
+        """Take in the present gap, for a comparison that is used at single instants."""
+        self._update_extremes({row: b.gap for row, b in self._sides.items()}, ZERO, self._tolerance)
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
+        """Yield the margins of both extremes, from the values that ``outputs`` ended with."""
         unexplained: Array | float = 0.0
-        if self._zone.outputs:
+        if self._overshoot.outputs:
             if self._template.is_kink:  # An overshoot is small, and so is what a kink makes of it.
                 return
-            low, high = (rows[end] for end in self._zone.outputs)
+            low, high = (rows[end] for end in self._overshoot.outputs)
             unexplained = ((low <= 0) & (high >= 0)).astype(float)
         for row, sign in ((self._least, 1), (self._minus_greatest, -1)):
             noise = rows[self._step_noise[row]] if self._step_noise else 0.0
             template, extreme = replace(self._template, step_noise=noise), sign * rows[row]
             if self._is_floor:
-                yield from to_whole_numbers(template, extreme)
+                yield from floor_margins(template, extreme)
             else:
-                yield from signed(template, extreme, unexplained)
+                yield from sign_margins(template, extreme, unexplained)
 
-    def _lower(self, gaps: Mapping[Expr, Expr], step_noise: Expr, tolerance: Expr) -> None:
-        """A gap that ties is recorded as exactly on its threshold, which it is on every level."""
+    def _update_extremes(
+        self, gaps: Mapping[Expr, Expr], step_noise: Expr, tolerance: Expr
+    ) -> None:
+        """Lower each record to its new gap, if that is less.
+
+        A gap within rounding of its threshold is recorded as exactly on it, so that it is the same
+        on every level.
+        """
         if self._tolerance is not ZERO:
             edges = {
                 row: nearest_knot(None, g) if self._is_floor else ZERO for row, g in gaps.items()
@@ -106,11 +121,14 @@ class ComparisonMargins:
                 {row: select(gap < row, gap, row) for row, gap in gaps.items()}
                 | {noise: select(gaps[row] < row, step_noise, noise) for row, noise in noises}
             )
-            self._zone.note()
+            self._overshoot.note()
 
 
-def _held(b: Boundary, least: Expr) -> Expr:
-    """A smooth path rests on a wall, though the stepper's curve dips beyond it."""
+def _limited_by_walls(b: Boundary, least: Expr) -> Expr:
+    """Keep a least gap within the walls.
+
+    A path without noise rests on a wall, although the stepper's curve dips beyond it.
+    """
     dynamics = b.dynamics
     if b.variance is not ZERO or dynamics.walls.keys().isdisjoint(b.normal):
         return least
@@ -119,7 +137,7 @@ def _held(b: Boundary, least: Expr) -> Expr:
 
 
 def switches(roots: Sequence[Expr], inexact: Set[Expr]) -> list[Expr]:
-    """The comparisons under the roots that the steps' errors can reach."""
+    """Return the comparisons, floors and kinks that read one of the ``inexact`` values."""
     reached: set[Expr] = set()
     drawn = drawn_nodes(roots)
     found = []
@@ -134,7 +152,10 @@ def switches(roots: Sequence[Expr], inexact: Set[Expr]) -> list[Expr]:
 
 
 def inexact_variables(dynamics: Dynamics) -> set[Expr]:
-    """Those that steps move, and those that are reset from such a one or from the time."""
+    """Return the variables that have a discretisation error.
+
+    These are the ones that steps move, and the ones that are reset from those or from the time.
+    """
     found = dynamics.moving - {TIME}
     resets = [
         (name(v), set(walk([e]))) for t in dynamics.model.transitions for v, e in t.reset.items()

@@ -1,7 +1,8 @@
-"""The margins of a guard or a goal. The outcome is how often it has been met.
+"""The margins of a guard or of a property's goal. The outcome is how often it has been met.
 
-It might be met once more, by the nearest miss of one of its boundaries. It might be met once less,
-if the last time slipped past the horizon, or if a shallow crossing became a miss.
+A finer path might meet it once more, and the margin for that is the nearest miss of one of its
+boundaries. It might meet it once less, and there are two margins for that: how near the last
+meeting was to the horizon, and how shallow a crossing was.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -21,17 +22,16 @@ from mlmc_plugins.simulation.substep import Substep
 
 
 class ConditionMargins:
+    """Records how often one condition was met, and how nearly that count was different."""
+
     def __init__(self, path: Path, condition: Condition, subject: str, end: float) -> None:
-        """It cannot be met after the time ``end``."""
-        self._program, self._condition, self._subject, self._end = (
-            path.program,
-            condition,
-            subject,
-            end,
-        )
+        """``end`` is the last time at which the condition can be met."""
+        self._program, self._condition = path.program, condition
+        self._subject, self._end = subject, end
         new = path.program.variable
-        self._count, self._last, self._unexplained = new("times met"), new("last met"), new("doubt")
-        self._parts = [_Part(path, b) for b in condition.boundaries if b.normal]
+        self._count, self._last = new("times met"), new("last met")
+        self._unexplained = new("chance unexplained")
+        self._parts = [_BoundaryMargins(path, b) for b in condition.boundaries if b.normal]
         self.outputs = [self._count, self._last, self._unexplained] if self._parts else []
         self.outputs += [row for p in self._parts for row in (p.nearest, p.step_noise, p.depth)]
 
@@ -41,24 +41,24 @@ class ConditionMargins:
             part.start()
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
-        condition = self._condition
         for part in self._parts:
-            would_hold = condition.holds(lambda b: ONE if b is part.boundary else b.holds)  # noqa: B023
+            would_hold = self._condition.holds(part.as_if_passed)
             part.follow(substep, crossing, would_hold)
 
     def note_miss(self) -> None:
-        """At an event where it does not hold. A window may have no other instant."""
+        """Note an event at which the condition is false. A window may have no other instant."""
         condition = self._condition
         counts = condition.active | (apply("eq", TIME, self._end) & (self._count < 1))
         for part in self._parts:
-            lacks_only_it = condition.given(lambda b: ONE if b is part.boundary else b.holds)  # noqa: B023
-            part.note_miss(counts & lacks_only_it)
+            part.note_miss(counts & condition.given(part.as_if_passed))
 
     def note_met(self, past: Callable[[Boundary], Expr], length: Expr) -> None:
-        """At an event where it holds. ``length`` is that of a step of level 0."""
+        """Note an event at which the condition holds. ``length`` is that of a step of level 0."""
         chance = self._unexplained
         for part in self._parts:
-            chance = apply("max", chance, select(past(part.boundary), part.doubt(length), 0))
+            chance = apply(
+                "max", chance, select(past(part.boundary), part.chance_unexplained_now(length), 0)
+            )
         self._program.assign(
             {self._count: self._count + 1, self._last: TIME, self._unexplained: chance}
         )
@@ -66,9 +66,11 @@ class ConditionMargins:
             part.note_met(past(part.boundary))
 
     def forget_arrival(self) -> None:
+        """Forget the last substep's crossing, which explains only the first event after it."""
         self._program.assign({part.closed: NONE for part in self._parts})
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
+        """Yield the margin in time, and then each boundary's nearest miss and least depth."""
         if not self._parts:
             return
         count, last = rows[self._count], rows[self._last]
@@ -80,24 +82,32 @@ class ConditionMargins:
             yield Margin(self._subject, -count, rows[part.depth])
 
 
-class _Part:
-    """One boundary of a condition."""
+class _BoundaryMargins:
+    """Records the misses and the crossings of one boundary of a condition."""
 
     def __init__(self, path: Path, boundary: Boundary) -> None:
         self._program, self.boundary, new = path.program, boundary, path.program.variable
-        self.nearest, self.step_noise = new("nearest miss"), new("noise there")
-        """Since the condition was last met, unless the drift turned back from a nearer one."""
+        self.nearest = new("nearest miss")
+        """The least gap since the condition was last met, or ``_nearest_turn`` if that is less."""
+        self.step_noise = new("noise there")
+        """The variance of one step's noise in the gap, where that was least."""
         self._nearest_turn = new("nearest turn")
+        """The least gap at which the drift has turned the path back."""
         self.depth = new("shallowest crossing")
+        """The least depth to which a crossing would have gone, had the path not been stopped."""
         self._farthest = new("farthest gap")
         self.closed = new("gap closed")
-        """By the last substep, if that crossed the boundary. Otherwise ``NONE``."""
+        """The gap at the start of the last substep, if that crossed the boundary, or else NONE."""
 
     def start(self) -> None:
         distances = dict.fromkeys([self.nearest, self._nearest_turn, self.depth], INFINITY)
         self._program.assign(
             {**distances, self.step_noise: 0, self._farthest: 0, self.closed: NONE}
         )
+
+    def as_if_passed(self, other: Boundary) -> Expr:
+        """Return whether the path is past a boundary, pretending that it is past this one."""
+        return ONE if other is self.boundary else other.holds
 
     def follow(self, substep: Substep, crossing: CrossingRule, would_hold: Expr) -> None:
         """``would_hold`` says whether this boundary is all that the condition lacks."""
@@ -128,8 +138,11 @@ class _Part:
         with self._program.when(would_hold & b.ahead & (b.gap < self.nearest)):
             self._program.assign({self.nearest: b.gap, self.step_noise: 0})
 
-    def doubt(self, length: Expr) -> Expr:
-        """A path that is put on a boundary, or past it, needs no explaining."""
+    def chance_unexplained_now(self, length: Expr) -> Expr:
+        """Return the chance that the true process would not have made the crossing just made.
+
+        It is 0 for a path that a reset, a discontinuity or a moving wall has put there.
+        """
         b, closed = self.boundary, apply("max", self.closed, 0)
         walls = (bound for x in b.normal for bound in b.dynamics.walls.get(x, ()))
         is_regular = b.has_noise is ONE and not may_have_a_pole(b.dynamics, b.rate)
@@ -142,7 +155,11 @@ class _Part:
         return chance
 
     def note_met(self, is_past: Expr) -> None:
-        """A path that moves across would go as deep as the parabola of its drift."""
+        """Record how deep a crossing would go.
+
+        A gap that closes at the rate r and brakes at the rate a > 0 follows a parabola, which turns
+        at the depth r² / (2 a).
+        """
         b = self.boundary
         braking = b.dynamics.rate_of_change(b.rate)
         foreseen = select((b.rate < 0) & (braking > 0), 0.5 * b.rate * b.rate / braking, INFINITY)

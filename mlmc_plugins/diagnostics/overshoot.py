@@ -1,8 +1,10 @@
-"""Paths that a step has taken below a square root's 0, where the true process never goes.
+"""Paths that a step has taken below the 0 of a square root, where the true process never goes.
 
-Such a path is truly somewhere near that barrier: anywhere, say, between where it is and its mirror
-image. A comparison whose threshold lies within that *zone* has an outcome that the model did not
-give. No rate of convergence can be assumed there, as the bias may fall like a logarithm.
+A *barrier* is a surface on which the noise dies out, and which the process cannot cross, such as r
+= 0 in dr = a dt + σ √r dW. A path that has overshot one is truly somewhere near it. We take that to
+be anywhere between the path and its mirror image in the barrier. A comparison whose threshold lies
+in that range has an outcome that the model did not give. No rate of convergence can be assumed
+there, as the bias may fall like a logarithm.
 """
 
 from collections.abc import Iterator
@@ -15,17 +17,20 @@ from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.walls import Reflection
 
-_STEP_NOISES = 4.0
+_RANGE_IN_STEP_DEVIATIONS = 4.0
+"""A value that no step resolves is uncertain by this many standard deviations of a step's noise."""
 
 
 class Barriers:
+    """Tracks how far a path has overshot each of the model's possible barriers."""
+
     def __init__(self, path: Path, reflection: Reflection) -> None:
         self._program = path.program
-        found = (Boundary(path.dynamics, base) for base in dict.fromkeys(_bases(path.dynamics)))
+        found = (Boundary(path.dynamics, base) for base in dict.fromkeys(_radicands(path.dynamics)))
         self.overshot = {b: path.program.variable("overshot") for b in found}
-        """Whether the path is beyond each, and was taken there by a step alone."""
+        """For each barrier, whether the path is beyond it and only a step's error took it there."""
         self.depths = {b: select(is_so, -b.gap, 0) for b, is_so in self.overshot.items()}
-        """Positive while it is. A wall hides the overshoot."""
+        """For each barrier, the size of the overshoot, or 0. A wall keeps its own record of it."""
         self.depths |= {wall.boundary: hidden for wall, hidden in reflection.hidden.items()}
 
     def start(self) -> None:
@@ -39,34 +44,37 @@ class Barriers:
                 self._program.assign({overshot: is_barrier(b)})
 
 
-class Zone:
-    """The range of an expression over the zones in which a path has been, when it was looked at."""
+class OvershootRange:
+    """The values that an expression could truly have had, at times when the path had overshot."""
 
     def __init__(
-        self, path: Path, barriers: Barriers, expression: Expr, is_peak: bool = False
+        self, path: Path, barriers: Barriers, expression: Expr, has_maximum: bool = False
     ) -> None:
         self._program, self._expression, used = path.program, expression, set(walk([expression]))
         self._depths = {b: d for b, d in barriers.depths.items() if used & b.normal.keys()}
         self._variance = path.dynamics.variance_rate(expression)
-        is_needed = self._depths or (is_peak and Boundary(path.dynamics, expression).can_be_circled)
-        self.outputs = [path.program.variable("zone's end") for _ in range(2 * bool(is_needed))]
-        """Its low and its high end, unless it can have none."""
+        is_needed = self._depths or (
+            has_maximum and Boundary(path.dynamics, expression).can_be_circled
+        )
+        self.outputs = [*map(path.program.variable, ("low", "high"))] if is_needed else []
+        """The low and the high end of the range. The list is empty if there can be no range."""
 
     def start(self) -> None:
         self._program.assign(dict(zip(self.outputs, (INFINITY, -INFINITY), strict=False)))
 
     def note(self) -> None:
+        """Include the expression's values at the present state and at its mirror image."""
         for b, depth in self._depths.items():
             with self._program.when(depth > 0):
-                self._span(self._expression, *substitute([self._expression], b.state_at(depth)))
+                self._include(self._expression, *substitute([self._expression], b.state_at(depth)))
 
-    def blur(self, is_unresolved: Expr, dt: Expr) -> None:
-        """A path so near a point that no step resolves it has the noise of a step as its zone."""
-        reach = _STEP_NOISES * apply("sqrt", self._variance * dt)
+    def widen_by_step_noise(self, is_unresolved: Expr, dt: Expr) -> None:
+        """Include a step's noise, for a path so near a point that no step resolves the distance."""
+        reach = _RANGE_IN_STEP_DEVIATIONS * apply("sqrt", self._variance * dt)
         with self._program.when(is_unresolved):
-            self._span(self._expression - reach, self._expression + reach)
+            self._include(self._expression - reach, self._expression + reach)
 
-    def _span(self, a: Expr, b: Expr) -> None:
+    def _include(self, a: Expr, b: Expr) -> None:
         if self.outputs:
             (low, high), least, most = self.outputs, apply("min", a, b), apply("max", a, b)
             self._program.assign(
@@ -74,13 +82,16 @@ class Zone:
             )
 
 
-def _bases(dynamics: Dynamics) -> Iterator[Expr]:
-    """Of the roots in the diffusion, without the ``max(…, 0)`` or ``abs`` that keeps them real."""
+def _radicands(dynamics: Dynamics) -> Iterator[Expr]:
+    """Yield the arguments of the roots in the diffusion, whose zeros may be barriers.
+
+    A ``max(…, 0)`` or ``abs`` that keeps the root real is taken off.
+    """
     noise = [entry for column in dynamics.columns for entry in column.values()]
     for n in (n for n in walk(noise) if n.op in ("sqrt", "pow")):
         if n.op == "sqrt" or n.args[1].op != "const" or n.args[1].value % 1:
             guarded = [
                 a for a in walk(n.args[:1]) if a.op == "abs" or (a.op == "max" and ZERO in a.args)
             ]
-            bases = [next(b for b in a.args if b is not ZERO) for a in guarded] or n.args[:1]
-            yield from filter(dynamics.is_noisy, bases)
+            radicands = [next(b for b in a.args if b is not ZERO) for a in guarded] or n.args[:1]
+            yield from filter(dynamics.is_noisy, radicands)

@@ -1,4 +1,7 @@
-"""All the margins that a path keeps. Only the paths of a pair keep any."""
+"""Finds every comparison in the model and the property, and records its margins along a path.
+
+Only the paths of a coupled pair record margins, since only their difference is evidence.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
@@ -8,9 +11,10 @@ from mlmc_plugins.diagnostics.comparisons import ComparisonMargins, inexact_vari
 from mlmc_plugins.diagnostics.conditions import ConditionMargins
 from mlmc_plugins.diagnostics.delays import DelayMargins
 from mlmc_plugins.diagnostics.margin import KINKS, Margin
-from mlmc_plugins.diagnostics.overshoot import Barriers, Zone
+from mlmc_plugins.diagnostics.overshoot import Barriers, OvershootRange
 from mlmc_plugins.diagnostics.sliding import SlidingMargins
 from mlmc_plugins.diagnostics.stalling import StallingMargins
+from mlmc_plugins.diagnostics.subjects import condition_subject
 from mlmc_plugins.equations.boundaries import Boundary, Condition
 from mlmc_plugins.equations.relevance import decisiveness
 from mlmc_plugins.monitors.comparisons import with_variable_names
@@ -24,7 +28,9 @@ from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.walls import Reflection
 
 
-class _Watcher(Protocol):
+class _Recorder(Protocol):
+    """A part of the path program that records some margins in its ``outputs``."""
+
     outputs: list[Expr]
 
     def start(self) -> None: ...
@@ -33,6 +39,8 @@ class _Watcher(Protocol):
 
 
 class Margins:
+    """All the recorders of one path program. It calls ``start``, ``follow`` and ``look``."""
+
     def __init__(
         self,
         quantity: Quantity,
@@ -41,20 +49,22 @@ class Margins:
         monitors: Monitors,
         wanted: Expr,
     ) -> None:
-        """``wanted`` is the condition under which a path keeps them."""
+        """``wanted`` is the condition under which a path records margins."""
         path = crossing.path
         self._path, self._crossing, self._wanted = path, crossing, wanted
         self._horizon = quantity.horizon
         self._inexact = inexact_variables(path.dynamics)
         self._guards: dict[int, ConditionMargins] = {}
         self._goals: list[ConditionMargins] = []
-        self._running: list[tuple[Expr, ComparisonMargins]] = []
-        """Those that are used all the time, each with the condition under which it is."""
+        self._continuous: list[tuple[Expr, ComparisonMargins]] = []
+        """The comparisons that are used throughout a substep, each with when it is in use."""
         self._at_firings: list[tuple[int, ComparisonMargins]] = []
+        """The comparisons in resets and targets, each with the number of its transition."""
         self._at_times: list[tuple[float, ComparisonMargins]] = []
+        """The comparisons that a functional reads once, each with the time at which it does."""
         self._barriers = Barriers(path, reflection)
-        self._zones = {
-            call: Zone(
+        self._overshoots = {
+            call: OvershootRange(
                 path,
                 self._barriers,
                 path.dynamics.resolve(call.expression),
@@ -72,43 +82,48 @@ class Margins:
         }
         self._conditions = [*self._guards.values(), *self._goals]
         comparisons = (
-            m for each in (self._running, self._at_firings, self._at_times) for _, m in each
+            m for each in (self._continuous, self._at_firings, self._at_times) for _, m in each
         )
         self._sliding = SlidingMargins(path, crossing, quantity)
         self._stalling = StallingMargins(path)
-        self._all: list[_Watcher] = [
+        self._recorders: list[_Recorder] = [
             *self._conditions,
             *comparisons,
             *self._delays.values(),
             self._sliding,
             self._stalling,
         ]
-        self.outputs = [row for margins in self._all for row in margins.outputs]
-        self.outputs += [row for zone in self._zones.values() for row in zone.outputs]
+        self.outputs = [row for margins in self._recorders for row in margins.outputs]
+        self.outputs += [
+            row for overshoot in self._overshoots.values() for row in overshoot.outputs
+        ]
 
     def start(self) -> None:
         with self._path.program.when(self._wanted):
-            for margins in self._all:
+            for margins in self._recorders:
                 margins.start()
             self._barriers.start()
-            for zone in self._zones.values():
-                zone.start()
+            for overshoot in self._overshoots.values():
+                overshoot.start()
 
     def follow(self, substep: Substep, unresolved: Mapping[Expr, Expr]) -> None:
-        """``unresolved`` says of some peaks whether even the shortest step was too long."""
+        """Update the margins over a substep, before the path moves to its end.
+
+        ``unresolved`` says, for some running maxima, whether even the shortest step was too long.
+        """
         program = self._path.program
         with program.when(self._wanted & (self._horizon > TIME)):
             for condition in self._conditions:
                 condition.follow(substep, self._crossing)
-            for used, comparison in self._running:
+            for used, comparison in self._continuous:
                 with program.when(used):
                     comparison.follow(substep, self._crossing)
-            for call, zone in self._zones.items():
+            for call, overshoot in self._overshoots.items():
                 with program.when(call.horizon > TIME if call.is_followed else ZERO):
-                    zone.note()
-                    peaks = running_maxima_of(self._path.dynamics, call)[0].values()
-                    zone.blur(
-                        fold("or", (unresolved.get(p, ZERO) for p in peaks), ZERO), substep.dt
+                    overshoot.note()
+                    maxima = running_maxima_of(self._path.dynamics, call)[0].values()
+                    overshoot.widen_by_step_noise(
+                        fold("or", (unresolved.get(p, ZERO) for p in maxima), ZERO), substep.dt
                     )
             self._barriers.follow(substep)
             self._sliding.follow()
@@ -122,7 +137,11 @@ class Margins:
         length: Expr,
         at_breakpoint: Expr,
     ) -> None:
-        """At an event, before the transition numbered ``firing`` fires, if any does."""
+        """Update the margins at an event, before the transition numbered ``firing`` fires.
+
+        ``firing`` is negative if none does. ``goals_met`` says which monitors are met now, ``past``
+        says whether the path is past a boundary, and ``length`` is that of a step of level 0.
+        """
         program = self._path.program
         with program.when(self._wanted & (self._horizon >= TIME)):
             guards = ((apply("eq", firing, i), guard) for i, guard in self._guards.items())
@@ -141,21 +160,22 @@ class Margins:
             for time, comparison in self._at_times:
                 with program.when(apply("eq", TIME, time) & (firing < 0)):
                     comparison.note()
-            for call, zone in self._zones.items():
+            for call, overshoot in self._overshoots.items():
                 with program.when(apply("eq", TIME, call.horizon)):
-                    zone.note()
+                    overshoot.note()
 
     def zones(self, outputs: Array) -> dict[int, Array]:
-        """By the number of the call: the low and the high end of its expression's ``Zone``."""
+        """Return the ends of each functional's ``OvershootRange``, by the number of its call."""
         return {
-            i: outputs[[*map(self.outputs.index, zone.outputs)]]
-            for i, zone in enumerate(self._zones.values())
-            if zone.outputs
+            i: outputs[[*map(self.outputs.index, overshoot.outputs)]]
+            for i, overshoot in enumerate(self._overshoots.values())
+            if overshoot.outputs
         }
 
     def read(self, outputs: Array) -> list[Margin]:
+        """Return the margins of a batch, given a row of final values for each of ``outputs``."""
         rows = dict(zip(self.outputs, outputs, strict=True))
-        return [margin for margins in self._all for margin in margins.read(rows)]
+        return [margin for margins in self._recorders for margin in margins.read(rows)]
 
     def _watch_model(self) -> None:
         dynamics, guards = self._path.dynamics, iter(self._crossing.watched.guards)
@@ -166,57 +186,63 @@ class Margins:
                     next(guards), transition.when, label, self._horizon
                 )
             elif transition.rate is not None:
-                self._running += [(used, m) for m in self._comparisons([transition.rate], label)]
+                self._continuous += [(used, m) for m in self._comparisons([transition.rate], label)]
             effects = [*transition.reset.values(), *transition.targets.values()]
             self._at_firings += [(i, m) for m in self._comparisons(effects, label)]
         for x in dynamics.x:
             self._watch_equation(x)
 
     def _watch_equation(self, x: Expr) -> None:
-        """A comparison that steers its own sides may hold a path on its surface, harmlessly."""
+        """Record the comparisons in the equation of x, except those whose sides x affects.
+
+        Such a comparison may hold the path on its surface, and a margin of 0 is then harmless.
+        """
         dynamics, subject = self._path.dynamics, f"a comparison in the equation of {x.value}"
         entries = [column[x] for column in (dynamics.drift, *dynamics.columns) if x in column]
         found = self._comparisons(
             entries, subject, lambda n: _is_jump(n) and x not in upstream(dynamics, [n])
         )
-        self._running += [(ONE, m) for m in found]
+        self._continuous += [(ONE, m) for m in found]
 
     def _watch_property(self, quantity: Quantity) -> None:
         for monitor, goal in zip(quantity.monitors, self._crossing.watched.goals, strict=True):
             source = monitor.goal if monitor.inner is None else monitor.inner.goal
             source = ZERO if source is None else source
-            subject = with_variable_names("the property's condition", self._path.dynamics, source)
+            subject = condition_subject(self._path.dynamics, source)
             self._goals.append(
                 self._condition(goal, source, subject, min(monitor.horizon, self._horizon))
             )
         for condition, _ in quantity.sojourns:
-            subject = with_variable_names(
-                "the property's condition", self._path.dynamics, condition
-            )
-            self._running += [(ONE, m) for m in self._comparisons([condition], subject)]
+            subject = condition_subject(self._path.dynamics, condition)
+            self._continuous += [(ONE, m) for m in self._comparisons([condition], subject)]
         for call in quantity.calls:
             subject = with_variable_names("the comparison", self._path.dynamics, call.expression)
             subject += f" in {call.node.value}(…)"
             found = self._comparisons([call.expression], subject)
             if call.is_followed:
-                self._running += [(call.horizon > TIME, m) for m in found]
+                self._continuous += [(call.horizon > TIME, m) for m in found]
             else:
                 self._at_times += [(call.horizon, m) for m in found]
 
     def _condition(
         self, condition: Condition, source: Expr, subject: str, end: float
     ) -> ConditionMargins:
-        """Comparisons within a gap, or of what only resets change, are watched apart."""
+        """Return the recorder of a guard or a goal.
+
+        A comparison inside a gap, or of values that only resets change, is not a boundary. So it
+        gets a recorder of its own.
+        """
         moves, inner = self._path.dynamics.moves, set(walk(b.gap for b in condition.boundaries))
         found = self._comparisons(
             [source], subject, lambda n: _is_jump(n) and (n in inner or not moves(n))
         )
-        self._running += [(condition.active, m) for m in found]
+        self._continuous += [(condition.active, m) for m in found]
         return ConditionMargins(self._path, condition, subject, end)
 
     def _comparisons(
         self, roots: Iterable[Expr], subject: str, wanted: Callable[[Expr], bool] = lambda n: True
     ) -> list[ComparisonMargins]:
+        """Return a recorder for each ``wanted`` switch that the steps' errors can affect."""
         resolved = [*map(self._path.dynamics.resolve, roots)]
         decisive = decisiveness(resolved)
         return [

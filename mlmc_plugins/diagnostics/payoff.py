@@ -1,4 +1,4 @@
-"""The margins of the comparisons between the functionals' values, as in ``final(x, 1) < 2``."""
+"""The margins of comparisons between the values of functionals, as in ``final(x, 1) < 2``."""
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,19 +13,22 @@ from mlmc_plugins.diagnostics.comparisons import switches
 from mlmc_plugins.diagnostics.margin import (
     KINKS,
     Margin,
-    about,
+    empty_margin,
+    floor_margins,
     only_unexplained,
-    signed,
-    to_whole_numbers,
+    sign_margins,
 )
 from mlmc_plugins.equations.branches import nearest_knot
 from mlmc_plugins.monitors.quantity import Quantity, hit
 
-_ZONES = 4.0
-"""A bridge can take an extreme so many times further than the grid points that made its zone."""
+_RANGE_WIDENING = 4.0
+"""A value counts as within an overshoot range that is widened by this factor. The range comes from
+grid points, and a Brownian bridge can take an extreme further than those."""
 
 
 class PayoffMargins:
+    """Computes the margins of the payoff in NumPy, once the paths have ended."""
+
     def __init__(self, quantity: Quantity, model: Model) -> None:
         named = zip(quantity.values, quantity.calls, strict=True)
         calls = {symbol: f"{call.node.value}(…)" for symbol, call in named}
@@ -34,7 +37,7 @@ class PayoffMargins:
             for n in switches([payoff], calls.keys()):
                 points.setdefault(n, []).append(point)
         self._templates = {
-            n: about(
+            n: empty_margin(
                 f"the comparison of {next(calls[a] for a in walk([n]) if a in calls)}",
                 is_kink=n.op in KINKS,
                 point=users[0] if len(users) == 1 else None,
@@ -43,7 +46,7 @@ class PayoffMargins:
         }
         outcome = [*calls, *map(hit, range(len(quantity.monitors)))]
         errors = map(RoundingErrors().of_switch, points)
-        rows = [_without_tie(n, error) for n, error in zip(points, errors, strict=True)]
+        rows = [_gap_with_exact_ties(n, error) for n, error in zip(points, errors, strict=True)]
         self._differences = functools.cache(lambda: Kernel(rows, [outcome], model.parameters))
         self._subjects = [f"the value of {subject}" for subject in calls.values()]
         self._value = None if quantity.binary else quantity.in_values(quantity.payoffs[:1])
@@ -51,43 +54,52 @@ class PayoffMargins:
             lambda: Kernel(self._value or [], [outcome], model.parameters)
         )
 
-    def read(self, values: Array, zones: Mapping[int, Array]) -> Iterator[Margin]:
-        """From ``BatchResult.values`` and ``BatchResult.zones``."""
-        moved = {call: _at_the_ends(values, call, zone) for call, zone in zones.items()}
+    def read(self, values: Array, overshoots: Mapping[int, Array]) -> Iterator[Margin]:
+        """Yield the margins, given ``BatchResult.values`` and ``BatchResult.zones``."""
+        moved = {
+            call: _values_at_range_ends(values, call, overshoot)
+            for call, overshoot in overshoots.items()
+        }
         if self._templates:
             yield from self._of_comparisons(
                 values, [end for ends in moved.values() for end in ends]
             )
-        for call, ends in moved.items() if self._value else ():
+        if not self._value:
+            return
+        for call, ends in moved.items():
             # A steep function, such as a low power, can make much of a small overshoot.
             (value,), (low,), (high,) = map(self._values(), (values, *ends))
-            stake = max(abs(value - value.mean()).max(), abs(value.mean())) or 1.0
-            yield only_unexplained(self._subjects[call], np.fmin(abs(high - low) / stake, 1))
+            scale = max(abs(value - value.mean()).max(), abs(value.mean())) or 1.0
+            yield only_unexplained(self._subjects[call], np.fmin(abs(high - low) / scale, 1))
 
     def _of_comparisons(self, values: Array, moved: Sequence[Array]) -> Iterator[Margin]:
+        """An outcome is unexplained if it differs for any of the ``moved`` values."""
         differences = self._differences()(values)
         unexplained = np.zeros(differences.shape, dtype=bool)
         for other in moved:
             unexplained |= np.sign(self._differences()(other)) != np.sign(differences)
         for i, (n, template) in enumerate(self._templates.items()):
             if n.op == "floor":
-                yield from to_whole_numbers(template, differences[i])
+                yield from floor_margins(template, differences[i])
             else:
-                yield from signed(template, differences[i], unexplained[i])
+                yield from sign_margins(template, differences[i], unexplained[i])
 
 
-def _without_tie(switch: Expr, error: Expr) -> Expr:
-    """The difference of its sides, or the argument of ``floor``, which is exact where it ties."""
+def _gap_with_exact_ties(switch: Expr, error: Expr) -> Expr:
+    """Return a switch's gap, put exactly on the threshold where it is within ``error`` of it."""
     gap = gap_of(switch)
     edge = nearest_knot(None, gap) if switch.op == "floor" else ZERO
     return select(abs(gap - edge) < error, edge, gap)
 
 
-def _at_the_ends(values: Array, call: int, zone: Array) -> list[Array]:
-    """The values, with that of one call moved to each end of its zone, if it lies in that."""
-    low, high = zone
-    within = abs(2 * values[call] - low - high) <= _ZONES * (high - low)
+def _values_at_range_ends(values: Array, call: int, overshoot: Array) -> list[Array]:
+    """Return two copies of the values, with one call's moved to each end of its overshoot range.
+
+    A value that lies well outside the range is left alone.
+    """
+    low, high = overshoot
+    within = abs(2 * values[call] - low - high) <= _RANGE_WIDENING * (high - low)
     moved = [values.copy(), values.copy()]
-    for copy, end in zip(moved, zone, strict=True):
+    for copy, end in zip(moved, overshoot, strict=True):
         copy[call] = np.where(within, end, values[call])
     return moved

@@ -1,8 +1,9 @@
 """Paths that slide along the very threshold of a comparison that the model or a functional uses.
 
-Read to the letter, ``x > 0`` is false while x slides at 0. In any real relay it is true for a share
-of the time. The model does not say which is meant, so such a path is in doubt. A condition,
-and a value at one instant, have no share of the time to take, and are read to the letter.
+Taken literally, ``x > 0`` is false while x slides at 0. In any real relay it is true for a share of
+the time. The model does not say which is meant, so such a path's outcome counts as unexplained. A
+condition, and a value at one instant, have no share of the time to take, so they are taken
+literally.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,11 +18,13 @@ from mlmc_plugins.simulation.path import Path
 
 
 class SlidingMargins:
+    """Records whether a path ever used a comparison while sliding along its threshold."""
+
     def __init__(self, path: Path, crossing: CrossingRule, quantity: Quantity) -> None:
         self._program, dynamics, watched = path.program, path.dynamics, crossing.watched
 
         def is_ambiguous(expressions: Sequence[Expr]) -> Expr:
-            return crossing.is_ambiguous([*map(dynamics.value, _certain_parts(expressions))])
+            return crossing.is_ambiguous([*map(dynamics.value, _parts_without_draws(expressions))])
 
         noise = [entry for column in dynamics.columns for entry in column.values()]
         self._is_ambiguous = crossing.is_ambiguous([*noise, *watched.rates, *watched.followed])
@@ -39,10 +42,11 @@ class SlidingMargins:
         self._program.assign(dict.fromkeys(self.outputs, 0))
 
     def follow(self) -> None:
+        """Check the noise, the rates and the integrands, which are used throughout a substep."""
         self._program.assign({ever: ever | self._is_ambiguous for ever in self.outputs})
 
     def look(self, firing: Expr, at_breakpoint: Expr) -> None:
-        """At an event, before the transition numbered ``firing`` fires, if any does."""
+        """Check the resets and the readings of an event, before the transition ``firing`` fires."""
         fired = (apply("eq", firing, i) & own for i, own in enumerate(self._at_firings))
         now = fold("or", [at_breakpoint & self._at_fixings, *fired], ZERO)
         if now is not ZERO:
@@ -53,8 +57,8 @@ class SlidingMargins:
             yield only_unexplained(SLIDING, ever)
 
 
-def _certain_parts(expressions: Sequence[Expr]) -> list[Expr]:
-    """The largest parts without a random draw. Whatever the law of the whole, they set it."""
+def _parts_without_draws(expressions: Sequence[Expr]) -> list[Expr]:
+    """Return the largest parts that hold no random draw. They determine the law of the whole."""
     drawn = drawn_nodes(expressions)
     parts = (*expressions, *(a for n in walk(expressions) if n in drawn for a in n.args))
     return [part for part in dict.fromkeys(parts) if part not in drawn]

@@ -14,13 +14,21 @@ from mlmc_plugins.ledger import STALLING
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 
-_NEAR, _UNDERFLOW = 1e-13, 1e-300
-"""Within this share of its size from an equilibrium, or this distance, few digits are left."""
-_GROWTH = 3.0
-"""In e-folds."""
+_RELATIVE_DISTANCE = 1e-13
+"""Within this share of a variable's size from an equilibrium, few digits of the distance remain."""
+_UNDERFLOW = 1e-300
+"""The same holds within this distance of an equilibrium at 0."""
+_MOST_LOG_GROWTH = 3.0
+"""A path is unexplained once its lost distance would have grown by e to this power."""
 
 
 class StallingMargins:
+    """Records how much a distance that rounding has lost would have grown.
+
+    Near an equilibrium of dx = f(x) dt, the distance from it is about |f| / f′, and grows like
+    exp(∫ f′ dt). The path adds up that integral while f′ > 0 and the distance is lost.
+    """
+
     def __init__(self, path: Path) -> None:
         self._program, dynamics, new = path.program, path.dynamics, path.program.variable
         self._drift = dynamics.drift
@@ -31,7 +39,8 @@ class StallingMargins:
             if x is y and x not in dynamics.always_noisy and not dynamics.is_fixed(slope)
         }
         self._arrived_at = {x: new("where the steps left it") for x in self._slopes}
-        """NaN until steps have moved it. A start or a reset may be exactly on the equilibrium."""
+        """Where the steps last left each variable, or NaN if they have not moved it. A start or a
+        reset may put it exactly on the equilibrium, and then nothing was lost."""
         self.outputs = [new("growth on an equilibrium")] if self._slopes else []
 
     def start(self) -> None:
@@ -41,7 +50,7 @@ class StallingMargins:
     def follow(self, substep: Substep) -> None:
         fastest = ZERO
         for x, slope in self._slopes.items():
-            stalls = abs(self._drift[x]) < slope * (_NEAR * abs(x) + _UNDERFLOW)
+            stalls = abs(self._drift[x]) < slope * _lost_distance(x)
             has_arrived, end = apply("eq", self._arrived_at[x], x), substep.end[x]
             fastest = self._program.let(
                 select(stalls & has_arrived & (slope > fastest), slope, fastest)
@@ -51,10 +60,16 @@ class StallingMargins:
         self._program.assign({growth: growth + fastest * substep.dt for growth in self.outputs})
 
     def _is_absorbed(self, x: Expr, end: Expr) -> Expr:
-        """Whether noise took it to a wall from some way off, which needs no rounding."""
+        """Return whether noise took x to a wall from some way off, which is no effect of
+        rounding."""
         at_wall = fold("or", (apply("eq", end, bound) for bound in self._walls.get(x, ())), ZERO)
-        return at_wall & (abs(end - x) > _NEAR * abs(x) + _UNDERFLOW)
+        return at_wall & (abs(end - x) > _lost_distance(x))
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         for growth in (rows[row] for row in self.outputs):
-            yield only_unexplained(STALLING, growth > _GROWTH)
+            yield only_unexplained(STALLING, growth > _MOST_LOG_GROWTH)
+
+
+def _lost_distance(x: Expr) -> Expr:
+    """Return the distance from an equilibrium at x within which rounding takes over."""
+    return _RELATIVE_DISTANCE * abs(x) + _UNDERFLOW
