@@ -164,7 +164,7 @@ class Margins:
                 with program.when(apply("eq", TIME, call.horizon)):
                     overshoot.note()
 
-    def zones(self, outputs: Array) -> dict[int, Array]:
+    def overshoots(self, outputs: Array) -> dict[int, Array]:
         """Return the ends of each functional's ``OvershootRange``, by the number of its call."""
         return {
             i: outputs[[*map(self.outputs.index, overshoot.outputs)]]

@@ -55,7 +55,7 @@ class PayoffMargins:
         )
 
     def read(self, values: Array, overshoots: Mapping[int, Array]) -> Iterator[Margin]:
-        """Yield the margins, given ``BatchResult.values`` and ``BatchResult.zones``."""
+        """Yield the margins, given ``BatchResult.values`` and ``BatchResult.overshoots``."""
         moved = {
             call: _values_at_range_ends(values, call, overshoot)
             for call, overshoot in overshoots.items()

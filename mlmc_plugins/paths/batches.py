@@ -72,7 +72,7 @@ class BatchResult(NamedTuple):
     substeps: int
     margins: Sequence[Margin]
     """Only the paths of pairs have any."""
-    zones: Mapping[int, Array]
+    overshoots: Mapping[int, Array]
     """For those too: where a call's expression was past a barrier. See ``margins.overshoot``."""
     endings: Endings | None = None
     of_inputs: Array = np.empty((0, 0))
@@ -161,7 +161,7 @@ class Paths:
         given = {
             program.OUTPUTS: outputs,
             program.MARGINS: margins,
-            SPANS: self.stretches(batch),
+            SPANS: self.spans(batch),
         }
         given |= {program.CLAIMED: np.zeros(1), **(tables or {})}
         ends = self.read(self.execute(batch, budget, given, batch.size), outputs)
@@ -169,7 +169,7 @@ class Paths:
             return ends
         return ends._replace(
             margins=self.path_program.margins.read(margins),
-            zones=self.path_program.margins.zones(margins),
+            overshoots=self.path_program.margins.overshoots(margins),
         )
 
     def execute(
@@ -243,7 +243,7 @@ class Paths:
             hits[0, i] = np.minimum(hits[0, i], later)
         return Endings(rows[0], rows[1], rows[2], bounds)
 
-    def stretches(self, batch: Batch) -> Array:
+    def spans(self, batch: Batch) -> Array:
         """Where a level does not halve the cells, both paths of a pair take one plain noise."""
         own, number = (
             batch.grid.spans(batch.level, batch.overrun),

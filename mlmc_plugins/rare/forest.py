@@ -105,7 +105,7 @@ class Forest:
         self, splitting: Splitting, batch: Batch, legs: int, parks: bool
     ) -> dict[Table, Array]:
         levels = ((m, batch.level - (m.kind == "coarse")) for m in self.tree.members)
-        stretches = [self.paths.stretches(replace(batch, member=m, level=k)) for m, k in levels]
+        stretches = [self.paths.spans(replace(batch, member=m, level=k)) for m, k in levels]
         limits = [share * legs or math.inf for share in (_FOR_ROOTS, _FOR_CLONES)]
         settings = [
             len(stretches[0]),

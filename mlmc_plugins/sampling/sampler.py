@@ -228,7 +228,7 @@ class Sampler:
 
     def margins(self, ends: BatchResult) -> Iterator[Margin]:
         yield from ends.margins
-        yield from self._payoff_margins.read(ends.values, ends.zones)
+        yield from self._payoff_margins.read(ends.values, ends.overshoots)
 
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:

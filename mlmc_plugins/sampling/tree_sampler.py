@@ -162,6 +162,6 @@ class TreeSampler(Sampler):
         values = growth.ends.values[:, which]
         return self.margins(
             growth.ends._replace(
-                values=values, margins=margins.read(rows), zones=margins.zones(rows)
+                values=values, margins=margins.read(rows), overshoots=margins.overshoots(rows)
             )
         )
