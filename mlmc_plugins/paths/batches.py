@@ -1,33 +1,25 @@
-"""Running a batch of compiled paths, within a budget."""
+"""Runs a compiled path program for a batch of paths, and reads its outputs into arrays."""
 
-import functools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from hybrid_models.expressions.expr import Expr
-from hybrid_models.model import Model
-from mlmc_plugins.compiler.machine import Machine, Run
+from mlmc_plugins.compiler.machine import Run
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.diagnostics.margin import Margin
-from mlmc_plugins.equations.dynamics import Dynamics, always_noisy, dynamics_of
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.monitors.comparisons import (
     NO_ROUNDING,
     Comparisons,
     Rounding,
-    is_compared,
 )
 from mlmc_plugins.monitors.payoff import Endings
-from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths import program
 from mlmc_plugins.paths.budget import Budget
-from mlmc_plugins.paths.program import Observer, PathProgram
-from mlmc_plugins.plugins.plugin import BUILTIN
-from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.paths.recipe import Recipe, compiled
 from mlmc_plugins.randomness.coupled import PLAIN, CoupledNoise, Member
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.grid import SPANS, Grid, table_of
@@ -37,114 +29,86 @@ from mlmc_plugins.simulation.inputs import (
     GivenInputs,
     RandomSource,
 )
-from mlmc_plugins.simulation.scheme import Scheme
+
+_FEWEST_PATHS = 64
+"""A batch with fewer paths would leave lanes idle for much of its time."""
+_FEWEST_PATHS_WITH_PYTHON = 2**14
+"""A program that calls Python needs this many paths to spread the overhead of each call."""
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Which paths to run. Those of the same samples differ in ``member`` and ``level`` alone."""
+    """Says which paths to run.
+
+    The fine and the coarse paths of the same samples are two batches, which differ only in
+    ``member`` and ``level``.
+    """
 
     key: Array
+    """The key whose children are the paths' keys."""
     size: int
     grid: Grid
     level: int
     member: Member = PLAIN
     overrun: bool = False
-    """Whether to go on past the horizon, for a smoothed time of hitting."""
+    """Whether paths go on past the horizon, so that a hitting time can be smoothed."""
     most_steps: float = 0.0
-    """On level 0, for a path that is not settled."""
+    """With no time bound, a path is given up after this many substeps, times 2^level."""
     first: int = 0
-    """The number of its first path among the key's children."""
+    """The number of the first path among the key's children."""
     inputs: GivenInputs | None = None
-    """For the paths of a search."""
+    """The settings by which a search steers the random inputs of its paths."""
 
 
 class BatchResult(NamedTuple):
-    """What a batch of paths came to."""
+    """The results of a batch. Arrays have a column for each path, unless they are totals."""
 
     values: Array
-    """A row for each call of a functional, and then one for each monitor's time of hitting."""
+    """A row for each call of a functional, and then one for each monitor's hitting time."""
     modes: Array
+    """A row of final modes, or no row if the model has only one mode."""
     firings: Array
-    """Of each transition, by all the paths together; then their entries into ``drawn_modes``."""
+    """The total firings of each transition, and then the entries into each randomly drawn mode."""
     duration: float
-    """The time that all the paths together lasted."""
+    """The total time that the paths lasted."""
     substeps: int
     margins: Sequence[Margin]
-    """Only the paths of pairs have any."""
+    """How near the paths came to other outcomes. Only those of coupled pairs record this."""
     overshoots: Mapping[int, Array]
-    """For those too: where a call's expression was past a barrier. See ``margins.overshoot``."""
+    """For coupled pairs, the ends of each call's ``diagnostics.overshoot.OvershootRange``."""
     endings: Endings | None = None
+    """How the paths ended, if the question has no time bound."""
     of_inputs: Array = np.empty((0, 0))
     """A row for each of ``RandomInputs.outputs``."""
     rounding: Rounding = NO_ROUNDING
 
 
 class PathSource(Protocol):
+    """Something that runs batches: whole ``Paths``, or a ``Population`` unit by unit."""
+
     noise: CoupledNoise
     most_paths: int
-    """In one batch."""
+    """The most paths in one batch."""
     fewest_paths: int
-    """With fewer, lanes would be empty, or Python's overhead would show."""
+    """The fewest that are efficient. With fewer, lanes are idle, or Python's overhead shows."""
 
     sources: Sequence[RandomSource]
-    """In the order in which the rows of ``Batch.inputs`` have them."""
+    """The model's random inputs, in the order in which ``Batch.inputs`` has them."""
 
     def run(self, batch: Batch, budget: Budget) -> BatchResult:
-        """May raise ``PathFailure`` or ``CutOff``."""
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """What a compiled path is made from. Those that differ only in parameters' values are equal."""
-
-    model: Model = field(compare=False)
-    quantity: Quantity = field(compare=False)
-    scheme: Scheme = field(compare=False)
-    coupling: Selected | None = field(compare=False)
-    time_scale: float = field(compare=False)
-    observer: Observer = field(default_factory=Observer)
-    path_program: Callable[[Dynamics, Quantity, Scheme, Selected | None, Observer], PathProgram] = (
-        PathProgram
-    )
-    _form: Hashable = field(init=False)
-
-    def __post_init__(self) -> None:
-        scheme, quantity = self.scheme, self.quantity
-        components = [scheme.stepper, *(call.functional for call in quantity.calls)]
-        components += [] if self.coupling is None else [self.coupling]
-        form = (
-            (
-                _form_of(self.model),
-                always_noisy(self.model),
-                dynamics_of(self.model).precision.whole,
-            ),
-            (quantity.monitors, quantity.sojourns),
-            tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
-            (quantity.finished, quantity.breakpoints, quantity.overrun),
-            (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
-            scheme.features,
-            tuple(component.spec for component in components),
-        )
-        # Python code may change between calls, and a NumPy stepper holds the parameters' values.
-        lasting = (
-            all(c.origin.plugin == BUILTIN for c in components)
-            and "sdeint" not in scheme.stepper.name
-        )
-        object.__setattr__(self, "_form", form if lasting else object())
+        """Run the batch, and charge it to the budget. May raise ``PathFailure`` or ``CutOff``."""
 
 
 class Paths:
-    """Whole paths of one model."""
+    """Runs whole paths of one model."""
 
     most_paths = 2**15
+    """The most paths in one batch, which bounds the size of its arrays."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.path_program, self._machine = _compiled(recipe)
-        self.noise, self.fewest_paths = (
-            self.path_program.noise,
-            2**14 if self._machine.code.waits else 64,
-        )
+        self.path_program, self._machine = compiled(recipe)
+        self.noise = self.path_program.noise
+        self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self._machine.code.waits else _FEWEST_PATHS
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
         self._quantity = recipe.quantity
         self.sources: Sequence[RandomSource] = self.path_program.inputs.sources
@@ -154,7 +118,7 @@ class Paths:
     def run(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
     ) -> BatchResult:
-        """``tables`` are the observer's."""
+        """Run the batch. ``tables`` are any that the recipe's observer reads or writes."""
         outputs = np.empty((len(self.path_program.outputs), batch.size))
         is_paired = batch.member.is_paired
         margins = np.empty((len(self.path_program.margins.outputs), batch.size * is_paired))
@@ -164,10 +128,10 @@ class Paths:
             SPANS: self.spans(batch),
         }
         given |= {program.CLAIMED: np.zeros(1), **(tables or {})}
-        ends = self.read(self.execute(batch, budget, given, batch.size), outputs)
+        result = self.read(self.execute(batch, budget, given, batch.size), outputs)
         if not is_paired:
-            return ends
-        return ends._replace(
+            return result
+        return result._replace(
             margins=self.path_program.margins.read(margins),
             overshoots=self.path_program.margins.overshoots(margins),
         )
@@ -175,7 +139,10 @@ class Paths:
     def execute(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array], lanes: int
     ) -> BatchResult:
-        """Only the totals over all the paths are filled in."""
+        """Run the machine code on at most ``lanes`` lanes, and return the totals over all paths.
+
+        Each path's own results are left in the ``tables``, for ``read``.
+        """
         settings = [
             batch.key[0],
             batch.size,
@@ -202,11 +169,16 @@ class Paths:
         return BatchResult(nothing, nothing, firings, duration, budget.cost - before, (), {})
 
     def read(self, totals: BatchResult, outputs: Array) -> BatchResult:
-        """With what each path came to."""
-        sizes = [len(functional.outputs) for functional in self.path_program.functionals]
-        sizes += [len(self.path_program.monitors.hits), 3 * self._quantity.is_open_ended]
-        sizes.append(len(self.path_program.inputs.outputs))
-        sizes += [sum(len(f.errors.outputs) for f in self.path_program.functionals), 1]
+        """Return the totals with each path's own results, which are the rows of ``outputs``."""
+        path_program = self.path_program
+        sizes = [  # They are in the order of ``PathProgram.outputs``.
+            *(len(functional.outputs) for functional in path_program.functionals),
+            len(path_program.monitors.hits),
+            3 if self._quantity.is_open_ended else 0,  # Whether open, the time, and the substeps.
+            len(path_program.inputs.outputs),
+            sum(len(functional.errors.outputs) for functional in path_program.functionals),
+            1,  # The last close call. Any row after it is the final mode.
+        ]
         *parts, hits, endings, of_inputs, error_rows, (close,), modes = np.split(
             outputs, np.cumsum(sizes)
         )
@@ -224,6 +196,7 @@ class Paths:
         )
 
     def _errors(self, rows: Array) -> Array:
+        """Return the rounding errors of each functional's values."""
         trackers = [functional.errors for functional in self.path_program.functionals]
         parts = np.split(rows, np.cumsum([len(tracker.outputs) for tracker in trackers], dtype=int))
         return np.array(
@@ -231,62 +204,37 @@ class Paths:
         )
 
     def _endings(self, rows: Array, parts: Sequence[Array], values: Array) -> Endings:
-        """A hit that has not come may come at any later time."""
+        """Bound the values that the paths which were given up could still have had.
+
+        A goal that has not been met may be met at any later time, or never.
+        """
         is_open, quantity = rows[0] > 0, self._quantity
         bounds = np.array([values[:, is_open]] * 2)
         hits, later = bounds[:, len(parts) :], np.nextafter(rows[1, is_open], np.inf)
-        for i, call in enumerate(quantity.calls if is_open.any() else ()):
-            if call.horizon == math.inf and call.monitor is not None:
+        for i, call in enumerate(quantity.calls):
+            if is_open.any() and call.horizon == math.inf and call.monitor is not None:
                 own = self.path_program.functionals[i].bounds(parts[i][:, is_open])
                 bounds[:, i] = np.where(np.isinf(hits[1, call.monitor]), own, bounds[:, i])
-        for i in (i for i, monitor in enumerate(quantity.monitors) if monitor.end == math.inf):
-            hits[0, i] = np.minimum(hits[0, i], later)
+        for i, monitor in enumerate(quantity.monitors):
+            if monitor.end == math.inf:
+                hits[0, i] = np.minimum(hits[0, i], later)
         return Endings(rows[0], rows[1], rows[2], bounds)
 
     def spans(self, batch: Batch) -> Array:
-        """Where a level does not halve the cells, both paths of a pair take one plain noise."""
-        own, number = (
-            batch.grid.spans(batch.level, batch.overrun),
-            self.noise.members.index(batch.member),
-        )
-        other = {"fine": -1, "coarse": 1}.get(batch.member.kind)
-        if other is None:
+        """Return the table of the spans between breakpoints, with the member whose noise each
+        takes.
+
+        In a span that has as many grid cells on both levels, both paths of a pair take the same
+        plain noise.
+        """
+        own = batch.grid.spans(batch.level, batch.overrun)
+        number = self.noise.members.index(batch.member)
+        if not batch.member.is_paired:
             return table_of(own, [number] * len(own))
-        partner = batch.grid.spans(batch.level + other, batch.overrun)
-        return table_of(
-            own, [number * (a.cells != b.cells) for a, b in zip(own, partner, strict=True)]
-        )
-
-
-@functools.lru_cache(maxsize=32)
-def _compiled(recipe: Recipe) -> tuple[PathProgram, Machine]:
-    made = recipe.path_program(
-        dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
-    )
-    made.take_turn()
-    return made, Machine(made.program)
-
-
-def _form_of(model: Model) -> Hashable:
-    """Equal expressions are one object, so this compares quickly."""
-
-    def items(mapping: Mapping[str, Expr] | Mapping[tuple[str, str], Expr]) -> Hashable:
-        return tuple(mapping.items())
-
-    return (
-        (
-            model.variables,
-            model.noises,
-            tuple(model.parameters),
-            model.initial_mode,
-            items(model.initial),
-            tuple(model.walls.items()),
-        ),
-        tuple(
-            (label, items(mode.drift), items(mode.diffusion)) for label, mode in model.modes.items()
-        ),
-        tuple(
-            (t.label, t.sources, t.when, t.rate, items(t.targets), items(t.reset))
-            for t in model.transitions
-        ),
-    )
+        partner_level = batch.level - 1 if batch.member.kind == "fine" else batch.level + 1
+        partner = batch.grid.spans(partner_level, batch.overrun)
+        plain = self.noise.members.index(PLAIN)
+        numbers = [
+            number if a.cells != b.cells else plain for a, b in zip(own, partner, strict=True)
+        ]
+        return table_of(own, numbers)

@@ -12,18 +12,25 @@ class CutOff(Exception):
 
 @dataclass
 class Budget:
+    """The limits on a piece of work, and what it has cost so far.
+
+    Cost is counted in *path-steps*. A path-step is one substep of one path.
+    """
+
     deadline: float = math.inf
-    """On the clock of ``time.monotonic``."""
+    """The time at which to stop, on the clock of ``time.monotonic``."""
     allowance: float = math.inf
+    """The most path-steps that may be taken."""
     cost: int = 0
-    """Path-steps so far."""
+    """The path-steps taken so far."""
 
     @property
     def exhausted(self) -> Literal["max_cost", "max_seconds"]:
-        """After a ``CutOff``: which."""
+        """The option whose limit was reached. This is meaningful only after a ``CutOff``."""
         return "max_seconds" if time.monotonic() > self.deadline else "max_cost"
 
     def check(self) -> None:
+        """Raise ``CutOff`` if either limit has been passed."""
         if self.cost > self.allowance or time.monotonic() > self.deadline:
             self.cost = int(min(self.cost, self.allowance))
             raise CutOff

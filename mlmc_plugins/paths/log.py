@@ -14,10 +14,15 @@ T = TypeVar("T")
 
 
 class Log:
+    """A table that all lanes append to. Rows beyond its room are counted, but not stored."""
+
     def __init__(self, label: str) -> None:
-        self._rows, self._count, self._room = (Table(f"{label}{s}") for s in ("", " kept", " room"))
+        self._rows = Table(label)
+        self._count = Table(f"{label} kept")
+        self._room = Table(f"{label} room")
 
     def append(self, program: Program, values: Sequence[Expr]) -> None:
+        """Write the statements that append one row."""
         row = program.claim(self._count)
         with program.when(row < program.read(self._room, 0)):
             for column, value in enumerate(values):
@@ -26,9 +31,10 @@ class Log:
     def collect(
         self, run: Callable[[dict[Table, Array]], T], width: int, room: int, budget: Budget
     ) -> tuple[Array, T]:
-        """The rows, with each path's in order, and the result of the run.
+        """Call ``run`` with the log's tables, and return the rows and the result of the run.
 
-        If there was not room for them all, the run is repeated. It is charged only once.
+        Rows of different paths are mixed, but each path's own are in order. ``room`` is a guess at
+        their number. If it is too small, the run is repeated with enough, and is charged only once.
         """
         cost = budget.cost
         while True:

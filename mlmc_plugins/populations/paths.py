@@ -14,8 +14,9 @@ from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.monitors.batch_functional import BatchFunctional
 from mlmc_plugins.monitors.comparisons import Comparisons, ValueErrors
 from mlmc_plugins.monitors.quantity import hit
-from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.populations import replay
 from mlmc_plugins.populations.plan import CHANGES, UNITS, Part, Plan
 from mlmc_plugins.randomness.keys import fresh_keys

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_plugins.compiler.program import Table
-from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.program import CLAIMED
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.rare import lookup, tree
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.stack import KEY, LEG, WEIGHT, Stack

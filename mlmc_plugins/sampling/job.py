@@ -11,7 +11,7 @@ from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.ledger import Tuning
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.paths.batches import Recipe
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.populations.plan import Plan, plan_of
 from mlmc_plugins.search.routes import Route, routes_of

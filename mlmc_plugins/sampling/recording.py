@@ -9,10 +9,11 @@ import numpy as np
 from hybrid_models.expressions.expr import TIME, ZERO, Expr
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.equations.dynamics import MODE
-from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.log import Log
 from mlmc_plugins.paths.program import Observer, PathProgram
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.rare.forest import Forest, Growth
 from mlmc_plugins.rare.tree import Leg
 from mlmc_plugins.records import Array

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmc_plugins.monitors.payoff import Payoff
-from mlmc_plugins.paths.batches import Batch, Paths, Recipe
+from mlmc_plugins.paths.batches import Batch, Paths
 from mlmc_plugins.paths.budget import Budget
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.records import Array
 from mlmc_plugins.search.distances import distances_of
 from mlmc_plugins.search.explicit import Explicit

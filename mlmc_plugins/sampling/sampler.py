@@ -17,8 +17,9 @@ from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import TailSearch
 from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import Payoff, moments_of
-from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource, Recipe
+from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget, CutOff
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.populations.paths import Population
 from mlmc_plugins.randomness.coupled import Member
 from mlmc_plugins.randomness.keys import fresh_keys

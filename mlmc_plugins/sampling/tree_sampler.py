@@ -9,8 +9,9 @@ import numpy as np
 from mlmc_plugins.diagnostics.margin import Margin, counts_of
 from mlmc_plugins.ledger import MarginCounts, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import moments_of
-from mlmc_plugins.paths.batches import Batch, PathSource, Recipe
+from mlmc_plugins.paths.batches import Batch, PathSource
 from mlmc_plugins.paths.budget import Budget
+from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.rare.forest import Forest, Growth
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.tilts import Tilted

@@ -1,0 +1,104 @@
+"""What a path program is path_program from, and the cache of compiled programs."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+
+from hybrid_models.expressions.expr import Expr
+from hybrid_models.model import Model
+from mlmc_plugins.compiler.machine import Machine
+from mlmc_plugins.equations.dynamics import Dynamics, always_noisy, dynamics_of
+from mlmc_plugins.monitors.comparisons import (
+    is_compared,
+)
+from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.paths.program import Observer, PathProgram
+from mlmc_plugins.plugins.plugin import BUILTIN
+from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.simulation.scheme import Scheme
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything that a compiled path program is made from.
+
+    Recipes that differ only in the values of parameters are equal, so they share one compiled
+    program.
+    """
+
+    model: Model = field(compare=False)
+    quantity: Quantity = field(compare=False)
+    scheme: Scheme = field(compare=False)
+    coupling: Selected | None = field(compare=False)
+    time_scale: float = field(compare=False)
+    """The last breakpoint, which the program reads as the parameter ``HORIZON``."""
+    observer: Observer = field(default_factory=Observer)
+    path_program: Callable[[Dynamics, Quantity, Scheme, Selected | None, Observer], PathProgram] = (
+        PathProgram
+    )
+    """The class of the program. Splitting has one of its own."""
+    _cache_key: Hashable = field(init=False)
+
+    def __post_init__(self) -> None:
+        scheme, quantity = self.scheme, self.quantity
+        components = [scheme.stepper, *(call.functional for call in quantity.calls)]
+        if self.coupling is not None:
+            components.append(self.coupling)
+        structure = (
+            (
+                _structure_of(self.model),
+                always_noisy(self.model),
+                dynamics_of(self.model).precision.whole,
+            ),
+            (quantity.monitors, quantity.sojourns),
+            tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
+            (quantity.finished, quantity.breakpoints, quantity.overrun),
+            (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
+            scheme.features,
+            tuple(component.spec for component in components),
+        )
+        # A plugin's code may be redefined between calls, and an sdeint stepper holds the
+        # parameters' values. A recipe with either is equal only to itself.
+        may_be_reused = (
+            all(c.origin.plugin == BUILTIN for c in components)
+            and "sdeint" not in scheme.stepper.name
+        )
+        object.__setattr__(self, "_cache_key", structure if may_be_reused else object())
+
+
+@functools.lru_cache(maxsize=32)
+def compiled(recipe: Recipe) -> tuple[PathProgram, Machine]:
+    """Write the recipe's path program and compile it, unless an equal recipe has been compiled."""
+    path_program = recipe.path_program(
+        dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
+    )
+    path_program.take_turn()
+    return path_program, Machine(path_program.program)
+
+
+def _structure_of(model: Model) -> Hashable:
+    """Return all of a model but its parameters' values, in a form that can be hashed.
+
+    Equal expressions are one object, so two of these compare quickly.
+    """
+
+    def items(mapping: Mapping[str, Expr] | Mapping[tuple[str, str], Expr]) -> Hashable:
+        return tuple(mapping.items())
+
+    return (
+        (
+            model.variables,
+            model.noises,
+            tuple(model.parameters),
+            model.initial_mode,
+            items(model.initial),
+            tuple(model.walls.items()),
+        ),
+        tuple(
+            (label, items(mode.drift), items(mode.diffusion)) for label, mode in model.modes.items()
+        ),
+        tuple(
+            (t.label, t.sources, t.when, t.rate, items(t.targets), items(t.reset))
+            for t in model.transitions
+        ),
+    )
