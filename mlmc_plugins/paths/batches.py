@@ -20,6 +20,7 @@ from mlmc_plugins.monitors.payoff import Endings
 from mlmc_plugins.paths import program
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe, compiled
+from mlmc_plugins.paths.schedule import CLAIMED, MARGINS, OUTPUTS
 from mlmc_plugins.randomness.coupled import PLAIN, CoupledNoise, Member
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.grid import SPANS, Grid, table_of
@@ -106,7 +107,7 @@ class Paths:
     """The most paths in one batch, which bounds the size of its arrays."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.path_program, self._machine = compiled(recipe)
+        self.path_program, self.schedule, self._machine = compiled(recipe)
         self.noise = self.path_program.noise
         self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self._machine.code.waits else _FEWEST_PATHS
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
@@ -123,11 +124,11 @@ class Paths:
         is_paired = batch.member.is_paired
         margins = np.empty((len(self.path_program.margins.outputs), batch.size * is_paired))
         given = {
-            program.OUTPUTS: outputs,
-            program.MARGINS: margins,
+            OUTPUTS: outputs,
+            MARGINS: margins,
             SPANS: self.spans(batch),
         }
-        given |= {program.CLAIMED: np.zeros(1), **(tables or {})}
+        given |= {CLAIMED: np.zeros(1), **(tables or {})}
         result = self.read(self.execute(batch, budget, given, batch.size), outputs)
         if not is_paired:
             return result

@@ -1,18 +1,19 @@
-"""The life of one path, the paper's Algorithm 2: step, find the first event, fire it, go on.
+"""The program of one path: take a substep, find the first event, fire it, and go on.
 
-The methods here run once, and write the program that every path then follows; see
-``compiler.program``. docs/architecture.md follows one step through them.
+This is the paper's Algorithm 2. The methods here do not move a path. They run once, and write the
+statements that every path then follows; see ``compiler.program``. A schedule (``paths.schedule``)
+puts the public methods together into a loop. docs/architecture.md follows one step through them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.diagnostics.close_calls import CloseCalls
 from mlmc_plugins.diagnostics.path_margins import Margins
-from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.monitors.functionals import FunctionalState
@@ -21,6 +22,7 @@ from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.sojourns import Sides
 from mlmc_plugins.monitors.stopping import StoppingRule
 from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
+from mlmc_plugins.paths.arrival import Arrival
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.randomness.coupled import CoupledNoise
@@ -38,41 +40,78 @@ from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
 from mlmc_plugins.simulation.transitions import Transitions
 from mlmc_plugins.simulation.walls import Reflection
-from mlmc_plugins.stepsize.step_size import StepSize
+from mlmc_plugins.stepsize.step_size import LENGTH, StepSize
 
-IDLE, AT_EVENT, MOVING, OUT_OF_WORK = range(4)
-"""What a lane is doing, in the order in which a turn deals with them."""
+# The values of ``PathProgram.phase``, in the order in which a turn deals with them.
+IDLE = 0
+"""The lane has no path."""
+AT_EVENT = 1
+"""The path has just begun, or its last substep ended at an event or a breakpoint."""
+MOVING = 2
+"""The path is ready for a substep."""
+OUT_OF_WORK = 3
+"""The lane has no path, and the schedule has none to give it."""
 
 BATCH = Table("batch")
-BATCH_KEY, BATCH_SIZE, LEVEL_FACTOR, IS_PAIRED, MOST_STEPS, FIRST = range(6)
-"""Its entries: the key whose children are the paths' keys; the number of paths; 2^level; whether
-they belong to pairs; the substeps that an open one gets on level 0; and the first one's child."""
-CLAIMED = Table("paths begun")
-OUTPUTS, MARGINS = Table("outputs"), Table("margins")
-"""A row for each of ``PathProgram.outputs`` or of ``PathProgram.margins.outputs``, and a column for
-each path."""
+"""It holds what all the paths of a batch share, in the following entries."""
+BATCH_KEY = 0
+"""The key whose children are the paths' keys."""
+BATCH_SIZE = 1
+"""The number of paths."""
+LEVEL_FACTOR = 2
+"""2 to the power of the level."""
+IS_PAIRED = 3
+"""It is 1 if the paths belong to coupled pairs."""
+MOST_STEPS = 4
+"""The substeps after which a path with no time bound is given up, on level 0."""
+FIRST_CHILD = 5
+"""The number of the batch's first path among the children of its key."""
 
 
 @dataclass(frozen=True)
 class Observer:
-    """Something that goes along with each path. Each method writes statements."""
+    """Hooks that add statements to a path's program, for instance to record it."""
 
     def numbered(self, path_program: "PathProgram") -> Expr:
-        """Which child of the batch's key the path takes. This comes before its start state."""
+        """Say which child of the batch's key the path takes. It has no start state yet."""
         return path_program.path.number
 
     def started(self, path_program: "PathProgram") -> None:
-        """In the start state."""
+        """Write what is to be done once the path is in its start state."""
 
     def moved(self, path_program: "PathProgram") -> None:
-        """After a substep."""
+        """Write what is to be done after each substep."""
 
     def firing(self, path_program: "PathProgram", transition: Expr) -> AbstractContextManager[None]:
-        """Around a transition."""
+        """Write what is to be done before and after each transition."""
         return nullcontext()
 
 
+class PathState(NamedTuple):
+    """The variables that make up a path between two turns. Copying them copies the path.
+
+    The program's counters are left out, because they are totals of the lane and not of one path.
+    """
+
+    control: list[Expr]
+    """These say which path it is and what it does next: its number, key, phase and pairing."""
+    history: list[Expr]
+    """These hold what the past has decided: the model's state, and that of the monitors, the
+    functionals and the step-size control."""
+    noise_ahead: list[Expr]
+    """These hold the Brownian increments and hazards that are drawn and not yet used. Neither has a
+    memory, so a copy may do without them: see ``PathProgram.pause``. A copy that keeps them also
+    needs the halves of an interval that wait in ``BrownianPath``'s lane array."""
+
+
 class PathProgram:
+    """The parts of one path's program, and the state that they act on.
+
+    A schedule calls ``derive_key`` and ``begin`` for a new path. After that it calls
+    ``handle_event`` or ``take_substep``, whichever ``phase`` asks for. Between those it may
+    ``pause`` the path, copy its ``state``, and ``resume`` each copy with a key of its own.
+    """
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -83,16 +122,18 @@ class PathProgram:
     ) -> None:
         self.path = path = Path(dynamics)
         self.program = program = path.program
-        self._quantity, self._observer, m = quantity, observer, len(dynamics.columns)
+        self.quantity = quantity
+        self._observer = observer
         self.inputs = inputs = scheme.inputs(path)
         self.watched = watched = watched_surfaces_of(dynamics, quantity)
 
         self._stepping = Stepping(dynamics, scheme.stepper)
-        self.noise = CoupledNoise(coupling, m, self._stepping.uses_area)
+        processes = len(dynamics.columns)
+        self.noise = CoupledNoise(coupling, processes, self._stepping.uses_area)
         self._brownian = BrownianPath(
-            program, m, len(pairs_of(m)) if self._stepping.uses_area else 0
+            program, processes, len(pairs_of(processes)) if self._stepping.uses_area else 0
         )
-        self._clock = Clock(path, self._brownian, self.noise, inputs)
+        self.clock = Clock(path, self._brownian, self.noise, inputs)
         self._crossing = RULES[scheme.crossing](path, self._brownian, scheme, watched)
         self._step_size = StepSize(
             path, self._brownian, scheme, watched, self._crossing.discontinuities
@@ -102,74 +143,80 @@ class PathProgram:
         self._may_cut = self._crossing.searches or bool(self._jumps.rates)
         self.transitions = Transitions(path, inputs, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
-        self._ending, spells = StoppingRule(path, quantity), [*self.monitors.sojourns.values()]
+        self._stopping = StoppingRule(path, quantity)
+        sojourns = [*self.monitors.sojourns.values()]
         self.functionals = [
             FunctionalState(
-                path, quantity, i, None if call.sojourn is None else spells[call.sojourn].since
+                path, quantity, i, None if call.sojourn is None else sojourns[call.sojourn].since
             )
             for i, call in enumerate(quantity.calls)
         ]
-        self._is_paired = program.variable("is paired") if coupling and not scheme.exact else ZERO
+        self.is_paired = program.variable("is paired") if coupling and not scheme.exact else ZERO
         self.margins = Margins(
-            quantity, self._crossing, self._reflection, self.monitors, self._is_paired
+            quantity, self._crossing, self._reflection, self.monitors, self.is_paired
         )
         self.close_calls = CloseCalls(path, watched, quantity)
 
-        self._phase = program.variable("phase")
-        self._came_to = {b: program.variable("came to") for b in watched.boundaries if b.strict}
-        """Whether the last substep brought the path to a strict boundary from outside."""
-        self.substeps, self.duration = program.counter("substeps"), program.counter("duration")
+        self._arrival = Arrival(program, self._crossing, watched.boundaries)
+
+        self.phase = program.variable("phase")
+        self.substeps = program.counter("substeps")
+        self.duration = program.counter("duration")
         self.outputs = [row for f in self.functionals for row in f.outputs] + self.monitors.hits
-        self.outputs += self._ending.outputs + inputs.outputs
+        self.outputs += self._stopping.outputs + inputs.outputs
         self.outputs += [row for f in self.functionals for row in f.errors.outputs]
         self.outputs += [self.close_calls.output]
-        self.outputs += [MODE] * (len(dynamics.model.modes) > 1)
+        if len(dynamics.model.modes) > 1:
+            self.outputs.append(MODE)
+        self.state = self._list_state()
+
         self.serial = path.number
-        """What an observer should know the path by."""
+        """An observer knows the path by this number. A schedule that clones paths replaces it."""
+        self.relative_resolution = ONE
+        """A schedule that runs fine and coarse paths in one batch makes this 1/2 for the coarse."""
 
-    def take_turn(self) -> None:
-        """Bring a lane to where it can move, with a new path if need be, and take one substep.
+    def _list_state(self) -> PathState:
+        control = [self.path.number, self.path.key.bits, self.phase]
+        if self.is_paired is not ZERO:
+            control.append(self.is_paired)
+        noise_ahead = [*self._brownian.variables, *self._jumps.variables]
+        others = {*control, *noise_ahead, *self.program.counters}
+        history = [x for x in self.program.variables if x not in others]
+        return PathState(control, history, noise_ahead)
 
-        So the event in which a substep ends is settled at the start of the next turn.
-        """
-        program, phase = self.program, self._phase
-        with program.repeat_while(phase < MOVING):
-            with program.when(phase <= IDLE):
-                self._start()
-            with program.when(apply("eq", phase, AT_EVENT)):
-                self._settle()
-                self._go_on_or_end()
-        with program.when(phase <= MOVING):
-            self._substep()
-        program.busy = phase < OUT_OF_WORK
+    @property
+    def level_factor(self) -> Expr:
+        """The path's grid cells are this many times shorter than those of level 0."""
+        return self.program.read(BATCH, LEVEL_FACTOR) * self.relative_resolution
 
-    def _start(self) -> None:
-        program = self.program
-        program.assign({self.path.number: program.claim(CLAIMED)})
-        there_is_work = self.path.number < program.read(BATCH, BATCH_SIZE)
-        program.assign({self._phase: select(there_is_work, AT_EVENT, OUT_OF_WORK)})
-        with program.when(there_is_work):
-            self._take_key()
-            self._begin()
+    @property
+    def rates(self) -> Mapping[int, Expr]:
+        """The present rate of each spontaneous transition, by the transition's number."""
+        return self._jumps.rates
 
-    def _take_key(self) -> None:
-        number = self.program.read(BATCH, FIRST) + self._observer.numbered(self)
+    def limit_steps(self, rate: Expr, limit: Expr) -> None:
+        """Halve a step on level 0 while ``rate`` times its length is above ``limit``."""
+        self._step_size.add_test(rate * LENGTH > limit)
+
+    def derive_key(self) -> None:
+        """Give the path the child of the batch's key that belongs to its number."""
+        number = self.program.read(BATCH, FIRST_CHILD) + self._observer.numbered(self)
         key = Key(self.program.read(BATCH, BATCH_KEY)).numbered(number)
         self.program.assign({self.path.key.bits: key.bits})
 
-    def _begin(self) -> None:
-        """A path that has its key."""
-        self._note_pairing()
+    def begin(self) -> None:
+        """Put a path that has its key into its start state."""
+        self.join_batch()
         self.inputs.start()
-        self._clock.start()
+        self.clock.start()
         self._forget_arrival()
         self.transitions.start()
         self._reflection.start()
-        self._stay_within_data()
+        self._refuse_to_leave_tables()
         self._jumps.start()
         self._crossing.start()
         self.monitors.start()
-        self._ending.start()
+        self._stopping.start()
         self.margins.start()
         self.close_calls.start()
         for functional in self.functionals:
@@ -178,15 +225,23 @@ class PathProgram:
         self.inputs.observe()
         self._observer.started(self)
 
-    def _note_pairing(self) -> None:
-        if self._is_paired is not ZERO:
-            self.program.assign({self._is_paired: self.program.read(BATCH, IS_PAIRED)})
+    def join_batch(self) -> None:
+        """Read the batch's settings into the lane. A lane that loads a copy needs this too."""
+        if self.is_paired is not ZERO:
+            self.program.assign({self.is_paired: self.program.read(BATCH, IS_PAIRED)})
 
-    @property
-    def _level_factor(self) -> Expr:
-        return self.program.read(BATCH, LEVEL_FACTOR)
+    def pause(self) -> None:
+        """Give up the noise ahead, so that ``state.history`` alone describes the path."""
+        self.clock.pause()
 
-    def _substep(self) -> None:
+    def resume(self, hazards: Mapping[int, Expr]) -> None:
+        """Go on after a pause, with noise from the path's present key and with these hazards."""
+        self.clock.resume()
+        for transition, hazard in hazards.items():
+            self.program.assign(self._jumps.renewed(transition, hazard))
+        self.program.assign({self.phase: MOVING})
+
+    def take_substep(self) -> None:
         """Move to the end of the present interval, or to the first event before it."""
         program, crossing, jumps = self.program, self._crossing, self._jumps
         self._choose_interval()
@@ -197,7 +252,7 @@ class PathProgram:
         with substep.trials():
             self._stepping.take(self.path, substep, crossing)
             self._reflection.hold(substep)
-            # A touch is final. Every other cut is followed by a new search.
+            # A crossing by the Brownian bridge is final. Any other cut calls for a new search.
             with program.when(crossing.met < 0 if crossing.searches else ONE):
                 crossing.search_curve(substep)
                 with program.when(substep.stands):
@@ -220,62 +275,71 @@ class PathProgram:
         )
         with program.when(event):
             self._reflection.land(substep)
-            program.assign({came: substep.has_passed(b) for b, came in self._came_to.items()})
+            self._arrival.record(substep)
         for functional in self.functionals:
             functional.follow(substep, Extremes(crossing, self._reflection))
         self.monitors.follow(substep)
-        self.margins.follow(substep, self._step_size.unresolved(self._level_factor))
+        self.margins.follow(substep, self._step_size.unresolved(self.level_factor))
         with self._step_size.episodes.crossing_discontinuities(substep):
             substep.accept()
         self._reflection.accept()
-        self._stay_within_data()
-        self._ending.count_substep()
+        self._refuse_to_leave_tables()
+        self._stopping.count_substep()
         self.inputs.observe()
-        event |= (jumps.due >= 0) | self._clock.at_breakpoint | self._gives_up()
+        event |= (jumps.due >= 0) | self.clock.at_breakpoint | self._gives_up()
         if any(functional.settled is not ZERO for functional in self.functionals):
-            event |= self._quantity.finished
+            event |= self.quantity.finished
         program.assign(
-            {self._phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
+            {self.phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
         )
         self._observer.moved(self)
 
     def _choose_interval(self) -> None:
-        self._clock.next_interval(self._step_size.may_halve, self._may_cut)
+        """Take the next interval of the grid, and halve it as far as the state calls for."""
+        self.clock.next_interval(self._step_size.may_halve, self._may_cut)
         if self._step_size.may_halve:
-            stretch = self._clock.span
-            self._step_size.shorten(stretch.length, stretch.end, self._level_factor)
-            with self.program.when(self._clock.is_coarse):
+            span = self.clock.span
+            self._step_size.shorten(span.length, span.end, self.level_factor)
+            with self.program.when(self.clock.is_coarse):
                 self._brownian.draw_middle()
 
-    def _settle(self) -> None:
-        """Within one instant: monitors look, and transitions fire, until none is due."""
-        program, transitions = self.program, self.transitions
+    def handle_event(self, on_end: Callable[[], None]) -> None:
+        """Fire the transitions that are due, and then let the path go on or end.
+
+        ``on_end`` writes what is done with a path that has ended, whose ``outputs`` are then ready.
+        """
+        self._fire_transitions()
+        self._go_on_or_end(on_end)
+
+    def _fire_transitions(self) -> None:
+        """Within one instant, let the monitors look and fire a transition, until none is due."""
+        program, transitions, arrival = self.program, self.transitions, self._arrival
         again = program.local("again", 1)
         with program.repeat_while(again):
             before = [[*map(program.let, functional.values)] for functional in self.functionals]
             transitions.refuse_undefined()
             self._crossing.look()
             # A guard that the path is only about to enter comes after any that holds already.
-            goes_on = ~self._clock.at_breakpoint
-            which = transitions.first_due(self._has_passed)
+            goes_on = ~self.clock.at_breakpoint
+            which = transitions.first_due(arrival.has_passed)
             which = program.let(
-                select((which < 0) & goes_on, transitions.first_entered(self._will_pass), which)
+                select((which < 0) & goes_on, transitions.first_entered(arrival.will_pass), which)
             )
             # The path enters a strict goal from its edge only if nothing turns it back here.
-            sides = Sides(self._is_past, lambda b: self._is_soon_past(b, (which < 0) & goes_on))
-            self.close_calls.look(self._has_passed, which, self._clock.at_breakpoint)
+            sides = Sides(arrival.is_past, lambda b: arrival.is_soon_past(b, (which < 0) & goes_on))
+            self.close_calls.look(arrival.has_passed, which, self.clock.at_breakpoint)
             met = self.monitors.look(sides, is_last_look=which < 0)
             self.close_calls.look_at_delays(self.monitors.spare)
             for functional in self.functionals:
                 functional.note_hits(met)
-            fires = program.let((which >= 0) & ~self._quantity.finished)
-            length = self._brownian.width * self._level_factor
+            fires = program.let((which >= 0) & ~self.quantity.finished)
+            length = self._brownian.width * self.level_factor
             self.margins.look(
                 select(fires, which, NONE),
                 met,
-                self._has_or_will_pass,
+                arrival.has_or_will_pass,
                 length,
-                self._clock.at_breakpoint,
+                self.clock.at_breakpoint,
             )
             with program.when(fires):
                 with self._observer.firing(self, which):
@@ -290,78 +354,48 @@ class PathProgram:
                 {again: fires & ~self.inputs.gives_up if self.watched.conditions else ZERO}
             )
 
-    def _go_on_or_end(self) -> None:
-        program, finished = self.program, self._quantity.finished
-        program.assign({self._phase: MOVING})
-        at_breakpoint, gives_up = self._clock.at_breakpoint, self._gives_up()
-        self._ending.close(at_breakpoint | gives_up)
+    def _go_on_or_end(self, on_end: Callable[[], None]) -> None:
+        program, finished = self.program, self.quantity.finished
+        program.assign({self.phase: MOVING})
+        at_breakpoint, gives_up = self.clock.at_breakpoint, self._gives_up()
+        self._stopping.close(at_breakpoint | gives_up)
         with program.when(at_breakpoint | finished | gives_up):
             for functional in self.functionals:
                 functional.note_last(at_breakpoint)
             goes_on = ZERO
             if (
-                len(self._quantity.breakpoints) > 2
-                or self._quantity.overrun
-                or self._quantity.is_open_ended
+                len(self.quantity.breakpoints) > 2
+                or self.quantity.overrun
+                or self.quantity.is_open_ended
             ):
-                goes_on = self._clock.pass_breakpoint(~(finished | gives_up))
-            # After a knot a window may have opened, so the monitors look again.
-            program.assign({self._phase: select(goes_on, AT_EVENT, IDLE)})
+                goes_on = self.clock.pass_breakpoint(~(finished | gives_up))
+            # After a breakpoint a window may have opened, so the monitors look again.
+            program.assign({self.phase: select(goes_on, AT_EVENT, IDLE)})
             with program.when(~goes_on):
                 self.close_calls.finish([f.has_stalled for f in self.functionals])
-                self._report()
+                self.inputs.finish()
+                on_end()
                 program.assign({self.duration: self.duration + apply("min", TIME, HORIZON)})
 
-    def _report(self) -> None:
-        self.inputs.finish()
-        self._write(OUTPUTS, self.outputs)
-        with self.program.when(self._is_paired):
-            self._write(MARGINS, self.margins.outputs)
-
     def _gives_up(self) -> Expr:
-        most_steps = self.program.read(BATCH, MOST_STEPS) * self._level_factor
-        return self._ending.gives_up(most_steps) | self.inputs.gives_up
+        most_steps = self.program.read(BATCH, MOST_STEPS) * self.level_factor
+        return self._stopping.gives_up(most_steps) | self.inputs.gives_up
 
-    def _stay_within_data(self) -> None:
-        """An overrun past the horizon is the host's own affair, and holds the end values."""
+    def _refuse_to_leave_tables(self) -> None:
+        """Fail if the argument of a table lies outside its data.
+
+        Past the horizon a path runs only for the sake of smoothing, so there the end values hold.
+        """
         dynamics, watched = self.path.dynamics, self.watched
         gaps = [select(b.matters, b.gap, 0) for b in watched.boundaries]
         walls = [bound for bounds in dynamics.walls.values() for bound in bounds]
         roots = [*dynamics.coefficients, *watched.rates, *gaps, *walls]
-        refuse_outside(self.path, roots, self._quantity.horizon >= TIME)
-        for call in (call for call in self._quantity.calls if call.is_followed):
+        refuse_outside(self.path, roots, self.quantity.horizon >= TIME)
+        for call in (call for call in self.quantity.calls if call.is_followed):
             refuse_outside(
                 self.path, [*map(dynamics.resolve, call.expressions)], call.horizon >= TIME
             )
 
-    def _write(self, table: Table, values: Sequence[Expr]) -> None:
-        size = self.program.read(BATCH, BATCH_SIZE)
-        for row, value in enumerate(values):
-            self.program.write(table, row * size + self.path.number, value)
-
-    def _has_passed(self, boundary: Boundary) -> Expr:
-        return boundary.holds | self._came_to.get(boundary, ZERO) | self._crossing.is_met(boundary)
-
-    def _will_pass(self, boundary: Boundary) -> Expr:
-        """As soon as the path moves. So ``mod(t, 1) == 0 & t > 0`` does not hold after t = 0."""
-        if boundary.strict:
-            return self._has_passed(boundary) | self._crossing.entering(boundary)
-        return self._is_soon_past(boundary, ONE)
-
-    def _has_or_will_pass(self, boundary: Boundary) -> Expr:
-        return self._will_pass(boundary) if boundary.strict else self._has_passed(boundary)
-
-    def _is_past(self, boundary: Boundary) -> Expr:
-        return boundary.holds if boundary.strict else self._has_passed(boundary)
-
-    def _is_soon_past(self, boundary: Boundary, moves_on: Expr) -> Expr:
-        if boundary.strict:
-            return boundary.holds | (moves_on & self._crossing.entering(boundary))
-        leaves = moves_on & boundary.on & ~boundary.has_noise & self._crossing.leaving(boundary)
-        return self._is_past(boundary) & ~leaves
-
     def _forget_arrival(self) -> None:
         self._jumps.forget()
-        self.program.assign(
-            {self._crossing.met: NONE} | dict.fromkeys(self._came_to.values(), ZERO)
-        )
+        self._arrival.forget()

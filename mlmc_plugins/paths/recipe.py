@@ -1,4 +1,4 @@
-"""What a path program is path_program from, and the cache of compiled programs."""
+"""What a path program is made from, and the cache of compiled programs."""
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from hybrid_models.expressions.expr import Expr
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.machine import Machine
-from mlmc_plugins.equations.dynamics import Dynamics, always_noisy, dynamics_of
+from mlmc_plugins.equations.dynamics import always_noisy, dynamics_of
 from mlmc_plugins.monitors.comparisons import (
     is_compared,
 )
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.program import Observer, PathProgram
+from mlmc_plugins.paths.schedule import Schedule, WholePaths
 from mlmc_plugins.plugins.plugin import BUILTIN
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.simulation.scheme import Scheme
@@ -33,10 +34,8 @@ class Recipe:
     time_scale: float = field(compare=False)
     """The last breakpoint, which the program reads as the parameter ``HORIZON``."""
     observer: Observer = field(default_factory=Observer)
-    path_program: Callable[[Dynamics, Quantity, Scheme, Selected | None, Observer], PathProgram] = (
-        PathProgram
-    )
-    """The class of the program. Splitting has one of its own."""
+    schedule: Callable[[PathProgram], Schedule] = WholePaths
+    """It decides which path each lane runs. Splitting has one of its own."""
     _cache_key: Hashable = field(init=False)
 
     def __post_init__(self) -> None:
@@ -67,13 +66,14 @@ class Recipe:
 
 
 @functools.lru_cache(maxsize=32)
-def compiled(recipe: Recipe) -> tuple[PathProgram, Machine]:
+def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
     """Write the recipe's path program and compile it, unless an equal recipe has been compiled."""
-    path_program = recipe.path_program(
+    path_program = PathProgram(
         dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
     )
-    path_program.take_turn()
-    return path_program, Machine(path_program.program)
+    schedule = recipe.schedule(path_program)
+    schedule.write_turn()
+    return path_program, schedule, Machine(path_program.program)
 
 
 def _structure_of(model: Model) -> Hashable:

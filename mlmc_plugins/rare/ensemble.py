@@ -8,7 +8,7 @@ import itertools
 
 import numpy as np
 
-from mlmc_plugins.rare.lookup import Index, with_further
+from mlmc_plugins.rare.lookup import Index, with_frame_features
 from mlmc_plugins.rare.rarity import informative, tails
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Frame
@@ -39,7 +39,7 @@ class Ensemble:
         """The branches that go on, some of them often; the factor on each one's weight; and
         keys."""
         weights = weights / self._size
-        features = with_further(self._frame, features)
+        features = with_frame_features(self._frame, features)
         followed = informative(features)[1:] if self._only is None else [self._only]
         bins = [self._bins(features[f], weights) for f in followed]
         middles = (own.clip(-_NEAR_BINS, _NEAR_BINS) for own in bins[:_PAIRED])

@@ -1,87 +1,85 @@
-"""What may tell how near a path is to the event. The pilot finds out which of them do."""
+"""The features of a path: numbers that may tell how near it is to the event.
+
+They are read off the model and the property. The pilot finds out which of them are of use.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from hybrid_models.expressions.expr import COMPARISONS, ONE, TIME, ZERO, Expr, apply, select, walk
+from hybrid_models.expressions.expr import COMPARISONS, ONE, TIME, Expr, apply, select, walk
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
-from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.monitors.quantity import NEVER, Quantity
 from mlmc_plugins.paths.program import PathProgram
 
-CONSTANT, ELAPSED, OF_THE_STATE = range(3)
-"""The places of 1, of the time, and of the first of the rest."""
-_MOST_OF_A_KIND, _MOST_VARIABLES = 8, 16
-_RARE, _OUT_OF_REACH = 2.0, 40.0
-"""In e-folds."""
+# The list of features starts with the constant 1 and the time. Those of the state follow.
+CONSTANT, ELAPSED, FIRST_OF_THE_STATE = range(3)
+
+_MOST_OF_A_KIND = 8
+"""Every feature is computed after every stage and searched by the pilot, so their number is
+limited."""
+_MOST_VARIABLES = 16
+"""At most this many of the model's variables are features, for the same reason."""
+_LARGEST = 1e100
+"""Features are confined to this size, so that their squares are finite."""
 
 
 class Features(NamedTuple):
     values: list[Expr]
     routes: list[int]
-    """The places of those that the property or a guard reads. The tail of any one may hold the
-    event."""
-    causes: list[int]
-    """The variables among them."""
+    """These are the places of the features that the property or a guard reads. The tail of any one
+    of them may hold the event."""
+    route_variables: list[int]
+    """These are the places of the model's variables among those."""
 
 
-def features_of(path_program: PathProgram, quantity: Quantity, hint: Expr | None) -> Features:
-    dynamics = path_program.path.dynamics
-    conditions = [monitor.goal for monitor in quantity.monitors]
-    conditions += [m.inner.goal for m in quantity.monitors if m.inner and m.inner.goal is not None]
-    conditions += [condition for condition, _ in quantity.sojourns]
-    followed = [value for functional in path_program.functionals for value in functional.values]
-    followed += [*map(dynamics.resolve, conditions)]
+def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
+    """Choose the features. ``hint`` is the user's score, if there is one."""
+    dynamics, monitors = path_program.path.dynamics, path_program.monitors
+    arguments = [value for functional in path_program.functionals for value in functional.values]
+    followed = [*arguments, *map(dynamics.resolve, _conditions(path_program.quantity))]
     gaps = [*_gaps(followed)][:_MOST_OF_A_KIND]
-    clocks = [
-        *path_program.monitors.candidates.values(),
-        *(s.since for s in path_program.monitors.sojourns.values()),
-    ]
+    start_times = [*monitors.candidates.values(), *(s.since for s in monitors.sojourns.values())]
     kinds = (
         [] if hint is None else [dynamics.resolve(hint)],
-        [*map(_distance, followed)],
+        [*map(_signed_distance, followed)],
         gaps,
         [dynamics.rate_of_change(gap) for gap in gaps if not dynamics.is_noisy(gap)],
         [row for functional in path_program.functionals for row in functional.running],
-        [hit < NEVER for hit in path_program.monitors.hits if len(path_program.monitors.hits) > 1],
-        [select(since < NEVER, TIME - since, -1) for since in clocks],
+        [hit < NEVER for hit in monitors.hits] if len(monitors.hits) > 1 else [],
+        [select(since < NEVER, TIME - since, -1) for since in start_times],
         _of_the_mode(len(dynamics.model.modes)),
     )
     found = [feature for kind in kinds for feature in kind[:_MOST_OF_A_KIND]]
     found += _nearest_variables(dynamics, followed)[:_MOST_VARIABLES]
     values = [ONE, TIME, *(f for f in dict.fromkeys(found) if not dynamics.is_fixed(f))]
-    read = {
-        *gaps,
-        *(value for functional in path_program.functionals for value in functional.values),
-    }
+
+    read = {*gaps, *arguments}
     read |= set(dynamics.x).intersection(walk([*followed, *path_program.watched.gaps]))
     routes = [i for i, f in enumerate(values) if f in read and dynamics.moves(f) and dynamics.noisy]
-    return Features(values, routes, [i for i in routes if values[i] in dynamics.x])
+    return Features([*map(_finite, values)], routes, [i for i in routes if values[i] in dynamics.x])
 
 
-def pace_of(watched: WatchedSurfaces) -> Expr:
-    """How quickly the noise would have to act, to take the path to a boundary against the drift.
+def _finite(feature: Expr) -> Expr:
+    """A feature only guides the effort, so it does no harm to replace a NaN by 0."""
+    return select(apply("isnan", feature), 0, apply("confine", feature, -_LARGEST, _LARGEST))
 
-    With the drift μ away from it, that has the chance exp(-2 μ gap / σ²), and must gain an e-fold
-    in about every σ² / μ² of time. Only climbs that are rare, and not out of all reach, count.
-    """
-    pace = ZERO
-    for b in (b for b in watched.boundaries if b.noise_coefficients):
-        e_folds = 2 * b.rate * b.gap / b.variance
-        counts = b.matters & b.ahead & (e_folds > _RARE) & (e_folds < _OUT_OF_REACH)
-        pace = apply("max", pace, select(counts, b.rate * b.rate / b.variance, 0))
-    return pace
+
+def _conditions(quantity: Quantity) -> list[Expr]:
+    """List the conditions that the property watches for."""
+    conditions = [monitor.goal for monitor in quantity.monitors]
+    conditions += [m.inner.goal for m in quantity.monitors if m.inner and m.inner.goal is not None]
+    return conditions + [condition for condition, _ in quantity.sojourns]
 
 
 def _gaps(roots: Sequence[Expr]) -> Iterator[Expr]:
-    """The difference of the sides of each comparison and each kink, the outermost first."""
+    """Yield the difference of the sides of each comparison, min and max, the outermost first."""
     for n in reversed(walk(roots)):
         if n.op in (*COMPARISONS, "min", "max") and MODE not in n.args:
             yield n.args[0] - n.args[1]
 
 
-def _distance(root: Expr) -> Expr:
-    """A number as it is, and for a condition one that is negative where that holds."""
+def _signed_distance(root: Expr) -> Expr:
+    """Turn a condition into a number that is negative where it holds. A number stays as it is."""
     found: dict[Expr, Expr] = {}
     for n in walk([root]):
         if n.op in COMPARISONS:
@@ -94,33 +92,39 @@ def _distance(root: Expr) -> Expr:
 
 
 def _of_the_mode(count: int) -> list[Expr]:
+    """The order of modes means nothing, so each gets an indicator unless there are too many."""
+    if count <= 1:
+        return []
     if 2 < count <= _MOST_OF_A_KIND:
         return [apply("eq", MODE, i) for i in range(count)]
-    return [MODE] * (count > 1)
+    return [MODE]
 
 
-def _nearest_variables(dynamics: Dynamics, watched: Sequence[Expr]) -> list[Expr]:
-    """Those that the property uses, then those that act on them, and so on."""
+def _nearest_variables(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
+    """List the variables that the roots read, then those that act on them, and so on."""
+    causes = _causes(dynamics)
+    found: list[Expr] = []
+    seen: set[Expr] = set()
+    while roots:
+        nodes = walk(roots, seen)
+        seen.update(nodes)
+        new = [n for n in nodes if n in causes]
+        found += new
+        roots = [cause for x in new for cause in causes[x]]
+    return [x for x in found if x is not MODE]
+
+
+def _causes(dynamics: Dynamics) -> dict[Expr, list[Expr]]:
+    """Map each variable, and the mode, to the expressions that take part in changing it."""
     causes = {
         x: [*dynamics.rows.get(x, {}).values(), *dynamics.walls.get(x, ())] for x in dynamics.x
     }
     causes[MODE] = []
     for x, drift in dynamics.drift.items():
         causes[x].append(drift)
-    for transition in dynamics.model.transitions:
-        parts = (
-            transition.when,
-            transition.rate,
-            *transition.reset.values(),
-            *transition.targets.values(),
-        )
+    for t in dynamics.model.transitions:
+        parts = (t.when, t.rate, *t.reset.values(), *t.targets.values())
         for x in causes:
-            if x.value in transition.reset or (x is MODE and transition.targets):
+            if x.value in t.reset or (x is MODE and t.targets):
                 causes[x] += [dynamics.resolve(e) for e in parts if e is not None] + [MODE]
-    found: list[Expr] = []
-    seen: set[Expr] = set()
-    while watched:
-        seen.update(nodes := walk(watched, seen))
-        found += (new := [n for n in nodes if n in causes])
-        watched = [cause for x in new for cause in causes[x]]
-    return [x for x in found if x is not MODE]
+    return causes

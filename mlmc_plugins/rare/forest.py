@@ -1,4 +1,4 @@
-"""Running a batch of trees."""
+"""Running a batch of trees, and reading their logs."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,122 +10,168 @@ import numpy as np
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
-from mlmc_plugins.paths.program import CLAIMED
 from mlmc_plugins.paths.recipe import Recipe
-from mlmc_plugins.rare import lookup, tree
+from mlmc_plugins.paths.schedule import CLAIMED
+from mlmc_plugins.rare import lookup, tables
 from mlmc_plugins.rare.lookup import Index
-from mlmc_plugins.rare.stack import KEY, LEG, WEIGHT, Stack
-from mlmc_plugins.rare.tilts import HASTENED, PROPOSALS, TAILS
-from mlmc_plugins.rare.tree import Leaf, Leg, Tree
+from mlmc_plugins.rare.stack import KEY, STAGE, WEIGHT, Stack
+from mlmc_plugins.rare.tables import LeafRow, Settings, StageRow
+from mlmc_plugins.rare.tilted_draws import PROPOSALS, TILT_CHANCES
+from mlmc_plugins.rare.tilted_hazards import HAZARD_CHANCES
+from mlmc_plugins.rare.tree import Tree
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.grid import SPANS
 from mlmc_plugins.splitting import Splitting
 
-_LANES, _MOST_ALIVE = 2**11, 2**9
-"""If Python serves the lanes: trees are begun only while most lanes are free for their clones."""
-_END_WEIGHT = Leg._fields.index("end_weight")
-_FOR_ROOTS, _FOR_CLONES = 0.5, 0.75
-"""The shares of the log of legs after which it must not grow by any."""
+Resample = Callable[[Array, Array], tuple[Index, Array, Array]]
+"""It takes the branches' features and weights. It returns the branches that go on, the factor on
+the weight of each, and their new keys."""
 
 
 class Leaves(NamedTuple):
-    """The members that came to their end."""
+    """The members that came to their end. Each array has an entry, or a column, for each."""
 
     roots: Index
-    legs: Index
+    """The number of the tree."""
+    stages: Index
+    """The number of the leaf's last stage."""
     members: Index
     weights: Array
-    outputs: Array
     margins: Array
 
 
-class Growth(NamedTuple):
+class GrownTrees(NamedTuple):
+    """What a batch of trees came to."""
+
     trees: int
-    """Fewer than were asked for, if the log of legs filled up."""
+    """There are fewer than were asked for if the log of stages filled up."""
     leaves: Leaves
     ends: BatchResult
-    """Of the leaves, but with no margins."""
-    legs: Array
-    """A column for each that was logged."""
+    """It has the leaves' values, but not their margins."""
+    stages: StageRow[Array]
+    """Each array has an entry for each stage that was logged."""
+    features: Array
+    """It has a column for each of those stages, with the features at its end."""
+
+    def stages_to(self, leaf: int) -> list[int]:
+        """List the stages from the root of a leaf's tree to the leaf."""
+        found = [int(self.leaves.stages[leaf])]
+        while self.stages.parent[found[-1]] >= 0:
+            found.append(int(self.stages.parent[found[-1]]))
+        return found[::-1]
 
 
 class Forest:
+    """The compiled trees of one recipe, whose schedule must be ``Trees``."""
+
+    lanes = 2**11
+    """This many lanes run at once if Python has to serve them, as it does for a NumPy plugin."""
+
+    most_branches = 2**9
+    """No tree is begun while this many branches run, so that most lanes are free for clones."""
+
+    log_share_for_roots = 0.5
+    """No tree is begun once the log of stages is this full, so that those under way can finish."""
+
+    log_share_for_clones = 0.75
+    """No branch is split once the log of stages is this full."""
+
+    least_room_for_leaves = 2**14
+    """The log of leaves is never smaller, because a batch that overflows it must be run again."""
+
     def __init__(self, recipe: Recipe) -> None:
-        """The recipe's ``life`` must make a ``Tree``."""
         self.paths = Paths(recipe)
-        assert isinstance(self.paths.path_program, Tree)
-        self.tree = self.paths.path_program
-        self._leaves_a_tree = 4.0
-        """How much room to give their log at first."""
+        assert isinstance(self.paths.schedule, Tree)
+        self.tree = self.paths.schedule
+        self._leaves_per_tree = 4.0
+        """The log of leaves gets this much room. It grows to twice what any batch has needed."""
 
     def grow(
         self,
         splitting: Splitting,
         batch: Batch,
         budget: Budget,
-        legs: int = 0,
-        tables: Mapping[Table, Array] | None = None,
-        resample: Callable[[Array, Array], tuple[Index, Array, Array]] | None = None,
-    ) -> Growth:
-        """``legs`` is the room to log them in, and ``tables`` are the observer's.
+        logged_stages: int = 0,
+        observer_tables: Mapping[Table, Array] | None = None,
+        resample: Resample | None = None,
+    ) -> GrownTrees:
+        """Grow the batch's trees, and log up to ``logged_stages`` of their stages.
 
-        With ``resample``, that decides after each leg which branches go on, and not the importance.
+        If ``resample`` is given, it decides after each stage which branches go on, in place of the
+        splitting's importance.
         """
-        own, sizes = self.tree, [len(Leaf._fields), len(self.tree.outputs)]
-        batch = replace(batch, member=own.members[0])
-        log = np.empty((legs, len(Leg._fields) + len(own.features)))
+        path_program = self.tree.path_program
+        batch = replace(batch, member=self.tree.members.all[0])
+        log = np.empty((logged_stages, len(StageRow._fields) + len(self.tree.features.values)))
 
-        def run(more: dict[Table, Array]) -> tuple[dict[Table, Array], BatchResult]:
-            clones, before = Stack(own.width), budget.cost
-            given = self._tables(splitting, batch, legs, parks=resample is not None)
-            given |= {**clones.tables, **more, **(tables or {}), tree.LEGS: log}
-            totals = self.paths.execute(batch, budget, given, _LANES)
-            while (
-                resample and len(clones.parked) and given[tree.LEGS_BEGUN][0] < _FOR_CLONES * legs
-            ):
-                ends = log[clones.parked[:, LEG].astype(np.intp)].T
-                chosen, factors, keys = resample(ends[len(Leg._fields) :], ends[_END_WEIGHT])
-                rows = clones.parked[chosen]
-                rows[:, KEY], rows[:, WEIGHT] = keys, rows[:, WEIGHT] * factors
-                clones.restart(rows)
-                self.paths.execute(batch, budget, given, _LANES)
-            return given, totals._replace(substeps=budget.cost - before)
+        def run(log_of_leaves: dict[Table, Array]) -> tuple[dict[Table, Array], BatchResult]:
+            clones, cost_before = Stack(self.tree.clone_width), budget.cost
+            given = self._tables(splitting, batch, logged_stages, parks=resample is not None)
+            given |= {**clones.tables, **log_of_leaves, **(observer_tables or {})}
+            given[tables.STAGES] = log
+            totals = self.paths.execute(batch, budget, given, self.lanes)
+            last_stage = self.log_share_for_clones * logged_stages
+            while resample and len(clones.parked) and given[tables.STAGES_BEGUN][0] < last_stage:
+                _resample_parked(clones, log, resample)
+                self.paths.execute(batch, budget, given, self.lanes)
+            return given, totals._replace(substeps=budget.cost - cost_before)
 
-        width = sum(sizes) + len(own.margins.outputs)
-        room = legs or int(self._leaves_a_tree * batch.size)
-        rows, (given, totals) = tree.LEAVES.collect(run, width, max(room, 2**14), budget)
+        sizes = [len(LeafRow._fields), len(path_program.outputs)]
+        width = sum(sizes) + len(path_program.margins.outputs)
+        room = logged_stages or int(self._leaves_per_tree * batch.size)
+        room = max(room, self.least_room_for_leaves)
+        rows, (given, totals) = tables.LEAVES.collect(run, width, room, budget)
         trees = min(int(given[CLAIMED][0]), batch.size)
-        self._leaves_a_tree = max(self._leaves_a_tree, 2 * len(rows) / trees)
+        self._leaves_per_tree = max(self._leaves_per_tree, 2 * len(rows) / trees)
+
         (*numbers, weights), outputs, margins = np.split(rows.T.copy(), np.cumsum(sizes))
-        roots, serials, members = (row.astype(np.intp) for row in numbers)
-        leaves = Leaves(roots, serials, members, weights, outputs, margins)
-        logged = log[: int(given[tree.LEGS_BEGUN][0])].T.copy()
-        return Growth(trees, leaves, self.paths.read(totals, outputs), logged)
+        roots, last_stages, members = (row.astype(np.intp) for row in numbers)
+        leaves = Leaves(roots, last_stages, members, weights, margins)
+        stages, features = _columns(log[: int(given[tables.STAGES_BEGUN][0])].T.copy())
+        return GrownTrees(trees, leaves, self.paths.read(totals, outputs), stages, features)
 
     def _tables(
-        self, splitting: Splitting, batch: Batch, legs: int, parks: bool
+        self, splitting: Splitting, batch: Batch, logged_stages: int, parks: bool
     ) -> dict[Table, Array]:
-        levels = ((m, batch.level - (m.kind == "coarse")) for m in self.tree.members)
-        stretches = [self.paths.spans(replace(batch, member=m, level=k)) for m, k in levels]
-        limits = [share * legs or math.inf for share in (_FOR_ROOTS, _FOR_CLONES)]
-        settings = [
-            len(stretches[0]),
-            splitting.cells,
-            splitting.firings,
-            splitting.climb,
-            math.inf if parks else _MOST_ALIVE,
-            *limits,
-            legs,
-            parks,
-        ]
-        counters = CLAIMED, tree.LEGS_BEGUN, tree.BRANCHES_BEGUN, tree.BRANCHES_ENDED
+        spans = []
+        for member in self.tree.members.all:
+            level = batch.level - 1 if member.kind == "coarse" else batch.level
+            spans.append(self.paths.spans(replace(batch, member=member, level=level)))
+        room = logged_stages or math.inf
+        settings = Settings(
+            rows_per_member=len(spans[0]),
+            cells=splitting.cells,
+            firings=splitting.firings,
+            climb=splitting.climb,
+            most_branches=math.inf if parks else self.most_branches,
+            last_stage_for_roots=self.log_share_for_roots * room,
+            last_stage_for_clones=self.log_share_for_clones * room,
+            logged_stages=logged_stages,
+            parks=parks,
+        )
+        counters = CLAIMED, tables.STAGES_BEGUN, tables.BRANCHES_BEGUN, tables.BRANCHES_ENDED
         return {
             **lookup.tables_of(splitting),
             **{counter: np.zeros(1) for counter in counters},
-            SPANS: np.vstack(stretches),
-            tree.SETTINGS: np.array(settings, dtype=np.float64),
-            tree.IMPORTANCE: splitting.importance,
-            HASTENED: splitting.hastened.ravel(),
-            TAILS: splitting.tails,
+            SPANS: np.vstack(spans),
+            tables.SETTINGS: np.array(settings, dtype=np.float64),
+            tables.IMPORTANCE: splitting.importance,
+            HAZARD_CHANCES: splitting.hastened.ravel(),
+            TILT_CHANCES: splitting.tails,
             PROPOSALS: np.concatenate([*(p.rows.ravel() for p in splitting.proposals), [0.0]]),
         }
+
+
+def _columns(stages: Array) -> tuple[StageRow[Array], Array]:
+    """Divide the transposed log of stages into its named fields and the features."""
+    count = len(StageRow._fields)
+    return StageRow(*stages[:count]), stages[count:]
+
+
+def _resample_parked(clones: Stack, log: Array, resample: Resample) -> None:
+    stages, features = _columns(log[clones.parked[:, STAGE].astype(np.intp)].T)
+    chosen, factors, keys = resample(features, stages.end_weight)
+    rows = clones.parked[chosen]
+    rows[:, KEY] = keys
+    rows[:, WEIGHT] *= factors
+    clones.restart(rows)

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlmc_plugins.rare.features import CONSTANT, ELAPSED
 from mlmc_plugins.rare.legs import Legs
-from mlmc_plugins.rare.lookup import MOST_FURTHER
+from mlmc_plugins.rare.lookup import MOST_FRAME_FEATURES
 from mlmc_plugins.rare.rarity import informative
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Frame
@@ -38,7 +38,7 @@ def frame_of(plain: Legs, horizon: float, legs: float, outcomes: Array) -> Frame
     means, spreads = (np.array([f(block, axis=1) for block in blocks]) for f in (np.mean, np.std))
     usual = np.sqrt(np.mean(spreads**2, axis=0))
     moving = np.flatnonzero((means.var(axis=0) > _MOVES * usual**2) & (usual > 0))[
-        : MOST_FURTHER - 1
+        : MOST_FRAME_FEATURES - 1
     ]
     terms, columns = [], []
     for target, j in enumerate(moving, count):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_plugins.rare.forest import Growth
-from mlmc_plugins.rare.lookup import Index, with_further
+from mlmc_plugins.rare.forest import GrownTrees
+from mlmc_plugins.rare.lookup import Index, with_frame_features
 from mlmc_plugins.rare.rarity import rarity, tails
-from mlmc_plugins.rare.tree import ENDED, Leg
+from mlmc_plugins.rare.tables import ENDED
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Frame
 
@@ -62,13 +62,13 @@ class Legs:
     """The size of the payoff, or 0 where the path goes on."""
 
     @classmethod
-    def of(cls, growth: Growth, payoffs: Array, frame: Frame, causes: list[int]) -> "Legs":
+    def of(cls, growth: GrownTrees, payoffs: Array, frame: Frame, causes: list[int]) -> "Legs":
         """``payoffs`` are the leaves'."""
-        rows, numbers = dict(zip(Leg._fields, growth.legs, strict=False)), growth.leaves.legs
-        sizes, is_logged = np.zeros(growth.legs.shape[1]), numbers < growth.legs.shape[1]
+        rows, numbers = growth.stages._asdict(), growth.leaves.stages
+        sizes, is_logged = np.zeros(growth.features.shape[1]), numbers < growth.features.shape[1]
         sizes[numbers[is_logged]] = abs(payoffs[is_logged])
         features, stops = (
-            with_further(frame, growth.legs[len(rows) :]),
+            with_frame_features(frame, growth.features),
             np.flatnonzero(rows["status"] < ENDED),
         )
         depths, going = np.zeros(len(sizes)), features[:, stops]
@@ -83,11 +83,11 @@ class Legs:
             parents=rows["parent"].astype(np.intp),
             start_weights=(rows["start_weight"] / growth.trees).clip(_LIGHTEST),
             weights=(rows["end_weight"] / growth.trees).clip(_LIGHTEST),
-            hastened=rows["hastened"].astype(np.intp),
+            hastened=rows["hazard_proposal"].astype(np.intp),
             sites=rows["site"].astype(np.intp),
             is_tilted=rows["is_tilted"],
             firings=rows["firings"],
-            paces=rows["pace"],
+            paces=rows["climb_rate"],
             stops=stops,
             depths=depths,
             rarest=rarest,

@@ -1,4 +1,8 @@
-"""Finding the region that a path is in: in its own program, and for arrays of paths."""
+"""Finding the region that a path is in.
+
+The same two steps are written twice: as statements for a compiled path, and in NumPy for the
+pilot. First the moving frame's features are added, and then the decision tree is descended.
+"""
 
 from collections.abc import Sequence
 
@@ -12,40 +16,50 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import CHILD, FEATURE, THRESHOLD, Frame, Regions, Splitting
 
 Index = NDArray[np.intp]
-MOST_FURTHER = 9
-"""Features that a frame may add."""
-_NODES, _TERMS, _COEFFICIENTS, _FRAME = map(Table, ("nodes", "terms", "coefficients", "frame"))
-_LARGEST = 1e100
+
+MOST_FRAME_FEATURES = 9
+"""The program is compiled before the frame is known, and keeps room for this many features."""
+
+_NODES = Table("nodes")
+_TERMS = Table("terms")
+_COEFFICIENTS = Table("coefficients")
+_FRAME_SIZES = Table("frame")
+"""It holds the number of terms, the number of the last time, and one over the times' spacing."""
 
 
 def tables_of(splitting: Splitting) -> dict[Table, Array]:
+    """Return the tables that the statements of ``find_region`` read."""
     frame = splitting.frame
-    sizes = np.array([len(frame.terms), len(frame.coefficients) - 1, 1 / frame.spacing])
-    arrays = splitting.regions.nodes, frame.terms, frame.coefficients, sizes
-    return dict(zip((_NODES, _TERMS, _COEFFICIENTS, _FRAME), map(np.ravel, arrays), strict=True))
-
-
-def finite(feature: Expr) -> Expr:
-    """A feature only guides the effort, so a hint that is NaN does no harm."""
-    return select(apply("isnan", feature), 0, apply("confine", feature, -_LARGEST, _LARGEST))
+    return {
+        _NODES: splitting.regions.nodes.ravel(),
+        _TERMS: frame.terms.ravel(),
+        _COEFFICIENTS: frame.coefficients.ravel(),
+        _FRAME_SIZES: np.array([len(frame.terms), len(frame.coefficients) - 1, 1 / frame.spacing]),
+    }
 
 
 def find_region(program: Program, features: Sequence[Expr]) -> Expr:
-    values = LaneArray(len(features) + MOST_FURTHER)
+    """Write the statements that find the number of the region with these features."""
+    values = LaneArray(len(features) + MOST_FRAME_FEATURES)
     for i, feature in enumerate(features):
         program.write(values, i, feature)
-    _add_further(program, values)
+    _add_frame_features(program, values)
     node = program.local("node", 0)
+
+    def of_the_node(column: int) -> Expr:
+        return program.read(_NODES, 3 * node + column)
+
     feature = program.local("feature", program.read(_NODES, FEATURE))
     with program.repeat_while(feature >= 0):
-        is_above = program.read(values, feature) > program.read(_NODES, 3 * node + THRESHOLD)
-        program.assign({node: program.read(_NODES, 3 * node + CHILD) + is_above})
-        program.assign({feature: program.read(_NODES, 3 * node + FEATURE)})
-    return program.read(_NODES, 3 * node + CHILD)
+        is_above = program.read(values, feature) > of_the_node(THRESHOLD)
+        program.assign({node: of_the_node(CHILD) + is_above})
+        program.assign({feature: of_the_node(FEATURE)})
+    return of_the_node(CHILD)
 
 
-def _add_further(program: Program, values: LaneArray) -> None:
-    count, last, frequency = (program.read(_FRAME, i) for i in range(3))
+def _add_frame_features(program: Program, values: LaneArray) -> None:
+    """The terms of one feature are next to each other, so one running sum is enough."""
+    count, last, frequency = (program.read(_FRAME_SIZES, i) for i in range(3))
     row = program.let(count * apply("min", apply("floor", TIME * frequency + 0.5), last))
     term, previous, total = (program.local(label, 0) for label in ("term", "added to", "sum"))
     with program.repeat_while(term < count):
@@ -56,8 +70,8 @@ def _add_further(program: Program, values: LaneArray) -> None:
         program.write(values, target, total)
 
 
-def with_further(frame: Frame, features: Array) -> Array:
-    """``features`` has a column for each path."""
+def with_frame_features(frame: Frame, features: Array) -> Array:
+    """Append a row for each of the frame's features. ``features`` has a column for each path."""
     terms = frame.terms.astype(np.intp)
     found = np.zeros((terms[:, 0].max(initial=len(features) - 1) + 1, features.shape[1]))
     found[: len(features)] = features
@@ -68,6 +82,7 @@ def with_further(frame: Frame, features: Array) -> Array:
 
 
 def regions_of(regions: Regions, features: Array) -> Index:
+    """Return the number of the region of each column of features."""
     found = np.empty(features.shape[1], np.intp)
     waiting = [(0, np.arange(len(found)))]
     while waiting:

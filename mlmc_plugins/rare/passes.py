@@ -10,11 +10,11 @@ import numpy as np
 from mlmc_plugins.paths.batches import Batch, BatchResult
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.ensemble import Ensemble
-from mlmc_plugins.rare.forest import Forest, Growth
+from mlmc_plugins.rare.forest import Forest, GrownTrees
 from mlmc_plugins.rare.frames import NO_FRAME
 from mlmc_plugins.rare.legs import Legs
 from mlmc_plugins.rare.partition import EVERYWHERE
-from mlmc_plugins.rare.tilts import WAYS_TO_HASTEN
+from mlmc_plugins.rare.tilted_hazards import PROPOSALS_PER_HAZARD
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import PilotProgress, Splitting
 
@@ -45,7 +45,7 @@ class Layout(NamedTuple):
 
 @dataclass(frozen=True)
 class Pass:
-    growth: Growth
+    growth: GrownTrees
     legs: Legs
     payoffs: Array
     outcomes: Array
@@ -101,12 +101,14 @@ class Passes:
         room = min(max(room, 2 * FEWEST_TREES * layout.legs), MOST_ROOM)
         growth = self.forest.grow(splitting, batch, self.budget, int(room), resample=ensemble)
         payoffs, outcomes = self.read(growth.ends)
-        legs = Legs.of(growth, payoffs, splitting.frame, self.forest.tree.causes)
+        legs = Legs.of(growth, payoffs, splitting.frame, self.forest.tree.features.route_variables)
         return Pass(growth, legs, payoffs, outcomes)
 
     def unsplit(self, layout: Layout) -> Splitting:
-        transitions = self.forest.tree.path.dynamics.model.transitions
-        hastened = np.zeros((1, WAYS_TO_HASTEN * sum(t.rate is not None for t in transitions)))
+        transitions = self.forest.tree.path_program.path.dynamics.model.transitions
+        hastened = np.zeros(
+            (1, PROPOSALS_PER_HAZARD * sum(t.rate is not None for t in transitions))
+        )
         tails = np.zeros(len(transitions) + 1)
         return Splitting(
             NO_FRAME,

@@ -92,7 +92,7 @@ class Pilot:
         return layout, splitting, found.legs, found
 
     def _design(self, legs: Legs, used: Splitting) -> Design:
-        has_routes = bool(self._passes.forest.tree.routes)
+        has_routes = bool(self._passes.forest.tree.features.routes)
         return Design(legs, used, legs.routes() if has_routes else np.zeros_like(legs.parents))
 
     def _refine(

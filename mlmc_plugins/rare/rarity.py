@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlmc_plugins.rare.features import ELAPSED, OF_THE_STATE
+from mlmc_plugins.rare.features import ELAPSED, FIRST_OF_THE_STATE
 from mlmc_plugins.records import Array
 
 _FEWEST = 8
@@ -16,7 +16,7 @@ def informative(features: Array) -> list[int]:
     centred = sample - sample.mean(axis=1, keepdims=True)
     units = centred / np.linalg.norm(centred, axis=1, keepdims=True).clip(1e-300)
     found = [ELAPSED]
-    for f in range(OF_THE_STATE, len(features)):
+    for f in range(FIRST_OF_THE_STATE, len(features)):
         if np.ptp(features[f]) > 0 and (abs(units[found] @ units[f]) < _ALIKE).all():
             found.append(f)
     return found

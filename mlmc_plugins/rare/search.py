@@ -9,7 +9,7 @@ import numpy as np
 
 from mlmc_plugins.rare import layouts
 from mlmc_plugins.rare.ensemble import Ensemble
-from mlmc_plugins.rare.features import OF_THE_STATE
+from mlmc_plugins.rare.features import FIRST_OF_THE_STATE
 from mlmc_plugins.rare.frames import frame_of
 from mlmc_plugins.rare.legs import Legs
 from mlmc_plugins.rare.passes import FEWEST_TREES, Layout, Pass, Passes
@@ -63,7 +63,7 @@ class Searcher:
 
     def search(self, layout: Layout) -> Search | None:
         depths = [*_DEPTHS[self._passes.progress.fruitless_searches :]]
-        has_noise = bool(self._passes.forest.tree.path.dynamics.noisy)
+        has_noise = bool(self._passes.forest.tree.path_program.path.dynamics.noisy)
         while depths:
             self._passes.note(
                 layout=layout, effort=self.effort, fruitless_searches=len(_DEPTHS) - len(depths)
@@ -71,7 +71,7 @@ class Searcher:
             splitting, per_path = self._for_a_search(layout)
             self.effort = min(max(self.effort, 3 * FEWEST_TREES * per_path), MOST_PASS_LEGS)
             per_path = max(per_path, layout.legs)  # The event may be to last.
-            if self._passes.forest.tree.is_open_ended:
+            if self._passes.forest.tree.path_program.quantity.is_open_ended:
                 per_path *= _OPEN_ENDED_LEGS
             run = functools.partial(self._ensemble, layout, splitting, per_path, depths[0])
             if not (first := run(None)).legs.stops.size:
@@ -108,7 +108,7 @@ class Searcher:
     def _crowded_routes(self, legs: Legs) -> list[int]:
         """Those that have shared a search with others or with forced draws, least explored
         first."""
-        rows = [*range(OF_THE_STATE), *self._passes.forest.tree.routes]
+        rows = [*range(FIRST_OF_THE_STATE), *self._passes.forest.tree.features.routes]
         routes = [rows[f] for f in informative(legs.features[rows][:, legs.stops])[1:]]
         if len(routes) < 2 and not legs.is_forced.any():
             return []
@@ -120,8 +120,8 @@ class Searcher:
         plain = self._passes.run(layout, unsplit, PASS_LEGS, 2 * PASS_LEGS)
         legs, leaves = plain.legs, plain.growth.leaves
         firsts = legs.firsts
-        outcomes, is_logged = np.zeros(len(firsts)), leaves.legs < len(firsts)
-        outcomes[firsts[leaves.legs[is_logged]]] = plain.outcomes[is_logged]
+        outcomes, is_logged = np.zeros(len(firsts)), leaves.stages < len(firsts)
+        outcomes[firsts[leaves.stages[is_logged]]] = plain.outcomes[is_logged]
         splitting = replace(
             unsplit,
             frame=frame_of(legs, self._horizon, layout.legs, outcomes[firsts]),

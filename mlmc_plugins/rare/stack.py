@@ -1,4 +1,4 @@
-"""The clones that wait for a lane. All the lanes share one stack."""
+"""The clones that wait for a lane. All the lanes share one stack, with a row for each clone."""
 
 from collections.abc import Sequence
 
@@ -10,36 +10,48 @@ from mlmc_plugins.compiler.program import Program, Table
 from mlmc_plugins.records import Array
 
 MOST_COPIES = 32
-"""At one stop. A path that deserves more is split again at its next."""
-_ROOM = 2**16
-_ROWS, _HEIGHT, _RANK, _PARKED = map(Table, ("clones", "waiting", "wanted", "parked"))
-KEY, ROOT, WEIGHT, LEG = range(4)
-"""The first columns of a clone's row."""
+"""A branch is split into at most this many at once. If it deserves more, it is split again after
+its next stage."""
+_CAPACITY = 2**16
+"""No branch is split while nearly this many clones wait. That costs variance, and no bias."""
+
+# The first columns of a clone's row.
+KEY, ROOT, WEIGHT, STAGE = range(4)
+
+_ROWS = Table("clones")
+_HEIGHT = Table("waiting")
+_RANK = Table("wanted")
+"""A counter that numbers the lanes which pop at the same time."""
+_PARKED = Table("parked")
 
 
 class Stack:
-    """Python's side. The upper half has the branches that were *parked*, for it to resample."""
+    """The stack's memory. Its upper half holds the branches that are parked for resampling."""
 
     def __init__(self, width: int) -> None:
-        self._rows = np.empty((2 * _ROOM, width))
+        self._rows = np.empty((2 * _CAPACITY, width))
         self.tables = {_ROWS: self._rows, **{t: np.zeros(1) for t in (_HEIGHT, _RANK, _PARKED)}}
 
     @property
     def parked(self) -> Array:
-        return self._rows[_ROOM : _ROOM + int(self.tables[_PARKED][0])]
+        return self._rows[_CAPACITY : _CAPACITY + int(self.tables[_PARKED][0])]
 
     def restart(self, rows: Array) -> None:
-        self._rows[:_ROOM][: len(rows)] = rows
-        self.tables[_HEIGHT][0], self.tables[_PARKED][0] = len(rows), 0
+        """Make these the clones that wait, and forget the parked ones."""
+        self._rows[:_CAPACITY][: len(rows)] = rows
+        self.tables[_HEIGHT][0] = len(rows)
+        self.tables[_PARKED][0] = 0
 
 
 def has_room(program: Program) -> Expr:
-    return program.read(_HEIGHT, 0) < _ROOM - WIDTH * MOST_COPIES
+    """There is room even if every lane of a vector pushes as many clones as it may."""
+    return program.read(_HEIGHT, 0) < _CAPACITY - WIDTH * MOST_COPIES
 
 
 def push(program: Program, values: Sequence[Expr], parks: Expr) -> None:
+    """Add a row to the clones that wait, or to the parked ones."""
     row = program.local("row", 0)
-    for condition, counter, offset in ((~parks, _HEIGHT, 0), (parks, _PARKED, _ROOM)):
+    for condition, counter, offset in ((~parks, _HEIGHT, 0), (parks, _PARKED, _CAPACITY)):
         with program.when(condition):
             program.assign({row: offset + program.claim(counter)})
     first = program.let(row * len(values))
@@ -48,7 +60,7 @@ def push(program: Program, values: Sequence[Expr], parks: Expr) -> None:
 
 
 def pop(program: Program) -> Expr:
-    """A row for each lane, which is negative if there was none left."""
+    """Give each lane the number of a row of its own, which is negative if none was left."""
     height = program.read(_HEIGHT, 0)
     program.write(_RANK, 0, 0)
     row = program.let(height - 1 - program.claim(_RANK))

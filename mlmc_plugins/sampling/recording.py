@@ -14,8 +14,7 @@ from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.log import Log
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.paths.recipe import Recipe
-from mlmc_plugins.rare.forest import Forest, Growth
-from mlmc_plugins.rare.tree import Leg
+from mlmc_plugins.rare.forest import Forest, GrownTrees
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.jumps import NONE
 from mlmc_plugins.splitting import Splitting
@@ -97,7 +96,7 @@ def record_until_settled(
 
 def record_trees(
     recipe: Recipe, splitting: Splitting, batch: Batch, chosen: Sequence[int], budget: Budget
-) -> tuple[Growth, Callable[[int], Trace]]:
+) -> tuple[GrownTrees, Callable[[int], Trace]]:
     """Some of a batch's trees, and a function that gives the whole path to one of their leaves."""
     forest, batch = Forest(replace(recipe, observer=_Recorder())), replace(batch, size=len(chosen))
     tables, room = {_CHOSEN: np.array(chosen, dtype=np.float64)}, _LEGS_A_TREE * len(chosen)
@@ -107,13 +106,10 @@ def record_trees(
         room,
         budget,
     )
-    parts, parents = _by_serial(rows), growth.legs[Leg._fields.index("parent")]
+    parts = _by_serial(rows)
 
     def path_to(leaf: int) -> Trace:
-        legs = [int(growth.leaves.legs[leaf])]
-        while parents[legs[-1]] >= 0:
-            legs.append(int(parents[legs[-1]]))
-        return _trace(np.vstack([parts[leg] for leg in reversed(legs)]))
+        return _trace(np.vstack([parts[stage] for stage in growth.stages_to(leaf)]))
 
     return growth, path_to
 

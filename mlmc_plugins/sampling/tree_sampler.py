@@ -12,9 +12,9 @@ from mlmc_plugins.monitors.payoff import moments_of
 from mlmc_plugins.paths.batches import Batch, PathSource
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe
-from mlmc_plugins.rare.forest import Forest, Growth
+from mlmc_plugins.rare.forest import Forest, GrownTrees
 from mlmc_plugins.rare.lookup import Index
-from mlmc_plugins.rare.tilts import Tilted
+from mlmc_plugins.rare.tilted_draws import Tilted
 from mlmc_plugins.rare.tree import Trees
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.job import Job
@@ -31,9 +31,7 @@ def tree_recipe(job: Job, proposals: Sequence[Proposal], routes: tuple[Route, ..
     """Of the job's trees, which measure their distance to the routes given."""
     inputs = Tilted(routes, tuple((own.transition, len(own.rows)) for own in proposals))
     recipe = job.recipe
-    return replace(
-        recipe, scheme=replace(recipe.scheme, inputs=inputs), path_program=Trees(job.hint)
-    )
+    return replace(recipe, scheme=replace(recipe.scheme, inputs=inputs), schedule=Trees(job.hint))
 
 
 def deviations(values: Array, is_complement: bool, centre: float) -> Array:
@@ -65,7 +63,7 @@ class TreeSampler(Sampler):
         plain = Sampler(self.job).problem
         return replace(plain, binary=False, is_probability=plain.binary, widest=0.0)
 
-    def payoffs(self, growth: Growth) -> Array:
+    def payoffs(self, growth: GrownTrees) -> Array:
         """Of each leaf, with its weight."""
         splitting = self._splitting
         values = self.payoff.evaluate(growth.ends.values)[0]
@@ -98,7 +96,7 @@ class TreeSampler(Sampler):
     def _forest(self, request: Request) -> Forest:
         return self.singles if request.kind == "single" else self._pairs
 
-    def _columns(self, growth: Growth) -> Array:
+    def _columns(self, growth: GrownTrees) -> Array:
         """Those of ``Stats``, for each leaf with its weight, and without the centre."""
         if self.job.quantity.is_conditional:
             return self.payoff.columns(growth.ends.values, ()) * growth.leaves.weights
@@ -106,7 +104,7 @@ class TreeSampler(Sampler):
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
         forest, splitting = self._forest(request), self._splitting
-        growth, members = forest.grow(splitting, batch, budget), forest.tree.members
+        growth, members = forest.grow(splitting, batch, budget), forest.tree.members.all
         leaves, ends = growth.leaves, growth.ends
         places = leaves.members * batch.size + leaves.roots
         sums = np.array(
@@ -117,7 +115,7 @@ class TreeSampler(Sampler):
         low, high = splitting.usual or (-np.inf, np.inf)
         sizes = abs(self.payoffs(growth)) * (leaves.members == 0)
         sums = centre + sums.reshape(len(sums), len(members), -1).swapaxes(0, 1)
-        fine, coarse = np.split(sums, [len(members) - len(forest.tree.noise.coarse)])
+        fine, coarse = np.split(sums, [len(members) - len(forest.paths.noise.coarse)])
         still_open = self.payoff.of_open_paths(
             ends.values, ends.endings, leaves.weights * (leaves.members == 0)
         )
@@ -140,12 +138,12 @@ class TreeSampler(Sampler):
             close_calls=ends.rounding.counts(leaves.weights * (leaves.members == 0)),
         )
 
-    def _margin_counts(self, growth: Growth, first_coarse: int) -> tuple[MarginCounts, ...]:
+    def _margin_counts(self, growth: GrownTrees, first_coarse: int) -> tuple[MarginCounts, ...]:
         """Each tree's heaviest pair stands for a plain one. Unexplained outcomes count by
         weight."""
         leaves = growth.leaves
         fine, coarse = (np.flatnonzero(leaves.members == m) for m in (0, first_coarse))
-        _, a, b = np.intersect1d(leaves.legs[fine], leaves.legs[coarse], return_indices=True)
+        _, a, b = np.intersect1d(leaves.stages[fine], leaves.stages[coarse], return_indices=True)
         order = np.argsort(-leaves.weights[fine[a]], kind="stable")
         heaviest = order[np.unique(leaves.roots[fine[a[order]]], return_index=True)[1]]
         counts = counts_of(
@@ -158,8 +156,8 @@ class TreeSampler(Sampler):
             own._replace(unexplained=doubt) for own, doubt in zip(counts, doubts, strict=True)
         )
 
-    def _margins_of(self, growth: Growth, which: Index) -> Iterator[Margin]:
-        margins, rows = self._pairs.tree.margins, growth.leaves.margins[:, which]
+    def _margins_of(self, growth: GrownTrees, which: Index) -> Iterator[Margin]:
+        margins, rows = self._pairs.tree.path_program.margins, growth.leaves.margins[:, which]
         values = growth.ends.values[:, which]
         return self.margins(
             growth.ends._replace(

@@ -90,7 +90,7 @@ def peak_of(n: Expr, variables: Set[Expr], parameters: Mapping[str, float]) -> E
                 return rising >= top - 1
             if n.op == "div" and -math.inf < highest < 0:
                 return rising >= 2 * top
-    if n.op == "table" and len(breakpoints := n.value.breakpoints) > 2:
+    if n.op == "table" and len(breakpoints := n.value.knots) > 2:
         row = int(abs(n.value(breakpoints) - n.value(breakpoints[:1])).argmax())
         if 0 < row < len(breakpoints) - 1 and n.value(breakpoints[row : row + 1]) != n.value(
             breakpoints[-1:]
