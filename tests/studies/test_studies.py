@@ -19,7 +19,7 @@ from hybrid_models import build
 from mlmc_plugins import SimulationError, UsageError, sensitivity, solve, sweep
 from mlmc_plugins.execution.runner import Runner
 from mlmc_plugins.ledger import Ledger
-from mlmc_plugins.paths import batches
+from mlmc_plugins.paths import recipe
 from mlmc_plugins.studies.study import Study
 
 QUICK = {"seed": 1, "workers": 1}
@@ -83,10 +83,10 @@ def test_a_range_of_sizes_has_whole_points():
 def test_a_curve_is_smooth_and_is_compiled_once():
     """With samples of their own, neighbours would differ by √2 standard errors."""
     sweep("thermostat", vary={"limit": [20.3]}, eps=0.01, **QUICK)
-    compiled = batches._compiled.cache_info().misses
+    compiled = recipe.compiled.cache_info().misses
     found = sweep("thermostat", vary={"limit": "20.3:20.301"}, points=8, eps=0.01, **QUICK)
     assert np.diff([r.estimate for r in found]).std() < 0.5 * found[0].errors.sampling
-    assert batches._compiled.cache_info().misses == compiled
+    assert recipe.compiled.cache_info().misses == compiled
 
 
 def test_a_point_that_cannot_be_simulated_is_reported():
