@@ -1,61 +1,93 @@
-"""The contract of each kind of component.
+"""The protocol of each kind of component: stepper, coupling, functional and smoother.
 
-A component is any picklable object with its protocol's methods. The attributes are declarations:
-leave one out, or subclass the protocol, and it has the value shown here. A component keeps no
-state between calls and draws no random numbers of its own. If it is a dataclass, its fields are
-its options.
+A component is any picklable object that has its protocol's methods. The attributes shown here are
+*declarations*, by which a component describes itself to the *host*, the code that calls it. A
+declaration that is left out has the value shown here, whether or not the class inherits from the
+protocol. The host treats a component by its declarations alone, and never by its name.
+
+A component keeps no state between calls and draws no random numbers of its own. If it is a
+dataclass, its fields are its options.
 """
 
-from collections.abc import Iterable, Sequence, Set
+import math
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Literal, Protocol
 
 import numpy as np
 
-from mlmc_plugins.records import Array, Coupled, Instant, Noise, Segment, Source, Step
+from mlmc_plugins.records import Array, Coupled, Instant, Noise, NoiseClass, Segment, Source, Step
 
 
 class Stepper(Protocol):
-    """Advances the continuous state within a mode. The host does guards, jumps and resets."""
+    """A stepper advances the continuous state within one mode.
+
+    The host deals with guards, jumps and resets, so every stepper works on hybrid models.
+    """
 
     calculus: Literal["ito", "stratonovich"] = "ito"
-    """The form of equation that it solves. The host converts the drift."""
-    noise: Literal["general", "commutative", "additive"] = "general"
-    """The widest class of noise for which it converges. Other models are refused."""
+    """The form of equation that the stepper solves. The host converts the drift to that form."""
+    noise: NoiseClass = "general"
+    """The widest class of noise for which the stepper converges. Other models are refused."""
     needs: Set[str] = frozenset()
-    """``"area"`` for Lévy areas, and ``"time_integral"`` for the integral of W over the step."""
+    """``"area"`` asks for Lévy areas, and ``"time_integral"`` for the integral of W over a step."""
     strong_order: float = 0.5
-    """On general noise."""
+    """The strong order on the widest class of noise that the stepper accepts."""
     commutative_order: float | None = None
     """The strong order on commutative noise, if that is higher."""
     weak_order: float = 1.0
+    """The weak order. The bias is never assumed to fall faster than this."""
     noiseless_order: float | None = None
     """The order on an equation with no noise, if that is higher than the weak order."""
     stable: bool | None = None
-    """Whether a decay of any speed stays bounded with any step. If None, the host measures it."""
+    """Whether a decay of any speed stays bounded with a step of any length.
+
+    If this is None, the host measures it on the model.
+    """
     positive_only: bool = False
-    """Whether it is only for states whose variables with an equation are all positive."""
+    """Whether the stepper requires every variable that has an equation to be positive."""
+    linear_only: bool = False
+    """Whether the stepper requires a linear model. Other models are then refused.
+
+    A model is linear if, in each mode, the drift and the diffusion are affine functions of the time
+    and the variables together, such as ``a * x + b * t + c``.
+    """
     separable: bool = False
-    """Whether it suits any model, so that parts which do not interact may be stepped apart."""
+    """Whether the stepper may be given one unit of a population at a time.
+
+    A stepper that was written for the variables of one particular model must leave this false.
+    """
+    step_cost: float = math.inf
+    """Roughly the work of one step, where Euler's is 1. It breaks ties for ``--stepper auto``."""
+    auto_variants: tuple[Mapping[str, object], ...] = ()
+    """Other settings of the stepper's options that ``--stepper auto`` should consider too."""
+    cacheable: bool = False
+    """Whether a program that was compiled with this object may be reused for any that equals it.
+
+    That saves compiling in later calls. It is true of a frozen dataclass that reads nothing but its
+    fields. The object must be hashable.
+    """
 
     def step(self, step: Step) -> Array:
-        """(d, n): a new array with the state after the step."""
+        """Return a new (d, n) array that holds the state after the step."""
 
 
 class Coupling(Protocol):
-    """Shares randomness between fine and coarse paths, leaving the law of each as it is."""
+    """A coupling shares randomness between fine and coarse paths, and keeps the law of each."""
 
     gives: Set[str] = frozenset({"area"})
-    """Which of a stepper's ``needs`` it can serve."""
+    """This holds ``"area"`` if the coupling can serve a stepper that needs Lévy areas."""
     cancels_area: bool = False
-    """Whether it keeps the level variance falling fast when a stepper omits the Lévy areas."""
+    """Whether the level variances keep falling fast when a stepper omits the Lévy areas."""
     traceable: bool = False
-    """Whether the host may run it once on symbols, and compile that, as for a functional."""
+    """Whether the host may run the methods once on symbols, as in ``Functional.traceable``."""
+    cacheable: bool = False
+    """Whether a compiled program may be reused, as in ``Stepper.cacheable``."""
 
     def couple(self, source: Source) -> Coupled:
-        """The noise of one coarse step, and of the two fine steps in it."""
+        """Return the noise of one coarse step, and of the two fine steps that it spans."""
 
     def first_level(self, source: Source) -> Sequence[Noise]:
-        """Optional: one step's noise for each path of a sample on the first level.
+        """Return one step's noise for each path of a sample on the first level. This is optional.
 
         The sample is the mean over those paths.
         """
@@ -63,75 +95,92 @@ class Coupling(Protocol):
 
 
 class Functional(Protocol):
-    """Turns the course of an expression into one number for each path, storing no path.
+    """A functional turns an expression's values along a path into one number, storing no path.
 
-    Its state is one float array with paths along the last axis. The host picks paths out of it
-    and puts them back, so ``update`` may see any subset of a batch.
+    Its state is one float array with paths along the last axis. The host takes paths out of that
+    array and puts them back, so ``update`` may see any subset of a batch.
     """
 
     needs: Set[str] = frozenset({"path"})
-    """What ``update`` must see. With nothing, it is never called.
+    """What ``update`` must be shown. If this is empty, ``update`` is never called.
 
-    ``"path"``: the ends of each segment. ``"high"``, ``"low"``: the extremes between them too.
-    ``"exit"``: the expression is a condition, given as 1 until the instant that it first fails
-    and as 0 from then on; the path may be finished there.
-    ``"spells"``: the expression is a condition, and segments have ``since``.
-    ``"at_high"``: each of ``others`` has its ``high``, and ``at_high``.
-    ``"fixings"``: a segment at each of its ``fixing_times``, once transitions there have fired.
-    ``"hit"``: it takes a condition in place of a horizon, and ends when that first holds.
+    - ``"path"``: the values at the ends of each segment.
+    - ``"high"``, ``"low"``: the greatest or the least value between those ends too.
+    - ``"exit"``: the expression is a condition. It is given as 1 until the instant when it first
+      fails, and as 0 from then on. The path may be finished at that instant.
+    - ``"spells"``: the expression is a condition, and ``Segment.since`` says since when it has
+      held.
+    - ``"at_high"``: each segment in ``Segment.others`` has ``high`` and ``at_high``.
+    - ``"fixings"``: there is a segment of no length at each of the ``fixing_times``, after any
+      transitions at that time.
+    - ``"hit"``: the functional takes a condition in place of a horizon, and ends when that
+      condition first holds.
     """
     arguments: tuple[str, ...] = ()
-    """The names of its further arguments, after the expression and the horizon."""
+    """The names of the further arguments, which follow the expression and the horizon."""
     further_expressions: Set[str] = frozenset()
-    """Which of those are expressions of the state, and not numbers."""
+    """The names of those further arguments that are expressions of the state, and not numbers."""
     takes_expression: bool = True
-    """If not, a property gives it none, and its expression is the time."""
+    """If this is false, a property gives no expression, and the functional is shown the time."""
     traceable: bool = False
-    """Whether the host may run ``start`` and ``update`` once on symbols, and compile that.
+    """Whether the host may run ``start`` and ``update`` once on symbols, and compile the result.
 
     They must then use only arithmetic and NumPy's elementwise functions, with no ``if`` on a value.
     """
     exact_degree: float | None = None
     """``update`` makes no error on a segment that is a polynomial in time of up to this degree.
 
-    Infinity means on any segment, and None on none.
+    Infinity means that it makes no error on any segment. None makes no promise.
     """
     linear: bool = False
-    """Whether its value on a sum of expressions is the sum of its values on each."""
+    """Whether the value on a sum of expressions is the sum of the values on each."""
+    value_is: Literal["last", "high", "low", "exit"] | None = None
+    """Which standard quantity the functional's value equals, if any.
+
+    ``"last"``, ``"high"`` and ``"low"`` are the expression's value at the horizon, and its greatest
+    and least value up to the horizon. A picture of paths can then show the property's threshold.
+    ``"exit"`` is the time when the condition first fails, or else the horizon. The host then
+    refuses to compare the value with a time at or after the horizon.
+    """
+    cacheable: bool = False
+    """Whether a compiled program may be reused, as in ``Stepper.cacheable``."""
 
     def start(self, first: Instant) -> Array:
-        """A new array with the state at time 0."""
+        """Return a new array that holds the state at time 0."""
 
     def update(self, state: Array, segment: Segment) -> Array:
-        """The state after a segment. It may be ``state`` itself, changed in place."""
+        """Return the state after a segment. It may be ``state`` itself, changed in place."""
 
     def finish(self, state: Array, last: Instant) -> Array:
-        """(n,): the functional's value."""
+        """Return the functional's value on each path, with the shape (n,)."""
 
     def fixing_times(self, horizon: float, args: tuple[float, ...]) -> Iterable[float]:
-        """If it needs ``"fixings"``: times after 0, which become grid points on every level.
+        """Return the times after 0 at which a functional that needs ``"fixings"`` takes a reading.
 
-        It may raise ValueError to refuse its arguments.
+        They become grid points on every level. Raise ValueError to refuse the arguments.
         """
         return [horizon]
 
     def is_settled(self, state: Array) -> Array:
-        """Optional, (n,): true where the rest of the path cannot change the value.
+        """Return (n,) flags, true where the rest of the path cannot change the value.
 
-        The path may then end early, and ``finish`` gets the values at that time.
+        This is optional. The path may then end early, and ``finish`` gets the values at that time.
         """
         return np.zeros(state.shape[-1])
 
     def open_bounds(self, state: Array, last: Instant) -> Array:
-        """Optional, (2, n): the least and greatest value of a path given up before its hit."""
+        """Return (2, n) bounds on the value of paths that were stopped before their condition held.
+
+        This is optional, and only for a functional that needs ``"hit"``.
+        """
         return np.full((2, len(last.value)), [[-np.inf], [np.inf]])
 
 
 class Smoother(Protocol):
-    """A stand-in for the indicator of u <= 0 that falls from 1 at u = -1 to 0 at u = 1."""
+    """A smoother stands in for the indicator of u <= 0. It falls from 1 at u = -1 to 0 at u = 1."""
 
     order: int = 2
-    """Its error on a smooth density falls as this power of δ. 0 means that it does not smooth."""
+    """The error on a smooth density falls as this power of the width δ. 0 means no smoothing."""
 
     def smooth(self, u: Array) -> Array:
-        """Its value at each u in [-1, 1]."""
+        """Return the smoother's value at each u in [-1, 1]."""

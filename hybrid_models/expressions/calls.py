@@ -50,9 +50,12 @@ _ADVICE = {
     **dict.fromkeys(["all", "any"], "It runs over an index, as in all(x[j] < 1 for j)."),
     **dict.fromkeys(["real", "imag", "conj", "complex"], NO_COMPLEX),
 }
-_WITH_HORIZON = ("final", "maximum", "minimum", "integral", "exit_time")
-_USUAL_FUNCTIONALS = (*_WITH_HORIZON, "hitting_time", "at_hit", "at_maximum", "longest", "average")
-"""Only for early messages: the host knows which there are, and what each takes."""
+_USUAL_FUNCTIONALS = (
+    *("final", "maximum", "minimum", "integral", "exit_time"),
+    *("hitting_time", "at_hit", "at_maximum", "longest", "average"),
+)
+"""These names only improve the advice in errors about a model file, which is read before any plugin
+is loaded. What a functional takes and does is known from its declarations alone."""
 
 
 def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functional: bool) -> Expr:
@@ -135,16 +138,10 @@ def _draw(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> Expr:
 
 def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
     values = [scope.constant(argument) for argument in args[1:]]
-    if not args or (word in _WITH_HORIZON and not values):
-        raise ModelError(f"{quote(word)} needs a horizon: {quote(f'{word}(expression, horizon)')}.")
-    is_odd = word in _WITH_HORIZON and None in values
-    if is_odd or not all(math.isfinite(value or 0) for value in values):
-        raise ModelError(
-            f"the horizon and further arguments of {quote(word)} must be finite, and made of "
-            "numbers and parameters. The expression of the state comes first."
-        )
-    if word in _WITH_HORIZON and (horizon := values[0] or 0) <= 0:
-        raise ModelError(f"the horizon of {quote(word)} must be positive, not {horizon:g}.")
+    if not args:
+        raise ModelError(f"{quote(word)} needs arguments, as in 'final(expression, horizon)'.")
+    if not all(math.isfinite(value or 0) for value in values):
+        raise ModelError(f"the horizon and further arguments of {quote(word)} must be finite.")
     further = (
         a if value is None else const(value) for a, value in zip(args[1:], values, strict=True)
     )

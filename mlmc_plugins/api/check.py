@@ -72,7 +72,7 @@ def _groups(session: Session, questions: Sequence[Property]) -> list[list[Proper
         return groups
     if settings.method != "adaptive" or settings.rel_eps or not session.smoother_is_auto:
         return [[question] for question in questions]
-    return groups_of(session.model, questions)
+    return groups_of(session.model, questions, session.functional)
 
 
 def _claimed(session: Session, unclaimed: list[Property], text: str) -> Property:

@@ -64,7 +64,7 @@ def _evenly(start: float, spacing: int, digits: int, count: int, cap: float) -> 
 
 def _cap(session: Session, value: Expr) -> float:
     """A time of exit says nothing at its own horizon."""
-    exits = value.op == "call" and "exit" in session.functional(value.value).declared("needs")
+    exits = value.op == "call" and session.functional(value.value).declared("value_is") == "exit"
     return float(value.args[1].value) if exits else math.inf
 
 

@@ -19,6 +19,7 @@ from mlmc_plugins.api.options import Settings
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
+from mlmc_plugins.equations.linearity import is_linear
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.dispatcher import hire
 from mlmc_plugins.execution.runner import Ending, Runner
@@ -28,6 +29,8 @@ from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.output.progress import Progress
 from mlmc_plugins.paths.budget import Budget, CutOff
+from mlmc_plugins.plugins import defaults
+from mlmc_plugins.plugins.auto import AutoStepper
 from mlmc_plugins.plugins.compatibility import check_combination
 from mlmc_plugins.plugins.kinds import Kind
 from mlmc_plugins.plugins.registry import Registry
@@ -84,15 +87,18 @@ class Session:
         third_party = options.get("third_party", True)
         self.registry = Registry(options.get("plugins") or (), third_party=third_party)
         self.functionals = _Offered(self.registry)
+        self._auto_stepper = AutoStepper.read(options.get("stepper"), self.registry)
         self.stepper = self._given_stepper()
         """None if it is left to ``auto``."""
-        self.coupling = self._select("coupling", "brownian")
         self.smoother_is_auto = options.get("smoother") in (None, "auto")
+        self.coupling = self._select("coupling", defaults.COUPLING)
         """Whether the smoother is left to the driver."""
-        self.smoother = self._select("smoother", "cubic")
+        self.smoother = self._select("smoother", defaults.SMOOTHER)
         dynamics = dynamics_of(self.model)
         notes = (
-            check_combination(self.stepper, self.coupling, dynamics.noise_class)
+            check_combination(
+                self.stepper, self.coupling, dynamics.noise_class, is_linear(dynamics)
+            )
             if self.stepper
             else ()
         )
@@ -119,16 +125,26 @@ class Session:
         return self.registry.select(kind, spec)
 
     def _given_stepper(self) -> Selected | None:
-        """A plugin's stepper that is called ``auto`` keeps its name."""
-        spec = self.options.get("stepper")
-        if spec is None or (
-            isinstance(spec, str) and spec == "auto" and not self.registry.offers("stepper", spec)
-        ):
-            return None if self.settings.method == "adaptive" else self.builtin_stepper("euler")
-        return self.registry.select("stepper", spec)
+        """Return the stepper that the options fix, or None if ``auto`` is to choose one."""
+        if self._auto_stepper is None:
+            return self.registry.select("stepper", self.options["stepper"])
+        if self.settings.method == "adaptive":
+            if self._auto_stepper.allowed:
+                self._stepper_candidates()  # This refuses an unknown plugin.
+            return None
+        if self._auto_stepper.allowed:
+            raise UsageError(
+                f"the method {self.settings.method} does not choose a stepper, so allow has no "
+                "effect; name the stepper, or use the method adaptive"
+            )
+        return self._default_stepper()
 
-    def builtin_stepper(self, name: str) -> Selected:
-        return self.registry.default("stepper", name)
+    def _default_stepper(self) -> Selected:
+        return self.registry.default("stepper", defaults.STEPPER)
+
+    def _stepper_candidates(self) -> list[Selected]:
+        assert self._auto_stepper is not None
+        return self.registry.stepper_candidates(self._auto_stepper.allowed)
 
     def read(self, text: str | None) -> Property:
         """A property by name or text; by default the model's only one."""
@@ -156,7 +172,7 @@ class Session:
         return Budget(time.monotonic() + (self.settings.max_seconds or math.inf), self.max_cost)
 
     def sampler(self, quantity: Quantity, stepper: Selected | None, tuning: Tuning) -> Sampler:
-        components = stepper or self.builtin_stepper("euler"), self.coupling, self.smoother
+        components = stepper or self._default_stepper(), self.coupling, self.smoother
         return sampler_for(
             Job(
                 self.model,
@@ -190,7 +206,7 @@ class Session:
         def tune(job: Job) -> Job:
             tuner = Tuner(replace(job, difference=None), budget)
             chosen, tuning = (
-                tuner.choose(self.builtin_stepper)
+                tuner.choose(self._stepper_candidates())
                 if stepper is None
                 else (stepper, tuner.tune(stepper))
             )
@@ -245,7 +261,7 @@ class Session:
         smoother = (
             self.smoother
             if smoothed and not job.difference
-            else self.registry.default("smoother", "none")
+            else self.registry.default("smoother", defaults.NO_SMOOTHER)
         )
         functionals = {call.functional.spec: call.functional for call in job.quantity.calls}
         return {
@@ -267,7 +283,7 @@ class Session:
         return {
             "model": self.model.source,
             "parameters": dict(self.model.overrides),
-            "stepper": "auto" if self.stepper is None else self.stepper.spec,
+            "stepper": (self.stepper or self._auto_stepper or AutoStepper()).spec,
             "coupling": self.coupling.spec,
             "smoother": "auto" if self.smoother_is_auto else self.smoother.spec,
             **{key: list(v) if isinstance(v, tuple) else v for key, v in numbers.items()},

@@ -12,7 +12,8 @@ from hybrid_models.expressions.evaluate import number
 from hybrid_models.expressions.expr import ONE, Expr, apply, const, is_condition, names, node, walk
 from hybrid_models.model import Model
 from hybrid_models.properties.property import Property
-from mlmc_plugins.monitors.composition import single_until
+from mlmc_plugins.monitors.arguments import bound as bind_call
+from mlmc_plugins.monitors.composition import Finder, single_until
 
 _NEAR_AN_END = 1e-3
 """A verdict on a bound so near 0 or 1 may need a method for rare events, which serves only one."""
@@ -30,10 +31,10 @@ class _Threshold(NamedTuple):
     """Its ``until`` node."""
 
 
-def groups_of(model: Model, questions: Sequence[Property]) -> list[list[Property]]:
+def groups_of(model: Model, questions: Sequence[Property], find: Finder) -> list[list[Property]]:
     groups: dict[Hashable, list[Property]] = {}
     for question in questions:
-        groups.setdefault(_kind(model, question), []).append(question)
+        groups.setdefault(_kind(model, question, find), []).append(question)
     return [*groups.values()]
 
 
@@ -53,7 +54,7 @@ def shared_formulas(model: Model, group: Sequence[Property]) -> list[Expr]:
     return formulas
 
 
-def _kind(model: Model, question: Property) -> Hashable:
+def _kind(model: Model, question: Property, find: Finder) -> Hashable:
     bound = question.bound if question.kind == "P" and question.bound is not None else 0.5
     atoms = [n for n in walk([question.body]) if n.op in ("until", "call")]
     has_no_bound = any(n.op == "until" and n.value[1] == math.inf for n in atoms)
@@ -61,8 +62,15 @@ def _kind(model: Model, question: Property) -> Hashable:
         return question
     if threshold := _threshold(model, question.body):
         return threshold.expression, threshold.horizon
-    work = frozenset(n.args[1] if n.value == "final" else n for n in atoms)
+    work = frozenset(_work_for(n, find) for n in atoms)
     return work, is_condition(question.body)
+
+
+def _work_for(atom: Expr, find: Finder) -> Hashable:
+    """A functional that needs nothing on the way costs only the path to its horizon."""
+    if atom.op == "call" and not (functional := find(atom.value)).declared("needs"):
+        return bind_call(atom, functional).horizon
+    return atom
 
 
 def _threshold(model: Model, formula: Expr) -> _Threshold | None:

@@ -103,7 +103,7 @@ def simulate(
         variables=session.model.variables,
         modes=tuple(session.model.modes),
         paths=found,
-        boundaries=list(boundaries(session.model, question, end)),
+        boundaries=list(boundaries(session.model, question, end, session.functional)),
         steps=steps,
         tried=tried,
         seed=session.seed,
@@ -137,11 +137,12 @@ def _as_until(session: Session, question: Property) -> Expr | None:
         or len(call.args) != 2
     ):
         return None
-    side, extreme = body.args.index(call), session.functional(call.value).spec
-    if extreme not in ("builtin:maximum", "builtin:minimum") or call in walk([body.args[1 - side]]):
+    side, extreme = body.args.index(call), session.functional(call.value).declared("value_is")
+    if extreme not in ("high", "low") or call in walk([body.args[1 - side]]):
         return None
+    session.quantity(question)  # This refuses faulty arguments.
     (test,) = substitute([body], {call: call.args[0]})
-    always = (extreme == "builtin:maximum") == (side == 0)
+    always = (extreme == "high") == (side == 0)
     reached = Until(ONE, ~test if always else test, 0.0, call.args[1].value).node
     return ~reached if always else reached
 

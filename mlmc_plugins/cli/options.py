@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import click
 
 from mlmc_plugins.cli.values import COUNT, COUNTS, NUMBER, NUMBERS
+from mlmc_plugins.plugins import defaults
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
@@ -19,8 +20,13 @@ _VALUED: dict[str, tuple[str, Any, str]] = {
     "rel-eps": ("X", NUMBER, "The target as a fraction of the answer."),
     "confidence": ("C", NUMBER, "Of intervals and verdicts. Default: 0.95."),
     "seed": ("N", COUNT, "Default: a fresh one, which is reported."),
-    "stepper": ("NAME", str, "From 'mlmc plugins', such as 'tamed(power=1)'. Default: auto."),
-    "coupling": ("NAME", str, "From 'mlmc plugins'. Default: brownian."),
+    "stepper": (
+        "NAME",
+        str,
+        "From 'mlmc plugins', such as 'tamed(power=1)'. Default: auto, which chooses a built-in. "
+        "'auto(allow=PLUGIN)' considers that plugin's steppers too.",
+    ),
+    "coupling": ("NAME", str, f"From 'mlmc plugins'. Default: {defaults.COUPLING}."),
     "smoother": ("NAME", str, "From 'mlmc plugins'. Default: auto."),
     "crossing": ("RULE", str, "bridge (the default), project or sampled."),
     "method": ("NAME", str, "adaptive (the default), paper or fixed."),

@@ -35,7 +35,8 @@ def bound(node: Expr, functional: Selected) -> Call:
     ]
     numbers = given if "hit" in needs else {"horizon": end, **given}
     for word in (word for word, value in numbers.items() if value.op != "const"):
-        raise ModelError(f"in {usage}, {word} must be made of numbers and parameters.")
+        hint = " The expression of the state comes first." if first else ""
+        raise ModelError(f"in {usage}, {word} must be made of numbers and parameters.{hint}")
     horizon = math.inf if "hit" in needs else end.value
     if horizon <= 0:
         raise ModelError(f"the horizon of {functional.name} must be positive, not {horizon:g}.")
@@ -45,7 +46,7 @@ def bound(node: Expr, functional: Selected) -> Call:
 
 
 def check_exit(model: Model, call: Call, formulas: Sequence[Expr]) -> None:
-    if call.node.value.rpartition(":")[2] != "exit_time":
+    if call.functional.declared("value_is") != "exit":
         return
     for test in (n for n in walk(formulas) if n.op in ("lt", "le") and call.node in n.args):
         threshold = test.args[test.args[0] is call.node]
@@ -53,9 +54,9 @@ def check_exit(model: Model, call: Call, formulas: Sequence[Expr]) -> None:
             continue
         if (limit := number(threshold, model.parameters)) >= call.horizon:
             raise UsageError(
-                f"exit_time stops at its horizon {call.horizon:g}, so comparing it with {limit:g} "
-                f"says nothing about leaving by then; ask P=? [ F<={limit:g} !(condition) ], "
-                "or give it a later horizon"
+                f"{call.functional.name} stops at its horizon {call.horizon:g}, so comparing it "
+                f"with {limit:g} says nothing about leaving by then; ask "
+                f"P=? [ F<={limit:g} !(condition) ], or give it a later horizon"
             )
 
 

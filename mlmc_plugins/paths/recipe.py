@@ -14,9 +14,9 @@ from mlmc_plugins.monitors.comparisons import (
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.paths.schedule import Schedule, WholePaths
-from mlmc_plugins.plugins.plugin import BUILTIN
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.simulation.scheme import Scheme
+from mlmc_plugins.simulation.stepping import formula_of
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,13 @@ class Recipe:
             (quantity.finished, quantity.breakpoints, quantity.overrun),
             (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
             scheme.features,
-            tuple(component.spec for component in components),
+            tuple((selected.spec, selected.component) for selected in components),
         )
-        # A plugin's code may be redefined between calls, and an sdeint stepper holds the
-        # parameters' values. A recipe with either is equal only to itself.
-        may_be_reused = (
-            all(c.origin.plugin == BUILTIN for c in components)
-            and "sdeint" not in scheme.stepper.name
-        )
+        # A component's code may change between calls unless it declares otherwise, and a stepper
+        # that is called from Python holds the parameters' values. A recipe with either is equal
+        # only to itself.
+        is_compiled = formula_of(scheme.stepper) is not None
+        may_be_reused = is_compiled and all(c.declared("cacheable") for c in components)
         object.__setattr__(self, "_cache_key", structure if may_be_reused else object())
 
 

@@ -1,46 +1,62 @@
-"""The four kinds of component, and whether an object has the form of one."""
+"""The four kinds of component, and the check that an object has the form of one.
+
+``CONTRACTS`` repeats what ``protocols.py`` documents, in a form that can be checked at run time. A
+new declaration goes in both.
+"""
 
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
 
 Kind: TypeAlias = Literal["stepper", "coupling", "functional", "smoother"]
-_Rule: TypeAlias = tuple[str, Callable[[Any], bool]]
-"""What a declaration must be, in words and as a test."""
+
+
+class Rule(NamedTuple):
+    """What the value of a declaration must be, in words for a message and as a test."""
+
+    wording: str
+    holds: Callable[[Any], bool]
 
 
 @dataclass(frozen=True)
 class Contract:
+    """The hook that offers one kind of component, and what such a component must have."""
+
     hook: str
     protocol: type
     methods: tuple[str, ...]
-    declarations: Mapping[str, _Rule]
+    """The methods that are required."""
+    declarations: Mapping[str, Rule]
 
 
-def _one_of(*words: str) -> _Rule:
-    return f"one of {', '.join(map(repr, words))}", lambda value: value in words
+def _one_of(*words: str) -> Rule:
+    return Rule(f"one of {', '.join(map(repr, words))}", lambda value: value in words)
 
 
-def _set_of(*words: str) -> _Rule:
+def _set_of(*words: str) -> Rule:
     wording = f"a set drawn from {', '.join(map(repr, words))}"
-    return wording, lambda value: isinstance(value, Set) and value <= set(words)
+    return Rule(wording, lambda value: isinstance(value, Set) and value <= set(words))
 
 
-def _or_none(rule: _Rule) -> _Rule:
-    return f"{rule[0]} or None", lambda value: value is None or rule[1](value)
+def _or_none(rule: Rule) -> Rule:
+    return Rule(f"{rule.wording} or None", lambda value: value is None or rule.holds(value))
 
 
-_ORDER: _Rule = "a positive number", lambda value: isinstance(value, Real) and float(value) > 0
-_DEGREE: _Rule = "a number from 0", lambda value: isinstance(value, Real) and float(value) >= 0
-_FLAG: _Rule = "True or False", lambda value: type(value) is bool
+def _collection_of(wording: str, collection: type, item: type) -> Rule:
+    def holds(value: Any) -> bool:
+        is_collection: bool = isinstance(value, collection)
+        return is_collection and all(isinstance(each, item) for each in value)
+
+    return Rule(wording, holds)
 
 
-def _is_names(value: Any) -> bool:
-    return isinstance(value, tuple) and all(isinstance(word, str) for word in value)
-
+_POSITIVE = Rule("a positive number", lambda value: isinstance(value, Real) and float(value) > 0)
+_FROM_ZERO = Rule("a number from 0", lambda value: isinstance(value, Real) and float(value) >= 0)
+_WHOLE = Rule("a whole number from 0", lambda v: isinstance(v, Integral) and int(v) >= 0)
+_FLAG = Rule("True or False", lambda value: type(value) is bool)
 
 CONTRACTS: Mapping[Kind, Contract] = {
     "stepper": Contract(
@@ -51,20 +67,24 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "calculus": _one_of("ito", "stratonovich"),
             "noise": _one_of("general", "commutative", "additive"),
             "needs": _set_of("area", "time_integral"),
-            "strong_order": _ORDER,
-            "commutative_order": _or_none(_ORDER),
-            "weak_order": _ORDER,
-            "noiseless_order": _or_none(_ORDER),
+            "strong_order": _POSITIVE,
+            "commutative_order": _or_none(_POSITIVE),
+            "weak_order": _POSITIVE,
+            "noiseless_order": _or_none(_POSITIVE),
             "stable": _or_none(_FLAG),
             "positive_only": _FLAG,
+            "linear_only": _FLAG,
             "separable": _FLAG,
+            "step_cost": _POSITIVE,
+            "auto_variants": _collection_of("a tuple of mappings of options", tuple, Mapping),
+            "cacheable": _FLAG,
         },
     ),
     "coupling": Contract(
         "mlmc_couplings",
         Coupling,
         ("couple",),
-        {"gives": _set_of("area"), "cancels_area": _FLAG, "traceable": _FLAG},
+        {"gives": _set_of("area"), "cancels_area": _FLAG, "traceable": _FLAG, "cacheable": _FLAG},
     ),
     "functional": Contract(
         "mlmc_functionals",
@@ -72,53 +92,71 @@ CONTRACTS: Mapping[Kind, Contract] = {
         ("start", "update", "finish"),
         {
             "needs": _set_of("path", "high", "low", "exit", "spells", "at_high", "fixings", "hit"),
-            "arguments": ("a tuple of names", _is_names),
-            "further_expressions": (
-                "a set of names",
-                lambda v: isinstance(v, Set) and _is_names((*v,)),
-            ),
+            "arguments": _collection_of("a tuple of names", tuple, str),
+            "further_expressions": _collection_of("a set of names", Set, str),
             "takes_expression": _FLAG,
             "traceable": _FLAG,
             "linear": _FLAG,
-            "exact_degree": _or_none(_DEGREE),
+            "exact_degree": _or_none(_FROM_ZERO),
+            "value_is": _or_none(_one_of("last", "high", "low", "exit")),
+            "cacheable": _FLAG,
         },
     ),
-    "smoother": Contract(
-        "mlmc_smoothers",
-        Smoother,
-        ("smooth",),
-        {"order": ("a whole number from 0", lambda v: isinstance(v, Integral) and int(v) >= 0)},
-    ),
+    "smoother": Contract("mlmc_smoothers", Smoother, ("smooth",), {"order": _WHOLE}),
 }
 
 
 def declared(kind: Kind, component: object, attribute: str) -> Any:
-    """The component's declaration, or else its protocol's default."""
+    """Return the component's declaration, or else its protocol's default."""
     return getattr(component, attribute, getattr(CONTRACTS[kind].protocol, attribute))
 
 
+def implements(kind: Kind, component: object, method: str) -> bool:
+    """Return whether the component has the method, other than by inheriting it from the
+    protocol."""
+    inherited = getattr(type(component), method, None) is getattr(CONTRACTS[kind].protocol, method)
+    return callable(getattr(component, method, None)) and not inherited
+
+
 def flaw(kind: Kind, component: object) -> str | None:
-    """What keeps an object from being a component of this kind, worded to follow its name."""
+    """Return what keeps an object from being a component of this kind, or None if nothing does.
+
+    The text is worded to follow the object's name in a message.
+    """
     contract = CONTRACTS[kind]
     if isinstance(component, type):
         return f"is a class; give an instance, {component.__name__}()"
     for method in contract.methods:
-        unused = method == "update" and declared(kind, component, "needs") in (
-            set(),
-            {"hit"},
-            (),
-            None,
-        )
-        if not unused and not implements(kind, component, method):
+        if method == "update" and _is_never_updated(component):
+            continue
+        if not implements(kind, component, method):
             return f"is not a {kind}: {type(component).__name__} has no method {method}()"
-    for attribute, (wording, holds) in contract.declarations.items():
+    for attribute, rule in contract.declarations.items():
         value = declared(kind, component, attribute)
-        if not holds(value):
-            return f"declares {attribute} = {value!r}, which must be {wording}"
+        if not rule.holds(value):
+            return f"declares {attribute} = {value!r}, which must be {rule.wording}"
+    if "cacheable" in contract.declarations and declared(kind, component, "cacheable"):
+        try:
+            hash(component)
+        except TypeError:
+            return "declares that it is cacheable, but is not hashable; make it a frozen dataclass"
+    if kind == "functional":
+        return _flaw_of_value_is(component)
     return None
 
 
-def implements(kind: Kind, component: object, method: str) -> bool:
-    """Whether it has the method, other than by inheriting the protocol's."""
-    inherited = getattr(type(component), method, None) is getattr(CONTRACTS[kind].protocol, method)
-    return callable(getattr(component, method, None)) and not inherited
+def _is_never_updated(functional: object) -> bool:
+    """``()`` and None are not valid, but are better reported as that than as a missing method."""
+    return declared("functional", functional, "needs") in (set(), {"hit"}, (), None)
+
+
+def _flaw_of_value_is(functional: object) -> str | None:
+    """The host reads a functional that declares ``value_is`` as ``name(expression, horizon)``."""
+    value_is, needs = (declared("functional", functional, word) for word in ("value_is", "needs"))
+    if value_is is None:
+        return None
+    if "hit" in needs or not declared("functional", functional, "takes_expression"):
+        return f"declares value_is = {value_is!r}, so it must take an expression and a horizon"
+    if value_is != "last" and value_is not in needs:
+        return f"declares value_is = {value_is!r}, so its needs must include {value_is!r}"
+    return None

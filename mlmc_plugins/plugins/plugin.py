@@ -10,6 +10,7 @@ from typing import Any
 import pluggy
 
 from mlmc_plugins.plugins import hookspecs
+from mlmc_plugins.plugins.defaults import AUTO
 from mlmc_plugins.plugins.hookspecs import Refused
 from mlmc_plugins.plugins.kinds import CONTRACTS, Kind, flaw
 from mlmc_plugins.plugins.options import NAME
@@ -129,7 +130,7 @@ def _check(kind: Kind, name: object, component: object) -> None:
         raise PluginFault(f"{hook}: {name!r} is not a name; use letters, digits and _ . -")
     if kind == "functional" and not name.isidentifier():
         raise PluginFault(f"{hook}: a property cannot call {name!r}; use letters, digits and _")
-    if kind == "smoother" and name == "auto":
+    if kind == "smoother" and name == AUTO:
         raise PluginFault(f"{hook}: the name 'auto' is reserved for the automatic choice")
     if not isinstance(component, Refused) and (problem := flaw(kind, component)):
         raise PluginFault(f"{hook}: {name} {problem}")

@@ -55,15 +55,38 @@ class Registry:
             return _checked(Selected.of_object(kind, spec))
         wanted = parse(spec)
         offer = self._find(kind, wanted)
-        if isinstance(offer.component, Refused):
-            raise UsageError(f"the {kind} {offer.name} is refused: {offer.component.reason}")
-        component = configure(offer.component, wanted.options, f"the {kind} {offer.name}")
-        exact = Spec(offer.origin.plugin, offer.canonical, wanted.options)
-        return _checked(Selected(component, kind, offer.canonical, offer.origin, str(exact)))
+        return _configured(offer, wanted.options)
 
     def default(self, kind: Kind, name: str) -> Selected:
         """The built-in of this name, whatever is installed."""
         return self.select(kind, f"{BUILTIN}:{name}")
+
+    def stepper_candidates(self, allowed: Sequence[str] = ()) -> list[Selected]:
+        """Return the steppers among which ``auto`` may choose, each followed by its variants.
+
+        Those that the user has allowed come first, so they win a tie. The built-ins follow. An
+        entry of ``allowed`` is a plugin's name or ``plugin:name``. With none, no plugin is loaded.
+        """
+        offers = [offer for entry in allowed for offer in self._steppers_named_by(entry)]
+        offers += [offer for offer in self._builtin if offer.name == offer.canonical]
+        candidates = []
+        for offer in offers:
+            if offer.kind == "stepper" and not isinstance(offer.component, Refused):
+                stepper = _configured(offer, {})
+                variants = stepper.declared("auto_variants")
+                candidates += [stepper, *(_configured(offer, options) for options in variants)]
+        return candidates
+
+    def _steppers_named_by(self, entry: str) -> list[Offer]:
+        steppers = [offer for offer in self._usable("stepper") if offer.origin.plugin != BUILTIN]
+        if named := [o for o in steppers if entry in (o.origin.plugin, o.qualified)]:
+            return named
+        known = ", ".join(offer.qualified for offer in steppers) or "none"
+        complaint = (
+            f"auto cannot allow {entry!r}, as no plugin of that name offers a stepper. Write a "
+            f"plugin's name, or plugin:name. The steppers of plugins are: {known}."
+        )
+        raise UsageError(self._with_unloaded_plugins(complaint))
 
     def offers(self, kind: Kind, name: str) -> bool:
         return any((offer.kind, offer.name) == (kind, name) for offer in self._offers)
@@ -98,17 +121,34 @@ class Registry:
             raise UsageError(f"several plugins offer the {kind} {wanted.name}; write {choices}")
         return winners[0]
 
+    def _usable(self, kind: Kind) -> list[Offer]:
+        return [o for o in self._offers if o.kind == kind and not isinstance(o.component, Refused)]
+
     def _unknown(self, kind: Kind, wanted: Spec) -> str:
-        usable = [
-            o for o in self._offers if o.kind == kind and not isinstance(o.component, Refused)
-        ]
+        usable = self._usable(kind)
         known = list(dict.fromkeys(o.qualified if wanted.plugin else o.name for o in usable))
         text = str(wanted._replace(options={}))
-        lines = [f"there is no {kind} {text}{_hint(text, known)} Known: {', '.join(known)}."]
+        return self._with_unloaded_plugins(
+            f"there is no {kind} {text}{_hint(text, known)} Known: {', '.join(known)}."
+        )
+
+    def _with_unloaded_plugins(self, complaint: str) -> str:
+        """Add the plugins that were not loaded to a message, since one may have what is missing."""
+        lines = [complaint]
         lines += [f"Not loaded: {f.origin}: {f.reason}" for f in self._installed.failures]
         if not self.third_party:
             lines.append("Installed plugins are switched off.")
         return "\n".join(lines)
+
+
+def _configured(offer: Offer, options: Mapping[str, object]) -> Selected:
+    """Select an offered component, with these options."""
+    title = f"the {offer.kind} {offer.name}"
+    if isinstance(offer.component, Refused):
+        raise UsageError(f"{title} is refused: {offer.component.reason}")
+    component = configure(offer.component, options, title)
+    exact = Spec(offer.origin.plugin, offer.canonical, options)
+    return _checked(Selected(component, offer.kind, offer.canonical, offer.origin, str(exact)))
 
 
 def _by_name(plugins: Iterable[object] | Mapping[str, object]) -> dict[str, object]:

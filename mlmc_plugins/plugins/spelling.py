@@ -53,7 +53,7 @@ def misspelling(kind: Kind, component: object) -> str | None:
 def _would_suit(contract: Contract, meant: str, value: object) -> bool:
     if meant not in contract.declarations:
         return callable(value)
-    _, is_valid = contract.declarations[meant]
+    is_valid = contract.declarations[meant].holds
     if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
         return is_valid(tuple(value)) or is_valid(set(value))
     return isinstance(value, str | Real | Set | None) and is_valid(value)

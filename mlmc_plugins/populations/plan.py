@@ -147,6 +147,7 @@ class _End(Functional):
     """The value at the start, or else at the horizon."""
 
     needs = frozenset[str]()
+    cacheable = True
 
     def __init__(self, first: bool) -> None:
         self._first = first

@@ -1,7 +1,7 @@
 """Where guards and properties bound a single variable, for drawing beside its paths."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +13,7 @@ from hybrid_models.expressions.expr import ONE, TIME, Array, Expr, apply, name, 
 from hybrid_models.model import Model
 from hybrid_models.properties.nesting import is_temporal
 from hybrid_models.properties.property import Property, Until
+from mlmc_plugins.plugins.selected import Selected
 
 Kind = Literal["guard", "unsafe", "target", "threshold", "wall"]
 _Region = tuple[Kind, Expr, float, float]
@@ -31,13 +32,15 @@ class Boundary:
     """1 if all above it is unsafe or a target, -1 if all below it is, and otherwise 0."""
 
 
-def boundaries(model: Model, question: Property | None, horizon: float) -> Iterator[Boundary]:
+def boundaries(
+    model: Model, question: Property | None, horizon: float, find: Callable[[str], Selected]
+) -> Iterator[Boundary]:
     """Those that depend on nothing but parameters and time."""
     guards = dict.fromkeys(t.when for t in model.transitions if t.when is not None)
     regions: list[_Region] = [("guard", when, 0.0, horizon) for when in guards]
     for variable, (low, high) in model.walls.items():
         regions += [("wall", (name(variable) < low) | (name(variable) > high), 0.0, horizon)]
-    for kind, condition, start, end in [*regions, *(_regions(question) if question else ())]:
+    for kind, condition, start, end in [*regions, *(_regions(question, find) if question else ())]:
         if start > horizon:
             continue
         t = np.linspace(start, min(end, horizon), 201)
@@ -48,7 +51,7 @@ def boundaries(model: Model, question: Property | None, horizon: float) -> Itera
                 yield Boundary(kind, variable, t, value, side if shaded else 0)
 
 
-def _regions(question: Property) -> Iterator[_Region]:
+def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_Region]:
     body = question.body
     stack = [(each, False) for each in (body, question.given) if each is not None]
     while stack:
@@ -61,14 +64,18 @@ def _regions(question: Property) -> Iterator[_Region]:
         else:
             yield "unsafe" if negated else "target", until.goal, until.start, until.end
             yield "unsafe", ~until.hold, 0.0, until.end
-    calls = [n for n in walk([body]) if n.op == "call"]
-    yield from (
-        ("unsafe", ~c.args[0], 0.0, c.args[1].value) for c in calls if c.value == "exit_time"
-    )
-    hits = (c.args[-1] for c in calls if c.value in ("hitting_time", "at_hit"))
-    yield from (("target", condition, 0.0, math.inf) for condition in hits)
-    yield from (("threshold", c.args[0], 0.0, math.inf) for c in calls if c.value == "longest")
-    levels = {c: c.args[0] for c in calls if c.value in ("final", "maximum", "minimum")}
+    levels = {}
+    for call in (n for n in walk([body]) if n.op == "call"):
+        declared = find(call.value).declared
+        needs, end = declared("needs"), call.args[declared("takes_expression")]
+        if "hit" in needs:
+            yield "target", end, 0.0, math.inf
+        elif "exit" in needs:
+            yield "unsafe", ~call.args[0], 0.0, end.value
+        if "spells" in needs:
+            yield "threshold", call.args[0], 0.0, math.inf
+        if declared("value_is") in ("last", "high", "low"):
+            levels[call] = call.args[0]
     if levels and question.kind == "P":
         yield "threshold", substitute([body], levels)[0], 0.0, max(c.args[1].value for c in levels)
 

@@ -5,10 +5,11 @@ from typing import Any, Protocol
 
 from mlmc_plugins.display.numbers import assignments, brief
 from mlmc_plugins.display.summary import Fact, applicable
+from mlmc_plugins.plugins import defaults
 
 _UNREMARKABLE = {
-    "stepper": "euler",
-    "coupling": "brownian",
+    "stepper": defaults.STEPPER,
+    "coupling": defaults.COUPLING,
     "method": "adaptive",
     "crossing": "bridge",
 }
@@ -60,7 +61,7 @@ def _choices(run: Run) -> Iterator[str]:
         used = run.components[kind]
         if (used["plugin"], used["name"]) != ("builtin", _UNREMARKABLE[kind]):
             yield f"{kind} {_component(used)}"
-    if run.delta is not None and run.components["smoother"]["name"] != "none":
+    if run.delta is not None and run.components["smoother"]["name"] != defaults.NO_SMOOTHER:
         yield f"smoother {_component(run.components['smoother'])} with δ = {brief(run.delta)}"
     for used in run.components["functionals"]:
         if used["plugin"] != "builtin":

@@ -1,5 +1,8 @@
 """What a model's form says about the steppers that suit it."""
 
+import functools
+import math
+
 import numpy as np
 
 from hybrid_models.errors import ModelError
@@ -8,10 +11,12 @@ from hybrid_models.model import Model
 from mlmc_plugins.equations import feedback
 from mlmc_plugins.equations.branches import is_jump, switch_of
 from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.equations.linearity import is_linear
 from mlmc_plugins.errors import ComponentError
 from mlmc_plugins.ledger import Stability
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
+from mlmc_plugins.plugins.compatibility import reason_to_refuse, uses_areas
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.probe import Probe
 from mlmc_plugins.simulation import exactness
@@ -24,7 +29,7 @@ _OUT_OF_RANGE = (ComponentError, ModelError)
 """Python code may refuse the probe's states, which no path need ever come to."""
 
 
-class Form:
+class ModelForm:
     def __init__(self, model: Model, quantity: Quantity, crossing: str) -> None:
         self._dynamics = dynamics = dynamics_of(model)
         self._watched, self._horizon = watched_surfaces_of(dynamics, quantity), quantity.horizon
@@ -76,16 +81,23 @@ class Form:
             acts and self.is_smooth and not (watched.rates or any(map(dynamics.is_noisy, followed)))
         )
 
-    def has_areas(self, coupling: Selected) -> bool:
-        """Whether the steppers of weak order 2 can have the Lévy areas that they need."""
-        affordable = len(self._dynamics.columns) <= _MOST_AREAS
-        return self._dynamics.noise_class != "general" or (
-            affordable and "area" in coupling.declared("gives")
-        )
+    def admits(self, stepper: Selected, coupling: Selected) -> bool:
+        """Return whether the stepper converges on this model, with Lévy areas that are
+        affordable."""
+        dynamics = self._dynamics
+        if uses_areas(stepper, dynamics.noise_class) and len(dynamics.columns) > _MOST_AREAS:
+            return False
+        return reason_to_refuse(stepper, coupling, dynamics.noise_class, self._is_linear) is None
+
+    @functools.cached_property
+    def _is_linear(self) -> bool:
+        return is_linear(self._dynamics)
 
     def is_exact_with(self, stepper: Selected) -> bool:
         if len(self._dynamics.moving) == 1:  # Only time moves, so the stepper is never called.
             return self.order_needed == 0
+        if self.order_needed == math.inf:  # Even a stepper of infinite order may miss an event.
+            return False
         order = stepper.declared("noiseless_order") or stepper.declared("weak_order")
         try:
             with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ The pilot's seed is fixed and nothing is timed, so the choice depends on the que
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import get_args
 
@@ -18,10 +18,11 @@ from mlmc_plugins.monitors.payoff import Endings
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.records import Array
-from mlmc_plugins.sampling.form import Form
+from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.spectrum import unseen_speed
+from mlmc_plugins.sampling.stepper_choice import ranked
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.stepsize.loops import long_loops
 
@@ -58,22 +59,18 @@ class Tuner:
             if plan is None
             else [(p.kind.model, p.quantity) for p in plan.parts]
         )
-        self._forms = [Form(model, quantity, job.crossing) for model, quantity in parts]
+        self._forms = [ModelForm(model, quantity, job.crossing) for model, quantity in parts]
 
-    def choose(self, builtin: Callable[[str], Selected]) -> tuple[Selected, Tuning]:
-        """What ``--stepper auto`` means here."""
-        forms, (euler, explicit, implicit) = (
-            self._forms,
-            map(builtin, ("euler", "rk4", "rosenbrock")),
-        )
-        has_areas = all(form.has_areas(self._job.coupling) for form in forms)
-        euler_is_exact = all(form.order_needed <= 1 for form in forms)
-        noise_jumps = self._job.tuning.has_jumping_noise or any(f.has_jumping_noise for f in forms)
-        if euler_is_exact or not has_areas or noise_jumps:
-            explicit = euler
-        elif all(form.gains_from_time_integral for form in forms):
-            explicit = builtin("rk4(time_integral=true)")
-        if not (has_areas and any(form.may_be_stiff for form in forms)):
+    def choose(self, candidates: Sequence[Selected]) -> tuple[Selected, Tuning]:
+        """Choose the stepper for ``--stepper auto``, and tune the grid for it.
+
+        The best-ranked candidate is taken, unless pilot paths show that the model is stiff. The
+        best of those that declare themselves ``stable`` is then taken instead.
+        """
+        best_first = ranked(candidates, self._job, self._forms)
+        explicit = best_first[0]
+        implicit = next((each for each in best_first if each.declared("stable")), explicit)
+        if implicit is explicit or not any(form.may_be_stiff for form in self._forms):
             return explicit, self.tune(explicit)
         # Either may crawl, so they take turns, with ever more steps allowed.
         allowed, stable = _FEW_STEPS, None

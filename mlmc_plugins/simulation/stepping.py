@@ -98,15 +98,13 @@ class Stepping:
 
     def _as_formula(self, drift: Sequence[Expr]) -> list[Expr] | None:
         """The state after a step, if ``step`` only returns ``step.compiled(formula)``."""
-        sealed: Any = _Sealed()
-        try:
-            if self._stepper.component.step(Step(*[sealed] * 8)) is sealed:
-                (formula,) = sealed.formulas
-                ends = self._expand(formula, drift)
-                return ends if len(ends) == len(self._dynamics.x) else None
-        except Exception:  # It needs real data. If it is faulty, its first real step will say so.
+        if (formula := formula_of(self._stepper)) is None:
             return None
-        return None
+        try:
+            ends = self._expand(formula, drift)
+        except Exception:  # The formula is faulty, and its first real step will say so.
+            return None
+        return ends if len(ends) == len(self._dynamics.x) else None
 
     def drift(self, x: Array, t: Array, mode: Array) -> Array:
         return self._drift_kernel(x, _for_each(t, mode), mode)
@@ -246,6 +244,16 @@ class _Sparse(np.ndarray[Any, np.dtype[np.object_]]):
             return matrix @ other
         places = (np.flatnonzero(row != ZERO) for row in matrix)
         return _objects([total(row[k] * other[k]) for row, k in zip(matrix, places, strict=True)])
+
+
+def formula_of(stepper: Selected) -> Formula | None:
+    """Return the formula of a stepper whose ``step`` only returns ``step.compiled(formula)``."""
+    sealed: Any = _Sealed()
+    try:
+        is_passed_on = stepper.component.step(Step(*[sealed] * 8)) is sealed
+    except Exception:  # It needs real data. If it is faulty, its first real step will say so.
+        return None
+    return sealed.formulas[0] if is_passed_on and len(sealed.formulas) == 1 else None
 
 
 class _Sealed:

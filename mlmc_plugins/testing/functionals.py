@@ -57,6 +57,11 @@ def check_functional(
         )
     if not needs & {"exit", "spells", "fixings"}:
         _check_algebra(subject, course, values)
+    if value_is := subject.declared("value_is"):
+        subject.require(
+            close(values, _standard_value(course, value_is)),
+            f"declares value_is = {value_is!r}, but gives another value",
+        )
     if reference:
         for k, value in enumerate(values):
             paths = (rows[:, k] for rows in (course.times, course.values, *course.others))
@@ -65,6 +70,14 @@ def check_functional(
                 close(value, np.asarray(expected)),
                 f"gives {value:.9g} where the reference gives {expected:.9g}",
             )
+
+
+def _standard_value(course: Course, value_is: str) -> Array:
+    """Return the value that the declaration ``value_is`` promises on each path."""
+    values = course.values
+    if value_is == "exit":
+        return np.asarray(np.where(values > 0, course.times[-1], course.times).min(axis=0))
+    return np.asarray({"last": values[-1], "high": values.max(0), "low": values.min(0)}[value_is])
 
 
 def _check_algebra(subject: Subject, course: Course, values: Array) -> None:

@@ -73,6 +73,7 @@ def noiseless_solution(t: float) -> float:
     return float(_sinh(t, np.zeros(())))
 
 
+LINEAR_NOISELESS = Problem({"dx": "(t - x) * dt"})
 STIFF = Problem({"dx": f"{STIFFNESS} * (1 - x) * dt"})
 """Its solution goes from the start to 1 at once."""
 

@@ -31,6 +31,9 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
     """
     subject = Subject("stepper", stepper)
     widest, strong = subject.declared("noise"), subject.declared("strong_order")
+    if subject.declared("linear_only"):
+        _check_on_linear_problems(subject, samples, seed)
+        return
     suite = problems.POSITIVE_STATES if subject.declared("positive_only") else problems.ANY_STATES
     for problem in (suite.strong[widest], problems.NOISELESS):
         _check_form(subject, problem, NoiseSource(seed, 0))
@@ -47,6 +50,20 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
     _require_order(subject, "strong", commutative, measured, _IN_TIME)
     if subject.declared("noiseless_order"):
         _check_noiseless_order(subject)
+    if subject.declared("stable"):
+        _check_stability(subject)
+
+
+def _check_on_linear_problems(subject: Subject, samples: int, seed: int) -> None:
+    """Of the test problems, only those with constant additive noise are linear."""
+    suite = problems.POSITIVE_STATES if subject.declared("positive_only") else problems.ANY_STATES
+    for problem in (suite.strong["additive"], problems.LINEAR_NOISELESS):
+        _check_form(subject, problem, NoiseSource(seed, 0))
+    _check_weak_order(subject, suite.weak["additive"], "on additive noise")
+    order = subject.declared("commutative_order") or subject.declared("strong_order")
+    source = NoiseSource(seed, 1)
+    measured = _strong_order(subject, suite.strong["additive"], "additive", samples, source)
+    _require_order(subject, "strong", order, measured, "on additive noise")
     if subject.declared("stable"):
         _check_stability(subject)
 
@@ -191,6 +208,6 @@ def _require_order(
     if where == _IN_TIME:
         hint = "; does each stage take the diffusion at its own time?"
     subject.require(
-        measured > declared - _SLACK,
+        measured == np.inf or measured > declared - _SLACK,
         f"declares {sense} order {declared:g}, but shows {measured:.2f} {where}{hint}",
     )

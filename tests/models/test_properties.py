@@ -113,7 +113,6 @@ def test_a_name_stands_for_its_text():
         ("P=? [ F<=1 P>0.5 [ F<=1 x > 1 ] ]", "cannot be nested"),
         ("P=? [ X x < 1 ]", "no operator X"),
         ("P=? [ x < 1 W<=1 x > 2 ]", "no operator W"),
-        ("E=? [ final(x) ]", "needs a horizon"),
         ("P=? [ G[2,1] x < 1 ]", "start <= end"),
         ("P=? [ G[-1,1] x < 1 ]", "0 <= start"),
         ("P=? [ G<=0 x < 1 ]", "an end after 0"),

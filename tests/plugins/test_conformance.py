@@ -369,7 +369,7 @@ def test_a_functional_is_held_to_its_declarations():
         (variant(Maximum, start=lambda _, first: np.zeros(3)), "returns shape"),
         (variant(Maximum, update=lambda _, state, s: None), "float64 array from update"),
         (variant(Maximum, finish=lambda _, state, last: state[None]), "returns shape"),
-        (variant(Maximum, needs={"path"}), "raised AssertionError in update"),
+        (variant(Maximum, needs={"path"}, value_is=None), "raised AssertionError in update"),
         (variant(Maximum, arguments=("level",)), "give them in args"),
         (variant(Maximum, lock=threading.Lock()), "cannot be pickled"),
         (variant(Maximum, update=lambda _, x, s: np.fmax(x, s.end, out=s.end)), "writes to"),

@@ -28,7 +28,7 @@ class Ramp:
     slope: float = 1.0
     side: str = "left"
     sharp: bool = False
-    breakpoints: tuple = ()
+    knots: tuple = ()
 
     def smooth(self, u):
         return np.clip((1 - self.slope * u) / 2, 0, 1)
@@ -136,9 +136,7 @@ def test_plugins_in_a_sequence_are_named_after_themselves():
 
 
 def test_an_object_is_described_by_its_class_and_options():
-    selected = registry().select(
-        "smoother", Ramp(np.inf, breakpoints=(np.arange(2), abs, {"b", "a"}))
-    )
+    selected = registry().select("smoother", Ramp(np.inf, knots=(np.arange(2), abs, {"b", "a"})))
     described = json.loads(json.dumps(selected.describe(), allow_nan=False))
     assert described["class"].endswith("test_registry.Ramp")
     assert described["options"]["knots"] == [[0, 1], "builtins.abs", ["a", "b"]]

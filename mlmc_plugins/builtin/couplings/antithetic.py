@@ -17,6 +17,7 @@ class Antithetic(Coupling):
     gives = frozenset[str]()
     cancels_area = True
     traceable = True
+    cacheable = True
 
     def couple(self, source: Source) -> Coupled:
         first, second = source.draw(), source.draw()

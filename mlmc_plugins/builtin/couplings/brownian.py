@@ -11,6 +11,7 @@ class Brownian(Coupling):
     """Fine and coarse paths follow the same Brownian path."""
 
     traceable = True
+    cacheable = True
 
     def couple(self, source: Source) -> Coupled:
         first, second = source.draw(), source.draw()

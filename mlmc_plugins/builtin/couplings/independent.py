@@ -11,6 +11,7 @@ class Independent(Coupling):
     """Fine and coarse paths follow unrelated Brownian paths; a baseline."""
 
     traceable = True
+    cacheable = True
 
     def couple(self, source: Source) -> Coupled:
         fine = source.draw(), source.draw()

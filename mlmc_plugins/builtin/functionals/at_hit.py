@@ -1,12 +1,25 @@
-"""``at_hit(expression, condition)``"""
+"""The functional ``at_hit(expression, condition)``."""
 
 from dataclasses import dataclass
 
-from mlmc_plugins.builtin.functionals.final import Final
+import numpy as np
+
+from mlmc_plugins.protocols import Functional
+from mlmc_plugins.records import Array, Instant, Segment
 
 
 @dataclass(frozen=True)
-class AtHit(Final):
+class AtHit(Functional):
     """The value at the first time that a condition holds, with no horizon."""
 
     needs = frozenset({"hit"})
+    cacheable = True
+
+    def start(self, first: Instant) -> Array:
+        return np.empty((0, len(first.value)))
+
+    def update(self, state: Array, segment: Segment) -> Array:
+        return state
+
+    def finish(self, state: Array, last: Instant) -> Array:
+        return last.value.copy()

@@ -16,6 +16,7 @@ class AtMaximum(Functional):
     arguments = ("peaking",)
     further_expressions = frozenset({"peaking"})
     traceable = True
+    cacheable = True
     exact_degree = 1
 
     def start(self, first: Instant) -> Array:

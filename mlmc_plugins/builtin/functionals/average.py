@@ -16,6 +16,7 @@ class Average(Functional):
     needs = frozenset({"fixings"})
     arguments = ("fixings",)
     traceable = True
+    cacheable = True
 
     def fixing_times(self, horizon: float, args: tuple[float, ...]) -> Iterable[float]:
         (count,) = args

@@ -13,7 +13,9 @@ class ExitTime(Functional):
     """The first time that a condition fails, or else the horizon."""
 
     needs = frozenset({"path", "exit"})
+    value_is = "exit"
     traceable = True
+    cacheable = True
     exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:

@@ -13,6 +13,8 @@ class Final(Functional):
     """The value at the horizon."""
 
     needs = frozenset[str]()
+    value_is = "last"
+    cacheable = True
 
     def start(self, first: Instant) -> Array:
         return np.empty((0, len(first.value)))

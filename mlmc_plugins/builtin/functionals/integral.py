@@ -13,6 +13,7 @@ class Integral(Functional):
     """The integral over time up to the horizon, by the trapezoid rule."""
 
     traceable = True
+    cacheable = True
     exact_degree = 1
     linear = True
 

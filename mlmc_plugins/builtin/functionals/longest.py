@@ -14,6 +14,7 @@ class Longest(Functional):
 
     needs = frozenset({"path", "spells"})
     traceable = True
+    cacheable = True
     exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:

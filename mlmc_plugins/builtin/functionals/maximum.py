@@ -13,7 +13,9 @@ class Maximum(Functional):
     """The greatest value up to the horizon."""
 
     needs = frozenset({"path", "high"})
+    value_is = "high"
     traceable = True
+    cacheable = True
     exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:

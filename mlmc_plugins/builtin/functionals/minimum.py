@@ -13,7 +13,9 @@ class Minimum(Functional):
     """The least value up to the horizon."""
 
     needs = frozenset({"path", "low"})
+    value_is = "low"
     traceable = True
+    cacheable = True
     exact_degree = np.inf
 
     def start(self, first: Instant) -> Array:

@@ -13,6 +13,8 @@ class Euler(Stepper):
 
     stable = False
     separable = True
+    step_cost = 1.0
+    cacheable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -20,6 +20,8 @@ class Milstein(Stepper):
     commutative_order = 1.0
     stable = False
     separable = True
+    step_cost = 2.0
+    cacheable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

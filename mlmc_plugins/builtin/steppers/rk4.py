@@ -33,10 +33,16 @@ class RungeKutta(Stepper):
     noiseless_order = 4.0
     stable = False
     separable = True
+    auto_variants = ({"time_integral": True},)
+    cacheable = True
 
     @property
     def needs(self) -> Set[str]:  # type: ignore[override]
         return frozenset({"area", "time_integral"} if self.time_integral else {"area"})
+
+    @property
+    def step_cost(self) -> float:  # type: ignore[override]
+        return 5.0 if self.time_integral else 4.0
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -43,6 +43,8 @@ class Rosenbrock(Stepper):
     weak_order = 2.0
     stable = True
     separable = True
+    step_cost = 8.0
+    cacheable = True
 
     def step(self, step: Step) -> Array:
         return step.compiled(_formula)

@@ -31,6 +31,8 @@ class Tamed(Stepper):
 
     stable = False
     separable = True
+    step_cost = 2.0
+    cacheable = True
 
     def __post_init__(self) -> None:
         if not 0.5 <= self.power < np.inf:
