@@ -71,6 +71,11 @@ class Run:
         """A variable's sum over the lanes."""
         return float(self._memory[:, self._machine.code.rows[variable]].sum())
 
+    def lanes(self) -> dict[Expr, Array]:
+        """Return a copy of each variable's present value in every lane."""
+        rows = self._machine.code.rows.items()
+        return {x: self._memory[:, row].flatten() for x, row in rows if isinstance(x, Expr)}
+
     def __iter__(self) -> Iterator[None]:
         """Run to the end, with a pause every few milliseconds."""
         code, vectors = self._machine.code, len(self._states)

@@ -68,6 +68,8 @@ class ConditionMargins:
     def forget_arrival(self) -> None:
         """Forget the last substep's crossing, which explains only the first event after it."""
         self._program.assign({part.closed: NONE for part in self._parts})
+        for part in self._parts:
+            part.stop_leaving()
 
     def read(self, rows: Mapping[Expr, Array]) -> Iterator[Margin]:
         """Yield the margin in time, and then each boundary's nearest miss and least depth."""
@@ -96,6 +98,9 @@ class _BoundaryMargins:
         self.depth = new("shallowest crossing")
         """The least depth to which a crossing would have gone, had the path not been stopped."""
         self._farthest = new("farthest gap")
+        self._is_leaving = ZERO if boundary.has_noise is ONE else new("is leaving")
+        """Whether the gap has only grown since the path was on the boundary, as it may be on
+        entering a mode. That is no near miss, though finer steps see smaller gaps."""
         self.closed = new("gap closed")
         """The gap at the start of the last substep, if that crossed the boundary, or else NONE."""
 
@@ -104,6 +109,12 @@ class _BoundaryMargins:
         self._program.assign(
             {**distances, self.step_noise: 0, self._farthest: 0, self.closed: NONE}
         )
+        self.stop_leaving()
+
+    def stop_leaving(self) -> None:
+        """Count small gaps as near misses again, as an event may have moved the path."""
+        if self._is_leaving is not ZERO:
+            self._program.assign({self._is_leaving: 0})
 
     def as_if_passed(self, other: Boundary) -> Expr:
         """Return whether the path is past a boundary, pretending that it is past this one."""
@@ -115,6 +126,11 @@ class _BoundaryMargins:
         with program.when(b.matters):
             gap = program.let(crossing.least_gap(substep, b))
             misses = would_hold & b.ahead & (gap > substep.at_end(b.tolerance))
+            if self._is_leaving is not ZERO:
+                grows = ~b.has_noise & (gap >= b.gap - b.tolerance)
+                has_left = self._is_leaving | (would_hold & b.on)
+                program.assign({self._is_leaving: has_left & grows})
+                misses &= ~self._is_leaving
             nearer = misses & (gap < self.nearest)
             # A turn counts only if the noise is too weak to have made it.
             turns = (b.rate < 0) & (substep.at_end(b.rate) >= 0) & (b.variance * TIME < gap * gap)

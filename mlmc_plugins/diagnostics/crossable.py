@@ -8,7 +8,7 @@ and just beyond it tell which.
 from typing import NamedTuple
 
 from hybrid_models.expressions.derivative import derivative
-from hybrid_models.expressions.expr import ZERO, Expr, apply, select, substitute, total
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, substitute, total
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import square
 
@@ -22,6 +22,8 @@ _VANISHING_NOISE_RATIO = 4.0
 _POLE_RATIO = 4.0
 """The drift has a pole at a boundary if it grows by this factor as the gap shrinks by
 ``_CLEAR_FACTOR`` to the trial gap."""
+_ARRIVAL_SHARE_OF_TIME = 1e-3
+"""At the zero of a root, this share of the elapsed time stands in for the length of a step."""
 
 
 class _Motion(NamedTuple):
@@ -46,6 +48,10 @@ def chance_unexplained(b: Boundary, closed: Expr, farthest: Expr, length: Expr) 
     least_gap = b.least_gap + _TRIAL_GAP_SHARE * closed
     before, on, beyond = (_motion_at(b, gap) for gap in (least_gap, ZERO, -least_gap))
     far = _CLEAR_FACTOR * least_gap
+    # Steps shrink to nothing on the way to the zero of a root, and are no measure of time there.
+    for root in b.dynamics.draining_roots:
+        has_drained = root.is_used & Boundary(b.dynamics, root.argument).reached
+        length = select(has_drained, apply("max", length, _ARRIVAL_SHARE_OF_TIME * TIME), length)
 
     def pushes(motion: _Motion) -> Expr:
         return -motion.drift * length > far

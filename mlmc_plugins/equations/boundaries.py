@@ -24,6 +24,7 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.ranges import is_never_negative
 from hybrid_models.expressions.undefined import undefined
+from mlmc_plugins.equations.angles import with_plain_angles
 from mlmc_plugins.equations.dynamics import Dynamics, square
 
 _HAIRS, _LEAST_HAIR = 64, 1e-100
@@ -216,7 +217,7 @@ class Condition:
         self.is_watched = active if is_watched is None else is_watched
         self.boundaries: list[Boundary] = []
         self._dynamics = dynamics
-        condition = dynamics.with_mode_numbers(condition)
+        (condition,) = with_plain_angles([dynamics.with_mode_numbers(condition)])
         self.undefined = undefined(condition)
         self._formula = self._split(condition, False, active)
 

@@ -25,7 +25,9 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.rounding import finite_or_zero, gap_of, with_ties
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model, Walls
+from mlmc_plugins.equations.angles import with_plain_angles
 from mlmc_plugins.equations.precision import INSTANT, Precision
+from mlmc_plugins.equations.roots import with_resting_roots
 from mlmc_plugins.equations.shared_sums import shared_sums
 from mlmc_plugins.records import NoiseClass
 
@@ -63,7 +65,7 @@ class Dynamics:
             *dict.fromkeys(e for m in modes for e in (*m.drift.values(), *m.diffusion.values()))
         ]
         prepared = dict(zip(given, self._prepared(given), strict=True)) | {ZERO: ZERO}
-        self.drift: Column = {
+        drift = {
             name(v): self._merge([prepared[mode.drift.get(v, ZERO)] for mode in modes])
             for v in model.variables
             if any(mode.drift.get(v, ZERO) is not ZERO for mode in modes)
@@ -81,6 +83,10 @@ class Dynamics:
             for x, entry in column.items():
                 self.rows.setdefault(x, {})[k] = entry
         self.noisy = set(self.rows)
+        self.drift: Column
+        self.drift, self.draining_roots = with_resting_roots(
+            drift, self.noisy, _shared_parameters(model), self.precision.error
+        )
         self.moving = {TIME, *self.drift, *self.noisy}
         """What can change between transitions."""
         rough = set(self.noisy)
@@ -106,7 +112,8 @@ class Dynamics:
 
     def resolve(self, expression: Expr) -> Expr:
         """The same, with the rule for rounding, for an expression that is followed along a path."""
-        return self.with_mode_numbers(with_ties([expression], self._tolerance_on_a_path)[0])
+        (tied,) = with_ties(with_plain_angles([expression]), self._tolerance_on_a_path)
+        return self.with_mode_numbers(tied)
 
     def value(self, expression: Expr) -> Expr:
         """Like ``resolve``, for an expression whose NaNs must reach its result."""
@@ -233,7 +240,8 @@ class Dynamics:
         return self.precision.error.of_switch(switch)
 
     def _as_in_equations(self, expressions: Sequence[Expr]) -> list[Expr]:
-        return substitute(with_ties(expressions, self._tolerance_in_equation), self._mode_tests)
+        tied = with_ties(with_plain_angles(expressions), self._tolerance_in_equation)
+        return substitute(tied, self._mode_tests)
 
     def is_fixed(self, *expressions: Expr) -> bool:
         """Whether they depend on nothing but parameters."""
@@ -304,15 +312,18 @@ def _without_factor(product: Expr, factor: Expr) -> Expr | None:
 
 def always_noisy(model: Model) -> frozenset[Expr]:
     """The variables that have a constant noise, other than 0, in every mode."""
-
-    # A name with an @ may differ from path to path.
-    given = {key: value for key, value in model.parameters.items() if not key.startswith("@")}
+    given = _shared_parameters(model)
 
     def noisy_in(mode: Mode) -> set[str]:
         fixed = {v: e for (v, _), e in mode.diffusion.items() if is_constant(e, given)}
         return {v for v, entry in fixed.items() if abs(number(entry, given)) > 0}
 
     return frozenset(map(name, set.intersection(*map(noisy_in, model.modes.values()))))
+
+
+def _shared_parameters(model: Model) -> dict[str, float]:
+    """Return the parameters that all paths share. One whose name starts with @ may differ."""
+    return {key: value for key, value in model.parameters.items() if not key.startswith("@")}
 
 
 def is_constant(e: Expr, parameters: Mapping[str, float]) -> bool:

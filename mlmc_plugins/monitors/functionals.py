@@ -25,7 +25,7 @@ from mlmc_plugins.plugins.tracing import symbolic, try_tracing
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.extremes import Extremes
 from mlmc_plugins.simulation.failure import INSTABILITY
-from mlmc_plugins.simulation.path import KEEP_IN_RANGE, Path, not_finite
+from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
 
@@ -212,8 +212,8 @@ class FunctionalState:
 
     def _refuse_nan(self, values: Sequence[Expr]) -> None:
         fault = f"the expression in {self._call.node.value}(…) is NaN or infinite near"
-        self._path.fail(
-            not_finite(values), lambda at: f"{fault} {at}. {KEEP_IN_RANGE}", INSTABILITY
+        self._path.fail_with_cause(
+            not_finite(values), lambda at: f"{fault} {at}", values, INSTABILITY
         )
 
 

@@ -17,12 +17,11 @@ from mlmc_plugins.monitors.quantity import NEVER, Monitor, Quantity, candidate, 
 from mlmc_plugins.monitors.sojourns import Seen, Sides, Sojourn
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.failure import OVERSHOOT
-from mlmc_plugins.simulation.path import KEEP_IN_RANGE
 from mlmc_plugins.simulation.substep import Substep
 
 DELAY_TOLERANCE = 2 * INSTANT
 """The error of the time between two events."""
-_NAN = f"the condition of the property compares a NaN, at {{}}. {KEEP_IN_RANGE}"
+_NAN = "the condition of the property compares a NaN, at {}"
 
 
 def goals_of(dynamics: Dynamics, quantity: Quantity) -> list[Condition]:
@@ -70,11 +69,14 @@ class Monitors:
         """At an event: whether each is met now. The last instant of a window counts."""
         program, met = self._path.program, []
         for spell in self.sojourns.values():
-            self._path.fail(spell.edges.start.undefined, _NAN.format, OVERSHOOT)
+            undefined = spell.edges.start.undefined
+            self._path.fail_with_cause(undefined, _NAN.format, [undefined], OVERSHOOT)
         seen = {condition: spell.look(sides) for condition, spell in self.sojourns.items()}
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = program.let(_waiting(i, monitor) & (monitor.horizon >= TIME))
-            self._path.fail(looking & goal.undefined, _NAN.format, OVERSHOOT)
+            self._path.fail_with_cause(
+                looking & goal.undefined, _NAN.format, [goal.undefined], OVERSHOOT
+            )
             holds = goal.given(sides.now)
             if any(boundary.strict for boundary in goal.boundaries):
                 holds |= goal.given(sides.soon)

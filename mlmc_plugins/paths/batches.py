@@ -30,6 +30,7 @@ from mlmc_plugins.simulation.inputs import (
     GivenInputs,
     RandomSource,
 )
+from mlmc_plugins.simulation.runaway import RunawayCheck
 
 _FEWEST_PATHS = 64
 """A batch with fewer paths would leave lanes idle for much of its time."""
@@ -114,6 +115,7 @@ class Paths:
         self._quantity = recipe.quantity
         self.sources: Sequence[RandomSource] = self.path_program.inputs.sources
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
+        self._parameters = parameters
         self._constants = self._machine.constants(parameters)
 
     def run(
@@ -158,11 +160,20 @@ class Paths:
             self._machine, self._constants, {**given, INPUT_ROWS: inputs.rows, **tables}, lanes
         )
         before, transitions = budget.cost, self.path_program.transitions
+        runaway = RunawayCheck(
+            self.path_program.path,
+            self.path_program.watched.conditions,
+            self._parameters,
+            self._quantity.horizon,
+        )
         try:
             with np.errstate(all="ignore"):
                 for _ in run:
                     budget.cost = before + int(run.total(self.path_program.substeps))
                     budget.check()
+                    # Other paths have a limit on their steps, and may well be meant to escape.
+                    if batch.inputs is None and not self._quantity.is_open_ended:
+                        runaway.look(budget.cost - before, run.lanes)
         finally:
             budget.cost = int(min(before + run.total(self.path_program.substeps), budget.allowance))
         firings = np.array([*map(run.total, [*transitions.totals, *transitions.entries.values()])])

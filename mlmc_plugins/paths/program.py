@@ -34,6 +34,7 @@ from mlmc_plugins.simulation.grid import Clock
 from mlmc_plugins.simulation.jumps import NONE, Jumps
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.poles import mirror_in_poles
+from mlmc_plugins.simulation.roots import land_on_roots, refuse_negative_roots
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.stepping import Stepping
 from mlmc_plugins.simulation.substep import Substep
@@ -244,6 +245,7 @@ class PathProgram:
     def take_substep(self) -> None:
         """Move to the end of the present interval, or to the first event before it."""
         program, crossing, jumps = self.program, self._crossing, self._jumps
+        refuse_negative_roots(self.path)
         self._choose_interval()
         substep = Substep(self.path, self._brownian, self._may_cut)
         crossing.begin(substep)
@@ -262,6 +264,7 @@ class PathProgram:
         crossing.finish(substep)
         jumps.spend(substep, self._reflection.mirrored(substep))
         self._reflection.push(substep)
+        land_on_roots(self.path, substep)
         if self._step_size.may_halve:
             mirror_in_poles(self.path, substep)
 

@@ -48,6 +48,7 @@ class Recipe:
                 _structure_of(self.model),
                 always_noisy(self.model),
                 dynamics_of(self.model).precision.whole,
+                tuple(dynamics_of(self.model).draining_roots),
             ),
             (quantity.monitors, quantity.sojourns),
             tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),

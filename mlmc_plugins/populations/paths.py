@@ -25,7 +25,7 @@ from mlmc_plugins.search.probing import ROW_WIDTH
 from mlmc_plugins.search.stressed import ENTROPY_LIMIT, FIRST_STRENGTH, entropy_of
 from mlmc_plugins.simulation.failure import OVERSHOOT, PathFailure
 from mlmc_plugins.simulation.inputs import GivenInputs, RandomSource
-from mlmc_plugins.simulation.path import KEEP_IN_RANGE
+from mlmc_plugins.simulation.path import USUAL_CAUSES
 
 _UNITS_IN_A_BATCH, _FEWEST_PATHS = 2**16, 128
 """Enough paths to hide Python's overhead in a replay."""
@@ -222,7 +222,7 @@ class Population:
             self._kernels[expression] = Kernel(outputs, inputs, self._model.parameters)
         found = self._kernels[expression](rows, errors)
         if np.isnan(found).any():
-            raise PathFailure(f"an expression in the property is NaN. {KEEP_IN_RANGE}", OVERSHOOT)
+            raise PathFailure(f"an expression in the property is NaN. {USUAL_CAUSES}", OVERSHOOT)
         return found
 
     def _renamed(self, part: Part, breakdown: PathFailure) -> str:

@@ -178,12 +178,15 @@ class Jumps:
             culprit, value = NONE, ZERO
             for i, fault in improper.items():
                 culprit, value = select(fault, i, culprit), select(fault, self.rates[i], value)
-            self._path.fail(
+
+            def explain(state: str, i: float, rate: float) -> str:
+                return f"{labels[int(i)]} has the rate {rate:.6g}, at {state}"
+
+            self._path.fail_with_cause(
                 ONE,
-                lambda state, i, rate: (
-                    f"{labels[int(i)]} has the rate {rate:.6g}, at {state}. A rate must be finite "
-                    "and not negative; max(…, 0) keeps it so"
-                ),
+                explain,
+                [value],
                 OVERSHOOT,
                 *(culprit, value),
+                otherwise="A rate must be finite and not negative; max(…, 0) mends a negative one",
             )

@@ -8,12 +8,12 @@ from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.randomness.keys import Key
+from mlmc_plugins.simulation.causes import explain_cause, inputs_of
 from mlmc_plugins.simulation.failure import PathFailure
 
 _MOST_SHOWN = 10
-KEEP_IN_RANGE = (
-    "Keep the arguments of sqrt, log and / in range, by [walls] or as in sqrt(max(x, 0))"
-)
+USUAL_CAUSES = "Look for 0/0, an overflow, or the sqrt or log of a negative number"
+"""The advice for a NaN whose origin cannot be traced."""
 
 
 class Path:
@@ -64,6 +64,27 @@ class Path:
             with self.program.when(~self._survives):
                 self.program.abort(breakdown, [self.number, TIME, MODE, *shown, *details])
             self._note_fault()
+
+    def fail_with_cause(
+        self,
+        condition: Expr,
+        explain: Callable[..., str],
+        suspects: Sequence[Expr],
+        patience: int,
+        *details: Expr,
+        otherwise: str = USUAL_CAUSES,
+    ) -> None:
+        """Like ``fail``, and add which operation made one of the ``suspects`` NaN or infinite.
+
+        The advice ``otherwise`` is given if they are all finite, or the origin cannot be traced.
+        """
+        inputs, model, count = inputs_of(suspects), self.dynamics.model, len(details)
+
+        def explain_with_cause(state: str, *values: float) -> str:
+            cause = explain_cause(model, suspects, dict(zip(inputs, values[count:], strict=True)))
+            return f"{explain(state, *values[:count])}. {cause or otherwise}"
+
+        self.fail(condition, explain_with_cause, patience, *details, *inputs)
 
 
 def not_finite(values: Sequence[Expr]) -> Expr:

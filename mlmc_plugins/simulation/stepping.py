@@ -29,10 +29,15 @@ from mlmc_plugins.randomness.increments import antisymmetric, pairs_of
 from mlmc_plugins.records import Array, Expressions, Formula, Step, Symbols
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.failure import INSTABILITY, OVERSHOOT
-from mlmc_plugins.simulation.path import KEEP_IN_RANGE, Path, not_finite
+from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.substep import Substep
 
 _DT = name("@dt")
+_FAULT_WITHIN_A_STEP = (
+    "The drift and the noise are finite there, so the fault arose within the step. If the drift "
+    "grows faster than linearly, try the stepper tamed. If a coefficient is undefined or has an "
+    "infinite slope close by, try the stepper euler"
+)
 _MOST_MATRIX_ENTRIES = 2**21
 """In the diffusion matrices of one call to a NumPy stepper: 16 MB."""
 
@@ -153,15 +158,15 @@ class Stepping:
                     select(not_finite([end]), i, row),
                     select(not_finite([end]), end, value),
                 )
-            path.fail(
+            path.fail_with_cause(
                 ONE,
                 lambda state, row, value, dt: (
-                    f"{names[int(row)]} becomes {value} in a step of {dt:.3g} from {state}. "
-                    f"{KEEP_IN_RANGE}; if the drift grows faster than linearly, "
-                    "try the stepper tamed"
+                    f"{names[int(row)]} becomes {value} in a step of {dt:.3g} from {state}"
                 ),
+                self._dynamics.coefficients,
                 INSTABILITY,
                 *(row, value, substep.dt),
+                otherwise=_FAULT_WITHIN_A_STEP,
             )
         for x in substep.end if self._stepper.declared("positive_only") else ():
             fault = f"{self._stepper} is only for positive states, and {x.value} is not positive at"

@@ -1,5 +1,7 @@
 """The start state, which transition is due at an instant, and what firing it does."""
 
+import functools
+import operator
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
@@ -35,7 +37,7 @@ from mlmc_plugins.randomness.keys import Purpose
 from mlmc_plugins.simulation.failure import NO_STEP_HELPS, OVERSHOOT
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.jumps import NONE, Jumps
-from mlmc_plugins.simulation.path import KEEP_IN_RANGE, Path, not_finite
+from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.tables import refuse_outside
 
 Truth = Callable[[Boundary], Expr]
@@ -121,8 +123,12 @@ class Transitions:
     def refuse_undefined(self) -> None:
         for i, guard in self._guards.items():
             fault = f"the condition of {self._transitions[i].label} compares a NaN, at "
-            explain = lambda state, fault=fault: f"{fault}{state}. {KEEP_IN_RANGE}"  # noqa: E731
-            self._path.fail(guard.active & guard.undefined, explain, OVERSHOOT)
+            self._path.fail_with_cause(
+                guard.active & guard.undefined,
+                functools.partial(operator.add, fault),
+                [guard.undefined],
+                OVERSHOOT,
+            )
 
     def fire(self, which: Expr) -> None:
         """Its draws are keyed by how often it has fired, so fine and coarse paths share them."""
@@ -151,8 +157,13 @@ class Transitions:
         changes = self._new_state({name(v): value(e) for v, e in transition.reset.items()}, draws)
         values = [changes[name(v)] for v in transition.reset]
         refuse_outside(path, [*values, *map(value, transition.targets.values())])
-        fault = "its reset gives NaN or infinity, or draws with impossible arguments"
-        path.fail(not_finite(values), lambda at: f"{transition.label}: {fault}, at {at}", OVERSHOOT)
+        path.fail_with_cause(
+            not_finite(values),
+            lambda at: f"{transition.label}: its reset gives NaN or infinity, at {at}",
+            values,
+            OVERSHOOT,
+            otherwise="Check that the arguments of its draws are possible ones",
+        )
         if transition.targets:
             modes = list(path.dynamics.model.modes)
             chances = {modes.index(mode): value(p) for mode, p in transition.targets.items()}
@@ -221,7 +232,8 @@ class Transitions:
                 "bounce), change the mode, or leave a gap between the thresholds. If the events "
                 "crowd together, as a ball's bounces do, add a mode for coming to rest. To "
                 "reflect a variable or to keep its running peak, use a wall, not a reset: [walls] "
-                'with x = { low = 0 }, or peak = { low = "x" }'
+                'with x = { low = 0 }, or peak = { low = "x" }. To wrap a noisy angle both ways, '
+                "drop its resets and read it as mod(angle, 2 * pi)"
             ),
             OVERSHOOT,
             which,

@@ -145,8 +145,9 @@ class Slide:
 
     @property
     def _share(self) -> Expr:
-        """Of the drift from above."""
-        return apply("max", 0, apply("min", self._below / (self._below - self._above), 1))
+        """The weight α of the drift from above. Where the two sides agree, any weight serves."""
+        share = apply("max", 0, apply("min", self._below / (self._below - self._above), 1))
+        return select(apply("eq", self._below, self._above), 0.5, share)
 
     @property
     def _pushes_back(self) -> Expr:
