@@ -54,9 +54,6 @@ class Maker(Protocol):
 
     def with_parameters(self, parameters: Mapping[str, object]) -> "Model": ...
 
-    def as_in_first_release(self) -> "Model":
-        """With Python functions traced as they were then, which is how old checkpoints know it."""
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:

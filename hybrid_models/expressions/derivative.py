@@ -16,7 +16,6 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.table import Table
-from hybrid_models.first_release import is_first_release
 
 Key = TypeVar("Key", bound=Hashable)
 _RELATIVE_STEP = 6e-6  # The cube root of the machine epsilon, best for central differences.
@@ -118,8 +117,6 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
 
 def _steep(rate: Expr, slope: Expr) -> Expr:
     """A finite slope stays, even with no rate, for the sake of the second derivative."""
-    if is_first_release():
-        return select(apply("eq", rate, 0), 0, rate * slope)
     return rate * select(apply("eq", rate, 0) & ~(abs(slope) < math.inf), 0, slope)
 
 

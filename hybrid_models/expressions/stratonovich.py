@@ -18,7 +18,6 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
-from hybrid_models.first_release import is_first_release
 from hybrid_models.messages import quote
 
 _NEWTON_STEPS, _JUMP = 20, 1e-6
@@ -42,14 +41,11 @@ def in_ito_form(
     for column in columns.values():
         for x, slope in zip(column, derivative([*column.values()], column), strict=True):
             entry = column[x]
-            if not is_first_release():
-                _refuse_jumps(x, entry, column, states)
-                # g ∂g is (g²)' / 2, which has its limit where a root in g is 0.
-                if (squared := _squared(entry, _DEEPEST)) is not None:
-                    others = {y: rate for y, rate in column.items() if y is not x}
-                    slope = (
-                        derivative([entry], others)[0] + 0.5 * derivative([squared], {x: ONE})[0]
-                    )
+            _refuse_jumps(x, entry, column, states)
+            # g ∂g is (g²)' / 2, which has its limit where a root in g is 0.
+            if (squared := _squared(entry, _DEEPEST)) is not None:
+                others = {y: rate for y, rate in column.items() if y is not x}
+                slope = derivative([entry], others)[0] + 0.5 * derivative([squared], {x: ONE})[0]
             found[x.value]["dt"] += 0.5 * slope
     return found
 

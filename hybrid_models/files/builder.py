@@ -31,7 +31,6 @@ from hybrid_models.files.modes import read_modes
 from hybrid_models.files.parameters import Parameters
 from hybrid_models.files.transitions import read_transitions
 from hybrid_models.files.walls import read_walls
-from hybrid_models.first_release import as_in_first_release
 from hybrid_models.functions.sdeint_mode import SdeintMode
 from hybrid_models.messages import Place, listing, quote
 from hybrid_models.model import Model
@@ -189,10 +188,6 @@ class _Maker:
     def with_parameters(self, parameters: Mapping[str, object]) -> Model:
         kept = {key: given for key, given in self.overrides.items() if key not in parameters}
         return self.blueprint.make(kept | table(parameters, Place("parameters")))
-
-    def as_in_first_release(self) -> Model:
-        with as_in_first_release():
-            return dataclasses.replace(self.blueprint, traces={}).make(self.overrides)
 
 
 def _snapshot(given: object, without_functions: bool = False, depth: int = 8) -> Any:

@@ -11,7 +11,6 @@ from hybrid_models.errors import ModelError
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import CONDITIONS, Expr, digest, walk
 from hybrid_models.expressions.vocabulary import Vocabulary, entry_name
-from hybrid_models.first_release import is_first_release
 from hybrid_models.functions.symbols import Symbol, elementwise, lift
 from hybrid_models.messages import quote
 
@@ -25,7 +24,7 @@ class Surroundings:
     @property
     def identity(self) -> tuple[object, ...]:
         """For the fingerprint of a function that is not compiled."""
-        if self.vocabulary.is_empty or is_first_release():
+        if self.vocabulary.is_empty:
             return ()
         tables = [table.fingerprint for table in self.vocabulary.tables.values()]
         return digest([*self.vocabulary.definitions.values()]), tables, dict(self.indices)

@@ -12,7 +12,6 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import Expr, choose, const, node
 from hybrid_models.expressions.table import Table
-from hybrid_models.first_release import is_first_release
 from hybrid_models.functions.branches import Untraceable, decide, interrupt
 from hybrid_models.functions.ufuncs import (
     ON_TRUTH_VALUES,
@@ -156,7 +155,7 @@ def _interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
     data = [np.array([*map(expression_of, np.ravel(_bare(each)))]) for each in (xp, fp)]
-    if is_first_release() or any(e.op != "const" for each in data for e in each):
+    if any(e.op != "const" for each in data for e in each):
         x, xp, fp = _as_numbers([x, xp, fp], "interp")
         return lift(np.interp(x, xp, fp, left, right, period))
     knots, values = (np.array([e.value for e in each]) for each in data)

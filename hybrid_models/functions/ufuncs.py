@@ -19,7 +19,6 @@ from hybrid_models.expressions.expr import (
     is_condition,
     select,
 )
-from hybrid_models.first_release import is_first_release
 
 
 @dataclass(frozen=True)
@@ -99,21 +98,23 @@ _RULES: dict[np.ufunc, Callable[..., Expr]] = {
     np.sinh: lambda a: (_expm1(a) - _expm1(-a)) / 2,
     np.cosh: functions.cosh,
 }
-_LATER_RULES: dict[str, Callable[..., Expr]] = {
+_RULES_BY_NAME: dict[str, Callable[..., Expr]] = {
     "arctan": functools.partial(apply, "atan"),
     "arctan2": functions.atan2,
     "arcsin": functions.asin,
     "arccos": functions.acos,
     "erf": functools.partial(apply, "erf"),
 }
-"""By name, as the last is SciPy's."""
+"""These rules are used only where an argument varies, since the ufunc itself is more exact for
+constants. They go by name, so that SciPy need not be imported for its ``erf``."""
 
 
 def apply_ufunc(ufunc: np.ufunc, *args: Expr) -> Expr:
+    """Return the ufunc as an expression, or else as a call of the ufunc itself."""
     if ufunc in _RULES:
         return _RULES[ufunc](*args)
     if all(a.op == "const" for a in args):
         return const(ufunc(*(a.value for a in args)))
-    if ufunc.__name__ in _LATER_RULES and not is_first_release():
-        return _LATER_RULES[ufunc.__name__](*args)
+    if ufunc.__name__ in _RULES_BY_NAME:
+        return _RULES_BY_NAME[ufunc.__name__](*args)
     return external(Ufunc(ufunc), args, 0)

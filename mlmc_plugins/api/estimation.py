@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mlmc_plugins.api import fingerprints
-from mlmc_plugins.api.earlier_samples import judged
+from mlmc_plugins.api.earlier_samples import judged, notes_on_unconfirmed
 from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
 from mlmc_plugins.api.session import ENDING_WARNINGS, Finished, Session
 from mlmc_plugins.api.stages import sample
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.checkpoint import Checkpoint, Subject, stored_format
+from mlmc_plugins.execution.checkpoint import Checkpoint, Subject
 from mlmc_plugins.execution.runner import Ending, ending_of
 from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.paths.budget import Budget, CutOff
@@ -92,7 +92,7 @@ def _answer(
             )
         ledger = Ledger(sampler.job.tuning, cost=budget.cost)
     subject = subject_of(session, question, sampler.job.stepper) if checkpoint else None
-    if checkpoint and subject and (change := checkpoint.closure(index, subject)):
+    if checkpoint and subject and (change := checkpoint.reason_not_to_continue(index, subject)):
         driver, finished, will_do = judged(session, question, sampler, ledger, budget.deadline)
         if will_do:
             note = f"{change}, so this is the estimate of its samples, and it takes no more"
@@ -112,9 +112,9 @@ def _answer(
             checkpoint.save(index, ledger, now=now)
 
     sampler, finished = sample(session, question, sampler, ledger, budget.deadline, save)
-    finished = replace(
-        finished, warnings=(*finished.warnings, *(checkpoint.warnings if checkpoint else ()))
-    )
+    if checkpoint and subject:
+        notes = notes_on_unconfirmed(session, question, sampler, checkpoint, subject)
+        finished = replace(finished, warnings=(*notes, *finished.warnings, *checkpoint.warnings))
     return sampler, driver_of(session, question, sampler.problem), finished
 
 
@@ -145,8 +145,6 @@ def _open_checkpoint(session: Session, questions: Sequence[Question]) -> Checkpo
         return None
     subjects = [subject_of(session, question, session.stepper) for question in questions]
     model, given = fingerprints.of_model(session.model), session.settings.seed is not None
-    if stored_format(Path(path)) == 1:
-        model = fingerprints.of_model_in_first_release(session.model)
     checkpoint = Checkpoint(Path(path), model, subjects, session.seed, given)
     session.seed = checkpoint.seed
     return checkpoint

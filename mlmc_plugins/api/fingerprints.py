@@ -1,35 +1,41 @@
-"""What a checkpoint records, so that samples of different laws are never mixed."""
+"""The hashes by which a checkpoint knows a model and a property, so that it never mixes two.
+
+Stored checkpoints hold these hashes. What goes into one, down to its labels and their order, must
+therefore stay as it is.
+"""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from hybrid_models import Model, ModelError
+from hybrid_models import Model
 from hybrid_models.expressions.expr import ZERO, Expr, const, digest, names, node
 from mlmc_plugins.api.session import Session
-from mlmc_plugins.execution.checkpoint import Fingerprint, Subject
+from mlmc_plugins.execution.checkpoint import Fingerprint, ModelFingerprint, Subject
+from mlmc_plugins.execution.migrations import parameters_before_format_3
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.sampler import REVISION
 
 
-def of_model(model: Model) -> Fingerprint:
-    values = sorted(model.parameters.items())
-    data = [table.fingerprint for table in model.vocabulary.tables.values()]
-    text = None if model.text is None else _hash(model.text, values, *data)
-    return Fingerprint(_meaning(model), text)
+def of_model(model: Model) -> ModelFingerprint:
+    """Return the fingerprint of a model with its parameters' values and its data tables."""
+    structure = digest(_parts(model))
+    labels = model.variables, model.noises, tuple(model.modes)
+    tables = [table.fingerprint for table in model.vocabulary.tables.values()]
 
+    def with_values(parameters: Mapping[str, float]) -> Fingerprint:
+        values = sorted(parameters.items())
+        text = None if model.text is None else _hash(model.text, values, *tables)
+        return Fingerprint(_hash(structure, labels, values), text)
 
-def of_model_in_first_release(model: Model) -> Fingerprint:
-    """Fewer Python functions were compiled then."""
-    try:
-        return of_model(model if model.maker is None else model.maker.as_in_first_release())
-    except ModelError:
-        return of_model(model)
+    today = with_values(model.parameters)
+    earlier = with_values(parameters_before_format_3(model))
+    return ModelFingerprint(today.meaning, today.text, before_format_3=earlier)
 
 
 def of_what_is_used(model: Model, quantity: Quantity) -> str:
-    """This changes with a parameter's value only if that can change the answer."""
+    """Return a hash that changes with a parameter's value only if that can change the answer."""
     parts = [*_parts(model), *_watched(quantity)]
     used = names(parts) & model.parameters.keys()
     return _hash(
@@ -37,12 +43,8 @@ def of_what_is_used(model: Model, quantity: Quantity) -> str:
     )
 
 
-def _meaning(model: Model) -> str:
-    labels = model.variables, model.noises, tuple(model.modes)
-    return _hash(digest(_parts(model)), labels, sorted(model.parameters.items()))
-
-
 def _parts(model: Model) -> list[Expr]:
+    """Return every expression of the model, each labelled with its place in it."""
     parts = [_labelled("start", model.initial_mode, *model.initial.values())]
     for name, mode in model.modes.items():
         terms = [*mode.drift.items(), *mode.diffusion.items()]
@@ -56,6 +58,7 @@ def _parts(model: Model) -> list[Expr]:
 
 
 def _watched(quantity: Quantity) -> list[Expr]:
+    """Return every expression of the property, each labelled with its place in it."""
     parts = [*quantity.payoffs]
     parts += [
         _labelled("watch", None, w.goal, const(w.start), const(w.end)) for w in quantity.monitors
@@ -73,6 +76,7 @@ def _watched(quantity: Quantity) -> list[Expr]:
 def of_question(
     session: Session, texts: Sequence[str], quantity: Quantity, stepper: Selected | None
 ) -> Subject:
+    """Return all that shapes a question's samples, apart from the model and the seed."""
     components = {
         **({} if stepper is None else {"stepper": stepper}),
         "coupling": session.coupling,
@@ -86,7 +90,7 @@ def of_question(
     for role, selected in components.items():
         choices[role] = identity = selected.describe()
         version = identity.pop("version")
-        if selected.origin.plugin != "builtin":  # The sampler's revision speaks for built-ins.
+        if selected.origin.plugin != "builtin":  # The sampler's revision covers built-ins.
             revisions[f"the version of the {role}"] = version
     choices["automatic smoothing"] = session.smoother_is_auto
     fingerprint = Fingerprint(
@@ -96,7 +100,7 @@ def of_question(
 
 
 def at(place: str, subject: Subject) -> Subject:
-    """One run of a study."""
+    """Return the subject for one run of a study. ``place`` says at which parameter values."""
     own = subject.fingerprint
     fingerprint = Fingerprint(_hash(own.meaning, place), _hash(own.text, place))
     return replace(subject, label=f"{subject.label} at {place}", fingerprint=fingerprint)

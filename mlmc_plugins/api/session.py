@@ -21,7 +21,7 @@ from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.equations.linearity import is_linear
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.dispatcher import hire
+from mlmc_plugins.execution.dispatcher import dispatcher_for
 from mlmc_plugins.execution.runner import Ending, Runner
 from mlmc_plugins.execution.signals import sigterm_as_interrupt, stopping_at
 from mlmc_plugins.ledger import Ledger, Tuning
@@ -239,7 +239,7 @@ class Session:
         executor, scheduler = self.options.get("executor"), self.options.get("scheduler")
         with (
             sigterm_as_interrupt(),
-            hire(sampler, self.settings.workers, executor, scheduler) as dispatcher,
+            dispatcher_for(sampler, self.settings.workers, executor, scheduler) as dispatcher,
             self.progress.of(label),
         ):
 

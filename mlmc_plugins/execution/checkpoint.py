@@ -1,46 +1,59 @@
-"""The checkpoint file: one ledger for each property, and what they are samples of."""
+"""A checkpoint holds a ledger for each property, and a record of what its samples are samples of.
 
-import errno
-import hashlib
+Each such entry is called a *run*. Two rules hold for samples that an earlier version stored:
+
+- They are never lost. When their file would have to change, it is left as it is, and writing moves
+  to a *continuation* beside it, which is opened in its place from then on.
+- They are used only if the model's fingerprint confirms that they are of the same model. A version
+  that reads models differently may be unable to confirm this. The samples are then *unconfirmed*:
+  their estimate is reported, and the run starts afresh in a file of its own.
+"""
+
+import contextlib
 import json
-import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution import ledger_json, migrations
-from mlmc_plugins.execution.locked_file import InUse, LockedFile
-from mlmc_plugins.execution.notices import log
+from mlmc_plugins.execution import ledger_json
+from mlmc_plugins.execution.checkpoint_file import FORMAT, CheckpointFile
 from mlmc_plugins.execution.signals import stops_deferred
 from mlmc_plugins.ledger import Ledger
-from mlmc_plugins.version import __version__
 
-FORMAT = 3
-_KIND = "mlmc-plugins checkpoint"
-_SECONDS_BETWEEN_SAVES, _WRITES_BETWEEN_SAVES = 1.0, 20
-"""The second is in multiples of the time that one takes."""
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-"""A full disk, a full quota, and a limit on the size of files."""
+_LEAST_SECONDS_BETWEEN_SAVES = 1.0
+"""A kill loses about this much work, unless the disk is slow."""
+_PAUSE_PER_WRITE = 20
+"""The pause after a write is at least this many times as long as the write, so that a slow disk
+takes no more than about 5% of the run's time."""
+_HASH_DIGITS_IN_A_NAME = 8
+"""This many digits of a model's hash tell its file from those of other models."""
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Two things are the same if either hash agrees.
-
-    ``meaning`` survives a change of layout or comments; ``text`` survives a change in how this
-    package reads it.
-    """
+    """Two hashes of a model or a property. It is the same as a stored one if either agrees."""
 
     meaning: str
+    """The hash of the expressions, which survives a change of layout or comments."""
     text: str | None
+    """The hash of the text, which survives a change in how this package reads that text. A model
+    that was built in Python has none."""
 
     def matches(self, stored: Mapping[str, Any]) -> bool:
-        return bool(
-            self.meaning == stored["meaning"] or (self.text and self.text == stored["text"])
-        )
+        has_same_text = self.text is not None and self.text == stored["text"]
+        return has_same_text or bool(self.meaning == stored["meaning"])
+
+
+@dataclass(frozen=True)
+class ModelFingerprint(Fingerprint):
+    """A model's fingerprint, which also matches the one that formats 1 and 2 stored for it."""
+
+    before_format_3: Fingerprint
+
+    def matches(self, stored: Mapping[str, Any]) -> bool:
+        return super().matches(stored) or self.before_format_3.matches(stored)
 
 
 @dataclass(frozen=True)
@@ -52,17 +65,26 @@ class Subject:
     choices: Mapping[str, Any]
     """The components and the settings that shape a sample. The stepper is None until chosen."""
     revisions: Mapping[str, Any]
-    """Of the code that draws it."""
+    """The revision of the sampler, and the version of each plugin, that draw the samples."""
     points: Mapping[str, Any] | None = None
-    """Those that ``cdf`` chose for itself, so that it can ask for the same again."""
+    """The points that ``cdf`` chose for itself, so that it can ask for the same ones again."""
     shared: Sequence[str] | None = None
-    """The properties that share its paths."""
+    """The properties that are answered from the same paths."""
+
+
+class Unconfirmed(NamedTuple):
+    """Samples that another version stored, and that may be of another model."""
+
+    ledger: Ledger
+    path: Path
+    version: str
 
 
 class Checkpoint:
-    """Nothing is written until the whole of an existing file has been accepted.
+    """The open checkpoint of one call, with a ledger for each subject, in the same order.
 
-    It is this run's alone until it is closed.
+    Nothing is written until the whole of an existing file has been accepted. No other run can use
+    the file until ``close`` is called.
     """
 
     def __init__(
@@ -73,256 +95,221 @@ class Checkpoint:
         seed: int,
         seed_was_given: bool,
     ) -> None:
-        self._path, self._last_attempt = path, time.monotonic()
-        self.format = FORMAT
-        """That of the file, as it was found."""
         self.has_many_runs = False
-        """If so, the end of one is not worth a write of its own."""
-        self._is_behind, self._pause = False, _SECONDS_BETWEEN_SAVES
-        self._failure: str | None = None
-        """The warning for the latest write, if it failed."""
-        self._file = self._locked()
+        """A study sets this, so that the end of each of its runs does not cause a write."""
+        self._model = model
+        self._content: dict[str, Any] = {}
+        self._has_unsaved_changes = False
+        self._next_save = time.monotonic() + _LEAST_SECONDS_BETWEEN_SAVES
+        self._preserved: list[dict[str, Any]] = []
+        """The stored ledgers that the file before this one holds, if this is a continuation."""
+        self._unconfirmed: tuple[CheckpointFile, list[dict[str, Any]]] | None = None
+        """The file that has unconfirmed samples, and its runs."""
+        self._file = CheckpointFile(path)
         try:
-            stored = self._read()
-            self._checksum = _checksum(stored)
-            if stored is not None and _continuation_of(path).exists():
-                stored = self._follow_continuation(stored)
-            self._content = self._create(model, subjects, seed) if stored is None else stored
-            self._accept(model, subjects, seed if seed_was_given else None)
+            with self._damage_explained():
+                self._open(subjects, seed, seed_was_given)
+                self.seed: int = self._content["seed"]
+                self._runs = [self._find(subject) for subject in subjects]
+                self.ledgers = [ledger_json.parse(run["ledger"]) for run in self._runs]
         except BaseException:
             self.close()
             raise
 
-    def start_afresh(self, index: int, subject: Subject) -> Path:
-        """Empty a ledger that cannot be continued. Returns the file that is written from now on.
-
-        The first file is left as it is. Its continuation lies beside it, and is opened in its
-        place.
-        """
-        if "continues" not in self._content:
-            self._move_to(_continuation_of(self._path))
-            self._content["continues"] = self._checksum
-        self._runs[index].update(_new_run(subject), model=self._model.meaning)
-        self.ledgers[index], self._is_behind = Ledger(), True
-        return self._path
-
-    def claim(self, subject: Subject) -> int:
-        """The index of a further subject's ledger, which is a new one unless the file has it."""
-        if not any(subject.fingerprint.matches(r["fingerprint"]) for r in self._content["runs"]):
-            self._content["runs"].append(_new_run(subject))
-        try:
-            self._runs.append(self._find(subject))
-            self.ledgers.append(ledger_json.parse(self._runs[-1]["ledger"]))
-        except (KeyError, TypeError, AttributeError) as error:
-            raise self._damage(error) from None
-        return len(self._runs) - 1
-
-    def close(self) -> None:
-        if self._is_behind:
-            self._catch_up()
-        self._file.release()
+    @property
+    def path(self) -> Path:
+        """The file that is being written, which may be a continuation of the one asked for."""
+        return self._file.path
 
     @property
     def warnings(self) -> list[str]:
-        unguarded = (
-            f"the checkpoint {self._path} is on a file system without locks; make sure that no "
-            "other run uses it at the same time"
-        )
-        warnings = [unguarded] if self._file.unguarded else []
-        return warnings if self._failure is None else [*warnings, self._failure]
+        return self._file.warnings
 
-    def save(self, index: int, ledger: Ledger, *, now: bool) -> None:
-        """A failed write is only a warning, and the next save tries again."""
-        is_due = time.monotonic() - self._last_attempt > self._pause
-        if now or is_due:
-            run, dumped = self._runs[index], _as_stored(ledger_json.dump(ledger))
-            self._is_behind |= dumped != run["ledger"] or self._failure is not None
-            run["ledger"] = dumped
-            if self._is_behind and (is_due or not self.has_many_runs):
-                self._catch_up()
-
-    def _locked(self) -> LockedFile:
-        if os.path.exists(self._path) and not self._path.is_file():
-            raise self._refusal("is not a plain file")
-        try:
-            return LockedFile(self._path)
-        except InUse:
-            raise UsageError(
-                f"the checkpoint {self._path} is in use by another run; wait for that to end, or "
-                "name another file"
-            ) from None
-
-    def _move_to(self, path: Path) -> None:
-        earlier, self._path = self._file, path
-        self._file = self._locked()
-        earlier.release()
-
-    def _follow_continuation(self, first: dict[str, Any]) -> dict[str, Any]:
-        name = self._path.name
-        self._move_to(_continuation_of(self._path))
-        content = self._read()
-        if content is None or content.get("continues") != _checksum(first):
-            raise self._refusal(f"does not continue {name}, although its name says so")
-        return content
-
-    def _catch_up(self) -> None:
-        began = time.monotonic()
-        with stops_deferred():
-            try:
-                self._write(self._content)
-            except OSError as error:
-                self._warn_of(error)
-            self._is_behind, self._last_attempt = False, time.monotonic()
-        self._pause = max(
-            _SECONDS_BETWEEN_SAVES, _WRITES_BETWEEN_SAVES * (self._last_attempt - began)
-        )
-
-    def _create(self, model: Fingerprint, subjects: Sequence[Subject], seed: int) -> dict[str, Any]:
-        runs = [*map(_new_run, subjects)]
-        content = {"model": asdict(model), "seed": seed, "runs": runs}
-        try:
-            self._write(content)
-        except OSError as error:
-            if error.errno not in _NO_ROOM:  # A wrong path is best learnt before any work is done.
-                raise UsageError(
-                    f"cannot write the checkpoint {self._path}: {error.strerror}; name a file in "
-                    "a folder that you can write to"
-                ) from None
-            self._warn_of(error)
-        return content
-
-    def _accept(self, model: Fingerprint, subjects: Sequence[Subject], seed: int | None) -> None:
-        try:
-            self.seed: int = self._content["seed"]
-            if not model.matches(self._content["model"]):
-                raise self._refusal("is of another model, or of other parameter values")
-            if seed not in (None, self.seed):
-                raise self._refusal(f"was made with seed {self.seed}, not {seed}")
-            self._runs = [self._find(subject) for subject in subjects]
-            self.ledgers = [ledger_json.parse(run["ledger"]) for run in self._runs]
-            self._model = model
-        except (KeyError, TypeError, AttributeError) as error:
-            raise self._damage(error) from None
-
-    def _find(self, subject: Subject) -> dict[str, Any]:
-        runs = self._content["runs"]
-        run: dict[str, Any]
-        for run in (run for run in runs if subject.fingerprint.matches(run["fingerprint"])):
-            for key, stored in run["choices"].items():
-                wanted = _as_stored(subject.choices.get(key))
-                if stored != wanted and not (key == "stepper" and None in (stored, wanted)):
-                    raise self._refusal(f"was made with {key} {stored}, not {wanted}")
-            found: dict[str, Any] = run
-            return found
-        held = " and ".join(run["label"] for run in runs)
-        raise self._refusal(f"is of another property: it holds {held}, not {subject.label}")
+    def claim(self, subject: Subject) -> int:
+        """Return the index of a further subject's ledger, which is new unless the file has it."""
+        with self._damage_explained():
+            if _run_of(subject, self._content["runs"]) is None:
+                self._content["runs"].append(_new_run(subject))
+            self._runs.append(self._find(subject))
+            self.ledgers.append(ledger_json.parse(self._runs[-1]["ledger"]))
+        return len(self._runs) - 1
 
     def stepper(self, index: int) -> Mapping[str, Any] | None:
-        """The one that a subject's samples were made with, if one has been chosen."""
+        """Return the stepper that a ledger's samples were made with, if one has been chosen."""
         stored: Mapping[str, Any] | None = self._runs[index]["choices"]["stepper"]
         return stored
 
-    def closure(self, index: int, subject: Subject) -> str | None:
-        """Why a ledger may take no more samples, if so, now that its subject has a stepper."""
+    def unconfirmed(self, subject: Subject) -> Unconfirmed | None:
+        """Return the subject's unconfirmed samples, if there are any."""
+        if self._unconfirmed is None:
+            return None
+        file, runs = self._unconfirmed
+        with self._damage_explained():
+            run = _run_of(subject, runs)
+            if run is None or not run["ledger"]["singles"]:
+                return None
+            return Unconfirmed(ledger_json.parse(run["ledger"]), file.path, file.version)
+
+    def reason_not_to_continue(self, index: int, subject: Subject) -> str | None:
+        """Say why a ledger must take no more samples, or return None if it may.
+
+        The subject has its stepper by now. If the run had none, that choice is recorded here.
+        """
         run = self._find(subject)
         if self.stepper(index) is None:
             run["choices"] = _as_stored(subject.choices)
             run["revisions"] = dict(subject.revisions) | run["revisions"]
         changed = [k for k, old in run["revisions"].items() if subject.revisions.get(k) != old]
-        model = run.get("model", self._content["model"]["meaning"])
-        if (model, run["fingerprint"]["meaning"]) != (
-            self._model.meaning,
-            subject.fingerprint.meaning,
-        ):
+        stored_model = run.get("model", self._content["model"]["meaning"])
+        stored_property = run["fingerprint"]["meaning"]
+        if stored_model != self._model.meaning or stored_property != subject.fingerprint.meaning:
             changed.append("the reading of models")
         if not changed:
             return None
         return f"{' and '.join(changed)} changed since the checkpoint was made"
 
-    def _read(self) -> dict[str, Any] | None:
+    def start_afresh(self, index: int, subject: Subject) -> Path:
+        """Empty a ledger that cannot be continued, and return the file that is written next."""
+        run = self._runs[index]
+        if run["ledger"] not in self._preserved:
+            self._begin_continuation()
+        run.update(_new_run(subject), model=self._model.meaning)
+        self.ledgers[index] = Ledger()
+        self._has_unsaved_changes = True
+        return self.path
+
+    def save(self, index: int, ledger: Ledger, *, now: bool) -> None:
+        """Store a ledger if a save is due, or ``now``. A failed write is tried again next time."""
+        is_due = time.monotonic() > self._next_save
+        if not (now or is_due):
+            return
+        run, dumped = self._runs[index], _as_stored(ledger_json.dump(ledger))
+        if dumped != run["ledger"] or self._file.write_failure is not None:
+            self._has_unsaved_changes = True
+        run["ledger"] = dumped
+        if self._has_unsaved_changes and (is_due or not self.has_many_runs):
+            self._write()
+
+    def close(self) -> None:
         try:
-            data = json.loads(self._path.read_bytes())
-        except FileNotFoundError:
-            return None
-        except OSError as error:
-            raise self._refusal(f"cannot be read ({error.strerror})") from None
-        except (ValueError, RecursionError):
-            raise self._refusal("is damaged, or is not a checkpoint") from None
-        if not isinstance(data, dict) or data.get("kind") != _KIND:
-            raise self._refusal("is not a checkpoint")
-        if data.get("format") not in range(1, FORMAT + 1):
-            raise self._refusal(f"has format {data.get('format')}, which needs a later version")
-        self.format = data["format"]
-        if data.get("checksum") != _checksum(data.get("content")):
-            raise self._refusal("is damaged: its checksum is wrong")
-        try:
-            return (
-                migrations.from_format_1(data["content"])
-                if data["format"] == 1
-                else dict(data["content"])
+            if self._has_unsaved_changes:
+                self._write()
+        finally:
+            self._file.release()
+
+    def _open(self, subjects: Sequence[Subject], seed: int, seed_was_given: bool) -> None:
+        """Find or create the content that is of this model, and check its seed."""
+        content = self._read_latest()
+        if content is None:
+            model = {"meaning": self._model.meaning, "text": self._model.text}
+            self._content = {"model": model, "seed": seed, "runs": [*map(_new_run, subjects)]}
+            self._file.create(self._content)
+            return
+        self._content = content
+        is_same_model = self._model.matches(content["model"])
+        if not is_same_model and not self._file.is_from_another_version:
+            raise self._file.refusal("is of another model, or of other parameter values")
+        if seed_was_given and seed != content["seed"]:
+            raise self._file.refusal(f"was made with seed {content['seed']}, not {seed}")
+        if not is_same_model:
+            self._unconfirmed = self._file, content["runs"]
+            for subject in subjects:  # A file of another question is refused all the same.
+                self._find(subject)
+            # The name has the model's hash, so that opening the old file with a wrong model by
+            # mistake does not get in the way of opening it with the right one.
+            suffix = f"continued-{self._model.meaning[:_HASH_DIGITS_IN_A_NAME]}"
+            self._move_to(_beside(self.path, suffix))
+            self._open(subjects, content["seed"], seed_was_given=True)
+
+    def _read_latest(self) -> dict[str, Any] | None:
+        """Read the file, or the last of its continuations."""
+        content = self._file.read()
+        while content is not None and _continuation_of(self.path).exists():
+            earlier = self._file
+            self._preserved = [run["ledger"] for run in content["runs"]]
+            self._move_to(_continuation_of(self.path))
+            content = self._file.read()
+            if content is None or content.get("continues") != earlier.checksum:
+                raise self._file.refusal(
+                    f"does not continue {earlier.path.name}, although its name says so"
+                )
+        return content
+
+    def _begin_continuation(self) -> None:
+        self._preserved = [run["ledger"] for run in self._content["runs"]]
+        checksum = self._file.checksum
+        self._move_to(_continuation_of(self.path))
+        self._content["continues"] = checksum
+
+    def _move_to(self, path: Path) -> None:
+        earlier, self._file = self._file, CheckpointFile(path)
+        earlier.release()
+
+    def _write(self) -> None:
+        began = time.monotonic()
+        with stops_deferred():
+            if (
+                self._file.format < FORMAT
+            ):  # The version that wrote it must still be able to read it.
+                self._begin_continuation()
+            self._file.update(self._content)
+            self._has_unsaved_changes = False
+        ended = time.monotonic()
+        pause = max(_LEAST_SECONDS_BETWEEN_SAVES, _PAUSE_PER_WRITE * (ended - began))
+        self._next_save = ended + pause
+
+    def _find(self, subject: Subject) -> dict[str, Any]:
+        """Return the subject's run. The file is refused if it has none with the same choices."""
+        runs = self._content["runs"]
+        if (run := _run_of(subject, runs)) is None:
+            held = " and ".join(each["label"] for each in runs)
+            raise self._file.refusal(
+                f"is of another property: it holds {held}, not {subject.label}"
             )
-        except (KeyError, TypeError, AttributeError, ValueError) as error:
-            raise self._damage(error) from None
+        for key, stored in run["choices"].items():
+            wanted = _as_stored(subject.choices.get(key))
+            is_still_to_choose = key == "stepper" and None in (stored, wanted)
+            if stored != wanted and not is_still_to_choose:
+                raise self._file.refusal(f"was made with {key} {stored}, not {wanted}")
+        return run
 
-    def _write(self, content: Mapping[str, Any]) -> None:
-        head = {"kind": _KIND, "format": FORMAT, "version": __version__}
-        data = {**head, "checksum": _checksum(content), "content": content}
-        self._file.write(json.dumps(data, allow_nan=False).encode())
-        self._failure = None
-
-    def _warn_of(self, error: OSError) -> None:
-        failure = (
-            f"cannot write the checkpoint {self._path}: {error.strerror}. The answer is not "
-            "affected, but new samples are not saved until it can be written"
-        )
-        if failure != self._failure:
-            log.warning("%s", failure)
-        self._failure = failure
-
-    def _damage(self, error: Exception) -> UsageError:
-        return self._refusal(f"is damaged ({type(error).__name__}: {error})")
-
-    def _refusal(self, reason: str) -> UsageError:
-        return UsageError(
-            f"the checkpoint {self._path} {reason}. It is untouched; to start anew, name another"
-        )
+    @contextlib.contextmanager
+    def _damage_explained(self) -> Iterator[None]:
+        try:
+            yield
+        except (KeyError, TypeError, AttributeError) as error:
+            raise self._file.damage(error) from None
 
 
-def _continuation_of(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.continued{path.suffix}")
+def stored_runs(path: Path) -> list[dict[str, Any]]:
+    """Look at a file's runs without taking its lock. A fault in it is reported on opening it."""
+    while path.is_file() and _continuation_of(path).is_file():
+        path = _continuation_of(path)
+    if not path.is_file():
+        return []
+    try:
+        runs = json.loads(path.read_bytes())["content"]["runs"]
+        return [run for run in runs if {"label", "fingerprint"} <= run.keys()]
+    except (OSError, ValueError, RecursionError, KeyError, TypeError, AttributeError):
+        return []
+
+
+def _run_of(subject: Subject, runs: Sequence[dict[str, Any]]) -> dict[str, Any] | None:
+    return next((run for run in runs if subject.fingerprint.matches(run["fingerprint"])), None)
 
 
 def _new_run(subject: Subject) -> dict[str, Any]:
     return {**_as_stored(asdict(subject)), "ledger": ledger_json.dump(Ledger())}
 
 
-def stored_runs(path: Path) -> list[dict[str, Any]]:
-    try:
-        runs = _glance(path)["content"]["runs"]
-        return [run for run in runs if {"label", "fingerprint"} <= run.keys()]
-    except (KeyError, TypeError, AttributeError):
-        return []
+def _continuation_of(path: Path) -> Path:
+    return _beside(path, "continued")
 
 
-def stored_format(path: Path) -> object:
-    return _glance(path).get("format")
-
-
-def _glance(path: Path) -> dict[str, Any]:
-    """A first look at a file, without its lock. Any fault in it is reported on opening."""
-    if path.is_file() and _continuation_of(path).is_file():
-        path = _continuation_of(path)
-    try:
-        return dict(json.loads(path.read_bytes())) if path.is_file() else {}
-    except (OSError, ValueError, RecursionError, TypeError):
-        return {}
+def _beside(path: Path, infix: str) -> Path:
+    return path.with_name(f"{path.stem}.{infix}{path.suffix}")
 
 
 def _as_stored(value: object) -> Any:
-    """As it is after a trip through JSON, where a tuple becomes a list."""
+    """Return the value as it is after a trip through JSON, where a tuple becomes a list."""
     return json.loads(json.dumps(value))
-
-
-def _checksum(content: object) -> str:
-    text = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(text.encode()).hexdigest()

@@ -43,7 +43,7 @@ _CHECK_SECONDS = 0.25
 
 
 @contextlib.contextmanager
-def hire(
+def dispatcher_for(
     sampler: Sampler, workers: int | None, executor: Any, scheduler: str | None
 ) -> Iterator[Dispatcher]:
     """The crew for one run, from the options of these names."""

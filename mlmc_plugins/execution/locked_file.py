@@ -30,7 +30,7 @@ class LockedFile:
         self._lock = filelock.FileLock(beside, thread_local=False, fallback_to_soft=False)
         self._obstacle: OSError | None = None
         """Why the lock could not be taken. The file can then be read, but not written."""
-        self.unguarded = False
+        self.is_unguarded = False
         """Whether the file system has no locks, so that writing goes ahead without one."""
         try:
             self._target.parent.stat()  # Or else filelock would make a folder that was mistyped.
@@ -39,7 +39,7 @@ class LockedFile:
             raise InUse from None
         except OSError as error:
             if error.errno in _NO_LOCKS:
-                self.unguarded = True
+                self.is_unguarded = True
             else:
                 self._obstacle = error
 
