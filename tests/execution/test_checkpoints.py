@@ -104,6 +104,18 @@ def test_after_a_change_of_law_it_gives_its_result_or_starts_afresh(tmp_path, mo
     assert file.read_bytes() == before
 
 
+def test_each_change_of_law_keeps_the_samples_from_before_it(tmp_path, monkeypatch):
+    file = tmp_path / "run.json"
+    kept = {}
+    for eps in (0.05, 0.01, 0.002):
+        monkeypatch.setattr(fingerprints, "REVISION", fingerprints.REVISION + 1)
+        result = run(file, eps=eps)
+        assert {path: path.read_bytes() for path in kept} == kept
+        kept = {path: path.read_bytes() for path in tmp_path.glob("run*.json")}
+    assert len(kept) == 3
+    assert run(file, eps=0.002).levels == result.levels
+
+
 def test_a_rare_events_pilot_goes_on_where_it_was_stopped(tmp_path):
     model, text = single_mode({"x": 0}, dx="dW"), "P=? [ F<=1 x >= 5.5 ]"
     options = {"rel_eps": 0.1, "seed": 1, "workers": 1, "checkpoint": tmp_path / "run.json"}

@@ -1,2 +1,2 @@
 # A release's folder holds data. Its plugin's tests are run by test_example_plugin.py.
-collect_ignore = ["0.1.0"]
+collect_ignore_glob = ["[0-9]*"]

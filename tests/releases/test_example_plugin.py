@@ -1,4 +1,4 @@
-"""The first release's example plugin, installed by pip, works unchanged."""
+"""Each release's example plugin, installed by pip, works unchanged."""
 
 import json
 import math
@@ -8,13 +8,25 @@ import subprocess
 import sys
 
 import pytest
-from releases.release_helpers import COMMANDS, RELEASE, arguments, assert_same_answers, restore
+from releases.release_helpers import (
+    FOLDER,
+    RELEASES,
+    arguments,
+    assert_same_answers,
+    commands,
+    restore,
+)
+
+
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return request.param
 
 
 @pytest.fixture(scope="module")
-def plugin(tmp_path_factory):
+def plugin(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("released")
-    source = shutil.copytree(RELEASE / "example-plugin", folder / "source")
+    source = shutil.copytree(FOLDER / release / "example-plugin", folder / "source")
     offline = "--no-deps", "--no-build-isolation", "--no-index", "--disable-pip-version-check"
     python(folder, "pip", "install", *offline, "--target", folder / "site", source)
     return folder
@@ -33,11 +45,11 @@ def python(folder, *command):
     return done.stdout
 
 
-@pytest.mark.parametrize("name", COMMANDS["with-plugin"])
-def test_its_checkpoints_give_the_same_answers(plugin, name):
-    restore(name, plugin)
-    printed = python(plugin, "mlmc_plugins", *arguments(COMMANDS["with-plugin"][name], name))
-    assert_same_answers(json.loads(printed), name)
+def test_its_checkpoints_give_the_same_answers(release, plugin):
+    for name, command in commands(release, "with-plugin").items():
+        restore(release, name, plugin)
+        printed = python(plugin, "mlmc_plugins", *arguments(command, name))
+        assert_same_answers(json.loads(printed), release, name)
 
 
 def test_all_four_components_in_one_run(plugin):
