@@ -11,7 +11,8 @@ from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Se
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, select, walk
 from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, TRUSTED_RANGE, close_calls
 from mlmc_plugins.diagnostics.subjects import INNER_TIME_BOUND, condition_subject
-from mlmc_plugins.equations.boundaries import Boundary, Condition
+from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.lost_terms import (
     has_a_blurred_edge,
     has_lost_a_summand,

@@ -12,7 +12,8 @@ import numpy as np
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
 from mlmc_plugins.diagnostics.crossable import chance_unexplained, is_plainly_noisy
 from mlmc_plugins.diagnostics.margin import Margin
-from mlmc_plugins.equations.boundaries import INFINITY, Boundary, Condition
+from mlmc_plugins.equations.boundaries import INFINITY, Boundary
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.discontinuities import has_jumps
 from mlmc_plugins.simulation.jumps import NONE

@@ -15,7 +15,8 @@ from mlmc_plugins.diagnostics.overshoot import Barriers, OvershootRange
 from mlmc_plugins.diagnostics.sliding import SlidingMargins
 from mlmc_plugins.diagnostics.stalling import StallingMargins
 from mlmc_plugins.diagnostics.subjects import condition_subject
-from mlmc_plugins.equations.boundaries import Boundary, Condition
+from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.relevance import decisiveness
 from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.functionals import running_maxima_of

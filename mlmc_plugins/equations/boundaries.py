@@ -1,83 +1,91 @@
-"""Conditions as and/or combinations of boundaries, the smooth surfaces that a path can meet."""
+"""The smooth surfaces that a path can meet: the boundaries of conditions, and walls.
+
+A boundary is the surface g(t, x) = 0 of one inequality. The function g is its *gap*, which is
+positive while the inequality is false. The guard ``x >= 1`` has the gap 1 - x. Along a path dx = f
+dt + G dW, the gap moves as
+
+    dg = (∂g/∂t + ∇g · f) dt + Σ_k (∇g · G[k]) dW[k],
+
+apart from Itô's term for a curved surface. ``Boundary`` gives these coefficients as expressions.
+"""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hybrid_models.expressions.expr import (
-    COMPARISONS,
     ONE,
     TIME,
     ZERO,
     Expr,
     apply,
     const,
-    fold,
-    name,
     select,
     substitute,
     total,
     walk,
 )
-from hybrid_models.expressions.ranges import is_never_negative
-from hybrid_models.expressions.undefined import undefined
-from mlmc_plugins.equations.angles import with_plain_angles
 from mlmc_plugins.equations.dynamics import Dynamics, square
 
-_HAIRS, _LEAST_HAIR = 64, 1e-100
-"""A hair is so many times a gap's rounding error, and is not 0 even where that is."""
-_TIE = 1.000001
-"""Makes a tie between two Wiener processes fall the same way for parallel boundaries."""
+_LEAST_GAP_IN_ROUNDING_ERRORS = 64
+"""A gap of this many rounding errors is surely not 0."""
+_SMALLEST_LEAST_GAP = 1e-100
+"""This keeps the least gap above 0 where the rounding error is 0."""
+_TIE_BREAKING_FACTOR = 1.000001
+"""A later Wiener process must be this much stronger to count as the strongest, so that parallel
+boundaries break a tie in the same way whatever their rounding."""
 INFINITY = const(math.inf)
 
 
 @dataclass(frozen=True, eq=False)
 class Boundary:
-    """The edge of the set where ``gap`` is at most 0, or below 0 if strict."""
+    """The edge of the set where ``gap`` is at most 0, or below 0 if the boundary is strict."""
 
     dynamics: Dynamics
     gap: Expr
     strict: bool = False
     matters: Expr = ONE
-    """False where reaching it can have no effect. This changes only at events."""
+    """This is false while reaching the boundary can have no effect. It changes only at events."""
     free_rate: Expr | None = None
-    """Of a wall's gap: its rate if that wall did not push."""
+    """For a wall, this is the rate that the gap would have if the wall did not push."""
 
     @functools.cached_property
     def gradient(self) -> dict[Expr, Expr]:
-        """With respect to whatever moves, time included."""
+        """The gap's derivative in each variable that moves, and in the time."""
         slopes = self.dynamics.gradient(self.gap)
         return {x: slopes.get(x, ZERO) for x in walk([self.gap]) if x in self.dynamics.moving}
 
     @functools.cached_property
     def normal(self) -> dict[Expr, Expr]:
+        """The gradient ∇g in the state alone. It is not scaled to length 1."""
         return {x: slope for x, slope in self.gradient.items() if x is not TIME}
 
     def state_at(self, gap: Expr) -> dict[Expr, Expr]:
-        """The point along the normal that has this gap, by one step of Newton's method."""
+        """Return the point along the normal that has this gap, by one step of Newton's method."""
         size = total(map(square, self.normal.values()))
         return {x: (x - self.gap * (n / size)) + gap * (n / size) for x, n in self.normal.items()}
 
     @functools.cached_property
     def rate(self) -> Expr:
-        """How fast the gap grows, without the noise."""
+        """The rate ∂g/∂t + ∇g · f at which the gap grows without the noise."""
         return self.dynamics.rate_of_change(self.gap) if self.free_rate is None else self.free_rate
 
     @functools.cached_property
     def noise_coefficients(self) -> dict[int, Expr]:
-        """How much each Wiener process widens the gap."""
+        """The coefficient ∇g · G[k] of each Wiener process k that moves the gap."""
         return dict(sorted(self.dynamics.noise_coefficients(self.gap).items()))
 
     @functools.cached_property
     def variance(self) -> Expr:
-        """Of the gap, for each unit of time."""
+        """The variance that the noise adds to the gap in a unit of time."""
         return self.dynamics.variance_rate(self.gap)
 
     @functools.cached_property
     def has_noise(self) -> Expr:
+        """The condition that the variance is above 0. It is ``ONE`` if that is always so."""
         slopes = {x: slope for x, slope in self.gradient.items() if x in self.dynamics.noisy}
         if len(slopes) == 1 and all(
             x in self.dynamics.always_noisy and s.op == "const" for x, s in slopes.items()
@@ -92,36 +100,39 @@ class Boundary:
 
     @property
     def least_gap(self) -> Expr:
-        """The least gap that is surely not 0."""
-        return _HAIRS * self.rounding + _LEAST_HAIR
+        """The smallest gap that is surely not 0. It serves to look just beside the boundary."""
+        return _LEAST_GAP_IN_ROUNDING_ERRORS * self.rounding + _SMALLEST_LEAST_GAP
 
     @functools.cached_property
     def tolerance(self) -> Expr:
-        """A gap no larger than this may be 0, but for rounding in the state or in the time."""
+        """The largest gap that counts as 0, given the rounding of the state and of the time."""
         if self.has_noise is ONE:
             return self.rounding
         return self.rounding + self.dynamics.timing_error(self.gap, self.rate)
 
     @property
     def ahead(self) -> Expr:
+        """The condition that the path has not come to the boundary."""
         return self.gap > self.tolerance
 
     @property
     def reached(self) -> Expr:
+        """The condition that the path is on the boundary or beyond it."""
         return self.gap <= self.tolerance
 
     @property
     def on(self) -> Expr:
+        """The condition that the path is on the boundary, to within the tolerance."""
         return abs(self.gap) <= self.tolerance
 
     @property
     def holds(self) -> Expr:
-        """Whether the comparison is true, as arithmetic has it."""
+        """The condition that the inequality is true. For a strict one, ``on`` is not enough."""
         return self.gap < -self.tolerance if self.strict else self.reached
 
     @functools.cached_property
     def is_passable(self) -> Expr:
-        """False where a wall keeps the path from getting there."""
+        """The condition that no wall keeps the path from making the inequality true."""
         moving, confined = self.normal.keys(), self.dynamics.within_walls(self.gap)
         walls = (self.dynamics.walls[x] for x in moving & self.dynamics.walls.keys())
         if not any(len(moving - {*walk(bounds)}) == 1 for bounds in walls):
@@ -132,7 +143,7 @@ class Boundary:
 
     @functools.cached_property
     def flat(self) -> bool:
-        """Whether the gap is affine in whatever moves."""
+        """Whether the gap is affine in the time and in the variables that move."""
         moves: set[Expr] = set()
         for n in walk([self.gap]):
             which = [a in moves for a in n.args]
@@ -149,12 +160,12 @@ class Boundary:
 
     @property
     def can_be_circled(self) -> bool:
-        """Whether noise can take a path round a point of it, ever closer, as in the plane."""
+        """Whether noise can take a path ever closer round a point of it, as in the plane."""
         return len(self.noise_coefficients) > 1 and not self.flat
 
     @functools.cached_property
     def level(self) -> tuple[Expr, Expr] | None:
-        """If it is a level of one variable: that variable, and its value on the boundary."""
+        """For a boundary of the form x = c(t), the variable x and the value c. Otherwise None."""
         variables = [x for x in self.gradient if x is not TIME]
         if not self.flat or len(variables) != 1:
             return None
@@ -170,7 +181,7 @@ class Boundary:
 
 @dataclass(frozen=True, eq=False)
 class Wall:
-    """One side of a variable's walls."""
+    """A lower or an upper bound that the variable ``x`` is pushed to stay within."""
 
     x: Expr
     bound: Expr
@@ -180,12 +191,12 @@ class Wall:
 
     @property
     def is_resting(self) -> Expr:
-        """Whether the path is on it, with no noise to take it off."""
+        """The condition that the path is on the wall, with no noise to take it off."""
         return ~self.boundary.has_noise & self.boundary.reached
 
 
 def walls_of(dynamics: Dynamics) -> list[Wall]:
-    """Those that a path can come to between transitions."""
+    """Return the finite walls that a path can come to between transitions."""
     found = []
     for x in (x for x in dynamics.walls if x in dynamics.moving):
         for bound, inwards in zip(dynamics.confined[x].args[1:], (1, -1), strict=True):
@@ -196,114 +207,15 @@ def walls_of(dynamics: Dynamics) -> list[Wall]:
     return found
 
 
-def noise_direction_of(loadings: Mapping[int, Expr]) -> Expr:
-    """Of the Wiener process k that does most to close a gap: 2 k if by rising, else 2 k + 1."""
-    heading, hardest = ZERO, None
-    for k, a in loadings.items():
-        harder = ONE if hardest is None else abs(a) > _TIE * hardest
-        heading = select(harder, select(a > 0, 2 * k + 1, 2 * k), heading)
-        hardest = select(harder, abs(a), ZERO if hardest is None else hardest)
-    return heading
+def noise_direction_of(coefficients: Mapping[int, Expr]) -> Expr:
+    """Return a number for the Wiener process that does most to close a gap, and for its sign.
 
-
-class Condition:
-    """A condition that the host must catch at the first instant when it holds."""
-
-    def __init__(
-        self, dynamics: Dynamics, condition: Expr, active: Expr, is_watched: Expr | None = None
-    ) -> None:
-        """It is ``active`` in a substep, and ``is_watched`` at an event, by default alike."""
-        self.source, self.active = condition, active
-        self.is_watched = active if is_watched is None else is_watched
-        self.boundaries: list[Boundary] = []
-        self._dynamics = dynamics
-        (condition,) = with_plain_angles([dynamics.with_mode_numbers(condition)])
-        self.undefined = undefined(condition)
-        self._formula = self._split(condition, False, active)
-
-    def given(self, past: Callable[[Boundary], Expr]) -> Expr:
-        """The condition, if ``past`` says which of its boundaries the path has passed."""
-        slots = {_slot(i): past(boundary) for i, boundary in enumerate(self.boundaries)}
-        return substitute([self._formula], slots)[0]
-
-    def holds(self, past: Callable[[Boundary], Expr]) -> Expr:
-        return self.active & self.given(past)
-
-    def _split(self, c: Expr, negated: bool, matters: Expr) -> Expr:
-        while c.op == "not":
-            c, negated = c.args[0], not negated
-        if not self._dynamics.moves(c):
-            return apply("eq" if negated else "ne", self._dynamics.resolve(c), 0)
-        if c.op in ("and", "or"):
-            parts = list(_operands(c))
-            if (c.op == "and") == negated:
-                return fold("or", [self._split(p, negated, matters) for p in parts], ZERO)
-            still = (self._split(p, negated, matters) for p in parts if not self._dynamics.moves(p))
-            matters = fold("and", [matters, *still], ONE)
-            return fold("and", [self._split(p, negated, matters) for p in parts], ONE)
-        if (simpler := plainer(c, self._dynamics.moves)) is not None:
-            return self._split(simpler, negated, matters)
-        low, high = c.args[::-1] if negated else c.args
-        # The boundary has a tolerance of its own, so only the switches within its gap get theirs.
-        gap = self._dynamics.resolve(low - high)
-        return self._boundary(gap, (c.op == "lt") != negated, matters)
-
-    def _boundary(self, gap: Expr, strict: bool, matters: Expr) -> Expr:
-        """A variable that a moving wall pushes across it gets there when the wall does."""
-        dynamics = self._dynamics
-        boundary = Boundary(dynamics, gap, strict, matters)
-        if boundary.is_passable is not ONE:
-            boundary = Boundary(dynamics, gap, strict, matters & boundary.is_passable)
-        self.boundaries.append(boundary)
-        formula = _slot(len(self.boundaries) - 1)
-        for x in (x for x in boundary.normal if x in dynamics.walls and boundary.flat):
-            slope = boundary.normal[x]
-            if slope.op == "const" and dynamics.is_noisy(
-                bound := dynamics.walls[x][slope.value > 0]
-            ):
-                (beside,) = substitute([gap], {x: bound})
-                if dynamics.noise_coefficients(beside):
-                    formula |= self._boundary(beside, strict, matters)
-        return formula
-
-
-def _slot(index: int) -> Expr:
-    return name(f"@boundary{index}")
-
-
-def _operands(chain: Expr) -> Iterator[Expr]:
-    """The terms of a chain of one operation."""
-    stack = [chain]
-    while stack:
-        n = stack.pop()
-        if n.op == chain.op:
-            stack.extend(n.args[::-1])
-        else:
-            yield n
-
-
-def plainer(c: Expr, moves: Callable[[Expr], bool]) -> Expr | None:
-    """The same condition with one corner or pole fewer, or None if it is a plain inequality."""
-    if c.op == "select":
-        test, then, otherwise = c.args
-        return (test & then) | (~test & otherwise)
-    if c.op not in COMPARISONS:
-        return apply("ne", c, 0)
-    low, high = c.args
-    if c.op in ("eq", "ne"):
-        return (low <= high) & (high <= low) if c.op == "eq" else (low < high) | (high < low)
-    for side, corner in enumerate(c.args):
-        if corner.op == "floor" and not moves(other := c.args[1 - side]):
-            rounds_up = (c.op == "le") == bool(side)
-            whole = -apply("floor", -other) if rounds_up else apply("floor", other) + 1
-            return whole <= corner.args[0] if side else corner.args[0] < whole
-        if corner.op == "div" and moves(below := corner.args[1]) and is_never_negative(below):
-            above = corner.args[0]
-            return apply(c.op, low * below, above) if side else apply(c.op, above, high * below)
-        if corner.op in ("abs", "min", "max"):
-            terms = [*_operands(corner)]
-            if corner.op == "abs":  # The 0 keeps abs(x) < 0 false where its two boundaries meet.
-                terms = [corner.args[0], -corner.args[0], *[ZERO] * (not moves(c.args[1 - side]))]
-            cases = (apply(c.op, low, t) if side else apply(c.op, t, high) for t in terms)
-            return fold("and" if (corner.op == "min") == bool(side) else "or", cases, ZERO)
-    return None
+    The number is 2 k if the process k closes the gap by rising, and 2 k + 1 if it does so by
+    falling. Boundaries with the same noise direction share the draw that decides their crossings.
+    """
+    direction, strongest = ZERO, None
+    for k, a in coefficients.items():
+        is_stronger = ONE if strongest is None else abs(a) > _TIE_BREAKING_FACTOR * strongest
+        direction = select(is_stronger, select(a > 0, 2 * k + 1, 2 * k), direction)
+        strongest = select(is_stronger, abs(a), ZERO if strongest is None else strongest)
+    return direction

@@ -1,4 +1,9 @@
-"""A model's equations, merged over its modes."""
+"""A model's equations as one SDE, dx = f(t, x, mode) dt + Σ_k G[k](t, x, mode) dW[k].
+
+Each coefficient is a single expression that chooses by the number of the mode, so paths in
+different modes can run the same instructions. ``Dynamics`` also prepares any other expression of
+the model for use on a path, by applying the rule for rounding that docs/models.md describes.
+"""
 
 import functools
 import math
@@ -27,19 +32,19 @@ from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model, Walls
 from mlmc_plugins.equations.angles import with_plain_angles
 from mlmc_plugins.equations.precision import INSTANT, Precision
+from mlmc_plugins.equations.rewriting import either, with_signs, without_division
 from mlmc_plugins.equations.roots import with_resting_roots
 from mlmc_plugins.equations.shared_sums import shared_sums
 from mlmc_plugins.records import NoiseClass
 
 MODE = name("@mode")
 """The number of the present mode. No model can use a name that starts with @."""
-_DEEPEST, _MOST_REWORKED = 20, 200
 Column = Mapping[Expr, Expr]
 """A direction in the state space: the rate of each variable that moves."""
 
 
 class Dynamics:
-    """The drift and diffusion as expressions of the state, the mode's number and time."""
+    """The drift f and the diffusion G of a model, and what follows from their form."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -58,7 +63,7 @@ class Dynamics:
         self._varies = Dependence(_NotParameters(model.parameters))
         self.walls = {name(v): Walls(*self._as_in_equations(w)) for v, w in model.walls.items()}
         self.confined: dict[Expr, Expr] = {}
-        """Each variable that has walls, put within them."""
+        """For each variable that has walls, this is its value once it is put within them."""
         for x, walls in self.walls.items():
             self.confined[x] = apply("confine", x, *substitute(walls, self.confined))
         given = [
@@ -70,7 +75,9 @@ class Dynamics:
             for v in model.variables
             if any(mode.drift.get(v, ZERO) is not ZERO for mode in modes)
         }
+        """The drift of each variable that has one in some mode."""
         columns: dict[str, dict[Expr, Expr]] = {noise: {} for noise in model.noises}
+        """The diffusion, as the direction G[k] of each Wiener process k."""
         for v, noise in dict.fromkeys(key for mode in modes for key in mode.diffusion):
             entry = self._merge([prepared[mode.diffusion.get((v, noise), ZERO)] for mode in modes])
             if entry is not ZERO:
@@ -78,7 +85,7 @@ class Dynamics:
         self.columns: list[Column] = list(columns.values())
         """The diffusion, as one direction for each Wiener process."""
         self.rows: dict[Expr, dict[int, Expr]] = {}
-        """The same by variable: its coefficient of each Wiener process."""
+        """The diffusion by variable: its coefficient of each Wiener process that moves it."""
         for k, column in enumerate(self.columns):
             for x, entry in column.items():
                 self.rows.setdefault(x, {})[k] = entry
@@ -88,48 +95,54 @@ class Dynamics:
             drift, self.noisy, _shared_parameters(model), self.precision.error
         )
         self.moving = {TIME, *self.drift, *self.noisy}
-        """What can change between transitions."""
+        """The time, and the variables that can change between transitions."""
         rough = set(self.noisy)
         for x, walls in self.walls.items():
             self.moving |= set() if self.moving.isdisjoint(walk(walls)) else {x}
             rough |= set() if rough.isdisjoint(walk(walls)) else {x}
         self.moves = Dependence(self.moving)
-        """Whether an expression can change between transitions."""
+        """Tells whether an expression can change between transitions."""
         self.is_noisy = Dependence(rough)
-        """Whether it uses a variable that has noise of its own, or a noisy wall."""
+        """Tells whether an expression reads a variable that has noise of its own, or a noisy
+        wall."""
         self.noise_coefficients = Slopes(self.rows)
-        """How much it moves with each Wiener process that moves it."""
+        """Gives ∇e · G[k] for an expression e, for each Wiener process k that moves it."""
         self.gradient = gradient_in(self.moving)
-        """With respect to whatever moves, time included."""
+        """Gives an expression's derivative in each variable that moves, and in the time."""
         self.velocity = self._velocity()
-        """The drift, but for a variable that rests on a wall, which has the wall's speed."""
+        """This is the drift, except that a variable that rests on a wall has the wall's speed."""
         self.rate_of_change = derivative_along({**self.velocity, TIME: ONE})
-        """How fast an expression changes when the noise is ignored."""
+        """Gives the rate at which an expression changes when the noise is ignored."""
 
     def with_mode_numbers(self, expression: Expr) -> Expr:
-        """An expression of the model's, with its tests of the mode made numeric."""
+        """Replace the expression's tests of the mode by comparisons with ``MODE``."""
         return substitute([expression], self._mode_tests)[0]
 
     def resolve(self, expression: Expr) -> Expr:
-        """The same, with the rule for rounding, for an expression that is followed along a path."""
+        """Prepare an expression that is followed along a path.
+
+        Its comparisons allow for rounding, its wrapped angles are made plain, and its modes become
+        numbers.
+        """
         (tied,) = with_ties(with_plain_angles([expression]), self._tolerance_on_a_path)
         return self.with_mode_numbers(tied)
 
     def value(self, expression: Expr) -> Expr:
-        """Like ``resolve``, for an expression whose NaNs must reach its result."""
+        """Like ``resolve``, but a comparison with a NaN makes the result NaN, and not false."""
         return strictly([self.resolve(expression)])[0]
 
     def value_at_event(self, expression: Expr) -> Expr:
-        """Like ``value``, for one that is read only at events, as a reset is."""
+        """Like ``value``, for an expression that is read only at events, as a reset is."""
         (tied,) = with_ties([expression], self.tolerance_at_event)
         return strictly([self.with_mode_numbers(tied)])[0]
 
     def value_in_equation(self, expression: Expr) -> Expr:
-        """Like ``value``, for one that counts only through its integral, as a rate does."""
+        """Like ``value``, for an expression that counts only through its integral, as a rate
+        does."""
         return strictly(self._as_in_equations([expression]))[0]
 
     def tolerance_at_event(self, switch: Expr) -> Expr:
-        """How far apart the sides of a comparison, say, may be and still count as equal."""
+        """Return how far apart the sides of a switch may be and still count as equal."""
         if not self._reads_the_path(switch):  # Arithmetic on constants has applied the rule.
             return ZERO
         error = self.precision.error.of_switch(switch)
@@ -138,7 +151,7 @@ class Dynamics:
         return error + self.timing_error(gap_of(switch))
 
     def timing_error(self, expression: Expr, rate: Expr | None = None) -> Expr:
-        """How far an expression moves within the error of the time, where it has no noise."""
+        """Return how far an expression moves within the error of the time, or 0 if it has noise."""
         rate = self.rate_of_change(expression) if rate is None else rate
         error = INSTANT * abs(unsigned(rate)) if self.moves(expression) else ZERO
         if not self.is_fixed(rate):  # A drift may be infinite at an instant.
@@ -146,21 +159,23 @@ class Dynamics:
         return select(self.variance_rate(expression) > 0, 0, error)
 
     def within_walls(self, expression: Expr) -> Expr:
-        """The same, but safe to evaluate in a state that a stepper has taken beyond a wall."""
+        """Make an expression safe to evaluate where a stepper has gone beyond a wall."""
         return substitute([expression], self.confined)[0] if self.confined else expression
 
     def within(self, modes: Iterable[str]) -> Expr:
-        """The condition of being in one of these modes."""
+        """Return the condition of being in one of these modes."""
         wanted = dict.fromkeys(modes)
         if len(wanted) == len(self.model.modes):
             return ONE
         return fold("or", (self._mode_tests[node("mode", value=mode)] for mode in wanted), ZERO)
 
     def variance_rate(self, expression: Expr) -> Expr:
+        """Return Σ_k (∇e · G[k])², the variance that an expression e gains in a unit of time."""
         return total(square(a) for a in self.noise_coefficients(expression).values())
 
     def shock(self, amounts: Mapping[int, Expr]) -> dict[Expr, Expr]:
-        """The move of the state when each Wiener process moves by its amount."""
+        """Return Σ_k G[k] amounts[k], the move of the state for these moves of the Wiener
+        processes."""
         move: dict[Expr, Expr] = {}
         for k, amount in amounts.items():
             for x, entry in self.columns[k].items():
@@ -178,7 +193,7 @@ class Dynamics:
         return "commutative"
 
     def drift_in(self, calculus: str) -> list[Expr]:
-        """For every variable. Stratonovich's is Itô's less half of Σ_k (G[k] · ∇) G[k]."""
+        """Return every variable's drift. Stratonovich's is Itô's less ½ Σ_k (G[k] · ∇) G[k]."""
         terms = {x: [self.drift.get(x, ZERO)] for x in self.x}
         for column in self.columns if calculus == "stratonovich" else ():
             for x, slope in zip(column, derivative([*column.values()], column), strict=True):
@@ -187,9 +202,10 @@ class Dynamics:
 
     @functools.cached_property
     def jacobian(self) -> dict[tuple[Expr, Expr], Expr]:
-        """The derivative of the drift of x in y, by (x, y), where both move and it is not 0.
+        """The derivative of the drift of x in y, under the key (x, y), where it is not 0.
 
-        A shared sum counts as a variable y of its own, and is not looked into.
+        Only variables that move are included. A shared sum counts as a variable y of its own, and
+        is not looked into.
         """
         return slopes(self.drift, {*self.moving, *self.shared_sums} - {TIME})
 
@@ -199,6 +215,7 @@ class Dynamics:
 
     @property
     def coefficients(self) -> list[Expr]:
+        """All the entries of the drift and of the diffusion."""
         return [entry for column in (self.drift, *self.columns) for entry in column.values()]
 
     def _velocity(self) -> Column:
@@ -215,25 +232,26 @@ class Dynamics:
         return velocity
 
     def _prepared(self, coefficients: Sequence[Expr]) -> list[Expr]:
-        """Like ``value_in_equation``, for all together, as they may have much in common."""
-        values = strictly(self._as_in_equations(_with_signs(coefficients)))
+        """Apply ``value_in_equation`` to all together, as they may have much in common."""
+        values = strictly(self._as_in_equations(with_signs(coefficients)))
         values = substitute(values, self.confined)
-        return [self._without_division(value, _DEEPEST) for value in values]
+        return [without_division(value, self.is_fixed) for value in values]
 
     def _merge(self, by_mode: Sequence[Expr]) -> Expr:
+        """Return one expression that has, in each mode, the value of that mode's expression."""
         *others, merged = by_mode
         for i, expression in enumerate(others):
-            merged = self._either(apply("eq", MODE, i), expression, merged, _DEEPEST)
+            merged = either(apply("eq", MODE, i), expression, merged, self.is_fixed)
         return merged
 
     def _tolerance_on_a_path(self, switch: Expr) -> Expr:
-        """A variable that always has noise is on no threshold for any length of time."""
+        """A variable that always has noise never rests on a threshold, so it needs no tolerance."""
         return ZERO if self._never_rests(switch) else self.tolerance_at_event(switch)
 
     def _tolerance_in_equation(self, switch: Expr) -> Expr:
         """An integral sees a tie only while the path rests on it, which the time never does.
 
-        Where the drift holds a path on the switch, the mixture of its sides counts instead.
+        Where the drift holds a path on the switch, the mixture of the two sides counts instead.
         """
         if self.is_fixed(switch) or self._never_rests(switch) or self._passes_or_slides(switch):
             return ZERO
@@ -244,74 +262,28 @@ class Dynamics:
         return substitute(tied, self._mode_tests)
 
     def is_fixed(self, *expressions: Expr) -> bool:
-        """Whether they depend on nothing but parameters."""
+        """Return whether the expressions depend on nothing but parameters."""
         return not any(map(self._varies, expressions))
-
-    def _without_division(self, e: Expr, depth: int) -> Expr:
-        """Multiply by reciprocals instead, but not under a comparison, which rounding could tip."""
-        if e.op not in ("add", "sub", "mul", "div", "neg") or depth == 0 or _is_large(e):
-            return e
-        if self.is_fixed(e):
-            return e
-        args = [self._without_division(a, depth - 1) for a in e.args]
-        if e.op == "div" and self.is_fixed(args[1]):
-            return args[0] * (1 / args[1])
-        return apply(e.op, *args)
-
-    def _either(self, test: Expr, a: Expr, b: Expr, depth: int) -> Expr:
-        """``a if test else b``, with what the two have in common computed once."""
-        alike = a.op == b.op and a.op in ("add", "sub", "mul", "div", "neg", "exp", "sqrt", "sin")
-        if a is b or not alike or depth == 0 or _is_large(a) or self.is_fixed(a, b):
-            return select(test, a, b)
-        pairs = zip(a.args, b.args, strict=True)
-        return apply(a.op, *(self._either(test, p, q, depth - 1) for p, q in pairs))
 
 
 @functools.lru_cache(maxsize=8)
 def dynamics_of(model: Model) -> Dynamics:
+    """Return the model's ``Dynamics``, which is costly to build and so is kept."""
     return Dynamics(model)
 
 
 @dataclass(frozen=True)
 class _NotParameters:
+    """The set of all names other than these parameters."""
+
     parameters: Mapping[str, float]
 
     def __contains__(self, n: object) -> bool:
         return isinstance(n, Expr) and n.op == "name" and n.value not in self.parameters
 
 
-def _is_large(e: Expr) -> bool:
-    """Whether, written out as a tree, it has too many nodes for it to pay to rework them."""
-    stack = [e]
-    for _ in range(_MOST_REWORKED):
-        if not stack:
-            return False
-        stack += stack.pop().args
-    return True
-
-
-def _with_signs(expressions: Sequence[Expr]) -> list[Expr]:
-    """With each v / abs(v) written as comparisons, so that it is 0 at 0 and its jump is seen."""
-    signs = {}
-    for n in (n for n in walk(expressions) if n.op == "div" and n.args[1].op == "abs"):
-        (v,) = n.args[1].args
-        if (rest := _without_factor(n.args[0], v)) is not None:
-            signs[n] = rest * ((v > 0) - (v < 0))
-    return substitute(expressions, signs)
-
-
-def _without_factor(product: Expr, factor: Expr) -> Expr | None:
-    if product is factor:
-        return ONE
-    if product.op == "neg" and (rest := _without_factor(product.args[0], factor)) is not None:
-        return -rest
-    if product.op == "mul" and factor in product.args:
-        return product.args[product.args[0] is factor]
-    return None
-
-
 def always_noisy(model: Model) -> frozenset[Expr]:
-    """The variables that have a constant noise, other than 0, in every mode."""
+    """Return the variables that have a constant noise, other than 0, in every mode."""
     given = _shared_parameters(model)
 
     def noisy_in(mode: Mode) -> set[str]:
@@ -327,11 +299,12 @@ def _shared_parameters(model: Model) -> dict[str, float]:
 
 
 def is_constant(e: Expr, parameters: Mapping[str, float]) -> bool:
+    """Return whether the expression reads no mode, and no name but these parameters."""
     return all(n.op != "mode" and (n.op != "name" or n.value in parameters) for n in walk([e]))
 
 
 def unsigned(e: Expr) -> Expr:
-    """Without a leading minus, so that opposite boundaries share their instructions."""
+    """Drop a leading minus, so that opposite boundaries share their instructions."""
     return e.args[0] if e.op == "neg" else e
 
 
@@ -340,6 +313,6 @@ def square(e: Expr) -> Expr:
 
 
 def slopes(values: Column, variables: Set[Expr]) -> dict[tuple[Expr, Expr], Expr]:
-    """Each value's derivative in each of the variables that it depends on."""
+    """Return the derivative of each value x in each variable y that it reads, under (x, y)."""
     gradient = gradient_in(variables)
     return {(x, y): slope for x, value in values.items() for y, slope in gradient(value).items()}

@@ -1,15 +1,19 @@
-"""Linear systems whose entries are expressions."""
+"""Solves linear systems whose entries are expressions, for implicit steps."""
 
 from collections.abc import Mapping, Sequence
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr
 
 Rows = Sequence[Mapping[int, Expr]]
-"""A square matrix, without the entries that are 0."""
+"""A sparse square matrix. Each row maps the number of a column to an entry that is not 0."""
 
 
 def solve(matrix: Rows, vectors: Sequence[Sequence[Expr]]) -> list[list[Expr]]:
-    """For each right-hand side, by Gaussian elimination with no pivoting."""
+    """Return the solution for each right-hand side, by Gaussian elimination.
+
+    There is no pivoting, because the entries have no values yet when the order of operations is
+    fixed.
+    """
     rows, sides = [dict(row) for row in matrix], [list(vector) for vector in vectors]
     for k, pivot_row in enumerate(rows):
         for i in (i for i in range(k + 1, len(rows)) if k in rows[i]):
@@ -28,7 +32,7 @@ def solve(matrix: Rows, vectors: Sequence[Sequence[Expr]]) -> list[list[Expr]]:
 def implicit_euler(
     jacobian: Mapping[tuple[Expr, Expr], Expr], variables: Sequence[Expr], length: Expr
 ) -> Rows:
-    """I - length J, for these variables with the others held still."""
+    """Return the matrix I - h J for these variables, where h is ``length`` and J the Jacobian."""
     order = {x: i for i, x in enumerate(variables)}
     rows = [{i: ONE} for i in range(len(variables))]
     for (x, y), slope in jacobian.items():

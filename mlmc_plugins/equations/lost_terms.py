@@ -1,8 +1,8 @@
-"""Terms that are too small to show beside the others, as 1e-8 is beside 1e9.
+"""Detects terms that are too small to show beside the others, as 1e-8 is beside 1e9.
 
-Sides that have lost such a term may tie where the model means them to differ. The term may be part
-of the sides themselves, or of a value that one of their variables was given earlier, or it may be a
-drift or a noise that does not outgrow the rounding error by the horizon.
+Two sides that have lost such a term may tie where the model means them to differ. The term may be
+part of the sides themselves, or of a value that one of their variables was given earlier. It may
+also be a drift or a noise that does not outgrow the rounding error by the horizon.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,20 +26,22 @@ from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.randomness.draws import drawn_nodes
 
 _ERRORS_IN_A_PULSE = 400.0
-"""A pulse must be so many times as long as its edges' error, for its area to be good to 1%."""
+"""A pulse must be this many times as long as its edges' error for its area to be good to 1%."""
 
 
 def lost_term_in(variable: Expr) -> Expr:
-    """A path's record of whether the variable's value has lost a term."""
+    """Return the name of the path's record of whether the variable's value has lost a term."""
     return name(f"@lost term in {variable.value}")
 
 
 def has_lost_a_term(
     dynamics: Dynamics, expression: Expr, *, is_gap: bool = False, moves_on: Expr = ZERO
 ) -> Expr:
-    """If the path ``moves_on``, a lost noise only counts where the drift is lost too.
+    """Return the condition that the expression has lost a summand, a drift or a noise.
 
-    A gap is only asked about where it is 0. If it has just two terms, they are then alike in size.
+    Under the condition ``moves_on``, a lost noise counts only if the drift is lost too. A gap is
+    only asked about where it is 0, so if it has just two terms they are alike in size, and neither
+    is lost.
     """
     found = has_lost_a_summand(dynamics, expression, fewest_terms=3 if is_gap else 2)
     reach = DOUBTFUL_RANGE * dynamics.precision.error(expression)
@@ -54,9 +56,9 @@ def has_lost_a_term(
 
 
 def _has_come_to_rest(dynamics: Dynamics, expression: Expr) -> Expr:
-    """Whether one of its variables has come to within rounding of a stable equilibrium.
+    """Return the condition that one of its variables is within rounding of a stable equilibrium.
 
-    The true variable never arrives there, and the side that it stays on is lost.
+    The true variable never arrives there, and rounding has lost the side that it stays on.
     """
     found = ZERO
     for x in walk([expression]):
@@ -67,10 +69,10 @@ def _has_come_to_rest(dynamics: Dynamics, expression: Expr) -> Expr:
 
 
 def _has_only_drifted(dynamics: Dynamics, x: Expr) -> Expr:
-    """Whether the variable has left its start, and only ever by its present equation.
+    """Return the condition that the variable has left its start, and only by its present equation.
 
-    If it is then exactly on an equilibrium, rounding has put it there, and no reset, wall or
-    switch has.
+    If it is then exactly on an equilibrium, it was put there by rounding, and not by a reset, a
+    wall or a switch.
     """
     model = dynamics.model
     is_reset = any(x.value in transition.reset for transition in model.transitions)
@@ -83,9 +85,9 @@ def _has_only_drifted(dynamics: Dynamics, x: Expr) -> Expr:
 
 
 def has_lost_a_summand(dynamics: Dynamics, expression: Expr, fewest_terms: int = 2) -> Expr:
-    """Whether a term of its sum is lost, or one was when its variables got their values.
+    """Return the condition that a term of its sum is lost, or was when its variables were set.
 
-    Terms that move are left out, as one that has decayed away is no sign of a fault.
+    Terms that move are left out, because one that has decayed away is no sign of a fault.
     """
     error, nodes = dynamics.precision.error, walk([expression])
     if error(expression) is ZERO:
@@ -98,9 +100,11 @@ def has_lost_a_summand(dynamics: Dynamics, expression: Expr, fewest_terms: int =
 
 
 def has_a_blurred_edge(dynamics: Dynamics, roots: Sequence[Expr]) -> Expr:
-    """Whether the roots switch at a time such as ``start + width``, whose width is hardly resolved.
+    """Return the condition that a switching time such as ``start + width`` hardly resolves its
+    width.
 
-    Each edge of a pulse is placed to within its rounding error, which changes the pulse's area.
+    Each edge of a pulse is placed only to within its rounding error, which changes the pulse's
+    area.
     """
     error, found = dynamics.precision.error, ZERO
     for switch in (n for n in walk(roots) if n.op in COMPARISONS and TIME in walk([n])):
@@ -113,6 +117,7 @@ def has_a_blurred_edge(dynamics: Dynamics, roots: Sequence[Expr]) -> Expr:
 
 
 def _terms(expression: Expr) -> Iterator[Expr]:
+    """Yield the distinct terms of a sum, without their signs."""
     waiting, seen = [expression], set()
     while waiting:
         if (n := waiting.pop()) not in seen:

@@ -29,7 +29,7 @@ from hybrid_models.expressions.rounding import (
 from hybrid_models.model import Model
 
 HORIZON = name("@horizon")
-"""A parameter: the last time that the property asks about."""
+"""This parameter is the last time that the property asks about."""
 
 INSTANT = 2 * RELATIVE_ERROR * TIME + carried(TIME)
 """The error of the present time. Times that differ by no more than this are one instant.
@@ -38,14 +38,14 @@ The first term is the error of two times that are compared. The second is 0, exc
 that was timed by a variable with a carried error, such as a sum of many periods."""
 
 _ERROR_OF_AN_ADDITION = 2 * UNIT_ROUNDOFF
-"""As a share of the terms' sizes: the rounding of the term that is added, and that of the sum."""
+"""An addition errs by this share of its terms' sizes, as it rounds both a term and the sum."""
 MOST_CARRIED = 1e-10
 """No moving variable, and no time, is taken to have lost more than this share of its size. It is
 the error of a million additions."""
 
 
 def shortest_step(later: Expr = ZERO) -> Expr:
-    """The shortest step that surely moves the time on, a while from now. It is never 0."""
+    """Return the shortest step that surely moves the time on, ``later`` from now. It is never 0."""
     return 2 * RELATIVE_ERROR * (TIME + later) + RELATIVE_ERROR**2 * HORIZON
 
 
@@ -64,24 +64,27 @@ class Precision:
         """The variables that move with no noise, as a clock or the level of a tank does. Only
         these can reach a threshold at the same time as another event by design."""
         self.whole = _whole_variables(model)
-        """The variables that only ever hold whole numbers. That depends on the parameters."""
+        """The variables that only ever hold whole numbers. This depends on the parameters'
+        values."""
         still = {*map(name, model.variables)} - equations.keys()
         computed = {name(v) for v, start in model.initial.items() if start.args}
         self.carriers = self.timers | ((still & (reset | computed)) - self.whole)
-        """The variables that carry an error."""
+        """The variables for which a path keeps a running bound on the error, their *carried*
+        error."""
         self.sums = {
             x for x, value in _assignments(model) if value.op in ("add", "sub")
         } - self.whole
         """The variables that are set to a sum, which may lose one of its terms."""
         self.error = RoundingErrors(self.whole, self.carriers)
-        """The error of an expression, without that of the time."""
+        """Gives the rounding error of an expression, without that of the time."""
         self._fresh_error = RoundingErrors(self.whole)
 
     def carried_after_reset(self, value: Expr) -> Expr:
-        """The error that a variable carries once it is set to this value.
+        """Return the error that a variable carries once it is set to this value.
 
-        It is that of one addition, and the largest that the value inherits. No slope counts for
-        more than 1, as a bound that grew geometrically would soon make ties of all comparisons.
+        It is the error of one addition, plus the largest that the value inherits. No slope counts
+        for more than 1, because a bound that grew geometrically would soon make ties of all
+        comparisons.
         """
         inherited = (
             apply("min", abs(slope), 1) * carried(x) for x, slope in self._slopes(value).items()
@@ -90,7 +93,7 @@ class Precision:
         return finite_or_zero(own + fold("max", inherited, ZERO))
 
     def carried_after_step(self, x: Expr, end: Expr, speed: Expr) -> Expr:
-        """The error that a timer carries once a step has taken it to ``end``.
+        """Return the error that a timer carries once a step has taken it to ``end``.
 
         The limit falls with a variable that decays, since its old errors decay with it.
         """
@@ -101,7 +104,8 @@ class Precision:
     def carried_into_time(
         self, gap: Expr, rate: Expr, at_end: Callable[[Expr], Expr], time: Expr
     ) -> Expr:
-        """The error of the time at which a step closes a gap, from what its variables carry."""
+        """Return the error of the time at which a gap closes, from the errors that its variables
+        carry."""
         slopes = self._slopes(gap)
         errors = [abs(slope) * carried(x) for x, slope in slopes.items() if x is not TIME]
         if not errors:
@@ -110,7 +114,8 @@ class Precision:
         return select(error < limit, error, limit)
 
     def _slopes(self, expression: Expr) -> Mapping[Expr, Expr]:
-        """Its slopes in the time and in the carriers. Draws and Python code pass on no error."""
+        """Return the slopes in the time and in the carriers. Draws and Python code pass on no
+        error."""
         seeds: dict[Expr, dict[Expr, Expr]] = {}
         for n in walk([expression]):
             if n is TIME or n in self.carriers:
@@ -121,7 +126,7 @@ class Precision:
 
 
 def _whole_variables(model: Model) -> frozenset[Expr]:
-    """The variables that start as whole numbers, and that only change to whole numbers."""
+    """Return the variables that start as whole numbers, and only ever change to whole numbers."""
     # A parameter with an @ may differ from path to path.
     parameters = {
         name(key)
@@ -139,13 +144,14 @@ def _whole_variables(model: Model) -> frozenset[Expr]:
 
 
 def _assignments(model: Model) -> list[tuple[Expr, Expr]]:
-    """Each start value and each reset, with its variable."""
+    """Return each start value and each reset, with its variable."""
     tables = (model.initial, *(transition.reset for transition in model.transitions))
     return [(name(v), value) for table in tables for v, value in table.items()]
 
 
 def _equations(model: Model) -> dict[Expr, list[Expr]]:
-    """For each variable that may change between transitions: its coefficients and its walls."""
+    """Return the coefficients and the walls of each variable that may change between
+    transitions."""
     found = {name(v): [*walls] for v, walls in model.walls.items()}
     for mode in model.modes.values():
         for v, term in (*mode.drift.items(), *((v, g) for (v, _), g in mode.diffusion.items())):
@@ -155,7 +161,7 @@ def _equations(model: Model) -> dict[Expr, list[Expr]]:
 
 
 def _steers_itself(x: Expr, terms: Iterable[Expr], reads: Mapping[Expr, Set[Expr]]) -> bool:
-    """Whether a switch in the variable's equation reads it, or reads a variable that it drives."""
+    """Return whether a switch in the variable's equation reads it, or a variable that it drives."""
     waiting = [n for n in walk(filter(is_switch, walk(terms))) if n in reads]
     seen = set(waiting)
     while waiting and x not in seen:
@@ -166,7 +172,7 @@ def _steers_itself(x: Expr, terms: Iterable[Expr], reads: Mapping[Expr, Set[Expr
 
 
 def _downstream(sources: Set[Expr], reads: Mapping[Expr, Set[Expr]]) -> set[Expr]:
-    """The sources, the variables whose equations read them, and so on."""
+    """Return the sources, the variables whose equations read them, and so on."""
     readers: dict[Expr, list[Expr]] = {}
     for x, read in reads.items():
         for y in read:

@@ -1,4 +1,4 @@
-"""When a part of an expression has any effect on the whole."""
+"""Finds the condition under which a part of an expression has any effect on the whole."""
 
 from collections.abc import Mapping, Sequence
 
@@ -7,7 +7,7 @@ from hybrid_models.expressions.ranges import Range
 
 
 def relevance(roots: Sequence[Expr], ranges: Mapping[Expr, Range]) -> dict[Expr, Expr]:
-    """For each node, a condition without which it is in a branch not taken, as in another mode.
+    """Return, for each node, the condition that it is in a branch of ``? :`` that is taken.
 
     A test that has one of the ``ranges`` may come out either way that its range allows.
     """
@@ -24,7 +24,8 @@ def relevance(roots: Sequence[Expr], ranges: Mapping[Expr, Range]) -> dict[Expr,
 
 
 def decisiveness(roots: Sequence[Expr]) -> dict[Expr, Expr]:
-    """Like ``relevance``, but a term of ``&`` or ``|`` also needs the other to leave it open."""
+    """Like ``relevance``, but a term of ``&`` or ``|`` counts only if the other does not settle
+    it."""
     decisive = dict.fromkeys(roots, ONE)
     for n in reversed(walk(roots)):
         conditions = [ONE] * len(n.args)

@@ -1,19 +1,24 @@
-"""Long sums that many equations share, such as a mean field.
+"""Finds long sums that many equations share, such as a mean field.
 
-Through one, every variable acts on every other, and the Jacobian has N² entries. Taken as a
-variable of its own, the sum leaves a sparse Jacobian and a few loops through itself.
+Through such a sum every variable acts on every other, and the Jacobian has N² entries. If the sum
+is taken as a variable of its own, what is left is a sparse Jacobian and a few loops through the
+sum.
 """
 
 from collections.abc import Sequence, Set
 
 from hybrid_models.expressions.expr import Expr, walk
 
-_FEWEST_TERMS, _FEWEST_USERS = 8, 8
+_FEWEST_TERMS = 8
+"""A shorter sum adds few entries to the Jacobian, and is not worth treating apart."""
+_FEWEST_USERS = 8
+"""Nor is a sum that fewer equations read."""
 _MOST_SUMS = 16
-"""Their loops grow as the square of their number."""
+"""With more sums than this none is treated apart, as their loops grow as their number squared."""
 
 
 def shared_sums(roots: Sequence[Expr], moving: Set[Expr]) -> list[Expr]:
+    """Return the outermost sums of many moving terms that many of the roots read."""
     order, terms = walk(roots), dict[Expr, int]()
     for n in order:
         count = sum(terms[a] for a in n.args)

@@ -1,4 +1,4 @@
-"""A typical start state, in numbers, for trying a component before any path is run."""
+"""Computes a typical start state in numbers, for trying a component before any path is run."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from mlmc_plugins.equations.dynamics import MODE, Dynamics
 
 
 def typical_start(dynamics: Dynamics) -> list[float]:
-    """Each variable's start value, with each draw at its mean."""
+    """Return each variable's start value, with each draw at its mean."""
     values = [dynamics.value(dynamics.model.initial[x.value]) for x in dynamics.x]
     start = dict(zip(dynamics.x, at_their_means(values), strict=True))
     confined = substitute([dynamics.confined.get(x, x) for x in dynamics.x], start)
@@ -17,7 +17,7 @@ def typical_start(dynamics: Dynamics) -> list[float]:
 
 
 def at_their_means(values: Sequence[Expr]) -> list[Expr]:
-    """With each draw replaced by its mean, or by a value near that."""
+    """Replace each draw in the values by its mean, or by a value near that."""
     means: dict[Expr, Expr] = {}
     for n in (n for n in walk(values) if n.op == "draw"):
         args = substitute(n.args, means)
@@ -29,7 +29,10 @@ def at_their_means(values: Sequence[Expr]) -> list[Expr]:
 
 
 def typical_value(dynamics: Dynamics, expression: Expr) -> float:
-    """In that state. Any name that is not the model's is a monitor's time of hitting."""
+    """Evaluate an expression in the typical start state.
+
+    A name that is not the model's is a monitor's hitting time, which is still infinite.
+    """
     given: dict[Expr, Array | float] = {n: math.inf for n in walk([expression]) if n.op == "name"}
     given |= _at_time_0(dynamics) | dict(zip(dynamics.x, typical_start(dynamics), strict=True))
     return float(evaluate([expression], given)[0])

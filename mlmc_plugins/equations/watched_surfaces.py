@@ -1,4 +1,4 @@
-"""What a path must look out for, whether the model or the property asks it to."""
+"""Lists what a path must watch for between grid points, for the model and for the property."""
 
 import functools
 from collections.abc import Sequence
@@ -6,40 +6,44 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from hybrid_models.expressions.expr import Expr
-from mlmc_plugins.equations.boundaries import Boundary, Condition, Wall
+from mlmc_plugins.equations.boundaries import Boundary, Wall
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.gap_jumps import stops_at_jumps
 
 
 class SojournEdges(NamedTuple):
-    """What starts a spell of a condition, and what ends one."""
+    """The conditions that start and end a sojourn, an unbroken time for which a condition holds."""
 
     start: Condition
     end: Condition
     shortest: Expr
-    """The length of spell that may matter."""
+    """The length of the shortest sojourn that may matter."""
 
 
 @dataclass(frozen=True)
 class WatchedSurfaces:
-    """All that a path may meet within a substep."""
+    """Everything that a path may meet or must follow within a substep."""
 
     guards: Sequence[Condition]
+    """The conditions of the forced transitions, in their order."""
     goals: Sequence[Condition]
-    """Of the property's monitors."""
+    """The conditions that the property's monitors wait for."""
     rates: Sequence[Expr]
+    """The rates of the spontaneous transitions."""
     followed: Sequence[Expr]
     """The expressions that functionals follow."""
     exact_degrees: Sequence[float | None]
-    """What the functional of each declares."""
+    """For each followed expression, the degree in time up to which its functional is exact."""
     maxima: Sequence[Expr]
-    """Those whose greatest value within each substep is wanted."""
+    """The expressions whose greatest value within each substep is wanted."""
     walls: Sequence[Wall]
     sojourns: Sequence[SojournEdges]
     read_at_breakpoints: Sequence[Expr]
-    """What functionals read at fixed times only."""
+    """The expressions that functionals read at fixed times only."""
     read_at_events: Sequence[Expr]
-    """What resets and the choices of a mode read, and functionals at a hit."""
+    """The expressions that resets and choices of a mode read, and that functionals read at a
+    hit."""
 
     @property
     def is_needed(self) -> bool:
@@ -48,7 +52,7 @@ class WatchedSurfaces:
 
     @property
     def gaps(self) -> list[Expr]:
-        """Of the boundaries and the walls."""
+        """The gaps of the boundaries and of the walls."""
         return [b.gap for b in (*self.boundaries, *(wall.boundary for wall in self.walls))]
 
     @property
@@ -60,19 +64,20 @@ class WatchedSurfaces:
         return [boundary for condition in self.conditions for boundary in condition.boundaries]
 
     def extremes(self, dynamics: Dynamics) -> list[Boundary]:
-        """The walls and the peaks. A path may be at several at once, however short its steps."""
-        peaks = (Boundary(dynamics, peak) for peak in self.maxima)
-        return [*(wall.boundary for wall in self.walls), *peaks]
+        """Return the walls and the running maxima. A path may be at several of these at once,
+        however short its steps are."""
+        maxima = (Boundary(dynamics, expression) for expression in self.maxima)
+        return [*(wall.boundary for wall in self.walls), *maxima]
 
     @functools.cached_property
     def gap_jumps(self) -> list[Boundary]:
-        """Where the boundaries' gaps leap."""
+        """The surfaces on which the gap of some boundary jumps."""
         stops = (stop for boundary in self.boundaries for stop in stops_at_jumps(boundary))
         return [*{(stop.gap, stop.matters): stop for stop in stops}.values()]
 
     @property
     def noisy(self) -> list[Boundary]:
-        """All that noise may take a path to, but for walls."""
+        """The surfaces that noise may take a path to, apart from walls."""
         return [
             *(boundary for boundary in self.boundaries if boundary.noise_coefficients),
             *self.gap_jumps,

@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select
-from mlmc_plugins.equations.boundaries import Condition
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import INSTANT
 from mlmc_plugins.monitors.quantity import NEVER, Monitor, Quantity, candidate, hit

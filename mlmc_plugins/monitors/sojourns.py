@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, name, select
-from mlmc_plugins.equations.boundaries import Boundary, Condition
+from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.watched_surfaces import SojournEdges
 from mlmc_plugins.monitors.quantity import NEVER, Quantity, holding

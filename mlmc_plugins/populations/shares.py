@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, name, rebuild, walk
 from hybrid_models.expressions.undefined import strictly
-from mlmc_plugins.equations.boundaries import plainer
+from mlmc_plugins.equations.conditions import simplified_once
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.monitors.quantity import Call, Quantity
 from mlmc_plugins.populations.units import Unit
@@ -97,7 +97,7 @@ class _Splitter:
                 stack += [(part, negated) for part in reversed(c.args)]
             elif (
                 c.op not in ("and", "or")
-                and (simpler := plainer(c, self._dynamics.moves)) is not None
+                and (simpler := simplified_once(c, self._dynamics.moves)) is not None
             ):
                 stack.append((simpler, negated))
             else:

@@ -16,7 +16,7 @@ import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, Array, Expr, name, walk
-from mlmc_plugins.equations.boundaries import Condition
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import MODE
 from mlmc_plugins.equations.start import at_their_means
 from mlmc_plugins.simulation.failure import NO_STEP_HELPS, PathFailure

@@ -28,7 +28,8 @@ from hybrid_models.expressions.rounding import (
     without_residue,
 )
 from hybrid_models.model import Model, Transition
-from mlmc_plugins.equations.boundaries import Boundary, Condition
+from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.lost_terms import has_lost_a_summand, lost_term_in
 from mlmc_plugins.equations.precision import shortest_step
