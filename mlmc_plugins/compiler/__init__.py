@@ -1,1 +1,9 @@
-"""From expressions and statements to vector machine code. It knows nothing of SDEs."""
+"""Compiles expressions and statements to vector machine code. It knows nothing of SDEs.
+
+There are two ways in. A ``program`` is a list of statements about one path, which a ``machine``
+runs on many paths side by side. A ``kernel`` is a list of expressions, compiled into a function on
+NumPy arrays. Start at ``program``.
+
+On the way down, ``pruning`` drops unused statements, ``statements`` and ``lowering`` write LLVM
+text with the help of ``ir``, and ``native`` turns that into machine code, which ``store`` caches.
+"""

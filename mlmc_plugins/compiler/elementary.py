@@ -1,7 +1,8 @@
 """exp, log, sin and their relatives on whole vectors, to a few units in the last place.
 
-LLVM's own would call the C library once for each lane. Each function here reduces its argument
-to a short interval, and sums a Taylor series there.
+LLVM's own versions would call the C library once for each lane. Each function here reduces its
+argument to a short interval, and sums a Taylor series there, with enough terms for double
+precision.
 """
 
 import functools
@@ -16,20 +17,32 @@ from mlmc_plugins.compiler.ir import REAL, WORD, Value
 ROUNDER = 1.5 * 2.0**52
 """Adding this rounds a double to a whole number, which is then in the sum's lowest bits."""
 _LOG_2 = math.log(2), 2.3190468138462996e-17
+"""log 2 is held as a sum of doubles, so that subtracting a multiple of it loses no digits."""
 _PI = math.pi, 1.2246467991473532e-16, -2.9947698097183397e-33
-"""Each is a sum of doubles, so that subtracting a multiple of it loses no digits."""
-_FRACTION_BITS, _EXPONENT_BIAS = 52, 1023
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+"""π is held in the same way."""
+_FRACTION_BITS = 52
+_EXPONENT_BIAS = 1023
 _SMALLEST_NORMAL = 2.0**-1022
-_BEYOND_RANGE = 800.0
+"""These three describe an IEEE 754 double."""
+_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+"""The bits of the double √½."""
+_EXP_LIMIT = 800.0
 """exp overflows above this, and is 0 below its negative."""
-_TANH_IS_ONE, _ERF_IS_ONE = 20.0, 6.0
+_TANH_IS_ONE = 20.0
+"""Beyond this argument, tanh rounds to 1."""
+_ERF_IS_ONE = 6.0
+"""Beyond this argument, erf rounds to 1."""
 _TAN_EIGHTH = math.sqrt(2) - 1
+"""tan(π / 8), the largest argument of the series for atan."""
 _WHOLE_POWER_BITS = 6
+"""A whole exponent of up to this many bits is multiplied out, at two products for each bit."""
 
 
 def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
-    """The sum of c[k] x^k. Its even and odd terms are summed side by side, to halve the wait."""
+    """Return Σ c[k] xᵏ by Horner's rule.
+
+    The even and the odd terms are summed separately, so that the processor can overlap them.
+    """
 
     def horner(terms: Sequence[float]) -> Value:
         total = x.owner.like(x, terms[-1])
@@ -41,24 +54,26 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
 
 
 def _clipped(x: Value, bound: float) -> Value:
-    """NaN stays NaN."""
+    """Limit x to [−bound, bound]. NaN stays NaN."""
     x = x.compare("ogt", bound).choose(x.owner.like(x, bound), x)
     return x.compare("olt", -bound).choose(x.owner.like(x, -bound), x)
 
 
 def _minus_multiple(x: Value, k: Value, constant: Sequence[float]) -> Value:
+    """Return x − k c, where the constant c is given as a sum of doubles."""
     for part in constant:
         x = k.intrinsic("fma", -part, x)
     return x
 
 
 def _power_of_two(k: Value) -> Value:
+    """Return 2ᵏ for a whole k, by writing k into the exponent's bits."""
     bits = ((k + ROUNDER).cast("bitcast", WORD) + _EXPONENT_BIAS) << _FRACTION_BITS
     return bits.cast("bitcast", REAL)
 
 
 def _reduced_exp(x: Value) -> tuple[Value, Value]:
-    """k and exp(r) - 1, where x = k log 2 + r."""
+    """Return k and exp(r) − 1, where x = k log 2 + r and |r| ≤ (log 2) / 2."""
     k = x.intrinsic("fma", 1 / _LOG_2[0], ROUNDER) - ROUNDER
     r = _minus_multiple(x, k, _LOG_2)
     rest = polynomial(r, [1 / math.factorial(n) for n in range(2, 14)])
@@ -66,12 +81,13 @@ def _reduced_exp(x: Value) -> tuple[Value, Value]:
 
 
 def exp(x: Value) -> Value:
-    k, growth = _reduced_exp(_clipped(x, _BEYOND_RANGE))
+    k, growth = _reduced_exp(_clipped(x, _EXP_LIMIT))
     half = (k * 0.5).intrinsic("floor")  # Two factors, as 2^k itself may be out of range.
     return (growth + 1) * _power_of_two(half) * _power_of_two(k - half)
 
 
 def tanh(x: Value) -> Value:
+    """Return (e²ˣ − 1) / (e²ˣ + 1), in a way that loses no digits near 0."""
     k, growth = _reduced_exp(_clipped(x, _TANH_IS_ONE) * 2)
     scale = _power_of_two(k)
     expm1 = growth.intrinsic("fma", scale, scale - 1)
@@ -79,7 +95,7 @@ def tanh(x: Value) -> Value:
 
 
 def log(x: Value) -> Value:
-    """k log 2 + 2 artanh((m - 1) / (m + 1)), where x = 2^k m and m is within √2 of 1."""
+    """Return k log 2 + 2 artanh((m − 1) / (m + 1)), where x = 2ᵏ m and √½ ≤ m < √2."""
     subnormal = x.compare("olt", _SMALLEST_NORMAL)
     scaled = subnormal.choose(x * 2.0**_FRACTION_BITS, x)
     bits = scaled.cast("bitcast", WORD) + ((_EXPONENT_BIAS << _FRACTION_BITS) - _BITS_OF_ROOT_HALF)
@@ -96,7 +112,7 @@ def log(x: Value) -> Value:
 
 
 def _shifted_sine(x: Value, half_turns: float) -> Value:
-    """sin(x + half_turns π), as ± sin(r) with |r| at most π / 2."""
+    """Return sin(x + half_turns π), as ± sin(r) with |r| at most π / 2."""
     rounded = x.intrinsic("fma", 1 / math.pi, half_turns) + ROUNDER
     r = _clipped(_minus_multiple(x, rounded - ROUNDER - half_turns, _PI), 2.0)
     rest = polynomial(r * r, [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 11)])
@@ -118,7 +134,10 @@ def tan(x: Value) -> Value:
 
 
 def atan(x: Value) -> Value:
-    """Of |x|, as 0, π / 4 or π / 2 plus the angle of a ratio that is at most tan(π / 8)."""
+    """Return atan |x| = θ + atan(r), with the sign of x.
+
+    θ is whichever of 0, π / 4 and π / 2 makes |r| at most tan(π / 8).
+    """
     size, like = x.intrinsic("fabs"), functools.partial(x.owner.like, x)
     is_large, is_small = size.compare("ogt", 1 / _TAN_EIGHTH), size.compare("olt", _TAN_EIGHTH)
     above = is_large.choose(like(-1.0), is_small.choose(size, size - 1))
@@ -129,7 +148,8 @@ def atan(x: Value) -> Value:
 
 
 def erf(x: Value) -> Value:
-    """Its Taylor series up to 1. Beyond, 1 - exp(-x²) p(u), with p fitted at Chebyshev's points."""
+    """Use the Taylor series for |x| < 1, and 1 − exp(−x²) p(u) beyond, with p from ``_erfc_fit``.
+    """
     size = _clipped(x.intrinsic("fabs"), _ERF_IS_ONE)
     terms = [
         2 / math.sqrt(math.pi) * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in range(18)
@@ -140,12 +160,13 @@ def erf(x: Value) -> Value:
 
 
 def _erf_argument(x: Any) -> Any:
-    """Takes [1, 6] to [-1, 1]."""
+    """Map x in [1, 6] to u in [−1, 1]."""
     return (x * 11 - 26) / (x * 5 + 10)
 
 
 @functools.cache
 def _erfc_fit() -> list[float]:
+    """Return the polynomial p(u) that interpolates erfc(x) exp(x²) at Chebyshev's points."""
     def scaled(points: Any) -> Any:
         return [math.erfc(x) * math.exp(x * x) for x in (26 + 10 * points) / (11 - 5 * points)]
 
@@ -153,7 +174,10 @@ def _erfc_fit() -> list[float]:
 
 
 def power(base: Value, exponent: Value) -> Value:
-    """Small whole exponents are multiplied out, so that 3^2 is exactly 9."""
+    """Return exp(exponent log(base)), with the right sign for a negative base.
+
+    Small whole exponents are multiplied out instead, so that 3^2 is exactly 9.
+    """
     one, size = base.owner.like(base, 1.0), exponent.intrinsic("fabs")
     bits = (size + ROUNDER).cast("bitcast", WORD)
     product, square = one, base

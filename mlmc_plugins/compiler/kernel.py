@@ -1,4 +1,4 @@
-"""Expressions as a function on arrays of paths."""
+"""Compiles expressions into a function on NumPy arrays of paths."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -13,13 +13,16 @@ from mlmc_plugins.compiler.lowering import Lowering, aligned_zeros, table_of
 from mlmc_plugins.compiler.native import native
 from mlmc_plugins.compiler.processor import WIDTH
 
-_LOAD, _STORE = (f"llvm.masked.{verb}.v{WIDTH}f64.p0" for verb in ("load", "store"))
+_LOAD = f"llvm.masked.load.v{WIDTH}f64.p0"
+_STORE = f"llvm.masked.store.v{WIDTH}f64.p0"
 
 
 class Kernel:
-    """Maps blocks of input rows to one block of output rows, with paths along the last axis.
+    """A compiled function from blocks of input rows to one block with a row for each output.
 
-    ``blocks`` lists the symbols in each block's rows. Any other name is a parameter.
+    Paths lie along the last axis. ``blocks`` lists the symbols in each block's rows, and any other
+    name is a parameter. For example, ``Kernel([x + p * y], [[x, y]], {"p": 2})`` maps an array of
+    shape (2, n) to one of shape (1, n).
     """
 
     def __init__(
@@ -46,6 +49,7 @@ class Kernel:
         return out
 
     def _run_externals(self, blocks: Sequence[Array], n: int) -> Array:
+        """Evaluate the uncompiled Python functions in the expressions, as one more input block."""
         given: dict[Expr, Array | float] = {name(k): v for k, v in self._parameters.items()}
         for symbols, block in zip(self._blocks, blocks, strict=True):
             given.update(zip(symbols, block.reshape(len(symbols), n), strict=True))
@@ -54,15 +58,19 @@ class Kernel:
 
 
 class _Code(NamedTuple):
+    """A kernel's machine code, which does not depend on the values of parameters."""
+
     run: Callable[..., int]
     rows: int
+    """The number of rows of scratch memory that it needs."""
     constants: list[Expr]
     externals: list[Expr]
-    """Python code that runs first. Its results are one more block."""
+    """The uncompiled Python functions, which are evaluated first."""
 
 
 @functools.lru_cache(maxsize=128)
 def _compile(outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...]) -> _Code:
+    """Write a loop over the paths, a vector at a time, and compile it."""
     externals = [n for n in walk(outputs) if n.op == "external"]
     if externals:
         stand_ins = {n: name(f"@external{row}") for row, n in enumerate(externals)}
@@ -94,8 +102,8 @@ def _compile(outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...]) ->
     return _Code(native(text, 4 + len(blocks)), f.rows, [*lowering.constants], externals)
 
 
-# An array's pointer to its data follows the object's header. Asking NumPy for it would take longer
-# than most calls do.
+# The code is given each array's ``id``, and reads the pointer to its data, which follows the
+# object's header. Asking NumPy for that pointer would take longer than most calls do.
 _DATA = f"""%{{array}}.field = getelementptr i8, ptr %{{array}}.object, i64 {object.__basicsize__}
 %{{array}} = load ptr, ptr %{{array}}.field"""
 _LOOP = f"""

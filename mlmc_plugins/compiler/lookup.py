@@ -1,7 +1,7 @@
-"""A table's value on whole vectors. Its data are read from the end of ``%constants``.
+"""Looks up a model's data table for a whole vector. The data follow the rest of ``%constants``.
 
-Equal buckets narrow the search to a few knots, and bisection does the rest. So evenly spaced data
-cost the same however many rows they have.
+Buckets of equal width narrow the search to a few knots, and bisection does the rest. So evenly
+spaced data cost the same however many rows they have.
 """
 
 import functools
@@ -15,19 +15,23 @@ from hybrid_models.expressions.expr import Array, Expr, const, node
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.compiler.ir import BIT, HALF, POINTERS, Value
 
-_BUCKETS_A_KNOT = 2
+_BUCKETS_PER_KNOT = 2
+"""More buckets take more memory, and leave fewer steps of bisection."""
 
 
 @dataclass(frozen=True)
 class Data:
-    """The ``value`` of a node ``data``, which stands for the place of these numbers."""
+    """The numbers of a ``data`` node. That node evaluates to their offset in ``%constants``."""
 
     numbers: Array = field(compare=False, repr=False)
     digest: bytes
 
 
 def looked_up(table: Table, x: Value, constant: Callable[[Expr], Value]) -> Value:
-    """The same arithmetic as ``Table.__call__``. ``constant`` gives an entry of ``%constants``."""
+    """Return the table's value at x, by the same arithmetic as ``Table.__call__``.
+
+    ``constant`` gives the value of an entry of ``%constants``.
+    """
     first, count = constant(const(table.knots[0])), len(table.knots)
 
     def entry(numbers: Array, index: Value) -> Value:
@@ -49,21 +53,20 @@ def looked_up(table: Table, x: Value, constant: Callable[[Expr], Value]) -> Valu
         piece = entry(knots, piece + (step - 1)).compare("ole", x).choose(piece + step, piece)
     if table.period:
         piece = _clamped(piece, 1, constant(const(count - 1)))
-    return entry(table.values, piece) + entry(table.slopes, piece) * (
-        x - entry(table.anchors, piece)
-    )
+    value, slope = entry(table.values, piece), entry(table.slopes, piece)
+    return value + slope * (x - entry(table.anchors, piece))
 
 
 @functools.lru_cache(maxsize=64)
 def _buckets(table: Table) -> tuple[float, Array, int]:
-    """Buckets for each unit of x, the knots before each bucket, and the most knots within one."""
-    knots, count = table.knots, _BUCKETS_A_KNOT * len(table.knots)
+    """Return the buckets per unit of x, the knots before each bucket, and the most within one."""
+    knots, count = table.knots, _BUCKETS_PER_KNOT * len(table.knots)
     scale = (count - 1) / (knots[-1] - knots[0])
     within = np.bincount(np.floor((knots - knots[0]) * scale).astype(np.intp), minlength=count)
     return scale, (within.cumsum() - within).astype(np.float64), int(within.max())
 
 
 def _clamped(x: Value, low: float, high: Value) -> Value:
-    """NaN becomes ``low``, so that it is safe as an index."""
+    """Limit x to a range. NaN becomes ``low``, so that the result is safe as an index."""
     x = x.compare("ogt", low).choose(x, low)
     return x.compare("olt", high).choose(x, high)

@@ -1,7 +1,8 @@
-"""Expressions as vector instructions.
+"""Translates expressions into vector instructions.
 
-Whatever depends only on numbers and parameters is worked out beforehand, and read from a table.
-So no name or value from a model reaches the code, and changing one compiles nothing.
+Whatever depends only on numbers and parameters is computed beforehand, and read from the table
+``%constants``. So no name or value from a model reaches the code, and changing a parameter compiles
+nothing.
 """
 
 import itertools
@@ -25,29 +26,33 @@ _ARITHMETIC: Mapping[str, Callable[..., Value]] = {
     "div": Value.__truediv__,
     "neg": Value.__neg__,
 }
-_LONG = {**elementary.FUNCTIONS, **random_bits.OPERATIONS}
+_LONG_OPERATIONS = {**elementary.FUNCTIONS, **random_bits.OPERATIONS}
+"""The operations that take tens of instructions each."""
 _SIMPLE_EXPONENTS = {halves / 2 for halves in range(-16, 17)}
+"""Powers with these exponents are cheaper as products and a square root than by exp and log."""
 _MOST_INLINED = 96
-"""Further uses of exp, a draw and so on are calls: a little slower, but far quicker to compile."""
+"""Any further long operations become calls, which run a little slower but compile far faster."""
 
 
 class Lowering:
+    """Writes the instructions for expressions into a function, each subexpression once."""
+
     def __init__(
         self,
         function: Function,
         varying: Container[Expr],
         leaf: Callable[[Expr, Sequence[Value]], Value],
     ) -> None:
-        """``leaf`` gives the value of a name in ``varying``, or of Python code on its arguments."""
+        """``leaf`` gives the value of a name in ``varying``, or of a call of Python code."""
         self._function, self._varying, self._leaf = function, varying, leaf
         self.constants: dict[Expr, int] = {}
-        """The place of each in the table ``%constants``."""
-        self._fixed: dict[Expr, bool] = {}
+        """The index of each constant expression in the table ``%constants``."""
+        self._is_constant: dict[Expr, bool] = {}
         self._values: dict[Expr, Value] = {}
         self._inlined: set[tuple[object, ...]] = set()
 
     def forget(self) -> None:
-        """To be called when a name takes a new value."""
+        """Forget the values computed so far. Call this whenever a variable changes."""
         self._values = {}
 
     def number(self, expression: Expr) -> Value:
@@ -57,14 +62,17 @@ class Lowering:
         return self._as_truth(self.value(expression))
 
     def value(self, root: Expr) -> Value:
-        """A vector of numbers or of truth values, whichever comes naturally."""
+        """Return a vector of numbers or of truth values, whichever the operation gives.
+
+        This uses a stack of its own, since expressions can be deeper than Python's recursion limit.
+        """
         self._classify(root)
         values, stack = self._values, [root]
         while stack:
             n = stack[-1]
             if n in values:
                 stack.pop()
-            elif self._fixed[n]:
+            elif self._is_constant[n]:
                 values[n] = self._constant(n)
             elif missing := [a for a in reversed(operands_of(n)) if a not in values]:
                 stack += missing
@@ -73,7 +81,7 @@ class Lowering:
         return values[root]
 
     def broadcast(self, table: str, index: int) -> Value:
-        """An entry of a table that does not change during a call, in every lane."""
+        """Load one entry of a table into every lane."""
         f = self._function
         address = f.scalar(f"getelementptr double, ptr {table}, i64 {index}")
         one = f.scalar(f"load <1 x double>, ptr {address}, align 8")
@@ -81,16 +89,17 @@ class Lowering:
         return f.define(REAL, f"shufflevector {spread}")
 
     def _classify(self, root: Expr) -> None:
-        fixed, stack = self._fixed, [root]
+        """Record, for each node under the root, whether it is the same throughout a run."""
+        is_constant, stack = self._is_constant, [root]
         while stack:
             n = stack[-1]
-            if n in fixed:
+            if n in is_constant:
                 stack.pop()
-            elif missing := [a for a in operands_of(n) if a not in fixed]:
+            elif missing := [a for a in operands_of(n) if a not in is_constant]:
                 stack += missing
             else:
                 varies = n in self._varying or n.op in random_bits.OPERATIONS
-                fixed[n] = not varies and all(fixed[a] for a in operands_of(n))
+                is_constant[n] = not varies and all(is_constant[a] for a in operands_of(n))
 
     def _constant(self, n: Expr) -> Value:
         if n is ZERO or n is ONE:
@@ -107,7 +116,9 @@ class Lowering:
     def _operation(self, n: Expr, args: Sequence[Value]) -> Value:
         if n.op in ("and", "or", "not"):
             a, b = self._as_truth(args[0]), self._as_truth(args[-1])
-            return a & b if n.op == "and" else a | b if n.op == "or" else ~a
+            if n.op == "not":
+                return ~a
+            return a & b if n.op == "and" else a | b
         if n.op == "select":
             branches = args[1:]
             if any(branch.type != BIT for branch in branches):
@@ -139,18 +150,19 @@ class Lowering:
             return best if any(is_number) else a.compare("uno", a).choose(a, best)
         if n.op == "pow" and n.args[1].op == "const" and n.args[1].value in _SIMPLE_EXPONENTS:
             return _simple_power(a, n.args[1].value)
-        return self._long(n.op, args)
+        return self._long_operation(n.op, args)
 
-    def _long(self, op: str, args: Sequence[Value]) -> Value:
+    def _long_operation(self, op: str, args: Sequence[Value]) -> Value:
+        """Write the operation in line, or as a call of a shared function once there are many."""
         if len(self._inlined) < _MOST_INLINED:
             self._inlined.add((op, *args))
         if (op, *args) in self._inlined:
-            return _LONG[op](*args)
+            return _LONG_OPERATIONS[op](*args)
         label, declarations = f"vector.{op}", self._function.declarations
         if label not in declarations:
             callee = Function(sectioned=False)
             inputs = [Value(callee, REAL, f"%x{i}") for i in range(len(args))]
-            callee.do(f"ret {REAL} {{}}", _LONG[op](*inputs))
+            callee.do(f"ret {REAL} {{}}", _LONG_OPERATIONS[op](*inputs))
             signature = ", ".join(f"{REAL} {x.text}" for x in inputs)
             head = f"define internal {REAL} @{label}({signature}) {ATTRIBUTES} {{"
             declarations |= callee.declarations | {label: "\n".join([head, *callee.lines, "}"])}
@@ -158,8 +170,10 @@ class Lowering:
 
 
 def _simple_power(base: Value, exponent: float) -> Value:
-    """For a small multiple of a half."""
-    factors = [base] * int(abs(exponent)) + ([base.intrinsic("sqrt")] if exponent % 1 else [])
+    """Raise to a small multiple of ½, by products and at most one square root."""
+    factors = [base] * int(abs(exponent))
+    if exponent % 1:
+        factors.append(base.intrinsic("sqrt"))
     one = base.owner.like(base, 1.0)
     product = factors[0] if factors else one
     for factor in factors[1:]:
@@ -168,7 +182,8 @@ def _simple_power(base: Value, exponent: float) -> Value:
 
 
 def table_of(constants: Sequence[Expr], parameters: Mapping[str, float]) -> Array:
-    """The table ``%constants``, for these values of the parameters."""
+    """Return the table ``%constants`` for these values of the parameters, with any data after it.
+    """
     given = {name(key): value for key, value in parameters.items()}
     data = [n for n in constants if n.op == "data"]
     places = itertools.accumulate((len(n.value.numbers) for n in data), initial=len(constants) + 1)
@@ -177,7 +192,7 @@ def table_of(constants: Sequence[Expr], parameters: Mapping[str, float]) -> Arra
 
 
 def aligned_zeros(count: int) -> Array:
-    """Doubles that start on a boundary of a whole vector, as rows of memory must."""
+    """Return zeros whose address is a multiple of a vector's size, as rows of memory need."""
     spare = np.zeros(count + WIDTH)
     start = -spare.ctypes.data % (8 * WIDTH) // 8
     return spare[start : start + count]

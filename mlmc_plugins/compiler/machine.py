@@ -1,10 +1,11 @@
-"""Running a program on many lanes.
+"""Runs a program on many lanes.
 
-The compiled loop gives each vector of lanes a turn, again and again. A vector that needs Python
-is set aside, and once all have been, Python serves each place of waiting with one batch. So a
+The compiled loop gives each vector of lanes a turn, again and again. A vector that needs Python is
+set aside. Once all have been, Python serves each *site* at which lanes wait with one batch. So a
 program with no calls stays in machine code, and one with calls runs the very same statements.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -17,11 +18,16 @@ from mlmc_plugins.compiler.processor import WIDTH
 from mlmc_plugins.compiler.program import LaneArray, Program, Table
 from mlmc_plugins.compiler.statements import Translation
 
-_MOST_IN_A_BATCH, _FEWEST_IN_A_BATCH, _VALUES_IN_A_BATCH = 2**14, 256, 2**19
-"""With calls: enough lanes to hide Python's overhead, but within 4 MB, which the cache holds."""
+_VALUES_IN_A_BATCH = 2**19
+"""A program that calls Python runs on as many lanes as fit in 4 MB, which the cache can hold."""
+_MOST_LANES = 2**14
+"""With this many lanes, Python's overhead for each call is already hidden."""
+_FEWEST_LANES = 256
+"""With fewer lanes than this, that overhead would cost more than missing the cache does."""
 _INSTRUCTIONS_BETWEEN_PAUSES = 5e7
-"""Some milliseconds, so that Ctrl-C and budgets are prompt."""
+"""These take some milliseconds, so Ctrl-C and budgets take effect promptly."""
 _FINISHED = 2**40
+"""The state of a vector whose lanes are all done. It is larger than the number of any site."""
 
 
 class Machine:
@@ -31,7 +37,7 @@ class Machine:
         self.code = code = Translation(program)
         self.rows = max(code.function.rows, 1)
         self.scalar_rows = self.rows - sum(a.length for a in code.rows if isinstance(a, LaneArray))
-        """The arrays are stacks, of which little is used."""
+        """The rows without the lanes' arrays. Those are stacks, of which little is ever used."""
         resumes = (f"i64 {i}, label %{s.resume}" for i, s in enumerate(code.sites, 1) if s.resume)
         self.main = native(
             _LOOPS.format(
@@ -41,15 +47,16 @@ class Machine:
                 busy=code.busy,
                 declarations="\n".join(code.function.declarations.values()),
             ),
-            7,
+            arity=7,
         )
 
     def constants(self, parameters: Mapping[str, float]) -> Array:
+        """Return the table of constants that a ``Run`` needs for these values of the parameters."""
         return table_of([*self.code.lowering.constants], parameters)
 
 
 class Run:
-    """One run of a machine, with at most so many lanes."""
+    """One run of a machine, on at most ``lanes`` lanes. Iterating over it does the work."""
 
     def __init__(
         self, machine: Machine, constants: Array, tables: Mapping[Table, Array], lanes: int
@@ -58,17 +65,19 @@ class Run:
         self._tables = [tables[table] for table in code.tables]
         assert all(t.dtype == np.float64 and t.flags.c_contiguous for t in self._tables)
         height = 1 + max((max(site.arguments, site.results) for site in code.sites), default=0)
-        fitting = max(_VALUES_IN_A_BATCH // (machine.scalar_rows + height), _FEWEST_IN_A_BATCH)
+        fitting = max(_VALUES_IN_A_BATCH // (machine.scalar_rows + height), _FEWEST_LANES)
         # Without calls, a second vector would only confuse the processor's guesses at branches.
-        most = min(fitting, _MOST_IN_A_BATCH) if code.waits else WIDTH
-        vectors = -(-min(lanes, most) // WIDTH)
+        most = min(fitting, _MOST_LANES) if code.waits else WIDTH
+        vectors = math.ceil(min(lanes, most) / WIDTH)
         self._memory = aligned_zeros(vectors * machine.rows * WIDTH).reshape(vectors, -1, WIDTH)
         self._exchange = np.zeros((height, vectors * WIDTH))
+        """Row 0 has the site at which each lane waits. The rest hold arguments, and then results.
+        """
         self._states = np.zeros(vectors, np.int64)
-        """0 between turns; minus the number of a site while waiting there; that number to go on."""
+        """For each vector: 0 between turns, −k while it waits at site k, and k once served."""
 
     def total(self, variable: Expr) -> float:
-        """A variable's sum over the lanes."""
+        """Return a variable's sum over the lanes."""
         return float(self._memory[:, self._machine.code.rows[variable]].sum())
 
     def lanes(self) -> dict[Expr, Array]:
@@ -77,7 +86,7 @@ class Run:
         return {x: self._memory[:, row].flatten() for x, row in rows if isinstance(x, Expr)}
 
     def __iter__(self) -> Iterator[None]:
-        """Run to the end, with a pause every few milliseconds."""
+        """Run to the end, and yield every few milliseconds."""
         code, vectors = self._machine.code, len(self._states)
         tables = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
         arrays = self._memory, self._states, self._constants, tables, self._exchange
@@ -93,6 +102,7 @@ class Run:
             yield
 
     def _serve(self) -> None:
+        """Call each site's function for the lanes that wait there, and let them go on."""
         exchange, states = self._exchange, set(self._states.tolist())
         for number, site in enumerate(self._machine.code.sites, 1):
             if site.resume is None or -number not in states:
@@ -108,6 +118,9 @@ class Run:
         np.abs(self._states, out=self._states)
 
 
+# The outer loop counts turns, and the inner one visits each vector. ``%rows`` is that vector's
+# memory, ``%state`` its entry of ``Run._states``, and ``%column`` its part of ``Run._exchange``.
+# The result is minus the number of a site that aborted the run, or else 0.
 _LOOPS = f"""
 define i64 @main(i64 %vectors, i64 %turns, ptr noalias %memory, ptr noalias %states,
     ptr noalias %constants, ptr noalias %tables, ptr noalias %exchange)

@@ -1,4 +1,4 @@
-"""From the text of an LLVM module to a function that Python can call."""
+"""Compiles the text of an LLVM module into a function that Python can call."""
 
 import ctypes
 import functools
@@ -12,25 +12,25 @@ from mlmc_plugins.compiler.ir import ROW_BYTES
 from mlmc_plugins.compiler.stack import MEGABYTE, call_with_stack
 
 _OPTIMISATION = 1
-"""The code arrives vectorised and without repeats, so higher levels only take longer."""
+"""LLVM's level. The code is already vectorised and free of repeats, so more only takes longer."""
 _LONG_MODULE = 50_000
-"""Lines. With no optimisation it compiles in a third of the time, and runs half as long again."""
+"""A module of this many lines is not optimised. It then compiles in a third of the time, and takes
+half as long again to run."""
 _LEAST_STACK_MEGABYTES = 16
 """LLVM recurses as it compiles, and is written for a main thread's stack of 8 MB."""
 _STACK_BYTES_PER_LINE = 2 * ROW_BYTES
-"""Without optimisation no place on the stack is reused, so each line's vector may get its own.
-
-This is twice that, and over ten times what large models were measured to take.
-"""
+"""Without optimisation no place on the stack is reused, so each line's vector may get its own. This
+allows twice that, which is over ten times what large models were measured to take."""
 _lock = threading.Lock()
 
 
 @functools.lru_cache(maxsize=256)
 def native(module: str, arity: int) -> Callable[..., int]:
-    """The module's function ``@main``. Its arguments and result are 64-bit words.
+    """Return the module's function ``@main``, whose ``arity`` arguments and result are 64-bit
+    words.
 
-    Other threads run while it does. The caller's stack may be as small as 512 kB, so LLVM gets a
-    stack of its own, and so does the code of a long module, whose frame grows with its length.
+    Other threads can run while it does. The caller's stack may be as small as 512 kB, so LLVM gets
+    a stack of its own. So does the code of a long module, whose frame grows with its length.
     """
     lines = module.count("\n")
     is_long = lines >= _LONG_MODULE

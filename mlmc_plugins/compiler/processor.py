@@ -14,4 +14,4 @@ NAME: str = llvm.get_host_cpu_name()
 FEATURES = _features()
 REGISTER_BITS = 512 if "+avx512f" in FEATURES.split(",") else 256
 WIDTH = 2 * REGISTER_BITS // 64
-"""Lanes in a vector: two registers of doubles, so that one works while the other waits."""
+"""The lanes in a vector. It fills two registers, so one can be worked on while the other waits."""

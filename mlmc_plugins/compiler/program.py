@@ -25,12 +25,12 @@ from hybrid_models.expressions.expr import ONE, ZERO, Array, Expr, const, name
 
 Operand: TypeAlias = Expr | float
 Callback: TypeAlias = Callable[[Array], Any]
-"""Maps an array of (arguments, lanes) to one of (results, lanes)."""
+"""A Python function from an array of shape (arguments, lanes) to one of (results, lanes)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """An array that all lanes share. Python gives it for each run."""
+    """An array that all lanes share. Python supplies its contents for each run."""
 
     label: str
 
@@ -44,19 +44,25 @@ class LaneArray:
 
 @dataclass(frozen=True)
 class Let:
+    """Gives a name to the present value of an expression."""
+
     target: Expr
     value: Expr
 
 
 @dataclass(frozen=True)
 class Assign:
+    """Changes several variables at once."""
+
     values: Mapping[Expr, Expr]
     masked: bool = True
-    """False if the lanes that are off may be written to as well, which is quicker."""
+    """If this is false, lanes that are off may be written to as well, which is quicker."""
 
 
 @dataclass(frozen=True)
 class Block:
+    """Runs its body on the lanes where the condition holds: once, or for as long as it does."""
+
     condition: Expr
     repeats: bool
     body: list[Statement] = field(default_factory=list)
@@ -78,12 +84,16 @@ class Write:
 
 @dataclass(frozen=True)
 class Claim:
+    """Takes the next number from a counter that all lanes share."""
+
     target: Expr
     counter: Table
 
 
 @dataclass(frozen=True)
 class Call:
+    """Calls Python. If it does not return, its result is an exception that ends the run."""
+
     function: Callback
     arguments: tuple[Expr, ...]
     results: tuple[Expr, ...]
@@ -94,12 +104,12 @@ Statement: TypeAlias = Let | Assign | Block | Read | Write | Claim | Call
 
 
 class Program:
-    """Its statements are one *turn*. Lanes take turns until ``busy`` is false on all of them."""
+    """The statements of one *turn*. Lanes take turns until ``busy`` is false on all of them."""
 
     def __init__(self) -> None:
         self.statements: list[Statement] = []
         self.variables: list[Expr] = []
-        """They start at 0, and keep their values from turn to turn."""
+        """The state of a lane. Each starts at 0, and keeps its value from turn to turn."""
         self.counters: list[Expr] = []
         self.names: set[Expr] = set()
         self.busy = ZERO
@@ -107,10 +117,11 @@ class Program:
         self._serial = itertools.count()
 
     def variable(self, label: str) -> Expr:
+        """Return a new variable. The label is only for debugging, and need not be unique."""
         return self.declare(self._name(label))
 
     def counter(self, label: str) -> Expr:
-        """A variable whose sum over the lanes Python can ask for."""
+        """Return a new variable whose sum over the lanes Python can ask for."""
         self.counters.append(symbol := self.variable(label))
         return symbol
 
@@ -121,35 +132,37 @@ class Program:
         return symbol
 
     def local(self, label: str, value: Operand) -> Expr:
-        """A variable that is set here, and is of no use once the present block has ended."""
+        """Return a new variable with a first value, for use only within the present block."""
         self.initialise({(symbol := self.variable(label)): value})
         return symbol
 
     def initialise(self, values: Mapping[Expr, Operand]) -> None:
-        """Like ``assign``, for variables that are of no use to the lanes that are off."""
+        """Assign to variables whose values do not matter on the lanes that are off."""
         self._open[-1].append(Assign({x: _expression(v) for x, v in values.items()}, masked=False))
 
     def let(self, value: Expr) -> Expr:
-        """A name for the value that an expression has now, until the present block ends."""
+        """Return a name for the value that an expression has now. It lasts until the block ends."""
         if value.op == "const":
             return value
         self._open[-1].append(Let(target := self._name("let"), value))
         return target
 
     def assign(self, values: Mapping[Expr, Operand]) -> None:
-        """All the new values are worked out before any variable changes."""
+        """Change several variables. All the new values are computed before any of them changes."""
         changes = {x: _expression(value) for x, value in values.items() if value is not x}
         if changes:
             self._open[-1].append(Assign(changes))
 
     def when(self, condition: Expr) -> contextlib.AbstractContextManager[None]:
+        """Run the statements within only on the lanes where the condition holds."""
         return self._block(Block(condition, repeats=False))
 
     def repeat_while(self, condition: Expr) -> contextlib.AbstractContextManager[None]:
+        """Repeat the statements within, on each lane for as long as its condition holds."""
         return self._block(Block(condition, repeats=True))
 
     def read(self, array: Table | LaneArray, index: Operand) -> Expr:
-        """Nothing checks the index."""
+        """Return an entry of an array. The index is not checked, here or in ``write``."""
         self._open[-1].append(Read(target := self._name("read"), array, _expression(index)))
         return target
 
@@ -157,7 +170,7 @@ class Program:
         self._open[-1].append(Write(array, _expression(index), _expression(value)))
 
     def claim(self, counter: Table) -> Expr:
-        """The table's one entry, which then goes up by 1. No two lanes get the same number."""
+        """Return the table's one entry, and add 1 to it. No two lanes get the same number."""
         self._open[-1].append(Claim(target := self._name("claim"), counter))
         return target
 
@@ -172,12 +185,14 @@ class Program:
         self._open[-1].append(Call(function, (*map(_expression, arguments),), (), returns=False))
 
     def reserve(self) -> list[Statement]:
-        """A place for statements that cannot be written yet."""
+        """Return a place in the program for statements that will be written later, by ``filling``.
+        """
         self._open[-1].append(block := Block(ONE, repeats=False))
         return block.body
 
     @contextlib.contextmanager
     def filling(self, place: list[Statement]) -> Iterator[None]:
+        """Send the statements within to a place that ``reserve`` gave."""
         self._open.append(place)
         yield
         self._open.pop()

@@ -1,4 +1,4 @@
-"""Dropping the statements whose results nothing uses, so that an unused feature is free."""
+"""Drops the statements whose results nothing uses, so that an unused feature costs nothing."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence, Set
@@ -9,7 +9,11 @@ from mlmc_plugins.compiler.program import Assign, Block, Call, Let, Program, Rea
 
 
 def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
-    """The statements that matter, and every node that they read."""
+    """Return the statements that matter, and every node that they read.
+
+    Writes, claims, calls, counters and ``busy`` always matter. So does whatever they read, and each
+    assignment to that, with the conditions around it.
+    """
     sources: dict[Expr, list[Expr]] = {}
     wanted = [program.busy, *program.counters]
 
@@ -41,6 +45,7 @@ def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
 def _kept(
     statements: Sequence[Statement], used: Set[Expr], assignments: Counter[Expr]
 ) -> Iterator[Statement]:
+    """Yield the statements, without the parts that set nothing in ``used``."""
     for statement in statements:
         match statement:
             case Block():
@@ -60,6 +65,7 @@ def _kept(
 
 
 def flattened(statements: Sequence[Statement]) -> Iterator[Statement]:
+    """Yield each statement, and those within blocks too."""
     for statement in statements:
         yield statement
         if isinstance(statement, Block):
@@ -67,6 +73,7 @@ def flattened(statements: Sequence[Statement]) -> Iterator[Statement]:
 
 
 def expressions_of(statement: Statement) -> Sequence[Expr]:
+    """Return the expressions that a statement reads. For a block, that is only its condition."""
     match statement:
         case Let(_, value) | Block(value) | Read(_, _, value):
             return [value]

@@ -12,15 +12,23 @@ from mlmc_plugins.compiler.elementary import ROUNDER, polynomial
 from mlmc_plugins.compiler.ir import HALF, REAL, SINGLE, WORD, Value
 
 LARGEST_EXPONENTIAL = 32 * math.log(2)
+"""The largest value of ``exponential``, whose least uniform draw is 2⁻³²."""
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15
 _MIXERS = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)
-_BITS_OF_ONE, _SINGLE_BITS_OF_ROOT_HALF = 0x3FF0000000000000, 0x3F3504F3
-_SINGLE_FRACTION_BITS, _SINGLE_EXPONENT_BIAS = 23, 127
+"""These are the increment of SplitMix64, and the shifts and factors of its output function."""
+_BITS_OF_ONE = 0x3FF0000000000000
+"""The bits of the double 1."""
+_SINGLE_FRACTION_BITS = 23
+_SINGLE_EXPONENT_BIAS = 127
+"""These two describe an IEEE 754 number of single precision."""
+_SINGLE_BITS_OF_ROOT_HALF = 0x3F3504F3
+"""The bits of √½ in single precision."""
 _ANGLE_BITS = 24
+"""The bits of a key that give the angle of a pair of normal draws, with its sign."""
 
 
 def subkey(key: Value, index: Value) -> Value:
-    """Output number ``index`` of SplitMix64 (Steele, Lea and Flood, 2014), seeded with the key."""
+    """Return output ``index`` of SplitMix64 (Steele, Lea and Flood, 2014), seeded with the key."""
     bits = key.cast("bitcast", WORD) + (index + ROUNDER).cast("bitcast", WORD) * _GOLDEN_RATIO
     for shift, factor in _MIXERS:
         bits = (bits ^ (bits >> shift)) * factor
@@ -28,13 +36,13 @@ def subkey(key: Value, index: Value) -> Value:
 
 
 def uniform(key: Value) -> Value:
-    """In (0, 1), from 52 bits."""
+    """Return a uniform draw in (0, 1), from the key's top 52 bits."""
     from_one_to_two = ((key.cast("bitcast", WORD) >> 12) | _BITS_OF_ONE).cast("bitcast", REAL)
     return from_one_to_two - (1 - 2.0**-53)
 
 
 def exponential(key: Value) -> Value:
-    """A standard exponential, from 31 bits, so that it is at most ``LARGEST_EXPONENTIAL``."""
+    """Return a standard exponential draw from 31 bits, which is at most ``LARGEST_EXPONENTIAL``."""
     return _minus_log(key, key.owner.literal(SINGLE, 0.5)).cast("fpext", REAL)
 
 
@@ -43,12 +51,15 @@ def first_normal(key: Value) -> Value:
 
 
 def second_normal(key: Value) -> Value:
-    """Independent of the first."""
+    """Return a standard normal draw that is independent of the same key's ``first_normal``."""
     return _box_muller(key)[1].cast("fpext", REAL)
 
 
 def _minus_log(key: Value, fraction: Value) -> Value:
-    """Of a uniform made of the key's top 31 bits, and a fraction of the last of them."""
+    """Return −log u, where u = (the key's top 31 bits + ``fraction``) / 2³¹.
+
+    This is the method of ``elementary.log``, with the few terms that single precision needs.
+    """
     top = (key.cast("bitcast", WORD) >> 33).cast("trunc", HALF).cast("sitofp", SINGLE)
     u = (top + fraction) * 2.0**-31
     offset = (_SINGLE_EXPONENT_BIAS << _SINGLE_FRACTION_BITS) - _SINGLE_BITS_OF_ROOT_HALF
@@ -61,7 +72,10 @@ def _minus_log(key: Value, fraction: Value) -> Value:
 
 
 def _box_muller(key: Value) -> tuple[Value, Value]:
-    """The radius has 39 bits, so it reaches 7.4. The angle covers half a turn, and has a sign."""
+    """Return two normal draws, R sin θ and R cos θ with R = √(−2 log u) (Box and Muller, 1958).
+
+    u has 39 bits, so R reaches 7.4. θ covers half a turn, and one more bit gives the cosine's sign.
+    """
     low = key.cast("bitcast", WORD).cast("trunc", HALF)
     fraction = (low & 255).cast("sitofp", SINGLE).intrinsic("fma", 2.0**-8, 2.0**-9)
     radius = (_minus_log(key, fraction) * 2).intrinsic("sqrt")

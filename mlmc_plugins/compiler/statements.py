@@ -1,4 +1,8 @@
-"""A program's statements as vector instructions."""
+"""Translates a program's statements into vector instructions.
+
+All lanes of a vector run the same instructions. A *mask* says which are on, and an assignment keeps
+the old value in the others.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,23 +30,24 @@ from mlmc_plugins.compiler.pruning import expressions_of, flattened, pruned
 
 _SCATTER = f"llvm.masked.scatter.v{WIDTH}f64.v{WIDTH}p0"
 _LANES = f"<{', '.join(f'i64 {lane}' for lane in range(WIDTH))}>"
-_WORTH_SKIPPING = 30
-"""Instructions. A shorter body costs less than a branch that is sometimes mispredicted."""
+_SHORTEST_SKIPPED_BODY = 30
+"""A body of fewer instructions is run even if all lanes are off. That costs less than a branch that
+is sometimes mispredicted."""
 
 
 @dataclass(frozen=True)
 class Site:
-    """A place where lanes wait for Python. They are numbered from 1."""
+    """A place where lanes wait for Python. Sites are numbered from 1."""
 
     function: Callback
     arguments: int
     results: int
     resume: str | None
-    """The label at which they go on, unless the run ends here."""
+    """The label at which the lanes go on, or None if the run ends here."""
 
 
 class Translation:
-    """The code of one turn. ``machine`` wraps it in its loops, and explains their names."""
+    """The code of one turn. ``machine`` wraps it in loops, which define the names that it uses."""
 
     def __init__(self, program: Program) -> None:
         self.function = f = Function()
@@ -50,9 +55,9 @@ class Translation:
         self.tables: list[Table] = []
         self.lowering = Lowering(f, program.names, self._leaf)
         self._values: dict[Expr, Value] = {}
-        """Of each name that is in a register."""
+        """The value of each name that is in a register."""
         self._mask: Value | None = None
-        """The lanes that are on; None for all."""
+        """The lanes that are on, or None if all are."""
         statements, used = pruned(program)
         everything = [*flattened(statements)]
         self.rows: dict[Expr | LaneArray, int] = {
@@ -67,6 +72,7 @@ class Translation:
         self.waits = bool(self._outputs) or any(
             isinstance(s, Call) and s.returns for s in everything
         )
+        """Whether lanes ever wait for Python and then go on."""
         self._translate(statements)
         self.busy = self._any(self.lowering.truth(program.busy))
 
@@ -116,15 +122,14 @@ class Translation:
         branch = len(f.lines) - 1
         self._body(block, inside, mask)
         f.do(f"br label %{after}")
-        straight = all(isinstance(s, Let | Assign) for s in block.body) and not self._waits_in(
-            block
-        )
-        if straight and len(f.lines) - branch < _WORTH_SKIPPING:
+        is_straight = all(isinstance(s, Let | Assign) for s in block.body)
+        if is_straight and not self._waits_in(block) and len(f.lines) - branch < _SHORTEST_SKIPPED_BODY:
             f.lines[branch] = f"br label %{inside}"
         f.begin(after)
 
     def _repeat(self, block: Block) -> None:
-        """A lane that has left the loop changes nothing, so its condition stays false."""
+        """Loop until no lane is on. One that has left changes nothing, so it never comes back on.
+        """
         f, (test, inside, after) = self.function, (self.function.label() for _ in range(3))
         self._forget(block)
         f.do(f"br label %{test}")
@@ -153,13 +158,15 @@ class Translation:
         return calls or (bool(self._outputs) and any(n.op == "external" for n in walk(expressions)))
 
     def _forget(self, block: Block) -> None:
-        """What a block may change must be read from memory again."""
+        """Drop from registers the variables that a block may change, so that they are loaded again.
+        """
         for statement in flattened(block.body):
             for x in statement.values if isinstance(statement, Assign) else ():
                 self._values.pop(x, None)
         self.lowering.forget()
 
     def _narrowed(self, condition: Expr) -> Value:
+        """Return the mask of the lanes that are on and satisfy the condition."""
         truth = self.lowering.truth(condition)
         return truth if self._mask is None else self._mask & truth
 
@@ -180,6 +187,7 @@ class Translation:
         return self.function.scalar(f"load ptr, ptr {entry}")
 
     def _pointers(self, array: Table | LaneArray, index: Expr) -> str:
+        """Return each lane's address of an entry. The lanes' own arrays are interleaved."""
         f = self.function
         rounder = f.literal(REAL, ROUNDER)
         offset = (self.lowering.number(index) + rounder).cast("bitcast", WORD)
@@ -207,7 +215,8 @@ class Translation:
         f.do(f"call void @{_SCATTER}({operands})", value, self._on)
 
     def _claim(self, counter: Table) -> Value:
-        """Each lane takes the counter plus the number of lanes before it that are on."""
+        """Give each lane the counter plus the number of earlier lanes that are on, by a prefix sum.
+        """
         f = self.function
         ones = self._on.choose(f.literal(REAL, 1), 0)
         total, shift = ones, 1
@@ -223,7 +232,7 @@ class Translation:
     def _call(
         self, function: Callback, arguments: Sequence[Value], results: int, returns: bool
     ) -> list[Value]:
-        """Row 0 of ``%exchange`` says where each lane waits. The rest hold arguments or results."""
+        """Put the arguments in ``%exchange``, leave the turn, and load the results on resuming."""
         f, label = self.function, self.function.label()
         self.sites.append(Site(function, len(arguments), results, label if returns else None))
         number = len(self.sites)
@@ -238,7 +247,7 @@ class Translation:
         return [f.define(REAL, f"load {REAL}, ptr {address}, align 8") for address in addresses]
 
     def _call_external(self, external: Callback, arguments: Sequence[Value]) -> Sequence[Value]:
-        """One call serves all of its outputs, for as long as the same lanes are on."""
+        """Call a model's Python function once for all its outputs, while the same lanes are on."""
         count = self._outputs[external]
         return self.function.shared(
             (external, self._mask, *arguments), lambda: self._call(external, arguments, count, True)

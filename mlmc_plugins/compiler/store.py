@@ -1,4 +1,4 @@
-"""Machine code on disk. A store that is missing, read-only or damaged only costs time.
+"""Caches machine code on disk. A store that is missing, read-only or damaged only costs time.
 
 An entry's key is the whole text that was compiled, with the compiler's version and the processor.
 So no upgrade can load stale code.
@@ -17,23 +17,25 @@ from mlmc_plugins.compiler import processor
 from mlmc_plugins.files import write_atomically
 from mlmc_plugins.version import __version__
 
-_CHECKSUM = hashlib.sha256().digest_size
-_UNUSABLE = (OSError, RuntimeError, KeyError)
-"""The last two are how Python says that the user has no home folder."""
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_UNUSABLE_STORE = (OSError, RuntimeError, KeyError)
+"""The errors that mean there is no store. The last two say that the user has no home folder."""
 
 
 def fetch(key: str) -> bytes | None:
+    """Return the stored code for a key, or None if it is missing or its checksum is wrong."""
     try:
         path = _path(key)
         stored = path.read_bytes()
-    except _UNUSABLE:
+    except _UNUSABLE_STORE:
         return None
-    content = stored[_CHECKSUM:]
-    return content if stored[:_CHECKSUM] == _checksum(path, content) else None
+    content = stored[_CHECKSUM_BYTES:]
+    return content if stored[:_CHECKSUM_BYTES] == _checksum(path, content) else None
 
 
 def keep(key: str, content: bytes) -> None:
-    with contextlib.suppress(*_UNUSABLE):
+    """Store the code for a key, if the store can be written to."""
+    with contextlib.suppress(*_UNUSABLE_STORE):
         path = _path(key)
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
         write_atomically(path, _checksum(path, content) + content, durable=False)

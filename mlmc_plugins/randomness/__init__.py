@@ -1,1 +1,7 @@
-"""Every random number of a path, as a function of its key."""
+"""Every random number of a path, as a function of the path's key.
+
+Start at ``keys``, the one source of randomness. ``increments`` turns a key into Wiener increments,
+``coupled`` shares them between the fine and the coarse path of a pair, and ``brownian`` refines
+them within a grid cell. ``draws`` samples the distributions that a model names in start values and
+resets.
+"""

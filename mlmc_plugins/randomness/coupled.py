@@ -1,7 +1,8 @@
 """The noise of one grid cell of one path, as the coupling shares it out.
 
-A sample has several paths, its *members*. Each is run on its own, and asks the coupling the same
-question with the same draws, so each takes its own part of the same answer.
+A sample consists of several paths, its *members*: usually one fine and one coarse. Each is run on
+its own. For each coarse grid cell, each calls the coupling with the same draws, and takes its own
+part of the answer. So the members are coupled without ever being in memory together.
 """
 
 import functools
@@ -22,12 +23,18 @@ from mlmc_plugins.randomness import increments
 from mlmc_plugins.randomness.keys import Key, fresh_keys
 from mlmc_plugins.records import Coupled, Noise, Source
 
-_CELLS = 2.0**40
-"""More than any stretch has. A cell's draw number j is its key's child ``cell + j * _CELLS``."""
+_DRAW_STRIDE = 2.0**40
+"""Draw number j of a grid cell uses the child ``cell + j * _DRAW_STRIDE`` of the span's key. No
+span has this many cells, so no child is used twice."""
 
 
 class Member(NamedTuple):
-    """``plain`` takes fresh noise. ``first`` is a first-level path that a coupling shapes."""
+    """The role of a path in a sample.
+
+    A ``plain`` path takes uncoupled noise. A ``first`` path belongs to a single-level sample whose
+    noise the coupling shapes, as antithetic sampling does. ``number`` tells apart those of one
+    kind.
+    """
 
     kind: Literal["plain", "first", "fine", "coarse"]
     number: int = 0
@@ -42,21 +49,29 @@ PLAIN = Member("plain")
 
 @dataclass(frozen=True)
 class CellNoise:
+    """The symbolic noise of one grid cell, for one member."""
+
     dW: Sequence[Expr]
     areas: Sequence[Expr]
     key: Key
-    """For all that happens within the cell, or within its early half if it has a middle."""
+    """The key for all further draws within the cell, or in its early half if it has a middle."""
     middle: Sequence[Expr] | None = None
-    """For a coarse path: W at the middle, less W at the start."""
+    """W at the middle minus W at the start. Only a coarse path has it."""
     late_key: Key | None = None
 
 
 class CoupledNoise:
+    """Calls a coupling for a path program, and checks what it returns.
+
+    A traceable coupling becomes part of the compiled program. Any other is called in Python.
+    """
+
     def __init__(self, coupling: Selected | None, processes: int, with_area: bool) -> None:
-        """With no coupling, there are only lone paths."""
+        """Try the coupling once, to learn its members. With None, every path is plain."""
         self._processes, self._with_area = processes, with_area
         self.members, self.first = [PLAIN], [PLAIN]
         self.keeps_spare_normal = True
+        """Whether a normal draw may be kept for the next cell. A cloned path must not do so."""
         self.fine: list[Member] = []
         self.coarse: list[Member] = []
         if coupling is None:
@@ -67,16 +82,20 @@ class CoupledNoise:
         coupled = self._couple(trial)
         self.fine = [Member("fine", i) for i in range(len(coupled.fine))]
         self.coarse = [Member("coarse", i) for i in range(len(coupled.coarse))]
-        self._halved = {m for m, n in zip(self.coarse, coupled.coarse, strict=True) if n._halves}
-        """The coarse paths that know their middle."""
-        shaped = [Member("first", i) for i in range(len(self._first(trial)))]
+        self._knows_middle = {m for m, n in zip(self.coarse, coupled.coarse, strict=True) if n._halves}
+        """The coarse members whose noise was made by joining two halves."""
+        shaped = [Member("first", i) for i in range(len(self._first_level_noise(trial)))]
         self.first = shaped or [PLAIN]
         self.members = [PLAIN, *shaped, *self.fine, *self.coarse]
 
     def of_cell(
         self, program: Program, member: Member, key: Key, cell: Expr, dt: Expr, root_dt: Expr
     ) -> CellNoise:
-        """``key`` is the stretch's. ``cell`` and ``dt`` are on the member's own level."""
+        """Write the statements that give a member its noise for one grid cell.
+
+        ``key`` is that of the span between breakpoints. ``cell`` is the cell's number within the
+        span and ``dt`` its length, both on the member's own level.
+        """
         if member.kind == "plain":
             own = key.numbered(cell)
             dW = [root_dt * z for z in self._normals(program, own, cell)]
@@ -90,16 +109,21 @@ class CoupledNoise:
         trace = functools.partial(self._traced, member, key, cell, late, dt, root_dt)
         rows = try_tracing(self._coupling, trace)
         if rows is None:
-            count = (self._processes + 1) * (1 + (member in self._halved)) + len(self._pairs)
+            count = self._processes + len(self._pairs) + 1  # The increments, the areas and a key.
+            if member in self._knows_middle:
+                count += 1 + self._processes  # The late half's key, and W at the middle.
             serve = functools.partial(self._serve, member)
             rows = program.call(serve, [key.bits, cell, late, dt], count)
         m, end = self._processes, self._processes + len(self._pairs)
-        if member not in self._halved:
+        if member not in self._knows_middle:
             return CellNoise(rows[:m], rows[m:end], Key(rows[end]))
         return CellNoise(rows[:m], rows[m:end], Key(rows[end]), rows[end + 2 :], Key(rows[end + 1]))
 
     def _normals(self, program: Program, key: Key, cell: Expr) -> list[Expr]:
-        """Normal draws come in pairs. A lone Wiener process keeps the second for its next cell."""
+        """Return a cell's normal draws.
+
+        They come in pairs, so with one Wiener process the second is kept for the next cell.
+        """
         if self._processes != 1 or not self.keeps_spare_normal:
             return key.normals(self._processes)
         pair = program.variable("first normal"), program.variable("second normal")
@@ -111,6 +135,10 @@ class CoupledNoise:
     def _traced(
         self, member: Member, key: Key, cell: Expr, late: Expr, dt: Expr, root_dt: Expr
     ) -> list[Expr]:
+        """Run the coupling on symbols, and return the member's ``_rows`` as expressions.
+
+        ``late`` is 1 if a fine path is in the second half of the coarse cell, and 0 otherwise.
+        """
         draws: list[Expr] = []
 
         def draw() -> Noise:
@@ -123,7 +151,7 @@ class CoupledNoise:
             length: Any = Symbol(dt)
             return Noise(length, symbolic(dW), area, symbolic([bits])[0])
 
-        halves = [[*map(expression_of, self._rows(member, n))] for n in self._part(member, draw)]
+        halves = [[*map(expression_of, self._rows(member, n))] for n in self._noise_of_member(member, draw)]
         numbers: list[Expr | float] = [*range(len(draws))]
         rows = halves[0]
         swap = dict(zip(draws[:2], draws[1::-1], strict=True))
@@ -131,62 +159,65 @@ class CoupledNoise:
             numbers[:2] = late, 1 - late  # The late half is the early one with the draws swapped.
         else:
             rows = [select(late, b, a) for a, b in zip(rows, halves[-1], strict=True)]
-        keys = (key.numbered(cell + j * _CELLS).bits for j in numbers)
+        keys = (key.numbered(cell + j * _DRAW_STRIDE).bits for j in numbers)
         return substitute(rows, dict(zip(draws, keys, strict=True)))
 
     def _serve(self, member: Member, arguments: Array) -> Array:
-        """A coupling takes one length of step at a time."""
+        """Compute the member's ``_rows`` in NumPy, for the lanes that wait.
+
+        A coupling takes one length of step at a time, so the lanes are grouped by that.
+        """
         lengths = arguments[3]
         if lengths.min() == lengths.max():
-            return self._serve_alike(member, arguments)
+            return self._serve_equal_steps(member, arguments)
         groups = [np.flatnonzero(lengths == dt) for dt in np.unique(lengths)]
-        rows = np.hstack([self._serve_alike(member, arguments[:, group]) for group in groups])
+        rows = np.hstack([self._serve_equal_steps(member, arguments[:, group]) for group in groups])
         return rows[:, np.argsort(np.concatenate(groups))]
 
-    def _serve_alike(self, member: Member, arguments: Array) -> Array:
+    def _serve_equal_steps(self, member: Member, arguments: Array) -> Array:
         keys, cells, late, lengths = arguments
         serial = itertools.count()
 
         def draw() -> Noise:
-            (own,) = _numbering()(keys, cells + next(serial) * _CELLS)
+            (own,) = _child_key_kernel()(keys, cells + next(serial) * _DRAW_STRIDE)
             return self._draw(own, float(lengths[0]))
 
-        halves = [np.array([*self._rows(member, noise)]) for noise in self._part(member, draw)]
+        halves = [np.array([*self._rows(member, noise)]) for noise in self._noise_of_member(member, draw)]
         return np.where(late > 0, halves[-1], halves[0]) if len(halves) > 1 else halves[0]
 
-    def _part(self, member: Member, draw: Callable[[], Noise]) -> Sequence[Noise]:
-        """The member's noise: for a fine path, that of both halves."""
+    def _noise_of_member(self, member: Member, draw: Callable[[], Noise]) -> Sequence[Noise]:
+        """Return the member's part of the coupling's answer. A fine path gets both halves."""
         if member.kind == "first":
-            first = self._first(Source(draw))
-            self._same_count(first, self.first)
+            first = self._first_level_noise(Source(draw))
+            self._require_same_count(first, self.first)
             return [first[member.number]]
         coupled = self._couple(Source(draw))
-        self._same_count(coupled.fine, self.fine)
-        self._same_count(coupled.coarse, self.coarse)
+        self._require_same_count(coupled.fine, self.fine)
+        self._require_same_count(coupled.coarse, self.coarse)
         if member.kind == "fine":
             return coupled.fine[member.number]
         return [coupled.coarse[member.number]]
 
     def _rows(self, member: Member, noise: Noise) -> Iterator[Any]:
-        """In the order in which ``of_cell`` reads them."""
+        """Yield the entries of a noise record, in the order in which ``of_cell`` reads them."""
         yield from noise.dW
         yield from (noise.area[pair] for pair in self._pairs if noise.area is not None)
         yield noise._key
-        if member in self._halved and noise._halves is not None:
+        if member in self._knows_middle and noise._halves is not None:
             early, late = noise._halves
             yield late._key
             # This way it stays right if the coupling has changed the whole step's increment.
             yield from (noise.dW + early.dW - late.dW) * 0.5
 
     def _couple(self, source: Source) -> Coupled:
-        coupled = self._asked("couple", source)
+        coupled = self._call_coupling("couple", source)
         if not (isinstance(coupled, Coupled) and coupled.fine and coupled.coarse):
             raise self._coupling.blame(
                 "must return Coupled(fine=[(first, second)], coarse=[whole])"
             )
         paired = all(isinstance(pair, Sequence) and len(pair) == 2 for pair in coupled.fine)
         if not (
-            paired and all(map(self._is_sound, itertools.chain(*coupled.fine, coupled.coarse)))
+            paired and all(map(self._is_valid_noise, itertools.chain(*coupled.fine, coupled.coarse)))
         ):
             raise self._coupling.blame(
                 "must give two Noise records for each fine path and one for each coarse path, "
@@ -194,28 +225,29 @@ class CoupledNoise:
             )
         return coupled
 
-    def _first(self, source: Source) -> Sequence[Noise]:
+    def _first_level_noise(self, source: Source) -> Sequence[Noise]:
         if not self._coupling.implements("first_level"):
             return []
-        noises = self._asked("first_level", source)
-        if not (isinstance(noises, Sequence) and noises and all(map(self._is_sound, noises))):
+        noises = self._call_coupling("first_level", source)
+        if not (isinstance(noises, Sequence) and noises and all(map(self._is_valid_noise, noises))):
             raise self._coupling.blame(
                 "must return from first_level a list with a Noise for each path, made from "
                 "source.draw() with dataclasses.replace, and of its shape"
             )
         return noises
 
-    def _asked(self, method: str, source: Source) -> Any:
+    def _call_coupling(self, method: str, source: Source) -> Any:
+        """Call a method of the coupling, and name the plugin in any error that it raises."""
         try:
             return getattr(self._coupling.component, method)(source)
         except Exception as error:
             raise self._coupling.blame(error) from error
 
-    def _same_count(self, noises: Sequence[object], members: Sequence[Member]) -> None:
+    def _require_same_count(self, noises: Sequence[object], members: Sequence[Member]) -> None:
         if len(noises) != len(members):
             raise self._coupling.blame("must give the same number of paths at every step")
 
-    def _is_sound(self, noise: object) -> bool:
+    def _is_valid_noise(self, noise: object) -> bool:
         return (
             isinstance(noise, Noise)
             and noise._key is not None
@@ -233,6 +265,6 @@ class CoupledNoise:
 
 
 @functools.cache
-def _numbering() -> Kernel:
+def _child_key_kernel() -> Kernel:
     key, number = Key(name("@key")), name("@number")
     return Kernel([key.numbered(number).bits], [[key.bits], [number]], {})

@@ -18,11 +18,11 @@ from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.randomness.keys import Key, Purpose
 
 _LARGE_MEAN = 30
-"""Above this, searching a Poisson law from 0 takes longer than rejection does."""
+"""Above this mean, inverting a Poisson law term by term takes longer than rejection does."""
 
 
 def drawn_nodes(roots: Iterable[Expr]) -> set[Expr]:
-    """The draws under the roots, and every node that is computed from one."""
+    """Return the draws in these expressions, and every node that is computed from one."""
     found: set[Expr] = set()
     for n in walk(roots):
         if n.op == "draw" or not found.isdisjoint(n.args):
@@ -31,7 +31,11 @@ def drawn_nodes(roots: Iterable[Expr]) -> set[Expr]:
 
 
 class Draws:
-    """Each draw takes the key's next child."""
+    """Writes the statements that sample a model's distributions, each from the key's next child.
+
+    The searches and splitting subclass this to steer the draws. They override ``pick``, ``fill``,
+    ``_uniform`` and ``_normal``.
+    """
 
     def __init__(self, program: Program, key: Key) -> None:
         self._program, self._key, self._used = program, key, 0
@@ -40,21 +44,23 @@ class Draws:
         """Whether the number that is being drawn follows a proposal that was rejected."""
 
     def pick(self, chances: Mapping[int, Expr]) -> Expr:
-        """One of the numbers, each with its chance."""
+        """Draw one of the numbers, each with its chance."""
         return self._picked(chances, self._next_key().uniform())
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
-        """The roots, with each of the model's draws written out. An impossible one is NaN."""
+        """Return the expressions with each draw replaced by a sample. Invalid arguments give NaN.
+        """
         for n in walk(roots):
             if n.op == "draw" and n not in self._drawn:
                 self._drawn[n] = self._sample(n.value[0], substitute(n.args, self._drawn))
         return substitute(roots, self._drawn)
 
     def substituted(self, roots: Sequence[Expr]) -> list[Expr]:
-        """Further expressions of the draws that ``fill`` has made."""
+        """Return further expressions of the same samples that ``fill`` has already drawn."""
         return Draws.fill(self, roots)
 
     def _picked(self, chances: Mapping[int, Expr], u: Expr) -> Expr:
+        """Return the number whose part of the unit interval holds the uniform draw ``u``."""
         (first, below), *others = chances.items()
         picked = const(first)
         for number, chance in others:
@@ -62,11 +68,11 @@ class Draws:
         return picked
 
     def _uniform(self, key: Key) -> Expr:
-        """One whose two ends give the tails of a draw."""
+        """Return a uniform draw whose values near 0 and 1 give the tails of the sampled law."""
         return key.uniform()
 
     def _normal(self, key: Key) -> Expr:
-        """In double precision."""
+        """Return a standard normal draw in double precision, by the Box–Muller transform."""
         radius = apply("sqrt", -2 * _log(key.uniform()))
         return radius * apply("cos", math.tau * key.child(Purpose.MORE).uniform())
 
@@ -75,6 +81,7 @@ class Draws:
         return self._key.numbered(self._used)
 
     def _sample(self, distribution: str, args: Sequence[Expr]) -> Expr:
+        """Sample a named distribution with the arguments a and b, by inversion where possible."""
         a, b = args[0], args[-1]
         if distribution in ("normal", "lognormal"):
             normal = a + b * self._normal(self._next_key())
@@ -91,10 +98,14 @@ class Draws:
                 return select((a > 0) & (b > 0), b * self._gamma(a, u), NAN)
             case "poisson":
                 return select(a >= 0, self._poisson(a, u), NAN)
-        return select((a >= 0) & (a <= 1), u < a, NAN)
+        return select((a >= 0) & (a <= 1), u < a, NAN)  # Bernoulli's is the only law left.
 
     def _gamma(self, shape: Expr, u: Expr) -> Expr:
-        """Marsaglia and Tsang (2000), for the shape plus 1; u^(1 / shape) takes that 1 off."""
+        """Draw Gamma(shape + 1) by the method of Marsaglia and Tsang (2000).
+
+        Multiplying that by u^(1 / shape) gives Gamma(shape), so shapes below 1 need no other
+        method.
+        """
         d = shape + 2 / 3
 
         def propose(key: Key, test: Expr) -> tuple[Expr, Expr]:
@@ -105,13 +116,14 @@ class Draws:
         return self._by_rejection((shape > 0) & (shape < math.inf), propose) * u ** (1 / shape)
 
     def _poisson(self, mean: Expr, u: Expr) -> Expr:
-        """By inversion, or for a large mean by Hörmann's transformed rejection (1993)."""
+        """Draw by inversion, or for a large mean by Hörmann's transformed rejection (1993)."""
         program, is_large = self._program, mean > _LARGE_MEAN
         count, chance = program.local("count", 0), program.local("its chance", _exp(-mean))
         left = program.local("chance left", u - chance)
         with program.repeat_while(~is_large & (left > 0) & (chance > 0)):
             later = chance * mean / (count + 1)
             program.assign({count: count + 1, chance: later, left: left - later})
+        # These constants are those of Hörmann's algorithm PTRS.
         b = 0.931 + 2.53 * apply("sqrt", mean)
         a, height = 0.02483 * b - 0.059, 1.1239 + 1.1328 / (b - 3.4)
 
@@ -127,7 +139,10 @@ class Draws:
     def _by_rejection(
         self, is_wanted: Expr, propose: Callable[[Key, Expr], tuple[Expr, Expr]]
     ) -> Expr:
-        """``propose`` draws a value from a key, and says whether a uniform test accepts it."""
+        """Repeat a proposal until it is accepted, on the lanes where ``is_wanted`` holds.
+
+        ``propose`` gets a key and a uniform draw. It returns a value, and whether that is accepted.
+        """
         program, key = self._program, self._next_key()
         value, tries = program.local("drawn", NAN), program.local("tries", ONE)
         with program.repeat_while(is_wanted & apply("isnan", value)):
@@ -141,7 +156,7 @@ class Draws:
 
 
 def _log_poisson(k: Expr, mean: Expr) -> Expr:
-    """With Stirling's series for k! = Γ(n)."""
+    """Return log P(N = k) = k log(mean) − mean − log k!, with Stirling's series for k! = Γ(n)."""
     n = k + 1
     series = (1 / 12 - (1 / 360 - 1 / 1260 / (n * n)) / (n * n)) / n
     return n - mean - k * _log(n / mean) - 0.5 * _log(math.tau * n) - series

@@ -15,23 +15,32 @@ from mlmc_plugins.randomness.keys import Key, Purpose
 from mlmc_plugins.records import Noise
 
 _FOURIER_TERMS = 4
+"""So many terms of a Lévy area's series are drawn. More would cost time, and would bring its higher
+moments nearer to the true ones. Its covariance is exact with any number."""
 _FOURIER_TAIL = math.sqrt(math.pi**2 / 6 - sum(k**-2 for k in range(1, _FOURIER_TERMS + 1)))
+"""The square root of Σ 1/r² over the terms that are not drawn."""
 
 
 def pairs_of(processes: int) -> list[tuple[int, int]]:
-    """The j < k for which a Lévy area is kept. The rest follow by antisymmetry."""
+    """Return the pairs j < k for which a Lévy area is kept. The rest follow by antisymmetry."""
     return list(itertools.combinations(range(processes), 2))
 
 
 def increments(key: Key, processes: int, root_dt: Expr) -> list[Expr]:
+    """Return ΔW = √dt Z for each Wiener process."""
     return [root_dt * z for z in key.normals(processes)]
 
 
 def levy_areas(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0) -> list[Expr]:
-    """For each of ``pairs_of``, given the increments, with the exact covariance.
+    """Draw the Lévy area Aⱼₖ = (Iⱼₖ − Iₖⱼ) / 2 for each of ``pairs_of``, given the increments.
 
-    The first terms of the bridge's Fourier series are drawn (Kloeden, Platen and Wright, 1992). Of
-    the rest, the part that is linear in dW is exactly normal, and the other part is taken to be.
+    With independent standard normal vectors Xᵣ and Yᵣ, the Fourier series of the Brownian bridge
+    gives (Kloeden, Platen and Wright, 1992)
+
+        Aⱼₖ = 1/(2π) Σᵣ (Xᵣⱼ Bᵣₖ − Xᵣₖ Bᵣⱼ) / r,  where Bᵣ = dt Yᵣ + √(2 dt) ΔW.
+
+    The first terms are drawn. Of the rest, the part that is linear in ΔW is exactly normal, and the
+    other part is replaced by a normal draw of the same variance.
     """
     m, pairs = len(dW), pairs_of(len(dW))
     draws = iter(
@@ -51,14 +60,17 @@ def levy_areas(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0)
 
 
 def time_integrals(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0) -> list[Expr]:
-    """∫ (W(s) - W(t)) ds over the interval. Given dW, it has mean dt dW/2 and variance dt³/12."""
+    """Draw ∫ (W(s) − W(t)) ds over the interval from t, for each process.
+
+    Given ΔW, it is normal with mean dt ΔW / 2 and variance dt³ / 12.
+    """
     normals = key.child(Purpose.TIME_INTEGRAL, serial).normals(len(dW))
     spread = apply("sqrt", dt * (1 / 12))
     return [dt * (0.5 * w + spread * z) for w, z in zip(dW, normals, strict=True)]
 
 
 def antisymmetric(areas: NDArray[Any], processes: int) -> NDArray[Any]:
-    """(m, m, …) from a row for each of ``pairs_of``. They may be numbers or symbols."""
+    """Return the (m, m, …) matrix of areas, given a row of numbers or symbols for each pair."""
     matrix = np.zeros((processes, processes, *areas.shape[1:]), areas.dtype)
     j, k = np.triu_indices(processes, 1)
     matrix[j, k], matrix[k, j] = areas, -areas
@@ -66,7 +78,7 @@ def antisymmetric(areas: NDArray[Any], processes: int) -> NDArray[Any]:
 
 
 def draw_noise(keys: Array, dt: float, processes: int, with_area: bool) -> Noise:
-    """In numbers, what a compiled path draws from each of these keys."""
+    """Return, as NumPy arrays, the same noise that a compiled path draws from these keys."""
     rows = _noise_kernel(processes, with_area)(keys, np.full(len(keys), dt))
     area = antisymmetric(rows[processes:], processes) if with_area else None
     return Noise(dt, rows[:processes], area, keys)

@@ -16,16 +16,20 @@ from hybrid_models.expressions.expr import Array, Expr, apply, const, node, sele
 
 
 class Purpose(enum.IntEnum):
-    """What a key's child is for. A path must not use one child for two things."""
+    """What a key's child is for. A path must not use one child for two things.
 
-    # Of a path's key.
+    The numbers, and how many there are, enter the hash. So any change here changes the samples that
+    a seed gives.
+    """
+
+    # Children of a path's key.
     START = enum.auto()
     TRANSITION = enum.auto()
     HAZARD = enum.auto()
     SPAN = enum.auto()
     CLONE = enum.auto()
     SURVIVAL = enum.auto()
-    # Of the key of an interval of time.
+    # Children of the key of an interval of time.
     MIDDLE = enum.auto()
     EARLY_HALF = enum.auto()
     LATE_HALF = enum.auto()
@@ -37,41 +41,49 @@ class Purpose(enum.IntEnum):
     CROSSING_TIME = enum.auto()
     MAXIMUM_BEFORE_CROSSING = enum.auto()
     LAST_CROSSING = enum.auto()
-    # Of any key.
+    # Children of any key.
     TILT = enum.auto()
     MORE = enum.auto()
-    # Of the key of an interval, for the state at a peak.
+    # Children of the key of an interval, for the state at a running maximum.
     TIME_OF_MAXIMUM = enum.auto()
     STATE_AT_MAXIMUM = enum.auto()
 
 
 @dataclass(frozen=True)
 class Key:
-    """64 random bits. Take one kind of draw from a key, and any number of children."""
+    """64 random bits, as a symbolic value in a path program.
+
+    Take only one kind of draw from a key, since different kinds read the same bits. It may have any
+    number of children, which are independent of it and of each other.
+    """
 
     bits: Expr
 
     def numbered(self, number: Expr | float) -> Key:
-        """For a key whose children are all of one kind, such as a batch's paths."""
+        """Return a child by its number, for a key whose children all serve the same purpose."""
         index = number if isinstance(number, Expr) else const(number)
         return Key(node("subkey", (self.bits, index)))
 
     def child(self, purpose: Purpose, serial: Expr | float = 0) -> Key:
+        """Return the child for a purpose. ``serial`` tells apart several for the same one."""
         return self.numbered(int(purpose) + len(Purpose) * serial)
 
     def normals(self, count: int) -> list[Expr]:
+        """Return independent standard normal draws, in single precision."""
         pairs = [self, *(self.child(Purpose.MORE, i) for i in range(1, (count + 1) // 2))]
         both = (node(op, [key.bits]) for key in pairs for op in ("first_normal", "second_normal"))
         return list(both)[:count]
 
     def uniform(self) -> Expr:
+        """Return a uniform draw from the open interval (0, 1)."""
         return node("uniform", [self.bits])
 
     def exponential(self) -> Expr:
-        """Good to 1e-7, which is too little for a hazard, and never above 22."""
+        """Return a quick standard exponential draw, which is good to 1e-7 and never above 22.2."""
         return node("exponential", [self.bits])
 
     def precise_exponential(self) -> Expr:
+        """Return a standard exponential draw in double precision, as a small hazard needs."""
         return -apply("log", self.uniform())
 
     @staticmethod
@@ -80,6 +92,6 @@ class Key:
 
 
 def fresh_keys(count: int, seed: int, *place: int) -> Array:
-    """The bits of keys that depend on nothing but the arguments."""
+    """Return the bits of root keys, which depend only on the seed and the numbers in ``place``."""
     sequence = np.random.SeedSequence(seed, spawn_key=place)
     return sequence.generate_state(count, np.uint64).view(np.float64)
