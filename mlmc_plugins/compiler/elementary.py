@@ -148,8 +148,8 @@ def atan(x: Value) -> Value:
 
 
 def erf(x: Value) -> Value:
-    """Use the Taylor series for |x| < 1, and 1 − exp(−x²) p(u) beyond, with p from ``_erfc_fit``.
-    """
+    """Use the Taylor series for |x| < 1, and 1 − exp(−x²) p(u) beyond, with p from
+    ``_erfc_fit``."""
     size = _clipped(x.intrinsic("fabs"), _ERF_IS_ONE)
     terms = [
         2 / math.sqrt(math.pi) * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in range(18)
@@ -167,6 +167,7 @@ def _erf_argument(x: Any) -> Any:
 @functools.cache
 def _erfc_fit() -> list[float]:
     """Return the polynomial p(u) that interpolates erfc(x) exp(x²) at Chebyshev's points."""
+
     def scaled(points: Any) -> Any:
         return [math.erfc(x) * math.exp(x * x) for x in (26 + 10 * points) / (11 - 5 * points)]
 

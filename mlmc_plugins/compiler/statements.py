@@ -123,13 +123,17 @@ class Translation:
         self._body(block, inside, mask)
         f.do(f"br label %{after}")
         is_straight = all(isinstance(s, Let | Assign) for s in block.body)
-        if is_straight and not self._waits_in(block) and len(f.lines) - branch < _SHORTEST_SKIPPED_BODY:
+        if (
+            is_straight
+            and not self._waits_in(block)
+            and len(f.lines) - branch < _SHORTEST_SKIPPED_BODY
+        ):
             f.lines[branch] = f"br label %{inside}"
         f.begin(after)
 
     def _repeat(self, block: Block) -> None:
-        """Loop until no lane is on. One that has left changes nothing, so it never comes back on.
-        """
+        """Loop until no lane is on. One that has left changes nothing, so it never comes back
+        on."""
         f, (test, inside, after) = self.function, (self.function.label() for _ in range(3))
         self._forget(block)
         f.do(f"br label %{test}")
@@ -158,8 +162,8 @@ class Translation:
         return calls or (bool(self._outputs) and any(n.op == "external" for n in walk(expressions)))
 
     def _forget(self, block: Block) -> None:
-        """Drop from registers the variables that a block may change, so that they are loaded again.
-        """
+        """Drop from registers the variables that a block may change, so that they are loaded
+        again."""
         for statement in flattened(block.body):
             for x in statement.values if isinstance(statement, Assign) else ():
                 self._values.pop(x, None)
@@ -215,8 +219,8 @@ class Translation:
         f.do(f"call void @{_SCATTER}({operands})", value, self._on)
 
     def _claim(self, counter: Table) -> Value:
-        """Give each lane the counter plus the number of earlier lanes that are on, by a prefix sum.
-        """
+        """Give each lane the counter plus the number of earlier lanes that are on, by a prefix
+        sum."""
         f = self.function
         ones = self._on.choose(f.literal(REAL, 1), 0)
         total, shift = ones, 1

@@ -1,4 +1,4 @@
-"""Units of one kind differ only in their constants, so one compiled path serves them all."""
+"""Groups units into *kinds*, which differ only in constants and so share one compiled program."""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,26 +18,31 @@ from mlmc_plugins.records import Array
 
 @dataclass(frozen=True)
 class Kind:
+    """Units that have the same equations and transitions, apart from constants."""
+
     units: Sequence[Unit]
     model: Model
-    """Of the first unit alone. The constants that differ between units are further parameters."""
+    """The model of the first unit alone. The constants that differ are further parameters."""
     shares: Sequence[Expr]
+    """The first unit's shares of the property, in terms of those parameters."""
     constants: Sequence[Expr]
-    """Those parameters."""
+    """The symbols of those parameters."""
     values: Array
-    """Theirs, as (units, constants)."""
+    """Their values, with a row for each unit."""
 
 
 class _Form(NamedTuple):
-    """A unit's expressions, with each variable and each constant replaced by its place."""
+    """A unit's expressions, with a description of them that is equal for units of one kind."""
 
     shape: Hashable
+    """The operations, with variables replaced by their numbers and constants left out."""
     roots: list[Expr]
     constants: list[tuple[Expr, int]]
-    """Where each stands: a node, and the number of its argument."""
+    """Where each constant stands, as a node and the index of its argument."""
 
 
 def kinds_of(dynamics: Dynamics, units: Sequence[Unit], shares: Sequence[Shares]) -> list[Kind]:
+    """Group the units by the shape of their expressions, including their shares of the property."""
     alike: dict[Hashable, dict[Unit, _Form]] = {}
     for unit in units:
         form = _form(dynamics, unit, [own.get(unit, ZERO) for own in shares])
@@ -46,7 +51,7 @@ def kinds_of(dynamics: Dynamics, units: Sequence[Unit], shares: Sequence[Shares]
 
 
 def _expressions(dynamics: Dynamics, unit: Unit) -> Iterator[tuple[Hashable, Expr]]:
-    """All of a unit's, each with a label that is the same for units of one kind."""
+    """Yield all of a unit's expressions, each with a label that is the same within a kind."""
     places = {x: i for i, x in enumerate(unit.variables)}
     for x, i in places.items():
         yield ("start", i), dynamics.model.initial[x.value]
@@ -77,13 +82,16 @@ def _form(dynamics: Dynamics, unit: Unit, shares: Sequence[Expr]) -> _Form:
                 # A 0 or an exponent shapes the code, so it is not a constant like the others.
                 literal = a is ZERO or (n.op == "pow" and i == 1 and a.op == "const")
                 arguments.append(places.get(a, a if literal else None))
-                constants += [(n, i)] * (arguments[-1] is None)
+                if arguments[-1] is None:
+                    constants.append((n, i))
             places[n] = len(rows)
             rows.append((n.op, n.value[0] if n.op == "draw" else n.value, *arguments))
     return _Form((len(unit.processes), *rows), roots, constants)
 
 
 def _kind(dynamics: Dynamics, forms: dict[Unit, _Form], shares: int) -> Kind:
+    """Merge units of one shape. Constants that differ become parameters, and equal ones share
+    one."""
     model, (first, form) = dynamics.model, next(iter(forms.items()))
     given: dict[Expr, Array | float] = {name(key): value for key, value in model.parameters.items()}
     flat = evaluate([n.args[i] for each in forms.values() for n, i in each.constants], given)
@@ -115,7 +123,7 @@ def _kind(dynamics: Dynamics, forms: dict[Unit, _Form], shares: int) -> Kind:
 
 
 def _model_of(model: Model, unit: Unit, found: dict[Hashable, Expr]) -> Model:
-    """The inverse of ``_expressions``."""
+    """Build one unit's model from labelled expressions. This is the inverse of ``_expressions``."""
     variables, noises = [x.value for x in unit.variables], [model.noises[k] for k in unit.processes]
     numbered = list(enumerate(variables))
     drift = {v: found["drift", i] for i, v in numbered if ("drift", i) in found}

@@ -1,4 +1,4 @@
-"""The course of the sums over the units, rebuilt from a log of the units' transitions."""
+"""Rebuilds the course of the sums over the units from a log of the units' transitions."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,15 @@ from mlmc_plugins.monitors.quantity import Monitor
 from mlmc_plugins.records import Array
 
 PATH, TIME, TIME_ERROR, RANK, CHANGES = range(5)
-"""The log's columns. Of transitions at one instant, that of least rank comes first."""
+"""The log's columns. ``CHANGES`` is the first of one for each sum. Among transitions at one
+instant, the one of least rank comes first."""
 
 
 class Course(NamedTuple):
-    """Values that hold from each time until the next, as (changes + 1, paths).
+    """Values that hold from each time until the next. Both arrays are (changes + 1, paths).
 
-    The first time is 0. A path with fewer changes than the rest repeats its last value for ever.
+    The first time is 0. A path with fewer changes than the rest is padded with its last value at an
+    infinite time.
     """
 
     times: Array
@@ -24,9 +26,10 @@ class Course(NamedTuple):
 
 
 def sums_of(log: Array, starts: Array) -> tuple[Array, Array, Array]:
-    """The times of a ``Course``, the values of each sum, and the errors that its changes add.
+    """Return the times of a ``Course``, the values of each sum, and their rounding errors.
 
-    ``starts`` has the shape (sums, paths).
+    ``starts`` has the shape (sums, paths). Times that differ by no more than their errors are one
+    instant.
     """
     count = starts.shape[1]
     order = np.lexsort((log[:, TIME], log[:, PATH]))
@@ -52,20 +55,21 @@ def sums_of(log: Array, starts: Array) -> tuple[Array, Array, Array]:
 
 
 def until(exits: Array) -> Course:
-    """The course of a condition that holds until these times."""
+    """Return the course of a condition that holds until these times."""
     return Course(
         np.array([np.zeros(len(exits)), exits]), np.repeat([[1.0], [0.0]], len(exits), axis=1)
     )
 
 
 def first_hit(monitor: Monitor, holds: Course) -> Array:
+    """Return the first time in the monitor's window at which a condition holds, or infinity."""
     ends = np.vstack([holds.times[1:], np.full(holds.times.shape[1], np.inf)])
     seen = (holds.values != 0) & (ends >= monitor.start) & (holds.times <= monitor.end)
     return np.asarray(np.where(seen, np.maximum(holds.times, monitor.start), np.inf).min(axis=0))
 
 
 def replayed(functional: BatchFunctional, course: Course) -> Array:
-    """A functional's value, from a segment for each spell and one for each change."""
+    """Return a functional's value, by giving it each constant piece and each jump as a segment."""
     horizon = functional.call.horizon
     value, t = course.values[0], course.times[0]
     state = functional.start([value])

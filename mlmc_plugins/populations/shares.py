@@ -1,4 +1,4 @@
-"""Each unit's share in a property, if the property can be put together from shares.
+"""Splits a property into a share for each unit, if it can be put together from such shares.
 
 - A goal that any one unit can meet is met at the earliest of their times.
 - A ``linear`` functional of a sum over the units is the sum of its values on each.
@@ -17,9 +17,11 @@ from mlmc_plugins.monitors.quantity import Call, Quantity
 from mlmc_plugins.populations.units import Unit
 
 Shares = dict[Unit, Expr]
-"""An expression of each unit's own variables. A unit that is missing has 0."""
+"""For each unit, an expression of its own variables. A unit that is missing has the share 0."""
 
 _MOST_SUMS = 8
+"""A property that needs more sums is run whole. Every unit pays for every sum, so their number must
+not grow with the population."""
 
 
 class Inseparable(Exception):
@@ -28,24 +30,31 @@ class Inseparable(Exception):
 
 @dataclass
 class Sum:
+    """A sum of shares over the units, and the symbol that stands for it in the property."""
+
     symbol: Expr
     shares: Shares
     horizon: float | None
-    """When its value is wanted, or None if its whole course is."""
+    """The time at which its value is needed, or None if its whole course is."""
 
 
 @dataclass
 class Split:
+    """A property in terms of the units. The keys are the numbers of its monitors and its calls."""
+
     sums: list[Sum] = field(default_factory=list)
     goals: dict[int, Shares] = field(default_factory=dict)
+    """The goals that any one unit can meet."""
     linear_calls: dict[int, Shares] = field(default_factory=dict)
-    """By the number of the monitor, and of the call. The rest are expressions of the sums:"""
+    """The linear functionals of a sum over the units."""
     joint_goals: dict[int, Expr] = field(default_factory=dict)
+    """The other goals, as expressions of the ``sums``."""
     joint_calls: dict[int, Expr] = field(default_factory=dict)
+    """The expressions of the other functionals, likewise."""
 
 
 def split(dynamics: Dynamics, units: Sequence[Unit], quantity: Quantity) -> Split:
-    """May raise ``Inseparable``."""
+    """Split a property among the units, or raise ``Inseparable``."""
     splitter, found = _Splitter(dynamics, units), Split()
     for i, monitor in enumerate(quantity.monitors):
         goal = dynamics.with_mode_numbers(monitor.goal)
@@ -67,6 +76,7 @@ def split(dynamics: Dynamics, units: Sequence[Unit], quantity: Quantity) -> Spli
 
 
 def _when_wanted(call: Call) -> float | None:
+    """Return the one time at which a call reads its expression, or None if it follows it."""
     if not call.is_followed:
         return call.horizon
     if call.functional.declared("exact_degree") is None:  # It would need the grid's points too.
@@ -75,15 +85,17 @@ def _when_wanted(call: Call) -> float | None:
 
 
 class _Splitter:
+    """Rewrites expressions of many units in terms of expressions of one."""
+
     def __init__(self, dynamics: Dynamics, units: Sequence[Unit]) -> None:
         self._dynamics, self._first = dynamics, units[0]
         self._owners: dict[Expr, frozenset[Unit]] = {
             x: frozenset([u]) for u in units for x in u.variables
         }
-        """Of each node: none, one, or any two of several."""
+        """The units that each node reads. At most two are kept, since two already means several."""
 
     def any_of(self, goal: Expr) -> Shares | None:
-        """Conditions of which the goal is the ``or``."""
+        """Write a goal as the ``or`` of a condition on each unit, or return None."""
         shares: Shares = {}
         stack = [(goal, False)]
         while stack:
@@ -105,6 +117,7 @@ class _Splitter:
         return shares
 
     def sum_of(self, value: Expr) -> Shares | None:
+        """Write a value as the sum of an expression of each unit, or return None."""
         shares: Shares = {}
         for term, factor in self._terms(value):
             if len(owners := self._owners_of(term)) > 1:
@@ -114,7 +127,10 @@ class _Splitter:
         return shares
 
     def of_sums(self, value: Expr, horizon: float | None, sums: list[Sum]) -> Expr:
-        """The value as an expression of sums, which are added to the list."""
+        """Write a value as an expression of sums over the units, and add any new ones to ``sums``.
+
+        An ``and`` or ``or`` over the units becomes a comparison of a count.
+        """
         if horizon is None and self._dynamics.moves(value):
             raise Inseparable
         if not self._owners_of(value):
@@ -141,15 +157,16 @@ class _Splitter:
                 else:
                     own += factor * term
             return rest + self.of_sums(own, horizon, sums)
-        if len(sums) + self._depth_left(value) > _MOST_SUMS:
+        if len(sums) + self._sums_needed(value) > _MOST_SUMS:
             raise Inseparable
         return rebuild(value, [self.of_sums(a, horizon, sums) for a in value.args])
 
-    def _depth_left(self, value: Expr) -> int:
-        """A chain such as a product over the units would need a sum for each."""
+    def _sums_needed(self, value: Expr) -> int:
+        """Count the operands of a product, a minimum or a maximum. Each would need its own sum."""
         return len([*self._operands(value)]) if value.op in ("mul", "min", "max") else 0
 
     def _operands(self, chain: Expr) -> Iterator[Expr]:
+        """Yield the operands of a chain of one operation, such as a, b and c in (a * b) * c."""
         stack = [chain]
         while stack:
             if (n := stack.pop()).op == chain.op and len(self._owners_of(n)) > 1:
@@ -158,7 +175,7 @@ class _Splitter:
                 yield n
 
     def _terms(self, value: Expr) -> Iterator[tuple[Expr, Expr]]:
-        """Each with its constant factor."""
+        """Yield the terms of a linear combination, each with the factor that reads no unit."""
         stack = [(value, ONE)]
         while stack:
             n, factor = stack.pop()
@@ -175,7 +192,9 @@ class _Splitter:
                 yield n, factor
 
     def _owners_of(self, value: Expr) -> frozenset[Unit]:
-        for n in walk([value]) if value not in self._owners else ():
+        if value in self._owners:
+            return self._owners[value]
+        for n in walk([value]):
             if n not in self._owners:
                 self._owners[n] = frozenset([*{u for a in n.args for u in self._owners[a]}][:2])
         return self._owners[value]

@@ -1,4 +1,4 @@
-"""Finding the units of a model: the sets of variables that have nothing to do with each other."""
+"""Finds a model's units: the sets of variables that share no equation, noise or transition."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
@@ -9,13 +9,19 @@ from mlmc_plugins.equations.dynamics import Dynamics
 
 @dataclass(eq=False)
 class Unit:
+    """A unit's variables, and the numbers of its Wiener processes and its transitions."""
+
     variables: list[Expr] = field(default_factory=list)
     processes: list[int] = field(default_factory=list)
     transitions: list[int] = field(default_factory=list)
 
 
 def units_of(dynamics: Dynamics) -> list[Unit]:
-    """In the model's order. A mode belongs to the whole model, so several make one unit."""
+    """Return the units in the model's order.
+
+    They are the connected components of the graph that joins each equation, noise and transition to
+    whatever it reads or changes. The mode is shared, so a model with several modes is one unit.
+    """
     model, variables, sets = dynamics.model, set(dynamics.x), _DisjointSets()
 
     def join(owner: Hashable, expressions: Iterable[Expr]) -> None:
@@ -47,6 +53,8 @@ def units_of(dynamics: Dynamics) -> list[Unit]:
 
 
 class _DisjointSets:
+    """A union–find structure. An item that has never been joined is a set by itself."""
+
     def __init__(self) -> None:
         self._parents: dict[Hashable, Hashable] = {}
 

@@ -24,8 +24,8 @@ DEEPEST = 40
 
 
 class BrownianPath:
-    """The variables that hold the current interval, and a stack of the late halves still to come.
-    """
+    """The variables that hold the current interval, and a stack of the late halves still to
+    come."""
 
     def __init__(self, program: Program, processes: int, areas: int) -> None:
         self._program, new = program, program.variable
@@ -96,8 +96,8 @@ class BrownianPath:
             )
 
     def halve(self) -> None:
-        """Make the half that holds the present time the interval. A late half waits on the stack.
-        """
+        """Make the half that holds the present time the interval. A late half waits on the
+        stack."""
         program = self._program
         self.draw_middle()
         with program.when(self.has_middle):

@@ -82,7 +82,9 @@ class CoupledNoise:
         coupled = self._couple(trial)
         self.fine = [Member("fine", i) for i in range(len(coupled.fine))]
         self.coarse = [Member("coarse", i) for i in range(len(coupled.coarse))]
-        self._knows_middle = {m for m, n in zip(self.coarse, coupled.coarse, strict=True) if n._halves}
+        self._knows_middle = {
+            m for m, n in zip(self.coarse, coupled.coarse, strict=True) if n._halves
+        }
         """The coarse members whose noise was made by joining two halves."""
         shaped = [Member("first", i) for i in range(len(self._first_level_noise(trial)))]
         self.first = shaped or [PLAIN]
@@ -151,7 +153,10 @@ class CoupledNoise:
             length: Any = Symbol(dt)
             return Noise(length, symbolic(dW), area, symbolic([bits])[0])
 
-        halves = [[*map(expression_of, self._rows(member, n))] for n in self._noise_of_member(member, draw)]
+        halves = [
+            [*map(expression_of, self._rows(member, n))]
+            for n in self._noise_of_member(member, draw)
+        ]
         numbers: list[Expr | float] = [*range(len(draws))]
         rows = halves[0]
         swap = dict(zip(draws[:2], draws[1::-1], strict=True))
@@ -182,7 +187,9 @@ class CoupledNoise:
             (own,) = _child_key_kernel()(keys, cells + next(serial) * _DRAW_STRIDE)
             return self._draw(own, float(lengths[0]))
 
-        halves = [np.array([*self._rows(member, noise)]) for noise in self._noise_of_member(member, draw)]
+        halves = [
+            np.array([*self._rows(member, noise)]) for noise in self._noise_of_member(member, draw)
+        ]
         return np.where(late > 0, halves[-1], halves[0]) if len(halves) > 1 else halves[0]
 
     def _noise_of_member(self, member: Member, draw: Callable[[], Noise]) -> Sequence[Noise]:
@@ -217,7 +224,8 @@ class CoupledNoise:
             )
         paired = all(isinstance(pair, Sequence) and len(pair) == 2 for pair in coupled.fine)
         if not (
-            paired and all(map(self._is_valid_noise, itertools.chain(*coupled.fine, coupled.coarse)))
+            paired
+            and all(map(self._is_valid_noise, itertools.chain(*coupled.fine, coupled.coarse)))
         ):
             raise self._coupling.blame(
                 "must give two Noise records for each fine path and one for each coarse path, "

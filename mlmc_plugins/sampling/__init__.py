@@ -1,1 +1,8 @@
-"""Sampling a level: fine and coarse paths, their statistics, and the choice of scheme."""
+"""The level sampler, which turns a driver's request into statistics, and the pilot runs that tune
+it.
+
+Start at ``sampler``. A ``job`` describes what to sample, and ``tuning`` fills in its grid and its
+stepper from a few pilot paths. ``choice`` picks the sampler for a job: the plain one,
+``differences`` for a derivative, or ``tree_sampler`` for a rare event. ``recording`` keeps whole
+paths.
+"""

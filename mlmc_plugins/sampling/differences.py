@@ -1,7 +1,8 @@
-"""The level sampler for a derivative: each sample is run at several values of one parameter.
+"""The level sampler for a derivative, which runs each sample at several values of one parameter.
 
-All of them have the sample's key. Its value is a difference quotient D(h). The same paths give
-D(2h), so the error that the width h makes is measured, and it is counted as a smoother's would be.
+All the runs use the sample's key, so their noise is the same. The sample's value is a difference
+quotient D(h). The same paths also give D(2h), so the error due to the width h is measured. The
+driver treats it as it would a smoother's error.
 """
 
 import functools
@@ -22,13 +23,18 @@ from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tail_search import StressedBatch
 
 CENTRAL = {-2: (0, -1 / 4), -1: (-1 / 2, 0), 1: (1 / 2, 0), 2: (0, 1 / 4)}
+"""D(h) = (f(h) − f(−h)) / (2h). Each offset, in units of h, has its factors in h D(h) and h D(2h).
+"""
 FORWARD = {0: (-3 / 2, -3 / 4), 1: (2, 0), 2: (-1 / 2, 1), 4: (0, -1 / 4)}
-"""By the offset, in widths: the coefficients in h D(h) and in h D(2h). Both have order 2."""
-_OF_THE_CHANGE = 0.5
-"""The error of D(h) is a third of D(2h) - D(h) if the value is smooth, and more near a kink."""
+"""D(h) = (−3 f(0) + 4 f(h) − f(2h)) / (2h), in the same form. Both quotients have order 2."""
+_ERROR_SHARE = 0.5
+"""The error of D(h) is taken to be this share of D(2h) − D(h). For a smooth value the share is a
+third, and near a kink it is more."""
 
 
 class DifferenceSampler(Sampler):
+    """Samples a difference quotient, with a plain sampler for each value of the parameter."""
+
     def __init__(self, job: Job) -> None:
         assert job.difference is not None
         super().__init__(job)
@@ -41,17 +47,16 @@ class DifferenceSampler(Sampler):
 
     @functools.cached_property
     def problem(self) -> Problem:
+        """The plain question's problem, with the largest quotient that one event could cause."""
         plain = Sampler(self.job).problem
         # In a narrow quotient an event that comes or goes is seldom seen, and counts for much.
-        change = (
-            1.0
-            if plain.binary
-            else max(
+        change = 1.0
+        if not plain.binary:
+            change = max(
                 largest_jump(self.job.model, self.job.quantity),
-                self._spread * plain.jumpy,
+                self._spread if plain.jumpy else 0.0,
                 largest_reset(self.job.model, self.job.quantity),
             )
-        )
         jump = change * abs(self._narrow).max()
         return replace(
             plain,
@@ -66,8 +71,10 @@ class DifferenceSampler(Sampler):
         return len(self._samplers) * super().price(request)
 
     def stressed(self, batch: Batch, budget: Budget) -> StressedBatch:
-        """The quotient of paths under one stress. Their weights differ little, and the largest is
-        taken."""
+        """Return the quotient of paths under one stress.
+
+        Their weights differ little, and the largest is taken.
+        """
         runs = [
             sampler.stressed(
                 replace(batch, grid=replace(sampler.grid, coarsest=batch.grid.coarsest)), budget
@@ -87,10 +94,10 @@ class DifferenceSampler(Sampler):
             for s in self._samplers
         ]
         fine, coarse = (
-            [self._columns(ends) for ends in zip(*side, strict=True)]
+            [self._columns(result) for result in zip(*side, strict=True)]
             for side in zip(*runs, strict=True)
         )
-        everything = [ends for run in runs for side in run for ends in side]
+        everything = [result for run in runs for side in run for result in side]
         nearest = [
             (s, run)
             for s, run, c in zip(self._samplers, runs, self._narrow, strict=True)
@@ -105,35 +112,38 @@ class DifferenceSampler(Sampler):
             cost=budget.cost,
             fine_cost=sum(own[0].substeps for own, _ in runs),
             mismatches=0,
-            fired=tuple(np.flatnonzero(sum(ends.firings for ends in everything)).tolist()),
+            fired=tuple(np.flatnonzero(sum(result.firings for result in everything)).tolist()),
             margins=tuple(itertools.chain(*margins)),
-            open=self._open([own[0] for own, _ in runs]),
+            open=self._open_paths([own[0] for own, _ in runs]),
             close_calls=tuple(count for own, _ in runs for count in own[0].rounding.counts()),
         )
 
-    def _columns(self, of_each: tuple[BatchResult, ...]) -> Array:
-        """As for a smoother: D(h) with its likely error taken off; D(h); and their difference."""
+    def _columns(self, results: tuple[BatchResult, ...]) -> Array:
+        """Return the rows that a smoother would: D(h) less its likely error, D(h), and their
+        gap."""
         values = np.array(
             [
                 s.payoff.evaluate(e.values)[0][0]
-                for s, e in zip(self._samplers, of_each, strict=True)
+                for s, e in zip(self._samplers, results, strict=True)
             ]
         )
         changes = values - values[0]  # So that equal values give exactly 0.
         narrow, wide = (np.einsum("i,ij->j", own, changes) for own in (self._narrow, self._wide))
-        gap = _OF_THE_CHANGE * (narrow - wide)
-        return np.array([narrow + gap, narrow, gap])
+        error = _ERROR_SHARE * (narrow - wide)
+        return np.array([narrow + error, narrow, error])
 
-    def _open(self, of_each: list[BatchResult]) -> OpenPaths | None:
+    def _open_paths(self, results: list[BatchResult]) -> OpenPaths | None:
+        """Bound what the paths that were given up could add to the quotient, in either
+        direction."""
         found = []
-        for sampler, ends, factor in zip(self._samplers, of_each, self._narrow, strict=True):
-            if factor and (own := sampler.payoff.of_open_paths(ends.values, ends.endings)):
+        for sampler, result, factor in zip(self._samplers, results, self._narrow, strict=True):
+            if factor and (own := sampler.payoff.of_open_paths(result.values, result.endings)):
                 reach = (float(abs(factor)) * max(*own.below, *own.above),)
                 found.append(own._replace(below=reach, above=reach))
         return functools.reduce(OpenPaths.merged, found) if found else None
 
 
 def largest_change(ledger: Ledger, width: float) -> float:
-    """About the most that one sample's value has changed from one end of D(h) to the other."""
+    """Estimate the most that one sample's value has changed between the two ends of D(h)."""
     levels = [*ledger.singles.values(), *ledger.pairs.values()]
     return 2 * width * max(stats.fine.largest_deviation(stats.column(width)) for stats in levels)

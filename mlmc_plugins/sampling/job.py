@@ -24,17 +24,21 @@ _plan_of = functools.lru_cache(maxsize=2)(plan_of)
 
 
 class Variant(NamedTuple):
+    """The question at one value of the parameter, as part of a difference quotient."""
+
     model: Model
     quantity: Quantity
     coefficients: tuple[float, float]
-    """Of its value, in the difference quotient and in the one that is twice as wide."""
+    """The factors of its value in the quotient D(h) and in D(2h)."""
 
 
 class Difference(NamedTuple):
+    """The difference quotient of width h that estimates a derivative."""
+
     width: float
     variants: tuple[Variant, ...]
     spread: float
-    """Of the value itself. One event more or less is taken to change it by so much."""
+    """The spread of the value itself. One event more or less is taken to change it by this much."""
 
 
 @dataclass(frozen=True)
@@ -50,24 +54,29 @@ class Job:
     tuning: Tuning
     seed: int
     hint: Expr | None = None
-    """The user's score, for a rare event."""
+    """The user's importance function, for a rare event."""
     difference: Difference | None = None
-    """If it is a derivative that is wanted."""
+    """The difference quotient, if the job is to estimate a derivative."""
 
     @property
     def plan(self) -> Plan | None:
-        """How to run the model unit by unit, if that can be done and pays."""
-        generic = self.stepper.declared("separable") and self.coupling.declared("traceable")
-        generic = generic and not self.tuning.features  # They name the whole model's variables.
-        return _plan_of(self.model, self.quantity) if generic else None
+        """The plan for running the model unit by unit, or None if that is impossible or no
+        quicker."""
+        is_possible = self.stepper.declared("separable") and self.coupling.declared("traceable")
+        is_possible = (
+            is_possible and not self.tuning.features
+        )  # They name the whole model's variables.
+        return _plan_of(self.model, self.quantity) if is_possible else None
 
     @property
     def bands(self) -> tuple[Route, ...]:
-        """The narrow routes, which a stress would push a path through."""
-        return _bands_of(self.model, self.quantity)
+        """The routes that need a value to fall within a narrow band, which a stress would
+        overshoot."""
+        return _narrow_routes_of(self.model, self.quantity)
 
     @property
     def recipe(self) -> Recipe:
+        """What the job's path program is compiled from."""
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
         scheme = replace(scheme, features=tuning.features)
@@ -77,6 +86,8 @@ class Job:
 
     @property
     def grid(self) -> Grid:
+        """The breakpoints and the grid cells. With no time bound, the tuned span is one more
+        breakpoint."""
         quantity, breakpoints = self.quantity, self.quantity.breakpoints
         if quantity.is_open_ended and self.tuning.span > breakpoints[-1]:
             breakpoints += (self.tuning.span,)
@@ -84,11 +95,12 @@ class Job:
 
 
 @functools.lru_cache(maxsize=8)
-def _bands_of(model: Model, quantity: Quantity) -> tuple[Route, ...]:
+def _narrow_routes_of(model: Model, quantity: Quantity) -> tuple[Route, ...]:
     routes = routes_of(dynamics_of(model), quantity, is_complement=False)
     return tuple(route for route in routes if route.is_narrow)
 
 
 def is_stochastic(model: Model) -> bool:
+    """Return whether the model has any noise, random start value or random transition."""
     has_draws = any(n.op == "draw" for n in walk(model.initial.values()))
     return bool(dynamics_of(model).noisy) or has_draws or any(map(is_random, model.transitions))

@@ -1,4 +1,7 @@
-"""Keeping whole paths, for pictures and counterexamples."""
+"""Records every state of chosen paths, for pictures, counterexamples and pilot runs.
+
+A path is a function of its key, so any path of a batch can be run again in order to record it.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -21,22 +24,28 @@ from mlmc_plugins.splitting import Splitting
 
 _CHOSEN = Table("chosen paths")
 _LOG = Log("states")
-_LEGS_A_TREE = 2**17
+PATH_COLUMN, TIME_COLUMN, MODE_COLUMN, FIRED_COLUMN, FIRST_VARIABLE = range(5)
+"""The columns of a recorded row. The variables follow in the model's order."""
+_STAGES_PER_TREE = 2**17
+"""The room in the logs for the splitting stages of one tree."""
 
 
 @dataclass(frozen=True)
 class Trace:
-    """A row for each grid point and each event."""
+    """One recorded path. Each array has an entry for each grid point and each event."""
 
     t: Array
     mode: Array
     fired: Array
-    """The transition that led to the row, or -1."""
+    """The number of the transition that led to the entry, or −1."""
     x: Array
+    """A row for each variable."""
 
 
 @dataclass(frozen=True)
 class _Recorder(Observer):
+    """Logs the state at the start, after each substep and after each transition."""
+
     def numbered(self, path_program: PathProgram) -> Expr:
         return path_program.program.read(_CHOSEN, path_program.path.number)
 
@@ -59,68 +68,73 @@ class _Recorder(Observer):
 
 
 def record(recipe: Recipe, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:
-    """Some of a batch's paths, each taken to any horizon even if its value is settled."""
+    """Record some of a batch's paths, each up to any horizon even if its value is settled
+    sooner."""
     quantity = recipe.quantity
-    quantity = quantity if quantity.is_open_ended else replace(quantity, finished=ZERO)
-    paths, batch = (
-        Paths(replace(recipe, quantity=quantity, observer=_Recorder())),
-        replace(batch, size=len(chosen)),
-    )
+    if not quantity.is_open_ended:
+        quantity = replace(quantity, finished=ZERO)
+    paths = Paths(replace(recipe, quantity=quantity, observer=_Recorder()))
+    batch = replace(batch, size=len(chosen))
     tables = {_CHOSEN: np.array(chosen, dtype=np.float64)}
-    width, guess = 4 + len(recipe.model.variables), 2 * len(chosen) * batch.grid.steps(batch.level)
+    width = FIRST_VARIABLE + len(recipe.model.variables)
+    guess = 2 * len(chosen) * batch.grid.steps(batch.level)
     rows, _ = _LOG.collect(lambda log: paths.run(batch, budget, tables | log), width, guess, budget)
     return [*map(_trace, _by_serial(rows).values())]
 
 
 def recording_recipe(recipe: Recipe) -> Recipe:
-    """The recipe of the same paths, compiled so that they keep their states."""
+    """Return the recipe of the same paths, uncoupled and recording their states."""
     return replace(recipe, coupling=None, observer=_Recorder())
 
 
 def record_until_settled(
     recipe: Recipe, batch: Batch, steps: float, budget: Budget
 ) -> tuple[Array, BatchResult]:
-    """All of a batch's paths as the estimator runs them, and what they came to.
+    """Record all of a batch's paths as the estimator runs them, and return rows and results.
 
-    Each row holds the path's number, the time, the mode, the transition that led there or -1, and
-    the variables. Rows are sorted by path and then by time. ``steps`` is a guess at a path's steps.
+    The rows have the columns named above, and are sorted by path and then by time. ``steps`` is a
+    guess at the steps of one path.
     """
     paths = Paths(recording_recipe(recipe))
     tables = {_CHOSEN: np.arange(batch.size, dtype=np.float64)}
-    width, room = 4 + len(recipe.model.variables), int(2 * batch.size * (steps + 2))
-    rows, ends = _LOG.collect(
+    width, room = FIRST_VARIABLE + len(recipe.model.variables), int(2 * batch.size * (steps + 2))
+    rows, result = _LOG.collect(
         lambda log: paths.run(batch, budget, tables | log), width, room, budget
     )
-    return rows[np.argsort(rows[:, 0], kind="stable")], ends
+    return _sorted_by_path(rows), result
 
 
 def record_trees(
     recipe: Recipe, splitting: Splitting, batch: Batch, chosen: Sequence[int], budget: Budget
 ) -> tuple[GrownTrees, Callable[[int], Trace]]:
-    """Some of a batch's trees, and a function that gives the whole path to one of their leaves."""
+    """Record some of a batch's trees. Also return a function from a leaf to its whole path."""
     forest, batch = Forest(replace(recipe, observer=_Recorder())), replace(batch, size=len(chosen))
-    tables, room = {_CHOSEN: np.array(chosen, dtype=np.float64)}, _LEGS_A_TREE * len(chosen)
-    rows, growth = _LOG.collect(
+    tables, room = {_CHOSEN: np.array(chosen, dtype=np.float64)}, _STAGES_PER_TREE * len(chosen)
+    rows, trees = _LOG.collect(
         lambda log: forest.grow(splitting, batch, budget, room, tables | log),
-        4 + len(recipe.model.variables),
+        FIRST_VARIABLE + len(recipe.model.variables),
         room,
         budget,
     )
     parts = _by_serial(rows)
 
     def path_to(leaf: int) -> Trace:
-        return _trace(np.vstack([parts[stage] for stage in growth.stages_to(leaf)]))
+        return _trace(np.vstack([parts[stage] for stage in trees.stages_to(leaf)]))
 
-    return growth, path_to
+    return trees, path_to
+
+
+def _sorted_by_path(rows: Array) -> Array:
+    return rows[np.argsort(rows[:, PATH_COLUMN], kind="stable")]
 
 
 def _by_serial(rows: Array) -> dict[int, Array]:
-    rows = rows[np.argsort(rows[:, 0], kind="stable")]
-    return {
-        int(part[0, 0]): part for part in np.split(rows, np.flatnonzero(np.diff(rows[:, 0])) + 1)
-    }
+    """Group the rows by the number of their path, or in a tree by that of their stage."""
+    rows = _sorted_by_path(rows)
+    parts = np.split(rows, np.flatnonzero(np.diff(rows[:, PATH_COLUMN])) + 1)
+    return {int(part[0, PATH_COLUMN]): part for part in parts}
 
 
 def _trace(rows: Array) -> Trace:
-    _, t, mode, fired, *_ = rows.T
-    return Trace(t, mode, fired, rows.T[4:])
+    _, t, mode, fired = rows.T[:FIRST_VARIABLE]
+    return Trace(t, mode, fired, rows.T[FIRST_VARIABLE:])

@@ -1,7 +1,8 @@
-"""Tuning a question whose model has Python functions that could not be compiled.
+"""Tunes a question whose model has Python functions that could not be compiled.
 
-A few pilot paths show where to search those functions. The steps are then tuned again, so as to
-resolve what was found. That may take the paths to new states, which are searched in turn.
+A few pilot paths show where to search those functions for *features*: pulses, thin layers and
+jumps. The steps are then tuned again, so as to resolve what was found. That may take the paths to
+new states, which are searched in turn.
 """
 
 import contextlib
@@ -17,80 +18,103 @@ from mlmc_plugins.ledger import Feature
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.job import Job
-from mlmc_plugins.sampling.recording import record_until_settled
+from mlmc_plugins.sampling.recording import FIRST_VARIABLE, record_until_settled
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.uncompiled.axes import Axis, Visits
-from mlmc_plugins.uncompiled.functions import Functions
-from mlmc_plugins.uncompiled.search import Search
+from mlmc_plugins.uncompiled.functions import UncompiledFunctions
+from mlmc_plugins.uncompiled.search import FeatureSearch
 
-_PATHS = 8
-"""So many pilot paths show where to search."""
-_LEVELS = (0, 2, 4)
-"""If the paths of one of these levels break down, those of the next are recorded."""
-_MOST_STEPS = 2**12
+_PILOT_PATHS = 8
+"""This many paths show where to search. More would cover a wider range, and take longer."""
+_PILOT_LEVELS = (0, 2, 4)
+"""If the paths of one of these levels fail, those of the next are recorded instead."""
+_MOST_ADDED_STEPS = 2**12
 """The most steps that features may add to a path of level 0. Each step waits for Python several
 times, so an answer would take hours with many more."""
 _MOST_SEARCHES = 5
-"""If the last of so many searches still finds something new, the function is left unresolved."""
-_GROWTH = 0.5
+"""If the last of this many searches still finds something new, the function is left unresolved."""
+_RANGE_GROWTH = 0.5
 """The search is repeated if the paths leave the visited range by more than this share of it."""
-_SPANS = 4
-"""With no time bound, time is scanned evenly over so many times the span in which paths settle."""
+_SCANNED_SPANS = 4
+"""With no time bound, time is scanned evenly over this many times the span in which paths settle.
+"""
 _MOST_VARIABLES_OF_A_POPULATION = 64
 """A larger population is not searched, as that would compile it whole. The only Python code that it
 can have is a ufunc, and step control limits how far a ufunc's argument moves."""
+_STEP_ALLOWANCE = 4
+"""A pilot path may also take this many times the steps that the first tuning expects of it."""
+_WIDTH_TOLERANCE = 2
+"""A known feature covers a new one only if it allows a step no more than this many times as
+long."""
+_PLACE_TOLERANCE = 4
+"""It must also extend to within this many of the new one's widths of both its ends."""
 
 
 def with_features_resolved(job: Job, tune: Callable[[Job], Job], budget: Budget) -> Job:
-    """The job, tuned again if its Python functions have features. May raise ``CutOff``."""
+    """Return the job, tuned again by ``tune`` if its Python functions have features.
+
+    If they cannot be resolved, the job's ``tuning.unresolved_feature`` says why. May raise
+    ``CutOff``.
+    """
     if job.difference is None:
-        searched = [Functions(job.model, job.quantity)]
+        searched = [UncompiledFunctions(job.model, job.quantity)]
     else:  # A pulse may move with the parameter, and all the variants share their steps.
-        searched = [Functions(each.model, each.quantity) for each in job.difference.variants]
+        searched = [
+            UncompiledFunctions(each.model, each.quantity) for each in job.difference.variants
+        ]
     if not searched[0].expressions:
         return job
     if job.plan is not None and len(job.model.variables) > _MOST_VARIABLES_OF_A_POPULATION:
         return job
     is_random = Sampler(job).problem.random
-    paths, untouched = _PATHS if is_random else 1, job
-    most_steps = _MOST_STEPS + 4 * math.ceil(job.tuning.steps + job.tuning.events)
+    paths, without_features = _PILOT_PATHS if is_random else 1, job
+    most_steps = _MOST_ADDED_STEPS + _STEP_ALLOWANCE * math.ceil(
+        job.tuning.steps + job.tuning.events
+    )
     visits = _visits(job, paths, most_steps, budget)
     for _ in range(_MOST_SEARCHES):
         time = _time_axis(job, searched[0].held.scalars)
-        findings = [Search(each, visits, time, is_random, budget).run() for each in searched]
+        findings = [FeatureSearch(each, visits, time, is_random, budget).run() for each in searched]
         if any(each.has_jumping_noise for each in findings) and not job.tuning.has_jumping_noise:
             # A stepper that takes the slope of the noise throws paths far off, so start again.
-            job = untouched = tune(replace(job, tuning=replace(job.tuning, has_jumping_noise=True)))
+            job = without_features = tune(
+                replace(job, tuning=replace(job.tuning, has_jumping_noise=True))
+            )
             visits = _visits(job, paths, most_steps, budget)
             continue
         if unresolved := next((each.unresolved for each in findings if each.unresolved), None):
-            return _given_up(untouched, unresolved)
+            return _given_up(without_features, unresolved)
         found = sorted(set().union(*(each.features for each in findings)))
         if all(_is_covered(feature, job.tuning.features) for feature in found):
-            return job if job is untouched else tune(job)
+            return job if job is without_features else tune(job)
         features = {*job.tuning.features, *found}
         narrowest = min(each.narrowest for each in findings)[1]
         narrowest = narrowest or f"{searched[0].label(0)} changes abruptly"
         job = replace(job, tuning=replace(job.tuning, features=tuple(sorted(features))))
         before, later = visits, _visits_if_affordable(job, visits, paths, most_steps, budget)
         if later is None:
-            reason = f"{narrowest}, and resolving it would take over {_MOST_STEPS:,} steps a path"
-            return _given_up(untouched, reason)
+            reason = (
+                f"{narrowest}, and resolving it would take over {_MOST_ADDED_STEPS:,} steps a path"
+            )
+            return _given_up(without_features, reason)
         visits = later
         if not _goes_further(visits, before):
             return tune(job)
     label = searched[0].label(0)
-    return _given_up(untouched, f"each pulse found in {label} takes the paths on to more of them")
+    return _given_up(
+        without_features, f"each pulse found in {label} takes the paths on to more of them"
+    )
 
 
 def _is_covered(feature: Feature, known: Sequence[Feature]) -> bool:
-    """Whether a known feature is the same one. Two searches measure it a little differently."""
+    """Return whether a known feature is the same one. Two searches measure it a little
+    differently."""
     return any(
         (other.variable, other.mode) == (feature.variable, feature.mode)
-        and other.width <= 2 * feature.width
-        and other.low - 4 * feature.width <= feature.low
-        and feature.high <= other.high + 4 * feature.width
+        and other.width <= _WIDTH_TOLERANCE * feature.width
+        and other.low - _PLACE_TOLERANCE * feature.width <= feature.low
+        and feature.high <= other.high + _PLACE_TOLERANCE * feature.width
         and (other.width > 0) == (feature.width > 0)
         for other in known
     )
@@ -103,7 +127,7 @@ def _given_up(job: Job, reason: str) -> Job:
 def _visits_if_affordable(
     job: Job, before: Visits, paths: int, most_steps: int, budget: Budget
 ) -> Visits | None:
-    """The states of paths that resolve the job's features, unless they take too many steps."""
+    """Return the states of paths that resolve the job's features, or None if that is too slow."""
     # A pulse that moves must be allowed for everywhere, and the cost of that is plain at once.
     ranges = dict(zip(("t", *job.model.variables), before.states, strict=True))
     for feature in job.tuning.features:
@@ -126,14 +150,14 @@ def _visits_if_affordable(
 
 
 def _visits(job: Job, paths: int, most_steps: int, budget: Budget) -> Visits:
-    """The states of a few paths, or only the start if they break down on every level tried."""
+    """Return the states of a few paths, or only the start if they fail on every level tried."""
     job = replace(job, seed=0, difference=None)
-    for level in _LEVELS:
+    for level in _PILOT_LEVELS:
         with contextlib.suppress(PathFailure):
             batch = Sampler(job).batch("lone", level, paths)
             rows, _ = record_until_settled(job.recipe, batch, most_steps, budget)
-            path, t, mode, fired = rows.T[:4]
-            states = np.vstack([t, rows.T[4:]])
+            path, t, mode, fired = rows.T[:FIRST_VARIABLE]
+            states = np.vstack([t, rows.T[FIRST_VARIABLE:]])
             is_step = (np.diff(path) == 0) & (fired[1:] < 0)
             longest = abs(np.diff(states))[:, is_step].max(axis=1, initial=0)
             return Visits(states, mode, longest * 2**level)
@@ -142,7 +166,10 @@ def _visits(job: Job, paths: int, most_steps: int, budget: Budget) -> Visits:
 
 
 def _time_axis(job: Job, held: Array) -> Axis:
-    """Other paths may last longer than the pilot's, and take steps as long as a whole cell."""
+    """Return the axis of time, from the grid and not from the pilot's paths.
+
+    Other paths may last longer than the pilot's, and may take steps as long as a whole grid cell.
+    """
     grid = job.grid
     end = grid.breakpoints[-1]
     if not grid.is_open_ended:
@@ -151,12 +178,12 @@ def _time_axis(job: Job, held: Array) -> Axis:
     # Paths that miss a pulse may never settle, and the model's numbers are then the only guide.
     sizes = abs(np.append(held[held != 0], 1))
     end, last = min(end, max(sizes.max(), 1 / sizes.min())), grid.spans(0)[-1].end
-    return Axis(0.0, _SPANS * float(end), 0.0, last, last, barriers=(0.0,))
+    return Axis(0.0, _SCANNED_SPANS * float(end), 0.0, last, last, barriers=(0.0,))
 
 
 def _goes_further(visits: Visits, before: Visits) -> bool:
-    """Whether the paths now come to other modes, or to states well outside the earlier range."""
+    """Return whether the paths now come to other modes, or well outside the earlier range."""
     low, high = before.states[1:].min(axis=1), before.states[1:].max(axis=1)
-    margin, states = _GROWTH * (high - low), visits.states[1:].T
+    margin, states = _RANGE_GROWTH * (high - low), visits.states[1:].T
     is_outside = (states < low - margin) | (states > high + margin)
     return bool(is_outside.any() or not np.isin(visits.modes, before.modes).all())

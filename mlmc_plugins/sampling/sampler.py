@@ -1,4 +1,8 @@
-"""The level sampler: statistics of so many samples on a level."""
+"""The level sampler, which returns the statistics of a number of samples on one level.
+
+With P_l the payoff of a path on level l, a single-level sample is P_l, and a coupled pair gives the
+correction P_l − P_(l−1). These are the terms of the multilevel sum (Giles, 2008).
+"""
 
 from __future__ import annotations
 
@@ -35,13 +39,19 @@ from mlmc_plugins.simulation.failure import PathFailure
 REVISION = 5
 """Raise this with any change to the law of a sample, so that checkpoints never mix two laws."""
 
-_KINDS = ("single", "pair", "lone", "search")
+_BATCH_KINDS = ("single", "pair", "lone", "search")
+"""A kind's position enters its batches' keys, so that different kinds are independent. Pilots and
+pictures use ``lone`` paths, which belong to no estimate."""
 _VALUES_IN_A_BATCH = 2**19
-"""So that a batch's columns stay in the processor's cache."""
+"""A batch has at most about this many payoffs, so that they stay in the processor's cache."""
+_FEWEST_SAMPLES_IN_A_BATCH = 256
+"""With fewer samples, the overhead of a batch would cost more than missing the cache does."""
+_PAIR_COST = 1.5
+"""A coupled pair costs this many fine paths, since the coarse path takes half as many steps."""
 
 
 class Sampler:
-    """Nothing is compiled until a sample is asked for."""
+    """Samples the levels of one job. Nothing is compiled until a sample is asked for."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
@@ -49,11 +59,16 @@ class Sampler:
 
     @functools.cached_property
     def coupled_paths(self) -> PathSource:
+        """The program with the coupling in it, which can run any member of a sample."""
         return self._source(self.job.recipe)
 
     @functools.cached_property
     def paths(self) -> PathSource:
-        """For lone paths, which are a little quicker with no coupling in their program."""
+        """The program for single-level samples, which are a little quicker without the coupling.
+
+        The coupled program is used instead if the coupling shapes these samples too, or if a second
+        compilation would not pay.
+        """
         coupling = self.job.coupling
         saves_compiling = coupling.declared("traceable") and not self.job.tuning.uniform
         if saves_compiling or coupling.implements("first_level"):
@@ -77,19 +92,10 @@ class Sampler:
 
     @functools.cached_property
     def problem(self) -> Problem:
+        """All that a driver is told about the question."""
         job, quantity, model = self.job, self.job.quantity, self.job.model
-        noisy = bool(dynamics_of(model).noisy)
-        peaks = any(
-            {"high", "low", "at_high", "spells"} & call.functional.declared("needs")
-            for call in quantity.calls
-        )
-        looks_between = (
-            peaks
-            or model.walls
-            or quantity.monitors
-            or any(t.when is not None for t in model.transitions)
-        )
         parts = walk([*quantity.payoffs, *(e for call in quantity.calls for e in call.expressions)])
+        widest = quantity.overrun or job.tuning.spread or math.inf
         return Problem(
             steps=self._steps,
             tuning=job.tuning,
@@ -98,40 +104,52 @@ class Sampler:
             is_open_ended=quantity.is_open_ended,
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
             random=is_stochastic(model),
-            order=min(
-                RULES[job.crossing].order if noisy and looks_between else math.inf,
-                job.stepper.declared("weak_order"),
-                job.tuning.best_order,
-            ),
-            widest=0.0
-            if quantity.margin is None
-            else quantity.overrun or job.tuning.spread or math.inf,
+            order=self._weak_order(),
+            widest=0.0 if quantity.margin is None else widest,
         )
 
-    def _steps(self, level: int) -> int:
-        """Paths that end long before the horizon take far fewer steps than there are cells."""
-        usual = 2 ** max(math.ceil(math.log2(self.job.tuning.steps)), 0) << level
-        return (
-            self.grid.steps(level)
-            if self.job.tuning.uniform
-            else min(self.grid.steps(level), usual)
+    def _weak_order(self) -> float:
+        """Return the best weak order that the stepper, the pilot and the crossing rule allow.
+
+        The crossing rule counts only if something depends on a noisy path between grid points.
+        """
+        job, quantity, model = self.job, self.job.quantity, self.job.model
+        order: float = min(job.stepper.declared("weak_order"), job.tuning.best_order)
+        needs = {need for call in quantity.calls for need in call.functional.declared("needs")}
+        looks_between_grid_points = (
+            needs & {"high", "low", "at_high", "spells"}
+            or model.walls
+            or quantity.monitors
+            or any(t.when is not None for t in model.transitions)
         )
+        if dynamics_of(model).noisy and looks_between_grid_points:
+            return min(RULES[job.crossing].order, order)
+        return order
+
+    def _steps(self, level: int) -> int:
+        """Return a level's number of steps, which is far below its cells if paths end early."""
+        if self.job.tuning.uniform:
+            return self.grid.steps(level)
+        usual = 1 << (max(math.ceil(math.log2(self.job.tuning.steps)), 0) + level)
+        return min(self.grid.steps(level), usual)
 
     @property
     def most_samples(self) -> int:
-        """In one batch."""
-        return min(
-            self.paths.most_paths, max(_VALUES_IN_A_BATCH // len(self.job.quantity.payoffs), 256)
-        )
+        """The most samples in one batch."""
+        fitting = _VALUES_IN_A_BATCH // len(self.job.quantity.payoffs)
+        return min(self.paths.most_paths, max(fitting, _FEWEST_SAMPLES_IN_A_BATCH))
 
     def price(self, request: Request) -> float:
-        """A forecast of the path-steps in one sample."""
+        """Forecast the path-steps in one sample."""
         tuning = self.job.tuning
         one_path = tuning.events + tuning.steps * 2.0**request.level
-        return max(one_path * (1.5 if request.kind == "pair" else 1), 1.0)
+        return max(one_path * (_PAIR_COST if request.kind == "pair" else 1), 1.0)
 
     def sample(self, request: Request, deadline: float, allowance: float) -> Outcome:
-        """One batch."""
+        """Run one batch, and return its cost and its result.
+
+        The result is a ``Failure`` if a path failed, and None if the budget ran out.
+        """
         budget = Budget(deadline, allowance)
         batch = self.batch(
             request.kind, request.level, request.samples, bool(self.job.tuning.splitting)
@@ -144,50 +162,59 @@ class Sampler:
                     result = TailSearchRun(self, request, budget).run()
                 else:
                     result = self._statistics(request, batch, budget)
-        except PathFailure as breakdown:
+        except PathFailure as failure:
             if batch.overrun and self.grid.overrun:  # The model may end at the horizon.
                 plain = self.sample(replace(request, widths=()), deadline, allowance - budget.cost)
                 return Outcome(budget.cost + plain.cost, plain.result)
-            result = Failure(str(breakdown), breakdown.patience)
+            result = Failure(str(failure), failure.patience)
         except CutOff:
             result = None
-        # A path that is settled at time 0 takes no step, but must not be free, or no budget ends.
-        return Outcome(max(budget.cost, request.samples * isinstance(result, Stats)), result)
+        if isinstance(result, Stats):
+            # A path that is settled at time 0 takes no step. If it were free, no budget would end.
+            return Outcome(max(budget.cost, request.samples), result)
+        return Outcome(budget.cost, result)
 
     def batch(self, kind: str, level: int, size: int, *key: int) -> Batch:
-        bits = fresh_keys(1, self.job.seed, _KINDS.index(kind), level, *key)
+        """Return a batch whose key depends on the seed, the kind, the level and any further
+        numbers."""
+        bits = fresh_keys(1, self.job.seed, _BATCH_KINDS.index(kind), level, *key)
         return Batch(bits, size, self.grid, level, most_steps=self.job.tuning.most_steps)
 
     def outcomes(self, batch: Batch, budget: Budget) -> tuple[Array, Array]:
-        """Each path's outcome; and its value at the first point, or NaN if it does not count."""
+        """Run a batch, and return its ``BatchResult.values`` and each path's first payoff.
+
+        The payoff is NaN on a path that was given up, or that fails the question's condition.
+        """
         with np.errstate(all="ignore"):
-            ends = self.paths.run(batch, budget)
-            plain = self.payoff.evaluate(ends.values)[0]
+            result = self.paths.run(batch, budget)
+            plain = self.payoff.evaluate(result.values)[0]
         counts = plain[-1] > 0 if self.job.quantity.is_conditional else np.full(batch.size, True)
-        if ends.endings is not None:
-            counts &= ends.endings.is_open == 0
-        return ends.values, np.where(counts, plain[0], np.nan)
+        if result.endings is not None:
+            counts &= result.endings.is_open == 0
+        return result.values, np.where(counts, plain[0], np.nan)
 
     def stressed(self, batch: Batch, budget: Budget) -> StressedBatch:
-        """Run a batch whose ``inputs`` are stresses."""
-        ends, job = self.paths.run(batch, budget), self.job
-        endings, log_weights = ends.of_inputs[:2]
-        if ends.endings is not None:
-            is_open = (ends.endings.is_open > 0) & (endings == COMPLETE)
+        """Run a batch for the search for large rare values, whose ``inputs`` are stresses."""
+        result, job = self.paths.run(batch, budget), self.job
+        endings, log_weights = result.of_inputs[:2]
+        if result.endings is not None:
+            is_open = (result.endings.is_open > 0) & (endings == COMPLETE)
             endings = np.where(is_open, UNFINISHED, endings)
-        outcome = dict(zip(self.payoff.rows, ends.values, strict=True))
+        outcome = dict(zip(self.payoff.rows, result.values, strict=True))
         bands = job.bands if job.plan is None else ()
-        is_met = distances_of(bands, job.model, outcome, ends.of_inputs[2:]) <= 0
-        values = self.payoff.unchecked(ends.values)
-        return StressedBatch(values, log_weights, endings, is_met.sum(axis=1), ends.firings)
+        is_met = distances_of(bands, job.model, outcome, result.of_inputs[2:]) <= 0
+        values = self.payoff.unchecked(result.values)
+        return StressedBatch(values, log_weights, endings, is_met.sum(axis=1), result.firings)
 
     def record(self, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:
+        """Run the chosen paths of a batch again, and return all their states."""
         return record(replace(self.job.recipe, coupling=None), batch, chosen, budget)
 
     def members(
         self, request: Request, batch: Batch, budget: Budget
     ) -> tuple[list[BatchResult], list[BatchResult]]:
-        """The fine paths of the samples, and the coarse ones if they are pairs."""
+        """Run the fine members of the samples, and the coarse ones too if they are coupled
+        pairs."""
         paths = self.source_for(request)
 
         def run(members: Sequence[Member], level: int) -> list[BatchResult]:
@@ -198,14 +225,19 @@ class Sampler:
         return run(paths.noise.fine, request.level), run(paths.noise.coarse, request.level - 1)
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
+        """Run the samples and summarise them.
+
+        The term of the multilevel sum averages over the members of a sample. Everything else is
+        measured on the first fine and the first coarse member.
+        """
         (fine, coarse), widths = self.members(request, batch, budget), request.widths
-        fine_values = [self.payoff.columns(ends.values, widths) for ends in fine]
-        fired = tuple(np.flatnonzero(sum(ends.firings for ends in (*fine, *coarse))).tolist())
-        lone = moments_of(fine_values[0])
+        fine_values = [self.payoff.columns(result.values, widths) for result in fine]
+        fired = tuple(np.flatnonzero(sum(result.firings for result in (*fine, *coarse))).tolist())
+        of_one_path = moments_of(fine_values[0])
         singles = Stats(
             widths,
-            term=lone if len(fine) == 1 or coarse else moments_of(_average(fine_values)),
-            fine=lone,
+            term=of_one_path if len(fine) == 1 or coarse else moments_of(_average(fine_values)),
+            fine=of_one_path,
             coarse=None,
             cost=budget.cost,
             fine_cost=fine[0].substeps,
@@ -218,7 +250,7 @@ class Sampler:
         )
         if not coarse:
             return singles
-        coarse_values = [self.payoff.columns(ends.values, widths) for ends in coarse]
+        coarse_values = [self.payoff.columns(result.values, widths) for result in coarse]
         return replace(
             singles,
             term=moments_of(_average(fine_values) - _average(coarse_values)),
@@ -227,9 +259,10 @@ class Sampler:
             margins=counts_of(self.margins(fine[0]), self.margins(coarse[0])),
         )
 
-    def margins(self, ends: BatchResult) -> Iterator[Margin]:
-        yield from ends.margins
-        yield from self._payoff_margins.read(ends.values, ends.overshoots)
+    def margins(self, result: BatchResult) -> Iterator[Margin]:
+        """Yield the margins that the paths recorded, and then those of the payoff."""
+        yield from result.margins
+        yield from self._payoff_margins.read(result.values, result.overshoots)
 
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:

@@ -1,4 +1,4 @@
-"""The states of a batch of recorded paths, at any times."""
+"""Reads the states of a batch of recorded paths at any times."""
 
 from typing import NamedTuple
 
@@ -6,11 +6,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling.recording import FIRST_VARIABLE
 
 Indices = NDArray[np.intp]
-_OF_THE_STEP, _OF_THE_TIME = 1e-6, 1e-9
-"""The state just before an event is taken earlier by the larger of these shares of the last step
-and of the time. At the event a guard's sides are equal, and rounding decides how they compare."""
+_SHARE_OF_STEP = 1e-6
+"""The state just before an event is read this share of the last step earlier. At the event itself a
+guard's sides are equal, so rounding would decide how they compare."""
+_SHARE_OF_TIME = 1e-9
+"""It is read at least this share of the time earlier, in case that step was very short."""
 
 
 class Instants(NamedTuple):
@@ -32,18 +35,18 @@ class States(NamedTuple):
 
 
 class RecordedPaths:
-    """Reads the rows that ``record_until_settled`` gives. States are linear between two rows."""
+    """The rows that ``record_until_settled`` gives, with states interpolated linearly between
+    them."""
 
     def __init__(self, rows: Array) -> None:
-        self._path = rows[:, 0].astype(np.intp)
-        self._times, self._mode, self._fired = rows[:, 1], rows[:, 2], rows[:, 3]
-        self._x = rows[:, 4:]
+        path, self._times, self._mode, self._fired = rows.T[:FIRST_VARIABLE]
+        self._path, self._x = path.astype(np.intp), rows[:, FIRST_VARIABLE:]
         # NumPy orders complex numbers by their real part and then by their imaginary part.
         self._keys = self._path + 1j * self._times
         self._is_last = np.append(np.diff(self._path) > 0, True)
 
     def at(self, instants: Instants) -> States:
-        """After any transitions at those very times."""
+        """Return the states at these instants, after any transitions at those very times."""
         before = np.searchsorted(self._keys, instants.path + 1j * instants.t, side="right") - 1
         is_last = self._is_last[before]
         after = before + ~is_last
@@ -53,28 +56,28 @@ class RecordedPaths:
         return States(instants.t, self._mode[before], x.T, is_last & (elapsed > 0))
 
     def last_times(self) -> Array:
-        """When each path stopped."""
-        return self._times.compress(self._is_last)
+        """Return the time at which each path stopped."""
+        return np.compress(self._is_last, self._times)
 
     def random_times(self, random: np.random.Generator, count: int) -> Array:
-        """Times within steps that are chosen at random, so that brief features get their share."""
+        """Draw times within randomly chosen steps, so that brief features get their share."""
         if not len(steps := self._step_ends()):
             return np.zeros(count)
         chosen = random.choice(steps, count)
         return random.uniform(self._times[chosen - 1], self._times[chosen], count)
 
     def before_transitions(self, transitions: list[int]) -> Instants:
-        """The moment just before each firing of any of these transitions."""
+        """Return the moment just before each firing of any of these transitions."""
         rows = np.flatnonzero(np.isin(self._fired, transitions))
         arrivals = np.searchsorted(self._keys, self._keys[rows])
         return self._before_rows(arrivals[self._times[arrivals] > 0])
 
     def rows(self) -> tuple[Indices, States]:
-        """The path and the state of every row."""
+        """Return the path and the state of every row."""
         return self._path, States(self._times, self._mode, self._x.T, np.full(len(self._x), False))
 
     def first_zeros(self, values: Array) -> Instants:
-        """Just before something whose values at ``rows`` are given first changes sign."""
+        """Return the moments just before a quantity first changes sign, given it at ``rows``."""
         changes = np.flatnonzero((np.diff(values > 0)) & ~self._is_last[:-1])
         changes = changes[np.isfinite(values[changes] - values[changes + 1])]
         path, firsts = np.unique(self._path[changes], return_index=True)
@@ -84,12 +87,12 @@ class RecordedPaths:
         return Instants(path, _just_before(self._times[before] + share * step, step))
 
     def middles(self) -> Instants:
-        """The middle of every step."""
+        """Return the middle of every step."""
         steps = self._step_ends()
         return Instants(self._path[steps], (self._times[steps - 1] + self._times[steps]) / 2)
 
     def before_changes(self, values: Array) -> Instants:
-        """The moment just before each change in something whose values at ``middles`` are given."""
+        """Return the moment just before each change in a quantity, given it at ``middles``."""
         steps = self._step_ends()
         changes = (np.diff(values) != 0) & (np.diff(self._path[steps]) == 0)
         return self._before_rows(steps[:-1][changes])
@@ -103,4 +106,4 @@ class RecordedPaths:
 
 
 def _just_before(t: Array, step: Array) -> Array:
-    return np.clip(t - np.maximum(_OF_THE_STEP * step, _OF_THE_TIME * t), 0, None)
+    return np.clip(t - np.maximum(_SHARE_OF_STEP * step, _SHARE_OF_TIME * t), 0, None)

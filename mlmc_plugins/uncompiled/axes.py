@@ -1,4 +1,4 @@
-"""Where the pilot's paths go along time and along each variable, and how far to look beyond."""
+"""The ranges that the pilot's paths visit, in time and in each variable, and how far to look."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from mlmc_plugins.records import Array
 
-_MARGIN = 0.25
-"""The even part of a scan extends the visited range by this share of it on each side."""
-_FARTHEST = 16.0
-"""The sparse part goes on to so many times the visited range."""
+_DENSE_EXTENSION = 0.25
+"""The evenly spaced part of a scan extends the visited range by this share of it on each side."""
+_SPARSE_EXTENSION = 16.0
+"""The sparse part extends it by this multiple of it, for the paths that the pilot did not see."""
 _SPARSE_SHARE = 0.125
 """The share of a scan's points that lie in the sparse part on each side."""
 _NEAR_ZERO = 1e-6
@@ -24,7 +24,7 @@ class Visits(NamedTuple):
     """The states of a few pilot paths."""
 
     states: Array
-    """A column of the time and the variables for each."""
+    """A column for each state, holding the time and then the variables."""
     modes: Array
     longest_moves: Array
     """For the time and each variable, the most by which one step changed it."""
@@ -32,14 +32,14 @@ class Visits(NamedTuple):
 
 @dataclass(frozen=True)
 class Axis:
-    """Time, or one variable."""
+    """The coordinate along which a line is searched: time, or one variable."""
 
     low: float
     high: float
-    """The range that paths usually visit."""
+    """Paths usually stay between ``low`` and ``high``."""
     least: float
     most: float
-    """The range that is searched."""
+    """The search goes from ``least`` to ``most``."""
     step: float
     """The longest move in one step of level 0."""
     is_noisy: bool = False
@@ -48,12 +48,13 @@ class Axis:
 
     @classmethod
     def of_variable(cls, values: Array, step: float) -> "Axis":
-        """A variable that the pilot never moved is given a range of its own size."""
+        """Return the axis for these visited values. One that never moved gets a range of its
+        size."""
         low, high = float(values.min()), float(values.max())
         if high - low <= _ROUNDING * abs(high):
             size = abs(high) or 1.0
             low, high = low - size / 2, high + size / 2
-        beyond = _FARTHEST * (high - low)
+        beyond = _SPARSE_EXTENSION * (high - low)
         return cls(low, high, low - beyond, high + beyond, step or high - low)
 
     @property
@@ -62,7 +63,8 @@ class Axis:
 
     @property
     def dense_range(self) -> tuple[float, float]:
-        margin = _MARGIN * self.span
+        """The range that is scanned evenly, and that counts as visited."""
+        margin = _DENSE_EXTENSION * self.span
         return max(self.low - margin, self.least), min(self.high + margin, self.most)
 
     def is_visited(self, x: Array) -> NDArray[np.bool_]:
@@ -70,17 +72,19 @@ class Axis:
         return (low <= x) & (x <= high)
 
     def resolution(self, x: Array) -> Array:
-        """The gap between floats there. Near 0 it is not taken to shrink without end."""
+        """Return the spacing of floats at x. Near 0, it is not allowed to shrink without end."""
         return np.spacing(np.maximum(abs(x), _NEAR_ZERO * self.span))
 
     def are_adjacent(self, x: Array) -> NDArray[np.bool_]:
-        """For places in rising order: whether each is too close to the next to be told apart."""
+        """Return whether each of some rising places is too close to the next to be told apart."""
         return np.diff(x) <= np.minimum(self.resolution(x[:-1]), self.resolution(x[1:]))
 
     def points(self, count: int, random: np.random.Generator) -> Array:
-        """About so many places, evenly over the visited range and ever more sparsely beyond it.
+        """Return about ``count`` places: evenly over the dense range, and ever more sparsely
+        beyond.
 
-        Each is drawn at random within its own cell, so no periodic function can look constant.
+        Each is drawn at random within its own part of the range, so no periodic function can look
+        constant.
         """
 
         def shares(count: int) -> Array:

@@ -1,4 +1,4 @@
-"""The expressions of a question that contain uncompiled Python code, evaluated at any states."""
+"""Evaluates, at any states, the expressions of a question that contain uncompiled Python code."""
 
 import contextlib
 import functools
@@ -18,15 +18,17 @@ from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 
-_STATES_AT_ONCE, _STATES_AT_ONCE_IF_BATCHED = 256, 8192
-"""The clock is read between such groups of states."""
+_STATES_AT_ONCE = 256
+"""The budget is checked after each group of this many states, so that a time limit is kept."""
+_STATES_AT_ONCE_IF_BATCHED = 8192
+"""A function that takes whole arrays is much quicker for each state, and gets larger groups."""
 
 
-class Functions:
-    """Each uncompiled result, and each coefficient, rate, integrand or boundary that uses one.
+class UncompiledFunctions:
+    """The results of uncompiled code, and each coefficient, rate, integrand or gap that uses one.
 
-    Both are needed: a compiled part may hide a result's pulse in most states, or may make a pulse
-    of a smooth result. A *state* is a column of the time and all the model's variables.
+    Both are searched, since the compiled part may hide a result's pulse in most states, or may make
+    a pulse of a smooth result. A *state* is a column of the time and all the model's variables.
     """
 
     def __init__(self, model: Model, quantity: Quantity) -> None:
@@ -66,14 +68,14 @@ class Functions:
         )
 
     def label(self, row: int) -> str:
-        """How a message names the Python code in one of the expressions."""
+        """Return the name, for a message, of the Python code in one of the expressions."""
         code = next(n.value[0] for n in walk([self.expressions[row]]) if n in self._externals)
         if isinstance(code, Call):
             return f"{code.routine.label} in {code.place}"
         return f"the {code.fingerprint}"
 
     def __call__(self, states: Array, mode: int, budget: Budget) -> Array:
-        """A row of values for each expression. Those that are not finite are given as NaN."""
+        """Return a row of values for each expression. Any that is not finite is given as NaN."""
         size = _STATES_AT_ONCE_IF_BATCHED if self.is_batched else _STATES_AT_ONCE
         values = np.empty((len(self.expressions), states.shape[1]))
         for start in range(0, states.shape[1], size):
@@ -83,7 +85,7 @@ class Functions:
         return np.where(np.isfinite(values), values, np.nan)
 
     def evaluate(self, expressions: list[Expr], states: Array, mode: int) -> Array:
-        """Any expressions of the model. All are NaN if the Python code refuses one of the states.
+        """Evaluate any expressions of the model. All are NaN if the code refuses one of the states.
 
         The search also tries states that no path comes to, so errors and warnings are ignored.
         """
@@ -99,7 +101,10 @@ class Functions:
         return values
 
     def _where_defined(self, states: Array, mode: int) -> Array:
-        """Halves a group that is refused, unless both of its ends are refused too."""
+        """Evaluate a group of states, and bisect it if the code refuses some of them.
+
+        A group whose first and last states are both refused is taken to be refused throughout.
+        """
         values, count = self.evaluate(self.expressions, states, mode), states.shape[1]
         if count == 1 or not np.isnan(values).all():
             return values

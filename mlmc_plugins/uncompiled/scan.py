@@ -1,4 +1,4 @@
-"""The values of the functions along one line, sampled more finely wherever they change abruptly."""
+"""Samples the functions along one line, more finely wherever they change abruptly."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mlmc_plugins.records import Array
 from mlmc_plugins.uncompiled.axes import Axis
-from mlmc_plugins.uncompiled.functions import Functions
+from mlmc_plugins.uncompiled.functions import UncompiledFunctions
 
 NEGLIGIBLE_AREA = 1e-6
 """A pulse is ignored if its area is below this share of the function's usual size times the visited
@@ -16,15 +16,22 @@ CLEAR_HEIGHT = 1e-3
 """A jump or a steep rise counts if it is above this share of the function's usual size."""
 _ROUNDING = 1e-7
 """A change below this share of the value itself may be rounding, in single precision."""
-_BEND = 0.2
+_SLOPE_MISMATCH = 0.2
 """An interval is halved if its slope differs by this share from those of both its neighbours."""
 _SHARE_FOR_UNVISITED = 0.125
 """Once this share of the allowance is spent, the rest is kept for the range that paths visit."""
 
 
 class Scan:
+    """The places ``x`` on one line, in rising order, and a row of values ``y`` for each
+    expression."""
+
     def __init__(
-        self, along_line: Callable[[Array], Array], axis: Axis, functions: Functions, usual: Array
+        self,
+        along_line: Callable[[Array], Array],
+        axis: Axis,
+        functions: UncompiledFunctions,
+        usual: Array,
     ) -> None:
         """``along_line`` gives a row of values for each expression, and ``usual`` their sizes."""
         self._function, self.axis = along_line, axis
@@ -33,6 +40,8 @@ class Scan:
         self.x, self.y = np.empty(0), np.empty((len(usual), 0))
 
     def add(self, places: Array) -> None:
+        """Evaluate the functions at any of these places that are new and within the searched
+        range."""
         places = places[(self.axis.least <= places) & (places <= self.axis.most)]
         places = np.setdiff1d(places, self.x)
         at = np.searchsorted(self.x, places)
@@ -48,13 +57,17 @@ class Scan:
         return np.maximum(self._usual, means)
 
     def negligible_areas(self) -> Array:
-        """For each expression. No pulse is too brief to fire a guard."""
+        """Return the area below which each expression's pulses are ignored.
+
+        It is 0 for a gap, since even the briefest pulse can fire a guard.
+        """
         return np.asarray(NEGLIGIBLE_AREA * self.sizes * self.axis.span * self._is_integrated)
 
     def refine(self, allowance: int) -> int | None:
-        """Halve intervals until the values are resolved, with at most so many more points.
+        """Halve intervals until the values are resolved, with at most ``allowance`` more points.
 
-        If they are not enough for the visited range, this returns the expression that is roughest.
+        Return None, or the number of the roughest expression if the visited range needs more
+        points.
         """
         start = len(self.x)
         while True:
@@ -70,15 +83,16 @@ class Scan:
             self.add(wanted)
 
     def _rough_intervals(self) -> NDArray[np.bool_]:
-        """For each expression, the intervals whose change neither neighbour's slope predicts."""
+        """Mark, for each expression, the intervals whose change neither neighbour's slope
+        predicts."""
         widths, changes, sizes = np.diff(self.x), np.diff(self.y), self.sizes[:, None]
         bends = np.pad(abs(np.diff(changes / widths)), ((0, 0), (1, 1)), constant_values=np.nan)
-        surprise = np.fmin(bends[:, :-1], bends[:, 1:]) * widths
-        is_rough = surprise > _BEND * abs(changes)
-        is_rough &= surprise > _ROUNDING * (abs(self.y[:, 1:]) + sizes)
+        misfit = np.fmin(bends[:, :-1], bends[:, 1:]) * widths
+        is_rough = misfit > _SLOPE_MISMATCH * abs(changes)
+        is_rough &= misfit > _ROUNDING * (abs(self.y[:, 1:]) + sizes)
         # The area of a pulse is underestimated while only its foot has been seen.
-        matters = 4 * surprise * widths > self.negligible_areas()[:, None]
+        matters = 4 * misfit * widths > self.negligible_areas()[:, None]
         # Noise blurs a jump, unless that is in the noise itself. Any other is located exactly.
         is_sharp = self.is_noise | (not self.axis.is_noisy)
-        matters |= is_sharp[:, None] & (surprise > CLEAR_HEIGHT * sizes)
+        matters |= is_sharp[:, None] & (misfit > CLEAR_HEIGHT * sizes)
         return np.asarray(is_rough & matters & ~self.axis.are_adjacent(self.x))

@@ -1,55 +1,69 @@
-"""Lay lines along time and along each variable, and collect the features that lie on them."""
+"""Lays lines along time and along each variable, and collects the features that lie on them.
 
+A line is given by a *base* state and the ``index`` of the coordinate that varies. Index 0 is time.
+"""
+
+import functools
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hybrid_models.expressions.expr import TIME
-from mlmc_plugins.ledger import Feature
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 from mlmc_plugins.uncompiled.axes import Axis, Visits
-from mlmc_plugins.uncompiled.functions import Functions
+from mlmc_plugins.uncompiled.findings import Findings
+from mlmc_plugins.uncompiled.functions import UncompiledFunctions
 from mlmc_plugins.uncompiled.guesses import at_and_beside, likely_places, repeats_of
 from mlmc_plugins.uncompiled.scan import Scan
 from mlmc_plugins.uncompiled.shapes import Shape, Shapes, prominence, shapes_in
 
-_POINTS_IN_TIME, _POINTS_IN_STATE = 2**13, 2**12
-"""The points of the scans. Modes and variables share them."""
-_MORE_IF_RANDOM, _MORE_IF_BATCHED = 2, 16
-"""A random model calls its functions far more often anyway, and batched calls are cheap."""
-_FEWEST_POINTS, _MOST_POINTS = 96, 2**17
-"""For one axis in one mode. A function that holds a long array gets more than its share."""
-_CLOSER_LOOK = 2**15
+_POINTS_IN_TIME = 2**13
+"""The points along time, which the modes share. More would find narrower pulses, and take
+longer."""
+_POINTS_IN_STATE = 2**12
+"""The points along the variables, which the modes and the variables share."""
+_FACTOR_IF_RANDOM = 2
+"""A random model gets more points, since sampling it calls its functions far more often anyway."""
+_FACTOR_IF_BATCHED = 16
+"""Functions that take whole arrays get more too, since each point is cheap."""
+_FEWEST_POINTS = 96
+"""Each axis in each mode gets at least this many points, however many share them."""
+_MOST_POINTS_FOR_ARRAYS = 2**17
+"""A function that holds a long array gets two points for each row, up to this many."""
+_MOST_REFINING_POINTS = 2**15
 """The most points for refining one line, and for scanning it again at the width of a pulse."""
-_LINES, _MOST_LINES = 3, 8
-"""The first lines along an axis pass through visited states, and the rest through missed pulses."""
+_VISITED_LINES = 3
+"""The first lines along an axis, this many, pass through states that the pilot visited."""
+_MOST_LINES = 8
+"""Further lines, up to this many in all, pass through pulses that the earlier ones missed."""
+_SAMPLED_STATES = 32
+"""This many visited states stand for a mode, and give the usual size of each expression."""
 _TRIAL_SHARE = 1 / 16
-"""For each point of a scan, so many states are tried as the base of one more line."""
+"""For each point of a scan, this many states are tried as the base of one more line."""
+_TRIAL_DISTANCE = 1 / 16
+"""Such a state is compared with its neighbours at this share of the longest step."""
 _NUDGE = 0.1
 """To see whether a pulse moves, the other coordinates are changed by this share of their range."""
-_STATES_FOR_SLIDING, _BESIDE_A_JUMP = 8, 1e-12
-"""The drift is compared in so many states, this share of the range to each side of a jump."""
-_NARROWEST = 1e-12
-"""No step can resolve a pulse that is narrower than this share of its place or of the range."""
+_VANISHED_HEIGHT = 0.25
+"""A pulse has moved only if its height falls below this share, as that may depend on the state."""
+_STATES_FOR_SLIDING = 8
+"""To see whether paths could slide along a jump, the drift is tried in this many states."""
+_BESIDE_A_JUMP = 1e-12
+"""It is tried at this share of the range to each side of the jump."""
 
 
-@dataclass
-class Findings:
-    features: set[Feature] = field(default_factory=set)
-    has_jumping_noise: bool = False
-    narrowest: tuple[float, str] = (math.inf, "")
-    """The width of the narrowest feature as a share of its axis, and a clause that describes it."""
-    unresolved: str | None = None
-    """A clause that describes something which no list of features can cover."""
-
-
-class Search:
-    """The seed is fixed and nothing is timed, so the findings depend on the question alone."""
+class FeatureSearch:
+    """One search. Its seed is fixed and nothing is timed, so it depends on the question alone."""
 
     def __init__(
-        self, functions: Functions, visits: Visits, time: Axis, is_random: bool, budget: Budget
+        self,
+        functions: UncompiledFunctions,
+        visits: Visits,
+        time: Axis,
+        is_random: bool,
+        budget: Budget,
     ) -> None:
         self._functions, self._visits, self._budget = functions, visits, budget
         self._is_random, self._random = is_random, np.random.default_rng(0)
@@ -57,31 +71,34 @@ class Search:
         self._axes = [time, *(Axis.of_variable(values, step) for values, step in variables)]
         self._may_move = is_random | (np.ptp(visits.states, axis=1) > 0)
         """Without randomness, a coordinate that the pilot did not move never moves."""
-        self._boost = _MORE_IF_BATCHED if functions.is_batched else 1
+        self._batch_factor = _FACTOR_IF_BATCHED if functions.is_batched else 1
         self._found = Findings()
 
     def run(self) -> Findings:
-        """May raise ``CutOff``."""
+        """Search every mode, until something cannot be resolved. May raise ``CutOff``."""
         for mode in range(len(self._functions.dynamics.model.modes)):
             states = self._visits.states[:, self._visits.modes == mode]
             if not states.size:  # Paths may yet enter this mode, from any state.
                 states = self._visits.states
-            states = states[:, self._random.integers(states.shape[1], size=32)]
+            states = states[:, self._random.integers(states.shape[1], size=_SAMPLED_STATES)]
             sizes = np.nan_to_num(abs(self._functions(states, mode, self._budget)))
             for index in self._functions.arguments:
-                self._along(index, mode, states, np.median(sizes, axis=1))
+                self._search_along(index, mode, states, np.median(sizes, axis=1))
                 if self._found.unresolved:
                     return self._found
         return self._found
 
-    def _along(self, index: int, mode: int, states: Array, usual: Array) -> None:
-        """Search along one coordinate in one mode."""
+    def _search_along(self, index: int, mode: int, states: Array, usual: Array) -> None:
+        """Search along one coordinate in one mode. ``usual`` has each expression's usual size."""
         functions, count = self._functions, self._points(index)
         known: list[Shape] = []
+        describe = functools.partial(self._describe, index=index)
+        base: Array | None
         for line in range(_MOST_LINES):
-            base = (
-                states[:, line] if line < _LINES else self._missed_pulse(index, mode, states, known)
-            )
+            if line < _VISITED_LINES:
+                base = states[:, line]
+            else:
+                base = self._missed_pulse(index, mode, states, known)
             if base is None or self._found.unresolved:
                 return
             axis = self._axis_through(base, index, mode, states)
@@ -89,40 +106,41 @@ class Search:
             def along_line(places: Array, base: Array = base) -> Array:
                 return functions(_moved(base[:, None], index, places), mode, self._budget)
 
-            share = count // _LINES
+            share = count // _VISITED_LINES
             even = max(share, self._points_for_rows(index)) if line == 0 else share
             scan = Scan(along_line, axis, functions, usual)
             scan.add(axis.points(even, self._random))
             scan.add(likely_places(functions.held, base, axis, count if line == 0 else share))
             shapes = self._refined(scan, index)
-            moving = self._moving(shapes.pulses, base, index, mode, states)
+            moving = self._moving_pulses(shapes.pulses, base, index, mode, states)
             if not moving:
-                shapes = self._completed(scan, shapes, known, axis.span / even, index)
-            self._keep(
-                self._without_sliding(shapes, index, mode, states), moving, axis, index, mode
-            )
-            if line >= _LINES and (moving or not _not_among(shapes.pulses, known)):
+                shapes = self._with_similar_pulses(scan, shapes, known, axis.span / even, index)
+            kept = self._without_sliding(shapes, index, mode, states)
+            self._found.add(kept, moving, axis, self._name(index), mode, describe)
+            if line >= _VISITED_LINES and (moving or not _not_among(shapes.pulses, known)):
                 return
             known += shapes.pulses
 
     def _points(self, index: int) -> int:
-        """For all the lines along one coordinate in one mode."""
+        """Return the number of points for all the lines along one coordinate in one mode."""
         count = _POINTS_IN_TIME if index == 0 else _POINTS_IN_STATE
-        count *= self._boost * (_MORE_IF_RANDOM if self._is_random else 1)
+        count *= self._batch_factor * (_FACTOR_IF_RANDOM if self._is_random else 1)
         sharers = self._sharers(index) * len(self._functions.dynamics.model.modes)
         return max(count // sharers, _FEWEST_POINTS)
 
     def _points_for_rows(self, index: int) -> int:
-        """Any one row of an array may be a spike, so one line is fine enough to meet them all."""
-        count = min(2 * self._functions.held.rows, _MOST_POINTS * self._boost)
+        """Return enough points for one line to meet every row of a held array. Any may be a
+        spike."""
+        count = min(2 * self._functions.held.rows, _MOST_POINTS_FOR_ARRAYS * self._batch_factor)
         return count // self._sharers(index)
 
     def _sharers(self, index: int) -> int:
-        """Time has its points to itself, and the variables share theirs."""
+        """Return how many coordinates share the points. Time has its own."""
         return 1 if index == 0 else sum(i > 0 for i in self._functions.arguments)
 
     def _axis_through(self, base: Array, index: int, mode: int, states: Array) -> Axis:
-        """The axis, with the noise that it has in this mode and the barriers on this line."""
+        """Return the axis, with the noise that it has in this mode and the barriers on this
+        line."""
         functions, axis = self._functions, self._axes[index]
         x, dynamics = functions.coordinates[index], functions.dynamics
         if x is TIME:
@@ -140,7 +158,7 @@ class Search:
     def _missed_pulse(
         self, index: int, mode: int, states: Array, known: list[Shape]
     ) -> Array | None:
-        """The base for one more line: a state that stands out along the axis at a likely place.
+        """Return the base for one more line: a state that stands out at a likely place, or None.
 
         A small target in the plane, or a pulse that acts only in some states, is off most lines. So
         each other coordinate is drawn from the visited states, the held numbers or its range.
@@ -162,11 +180,11 @@ class Search:
         if not places.size:
             return None
         trials[index] = random.choice(places, count)
-        heights = self._prominences(trials, index, axis.step / 16, mode).max(axis=0)
+        heights = self._prominences(trials, index, _TRIAL_DISTANCE * axis.step, mode).max(axis=0)
         return trials[:, heights.argmax()] if heights.max() > 0 else None
 
     def _prominences(self, states: Array, index: int, distance: Array | float, mode: int) -> Array:
-        """By how much each expression stands out at each state from both sides along an axis."""
+        """Return how far each expression stands out at each state from both sides along an axis."""
         here, before, after = (
             self._functions(_moved(states, index, states[index] + shift), mode, self._budget)
             for shift in (0, -distance, distance)
@@ -174,7 +192,8 @@ class Search:
         return prominence(here - before, here - after)
 
     def _refined(self, scan: Scan, index: int) -> Shapes:
-        if (row := scan.refine(_CLOSER_LOOK * self._boost)) is not None:
+        """Refine a scan and return its shapes, or record that it is too rough to resolve."""
+        if (row := scan.refine(_MOST_REFINING_POINTS * self._batch_factor)) is not None:
             self._found.unresolved = (
                 f"{self._functions.label(row)} changes abruptly at more places along "
                 f"{self._name(index)} than the search can follow"
@@ -182,13 +201,14 @@ class Search:
             return Shapes([], [], [])
         return shapes_in(scan)
 
-    def _completed(
+    def _with_similar_pulses(
         self, scan: Scan, shapes: Shapes, known: list[Shape], spacing: float, index: int
     ) -> Shapes:
-        """A pulse that is narrower than the scan's spacing suggests others that the scan missed.
+        """Look for more pulses like any that is narrower than the scan's spacing.
 
-        So look where it would repeat, and then scan again at its width. If that scan cannot be made
-        fine enough and still finds new pulses, there are probably more.
+        Such a pulse suggests others that the scan missed. So look where it would repeat, and then
+        scan again at its width. If that scan cannot be made fine enough and still finds new pulses,
+        there are probably more.
         """
         axis = scan.axis
         narrow = [p for p in _not_among(shapes.pulses, known) if p.width < 2 * spacing]
@@ -200,19 +220,19 @@ class Search:
         if self._found.unresolved:
             return shapes
         needed = math.ceil(axis.span / min(pulse.width for pulse in narrow))
-        scan.add(axis.points(min(needed, _CLOSER_LOOK * self._boost), self._random))
+        scan.add(axis.points(min(needed, _MOST_REFINING_POINTS * self._batch_factor), self._random))
         shapes = self._refined(scan, index)
         new = [p for p in _not_among(shapes.pulses, before) if axis.is_visited(np.array(p.place))]
-        if new and needed > 2 * _CLOSER_LOOK * self._boost:
+        if new and needed > 2 * _MOST_REFINING_POINTS * self._batch_factor:
             self._found.unresolved = (
                 f"{self._describe(new[0], index)}, and probably more that the search cannot find"
             )
         return shapes
 
-    def _moving(
+    def _moving_pulses(
         self, pulses: list[Shape], base: Array, index: int, mode: int, states: Array
     ) -> list[Shape]:
-        """The visited pulses whose place depends on other coordinates, as that of f(x − y) does."""
+        """Return the visited pulses whose place depends on other coordinates, as in f(x − y)."""
         axis = self._axis_through(base, index, mode, states)
         pulses = [pulse for pulse in pulses if axis.is_visited(np.array(pulse.place))]
         if not pulses:
@@ -226,17 +246,17 @@ class Search:
         spans = np.array([each.span for each in self._axes]) * self._may_move
         nudge = _NUDGE * spans * self._random.uniform(0.5, 1, len(spans))
         nudge *= self._random.choice([-1, 1], len(spans))
-        # The height may depend on the state too, so only a pulse that all but vanishes has moved.
-        has_moved = np.maximum(heights(base + nudge), heights(base - nudge)) < heights(base) / 4
+        nudged = np.maximum(heights(base + nudge), heights(base - nudge))
+        has_moved = nudged < _VANISHED_HEIGHT * heights(base)
         # A steep rise by a wall moves with the wall.
         barriers = self._axis_through(base + nudge, index, mode, states).barriers
         has_moved |= np.isin(places, axis.barriers) & ~np.isin(places, barriers)
         return [pulse for pulse, moved in zip(pulses, has_moved, strict=True) if moved]
 
     def _without_sliding(self, shapes: Shapes, index: int, mode: int, states: Array) -> Shapes:
-        """Leaves out the jumps to which the drift may push from both sides, as dry friction does.
+        """Leave out the jumps to which the drift may push from both sides, as dry friction does.
 
-        A path would stop at one without end. Short steps resolve any pulses between them instead.
+        A path would stop at such a jump without end. Short steps resolve any pulses there instead.
         """
         functions = self._functions
         drift = functions.dynamics.drift.get(functions.coordinates[index])
@@ -255,33 +275,6 @@ class Search:
             return shapes
         return Shapes(shapes.pulses, shapes.to_resolve + shapes.pulses, jumps[~attracts].tolist())
 
-    def _keep(self, shapes: Shapes, moving: list[Shape], axis: Axis, index: int, mode: int) -> None:
-        found, variable = self._found, self._name(index)
-        found.has_jumping_noise |= shapes.has_jumping_noise
-        found.features |= {Feature(variable, mode, jump, jump, 0.0) for jump in shapes.jumps}
-        for pulse in shapes.pulses:
-            # One that moves, or lies at the edge of the visited range, is a pole that paths avoid.
-            is_met = axis.low < pulse.place < axis.high and pulse not in moving
-            if is_met and pulse.width < _narrowest(pulse, axis):
-                found.unresolved = f"{self._describe(pulse, index)}, which no step can resolve"
-        for shape in (*shapes.to_resolve, *moving):
-            if shape in moving and shape.width < _narrowest(shape, axis):
-                continue
-            # Rounding makes one feature of those that several lines found at about the same place.
-            width = 2.0 ** (round(2 * math.log2(max(shape.width, _narrowest(shape, axis)))) / 2)
-            place = width * round(2 * shape.place / width) / 2
-            low, high = (
-                (axis.least, axis.most) if shape in moving else (place - width, place + width)
-            )
-            allowed = width if axis.is_noisy else width / 2
-            found.features.add(Feature(variable, mode, low, high, allowed))
-        for shape in (*shapes.pulses, *shapes.to_resolve):
-            if (
-                axis.is_visited(np.array(shape.place))
-                and shape.width / axis.span < found.narrowest[0]
-            ):
-                found.narrowest = shape.width / axis.span, self._describe(shape, index)
-
     def _name(self, index: int) -> str:
         return str(self._functions.coordinates[index].value)
 
@@ -293,16 +286,13 @@ class Search:
 
 
 def _moved(states: Array, index: int, places: Array) -> Array:
-    """The states, or copies of a single one, with one coordinate set to these places."""
+    """Return the states, or copies of a single one, with one coordinate set to these places."""
     moved = np.array(np.broadcast_to(states, (len(states), len(places))))
     moved[index] = places
     return moved
 
 
-def _narrowest(shape: Shape, axis: Axis) -> float:
-    return _NARROWEST * max(abs(shape.place), axis.span)
-
-
 def _not_among(pulses: list[Shape], known: list[Shape]) -> list[Shape]:
+    """Return the pulses that overlap none of the known ones."""
     places, widths = np.array([p.place for p in known]), np.array([p.width for p in known])
     return [p for p in pulses if not (abs(places - p.place) <= widths + p.width).any()]

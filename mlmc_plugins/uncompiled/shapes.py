@@ -1,8 +1,8 @@
-"""What stands out in a scan: pulses, steep rises and jumps.
+"""Finds what stands out in a scan: pulses, steep rises and jumps.
 
 Compare the value y(x) with those at the distance d on both sides. If y is smooth, the differences
-keep growing with d. At a feature they stop growing once d is past its width, which defines that
-width whatever the feature's shape and whatever the units.
+keep growing with d. At a feature they stop growing once d is past its width. That defines the
+width, whatever the feature's shape and whatever the units.
 """
 
 import itertools
@@ -14,33 +14,40 @@ import numpy as np
 from mlmc_plugins.records import Array
 from mlmc_plugins.uncompiled.scan import CLEAR_HEIGHT, Scan
 
-_STEPS_TO_A_WIDTH = 4.0
-"""A feature is left to the levels if it is wider than the longest step divided by this."""
-_LEVELLED_OFF = 1.3
+_WIDTHS_IN_A_STEP = 4.0
+"""A feature wider than the longest step divided by this is left for finer levels to resolve."""
+_MOST_GROWTH_AT_TWICE = 1.3
 """A height has stopped growing if twice the distance multiplies it by less than this. At a kink the
 factor is 2, and at the cusp of a square root it is 1.41."""
-_STAYS_LEVEL = 2.5
-"""The same for four times the distance. Where a smooth curve changes its sense, the growth only
-pauses."""
+_MOST_GROWTH_AT_FOUR_TIMES = 2.5
+"""This is the same limit for four times the distance. It is needed because the growth also pauses,
+briefly, where a smooth curve turns."""
 _LAYER_HEIGHT = 0.25
 """Noisy paths sample a layer fairly if it is lower than this share of the function's usual size."""
-_AT_A_JUMP = 16.0
-"""A step across a jump in the noise errs by as much as it moves, so there it moves so much less."""
-_RESOLUTIONS = 64
-"""Within so many times the resolution of the axis, a rise is a jump."""
+_STEP_DIVISOR_AT_NOISE_JUMP = 16.0
+"""A step across a jump in the noise errs by as much as it moves. So near one, the longest move is
+divided by this."""
+_JUMP_WIDTH_IN_RESOLUTIONS = 64
+"""A rise within this many spacings of floats is a jump, and not something to resolve."""
 _MOST_JUMPS = 2048
-"""Steps stop at the largest so many. With more, each is a small part of the whole."""
+"""Steps stop only at this many jumps, the largest. With more, each is a small part of the whole."""
+_LEAST_BEND = 1e-13
+"""A second difference below this share of the value may be no more than rounding."""
 
 
 class Shape(NamedTuple):
+    """A pulse or a steep rise on one line."""
+
     row: int
-    """The expression that has it."""
+    """The number of the expression that has it."""
     place: float
     width: float
     """For a Gaussian pulse this is about two of its standard deviations."""
 
 
 class Shapes(NamedTuple):
+    """All that one scan found."""
+
     pulses: list[Shape]
     """Where a value rises and falls again, or rises towards a barrier."""
     to_resolve: list[Shape]
@@ -52,9 +59,10 @@ class Shapes(NamedTuple):
 
 
 def shapes_in(scan: Scan) -> Shapes:
-    """Noise carries paths to and fro, so along a noisy variable only a pulse can be missed.
+    """Find the shapes in each expression's values.
 
-    Along any other, a steep rise would make the same error on several levels, and counts too.
+    Noise carries paths to and fro, so along a noisy variable only a pulse can be missed. Along any
+    other, a steep rise would make the same error on several levels, so it counts too.
     """
     found, axis = Shapes([], [], []), scan.axis
     for row, (size, area) in enumerate(zip(scan.sizes, scan.negligible_areas(), strict=True)):
@@ -72,11 +80,11 @@ def shapes_in(scan: Scan) -> Shapes:
         if axis.is_noisy:
             found.to_resolve.extend(pulses)
             changes = np.diff(y) * axis.are_adjacent(x) * axis.is_visited(x[1:])
-            if (
-                scan.is_noise[row]
-                and (places := x[1:][_jumps(changes, CLEAR_HEIGHT * size) != 0]).size
-            ):
-                found.to_resolve.extend(Shape(row, at, axis.step / _AT_A_JUMP) for at in places)
+            places = x[1:][_jumps(changes, CLEAR_HEIGHT * size) != 0]
+            if scan.is_noise[row] and places.size:
+                found.to_resolve.extend(
+                    Shape(row, at, axis.step / _STEP_DIVISOR_AT_NOISE_JUMP) for at in places
+                )
                 found = found._replace(has_jumping_noise=True)
             continue
         jumps = _jumps(np.diff(y) * axis.are_adjacent(x), least_height)
@@ -86,39 +94,39 @@ def shapes_in(scan: Scan) -> Shapes:
             Shape(row, place, width)
             for place, width, height in _features(scan, x, continuous, _bend, _corners)
             if height * width > area > 0 or height > least_height
-            if width > _RESOLUTIONS * axis.resolution(np.array(place))
+            if width > _JUMP_WIDTH_IN_RESOLUTIONS * axis.resolution(np.array(place))
         )
     return found
 
 
 def _jumps(changes: Array, least_height: float) -> Array:
-    """The changes between adjacent places that count as jumps, and 0 for the others."""
+    """Return the changes between adjacent places that count as jumps, and 0 for the others."""
     jumps = np.where(abs(changes) > least_height, changes, 0)
     jumps[np.argsort(abs(jumps))[:-_MOST_JUMPS]] = 0
     return jumps
 
 
 def prominence(left: Array, right: Array) -> Array:
-    """Given y(x) − y(x − d) and y(x) − y(x + d): by how much y(x) stands out from both sides."""
+    """Return how far y(x) stands out from both sides, given y(x) − y(x − d) and y(x) − y(x + d)."""
     return np.where(np.sign(left) == np.sign(right), np.minimum(abs(left), abs(right)), 0)
 
 
 def _bend(left: Array, right: Array) -> Array:
-    """How far y(x) is from the chord."""
+    """Return how far y(x) is from the chord between y(x − d) and y(x + d)."""
     return abs(left + right) / 2
 
 
 def _extremes(x: Array, y: Array) -> Array:
-    """The places of the inner maxima and minima, and the ends of flat stretches."""
+    """Return the places of the inner maxima and minima, and the ends of flat parts."""
     return np.asarray(x[1:-1][np.diff(np.sign(np.diff(y))) != 0])
 
 
 def _corners(x: Array, y: Array) -> Array:
-    """The places where the curvature is greatest."""
+    """Return the places where the curvature has a local maximum."""
     curvature = np.pad(abs(np.diff(np.diff(y) / np.diff(x))) / (x[2:] - x[:-2]), 1)
     # Rounding gives a straight line a slight and ragged curvature.
     is_greatest = (curvature[1:-1] > curvature[:-2]) & (curvature[1:-1] >= curvature[2:])
-    is_clear = curvature[1:-1] * np.diff(x)[1:] * np.diff(x)[:-1] > 1e-13 * abs(y[1:-1])
+    is_clear = curvature[1:-1] * np.diff(x)[1:] * np.diff(x)[:-1] > _LEAST_BEND * abs(y[1:-1])
     return x[1:-1][is_greatest & is_clear]
 
 
@@ -129,14 +137,14 @@ def _features(
     height_of: Callable[[Array, Array], Array],
     candidates_in: Callable[[Array, Array], Array],
 ) -> Iterator[tuple[float, float, float]]:
-    """The place, the width and the height wherever the height levels off.
+    """Yield the place, the width and the height of each candidate whose height levels off.
 
     The line is cut at its barriers. Seen from a barrier, each piece is mirrored in it, so a steep
     rise towards a wall looks like the pulse that it is to a reflected path.
     """
     axis = scan.axis
     ends = np.unique([x[0], *(b for b in axis.barriers if x[0] < b < x[-1]), x[-1]])
-    widest, finest = axis.step / _STEPS_TO_A_WIDTH, np.diff(x).min()
+    widest, finest = axis.step / _WIDTHS_IN_A_STEP, np.diff(x).min()
     halvings = np.log2(widest / max(finest, float(axis.resolution(np.zeros(())))))
     # Each is √2 times the last, and the last four are needed only to see the growth.
     distances = widest * 2.0 ** (np.arange(-2 * max(int(halvings), 0) - 4, 5) / 2)
@@ -158,7 +166,9 @@ def _features(
         )
         heights = height_of(here - left, here - right)
         height, at_twice, at_four_times = heights[:, :-4], heights[:, 2:-2], heights[:, 4:]
-        has_levelled = (at_twice < _LEVELLED_OFF * height) & (at_four_times < _STAYS_LEVEL * height)
+        has_levelled = (at_twice < _MOST_GROWTH_AT_TWICE * height) & (
+            at_four_times < _MOST_GROWTH_AT_FOUR_TIMES * height
+        )
         is_first = has_levelled & ~np.pad(has_levelled[:, :-1], ((0, 0), (1, 0)))
         for i, k in zip(*np.nonzero(is_first), strict=True):
             yield float(places[i, 0]), float(distances[k]), float(heights[i, k])

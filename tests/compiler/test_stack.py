@@ -1,4 +1,7 @@
-"""Large and deep models in a thread with a small stack, each in a process that may crash."""
+"""Large and deep models run in a thread with a small stack.
+
+Each is tried in a process of its own, since running out of stack would crash it.
+"""
 
 import os
 import signal

@@ -16,6 +16,8 @@ RUNNING = " + ".join(f"on_{i}" for i in UNITS)
 
 
 class Together(Euler):
+    """Euler's method without the declaration that lets units be run apart."""
+
     separable = False
 
 

@@ -1,4 +1,4 @@
-"""Reaching the level sampler as the public functions do."""
+"""Builds a level sampler as the public functions do, and takes samples from it."""
 
 import math
 from dataclasses import replace
@@ -9,7 +9,7 @@ from mlmc_plugins.sampling.sampler import Sampler
 
 
 def sampler_of(model, text=None, coarsest=None, **options):
-    """With ``coarsest``, steps still follow the state, but from cells of that number."""
+    """Return a tuned sampler. ``coarsest`` overrides the number of grid cells on level 0."""
     session = Session(model, {"seed": 1, **options}, ["seed", *options])
     sampler = session.tuned_sampler_or_error(session.quantity(session.read(text)), session.budget())
     if coarsest is None:
@@ -18,6 +18,7 @@ def sampler_of(model, text=None, coarsest=None, **options):
 
 
 def statistics(sampler, kind, level, batches=1, size=20_000):
+    """Return the merged statistics of several batches on one level."""
     requests = (Request(kind, level, size, first=k * size) for k in range(batches))
     found = [sampler.sample(request, math.inf, math.inf).result for request in requests]
     for stats in found[1:]:

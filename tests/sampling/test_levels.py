@@ -19,21 +19,24 @@ UNEVEN = single_mode(
     dx="(1 + 2 * sin(4 * t) - x^3) * dt + dW1 + 0.3 * sin(y) * dW2",
     dy="(x - y) * dt + 0.4 * dW2",
 )
-"""Its steps differ widely from path to path, and its noise does not commute."""
+"""A model whose steps differ widely from path to path, and whose noise does not commute."""
 
 
 def assert_telescopes(sampler, levels, size=20_000):
-    """The means agree, and so do the numbers of steps, which show any fault in the step's rule."""
+    """Assert that a pair's coarse path matches a single path of its level.
+
+    The means must agree. So must the numbers of steps, which would show a fault in step control.
+    """
     for level in levels:
-        lone, pair = (
+        single, pair = (
             statistics(sampler, *which, 5, size)
             for which in (("single", level), ("pair", level + 1))
         )
-        error = math.sqrt((lone.fine.variance() + pair.coarse.variance()) / lone.fine.count)
-        assert pair.coarse.mean() == pytest.approx(lone.fine.mean(), abs=4 * error + 1e-12)
+        error = math.sqrt((single.fine.variance() + pair.coarse.variance()) / single.fine.count)
+        assert pair.coarse.mean() == pytest.approx(single.fine.mean(), abs=4 * error + 1e-12)
         if sampler.job.coupling.name == "brownian":  # A path's steps vary by less than their mean.
             assert pair.cost - pair.fine_cost == pytest.approx(
-                lone.cost, rel=4 * math.sqrt(2 / lone.fine.count)
+                single.cost, rel=4 * math.sqrt(2 / single.fine.count)
             )
 
 

@@ -1,4 +1,4 @@
-"""A pulse, a layer or a jump in a function that cannot be compiled is resolved, or is admitted."""
+"""A pulse, a layer or a jump in an uncompiled function is resolved, or else reported."""
 
 import json
 import math
@@ -19,8 +19,8 @@ from mlmc_plugins.ledger import Feature, Ledger, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.stepsize.found_features import _allowed_move
 from mlmc_plugins.uncompiled.axes import Axis, Visits
-from mlmc_plugins.uncompiled.functions import Functions
-from mlmc_plugins.uncompiled.search import Search
+from mlmc_plugins.uncompiled.functions import UncompiledFunctions
+from mlmc_plugins.uncompiled.search import FeatureSearch
 
 slow = pytest.mark.slow
 FINAL = "E=? [ final(x, 10) ]"
@@ -29,7 +29,7 @@ LOCAL_TIME = 2 * math.exp(-1 / 8) / math.sqrt(2 * math.pi) - (1 - Phi(0.5))
 
 
 def opaque(value):
-    """The same number or array. A symbol has no ``astype``, so the caller cannot be compiled."""
+    """Return the value unchanged. A symbol has no ``astype``, so the caller cannot be compiled."""
     return value.astype(np.float64, casting="safe")
 
 
@@ -58,18 +58,18 @@ def integrating(integrand, **tables):
 
 
 def search(model, is_random=False):
-    """As if paths had spread evenly over t in [0, 10] and every variable in [−2, 2]."""
+    """Search as if paths had spread evenly over t in [0, 10] and every variable in [−2, 2]."""
     session = Session(model, {}, ())
-    functions = Functions(model, session.quantity(session.read(FINAL)))
+    functions = UncompiledFunctions(model, session.quantity(session.read(FINAL)))
     random, count = np.random.default_rng(0), len(model.variables)
     states = np.vstack([random.uniform(0, 10, 200), random.uniform(-2, 2, (count, 200))])
     visits = Visits(states, np.zeros(200), np.ones(1 + count))
     time = Axis(0, 10, 0, 10, 2.5, barriers=(0, 10))
-    return Search(functions, visits, time, is_random, Budget()).run()
+    return FeatureSearch(functions, visits, time, is_random, Budget()).run()
 
 
 def is_resolved(findings, variable, place, width):
-    """Whether steps at the place are no longer than a few times the width."""
+    """Return whether steps at the place are no longer than a few times the width."""
     features = [f for f in findings.features if f.variable == variable and f.width > 0]
     return (
         bool(features) and evaluate([_allowed_move(features, TIME)], {TIME: place})[0] < 4 * width

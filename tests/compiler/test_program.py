@@ -1,4 +1,4 @@
-"""Programs on vector lanes, against the same statements in plain Python."""
+"""Programs on vector lanes give the same results as the same statements in plain Python."""
 
 import numpy as np
 import pytest
@@ -12,7 +12,7 @@ COUNT = 333
 
 
 def outputs(body, parameters=None):
-    """``body(program, i)`` for each i below ``COUNT``."""
+    """Compile ``body(program, i)``, and return its value for each i below ``COUNT``."""
     program = Program()
     i = program.variable("i")
     program.assign({i: program.claim(CLAIMED)})

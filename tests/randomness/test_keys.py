@@ -1,4 +1,7 @@
-"""The law of the random numbers. A p-value is held to 1e-4, and a mean to 4 standard errors."""
+"""Keyed draws have the right laws, and are independent.
+
+A p-value must be above 1e-4, and a mean within 4 standard errors.
+"""
 
 import itertools
 import math
@@ -26,16 +29,18 @@ each_law = pytest.mark.parametrize(("draw", "law"), DRAWS.values(), ids=DRAWS)
 
 
 def drawn(expressions, n, *place):
-    """For paths 0 to n - 1 of one batch."""
+    """Evaluate the expressions for the paths 0 to n − 1 of one batch."""
     keys = fresh_keys(1, *place).repeat(n)
     return Kernel(expressions, [[BATCH.bits], [NUMBER]], {})(keys, np.arange(float(n)))
 
 
 def uniformity(u, bins=1000):
+    """Return the p-value of a chi-squared test that the numbers are uniform on (0, 1)."""
     return stats.chisquare(np.bincount((u.ravel() * bins).astype(int), minlength=bins)).pvalue
 
 
 def assert_independent(u, v):
+    """Test that pairs of uniform draws fill a 20 × 20 grid of squares evenly."""
     assert uniformity((np.floor(u * 20) + v) / 20, bins=400) > 1e-4
 
 
