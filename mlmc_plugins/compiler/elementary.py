@@ -148,8 +148,7 @@ def atan(x: Value) -> Value:
 
 
 def erf(x: Value) -> Value:
-    """Use the Taylor series for |x| < 1, and 1 − exp(−x²) p(u) beyond, with p from
-    ``_erfc_fit``."""
+    """Use the Taylor series for |x| < 1, and 1 − exp(−x²) p(u) beyond; see ``_erfc_fit``."""
     size = _clipped(x.intrinsic("fabs"), _ERF_IS_ONE)
     terms = [
         2 / math.sqrt(math.pi) * (-1) ** n / math.factorial(n) / (2 * n + 1) for n in range(18)

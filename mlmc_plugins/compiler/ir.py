@@ -98,8 +98,7 @@ class Value:
         return self.owner.emit(BIT, instruction, self, self.owner.like(self, other))
 
     def choose(self, then: Value, otherwise: Value | float) -> Value:
-        """Return ``then`` in the lanes where this condition is true, and ``otherwise``
-        elsewhere."""
+        """Return ``then`` in the lanes where this is true, and ``otherwise`` elsewhere."""
         instruction = f"select {BIT} {{}}, {then.type} {{}}, {then.type} {{}}"
         return self.owner.emit(then.type, instruction, self, then, self.owner.like(then, otherwise))
 
@@ -167,8 +166,7 @@ class Function:
         return made
 
     def once(self, key: Hashable, make: Callable[[], Value]) -> Value:
-        """Like ``shared``, for a value that is cheaper to make again in each section than to
-        keep."""
+        """Like ``shared``, for a value that is cheaper to remake in each section than to keep."""
         return self.shared((key, self._section), make)
 
     def do(self, template: str, *operands: Value) -> None:
@@ -204,13 +202,14 @@ class Function:
         return self.define(REAL, f"load {REAL}, ptr {self.address(row)}")
 
     def store(self, row: int, value: Value) -> None:
-        """Store a row. If this were not volatile, LLVM might mask it, which stalls the next
-        load."""
+        """Store a row.
+
+        If the store were not volatile, LLVM might mask it, and the next load would wait for it.
+        """
         self.do(f"store volatile {REAL} {{}}, ptr {self.address(row)}", value)
 
     def scalar(self, template: str, *operands: Value) -> str:
-        """Write an instruction, and return its result's name, which is valid only in this
-        section."""
+        """Write an instruction, and return its result's name, for use in this section only."""
         return self.define("", template.format(*map(self.use, operands))).text
 
     def label(self) -> str:

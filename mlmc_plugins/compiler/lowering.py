@@ -182,8 +182,7 @@ def _simple_power(base: Value, exponent: float) -> Value:
 
 
 def table_of(constants: Sequence[Expr], parameters: Mapping[str, float]) -> Array:
-    """Return the table ``%constants`` for these values of the parameters, with any data after
-    it."""
+    """Return the table ``%constants`` for these parameters, followed by any data tables."""
     given = {name(key): value for key, value in parameters.items()}
     data = [n for n in constants if n.op == "data"]
     places = itertools.accumulate((len(n.value.numbers) for n in data), initial=len(constants) + 1)

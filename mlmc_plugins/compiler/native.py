@@ -26,8 +26,7 @@ _lock = threading.Lock()
 
 @functools.lru_cache(maxsize=256)
 def native(module: str, arity: int) -> Callable[..., int]:
-    """Return the module's function ``@main``, whose ``arity`` arguments and result are 64-bit
-    words.
+    """Return the module's function ``@main``, which takes ``arity`` 64-bit words and returns one.
 
     Other threads can run while it does. The caller's stack may be as small as 512 kB, so LLVM gets
     a stack of its own. So does the code of a long module, whose frame grows with its length.

@@ -185,8 +185,7 @@ class Program:
         self._open[-1].append(Call(function, (*map(_expression, arguments),), (), returns=False))
 
     def reserve(self) -> list[Statement]:
-        """Return a place in the program for statements that will be written later, by
-        ``filling``."""
+        """Return a place for statements that will be written later, by ``filling``."""
         self._open[-1].append(block := Block(ONE, repeats=False))
         return block.body
 

@@ -132,8 +132,7 @@ class Translation:
         f.begin(after)
 
     def _repeat(self, block: Block) -> None:
-        """Loop until no lane is on. One that has left changes nothing, so it never comes back
-        on."""
+        """Loop until no lane is on. One that has left changes nothing, so it stays off."""
         f, (test, inside, after) = self.function, (self.function.label() for _ in range(3))
         self._forget(block)
         f.do(f"br label %{test}")
@@ -162,8 +161,7 @@ class Translation:
         return calls or (bool(self._outputs) and any(n.op == "external" for n in walk(expressions)))
 
     def _forget(self, block: Block) -> None:
-        """Drop from registers the variables that a block may change, so that they are loaded
-        again."""
+        """Forget the variables that a block may change, so that they are loaded again."""
         for statement in flattened(block.body):
             for x in statement.values if isinstance(statement, Assign) else ():
                 self._values.pop(x, None)
@@ -219,8 +217,7 @@ class Translation:
         f.do(f"call void @{_SCATTER}({operands})", value, self._on)
 
     def _claim(self, counter: Table) -> Value:
-        """Give each lane the counter plus the number of earlier lanes that are on, by a prefix
-        sum."""
+        """Give each lane the counter plus the number of earlier lanes that are on."""
         f = self.function
         ones = self._on.choose(f.literal(REAL, 1), 0)
         total, shift = ones, 1

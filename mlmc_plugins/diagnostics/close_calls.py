@@ -72,8 +72,7 @@ class CloseCalls:
             self._note([(with_variable_names(subject, self._dynamics, *call.others), has_stalled)])
 
     def read(self, row: Array) -> dict[str, Array]:
-        """Return, for each subject that had a close call, 1 on the paths where it did, or else
-        0."""
+        """Return, for each subject with a close call, 1 on the paths that had it, or else 0."""
         seen = set(row[row > 0].tolist())
         return {s: (row == k).astype(float) for s, k in self._subject_numbers.items() if k in seen}
 

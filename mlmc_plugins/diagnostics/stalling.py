@@ -60,8 +60,7 @@ class StallingMargins:
         self._program.assign({growth: growth + fastest * substep.dt for growth in self.outputs})
 
     def _is_absorbed(self, x: Expr, end: Expr) -> Expr:
-        """Return whether noise took x to a wall from some way off, which is no effect of
-        rounding."""
+        """Return whether noise, and not rounding, took x to a wall from some way off."""
         at_wall = fold("or", (apply("eq", end, bound) for bound in self._walls.get(x, ())), ZERO)
         return at_wall & (abs(end - x) > _lost_distance(x))
 

@@ -233,8 +233,7 @@ class Paths:
         return Endings(rows[0], rows[1], rows[2], bounds)
 
     def spans(self, batch: Batch) -> Array:
-        """Return the table of the spans between breakpoints, with the member whose noise each
-        takes.
+        """Return the table of spans between breakpoints, with the member whose noise each takes.
 
         In a span that has as many grid cells on both levels, both paths of a pair take the same
         plain noise.

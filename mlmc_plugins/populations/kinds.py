@@ -90,8 +90,7 @@ def _form(dynamics: Dynamics, unit: Unit, shares: Sequence[Expr]) -> _Form:
 
 
 def _kind(dynamics: Dynamics, forms: dict[Unit, _Form], shares: int) -> Kind:
-    """Merge units of one shape. Constants that differ become parameters, and equal ones share
-    one."""
+    """Merge units of one shape. The constants that differ between them become parameters."""
     model, (first, form) = dynamics.model, next(iter(forms.items()))
     given: dict[Expr, Array | float] = {name(key): value for key, value in model.parameters.items()}
     flat = evaluate([n.args[i] for each in forms.values() for n, i in each.constants], given)

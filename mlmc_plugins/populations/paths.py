@@ -21,7 +21,6 @@ from mlmc_plugins.search.probing import ROW_WIDTH
 from mlmc_plugins.search.stressed import ENTROPY_LIMIT, FIRST_STRENGTH, entropy_of
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.simulation.inputs import GivenInputs, RandomSource
-from mlmc_plugins.simulation.path import USUAL_CAUSES
 
 _UNITS_IN_A_BATCH = 2**16
 """A batch has about this many units in all, which bounds the size of its arrays and its log."""
@@ -146,8 +145,7 @@ class Population:
         return GivenInputs(settings, np.ascontiguousarray(rows))
 
     def _message_for_unit(self, part: Part, failure: PathFailure) -> str:
-        """Return the failure's message, with the names of the unit at fault for the first
-        unit's."""
+        """Return the failure's message, naming the unit at fault and not the kind's first."""
         first, unit = part.kind.units[0], part.kind.units[failure.path % len(part.kind.units)]
         labels = [transition.label for transition in self._model.transitions]
         names = {

@@ -66,8 +66,7 @@ def plan_of(model: Model, quantity: Quantity) -> Plan | None:
 
 
 def _part(kind: Kind, split: shares.Split, quantity: Quantity) -> Part:
-    """Turn a kind's shares, in the order in which ``plan_of`` listed them, into its own
-    quantity."""
+    """Build a kind's own quantity from its shares, in the order that ``plan_of`` gave them."""
     own = iter(kind.shares)
     monitors = [replace(quantity.monitors[i], goal=next(own), unless=None) for i in split.goals]
     calls = [_with_expression(quantity.calls[i], next(own)) for i in split.linear_calls]

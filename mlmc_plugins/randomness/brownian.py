@@ -24,8 +24,7 @@ DEEPEST = 40
 
 
 class BrownianPath:
-    """The variables that hold the current interval, and a stack of the late halves still to
-    come."""
+    """Holds the current interval, and a stack of the late halves that are still to come."""
 
     def __init__(self, program: Program, processes: int, areas: int) -> None:
         self._program, new = program, program.variable
@@ -62,8 +61,7 @@ class BrownianPath:
         self._program.assign(values)
 
     def skip_to_now(self) -> None:
-        """Scale the increments of a cell that was entered part way through to the time that is
-        left."""
+        """Scale the increments to the time that is left, in a cell entered part way through."""
         half, is_late = 0.5 * self.width, self.has_middle & (self.middle <= TIME)
         early, late, whole = (
             apply("sqrt", apply("confine", (end - TIME) / length, 0, 1))
@@ -96,8 +94,7 @@ class BrownianPath:
             )
 
     def halve(self) -> None:
-        """Make the half that holds the present time the interval. A late half waits on the
-        stack."""
+        """Keep the half that holds the present time. A late half waits on the stack."""
         program = self._program
         self.draw_middle()
         with program.when(self.has_middle):

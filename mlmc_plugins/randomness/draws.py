@@ -48,8 +48,7 @@ class Draws:
         return self._picked(chances, self._next_key().uniform())
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
-        """Return the expressions with each draw replaced by a sample. Invalid arguments give
-        NaN."""
+        """Replace each draw in the expressions by a sample. Invalid arguments give NaN."""
         for n in walk(roots):
             if n.op == "draw" and n not in self._drawn:
                 self._drawn[n] = self._sample(n.value[0], substitute(n.args, self._drawn))

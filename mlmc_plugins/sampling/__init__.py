@@ -1,5 +1,4 @@
-"""The level sampler, which turns a driver's request into statistics, and the pilot runs that tune
-it.
+"""The level sampler, which turns a driver's request into statistics, and the runs that tune it.
 
 Start at ``sampler``. A ``job`` describes what to sample, and ``tuning`` fills in its grid and its
 stepper from a few pilot paths. ``choice`` picks the sampler for a job: the plain one,

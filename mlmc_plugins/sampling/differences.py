@@ -119,8 +119,7 @@ class DifferenceSampler(Sampler):
         )
 
     def _columns(self, results: tuple[BatchResult, ...]) -> Array:
-        """Return the rows that a smoother would: D(h) less its likely error, D(h), and their
-        gap."""
+        """Return three rows, as a smoother does: corrected D(h), plain D(h), and the change."""
         values = np.array(
             [
                 s.payoff.evaluate(e.values)[0][0]
@@ -133,8 +132,7 @@ class DifferenceSampler(Sampler):
         return np.array([narrow + error, narrow, error])
 
     def _open_paths(self, results: list[BatchResult]) -> OpenPaths | None:
-        """Bound what the paths that were given up could add to the quotient, in either
-        direction."""
+        """Bound what the paths that were given up could add to the quotient, either way."""
         found = []
         for sampler, result, factor in zip(self._samplers, results, self._narrow, strict=True):
             if factor and (own := sampler.payoff.of_open_paths(result.values, result.endings)):

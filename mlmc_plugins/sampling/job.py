@@ -60,8 +60,7 @@ class Job:
 
     @property
     def plan(self) -> Plan | None:
-        """The plan for running the model unit by unit, or None if that is impossible or no
-        quicker."""
+        """The plan for running the model unit by unit, or None if it should be run whole."""
         is_possible = self.stepper.declared("separable") and self.coupling.declared("traceable")
         is_possible = (
             is_possible and not self.tuning.features
@@ -70,8 +69,7 @@ class Job:
 
     @property
     def bands(self) -> tuple[Route, ...]:
-        """The routes that need a value to fall within a narrow band, which a stress would
-        overshoot."""
+        """The routes that need a value to fall in a narrow band, which a stress overshoots."""
         return _narrow_routes_of(self.model, self.quantity)
 
     @property
@@ -86,8 +84,7 @@ class Job:
 
     @property
     def grid(self) -> Grid:
-        """The breakpoints and the grid cells. With no time bound, the tuned span is one more
-        breakpoint."""
+        """The breakpoints and grid cells. With no time bound, the tuned span is a breakpoint."""
         quantity, breakpoints = self.quantity, self.quantity.breakpoints
         if quantity.is_open_ended and self.tuning.span > breakpoints[-1]:
             breakpoints += (self.tuning.span,)

@@ -68,8 +68,7 @@ class _Recorder(Observer):
 
 
 def record(recipe: Recipe, batch: Batch, chosen: Sequence[int], budget: Budget) -> list[Trace]:
-    """Record some of a batch's paths, each up to any horizon even if its value is settled
-    sooner."""
+    """Record some of a batch's paths, up to any horizon even if their values settle sooner."""
     quantity = recipe.quantity
     if not quantity.is_open_ended:
         quantity = replace(quantity, finished=ZERO)

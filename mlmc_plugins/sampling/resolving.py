@@ -108,8 +108,7 @@ def with_features_resolved(job: Job, tune: Callable[[Job], Job], budget: Budget)
 
 
 def _is_covered(feature: Feature, known: Sequence[Feature]) -> bool:
-    """Return whether a known feature is the same one. Two searches measure it a little
-    differently."""
+    """Return whether a known feature is this one, which two searches measure a little apart."""
     return any(
         (other.variable, other.mode) == (feature.variable, feature.mode)
         and other.width <= _WIDTH_TOLERANCE * feature.width

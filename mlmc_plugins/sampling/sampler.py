@@ -175,8 +175,7 @@ class Sampler:
         return Outcome(budget.cost, result)
 
     def batch(self, kind: str, level: int, size: int, *key: int) -> Batch:
-        """Return a batch whose key depends on the seed, the kind, the level and any further
-        numbers."""
+        """Return a batch whose key depends on the seed, the kind, the level and ``key``."""
         bits = fresh_keys(1, self.job.seed, _BATCH_KINDS.index(kind), level, *key)
         return Batch(bits, size, self.grid, level, most_steps=self.job.tuning.most_steps)
 
@@ -213,8 +212,7 @@ class Sampler:
     def members(
         self, request: Request, batch: Batch, budget: Budget
     ) -> tuple[list[BatchResult], list[BatchResult]]:
-        """Run the fine members of the samples, and the coarse ones too if they are coupled
-        pairs."""
+        """Run the fine members of the samples, and the coarse ones if they are coupled pairs."""
         paths = self.source_for(request)
 
         def run(members: Sequence[Member], level: int) -> list[BatchResult]:

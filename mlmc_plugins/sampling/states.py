@@ -35,8 +35,7 @@ class States(NamedTuple):
 
 
 class RecordedPaths:
-    """The rows that ``record_until_settled`` gives, with states interpolated linearly between
-    them."""
+    """The rows that ``record_until_settled`` gives. States between them are interpolated."""
 
     def __init__(self, rows: Array) -> None:
         path, self._times, self._mode, self._fired = rows.T[:FIRST_VARIABLE]

@@ -48,8 +48,7 @@ class Axis:
 
     @classmethod
     def of_variable(cls, values: Array, step: float) -> "Axis":
-        """Return the axis for these visited values. One that never moved gets a range of its
-        size."""
+        """Return the axis for these visited values. If they are all equal, use their size."""
         low, high = float(values.min()), float(values.max())
         if high - low <= _ROUNDING * abs(high):
             size = abs(high) or 1.0
@@ -80,8 +79,7 @@ class Axis:
         return np.diff(x) <= np.minimum(self.resolution(x[:-1]), self.resolution(x[1:]))
 
     def points(self, count: int, random: np.random.Generator) -> Array:
-        """Return about ``count`` places: evenly over the dense range, and ever more sparsely
-        beyond.
+        """Return about ``count`` places: even over the dense range, and ever sparser beyond.
 
         Each is drawn at random within its own part of the range, so no periodic function can look
         constant.

@@ -35,8 +35,7 @@ class Findings:
         mode: int,
         describe: Callable[[Shape], str],
     ) -> None:
-        """Add the shapes on one line. ``moving`` are the pulses whose place depends on the
-        state."""
+        """Add the shapes on one line. The places of the ``moving`` ones depend on the state."""
         self.has_jumping_noise |= shapes.has_jumping_noise
         self.features |= {Feature(variable, mode, jump, jump, 0.0) for jump in shapes.jumps}
         for pulse in shapes.pulses:

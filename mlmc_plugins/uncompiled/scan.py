@@ -23,8 +23,7 @@ _SHARE_FOR_UNVISITED = 0.125
 
 
 class Scan:
-    """The places ``x`` on one line, in rising order, and a row of values ``y`` for each
-    expression."""
+    """The rising places ``x`` on one line, and a row of values ``y`` for each expression."""
 
     def __init__(
         self,
@@ -40,8 +39,7 @@ class Scan:
         self.x, self.y = np.empty(0), np.empty((len(usual), 0))
 
     def add(self, places: Array) -> None:
-        """Evaluate the functions at any of these places that are new and within the searched
-        range."""
+        """Evaluate the functions at those places that are new and within the searched range."""
         places = places[(self.axis.least <= places) & (places <= self.axis.most)]
         places = np.setdiff1d(places, self.x)
         at = np.searchsorted(self.x, places)
@@ -83,8 +81,7 @@ class Scan:
             self.add(wanted)
 
     def _rough_intervals(self) -> NDArray[np.bool_]:
-        """Mark, for each expression, the intervals whose change neither neighbour's slope
-        predicts."""
+        """Mark each expression's intervals whose change neither neighbour's slope predicts."""
         widths, changes, sizes = np.diff(self.x), np.diff(self.y), self.sizes[:, None]
         bends = np.pad(abs(np.diff(changes / widths)), ((0, 0), (1, 1)), constant_values=np.nan)
         misfit = np.fmin(bends[:, :-1], bends[:, 1:]) * widths

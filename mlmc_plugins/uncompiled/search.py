@@ -129,8 +129,7 @@ class FeatureSearch:
         return max(count // sharers, _FEWEST_POINTS)
 
     def _points_for_rows(self, index: int) -> int:
-        """Return enough points for one line to meet every row of a held array. Any may be a
-        spike."""
+        """Return enough points to meet every row of a held array, as any may be a spike."""
         count = min(2 * self._functions.held.rows, _MOST_POINTS_FOR_ARRAYS * self._batch_factor)
         return count // self._sharers(index)
 
@@ -139,8 +138,7 @@ class FeatureSearch:
         return 1 if index == 0 else sum(i > 0 for i in self._functions.arguments)
 
     def _axis_through(self, base: Array, index: int, mode: int, states: Array) -> Axis:
-        """Return the axis, with the noise that it has in this mode and the barriers on this
-        line."""
+        """Return the axis, with its noise in this mode and its barriers on this line."""
         functions, axis = self._functions, self._axes[index]
         x, dynamics = functions.coordinates[index], functions.dynamics
         if x is TIME:

@@ -12,7 +12,8 @@ TEMPLATE = empty_margin("a comparison")
 def upward_counts(coarse, fine, template=TEMPLATE):
     """Return the counts of the margin by which each value fell short of being positive."""
     fine, coarse = (sign_margins(template, np.array(values)) for values in (fine, coarse))
-    return counts_of(fine, coarse)[0]
+    with np.errstate(invalid="ignore"):  # As in the sampler: unknown distances are infinite.
+        return counts_of(fine, coarse)[0]
 
 
 def test_a_margin_closes_only_if_going_on_would_change_its_outcome():
