@@ -91,13 +91,13 @@ def peak_of(n: Expr, variables: Set[Expr], parameters: Mapping[str, float]) -> E
             if n.op == "div" and -math.inf < highest < 0:
                 return rising >= 2 * top
     if n.op == "table" and len(breakpoints := n.value.knots) > 2:
-        row = int(abs(n.value(breakpoints) - n.value(breakpoints[:1])).argmax())
-        if 0 < row < len(breakpoints) - 1 and n.value(breakpoints[row : row + 1]) != n.value(
-            breakpoints[-1:]
+        row = int(abs(n.value(knots) - n.value(knots[:1])).argmax())
+        if 0 < row < len(knots) - 1 and n.value(knots[row : row + 1]) != n.value(
+            knots[-1:]
         ):
             low, high = (
-                (breakpoints[row - 1] + breakpoints[row]) / 2,
-                (breakpoints[row] + breakpoints[row + 1]) / 2,
+                (knots[row - 1] + knots[row]) / 2,
+                (knots[row] + knots[row + 1]) / 2,
             )
             return (n.args[0] >= float(low)) & (n.args[0] <= float(high))
     return None
