@@ -12,7 +12,7 @@ from hybrid_models.expressions.evaluate import number
 from hybrid_models.expressions.expr import ONE, Expr, apply, const, is_condition, names, node, walk
 from hybrid_models.model import Model
 from hybrid_models.properties.property import Property
-from mlmc_plugins.monitors.arguments import bound as bind_call
+from mlmc_plugins.monitors.arguments import bind_call
 from mlmc_plugins.monitors.composition import Finder, single_until
 
 _NEAR_AN_END = 1e-3

@@ -1,4 +1,4 @@
-"""Matching what a property gives a functional to what the functional declares."""
+"""Matches the arguments that a property gives a functional to those that it declares."""
 
 import math
 from collections.abc import Sequence
@@ -12,44 +12,53 @@ from mlmc_plugins.monitors.quantity import Call
 from mlmc_plugins.plugins.selected import Selected
 
 _MOST_FIXINGS = 100_000
+"""Each fixing is a grid point of every path, so more than this is taken for a mistake."""
 
 
-def bound(node: Expr, functional: Selected) -> Call:
+def bind_call(node: Expr, functional: Selected) -> Call:
+    """Return the ``Call`` for a node such as ``maximum(x, 1)``, or refuse its arguments."""
     needs, further = functional.declared("needs"), functional.declared("arguments")
-    first = ["expression"] * functional.declared("takes_expression")
-    form = [*first, "condition" if "hit" in needs else "horizon", *further]
-    usage = f"{functional.name}({', '.join(form)})"
-    if len(node.args) != len(form):
-        count = f"{len(form)} argument{'s' * (len(form) > 1)}"
+    takes_expression = functional.declared("takes_expression")
+    names = ["condition" if "hit" in needs else "horizon", *further]
+    if takes_expression:
+        names.insert(0, "expression")
+    usage = f"{functional.name}({', '.join(names)})"
+    if len(node.args) != len(names):
+        count = "1 argument" if len(names) == 1 else f"{len(names)} arguments"
         raise UsageError(f"{functional.name} takes {count}, not {len(node.args)}; write {usage}")
-    expression, end, *rest = node.args if first else (TIME, *node.args)
-    for word, condition in (("hit", end), ("exit", expression), ("spells", expression)):
-        if word in needs and not is_condition(condition):
-            place = "condition" if word == "hit" else "first argument"
-            raise UsageError(
-                f"the {place} of {node.value} must be a condition, such as x < 1, not a number"
-            )
+    expression, end, *rest = node.args if takes_expression else (TIME, *node.args)
+    if "hit" in needs:
+        _require_condition(end, f"the condition of {node.value}")
+    if needs & {"exit", "spells"}:
+        _require_condition(expression, f"the first argument of {node.value}")
+
     given = dict(zip(further, rest, strict=True))
-    others = [
-        given.pop(word) for word in further if word in functional.declared("further_expressions")
-    ]
+    expression_names = functional.declared("further_expressions")
+    others = tuple(given.pop(word) for word in further if word in expression_names)
     numbers = given if "hit" in needs else {"horizon": end, **given}
-    for word in (word for word, value in numbers.items() if value.op != "const"):
-        hint = " The expression of the state comes first." if first else ""
-        raise ModelError(f"in {usage}, {word} must be made of numbers and parameters.{hint}")
+    for word, value in numbers.items():
+        if value.op != "const":
+            hint = " The expression of the state comes first." if takes_expression else ""
+            raise ModelError(f"in {usage}, {word} must be made of numbers and parameters.{hint}")
     horizon = math.inf if "hit" in needs else end.value
     if horizon <= 0:
         raise ModelError(f"the horizon of {functional.name} must be positive, not {horizon:g}.")
     args = tuple(value.value for value in given.values())
-    fixings = _fixings(functional, horizon, args) if "fixings" in needs else ()
-    return Call(node, functional, expression, horizon, args, tuple(others), fixings)
+    fixings = _fixing_times(functional, horizon, args) if "fixings" in needs else ()
+    return Call(node, functional, expression, horizon, args, others, fixings)
 
 
-def check_exit(model: Model, call: Call, formulas: Sequence[Expr]) -> None:
+def check_exit_thresholds(model: Model, call: Call, formulas: Sequence[Expr]) -> None:
+    """Refuse to compare a time of exit with a time at or after its horizon.
+
+    A path that never leaves gets the horizon as its value. So ``exit_time(c, 1) <= 1`` is always
+    true, which is not what its author meant to ask.
+    """
     if call.functional.declared("value_is") != "exit":
         return
     for test in (n for n in walk(formulas) if n.op in ("lt", "le") and call.node in n.args):
-        threshold = test.args[test.args[0] is call.node]
+        left, right = test.args
+        threshold = right if left is call.node else left
         if any(n.op in ("call", "until") for n in walk([threshold])):
             continue
         if (limit := number(threshold, model.parameters)) >= call.horizon:
@@ -60,7 +69,15 @@ def check_exit(model: Model, call: Call, formulas: Sequence[Expr]) -> None:
             )
 
 
-def _fixings(functional: Selected, horizon: float, args: tuple[float, ...]) -> tuple[float, ...]:
+def _require_condition(argument: Expr, place: str) -> None:
+    if not is_condition(argument):
+        raise UsageError(f"{place} must be a condition, such as x < 1, not a number")
+
+
+def _fixing_times(
+    functional: Selected, horizon: float, args: tuple[float, ...]
+) -> tuple[float, ...]:
+    """Ask the functional for its fixing times, and return them checked and sorted."""
     times: set[float] = set()
     try:
         for time in functional.component.fixing_times(horizon, args):

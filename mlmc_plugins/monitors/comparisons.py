@@ -1,8 +1,13 @@
-"""The rule for rounding, for what a property does with its functionals' values.
+"""Allows for rounding error when a property compares the values of its functionals.
 
-In ``final(x, 1) >= 0.7`` the comparison is made after the path has ended. So each path reports how
-well it knows each value. A value that ties with a threshold within that error is put on the
-threshold, and whatever reads the value later then needs to allow for its last digit only.
+In ``final(x, 1) >= 0.7``, x may be 0.7 in exact arithmetic and 0.6999999999999999 on the computer.
+The comparison is made after the path has ended, so each path reports the rounding error of each
+value. A value that ties with a threshold within that error is moved onto the threshold. Whatever
+reads the value later then needs to allow only for its last digit.
+
+A *switch* is a comparison, a ``floor`` or a table that holds its values. A *close call* is a switch
+whose outcome rounding may have decided. ``hybrid_models.expressions.rounding`` has the general
+rule.
 """
 
 from collections.abc import Mapping
@@ -41,42 +46,43 @@ from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
 from mlmc_plugins.monitors.quantity import Call, Quantity, hit
 
 _MOST_NAMES = 3
+"""A warning lists the variables that its subject reads only if there are at most this many."""
 T = TypeVar("T")
 
 
 class ValueErrors(NamedTuple, Generic[T]):
-    """How well a path knows the value of one functional."""
+    """The rounding errors of the value of one functional on a path."""
 
     own: T
-    """The rounding error of its expression."""
+    """The rounding error of the functional's expression."""
     timing: T
-    """What the error of the time adds to that."""
+    """What the rounding error of the time adds to that."""
     has_lost_a_term: T
-    """1 if its expression has lost a term to rounding, and otherwise 0."""
+    """This is 1 if a term of the expression was too small to change a sum, and otherwise 0."""
 
 
 class Rounding(NamedTuple):
     """What rounding may have done to a batch of paths."""
 
     close_calls: Mapping[str, Array]
-    """For each subject that had any: how much each path counts as a close call, from 0 to 1."""
+    """How much each path counts as a close call, from 0 to 1, under the subject of each warning."""
     of_payoff: Array
     """The error of the payoff on each path. If there are several payoffs, it is the largest."""
     of_values: Array
     """The ``ValueErrors`` of each call, with the shape (calls, fields, paths)."""
 
     def counts(self, weights: Array | float = 1.0) -> tuple[tuple[str, float], ...]:
-        """The number of paths with a close call, or their weight, for each subject."""
+        """Return the number of paths with a close call, or their weight, for each subject."""
         found = self.close_calls.items()
         return tuple(sorted((subject, float(np.sum(weights * each))) for subject, each in found))
 
 
 NO_ROUNDING = Rounding({}, np.empty(0), np.empty(0))
-"""For paths that have not been read yet."""
+"""This stands in until the values of the paths have been read."""
 
 
 def tied_payoffs(quantity: Quantity) -> list[Expr]:
-    """The payoffs as expressions of settled values."""
+    """Return the payoffs as expressions of the values that ``Comparisons.settle`` gives."""
     errors, reads_a_value = RoundingErrors(), Dependence(set(quantity.values))
     return with_ties(
         quantity.in_values(quantity.payoffs),
@@ -85,20 +91,23 @@ def tied_payoffs(quantity: Quantity) -> list[Expr]:
 
 
 def is_compared(quantity: Quantity, call: Call) -> bool:
-    """Whether a switch in the property reads the call. A unit's share may be added to any value."""
+    """Return whether a switch in the property reads the call's value.
+
+    A unit of a population has no payoffs of its own, and its value may end up in any comparison.
+    """
     switches = filter(is_switch, walk(quantity.payoffs))
     return not quantity.payoffs or call.node in walk(switches)
 
 
 def with_variable_names(subject: str, dynamics: Dynamics, *expressions: Expr) -> str:
-    """The subject of a warning, with the variables that it reads if they are few."""
+    """Return the subject of a warning, with the variables that it reads if they are few."""
     used = set(walk(expressions))
     names = [x.value for x in dynamics.x if x in used]
     return f"{subject} on {', '.join(names)}" if 0 < len(names) <= _MOST_NAMES else subject
 
 
 class Comparisons:
-    """Settles the ties of a batch's values."""
+    """Moves each value of a batch that ties with a threshold onto that threshold."""
 
     def __init__(self, model: Model, quantity: Quantity) -> None:
         dynamics = dynamics_of(model)
@@ -132,17 +141,27 @@ class Comparisons:
     def settle(
         self, outcome: Array, errors: Array, close_calls: Mapping[str, Array]
     ) -> tuple[Array, Rounding]:
-        """The outcome with each tie made exact, given the close calls that the paths have had."""
+        """Return the outcome with each tie made exact, and what rounding may have done.
+
+        ``close_calls`` are those that the paths met on their way. Those of the comparisons are
+        added.
+        """
         if self._kernel is None:
             return outcome, Rounding(close_calls, np.zeros(outcome.shape[1]), errors)
-        count, rows, found = len(self._subjects), self._kernel(outcome, errors), dict(close_calls)
+        count = len(self._subjects)
+        rows, found = self._kernel(outcome, errors), dict(close_calls)
         for subject, is_close in zip(self._subjects, rows[count:-1], strict=True):
             if is_close.any():
                 found[subject] = np.maximum(is_close, found.get(subject, 0))
         return np.vstack([rows[:count], outcome[count:]]), Rounding(found, rows[-1], errors)
 
     def _settle(self, switch: Expr) -> None:
-        """A tie is closed by a step of Newton's method, shared out by the values' errors."""
+        """Add the rule for one switch, whose gap g is a function of the values v[i].
+
+        It is a tie if |g| is within the gap's own rounding plus E = Σ |∂g/∂v[i]| error[i]. Each
+        v[i] is then moved by g error[i] / E in the direction that closes the gap. That is one step
+        of Newton's method, shared out in proportion to the errors.
+        """
         gap = _gap(switch)
         slopes = self._slopes(gap)
         if not slopes:
@@ -168,12 +187,13 @@ class Comparisons:
             self._is_close[value] = select(has_lost_a_term, 1, self._is_close[value])
 
     def _own_error(self, expression: Expr) -> Expr:
+        """Return the rounding error of an expression of the values, without that of the time."""
         slopes = self._slopes(expression)
         passed_on = total(abs(slope) * self._errors[value].own for value, slope in slopes.items())
         return self._last_digits(expression) + passed_on
 
 
 def _gap(switch: Expr) -> Expr:
-    """How far a switch is from the nearest place where its outcome changes."""
+    """Return how far a switch is from the nearest place where its outcome changes."""
     gap = gap_of(switch)
     return gap if switch.op in COMPARISONS else gap - nearest_knot(switch.value, gap)

@@ -1,4 +1,8 @@
-"""From formulas to a ``Quantity``: a monitor for each operator, and a call for each functional."""
+"""Turns formulas into a ``Quantity``, with monitors for their operators and calls for functionals.
+
+Every temporal operator has been written as ``a U b`` by now: ``F b`` is ``true U b``, and ``G a``
+is ``!(true U !a)``.
+"""
 
 import dataclasses
 import math
@@ -17,7 +21,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.model import Model
 from hybrid_models.properties.nesting import alternatives, is_temporal
 from hybrid_models.properties.property import Until
-from mlmc_plugins.monitors.arguments import bound, check_exit
+from mlmc_plugins.monitors.arguments import bind_call, check_exit_thresholds
 from mlmc_plugins.monitors.knowledge import Knowledge, is_settled
 from mlmc_plugins.monitors.quantity import (
     CLOSED,
@@ -33,7 +37,7 @@ from mlmc_plugins.monitors.quantity import (
 from mlmc_plugins.plugins.selected import Selected
 
 Finder = Callable[[str], Selected]
-"""Looks up a functional by name."""
+"""A function that looks up a functional by its name."""
 
 
 def compose(
@@ -43,25 +47,30 @@ def compose(
     given: Expr | None = None,
     overrun: float | None = None,
 ) -> Quantity:
-    """One payoff for each formula. ``overrun`` is for a lone G, F or U, which can be smoothed."""
+    """Return the quantity that has one payoff for each formula.
+
+    ``given`` is the condition of a conditional question. ``overrun`` applies only if there is one
+    formula and that is a single G, F or U, which can be smoothed in time.
+    """
     if given is not None:
         formulas = [
             *(given & f if is_condition(f) else select(given, f, 0) for f in formulas),
             given,
         ]
-    if len(formulas) == 1 and (lone := single_until(formulas[0])):
-        return _of_lone_until(formulas[0], *lone, overrun)
+    if len(formulas) == 1 and (single := single_until(formulas[0])):
+        return _of_single_until(formulas[0], *single, overrun)
     parts = _Parts()
     for n in _atoms(formulas):
         if n.op == "until":
             parts.add_until(n)
         else:
-            call = bound(n, find(n.value))
-            check_exit(model, call, formulas)
+            call = bind_call(n, find(n.value))
+            check_exit_thresholds(model, call, formulas)
             parts.add_call(call)
     payoffs = substitute(formulas, parts.truths)
     finished = fold("and", is_settled(formulas, parts.knowledge), ONE)
-    if all(monitor.end < math.inf for monitor in parts.monitors):  # The path ends there anyway.
+    if all(monitor.end < math.inf for monitor in parts.monitors):
+        # The path ends at the last breakpoint anyway, so it need not test for that.
         (finished,) = substitute([finished], {max(parts.breakpoints) <= CLOSED: ZERO})
     return Quantity(
         monitors=tuple(parts.monitors),
@@ -77,7 +86,8 @@ def compose(
 
 
 def single_until(formula: Expr) -> tuple[Until, bool] | None:
-    """If it is one bounded operator and no more: that, and whether it is negated."""
+    """If the formula is just one operator with a time bound, return it and whether it is
+    negated."""
     negated = False
     while formula.op == "not":
         formula, negated = formula.args[0], not negated
@@ -86,8 +96,12 @@ def single_until(formula: Expr) -> tuple[Until, bool] | None:
     return (Until.of(formula), negated) if Until.of(formula).end < math.inf else None
 
 
-def _of_lone_until(formula: Expr, until: Until, negated: bool, overrun: float | None) -> Quantity:
-    """The overrun is by default a quarter of the window, which keeps δ clear of its start."""
+def _of_single_until(formula: Expr, until: Until, negated: bool, overrun: float | None) -> Quantity:
+    """Return the quantity of a single operator, whose margin is its hit less the end of its window.
+
+    By default the overrun is a quarter of the window. That bounds the smoothing width δ, and so
+    keeps it clear of the start of the window.
+    """
     if overrun is None:
         overrun = (until.end - until.start) / 4
     monitors, time = [Monitor(until.goal, until.start, until.end + overrun)], hit(0)
@@ -108,6 +122,9 @@ def _of_lone_until(formula: Expr, until: Until, negated: bool, overrun: float | 
 
 
 class _Parts:
+    """Collects the monitors and calls of some formulas, and what each is known to be along the
+    way."""
+
     def __init__(self) -> None:
         self.monitors: list[Monitor] = []
         self.calls: list[Call] = []
@@ -118,67 +135,73 @@ class _Parts:
 
     @property
     def is_about_times(self) -> bool:
+        """Whether the payoff depends on hits. No comparison of values can then be smoothed."""
         return bool(self.truths) or any(monitor.end == math.inf for monitor in self.monitors)
 
     def add_until(self, n: Expr) -> None:
+        """Add ``a U b``, with a monitor for the failure of a, and one for each alternative of b."""
         until, unless = Until.of(n), None
         is_over = until.end <= CLOSED
         if until.hold is not ONE:
-            unless = self._add(Monitor(~until.hold, 0.0, until.end))
-        met, lost = ZERO, ONE
+            unless = self._add_monitor(Monitor(~until.hold, 0.0, until.end))
+        met, failed = ZERO, ONE
         for condition, inner in alternatives(until):
-            i = self._add(Monitor(condition, until.start, until.end, inner, unless))
-            is_shut = is_over if unless is None else is_over | (hit(unless) < NEVER)
+            i = self._add_monitor(Monitor(condition, until.start, until.end, inner, unless))
+            is_closed = is_over if unless is None else is_over | (hit(unless) < NEVER)
             if inner is None:
                 met |= (hit(i) < NEVER) & (ONE if unless is None else hit(i) <= hit(unless))
             else:
                 met |= hit(i) < NEVER
-                is_shut &= (candidate(i) >= NEVER) | (candidate(i) + inner.delay < CLOSED)
+                is_closed &= (candidate(i) >= NEVER) | (candidate(i) + inner.delay < CLOSED)
                 for each in (condition, inner.hold):
-                    self._add_spell(each, inner.delay)
-            lost &= is_shut & (hit(i) >= NEVER)
-        self.truths[n], self.knowledge[n] = met, Knowledge(met, lost, met | lost)
+                    self._add_sojourn(each, inner.delay)
+            failed &= is_closed & (hit(i) >= NEVER)
+        self.truths[n], self.knowledge[n] = met, Knowledge(met, failed, met | failed)
 
     def add_call(self, call: Call) -> None:
+        """Add a call, with the monitor or the sojourn that its functional needs."""
         needs, is_known = call.functional.declared("needs"), call.horizon <= CLOSED
         if "hit" in needs:
-            monitor = self._add(
-                Monitor(call.node.args[call.functional.declared("takes_expression")], 0.0, math.inf)
-            )
+            condition = call.node.args[1 if call.functional.declared("takes_expression") else 0]
+            monitor = self._add_monitor(Monitor(condition, 0.0, math.inf))
             call, is_known = dataclasses.replace(call, monitor=monitor), hit(monitor) < NEVER
         elif "exit" in needs:
-            monitor = self._add(Monitor(~call.expression, 0.0, call.horizon))
+            monitor = self._add_monitor(Monitor(~call.expression, 0.0, call.horizon))
             call = dataclasses.replace(call, monitor=monitor, expression=hit(monitor) >= NEVER)
             is_known |= hit(monitor) < NEVER
         if "spells" in needs:
-            spell = self._add_spell(call.expression, math.inf)
-            call = dataclasses.replace(call, sojourn=spell, expression=holding(spell))
+            sojourn = self._add_sojourn(call.expression, math.inf)
+            call = dataclasses.replace(call, sojourn=sojourn, expression=holding(sojourn))
         if call.functional.implements("is_settled"):
             is_known |= settled(len(self.calls)) > 0
         self.calls.append(call)
         self.breakpoints |= {call.horizon, *call.fixings} - {math.inf}
         self.knowledge[call.node] = Knowledge(ZERO, ZERO, is_known)
 
-    def _add(self, monitor: Monitor) -> int:
+    def _add_monitor(self, monitor: Monitor) -> int:
+        """Add a monitor, unless an equal one is there, and return its number."""
         if monitor not in self.monitors:
             self.monitors.append(monitor)
             self.breakpoints |= {monitor.start, monitor.end, monitor.horizon} - {math.inf}
         return self.monitors.index(monitor)
 
-    def _add_spell(self, condition: Expr, length: float) -> int:
+    def _add_sojourn(self, condition: Expr, length: float) -> int:
+        """Have the sojourns of a condition timed, down to this length, and return its number."""
         self.sojourns[condition] = min(self.sojourns.get(condition, math.inf), length)
         return [*self.sojourns].index(condition)
 
 
 def _atoms(formulas: Sequence[Expr]) -> list[Expr]:
-    """The outermost operators, and the calls."""
+    """Return the calls, and the temporal operators that are not inside another."""
     order, outside = walk(formulas), set(formulas)
     for n in reversed(order):
-        outside.update(n.args if n in outside and n.op != "until" else ())
+        if n in outside and n.op != "until":
+            outside.update(n.args)
     return [n for n in order if n in outside and n.op in ("until", "call")]
 
 
 def _margin(payoff: Expr) -> Expr | None:
+    """For a payoff that is one comparison, return the difference that is negative where it is 1."""
     sign = 1.0
     while payoff.op == "not":
         payoff, sign = payoff.args[0], -sign

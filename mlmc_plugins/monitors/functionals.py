@@ -1,7 +1,7 @@
-"""Feeds each functional the course of its expressions.
+"""Writes the statements that report a path to each functional, one segment at a time.
 
-A functional that is ``traceable`` becomes part of the compiled path, and any other is called on
-batches. Either way, ``finish`` runs in Python once the paths have ended.
+A functional that is ``traceable`` becomes part of the compiled path, and any other is called from
+Python on batches. Either way, its ``finish`` runs in Python once the paths have ended.
 """
 
 import functools
@@ -29,12 +29,16 @@ from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
 
-_Course = dict[str, Expr]
-"""The fields of a segment that belong to one expression."""
+_Fields = dict[str, Expr]
+"""The fields of a ``Segment`` that belong to one expression, by name."""
 
 
 def running_maxima_of(dynamics: Dynamics, call: Call) -> list[dict[str, Expr]]:
-    """For each of its expressions: those whose maximum gives the ``high`` and ``low`` it needs."""
+    """For each of the call's expressions, return what must be maximised within a substep.
+
+    The keys are ``"high"`` and ``"low"``, as the functional needs them. The low of e is minus the
+    maximum of -e.
+    """
     needs, found = call.functional.declared("needs"), []
     for k, value in enumerate(map(dynamics.value, call.expressions)):
         wanted = {"high": "high" in needs or (k > 0 and "at_high" in needs), "low": "low" in needs}
@@ -43,40 +47,43 @@ def running_maxima_of(dynamics: Dynamics, call: Call) -> list[dict[str, Expr]]:
 
 
 class FunctionalState:
-    """One call of a functional, on one path."""
+    """The state of one call of a functional, on one path."""
 
     def __init__(self, path: Path, quantity: Quantity, number: int, since: Expr | None) -> None:
-        """``since`` is when the present spell of its condition began."""
-        self._path, self._call, new = path, quantity.calls[number], path.program.variable
-        call, self._since = self._call, since
+        """``since`` is the start of the present sojourn of the call's condition, if it needs
+        that."""
+        call, new = quantity.calls[number], path.program.variable
+        self._path, self._call, self._since = path, call, since
         read = path.dynamics.value if call.is_followed else path.dynamics.value_at_event
         self.values = [*map(read, call.expressions)]
         self.errors = ErrorTracker(path, call, self.values[0], is_compared(quantity, call))
-        self._peaks, self._functional = (
-            running_maxima_of(path.dynamics, call),
-            BatchFunctional(call),
-        )
+        self._maxima = running_maxima_of(path.dynamics, call)
+        self._functional = BatchFunctional(call)
         self._records = {
             k: RecordHigh(path, value)
             for k, value in enumerate(self.values)
             if k > 0 and "at_high" in self._functional.needs
         }
         self.has_stalled = fold("or", (r.has_stalled for r in self._records.values()), ZERO)
-        """Whether rounding has hidden the time of a maximum that it asks for."""
+        """Whether rounding has hidden the time of a maximum that the functional asks for."""
         self._has_state = call.is_followed or bool(call.fixings)
-        """If not, it is started only when it is finished, and its state is its first values."""
+        """If ``update`` is never called, the path keeps only the first values, and ``start`` is put
+        off until the path has ended."""
         self._shape: tuple[int, ...] = (len(self.values),)
-        """Of the state, but for the axis of paths."""
+        """The shape of the state, without the axis of paths."""
         if self._has_state:
             trial = [np.full(2, typical_value(path.dynamics, value)) for value in self.values]
             self._shape = self._functional.start(trial).shape[:-1]
         self._state = [new("functional state") for _ in range(math.prod(self._shape))]
         self._last = [new("last value") for _ in self.values]
         self.running = self._state if self._has_state else []
+        """The variables that change as the functional is updated."""
         self.outputs = [*self._state, *self._last]
         self.settled = ZERO
         if call.functional.implements("is_settled"):
             self.settled = path.program.declare(settled(number))
+        # These three compare the time with the call's horizon: before it, not after it, and at it.
+        # They are left as constants where the path cannot outlast the call.
         self._is_before_end = self._is_within = self._is_at_end = ONE
         if call.horizon == math.inf and call.monitor is not None:
             self._is_before_end = self._is_within = hit(call.monitor) >= NEVER
@@ -89,38 +96,40 @@ class FunctionalState:
     def start(self) -> None:
         state = self.values
         if self._has_state:
-            state = self._through(self._functional.start, self.values, len(self._state))
+            state = self._trace_or_call(self._functional.start, self.values, len(self._state))
         self._path.program.assign(dict(zip(self._state, state, strict=True)) | {self.settled: ZERO})
         for record in self._records.values():
             record.start()
         self.errors.start()
 
     def follow(self, substep: Substep, extremes: Extremes) -> None:
-        """Report a substep."""
+        """Report a substep to the functional."""
         if not self._call.is_followed:
             return
         with self._path.program.when(self._is_before_end):
-            courses: list[_Course] = []
-            for k, (value, peaks) in enumerate(zip(self.values, self._peaks, strict=True)):
-                tops = {side: extremes.highest(substep, peak) for side, peak in peaks.items()}
-                course = {side: _signed(side, top) for side, top in tops.items()}
+            by_expression: list[_Fields] = []
+            for k, (value, maxima) in enumerate(zip(self.values, self._maxima, strict=True)):
+                heights = {
+                    side: extremes.highest(substep, maximum) for side, maximum in maxima.items()
+                }
+                fields = {side: _signed(side, height) for side, height in heights.items()}
                 if record := self._records.get(k):
-                    top = extremes.capped_at_local_maximum(substep, value, tops["high"])
-                    course["high"] = record.after_substep(substep, top)
-                    course["at_high"] = extremes.at_highest(substep, value, top, self.values[0])
-                courses.append({"start": value, "end": substep.at_end(value), **course})
-            self._report(substep.dt, courses)
+                    height = extremes.capped_at_local_maximum(substep, value, heights["high"])
+                    fields["high"] = record.after_substep(substep, height)
+                    fields["at_high"] = extremes.at_highest(substep, value, height, self.values[0])
+                by_expression.append({"start": value, "end": substep.at_end(value), **fields})
+            self._report(substep.dt, by_expression)
 
     def jump(self, before: Sequence[Expr], fired: Expr) -> None:
-        """Report a transition, an exit or the end of a spell, as a segment of no length."""
+        """Report a transition, an exit or the end of a sojourn, as a segment of no length."""
         if self._call.is_followed:
             with self._path.program.when(
                 self._is_within & (fired | apply("ne", before[0], self.values[0]))
             ):
-                self._report(ZERO, self._at_once(before))
+                self._report(ZERO, self._instantaneous(before))
 
     def note_hits(self, met: Sequence[Expr]) -> None:
-        """At an event, before any transition: its horizon may have come."""
+        """At an event, before any transition, end the functional if its monitor has been met."""
         if self._call.is_followed:
             with self._path.program.when(self._is_within):
                 self.errors.look()
@@ -128,69 +137,84 @@ class FunctionalState:
             with self._path.program.when(met[self._call.monitor]):
                 self.errors.note_exit()
                 if self._call.horizon == math.inf:
-                    self._note(ONE)
+                    self._note_last_values(ONE)
 
     def note_last(self, at_breakpoint: Expr) -> None:
-        """At each knot, and at the end of a path that is settled early."""
+        """Keep the values that ``finish`` will get, and report any fixing that is due.
+
+        This runs at each breakpoint, and at the end of a path that is settled early.
+        """
         with self._path.program.when(self._is_within):
-            self._note(self._is_at_end)
+            self._note_last_values(self._is_at_end)
             if times := self._call.fixings:
+                # This table gives the latest fixing time up to now, or -1 before the first.
                 x = np.array([-1, *times])
                 latest = Table.through("fixings", x, x, holds=True, period=None, is_bounded=False)
                 with self._path.program.when(at_breakpoint & apply("eq", latest.of(TIME), TIME)):
-                    self._report(ZERO, self._at_once(self.values), is_fixing=ONE)
+                    self._report(ZERO, self._instantaneous(self.values), is_fixing=ONE)
 
     def finish(self, outputs: Array) -> Array:
-        """The functional's value on each path, from the rows of ``outputs``."""
+        """Return the functional's value on each path, from the rows of ``outputs``."""
         return self._functional.finish(*self._read(outputs))
 
     def bounds(self, outputs: Array) -> Array:
+        """Return the least and the greatest value that each open path could yet have."""
         return self._functional.bounds(*self._read(outputs))
 
     def _read(self, outputs: Array) -> tuple[Array, Array]:
+        """Split the rows of ``outputs`` into the functional's state and the last values."""
         state, last = outputs[: len(self._state)], outputs[len(self._state) :]
         if self._has_state:
             return state.reshape(*self._shape, last.shape[1]), last
         return self._functional.start(state), last
 
-    def _note(self, counts: Expr) -> None:
+    def _note_last_values(self, counts: Expr) -> None:
+        """Keep the present values as the last ones. Where they are final, they must be valid."""
         with self._path.program.when(counts):
             self._refuse_nan(self.values)
             refuse_outside(self._path, self.values)
         self._path.program.assign(dict(zip(self._last, self.values, strict=True)))
         self.errors.look()
 
-    def _at_once(self, before: Sequence[Expr]) -> list[_Course]:
-        courses: list[_Course] = []
-        for k, (start, end, peaks) in enumerate(zip(before, self.values, self._peaks, strict=True)):
-            course = {side: apply("max" if side == "high" else "min", start, end) for side in peaks}
+    def _instantaneous(self, before: Sequence[Expr]) -> list[_Fields]:
+        """Return the fields of a segment of no length, from the values ``before`` to those now."""
+        by_expression: list[_Fields] = []
+        for k, (start, end, maxima) in enumerate(
+            zip(before, self.values, self._maxima, strict=True)
+        ):
+            fields = {
+                side: apply("max" if side == "high" else "min", start, end) for side in maxima
+            }
             if record := self._records.get(k):
-                course["high"] = record.after_jump(start)
-                course["at_high"] = select(end > start, self.values[0], before[0])
-            courses.append({"start": start, "end": end, **course})
-        return courses
+                fields["high"] = record.after_jump(start)
+                fields["at_high"] = select(end > start, self.values[0], before[0])
+            by_expression.append({"start": start, "end": end, **fields})
+        return by_expression
 
-    def _report(self, dt: Expr, courses: Sequence[_Course], is_fixing: Expr = ZERO) -> None:
+    def _report(self, dt: Expr, by_expression: Sequence[_Fields], is_fixing: Expr = ZERO) -> None:
+        """Update the state with one segment."""
         if may_be_nan(self.values):
-            self._refuse_nan([course[end] for course in courses for end in ("start", "end")])
-        self.errors.note_segment(courses[0]["start"], courses[0]["end"])
-        courses[0].update({"is_fixing": is_fixing} if self._call.fixings else {})
-        courses[0].update({} if self._since is None else {"since": self._since})
-        update = functools.partial(self._update, [[*course] for course in courses])
+            self._refuse_nan([fields[end] for fields in by_expression for end in ("start", "end")])
+        self.errors.note_segment(by_expression[0]["start"], by_expression[0]["end"])
+        if self._call.fixings:
+            by_expression[0]["is_fixing"] = is_fixing
+        if self._since is not None:
+            by_expression[0]["since"] = self._since
+        update = functools.partial(self._update, [[*fields] for fields in by_expression])
         given = [
             *self._state,
             TIME,
             dt,
-            *(value for course in courses for value in course.values()),
+            *(value for fields in by_expression for value in fields.values()),
         ]
-        changed = [*self._state, *[self.settled] * (self.settled is not ZERO)]
-        new = self._through(update, given, len(changed))
+        changed = self._state if self.settled is ZERO else [*self._state, self.settled]
+        new = self._trace_or_call(update, given, len(changed))
         self._path.program.assign(dict(zip(changed, new, strict=True)))
 
-    def _through(
+    def _trace_or_call(
         self, method: Callable[[Array], Array], arguments: Sequence[Expr], count: int
     ) -> list[Expr]:
-        """The results, from a trace of the method or else from a call of it."""
+        """Return the method's results, as traced expressions or else from a call into Python."""
 
         def on_rows(rows: Array) -> Array:
             return method(rows).reshape(count, rows.shape[1])
@@ -201,11 +225,12 @@ class FunctionalState:
         traced = try_tracing(self._call.functional, trace)
         return self._path.program.call(on_rows, arguments, count) if traced is None else traced
 
-    def _update(self, fields: Sequence[Sequence[str]], rows: Array) -> Array:
+    def _update(self, names: Sequence[Sequence[str]], rows: Array) -> Array:
+        """Call ``update`` on rows that hold the state, t, dt, and then the named fields."""
         count, n = len(self._state), rows.shape[1]
         (t, dt), rest = rows[count : count + 2], iter(rows[count + 2 :])
-        courses = [{field: next(rest) for field in own} for own in fields]
-        state = self._functional.update(rows[:count].reshape(*self._shape, n), t, dt, courses)
+        by_expression = [{field: next(rest) for field in own} for own in names]
+        state = self._functional.update(rows[:count].reshape(*self._shape, n), t, dt, by_expression)
         if self.settled is ZERO:
             return state
         return np.vstack([state.reshape(count, n), self._functional.is_settled(state)])

@@ -1,4 +1,8 @@
-"""What is known of a formula part way along a path, in Kleene's logic of three values."""
+"""Works out when a formula's value is certain part way along a path, so that the path can end.
+
+This is Kleene's three-valued logic: ``a & b`` is false as soon as either side is, and true once
+both are.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,14 +11,17 @@ from hybrid_models.expressions.expr import ONE, ZERO, Expr, fold, walk
 
 
 class Knowledge(NamedTuple):
+    """The conditions under which a formula is already sure to be true, false, or final in value."""
+
     is_true: Expr
     is_false: Expr
     is_settled: Expr
-    """A functional's value is worked out afterwards, so it may be settled and yet be neither."""
+    """A functional's value is computed only after the path has ended. So a comparison of that value
+    may be settled without being known to be true or false."""
 
 
 def is_settled(formulas: Sequence[Expr], atoms: Mapping[Expr, Knowledge]) -> list[Expr]:
-    """For each formula: the condition under which the rest of the path cannot change its value."""
+    """Return for each formula the condition under which the rest of the path cannot change it."""
     found = dict(atoms)
     for n in walk(formulas, known=atoms):
         parts = [found[a] for a in n.args]
@@ -23,6 +30,7 @@ def is_settled(formulas: Sequence[Expr], atoms: Mapping[Expr, Knowledge]) -> lis
 
 
 def _combined(n: Expr, parts: Sequence[Knowledge], all_settled: Expr) -> Knowledge:
+    """Return what is known of an operation, from what is known of its operands."""
     match n.op, parts:
         case "not", [a]:
             return Knowledge(a.is_false, a.is_true, a.is_settled)

@@ -1,9 +1,10 @@
-"""Monitors: each records the first time, within its window, at which its goal holds.
+"""Writes the statements by which each monitor records the first time that its goal holds.
 
-One with an inner operator keeps a single *candidate*: the best time so far at which its goal held,
-and since which the inner operator's left side has. For an inner G that is the earliest, and it is
-confirmed when the delay has passed. For an inner F or U it is the latest, and is confirmed when the
-inner goal comes in time.
+A monitor with an inner operator, as in ``F (a & G<=d b)``, would seem to need every time at which
+its goal a held. One such time is enough, called the *candidate*: the best so far at which the goal
+held, and since which the inner operator's left side has held. For an inner G the best is the
+earliest, and it is confirmed when the delay d has passed. For an inner F or U the best is the
+latest, and it is confirmed if the inner goal comes within the delay.
 """
 
 import math
@@ -14,22 +15,26 @@ from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import INSTANT
 from mlmc_plugins.monitors.quantity import NEVER, Monitor, Quantity, candidate, hit
-from mlmc_plugins.monitors.sojourns import Seen, Sides, Sojourn
+from mlmc_plugins.monitors.sojourns import Sides, Sojourn, SojournTimes
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.substep import Substep
 
 DELAY_TOLERANCE = 2 * INSTANT
-"""The error of the time between two events."""
-_NAN = "the condition of the property compares a NaN, at {}"
+"""The rounding error of the time between two events is the sum of their own errors."""
+_NAN_MESSAGE = "the condition of the property compares a NaN, at {}"
 
 
 def goals_of(dynamics: Dynamics, quantity: Quantity) -> list[Condition]:
-    """What confirms each monitor. It is active in a substep that starts in time, until it has."""
+    """Return the condition that confirms each monitor, so that substeps end where it comes true.
+
+    A condition is active in each substep that starts within its window, until the monitor is met.
+    """
     goals = []
     for i, monitor in enumerate(quantity.monitors):
         active, is_watched = _waiting(i, monitor), _waiting(i, monitor) & (monitor.horizon >= TIME)
-        active &= monitor.horizon > TIME if monitor.horizon < quantity.horizon else ONE
+        if monitor.horizon < quantity.horizon:
+            active &= monitor.horizon > TIME
         if monitor.inner is None:
             goals.append(Condition(dynamics, monitor.goal, active, is_watched))
         elif monitor.inner.goal is None:
@@ -41,12 +46,12 @@ def goals_of(dynamics: Dynamics, quantity: Quantity) -> list[Condition]:
 
 
 class Monitors:
+    """The state of all the monitors on one path."""
+
     def __init__(self, quantity: Quantity, crossing: CrossingRule) -> None:
-        self._path, self._monitors, self._goals = (
-            crossing.path,
-            quantity.monitors,
-            crossing.watched.goals,
-        )
+        self._path = crossing.path
+        self._monitors = quantity.monitors
+        self._goals = crossing.watched.goals
         declare = self._path.program.declare
         self.hits = [declare(hit(i)) for i in range(len(self._monitors))]
         self.candidates = {
@@ -54,28 +59,33 @@ class Monitors:
         }
         self.sojourns = {c: Sojourn(crossing, k) for k, (c, _) in enumerate(quantity.sojourns)}
         self.spare: dict[int, Expr] = {}
-        """At the latest look: by how much time each candidate beat its delay, or NaN."""
+        """By monitor, the time by which its candidate was confirmed at the last event. It is
+        negative if the candidate missed, and NaN if there was none to confirm."""
 
     def start(self) -> None:
         self._path.program.assign(dict.fromkeys([*self.hits, *self.candidates.values()], NEVER))
-        for spell in self.sojourns.values():
-            spell.start()
+        for sojourn in self.sojourns.values():
+            sojourn.start()
 
     def follow(self, substep: Substep) -> None:
-        for spell in self.sojourns.values():
-            spell.follow(substep)
+        """Take note of a substep."""
+        for sojourn in self.sojourns.values():
+            sojourn.follow(substep)
 
     def look(self, sides: Sides, is_last_look: Expr) -> list[Expr]:
-        """At an event: whether each is met now. The last instant of a window counts."""
+        """At an event, record any hits, and return whether each monitor is met now.
+
+        The last instant of a window counts.
+        """
         program, met = self._path.program, []
-        for spell in self.sojourns.values():
-            undefined = spell.edges.start.undefined
-            self._path.fail_with_cause(undefined, _NAN.format, [undefined], OVERSHOOT)
-        seen = {condition: spell.look(sides) for condition, spell in self.sojourns.items()}
+        for sojourn in self.sojourns.values():
+            undefined = sojourn.edges.start.undefined
+            self._path.fail_with_cause(undefined, _NAN_MESSAGE.format, [undefined], OVERSHOOT)
+        seen = {condition: sojourn.look(sides) for condition, sojourn in self.sojourns.items()}
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = program.let(_waiting(i, monitor) & (monitor.horizon >= TIME))
             self._path.fail_with_cause(
-                looking & goal.undefined, _NAN.format, [goal.undefined], OVERSHOOT
+                looking & goal.undefined, _NAN_MESSAGE.format, [goal.undefined], OVERSHOOT
             )
             holds = goal.given(sides.now)
             if any(boundary.strict for boundary in goal.boundaries):
@@ -87,30 +97,42 @@ class Monitors:
         return met
 
     def _confirmed(
-        self, i: int, monitor: Monitor, seen: Mapping[Expr, Seen], holds: Expr, is_last_look: Expr
+        self,
+        i: int,
+        monitor: Monitor,
+        seen: Mapping[Expr, SojournTimes],
+        holds: Expr,
+        is_last_look: Expr,
     ) -> Expr:
-        """``holds`` says whether the inner goal does, or the delay has passed."""
+        """Update the candidate of a monitor with an inner operator, and return whether it is
+        confirmed.
+
+        ``holds`` says whether the inner goal holds, or for an inner G, whether the delay has
+        passed.
+        """
         assert monitor.inner is not None
         program, own, delay = self._path.program, candidate(i), monitor.inner.delay
-        trigger, hold = seen[monitor.goal], seen[monitor.inner.hold]
-        closes = (
-            monitor.end
-            if monitor.unless is None
-            else apply("min", monitor.end, hit(monitor.unless))
-        )
+        outer_goal, hold = seen[monitor.goal], seen[monitor.inner.hold]
         if monitor.inner.goal is None:
+            # An inner G keeps the earliest time in the window since which its condition has held.
+            closes: Expr | float = monitor.end
+            if monitor.unless is not None:
+                closes = apply("min", monitor.end, hit(monitor.unless))
             first = apply("max", apply("min", hold.now, hold.onwards), monitor.start)
-            first = apply("max", first, apply("min", trigger.now, TIME))
-            first = select(trigger.is_reached & (first <= TIME) & (first <= closes), first, NEVER)
+            first = apply("max", first, apply("min", outer_goal.now, TIME))
+            first = select(
+                outer_goal.is_reached & (first <= TIME) & (first <= closes), first, NEVER
+            )
             self.spare[i] = program.let(select(own < NEVER, TIME - own - delay, math.nan))
             program.assign({own: apply("min", select(hold.now <= own, own, NEVER), first)})
             is_confirmed = program.let(holds & (hold.now <= own) & (own < NEVER) & is_last_look)
             program.assign({own: select(hold.onwards <= own, own, NEVER)})
             return is_confirmed
+        # An inner F or U keeps the latest time in the window at which the outer goal held.
         is_open = (monitor.start <= TIME) & _is_open(monitor)
-        latest = select(is_open & (trigger.last >= monitor.start), trigger.last, own)
+        latest = select(is_open & (outer_goal.last >= monitor.start), outer_goal.last, own)
         latest = select(hold.before <= latest, latest, NEVER)
-        latest = program.let(select(is_open & trigger.is_reached, TIME, latest))
+        latest = program.let(select(is_open & outer_goal.is_reached, TIME, latest))
         spare = latest + delay - TIME
         self.spare[i] = program.let(select(holds & (latest < NEVER), spare, math.nan))
         program.assign({own: select(hold.onwards <= latest, latest, NEVER)})
@@ -118,10 +140,15 @@ class Monitors:
 
 
 def _waiting(number: int, monitor: Monitor) -> Expr:
-    """An inner operator may outlast the window that its candidate came from."""
-    is_shut = ZERO if monitor.unless is None or monitor.inner else hit(monitor.unless) < NEVER
-    return (hit(number) >= NEVER) & (monitor.start <= TIME if monitor.start else ONE) & ~is_shut
+    """Return whether the monitor's window has opened, and the monitor may still be met.
+
+    The failure of the left side of a U does not stop an inner operator that already has a
+    candidate.
+    """
+    is_closed = ZERO if monitor.unless is None or monitor.inner else hit(monitor.unless) < NEVER
+    return (hit(number) >= NEVER) & (monitor.start <= TIME if monitor.start else ONE) & ~is_closed
 
 
 def _is_open(monitor: Monitor) -> Expr:
+    """Return whether the monitor's window has yet to close."""
     return (monitor.end >= TIME) & (ONE if monitor.unless is None else hit(monitor.unless) >= NEVER)

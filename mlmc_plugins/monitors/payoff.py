@@ -1,4 +1,4 @@
-"""From what each path recorded to the moments of its value, plain and smoothed."""
+"""Turns what each path recorded into its payoff, both plain and smoothed."""
 
 import math
 from collections.abc import Sequence
@@ -25,14 +25,20 @@ class Endings(NamedTuple):
     """How the paths of a question with no time bound ended."""
 
     is_open: Array
+    """This is 1 for each path that was given up before it was settled."""
     times: Array
     substeps: Array
     bounds: Array
-    """(2, rows of the outcome, open paths): the least and the greatest that each could yet be."""
+    """The least and the greatest that each row of the outcome could yet be, with the shape
+    (2, rows, open paths)."""
 
 
 class Payoff:
-    """An *outcome* has a row for each call of a functional, and then each monitor's hit."""
+    """Evaluates the payoffs of a quantity on a batch of paths.
+
+    An *outcome* has a row for the value of each call, then a row for the hit of each monitor, and a
+    column for each path.
+    """
 
     def __init__(
         self, quantity: Quantity, model: Model, smoother: Selected, tuning: Tuning
@@ -48,7 +54,7 @@ class Payoff:
         self._kernel = Kernel(outputs, [self.rows], model.parameters)
 
     def evaluate(self, outcome: Array) -> tuple[Array, Array]:
-        """The plain value of each payoff, and the margin."""
+        """Return a row for each payoff, not smoothed, and the margin. Refuse NaN and infinity."""
         calls = self._quantity.calls
         for call, values in zip(calls, outcome, strict=False):
             if np.isnan(values).any() and not self._quantity.is_conditional:
@@ -65,15 +71,17 @@ class Payoff:
         return rows[:-1], rows[-1]
 
     def unchecked(self, outcome: Array) -> Array:
-        """The plain value of each payoff, which may be NaN or infinite."""
+        """Return a row for each payoff, which may hold NaN or infinity."""
         return self._kernel(outcome)[:-1]
 
     def unfinished(self, outcome: Array) -> int:
-        """How many paths that count came to the horizon of a time of exit without leaving."""
+        """Count the paths that reached the horizon of a time of exit without leaving.
+
+        In a conditional question, only the paths that meet the condition count.
+        """
         calls = self._quantity.calls
-        exits = [
-            len(calls) + c.monitor for c in calls if c.monitor is not None and c.horizon < math.inf
-        ]
+        timed = [c.monitor for c in calls if c.monitor is not None and c.horizon < math.inf]
+        exits = [len(calls) + monitor for monitor in timed]
         stayed = np.isinf(outcome[exits]).any(axis=0)
         if exits and self._quantity.is_conditional:
             stayed &= self.evaluate(outcome)[0][-1] > 0
@@ -82,7 +90,11 @@ class Payoff:
     def of_open_paths(
         self, outcome: Array, endings: Endings | None, weights: Array | None = None
     ) -> OpenPaths | None:
-        """All that they could yet take from each payoff, and add to it, by interval arithmetic."""
+        """Bound how far the paths that were given up could yet lower and raise each payoff.
+
+        The bounds come from interval arithmetic, and are summed over those paths. The result is
+        None if there are no such paths.
+        """
         if endings is None or not (is_open := endings.is_open > 0).any():
             return None
         ends = {row: Range(name(f"@low{k}"), name(f"@high{k}")) for k, row in enumerate(self.rows)}
@@ -102,7 +114,16 @@ class Payoff:
         return OpenPaths(int(is_open.sum()), float(endings.times[is_open].min()), sums[0], sums[1])
 
     def columns(self, outcome: Array, widths: Sequence[float]) -> Array:
-        """The columns of ``Stats``, for widths in falling order."""
+        """Return the values whose moments ``Stats`` keeps, with a row for each and a column for
+        each path.
+
+        With smoothing widths δ, which must be in falling order, the rows are the plain value, then
+        smooth(margin / δ) for each δ, and then the plain value less each of those.
+
+        A conditional question has payoffs Y and a condition C, and c is the pilot's guess of the
+        answer. The rows are each Y - c C, then C, and then each Y - c C + k C, where k is |c| or
+        else 1. The variance of those last rows gives the covariance of Y - c C with C.
+        """
         plain, margin = self.evaluate(outcome)
         if self._quantity.is_conditional:
             centres = np.array(self._tuning.centres(len(plain) - 1))[:, None]
@@ -134,6 +155,7 @@ class Payoff:
 
 
 def moments_of(columns: Array) -> Moments:
+    """Return the moments of a batch, or fail if they overflow."""
     moments = Moments.of(columns)
     if not np.isfinite(moments.table).all():
         raise PathFailure(

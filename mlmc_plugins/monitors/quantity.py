@@ -1,4 +1,12 @@
-"""A property as a number on each path: its monitors and functionals, and how they combine."""
+"""A ``Quantity`` is a property in the form in which it can be computed on each path.
+
+A *monitor* records the first time at which a condition, its *goal*, holds. That time is its *hit*.
+A *call* is one use of a functional. The *payoff* is the number that the property gives on a path,
+and is an expression of the hits and of the calls' values. For ``F<=1 x > 2`` there is one monitor
+with the goal ``x > 2``, and the payoff is ``hit <= 1``.
+
+A path is *settled* once the rest of it cannot change the payoff.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -9,63 +17,70 @@ from hybrid_models.properties.nesting import Inner
 from mlmc_plugins.plugins.selected import Selected
 
 NEVER = const(math.inf)
+"""The time of something that has not happened."""
 CLOSED = name("@closed")
-"""The time up to which all that happens to a path has happened."""
+"""The time up to which every transition of the path has fired and been seen by the monitors."""
 
 
 def hit(monitor: int) -> Expr:
-    """When a monitor was met, or infinity."""
+    """Return the symbol for the time when a monitor was met. It is ``NEVER`` until then."""
     return name(f"@hit{monitor}")
 
 
 def candidate(monitor: int) -> Expr:
-    """The time from which a monitor's inner operator may yet be met, or infinity."""
+    """Return the symbol for the time from which a monitor's inner operator may yet be met."""
     return name(f"@candidate{monitor}")
 
 
-def holding(spell: int) -> Expr:
-    return name(f"@holding{spell}")
+def holding(sojourn: int) -> Expr:
+    """Return the symbol for whether the condition of a timed sojourn holds now."""
+    return name(f"@holding{sojourn}")
 
 
 def settled(call: int) -> Expr:
-    """Whether its functional has said that the rest of the path cannot change its value."""
+    """Return the symbol for whether a call's functional has said that its value is final."""
     return name(f"@settled{call}")
 
 
 @dataclass(frozen=True)
 class Monitor:
-    """Asks for the first time in [start, end] when the goal holds.
-
-    With an ``inner`` operator that must hold from then too, and the hit is when that is known.
-    """
+    """A monitor asks for the first time in the window [start, end] at which its goal holds."""
 
     goal: Expr
     start: float
     end: float
     inner: Inner | None = None
+    """A nested operator that must also hold from that time. The hit is then the later time at which
+    this becomes known."""
     unless: int | None = None
-    """The monitor whose hit closes its window: that of the left side of a U."""
+    """For ``a U b``, the number of the monitor of ``!a``. Its hit closes this monitor's window."""
 
     @property
     def horizon(self) -> float:
+        """The last time at which the monitor can be met."""
         return self.end + (self.inner.delay if self.inner else 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """One use of a functional."""
+    """A call is one use of a functional in a property."""
 
     node: Expr
+    """The call as it stands in the property."""
     functional: Selected
     expression: Expr
     horizon: float
+    """This is infinite if the functional ends when a condition first holds."""
     args: tuple[float, ...]
+    """The further arguments that are numbers."""
     others: tuple[Expr, ...] = ()
-    """Its further expressions."""
+    """The further arguments that are expressions of the state."""
     fixings: tuple[float, ...] = ()
+    """The times at which the functional takes a reading."""
     monitor: int | None = None
-    """The one that finds its exit, or the hit that is its horizon."""
+    """The number of the monitor that finds the functional's exit, or the hit at which it ends."""
     sojourn: int | None = None
+    """The place of its condition in ``Quantity.sojourns``, if it measures how long that holds."""
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
@@ -73,12 +88,12 @@ class Call:
 
     @property
     def is_followed(self) -> bool:
-        """Whether its functional sees every segment."""
+        """Whether the functional is told of every substep, and not only of certain instants."""
         return bool(self.functional.declared("needs") - {"fixings", "hit"})
 
     @property
     def is_plain(self) -> bool:
-        """Whether it follows one expression to a horizon, and asks nothing more of the host."""
+        """Whether the functional reads one expression up to a horizon, and needs nothing else."""
         needs = self.functional.declared("needs")
         asks_more = self.others or self.functional.implements("is_settled")
         return needs <= {"path", "high", "low", "exit"} and not asks_more
@@ -86,37 +101,46 @@ class Call:
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
-    """``payoffs`` and ``margin`` are expressions of the calls and the monitors' hits."""
+    """The monitors and calls of one or more properties, and how they combine into payoffs."""
 
     monitors: tuple[Monitor, ...]
     calls: tuple[Call, ...]
     payoffs: tuple[Expr, ...]
+    """Each is an expression of the calls' nodes and the monitors' hits."""
     margin: Expr | None
-    """What a smoother acts on: the payoff is 1 where this is negative and 0 where positive."""
+    """What a smoother acts on, if anything. The payoff is 1 where this is negative, and 0 where it
+    is positive."""
     finished: Expr
-    """Whether the rest of a path can no longer matter."""
+    """The condition under which the path is settled, and may end early."""
     breakpoints: tuple[float, ...]
-    """The times that every grid must meet, from 0."""
+    """The times that every grid must meet, from 0 upwards."""
     overrun: float = 0.0
-    """How far past the horizon a path must go for its margin, if that is a time."""
+    """How far a path goes on past the horizon. To smooth ``hit <= horizon``, hits that come a
+    little too late must be known too."""
     sojourns: tuple[tuple[Expr, float], ...] = ()
-    """The conditions whose spells are timed, each with the shortest length that is asked about."""
+    """The conditions whose sojourns are timed, each with the shortest length that is asked
+    about."""
     is_conditional: bool = False
-    """If so, the last payoff is the condition, and the others are 0 where it fails."""
+    """Whether the property has ``given``. The last payoff is then the condition, and the others are
+    0 where it fails."""
     truths: Mapping[Expr, Expr] = field(default_factory=dict)
-    """The value of each ``until`` node of the property."""
+    """The truth value of each ``until`` node of the property, as an expression of the hits."""
 
     @property
     def binary(self) -> bool:
+        """Whether every payoff is 0 or 1."""
         return all(map(is_condition, self.payoffs))
 
     @property
     def horizon(self) -> float:
-        """Infinite if a path runs until it is settled."""
-        return max([self.breakpoints[-1], *(m.end for m in self.monitors if m.end == math.inf)])
+        """The last time that matters. It is infinite if a path runs until it is settled."""
+        if any(monitor.end == math.inf for monitor in self.monitors):
+            return math.inf
+        return self.breakpoints[-1]
 
     @property
     def is_open_ended(self) -> bool:
+        """Whether the question has no time bound."""
         return self.horizon == math.inf
 
     @property
@@ -125,5 +149,6 @@ class Quantity:
         return [name(f"@call{i}") for i in range(len(self.calls))]
 
     def in_values(self, roots: Iterable[Expr]) -> list[Expr]:
+        """Return the expressions with each call replaced by the symbol for its value."""
         nodes = (call.node for call in self.calls)
         return substitute([*roots], dict(zip(nodes, self.values, strict=True)))

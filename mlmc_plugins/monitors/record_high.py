@@ -1,9 +1,10 @@
-"""The running maximum of an expression, for a functional that asks when it was attained.
+"""Keeps the running maximum of an expression, for a functional that asks when it was attained.
 
-On a plateau such as that of ``x - max(x - 0.3, 0)``, rounding must not set a new record. That would
-hardly change the height of the maximum, but would move its time to any later visit. The opposite
-case is a value such as ``1 - exp(-t)``, which goes on rising by less than its rounding error. The
-time of its maximum cannot then be found, and the path says so.
+On a plateau, such as that of ``x - max(x - 0.3, 0)``, rounding must not set a new record. That
+would hardly change the height of the maximum, but would move its time to any later visit. The
+opposite case is a value such as ``1 - exp(-t)``, which goes on rising by less than its rounding
+error. The time of its maximum cannot then be found. The record is said to have *stalled*, and the
+path reports that as a close call.
 """
 
 from hybrid_models.expressions.constants import RELATIVE_ERROR
@@ -27,7 +28,7 @@ class RecordHigh:
         self._was_rising = new("rose smoothly")
         """Whether the last substep set a record, and its rise died away with no kink or event."""
         self.has_stalled = new("record has stalled")
-        """Whether the value may have gone on rising since the last record, unseen for rounding."""
+        """Whether the value may have gone on rising since the last record, hidden by rounding."""
 
     def start(self) -> None:
         self._program.assign(
@@ -40,18 +41,22 @@ class RecordHigh:
         )
 
     def after_substep(self, substep: Substep, high: Expr) -> Expr:
-        """The substep's greatest value, or the record if rounding alone may have put it above."""
+        """Return the high to report for a substep, and update the record.
+
+        That is the substep's greatest value, or the old record if only rounding may have put the
+        value above it.
+        """
         value, end = self._value, substep.at_end(self._value)
         error = select(end > value, substep.at_end(self._error), self._error)
         is_new, found = self._compare(high, error)
         if self._motion.has_noise is not ONE:
-            is_calm = ~self._motion.has_noise
+            is_noiseless = ~self._motion.has_noise
             least = self._height - self._error_of_height - finite_or_zero(error)
-            is_level = is_calm & ~is_new & (value >= least) & (end >= least)
+            is_level = is_noiseless & ~is_new & (value >= least) & (end >= least)
             # A rate that has itself been rounded to 0 is known by the smooth rise before it.
             stalls = is_level & ((self._motion.rate > 0) | self._was_rising)
             is_brief = substep.dt <= TRUSTED_RANGE * INSTANT
-            is_smooth = is_calm & self._stays_on_one_branch(substep)
+            is_smooth = is_noiseless & self._stays_on_one_branch(substep)
             has_slowed = substep.at_end(self._motion.rate) * substep.dt <= TRUSTED_RANGE * error
             rises = (is_new & has_slowed & (end > value)) | (is_level & is_brief & self._was_rising)
             self._program.assign(
@@ -63,7 +68,7 @@ class RecordHigh:
         return found
 
     def after_jump(self, before: Expr) -> Expr:
-        """The same for a transition, given the value before it."""
+        """Do the same as ``after_substep`` for a transition, given the value before it."""
         is_new, found = self._compare(apply("max", before, self._value), self._error)
         is_level = ~is_new & (before >= self._height - self._error_of_height)
         stalls = is_level & (self._value > before)
@@ -71,7 +76,7 @@ class RecordHigh:
         return found
 
     def _compare(self, high: Expr, error: Expr) -> tuple[Expr, Expr]:
-        """Whether ``high`` is a new record, and the value to report for it."""
+        """Update the record. Return whether ``high`` is a new one, and the value to report."""
         error = finite_or_zero(error + RELATIVE_ERROR * abs(high))
         is_new = self._program.let(high > self._height + self._error_of_height + error)
         found = self._program.let(select(is_new, high, apply("min", high, self._height)))
@@ -85,7 +90,8 @@ class RecordHigh:
         return is_new, found
 
     def _stays_on_one_branch(self, substep: Substep) -> Expr:
-        """Whether the substep meets no kink or jump of the value, or of its rate."""
+        """Return whether the substep meets no kink or jump of the value, or of its rate of
+        change."""
         same = []
         for n in walk([self._value, self._motion.rate]):
             if (gap := switch_of(n)) is None or not self._motion.dynamics.moves(gap):

@@ -1,6 +1,7 @@
-"""When to stop following a path of a question with no time bound, though it is not settled.
+"""Decides when to give up a path of a question that has no time bound.
 
-Such a path is *open*. Like a step's length, that depends only on its own past and its level.
+A path that is given up before it is settled is called *open*. The decision depends only on the
+path's own past and its level, as the length of a step does, so the levels still telescope.
 """
 
 from hybrid_models.expressions.expr import (
@@ -21,16 +22,18 @@ from mlmc_plugins.monitors.quantity import CLOSED, NEVER, Quantity, candidate
 from mlmc_plugins.simulation.path import Path
 
 _HUGE = 1e60
-"""A path that has escaped so far is left before it can overflow."""
+"""A path whose variables have grown to this size is given up, before it can overflow."""
 
 
 class StoppingRule:
+    """Counts the substeps of a path, and keeps the variable ``CLOSED`` up to date."""
+
     def __init__(self, path: Path, quantity: Quantity) -> None:
         self._path, self._quantity = path, quantity
         path.program.declare(CLOSED)
         self._steps = path.program.variable("own substeps")
         self.outputs = [~quantity.finished, TIME, self._steps] if quantity.is_open_ended else []
-        """Whether the path is open, and when and after how many substeps it ended."""
+        """These say whether the path is open, and when and after how many substeps it ended."""
 
     def start(self) -> None:
         self._path.program.assign({CLOSED: -1, self._steps: 0})
@@ -39,16 +42,18 @@ class StoppingRule:
         self._path.program.assign({self._steps: self._steps + 1})
 
     def gives_up(self, most_steps: Expr) -> Expr:
-        """Never before the last time that the property names."""
+        """Return whether to give the path up. That is never before the last breakpoint."""
         if not self._quantity.is_open_ended:
             return ZERO
         size = total(abs(x) for x in self._path.dynamics.x)
-        return ((self._steps >= most_steps) | (size > _HUGE)) & (
-            self._quantity.breakpoints[-1] < TIME
-        )
+        is_hopeless = (self._steps >= most_steps) | (size > _HUGE)
+        return is_hopeless & (self._quantity.breakpoints[-1] < TIME)
 
     def close(self, may_end: Expr) -> None:
-        """Once an instant's transitions have fired. A frozen path is closed for ever."""
+        """Set ``CLOSED``, once all the transitions of an instant have fired.
+
+        If nothing that matters can ever change again, it becomes infinite, which settles the path.
+        """
         program, quantity = self._path.program, self._quantity
         program.assign({CLOSED: TIME})
         if quantity.is_open_ended:
@@ -61,27 +66,30 @@ class StoppingRule:
 
 
 def _is_frozen(dynamics: Dynamics, quantity: Quantity) -> Expr:
-    """Whether no transition can ever fire, and nothing that a monitor looks at can ever move."""
-    watched = [m.goal for m in quantity.monitors] + [
-        condition for condition, _ in quantity.sojourns
-    ]
+    """Return whether no transition can ever fire, and nothing that a monitor reads can ever move.
+
+    That is so in a mode if its rates are 0, as are the drift and the noise of every variable that
+    those rates, the guards or the goals depend on, and if none of them depends on the time.
+    """
+    watched = [m.goal for m in quantity.monitors]
+    watched += [condition for condition, _ in quantity.sojourns]
     watched += [m.inner.goal for m in quantity.monitors if m.inner and m.inner.goal is not None]
     frozen = ZERO
     for number, (label, mode) in enumerate(dynamics.model.modes.items()):
         own = [t for t in dynamics.model.transitions if label in t.sources]
         rates = [t.rate for t in own if t.rate is not None]
         terms: dict[Expr, list[Expr]] = {}
-        for variable, term in (
-            *mode.drift.items(),
-            *((v, e) for (v, _), e in mode.diffusion.items()),
-        ):
+        for variable, term in mode.drift.items():
+            terms.setdefault(name(variable), []).append(term)
+        for (variable, _), term in mode.diffusion.items():
             terms.setdefault(name(variable), []).append(term)
         waiting = [*watched, *rates, *(t.when for t in own if t.when is not None)]
         seen: set[Expr] = set()
         while waiting:
             new = walk(substitute([*map(dynamics.resolve, waiting)], {MODE: ONE * number}), seen)
             seen.update(new)
-            rates += (speeds := [term for x in new for term in terms.get(x, ())])
+            speeds = [term for x in new for term in terms.get(x, ())]
+            rates += speeds
             waiting = speeds + [bound for x in new for bound in dynamics.walls.get(x, ())]
         if TIME not in seen:
             still = fold("and", (apply("eq", dynamics.resolve(rate), 0) for rate in rates), ONE)

@@ -1,4 +1,4 @@
-"""Keeps track, along a path, of how well it knows the value of a functional."""
+"""Tracks the rounding error of a functional's value along a path."""
 
 import numpy as np
 
@@ -12,14 +12,15 @@ from mlmc_plugins.simulation.path import Path
 
 
 class ErrorTracker:
-    """A functional either picks from its expression's values, or adds them up over time.
+    """Keeps the ``ValueErrors`` of one call, in variables of the path.
 
-    In the first case, its error is the largest of theirs. In the second, it comes from the errors
-    of the times at which the segments begin and end.
+    A functional either picks one of its expression's values, or adds them up over time. In the
+    first case its error is the largest of theirs. In the second it comes from the errors of the
+    times at which the segments begin and end.
     """
 
     def __init__(self, path: Path, call: Call, value: Expr, is_compared: bool) -> None:
-        """Unless the property compares the value with something, only its own error matters."""
+        """Unless the property compares the value with something, only ``own`` is tracked."""
         self._program, self._call, dynamics = path.program, call, path.dynamics
         needs = call.functional.declared("needs")
         picks = not call.is_followed or bool(needs & {"high", "low", "at_high"})
@@ -46,7 +47,7 @@ class ErrorTracker:
         self._program.assign(dict.fromkeys(self.outputs, 0))
 
     def look(self) -> None:
-        """Where the functional reads its expression."""
+        """Note the present errors, at a place where the functional reads its expression."""
         reads_once = not (self._call.is_followed or self._call.fixings)
         self._program.assign(
             {
@@ -57,17 +58,17 @@ class ErrorTracker:
         )
 
     def note_segment(self, start: Expr, end: Expr) -> None:
-        """Given the expression's values at the ends of a segment that the functional is told of."""
+        """Add the timing error of a segment, given the expression's values at its ends."""
         if self._adds_up and (timing := self._kept.timing) is not ZERO:
             self._program.assign({timing: timing + INSTANT * apply("max", abs(start), abs(end))})
 
     def note_exit(self) -> None:
-        """At the event whose time is the functional's value."""
+        """Note the error of the time, at the event whose time is the functional's value."""
         if self._is_exit and self._kept.timing is not ZERO:
             self._program.assign({self._kept.timing: INSTANT})
 
     def read(self, rows: Array) -> Array:
-        """A row for each field of ``ValueErrors``, from those of ``outputs``."""
+        """Return a row for each field of ``ValueErrors``, given the rows of ``outputs``."""
         errors = np.zeros((len(self._kept), rows.shape[1]))
         errors[[kept is not ZERO for kept in self._kept]] = rows
         return errors

@@ -1,4 +1,4 @@
-"""All that a model and a quantity together ask a path to look out for."""
+"""Gathers everything that a model and a quantity ask a path to watch for within a substep."""
 
 from mlmc_plugins.equations.boundaries import walls_of
 from mlmc_plugins.equations.dynamics import Dynamics
@@ -12,13 +12,14 @@ from mlmc_plugins.simulation.transitions import guards_of
 
 
 def watched_surfaces_of(dynamics: Dynamics, quantity: Quantity) -> WatchedSurfaces:
-    streamed = [call for call in quantity.calls if call.is_followed]
-    followed = [(call, expression) for call in streamed for expression in call.expressions]
-    peaks = (
-        peak
-        for call in streamed
+    """Return the guards, goals, rates, walls and expressions that the path must watch."""
+    followed_calls = [call for call in quantity.calls if call.is_followed]
+    followed = [(call, expression) for call in followed_calls for expression in call.expressions]
+    maxima = (
+        maximum
+        for call in followed_calls
         for own in running_maxima_of(dynamics, call)
-        for peak in own.values()
+        for maximum in own.values()
     )
     sampled = [call for call in quantity.calls if not call.is_followed]
     at_breakpoints = [e for call in sampled if call.monitor is None for e in call.expressions]
@@ -31,7 +32,7 @@ def watched_surfaces_of(dynamics: Dynamics, quantity: Quantity) -> WatchedSurfac
         rates=[*rates_of(dynamics).values()],
         followed=[dynamics.value(expression) for _, expression in followed],
         exact_degrees=[call.functional.declared("exact_degree") for call, _ in followed],
-        maxima=[*dict.fromkeys(peaks)],
+        maxima=[*dict.fromkeys(maxima)],
         walls=walls_of(dynamics),
         sojourns=edges_of(dynamics, quantity),
         read_at_breakpoints=[*map(dynamics.resolve, at_breakpoints)],

@@ -1,4 +1,4 @@
-"""What a model's form says about the steppers that suit it."""
+"""What the form of a model and a question says about the steppers that suit them."""
 
 import functools
 import math
@@ -23,26 +23,35 @@ from mlmc_plugins.simulation import exactness
 from mlmc_plugins.simulation.discontinuities import can_slide
 from mlmc_plugins.stepsize.headings import correlated
 
-_MOST_AREAS = 4
-"""With more Wiener processes that do not commute, their Lévy areas cost more than they save."""
+_MOST_PROCESSES_WITH_AREAS = 4
+"""If more Wiener processes than this do not commute, Lévy areas cost more than they save."""
 _OUT_OF_RANGE = (ComponentError, ModelError)
-"""Python code may refuse the probe's states, which no path need ever come to."""
+"""Python code may raise these at the probe's states, which no real path need ever reach."""
 
 
 class ModelForm:
+    """Facts that can be read from the expressions of a model and a question, without a path."""
+
     def __init__(self, model: Model, quantity: Quantity, crossing: str) -> None:
         self._dynamics = dynamics = dynamics_of(model)
         self._watched, self._horizon = watched_surfaces_of(dynamics, quantity), quantity.horizon
         self.order_needed = exactness.order_needed(dynamics, self._watched, crossing)
+        """The lowest order without noise at which a stepper is exact, or infinity if none is."""
 
     @property
     def may_be_stiff(self) -> bool:
-        """Whether a variable with no noise of its own decays. Any step must resolve a noisy one."""
+        """Whether a variable with no noise of its own decays.
+
+        The decay of a noisy variable does not count, since any stepper must resolve that.
+        """
         return bool(feedback.decays(self._dynamics).keys() - self._dynamics.noisy)
 
     @property
     def has_jumping_noise(self) -> bool:
-        """Whether noise crosses a jump in its own size, and not only one that guards a root."""
+        """Whether noise can carry the path across a jump in a noise coefficient.
+
+        A test that only guards a root, as in ``sqrt(x > 0 ? x : 0)``, is no jump.
+        """
         noise = [entry for column in self._dynamics.columns for entry in column.values()]
         roots = {n.args[0] for n in walk(noise) if n.op in ("sqrt", "pow")}
         tests = (n for n in walk(noise) if is_jump(n) and self._is_kink(n))
@@ -50,14 +59,14 @@ class ModelForm:
 
     @property
     def best_order(self) -> float:
-        """The best weak order that it allows."""
+        """The best weak order that any stepper can have on this question."""
         if self.has_jumping_noise or correlated(self._watched.extremes(self._dynamics)):
             return 0.5
         return 2.0 if self.is_smooth else 1.0
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it allows a weak order above 1."""
+        """Whether nothing has a kink that noise crosses, which would hold the weak order to 1."""
         watched = self._watched
         gaps = watched.gaps
         roots = [*self._dynamics.coefficients, *watched.rates, *watched.followed, *gaps]
@@ -71,7 +80,11 @@ class ModelForm:
 
     @property
     def gains_from_time_integral(self) -> bool:
-        """Whether the noise is additive, acts through the drift, and meets no event of its own."""
+        """Whether the time integral of W would bring fine and coarse paths closer together.
+
+        That is so if the noise is additive and acts through the drift, the model is smooth and has
+        no rates, and no noise moves a boundary or a running maximum.
+        """
         dynamics, watched = self._dynamics, self._watched
         followed = [*watched.gaps, *watched.maxima]
         acts = dynamics.noise_class == "additive" and any(
@@ -85,7 +98,10 @@ class ModelForm:
         """Return whether the stepper converges on this model, with Lévy areas that are
         affordable."""
         dynamics = self._dynamics
-        if uses_areas(stepper, dynamics.noise_class) and len(dynamics.columns) > _MOST_AREAS:
+        if (
+            uses_areas(stepper, dynamics.noise_class)
+            and len(dynamics.columns) > _MOST_PROCESSES_WITH_AREAS
+        ):
             return False
         return reason_to_refuse(stepper, coupling, dynamics.noise_class, self._is_linear) is None
 
@@ -94,6 +110,7 @@ class ModelForm:
         return is_linear(self._dynamics)
 
     def is_exact_with(self, stepper: Selected) -> bool:
+        """Return whether a step of any length makes no error, so that one level is enough."""
         if len(self._dynamics.moving) == 1:  # Only time moves, so the stepper is never called.
             return self.order_needed == 0
         if self.order_needed == math.inf:  # Even a stepper of infinite order may miss an event.
@@ -106,6 +123,8 @@ class ModelForm:
             return False
 
     def stability_of(self, stepper: Selected) -> Stability:
+        """Return the class of the stepper on this model, which is measured where that is
+        possible."""
         if stepper.declared("stable") is False or len(self._dynamics.moving) == 1:
             return "explicit"
         try:
@@ -118,6 +137,7 @@ class ModelForm:
         return Probe(self._dynamics, stepper, self._horizon)
 
     def _is_kink(self, n: Expr) -> bool:
-        """Whether noise can carry a path to and fro across a jump or a kink of this operation."""
+        """Return whether noise can carry a path to and fro across a jump or kink of the
+        operation."""
         switch = switch_of(n)
         return switch is not None and self._dynamics.is_noisy(switch)

@@ -1,7 +1,8 @@
-"""Swings that a stable stepper would damp unseen.
+"""Finds growth and oscillations that a stable stepper would wrongly damp.
 
-Each step has a rough test for those of small loops (``loops``). Where the pilot's paths go, the
-whole Jacobian's eigenvalues are looked at too, whatever its size.
+A long implicit step damps an oscillation on every level alike, so the levels agree on a wrong
+answer. The step-size control looks for oscillations only roughly, and only among a few variables.
+So the eigenvalues of the whole Jacobian are examined too, at states that the pilot's paths visit.
 """
 
 import numpy as np
@@ -14,17 +15,22 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.recording import Trace
 from mlmc_plugins.stepsize.loops import full_jacobian
 
-_STATES, _WORK = 400, 1e9
-"""The most to look at, and the most for their number times the cube of the dimension."""
-_MISSED = 2.0
-"""A swing is unseen if it is this many times as fast as the step's own test has it."""
+_MOST_STATES = 400
+_MOST_WORK = 1e9
+"""This bounds the number of states times the cube of the dimension, which is what the eigenvalues
+cost."""
+_MISSED_FACTOR = 2.0
+"""An eigenvalue counts as unseen if it is over this many times the step-size control's estimate."""
 
 
 def unseen_speed(dynamics: Dynamics, traces: list[Trace]) -> float:
-    """The greatest size of an eigenvalue that grows, or turns faster than it decays."""
+    """Return the largest |λ| along the traces that the step-size control misses, or else 0.
+
+    An eigenvalue λ counts if |Im λ| > -Re λ, so that it grows, or rotates faster than it decays.
+    """
     d = len(dynamics.x)
     states = np.hstack([np.vstack([trace.t, trace.mode, trace.x]) for trace in traces])
-    count = int(np.clip(_WORK / d**3, 2, _STATES))
+    count = int(np.clip(_MOST_WORK / d**3, 2, _MOST_STATES))
     t, mode, *x = states[:, np.unique(np.linspace(0, states.shape[1] - 1, count).astype(int))]
     given: dict[Expr, Array | float] = {name(k): v for k, v in dynamics.model.parameters.items()}
     given |= {TIME: t, MODE: mode, **dict(zip(dynamics.x, x, strict=True))}
@@ -37,7 +43,7 @@ def unseen_speed(dynamics: Dynamics, traces: list[Trace]) -> float:
     rows, columns = [order[x] for x, _ in slopes], [order[y] for _, y in slopes]
     jacobians = np.zeros((len(t), d, d))
     jacobians[:, rows, columns] = values([*slopes.values()]).T
-    roots = np.linalg.eigvals(jacobians)
-    speeds = np.where(abs(roots.imag) > -roots.real, abs(roots), 0).max(axis=1)
+    eigenvalues = np.linalg.eigvals(jacobians)
+    speeds = np.where(abs(eigenvalues.imag) > -eigenvalues.real, abs(eigenvalues), 0).max(axis=1)
     seen = np.sqrt(values(feedback.undamped(dynamics)).max(axis=0, initial=0))
-    return float(speeds[speeds > _MISSED * seen].max(initial=0))
+    return float(speeds[speeds > _MISSED_FACTOR * seen].max(initial=0))
