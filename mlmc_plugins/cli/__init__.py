@@ -1,4 +1,9 @@
-"""The command line. Each command imports what it needs as it runs, so that ``--help`` is quick."""
+"""This package is the command line, ``mlmc``.
+
+Each command has a module, which turns its options into a call of a public function and prints the
+result. Start at ``check.py``. A command imports the numerical packages only when it runs, so that
+``--help`` is quick.
+"""
 
 import atexit
 import gc
@@ -18,6 +23,9 @@ from mlmc_plugins.execution.signals import sigterm_as_interrupt
 from mlmc_plugins.version import __version__
 
 __all__ = ["main"]
+
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+"""A higher number spends less time on collecting garbage, and holds on to more of it."""
 
 
 @click.group(
@@ -39,11 +47,11 @@ def mlmc() -> None:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     if arguments is None:
-        # The process is ours. Sweeping the imported modules' objects, as they load and again on
-        # the way out, would take a good part of a short run.
-        gc.set_threshold(50_000)
+        # We own the process, so we can tune its garbage collector. Scanning the objects of the
+        # imported modules, as they load and again at exit, would take a good part of a short run.
+        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
-    console.escape_what_cannot_be_encoded()
+    console.escape_unencodable_output()
     try:
         with sigterm_as_interrupt(), console.showing_logs():
             return int(mlmc.main(arguments, "mlmc", standalone_mode=False) or status.DONE)
@@ -51,5 +59,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.note("interrupted")
         return status.INTERRUPTED
     except Exception as error:
-        console.complain(error)
+        console.show_error(error)
         return status.BAD_INPUT

@@ -1,4 +1,4 @@
-"""``mlmc cdf``."""
+"""The command ``mlmc cdf`` estimates a distribution function and its quantiles."""
 
 import math
 from typing import Any
@@ -7,21 +7,21 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import listed, shared, single
+from mlmc_plugins.cli.options import list_option, shared_options, single_option
 from mlmc_plugins.cli.values import COUNT, NUMBERS
 
 
 @click.command(short_help="Estimate a whole distribution function.")
 @click.argument("model")
 @click.argument("functional")
-@listed("--at", metavar="S1,S2,...", type=NUMBERS, help="The points to estimate it at.")
-@single("--points", metavar="N", type=COUNT, help="Or how many to choose. Default: 41.")
-@listed("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
-@shared("eps", eps="Target root-mean-square error at each point. Default: 0.001.")
-@shared("rel-eps confidence seed set stepper coupling crossing")
-@shared("method", method="adaptive (the default) or fixed.")
-@shared("steps samples", steps="Steps on the first level, for the method fixed.")
-@shared("max-cost max-seconds workers scheduler checkpoint no-plugins json plot report")
+@list_option("--at", metavar="S1,S2,...", type=NUMBERS, help="The values of s.")
+@single_option("--points", metavar="N", type=COUNT, help="Without --at, how many values to choose. Default: 41.")
+@list_option("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
+@shared_options("eps", eps="Target root-mean-square error at each point. Default: 0.001.")
+@shared_options("rel-eps confidence seed set stepper coupling crossing")
+@shared_options("method", method="adaptive (the default) or fixed.")
+@shared_options("steps samples", steps="Steps on the first level, for the method fixed.")
+@shared_options("max-cost max-seconds workers scheduler checkpoint no-plugins json plot report")
 def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **options: Any) -> int:
     """Estimate P(FUNCTIONAL <= s) for many s, from one set of paths.
 
@@ -35,20 +35,19 @@ def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **opti
     run = Invocation(model, options)
 
     from mlmc_plugins.api.cdf import cdf as estimate
-    from mlmc_plugins.display.text import summary_text
     from mlmc_plugins.results.distribution import summarise_distribution
     from mlmc_plugins.results.json_output import json_document
 
-    with console.aside():
-        found = estimate(run.model, functional, **run.with_progress)
+    with console.prints_to_stderr():
+        found = estimate(run.model, functional, **run.options_with_progress)
     if run.json:
         console.show_json(
             json_document(model, found.results)
             | {"functional": functional, "points": found.points}
-            | {"quantiles": [_quantile(level, *found.quantile(level)) for level in levels]}
+            | {"quantiles": [_quantile_json(level, *found.quantile(level)) for level in levels]}
         )
     else:
-        console.show(summary_text(summarise_distribution(found, levels), warnings=False))
+        console.show_summary(summarise_distribution(found, levels))
     console.warn(found.warnings)
     if run.plot:
         from mlmc_plugins.output import figures
@@ -61,6 +60,6 @@ def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **opti
     return status.worst(map(status.of_result, found.results))
 
 
-def _quantile(level: float, estimate: float | None, ends: tuple[float, float]) -> dict[str, Any]:
+def _quantile_json(level: float, estimate: float | None, ends: tuple[float, float]) -> dict[str, Any]:
     interval = [end if math.isfinite(end) else None for end in ends]
     return {"level": level, "estimate": estimate, "interval": interval}

@@ -1,4 +1,4 @@
-"""``mlmc diagnose``."""
+"""The command ``mlmc diagnose`` prints how a property converges as the time step is halved."""
 
 from typing import Any
 
@@ -6,22 +6,22 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import shared, single
+from mlmc_plugins.cli.options import shared_options, single_option
 from mlmc_plugins.cli.values import COUNT
 
 
 @click.command(short_help="Show how a property converges, level by level.")
 @click.argument("model")
 @click.argument("property", required=False)
-@single("--levels", metavar="N", type=COUNT, help="How many levels. Default: 7.")
-@shared(
+@single_option("--levels", metavar="N", type=COUNT, help="How many levels. Default: 7.")
+@shared_options(
     "samples steps seed set stepper coupling smoother delta crossing",
-    samples="One count for all levels, or one for each. Default: 50000.",
+    samples="Samples for all levels, or a count for each. Default: 50000.",
     steps="Steps on the first level. Default: the fewest that resolve the model.",
-    smoother="From 'mlmc plugins'; needs --delta. Default: cubic.",
+    smoother="A smoother from 'mlmc plugins'. It needs --delta. Default: cubic.",
     delta="Smooth a probability with this width. Default: no smoothing.",
 )
-@shared("max-cost max-seconds workers scheduler no-plugins json plot report")
+@shared_options("max-cost max-seconds workers scheduler no-plugins json plot report")
 def diagnose(model: str, **options: Any) -> int:
     """Print the convergence table, the rates alpha, beta and gamma, and what they mean.
 
@@ -33,16 +33,15 @@ def diagnose(model: str, **options: Any) -> int:
     run = Invocation(model, options)
 
     from mlmc_plugins.api.diagnose import diagnose as study
-    from mlmc_plugins.display.text import summary_text
     from mlmc_plugins.results.diagnosis import summarise_diagnosis
     from mlmc_plugins.results.json_output import FORMAT
 
-    with console.aside():
-        found = study(run.model, **run.with_progress)
+    with console.prints_to_stderr():
+        found = study(run.model, **run.options_with_progress)
     if run.json:
         console.show_json({"format": FORMAT, "model": model, "diagnosis": found.to_dict()})
     else:
-        console.show(summary_text(summarise_diagnosis(found), warnings=False))
+        console.show_summary(summarise_diagnosis(found))
     console.warn(found.warnings)
     if run.plot:
         from mlmc_plugins.output import figures

@@ -1,4 +1,4 @@
-"""What the commands that simulate have in common: a model, options for the API, and files."""
+"""This module sorts the options of a command into its model, its files and its keywords."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,7 +9,11 @@ from mlmc_plugins.errors import UsageError
 
 
 class Invocation:
-    """Making one refuses a bad model or destination, before anything is sampled."""
+    """One use of a command that simulates.
+
+    Making it loads the model and checks the output files, so mistakes in those are found before
+    anything is sampled.
+    """
 
     def __init__(self, source: str, given: Mapping[str, Any], varied: Sequence[str] = ()) -> None:
         """``varied`` names the parameters whose values the command itself chooses."""
@@ -25,15 +29,17 @@ class Invocation:
         self.model = hybrid_models.load(source, _parameters(options.pop("set"), varied))
         options["third_party"] = not options.pop("no_plugins")
         self.options = options
-        """Keyword arguments for the API."""
+        """The keyword arguments for the public function."""
         console.warn(self.model.warnings)
 
     @property
-    def with_progress(self) -> dict[str, Any]:
+    def options_with_progress(self) -> dict[str, Any]:
+        """The keyword arguments, with a progress bar if there is a terminal to show it."""
         return {**self.options, "progress": console.is_terminal()}
 
 
 def _parameters(assignments: Sequence[str], varied: Sequence[str]) -> dict[str, str]:
+    """Read the values of ``--set``, and refuse any that conflict or would have no effect."""
     from hybrid_models.files.parameters import parse_assignment
 
     parameters: dict[str, str] = {}
@@ -47,7 +53,7 @@ def _parameters(assignments: Sequence[str], varied: Sequence[str]) -> dict[str, 
 
 
 def parameter_name(written: str) -> str:
-    """One spelling for a name, so that ``k[0, 1]`` and ``k[0,1]`` are seen to be the same."""
+    """Normalise a name, so that ``k[0, 1]`` and ``k[0,1]`` are seen to be the same."""
     from hybrid_models.expressions.spelling import plain_name
 
     array, bracket, subscripts = plain_name(written).partition("[")

@@ -1,4 +1,4 @@
-"""``mlmc models``."""
+"""The command ``mlmc models`` lists or prints the bundled models."""
 
 import click
 

@@ -1,4 +1,8 @@
-"""The options that commands share. One that is left out is None, and the API has its default."""
+"""This module defines the options that several commands share.
+
+An option that is left out has the value None, so that its default is set only in the package
+``api``.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -10,6 +14,7 @@ from mlmc_plugins.plugins import defaults
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
+# Each entry has the placeholder for the value, its type, and the help.
 _VALUED: dict[str, tuple[str, Any, str]] = {
     "eps": (
         "X",
@@ -18,31 +23,31 @@ _VALUED: dict[str, tuple[str, Any, str]] = {
         "near 0 or 1, and 0.002 standard deviations for an expectation.",
     ),
     "rel-eps": ("X", NUMBER, "The target as a fraction of the answer."),
-    "confidence": ("C", NUMBER, "Of intervals and verdicts. Default: 0.95."),
-    "seed": ("N", COUNT, "Default: a fresh one, which is reported."),
+    "confidence": ("C", NUMBER, "The confidence of intervals and verdicts. Default: 0.95."),
+    "seed": ("N", COUNT, "The random seed. Default: a fresh one, which is reported."),
     "stepper": (
         "NAME",
         str,
-        "From 'mlmc plugins', such as 'tamed(power=1)'. Default: auto, which chooses a built-in. "
+        "A stepper from 'mlmc plugins', such as 'tamed(power=1)'. Default: auto, which chooses a built-in. "
         "'auto(allow=PLUGIN)' considers that plugin's steppers too.",
     ),
-    "coupling": ("NAME", str, f"From 'mlmc plugins'. Default: {defaults.COUPLING}."),
-    "smoother": ("NAME", str, "From 'mlmc plugins'. Default: auto."),
-    "crossing": ("RULE", str, "bridge (the default), project or sampled."),
-    "method": ("NAME", str, "adaptive (the default), paper or fixed."),
-    "steps": ("N", COUNT, "Equal steps on the first level. Default: steps that follow the state."),
+    "coupling": ("NAME", str, f"A coupling from 'mlmc plugins'. Default: {defaults.COUPLING}."),
+    "smoother": ("NAME", str, "A smoother from 'mlmc plugins'. Default: auto."),
+    "crossing": ("RULE", str, "How to detect crossings: bridge (the default), project or sampled."),
+    "method": ("NAME", str, "How to choose levels: adaptive (the default), paper or fixed."),
+    "steps": ("N", COUNT, "Equal steps on the first level. Default: steps adapt to the state."),
     "samples": ("N0,N1,...", COUNTS, "Samples on each level, for the method fixed."),
     "delta": ("X", NUMBER, "The smoothing width, for the method fixed."),
     "split": ("A1,A2,A3", NUMBERS, "The constants of the method paper. Default: 4,2,2."),
     "rare": ("WHEN", str, "auto (the default) splits paths for a rare event; off never does."),
-    "score": ("EXPRESSION", str, "A hint for that: something that rises towards the event."),
-    "max-cost": ("N", NUMBER, "Budget in path-steps. Default: some minutes' work."),
-    "max-seconds": ("S", NUMBER, "Budget in seconds."),
+    "score": ("EXPRESSION", str, "A hint for splitting, which rises towards the event."),
+    "max-cost": ("N", NUMBER, "Stop after this many path-steps (time steps of all paths together). Default: some minutes' work."),
+    "max-seconds": ("S", NUMBER, "Stop after this many seconds."),
     "workers": ("N", COUNT, "Cores to use. Default: all."),
     "scheduler": ("ADDRESS", str, "Run on this Dask cluster."),
     "checkpoint": ("FILE", str, "Save progress here, and continue from it if it exists."),
     "plot": ("FILE", str, "Draw a picture: .png, .svg or .pdf."),
-    "csv": ("FILE.csv", str, "Write the table."),
+    "csv": ("FILE.csv", str, "Write the table of results."),
     "report": ("FILE.html", str, "Write a page with the model, answers and plots."),
 }
 _OTHERS: dict[str, dict[str, Any]] = {
@@ -52,13 +57,14 @@ _OTHERS: dict[str, dict[str, Any]] = {
 }
 
 
-def single(*names: str, **form: Any) -> Callable[[_Command], _Command]:
-    """An option with one value. Two different ones are refused, where click would keep the last."""
+def single_option(*names: str, **form: Any) -> Callable[[_Command], _Command]:
+    """Add an option with one value. Two different values are refused, where click keeps the last.
+    """
     return click.option(*names, multiple=True, callback=_only_value, **form)
 
 
-def listed(*names: str, **form: Any) -> Callable[[_Command], _Command]:
-    """An option whose value is a list with commas. If it is repeated, the lists are joined."""
+def list_option(*names: str, **form: Any) -> Callable[[_Command], _Command]:
+    """Add an option whose value is a list with commas. If it is repeated, the lists are joined."""
     return click.option(*names, multiple=True, callback=_joined_values, **form)
 
 
@@ -79,14 +85,15 @@ def _joined_values(context: click.Context, option: click.Parameter, values: Sequ
     return tuple(number for numbers in values for number in numbers)
 
 
-def shared(names: str, **helps: str) -> Callable[[_Command], _Command]:
-    """Give a command these options, with its own help for some."""
+def shared_options(names: str, **helps: str) -> Callable[[_Command], _Command]:
+    """Add the options whose ``names`` are given with spaces. ``helps`` replaces the help of some.
+    """
 
     def decorate(command: _Command) -> _Command:
         for name in reversed(names.split()):
             if name in _VALUED:
                 metavar, kind, text = _VALUED[name]
-                add = single(f"--{name}", metavar=metavar, type=kind, help=helps.get(name, text))
+                add = single_option(f"--{name}", metavar=metavar, type=kind, help=helps.get(name, text))
             else:
                 add = click.option(f"--{name}", **_OTHERS[name])
             command = add(command)

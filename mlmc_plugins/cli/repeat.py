@@ -1,25 +1,26 @@
-"""The command that repeats the one now running."""
+"""This module writes the command line that repeats the current run, for its report."""
 
 import shlex
 
 import click
 
-from mlmc_plugins.cli.values import Several
+from mlmc_plugins.cli.values import CommaSeparated
 
-_INCIDENTAL = {"json", "plot", "report", "csv", "workers", "scheduler", "checkpoint"}
+_NOT_REPEATED = {"json", "plot", "report", "csv", "workers", "scheduler", "checkpoint"}
+"""These options only say where to work and what to write."""
 
 
 def repeat_command(seed: int) -> str:
-    """With the seed, and without the options that only say where to work and write."""
+    """Return the running command with this seed, quoted for a shell."""
     context = click.get_current_context()
     given = {**context.params, "seed": seed}
     arguments: list[str] = []
     options: list[str] = []
     for parameter in context.command.params:
         value = given.get(parameter.name or "")
-        if value is None or value is False or parameter.name in _INCIDENTAL:
+        if value is None or value is False or parameter.name in _NOT_REPEATED:
             continue
-        is_repeated = isinstance(value, tuple) and not isinstance(parameter.type, Several)
+        is_repeated = isinstance(value, tuple) and not isinstance(parameter.type, CommaSeparated)
         values = value if is_repeated else [value]
         if isinstance(parameter, click.Argument):
             arguments += values

@@ -1,4 +1,4 @@
-"""What goes into ``--report`` for each command."""
+"""This module puts together the page that each command writes for ``--report``."""
 
 from collections.abc import Sequence
 
@@ -18,9 +18,11 @@ from mlmc_plugins.results.result import Result, summarise_result
 from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
 
 _SECONDS_FOR_PATHS = 20
+"""The sample paths only illustrate a report, so they may delay it by no more than this."""
 
 
 def of_results(run: Invocation, results: Sequence[Result], finished: bool) -> bytes:
+    """Report on ``check``. ``finished`` is false if an error or Ctrl-C ended it early."""
     interrupted = any(result.status == "interrupted" for result in results)
     answers = [html.table_html(_overview(results), html.LEFT)]
     for result in results:
@@ -28,14 +30,14 @@ def of_results(run: Invocation, results: Sequence[Result], finished: bool) -> by
         picture = report.image(levels, "The levels of the estimate") if levels else ""
         answers.append(html.summary_html(summarise_result(result)) + picture)
     if not interrupted:
-        answers.append("<h3>Sample paths</h3>" + _paths(run, results[0].property, results[0]))
+        answers.append("<h3>Sample paths</h3>" + _sample_paths(run, results[0].property, results[0]))
     return _page(run, answers, results[0].seed, finished and not interrupted)
 
 
 def of_study(
-    run: Invocation, found: Sweep | Sensitivity | Solution, said: Summary, results: Sequence[Result]
+    run: Invocation, found: Sweep | Sensitivity | Solution, summary: Summary, results: Sequence[Result]
 ) -> bytes:
-    answer = html.summary_html(said) + report.image(figures.of_study(found), said.title)
+    answer = html.summary_html(summary) + report.image(figures.of_study(found), summary.title)
     return _page(run, [answer], results[0].seed, all(r.status != "interrupted" for r in results))
 
 
@@ -45,7 +47,7 @@ def of_distribution(run: Invocation, found: Distribution, quantiles: Sequence[fl
     answer = (
         report.image(figures.of_distribution(found, quantiles), "The distribution function")
         + html.summary_html(summarise_distribution(found, quantiles))
-        + (_paths(run, f"E=? [ {found.functional} ]", weakest) if finished else "")
+        + (_sample_paths(run, f"E=? [ {found.functional} ]", weakest) if finished else "")
     )
     return _page(run, [answer], weakest.seed, finished)
 
@@ -54,7 +56,7 @@ def of_diagnosis(run: Invocation, found: Diagnosis) -> bytes:
     answer = (
         html.summary_html(summarise_diagnosis(found))
         + report.image(figures.of_diagnosis(found), "Convergence by level")
-        + ("" if found.interrupted else _paths(run, found.property, found))
+        + ("" if found.interrupted else _sample_paths(run, found.property, found))
     )
     return _page(run, [answer], found.seed, not found.interrupted)
 
@@ -67,13 +69,16 @@ def _overview(results: Sequence[Result]) -> Table:
     return table_of(("property", "estimate", "verdict", "status"), rows)
 
 
-def _paths(run: Invocation, text: str, like: Result | Diagnosis) -> str:
-    """The report is worth having even if these cannot be drawn."""
-    options = {key: like.settings[key] for key in ("stepper", "crossing", "third_party")}
+def _sample_paths(run: Invocation, text: str, answer: Result | Diagnosis) -> str:
+    """Draw paths with the settings of an answer, or say why that failed.
+
+    The report is worth having without them, so a failure here does not stop it.
+    """
+    options = {key: answer.settings[key] for key in ("stepper", "crossing", "third_party")}
     try:
-        with console.aside():
+        with console.prints_to_stderr():
             paths = simulate(
-                run.model, text, seed=like.seed, max_seconds=_SECONDS_FOR_PATHS, **options
+                run.model, text, seed=answer.seed, max_seconds=_SECONDS_FOR_PATHS, **options
             )
     except (Error, ModelError) as error:
         return report.remark(f"There are no sample paths: {error}")
@@ -81,6 +86,7 @@ def _paths(run: Invocation, text: str, like: Result | Diagnosis) -> str:
 
 
 def _page(run: Invocation, answers: Sequence[str], seed: int, finished: bool) -> bytes:
+    """Finish the page, with the command that repeats the run and any reasons why it may differ."""
     reads_files = bool(run.model.vocabulary.tables) and "file" in (run.model.text or "")
     caveats = {
         "It needs the data files that the model names, which are not in this page.": reads_files,

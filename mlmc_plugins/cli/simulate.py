@@ -1,4 +1,4 @@
-"""``mlmc simulate``."""
+"""The command ``mlmc simulate`` prints or plots sample paths."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,21 +7,22 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation
-from mlmc_plugins.cli.options import listed, shared, single
+from mlmc_plugins.cli.options import list_option, shared_options, single_option
 from mlmc_plugins.cli.values import COUNT, NUMBER
 from mlmc_plugins.errors import UsageError
 
 _MOST_PANELS = 16
+"""A plot with more variables would be too tall to read."""
 
 
 @click.command(short_help="Draw sample paths, as CSV or a plot.")
 @click.argument("model")
 @click.argument("property", required=False)
-@single("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
-@single("--paths", metavar="N", type=COUNT, default=["5"], help="How many. Default: 5.")
+@single_option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
+@single_option("--paths", metavar="N", type=COUNT, default=["5"], help="How many. Default: 5.")
 @click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
-@listed("--variables", metavar="X,Y,...", help="Show only these variables or definitions.")
-@shared(
+@list_option("--variables", metavar="X,Y,...", help="Show only these variables or definitions.")
+@shared_options(
     "steps seed set stepper crossing rare score max-cost max-seconds no-plugins plot",
     steps="Steps in a path. Default: at least 512, and enough for the model.",
     plot="Draw the paths instead of printing them: .png, .svg or .pdf.",
@@ -37,7 +38,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     """
     run = Invocation(model, options)
     known = [*run.model.variables, *run.model.vocabulary.definitions]
-    chosen = None if variables is None else _chosen(variables, known)
+    chosen = None if variables is None else _variables_named(variables, known)
     if run.plot and len(chosen or ()) > _MOST_PANELS:
         raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")
 
@@ -45,7 +46,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     from mlmc_plugins.output.csv import paths_csv
     from mlmc_plugins.results.definitions import with_definitions
 
-    with console.aside():
+    with console.prints_to_stderr():
         found = with_definitions(draw(run.model, **run.options), run.model, chosen or ())
     if run.plot:
         from mlmc_plugins.output import figures
@@ -60,8 +61,8 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     return status.DONE if len(found) == options["paths"] else status.NOT_REACHED
 
 
-def _chosen(text: str, known: Sequence[str]) -> list[str]:
-    """An array's name stands for all of its entries."""
+def _variables_named(text: str, known: Sequence[str]) -> list[str]:
+    """Read the list of ``--variables``, in which an array's name stands for all of its entries."""
     from hybrid_models.messages import quote, suggest
     from mlmc_plugins.studies.ranges import split
 

@@ -1,4 +1,4 @@
-"""Exit statuses."""
+"""This module defines the exit statuses, and picks the one that a command returns."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
@@ -6,8 +6,14 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from mlmc_plugins.results.result import Result
 
-DONE, FAILS, BAD_INPUT, NOT_REACHED, INTERRUPTED = 0, 1, 2, 3, 130
-_RANKS = (DONE, NOT_REACHED, FAILS, BAD_INPUT, INTERRUPTED)
+DONE = 0
+FAILS = 1
+BAD_INPUT = 2
+NOT_REACHED = 3
+INTERRUPTED = 130
+"""This is the shell's convention: 128 plus the number of SIGINT."""
+
+_LEAST_TO_MOST_SERIOUS = (DONE, NOT_REACHED, FAILS, BAD_INPUT, INTERRUPTED)
 
 
 def of_result(result: "Result") -> int:
@@ -15,12 +21,11 @@ def of_result(result: "Result") -> int:
         return INTERRUPTED
     if result.verdict == "fails":
         return FAILS
-    return (
-        NOT_REACHED
-        if result.status in ("budget", "failed") or result.verdict == "undecided"
-        else DONE
-    )
+    if result.status in ("budget", "failed") or result.verdict == "undecided":
+        return NOT_REACHED
+    return DONE
 
 
 def worst(statuses: Iterable[int]) -> int:
-    return max(statuses, key=_RANKS.index, default=DONE)
+    """Return the most serious of the statuses."""
+    return max(statuses, key=_LEAST_TO_MOST_SERIOUS.index, default=DONE)

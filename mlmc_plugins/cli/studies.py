@@ -1,4 +1,4 @@
-"""``mlmc sweep``, ``mlmc sensitivity`` and ``mlmc solve``."""
+"""The commands ``mlmc sweep``, ``mlmc sensitivity`` and ``mlmc solve`` vary parameters."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import click
 
 from mlmc_plugins.cli import console, status
 from mlmc_plugins.cli.invocation import Invocation, parameter_name
-from mlmc_plugins.cli.options import listed, shared, single
+from mlmc_plugins.cli.options import list_option, shared_options, single_option
 from mlmc_plugins.cli.values import COUNT
 from mlmc_plugins.errors import UsageError
 
@@ -20,8 +20,9 @@ if TYPE_CHECKING:
 _Command = TypeVar("_Command", bound=Callable[..., Any])
 
 
-def _common(eps: str) -> Callable[[_Command], _Command]:
-    return shared(
+def _study_options(eps: str) -> Callable[[_Command], _Command]:
+    """Add the options that all three commands have, with this help for ``--eps``."""
+    return shared_options(
         "eps rel-eps confidence seed set stepper coupling crossing max-cost max-seconds workers "
         "scheduler checkpoint no-plugins json plot report",
         eps=eps,
@@ -36,11 +37,11 @@ def _common(eps: str) -> Callable[[_Command], _Command]:
     metavar="NAME=VALUES",
     multiple=True,
     required=True,
-    help="As in limit=1,2,5 or limit=1:5. Twice for a grid.",
+    help="A list as in limit=1,2,5, or a range as in limit=1:5. Give it twice for a grid.",
 )
-@single("--points", metavar="N", type=COUNT, help="In a range. Default: 11.")
-@_common("Target root-mean-square error at each point. Default: as for check.")
-@shared("rare score csv")
+@single_option("--points", metavar="N", type=COUNT, help="How many values a range has. Default: 11.")
+@_study_options("Target root-mean-square error at each point. Default: as for check.")
+@shared_options("rare score csv")
 def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **options: Any) -> int:
     """Estimate properties at each value of a parameter, or on a grid of two.
 
@@ -58,17 +59,17 @@ def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **opti
     from mlmc_plugins.results.studies import summarise_sweep
     from mlmc_plugins.studies.sweep import sweep as estimate
 
-    with console.aside():
-        found = estimate(run.model, properties, vary=values, **run.with_progress)
-    return _deliver(run, found, summarise_sweep(found))
+    with console.prints_to_stderr():
+        found = estimate(run.model, properties, vary=values, **run.options_with_progress)
+    return _write_outputs(run, found, summarise_sweep(found))
 
 
 @click.command(short_help="Rank parameters by their effect on a property.")
 @click.argument("model")
 @click.argument("property", required=False)
-@listed("--of", metavar="NAME,...", help="Default: every parameter that is given as a number.")
-@_common("Target error of each derivative. Default: 5% of the largest effect.")
-@shared("csv")
+@list_option("--of", metavar="NAME,...", help="The parameters. Default: all that are given as numbers.")
+@_study_options("Target error of each derivative. Default: 5% of the largest effect.")
+@shared_options("csv")
 def sensitivity(model: str, property: str | None, **options: Any) -> int:
     """Estimate the derivatives of a probability or an expectation in the model's parameters.
 
@@ -80,23 +81,23 @@ def sensitivity(model: str, property: str | None, **options: Any) -> int:
     from mlmc_plugins.results.studies import summarise_sensitivity
     from mlmc_plugins.studies.sensitivity import sensitivity as estimate
 
-    with console.aside():
-        found = estimate(run.model, property, **run.with_progress)
-    return _deliver(run, found, summarise_sensitivity(found))
+    with console.prints_to_stderr():
+        found = estimate(run.model, property, **run.options_with_progress)
+    return _write_outputs(run, found, summarise_sensitivity(found))
 
 
 @click.command(short_help="Find the value at which a bound is just met.")
 @click.argument("model")
 @click.argument("property", required=False)
-@single(
+@single_option(
     "--for",
     "unknown",
     metavar="NAME=LOW:HIGH",
     required=True,
-    help="The parameter, and where to look.",
+    help="The parameter, and the range in which to look.",
 )
-@_common("Target root-mean-square error of the parameter. Default: 0.5% of the range.")
-@shared("rare score")
+@_study_options("Target root-mean-square error of the parameter. Default: 0.5% of the range.")
+@shared_options("rare score")
 def solve(model: str, property: str | None, unknown: str, **options: Any) -> int:
     """Find the value of a parameter at which a verdict changes.
 
@@ -109,12 +110,13 @@ def solve(model: str, property: str | None, unknown: str, **options: Any) -> int
     from mlmc_plugins.results.result import summarise_result
     from mlmc_plugins.studies.solve import solve as search
 
-    with console.aside():
-        found = search(run.model, property, parameter=name, between=ends, **run.with_progress)
-    return _deliver(run, found, summarise_result(found))
+    with console.prints_to_stderr():
+        found = search(run.model, property, parameter=name, between=ends, **run.options_with_progress)
+    return _write_outputs(run, found, summarise_result(found))
 
 
 def _assignment(option: str, text: str) -> tuple[str, str]:
+    """Split ``NAME=VALUES`` into the parameter's name and the text of its values."""
     name, _, values = text.partition("=")
     if not (name.strip() and values.strip()):
         raise UsageError(
@@ -123,8 +125,8 @@ def _assignment(option: str, text: str) -> tuple[str, str]:
     return parameter_name(name), values
 
 
-def _deliver(run: Invocation, found: Sweep | Sensitivity | Solution, said: Summary) -> int:
-    from mlmc_plugins.display.text import summary_text
+def _write_outputs(run: Invocation, found: Sweep | Sensitivity | Solution, summary: Summary) -> int:
+    """Print the result, write the files that were asked for, and return the exit status."""
     from mlmc_plugins.results.json_output import json_document
     from mlmc_plugins.results.result import Result
 
@@ -132,8 +134,8 @@ def _deliver(run: Invocation, found: Sweep | Sensitivity | Solution, said: Summa
     if run.json:
         console.show_json(json_document(run.source, results))
     else:
-        console.show(summary_text(said, warnings=False))
-    console.warn(said.warnings)
+        console.show_summary(summary)
+    console.warn(summary.warnings)
     if run.csv and not isinstance(found, Result):
         from mlmc_plugins.output.csv import rows_csv
 
@@ -145,5 +147,5 @@ def _deliver(run: Invocation, found: Sweep | Sensitivity | Solution, said: Summa
     if run.report:
         from mlmc_plugins.cli import reports
 
-        run.report.write(reports.of_study(run, found, said, results))
+        run.report.write(reports.of_study(run, found, summary, results))
     return status.worst(map(status.of_result, results))

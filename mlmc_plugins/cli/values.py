@@ -1,4 +1,7 @@
-"""Numbers as people type and paste them. The API checks their ranges."""
+"""These types of option read numbers in the forms that people type and paste.
+
+They check only the form. The package ``api`` checks whether a value is in range.
+"""
 
 import contextlib
 import math
@@ -13,6 +16,7 @@ else:
 
 
 class Number(_NumberType):
+    """A finite number, which may have a typographic minus sign."""
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
@@ -28,6 +32,7 @@ class Number(_NumberType):
 
 
 class Count(Number):
+    """A whole number, which may be written with an exponent, as in ``1e6``."""
     def read(self, text: str) -> Any:
         with contextlib.suppress(ValueError):
             return int(text)
@@ -37,8 +42,8 @@ class Count(Number):
         self.fail(f"{text!r} is not a whole number, such as 1000 or 1e6.")
 
 
-class Several(Number):
-    """Separated by commas."""
+class CommaSeparated(Number):
+    """A list of numbers of one type, with commas between them."""
 
     def __init__(self, each: Number) -> None:
         self._each = each
@@ -47,5 +52,7 @@ class Several(Number):
         return tuple(self._each.read(part.strip()) for part in text.split(","))
 
 
-NUMBER, COUNT = Number(), Count()
-NUMBERS, COUNTS = Several(NUMBER), Several(COUNT)
+NUMBER = Number()
+COUNT = Count()
+NUMBERS = CommaSeparated(NUMBER)
+COUNTS = CommaSeparated(COUNT)

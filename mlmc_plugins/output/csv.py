@@ -1,4 +1,4 @@
-"""Sample paths and tables as CSV."""
+"""This module writes sample paths and the tables of studies as CSV."""
 
 import csv
 import io
@@ -9,30 +9,35 @@ from mlmc_plugins.results.simulation import Simulation
 
 
 def paths_csv(simulation: Simulation, variables: Sequence[str]) -> Iterator[str]:
-    """The heading, then each path. A transition is named on the row that follows it."""
-    heading = [_free("path", variables), "t", "mode", *variables, _free("event", variables)]
-    yield _lines([[_text(name) for name in heading]])
-    modes = {mode: _text(mode) for mode in simulation.modes}
+    """Yield the heading, and then the lines of each path.
+
+    The column ``event`` names a transition on the row that holds the state just after it.
+    """
+    heading = [_unused_name("path", variables), "t", "mode", *variables, _unused_name("event", variables)]
+    yield _lines([[_safe_text(name) for name in heading]])
+    modes = {mode: _safe_text(mode) for mode in simulation.modes}
     for number, path in enumerate(simulation, start=1):
-        events = {event.row: _text(event.transition) for event in path.events}
+        events = {event.row: _safe_text(event.transition) for event in path.events}
         values = [path.values[variable].tolist() for variable in variables]
         rows = enumerate(zip(path.t.tolist(), path.mode, *values, strict=True))
         yield _lines([[number, t, modes[m], *x, events.get(i, "")] for i, (t, m, *x) in rows])
 
 
 def rows_csv(rows: Sequence[Mapping[str, object]]) -> str:
+    """Write records that all have the same keys, under a heading of those keys."""
     cells = [[*rows[0]], *(row.values() for row in rows)]
-    return _lines([[_text(c) if isinstance(c, str) else c for c in row] for row in cells]) + "\n"
+    return _lines([[_safe_text(c) if isinstance(c, str) else c for c in row] for row in cells]) + "\n"
 
 
-def _free(name: str, taken: Collection[str]) -> str:
+def _unused_name(name: str, taken: Collection[str]) -> str:
+    """Add underscores to a column's name until it differs from every variable's."""
     while name in taken:
         name += "_"
     return name
 
 
-def _text(text: str) -> str:
-    """A leading quote keeps a spreadsheet from reading a formula."""
+def _safe_text(text: str) -> str:
+    """Put a quote before text that a spreadsheet would otherwise run as a formula."""
     line = one_line(text)
     return f"'{line}" if line.startswith(("=", "+", "-", "@")) else line
 

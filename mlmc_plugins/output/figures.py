@@ -1,4 +1,7 @@
-"""Whole figures, for files and reports. Nothing here needs pyplot or a display."""
+"""This module arranges the plots of a result into a whole figure, for a file or a report.
+
+It does not use pyplot, so it needs no display and leaves a user's own figures alone.
+"""
 
 import io
 import warnings
@@ -10,21 +13,26 @@ from mlmc_plugins import plots
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.plots.axes import LITERAL, caption
 from mlmc_plugins.plots.by_level import error_budget
-from mlmc_plugins.plots.sample_paths import by_interest
+from mlmc_plugins.plots.sample_paths import variables_by_interest
+from mlmc_plugins.plots.studies import MOST_BARS
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.simulation import Simulation
 from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
 
-_WIDTH, _DPI = 9.0, 130
-_USUAL_PANELS = 4
+_WIDTH_IN_INCHES = 9.0
+_DOTS_PER_INCH = 130
+
+_DEFAULT_PANELS = 4
+"""Unless the user names the variables, a picture of paths shows this many, so that it is legible."""
+
 _TITLE = {"fontsize": "medium", "fontweight": "bold", **LITERAL}
 
 
 def of_simulation(simulation: Simulation, variables: Sequence[str] | None = None) -> Figure:
-    """A panel for each variable; by default for the few that matter most."""
-    shown = variables or by_interest(simulation)[:_USUAL_PANELS]
+    """Draw a panel for each variable, or by default for the few that matter most."""
+    shown = variables or variables_by_interest(simulation)[:_DEFAULT_PANELS]
     figure = _figure(2.4 + 1.6 * len(shown))
     panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
     for variable, ax in zip(shown, panels, strict=True):
@@ -50,7 +58,8 @@ def of_diagnosis(diagnosis: Diagnosis) -> Figure:
 
 
 def of_results(results: Sequence[Result]) -> Figure:
-    """A row for each: its levels, or its errors if it has just one."""
+    """Draw a row for each result, which shows its levels, or its errors if it has only one level.
+    """
     figure = _figure(2.9 * len(results))
     rows = figure.subfigures(len(results), squeeze=False)[:, 0]
     for result, row in zip(results, rows, strict=True):
@@ -65,26 +74,30 @@ def of_results(results: Sequence[Result]) -> Figure:
 
 
 def of_study(found: Sweep | Sensitivity | Solution) -> Figure:
+    """Draw a sweep's curves or maps, a tornado chart of sensitivities, or the search of ``solve``.
+    """
     if isinstance(found, Sweep):
         texts = [*dict.fromkeys(result.property for result in found)]
         figure = _figure(4.2 * len(texts))
         for text, ax in zip(texts, figure.subplots(len(texts), squeeze=False)[:, 0], strict=True):
             plots.sweep(found, text, ax=ax)
     elif isinstance(found, Sensitivity):
-        plots.tornado(found, ax=(figure := _figure(1.6 + 0.35 * min(len(found), 20))).subplots())
+        figure = _figure(1.6 + 0.35 * min(len(found), MOST_BARS))
+        plots.tornado(found, ax=figure.subplots())
     else:
-        plots.solution(found, ax=(figure := _figure(4.2)).subplots())
+        figure = _figure(4.2)
+        plots.solution(found, ax=figure.subplots())
     return figure
 
 
 def rendered(figure: Figure, kind: str) -> bytes:
-    """The content of a png, svg or pdf file."""
+    """Return the content of a file of this kind, which is ``png``, ``svg`` or ``pdf``."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=kind, dpi=_DPI)
+        figure.savefig(buffer, format=kind, dpi=_DOTS_PER_INCH)
     return buffer.getvalue()
 
 
-def _figure(height: float) -> Figure:
-    return Figure(figsize=(_WIDTH, height), layout="constrained")
+def _figure(height_in_inches: float) -> Figure:
+    return Figure(figsize=(_WIDTH_IN_INCHES, height_in_inches), layout="constrained")

@@ -1,4 +1,4 @@
-"""The components on offer, as text."""
+"""This module writes the list of components that ``mlmc plugins`` prints."""
 
 import itertools
 
@@ -10,6 +10,7 @@ from mlmc_plugins.plugins.selected import Origin
 
 
 def listing_text(listing: Listing) -> str:
+    """Write a section for each kind of component, and one for plugins that failed to load."""
     sections = []
     for kind, entries in itertools.groupby(listing.components, key=lambda entry: entry.kind):
         rows = [row for entry in entries for row in _rows(entry)]
@@ -28,6 +29,7 @@ def listing_text(listing: Listing) -> str:
 
 
 def _rows(entry: Entry) -> list[tuple[str, str, str]]:
+    """Return a component's row, and below it a row for its options and for each clash of names."""
     options = ", ".join(f"{key}={value!r}" for key, value in entry.options.items())
     notes = [
         f"Options: {options}" if options and not entry.alias_of else "",

@@ -1,4 +1,4 @@
-"""A progress bar on standard error."""
+"""This module shows a progress bar on standard error."""
 
 import contextlib
 import os
@@ -10,33 +10,53 @@ from typing import Any
 from mlmc_plugins.display.escaping import one_line
 
 _LAYOUT = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-_QUIET_SECONDS, _SECONDS_BETWEEN_NOTES = 0.5, 0.5
-_LEAST_LEFT = 0.25
-"""Of the cost so far. A plan that is nearly done is often followed by another."""
+
+_QUIET_SECONDS = 0.5
+"""The bar appears only after this long, so a quick run neither shows it nor imports tqdm."""
+
+_SECONDS_BETWEEN_UPDATES = 0.5
+"""Each update works out the estimate so far, which would slow the run if it were done often."""
+
+_LEAST_WORK_LEFT = 0.25
+"""The work left is taken to be at least this share of the work done, because a round of sampling
+that is nearly finished is often followed by another."""
+
+_LABEL_WIDTH = 28
+_DEFAULT_WIDTH = 80
+_GREATEST_WIDTH = 110
 
 
 class Progress:
-    """The bar never goes back. Work fills its share of the rest, as that was forecast at the time.
+    """A progress bar that never goes back, although the forecast of the total work changes.
 
-    Quick runs never import tqdm.
+    Each piece of work fills a share of the bar's empty part. That share is the piece's size over
+    the work that was forecast to be left at the time. A study divides the bar among its runs.
     """
 
     def __init__(self, shown: bool) -> None:
-        self._shown, self._label, self._is_open = shown, "", False
+        self._shown = shown
+        self._label = ""
+        self._is_open = False
         self._bar: Any = None
-        self._due = self._start = self._share = self._cost = 0.0
+        self._next_update = 0.0
+        self._cost = 0.0
+        """The cost of the present run, when it was last reported."""
+        self._filled = 0.0
+        """The share of the bar that is full."""
+        self._start = 0.0
         self._end = 1.0
+        """The present run fills the bar from ``_start`` towards this share."""
 
     @contextlib.contextmanager
     def of(self, label: str) -> Iterator[None]:
-        """Within another, this only changes the label."""
-        self._label, self._cost = one_line(label, 28), 0
+        """Show the progress of one run. Inside another such block, the same bar carries on."""
+        self._label, self._cost = one_line(label, _LABEL_WIDTH), 0
         if self._is_open:
-            self._start = self._share
+            self._start = self._filled
             yield
             return
-        self._is_open, self._start, self._share, self._end = True, 0.0, 0.0, 1.0
-        self._due = time.monotonic() + _QUIET_SECONDS
+        self._is_open, self._start, self._filled, self._end = True, 0.0, 0.0, 1.0
+        self._next_update = time.monotonic() + _QUIET_SECONDS
         try:
             yield
         finally:
@@ -45,34 +65,44 @@ class Progress:
             self._is_open, self._bar = False, None
 
     def next_of(self, parts_left: int) -> None:
-        """What follows is the first of so many equal parts."""
-        self._start = self._share = self._share if self._end == 1 else self._end
-        self._end = self._share + (1 - self._share) / parts_left
+        """Divide the rest of the bar into equal parts, and give the first to the next run."""
+        if self._end != 1:
+            self._filled = self._end
+        self._start = self._filled
+        self._end = self._filled + (1 - self._filled) / parts_left
 
     def show(
         self, cost: float, forecast: float, note: Callable[[], str], now: bool = False
     ) -> None:
-        """``forecast`` is of the whole cost of the present part."""
+        """Report the present run's cost so far, and the forecast of its whole cost.
+
+        The bar is redrawn, with the text of ``note``, if an update is due or ``now`` is true.
+        """
         work, self._cost = max(cost - self._cost, 0), cost
-        left = max(forecast - cost, _LEAST_LEFT * cost, 1)
+        left = max(forecast - cost, _LEAST_WORK_LEFT * cost, 1)
         if self._bar is None:  # Nothing has been shown, so early forecasts can be forgotten.
-            self._share, work = self._start, cost
+            self._filled, work = self._start, cost
         if forecast:
-            self._share += (self._end - self._share) * work / (work + left)
-        if not self._shown or (time.monotonic() < self._due and not now):
+            self._filled += (self._end - self._filled) * work / (work + left)
+        if not self._shown or (time.monotonic() < self._next_update and not now):
             return
-        self._due = time.monotonic() + _SECONDS_BETWEEN_NOTES
-        self._bar = _open() if self._bar is None else self._bar
-        self._bar.n, self._bar.desc = self._share, self._label
+        self._next_update = time.monotonic() + _SECONDS_BETWEEN_UPDATES
+        if self._bar is None:
+            self._bar = _open()
+        self._bar.n, self._bar.desc = self._filled, self._label
         self._bar.set_postfix_str(note())
 
 
 def _width() -> int | None:
-    """With room for the terminal's echo of Ctrl-C, which would wrap the line and strand it."""
+    """Return the bar's width, with room for the terminal to echo Ctrl-C.
+
+    Without that room the line would wrap, and its first part could not be erased.
+    """
     try:
-        return min(os.get_terminal_size(sys.stderr.fileno()).columns or 80, 110) - 3
+        columns = os.get_terminal_size(sys.stderr.fileno()).columns or _DEFAULT_WIDTH
     except (OSError, ValueError):
         return None
+    return min(columns, _GREATEST_WIDTH) - len("^C ")
 
 
 def _open() -> Any:

@@ -1,4 +1,4 @@
-"""One self-contained page about a run."""
+"""This module writes the self-contained web page of ``--report``."""
 
 import base64
 from collections.abc import Sequence
@@ -11,7 +11,11 @@ from mlmc_plugins.output.figures import rendered
 from mlmc_plugins.version import __version__
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+"""This content security policy forbids scripts, and anything that would be fetched."""
+
 _LONGEST_OPEN_MODEL = 80
+"""The text of a model with more lines is folded."""
+
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2328; background: #fff;
   max-width: 56rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
@@ -36,7 +40,10 @@ footer { margin-top: 2rem; color: #59636e; font-size: 14px }
 
 
 def page(model: Model, answers: Sequence[str], command: str, notes: Sequence[str]) -> str:
-    """``answers`` are HTML. The ``notes`` say why the command may not repeat the run exactly."""
+    """Return the whole page, with a section for each of the ``answers``, which are HTML.
+
+    ``command`` repeats the run, and the ``notes`` say why it may not do so exactly.
+    """
     text = model.text or ""
     source = f"<pre>{escape(text)}</pre>"
     if (lines := text.count("\n")) > _LONGEST_OPEN_MODEL:
@@ -68,6 +75,7 @@ def page(model: Model, answers: Sequence[str], command: str, notes: Sequence[str
 
 
 def image(figure: Figure, description: str) -> str:
+    """Embed a figure in the page, so that the page needs no other file."""
     data = base64.b64encode(rendered(figure, "png")).decode()
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{data}">'
 

@@ -1,4 +1,7 @@
-"""Pictures of results. Each function draws on the axes given, or on a new pyplot figure."""
+"""These functions draw results with Matplotlib.
+
+Each draws on the axes that it is given, or else on a new pyplot figure, and returns the axes.
+"""
 
 from mlmc_plugins.plots.by_level import convergence, levels
 from mlmc_plugins.plots.cdf import distribution

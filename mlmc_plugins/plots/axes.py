@@ -1,4 +1,4 @@
-"""What the plots share."""
+"""This module holds the colours, and the helpers for axes and labels, that the plots share."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -11,14 +11,16 @@ from matplotlib.axes import Axes
 from mlmc_plugins.display.escaping import one_line
 from mlmc_plugins.errors import UsageError
 
-BLUE, ORANGE = "#0072b2", "#e69f00"
-"""From Okabe and Ito's palette, whose colours look different to the colour-blind too."""
+# These are from Okabe and Ito's palette, whose colours stay distinct for colour-blind readers.
+BLUE = "#0072b2"
+ORANGE = "#e69f00"
+
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""Keywords for users' text, in which a dollar sign is just that."""
+"""These keywords make Matplotlib show a user's text as it is, even if it has dollar signs."""
 
 
 def panels(given: Axes | Iterable[Any] | None, rows: int = 1, columns: int = 1) -> list[Axes]:
-    """The axes given, in a flat list, or else those of a new figure."""
+    """Return the given axes as a flat list, or those of a new figure if none are given."""
     if given is None:
         import matplotlib.pyplot as plt
 
@@ -34,11 +36,16 @@ def panels(given: Axes | Iterable[Any] | None, rows: int = 1, columns: int = 1) 
 
 
 def caption(text: str, width: int = 60) -> str:
+    """Make a user's text into a single line that is short enough for a label."""
     return one_line(text, width)
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **placement: Any) -> None:
-    """The labels go in afterwards, so that none is read as mathematics or as hidden."""
+    """Add a legend whose labels are shown exactly as they are written.
+
+    The labels are set after the legend is made. Otherwise Matplotlib would hide one that starts
+    with an underscore, and would read dollar signs as mathematics.
+    """
     if entries:
         handles = [handle for handle, _ in entries]
         box = ax.legend(handles, ["-"] * len(entries), frameon=False, fontsize="small", **placement)
@@ -47,6 +54,6 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, str]], **placement: Any) ->
 
 
 def notice(ax: Axes, text: str) -> None:
-    """Say why a panel is empty."""
+    """Write in an empty panel why it is empty."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color="0.45")
     ax.set_yticks([])

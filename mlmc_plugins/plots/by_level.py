@@ -1,4 +1,4 @@
-"""Quantities against the number of steps."""
+"""These plots show the statistics of each level against its number of steps."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -12,11 +12,20 @@ from mlmc_plugins.plots.axes import BLUE, ORANGE, legend, notice, panels
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.results.result import Result, error_sizes
 
-_MOST_TICKS, _FITTED = 7, 4
+_MOST_TICKS = 7
+_MOST_WIDE_TICKS = 4
+"""An axis has room for only this many step counts if they have four digits or more."""
+
+_FITTED_LEVELS = 4
+"""A rate's line is drawn through this many of the finest levels, to which the rate was fitted."""
 
 
 def convergence(diagnosis: Diagnosis, *, axes: Iterable[Any] | None = None) -> list[Axes]:
-    """On six axes: mean, variance, cost, kurtosis, the consistency check, and mode mismatches."""
+    """Draw a diagnosis on six axes.
+
+    They show the mean, the variance, the cost, the kurtosis, the consistency check, and the share
+    of pairs that end in different modes.
+    """
     found = mean, variance, cost, kurtosis, check, modes = panels(axes, 2, 3)
     steps = [row.steps for row in diagnosis.levels]
 
@@ -45,18 +54,18 @@ def convergence(diagnosis: Diagnosis, *, axes: Iterable[Any] | None = None) -> l
 
 
 def levels(result: Result, *, axes: Iterable[Any] | None = None) -> list[Axes]:
-    """On three axes: the mean, the variance and the samples of each term of the estimate."""
+    """Draw the mean, the variance and the samples of each level of a result, on three axes."""
     found = mean, variance, samples = panels(axes, 1, 3)
     steps = [level.steps for level in result.levels]
 
-    def apart(values: Sequence[float]) -> dict[str, Sequence[float | None]]:
+    def two_series(values: Sequence[float]) -> dict[str, Sequence[float | None]]:
         return {
-            "first term": [*values[:1], *[None] * len(values[1:])],
-            "corrections": [None, *values[1:]][: len(values)],
+            "first term": [None if k else value for k, value in enumerate(values)],
+            "corrections": [value if k else None for k, value in enumerate(values)],
         }
 
     entries = _panel(
-        mean, "|mean|, ± 1 standard error", steps, apart([k.mean for k in result.levels])
+        mean, "|mean|, ± 1 standard error", steps, two_series([k.mean for k in result.levels])
     )
     for k, level in enumerate(result.levels):
         size, error = abs(level.mean), (level.variance / level.samples) ** 0.5
@@ -64,13 +73,13 @@ def levels(result: Result, *, axes: Iterable[Any] | None = None) -> list[Axes]:
     if result.eps and entries:
         entries.append((mean.axhline(result.eps, color="0.3", linestyle="--", linewidth=1), "eps"))
     _legend_below(mean, entries)
-    _panel(variance, "variance", steps, apart([k.variance for k in result.levels]))
-    _panel(samples, "samples", steps, apart([k.samples for k in result.levels]))
+    _panel(variance, "variance", steps, two_series([k.variance for k in result.levels]))
+    _panel(samples, "samples", steps, two_series([k.samples for k in result.levels]))
     return found
 
 
 def error_budget(result: Result, ax: Axes) -> None:
-    """Each source of error as a bar, beside their total and the target."""
+    """Draw each source of error and their total as bars, and the target as a line."""
     known = {source: size for source, size in error_sizes(result).items() if source != "eps"}
     ax.barh([*known], [*known.values()], 0.6, color=BLUE)
     ax.invert_yaxis()
@@ -84,8 +93,8 @@ def error_budget(result: Result, ax: Axes) -> None:
 def _slope(
     ax: Axes, steps: Sequence[int], values: Sequence[float | None], rate: float | None
 ) -> list[tuple[Artist, str]]:
-    """A line of that slope, through the middle of the finest levels."""
-    points = [(n, abs(value)) for n, value in zip(steps, values, strict=True) if value][-_FITTED:]
+    """Draw a line with this slope on the logarithmic axes, through the finest levels."""
+    points = [(n, abs(value)) for n, value in zip(steps, values, strict=True) if value][-_FITTED_LEVELS:]
     if rate is None or len(points) < 2:
         return []
     x, y = np.log(np.array(points, dtype=float)).T
@@ -109,13 +118,17 @@ def _panel(
     series: Mapping[str, Sequence[float | None]],
     log: bool = True,
 ) -> list[tuple[Artist, str]]:
-    """Sizes against steps. A logarithmic axis leaves out the zeros."""
+    """Plot the absolute values of each series, and return the entries for a legend.
+
+    A logarithmic axis leaves out values that are zero.
+    """
     ax.set_title(title, fontsize="medium")
     ax.set_xlabel("steps")
     if steps:
         ax.set_xscale("log", base=2)
         ax.set_xlim(steps[0] / 1.3, steps[-1] * 1.3)
-        ticks = steps[:: 1 + (len(steps) - 1) // (_MOST_TICKS if steps[-1] < 1000 else 4)]
+        most_ticks = _MOST_TICKS if steps[-1] < 1000 else _MOST_WIDE_TICKS
+        ticks = steps[:: 1 + (len(steps) - 1) // most_ticks]
         ax.set_xticks(ticks, [str(n) for n in ticks])
         ax.xaxis.set_minor_locator(NullLocator())
     sizes = {label: np.abs(np.array(values, dtype=float)) for label, values in series.items()}

@@ -1,4 +1,4 @@
-"""A distribution function and its band."""
+"""This plot shows an estimated distribution function."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -12,13 +12,13 @@ from mlmc_plugins.plots.axes import LITERAL, ORANGE, caption, legend, panels
 from mlmc_plugins.results.distribution import Distribution
 
 _FEW_POINTS = 12
+"""Up to this many points are marked one by one, so that they are not taken for a smooth curve."""
 
 
 def distribution(
     distribution: Distribution, *, quantiles: Sequence[float] = (), ax: Axes | None = None
 ) -> Axes:
-    """Draw the estimates of ``cdf``, in the band of their pointwise intervals, and some
-    quantiles."""
+    """Draw the estimates of ``cdf`` in the band of their intervals, and mark any quantiles."""
     (ax,) = panels(ax)
     points, results = distribution.points, distribution.results
     estimates = np.array([r.estimate for r in results], dtype=float)
@@ -44,11 +44,7 @@ def distribution(
             marks.append((s, level))
     if marks:
         entries.append((ax.scatter(*np.transpose(marks), color=ORANGE, zorder=3), "quantile"))
-    legend(
-        ax,
-        entries,
-        loc="lower right" if low[-1] > 0.5 else "upper left",
-    )
+    legend(ax, entries, loc="lower right" if low[-1] > 0.5 else "upper left")
     ax.set_ylim(-0.02, 1.02)
     value, given, condition = distribution.functional.partition(" given ")
     ax.set_xlabel(f"s, a value of {caption(value)}", **LITERAL)

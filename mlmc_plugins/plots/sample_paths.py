@@ -1,4 +1,4 @@
-"""Sample paths, coloured by mode, among the guards and the property's sets."""
+"""This plot shows sample paths, coloured by mode, with the guards and the property's sets."""
 
 import itertools
 from collections.abc import Sequence
@@ -26,17 +26,21 @@ _STYLES: dict[str, dict[str, Any]] = {
     "unsafe": {"color": "tab:red"},
     "target": {"color": "darkslategray"},
 }
+
 _MOST_DOTS = 300
+"""If there are more transitions, none is marked, as the dots would hide the paths."""
+
 _MODE = "mode"
 
 
 def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one variable against time; by default one that the property is about.
+    """Draw one variable against time. By default it is one that the property is about.
 
-    Dots mark the transitions that change it or the mode. Guards and the property's sets are drawn
-    where they bound this variable alone. The variable ``"mode"`` draws the mode itself.
+    Dots mark the transitions that change this variable or the mode. A guard, or a set from the
+    property, is drawn if it is a threshold on this variable alone. The variable ``"mode"`` draws
+    the mode itself.
     """
-    variable = by_interest(simulation)[0] if variable is None else variable
+    variable = variables_by_interest(simulation)[0] if variable is None else variable
     if variable not in (*simulation.variables, _MODE):
         known = caption(", ".join(simulation.variables), 200)
         raise UsageError(f"{simulation.model} has no variable {variable!r}; it has {known}")
@@ -57,8 +61,8 @@ def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | Non
     return ax
 
 
-def by_interest(simulation: Simulation) -> list[str]:
-    """The variables: first those that the property bounds, and last those that never change."""
+def variables_by_interest(simulation: Simulation) -> list[str]:
+    """Sort the variables, with those that the property bounds first, and constant ones last."""
     bounded = {b.variable for b in simulation.boundaries if b.kind not in ("guard", "wall")}
 
     def rank(variable: str) -> tuple[bool, bool]:
@@ -70,18 +74,18 @@ def by_interest(simulation: Simulation) -> list[str]:
 
 def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[Artist, str]]:
     runs: dict[str, list[Array]] = {mode: [] for mode in simulation.modes}
-    courses = [(path, _course(path, variable, simulation.modes)) for path in simulation]
-    for path, x in courses:
-        for mode, points in _runs(path, x):
+    drawn = [(path, _values(path, variable, simulation.modes)) for path in simulation]
+    for path, x in drawn:
+        for mode, points in _sojourns(path, x):
             runs[mode].append(points)
     visited = [mode for mode, found in runs.items() if found]
-    # While there are colours enough, a mode keeps its own from one picture to the next.
+    # If there are enough colours for all the modes, each has the same one in every picture.
     colours = dict(zip(runs if len(runs) <= len(_COLOURS) else visited, _COLOURS, strict=False))
     opacity = float(np.clip(3 / np.sqrt(len(simulation)), 0.15, 0.9))
     for mode in visited:
         colour = colours.get(mode, _OTHER_MODES)
         ax.add_collection(LineCollection(runs[mode], colors=colour, linewidths=0.9, alpha=opacity))
-    dots = [dot for path, x in courses for dot in _changes(path, x)]
+    dots = [dot for path, x in drawn for dot in _changes(path, x)]
     marks: list[tuple[Artist, str]] = []
     if 0 < len(dots) <= _MOST_DOTS:
         t, x = np.transpose(dots)
@@ -94,13 +98,13 @@ def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[A
 
 
 def _draw_failures(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[Artist, str]]:
-    """A mark where each path failed, of a shape for each part of the formula."""
+    """Mark where each path failed, with a different shape for each part of the formula."""
     places: dict[str, list[tuple[float, float]]] = {}
     for path in simulation:
         if path.failure is not None:
-            x = _course(path, variable, simulation.modes)
+            x = _values(path, variable, simulation.modes)
             row = min(int(np.searchsorted(path.t, path.failure.t)), len(x) - 1)
-            if row and x[row] == x[row - 1]:  # It was still, so it is a jump that failed.
+            if row and x[row] == x[row - 1]:  # The value was constant, so a jump caused the failure.
                 row = int(np.searchsorted(path.t, path.t[row], "right")) - 1
             places.setdefault(path.failure.part, []).append((path.t[row], x[row]))
     style: dict[str, Any] = {"s": 55, "color": "tab:red", "edgecolors": "white", "clip_on": False}
@@ -110,14 +114,14 @@ def _draw_failures(ax: Axes, simulation: Simulation, variable: str) -> list[tupl
     ]
 
 
-def _course(path: SamplePath, variable: str, modes: Sequence[str]) -> Array:
+def _values(path: SamplePath, variable: str, modes: Sequence[str]) -> Array:
     if variable == _MODE:
         return np.array([modes.index(mode) for mode in path.mode], float)
     return path.values[variable]
 
 
-def _runs(path: SamplePath, x: Array) -> list[tuple[str, Array]]:
-    """The stretches in one mode. Each ends with the jump into the next."""
+def _sojourns(path: SamplePath, x: Array) -> list[tuple[str, Array]]:
+    """Divide a path into its stays in one mode. Each ends with the jump into the next mode."""
     points, modes = np.column_stack([path.t, x]), path.mode
     starts = [0, *(i for i in range(1, len(modes)) if modes[i] != modes[i - 1])]
     ends = [*starts[1:], len(modes)]
@@ -125,11 +129,13 @@ def _runs(path: SamplePath, x: Array) -> list[tuple[str, Array]]:
 
 
 def _changes(path: SamplePath, x: Array) -> list[tuple[float, float]]:
+    """Return the points just after the transitions that change this variable or the mode."""
     mode = path.mode
     return [(t, x[i]) for t, _, i in path.events if (x[i], mode[i]) != (x[i - 1], mode[i - 1])]
 
 
 def _draw_boundaries(ax: Axes, boundaries: Sequence[Boundary]) -> list[tuple[Artist, str]]:
+    """Draw each boundary as a line, and shade the side of it that is unsafe or a target."""
     handles = {}
     for b in boundaries:
         (handles[b.kind],) = ax.plot(b.t, b.value, **{"linewidth": 1} | _STYLES[b.kind])

@@ -1,4 +1,4 @@
-"""Properties against parameters."""
+"""These plots show how a property depends on parameters."""
 
 import re
 from collections.abc import Sequence
@@ -15,20 +15,30 @@ from mlmc_plugins.plots.axes import BLUE, LITERAL, ORANGE, caption, legend, noti
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
 
-_DECADES = 1e3
-"""Positive values that span this factor get a logarithmic scale."""
-_WIDE_RANGE = 100.0
-"""So do a parameter's that span this one, if most of them are small."""
-_NEAR_1, _PAST_THE_BOUND = 0.02, 30.0
-"""A bound so near 1 gets a scale of log odds, which shows values so many times nearer still. A
-logarithmic scale is of use to a bound only if that is so many times below the largest value."""
-_MOST_BARS = 20
+_WIDE_VALUE_RANGE = 1e3
+"""Positive estimates that span more than this factor are drawn on a logarithmic scale."""
+
+_WIDE_PARAMETER_RANGE = 100.0
+"""A parameter that spans this factor is drawn on a logarithmic scale, if most values are small."""
+
+_NEAR_ONE = 0.02
+"""If the bound on a probability is this near to 1, the probability is drawn as log odds."""
+
+_BEYOND_THE_BOUND = 30.0
+"""A scale of log odds extends to values that are this many times nearer to 1 than the bound."""
+
+_SMALL_BOUND = 30.0
+"""A bound calls for a logarithmic scale only if it is this many times below the largest value."""
+
+MOST_BARS = 20
+"""A tornado chart shows only this many of the largest effects."""
 
 
 def sweep(sweep: Sweep, property: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Draw one property, by default the first: a curve with its band, or for a grid a heat map.
+    """Draw one property of a sweep, by default the first.
 
-    A verdict's bound is a line across the curve, and the contour at which it is met on the map.
+    One parameter gives a curve in the band of its intervals, and two give a heat map. If the
+    property has a bound, that is drawn as a line across the curve, or as a contour on the map.
     """
     text = property or sweep[0].property
     if not (results := [r for r in sweep if text in (r.name, r.property)]):
@@ -48,9 +58,9 @@ def sweep(sweep: Sweep, property: str | None = None, *, ax: Axes | None = None) 
 
 
 def tornado(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
-    """Draw what a 1% change in each parameter does, the largest at the top."""
+    """Draw the effect of a 1% change in each parameter, with the largest at the top."""
     (ax,) = panels(ax)
-    ranked = [(r, step) for r, step in sensitivity.ranking if r.estimate is not None][:_MOST_BARS]
+    ranked = [(r, step) for r, step in sensitivity.ranking if r.estimate is not None][:MOST_BARS]
     rows = -np.arange(len(ranked))
     effects, low, high = np.reshape(
         [np.array([r.estimate, *r.interval]) * step for r, step in ranked], (-1, 3)
@@ -60,14 +70,7 @@ def tornado(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
     )
     bars = ax.hlines(rows, low, high, color="0.1", linewidth=1.2)
     ax.axvline(0, color="0.3", linewidth=0.8)
-    ax.set_yticks(
-        rows,
-        [
-            caption(r.parameter or "", 24) + f" ({r.status})" * (r.status != "converged")
-            for r, _ in ranked
-        ],
-        **LITERAL,
-    )
+    ax.set_yticks(rows, [_bar_label(result) for result, _ in ranked], **LITERAL)
     first = sensitivity[0]
     ax.set_xlabel(f"change in the {_kind(first)}")
     ax.set_title(caption(first.name or first.property), fontsize="medium", **LITERAL)
@@ -82,7 +85,7 @@ def tornado(sensitivity: Sensitivity, *, ax: Axes | None = None) -> Axes:
 
 
 def solution(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """Draw the points that ``solve`` looked at, the bound, and where that is met."""
+    """Draw the points that ``solve`` tried, the bound, and the value at which it is met."""
     (ax,) = panels(ax)
     ax.set_title(caption(solution.name or solution.property), fontsize="medium", **LITERAL)
     ax.set_xlabel(caption(solution.parameter or ""), **LITERAL)
@@ -97,12 +100,18 @@ def solution(solution: Solution, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _bar_label(result: Result) -> str:
+    name = caption(result.parameter or "", 24)
+    return name if result.status == "converged" else f"{name} ({result.status})"
+
+
 def _curve(
     ax: Axes,
     results: Sequence[Result],
     bound: float | None,
     more: Sequence[tuple[Artist, str]] = (),
 ) -> None:
+    """Draw the estimates against their one parameter, on scales that suit them."""
     table = np.array([[*(r.point or {}).values(), r.estimate, *r.interval] for r in results], float)
     x, y, low, high = table[np.argsort(table[:, 0])].T
     (line,) = ax.plot(x, y, "o-", color=BLUE, markersize=4, linewidth=1.2)
@@ -112,13 +121,13 @@ def _curve(
     entries: list[tuple[Artist, str]] = [(line, "estimate"), (band, "interval")]
     if bound is not None:
         entries.append((ax.axhline(bound, color="tab:red", linestyle="--", linewidth=1), "bound"))
-    if x.min() > 0 and x.max() >= _WIDE_RANGE * x.min() and np.median(x) < x.max() / 10:
+    if x.min() > 0 and x.max() >= _WIDE_PARAMETER_RANGE * x.min() and np.median(x) < x.max() / 10:
         ax.set_xscale("log")
     is_probability = _kind(results[0]) == "probability"
-    if is_probability and bound is not None and 1 - _NEAR_1 <= bound < 1:
+    if is_probability and bound is not None and 1 - _NEAR_ONE <= bound < 1:
         ax.set_yscale("logit", nonpositive="clip")
-        ax.set_ylim(0.5, 1 - (1 - bound) / _PAST_THE_BOUND)
-    elif _is_wide(results) and (bound is None or bound < np.nanmax(y) / _PAST_THE_BOUND):
+        ax.set_ylim(0.5, 1 - (1 - bound) / _BEYOND_THE_BOUND)
+    elif _is_wide(results) and (bound is None or bound < np.nanmax(y) / _SMALL_BOUND):
         ax.set_yscale("log")
     ax.set_ylabel(_kind(results[0]))
     legend(ax, [*entries, *more], loc="upper left", bbox_to_anchor=(1, 1))
@@ -144,14 +153,17 @@ def _heat_map(ax: Axes, results: Sequence[Result], names: Sequence[str]) -> None
 
 
 def _is_wide(results: Sequence[Result]) -> bool:
-    """An estimate that cannot be told from 0 is no sign of that."""
+    """Decide whether the estimates span so wide a range that they need a logarithmic scale.
+
+    An estimate whose interval reaches 0 does not count, since it may be small only by chance.
+    """
     values = [r.estimate for r in results if r.estimate is not None]
     clear = [r.estimate for r in results if r.estimate and r.interval[0] > 0]
-    return bool(clear) and min(values) >= 0 and max(clear) > _DECADES * min(clear)
+    return bool(clear) and min(values) >= 0 and max(clear) > _WIDE_VALUE_RANGE * min(clear)
 
 
 def _bound(result: Result) -> float | None:
-    """If the property has one that is written as a number."""
+    """Return the property's bound, if it has one that is written as a number."""
     found = re.match(r"[PE] ?[<>]=? ?(-?[\d.]+(?:[eE][-+]?\d+)?) ?\[", result.property)
     return float(found[1]) if found else None
 

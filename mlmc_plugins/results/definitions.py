@@ -1,4 +1,4 @@
-"""A model's definitions along sample paths, such as a controller's output."""
+"""This module evaluates a model's definitions, such as a controller's output, along paths."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +12,7 @@ from mlmc_plugins.results.simulation import SamplePath, Simulation
 
 
 def with_definitions(simulation: Simulation, model: Model, names: Sequence[str]) -> Simulation:
-    """Those of the names that are definitions become further variables."""
+    """Return the simulation with one more variable for each name that is a definition."""
     definitions = model.vocabulary.definitions
     wanted = {key: definitions[key] for key in names if key in definitions}
 

@@ -1,4 +1,4 @@
-"""Sample paths."""
+"""A ``Simulation`` holds the sample paths that ``simulate`` drew."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,34 +9,39 @@ from mlmc_plugins.results.boundaries import Boundary
 
 
 class Event(NamedTuple):
+    """A transition that fired on a sample path."""
     t: float
     transition: str
     row: int
-    """The row of the path that holds the state just after it."""
+    """The row of the path that holds the state just after the transition."""
 
 
 class Failure(NamedTuple):
+    """When and how a sample path violated its property."""
     t: float
-    """From when the property was sure to be false."""
+    """The time from which the property was sure to be false."""
     part: str
-    """The part of its formula that failed then."""
+    """The part of the formula that failed at that time."""
 
 
 @dataclass(frozen=True, eq=False)
 class SamplePath:
-    """One row for each grid point and each event. A transition has two: before it and after."""
+    """One path, as columns with a row for each grid point and each event.
+
+    A transition has two rows with the same time, for the states before and after it.
+    """
 
     t: Array
     mode: tuple[str, ...]
     values: Mapping[str, Array]
     events: tuple[Event, ...]
     failure: Failure | None = None
-    """Only for a path that was asked to be violating."""
+    """This is set only if ``simulate`` was asked for violating paths."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Simulation:
-    """Iterate over it for its paths."""
+    """A sequence of sample paths, with the boundaries that a plot draws among them."""
 
     model: str
     property: str | None
@@ -46,7 +51,7 @@ class Simulation:
     boundaries: Sequence[Boundary]
     steps: int
     tried: int
-    """How many paths were looked at to find these, or 0 if they came from splitting."""
+    """The number of paths that were simulated to find these, or 0 if they came from splitting."""
     seed: int
     warnings: tuple[str, ...]
 
