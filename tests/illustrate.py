@@ -27,13 +27,13 @@ COMMANDS = re.compile(r"^```console\n([^`]*)```\n(\n```text\n[^`]*```\n)?", re.M
 
 
 def illustrated(text):
-    """In the working folder."""
+    """Run a page's commands in the working folder, and return its text with their new outputs."""
     for name, model in MODEL.findall(text):
         Path(name).write_text(model, "utf-8")
 
     def rerun(match):
         lines = [shlex.join(shlex.split(line)[1:]) for line in match[1].splitlines()]
-        for line in lines:  # So that the time which is shown has no compiling in it.
+        for line in lines:  # A first run compiles the model, so the time shown leaves that out.
             mlmc(line)
         if match[2] is None:
             return match[0]

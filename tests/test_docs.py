@@ -20,8 +20,8 @@ BLOCK = re.compile(r"(?:`(\w+\.toml)`\S*\n\n)?^```(\w+)\n(.*?)^```", re.MULTILIN
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
-def allowed(line):
-    """On a map of a verdict, some points fail, and some are too near to tell."""
+def allowed_statuses(line):
+    """In a sweep of a verdict, some points fail, and some are too near the bound to decide."""
     return (0, 1, 3) if line.startswith("mlmc sweep") and "P>=" in line else (0,)
 
 
@@ -37,7 +37,7 @@ COSTLY = ("tank", "near-miss", "rare-events", "queue", "designing", "fleet", "ne
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in COSTLY))
+        pytest.param(page, id=page.stem, marks=pytest.mark.slow if page.stem in COSTLY else ())
         for page in filter(examples, PAGES)
     ],
 )
@@ -50,7 +50,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert not load(name or "model.toml").warnings
         elif language == "console":
             for line in text.splitlines():
-                assert mlmc(shlex.join(shlex.split(line)[1:])).status in allowed(line), line
+                assert mlmc(shlex.join(shlex.split(line)[1:])).status in allowed_statuses(line), line
         else:
             script += text
     Path("examples.py").write_text(script, "utf-8")

@@ -1,1 +1,6 @@
-"""The public functions: each composes a sampler, a driver and a way of running them."""
+"""This package implements ``check``, ``cdf``, ``diagnose`` and ``simulate``.
+
+Each function makes a ``Session`` from its options, and uses it to join a sampler, a driver and the
+workers. Start at ``check.py``, and follow it through ``questions.py``, ``estimation.py`` and
+``stages.py``.
+"""

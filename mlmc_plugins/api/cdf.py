@@ -1,5 +1,6 @@
-"""A functional's whole distribution function, from one set of paths."""
+"""``cdf`` estimates the whole distribution function of a functional, from one set of paths."""
 
+import functools
 import math
 import numbers
 import re
@@ -8,6 +9,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from hybrid_models.expressions.expr import Expr
+from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_quantity
 from mlmc_plugins.api.estimation import answer
 from mlmc_plugins.api.options import Options, whole
@@ -20,7 +22,11 @@ from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result
 
-DEFAULT_POINTS, MOST_POINTS = 41, 1000
+DEFAULT_POINTS = 41
+"""More points give a smoother curve and sharper quantiles, and make a longer table."""
+
+MOST_POINTS = 1000
+"""Every point is evaluated on every path, so the time and the memory grow with their number."""
 
 
 def cdf(
@@ -49,19 +55,12 @@ def cdf(
     check_parameters_are_read(session, [asked])
     value, given = asked.body, asked.given
     budget, chosen = session.budget(), None
-
-    def texts(thresholds: Sequence[float]) -> list[str]:
-        operand, *rest = (
-            [functional] if given is None else re.split(r"\bgiven\b", functional, maxsplit=1)
-        )
-        condition = "".join(f" given {each.strip()}" for each in rest)
-        return [f"P=? [ {_operand(operand, value)} <= {s!r}{condition} ]" for s in thresholds]
-
+    texts = functools.partial(_property_texts, functional, asked)
     if at is None:
         count = DEFAULT_POINTS if points is None else whole("points", points, least=2)
-        chosen = chosen_points(session, asked, _allowed(count), texts, budget)
+        chosen = chosen_points(session, asked, _checked_count(count), texts, budget)
         at = chosen.at
-    thresholds = _checked(at)
+    thresholds = _sorted_points(at)
     quantity = compose(session.model, [value <= s for s in thresholds], session.functional, given)
     kept = None if chosen is None else chosen._asdict()
     question = Question(
@@ -75,26 +74,36 @@ def cdf(
     return Distribution(functional, tuple(thresholds), tuple(_monotone(results)), stepwise)
 
 
-def _operand(text: str, value: Expr) -> str:
-    return text.strip() if value.op == "call" else f"({text.strip()})"
+def _property_texts(functional: str, asked: Property, thresholds: Sequence[float]) -> list[str]:
+    """Write the property that each point answers. ``asked`` is the parsed ``functional``."""
+    operand, condition = functional.strip(), ""
+    if asked.given is not None:
+        operand, given = (part.strip() for part in re.split(r"\bgiven\b", functional, maxsplit=1))
+        condition = f" given {given}"
+    if asked.body.op != "call":
+        operand = f"({operand})"
+    return [f"P=? [ {operand} <= {s!r}{condition} ]" for s in thresholds]
 
 
-def _checked(at: Iterable[float] | float) -> list[float]:
+def _sorted_points(at: Iterable[float] | float) -> list[float]:
     values = list(at) if isinstance(at, Iterable) else [at]
     if not all(isinstance(s, numbers.Real) and math.isfinite(s) for s in values):
         raise UsageError(f"at must be finite numbers, not {at!r}")
-    _allowed(len(values))
+    _checked_count(len(values))
     return sorted({float(s) for s in values})
 
 
-def _allowed(count: int) -> int:
+def _checked_count(count: int) -> int:
     if not 0 < count <= MOST_POINTS:
         raise UsageError(f"ask for 1 to {MOST_POINTS} points, not {count}")
     return count
 
 
 def _monotone(results: list[Result]) -> list[Result]:
-    """The nearest rising sequence. Its largest error is no greater than the raw estimates'."""
+    """Replace the estimates by the nearest sequence that never falls, by isotonic regression.
+
+    The true values never fall, so this cannot make the largest error any greater.
+    """
     estimates = [r.estimate for r in results if r.estimate is not None]
     if len(estimates) < len(results) or estimates == sorted(estimates):
         return results

@@ -1,4 +1,4 @@
-"""Estimating properties."""
+"""``check`` estimates properties, or decides bounds on them."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -30,11 +30,13 @@ def check(
 ) -> Result | list[Result]:
     """Estimate a probability or an expectation for the continuous-time system, with an error bar.
 
-    ``model`` is a Model, a path, or a bundled model's name. ``property`` is a name from the model
-    or a text such as ``"P=? [ G<=1 theta <= 20.3 ]"``; it may be left out if the model has just
-    one. A list of properties gives a list of results, from shared paths where that is cheaper. The
-    options are those of ``mlmc check``: ``eps``, ``seed``, ``stepper`` and so on. Ctrl-C returns
-    the best estimate so far, with the status ``interrupted``, and leaves out what was not begun.
+    ``model`` is a Model, a path, or a bundled model's name. ``property`` is a name from the model,
+    or a text such as ``"P=? [ G<=1 theta <= 20.3 ]"``. It may be left out if the model has just
+    one. A list of properties gives a list of results, which share their paths where that is
+    cheaper. The options are those of ``mlmc check``, such as ``eps``, ``seed`` and ``stepper``.
+
+    Ctrl-C returns the best estimate so far, with the status ``interrupted``. Properties that were
+    not yet begun are left out of the list.
     """
     if isinstance(property, list | tuple):
         return [*check_each(model, property, **options)] if property else []
@@ -44,7 +46,10 @@ def check(
 def check_each(
     model: ModelLike, properties: Sequence[str | None], **options: Unpack[CheckOptions]
 ) -> Iterator[Result]:
-    """Several properties, with one seed and one checkpoint. By default all of the model's."""
+    """Yield the result of each property in order, as soon as it is known.
+
+    The properties share one seed and one checkpoint. An empty list means all of the model's.
+    """
     session = Session(model, options, CheckOptions.__annotations__)
     waiting = [*map(session.read, properties or list(session.model.properties) or [None])]
     check_parameters_are_read(session, waiting)
@@ -59,22 +64,31 @@ def check_each(
 
 
 def _groups(session: Session, questions: Sequence[Property]) -> list[list[Property]]:
-    """A checkpoint keeps the groups that it was made with."""
+    """Divide the properties into groups, each of which is answered from one set of paths."""
     settings, path = session.settings, session.options.get("checkpoint")
-    if runs := stored_runs(Path(path)) if path is not None else []:
-        unclaimed, groups = list(questions), []
-        while unclaimed:
-            shared = (run.get("shared") or () for run in runs)
-            texts = next(
-                (each for each in shared if unclaimed[0].text in each), [unclaimed[0].text]
-            )
-            groups.append([_claimed(session, unclaimed, text) for text in texts])
-        return groups
+    if path is not None and (runs := stored_runs(Path(path))):
+        return _stored_groups(session, questions, [run.get("shared") or () for run in runs])
     if settings.method != "adaptive" or settings.rel_eps or not session.smoother_is_auto:
         return [[question] for question in questions]
     return groups_of(session.model, questions, session.functional)
 
 
-def _claimed(session: Session, unclaimed: list[Property], text: str) -> Property:
-    texts = [question.text for question in unclaimed]
-    return unclaimed.pop(texts.index(text)) if text in texts else session.read(text)
+def _stored_groups(
+    session: Session, questions: Sequence[Property], stored: Sequence[Sequence[str]]
+) -> list[list[Property]]:
+    """Group the properties as a checkpoint did, whose groups of texts are ``stored``.
+
+    A stored group is kept whole, even if only some of its properties are asked for this time.
+    """
+    left = list(questions)
+
+    def take(text: str) -> Property:
+        texts = [question.text for question in left]
+        return left.pop(texts.index(text)) if text in texts else session.read(text)
+
+    groups = []
+    while left:
+        first = left[0].text
+        group = next((texts for texts in stored if first in texts), [first])
+        groups.append([take(text) for text in group])
+    return groups

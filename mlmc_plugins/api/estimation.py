@@ -1,5 +1,6 @@
-"""From questions to results: choose the driver, run it, and write up what it concludes."""
+"""This module answers questions. It tunes or resumes each run, samples, and builds the results."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -27,7 +28,7 @@ from mlmc_plugins.version import __version__
 
 
 class Answer(NamedTuple):
-    """The first two have an entry for each point."""
+    """The outcome of one question, with a result and an estimate for each of its points."""
 
     results: list[Result]
     estimates: list[Estimate]
@@ -36,7 +37,10 @@ class Answer(NamedTuple):
 
 
 def answer(session: Session, questions: Sequence[Question]) -> Iterator[list[Result]]:
-    """Each question's results, one for each point. All are checked before any is sampled."""
+    """Yield the results of each question, with one for each of its points.
+
+    All the questions are checked before any is sampled, so that a mistake is found at once.
+    """
     for question in questions:
         check_question(session, question)
     checkpoint = _open_checkpoint(session, questions)
@@ -54,6 +58,7 @@ def answer(session: Session, questions: Sequence[Question]) -> Iterator[list[Res
 def answer_one(
     session: Session, question: Question, checkpoint: Checkpoint | None, index: int
 ) -> Answer:
+    """Answer one question. ``index`` is the place of its run in the checkpoint, if there is one."""
     began = time.monotonic()
     with session.progress.of(question.label):
         sampler, driver, finished = _answer(
@@ -70,8 +75,9 @@ def answer_one(
 def _answer(
     session: Session, question: Question, checkpoint: Checkpoint | None, index: int, deadline: float
 ) -> tuple[Sampler, Driver, Finished]:
+    """Resume the checkpoint's run, or tune a new one, and sample until it ends."""
     ledger = Ledger() if checkpoint is None else checkpoint.ledgers[index]
-    stepper = session.stepper or _kept_stepper(session, checkpoint, index)
+    stepper = session.stepper or _stored_stepper(session, checkpoint, index)
     budget = Budget(deadline, session.max_cost, question.spent)
     if ledger.tuning is not None:
         sampler = session.sampler(question.quantity, stepper, ledger.tuning)
@@ -118,13 +124,13 @@ def _answer(
     return sampler, driver_of(session, question, sampler.problem), finished
 
 
-def _kept_stepper(session: Session, checkpoint: Checkpoint | None, index: int) -> Selected | None:
-    """A checkpoint keeps the stepper that it was made with."""
+def _stored_stepper(session: Session, checkpoint: Checkpoint | None, index: int) -> Selected | None:
+    """Return the stepper that a stored run was made with, since it must continue with the same."""
     if checkpoint is None or (kept := checkpoint.stepper(index)) is None:
         return None
     if kept["plugin"] is None:
         raise UsageError(
-            f"the checkpoint was made with the stepper {kept['class']}; give that again"
+            f"the checkpoint was made with the stepper {kept['class']}; give that stepper again"
         )
     return session.registry.select(
         "stepper", str(Spec(kept["plugin"], kept["name"], kept["options"]))
@@ -132,6 +138,7 @@ def _kept_stepper(session: Session, checkpoint: Checkpoint | None, index: int) -
 
 
 def subject_of(session: Session, question: Question, stepper: Selected | None) -> Subject:
+    """Describe what a run is about, so that a checkpoint can tell whether it holds that run."""
     subject = fingerprints.of_question(session, question.texts, question.quantity, stepper)
     if question.place is not None:
         subject = fingerprints.at(question.place, subject)
@@ -141,6 +148,7 @@ def subject_of(session: Session, question: Question, stepper: Selected | None) -
 
 
 def _open_checkpoint(session: Session, questions: Sequence[Question]) -> Checkpoint | None:
+    """Open the checkpoint, if one was asked for. A stored seed becomes the session's."""
     if (path := session.options.get("checkpoint")) is None:
         return None
     subjects = [subject_of(session, question, session.stepper) for question in questions]
@@ -150,7 +158,7 @@ def _open_checkpoint(session: Session, questions: Sequence[Question]) -> Checkpo
     return checkpoint
 
 
-def _rare(tuning: Tuning) -> dict[str, Any] | None:
+def _splitting_record(tuning: Tuning) -> dict[str, Any] | None:
     if (own := tuning.splitting) is None:
         return None
     return {
@@ -170,6 +178,7 @@ def _result(
     finished: Finished,
     seconds: float,
 ) -> Result:
+    """Build one point's result from the driver's estimate, and gather all of its warnings."""
     budget = replace(estimate.budget, is_interrupted=finished.ending == "interrupted")
     errors, status = budget.errors, budget.status
     warnings = [*session.warnings, *finished.warnings, *estimate.remarks, *budget.warnings]
@@ -178,11 +187,8 @@ def _result(
     if finished.ending in ENDING_WARNINGS and status in ("budget", "interrupted"):
         stage = " while learning where to split" if finished.ledger.pilot else ""
         warnings.append(ENDING_WARNINGS[finished.ending] + stage)
-    if (
-        not session.smoother_is_auto
-        and session.smoother.declared("order")
-        and estimate.delta is None
-    ):
+    is_smoother_given = not session.smoother_is_auto and session.smoother.declared("order")
+    if is_smoother_given and estimate.delta is None:
         reason = "without delta" if smooths(session, question) else "for this property"
         warnings.append(f"the smoother {session.smoother.name} is not used {reason}")
     sharers = len(question.points) if question.is_shared else 1
@@ -197,10 +203,10 @@ def _result(
         status=status,
         verdict=budget.verdict,
         eps=estimate.eps,
-        cost=-(-finished.cost // sharers),
+        cost=math.ceil(finished.cost / sharers),
         levels=estimate.levels,
         delta=estimate.delta,
-        rare=_rare(job.tuning),
+        rare=_splitting_record(job.tuning),
         components=session.components(job, smoothed=estimate.delta is not None),
         settings=session.record(),
         seed=session.seed,

@@ -1,4 +1,7 @@
-"""The keyword arguments of the public functions, and their checks."""
+"""This module declares the keyword arguments of the public functions, and checks their values.
+
+The typed dictionaries say which function takes which. docs/python.md describes every option.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +19,12 @@ from mlmc_plugins.simulation.crossing import RULES
 
 METHODS = ("adaptive", "paper", "fixed")
 _WIDEST_ACCURACY = 1e70
-"""The fourth power of an error, which a kurtosis needs, must fit in double precision."""
+"""eps must lie within this factor of 1, because a kurtosis needs the fourth power of an error, and
+that must fit in double precision."""
 
 
 class PathOptions(TypedDict, total=False):
-    """How paths are made. docs/python.md describes every option."""
+    """These options say how paths are simulated."""
 
     parameters: Mapping[str, float | str] | None
     seed: int | None
@@ -34,7 +38,7 @@ class PathOptions(TypedDict, total=False):
 
 
 class SamplingOptions(PathOptions, total=False):
-    """How samples are made, and where."""
+    """These add how paths are paired into samples, and where that is done."""
 
     coupling: str | Coupling | None
     smoother: str | Smoother | None
@@ -47,7 +51,7 @@ class SamplingOptions(PathOptions, total=False):
 
 
 class Options(SamplingOptions, total=False):
-    """How an estimate is made."""
+    """These add how an estimate is made from the samples."""
 
     eps: float | None
     rel_eps: float | None
@@ -58,14 +62,15 @@ class Options(SamplingOptions, total=False):
 
 
 class RareOptions(TypedDict, total=False):
-    """Whether and how paths are split for a rare event."""
+    """These options say whether and how paths are split for a rare event."""
 
     rare: Literal["auto", "off"]
     score: str | None
 
 
 class StudyOptions(RareOptions, total=False):
-    """Those of ``check`` that ``sweep``, ``sensitivity`` and ``solve`` take."""
+    """These are the options of ``check`` that ``sweep``, ``sensitivity`` and ``solve`` also take.
+    """
 
     parameters: Mapping[str, float | str] | None
     seed: int | None
@@ -87,16 +92,16 @@ class StudyOptions(RareOptions, total=False):
 
 
 class SimulateOptions(PathOptions, RareOptions, total=False):
-    """All those of ``simulate``."""
+    """These are all the options of ``simulate``."""
 
 
 class CheckOptions(Options, RareOptions, total=False):
-    """All those of ``check``."""
+    """These are all the options of ``check``."""
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The numeric options, checked. None means the default."""
+    """The options that are plain values, after checking. None stands for the default."""
 
     method: str
     crossing: str
@@ -116,16 +121,11 @@ class Settings:
 
     @classmethod
     def of(cls, options: Mapping[str, Any], allowed: Collection[str]) -> Settings:
-        for key in options.keys() - allowed:
-            close = difflib.get_close_matches(key, allowed, n=1)
-            hint = f"did you mean {close[0]}?" if close else f"use {', '.join(sorted(allowed))}"
-            raise UsageError(f"there is no option {key} here; {hint}")
+        """Check the options of a function that accepts only the ``allowed`` names."""
+        _check_names(options, allowed)
         given = {key: value for key, value in options.items() if value is not None}
-        for a, b in (("eps", "rel_eps"), ("executor", "scheduler"), ("workers", "scheduler")):
-            if a in given and b in given:
-                raise UsageError(f"give {a} or {b}, not both")
-        executor = given.get("executor")
-        if executor is not None and not hasattr(executor, "submit"):
+        _check_combinations(given)
+        if "executor" in given and not hasattr(given["executor"], "submit"):
             raise UsageError("executor must be a concurrent.futures executor or a Dask client")
         method = _choice("method", given.get("method", "adaptive"), METHODS)
         crossing = given.get("crossing", "project" if method == "paper" else "bridge")
@@ -133,21 +133,17 @@ class Settings:
         if confidence >= 1:
             raise UsageError(f"confidence must be below 1, such as 0.95, not {confidence:g}")
         for key in given.keys() & {"eps", "rel_eps"}:
-            if not 1 / _WIDEST_ACCURACY <= positive(key, given[key]) <= _WIDEST_ACCURACY:
-                raise UsageError(
-                    f"{key} must lie between {1 / _WIDEST_ACCURACY:g} and {_WIDEST_ACCURACY:g}, "
-                    f"not {given[key]:g}; if the answer is of that size, change the model's units"
-                )
+            _check_accuracy(key, given[key])
         reals = ("eps", "rel_eps", "delta", "max_cost", "max_seconds")
         samples, split = _listed(given.get("samples")), _listed(given.get("split"))
         if split is not None and len(split) != 3:
             raise UsageError(f"split must be three numbers a1, a2, a3, such as 4,2,2, not {split}")
-        rare, score = (
-            _choice("rare", given.get("rare", "auto"), ("auto", "off")),
-            given.get("score"),
-        )
-        if score is not None and (rare == "off" or not isinstance(score, str)):
-            raise UsageError("score is the text of an expression, and has no effect with rare off")
+        rare = _choice("rare", given.get("rare", "auto"), ("auto", "off"))
+        score = given.get("score")
+        if score is not None and not isinstance(score, str):
+            raise UsageError(f"score must be the text of an expression, not {score!r}")
+        if score is not None and rare == "off":
+            raise UsageError("score has no effect with rare off; leave out one of them")
         return cls(
             rare=rare,
             score=score,
@@ -163,8 +159,8 @@ class Settings:
         )
 
     def check_method(self) -> None:
-        """Refuse what the method would ignore."""
-        owners = {
+        """Refuse an option that the method would ignore, and ask for any that it needs."""
+        methods_that_use = {
             "steps": ("fixed", "paper"),
             "samples": ("fixed",),
             "delta": ("fixed",),
@@ -173,7 +169,7 @@ class Settings:
             "rel_eps": ("adaptive",),
             "score": ("adaptive",),
         }
-        for key, methods in owners.items():
+        for key, methods in methods_that_use.items():
             if getattr(self, key) is not None and self.method not in methods:
                 raise UsageError(
                     f"{key} has no effect with the method {self.method}; "
@@ -185,7 +181,29 @@ class Settings:
             )
 
 
+def _check_names(options: Mapping[str, Any], allowed: Collection[str]) -> None:
+    for key in options.keys() - allowed:
+        close = difflib.get_close_matches(key, allowed, n=1)
+        hint = f"did you mean {close[0]}?" if close else f"use {', '.join(sorted(allowed))}"
+        raise UsageError(f"there is no option {key} here; {hint}")
+
+
+def _check_combinations(given: Mapping[str, Any]) -> None:
+    for a, b in (("eps", "rel_eps"), ("executor", "scheduler"), ("workers", "scheduler")):
+        if a in given and b in given:
+            raise UsageError(f"give {a} or {b}, not both")
+
+
+def _check_accuracy(key: str, value: Any) -> None:
+    if not 1 / _WIDEST_ACCURACY <= positive(key, value) <= _WIDEST_ACCURACY:
+        raise UsageError(
+            f"{key} must lie between {1 / _WIDEST_ACCURACY:g} and {_WIDEST_ACCURACY:g}, "
+            f"not {value:g}; if the answer is of that size, change the model's units"
+        )
+
+
 def positive(key: str, value: object) -> float:
+    """Return the option ``key`` as a positive, finite number, or refuse it."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise UsageError(f"{key} must be a number, not {value!r}")
     if not 0 < float(value) < math.inf:
@@ -194,6 +212,7 @@ def positive(key: str, value: object) -> float:
 
 
 def whole(key: str, value: Any, least: int = 1) -> int:
+    """Return the option ``key`` as a whole number of at least ``least``, or refuse it."""
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and least <= value < math.inf and value == int(value)):
         raise UsageError(f"{key} must be a whole number of at least {least}, not {value!r}")

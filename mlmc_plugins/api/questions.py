@@ -1,4 +1,4 @@
-"""A question: what to estimate on one set of paths, and the driver that does it."""
+"""This module turns properties into a ``Question``, and chooses the driver that answers it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,12 +22,16 @@ from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Relation
 
 _SEARCH_SHARE = 0.003
-"""Of the budget, to spend on a condition that has never occurred."""
+"""Only this share of the budget is spent on a condition that has not occurred, since it may be
+impossible."""
+
+_PAPER_SPLIT = (4.0, 2.0, 2.0)
+"""These are the default constants a1, a2 and a3, by which the method ``paper`` divides its error."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """One of the answers that a question gives."""
+    """One number that a question asks for: a property, or one threshold of ``cdf``."""
 
     text: str
     probability: bool
@@ -38,20 +42,23 @@ class Point:
 
 @dataclass(frozen=True)
 class Question:
+    """All that is estimated from one set of paths, which is one number for each point."""
     points: Sequence[Point]
     quantity: Quantity
     is_shared: bool = False
-    """Whether its points are properties that could each have been asked alone."""
+    """This is true if the points are separate properties, which then share the cost equally."""
     chosen: Mapping[str, Any] | None = None
-    """The points that ``cdf`` chose, for a checkpoint to keep."""
+    """If ``cdf`` chose the points itself, this describes them for a checkpoint to store."""
     spent: int = 0
-    """The path-steps that it took to frame the question."""
+    """The path-steps that have already been spent, as on choosing the points."""
     place: str | None = None
-    """In a study: what tells it from the other runs of the same property."""
+    """In a study, this text distinguishes the run from other runs of the same property."""
     lead: SweepSamples | None = None
+    """In a sweep, these are the previous point's sample counts, which this run repeats."""
 
     @property
     def label(self) -> str:
+        """The name of the question on the progress bar."""
         return self.place or self.points[0].name or self.points[0].text
 
     @property
@@ -60,6 +67,7 @@ class Question:
 
 
 def question_of(session: Session, group: Sequence[Property]) -> Question:
+    """Make one question of a group of properties that can share their paths."""
     points = [Point(p.text, p.kind == "P", p.relation, p.bound or 0.0, p.name) for p in group]
     if len(group) > 1:
         formulas = shared_formulas(session.model, group)
@@ -70,11 +78,12 @@ def question_of(session: Session, group: Sequence[Property]) -> Question:
 
 
 def check_question(session: Session, question: Question) -> None:
+    """Refuse a question that the chosen method and options cannot answer."""
     settings, first = session.settings, question.points[0]
     settings.check_method()
     if settings.method != "adaptive" and first.relation:
         raise UsageError(
-            f"the method {settings.method} does not vouch for its bias, so it gives no verdict on "
+            f"the method {settings.method} does not verify its bias, so it gives no verdict on "
             f"{first.text}; ask with =?, or use the method adaptive"
         )
     if settings.method != "adaptive" and question.quantity.is_open_ended:
@@ -92,14 +101,20 @@ def check_question(session: Session, question: Question) -> None:
 
 
 def smooths(session: Session, question: Question) -> bool:
+    """Tell whether the question has an indicator to smooth, and a smoother to do it."""
     return question.quantity.margin is not None and session.smoother.declared("order") > 0
 
 
 def goals_of(session: Session, question: Question) -> list[Goal]:
+    """Return what the driver must achieve for each point."""
     settings = session.settings
-    smoothing: Smoothing = (
-        "off" if not smooths(session, question) else "auto" if session.smoother_is_auto else "on"
-    )
+    smoothing: Smoothing
+    if session.difference:
+        smoothing = "on"
+    elif not smooths(session, question):
+        smoothing = "off"
+    else:
+        smoothing = "auto" if session.smoother_is_auto else "on"
     return [
         Goal(
             point.probability,
@@ -107,7 +122,7 @@ def goals_of(session: Session, question: Question) -> list[Goal]:
             settings.rel_eps,
             settings.confidence,
             session.max_cost,
-            "on" if session.difference else smoothing,
+            smoothing,
             point.relation,
             point.bound,
         )
@@ -116,39 +131,45 @@ def goals_of(session: Session, question: Question) -> list[Goal]:
 
 
 def driver_of(session: Session, question: Question, problem: Problem) -> Driver:
+    """Choose the driver that decides which samples to take, and what they show.
+
+    Splitting and sweeps each wrap the usual driver in one of their own.
+    """
     goals = goals_of(session, question)
     if problem.tuning.splitting:
         return TreeDriver(
-            problem, goals[0], lambda own, goal: _of_payoffs(session, question, own, [goal])
+            problem, goals[0], lambda own, goal: _payoff_driver(session, question, own, [goal])
         )
     if question.lead and question.lead.suits(problem.tuning):
         return RepeatingDriver(problem, question.lead, lambda own: Adaptive(own, goals))
-    return _of_payoffs(session, question, problem, goals)
+    return _payoff_driver(session, question, problem, goals)
 
 
-def _of_payoffs(
+def _payoff_driver(
     session: Session, question: Question, problem: Problem, goals: Sequence[Goal]
 ) -> Driver:
+    """Return the driver for a mean, or for a ratio of means if the question is conditional."""
     settings = session.settings
     if not question.quantity.is_conditional:
-        return _driver(session, question, problem, goals)
+        return _method_driver(session, question, problem, goals)
 
     def of_condition(own: Problem, has_occurred: bool) -> Driver:
         budget = session.max_cost * (1 if has_occurred else _SEARCH_SHARE)
         goal = Goal(True, None, CONDITION_EPS, settings.confidence, budget)
-        return _driver(session, question, own, [goal])
+        return _method_driver(session, question, own, [goal])
 
-    return Conditional(problem, of_condition, lambda own: _driver(session, question, own, goals))
+    return Conditional(problem, of_condition, lambda own: _method_driver(session, question, own, goals))
 
 
-def _driver(
+def _method_driver(
     session: Session, question: Question, problem: Problem, goals: Sequence[Goal]
 ) -> Driver:
+    """Return the driver of a plain mean that the option ``method`` names."""
     settings = session.settings
     if settings.method == "fixed":
         return Fixed(problem, settings.samples or (), settings.delta, goals[0])
     if settings.method == "paper":
-        a1, a2, a3 = settings.split or (4, 2, 2)
+        a1, a2, a3 = settings.split or _PAPER_SPLIT
         order = session.smoother.declared("order") if smooths(session, question) else 0
         eps = settings.eps or PROBABILITY_EPS
         return Paper(problem, eps, (a1, a2, a3), goals[0], order)

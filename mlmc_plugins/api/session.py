@@ -1,4 +1,4 @@
-"""What every public function sets up: the model, the components, the seed and the workers."""
+"""A ``Session`` turns the options of a public function into samplers, and runs them."""
 
 import copy
 import math
@@ -42,9 +42,13 @@ from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tuning import Tuner
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]
-DEFAULT_MAX_COST = 2e10
-"""For one variable. It is divided by the number of variables, and by 200 on the slow path."""
 
+DEFAULT_MAX_COST = 2e10
+"""This many path-steps are some minutes' work for a model with one variable. A model with more
+variables gets proportionally fewer."""
+
+_UNCOMPILED_SLOWDOWN = 200
+"""A model whose equations call back into Python gets this many times fewer path-steps."""
 
 ENDING_WARNINGS = {
     "max_cost": "the run stopped at max_cost",
@@ -56,6 +60,7 @@ ENDING_WARNINGS = {
 
 @dataclass(frozen=True)
 class Finished:
+    """How one stage of sampling ended. Its cost includes work that never reached the ledger."""
     ledger: Ledger
     ending: Ending
     cost: int
@@ -63,8 +68,9 @@ class Finished:
 
 
 @dataclass(frozen=True)
-class _Offered:
-    """The names of the functionals. Asking about one loads the installed plugins."""
+class _FunctionalNames:
+    """The names of the functionals, for the parser. Plugins are loaded only when it tests a name.
+    """
 
     registry: Registry
 
@@ -73,7 +79,10 @@ class _Offered:
 
 
 class Session:
+    """The model, the components, the seed and the settings of one call of a public function."""
     def __init__(self, model: ModelLike, options: Mapping[str, Any], allowed: Collection[str]):
+        """Check the options, of which only the ``allowed`` names may be given, and load the model.
+        """
         self.options = dict(options)
         self.settings = Settings.of(options, allowed)
         if (checkpoint := options.get("checkpoint")) is not None:
@@ -86,13 +95,13 @@ class Session:
         self.seed = secrets.randbits(32) if self.settings.seed is None else self.settings.seed
         third_party = options.get("third_party", True)
         self.registry = Registry(options.get("plugins") or (), third_party=third_party)
-        self.functionals = _Offered(self.registry)
+        self.functionals = _FunctionalNames(self.registry)
         self._auto_stepper = AutoStepper.read(options.get("stepper"), self.registry)
         self.stepper = self._given_stepper()
-        """None if it is left to ``auto``."""
+        """This is None if ``auto`` is to choose the stepper."""
         self.smoother_is_auto = options.get("smoother") in (None, "auto")
+        """This is true if the driver is to decide whether to smooth."""
         self.coupling = self._select("coupling", defaults.COUPLING)
-        """Whether the smoother is left to the driver."""
         self.smoother = self._select("smoother", defaults.SMOOTHER)
         dynamics = dynamics_of(self.model)
         notes = (
@@ -104,14 +113,14 @@ class Session:
         )
         self.warnings = (*self.model.warnings, *notes)
         score = self.settings.score
-        self._hint = None if score is None else parse_score(self.model, score)
+        self._score = None if score is None else parse_score(self.model, score)
         self.max_cost = self.settings.max_cost or _default_max_cost(dynamics)
         self.progress = Progress(bool(options.get("progress")))
         self.difference: Difference | None = None
-        """If this is set, samples are of that quotient."""
+        """``sensitivity`` sets this, so that each sample is a difference quotient in a parameter."""
 
     def but(self, parameters: Mapping[str, float] | None = None, **settings: Any) -> "Session":
-        """A copy with other values of some parameters, or other settings."""
+        """Return a copy with other values of some parameters, or with other settings."""
         other = copy.copy(self)
         other.settings = replace(self.settings, **settings)
         other.max_cost = other.settings.max_cost or self.max_cost
@@ -147,7 +156,7 @@ class Session:
         return self.registry.stepper_candidates(self._auto_stepper.allowed)
 
     def read(self, text: str | None) -> Property:
-        """A property by name or text; by default the model's only one."""
+        """Parse a property, given by name or as text. None means the model's only property."""
         if text is None:
             if len(self.model.properties) != 1:
                 names = ", ".join(self.model.properties)
@@ -162,16 +171,22 @@ class Session:
         return parse_property(self.model, text, self.functionals)
 
     def quantity(self, question: Property, overrun: float | None = None) -> Quantity:
+        """Express a property as the monitors and functionals that a path must evaluate.
+
+        ``overrun`` is the time for which a path goes on past the horizon, so that a hitting time
+        can be smoothed.
+        """
         return compose(self.model, [question.body], self.functional, question.given, overrun)
 
     def functional(self, name: str) -> Selected:
         return self.registry.select("functional", name)
 
     def budget(self) -> Budget:
-        """For one question. Its clock starts now."""
+        """Return a budget for one question, whose clock starts now."""
         return Budget(time.monotonic() + (self.settings.max_seconds or math.inf), self.max_cost)
 
     def sampler(self, quantity: Quantity, stepper: Selected | None, tuning: Tuning) -> Sampler:
+        """Return a sampler with this tuning. If no stepper is given, it has the default one."""
         components = stepper or self._default_stepper(), self.coupling, self.smoother
         return sampler_for(
             Job(
@@ -181,7 +196,7 @@ class Session:
                 self.settings.crossing,
                 tuning,
                 self.seed,
-                self._hint,
+                self._score,
                 self.difference,
             )
         )
@@ -189,15 +204,16 @@ class Session:
     def tuned_sampler(
         self, quantity: Quantity, stepper: Selected | None, budget: Budget
     ) -> Sampler:
-        """With the stepper and the grid that a pilot finds, unless the options give them.
+        """Return a sampler with the stepper and grid that the options give, or a pilot run finds.
 
-        May raise ``CutOff``.
+        This raises ``CutOff`` if the budget runs out during the pilot.
         """
         steps = self.settings.steps or 1
         uniform = Tuning(steps, uniform=True, steps=steps, span=1)
         if self.settings.steps is not None and quantity.is_open_ended:
             raise UsageError(
-                "steps divides a horizon, and this has none; leave it out, or give one"
+                "steps divides a horizon into equal parts, and this property has no time bound; "
+                "leave out steps, or give the property one"
             )
         is_given = self.settings.steps is not None or self.settings.method != "adaptive"
         if is_given and stepper is not None:
@@ -219,12 +235,13 @@ class Session:
         return self.sampler(quantity, job.stepper, uniform if is_given else job.tuning)
 
     def tuned_sampler_or_error(self, quantity: Quantity, budget: Budget) -> Sampler:
-        """The same, for a function that has no result to give without it."""
+        """Do as ``tuned_sampler``, for a caller that has no partial result if the budget runs out.
+        """
         try:
             return self.tuned_sampler(quantity, self.stepper, budget)
         except CutOff:
             raise UsageError(
-                f"{budget.exhausted} ran out before a step was found; allow more"
+                f"{budget.exhausted} ran out while the step size was being chosen; allow more"
             ) from None
 
     def run(
@@ -236,6 +253,11 @@ class Session:
         deadline: float,
         save: Callable[[Ledger, bool], None] = lambda ledger, now: None,
     ) -> Finished:
+        """Take the samples that the planner asks for, until it is done or a budget runs out.
+
+        ``save`` gets the ledger whenever that changes, and once more at the end. Its second
+        argument is true at the end, when the ledger must be written at once.
+        """
         executor, scheduler = self.options.get("executor"), self.options.get("scheduler")
         with (
             sigterm_as_interrupt(),
@@ -244,7 +266,7 @@ class Session:
         ):
 
             def on_change(ledger: Ledger, forecast: float) -> None:
-                self.progress.show(ledger.cost, forecast, lambda: _so_far(planner, ledger))
+                self.progress.show(ledger.cost, forecast, lambda: _progress_note(planner, ledger))
                 save(ledger, False)
 
             runner = Runner(sampler, dispatcher, ledger, self.max_cost, deadline, on_change)
@@ -258,6 +280,7 @@ class Session:
         return Finished(runner.ledger, ending, cost, (*dispatcher.warnings, *of_components))
 
     def components(self, job: Job, smoothed: bool) -> dict[str, Any]:
+        """Describe the components that a job used, for the field ``components`` of a result."""
         smoother = (
             self.smoother
             if smoothed and not job.difference
@@ -272,27 +295,26 @@ class Session:
         }
 
     def record(self) -> dict[str, Any]:
-        """The model, and the keyword arguments that repeat the run given the seed."""
-        numbers = asdict(self.settings)
-        del numbers["seed"], numbers["workers"]
-        if (self.settings.rare, self.settings.score) == (
-            "auto",
-            None,
-        ):  # Not all functions have them.
-            del numbers["rare"], numbers["score"]
+        """Return the model and the keyword arguments that repeat this run, given its seed."""
+        values = asdict(self.settings)
+        del values["seed"], values["workers"]
+        if self.settings.rare == "auto" and self.settings.score is None:
+            # Some functions do not take these options, so their defaults are not recorded.
+            del values["rare"], values["score"]
         return {
             "model": self.model.source,
             "parameters": dict(self.model.overrides),
             "stepper": (self.stepper or self._auto_stepper or AutoStepper()).spec,
             "coupling": self.coupling.spec,
             "smoother": "auto" if self.smoother_is_auto else self.smoother.spec,
-            **{key: list(v) if isinstance(v, tuple) else v for key, v in numbers.items()},
+            **{key: list(v) if isinstance(v, tuple) else v for key, v in values.items()},
             "max_cost": self.max_cost,
             "third_party": self.registry.third_party,
         }
 
 
-def _so_far(planner: Planner, ledger: Ledger) -> str:
+def _progress_note(planner: Planner, ledger: Ledger) -> str:
+    """Return the text beside the progress bar: the estimate so far, or else the work done."""
     estimates = planner.conclude(ledger) if hasattr(planner, "conclude") else []
     if len(estimates) != 1 or estimates[0].value is None:
         return f"{ledger.cost:.2g} path-steps"
@@ -309,4 +331,4 @@ def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> M
 
 def _default_max_cost(dynamics: Dynamics) -> float:
     slow = any(n.op == "external" for n in walk(dynamics.coefficients))
-    return DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (200 if slow else 1)
+    return DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (_UNCOMPILED_SLOWDOWN if slow else 1)

@@ -1,4 +1,4 @@
-"""Sample paths, and counterexamples."""
+"""``simulate`` draws sample paths, and can search for paths that violate a property."""
 
 import contextlib
 import functools
@@ -31,13 +31,34 @@ from mlmc_plugins.sampling.tree_sampler import TreeSampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
 
-_FIRST_LEVEL, _FEWEST_STEPS = 2, 512
-"""Level 0 only just resolves the model, and a picture needs some hundreds of points."""
-_SCOUTING, _SEARCH_COST = 1e6, 5e8
-_MOST_VALUES, _MOST_ROWS = 5e7, 50_000
-"""In all; and of a path with no time bound."""
+_FIRST_LEVEL = 2
+"""Paths are drawn on this level or a finer one, because level 0 only just resolves the model."""
+
+_FEWEST_STEPS = 512
+"""A picture of a noisy path needs some hundreds of points."""
+
+_MOST_VALUES = 5e7
+"""All the paths together may hold this many numbers, which take 400 MB."""
+
+_EXTRA_COLUMNS = 4
+"""Each recorded row holds about this many numbers besides the variables."""
+
+_MOST_ROWS = 50_000
+"""A path with no time bound is cut off after this many rows."""
+
+_RARITY_TEST_COST = 1e6
+"""Violations count as rare if plain paths show none in this many path-steps."""
+
+_SEARCH_COST = 5e8
+"""By default, the search for violations ends after this many path-steps, divided by the number of
+variables."""
+
+_FIRST_BATCH = 256
+_MOST_DOUBLINGS = 8
+"""The search starts with a small batch, in case violations are common, and doubles it this often."""
+
 _GRACE_SECONDS = 2.0
-"""For a batch that was begun in time, so that the paths already found are not lost."""
+"""A batch that began in time may overrun the deadline by this much, so its paths are not lost."""
 
 
 def simulate(
@@ -51,18 +72,16 @@ def simulate(
 ) -> Simulation:
     """Draw sample paths, with their modes and the times of their transitions.
 
-    The property, by default the model's first, gives the horizon unless ``horizon`` does. With
-    ``violating``, only paths on which its formula is false are kept, and the search for them ends
-    at ``max_cost`` or ``max_seconds``; rare ones come from splitting.
-    ``steps`` is by default 512, or more if need be.
+    The paths end at ``horizon``, or else at the horizon of the property, which by default is the
+    model's first. They have at least 512 steps, unless ``steps`` is given.
+
+    With ``violating``, only paths on which the property's formula is false are kept. The search for
+    them ends at ``max_cost`` or ``max_seconds``. If they are rare, they are found by splitting.
     """
     session = Session(model, options, SimulateOptions.__annotations__)
     wanted = whole("paths", paths)
     horizon = None if horizon is None else positive("horizon", horizon)
-    needed = (
-        "a property to violate" if violating else None if horizon else "a horizon or a property"
-    )
-    question = _question(session, property, needed)
+    question = _question(session, property, violating, horizon)
     check_parameters_are_read(session, [] if question is None else [question])
     quantity = _quantity(session, question, horizon, violating)
     budget = session.budget()
@@ -73,7 +92,7 @@ def simulate(
         sampler = Sampler(
             replace(sampler.job, tuning=replace(tuning, most_steps=_MOST_ROWS / 2**level))
         )
-    if wanted * steps * (len(session.model.variables) + 4) > _MOST_VALUES:
+    if wanted * steps * (len(session.model.variables) + _EXTRA_COLUMNS) > _MOST_VALUES:
         raise UsageError(f"{wanted} paths of {steps} steps are too many to keep; ask for fewer")
     found: list[SamplePath] = []
     tried, warnings = 0, list(session.warnings)
@@ -83,18 +102,21 @@ def simulate(
                 "these are paths on which the formula is false. To see it come true, ask for "
                 "P=? [ !(formula) ], or for G in place of F"
             )
-        if rare := _of_a_rare_failure(session, question, sampler, wanted, budget):
+        if rare := _rare_violations(session, question, sampler, wanted, budget):
             found, steps = rare
     if not found:
         found, tried = _search(
             session, sampler, level, wanted, question if violating else None, budget
         )
     if is_cut and any(len(path.t) >= _MOST_ROWS for path in found):
-        warnings.append(f"paths that were not settled after {_MOST_ROWS:,} steps end there")
-    if len(found) < wanted:
-        how = "violate the property" if violating else "were drawn within the budget"
         warnings.append(
-            f"only {len(found)} of {tried if violating and tried else wanted} paths {how}"
+            f"some paths are cut off after {_MOST_ROWS:,} steps, before the property was decided"
+)
+    if len(found) < wanted:
+        warnings.append(
+            f"only {len(found)} of {tried or wanted} paths violate the property"
+            if violating
+            else f"only {len(found)} of {wanted} paths were drawn; allow a larger max_seconds"
         )
     end = max((float(path.t[-1]) for path in found), default=sampler.grid.breakpoints[-1])
     return Simulation(
@@ -111,11 +133,15 @@ def simulate(
     )
 
 
-def _question(session: Session, text: str | None, needed: str | None) -> Property | None:
+def _question(
+    session: Session, text: str | None, violating: bool, horizon: float | None
+) -> Property | None:
+    """Read the property, by default the model's first. A horizon alone needs none."""
     if text is None and not session.model.properties:
-        if needed:
-            raise UsageError(f"{session.model.name} has no property of its own, so give {needed}")
-        return None
+        if horizon and not violating:
+            return None
+        needed = "a property to violate" if violating else "a horizon or a property"
+        raise UsageError(f"{session.model.name} has no property of its own, so give {needed}")
     question = session.read(next(iter(session.model.properties)) if text is None else text)
     if (until := _as_until(session, question)) is None:
         return question
@@ -125,7 +151,11 @@ def _question(session: Session, text: str | None, needed: str | None) -> Propert
 
 
 def _as_until(session: Session, question: Property) -> Expr | None:
-    """``maximum(x, T) < c`` as ``G<=T x < c``, and so on, so that a path shows where it crosses."""
+    """Rewrite a bound on an extreme value as a temporal formula, or return None if it is not one.
+
+    For example, ``maximum(x, T) < c`` becomes ``G<=T x < c``. A path then has a row at the moment
+    when it crosses c.
+    """
     body = question.body
     if question.kind != "P" or body.op not in ("lt", "le"):
         return None
@@ -150,6 +180,7 @@ def _as_until(session: Session, question: Property) -> Expr | None:
 def _quantity(
     session: Session, question: Property | None, horizon: float | None, violating: bool
 ) -> Quantity:
+    """Return what the paths must watch for, with the horizon that was asked for."""
     if question is None:
         return Quantity((), (), (ONE,), None, ZERO, (0.0, horizon or 0.0))
     quantity = session.quantity(question, overrun=0.0)
@@ -159,7 +190,10 @@ def _quantity(
         return quantity
     if horizon < quantity.horizon:
         if violating:
-            raise UsageError(f"the horizon must reach the property's, {quantity.horizon:g}")
+            raise UsageError(
+                f"a violation can come as late as {quantity.horizon:g}, and the horizon must reach "
+                "that; give a longer one, or leave it out"
+)
         monitors = tuple(replace(m, end=min(m.end, horizon)) for m in quantity.monitors)
         quantity = Quantity(
             monitors, (), (ONE,), None, ZERO, quantity.breakpoints, sojourns=quantity.sojourns
@@ -170,6 +204,7 @@ def _quantity(
 
 
 def _level(session: Session, sampler: Sampler, level: int) -> int:
+    """Return the first level from this one that has enough steps for a picture."""
     if session.settings.steps is not None:
         return 0
     while sampler.grid.steps(level) < _FEWEST_STEPS:
@@ -177,29 +212,28 @@ def _level(session: Session, sampler: Sampler, level: int) -> int:
     return level
 
 
-def _of_a_rare_failure(
+def _rare_violations(
     session: Session, question: Property, sampler: Sampler, wanted: int, budget: Budget
 ) -> tuple[list[SamplePath], int] | None:
-    """Paths from splitting, and their steps, if no path of a first batch violates the property."""
+    """Find violating paths by splitting, and return them with their number of steps.
+
+    Return None if splitting cannot be used, or if a first batch of plain paths has a violation.
+    """
     if session.settings.steps is not None or not may_split(session, sampler):
         return None
     with contextlib.suppress(CutOff, PathFailure, TooBrief):
-        first = sampler.batch(
-            "lone",
-            1,
-            min(int(_SCOUTING / sampler.price(Request("single", 1, 1))) + 1, sampler.most_samples),
-        )
+        size = int(_RARITY_TEST_COST / sampler.price(Request("single", 1, 1))) + 1
+        first = sampler.batch("lone", 1, min(size, sampler.most_samples))
         if (sampler.outcomes(first, budget)[1] == 0).any():
             return None
-        if (
-            learnt := learn_splitting(sampler.job, PilotProgress(is_complement=True), budget)
-        ) is None:
+        learnt = learn_splitting(sampler.job, PilotProgress(is_complement=True), budget)
+        if learnt is None:
             return None
         trees = TreeSampler(replace(sampler.job, tuning=learnt))
         level = _level(session, trees, 0)
         explain = functools.partial(failure_of, question, sampler.job.quantity)
         paths = [
-            _path(session.model, trace, Failure(*explain(outcome, session.model.parameters)))
+            _sample_path(session.model, trace, Failure(*explain(outcome, session.model.parameters)))
             for trace, outcome in trees.examples(level, wanted, budget)
         ]
         return (paths, trees.grid.steps(level)) if paths else None
@@ -214,13 +248,17 @@ def _search(
     violated: Property | None,
     budget: Budget,
 ) -> tuple[list[SamplePath], int]:
-    """A batch is run to find its violations, and those paths again, the same, to record them."""
+    """Draw plain paths, and return those that are wanted with the number that were tried.
+
+    Recording a path is costly. So if a property must be ``violated``, each batch is first run
+    without recording, and then only its violating paths are run again with the same random numbers.
+    """
     found: list[SamplePath] = []
     tried, violating = 0, violated is not None
     allowance = session.settings.max_cost or _SEARCH_COST / (len(session.model.variables) or 1)
     for number in itertools.count():
         missing = wanted - len(found)
-        size = min(256 << min(number, 8), sampler.most_samples) if violating else missing
+        size = min(_FIRST_BATCH << min(number, _MOST_DOUBLINGS), sampler.most_samples) if violating else missing
         batch, chosen = sampler.batch("lone", level, size, number), list(range(size))
         spent = Budget(budget.deadline + _GRACE_SECONDS)
         failures: list[Failure | None] = [None] * size
@@ -236,7 +274,7 @@ def _search(
             traces = sampler.record(batch, chosen, spent) if chosen else []
         except CutOff:
             break
-        found += [_path(session.model, *both) for both in zip(traces, failures, strict=True)]
+        found += [_sample_path(session.model, *both) for both in zip(traces, failures, strict=True)]
         tried += size if len(chosen) < missing else chosen[-1] + 1
         hopeless = violating and not found and not sampler.problem.random
         if (
@@ -249,7 +287,7 @@ def _search(
     return found, tried
 
 
-def _path(model: Model, trace: Trace, failure: Failure | None) -> SamplePath:
+def _sample_path(model: Model, trace: Trace, failure: Failure | None) -> SamplePath:
     modes, rows = list(model.modes), np.flatnonzero(trace.fired >= 0).tolist()
     return SamplePath(
         failure=failure,

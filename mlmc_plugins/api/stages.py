@@ -1,4 +1,8 @@
-"""Sampling one question: with plain paths, and then with trees if it turns out to be rare."""
+"""This module takes the samples for one question, and turns to splitting if the event is rare.
+
+There are up to three stages. Plain sampling comes first. If it shows that the event is rare, a
+pilot run learns where to split paths. Sampling then starts again with split paths and a new ledger.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,13 +23,17 @@ from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
 
 Save = Callable[[Ledger, bool], None]
+"""Such a function stores a ledger in the checkpoint: at once if its second argument is true, and
+otherwise when a save is next due."""
+
 _MOST_VARIABLES = 300
-"""A tree runs the whole model, and copies all of it at each split."""
+"""A larger model is not split, because each split copies the whole of its state."""
+
 _TOO_BRIEF = (
     "splitting was not used, as noise could bring the event about in a tiny share of the horizon; "
     "ask about a shorter one"
 )
-_NO_TAIL = "splitting was not used, as it found no path with another value than the usual one"
+_NO_TAIL = "splitting was not used, as every path that it tried had the usual value"
 _NO_HIT = (
     "splitting found no path to the event, which may be impossible. If it is not, give a score "
     "that rises towards it"
@@ -40,20 +48,25 @@ def sample(
     deadline: float,
     save: Save,
 ) -> tuple[Sampler, Finished]:
+    """Go through the stages, from the one that the ledger has reached.
+
+    Return the sampler that was last in use, and how the run ended.
+    """
     label, driver = question.label, driver_of(session, question, sampler.problem)
     if sampler.job.tuning.splitting and session.settings.rare == "off":
         raise UsageError(
-            "the checkpoint was made by splitting; leave out rare off, or name another"
+            "the checkpoint was made by splitting; leave out rare off, or name another "
+            "checkpoint"
         )
     if question.chosen or session.difference or not may_split(session, sampler):
         return sampler, session.run(sampler, driver, label, ledger, deadline, save)
-    scouting = PlainSamplingPhase(driver, sampler.problem, goals_of(session, question)[0])
+    plain_phase = PlainSamplingPhase(driver, sampler.problem, goals_of(session, question)[0])
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
-        finished = session.run(sampler, scouting, label, ledger, deadline, save)
-        if finished.ending != "done" or not scouting.calls_for_splitting(finished.ledger):
+        finished = session.run(sampler, plain_phase, label, ledger, deadline, save)
+        if finished.ending != "done" or not plain_phase.calls_for_splitting(finished.ledger):
             return sampler, finished
-        ledger = replace(finished.ledger, pilot=scouting.first_progress(finished.ledger))
+        ledger = replace(finished.ledger, pilot=plain_phase.first_progress(finished.ledger))
     budget = Budget(deadline, session.max_cost, finished.cost)
 
     def keep(progress: PilotProgress) -> None:
@@ -64,7 +77,7 @@ def sample(
     try:
         session.progress.show(0, 0, lambda: "learning where to split", now=True)
         with stopping_at(deadline):
-            ledger = _after_the_pilot(sampler, ledger, driver.conclude(ledger)[0], budget, keep)
+            ledger = _ledger_after_the_pilot(sampler, ledger, driver.conclude(ledger)[0], budget, keep)
     except (CutOff, KeyboardInterrupt) as stop:
         save(ledger, True)
         ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)
@@ -75,24 +88,34 @@ def sample(
 
 
 def may_split(session: Session, sampler: Sampler) -> bool:
+    """Tell whether this question could turn to splitting, if its event proves to be rare."""
     settings, tuning, quantity = session.settings, sampler.job.tuning, sampler.job.quantity
-    is_new = tuning.splitting is None and tuning.stays_plain is None
-    is_allowed = settings.method == "adaptive" and settings.rare == "auto"
-    is_allowed = is_allowed and not tuning.unresolved_feature  # Trees would miss it too.
-    is_small = len(session.model.variables) <= _MOST_VARIABLES
-    is_a_conditional_mean = quantity.is_conditional and not quantity.binary
-    is_one_question = len(quantity.payoffs) == 1 + is_a_conditional_mean
-    return is_new and is_allowed and is_small and is_one_question and sampler.problem.random
+    if settings.method != "adaptive" or settings.rare == "off":
+        return False
+    if tuning.splitting is not None or tuning.stays_plain is not None:
+        return False  # The choice has already been made.
+    if tuning.unresolved_feature:
+        return False  # Split paths would step over the narrow feature too.
+    # A conditional mean has a second payoff, for its condition.
+    payoffs_of_one_question = 2 if quantity.is_conditional and not quantity.binary else 1
+    return (
+        len(quantity.payoffs) == payoffs_of_one_question
+        and len(session.model.variables) <= _MOST_VARIABLES
+        and sampler.problem.random
+    )
 
 
-def _after_the_pilot(
+def _ledger_after_the_pilot(
     sampler: Sampler,
     ledger: Ledger,
     so_far: Estimate,
     budget: Budget,
     keep: Callable[[PilotProgress], None],
 ) -> Ledger:
-    """A new ledger for trees; or, if they cannot be used, the old one with the reason."""
+    """Run the pilot, and return a new ledger for split paths.
+
+    If splitting cannot be used, return the old ledger, with the reason recorded in its tuning.
+    """
     assert ledger.pilot is not None
     plain = sampler.job.tuning
     job = replace(sampler.job, tuning=replace(plain, lowest=max(ledger.failures, default=-1) + 1))
@@ -100,8 +123,8 @@ def _after_the_pilot(
     learnt, obstacle = None, _NO_HIT if sampler.problem.binary else _NO_TAIL
     try:
         learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep)
-    except PathFailure as breakdown:
-        obstacle = f"splitting was given up, because on a rare path {breakdown}"
+    except PathFailure as failure:
+        obstacle = f"splitting was given up, because on a rare path {failure}"
     except TooBrief:
         obstacle = _TOO_BRIEF
     if learnt is None:

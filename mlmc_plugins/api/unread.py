@@ -1,4 +1,4 @@
-"""Guard against setting or varying a parameter that nothing reads.
+"""This module guards against setting or varying a parameter that nothing reads.
 
 A Python function that takes a coefficient from a global or a closure never sees the parameter of
 that name. The answer for the old value would then pass for the answer for the new one.
@@ -16,9 +16,10 @@ from mlmc_plugins.errors import UsageError
 def check_parameters_are_read(
     session: Session, questions: Sequence[Property], varied: Sequence[str] = ()
 ) -> None:
-    """Refuse a parameter that nothing reads, if the model has Python functions.
+    """Refuse to set or vary a parameter that nothing reads, if the model has Python functions.
 
-    A model that is all text hides nothing, so its answer is right and only gets a warning.
+    A model that is all text cannot hide such a value. Its answer is right, so it only gets a
+    warning.
     """
     model = session.model
     names = [*session.changed_parameters, *varied]
@@ -35,7 +36,10 @@ def check_parameters_are_read(
 
 
 def without_unread(session: Session, question: Property, names: Sequence[str]) -> list[str]:
-    """Leave out, with a warning, the names that would be refused, unless that is all of them."""
+    """Return the names without those of unread parameters, and warn of each one left out.
+
+    If no name would be left, all are returned, so that the later check refuses them.
+    """
     model = session.model
     if model.maker is None or not model.maker.has_functions:
         return list(names)

@@ -1,4 +1,4 @@
-"""Models on which level means alone converge to a wrong answer."""
+"""These models would converge to a wrong answer if only the levels' means were examined."""
 
 import math
 from pathlib import Path
@@ -12,8 +12,8 @@ from mlmc_plugins import SimulationError, cdf, check
 FOLDER = Path(__file__).parents[1] / "faults"
 ROWS = rows_of("faults.tsv")
 QUICK = {"seed": 1, "workers": 1}
-SHORT_PATIENCE = 1e9
-"""A budget with which a doubt that never settles is given up within a second."""
+SMALL_BUDGET = 1e9
+"""With this budget, a run whose bias can never be verified gives up within a second."""
 
 
 def run(row, **options):
@@ -32,6 +32,7 @@ def assert_answered(result, truth):
 
 
 def assert_honest(result, truth):
+    """The result is right, or else its interval holds the truth and a warning gives the remedy."""
     if result.status == "converged":
         assert_answered(result, truth)
     else:
@@ -41,11 +42,11 @@ def assert_honest(result, truth):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=[row["model"] for row in ROWS])
-def test_the_table(row):
+def test_each_model_is_answered_or_honestly_left_open(row):
     if row["must"] == "answer":
         assert_answered(run(row), float(row["value"]))
     else:
-        assert_honest(run(row, max_cost=SHORT_PATIENCE), float(row["value"]))
+        assert_honest(run(row, max_cost=SMALL_BUDGET), float(row["value"]))
 
 
 @pytest.mark.parametrize("model", ["overshoot", "tolerance", "resonator"])
@@ -56,7 +57,7 @@ def test_margins_show_the_drift_of_a_poor_stepper(model):
     assert_answered(run(row, stepper="euler"), float(row["value"]))
 
 
-SWING = {"dx": "v * dt", "dv": "-x * dt"}
+OSCILLATOR = {"dx": "v * dt", "dv": "-x * dt"}
 
 
 @pytest.mark.parametrize(
@@ -79,10 +80,9 @@ SWING = {"dx": "v * dt", "dv": "-x * dt"}
 )
 @pytest.mark.slow
 def test_every_kind_of_comparison_has_a_margin(text, changes):
-    """On the first levels the swing has shrunk by more than 1e-5, so every path misses."""
-    model = single_mode(
-        {"x": "uniform(1, 1.0000001)", "v": 0, "n": 0}, *[changes] * bool(changes), **SWING
-    )
+    """On the first levels the oscillation has shrunk by more than 1e-5, so every path misses."""
+    transitions = [changes] if changes else []
+    model = single_mode({"x": "uniform(1, 1.0000001)", "v": 0, "n": 0}, *transitions, **OSCILLATOR)
     assert_answered(check(model, text, eps=0.02, **QUICK), 1)
 
 
@@ -96,22 +96,22 @@ CIR = {"dr": "(0.04 - r) * dt + sqrt(max(r, 0)) * dW"}
         (single_mode({"r": 2}, **CIR), "P=? [ minimum(r, 1) >= 0 ]", 1),
         (single_mode({"r": 2}, **CIR), "E=? [ final(r < 0, 1) ]", 0),
         (single_mode({"x": "uniform(0, 0.5)"}, dx="(1 - x) * dt"), "P=? [ F<=100 x >= 1 ]", 0),
-        (single_mode({"x": 1, "v": 0}, **SWING), "P=? [ G<=5 x^2 + v^2 >= 1 ]", 1),
+        (single_mode({"x": 1, "v": 0}, **OSCILLATOR), "P=? [ G<=5 x^2 + v^2 >= 1 ]", 1),
     ],
 )
 @pytest.mark.slow
 def test_a_threshold_on_which_the_true_process_lives(model, text, truth):
-    assert_honest(check(model, text, eps=0.003, max_cost=SHORT_PATIENCE, **QUICK), truth)
+    assert_honest(check(model, text, eps=0.003, max_cost=SMALL_BUDGET, **QUICK), truth)
 
 
 @pytest.mark.parametrize("when", ["S <= 0", "S <= 1e-6"])
-def test_the_way_out_that_a_doubt_names_gives_the_answer(when):
+def test_the_remedy_for_an_unverified_bias_gives_the_answer(when):
     stop = {"when": f"gone == 0 & {when}", "reset": {"gone": 1, "S": 0}}
     model = single_mode({"S": 1, "gone": 0}, stop, dS="sqrt(max(S, 0)) * dW")
     assert_answered(check(model, "P=? [ final(S, 2) == 0 ]", eps=0.01, **QUICK), 1 / math.e)
 
 
-def test_bounces_that_are_shorter_than_any_cell():
+def test_bounces_that_are_shorter_than_any_grid_cell():
     ball = single_mode(
         {"h": 0, "v": 0.01}, {"when": "h < 0", "reset": {"v": 0.01, "h": 0}}, dh="v * dt", dv="-dt"
     )
@@ -160,7 +160,7 @@ def test_the_least_distance_from_a_point_in_the_plane():
         check(PLANE, "P=? [ minimum(x^2 + y^2, 1) <= 1e-8 ]", eps=0.007, **QUICK), 0.091
     )
     text = "P=? [ minimum(x^2 + y^2, 1) <= 0 ]"
-    assert_honest(check(PLANE, text, eps=0.007, max_cost=SHORT_PATIENCE, **QUICK), 0)
+    assert_honest(check(PLANE, text, eps=0.007, max_cost=SMALL_BUDGET, **QUICK), 0)
 
 
 def test_a_share_that_rounds_to_1_before_selection_reverses():
@@ -172,7 +172,7 @@ def test_a_share_that_rounds_to_1_before_selection_reverses():
     assert_answered(check(fixed, "E=? [ final(x, 100) ]", eps=0.005, **QUICK), 1)
 
 
-def test_the_wall_that_the_message_on_endless_switching_describes():
+def test_endless_switching_suggests_a_wall_that_works():
     """Reflected Brownian motion with the drift -1 has the stationary mean 1/2."""
     reflect = {"when": "x < 0", "reset": {"x": 0}}
     with pytest.raises(SimulationError, match=r"x = { low = 0 }"):

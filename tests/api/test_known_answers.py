@@ -1,4 +1,4 @@
-"""Every known answer at a loose eps, and a small version of the calibration study."""
+"""These tests run the known answers at a loose eps, and a small study of the error bar."""
 
 import math
 

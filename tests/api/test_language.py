@@ -1,4 +1,4 @@
-"""Models with walls, tables, indices and definitions, whose answers are known."""
+"""These models use walls, tables, indices and definitions, and have known answers."""
 
 from pathlib import Path
 
@@ -13,7 +13,7 @@ FOLDER = Path(__file__).parents[1] / "language"
 
 @pytest.mark.parametrize("row", rows_of("language.tsv"), ids=lambda row: row["model"])
 @pytest.mark.parametrize("factor", [3, pytest.param(1, marks=pytest.mark.slow)])
-def test_row(row, factor):
+def test_each_model_gives_its_known_answer(row, factor):
     model = load(FOLDER / f"{row['model']}.toml", parameters_of(row))
     assert_right(model, row["property"], float(row["value"]), factor * float(row["eps"]))
 
@@ -38,7 +38,7 @@ def test_oscillators_that_are_each_coupled_to_all():
     )
 
 
-def test_a_fast_swing_through_a_shared_sum():
+def test_a_fast_oscillation_through_a_shared_sum():
     """Each unit is slow alone, and their mean rings at 30 radians a second."""
     model = build(
         indices={"i": 10},

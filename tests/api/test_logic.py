@@ -1,4 +1,4 @@
-"""Nested, combined, unbounded and conditional questions, whose answers are known."""
+"""These nested, combined, unbounded and conditional questions have known answers."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ WIENER = single_mode({"x": 0}, dx="dW")
 
 @pytest.mark.parametrize("row", rows_of("logic.tsv"), ids=lambda row: row["property"])
 @pytest.mark.parametrize("factor", [3, pytest.param(1, marks=pytest.mark.slow)])
-def test_row(row, factor):
+def test_each_property_gives_its_known_answer(row, factor):
     model = load(row["model"], parameters_of(row))
     assert_right(model, row["property"], float(row["value"]), factor * float(row["eps"]))
 
@@ -148,7 +148,7 @@ def test_refusals(text, message):
 
 @dataclass(frozen=True)
 class Passes(Functional):
-    """1 once the value has passed the level; or, if it is fickle, the time spent past it."""
+    """This is 1 once the value has passed the level. A fickle one goes on changing after that."""
 
     fickle: bool = False
     needs = frozenset({"path", "high"})

@@ -1,4 +1,4 @@
-"""A sample of the random models. tests/benchmarks/random_models.py runs many more."""
+"""These are a few random models. tests/benchmarks/random_models.py runs many more."""
 
 import numpy as np
 import pytest
@@ -22,14 +22,14 @@ def test_it_converges_to_the_exact_answer(seed):
 
 
 @pytest.mark.parametrize("seed", some_quick(range(8), [0]))
-def test_the_first_pairs_to_cross_do_not_settle_a_doubt(seed):
-    """One path in 20 swings. Three levels damp them all too much, and the fourth most of them."""
+def test_the_first_pairs_to_cross_do_not_verify_the_bias(seed):
+    """One path in 20 oscillates. Three levels damp all of those too much, and the fourth most."""
     found = trial.estimate(linear.ringing(np.random.default_rng(600303)), seed)
     assert found.result.status == "converged"
     assert found.error < 4
 
 
-def test_a_first_level_far_from_the_threshold_does_not_vouch_for_the_smoother():
+def test_a_first_level_far_from_the_threshold_does_not_justify_smoothing():
     """One step misses by more than δ. The true spread is far below δ, which smooths all to ½."""
     found = trial.estimate(linear.gaussian(np.random.default_rng(1000558)), 1)
     assert found.result.status == "converged"

@@ -1,4 +1,4 @@
-"""Running the command line inside the test's own process."""
+"""These helpers run the command line inside the test's own process."""
 
 import contextlib
 import io

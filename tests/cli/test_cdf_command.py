@@ -1,4 +1,4 @@
-"""Distribution functions and quantiles."""
+"""These tests cover the distribution functions and quantiles of ``cdf``."""
 
 import math
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`mlmc check`, `models` and `plugins`: output, exit statuses and messages."""
+"""These tests cover the output, statuses and errors of ``check``, ``models`` and ``plugins``."""
 
 from pathlib import Path
 
@@ -55,7 +55,7 @@ def test_exit_statuses_and_their_ranks(properties, status, printed):
     assert (done.status, len(done.json["results"])) == (status, printed)
 
 
-def test_a_later_breakdown_keeps_the_earlier_results():
+def test_a_later_error_keeps_the_earlier_results():
     Path("m.toml").write_text(bundled.text("gbm") + '[[transitions]]\nwhen = "t >= 2"\nreset.S = 1')
     line = f"check m.toml {FAILS} 'E=? [ final(S, 3) ]' {QUICK}"
     done = mlmc(line)

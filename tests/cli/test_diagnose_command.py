@@ -1,4 +1,4 @@
-"""The convergence table."""
+"""These tests cover the convergence table of ``diagnose``."""
 
 import itertools
 import math
@@ -22,7 +22,7 @@ class TooWide(Coupling):
 class CtrlC(Coupling):
     def couple(self, source):
         first, second = source.draw(), source.draw()
-        if first.dW.shape[1] > 2:  # The host first tries it on two paths.
+        if first.dW.shape[1] > 2:  # A coupling is first tested on two paths.
             raise KeyboardInterrupt
         return Coupled(fine=[(first, second)], coarse=[first.then(second)])
 

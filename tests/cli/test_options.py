@@ -1,4 +1,4 @@
-"""Options that are repeated, and paths that start with a tilde."""
+"""These tests cover options that are repeated, and paths that start with a tilde."""
 
 import click
 import pytest

@@ -1,4 +1,4 @@
-"""--plot and --report."""
+"""These tests cover the files of ``--plot`` and ``--report``."""
 
 import html
 import os

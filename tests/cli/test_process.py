@@ -1,4 +1,4 @@
-"""What only a real process shows: imports, signals, pipes and encodings."""
+"""These tests need a real process, to see its imports, signals, pipes and encodings."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""Sample paths and counterexamples, from the command line and from Python."""
+"""These tests cover sample paths and counterexamples, from the command line and from Python."""
 
 import csv
 import io

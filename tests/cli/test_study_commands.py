@@ -1,4 +1,4 @@
-"""mlmc sweep, sensitivity and solve."""
+"""These tests cover the commands ``sweep``, ``sensitivity`` and ``solve``."""
 
 import csv
 from pathlib import Path

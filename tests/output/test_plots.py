@@ -1,4 +1,4 @@
-"""What the pictures hold."""
+"""These tests check what the plots contain."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""How far the progress bar has come."""
+"""This test checks how far the progress bar moves."""
 
 from types import SimpleNamespace
 

@@ -1,4 +1,4 @@
-"""Numbers, summaries, HTML fragments, the plugin listing and CSV."""
+"""These tests cover printed numbers, summaries, HTML, the list of plugins and CSV."""
 
 import csv
 from dataclasses import replace
