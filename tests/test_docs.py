@@ -50,7 +50,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
             assert not load(name or "model.toml").warnings
         elif language == "console":
             for line in text.splitlines():
-                assert mlmc(shlex.join(shlex.split(line)[1:])).status in allowed_statuses(line), line
+                assert mlmc(shlex.join(shlex.split(line)[1:])).status in allowed_statuses(line), (
+                    line
+                )
         else:
             script += text
     Path("examples.py").write_text(script, "utf-8")

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Unpack
 
-from hybrid_models.expressions.expr import Expr
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_quantity
 from mlmc_plugins.api.estimation import answer

@@ -69,8 +69,8 @@ class RareOptions(TypedDict, total=False):
 
 
 class StudyOptions(RareOptions, total=False):
-    """These are the options of ``check`` that ``sweep``, ``sensitivity`` and ``solve`` also take.
-    """
+    """These are the options of ``check`` that ``sweep``, ``sensitivity`` and ``solve`` also
+    take."""
 
     parameters: Mapping[str, float | str] | None
     seed: int | None

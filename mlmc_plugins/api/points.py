@@ -38,15 +38,17 @@ _LEVELS_TO_TRY = range(2, 14)
 """The coarsest levels only just resolve the model, so their range can be far from the true one."""
 
 _SPARE_COUNT_POINTS = 3
-"""A count gets whole points only if there are this many more than its range, to go past its ends."""
+"""A count gets whole points only if there are this many more than its range, to go past its
+ends."""
 
 _ROUNDING = 1e-12
 """A range that is below this share of its values is taken for a single value."""
 
 
 class Points(NamedTuple):
-    """The chosen points. A checkpoint stores these fields, so that it resumes with the same ones.
-    """
+    """The chosen points. A checkpoint stores these fields, so that it resumes with the same
+    ones."""
+
     asked: int
     """The number of points that was asked for."""
     at: Sequence[float]
@@ -80,8 +82,8 @@ def chosen_points(
 
 
 def _evenly_spaced(start: float, spacing: int, digits: int, count: int, limit: float) -> Points:
-    """Return points below ``limit``, which are ``spacing`` units of the last decimal digit apart.
-    """
+    """Return points below ``limit``, which are ``spacing`` units of the last decimal digit
+    apart."""
     at = {round(start + i * (spacing / 10.0**digits), digits) for i in range(count)}
     return Points(count, sorted({min(s, round(limit - 10.0**-digits, digits)) for s in at}), False)
 
@@ -114,15 +116,14 @@ def _central_range(session: Session, asked: Property, budget: Budget) -> tuple[f
                 ) from None
             break
         except PathFailure as failure:
-            if (
-                sampler.grid.steps(level) >= failure.patience
-                or level == _LEVELS_TO_TRY[-1]
-            ):
+            if sampler.grid.steps(level) >= failure.patience or level == _LEVELS_TO_TRY[-1]:
                 raise
             continue
         low, median, high = np.quantile(values, [_EXCLUDED_TAIL, 0.5, 1 - _EXCLUDED_TAIL]).tolist()
         tolerance = _MEDIAN_TOLERANCE * (high - low or abs(median) / 1000)
-        if sampler.job.tuning.exact or (last_median is not None and abs(median - last_median) <= tolerance):
+        if sampler.job.tuning.exact or (
+            last_median is not None and abs(median - last_median) <= tolerance
+        ):
             break
         last_median = median
     return low, high, not (values % 1).any()
@@ -158,4 +159,6 @@ def _possible_stored_points(run: Mapping[str, Any], count: int, limit: float) ->
     yield from (Points(count, [start + i for i in range(n)], True) for n in range(1, count + 2))
     for digits in sorted(range(-30, 31), key=abs):
         if round(start, digits - 1) == start:
-            yield from (_evenly_spaced(start, spacing, digits, count, limit) for spacing in range(10, 112))
+            yield from (
+                _evenly_spaced(start, spacing, digits, count, limit) for spacing in range(10, 112)
+            )

@@ -26,7 +26,8 @@ _SEARCH_SHARE = 0.003
 impossible."""
 
 _PAPER_SPLIT = (4.0, 2.0, 2.0)
-"""These are the default constants a1, a2 and a3, by which the method ``paper`` divides its error."""
+"""These are the default constants a1, a2 and a3, by which the method ``paper`` divides its
+error."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Point:
 @dataclass(frozen=True)
 class Question:
     """All that is estimated from one set of paths, which is one number for each point."""
+
     points: Sequence[Point]
     quantity: Quantity
     is_shared: bool = False
@@ -158,7 +160,9 @@ def _payoff_driver(
         goal = Goal(True, None, CONDITION_EPS, settings.confidence, budget)
         return _method_driver(session, question, own, [goal])
 
-    return Conditional(problem, of_condition, lambda own: _method_driver(session, question, own, goals))
+    return Conditional(
+        problem, of_condition, lambda own: _method_driver(session, question, own, goals)
+    )
 
 
 def _method_driver(

@@ -61,6 +61,7 @@ ENDING_WARNINGS = {
 @dataclass(frozen=True)
 class Finished:
     """How one stage of sampling ended. Its cost includes work that never reached the ledger."""
+
     ledger: Ledger
     ending: Ending
     cost: int
@@ -69,8 +70,8 @@ class Finished:
 
 @dataclass(frozen=True)
 class _FunctionalNames:
-    """The names of the functionals, for the parser. Plugins are loaded only when it tests a name.
-    """
+    """The names of the functionals, for the parser. Plugins are loaded only when it tests a
+    name."""
 
     registry: Registry
 
@@ -80,9 +81,10 @@ class _FunctionalNames:
 
 class Session:
     """The model, the components, the seed and the settings of one call of a public function."""
+
     def __init__(self, model: ModelLike, options: Mapping[str, Any], allowed: Collection[str]):
-        """Check the options, of which only the ``allowed`` names may be given, and load the model.
-        """
+        """Check the options, of which only the ``allowed`` names may be given, and load the
+        model."""
         self.options = dict(options)
         self.settings = Settings.of(options, allowed)
         if (checkpoint := options.get("checkpoint")) is not None:
@@ -117,7 +119,8 @@ class Session:
         self.max_cost = self.settings.max_cost or _default_max_cost(dynamics)
         self.progress = Progress(bool(options.get("progress")))
         self.difference: Difference | None = None
-        """``sensitivity`` sets this, so that each sample is a difference quotient in a parameter."""
+        """``sensitivity`` sets this, so that each sample is a difference quotient in a
+        parameter."""
 
     def but(self, parameters: Mapping[str, float] | None = None, **settings: Any) -> "Session":
         """Return a copy with other values of some parameters, or with other settings."""
@@ -235,8 +238,8 @@ class Session:
         return self.sampler(quantity, job.stepper, uniform if is_given else job.tuning)
 
     def tuned_sampler_or_error(self, quantity: Quantity, budget: Budget) -> Sampler:
-        """Do as ``tuned_sampler``, for a caller that has no partial result if the budget runs out.
-        """
+        """Do as ``tuned_sampler``, for a caller that has no partial result if the budget runs
+        out."""
         try:
             return self.tuned_sampler(quantity, self.stepper, budget)
         except CutOff:
@@ -331,4 +334,6 @@ def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> M
 
 def _default_max_cost(dynamics: Dynamics) -> float:
     slow = any(n.op == "external" for n in walk(dynamics.coefficients))
-    return DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (_UNCOMPILED_SLOWDOWN if slow else 1)
+    return (
+        DEFAULT_MAX_COST / max(len(dynamics.moving) - 1, 1) / (_UNCOMPILED_SLOWDOWN if slow else 1)
+    )

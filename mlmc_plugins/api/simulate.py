@@ -55,7 +55,8 @@ variables."""
 
 _FIRST_BATCH = 256
 _MOST_DOUBLINGS = 8
-"""The search starts with a small batch, in case violations are common, and doubles it this often."""
+"""The search starts with a small batch, in case violations are common, and doubles it this
+often."""
 
 _GRACE_SECONDS = 2.0
 """A batch that began in time may overrun the deadline by this much, so its paths are not lost."""
@@ -111,7 +112,7 @@ def simulate(
     if is_cut and any(len(path.t) >= _MOST_ROWS for path in found):
         warnings.append(
             f"some paths are cut off after {_MOST_ROWS:,} steps, before the property was decided"
-)
+        )
     if len(found) < wanted:
         warnings.append(
             f"only {len(found)} of {tried or wanted} paths violate the property"
@@ -193,7 +194,7 @@ def _quantity(
             raise UsageError(
                 f"a violation can come as late as {quantity.horizon:g}, and the horizon must reach "
                 "that; give a longer one, or leave it out"
-)
+            )
         monitors = tuple(replace(m, end=min(m.end, horizon)) for m in quantity.monitors)
         quantity = Quantity(
             monitors, (), (ONE,), None, ZERO, quantity.breakpoints, sojourns=quantity.sojourns
@@ -258,7 +259,11 @@ def _search(
     allowance = session.settings.max_cost or _SEARCH_COST / (len(session.model.variables) or 1)
     for number in itertools.count():
         missing = wanted - len(found)
-        size = min(_FIRST_BATCH << min(number, _MOST_DOUBLINGS), sampler.most_samples) if violating else missing
+        size = (
+            min(_FIRST_BATCH << min(number, _MOST_DOUBLINGS), sampler.most_samples)
+            if violating
+            else missing
+        )
         batch, chosen = sampler.batch("lone", level, size, number), list(range(size))
         spent = Budget(budget.deadline + _GRACE_SECONDS)
         failures: list[Failure | None] = [None] * size

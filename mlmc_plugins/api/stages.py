@@ -55,8 +55,7 @@ def sample(
     label, driver = question.label, driver_of(session, question, sampler.problem)
     if sampler.job.tuning.splitting and session.settings.rare == "off":
         raise UsageError(
-            "the checkpoint was made by splitting; leave out rare off, or name another "
-            "checkpoint"
+            "the checkpoint was made by splitting; leave out rare off, or name another checkpoint"
         )
     if question.chosen or session.difference or not may_split(session, sampler):
         return sampler, session.run(sampler, driver, label, ledger, deadline, save)
@@ -77,7 +76,9 @@ def sample(
     try:
         session.progress.show(0, 0, lambda: "learning where to split", now=True)
         with stopping_at(deadline):
-            ledger = _ledger_after_the_pilot(sampler, ledger, driver.conclude(ledger)[0], budget, keep)
+            ledger = _ledger_after_the_pilot(
+                sampler, ledger, driver.conclude(ledger)[0], budget, keep
+            )
     except (CutOff, KeyboardInterrupt) as stop:
         save(ledger, True)
         ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)

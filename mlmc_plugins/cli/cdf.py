@@ -15,7 +15,12 @@ from mlmc_plugins.cli.values import COUNT, NUMBERS
 @click.argument("model")
 @click.argument("functional")
 @list_option("--at", metavar="S1,S2,...", type=NUMBERS, help="The values of s.")
-@single_option("--points", metavar="N", type=COUNT, help="Without --at, how many values to choose. Default: 41.")
+@single_option(
+    "--points",
+    metavar="N",
+    type=COUNT,
+    help="Without --at, how many values to choose. Default: 41.",
+)
 @list_option("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
 @shared_options("eps", eps="Target root-mean-square error at each point. Default: 0.001.")
 @shared_options("rel-eps confidence seed set stepper coupling crossing")
@@ -60,6 +65,8 @@ def cdf(model: str, functional: str, quantiles: tuple[float, ...] | None, **opti
     return status.worst(map(status.of_result, found.results))
 
 
-def _quantile_json(level: float, estimate: float | None, ends: tuple[float, float]) -> dict[str, Any]:
+def _quantile_json(
+    level: float, estimate: float | None, ends: tuple[float, float]
+) -> dict[str, Any]:
     interval = [end if math.isfinite(end) else None for end in ends]
     return {"level": level, "estimate": estimate, "interval": interval}

@@ -19,8 +19,12 @@ if TYPE_CHECKING:
 @click.argument("model")
 @click.argument("properties", metavar="[PROPERTY]...", nargs=-1)
 @shared_options("eps rel-eps confidence seed set stepper coupling smoother crossing rare score")
-@shared_options("method steps samples delta split max-cost max-seconds workers scheduler checkpoint")
-@shared_options("no-plugins json plot report", plot="Draw the statistics of each level: .png, .svg or .pdf.")
+@shared_options(
+    "method steps samples delta split max-cost max-seconds workers scheduler checkpoint"
+)
+@shared_options(
+    "no-plugins json plot report", plot="Draw the statistics of each level: .png, .svg or .pdf."
+)
 def check(model: str, properties: tuple[str, ...], **options: Any) -> int:
     """Estimate probabilities and expectations, or decide bounds on them.
 

@@ -17,6 +17,7 @@ _SUFFIXES = {"plot": (".png", ".svg", ".pdf"), "report": (".html", ".htm"), "csv
 @dataclass(frozen=True)
 class Destination:
     """A file that an option has asked for."""
+
     option: str
     path: Path
 

@@ -28,8 +28,8 @@ _VALUED: dict[str, tuple[str, Any, str]] = {
     "stepper": (
         "NAME",
         str,
-        "A stepper from 'mlmc plugins', such as 'tamed(power=1)'. Default: auto, which chooses a built-in. "
-        "'auto(allow=PLUGIN)' considers that plugin's steppers too.",
+        "A stepper from 'mlmc plugins', such as 'tamed(power=1)'. Default: auto, which "
+        "chooses a built-in. 'auto(allow=PLUGIN)' considers that plugin's steppers too.",
     ),
     "coupling": ("NAME", str, f"A coupling from 'mlmc plugins'. Default: {defaults.COUPLING}."),
     "smoother": ("NAME", str, "A smoother from 'mlmc plugins'. Default: auto."),
@@ -41,7 +41,11 @@ _VALUED: dict[str, tuple[str, Any, str]] = {
     "split": ("A1,A2,A3", NUMBERS, "The constants of the method paper. Default: 4,2,2."),
     "rare": ("WHEN", str, "auto (the default) splits paths for a rare event; off never does."),
     "score": ("EXPRESSION", str, "A hint for splitting, which rises towards the event."),
-    "max-cost": ("N", NUMBER, "Stop after this many path-steps (time steps of all paths together). Default: some minutes' work."),
+    "max-cost": (
+        "N",
+        NUMBER,
+        "Stop after this many time steps, over all paths. Default: some minutes' work.",
+    ),
     "max-seconds": ("S", NUMBER, "Stop after this many seconds."),
     "workers": ("N", COUNT, "Cores to use. Default: all."),
     "scheduler": ("ADDRESS", str, "Run on this Dask cluster."),
@@ -58,8 +62,8 @@ _OTHERS: dict[str, dict[str, Any]] = {
 
 
 def single_option(*names: str, **form: Any) -> Callable[[_Command], _Command]:
-    """Add an option with one value. Two different values are refused, where click keeps the last.
-    """
+    """Add an option with one value. Two different values are refused, where click keeps the
+    last."""
     return click.option(*names, multiple=True, callback=_only_value, **form)
 
 
@@ -86,14 +90,16 @@ def _joined_values(context: click.Context, option: click.Parameter, values: Sequ
 
 
 def shared_options(names: str, **helps: str) -> Callable[[_Command], _Command]:
-    """Add the options whose ``names`` are given with spaces. ``helps`` replaces the help of some.
-    """
+    """Add the options whose ``names`` are given with spaces. ``helps`` replaces the help of
+    some."""
 
     def decorate(command: _Command) -> _Command:
         for name in reversed(names.split()):
             if name in _VALUED:
                 metavar, kind, text = _VALUED[name]
-                add = single_option(f"--{name}", metavar=metavar, type=kind, help=helps.get(name, text))
+                add = single_option(
+                    f"--{name}", metavar=metavar, type=kind, help=helps.get(name, text)
+                )
             else:
                 add = click.option(f"--{name}", **_OTHERS[name])
             command = add(command)

@@ -30,12 +30,17 @@ def of_results(run: Invocation, results: Sequence[Result], finished: bool) -> by
         picture = report.image(levels, "The levels of the estimate") if levels else ""
         answers.append(html.summary_html(summarise_result(result)) + picture)
     if not interrupted:
-        answers.append("<h3>Sample paths</h3>" + _sample_paths(run, results[0].property, results[0]))
+        answers.append(
+            "<h3>Sample paths</h3>" + _sample_paths(run, results[0].property, results[0])
+        )
     return _page(run, answers, results[0].seed, finished and not interrupted)
 
 
 def of_study(
-    run: Invocation, found: Sweep | Sensitivity | Solution, summary: Summary, results: Sequence[Result]
+    run: Invocation,
+    found: Sweep | Sensitivity | Solution,
+    summary: Summary,
+    results: Sequence[Result],
 ) -> bytes:
     answer = html.summary_html(summary) + report.image(figures.of_study(found), summary.title)
     return _page(run, [answer], results[0].seed, all(r.status != "interrupted" for r in results))

@@ -39,7 +39,9 @@ def _study_options(eps: str) -> Callable[[_Command], _Command]:
     required=True,
     help="A list as in limit=1,2,5, or a range as in limit=1:5. Give it twice for a grid.",
 )
-@single_option("--points", metavar="N", type=COUNT, help="How many values a range has. Default: 11.")
+@single_option(
+    "--points", metavar="N", type=COUNT, help="How many values a range has. Default: 11."
+)
 @_study_options("Target root-mean-square error at each point. Default: as for check.")
 @shared_options("rare score csv")
 def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **options: Any) -> int:
@@ -67,7 +69,9 @@ def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **opti
 @click.command(short_help="Rank parameters by their effect on a property.")
 @click.argument("model")
 @click.argument("property", required=False)
-@list_option("--of", metavar="NAME,...", help="The parameters. Default: all that are given as numbers.")
+@list_option(
+    "--of", metavar="NAME,...", help="The parameters. Default: all that are given as numbers."
+)
 @_study_options("Target error of each derivative. Default: 5% of the largest effect.")
 @shared_options("csv")
 def sensitivity(model: str, property: str | None, **options: Any) -> int:
@@ -111,7 +115,9 @@ def solve(model: str, property: str | None, unknown: str, **options: Any) -> int
     from mlmc_plugins.studies.solve import solve as search
 
     with console.prints_to_stderr():
-        found = search(run.model, property, parameter=name, between=ends, **run.options_with_progress)
+        found = search(
+            run.model, property, parameter=name, between=ends, **run.options_with_progress
+        )
     return _write_outputs(run, found, summarise_result(found))
 
 

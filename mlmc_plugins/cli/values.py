@@ -17,6 +17,7 @@ else:
 
 class Number(_NumberType):
     """A finite number, which may have a typographic minus sign."""
+
     name = "number"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
@@ -33,6 +34,7 @@ class Number(_NumberType):
 
 class Count(Number):
     """A whole number, which may be written with an exponent, as in ``1e6``."""
+
     def read(self, text: str) -> Any:
         with contextlib.suppress(ValueError):
             return int(text)

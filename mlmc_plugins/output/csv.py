@@ -13,7 +13,13 @@ def paths_csv(simulation: Simulation, variables: Sequence[str]) -> Iterator[str]
 
     The column ``event`` names a transition on the row that holds the state just after it.
     """
-    heading = [_unused_name("path", variables), "t", "mode", *variables, _unused_name("event", variables)]
+    heading = [
+        _unused_name("path", variables),
+        "t",
+        "mode",
+        *variables,
+        _unused_name("event", variables),
+    ]
     yield _lines([[_safe_text(name) for name in heading]])
     modes = {mode: _safe_text(mode) for mode in simulation.modes}
     for number, path in enumerate(simulation, start=1):
@@ -26,7 +32,9 @@ def paths_csv(simulation: Simulation, variables: Sequence[str]) -> Iterator[str]
 def rows_csv(rows: Sequence[Mapping[str, object]]) -> str:
     """Write records that all have the same keys, under a heading of those keys."""
     cells = [[*rows[0]], *(row.values() for row in rows)]
-    return _lines([[_safe_text(c) if isinstance(c, str) else c for c in row] for row in cells]) + "\n"
+    return (
+        _lines([[_safe_text(c) if isinstance(c, str) else c for c in row] for row in cells]) + "\n"
+    )
 
 
 def _unused_name(name: str, taken: Collection[str]) -> str:

@@ -25,7 +25,8 @@ _WIDTH_IN_INCHES = 9.0
 _DOTS_PER_INCH = 130
 
 _DEFAULT_PANELS = 4
-"""Unless the user names the variables, a picture of paths shows this many, so that it is legible."""
+"""Unless the user names the variables, a picture of paths shows this many, so that it is
+legible."""
 
 _TITLE = {"fontsize": "medium", "fontweight": "bold", **LITERAL}
 
@@ -58,8 +59,8 @@ def of_diagnosis(diagnosis: Diagnosis) -> Figure:
 
 
 def of_results(results: Sequence[Result]) -> Figure:
-    """Draw a row for each result, which shows its levels, or its errors if it has only one level.
-    """
+    """Draw a row for each result, which shows its levels, or its errors if it has only one
+    level."""
     figure = _figure(2.9 * len(results))
     rows = figure.subfigures(len(results), squeeze=False)[:, 0]
     for result, row in zip(results, rows, strict=True):
@@ -74,8 +75,8 @@ def of_results(results: Sequence[Result]) -> Figure:
 
 
 def of_study(found: Sweep | Sensitivity | Solution) -> Figure:
-    """Draw a sweep's curves or maps, a tornado chart of sensitivities, or the search of ``solve``.
-    """
+    """Draw a sweep's curves or maps, a tornado chart of sensitivities, or the search of
+    ``solve``."""
     if isinstance(found, Sweep):
         texts = [*dict.fromkeys(result.property for result in found)]
         figure = _figure(4.2 * len(texts))

@@ -94,7 +94,9 @@ def _slope(
     ax: Axes, steps: Sequence[int], values: Sequence[float | None], rate: float | None
 ) -> list[tuple[Artist, str]]:
     """Draw a line with this slope on the logarithmic axes, through the finest levels."""
-    points = [(n, abs(value)) for n, value in zip(steps, values, strict=True) if value][-_FITTED_LEVELS:]
+    points = [(n, abs(value)) for n, value in zip(steps, values, strict=True) if value][
+        -_FITTED_LEVELS:
+    ]
     if rate is None or len(points) < 2:
         return []
     x, y = np.log(np.array(points, dtype=float)).T

@@ -104,7 +104,9 @@ def _draw_failures(ax: Axes, simulation: Simulation, variable: str) -> list[tupl
         if path.failure is not None:
             x = _values(path, variable, simulation.modes)
             row = min(int(np.searchsorted(path.t, path.failure.t)), len(x) - 1)
-            if row and x[row] == x[row - 1]:  # The value was constant, so a jump caused the failure.
+            if (
+                row and x[row] == x[row - 1]
+            ):  # The value was constant, so a jump caused the failure.
                 row = int(np.searchsorted(path.t, path.t[row], "right")) - 1
             places.setdefault(path.failure.part, []).append((path.t[row], x[row]))
     style: dict[str, Any] = {"s": 55, "color": "tab:red", "edgecolors": "white", "clip_on": False}

@@ -10,6 +10,7 @@ from mlmc_plugins.results.boundaries import Boundary
 
 class Event(NamedTuple):
     """A transition that fired on a sample path."""
+
     t: float
     transition: str
     row: int
@@ -18,6 +19,7 @@ class Event(NamedTuple):
 
 class Failure(NamedTuple):
     """When and how a sample path violated its property."""
+
     t: float
     """The time from which the property was sure to be false."""
     part: str
