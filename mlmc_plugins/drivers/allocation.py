@@ -1,67 +1,110 @@
-"""The cheapest levels and sample counts for an error."""
+"""The levels and sample counts that reach a target error at the least cost.
+
+A finest level L leaves the variance target² - bias(L)² for sampling. With variances V_l and costs
+C_l, the cheapest counts for that variance are N_l ∝ √(V_l / C_l) (Giles, 2008). Here each count
+also has a floor: the samples that exist already, and those that the bound on the bias needs.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from mlmc_plugins.drivers.bias import WINDOW, Tail
-from mlmc_plugins.drivers.terms import Ladder, Term
+from mlmc_plugins.drivers.bias import ANCHOR_LEVELS, BiasBound
+from mlmc_plugins.drivers.level_statistics import LevelStatistics, LevelTerm
 
-DEEPEST = 21
+FINEST_LEVEL = 21
+"""No finer level is ever sampled. Its paths have about two million times the steps of level 0."""
+
 LARGEST_BIAS = 0.85
-"""As a share of the target."""
+"""The bias and the smoothing error may take this share of the target. Near 1, the sample counts
+would grow without bound."""
+
 _OVERHEAD = 500
-"""What it takes to run the levels up to one at all, in samples of that level."""
+"""Opening the levels up to one costs about as much as so many of its samples."""
+
 _EVIDENCE_SHARE = 0.15
-"""Of the cost, spent on the levels that anchor the bias."""
+"""This share of a plan's cost goes to the corrections that anchor the bound on the bias."""
+
+_ANCHOR_PRECISION = 0.03
+"""An anchor's mean is measured to no better than this share of itself. Beyond that, the assumption
+of a geometric law is the larger error."""
+
+_OUTLIER_WEIGHT_IN_BASE = 1e-3
+"""When first levels are compared, an outlier counts as one sample in a thousand."""
+
+_BISECTIONS = 7
+"""So many bisections find the sample counts to about 1%."""
+
+_USUAL_VARIANCE_DECAY = 0.5
+"""If the samples show no trend, V_l is forecast to shrink by this factor with each level."""
+
+_FASTEST_VARIANCE_DECAY = 0.25
+"""It is never forecast to shrink faster than this, as it does with strong order 1."""
+
+_RARE_OUTLIER_RATIO = 100
+"""An outlier whose square is so many times V_l comes from pairs that part. Those become rarer on
+finer levels, but no smaller."""
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The levels of a telescoping sum, and the total number of samples that each should have."""
+
     base: int
     finest: int
     base_count: float
+    """The single-level samples wanted on the level ``base``."""
     counts: dict[int, float]
-    """The pairs wanted on each level, in all."""
+    """The pairs wanted on each level."""
     evidence: dict[int, float]
-    """Those of them that are wanted for the sake of the bias."""
+    """The pairs that the bound on the bias needs on each level. They are part of ``counts``."""
     cost: float
-    """Still to be paid."""
+    """The path-steps that are still to be spent."""
 
 
 def cheapest(
-    ladder: Ladder, tail: Tail, trusted_above: int, target: float, smoothing: float
+    statistics: LevelStatistics,
+    bias_bound: BiasBound,
+    trusted_above: int,
+    target: float,
+    smoothing: float,
 ) -> Plan | None:
-    """None if no level is fine enough."""
-    if not tail.window:
+    """Return the cheapest plan for a root-mean-square error, or None if no level is fine enough.
+
+    ``smoothing`` is the smoothing error to allow for.
+    """
+    if not bias_bound.levels_needed:
         variance = target**2 - smoothing**2
-        return (
-            _plan(ladder, trusted_above, trusted_above, target, variance) if variance > 0 else None
-        )
-    ladder = _extended(ladder)
+        if variance <= 0:
+            return None
+        return _plan(statistics, trusted_above, trusted_above, target, variance)
+    statistics = _with_forecasts(statistics)
     best: tuple[float, Plan] | None = None
-    for finest in range(trusted_above + WINDOW, DEEPEST + 1):
-        bias = tail.beyond(finest) + smoothing
+    for finest in range(trusted_above + ANCHOR_LEVELS, FINEST_LEVEL + 1):
+        bias = bias_bound.beyond(finest) + smoothing
         if bias > LARGEST_BIAS * target:
             continue
-        plan = _plan(ladder, trusted_above, finest, target, target**2 - bias**2)
-        effort = plan.cost + _OVERHEAD * ladder.corrections[finest].cost
+        plan = _plan(statistics, trusted_above, finest, target, target**2 - bias**2)
+        effort = plan.cost + _OVERHEAD * statistics.corrections[finest].cost
         if best is not None and effort >= best[0]:
             break
         best = effort, plan
-    return best and _with_anchors(best[1], ladder, tail, trusted_above)
+    return best and _with_anchor_samples(best[1], statistics, bias_bound, trusted_above)
 
 
-def _plan(ladder: Ladder, trusted_above: int, finest: int, target: float, variance: float) -> Plan:
-    corrections = ladder.corrections
+def _plan(
+    statistics: LevelStatistics, trusted_above: int, finest: int, target: float, variance: float
+) -> Plan:
+    """Return the cheapest plan that has this finest level and this variance of its estimate."""
+    corrections = statistics.corrections
     # Each level must be known well enough to object, should it be as large as the target.
-    witnesses = {k: corrections[k] for k in range(trusted_above + 1, finest + 1)}
-    evidence = {k: max(term.count_for(target), term.fewest) for k, term in witnesses.items()}
+    trusted = {k: corrections[k] for k in range(trusted_above + 1, finest + 1)}
+    evidence = {k: max(term.count_for(target), term.fewest_samples) for k, term in trusted.items()}
     plans = []
-    for base in _likely_bases(ladder, finest):
+    for base in _likely_bases(statistics, finest):
         levels = range(base + 1, finest + 1)
-        terms = [ladder.bases[base], *(corrections[k] for k in levels)]
-        floors = [terms[0].fewest, *(evidence.get(k, 0) for k in levels)]
+        terms = [statistics.bases[base], *(corrections[k] for k in levels)]
+        floors = [terms[0].fewest_samples, *(evidence.get(k, 0) for k in levels)]
         base_count, *others = _counts(terms, floors, variance)
         counts = evidence | dict(zip(levels, others, strict=True))
         cost = _price(terms[0], base_count) + sum(_price(corrections[k], counts[k]) for k in counts)
@@ -69,24 +112,38 @@ def _plan(ladder: Ladder, trusted_above: int, finest: int, target: float, varian
     return min(plans, key=lambda plan: plan.cost)
 
 
-def _likely_bases(ladder: Ladder, finest: int) -> set[int]:
-    """The best first level for a fresh start, and the one with the most work already in it."""
-    levels = [k for k in ladder.bases if k <= finest]
+def _likely_bases(statistics: LevelStatistics, finest: int) -> set[int]:
+    """Return the best first level for a fresh start, and the one with the most work in it.
+
+    A fresh start costs in proportion to (Σ √(V_l C_l))².
+    """
+    levels = [k for k in statistics.bases if k <= finest]
 
     def effort(base: int) -> float:
-        terms = [ladder.bases[base], *(ladder.corrections[k + 1] for k in range(base, finest))]
-        return sum(math.sqrt((t.seen + 1e-3 * t.unseen) * t.cost) for t in terms)
+        terms = [
+            statistics.bases[base],
+            *(statistics.corrections[k + 1] for k in range(base, finest)),
+        ]
+        return sum(
+            math.sqrt((t.variance + _OUTLIER_WEIGHT_IN_BASE * t.outlier_squared) * t.cost)
+            for t in terms
+        )
 
-    invested = max(levels, key=lambda k: ladder.bases[k].count * ladder.bases[k].cost)
+    invested = max(levels, key=lambda k: statistics.bases[k].count * statistics.bases[k].cost)
     return {min(sorted(levels), key=effort), invested}
 
 
-def _counts(terms: Sequence[Term], floors: Sequence[float], variance: float) -> list[float]:
-    """Counts that give this variance, each where one more sample buys as much as any other."""
+def _counts(terms: Sequence[LevelTerm], floors: Sequence[float], variance: float) -> list[float]:
+    """Return the cheapest counts, at or above their floors, that give this variance.
+
+    A term's variance is V / N + outlier² / N². With a Lagrange multiplier μ², the first part alone
+    is cheapest at N = μ √(V / C), and the second at N = ∛(2 μ² outlier² / C). Each count is the
+    larger of the two, and μ, the ``effort``, is found by bisection.
+    """
     least = [max(floor, term.count, 1) for term, floor in zip(terms, floors, strict=True)]
     if sum(t.variance_with(n) for t, n in zip(terms, least, strict=True)) <= variance:
         return least
-    shapes = [(math.sqrt(t.seen / t.cost), 2 * t.unseen / t.cost) for t in terms]
+    shapes = [(math.sqrt(t.variance / t.cost), 2 * t.outlier_squared / t.cost) for t in terms]
 
     def at(effort: float) -> list[float]:
         return [
@@ -94,57 +151,71 @@ def _counts(terms: Sequence[Term], floors: Sequence[float], variance: float) -> 
             for n, (a, b) in zip(least, shapes, strict=True)
         ]
 
-    def short(effort: float) -> bool:
+    def is_short(effort: float) -> bool:
         return sum(t.variance_with(n) for t, n in zip(terms, at(effort), strict=True)) > variance
 
-    high = sum(math.sqrt((t.seen + 1e-6 * t.unseen) * t.cost) for t in terms) / variance
-    while short(high):
+    # Any positive start will do, so a little of the outliers stands in where V_l is 0.
+    high = (
+        sum(math.sqrt((t.variance + 1e-6 * t.outlier_squared) * t.cost) for t in terms) / variance
+    )
+    while is_short(high):
         high *= 4
     low = high / 4
-    while not short(low):
+    while not is_short(low):
         low, high = low / 4, low
-    for _ in range(7):
+    for _ in range(_BISECTIONS):
         middle = math.sqrt(low * high)
-        low, high = (middle, high) if short(middle) else (low, middle)
+        low, high = (middle, high) if is_short(middle) else (low, middle)
     return at(high)
 
 
-def _with_anchors(plan: Plan, ladder: Ladder, tail: Tail, trusted_above: int) -> Plan:
-    """Spend evenly on the levels whose means are, or may soon be, clear of their noise."""
-    top = min(max([trusted_above + WINDOW, *(k + 1 for k in tail.clear)]), plan.finest)
-    levels = range(max(trusted_above + 1, top - WINDOW), top + 1)
-    base = ladder.bases[plan.base]
-    whole = plan.base_count * base.cost + _cost(ladder.corrections, plan.counts)
+def _with_anchor_samples(
+    plan: Plan, statistics: LevelStatistics, bias_bound: BiasBound, trusted_above: int
+) -> Plan:
+    """Add pairs, at equal cost, on the levels whose means are or may soon be clear of their
+    noise."""
+    top = min(max([trusted_above + ANCHOR_LEVELS, *(k + 1 for k in bias_bound.clear)]), plan.finest)
+    levels = range(max(trusted_above + 1, top - ANCHOR_LEVELS), top + 1)
+    base = statistics.bases[plan.base]
+    whole = plan.base_count * base.cost + _cost(statistics.corrections, plan.counts)
     evidence = dict(plan.evidence)
     for level in levels:
-        term = ladder.corrections[level]
+        term = statistics.corrections[level]
         wanted = _EVIDENCE_SHARE * whole / len(levels) / term.cost
-        # Beyond this precision, the geometric law is the larger doubt.
-        enough = term.count_for(0.03 * term.mean) if level in tail.clear else math.inf
+        enough = (
+            term.count_for(_ANCHOR_PRECISION * term.mean) if level in bias_bound.clear else math.inf
+        )
         evidence[level] = max(evidence[level], min(wanted, enough))
     counts = {k: max(n, evidence.get(k, 0)) for k, n in plan.counts.items()}
     cost = _price(base, plan.base_count)
-    cost += sum(_price(ladder.corrections[k], n) for k, n in counts.items())
+    cost += sum(_price(statistics.corrections[k], n) for k, n in counts.items())
     return replace(plan, counts=counts, evidence=evidence, cost=cost)
 
 
-def _extended(ladder: Ladder) -> Ladder:
-    """With a forecast for each level that has no samples yet."""
-    bases, corrections = dict(ladder.bases), dict(ladder.corrections)
+def _with_forecasts(statistics: LevelStatistics) -> LevelStatistics:
+    """Add a forecast for each level that has no samples yet."""
+    bases, corrections = dict(statistics.bases), dict(statistics.corrections)
     top = max(corrections)
-    early, late = corrections[top - 2].seen, corrections[top].seen
-    decay = min(max(math.sqrt(late / early), 0.25), 1.0) if early and late else 0.5
-    for level in range(top, DEEPEST):
+    early, late = corrections[top - 2].variance, corrections[top].variance
+    decay = _USUAL_VARIANCE_DECAY
+    if early and late:
+        decay = min(max(math.sqrt(late / early), _FASTEST_VARIANCE_DECAY), 1.0)
+    for level in range(top, FINEST_LEVEL):
         base, term = bases[level], corrections[level]
         bases[level + 1] = replace(base, count=0, cost=2 * base.cost)
-        unseen = term.unseen * (1 if term.unseen > 100 * term.seen else decay)
-        corrections[level + 1] = Term(0.0, term.seen * decay, unseen, 0, 2 * term.cost)
-    return Ladder(bases, corrections)
+        outlier_squared = term.outlier_squared
+        if outlier_squared <= _RARE_OUTLIER_RATIO * term.variance:
+            outlier_squared *= decay
+        corrections[level + 1] = LevelTerm(
+            0.0, term.variance * decay, outlier_squared, 0, 2 * term.cost
+        )
+    return LevelStatistics(bases, corrections)
 
 
-def _price(term: Term, count: float) -> float:
+def _price(term: LevelTerm, count: float) -> float:
+    """Return the cost of bringing a term up to ``count`` samples."""
     return max(count - term.count, 0) * term.cost
 
 
-def _cost(terms: Mapping[int, Term], counts: Mapping[int, float]) -> float:
+def _cost(terms: Mapping[int, LevelTerm], counts: Mapping[int, float]) -> float:
     return sum(terms[k].cost * n for k, n in counts.items())

@@ -1,37 +1,54 @@
-"""What the samples so far say about one point, at one width of smoothing."""
+"""The telescoping sums that the samples allow, for one point at one smoothing width."""
 
 import functools
 import math
 from dataclasses import dataclass
 
-from mlmc_plugins.drivers.bias import Tail
-from mlmc_plugins.drivers.saturation import doubts
-from mlmc_plugins.drivers.terms import NO_SPREAD, Term, ladder
-from mlmc_plugins.ledger import Problem, Stats
+from mlmc_plugins.drivers.bias import BiasBound
+from mlmc_plugins.drivers.hidden_bias import hidden_biases
+from mlmc_plugins.drivers.level_statistics import NO_SPREAD, LevelTerm, level_statistics
+from mlmc_plugins.drivers.usable_levels import UsableLevels
+from mlmc_plugins.ledger import Problem
 
-_CLEAR = 2.5
+_NEGLIGIBLE_SHARE_OF_MEAN = 100 * NO_SPREAD
+"""A correction below this share of the value's mean may be rounding, and shows no rate."""
+
+_NEGLIGIBLE_SHARE_OF_DEVIATION = 1e-6
+"""So may one below this share of the value's standard deviation, as normal draws are only good to
+about 1e-7."""
+
+_SIGNIFICANCE_IN_STANDARD_ERRORS = 2.5
+"""The corrections change the smoothing error if they do so by this many standard errors."""
+
 _PRECISION = 1e-15
-_ALIKE = 2.0
-"""A ratio of variances that a first level's own bias, or a pilot's noise, seldom reaches."""
+"""The relative rounding error of a term in the sum."""
+
+_SIMILAR_VARIANCE_RATIO = 2.0
+"""A first level's own bias, or the noise of a few samples, seldom changes a variance this much."""
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One telescoping sum, and its errors."""
+class TelescopingSum:
+    """The estimate E[P_b] + Σ E[P_l - P_(l-1)] for one choice of levels, with its errors."""
 
     base: int
+    """The first level, b."""
     finest: int
-    first: Term
+    """The last level, L."""
+    first: LevelTerm
+    """The term E[P_b]."""
     value: float
     smoothing: float
+    """A bound on the smoothing error."""
     step_bias: float
     """The bias that the corrections show."""
     hidden_bias: float
     """The bias that only the margins show."""
-    rest: float
-    """The standard error of the corrections."""
-    evidence_error: float
-    """The largest standard error among the levels that vouch for the bias."""
+    error_of_corrections: float
+    """The standard error of the sum of the corrections."""
+    correction_noise: float
+    """The largest standard error among the corrections that bound the bias. A bias of that size
+    could hide in it."""
 
     @property
     def bias(self) -> float:
@@ -39,101 +56,96 @@ class Reading:
 
     @property
     def sampling(self) -> float:
-        return math.hypot(self.first.error, self.rest)
+        return math.hypot(self.first.error, self.error_of_corrections)
 
     @property
     def rmse(self) -> float:
         return math.hypot(self.smoothing + self.bias, self.sampling)
 
     @property
-    def trusted_to(self) -> float:
-        """The smallest error that this reading can vouch for."""
-        return (
-            max(self.rmse, self.evidence_error)
-            if self.first.count >= self.first.fewest
-            else math.inf
-        )
+    def verified_error(self) -> float:
+        """The smallest error that the samples are enough to vouch for."""
+        if self.first.count < self.first.fewest_samples:
+            return math.inf
+        return max(self.rmse, self.correction_noise)
 
 
 class Assessment:
+    """What the samples say about one point, at one smoothing width or with none."""
+
     def __init__(
-        self,
-        problem: Problem,
-        singles: dict[int, Stats],
-        pairs: dict[int, Stats],
-        trusted_above: int,
-        point: int,
-        width: float | None,
+        self, problem: Problem, levels: UsableLevels, point: int, width: float | None
     ) -> None:
+        singles, pairs, trusted_above = levels.singles, levels.pairs, levels.trusted_above
         self.point, self.width, self.trusted_above = point, width, trusted_above
         self._singles, self._pairs, self._is_random = singles, pairs, problem.random
         self._sum_of, self._has_one_width = problem.sum_of, problem.has_one_width
-        self.ladder = ladder(problem, singles, pairs, width, point)
-        self.best_known = max(self.ladder.bases.values(), key=lambda term: term.count)
-        size = abs(self.best_known.mean)
-        negligible = NO_SPREAD * size * 100 + 1e-6 * math.sqrt(self.best_known.seen)
-        evidence = {k: term for k, term in self.ladder.corrections.items() if k > trusted_above}
-        self.tail = Tail(evidence, doubts(problem, pairs, point), problem, negligible)
+        self.statistics = level_statistics(problem, singles, pairs, width, point)
+        self.best_known = max(self.statistics.bases.values(), key=lambda term: term.count)
+        """The value P_l on the level that has the most single-level samples."""
+        negligible = _NEGLIGIBLE_SHARE_OF_MEAN * abs(self.best_known.mean)
+        negligible += _NEGLIGIBLE_SHARE_OF_DEVIATION * math.sqrt(self.best_known.variance)
+        trusted = {k: term for k, term in self.statistics.corrections.items() if k > trusted_above}
+        self.bias_bound = BiasBound(
+            trusted, hidden_biases(problem, pairs, point), problem, negligible
+        )
 
     @functools.cached_property
-    def reading(self) -> Reading:
-        """The choice of first and finest level that vouches for the most."""
+    def best_sum(self) -> TelescopingSum:
+        """The sum whose first and finest level give the smallest verified error."""
         top = max([min(self._singles), *self._pairs])
-        choices = [
-            self._read(base, finest, bias)
-            for finest in range(min(self.trusted_above + self.tail.window, top), top + 1)
-            for bias in [self.tail.extrapolated(finest)]
-            for base in self._singles
-            if base <= finest
-        ]
+        lowest_finest = min(self.trusted_above + self.bias_bound.levels_needed, top)
+        choices = []
+        for finest in range(lowest_finest, top + 1):
+            bias = self.bias_bound.extrapolated(finest)
+            choices += [self._sum(base, finest, bias) for base in self._singles if base <= finest]
         choices = [r for r in choices if (r.base, r.finest) == self._sum_of] or choices
-        return min(choices, key=lambda r: (r.trusted_to, r.rmse, r.sampling, -r.finest))
+        return min(choices, key=lambda r: (r.verified_error, r.rmse, r.sampling, -r.finest))
 
-    def _read(self, base: int, finest: int, bias: float) -> Reading:
-        first, corrections = self.ladder.bases[base], self.ladder.corrections
+    def _sum(self, base: int, finest: int, bias: float) -> TelescopingSum:
+        first, corrections = self.statistics.bases[base], self.statistics.corrections
         terms = [corrections[k] for k in range(base + 1, finest + 1)]
-        evidence = [corrections[k + 1] for k in range(self.trusted_above, finest)]
+        trusted = [corrections[k + 1] for k in range(self.trusted_above, finest)]
         value = first.mean + sum(term.mean for term in terms)
         if terms and not self._is_random:  # One path is its own mean, and a sum would round it.
-            value = self._pairs[finest].fine.mean(
-                self._pairs[finest].column(self.width, self.point)
-            )
+            stats = self._pairs[finest]
+            value = stats.fine.mean(stats.column(self.width, self.point))
         elif terms:  # A level that blew up, and yet stayed finite, swamps the corrections after it.
             lost = _PRECISION * max(abs(term.mean) for term in terms)
-            bias += lost if lost > NO_SPREAD * abs(value) else 0.0
-        return Reading(
+            if lost > NO_SPREAD * abs(value):
+                bias += lost
+        return TelescopingSum(
             base,
             finest,
             first,
             value=value,
             smoothing=self.smoothing_error(base, finest)[0],
             step_bias=bias,
-            hidden_bias=self.tail.doubt(finest).bias,
-            rest=math.hypot(*(term.error for term in terms)),
-            evidence_error=max(
-                (t.error if t.count >= t.fewest else math.inf for t in evidence), default=0
+            hidden_bias=self.bias_bound.hidden(finest).bias,
+            error_of_corrections=math.hypot(*(term.error for term in terms)),
+            correction_noise=max(
+                (t.error if t.count >= t.fewest_samples else math.inf for t in trusted), default=0
             ),
         )
 
     def smoothing_error(self, base: int, finest: int) -> tuple[float, float]:
-        """A bound on what smoothing changes, and the part of it that is only noise.
+        """Return a bound on what smoothing changes, and the part of it that is only noise.
 
-        This compares with the plain indicator on the same samples, which sees atoms and kinks.
-        The first level measures it precisely, and the others overrule that if they clearly differ.
-        It stands for them only if the smoother acts on about as many of its paths as of theirs.
+        The smoothed value is compared with the plain indicator on the same samples, which reveals
+        atoms and kinks of the law. The first level measures the difference precisely. It stands for
+        the finer levels unless they clearly differ, or the smoother acts on far more of their
+        paths.
         """
         if self.width is None:
             return 0.0, 0.0
-        gaps = [self._singles[base], *(self._pairs[k] for k in range(base + 1, finest + 1))]
-        means = [s.term.mean(s.smoothing_error_column(self.width)) for s in gaps]
-        variances = [
-            s.term.variance(s.smoothing_error_column(self.width)) / s.term.count for s in gaps
-        ]
+        levels = [self._singles[base], *(self._pairs[k] for k in range(base + 1, finest + 1))]
+        columns = [(stats, stats.smoothing_error_column(self.width)) for stats in levels]
+        means = [stats.term.mean(column) for stats, column in columns]
+        variances = [stats.term.variance(column) / stats.term.count for stats, column in columns]
         noise, change = math.sqrt(variances[0]), sum(means[1:])
-        first, last = (
-            s.fine.variance(s.smoothing_error_column(self.width)) for s in (gaps[0], gaps[-1])
-        )
-        if abs(change) > _CLEAR * math.sqrt(sum(variances[1:])) or last > _ALIKE * first:
+        first, last = (stats.fine.variance(column) for stats, column in (columns[0], columns[-1]))
+        is_changed = abs(change) > _SIGNIFICANCE_IN_STANDARD_ERRORS * math.sqrt(sum(variances[1:]))
+        if is_changed or last > _SIMILAR_VARIANCE_RATIO * first:
             noise = math.sqrt(sum(variances))
             # Where there are other widths, it is cheaper to take one than to sample this away.
             return abs(sum(means)) + noise, noise if self._has_one_width else 0.0

@@ -1,9 +1,13 @@
-"""A bound on the bias that is left beyond a level: the sum of all the finer levels' means.
+"""A bound on the bias of a level L, which is the sum of all the finer corrections' means.
 
-The means are taken to fall geometrically, at the slowest rate that the evidence allows. Three
-neighbouring levels anchor the curve, so a mean that is small by accident, as at a change of sign,
-does not. The anchor may lie well below the finest level, where means stand clear of their noise;
-the levels above it can only raise the bound.
+The means m_l = E[P_l - P_(l-1)] are taken to fall geometrically, as 2^(-α l), so that
+
+    |E[P - P_L]| ≤ |m_L| / (2^α - 1).
+
+The rate α is the slowest that the samples allow. |m_L| is bounded from three neighbouring levels,
+the *anchor*, so a mean that is small by accident, as at a change of sign, does no harm. The anchor
+may lie well below L, where means stand clear of their noise. The levels above it can only raise the
+bound.
 """
 
 import math
@@ -11,101 +15,132 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mlmc_plugins.drivers.saturation import Doubt
-from mlmc_plugins.drivers.terms import Term
+from mlmc_plugins.drivers.hidden_bias import HiddenBias
+from mlmc_plugins.drivers.level_statistics import LevelTerm
 from mlmc_plugins.ledger import Problem
 
-WINDOW = 3
-_DOUBTFUL_RATE = 0.5
-"""That of a boundary which the steps cannot see. Until the means show better, the rate is taken to
-be this, or the weak order less this if that is more."""
+ANCHOR_LEVELS = 3
+"""The number of neighbouring corrections from which the finest one is bounded."""
+
+_CAUTIOUS_RATE = 0.5
+"""This is the weak order at a boundary that the steps do not resolve. Until the means show better,
+α is taken to be this, or the weak order less this if that is more."""
+
 _RATES = np.arange(0.2, 2.01, 0.05)
-_CLEAR = 2.5
+"""The values of α that are fitted to the means."""
+
+_SIGNIFICANCE_IN_STANDARD_ERRORS = 2.5
 """A mean stands clear of its noise at this many standard errors."""
+
 _MISFIT = 0.05
-"""How far the finest clear mean may stray from a geometric law. It doubles with each level down."""
+"""The finest clear mean may stray from a geometric law by this share of its size. The share doubles
+with each coarser level."""
+
+_PLAUSIBLE_MISFIT = 2
+"""A rate is plausible if its χ² exceeds that of the best fit by at most this."""
+
+_POSSIBLE_MISFIT = 6
+"""A rate is ruled out if its χ² exceeds that of the best fit by more than this."""
 
 
-def window(problem: Problem) -> int:
-    """How many levels of corrections it takes to bound the bias."""
-    return 0 if problem.tuning.exact else WINDOW
+def levels_needed(problem: Problem) -> int:
+    """Return how many levels of corrections it takes to bound the bias."""
+    return 0 if problem.tuning.exact else ANCHOR_LEVELS
 
 
-class Tail:
+class BiasBound:
+    """Bounds the bias of any level, from the corrections and the margins of one point."""
+
     def __init__(
         self,
-        evidence: Mapping[int, Term],
-        doubts: Mapping[int, Doubt],
+        corrections: Mapping[int, LevelTerm],
+        hidden: Mapping[int, HiddenBias],
         problem: Problem,
         negligible: float,
     ) -> None:
-        """``evidence`` has consecutive levels. Means below ``negligible`` count as noise."""
-        self._evidence, self._doubts, self.window = evidence, doubts, window(problem)
-        self._doubtful_rate = max(_DOUBTFUL_RATE, problem.order - _DOUBTFUL_RATE)
-        self._levels = sorted(evidence)
+        """``corrections`` has consecutive levels. Means below ``negligible`` count as noise."""
+        self._corrections, self._hidden = corrections, hidden
+        self.levels_needed = levels_needed(problem)
+        self._cautious_rate = max(_CAUTIOUS_RATE, problem.order - _CAUTIOUS_RATE)
+        self._levels = sorted(corrections)
         self.clear = [
             level
-            for level, term in evidence.items()
-            if abs(term.mean) > _CLEAR * term.error + negligible
+            for level, term in corrections.items()
+            if abs(term.mean) > _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error + negligible
         ]
+        """The levels whose means stand clear of their noise."""
         self.rate = min(problem.order, self._slowest_rate())
         # One clear mean shows no rate, and nor do two with a change of sign between them.
-        if len(self.clear) < 2 or math.prod(evidence[k].mean for k in self.clear[-2:]) < 0:
-            self.rate = min(self.rate, self._doubtful_rate)
+        if len(self.clear) < 2 or math.prod(corrections[k].mean for k in self.clear[-2:]) < 0:
+            self.rate = min(self.rate, self._cautious_rate)
         self._ratio = 2**-self.rate
 
     def beyond(self, finest: int) -> float:
-        """A bound on the whole bias of a level, with what the margins put in doubt."""
-        return self.extrapolated(finest) + self.doubt(finest).bias
+        """Return a bound on the whole bias of a level, including what only the margins show."""
+        return self.extrapolated(finest) + self.hidden(finest).bias
 
     def extrapolated(self, finest: int) -> float:
-        """The sum of the finer levels' corrections, if they shrink geometrically."""
-        if not self.window:
+        """Return |m_L| / (2^α - 1), or infinity if the corrections are too few or still growing."""
+        if not self.levels_needed:
             return 0.0
-        anchors = [a for a in self._levels[WINDOW - 1 :] if a <= finest]
-        if not anchors or self._growing():
+        anchors = [a for a in self._levels[ANCHOR_LEVELS - 1 :] if a <= finest]
+        if not anchors or self._is_growing():
             return math.inf
         last_mean = min(self._envelope(anchor, finest) for anchor in anchors)
         return last_mean * self._ratio / (1 - self._ratio)
 
-    def doubt(self, finest: int) -> Doubt:
-        """What the margins hide on this level or a finer one. A new level may hide nothing."""
-        return max((doubt for k, doubt in self._doubts.items() if k >= finest), default=Doubt())
+    def hidden(self, finest: int) -> HiddenBias:
+        """Return the largest hidden bias on this level or a finer one.
 
-    def is_in_doubt(self, level: int) -> bool:
-        return self._doubts.get(level, Doubt()).bias > 0
+        A level that has no samples yet is expected to have none.
+        """
+        finer = (found for level, found in self._hidden.items() if level >= finest)
+        return max(finer, default=HiddenBias())
+
+    def has_hidden_bias(self, level: int) -> bool:
+        return self._hidden.get(level, HiddenBias()).bias > 0
 
     def _envelope(self, anchor: int, finest: int) -> float:
-        """A bound on the finest level's mean."""
+        """Return a bound on |m_L|, from the anchor whose finest level is ``anchor``.
+
+        A level of the anchor counts with its noise added, and a finer one only as far as it is
+        significant.
+        """
         bound = 0.0
-        for level, term in self._evidence.items():
-            if level > anchor - WINDOW:
-                likely, least = (
-                    math.hypot(term.mean, term.error),
-                    abs(term.mean) - _CLEAR * term.error,
-                )
-                size = likely if level <= anchor else least
+        for level, term in self._corrections.items():
+            if level > anchor - ANCHOR_LEVELS:
+                if level <= anchor:
+                    size = math.hypot(term.mean, term.error)
+                else:
+                    size = abs(term.mean) - _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error
                 bound = max(bound, size * self._ratio ** (finest - level))
         return bound
 
-    def _growing(self) -> bool:
+    def _is_growing(self) -> bool:
+        """Return whether the finest mean is significantly larger than the one before it."""
         top = self._levels[-1]
-        last, before = self._evidence[top], self._evidence[top - 1]
+        last, before = self._corrections[top], self._corrections[top - 1]
         rise = abs(last.mean) - abs(before.mean)
-        return top in self.clear and rise > _CLEAR * math.hypot(last.error, before.error)
+        noise = math.hypot(last.error, before.error)
+        return top in self.clear and rise > _SIGNIFICANCE_IN_STANDARD_ERRORS * noise
 
     def _slowest_rate(self) -> float:
+        """Return the smallest plausible α, by weighted least squares of m_l = c 2^(-α l).
+
+        It is raised to the cautious rate, as far as the fit does not rule that out.
+        """
         if not self.clear:
-            return self._doubtful_rate
-        levels = np.array([k for k in self._levels if k >= self.clear[-1] - WINDOW])
-        means = np.array([self._evidence[k].mean for k in levels])
-        errors = np.array([self._evidence[k].error for k in levels])
-        age = self.clear[-1] - levels
-        size = abs(self._evidence[self.clear[-1]].mean)
-        typical = np.maximum(np.abs(means), size * 2.0**age)
-        scale = np.hypot(errors, _MISFIT * 2.0 ** age.clip(0) * typical)
-        shapes, data = 2 ** np.outer(_RATES, age) * (size / scale), means / scale
+            return self._cautious_rate
+        levels = np.array([k for k in self._levels if k >= self.clear[-1] - ANCHOR_LEVELS])
+        means = np.array([self._corrections[k].mean for k in levels])
+        errors = np.array([self._corrections[k].error for k in levels])
+        depth = self.clear[-1] - levels
+        size = abs(self._corrections[self.clear[-1]].mean)
+        typical = np.maximum(np.abs(means), size * 2.0**depth)
+        scale = np.hypot(errors, _MISFIT * 2.0 ** depth.clip(0) * typical)
+        shapes, data = 2 ** np.outer(_RATES, depth) * (size / scale), means / scale
         misfit = data @ data - (shapes @ data) ** 2 / (shapes * shapes).sum(axis=1)
         misfit -= misfit.min()
-        plausible, possible = _RATES[misfit <= 2], _RATES[misfit <= 6]
-        return float(max(plausible[0], min(self._doubtful_rate, possible[-1])))
+        plausible = _RATES[misfit <= _PLAUSIBLE_MISFIT]
+        possible = _RATES[misfit <= _POSSIBLE_MISFIT]
+        return float(max(plausible[0], min(self._cautious_rate, possible[-1])))

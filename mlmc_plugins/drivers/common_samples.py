@@ -25,8 +25,8 @@ class SweepSamples:
 
     tuning: Tuning
     samples: tuple[Request, ...]
-    """From the coarsest level up. A driver needs the pairs of every level up to the finest that it
-    has, and in this order they are there wherever the run is stopped."""
+    """The requests, from the coarsest level up. A driver needs the pairs of every level up to its
+    finest, and in this order they are there wherever the run is stopped."""
     levels: tuple[int, int]
     """The first and the finest level in its sum."""
     error: float
@@ -35,21 +35,22 @@ class SweepSamples:
     """The cost of that point."""
 
     def adopted_by(self, own: Tuning) -> Tuning:
-        """The next point's tuning, with this time grid if that suits it about as well."""
+        """Return the next point's tuning, with this time grid if that suits it about as well."""
         ratio = self.tuning.coarsest / own.coarsest
         if own.span != self.tuning.span or not 1 / _MOST_GRID_RATIO <= ratio <= _MOST_GRID_RATIO:
             return own
         return replace(own, coarsest=self.tuning.coarsest, steps=own.steps * max(ratio, 1))
 
     def suits(self, own: Tuning) -> bool:
-        """Whether a point with this tuning has the same levels, and so can share the samples."""
+        """Return whether a point with this tuning has the same levels, and can share the
+        samples."""
         return (own.coarsest, own.exact) == (self.tuning.coarsest, self.tuning.exact)
 
 
 def samples_to_repeat(
     ledger: Ledger, estimate: Estimate, earlier: SweepSamples | None
 ) -> SweepSamples | None:
-    """What the next point should repeat, or None if it had better start afresh."""
+    """Return what the next point should repeat, or None if it had better start afresh."""
     tuning, levels = ledger.tuning, estimate.sum_of
     if not (tuning and levels and estimate.eps and estimate.status == "converged"):
         return None
@@ -67,13 +68,13 @@ def samples_to_repeat(
 
 
 class RepeatingDriver:
-    """A driver that first repeats the lead's samples, and then goes on as the usual one would."""
+    """A driver that repeats an earlier point's samples, and then goes on as ``make``'s would."""
 
     def __init__(
-        self, problem: Problem, lead: SweepSamples, make: Callable[[Problem], Driver]
+        self, problem: Problem, earlier: SweepSamples, make: Callable[[Problem], Driver]
     ) -> None:
-        self._lead, self._driver = lead, make(problem)
-        self._with_the_same_levels = make(replace(problem, sum_of=lead.levels))
+        self._earlier, self._driver = earlier, make(problem)
+        self._with_the_same_levels = make(replace(problem, sum_of=earlier.levels))
 
     @property
     def forecast(self) -> float:
@@ -89,9 +90,9 @@ class RepeatingDriver:
         return estimates if estimates[0].status == "converged" else self._driver.conclude(ledger)
 
     def _missing(self, ledger: Ledger) -> list[Request]:
-        """The lead's samples that have not been taken yet."""
+        """Return the requests for the earlier point's samples that have not been taken yet."""
         requests = (
             replace(request, samples=request.samples - ledger.count(request.kind, request.level))
-            for request in self._lead.samples
+            for request in self._earlier.samples
         )
         return [request for request in requests if request.samples > 0]

@@ -1,9 +1,13 @@
 """A conditional mean E[f | B], as the ratio r = E[f 1_B] / P(B), by the delta method.
 
-With r and p = P(B) near their true values, the mean of W = r + (f - r) 1_B / p has the error of the
-ratio. So any driver can work on a view of the ledger in which each sample is a W. The ledger has
-what that takes: Z = (f - c) 1_B for each point, with c from the pilot; 1_B; and Z + s 1_B, with
-s = |c| or 1, which gives their covariance.
+With r and p = P(B) near their true values, the mean of
+
+    W = r + (f - r) 1_B / p
+
+has the same error as the ratio. So any driver can work on a view of the ledger in which each sample
+is a W. The ledger has three kinds of column for this. The first is Z = (f - c) 1_B for each point,
+where the centre c comes from the pilot. The second is 1_B. The third is Z + s 1_B, with s = |c| or
+1, whose variance gives the covariance of the other two.
 """
 
 import math
@@ -18,28 +22,37 @@ from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Stats
 from mlmc_plugins.moments import HIGH, LOW, M2, M3, M4, MEAN, Moments
 
 CONDITION_EPS = 0.05
-"""The relative error of P(B) at which the ratio is as good as linear."""
+"""Once P(B) has this relative error, the ratio is as good as linear in its parts."""
+
 _CANCELLED = 1e-12
-"""A variance that is this small beside its terms is 0."""
+"""A variance that is this small beside the terms that it was computed from is taken for 0."""
 
 
 class Conditional:
+    """A driver that first estimates P(B) roughly, and then the mean of W."""
+
     def __init__(
         self,
         problem: Problem,
         of_condition: Callable[[Problem, bool], Driver],
         of_ratio: Callable[[Problem], Driver],
     ) -> None:
-        """``of_condition`` is also told whether the condition has ever occurred."""
+        """``of_condition`` makes the driver for P(B), and ``of_ratio`` the driver for W.
+
+        The first is also told whether the condition has ever occurred.
+        """
         self._problem, self._of_condition, self._of_ratio = problem, of_condition, of_ratio
         self._last = problem.points - 1
+        """The column of 1_B."""
         self.forecast = 0.0
 
     def plan(self, ledger: Ledger) -> list[Request]:
         driver, view = self._condition(ledger)
-        if not (requests := driver.plan(view)) and (chance := driver.conclude(view)[0].value):
+        requests = driver.plan(view)
+        if not requests and (chance := driver.conclude(view)[0].value):
             problem, view = self.view(ledger, chance)
-            requests = (driver := self._of_ratio(problem)).plan(view)
+            driver = self._of_ratio(problem)
+            requests = driver.plan(view)
         self.forecast = driver.forecast
         return requests
 
@@ -63,7 +76,11 @@ class Conditional:
         return [estimate.plus([term]) for estimate in estimates]
 
     def view(self, ledger: Ledger, chance: float) -> tuple[Problem, Ledger]:
-        """About the ratios of the best-known level, and then about what those lead to."""
+        """Return the problem and the ledger of W, given that P(B) is ``chance``.
+
+        W needs r. A first r comes from the best-known level, and the estimate that it leads to is
+        the r that is used.
+        """
         own, tuning = self._problem, self._problem.tuning
         problem = replace(
             own,
@@ -77,12 +94,13 @@ class Conditional:
         centres = tuning.centres(self._last)
         best = max(ledger.singles.values(), key=lambda stats: stats.term.count).term
         ratios = [c + best.mean(j) / (best.mean(self._last) or 1) for j, c in enumerate(centres)]
-        first = ledger.viewed(_Linearised(centres, ratios, chance))
+        first = ledger.viewed(_Linearisation(centres, ratios, chance))
         found = [estimate.value for estimate in self._of_ratio(problem).conclude(first)]
         ratios = [old if new is None else new for old, new in zip(ratios, found, strict=True)]
-        return problem, ledger.viewed(_Linearised(centres, ratios, chance))
+        return problem, ledger.viewed(_Linearisation(centres, ratios, chance))
 
     def _condition(self, ledger: Ledger) -> tuple[Driver, Ledger]:
+        """Return the driver and the ledger of P(B) alone."""
         view = ledger.viewed(lambda stats: stats.of_point(self._last))
         occurred = any(s.fine.mean() for s in (*view.singles.values(), *view.pairs.values()))
         tuning = replace(self._problem.tuning, guess=None)
@@ -96,6 +114,7 @@ class Conditional:
         return self._of_condition(problem, occurred), view
 
     def _unknown(self, ledger: Ledger, condition: Estimate) -> list[Estimate]:
+        """Return estimates with no value, for a condition that has not been seen to occur."""
         paths = sum(s.term.count for s in (*ledger.singles.values(), *ledger.pairs.values()))
         blank = self._of_ratio(replace(self._problem, points=self._last)).conclude(Ledger())
         term = ErrorTerm(
@@ -109,8 +128,8 @@ class Conditional:
         return [Estimate(budget.plus([term] if paths else [])) for budget in budgets]
 
 
-class _Linearised:
-    """Takes a level's statistics to those of W."""
+class _Linearisation:
+    """Converts a level's statistics to those of W = r + (Z - (r - c) 1_B) / p."""
 
     def __init__(self, centres: Sequence[float], ratios: Sequence[float], chance: float) -> None:
         self._ratios, self._chance = np.array(ratios), chance
@@ -132,7 +151,7 @@ class _Linearised:
         )
 
     def _moments(self, moments: Moments, is_value: bool) -> Moments:
-        """The mean and the variance are exact. The shape and the extremes are those of Z."""
+        """Return moments with W's exact mean and variance, and the shape and the extremes of Z."""
         count, p, shift, s = len(self._ratios), self._chance, self._shifts, self._scales
         Z, B, both = np.split(moments.table, [count, count + 1], axis=1)
         covariance = (both[M2] - Z[M2] - s * s * B[M2]) / (2 * s)
@@ -142,13 +161,16 @@ class _Linearised:
         shape = np.where(Z[M2] > 0, Z, B)
         factor = np.divide(squares, shape[M2], np.zeros(count), where=squares > 0)
         table = np.zeros_like(Z)
-        table[MEAN] = (Z[MEAN] - shift * B[MEAN]) / p + is_value * self._ratios
+        table[MEAN] = (Z[MEAN] - shift * B[MEAN]) / p
+        if is_value:  # In a correction, the constant r cancels.
+            table[MEAN] += self._ratios
         table[M2], table[M3], table[M4] = squares, shape[M3] * factor**1.5, shape[M4] * factor**2
         reach = (np.maximum(Z[HIGH], -Z[LOW]) + abs(shift)) / p * (squares > 0)
         table[LOW], table[HIGH] = table[MEAN] - reach, table[MEAN] + reach
         return Moments(moments.count, table)
 
     def _open(self, own: OpenPaths, count: int) -> OpenPaths:
+        """Return what open paths could change in W. They may change both f 1_B and P(B)."""
         least = self._chance - own.below[-1] / count
         moved = abs(self._ratios) * (own.below[-1] + own.above[-1])
         below, above = (

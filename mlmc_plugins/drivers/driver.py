@@ -1,4 +1,4 @@
-"""What a driver does, and what it concludes."""
+"""The protocol that every driver follows, and the estimate that it concludes with."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -15,7 +15,9 @@ class Estimate:
 
     budget: ErrorBudget
     levels: tuple[Level, ...] = ()
+    """The terms of the telescoping sum, as the result shows them."""
     delta: float | None = None
+    """The smoothing width, if the estimate is smoothed."""
     remarks: tuple[str, ...] = ()
     """What the user should know about the run, apart from its accuracy."""
     sum_of: tuple[int, int] | None = None
@@ -24,7 +26,7 @@ class Estimate:
     """Whether the smoothing width is what keeps the estimate from its goal."""
 
     def plus(self, terms: Iterable[ErrorTerm]) -> "Estimate":
-        """The same estimate, with further error terms."""
+        """Return the same estimate with further error terms."""
         return replace(self, budget=self.budget.plus(terms))
 
     @property
@@ -45,14 +47,19 @@ class Estimate:
 
 
 class Planner(Protocol):
+    """Something that decides which samples to take, from the ledger alone."""
+
     @property
     def forecast(self) -> float:
         """The whole cost of the run as the latest plan foresees it, or 0 if it does not."""
 
     def plan(self, ledger: Ledger) -> list[Request]:
-        """The next round of work, or nothing if there is no more to do."""
+        """Return the requests of the next round, or none if there is no more to do."""
 
 
 class Driver(Planner, Protocol):
+    """A planner that also draws the conclusion."""
+
     def conclude(self, ledger: Ledger) -> list[Estimate]:
-        """What the ledger says of each point. Its status is ``budget`` if that is not enough."""
+        """Return an estimate for each point, with the status ``budget`` if it is not good
+        enough."""

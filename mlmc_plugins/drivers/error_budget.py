@@ -44,6 +44,7 @@ class ErrorTerm:
     below: float | None = None
     """How far below the estimate the truth may lie, if that is less than ``bound``."""
     above: float | None = None
+    """How far above the estimate the truth may lie, if that is less than ``bound``."""
     is_verified: bool = True
     """False if the samples are too few to vouch for the bound. The run then cannot converge."""
     is_lasting: bool = False
@@ -54,7 +55,7 @@ class ErrorTerm:
     """True if the term stands only until the search for large rare values has been made."""
 
     def reach(self, risk: float) -> tuple[float, float]:
-        """How far the term extends the interval downwards and upwards.
+        """Return how far the term extends the interval downwards and upwards.
 
         ``risk`` is the chance with which the interval may miss. Only a random error needs it.
         """
@@ -89,10 +90,12 @@ class ErrorBudget:
     """What to say in place of ``MORE_WORK``, if the driver can forecast how much is needed."""
 
     def plus(self, terms: Iterable[ErrorTerm]) -> "ErrorBudget":
+        """Return the same budget with further terms."""
         return replace(self, terms=(*self.terms, *terms))
 
     @property
     def value(self) -> float | None:
+        """The estimate as the user sees it."""
         if self.estimate is None:
             return None
         value = self._clipped(self.estimate)
@@ -165,14 +168,14 @@ class ErrorBudget:
         reaches = [term.reach(self._risk) for term in self.terms]
         down, up = sum(down for down, _ in reaches), sum(up for _, up in reaches)
         low, high = self.estimate - down, self.estimate + up
-        if (
-            self.is_probability
-        ):  # An estimate that strays outside [0, 1] keeps its interval's width.
+        if self.is_probability:
+            # An estimate that strays outside [0, 1] keeps its interval's width.
             low, high = min(low, 1 - down), max(high, up)
         return self._clipped(low), self._clipped(high)
 
     @property
     def _risk(self) -> float:
+        """The chance with which the sampling interval may miss."""
         risk = 1 - self.goal.confidence
         if self.goal.relation is not None:
             risk = intervals.risk_at_look(self.goal.confidence, self.look)
@@ -185,5 +188,5 @@ class ErrorBudget:
 
 
 def lasting_error(terms: Iterable[ErrorTerm]) -> float:
-    """The part of the error that no amount of sampling reduces."""
+    """Return the part of the error that no amount of sampling reduces."""
     return sum(term.bound for term in terms if term.is_lasting)

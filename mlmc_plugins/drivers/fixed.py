@@ -1,4 +1,8 @@
-"""Algorithm 5: the levels and sample counts are given. With one level it is Algorithm 3."""
+"""The driver for given levels and sample counts, which does not estimate its bias.
+
+This is Algorithm 5 of the paper (docs/paper.md). With one level it is Algorithm 3, plain Monte
+Carlo.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +10,15 @@ from collections.abc import Sequence
 from mlmc_plugins.drivers.driver import Estimate
 from mlmc_plugins.drivers.error_budget import ErrorBudget, ErrorTerm
 from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.level_statistics import summary
 from mlmc_plugins.drivers.sampling_error import sampling_error
-from mlmc_plugins.drivers.terms import summary
 from mlmc_plugins.errors import SimulationError
 from mlmc_plugins.ledger import Kind, Ledger, Problem, Request, Stats
 
 
 class Fixed:
+    """The driver of ``--method fixed``, which takes ``samples[l]`` samples on level l."""
+
     forecast = 0.0
 
     def __init__(
@@ -34,7 +40,7 @@ class Fixed:
 
 
 def terms_of(ledger: Ledger) -> list[Stats]:
-    """Level 0, and the pairs that follow it without a gap."""
+    """Return the statistics of level 0, and of the pairs above it as far as no level is missing."""
     terms = [ledger.singles[0]] if 0 in ledger.singles else []
     while terms and len(terms) in ledger.pairs:
         terms.append(ledger.pairs[len(terms)])
@@ -42,7 +48,7 @@ def terms_of(ledger: Ledger) -> list[Stats]:
 
 
 def top_up(ledger: Ledger, counts: Sequence[int], widths: tuple[float, ...]) -> list[Request]:
-    """The requests that bring each level up to its count."""
+    """Return the requests that bring each level up to its count. Any failed path is an error."""
     for failure in ledger.failures.values():
         hint = " (or the steps may be too long)" if failure.patience else ""
         raise SimulationError(failure.message + hint)
@@ -69,7 +75,7 @@ def unverified(
     complete: bool,
     note: str,
 ) -> Estimate:
-    """The telescoping sum as it stands, with an interval for its sampling error alone."""
+    """Return the telescoping sum as it stands, with an interval for its sampling error alone."""
     terms = terms_of(ledger)
     levels = [summary(problem.steps(k), s, s.column(delta, point)) for k, s in enumerate(terms)]
     errors = [math.sqrt(level.variance / level.samples) for level in levels]

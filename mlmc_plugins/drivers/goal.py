@@ -23,11 +23,17 @@ _SHARE_OF_THE_BOUND = 0.1
 
 @dataclass(frozen=True)
 class Goal:
+    """What the user wants of one point. Without ``eps`` or ``rel_eps``, a default applies."""
+
     probability: bool
+    """Whether the question is about a probability, and not an expectation."""
     eps: float | None
+    """The root-mean-square error to aim at."""
     rel_eps: float | None
+    """The same, as a share of the answer."""
     confidence: float
     max_cost: float
+    """The most path-steps that may be spent."""
     smoothing: Smoothing = "off"
     relation: Relation | None = None
     """With ``bound``, the comparison that a verdict is about."""
@@ -41,7 +47,7 @@ class Goal:
         return PROBABILITY_EPS
 
     def verdict(self, low: float, high: float) -> Verdict | None:
-        """``holds`` or ``fails`` if that is so for every value in the interval."""
+        """Return ``holds`` or ``fails`` if that is so for every value in the interval."""
         if self.relation is None:
             return None
         if self._is_met_by(low) != self._is_met_by(high):

@@ -1,7 +1,8 @@
-"""Algorithm 6 as published, mended only where it would not run.
+"""Algorithm 6 of the paper (docs/paper.md) as published, mended only where it would not run.
 
-A mean of 0 is left out of the fit, having no logarithm. With no fit, or a rate that is not
-positive, the bias test fails unless the means are all 0, and the run ends at ``LEVEL_CAP``.
+A mean of 0 is left out of the fit of α, because it has no logarithm. With no fit, or a rate that is
+not positive, the bias test fails unless the means are all 0, and the run ends at ``LEVEL_CAP``.
+Numbers in parentheses are those of the paper's equations.
 """
 
 import math
@@ -16,24 +17,35 @@ from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
 
 LEVEL_CAP = 12
+"""No finer level is added, even if the bias test still fails."""
+
 FIRST_DELTA = 2.0**-2
+"""The widest smoothing width. The algorithm starts by comparing it with half of it."""
+
 _WIDTHS = tuple(FIRST_DELTA / 2**k for k in range(14))
+"""All these widths are tallied on the same paths, so halving δ needs no new samples."""
+
 _FIRST_SAMPLES = 100
+"""A new level starts with so many samples, as in the paper."""
 
 
 @dataclass(frozen=True)
 class Paper:
+    """The driver of ``--method paper``."""
+
     forecast = 0.0
 
     problem: Problem
     eps: float
     split: tuple[float, float, float]
-    """a1, a2 and a3: the shares of the smoothing error, the bias and the sampling error."""
+    """The paper's a1, a2 and a3: the shares of the smoothing error, bias and sampling error."""
     goal: Goal
     order: int
-    """The smoother's, so that C_r = 2^order. 0 for no smoothing."""
+    """The smoother's order, so that C_r = 2^order. It is 0 without smoothing."""
 
     def plan(self, ledger: Ledger) -> list[Request]:
+        """Test the variance, the bias and the smoothing error in turn, and mend the first to
+        fail."""
         terms, unit = terms_of(ledger), self.eps / sum(self.split)
         widths = _WIDTHS if self.order else ()
         if requests := top_up(ledger, [_FIRST_SAMPLES] * max(len(terms), 3), widths):
@@ -79,7 +91,7 @@ class Paper:
         return _WIDTHS[1 + ledger.halvings] if self.order else None
 
     def _smoothing(self, terms: list[Stats], delta: float | None) -> float:
-        """The change from 2δ to δ on the finest level's samples, over C_r - 1."""
+        """Return the change from 2δ to δ on the finest level, over C_r - 1, as in (27) and (36)."""
         if delta is None:
             return 0.0
         finest = terms[-1]
@@ -88,11 +100,12 @@ class Paper:
 
 
 def _variance(stats: Stats, delta: float | None) -> float:
-    """The paper divides by N, not by N - 1."""
+    """Return the sample variance with the divisor N, as the paper has it."""
     return stats.term.variance(stats.column(delta)) * (1 - 1 / stats.term.count)
 
 
 def _replications(variances: list[float], allowed: float) -> list[int]:
+    """Return the counts N_l ∝ √(V_l / C_l) for a variance, with C_l = 2^l + 1, as in (28)–(31)."""
     costs = [2**level + 1 for level in range(len(variances))]
     effort = sum(math.sqrt(v * c) for v, c in zip(variances, costs, strict=True)) / allowed
     return [
@@ -101,7 +114,7 @@ def _replications(variances: list[float], allowed: float) -> list[int]:
 
 
 def _bias(terms: list[Stats], delta: float | None) -> float:
-    """B_L / (2^α - 1), with α fitted by least squares."""
+    """Return B_L / (2^α - 1), with α fitted by least squares, as in (32)–(35)."""
     means = {k: abs(s.term.mean(s.column(delta))) for k, s in enumerate(terms) if k}
     logs = {level: math.log2(mean) for level, mean in means.items() if mean}
     finest = len(terms) - 1

@@ -4,12 +4,12 @@ import functools
 import math
 from dataclasses import dataclass, replace
 
-from mlmc_plugins.drivers.assessment import Assessment, Reading
+from mlmc_plugins.drivers.assessment import Assessment, TelescopingSum
 from mlmc_plugins.drivers.error_budget import LARGE_SHARE, ErrorBudget, lasting_error
 from mlmc_plugins.drivers.error_terms import error_terms
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.goal import EPS_PER_DEVIATION, EPS_PER_SIZE, Goal
-from mlmc_plugins.drivers.terms import NO_SPREAD, most_sampled
+from mlmc_plugins.drivers.level_statistics import NO_SPREAD, most_sampled
 from mlmc_plugins.findings import SMALLEST_CHANCE, TailSearch
 from mlmc_plugins.ledger import Problem, Stats
 
@@ -21,25 +21,34 @@ _SHARE_OF_A_LASTING_ERROR = 0.02
 the estimate if that error is infinite."""
 
 _SIGNIFICANCE_IN_STANDARD_ERRORS = 3.0
+"""A smoothing error is more than noise at this many of its own standard errors."""
 
 _MOST_SMOOTHING_ERROR = 0.8
 """A smoothing error above this share of eps leaves too little room for the other errors."""
 
+_ATOM_IN_STANDARD_ERRORS = 4
+"""A smoothing error of so many sampling errors is not expected to shrink with more samples."""
+
 _HEAVY_TAIL_SAMPLES = 2e6
+"""With no time bound, if a few samples still dominate after so many, the mean is probably infinite
+and sampling stops."""
+
 _HEAVY_TAIL_COST = 0.01
-"""If a few samples still dominate after so many, or after this share of the budget, the mean is
-probably infinite, and sampling stops."""
+"""It also stops once such samples have taken this share of the budget."""
 
 
 @dataclass(frozen=True)
 class PointProgress:
+    """One point's best estimate after a round, and how far that is from the goal."""
+
     problem: Problem
     goal: Goal
     singles: dict[int, Stats]
     pairs: dict[int, Stats]
     search: TailSearch | None
     options: list[Assessment]
-    """One for each smoothing width: first none, if that is allowed, and then from the widest."""
+    """An assessment for each smoothing width, from the widest. If the plain value may be used, it
+    comes first."""
     look: int
     """How many rounds of sampling there have been."""
 
@@ -47,14 +56,14 @@ class PointProgress:
     def eps(self) -> float:
         """The accuracy that the user asked for, or else the default."""
         goal, option = self.goal, self.options[0]
-        size = abs(option.reading.value)
+        size = abs(option.best_sum.value)
         if goal.eps is not None:
             return goal.eps
         if goal.rel_eps is not None:
             return goal.rel_eps * size
         if goal.probability:
             return goal.default_probability_eps
-        deviation = math.sqrt(option.best_known.seen)
+        deviation = math.sqrt(option.best_known.variance)
         if deviation <= NO_SPREAD * size:
             # With nothing but zeros there is no scale, so a random model takes 1, and an exact 0
             # needs no tolerance.
@@ -73,21 +82,23 @@ class PointProgress:
         if lasting <= LARGE_SHARE * self.eps:
             return self.eps - lasting
         if lasting == math.inf:
-            size = abs(self.options[0].reading.value) or 1
+            size = abs(self.options[0].best_sum.value) or 1
             return max(self.eps, _SHARE_OF_A_LASTING_ERROR * size)
         return max(LARGE_SHARE * self.eps, _SHARE_OF_A_LASTING_ERROR * lasting)
 
     @functools.cached_property
     def chosen(self) -> Assessment:
         """The option without smoothing if that is accurate enough, and otherwise the best."""
-        if enough := [o for o in self.options if o.reading.trusted_to <= self.aim]:
-            return min(enough, key=lambda o: (o.width is not None, o.reading.rmse))
-        safe = [o for o in self.options if o.reading.smoothing <= SMOOTHING_SHARE * o.reading.rmse]
-        return min(safe or self.options, key=lambda o: (o.reading.trusted_to, o.reading.rmse))
+        if enough := [o for o in self.options if o.best_sum.verified_error <= self.aim]:
+            return min(enough, key=lambda o: (o.width is not None, o.best_sum.rmse))
+        safe = [
+            o for o in self.options if o.best_sum.smoothing <= SMOOTHING_SHARE * o.best_sum.rmse
+        ]
+        return min(safe or self.options, key=lambda o: (o.best_sum.verified_error, o.best_sum.rmse))
 
     @property
-    def reading(self) -> Reading:
-        return self.chosen.reading
+    def best_sum(self) -> TelescopingSum:
+        return self.chosen.best_sum
 
     @property
     def evidence(self) -> Evidence:
@@ -99,31 +110,39 @@ class PointProgress:
 
     @functools.cached_property
     def shortfall(self) -> float:
-        """How many times too large the error is, or 0 if more samples would be of no use."""
-        reading = self.reading
-        reached = reading.trusted_to
+        """The factor by which the error is too large, or 0 if more samples would be of no use."""
+        best_sum = self.best_sum
+        reached = best_sum.verified_error
         if self.has_an_atom():
             if self.problem.has_one_width:
                 return 0.0
             if reached < math.inf:
-                reached = max(math.hypot(reading.bias, reading.sampling), reading.evidence_error)
+                reached = max(
+                    math.hypot(best_sum.bias, best_sum.sampling), best_sum.correction_noise
+                )
         if reached <= self.aim or self._is_decided or self._has_heavy_tail:
             return 0.0
         return reached / self.aim if self.aim else math.inf
 
     def has_an_atom(self) -> bool:
-        """Whether the smoothing error is too large at every width, and is not just noise."""
+        """Return whether the smoothing error is too large at every width, and is not just noise.
+
+        That happens if the quantity equals the threshold with a positive chance, an *atom* of its
+        law.
+        """
         if self.problem.has_one_width:  # A narrower one costs little, so this is given up sooner.
             (option,) = self.options
-            error, noise = option.smoothing_error(option.reading.base, option.reading.finest)
+            error, noise = option.smoothing_error(option.best_sum.base, option.best_sum.finest)
             if error - _SIGNIFICANCE_IN_STANDARD_ERRORS * noise > LARGE_SHARE * self.eps:
                 return True
             if error < _SIGNIFICANCE_IN_STANDARD_ERRORS * noise:
                 return False  # It comes from a few outliers, which a narrower width would hide.
-        readings = [option.reading for option in self.options]
+        sums = [option.best_sum for option in self.options]
         most = _MOST_SMOOTHING_ERROR * self.eps
-        dwarfs_the_noise = all(r.smoothing > max(most, 4 * r.sampling) for r in readings)
-        return dwarfs_the_noise or all(r.smoothing > most >= 2 * r.sampling for r in readings)
+        dwarfs_the_noise = all(
+            r.smoothing > max(most, _ATOM_IN_STANDARD_ERRORS * r.sampling) for r in sums
+        )
+        return dwarfs_the_noise or all(r.smoothing > most >= 2 * r.sampling for r in sums)
 
     @property
     def _size_of_the_tail(self) -> float:
@@ -139,22 +158,24 @@ class PointProgress:
     @property
     def _is_decided(self) -> bool:
         """Whether a verdict is clear, apart from checks that the driver makes once it is."""
-        reading = self.reading
-        if self.goal.relation is None or reading.trusted_to == math.inf:
+        best_sum = self.best_sum
+        if self.goal.relation is None or best_sum.verified_error == math.inf:
             return False
-        if reading.evidence_error > self.eps:
+        if best_sum.correction_noise > self.eps:
             return self.budget.status == "decided"
         verified = tuple(term for term in self.budget.terms if term.is_verified)
         return replace(self.budget, terms=verified).status == "decided"
 
     @property
     def _has_heavy_tail(self) -> bool:
-        first = self.reading.first
+        """Whether so long a run is still dominated by a few samples that the mean may be
+        infinite."""
+        first = self.best_sum.first
         is_long = (
             first.count > _HEAVY_TAIL_SAMPLES
             or first.count * first.cost > _HEAVY_TAIL_COST * self.goal.max_cost
         )
-        is_dominated = first.count < first.fewest and first.seen > 0
+        is_dominated = first.count < first.fewest_samples and first.variance > 0
         return self.problem.may_have_no_mean and is_dominated and is_long
 
     @functools.cached_property
@@ -163,7 +184,7 @@ class PointProgress:
 
     def _budget(self, option: Assessment) -> ErrorBudget:
         return ErrorBudget(
-            option.reading.value,
+            option.best_sum.value,
             error_terms(self._evidence_of(option)),
             self.goal,
             self.eps,

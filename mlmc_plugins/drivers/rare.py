@@ -1,4 +1,4 @@
-"""When splitting pays, and what the trees of a rare event say."""
+"""The drivers of a rare event: when to change from plain paths to splitting, and after that."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,29 +6,41 @@ from dataclasses import replace
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.error_terms.unseen_tail import UnseenTail
 from mlmc_plugins.drivers.goal import EPS_PER_SIZE, Goal
-from mlmc_plugins.drivers.terms import all_equal, most_sampled
+from mlmc_plugins.drivers.level_statistics import all_equal, most_sampled
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
 from mlmc_plugins.moments import HIGH, LOW, MEAN
 from mlmc_plugins.results.result import Relation
 from mlmc_plugins.splitting import PilotProgress
 
-_SCOUTING = 1e6
+_PLAIN_PHASE_COST = 1e6
 """Plain paths get so many path-steps to show how rare the event is."""
+
 _WORTH_A_PILOT = 1e8
 """Splitting is tried if plain paths would need more path-steps than this."""
-_SELDOM = 2e-3
+
+_LARGEST_RARE_CHANCE = 2e-3
 """Splitting gains little on an event with a larger chance than this."""
-_LEVELS_FOR_VARIANCE, _LEVELS_FOR_BIAS = 3.0, 20.0
-"""How many times the cost of one level the finer ones add: to reach a variance, and to show that
-they do not change the outcome."""
+
+_LEVELS_FOR_VARIANCE = 3.0
+"""All the levels together cost about so many times what one does, to reach a variance."""
+
+_LEVELS_FOR_BIAS = 20.0
+"""They cost about so many times as much to show that finer steps do not change the outcome."""
+
+_SHARE_OF_THE_DISTANCE = 0.25
+"""A verdict needs an error of about this share of the distance from the value to its bound."""
+
 FAR_BELOW = 1e-5
-"""Of eps. The error bar of so small a value allows for a tree as large as eps, and so even a poor
-score will do."""
+"""For a probability below this share of eps, the error bar allows for a tree as large as eps. Even
+a poor score will then do."""
+
 _MIRRORED: dict[Relation, Relation] = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
+"""Each relation, as it applies to 1 less the value."""
 
 
 class PlainSamplingPhase:
-    """Plans as its driver does, until plain paths show that splitting would be cheaper."""
+    """A driver that plans as another does, until plain paths show that splitting would be
+    cheaper."""
 
     def __init__(self, driver: Driver, problem: Problem, goal: Goal) -> None:
         self._driver, self._problem, self._goal = driver, problem, goal
@@ -36,7 +48,7 @@ class PlainSamplingPhase:
 
     def plan(self, ledger: Ledger) -> list[Request]:
         has_a_tail = ledger.search is not None and bool(ledger.search.found)
-        if (ledger.cost >= _SCOUTING or has_a_tail) and self.calls_for_splitting(ledger):
+        if (ledger.cost >= _PLAIN_PHASE_COST or has_a_tail) and self.calls_for_splitting(ledger):
             return []
         requests = self._driver.plan(ledger)
         self.forecast = self._driver.forecast
@@ -46,6 +58,7 @@ class PlainSamplingPhase:
         return self._driver.conclude(ledger)
 
     def calls_for_splitting(self, ledger: Ledger) -> bool:
+        """Return whether the plain samples so far show that the run should change to splitting."""
         if not ledger.singles or any(stats.open for stats in ledger.singles.values()):
             return False
         (estimate,) = self._driver.conclude(ledger)
@@ -55,13 +68,12 @@ class PlainSamplingPhase:
         if tail := next((term for term in terms if isinstance(term, UnseenTail)), None):
             return tail.plain_cost > _WORTH_A_PILOT
         if self._problem.points > 1 or self._problem.may_have_no_mean:
-            return (
-                False  # With no time bound, a heavy tail that samples show comes from long paths.
-            )
+            # With no time bound, a heavy tail that samples show comes from long paths.
+            return False
         return self._is_costly(most_sampled(ledger.singles), estimate.value or 0.0)
 
     def first_progress(self, ledger: Ledger) -> PilotProgress:
-        """What the pilot starts from.
+        """Return the state from which the pilot of splitting starts.
 
         An expectation is centred on the end of its samples' range that is away from its tail, so
         that nearly all the deviations have one sign.
@@ -75,12 +87,12 @@ class PlainSamplingPhase:
             mean = self._problem.tuning.centres(1)[0]
             low, high = mean + low, mean + high
         found = ledger.search.found if ledger.search else ()
-        pull = sum(rare.chance * (rare.value - mean) for rare in found)
-        rises = pull > 0 if pull else high - mean >= mean - low
+        tail_contribution = sum(rare.chance * (rare.value - mean) for rare in found)
+        rises = tail_contribution > 0 if tail_contribution else high - mean >= mean - low
         return PilotProgress(centre=low if rises else high)
 
     def _is_costly(self, plain: Stats, mean: float) -> bool:
-        """Whether a few samples carry the answer, and plain ones would cost too much."""
+        """Return whether a few samples carry the answer, and plain ones would cost too much."""
         goal, values = self._goal, plain.fine
         if self._problem.binary:
             chance, jump, variance = min(mean, 1 - mean), 1.0, mean * (1 - mean)
@@ -96,20 +108,23 @@ class PlainSamplingPhase:
         if goal.eps is None and goal.rel_eps is None:
             error = goal.default_probability_eps if goal.probability else EPS_PER_SIZE * abs(mean)
         if goal.relation is not None:
-            error = max(error, abs(mean - goal.bound) / 4)
+            error = max(error, _SHARE_OF_THE_DISTANCE * abs(mean - goal.bound))
         if not error:
-            return chance < _SELDOM
+            return chance < _LARGEST_RARE_CHANCE
         for_variance, for_bias = variance / error / error, jump / error
         if not self._problem.tuning.exact:
             for_variance *= _LEVELS_FOR_VARIANCE
             for_bias *= _LEVELS_FOR_BIAS
         cost = (for_variance + for_bias) * plain.cost / values.count
-        return chance < _SELDOM and cost > _WORTH_A_PILOT
+        return chance < _LARGEST_RARE_CHANCE and cost > _WORTH_A_PILOT
 
 
 class TreeDriver:
-    """Drives trees. Their ledger may be of the complement, where small numbers keep their
-    digits."""
+    """A driver whose samples are trees of split paths.
+
+    For a probability near 1, the ledger is that of the complement, where small numbers keep their
+    digits.
+    """
 
     def __init__(
         self, problem: Problem, goal: Goal, make: Callable[[Problem, Goal], Driver]

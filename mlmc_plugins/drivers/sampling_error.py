@@ -9,11 +9,12 @@ from mlmc_plugins.drivers.error_budget import ErrorTerm
 
 @dataclass(frozen=True, kw_only=True)
 class _SamplingError(ErrorTerm):
-    """Its bound is a standard error."""
+    """A term whose bound is a standard error, so that its reach is a quantile times that."""
 
     share_of_events: tuple[float, int] | None
     """The mean and the number of the first level's samples, if each of them is 0 or 1."""
     of_the_corrections: float
+    """The standard error of the sum of the corrections."""
 
     def reach(self, risk: float) -> tuple[float, float]:
         z = intervals.quantile(risk)
@@ -27,7 +28,11 @@ class _SamplingError(ErrorTerm):
 def sampling_error(
     mean: float, count: int, error: float, of_the_corrections: float, is_binomial: bool
 ) -> ErrorTerm:
-    """The first three arguments describe the first level, and ``error`` is its standard error."""
+    """Return the sampling error √(Σ V_l / N_l) of a telescoping sum, as an error term.
+
+    ``mean``, ``count`` and ``error`` describe the first level, and ``error`` is its standard error.
+    If that level's samples are 0 or 1, its part of the interval is the exact binomial one.
+    """
     bound = math.hypot(error, of_the_corrections)
     return _SamplingError(
         bound,

@@ -114,6 +114,11 @@ class Problem:
     chance_of_condition: float = 1.0
     """The chance by which the samples of a conditional question have been divided."""
 
+    def describe_steps(self, level: int) -> str:
+        """Return the number of steps on a level, in words for a message."""
+        steps = self.steps(level)
+        return "1 step" if steps == 1 else f"{steps} steps"
+
     @property
     def lies_in_unit_interval(self) -> bool:
         return self.binary or self.is_probability

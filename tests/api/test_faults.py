@@ -37,7 +37,7 @@ def assert_honest(result, truth):
         assert_answered(result, truth)
     else:
         assert result.interval[0] <= truth <= result.interval[1]
-        assert "the bias is in doubt" in result.warnings[0]
+        assert "the bias is not verified" in result.warnings[0]
         assert "threshold off" in result.warnings[0]
 
 

@@ -16,6 +16,7 @@ __all__ = ["error_terms"]
 
 
 def error_terms(evidence: Evidence) -> tuple[ErrorTerm, ...]:
+    """Return the terms that all the modules of this package find in the evidence."""
     return tuple(term for terms in _sources() for term in terms(evidence))
 
 

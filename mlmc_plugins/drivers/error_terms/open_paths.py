@@ -1,4 +1,7 @@
-"""What a question with no time bound leaves unknown: the paths that were given up unsettled."""
+"""The error from paths that were given up before their value was known.
+
+Only a question with no time bound has such *open* paths.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,6 +19,7 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
 
 
 def of_levels(levels: Sequence[Stats], point: int) -> Iterator[ErrorTerm]:
+    """Yield a term for the most that the open paths of these levels could add or take away."""
     found = [(stats.open, stats.term.count) for stats in levels if stats.open]
     if not found:
         return
@@ -37,10 +41,10 @@ def of_levels(levels: Sequence[Stats], point: int) -> Iterator[ErrorTerm]:
 
 
 def _mean_change(levels: Sequence[tuple[float, int, int]], paths: int) -> float:
-    """How far the open paths could move the mean: by all the levels together, or by any one level
-    that clearly has more of them.
+    """Return how far the open paths could move the mean.
 
-    Each level gives the sum of its open paths' possible changes, their number, and its samples.
+    The levels are pooled, unless one clearly has more of them. Each level gives the sum of its open
+    paths' possible changes, their number, and its number of samples.
     """
     count = sum(open_paths for _, open_paths, _ in levels)
     pooled = (

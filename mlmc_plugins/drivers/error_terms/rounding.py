@@ -1,4 +1,4 @@
-"""What rounding may have done. Every level rounds alike, so no correction shows it."""
+"""The error that rounding may have made. Every level rounds alike, so no correction shows it."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from hybrid_models.expressions.rounding import DOUBTFUL_RANGE
 from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
-from mlmc_plugins.drivers.saturation import stake
+from mlmc_plugins.drivers.hidden_bias import change_per_path
 from mlmc_plugins.ledger import Problem, Stats
 
 _STANDARD_ERRORS = 3.0
@@ -18,21 +18,24 @@ _REMEDY = (
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
-    reading = evidence.reading
-    levels = [evidence.singles[reading.base]]
-    levels += [evidence.pairs[k] for k in range(reading.base + 1, reading.finest + 1)]
+    best_sum = evidence.best_sum
+    levels = [evidence.singles[best_sum.base]]
+    levels += [evidence.pairs[k] for k in range(best_sum.base + 1, best_sum.finest + 1)]
     yield from _close_calls(evidence, levels)
     yield from _error_of_the_value(evidence, levels[-1])
 
 
 def _close_calls(evidence: Evidence, levels: Sequence[Stats]) -> Iterator[ErrorTerm]:
-    """A path on which an outcome was too close to call may have any other value."""
+    """Yield a term for each comparison that rounding may have decided on some paths.
+
+    Such a path may have any other value.
+    """
     for subject in sorted({subject for stats in levels for subject, _ in stats.close_calls}):
         counts = [sum(n for own, n in stats.close_calls if own == subject) for stats in levels]
         share, bound = _share(counts, [stats.term.count for stats in levels], evidence.problem)
         if not share:
             continue
-        change = stake(evidence.problem, levels[0], evidence.point, share)
+        change = change_per_path(evidence.problem, levels[0], evidence.point, share)
         yield ErrorTerm(
             bound * change,
             f"{subject} is decided by rounding on {100 * share:.3g}% of the paths, where it rests "
@@ -43,7 +46,7 @@ def _close_calls(evidence: Evidence, levels: Sequence[Stats]) -> Iterator[ErrorT
 
 
 def _share(counts: Sequence[float], paths: Sequence[int], problem: Problem) -> tuple[float, float]:
-    """The share of the paths that have a close call, and that with its standard error added.
+    """Return the share of the paths that have a close call, and that plus its standard error.
 
     The levels are pooled unless the finest disagrees: coarse steps can bring a path close to a
     threshold, or keep it away, where the model does not.
@@ -60,13 +63,13 @@ def _share(counts: Sequence[float], paths: Sequence[int], problem: Problem) -> t
 
 
 def _error_of_the_value(evidence: Evidence, finest: Stats) -> Iterator[ErrorTerm]:
-    """The mean rounding error of the samples, unless their spread is wide enough to even it out."""
-    goal, reading = evidence.goal, evidence.reading
+    """Yield the samples' mean rounding error, unless their spread is wide enough to even it out."""
+    goal, best_sum = evidence.goal, evidence.best_sum
     error = finest.rounding_error / finest.term.count
-    if math.sqrt(reading.first.seen) >= DOUBTFUL_RANGE * error:
+    if math.sqrt(best_sum.first.variance) >= DOUBTFUL_RANGE * error:
         return
     # A default eps is a share of the value, and means nothing for a value that ties with 0.
-    is_zero = goal.eps is None and abs(reading.value) <= error
+    is_zero = goal.eps is None and abs(best_sum.value) <= error
     yield ErrorTerm(
         0.0 if is_zero else error,
         f"rounding may have changed the property's value by {error:.2g}",

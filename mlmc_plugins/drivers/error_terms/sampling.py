@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 
 from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.drivers.error_terms.unseen_tail import tails_that_matter
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.drivers.intervals import RULE_OF_THREE
+from mlmc_plugins.drivers.level_statistics import most_sampled
 from mlmc_plugins.drivers.sampling_error import sampling_error
-from mlmc_plugins.drivers.terms import most_sampled
 from mlmc_plugins.moments import M3
 
 _RELATIVE_ROUNDING = 1e-13
@@ -15,16 +16,22 @@ _RELATIVE_ROUNDING = 1e-13
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
-    problem, reading = evidence.problem, evidence.reading
-    first = reading.first
+    """Yield the sampling error, and an unverified term if the first level has too few samples."""
+    problem, best_sum = evidence.problem, evidence.best_sum
+    first = best_sum.first
     is_binomial = problem.binary and problem.random
-    yield sampling_error(first.mean, first.count, first.error, reading.rest, is_binomial)
+    yield sampling_error(
+        first.mean, first.count, first.error, best_sum.error_of_corrections, is_binomial
+    )
     if not problem.binary:
-        rounding = _RELATIVE_ROUNDING * abs(reading.value)
+        rounding = _RELATIVE_ROUNDING * abs(best_sum.value)
         yield ErrorTerm(0.0, "the sums are rounded", below=rounding, above=rounding)
-    if first.count >= first.fewest:
+    if first.count >= first.fewest_samples:
         return
-    if problem.may_have_no_mean and first.seen > 0:
+    if problem.tuning.splitting and any(tails_that_matter(evidence)):
+        reason = "a few trees carry all that has been seen of the rare values"
+        yield ErrorTerm(math.inf, reason, is_verified=False)
+    elif problem.may_have_no_mean and first.variance > 0:
         is_upper_tail = most_sampled(evidence.singles).term.table[M3, evidence.point] > 0
         yield ErrorTerm(
             math.inf,
@@ -37,7 +44,7 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
         )
     else:
         yield ErrorTerm(
-            RULE_OF_THREE * math.sqrt(first.unseen) / first.count,
+            RULE_OF_THREE * math.sqrt(first.outlier_squared) / first.count,
             f"{first.count:,} samples are too few to measure their variance",
             is_verified=False,
         )

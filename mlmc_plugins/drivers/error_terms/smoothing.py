@@ -7,7 +7,8 @@ from mlmc_plugins.drivers.evidence import Evidence
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
-    bound = evidence.reading.smoothing
+    """Yield the smoothing error, with another remedy if no narrower width would reduce it."""
+    bound = evidence.best_sum.smoothing
     if bound and evidence.has_an_atom():
         yield ErrorTerm(
             bound,

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from mlmc_plugins.drivers.error_budget import LARGE_SHARE, ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
-from mlmc_plugins.drivers.terms import most_sampled, trees_for_one
+from mlmc_plugins.drivers.level_statistics import most_sampled, trees_per_contributor
 from mlmc_plugins.splitting import Splitting
 
 _FEWEST_CARRYING_TREES = 5
@@ -28,6 +28,7 @@ _STANDARD_ERRORS = 2.5
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
+    """Yield a term for any sign of a poor score, and one for each route that it does not follow."""
     if (splitting := evidence.problem.tuning.splitting) is None:
         return
     if sign := _sign_of_a_poor_score(evidence, splitting):
@@ -50,29 +51,28 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
 def _without_a_far_end(
     evidence: Evidence, splitting: Splitting, reason: str, remedy: str
 ) -> ErrorTerm:
-    """The missing part lies on the side of the centre on which the estimate does, if on either."""
-    excess = 1.0 if evidence.problem.is_probability else evidence.reading.value - splitting.centre
+    """Return a term with no bound on the side of the centre on which the estimate lies."""
+    excess = 1.0 if evidence.problem.is_probability else evidence.best_sum.value - splitting.centre
     below, above = 0.0 if excess > 0 else None, 0.0 if excess < 0 else None
     return ErrorTerm(math.inf, reason, remedy, below=below, above=above, is_verified=False)
 
 
 def _sign_of_a_poor_score(evidence: Evidence, splitting: Splitting) -> str | None:
+    """Return a clause that describes the first such sign, or None if there is none."""
     trees = most_sampled(evidence.singles).term
     if trees.largest_deviation() < evidence.problem.tuning.jump:
         return None  # The error bar already allows for a tree that is far larger than any seen.
-    carrying = trees.count / trees_for_one(trees, evidence.problem, 0)
-    if (
-        carrying < _FEWEST_CARRYING_TREES and trees.variance() > 0
-    ) or trees.mean() == splitting.centre:
+    carrying = trees.count / trees_per_contributor(trees, evidence.problem, 0)
+    are_too_few = carrying < _FEWEST_CARRYING_TREES and trees.variance() > 0
+    if are_too_few or trees.mean() == splitting.centre:
         return f"about {carrying:.0f} of {trees.count:,} trees carry the estimate"
     if splitting.has_lost_a_route:
         return "the pilot came to the event in a way that its score does not follow"
     if 0 not in evidence.singles:  # The pilot's estimates are those of level 0.
         return None
     first, pilots = evidence.singles[0].term, sorted(map(abs, splitting.estimates))
-    most = abs(first.mean() - splitting.centre) + _STANDARD_ERRORS * math.sqrt(
-        first.variance() / first.count
-    )
+    standard_error = math.sqrt(first.variance() / first.count)
+    most = abs(first.mean() - splitting.centre) + _STANDARD_ERRORS * standard_error
     if (least := splitting.through_narrow_routes) > most:
         return f"a search of the narrow routes gave at least {least:.2g}, and the samples less"
     found = max(pilots[len(pilots) // 2], splitting.searched)

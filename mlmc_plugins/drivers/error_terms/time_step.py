@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
-from mlmc_plugins.drivers.exploration import LOOK_AHEAD_ERROR, look_ahead
+from mlmc_plugins.drivers.finer_levels import LOOK_AHEAD_ERROR, look_ahead
 
 _HIDDEN_IN_NOISE = 2 / (math.sqrt(2) - 1)
 """A correction of two standard errors can hide in its noise. If those of finer levels shrink by
@@ -17,32 +17,37 @@ the bound."""
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
-    reading, goal = evidence.reading, evidence.goal
-    steps = evidence.problem.steps(reading.finest)
-    if reading.step_bias == math.inf:
+    """Yield the extrapolated bias, and a second term if a larger one could have gone unnoticed."""
+    best_sum, goal = evidence.best_sum, evidence.goal
+    steps = evidence.problem.describe_steps(best_sum.finest)
+    if best_sum.step_bias == math.inf:
         reason = "the corrections from finer steps are too few, or still growing, to bound the bias"
     else:
-        reason = f"the bias with {steps} steps a path may be {reading.step_bias:.2g}"
-    yield ErrorTerm(reading.step_bias, reason)
+        reason = f"the bias with {steps} a path may be {best_sum.step_bias:.2g}"
+    yield ErrorTerm(best_sum.step_bias, reason)
 
-    if (noise := reading.evidence_error) > evidence.eps:
+    if (noise := best_sum.correction_noise) > evidence.eps:
         reason = "the corrections from finer steps are not yet measured well enough"
-        if goal.relation and noise <= _SHARE_OF_THE_DISTANCE * abs(reading.value - goal.bound):
+        if goal.relation and noise <= _SHARE_OF_THE_DISTANCE * abs(best_sum.value - goal.bound):
             yield ErrorTerm(noise, reason)
         else:
-            bound = reading.step_bias + _HIDDEN_IN_NOISE * noise
-            yield ErrorTerm(_unless_unrelated(evidence, bound), reason, is_verified=False)
+            bound = best_sum.step_bias + _HIDDEN_IN_NOISE * noise
+            yield ErrorTerm(_unless_uncorrelated(evidence, bound), reason, is_verified=False)
     elif look_ahead(evidence):
         yield ErrorTerm(
-            _unless_unrelated(evidence, LOOK_AHEAD_ERROR * max(evidence.eps, reading.rmse)),
+            _unless_uncorrelated(evidence, LOOK_AHEAD_ERROR * max(evidence.eps, best_sum.rmse)),
             "fine and coarse paths are coming no closer, and only finer levels can show whether "
             "their errors merely cancel",
             is_verified=False,
         )
 
 
-def _unless_unrelated(evidence: Evidence, bound: float) -> float:
-    """The finest pairs bound nothing if they differ by more than single paths vary."""
-    ladder = evidence.assessment.ladder
-    top = max(ladder.corrections, default=0)
-    return math.inf if top and ladder.corrections[top].seen > ladder.bases[top].seen > 0 else bound
+def _unless_uncorrelated(evidence: Evidence, bound: float) -> float:
+    """Return the bound, or infinity if the finest pairs differ by more than single paths vary."""
+    statistics = evidence.assessment.statistics
+    top = max(statistics.corrections, default=0)
+    return (
+        math.inf
+        if top and statistics.corrections[top].variance > statistics.bases[top].variance > 0
+        else bound
+    )

@@ -1,4 +1,4 @@
-"""A pulse or a layer in a Python function, which the search found and the steps do not resolve."""
+"""The error from a pulse or a layer in a Python function, which the steps do not resolve."""
 
 import math
 from collections.abc import Iterator
