@@ -8,12 +8,12 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+from mlmc_plugins.drivers import tail_search
 from mlmc_plugins.drivers.allocation import FINEST_LEVEL, LARGEST_BIAS
 from mlmc_plugins.drivers.assessment import Assessment
 from mlmc_plugins.drivers.bias import levels_needed
 from mlmc_plugins.drivers.conclusion import estimate_of, estimate_without_samples
 from mlmc_plugins.drivers.driver import Estimate
-from mlmc_plugins.drivers.error_terms import unseen_tail
 from mlmc_plugins.drivers.finer_levels import look_ahead, may_resolve, pairs_to_confirm
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.drivers.planning import AIM_SHARE, best_plan
@@ -73,7 +73,7 @@ class Adaptive:
         points = self._points(ledger, levels)
         terms = [term for point in points for term in point.budget.terms]
         if any(term.needs_a_search for term in terms):
-            return [_tail_search(points, levels)]
+            return [_search_request(points, levels)]
 
         # Work on the point that is furthest from its goal, among those that samples can help.
         for point in sorted(points, key=lambda point: -point.shortfall):
@@ -187,18 +187,24 @@ class Adaptive:
             progress = PointProgress(
                 problem, goal, levels.singles, levels.pairs, ledger.search, options, ledger.rounds
             )
+            if tail_search.is_spread_negligible(progress.evidence_of(options[0])):
+                options = [
+                    Assessment(problem, levels, point, width, is_spread_negligible=True)
+                    for width in widths
+                ]
+                progress = replace(progress, options=options)
             points.append(progress)
         return points
 
 
-def _tail_search(points: Sequence[PointProgress], levels: UsableLevels) -> Request:
+def _search_request(points: Sequence[PointProgress], levels: UsableLevels) -> Request:
     """Request the search for large rare values. One set of stressed paths serves every point."""
     evidence = [point.evidence for point in points]
     sampled = (*levels.singles.values(), *levels.pairs.values())
     return Request(
         "search",
         levels.lowest,
-        max(map(unseen_tail.paths_for_a_search, evidence)),
-        stakes=tuple(map(unseen_tail.search_target, evidence)),
+        max(map(tail_search.paths_for_a_search, evidence)),
+        stakes=tuple(map(tail_search.search_target, evidence)),
         fired=tuple(sorted({transition for stats in sampled for transition in stats.fired})),
     )

@@ -74,13 +74,25 @@ class Assessment:
     """What the samples say about one point, at one smoothing width or with none."""
 
     def __init__(
-        self, problem: Problem, levels: UsableLevels, point: int, width: float | None
+        self,
+        problem: Problem,
+        levels: UsableLevels,
+        point: int,
+        width: float | None,
+        is_spread_negligible: bool = False,
     ) -> None:
+        """With ``is_spread_negligible``, the variance need not be measured well.
+
+        See ``tail_search.is_spread_negligible``.
+        """
+        self.is_spread_negligible = is_spread_negligible
         singles, pairs, trusted_above = levels.singles, levels.pairs, levels.trusted_above
         self.point, self.width, self.trusted_above = point, width, trusted_above
         self._singles, self._pairs, self._is_random = singles, pairs, problem.random
         self._sum_of, self._has_one_width = problem.sum_of, problem.has_one_width
         self.statistics = level_statistics(problem, singles, pairs, width, point)
+        if is_spread_negligible:
+            self.statistics = self.statistics.without_kurtosis_rule()
         self.best_known = max(self.statistics.bases.values(), key=lambda term: term.count)
         """The value P_l on the level that has the most single-level samples."""
         negligible = _NEGLIGIBLE_SHARE_OF_MEAN * abs(self.best_known.mean)

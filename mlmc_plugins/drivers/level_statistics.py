@@ -75,6 +75,14 @@ class LevelStatistics:
     """Each level as the first term. The count is 0 if it has been sampled only within pairs."""
     corrections: dict[int, LevelTerm]
 
+    def without_kurtosis_rule(self) -> "LevelStatistics":
+        """Return terms that need no more samples than they would if those were all equal."""
+        bases = {
+            level: replace(term, fewest_samples=min(term.fewest_samples, FEWEST_IF_ALL_EQUAL))
+            for level, term in self.bases.items()
+        }
+        return replace(self, bases=bases)
+
 
 def most_sampled(levels: Mapping[int, Stats]) -> Stats:
     return max(levels.values(), key=lambda stats: stats.term.count)

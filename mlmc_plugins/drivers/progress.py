@@ -102,7 +102,7 @@ class PointProgress:
 
     @property
     def evidence(self) -> Evidence:
-        return self._evidence_of(self.chosen)
+        return self.evidence_of(self.chosen)
 
     @functools.cached_property
     def budget(self) -> ErrorBudget:
@@ -185,14 +185,14 @@ class PointProgress:
     def _budget(self, option: Assessment) -> ErrorBudget:
         return ErrorBudget(
             option.best_sum.value,
-            error_terms(self._evidence_of(option)),
+            error_terms(self.evidence_of(option)),
             self.goal,
             self.eps,
             self.problem.lies_in_unit_interval,
             self.look,
         )
 
-    def _evidence_of(self, option: Assessment) -> Evidence:
+    def evidence_of(self, option: Assessment) -> Evidence:
         return Evidence(
             self.problem,
             self.goal,
