@@ -1,4 +1,9 @@
-"""Stochastic hybrid systems: what they are, and how they are written down."""
+"""This package describes stochastic hybrid systems, and reads them from files and from Python.
+
+Start at ``model``, which defines what a model is. ``files`` builds one from a model file or from
+dictionaries, ``functions`` turns Python functions into ``expressions``, and ``properties`` reads
+the questions that are asked about a model. Nothing here simulates anything.
+"""
 
 from hybrid_models.errors import ModelError
 from hybrid_models.files.builder import build

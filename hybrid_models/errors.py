@@ -1,4 +1,4 @@
-"""What a faulty model or property raises."""
+"""The exception for a faulty model or property."""
 
 
 class ModelError(ValueError):

@@ -1,4 +1,4 @@
-"""The parts of an error message: the place, the offending text and the likely fix."""
+"""Build the parts of an error message: the place, the offending text and the likely fix."""
 
 from __future__ import annotations
 
@@ -13,6 +13,9 @@ from hybrid_models.errors import ModelError
 
 KeyPath: TypeAlias = tuple[str | int, ...]
 
+_WIDTH = 80
+"""A message shows at most this many characters of a user's text."""
+
 NO_COMPLEX = "Complex values are not offered: give the real and the imaginary part a variable each."
 
 
@@ -22,6 +25,7 @@ class Place:
 
     source: str
     lines: Mapping[KeyPath, int] = field(default_factory=dict)
+    """The line of the file on which each key is, if the model came from a file."""
     path: KeyPath = ()
 
     def __truediv__(self, key: str | int) -> Place:
@@ -52,8 +56,8 @@ class Place:
             raise self.error(str(error)) from error.__cause__
 
 
-def clip(text: str, width: int = 80) -> str:
-    """Text on one short line, without characters that a terminal would act on."""
+def clip(text: str, width: int = _WIDTH) -> str:
+    """Put text on one short line, and escape any characters that a terminal would act on."""
     line = " ".join(text.split())
     if len(line) > width:
         line = f"{line[: width - 3]}..."
@@ -71,7 +75,7 @@ def listing(words: Iterable[str], most: int = 16) -> str:
 
 
 def suggest(word: str, known: Iterable[str], plural: str) -> str:
-    """A sentence that names the likeliest of the known words, or else lists them."""
+    """Return a sentence that names the likeliest of the known words, or else lists them."""
     choices = list(known)
     folded = {_folded(choice): choice for choice in choices}
     if close := difflib.get_close_matches(_folded(word), folded, n=1):
@@ -80,4 +84,4 @@ def suggest(word: str, known: Iterable[str], plural: str) -> str:
 
 
 def _folded(word: str) -> str:
-    return unicodedata.normalize("NFKC", word[:80]).casefold()
+    return unicodedata.normalize("NFKC", word[:_WIDTH]).casefold()

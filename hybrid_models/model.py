@@ -10,12 +10,13 @@ from hybrid_models.expressions.vocabulary import Vocabulary
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """An Itô equation. Terms that are missing are zero."""
+    """The Itô equation dX = drift dt + diffusion dW of one mode. Terms that are missing are
+    zero."""
 
     drift: Mapping[str, Expr]
-    """By variable."""
+    """The coefficient of dt, for each variable."""
     diffusion: Mapping[tuple[str, str], Expr]
-    """By variable and Wiener process."""
+    """The noise coefficient, for each pair of a variable and a Wiener process."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,26 +24,27 @@ class Transition:
     """A forced transition, which has ``when``, or a spontaneous one, which has ``rate``."""
 
     label: str
-    """How messages name it, such as ``transition 2 (on -> off, when theta <= lower)``."""
+    """The name by which messages call it, such as ``transition 2 (on -> off, when x <= 1)``."""
     sources: tuple[str, ...]
     when: Expr | None
     rate: Expr | None
     targets: Mapping[str, Expr]
-    """The probability of each next mode. Empty if the mode stays."""
+    """The probability of each next mode. It is empty if the mode stays the same."""
     reset: Mapping[str, Expr]
     number: int = 0
-    """Its place in the file, from 0. The copies that an index makes have the same."""
+    """Its position in the file, from 0. The copies that an index makes share one number."""
 
 
 class Walls(NamedTuple):
-    """The bounds between which a variable is kept. One that is not given is infinite."""
+    """The reflecting bounds between which a variable is kept. A bound that is not given is
+    infinite."""
 
     low: Expr
     high: Expr
 
 
 class Maker(Protocol):
-    """Makes a model again from its tables."""
+    """The recipe of a model, from which it can be made again with other parameter values."""
 
     @property
     def tables(self) -> Mapping[str, object]:
@@ -50,7 +52,7 @@ class Maker(Protocol):
 
     @property
     def has_functions(self) -> bool:
-        """Whether any part of the model is a Python function."""
+        """This is true if any part of the model is a Python function."""
 
     def with_parameters(self, parameters: Mapping[str, object]) -> "Model": ...
 
@@ -72,16 +74,17 @@ class Model:
     modes: Mapping[str, Mode]
     transitions: tuple[Transition, ...]
     walls: Mapping[str, Walls] = field(default_factory=dict)
-    """By variable, each after those that its bounds use."""
+    """The bounds of each variable that has any. A variable comes after those that its bounds
+    use."""
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     description: str = ""
     properties: Mapping[str, str] = field(default_factory=dict)
     overrides: Mapping[str, float] = field(default_factory=dict)
     """The parameters that the user set on loading."""
     source: str | None = None
-    """What to give ``load`` to get this model again; None if it was built in Python."""
+    """The argument with which ``load`` gives this model, or None if it was built in Python."""
     text: str | None = None
-    """The model file, if there is one."""
+    """The text of the model file, if there is one."""
     warnings: tuple[str, ...] = ()
     maker: Maker | None = None
 

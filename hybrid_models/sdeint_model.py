@@ -1,4 +1,4 @@
-"""A whole model from the arguments that sdeint takes."""
+"""Make a whole model from the arguments that sdeint takes."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -25,7 +25,7 @@ def from_sdeint(
     name: str = "model",
     description: str = "",
 ) -> Model:
-    """The model dy = f(y, t) dt + G(y, t) dW, from y0 at time 0, with functions written for sdeint.
+    """Make the model dy = f(y, t) dt + G(y, t) dW, y(0) = y0, from functions written for sdeint.
 
     The components of y are called y0, y1 and so on, unless ``variables`` names them. Properties
     can also call them ``y[0]``, ``y[1]`` and so on, and the index ``i`` runs over them. The other

@@ -1,4 +1,4 @@
-"""Writing a file so that no reader ever sees half of it."""
+"""Write a file in such a way that no reader ever sees half of it."""
 
 import contextlib
 import os

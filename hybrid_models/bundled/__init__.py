@@ -1,4 +1,7 @@
-"""The models that come with the package: the files in this folder, and ``population``."""
+"""These are the models that come with the package.
+
+Each is a TOML file in this folder, except ``population``, whose file is generated for its size.
+"""
 
 import tomllib
 from collections.abc import Mapping
@@ -16,12 +19,12 @@ def names() -> list[str]:
 
 
 def describe(name: str) -> str:
-    """What the model is, in one line."""
+    """Return the model's description, which is one line."""
     return str(tomllib.loads(text(name))["description"])
 
 
 def text(name: str, parameters: Mapping[str, object] | None = None) -> str:
-    """The model's file. Of ``parameters``, only those in ``sizes`` change it."""
+    """Return the model's file. Only the parameters that ``sizes`` returns can change it."""
     if name not in names():
         advice = suggest(name, names(), "bundled models")
         raise ModelError(f"there is no bundled model {quote(name)}. {advice}")
@@ -31,5 +34,6 @@ def text(name: str, parameters: Mapping[str, object] | None = None) -> str:
 
 
 def sizes(name: str, parameters: Mapping[str, object]) -> dict[str, int]:
-    """The parameters that decide a generated model's structure, and so are not in its file."""
+    """Return the parameters that decide a generated model's structure, and so are not in its
+    file."""
     return {"N": population.size(parameters)} if name == population.NAME else {}

@@ -1,4 +1,7 @@
-"""N thermostats. Each keeps its switch in a variable, so the 2^N modes are never listed."""
+"""Generate the model file of N thermostats.
+
+Each keeps its switch in a variable, so the 2^N modes are never listed.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +11,8 @@ from hybrid_models.expressions.scope import PARAMETER, Scope
 from hybrid_models.files.parameters import override_place
 
 NAME = "population"
-_USUAL_SIZE, _LARGEST_SIZE = 20, 1000
+_DEFAULT_SIZE = 20
+_LARGEST_SIZE = 1000
 
 _SHARED = """\
 description = "N air conditioners that differ, and the power that they draw together."
@@ -57,17 +61,17 @@ time_on = "E=? [ integral({running}, 1) ]"
 
 
 def size(parameters: Mapping[str, object]) -> int:
-    """The number of units that the parameters ask for."""
+    """Return the number of units that the parameters ask for."""
     place = override_place("N")
     with place.blamed():
-        n = read_expression(parameters.get("N", _USUAL_SIZE), Scope((), {}, ()), PARAMETER).value
+        n = read_expression(parameters.get("N", _DEFAULT_SIZE), Scope((), {}, ()), PARAMETER).value
     if n % 1 or not 1 <= n <= _LARGEST_SIZE:
         raise place.error(f"N must be a whole number from 1 to {_LARGEST_SIZE}, not {n:g}.")
     return int(n)
 
 
 def text(n: int) -> str:
-    """The model file for n units."""
+    """Return the model file for n units."""
     units = range(1, n + 1)
     sections = [
         _SHARED.format(n=n, busy=_typical_peak(n)),
@@ -87,11 +91,19 @@ def text(n: int) -> str:
 
 
 def _offset(unit: int, prime: int) -> str:
-    """A signed number in [-1, 1]. Multiples of a square root fill that range evenly."""
+    """Return a number in [-1, 1], as a term with its sign.
+
+    The fractional parts of the multiples of a prime's square root are spread evenly, and need no
+    seed.
+    """
     offset = 2 * (unit * math.sqrt(prime) % 1) - 1
     return f"{'-' if offset < 0 else '+'} {abs(offset):.3f}"
 
 
 def _typical_peak(n: int) -> float:
-    """About the median of the first hour's peak load, in units of one typical power."""
+    """Approximate the median of the first hour's peak load, in units of one typical power.
+
+    It is the default limit, so that the chance of an overload is far from both 0 and 1 at every
+    size.
+    """
     return min(0.884 * n + 0.3 * math.sqrt(n), n - 0.4)

@@ -1,4 +1,4 @@
-"""What ``name(arguments)`` means: a function, a random draw or a functional."""
+"""Decide what ``name(arguments)`` means: a function, a table, a random draw or a functional."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -24,7 +24,9 @@ from hybrid_models.messages import NO_COMPLEX, quote, suggest
 class _Distribution(NamedTuple):
     arguments: tuple[str, ...]
     rule: str
+    """The condition on the arguments, as a message states it."""
     allows: Callable[..., bool]
+    """The test of that condition. It passes NaN, which stands for an argument that varies."""
 
 
 def _both_positive(shape: float, scale: float) -> bool:
@@ -59,7 +61,8 @@ is loaded. What a functional takes and does is known from its declarations alone
 
 
 def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functional: bool) -> Expr:
-    """``as_functional`` says whether its name and its place allow it to be one."""
+    """Build the node of a call. ``as_functional`` says whether its name and place allow a
+    functional."""
     if word in FUNCTIONS:
         return _function(word, args)
     if word in scope.vocabulary.tables:
@@ -75,6 +78,7 @@ def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functiona
 
 
 def may_be_functional(word: str, scope: Scope) -> bool:
+    """Return whether the name is free to mean a functional, as nothing else has a claim to it."""
     if word in FUNCTIONS or word in scope.vocabulary.tables:
         return False
     if word in scope.variables and not is_known_functional(word, scope):
@@ -153,6 +157,7 @@ def _has_state(args: Sequence[Expr], scope: Scope) -> bool:
 
 
 def _explain(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> str:
+    """Say why a call is not understood, and what was probably meant."""
     if word in scope.variables and len(args) == 1 and TIME in walk(args) and args[0] is not TIME:
         return (
             f"{quote(word)} is asked for at another time, and delays are not offered. A variable y "
@@ -164,7 +169,8 @@ def _explain(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> str:
         advice = f"An index goes in square brackets, as in {word}[i]."
     elif not is_known_functional(word, scope):
         advice = _advice_on_functions(word, scope, role.draws)
-        advice += " A parameter cannot use a table; a definition can." * (role is PARAMETER)
+        if role is PARAMETER:
+            advice += " A parameter cannot use a table; a definition can."
     elif role.functionals:
         return (
             f"{quote(word)} is inside another functional, and functionals cannot be nested. "

@@ -1,4 +1,4 @@
-"""Arithmetic on numbers and parameters, which gives the result that the modeller means.
+"""Do arithmetic on numbers and parameters so that it gives the result that the modeller means.
 
 In binary floating point 0.07 * 100 is 7.000000000000001, and a count that starts there never comes
 down to 0. So where the operands and the exact result are decimals that a float can stand for, the
@@ -25,7 +25,12 @@ _HOLDS_FOR_EQUAL_SIDES = {"lt": 0.0, "le": 1.0, "eq": 1.0, "ne": 0.0}
 
 
 def as_meant(op: str, operands: list[float], result: float) -> float:
-    """The result of an operation on constants, given what floating point makes of it."""
+    """Correct the floating-point ``result`` of an operation on constants.
+
+    Sides that differ only by rounding compare as equal, short decimals are computed exactly, and a
+    product, a quotient or the argument of ``floor`` that is within rounding of a whole number is
+    that number.
+    """
     if not all(map(math.isfinite, (*operands, result))):
         return result
     if all(operand.is_integer() for operand in operands):
@@ -46,7 +51,7 @@ def _are_equal(a: float, b: float) -> bool:
 
 
 def _in_decimal(op: str, operands: list[float]) -> float | None:
-    """None if an operand or the result needs more digits than a float is sure to keep."""
+    """Compute in decimal, or return None if that needs more digits than a float is sure to keep."""
     context = decimal.Context(prec=sys.float_info.dig, traps=[])
     a, b = (context.create_decimal(repr(operand)) for operand in operands)
     result = _DECIMAL_OPERATIONS[op](context, a, b)

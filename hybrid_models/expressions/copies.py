@@ -1,5 +1,10 @@
-"""From the text of an expression to its graph, or to one graph for each value of its indices."""
+"""Turn the text of an expression into one graph for each value of its indices.
 
+A key such as ``"dx[i]"`` stands for one *copy* for each value of i. With no index there is one
+copy.
+"""
+
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -16,7 +21,7 @@ from hybrid_models.expressions.templates import Index
 from hybrid_models.messages import quote
 
 Terms: TypeAlias = dict[str, Expr]
-"""An expression that is linear in dt and the dWs, as the coefficient of each."""
+"""An expression that is linear in dt and the dWs, held as the coefficient of each."""
 
 
 @dataclass(frozen=True)
@@ -25,22 +30,25 @@ class Copies:
 
     indices: Sequence[Index] = ()
     bindings: Sequence[Binding] = ({},)
+    """The value of every index, for each copy."""
 
     @classmethod
     def over(cls, indices: Iterable[Index], scope: Scope) -> "Copies":
-        distinct, count = [*dict.fromkeys(indices)], 1
-        for index in distinct:
-            count *= index.size
-        scope.spend(count if distinct else 0)
+        """Make a copy for every combination of the indices' values."""
+        distinct = [*dict.fromkeys(indices)]
+        if distinct:
+            scope.count_operations(math.prod(index.size for index in distinct))
         return cls(distinct, [*bindings(distinct)])
 
     def of(self, template: Expr, scope: Scope) -> list[Expr]:
+        """Write a template out for each copy."""
         if not self.indices and _is_plain([template]):
             return [template]
         expansion = self._expansion([template], scope)
         return [expansion.at(template, binding) for binding in self.bindings]
 
     def of_equation(self, given: object, scope: Scope) -> list[Terms]:
+        """Read the right-hand side of an equation, and write it out for each copy."""
         template = equation_template(given, scope)
         roots = [*template, *template.values()]
         if not self.indices and _is_plain(roots):
@@ -57,7 +65,7 @@ class Copies:
         return found
 
     def _expansion(self, roots: Sequence[Expr], scope: Scope) -> Expansion:
-        for index in loose_indices(roots):
+        for index in unbound_indices(roots):
             if index not in self.indices:
                 raise ModelError(
                     f"the index {quote(index.word)} has no value here. Give one, as in x[0], or "
@@ -68,12 +76,12 @@ class Copies:
 
 
 def read_expression(given: object, scope: Scope, role: Role) -> Expr:
-    """The graph of a number, or of the text of an expression."""
+    """Return the graph of a number, or of the text of an expression with no free index."""
     return Copies().of(expression_template(given, scope, role), scope)[0]
 
 
-def loose_indices(templates: Sequence[Expr]) -> list[Index]:
-    """Those that no sum runs over, in order of appearance."""
+def unbound_indices(templates: Sequence[Expr]) -> list[Index]:
+    """List the indices that no sum runs over, in order of appearance."""
     return [n.value for n in walk(templates) if n.op == "index" and not n.value.serial]
 
 

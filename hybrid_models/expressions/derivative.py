@@ -1,4 +1,4 @@
-"""Symbolic derivatives."""
+"""Differentiate expressions symbolically, by forward-mode automatic differentiation."""
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -18,15 +18,18 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.table import Table
 
 Key = TypeVar("Key", bound=Hashable)
-_RELATIVE_STEP = 6e-6  # The cube root of the machine epsilon, best for central differences.
+_RELATIVE_STEP = 6e-6
+"""This is the cube root of the machine epsilon. In a central difference, it balances the error of
+truncation against that of rounding."""
 
 
 class Slopes(Generic[Key]):
-    """The derivatives of expressions in many directions, leaving out those that are 0.
+    """A function that gives an expression's derivatives in many directions, leaving out those that
+    are 0.
 
-    ``seeds`` has, for each node that moves, its rate in each direction. What has been found for one
-    root is kept for the next. Jumps count for nothing, and whatever does not move contributes 0
-    even where its slope is infinite, as that of ``sqrt(max(v, 0))`` is at 0.
+    ``seeds`` has, for each node that moves, its rate of change in each direction. Results are kept
+    from one expression to the next. Jumps are ignored. A node that does not move contributes 0 even
+    where its slope is infinite, as that of ``sqrt(max(v, 0))`` is at 0.
     """
 
     def __init__(self, seeds: Mapping[Expr, Mapping[Key, Expr]]) -> None:
@@ -52,11 +55,12 @@ class Slopes(Generic[Key]):
 
 
 def gradient_in(variables: Iterable[Expr]) -> Slopes[Expr]:
+    """Return a function that gives an expression's nonzero partial derivatives, by variable."""
     return Slopes({x: {x: ONE} for x in variables})
 
 
 def derivative_along(direction: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
-    """An expression's rate of change when each node in ``direction`` moves at its rate there."""
+    """Return a function that gives the derivative Σ direction[x] ∂e/∂x of an expression e."""
     slopes = Slopes({x: {0: rate} for x, rate in direction.items() if rate is not ZERO})
     return lambda root: slopes(root).get(0, ZERO)
 
@@ -66,7 +70,7 @@ def derivative(roots: Sequence[Expr], direction: Mapping[Expr, Expr]) -> list[Ex
 
 
 def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
-    """The rate of change of an operation, given that of each of its arguments."""
+    """Return the rate of change of an operation, given that of each of its arguments."""
     a, b, da, db = n.args[0], n.args[-1], inner[0], inner[-1]
     match n.op:
         case "add" | "sub" | "neg":
@@ -78,7 +82,7 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
         case "pow" if b.op == "const" and b.value >= 1:
             return b * a ** (b - 1) * da
         case "pow":
-            return _steep(da, b * a ** (b - 1)) + _steep(db, n * apply("log", a))
+            return _times_slope(da, b * a ** (b - 1)) + _times_slope(db, n * apply("log", a))
         case "select":
             return select(a, inner[1], db)
         case "min":
@@ -88,7 +92,7 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
         case "abs":
             return select(a < 0, -da, da)
         case "sqrt":
-            return _steep(da, 0.5 / n)
+            return _times_slope(da, 0.5 / n)
         case "exp":
             return n * da
         case "log":
@@ -105,23 +109,28 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
             return da / (1 + a * a)
         case "erf":
             return 2 / math.sqrt(math.pi) * apply("exp", -(a * a)) * da
-        case "confine":  # It only keeps a stepper's stages from straying, and is no kink.
+        case "confine":  # It only keeps a stepper's stages within the walls, so it is no kink.
             return da
         case "table":
             table: Table = n.value
             return table.slope.of(a) * da
         case "external":
-            return total(r * _difference(n, i) for i, r in enumerate(inner) if r is not ZERO)
+            return total(
+                r * _central_difference(n, i) for i, r in enumerate(inner) if r is not ZERO
+            )
     raise ValueError(f"{n.op} has no derivative")
 
 
-def _steep(rate: Expr, slope: Expr) -> Expr:
-    """A finite slope stays, even with no rate, for the sake of the second derivative."""
+def _times_slope(rate: Expr, slope: Expr) -> Expr:
+    """Return rate × slope, with 0 × ∞ taken as 0.
+
+    A finite slope is kept even where the rate is 0, because the second derivative needs it.
+    """
     return rate * select(apply("eq", rate, 0) & ~(abs(slope) < math.inf), 0, slope)
 
 
-def _difference(n: Expr, index: int) -> Expr:
-    """A central difference of Python code in one of its arguments."""
+def _central_difference(n: Expr, index: int) -> Expr:
+    """Approximate the derivative of uncompiled Python code in one of its arguments."""
     at = n.args[index]
     step = _RELATIVE_STEP * select(apply("eq", at, 0), _RELATIVE_STEP, abs(at))
     high, low, width = at + step, at - step, 2 * step

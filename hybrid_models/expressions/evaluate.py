@@ -9,7 +9,8 @@ from hybrid_models.expressions.expr import NUMPY, Array, Expr, name, of_constant
 
 
 def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list[Any]:
-    """The roots' values. ``given`` holds the value of every name, mode test and call in them."""
+    """Compute the roots' values. ``given`` has the value of every name, mode test and call in
+    them."""
     values: dict[Expr, Any] = {}
     outputs: dict[Hashable, Array] = {}
     needed = _needed(roots, given)
@@ -41,7 +42,7 @@ def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list
 
 
 def _needed(roots: Sequence[Expr], given: Mapping[Expr, object]) -> list[Expr]:
-    """The nodes to visit: what lies only under a given node is left out."""
+    """List the nodes to compute, leaving out whatever lies only under a node that is given."""
     order = walk(roots)
     wanted = set(roots)
     for n in reversed(order):
@@ -51,6 +52,6 @@ def _needed(roots: Sequence[Expr], given: Mapping[Expr, object]) -> list[Expr]:
 
 
 def number(expression: Expr, parameters: Mapping[str, float]) -> float:
-    """The value of an expression of parameters alone."""
+    """Compute the value of an expression of parameters alone."""
     used = (n.value for n in walk([expression]) if n.op == "name")
     return float(evaluate([expression], {name(key): parameters[key] for key in used})[0])

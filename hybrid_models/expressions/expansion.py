@@ -1,4 +1,4 @@
-"""Writing a template out, once for each value of its indices.
+"""Write a template out, once for each value of its indices.
 
 Each node is written only for the indices that it depends on, so a sum that all copies share is made
 once. An entry that does not exist is an error only if no condition on the indices removes it.
@@ -29,21 +29,30 @@ from hybrid_models.expressions.vocabulary import entry_name
 from hybrid_models.messages import quote
 
 Binding: TypeAlias = Mapping[Index, int]
+"""The value of each index in one copy."""
 
 _NEUTRAL = {"add": ZERO, "and": ONE, "or": ZERO, "min": const(math.inf), "max": const(-math.inf)}
+"""The result of each reduction over no terms."""
 
 
 def bindings(indices: Sequence[Index]) -> Iterator[dict[Index, int]]:
+    """Yield every combination of the indices' values."""
     for values in itertools.product(*(range(index.size) for index in indices)):
         yield dict(zip(indices, values, strict=True))
 
 
 class Expansion:
+    """All the copies of some templates.
+
+    A faulty part becomes a ``missing`` node, whose value is the message. It is reported only if it
+    is still there once the conditions on the indices have been applied.
+    """
+
     def __init__(self, roots: Sequence[Expr], scope: Scope, outer: Sequence[Index]) -> None:
         """``outer`` are the indices of the key or the transition that the roots belong to."""
         self._scope = scope
         self._free = {n: sorted(found) for n, found in _with_draws(roots, outer).items()}
-        scope.spend(sum(map(self._operations, self._free)))
+        scope.count_operations(sum(map(self._operations, self._free)))
         self._is_fixed: dict[Expr, bool] = {}
         self._copies: dict[Expr, dict[tuple[int, ...], Expr]] = {}
         self._faults: dict[Expr, str | None] = {}
@@ -52,7 +61,7 @@ class Expansion:
             self._copies[n] = {(*at.values(),): self._copy(n, at) for at in bindings(indices)}
 
     def at(self, root: Expr, binding: Binding) -> Expr:
-        """One copy. Raises ``ModelError`` if it is faulty."""
+        """Return one copy of a root. Raises ``ModelError`` if that copy is faulty."""
         copy = self._at(root, binding)
         for n in walk([copy], known=self._faults):
             own = n.value if n.op == "missing" else None
@@ -69,6 +78,7 @@ class Expansion:
         return self._copies[n][tuple(binding[index] for index in self._free[n])]
 
     def _operations(self, n: Expr) -> int:
+        """Count the operations that writing out one node takes."""
         indices = [*self._free[n], *(n.value[1] if n.op == "over" else ())]
         return math.prod(index.size for index in indices) if indices else 0
 
@@ -93,6 +103,7 @@ class Expansion:
         return copy
 
     def _combined(self, n: Expr, binding: Binding) -> Expr:
+        """Write out a sum, or another reduction, over its own indices."""
         op, indices = n.value
         inner = ([self._at(a, {**binding, **own}) for a in n.args] for own in bindings(indices))
         terms = [select(where, term, _NEUTRAL[op]) for term, where in inner if where is not ZERO]
@@ -122,7 +133,7 @@ def _missing(fault: str) -> Expr:
 
 
 def _with_draws(roots: Sequence[Expr], outer: Sequence[Index]) -> dict[Expr, frozenset[Index]]:
-    """The free indices, given that a draw is made afresh for each index around it."""
+    """Find each node's free indices, given that a draw is made afresh for each index around it."""
     order = walk(roots)
     around = dict.fromkeys(roots, frozenset(outer))
     for n in reversed(order):

@@ -1,6 +1,6 @@
 """Expressions: immutable graphs in which equal subexpressions are one object.
 
-Conditions are numbers too, 0 or 1. Nothing here recurses, so depth is no limit.
+Conditions are numbers too, 0 or 1. Nothing here recurses, so an expression may have any depth.
 
 =============================================  ===============================================
 ``op``                                         Meaning
@@ -12,7 +12,7 @@ Conditions are numbers too, 0 or 1. Nothing here recurses, so depth is no limit.
 ``lt le eq ne and or not isnan``               Conditions. ``a > b`` is stored as ``b < a``.
 ``select``                                     ``args[1]`` if ``args[0]`` else ``args[2]``.
 ``abs min max sqrt exp log sin cos tan ...``   The functions in ``FUNCTIONS``.
-``atan erf``                                   Two more, which text reaches by ``functions``.
+``atan erf``                                   Two more functions, used by ``functions.py``.
 ``confine``                                    ``args[0]`` kept within the walls ``args[1:]``.
 ``table``                                      The ``Table`` in ``value``, at ``args[0]``.
 ``draw``                                       ``value`` is (distribution, serial number).
@@ -23,8 +23,8 @@ Conditions are numbers too, 0 or 1. Nothing here recurses, so depth is no limit.
 ``allowance``                                  The expression in ``value``: a tolerance.
 =============================================  ===============================================
 
-An allowance has no ``args``, so whatever studies an expression's shape takes it for a constant, and
-finds no kink or slope in a tolerance. Only substitution and evaluation look inside it.
+``rounding.py`` explains the last two. An allowance has no ``args``, so code that studies an
+expression's shape takes it for a constant. Only substitution and evaluation look inside it.
 """
 
 from __future__ import annotations
@@ -49,23 +49,28 @@ FUNCTIONS = {
     "min": 2,
     "max": 2,
 }
+"""The number of arguments of each function that is a node of its own and has a name in text."""
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 CONDITIONS = COMPARISONS | {"and", "or", "not", "isnan", "mode", "until"}
 
 
 class External(Protocol):
-    """Python code that could not be turned into an expression. Hashable and picklable."""
+    """Python code that could not be turned into an expression. It must be hashable and
+    picklable."""
 
     @property
     def fingerprint(self) -> str:
-        """Text that is the same in every process, and changes when the function does."""
+        """This text is the same in every process, and changes when the function does."""
 
     def __call__(self, arguments: Array) -> Array:
-        """Map (arguments, paths) to (outputs, paths)."""
+        """Map an array of shape (arguments, paths) to one of shape (outputs, paths)."""
 
 
 class Expr:
-    """One node. Build nodes with the operators and the functions of this module."""
+    """One node of a graph. Build nodes with the operators and the functions of this module.
+
+    Equal expressions are the same object, so compare them with ``is``.
+    """
 
     __slots__ = ("__weakref__", "args", "op", "value")
     op: str
@@ -144,7 +149,7 @@ _nodes_lock = threading.Lock()
 
 
 def node(op: str, args: Sequence[Expr] = (), value: Hashable = None) -> Expr:
-    """The one node with this content, unsimplified."""
+    """Return the one node with this content, without simplifying it."""
     key = (op, value.hex() if isinstance(value, float) else value, *map(id, args))
     with _nodes_lock:
         found = _nodes.get(key)
@@ -155,14 +160,17 @@ def node(op: str, args: Sequence[Expr] = (), value: Hashable = None) -> Expr:
 
 
 def const(value: float) -> Expr:
-    return node("const", value=float(value) + 0.0)
+    return node("const", value=float(value) + 0.0)  # Adding 0 turns -0.0 into 0.0.
 
 
 def name(text: str) -> Expr:
     return node("name", value=text)
 
 
-ZERO, ONE, NAN, TIME = const(0), const(1), const(math.nan), name("t")
+ZERO = const(0)
+ONE = const(1)
+NAN = const(math.nan)
+TIME = name("t")
 
 
 def _ufunc_as_float(ufunc: np.ufunc) -> Callable[..., Any]:
@@ -198,11 +206,13 @@ NUMPY: Mapping[str, Callable[..., Any]] = {
     "isnan": _ufunc_as_float(np.isnan),
     "select": np.where,
 }
+"""The NumPy function that computes each operation."""
 
 
 @functools.lru_cache(maxsize=4096)
 def apply(op: str, *operands: Expr | float) -> Expr:
-    """An operation of ``NUMPY``, with constants folded and identities removed."""
+    """Build an operation of ``NUMPY``, with constants folded and identities such as x + 0
+    removed."""
     args = [a if isinstance(a, Expr) else const(a) for a in operands]
     if all(a.op == "const" for a in args):
         with np.errstate(all="ignore"):
@@ -212,7 +222,7 @@ def apply(op: str, *operands: Expr | float) -> Expr:
 
 
 def of_constants(op: str, values: Sequence[float]) -> float:
-    """An operation of ``NUMPY`` on single numbers."""
+    """Compute an operation of ``NUMPY`` on single numbers, by the rules of ``constants.py``."""
     return as_meant(op, [*map(float, values)], float(NUMPY[op](*values)))
 
 
@@ -224,6 +234,7 @@ def _arithmetic(op: str, a: object, b: object) -> Expr:
 
 
 def _simplified(op: str, args: list[Expr]) -> Expr | None:
+    """Return a simpler expression with the same value, or None if no identity applies."""
     a, b = args[0], args[-1]
     match op:
         case "add" | "or" if a is ZERO and (op == "add" or b.op in CONDITIONS):
@@ -262,7 +273,7 @@ def is_condition(expression: Expr) -> bool:
 
 
 def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
-    """Like ``select``, but a choice between conditions is itself a condition."""
+    """Build a ``select``, but in such a way that a choice between conditions is a condition too."""
     if then is otherwise or not (is_condition(then) and is_condition(otherwise)):
         return select(condition, then, otherwise)
     if then is ONE:
@@ -285,7 +296,7 @@ def total(terms: Iterable[Expr]) -> Expr:
 
 
 def balanced(op: str, terms: Sequence[Expr]) -> Expr:
-    """Like ``fold``, in pairs, so that a long sum is a shallow graph."""
+    """Combine terms in pairs, so that a long sum is a shallow graph."""
     while len(terms) > 1:
         terms = [fold(op, terms[i : i + 2], ZERO) for i in range(0, len(terms), 2)]
     return terms[0]
@@ -296,7 +307,10 @@ def external(function: External, args: Sequence[Expr], output: int) -> Expr:
 
 
 def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
-    """Every node under the roots, once, each after its arguments. It stops at those ``known``."""
+    """List every node under the roots once, each after its arguments.
+
+    The nodes that are ``known`` are left out, and so is whatever lies only under them.
+    """
     order: dict[Expr, None] = {}
     parents: list[Expr] = []
     waiting = [iter(roots)]
@@ -314,17 +328,17 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
 
 
 def operands_of(n: Expr) -> tuple[Expr, ...]:
-    """What must be worked out before the node can be."""
+    """Return the nodes whose values are needed to compute this one."""
     return (n.value,) if n.op == "allowance" else n.args
 
 
 def names(roots: Iterable[Expr]) -> set[str]:
-    """The variables and parameters that the roots use, and ``t`` if they use time."""
+    """Return the variables and parameters that the roots use, and ``t`` if they use time."""
     return {n.value for n in walk(roots) if n.op == "name"}
 
 
 def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
-    """The same operation on other arguments."""
+    """Apply a node's operation to other arguments."""
     if tuple(args) == original.args:
         return original
     if original.op in NUMPY:
@@ -333,7 +347,10 @@ def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
 
 
 class Substitution:
-    """Replaces some nodes, all at once. What it has done for one root is kept for the next."""
+    """A function that replaces some nodes in an expression, all at once.
+
+    It keeps its results, so parts that several expressions share are rewritten only once.
+    """
 
     def __init__(self, replacements: Mapping[Expr, Expr]) -> None:
         self._replacements = replacements
@@ -356,7 +373,8 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
 
 
 class Dependence:
-    """Whether an expression uses any of some nodes. It too keeps what it has found."""
+    """A function that tells whether an expression uses any of the given nodes. It keeps its
+    results."""
 
     def __init__(self, nodes: Container[Expr]) -> None:
         self._nodes = nodes
@@ -370,7 +388,8 @@ class Dependence:
 
 
 def digest(roots: Sequence[Expr]) -> str:
-    """A hash of the roots' structure that is the same in every process."""
+    """Hash the roots' structure in a way that is the same in every process. Checkpoints store
+    this."""
     rows = [
         (op, (value[0].fingerprint, value[1]) if op == "external" else value, args)
         for op, value, args in _flatten([node("roots", roots)])
@@ -382,6 +401,8 @@ _Row: TypeAlias = tuple[str, Any, tuple[int, ...]]
 
 
 def _flatten(roots: Sequence[Expr]) -> list[_Row]:
+    """List the nodes as rows that refer to earlier rows, so that pickling them needs no
+    recursion."""
     position = {n: i for i, n in enumerate(walk(roots))}
     return [(n.op, n.value, tuple(position[a] for a in n.args)) for n in position]
 

@@ -1,4 +1,4 @@
-"""The functions that are written out in terms of simpler operations."""
+"""Define the functions that are written out in terms of simpler operations."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -12,7 +12,7 @@ def sign(x: Expr) -> Expr:
 
 
 def mod(x: Expr, y: Expr) -> Expr:
-    """With the sign of y, as in Python."""
+    """Return the remainder with the sign of y, as in Python."""
     return x - y * apply("floor", x / y)
 
 
@@ -25,7 +25,8 @@ def hypot(*sides: Expr) -> Expr:
 
 
 def atan2(y: Expr, x: Expr) -> Expr:
-    """Each branch divides by the longer side, so it has no pole."""
+    """Return the angle of the point (x, y). Each branch divides by the longer side, so has no
+    pole."""
     turn = select(y < 0, -math.pi, math.pi)
     flat = apply("atan", y / select(apply("eq", x, 0), 1, x)) + (x < 0) * turn
     return select(y * y <= x * x, flat, 0.5 * turn - apply("atan", x / y))
@@ -49,7 +50,7 @@ def log10(x: Expr) -> Expr:
 
 class Composite(NamedTuple):
     arguments: tuple[str, ...]
-    """Their names. One that is ``...`` stands for any number more."""
+    """The names of the arguments. ``...`` stands for any number of further ones."""
     formula: Callable[..., Expr]
 
 

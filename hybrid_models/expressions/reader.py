@@ -1,4 +1,7 @@
-"""Turn the text of an expression into its template. Nothing here recurses or runs the text."""
+"""Turn the text of an expression into its template, which is a graph that may still have indices.
+
+Nothing here recurses, and the text is never run as code.
+"""
 
 import itertools
 import math
@@ -37,17 +40,20 @@ from hybrid_models.expressions.templates import REDUCTIONS, free_indices, over
 from hybrid_models.messages import NO_COMPLEX, clip, quote
 
 _Terms: TypeAlias = dict[Expr, Expr]
-"""An expression that is linear in dt and the dWs, as the coefficient of each."""
+"""An expression that is linear in dt and the dWs, held as the coefficient of each."""
 _Value: TypeAlias = Expr | _Terms
 
 _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _RELATIONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "=": "eq", "==": "eq", "!=": "ne"}
 _NAMES = ("NAME", "QUALIFIED")
-_NESTS = frozenset({"group", "call", "choice", "negation", "signed", "power", "element", "over"})
+_NESTING_RULES = frozenset(
+    {"group", "call", "choice", "negation", "signed", "power", "element", "over"}
+)
+"""These rules of the grammar count towards the limit on nesting."""
 
 
 def expression_template(given: object, scope: Scope, role: Role) -> Expr:
-    """The graph of a number, or of the text of an expression."""
+    """Return the template of a number, or of the text of an expression."""
     if not isinstance(given, str):
         return const(_finite(given))
     reader = _Reader(given, scope, role)
@@ -55,13 +61,13 @@ def expression_template(given: object, scope: Scope, role: Role) -> Expr:
 
 
 def condition_template(given: object, scope: Scope, role: Role) -> Expr:
-    """Like ``expression_template``, for what must be true or false."""
+    """Return the template of an expression that must be true or false."""
     reader = _Reader(given if isinstance(given, str) else f"{_finite(given):g}", scope, role)
     return reader.condition(reader.tree, reader.read())
 
 
 def equation_template(given: object, scope: Scope) -> _Terms:
-    """The coefficients of dt and the dWs in the right-hand side of an equation."""
+    """Return the coefficients of dt and the dWs in the right-hand side of an equation."""
     reader = _Reader(given if isinstance(given, str) else f"{_finite(given):g}", scope, EQUATION)
     return reader.terms(reader.tree, reader.read())
 
@@ -82,7 +88,10 @@ def _finite(given: object) -> float:
 
 
 class _Reader:
-    """Gives each node of a tree its value. ``_sum`` reads the grammar's rule ``sum``, and so on."""
+    """Gives each node of a syntax tree its value, from the leaves up.
+
+    The method ``_sum`` reads the rule ``sum`` of expression.lark, and so on for every rule.
+    """
 
     def __init__(self, text: str, scope: Scope, role: Role) -> None:
         self.tree, self.text = syntax.parse(plain(text))
@@ -127,11 +136,14 @@ class _Reader:
         )
 
     def _bottom_up(self) -> list[tuple[Syntax, list[Syntax]]]:
+        """List each node with its operands, the operands first, and note which are within a
+        functional."""
         order = []
         stack = [(self.tree, 0)]
         while stack:
             tree, depth = stack.pop()
-            depth += tree.data in _NESTS
+            if tree.data in _NESTING_RULES:
+                depth += 1
             if depth > limits.NESTING:
                 raise self._error(
                     self.tree, f"is nested more than {limits.NESTING} deep. Flatten it."
@@ -144,7 +156,10 @@ class _Reader:
         return order[::-1]
 
     def _is_functional(self, tree: Syntax) -> bool:
-        """An unknown name around a known functional is more likely a misspelt function."""
+        """Return whether a call is to be read as a functional.
+
+        An unknown name around a known functional is more likely to be a misspelt function.
+        """
         if not self.role.functionals or tree.data != "call":
             return False
         word, inner = words(tree)[0], (words(each)[0] for each in tree.find_data("call"))
@@ -184,6 +199,7 @@ class _Reader:
         return {symbol: ONE}
 
     def _over(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        """Read a reduction such as ``sum(x[j] for j if j != i)``."""
         word, *names = (token for token in syntax.leaves(tree) if token.type in _NAMES)
         if word not in REDUCTIONS:
             raise self._error(tree, f"cannot run over an index. Use {', '.join(REDUCTIONS)}.")
@@ -192,11 +208,8 @@ class _Reader:
         own = [index._replace(serial=next(self._sums)) for index in free]
         renamed = {a.symbol: b.symbol for a, b in zip(free, own, strict=True)}
         tests = (self.condition(*pair) for pair in zip(branches(tree)[1:], values[1:], strict=True))
-        op, term, (where,) = (
-            REDUCTIONS[word],
-            values[0],
-            substitute([fold("and", tests, ONE)], renamed),
-        )
+        op, term = REDUCTIONS[word], values[0]
+        (where,) = substitute([fold("and", tests, ONE)], renamed)
         if isinstance(term, dict) and op == "add":
             found: _Terms = {}
             for key, coefficient in (substitute(pair, renamed) for pair in term.items()):
@@ -227,15 +240,15 @@ class _Reader:
         if is_differential(word):
             raise self._error(tree, f"needs no brackets. Write {word}, or '{word} * (...)'.")
         with self._within(tree):
-            if comma := self._doubtful_comma(tree):
+            if comma := self._ambiguous_comma(tree):
                 raise ModelError(f"{comma} Between arguments, put a space after the comma.")
             is_outermost = id(tree) not in self._enclosed
             return call(
                 word, args, self.scope, self.role, is_outermost and self._is_functional(tree)
             )
 
-    def _doubtful_comma(self, tree: Syntax) -> str | None:
-        """Two arguments that may be one number, as in ``max(x, 0,5)``."""
+    def _ambiguous_comma(self, tree: Syntax) -> str | None:
+        """Return a message if two arguments may be one number, as in ``max(x, 0,5)``."""
         word, arguments = words(tree)[0], branches(tree)
         fewest = 1 if word in self.scope.vocabulary.tables else fewest_arguments(word)
         if len(arguments) <= fewest:
@@ -243,7 +256,7 @@ class _Reader:
         text = syntax.excerpt(self.text, tree)
         if self.role.functionals and word not in ("min", "max") and ", " not in text:
             return None
-        for left, right in syntax.touching(arguments):
+        for left, right in syntax.around_unspaced_commas(arguments):
             if left.isdigit() and right.isdigit():
                 return syntax.decimal_comma(f"{left},{right}")
         return None
@@ -324,6 +337,7 @@ class _Reader:
 
     @contextmanager
     def _within(self, tree: Syntax, unless: Syntax | None = None) -> Iterator[None]:
+        """Add the text of a node to any error that the block raises."""
         try:
             yield
         except ModelError as error:
@@ -333,7 +347,7 @@ class _Reader:
 
 
 def _tested_mode(tree: Syntax) -> str | None:
-    """The ``on`` of ``mode == on``, if the tree is such a test."""
+    """Return the ``on`` of ``mode == on``, if the tree is such a test."""
     if tree.data != "comparison" or words(tree) not in (["="], ["=="], ["!="]):
         return None
     sides = [words(b)[0] for b in branches(tree) if b.data in ("name", "string", "number")]

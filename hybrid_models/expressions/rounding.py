@@ -41,23 +41,29 @@ TRUSTED_RANGE = 1e7
 """A tolerance also allows for the error of the time. A tie that rests on that is too close to call
 if its sides differ by more than so many times their own error. A timer that has run a million
 periods stays within this, and one that is too short for the clock to resolve does not."""
+_LARGEST_FLOOR_TOLERANCE = 0.25
+"""However large the argument of ``floor`` is, its tolerance must not reach the next whole
+number."""
 
 Tolerance = Callable[[Expr], Expr]
-"""Gives a switch's tolerance, which is ``ZERO`` if the switch is to be read to the letter."""
+"""A function that gives a switch's tolerance, or ``ZERO`` if the switch is to be read exactly."""
 
-_KEEP_WHOLE = frozenset({"add", "sub", "mul", "neg", "abs", "min", "max"})
-_ROUND_NOTHING = frozenset({"neg", "abs", "min", "max", "select", "confine"})
+_PRESERVE_WHOLE_NUMBERS = frozenset({"add", "sub", "mul", "neg", "abs", "min", "max"})
+_NEVER_ROUND = frozenset({"neg", "abs", "min", "max", "select", "confine"})
 _OPAQUE = frozenset({"draw", "external"})
-_FINITE_SLOPES = _ROUND_NOTHING | {"add", "sub", "mul", "sin", "cos", "tanh", "table"}
+_FINITE_SLOPES = _NEVER_ROUND | {"add", "sub", "mul", "sin", "cos", "tanh", "table"}
 
 
 def carried(variable: Expr) -> Expr:
-    """The error that a variable has gathered along its path. Outside a path it is 0."""
+    """Return the error that a variable has gathered along its path. Outside a path it is 0."""
     return node("carried", value=variable.value)
 
 
 class WholeNumbers:
-    """Tells whether an expression's form shows that it is a whole number, given some that are."""
+    """A function that tells whether an expression's form shows that it is a whole number.
+
+    ``known`` has the nodes that are whole numbers to begin with.
+    """
 
     def __init__(self, known: Container[Expr]) -> None:
         self._known = known
@@ -75,13 +81,13 @@ class WholeNumbers:
             return n.value[0] in ("poisson", "bernoulli")
         if n.op == "select":
             return self._found[n.args[1]] and self._found[n.args[2]]
-        if n.op in _KEEP_WHOLE:
+        if n.op in _PRESERVE_WHOLE_NUMBERS:
             return all(self._found[a] for a in n.args)
         return n.op in CONDITIONS or n.op == "floor"
 
 
 class RoundingErrors:
-    """Gives the bound on an expression's rounding error, as another expression."""
+    """A function that gives the bound on an expression's rounding error, as another expression."""
 
     def __init__(self, whole: Container[Expr] = (), carriers: Container[Expr] = ()) -> None:
         """The names in ``whole`` are always whole numbers, and ``carriers`` carry an error."""
@@ -92,14 +98,16 @@ class RoundingErrors:
         self._may_cancel: set[Expr] = set()
 
     def __call__(self, root: Expr) -> Expr:
-        """Where a slope is infinite, as that of a root is at 0, no bound is known, and it is 0."""
+        """Return the bound. Where a slope is infinite, as a root's is at 0, none is known, and it
+        is 0."""
         for n in walk([root], known=self._found):
             self._found[n] = ZERO if self.is_whole(n) else self._error_of(n)
         error = self._found[root]
         return finite_or_zero(error) if root in self._may_be_infinite else error
 
     def of_switch(self, switch: Expr) -> Expr:
-        """The errors of its sides together, or ``ZERO`` if rounding cannot change its outcome."""
+        """Return the sum of its sides' errors, or ``ZERO`` if rounding cannot change its
+        outcome."""
         sides = [side for side in switch.args if side is not ZERO]
         error = total(map(self, sides))
         # An error that is a share of the value cannot change the value's sign.
@@ -108,6 +116,7 @@ class RoundingErrors:
         return error
 
     def _error_of(self, n: Expr) -> Expr:
+        """Apply the formula at the top of this module to one node."""
         if not n.args or n.op in _OPAQUE:
             return _least_error(n) + (carried(n) if n in self._carriers else ZERO)
         is_scaling = n.op == "div" and not n.args[1].args
@@ -148,12 +157,12 @@ def is_switch(n: Expr) -> bool:
 
 
 def gap_of(switch: Expr) -> Expr:
-    """The difference between a comparison's sides, or the argument of any other switch."""
+    """Return the difference between a comparison's sides, or the argument of any other switch."""
     return switch.args[0] - switch.args[1] if switch.op in COMPARISONS else switch.args[0]
 
 
 def with_ties(roots: Sequence[Expr], tolerance: Tolerance) -> list[Expr]:
-    """The roots, with the rule applied to each of their switches."""
+    """Apply the rule to each switch under the roots, so that near ties count as ties."""
     new: dict[Expr, Expr] = {}
     for n in walk(roots):
         new[n] = rebuild(n, [new[a] for a in n.args])
@@ -167,9 +176,10 @@ def close_calls(
     tolerance: Tolerance,
     has_lost_a_term: Callable[[Expr], Expr] = lambda gap: ZERO,
 ) -> dict[Expr, Expr]:
-    """For each switch under the roots: the condition that its outcome is too close to call.
+    """Return, for each switch under the roots, the condition that its outcome is too close to call.
 
-    A tie is always so if the sides have lost a term to rounding, as that term would have broken it.
+    A tie is always too close to call if the sides have lost a term to rounding, as that term would
+    have broken it.
     """
     switches = [n for n in walk(roots) if is_switch(n)]
     arguments = [a for n in switches for a in n.args]
@@ -189,12 +199,12 @@ def close_calls(
 
 
 def without_ties(root: Expr) -> Expr:
-    """An expression that ``with_ties`` gave, with its switches read to the letter again."""
+    """Undo ``with_ties``, so that the switches are read exactly again."""
     return substitute([root], {n: ZERO for n in walk([root]) if n.op == "allowance"})[0]
 
 
 def without_residue(value: Expr, error: Expr) -> Expr:
-    """The value, or 0 if it is within its error of 0, as 0.3 - 0.1 - 0.1 - 0.1 is."""
+    """Return the value, or 0 if it is within its error of 0, as 0.3 - 0.1 - 0.1 - 0.1 is."""
     if error is ZERO or error is _least_error(value):
         return value
     return select(abs(value) <= error, 0, value)
@@ -209,10 +219,11 @@ def _least_error(n: Expr) -> Expr:
 
 
 def _read_within(switch: Expr, tolerance: Expr) -> Expr:
+    """Rewrite one switch so that an argument within the tolerance of a jump lies on that jump."""
     if tolerance is ZERO:
         return switch
-    if switch.op == "floor":  # However large its argument, it must not pass the next whole number.
-        tolerance = apply("min", tolerance, 0.25)
+    if switch.op == "floor":
+        tolerance = apply("min", tolerance, _LARGEST_FLOOR_TOLERANCE)
     allowance = node("allowance", value=tolerance)
     if switch.op not in COMPARISONS:
         return rebuild(switch, [switch.args[0] + allowance])

@@ -1,4 +1,4 @@
-"""What names an expression can use, and where in a model each kind of name is allowed."""
+"""Look up the names in an expression, and check that each is allowed where it stands."""
 
 import itertools
 import math
@@ -37,7 +37,7 @@ _ADVICE = {
 
 @dataclass(frozen=True)
 class Role:
-    """What an expression is for, and so what it may contain."""
+    """What an expression is for. Each flag says whether it may contain that kind of thing."""
 
     noun: str
     variables: bool = True
@@ -71,16 +71,19 @@ class Scope:
     modes: Collection[str]
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     functionals: Container[str] = ()
-    """Those that are on offer. One keeps its name even if a function or a variable has it too."""
+    """The functionals that are on offer. Each keeps its name even if a function or a variable has
+    it too."""
     spellings: dict[Expr, str] | None = None
-    """If given, it gets the text of each condition that is read."""
+    """If this is given, the text of each condition that is read is put in it, for use in
+    messages."""
     serials: Iterator[int] = field(default_factory=itertools.count)
-    """Numbers for the model's random draws."""
+    """The source of the serial numbers that tell the model's random draws apart."""
 
     operations: int = 0
-    """How many the indices have made so far."""
+    """The number of operations that writing out indices has made so far."""
 
     def lookup(self, word: str, role: Role) -> Expr:
+        """Return the expression that a name stands for, or raise an error with advice."""
         if word in self.parameters:
             return name(word)
         if word in self.variables or word == "t":
@@ -104,7 +107,7 @@ class Scope:
         return Index(word, self.vocabulary.indices[word])
 
     def element(self, array: str, subscripts: Sequence[Expr], role: Role) -> Expr:
-        """The template of an array's entry."""
+        """Return the template of an array's entry."""
         if (shape := self.vocabulary.shapes.get(array)) is None:
             if array in self.variables or array in self.parameters:
                 raise ModelError(f"{quote(array)} is one number, and takes no index. Remove it.")
@@ -121,7 +124,7 @@ class Scope:
         return apply("ne", found, 0) if is_test else found
 
     def entry(self, array: str, entry: str) -> Expr | None:
-        """``entry`` is a name such as ``x[3]``. None if there is no such entry."""
+        """Return the expression of an entry such as ``x[3]``, or None if there is no such entry."""
         if is_noise(array):
             return None if "-" in entry else name(entry)
         if entry in self.parameters or entry in self.variables:
@@ -137,7 +140,8 @@ class Scope:
             "as in 'i > 0 ? x[i - 1] : 0', or wrap round with mod."
         )
 
-    def spend(self, operations: int) -> None:
+    def count_operations(self, operations: int) -> None:
+        """Add to the count of operations, and refuse the model if that passes the limit."""
         self.operations += operations
         if self.operations > limits.OPERATIONS:
             raise ModelError(
@@ -146,7 +150,8 @@ class Scope:
             )
 
     def is_fixed(self, n: Expr) -> bool:
-        """Whether the node itself, apart from its arguments, is the same all along a path."""
+        """Return whether the node itself, apart from its arguments, is the same all along a
+        path."""
         if n.op in ("name", "element"):
             return (n.value if n.op == "name" else self._first(n.value)) in self.parameters
         return n.op not in ("mode", "draw", "external", "call", "missing")
@@ -162,7 +167,7 @@ class Scope:
         return node("mode", value=self.mode(word))
 
     def constant(self, expression: Expr) -> float | None:
-        """An expression's value, if the parameters alone decide it."""
+        """Return an expression's value if the parameters alone decide it, and otherwise None."""
         if expression.op == "const":
             return float(expression.value)
         nodes = walk([expression])
@@ -210,9 +215,8 @@ class Scope:
         if role.differentials and is_noise(capital := f"dW{word[2:]}") and word[:2].lower() == "dw":
             return f"Did you mean {quote(capital)}?"
         if word in ("i", "j", "k"):
-            return (
-                f'Declare an index in [indices], as in {word} = "N". {NO_COMPLEX * (word != "k")}'
-            )
+            advice = f'Declare an index in [indices], as in {word} = "N".'
+            return advice if word == "k" else f"{advice} {NO_COMPLEX}"
         known = [*self.parameters, *(self.variables if role.variables else ())]
         known = [
             *dict.fromkeys(n.partition("[")[0] for n in (*known, *self.vocabulary.definitions))

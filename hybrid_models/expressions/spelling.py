@@ -1,4 +1,4 @@
-"""Which names are allowed, and the plain spelling of mathematics pasted from elsewhere."""
+"""Check names, and give mathematics that was pasted from elsewhere a plain spelling."""
 
 import re
 import unicodedata
@@ -35,12 +35,12 @@ _LOWERED = str.maketrans("⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "+-0123456789")
 
 
 def plain_name(text: str) -> str:
-    """One spelling for names that look the same, however their accents are encoded."""
+    """Give one spelling to names that look the same, however their accents are encoded."""
     return unicodedata.normalize("NFC", text.translate(_LOOKALIKES)).strip()
 
 
 def plain(text: str) -> str:
-    """An expression or a property on one line, with its signs in ASCII."""
+    """Put an expression or a property on one line, with its signs in ASCII."""
     if not text.isascii():
         text = plain_name(text).translate(_SIGNS)
         text = _RAISED.sub(lambda raised: f"^({raised[0].translate(_LOWERED)})", text)

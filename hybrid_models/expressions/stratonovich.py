@@ -1,4 +1,4 @@
-"""From Stratonovich's calculus to Itô's."""
+"""Convert equations from Stratonovich's calculus to Itô's."""
 
 from collections.abc import Mapping
 
@@ -20,18 +20,25 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.messages import quote
 
-_NEWTON_STEPS, _JUMP = 20, 1e-6
-"""To find a comparison's surface; and the change across it, beside the usual size, that counts."""
-_DEEPEST = 20
+_NEWTON_STEPS = 20
+"""This many steps of Newton's method move a trial state onto the surface of a comparison."""
+_LEAST_JUMP = 1e-6
+"""A change across that surface is a jump if it exceeds this share of the coefficient's size."""
+_PRODUCT_DEPTH = 20
+"""A square root is sought this many factors deep in a product, which bounds the recursion."""
 
 
 def in_ito_form(
     equations: Mapping[str, dict[str, Expr]], states: Mapping[str, Array]
 ) -> dict[str, dict[str, Expr]]:
-    """The drift gains half of the derivative of each column of the noise along itself.
+    """Return the Itô equations that have the same solution as these Stratonovich equations.
 
-    Each variable's equation is the coefficient of ``dt`` and of each Wiener process. ``states`` are
-    values of every name, at which to look for jumps.
+    With g_ik the coefficient of the Wiener process k in the equation of x_i, the drift of x_i gains
+
+        ½ Σ_k Σ_j g_jk ∂g_ik/∂x_j.
+
+    Each variable's equation is the coefficient of ``dt`` and of each Wiener process. ``states`` has
+    trial values of every name, at which to look for jumps in g.
     """
     columns: dict[str, dict[Expr, Expr]] = {}
     for variable, terms in equations.items():
@@ -42,8 +49,8 @@ def in_ito_form(
         for x, slope in zip(column, derivative([*column.values()], column), strict=True):
             entry = column[x]
             _refuse_jumps(x, entry, column, states)
-            # g ∂g is (g²)' / 2, which has its limit where a root in g is 0.
-            if (squared := _squared(entry, _DEEPEST)) is not None:
+            # Where a square root in g is 0, g ∂g is 0 × ∞, but the equal ∂(g²) / 2 is finite.
+            if (squared := _squared(entry, _PRODUCT_DEPTH)) is not None:
                 others = {y: rate for y, rate in column.items() if y is not x}
                 slope = derivative([entry], others)[0] + 0.5 * derivative([squared], {x: ONE})[0]
             found[x.value]["dt"] += 0.5 * slope
@@ -51,11 +58,15 @@ def in_ito_form(
 
 
 def _squared(e: Expr, depth: int) -> Expr | None:
-    """If it is a product with a root among its factors: its square, without that root."""
+    """Return the square of a product that has a square root as a factor, written without that root.
+
+    For any other expression, return None.
+    """
     if e.op == "sqrt" or (e.op == "pow" and e.args[1].op == "const" and e.args[1].value == 0.5):
         inside = e.args[0]
-        is_guard = inside.op == "max" and ZERO in inside.args
-        return inside.args[inside.args[0] is ZERO] if is_guard else inside
+        if inside.op == "max" and ZERO in inside.args:  # sqrt(max(v, 0)) counts as sqrt(v).
+            return inside.args[1] if inside.args[0] is ZERO else inside.args[0]
+        return inside
     if e.op not in ("mul", "div", "neg") or not depth:
         return None
     squares = [_squared(a, depth - 1) for a in e.args]
@@ -68,7 +79,10 @@ def _squared(e: Expr, depth: int) -> Expr | None:
 def _refuse_jumps(
     x: Expr, entry: Expr, column: Mapping[Expr, Expr], states: Mapping[str, Array]
 ) -> None:
-    """Where the noise crosses a jump in its own size, the two calculi differ by a local time."""
+    """Raise an error if the noise moves the state across a jump in its own coefficient.
+
+    The two calculi then differ by a local time, which no drift can express.
+    """
     moved = {y for y, rate in column.items() if rate is not ZERO}
     for n in (n for n in walk([entry]) if n.op in ("lt", "le", "floor", "table")):
         if moved.isdisjoint(walk([n])) or (n.op == "table" and n.value.is_continuous):
@@ -82,6 +96,7 @@ def _refuse_jumps(
 
 
 def _jumps_at(test: Expr, entry: Expr, moved: set[Expr], states: Mapping[str, Array]) -> bool:
+    """Return whether the coefficient ``entry`` jumps where the comparison ``test`` changes."""
     gap = test.args[0] - test.args[1]
     given: dict[Expr, Array | float] = {name(key): value for key, value in states.items()}
     given |= {n: 0.0 for n in walk([entry]) if n.op == "mode"}
@@ -92,5 +107,7 @@ def _jumps_at(test: Expr, entry: Expr, moved: set[Expr], states: Mapping[str, Ar
         given |= zip(slopes, evaluate(nearer, given), strict=True)
     one, other = (substitute([entry], {test: outcome})[0] for outcome in (ZERO, ONE))
     return bool(
-        np.any(evaluate([abs(one - other)], given)[0] > _JUMP * np.fmax.reduce(np.ravel(usual)))
+        np.any(
+            evaluate([abs(one - other)], given)[0] > _LEAST_JUMP * np.fmax.reduce(np.ravel(usual))
+        )
     )

@@ -34,7 +34,10 @@ _ADVICE = {
 
 
 class _Keywords(PostLex):
-    """Finds ``for`` and its ``if``, and stops lark from dropping the terminal that no rule uses."""
+    """Marks ``for`` and its ``if`` as keywords, which elsewhere are ordinary names.
+
+    It also stops lark from dropping the terminal OTHER, which no rule uses.
+    """
 
     always_accept = ("OTHER",)
 
@@ -62,13 +65,14 @@ def check_length(text: str) -> None:
 
 
 def tokens(text: str) -> list[Token]:
-    """The words and signs of any text in its plain spelling."""
+    """Split any text, in its plain spelling, into words and signs."""
     lexer: Any = _parser().parse_interactive(text).lexer_thread
     return list(lexer.lex(None))
 
 
 def parse(text: str) -> tuple[Syntax, str]:
-    """The tree of an expression in its plain spelling, and the text that its positions are in."""
+    """Return the tree of an expression in its plain spelling, and the text that its positions refer
+    to."""
     check_length(text)
     try:
         return _parser().parse(text), text
@@ -89,24 +93,24 @@ def leaves(tree: Syntax) -> list[Token]:
 
 
 def words(tree: Syntax) -> list[str]:
-    """A node's own tokens: its operators, or its name."""
+    """Return a node's own tokens, which are its operators or its name."""
     return [*map(str, leaves(tree))]
 
 
 def excerpt(text: str, tree: Syntax) -> str:
-    """The part of the text that a node was read from."""
-    return text[_edge(tree, 0).start_pos : _edge(tree, -1).end_pos]
+    """Return the part of the text that a node was read from."""
+    return text[_end_token(tree, 0).start_pos : _end_token(tree, -1).end_pos]
 
 
-def touching(arguments: list[Syntax]) -> Iterator[tuple[Token, Token]]:
-    """The tokens on either side of each comma that has no space beside it."""
+def around_unspaced_commas(arguments: list[Syntax]) -> Iterator[tuple[Token, Token]]:
+    """Yield the tokens on either side of each comma that has no space beside it."""
     for a, b in itertools.pairwise(arguments):
-        left, right = _edge(a, -1), _edge(b, 0)
+        left, right = _end_token(a, -1), _end_token(b, 0)
         if (left.end_pos or 0) + 1 == right.start_pos:
             yield left, right
 
 
-def _edge(tree: Syntax | Token, side: int) -> Token:
+def _end_token(tree: Syntax | Token, side: int) -> Token:
     while isinstance(tree, Tree):
         tree = tree.children[side]
     return tree
@@ -117,7 +121,7 @@ def ends_operand(token: Token) -> bool:
 
 
 def decimal_comma(text: str) -> str | None:
-    """A message about the first number in the text that seems to be written with a comma."""
+    """Return a message about the first number in the text that seems to have a comma in it."""
     found = re.search(r"(?<![\w.])[0-9][0-9.]*+(,[0-9]+)+", text)
     if found is None:
         return None
@@ -128,6 +132,7 @@ def decimal_comma(text: str) -> str | None:
 
 
 def _explain(text: str, token: Token) -> str:
+    """Say why the parser stopped at this token, and what to write instead."""
     if not text:
         return "the expression is empty. Give a number or a formula."
     if token.type == "$END":

@@ -18,10 +18,13 @@ REDUCTIONS = {"sum": "add", "min": "min", "max": "max", "all": "and", "any": "or
 
 
 class Index(NamedTuple):
+    """An index such as i, which runs from 0 to ``size`` - 1."""
+
     word: str
     size: int
     serial: int = 0
-    """Tells apart the indices of different sums. It is 0 for a free one."""
+    """This tells apart the indices of different sums. It is 0 for an index that no sum runs
+    over."""
 
     @property
     def symbol(self) -> Expr:
@@ -31,7 +34,7 @@ class Index(NamedTuple):
 def free_indices(
     roots: Iterable[Expr], extra: Mapping[Expr, frozenset[Index]] | None = None
 ) -> dict[Expr, frozenset[Index]]:
-    """Those that each node under the roots depends on. Some nodes may be given ``extra`` ones."""
+    """Find the indices that each node depends on. ``extra`` gives some nodes further ones."""
     found: dict[Expr, frozenset[Index]] = {}
     for n in walk(roots):
         own = frozenset([n.value]) if n.op == "index" else (extra or {}).get(n, frozenset())
@@ -41,7 +44,11 @@ def free_indices(
 
 
 def over(op: str, term: Expr, where: Expr, indices: Sequence[Index]) -> Expr:
-    """What does not depend on a sum's own indices is taken out of it, so copies can share it."""
+    """Build the template of a reduction, such as a sum, of a term over some indices.
+
+    Factors that do not depend on a sum's own indices are taken out of it, so that copies can share
+    it.
+    """
 
     def plain(inner: Expr) -> Expr:
         return node("over", [inner, where], (op, tuple(indices)))
@@ -51,15 +58,18 @@ def over(op: str, term: Expr, where: Expr, indices: Sequence[Index]) -> Expr:
 
 
 class _Product(NamedTuple):
+    """A term that is split into the factors outside a sum and inside it."""
+
     outer: Expr
-    """It has none of the sum's own indices."""
+    """This factor has none of the sum's own indices."""
     inner: Expr
 
 
 def _separated(term: Expr, own: frozenset[Index]) -> list[_Product] | None:
-    """The term as a sum of products, if it mixes the sum's indices with others.
+    """Write the term as a sum of products, or return None if it has only the sum's own indices.
 
-    So Σ_j sin(x[j] - x[i]) costs one pass over j, and not one for each i.
+    With this, Σ_j sin(x[j] - x[i]) costs one pass over j in all, and not one for each i. A term
+    with a random draw is left whole too.
     """
     free = free_indices([term])
     if not free[term] - own or any(n.op == "draw" for n in free):
@@ -76,6 +86,8 @@ def _separated(term: Expr, own: frozenset[Index]) -> list[_Product] | None:
 
 
 def _products(n: Expr, parts: Sequence[list[_Product]]) -> list[_Product] | None:
+    """Separate one operation whose arguments have been separated, or return None if it cannot
+    be."""
     a, b = parts[0], parts[-1]
     match n.op:
         case "add":
@@ -94,6 +106,7 @@ def _products(n: Expr, parts: Sequence[list[_Product]]) -> list[_Product] | None
 
 
 def _angle_sum(op: str, angle: Sequence[_Product]) -> list[_Product]:
+    """Apply sin(a + b) = sin a cos b + cos a sin b, or cos(a + b) = cos a cos b - sin a sin b."""
     outer = total(p.outer for p in angle if p.inner is ONE)
     inner = total(p.outer * p.inner for p in angle if p.inner is not ONE)
     sines, cosines = (_Product(apply(f, outer), apply(f, inner)) for f in ("sin", "cos"))

@@ -1,4 +1,4 @@
-"""Keep NaN from vanishing in a comparison, where arithmetic would quietly read it as false."""
+"""Keep a NaN from vanishing in a comparison, which floating point would quietly read as false."""
 
 from collections.abc import Sequence
 
@@ -14,13 +14,14 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 
-_PARTIAL = frozenset({"div", "pow", "sqrt", "log", "exp", "external"})
+_MAY_GIVE_NAN = frozenset({"div", "pow", "sqrt", "log", "exp", "external"})
 
 
 def strictly(roots: Sequence[Expr]) -> list[Expr]:
-    """The roots, made NaN wherever their value hangs on a comparison with NaN.
+    """Rewrite the roots so that they are NaN wherever their value depends on a comparison with NaN.
 
-    As in most languages, ``x > 0 & log(x) < 1`` is false for negative x.
+    A NaN that does not affect the outcome is ignored, so ``x > 0 & log(x) < 1`` is false for
+    negative x.
     """
     new: dict[Expr, Expr] = {}
     risky: set[Expr] = set()
@@ -40,7 +41,7 @@ def strictly(roots: Sequence[Expr]) -> list[Expr]:
 
 
 def undefined(condition: Expr) -> Expr:
-    """Whether a condition hangs on a NaN."""
+    """Return the condition under which the outcome of another condition depends on a NaN."""
     (strict,) = strictly([condition])
     return ZERO if strict is condition else apply("isnan", strict)
 
@@ -50,6 +51,8 @@ def may_be_nan(roots: Sequence[Expr]) -> bool:
 
 
 def _may_fail(n: Expr) -> bool:
+    """Return whether the operation can give NaN, or an infinity that leads to one, from finite
+    arguments."""
     if n.op in ("div", "pow") and n.args[1].op == "const":
         return bool(n.args[1].value == 0 if n.op == "div" else n.args[1].value % 1)
-    return n.op in _PARTIAL
+    return n.op in _MAY_GIVE_NAN

@@ -9,16 +9,16 @@ from hybrid_models.expressions.table import Table
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """It is filled in as the model is read."""
+    """A model's indices, arrays, definitions and tables. It is filled in as the model is read."""
 
     indices: dict[str, int] = field(default_factory=dict)
-    """How many values each runs over."""
+    """The number of values that each index runs over."""
     sizes: dict[str, int] = field(default_factory=dict)
-    """The whole-numbered parameters that decide that."""
+    """The whole-numbered parameters that decide those numbers."""
     derived: dict[str, Expr] = field(default_factory=dict)
     """The formula of each parameter that is given in terms of others, after those that it uses."""
     shapes: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    """Of each array of variables, parameters or definitions."""
+    """The shape of each array of variables, parameters or definitions."""
     definitions: dict[str, Expr] = field(default_factory=dict)
     tables: dict[str, Table] = field(default_factory=dict)
 
@@ -28,5 +28,6 @@ class Vocabulary:
 
 
 def entry_name(array: str, subscripts: Sequence[int]) -> str:
-    """Such as ``A[0,1]``. The entry of an array is a variable or a parameter like any other."""
+    """Return a name such as ``A[0,1]``. An array's entry is a variable or parameter like any
+    other."""
     return f"{array}[{','.join(map(str, subscripts))}]" if subscripts else array

@@ -1,1 +1,7 @@
-"""Model files, and the same tables given in Python: from text to a checked ``Model``."""
+"""This package makes a checked ``Model`` from a model file, or from the same tables given in
+Python.
+
+Start at ``builder``, which reads the tables in order, with a module for each: ``parameters``,
+``data``, ``definitions``, ``modes``, ``transitions`` and ``walls``. ``loader`` finds a file and
+``document`` parses its TOML. ``columns`` and ``cells`` read CSV files.
+"""

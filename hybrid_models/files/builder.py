@@ -15,7 +15,6 @@ from hybrid_models.expressions.scope import START, Scope
 from hybrid_models.expressions.spelling import check_name
 from hybrid_models.files.data import Folder, read_table
 from hybrid_models.files.definitions import read_definitions
-from hybrid_models.files.doubts import doubts
 from hybrid_models.files.entries import (
     check_count,
     check_keys,
@@ -27,6 +26,7 @@ from hybrid_models.files.entries import (
 )
 from hybrid_models.files.formulas import Formulas
 from hybrid_models.files.keys import base_of, declare, entries_of
+from hybrid_models.files.likely_mistakes import likely_mistakes
 from hybrid_models.files.modes import read_modes
 from hybrid_models.files.parameters import Parameters
 from hybrid_models.files.transitions import read_transitions
@@ -45,6 +45,9 @@ _DECLARATIONS = {
 }
 _TABLES = (*_DECLARATIONS, "modes", "walls", "properties")
 _KEYS = ("description", "calculus", *_TABLES, "equations", "transitions")
+_SNAPSHOT_DEPTH = 8
+"""Tables are copied to this depth, so that one which contains itself cannot cause endless
+recursion."""
 
 
 def build(
@@ -97,15 +100,17 @@ class Blueprint:
     place: Place
     folder: Folder
     traces: dict[Hashable, Any] = field(default_factory=dict)
+    """The expression that each Python function gave, which ``Formulas`` fills in."""
 
     def make(self, overrides: Mapping[str, object]) -> Model:
+        """Read and check the tables, with these parameters overridden."""
         place, warnings = self.place, list[str]()
         check_keys(self.tables, _KEYS, place)
         given = {key: table(self.tables.get(key, {}), place / key) for key in _TABLES}
         start_mode = given["initial"].pop("mode", None)
-        modes = given["modes"] or (
-            {"main": {}} if "equations" in self.tables or self.tables.get("transitions") else {}
-        )
+        modes = given["modes"]
+        if not modes and ("equations" in self.tables or self.tables.get("transitions")):
+            modes = {"main": {}}
         self._check(given, modes)
 
         scope = Scope(dict.fromkeys(map(base_of, given["initial"])), {}, modes)
@@ -140,12 +145,13 @@ class Blueprint:
             maker=_Maker(self, overrides),
         )
         return dataclasses.replace(
-            model, warnings=(*dict.fromkeys([*warnings, *doubts(model, place)]),)
+            model, warnings=(*dict.fromkeys([*warnings, *likely_mistakes(model, place)]),)
         )
 
     def _check(
         self, given: Mapping[str, Mapping[str, object]], modes: Mapping[str, object]
     ) -> None:
+        """Check the tables' sizes, and that every declared name is allowed and has one meaning."""
         place = self.place
         if "initial" not in self.tables:
             raise place.error(
@@ -167,7 +173,7 @@ class Blueprint:
                         raise ModelError(f"{quote(word)} is {kinds[word]} too. Rename one of them.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A model can be pickled even if its functions cannot, as their traces stand for them."""
+        """Pickle the traces in place of the functions, which often cannot be pickled."""
         tables = _snapshot(self.tables, without_functions=True)
         return Blueprint, (tables, self.name, self.place, self.folder, self.traces)
 
@@ -190,8 +196,8 @@ class _Maker:
         return self.blueprint.make(kept | table(parameters, Place("parameters")))
 
 
-def _snapshot(given: object, without_functions: bool = False, depth: int = 8) -> Any:
-    """A copy that later changes to the user's own tables do not reach."""
+def _snapshot(given: object, without_functions: bool = False, depth: int = _SNAPSHOT_DEPTH) -> Any:
+    """Copy the user's tables, so that later changes to them do not reach the model."""
     if depth and isinstance(given, Mapping):
         return {key: _snapshot(v, without_functions, depth - 1) for key, v in given.items()}
     if depth and isinstance(given, list | tuple):
@@ -220,7 +226,10 @@ def _initial_mode(given: object, scope: Scope, place: Place) -> str:
 
 
 def _start_values(given: Mapping[str, object], scope: Scope, place: Place) -> dict[str, Expr]:
-    """Start values of parameters and draws alone: other variables give way to theirs."""
+    """Read the start values in terms of parameters and draws alone.
+
+    Where one uses another variable, that variable's start value is substituted.
+    """
     entries = entries_of(given, scope, place)
     scope.variables = dict.fromkeys(declare(entries, scope))
     check_count(scope.variables, limits.VARIABLES, "variables", place)

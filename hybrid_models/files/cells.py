@@ -18,7 +18,7 @@ def _number_pattern(point: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-"""The form of a number, by its decimal mark. The other mark may group thousands."""
+"""The pattern of a number, for each decimal mark. The other mark may group thousands."""
 
 
 class Cell(NamedTuple):
@@ -28,7 +28,7 @@ class Cell(NamedTuple):
 
 
 def tidied(text: str) -> str:
-    """The text with plain minus signs and single spaces. No digit is changed."""
+    """Return the text with plain minus signs and single spaces. No digit is changed."""
     return " ".join((text if text.isascii() else text.translate(_PLAIN_SIGNS)).split())
 
 
@@ -37,7 +37,8 @@ def is_number(text: str) -> bool:
 
 
 def decimal_mark(cells: Sequence[Cell], separator: str, file: str) -> str:
-    """A cell such as 1.5 or 0,25 shows which mark the file uses. One such as 1,250 does not."""
+    """Find which decimal mark a file uses. A cell such as 1.5 or 0,25 shows it, but 1,250 does
+    not."""
     marked = [cell for cell in cells if "." in cell.text or "," in cell.text]
     for cell in marked:
         fitting = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell.text)]
@@ -53,6 +54,7 @@ def decimal_mark(cells: Sequence[Cell], separator: str, file: str) -> str:
 
 
 def value_of(cell: Cell, mark: str, file: str) -> float:
+    """Return the number in a cell, or raise an error that names its row and column."""
     if _NUMBERS[mark].fullmatch(cell.text):
         value = float(re.sub(rf"[^-+\deE{mark}]", "", cell.text).replace(",", "."))
         if math.isfinite(value):

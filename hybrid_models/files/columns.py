@@ -16,8 +16,10 @@ from hybrid_models.files.cells import Cell, decimal_mark, is_number, tidied, val
 from hybrid_models.messages import listing, quote
 
 _SEPARATORS = ",;\t| "
-_TOP_ROWS, _TOP_LINES = 100, 10_000
-"""The heading is sought only in so many rows and lines, so that a wrong name is told quickly."""
+_TOP_ROWS = 100
+"""The heading is sought only in this many rows, so that a wrong name is reported quickly."""
+_TOP_LINES = 10_000
+"""This bounds the same search in lines, since empty ones do not count as rows."""
 _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]|#)")
 """A comment starts with #, unless that is a spreadsheet's mark of a fault, such as #DIV/0!."""
 
@@ -29,7 +31,7 @@ class _Row(NamedTuple):
 
 
 def read_columns(text: str, file: str, x: str, y: str, decimal: str | None) -> tuple[Array, Array]:
-    """The columns with the headings x and y. The first must rise.
+    """Return the columns with the headings x and y. The first must rise.
 
     A separator is taken only if it gives a heading with both names, and every row below fits it.
     """
@@ -51,7 +53,7 @@ def read_columns(text: str, file: str, x: str, y: str, decimal: str | None) -> t
 
 
 def _rows(lines: Sequence[str], separator: str, file: str) -> Iterator[_Row]:
-    """The rows that are not empty."""
+    """Yield the rows that are not empty."""
 
     def checked_lines() -> Iterator[str]:
         for number, line in enumerate(lines, 1):
@@ -103,7 +105,7 @@ def _top_rows(lines: Sequence[str], separator: str, file: str) -> Iterator[_Row]
 def _find_heading(
     lines: Sequence[str], separator: str, file: str, names: Sequence[str]
 ) -> _Row | None:
-    """The first row that has all the names."""
+    """Return the first row that has all the names, if there is one."""
     wanted = set(map(_folded, names))
     for row in _top_rows(lines, separator, file):
         if wanted <= set(map(_folded, set(row.cells))):
@@ -117,7 +119,7 @@ def _find_heading(
 
 
 def _no_heading(lines: Sequence[str], file: str, names: Sequence[str]) -> ModelError:
-    """The error shows the row that is most like a heading with these names."""
+    """Make the error for a missing heading, which shows the row that is most like one."""
     wanted = set(map(_folded, names))
     candidates = [_Row(1, [])]
     for separator in _SEPARATORS.strip(" "):  # Spaces would split any title into many cells.
@@ -139,8 +141,8 @@ def _no_heading(lines: Sequence[str], file: str, names: Sequence[str]) -> ModelE
 def _cells_below(
     heading: _Row, lines: Sequence[str], separator: str, file: str, names: Sequence[str]
 ) -> list[Cell]:
-    """The cells of the named columns, row by row."""
-    places = [_place(name, heading, file) for name in names]
+    """Return the cells of the named columns, row by row."""
+    places = [_column_of(name, heading, file) for name in names]
     rows = (
         row
         for row in _rows(lines, separator, file)
@@ -158,7 +160,11 @@ def _cells_below(
 
 
 def _check_width(row: _Row, width: int, separator: str, file: str) -> None:
-    """A row may leave out its last cells, except where spaces cannot show which are left out."""
+    """Check that a row fits the heading.
+
+    A row may leave out its last cells, unless spaces separate them and so cannot show which are
+    left out.
+    """
     if "".join(row.cells[width:]).strip():
         advice = "Decimal commas need semicolons between the cells."
     elif separator == " " and not "".join(row.cells[width - 1 :]):
@@ -171,7 +177,7 @@ def _check_width(row: _Row, width: int, separator: str, file: str) -> None:
     )
 
 
-def _place(name: str, heading: _Row, file: str) -> int:
+def _column_of(name: str, heading: _Row, file: str) -> int:
     alike = [k for k, cell in enumerate(heading.cells) if _folded(cell) == _folded(name)]
     found = [k for k in alike if heading.cells[k] == tidied(name)] or alike
     if len(found) > 1:
@@ -185,7 +191,8 @@ def _place(name: str, heading: _Row, file: str) -> int:
 def _numbers(cells: Sequence[Cell], mark: str, file: str) -> tuple[Array, Array]:
     values = np.array([value_of(cell, mark, file) for cell in cells])
     x, y = values[::2].copy(), values[1::2].copy()
-    for k in np.flatnonzero(np.diff(x) <= 0)[:1]:
+    if (out_of_order := np.flatnonzero(np.diff(x) <= 0)).size:
+        k = out_of_order[0]
         before, cell = cells[2 * k], cells[2 * k + 2]
         repeats = x[k + 1] in x[: k + 1]
         fault = "is repeated. Keep one row for it" if repeats else "is out of order. Sort the rows"
@@ -197,5 +204,5 @@ def _numbers(cells: Sequence[Cell], mark: str, file: str) -> tuple[Array, Array]
 
 
 def _folded(heading: str) -> str:
-    """The form in which headings are compared. One may be written as a comment."""
+    """Return the form in which headings are compared. A heading may be written as a comment."""
     return tidied(unicodedata.normalize("NFKC", heading)).lstrip("# ").casefold()

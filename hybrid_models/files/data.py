@@ -20,11 +20,14 @@ from hybrid_models.files.keys import is_list
 from hybrid_models.messages import Place, quote, suggest
 
 _KEYS = ("x", "y", "file", "between", "period", "outside", "decimal")
+_PERIOD_TOLERANCE = 1e-12
+"""Rounding may make the data of exactly one period seem longer than it, by up to this share."""
 
 
 @dataclass(frozen=True)
 class Folder:
-    """Where a model's data are. Each file is read once, however often the model is made again."""
+    """The folder of a model's data. Each file is read once, however often the model is made
+    again."""
 
     path: Path
     texts: dict[str, Decoded] = field(default_factory=dict)
@@ -35,6 +38,7 @@ class Folder:
         return self.texts[name]
 
     def _inside(self, name: str) -> Path:
+        """Return the path of a file, which must exist in or below the folder."""
         if not name.isprintable():
             raise ModelError(f"{quote(name)} cannot be the name of a file.")
         folder = Path(os.path.realpath(self.path))
@@ -54,6 +58,7 @@ class Folder:
 def read_table(
     name: str, given: object, scope: Scope, folder: Folder, place: Place, warnings: list[str]
 ) -> Table:
+    """Read one entry of [tables]. Any warnings are added to ``warnings``."""
     entries = table(given, place)
     check_keys(entries, _KEYS, place)
     if not {"x", "y"} <= entries.keys():
@@ -67,7 +72,7 @@ def read_table(
     period = None
     if "period" in entries:
         period = _number(entries["period"], scope, place / "period")
-        if period < (x[-1] - x[0]) * (1 - 1e-12):
+        if period < (x[-1] - x[0]) * (1 - _PERIOD_TOLERANCE):
             raise (place / "period").error(
                 f"the period is {period:g}, and the data run from {x[0]:g} to {x[-1]:g}, which is "
                 "longer. Remove the rows after the first period."
@@ -90,8 +95,9 @@ def _from_file(
         decoded = folder.read(file)
         with decoded.explaining_errors():
             columns = read_columns(decoded.text, file, x, y, decimal)
-    # Only a heading could have been misread, and then it would not have been found.
-    warnings += () if (x + y).isascii() else decoded.warnings
+    # The encoding can only have affected a heading with letters outside ASCII.
+    if not (x + y).isascii():
+        warnings.extend(decoded.warnings)
     return columns
 
 
@@ -99,7 +105,8 @@ def _from_lists(entries: Mapping[str, object], scope: Scope, place: Place) -> tu
     x, y = (_numbers(entries[key], scope, place / key) for key in ("x", "y"))
     if len(x) != len(y):
         raise place.error(f"x has {len(x)} values and y has {len(y)}. Give one y for each x.")
-    for k in np.flatnonzero(np.diff(x) <= 0)[:1]:
+    if (out_of_order := np.flatnonzero(np.diff(x) <= 0)).size:
+        k = out_of_order[0]
         raise (place / "x").error(
             f"x must rise, and its value number {k + 2}, {x[k + 1]:g}, follows {x[k]:g}. Sort the "
             'rows. For a function that jumps, use between = "hold".'

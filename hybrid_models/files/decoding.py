@@ -31,7 +31,7 @@ class Decoded(NamedTuple):
 
 
 def read_text(path: Path, limit: int, shown: str) -> Decoded:
-    """The text of a file of at most ``limit`` bytes, which messages call ``shown``."""
+    """Read a file of at most ``limit`` bytes, which messages call ``shown``."""
     import charset_normalizer  # It is imported late because bundled models do not need it.
 
     data = _read_bytes(path, limit, shown)

@@ -10,7 +10,8 @@ from hybrid_models.messages import Place
 
 
 def read_definitions(given: Mapping[str, object], formulas: Formulas, place: Place) -> None:
-    """Adds them to the scope. A Python function can use only those above it."""
+    """Add the definitions to the scope. One that is a Python function can use only those above
+    it."""
     scope, modes = formulas.scope, [*formulas.scope.modes]
     tables: dict[str, dict[str, object]] = {}
     uses: dict[str, set[str]] = {}

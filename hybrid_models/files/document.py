@@ -1,4 +1,8 @@
-"""Read TOML as people type it, and find the line of each key."""
+"""Read TOML as people type it, and find the line of each key.
+
+Common slips, such as curly quotes or an indexed key without quotes, are first rewritten as strict
+TOML.
+"""
 
 import re
 import tomllib
@@ -13,6 +17,7 @@ _VERBATIM = r"""
     \"\"\"(?:[^"\\]|\\[\s\S]|"(?!""))*+"{0,5} | '''(?:[^']|'(?!''))*+'{0,5}
     | "(?:[^"\\\n]|\\.)*+" | '[^'\n]*+' | \#.*
 """
+"""This matches the strings and comments of strict TOML, which are left as they are."""
 _PART = r"""(?:[A-Za-z0-9_-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _KEY = rf"[ \t]*+{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+[ \t]*+"
 _SIGN = f"[-+{MINUS_SIGNS}]?"
@@ -29,17 +34,19 @@ _PIECE = re.compile(
     """,
     re.VERBOSE,
 )
+"""Each named group matches one kind of slip, which ``_as_toml`` mends."""
 _TOML_NUMBER = re.compile(r"[-+]?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _STATEMENT = re.compile(
     rf"^[ \t]*+(?P<open>\[\[?)(?P<table>{_KEY})\] | ^(?P<key>{_KEY})= | {_VERBATIM}",
     re.VERBOSE | re.MULTILINE,
 )
+"""This matches a table's heading or a key at the start of a line."""
 # The standard reader's time grows with the square of a dotted key's length.
 _ENDLESS_KEY = re.compile(rf"(?:^|[\[{{,])(?:[ \t]*+{_PART}[ \t]*+\.){{50}}", re.MULTILINE)
 
 
 def read_tables(text: str, source: str) -> tuple[dict[str, Any], Place]:
-    """The tables in a model file, and the place that knows their lines."""
+    """Return the tables in a model file, and a ``Place`` that knows their lines."""
     toml = _PIECE.sub(_as_toml, text)
     too_deep = ModelError(f"{source}: its tables or lists are nested far deeper than a model's.")
     if _ENDLESS_KEY.search(toml):
@@ -56,7 +63,7 @@ def read_tables(text: str, source: str) -> tuple[dict[str, Any], Place]:
 
 
 def _as_toml(piece: re.Match[str]) -> str:
-    """What strict TOML wants for a piece of text. No line moves."""
+    """Rewrite a piece of text as strict TOML, keeping every line where it is."""
     match piece.lastgroup:
         case "wrapped":
             return f'"""{piece["wrapped"]}"""'
@@ -75,6 +82,7 @@ def _as_toml(piece: re.Match[str]) -> str:
 
 
 def _lines(toml: str) -> dict[KeyPath, int]:
+    """Find the line on which each table and key first appears."""
     lines: dict[KeyPath, int] = {}
     table: KeyPath = ()
     transitions, line, position = 0, 1, 0
@@ -101,6 +109,7 @@ def _parts(key: str) -> KeyPath:
 
 
 def _explain(complaint: str, text: str, source: str) -> str:
+    """Turn the TOML reader's complaint into a message with the line and a likely fix."""
     lines = text.rstrip().split("\n")
     cause, _, position = complaint.rpartition(" (at ")
     found = re.match(r"line (\d+)", position)

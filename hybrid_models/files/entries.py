@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping, Sequence, Set, Sized
 from hybrid_models.expressions.spelling import plain_name
 from hybrid_models.messages import Place, clip, quote, suggest
 
+_LARGEST_MODE_NUMBER = 10**9
+"""Python refuses to write a huge integer as text, so only smaller ones can name a mode."""
 _TIMERS = ("after", "delay", "every", "period", "timeout")
 _SYNONYMS = {
     **dict.fromkeys(["guard", "condition", "if"], "when"),
@@ -18,10 +20,11 @@ _SYNONYMS = {
     **dict.fromkeys(["max", "upper"], "high"),
     "data": "tables",
 }
+"""These are keys that users may try, each with the key that they probably mean."""
 
 
 def table(given: object, place: Place) -> dict[str, object]:
-    """A table, with its keys in their plain spelling."""
+    """Check that a value is a table, and return it with its keys in their plain spelling."""
     if not isinstance(given, Mapping):
         raise place.error(f"expected a table of 'name = value' entries, not {describe(given)}.")
     entries: dict[str, object] = {}
@@ -41,8 +44,8 @@ def text(given: object, place: Place) -> str:
 
 
 def mode_name(given: object, place: Place) -> str:
-    """Modes may be numbered, and ``to = 2`` then means ``[modes.2]``."""
-    if type(given) is int and abs(given) < 10**9:
+    """Return the name of a mode. Modes may be numbered, and ``to = 2`` then means ``[modes.2]``."""
+    if type(given) is int and abs(given) < _LARGEST_MODE_NUMBER:
         return str(given)
     return plain_name(text(given, place))
 
@@ -83,7 +86,7 @@ def one_of(given: object, choices: Sequence[str], place: Place) -> str:
 def in_order(
     uses: Mapping[str, Set[str]], places: Mapping[str, Place], advice: str = "Give one a number."
 ) -> list[str]:
-    """The keys, each after those that it uses."""
+    """Sort the keys so that each comes after those that it uses. A circle is an error."""
     graph = {key: sorted(word for word in used if word in uses) for key, used in uses.items()}
     try:
         return list(graphlib.TopologicalSorter(graph).static_order())

@@ -1,4 +1,4 @@
-"""Keys that stand for several names: ``"x[i]" = 0``, or ``x = [1, 2, 3]``."""
+"""Read the keys that stand for several names, such as ``"x[i]" = 0`` or ``x = [1, 2, 3]``."""
 
 import dataclasses
 import itertools
@@ -9,7 +9,7 @@ import numpy as np
 
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions import syntax
-from hybrid_models.expressions.copies import Copies, loose_indices
+from hybrid_models.expressions.copies import Copies, unbound_indices
 from hybrid_models.expressions.expr import Expr
 from hybrid_models.expressions.reader import expression_template
 from hybrid_models.expressions.scope import Role, Scope
@@ -19,11 +19,14 @@ from hybrid_models.messages import Place, quote
 
 _SUBSCRIPT = Role("an index", variables=False, time_and_mode=False)
 _MOST_AXES = 6
+"""Lists may be nested this deep. The limit also ends the recursion into a list that contains
+itself."""
 
 
 @dataclass(frozen=True)
 class Entry:
-    """What one key gives, and to whom: a name for each of the copies."""
+    """One value or formula that a key gives, with the subscripts of each name that gets a copy of
+    it."""
 
     array: str
     subscripts: Sequence[tuple[int, ...]]
@@ -36,6 +39,7 @@ class Entry:
         return [entry_name(self.array, each) for each in self.subscripts]
 
     def only(self, wanted: Sequence[bool]) -> "Entry":
+        """Return the entry with only the wanted copies."""
         bindings = [*itertools.compress(self.copies.bindings, wanted)]
         return dataclasses.replace(
             self,
@@ -45,11 +49,12 @@ class Entry:
 
 
 def base_of(key: str) -> str:
+    """Return a key without its subscripts: ``x`` for ``x[i]``."""
     return key.partition("[")[0].strip()
 
 
 def mentions(given: object) -> set[str]:
-    """The names in a text, or in a list of texts."""
+    """Return the names in a text, or in a list of texts."""
     if isinstance(given, str):
         syntax.check_length(given)
         return {str(token) for token in syntax.tokens(plain(given)) if token.type == "NAME"}
@@ -62,7 +67,10 @@ def is_list(given: object) -> bool:
 
 
 def entries_of(table: Mapping[str, object], scope: Scope, place: Place) -> list[Entry]:
-    """A key with fewer free indices wins, so ``"x[0]"`` can be an exception to ``"x[i]"``."""
+    """Read the keys of a table, so that each name is given by exactly one entry.
+
+    A key with fewer free indices wins, so ``"x[0]"`` can be an exception to ``"x[i]"``.
+    """
     found = [e for key, given in table.items() for e in entry_of(key, given, scope, place / key)]
     winners: dict[str, Entry] = {}
     for entry in sorted(found, key=lambda entry: -_generality(entry, table)):
@@ -74,16 +82,16 @@ def entries_of(table: Mapping[str, object], scope: Scope, place: Place) -> list[
 
 
 def entry_of(key: str, given: object, scope: Scope, place: Place) -> list[Entry]:
-    """One entry, or one for each item of a list."""
+    """Return a key's one entry, or an entry for each item if its value is a list."""
     with place.blamed():
         subscripts = subscripts_of(key, scope)
-        copies = Copies.over(loose_indices(subscripts), scope)
+        copies = Copies.over(unbound_indices(subscripts), scope)
         entry = Entry(base_of(key), numbers_of(subscripts, copies, scope), copies, given, place)
         return [*_items(entry)] if is_list(given) else [entry]
 
 
 def subscripts_of(key: str, scope: Scope) -> list[Expr]:
-    """Their templates."""
+    """Return the template of each subscript in a key."""
     if "[" not in key:
         return []
     tree, text = syntax.parse(plain(key))
@@ -94,7 +102,7 @@ def subscripts_of(key: str, scope: Scope) -> list[Expr]:
 
 
 def numbers_of(subscripts: Sequence[Expr], copies: Copies, scope: Scope) -> list[tuple[int, ...]]:
-    """The subscripts of each copy."""
+    """Evaluate the subscripts for each copy."""
     axes = [[*map(scope.constant, copies.of(subscript, scope))] for subscript in subscripts]
     for value in itertools.chain(*axes):
         if value is None or not (value >= 0 and value % 1 == 0):
@@ -103,7 +111,8 @@ def numbers_of(subscripts: Sequence[Expr], copies: Copies, scope: Scope) -> list
 
 
 def declare(entries: Iterable[Entry], scope: Scope) -> list[str]:
-    """Note the shape of each array. Gives all the names, with an array's entries in order."""
+    """Record the shape of each array in the scope, and list all the names, with an array's in
+    order."""
     arrays: dict[str, list[tuple[int, ...]]] = {}
     for entry in entries:
         known = arrays.setdefault(entry.array, [])
@@ -122,6 +131,7 @@ def declare(entries: Iterable[Entry], scope: Scope) -> list[str]:
 
 
 def _generality(entry: Entry, table: Mapping[str, object]) -> int:
+    """Count the indices that an entry runs over. A list runs over all of its axes."""
     is_from_list = is_list(table[str(entry.place.path[-1])])
     return len(entry.subscripts[0]) if is_from_list else len(entry.copies.indices)
 
@@ -143,6 +153,7 @@ def _items(entry: Entry) -> Iterator[Entry]:
 
 
 def _flattened(given: object, at: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], object]]:
+    """Yield the subscripts and the value of each item in nested lists."""
     if not is_list(given):
         yield at, given
         return

@@ -44,7 +44,7 @@ def load(
 
 
 def with_parameters(model: Model, parameters: Mapping[str, object]) -> Model:
-    """The same model with some of its parameters overridden. No file is read again."""
+    """Return the same model with some of its parameters overridden. No file is read again."""
     if model.source is not None and bundled.sizes(model.source, parameters):
         return _load_bundled(model.source, {**model.overrides, **parameters})
     if model.maker is None:

@@ -18,7 +18,7 @@ from hybrid_models.model import Mode
 def read_modes(
     shared: object, modes: Mapping[str, object], calculus: str, formulas: Formulas, place: Place
 ) -> dict[str, Mode]:
-    """``place`` is the whole model's."""
+    """Return each mode's Itô equations. ``shared`` is [equations], and ``place`` is the model's."""
     common = _equations(shared, [*modes], calculus, formulas, place / "equations")
     found = {}
     for key, given in modes.items():
@@ -32,7 +32,7 @@ def read_modes(
 def _equations(
     given: object, modes: Sequence[str], calculus: str, formulas: Formulas, place: Place
 ) -> dict[str, Terms]:
-    """The terms of each variable that has an equation, in the model's calculus."""
+    """Read the terms of each variable that has an equation, in the model's calculus."""
     if isinstance(given, SdeintMode):
         equations = formulas.traced(given.equations, modes, place, {})
         if given.calculus != calculus == "stratonovich":
@@ -55,6 +55,7 @@ def _in_ito_form(equations: dict[str, Terms], formulas: Formulas, place: Place) 
 
 
 def _variable(key: str, scope: Scope, place: Place) -> str:
+    """Return the variable x of a key ``dx``, or raise an error with advice."""
     if key.startswith("d") and key[1:] in scope.variables:
         return key[1:]
     if key in scope.variables:

@@ -45,7 +45,10 @@ def override_place(key: str) -> Place:
 
 
 class Parameters:
-    """Each array, plain parameter and index is read once all that it mentions has been."""
+    """Reads [parameters] and [indices] together, since each may use the other.
+
+    An array, a plain parameter or an index is read after everything that it mentions.
+    """
 
     def __init__(
         self,
@@ -55,7 +58,7 @@ class Parameters:
         scope: Scope,
         place: Place,
     ) -> None:
-        """Fills in ``scope.parameters`` and the indices. ``place`` is the whole model's."""
+        """Fill in ``scope.parameters`` and the scope's indices. ``place`` is the model's."""
         check_count(declared, limits.PARAMETERS, "parameters", place / "parameters")
         self._scope, self._place = scope, place
         self._declared, self._overrides = _by_base(declared), _by_base(overrides)
@@ -82,7 +85,7 @@ class Parameters:
         return self._place / "parameters" / next(iter(self._declared[base]))
 
     def _uses(self, base: str, place: Place) -> set[str]:
-        """An array's entries may use each other."""
+        """Return the names to be read before this one. An array's entries may use each other."""
         overrides = self._overrides.get(base, {})
         is_array = any("[" in key or is_list(v) for key, v in self._declared[base].items())
         if not is_array:
@@ -109,6 +112,7 @@ class Parameters:
         vocabulary.sizes.update({n: int(value) for n, value in used.items() if value % 1 == 0})
 
     def _read(self, base: str) -> None:
+        """Compute the value of one parameter, or of every entry of one array."""
         scope, entries = self._scope, self._entries(base)
         del self._values[base]
         self._names[base] = declare(entries, scope)
@@ -133,7 +137,10 @@ class Parameters:
                 )
 
     def _entries(self, base: str) -> list[Entry]:
-        """A list replaces a whole array. Anything else changes the entries that it names."""
+        """Return a parameter's entries after its overrides.
+
+        A list replaces a whole array. Any other override changes the entries that it names.
+        """
         declared = self._declared[base]
         overrides = {k: _as_given(k, v) for k, v in self._overrides.get(base, {}).items()}
         entries = entries_of(declared, self._scope, self._place / "parameters")
@@ -175,7 +182,7 @@ def _by_base(table: Mapping[str, object]) -> dict[str, dict[str, object]]:
 
 
 def _as_given(key: str, value: object) -> object:
-    """A list may come as text, from the command line."""
+    """Return an override's value. A list may come as text from the command line, and is parsed."""
     if isinstance(value, str) and value.lstrip().startswith("["):
         return read_tables(f"list = {plain(value)}", str(override_place(key)))[0]["list"]
     return value

@@ -1,11 +1,11 @@
 """Read the transitions."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.copies import Copies, loose_indices
+from hybrid_models.expressions.copies import Copies, unbound_indices
 from hybrid_models.expressions.expansion import Binding
 from hybrid_models.expressions.expr import ZERO, Expr
 from hybrid_models.expressions.scope import GUARD, PROBABILITY, RATE, RESET, Role, Scope
@@ -19,7 +19,8 @@ from hybrid_models.messages import Place, clip, listing, quote, suggest
 from hybrid_models.model import Transition
 
 _KEYS = ("from", "to", "when", "rate", "reset")
-_ROUNDING = 1e-9
+_PROBABILITY_TOLERANCE = 1e-9
+"""Probabilities may miss [0, 1], or a sum of 1, by this much, which allows for rounding."""
 
 
 def read_transitions(given: object, formulas: Formulas, place: Place) -> tuple[Transition, ...]:
@@ -37,7 +38,8 @@ def read_transitions(given: object, formulas: Formulas, place: Place) -> tuple[T
 
 
 class _Reader:
-    """Of one transition as it is written, which stands for a copy for each value of its indices."""
+    """Reads one transition as it is written, which stands for a copy for each value of its
+    indices."""
 
     def __init__(
         self, number: int, entries: Mapping[str, object], formulas: Formulas, place: Place
@@ -54,7 +56,7 @@ class _Reader:
         self._key, self._role = ("when", GUARD) if "when" in entries else ("rate", RATE)
 
     def copies(self) -> list[Transition]:
-        """A copy that a condition on its indices rules out is left out."""
+        """Return the copies, leaving out any that a condition on its indices rules out."""
         entries, key, place = self._entries, self._key, self._place
         indices = self._indices() if self._scope.vocabulary.indices else []
         with place.blamed():
@@ -64,11 +66,8 @@ class _Reader:
         if copies.indices:
             kept = [b for b, e in zip(copies.bindings, triggers, strict=True) if e is not ZERO]
             copies, triggers = Copies(copies.indices, kept), [e for e in triggers if e is not ZERO]
-        for value in map(self._scope.constant, triggers if key == "rate" else ()):
-            if value is not None and not 0 <= value < math.inf:
-                raise (place / key).error(
-                    f"the rate is {value:g}, and it must be finite and not negative."
-                )
+        if key == "rate":
+            _check_rates(map(self._scope.constant, triggers), place / key)
         parts = zip(
             copies.bindings, triggers, self._targets(copies), self._resets(copies), strict=True
         )
@@ -86,8 +85,11 @@ class _Reader:
         ]
 
     def _indices(self) -> list[Index]:
-        """Copies of a forced transition would all fire at once if their guards were the same. So
-        there, an index that only the keys of the reset have stands for all the entries together.
+        """List the indices for whose values the transition is copied.
+
+        Copies of a forced transition would all fire at once if their guards were the same. So
+        there, an index that only the keys of the reset have makes no copies, and stands for all the
+        entries together.
         """
         found = self._indices_in(self._entries[self._key], self._role, self._place / self._key)
         for mode, chance in self._chances.items():
@@ -95,9 +97,10 @@ class _Reader:
         for key, value in self._reset.items():
             place = self._place / "reset" / key
             with place.blamed():
-                own = loose_indices(subscripts_of(key, self._scope))
+                own = unbound_indices(subscripts_of(key, self._scope))
             found += [index for index in self._indices_in(value, RESET, place) if index not in own]
-            found += own if self._key == "rate" else []
+            if self._key == "rate":
+                found += own
         return found
 
     @property
@@ -123,20 +126,24 @@ class _Reader:
             for mode, chance in self._chances.items()
         }
         found = [{m: each[k] for m, each in chances.items()} for k in range(len(copies.bindings))]
-        with place.blamed():
-            for targets in found if "to" in self._entries else ():
-                _check_probabilities({mode: self._scope.constant(p) for mode, p in targets.items()})
+        if "to" in self._entries:
+            with place.blamed():
+                for targets in found:
+                    _check_probabilities({m: self._scope.constant(p) for m, p in targets.items()})
         return found
 
     def _resets(self, copies: Copies) -> list[dict[str, Expr]]:
+        """Return each copy's new values, by variable."""
         found: list[dict[str, Expr]] = [{} for _ in copies.bindings]
         for key, given in self._reset.items():
             place = self._place / "reset" / key
             with place.blamed():
                 subscripts = subscripts_of(key, self._scope)
-                rest = (index for index in loose_indices(subscripts) if index not in copies.indices)
+                rest = (
+                    index for index in unbound_indices(subscripts) if index not in copies.indices
+                )
                 own = Copies.over(rest, self._scope)
-                self._scope.spend(len(copies.bindings) * len(own.bindings))
+                self._scope.count_operations(len(copies.bindings) * len(own.bindings))
                 bindings = [{**a, **b} for a in copies.bindings for b in own.bindings]
                 both = Copies([*copies.indices, *own.indices], bindings)
                 variables = [
@@ -162,6 +169,7 @@ class _Reader:
         return self._formulas.indices(given, role, self._sources, place)
 
     def _label(self, binding: Binding, targets: Mapping[str, Expr]) -> str:
+        """Return the name by which messages call one copy."""
         trigger, has_sources = self._entries[self._key], "from" in self._entries
         shown = getattr(trigger, "__name__", "a function") if callable(trigger) else str(trigger)
         start = listing(self._sources, most=3) if has_sources else "any mode"
@@ -189,14 +197,23 @@ def _sources(entries: Mapping[str, object], scope: Scope, place: Place) -> tuple
     return tuple(dict.fromkeys(_mode(mode, scope, place) for mode in listed))
 
 
+def _check_rates(values: Iterable[float | None], place: Place) -> None:
+    """Refuse a constant rate that is impossible. None stands for one that depends on the state."""
+    for value in values:
+        if value is not None and not 0 <= value < math.inf:
+            raise place.error(f"the rate is {value:g}, and it must be finite and not negative.")
+
+
 def _check_probabilities(values: Mapping[str, float | None]) -> None:
     """Refuse what is wrong whatever the state. None stands for what depends on it."""
     known = {mode: value for mode, value in values.items() if value is not None}
     for mode, value in known.items():
-        if not -_ROUNDING <= value <= 1 + _ROUNDING:
+        if not -_PROBABILITY_TOLERANCE <= value <= 1 + _PROBABILITY_TOLERANCE:
             raise ModelError(f"the probability of {quote(mode)} is {value:g}, outside [0, 1].")
     excess = sum(known.values()) - 1
-    if excess > _ROUNDING or (excess < -_ROUNDING and len(known) == len(values)):
+    if excess > _PROBABILITY_TOLERANCE or (
+        excess < -_PROBABILITY_TOLERANCE and len(known) == len(values)
+    ):
         raise ModelError(
             f"the probabilities sum to {excess + 1:.12g}, not 1. List every outcome, staying "
             'included, and write a third as "1/3".'

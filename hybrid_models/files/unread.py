@@ -6,17 +6,17 @@ from collections.abc import Iterable, Iterator, Mapping
 from hybrid_models.expressions.expr import Expr, walk
 from hybrid_models.expressions.spelling import plain
 from hybrid_models.files.keys import base_of
+from hybrid_models.functions.parameter_use import may_read
 from hybrid_models.functions.probe import trial_states
-from hybrid_models.functions.reading import may_read
 from hybrid_models.functions.routine import Call
 from hybrid_models.model import Model
 
 
 def unread_parameters(model: Model, names: Iterable[str], properties: Iterable[str]) -> list[str]:
-    """Those of the named parameters that neither the model nor any of these properties reads.
+    """List those of the named parameters that neither the model nor any of these properties reads.
 
-    An array counts as one parameter. A parameter is read if any text of the model mentions it,
-    such as another parameter's formula or a named property, or if a Python function reads it.
+    An array counts as one parameter. A parameter is read if any text of the model mentions it, such
+    as another parameter's formula or a named property, or if a Python function reads it.
     """
     if model.maker is None:
         return []
@@ -35,7 +35,7 @@ def unread_parameters(model: Model, names: Iterable[str], properties: Iterable[s
 
 
 def _texts(tables: Mapping[str, object]) -> Iterator[str]:
-    """Every text that may hold an expression. Of a key, that is the part in brackets."""
+    """Yield every text that may hold an expression. In a key, that is the part in brackets."""
     waiting = [table for key, table in tables.items() if key != "description"]
     while waiting:
         item = waiting.pop()
@@ -49,7 +49,7 @@ def _texts(tables: Mapping[str, object]) -> Iterator[str]:
 
 
 def _read_by_expressions(model: Model) -> tuple[set[str], set[Call]]:
-    """The names in the model's expressions, and its calls of functions that are not compiled.
+    """Return the names in the model's expressions, and its calls of uncompiled functions.
 
     Such a call is handed every name, so its arguments do not show which of them it reads.
     """

@@ -1,4 +1,4 @@
-"""Read [walls]."""
+"""Read [walls], the reflecting bounds of variables."""
 
 import math
 from collections.abc import Mapping
@@ -11,24 +11,24 @@ from hybrid_models.files.keys import entries_of
 from hybrid_models.messages import Place, quote, suggest
 from hybrid_models.model import Walls
 
-_OPEN = {"low": const(-math.inf), "high": const(math.inf)}
+_NO_BOUND = {"low": const(-math.inf), "high": const(math.inf)}
 
 
 def read_walls(given: Mapping[str, object], formulas: Formulas, place: Place) -> dict[str, Walls]:
-    """Each variable comes after those that its bounds use."""
+    """Return the walls by variable. Each variable comes after those that its bounds use."""
     scope = formulas.scope
     found: dict[str, Walls] = {}
     places: dict[str, Place] = {}
     for entry in entries_of(given, scope, place):
         sides = table(entry.given, entry.place)
-        check_keys(sides, _OPEN, entry.place)
+        check_keys(sides, _NO_BOUND, entry.place)
         if not sides:
             raise entry.place.error("give a bound: { low = 0 }, { high = 1 }, or both.")
         lows, highs = (
             formulas.values(sides[side], WALL, [*scope.modes], entry.place / side, entry.copies)
             if side in sides
             else [unbounded] * len(entry.names)
-            for side, unbounded in _OPEN.items()
+            for side, unbounded in _NO_BOUND.items()
         )
         for variable, low, high in zip(entry.names, lows, highs, strict=True):
             if variable not in scope.variables:

@@ -1,1 +1,7 @@
-"""Turn Python functions into expressions: by tracing them, or else by calling them."""
+"""This package turns a user's Python functions into expressions.
+
+Start at ``translate``. It *traces* a function: it runs it on ``symbols`` that record what is done
+to them, once for each of its ``branches``. It then checks the recorded expression against the
+function at a few states (``probe``). If that fails, the expression calls the function itself
+(``routine``).
+"""

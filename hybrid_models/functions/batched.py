@@ -1,4 +1,4 @@
-"""The mark on a function that takes many paths at once."""
+"""Mark a function as one that takes many paths at once."""
 
 import functools
 from collections.abc import Callable

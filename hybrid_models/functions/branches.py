@@ -8,7 +8,10 @@ from typing import NoReturn
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, choose
 
-_MOST_RUNS, _MOST_DECISIONS = 512, 64
+_MOST_RUNS = 512
+"""This is enough for a function with 256 ways through it, as each fork also takes a run."""
+_MOST_DECISIONS = 64
+"""A single run with more decisions is taken to be in a loop whose length depends on the state."""
 
 
 class Untraceable(Exception):
@@ -16,15 +19,19 @@ class Untraceable(Exception):
 
 
 class _Fork(Exception):
+    """The function has asked for the truth of a condition that this run has not decided."""
+
     def __init__(self, condition: Expr) -> None:
         self.condition = condition
 
 
 @dataclass
 class _Run:
+    """One run of the function, with the outcome that it assumes for each condition."""
+
     decided: Mapping[Expr, bool]
     interruptions: list[Exception] = field(default_factory=list)
-    """Kept here as well as raised, in case the function catches them."""
+    """These are kept here as well as raised, in case the function catches them."""
 
 
 _run: ContextVar[_Run] = ContextVar("run")
@@ -38,7 +45,7 @@ def interrupt(reason: Exception) -> NoReturn:
 
 
 def decide(condition: Expr) -> bool:
-    """The truth of a condition in the current run."""
+    """Return the truth of a condition in the current run, or end the run if it is undecided."""
     if condition.op == "const":
         return bool(condition.value)
     decided = _run.get().decided
@@ -48,7 +55,7 @@ def decide(condition: Expr) -> bool:
 
 
 def all_outcomes(function: Callable[[], list[Expr]]) -> list[Expr]:
-    """A function's results, as choices between those of its branches."""
+    """Return a function's results, each as a choice between those of its branches."""
     return _explore(function, {}, itertools.count())
 
 

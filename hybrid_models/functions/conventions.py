@@ -1,7 +1,11 @@
-"""The ways of calling a user's function. Each gives a flat list of results.
+"""Define the ways of calling a user's function. Each returns a flat list of results.
 
-They work alike on the numbers of one path, the arrays of a batch, and symbols. Their bytecode is
-in the fingerprint of a function that is not compiled, so a change here shuts out old checkpoints.
+They work alike on the numbers of one path, the arrays of a batch, and symbols.
+
+The fingerprint of an uncompiled function covers the bytecode of the convention that calls it, with
+the names and docstrings of the functions that this uses. After a change to any of those, old
+checkpoints of such models can no longer be confirmed. That is why the functions here have no
+docstrings.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,7 +50,8 @@ class State:
 
 
 class _Increments(float):
-    """``s.dW`` is one increment, and ``s.dW[3]`` is another."""
+    """The value of ``s.dW`` in a model with arrays. It is one increment, and ``s.dW[3]`` is
+    another."""
 
     _increment: Callable[[str], float]
     _key: str
@@ -73,7 +78,7 @@ def truth_value(function: Function, values: Values) -> list[Any]:
 
 @dataclass(frozen=True)
 class AtRest:
-    """An equation's value when dt and every dW are 0. Notes which of them the function reads."""
+    """Calls an equation with dt and every dW set to 0, and notes which of them it reads."""
 
     seen: dict[str, float] = field(default_factory=dict)
 
@@ -83,7 +88,7 @@ class AtRest:
 
 @dataclass(frozen=True)
 class Increments:
-    """An equation's values for several choices of dt and the dWs."""
+    """Calls an equation once for each of several choices of dt and the dWs."""
 
     differentials: Sequence[str]
     choices: Sequence[Sequence[float]]
@@ -95,7 +100,7 @@ class Increments:
 
 @dataclass(frozen=True)
 class Vector:
-    """sdeint's ``f(y, t)``, or one column of its ``G``."""
+    """Calls sdeint's ``f(y, t)``, or the function for one column of its ``G``."""
 
     variables: Sequence[str]
     scalar: bool
@@ -120,7 +125,7 @@ class Vector:
 
 @dataclass(frozen=True)
 class Matrix(Vector):
-    """sdeint's ``G(y, t)``, row by row."""
+    """Calls sdeint's ``G(y, t)``, and lists the entries row by row."""
 
     def __call__(self, function: Function, values: Values) -> list[Any]:
         result = self._result(function, values)

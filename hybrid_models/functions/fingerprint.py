@@ -1,4 +1,4 @@
-"""A hash of what a function does, which is the same in every process."""
+"""Hash what a function does, in a way that is the same in every process."""
 
 import contextlib
 import hashlib
@@ -11,11 +11,15 @@ import numpy as np
 from hybrid_models.functions.rebinding import globals_of, is_users
 
 PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, np.dtype, range, slice)
+"""Values of these types have no parts, and are hashed by their ``repr``."""
 MOST_OBJECTS = 1_000_000
+"""A function may refer to a huge structure, so the walk stops after this many objects."""
+_PICKLE_PROTOCOL = 4
+"""The protocol is fixed, so that the hash does not change with Python's default."""
 
 
 def fingerprint(root: object) -> str:
-    """Covers code, constants, defaults, closures and globals, but no file, line or address."""
+    """Hash code, constants, defaults, closures and globals, but no file name, line or address."""
     digest = hashlib.sha256()
     seen: dict[int, tuple[int, object]] = {}  # Holding an object keeps its id from being reused.
     queue = [root]
@@ -35,7 +39,7 @@ def fingerprint(root: object) -> str:
 
 
 def parts_of(item: Any) -> Iterable[object]:
-    """What decides how an object behaves. For a function, the last part is its globals."""
+    """Return the parts that decide how an object behaves. A function's last part is its globals."""
     match item:
         case list() | tuple():
             return item
@@ -71,9 +75,9 @@ def _contents(cell: Any) -> object:
 
 
 def _state(item: Any) -> Iterable[object]:
-    """What pickle would keep of any other object."""
+    """Return what pickle would keep of an object."""
     try:
-        reduced = item.__reduce_ex__(4)
+        reduced = item.__reduce_ex__(_PICKLE_PROTOCOL)
     except Exception:  # Locks, open files and the like have nothing to offer.
         return [getattr(item, "__name__", None)]
     return [reduced] if isinstance(reduced, str) else [type(item), *reduced[1:3]]

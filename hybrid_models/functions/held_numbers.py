@@ -1,6 +1,8 @@
-"""The numbers that a Python function holds: in its code, its closure, its globals and its data.
+"""Collect the numbers that a Python function holds in its code, its closure, its globals and its
+data.
 
-A pulse is nearly always placed by one of them, as the 7.3 places ``norm.pdf(t, 7.3, 1e-4)``.
+They tell the search for narrow pulses where to look. A pulse is nearly always placed by one of
+them, as the 7.3 places ``norm.pdf(t, 7.3, 1e-4)``.
 """
 
 import collections
@@ -22,7 +24,7 @@ _LARGEST = 1e300
 
 class HeldNumbers(NamedTuple):
     scalars: Array
-    """Those that stand alone or in short lists, the nearest to the function first."""
+    """The numbers that stand alone or in short lists, the nearest to the function first."""
     data: Array
     """The entries of arrays and long lists."""
     rows: int
@@ -30,7 +32,7 @@ class HeldNumbers(NamedTuple):
 
 
 def held_numbers(root: object) -> HeldNumbers:
-    """The distinct finite numbers that can be reached from an object."""
+    """Return the distinct finite numbers that can be reached from an object."""
     scalars: list[float] = []
     arrays: list[Array] = []
     seen: dict[int, object] = {}  # Holding an object keeps its id from being reused.
@@ -67,7 +69,7 @@ def _is_a_column(items: Sequence[object]) -> bool:
 
 
 def _distinct(arrays: list[Array]) -> Array:
-    """In the order in which they first appear."""
+    """Return the distinct finite numbers in the order in which they first appear."""
     numbers = np.concatenate([np.empty(0), *arrays])
     numbers = numbers[np.isfinite(numbers)]
     return np.asarray(numbers[np.sort(np.unique(numbers, return_index=True)[1])])

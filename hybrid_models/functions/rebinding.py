@@ -20,7 +20,7 @@ from hybrid_models.errors import ModelError
 from hybrid_models.functions.branches import interrupt
 from hybrid_models.functions.symbols import Symbol, lift
 
-RANDOM = (
+NO_RANDOMNESS = (
     "must depend on its arguments alone. Randomness comes from dW, and from draws such as "
     '"normal(0, 1)" in start values and resets.'
 )
@@ -28,7 +28,7 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 
 
 def rebound(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A callable that does the same to numbers, and can be run on symbols."""
+    """Return a callable that does the same to numbers, and can also be run on symbols."""
     if isinstance(function, functools.partial):
         return functools.partial(_stand_in(function.func), *function.args, **function.keywords)
     if isinstance(function, MethodType):
@@ -41,6 +41,7 @@ def rebound(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_users(function: FunctionType) -> bool:
+    """Return whether a function comes from outside NumPy, SciPy and the standard library."""
     package = str(function.__globals__.get("__name__")).partition(".")[0]
     return package not in ("numpy", "scipy") and package not in sys.stdlib_module_names
 
@@ -56,7 +57,7 @@ def _copy(function: FunctionType) -> FunctionType:
 
 
 def globals_of(function: FunctionType) -> dict[str, Any]:
-    """The globals that a function, or one defined inside it, may read."""
+    """Return the globals that a function, or one defined inside it, may read."""
     codes = [function.__code__]
     for code in codes:
         codes.extend(c for c in code.co_consts if isinstance(c, type(code)))
@@ -72,6 +73,7 @@ def _cell(cell: CellType) -> CellType:
 
 
 def _stand_in(value: Any) -> Any:
+    """Return what the copy of a function sees in place of a global or a captured value."""
     if id(value) in _REPLACEMENTS:
         return _REPLACEMENTS[id(value)]
     if value is np or value is math or value is np.random or value is random:
@@ -86,6 +88,8 @@ def _stand_in(value: Any) -> Any:
 
 
 class _Module:
+    """A stand-in for a module, whose attributes are stand-ins too."""
+
     def __init__(self, module: ModuleType) -> None:
         self._module = module
 
@@ -94,15 +98,17 @@ class _Module:
 
 
 class _Generator:
+    """A stand-in for a random generator, which refuses to be used."""
+
     def __getattr__(self, key: str) -> Any:
         return self
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        interrupt(ModelError(f"it draws random numbers, but {RANDOM}"))
+        interrupt(ModelError(f"it draws random numbers, but {NO_RANDOMNESS}"))
 
 
 class _Float:
-    """``float``, both as a conversion and as a dtype."""
+    """A stand-in for ``float``, both as a conversion and as a dtype."""
 
     dtype = np.dtype(object)
 
@@ -113,7 +119,7 @@ class _Float:
 
 
 def _constructor(make: Callable[..., Any]) -> Callable[..., Any]:
-    """An array of floats becomes one of objects, so that symbols can be stored in it."""
+    """Wrap an array constructor to give objects in place of floats, so symbols can be stored."""
 
     def stand_in(*args: Any, **options: Any) -> Any:
         array = make(*args, **options)
@@ -124,6 +130,8 @@ def _constructor(make: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _extreme(builtin: Callable[..., Any], ufunc: np.ufunc) -> Callable[..., Any]:
+    """Wrap ``min`` or ``max`` so that on symbols it records one operation, and not a branch."""
+
     def stand_in(*args: Any, **options: Any) -> Any:
         items = list(args[0] if len(args) == 1 else args)
         if options or not any(isinstance(item, Symbol) for item in items):

@@ -1,4 +1,4 @@
-"""What the record ``s`` has besides plain names: indices, arrays, definitions and tables."""
+"""Supply what the record ``s`` has besides plain names: indices, arrays, definitions and tables."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -17,13 +17,15 @@ from hybrid_models.messages import quote
 
 @dataclass(frozen=True)
 class Surroundings:
+    """The declarations that a function can see, besides the variables and parameters."""
+
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     indices: Mapping[str, int] = field(default_factory=dict)
-    """The values that they have in this copy."""
+    """The value of each index in this copy."""
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """For the fingerprint of a function that is not compiled."""
+        """This goes into the fingerprint of a function that is not compiled."""
         if self.vocabulary.is_empty:
             return ()
         tables = [table.fingerprint for table in self.vocabulary.tables.values()]
@@ -31,7 +33,7 @@ class Surroundings:
 
 
 class Names(Mapping[str, Any]):
-    """The plain values, and what follows from them. They may be numbers, batches or symbols."""
+    """All the names of the record ``s``. Their values may be numbers, batches or symbols."""
 
     def __init__(self, values: Mapping[str, Any], surroundings: Surroundings) -> None:
         self._values, self._indices = values, surroundings.indices

@@ -1,4 +1,4 @@
-"""Call a user's function on numbers. This is the ``External`` of one that cannot be traced."""
+"""Call a user's function on numbers, to check its trace or because it cannot be traced."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,7 +15,11 @@ from hybrid_models.messages import NO_COMPLEX, clip, listing
 
 @dataclass(frozen=True, eq=False)
 class Routine:
-    """A function, and how to call it. Arguments have a row for each name, then the mode's index."""
+    """A function, and how to call it.
+
+    Its arguments are an array with a row for each of ``names``, and a last row for the index of the
+    mode.
+    """
 
     function: Function
     convention: Convention
@@ -30,7 +34,7 @@ class Routine:
         return "the function" if name == "<lambda>" else f"the function {name}"
 
     def __call__(self, arguments: Array) -> Array:
-        """Map (arguments, paths) to (results, paths)."""
+        """Map an array of shape (arguments, paths) to one of shape (results, paths)."""
         *rows, indices = arguments.copy()  # The function may write to what it is given.
         modes = np.array(self.modes)[indices.astype(np.intp)]
         with np.errstate(all="ignore"):
@@ -56,7 +60,8 @@ class Routine:
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """Runs a routine for the paths that are in its modes, and gives 0 for the others."""
+    """The ``External`` that runs a routine for the paths that are in its modes, and gives 0 for
+    others."""
 
     routine: Routine
     outputs: int
@@ -83,10 +88,12 @@ class Call:
 
 
 def describe(error: BaseException) -> str:
+    """Return an exception's type and message on one short line."""
     return clip(f"{type(error).__name__}: {error}", 200).rstrip(".")
 
 
 def _row(result: Any, paths: int) -> Any:
+    """Check one result, and return it as a real number for each path."""
     if paths == 1 and isinstance(result, float):
         return result
     array = np.asarray(result)

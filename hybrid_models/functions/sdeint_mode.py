@@ -1,4 +1,4 @@
-"""A mode's equations from the ``f(y, t)`` and ``G(y, t)`` that sdeint takes."""
+"""Make a mode's equations from the ``f(y, t)`` and ``G(y, t)`` that sdeint takes."""
 
 import contextlib
 from collections.abc import Iterable, Sequence, Set
@@ -17,6 +17,8 @@ Calculus: TypeAlias = Literal["ito", "stratonovich"]
 
 @dataclass(frozen=True)
 class SdeintMode:
+    """The arguments of ``sdeint_mode``, kept until the rest of the model is known."""
+
     f: Function
     G: Function | Sequence[Function]
     calculus: Calculus
@@ -24,7 +26,7 @@ class SdeintMode:
     noises: Sequence[str] | None
 
     def equations(self, translator: Translator) -> dict[str, dict[str, Expr]]:
-        """For each variable, the coefficients of dt and the dWs, in its own calculus."""
+        """Return each variable's coefficients of dt and the dWs, in this mode's own calculus."""
         y, drift = self._drift(translator)
         columns = self._columns(translator, y)
         noises = self._noises(len(columns))
@@ -35,7 +37,7 @@ class SdeintMode:
 
     def _drift(self, translator: Translator) -> tuple[Vector, list[Expr]]:
         variables = self._variables(translator)
-        if self.variables is None and len(variables) == 1:  # Whichever form f takes.
+        if self.variables is None and len(variables) == 1:  # y may be a scalar or a vector.
             with contextlib.suppress(ModelError):
                 return _vector(translator, self.f, Vector(variables, scalar=True))
         return _vector(translator, self.f, Vector(variables, isinstance(self.variables, str)))
@@ -77,7 +79,7 @@ def sdeint_mode(
     variables: str | Sequence[str] | None = None,
     noises: Sequence[str] | None = None,
 ) -> SdeintMode:
-    """One mode for ``build``: dy = f(y, t) dt + G(y, t) dW, with functions written for sdeint.
+    """Make the mode dy = f(y, t) dt + G(y, t) dW for ``build``, from functions written for sdeint.
 
     ``variables`` names the components of y, by default all of the model's; a single name makes y
     a scalar. ``noises`` names the columns of G, by default dW, or dW1, dW2 and so on.
@@ -90,7 +92,7 @@ def sdeint_mode(
 
 
 def _column_functions(G: object) -> tuple[Function, ...]:
-    """Like sdeint, take them from a list, an array or anything else that has an order."""
+    """Take G's column functions from a list, an array or anything else ordered, as sdeint does."""
     if isinstance(G, Iterable) and not isinstance(G, str | Set):
         with contextlib.suppress(TypeError):  # An array with no axes claims to be iterable.
             columns = tuple(G)

@@ -23,7 +23,7 @@ from hybrid_models.messages import quote, suggest
 
 
 class _Recorder:
-    """Takes over NumPy's ufuncs and functions."""
+    """The base class that takes over NumPy's ufuncs and functions, so that they give symbols."""
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, /, *inputs: Any, **options: Any) -> Any:
         (out,) = options.pop("out", [None])
@@ -93,6 +93,7 @@ class ModeSymbol:
         interrupt(Untraceable("it uses the mode's name as text"))
 
 
+# This function, with its docstring, is in stored fingerprints. See conventions.py.
 def lift(value: Any) -> Any:
     """An array of objects as one that keeps recording. Anything else is left as it is."""
     if isinstance(value, np.ndarray) and value.dtype == object:
@@ -107,7 +108,7 @@ def expression_of(value: Any) -> Expr:
 
 
 def elementwise(function: Callable[[Expr], Expr]) -> Callable[[Any], Any]:
-    """The same function of a symbol, or of each in an array."""
+    """Make a function of expressions work on a symbol, or on each symbol in an array."""
     each = np.frompyfunc(lambda value: Symbol(function(expression_of(value))), 1, 1)
     return lambda values: lift(each(_bare(values)))
 
@@ -125,13 +126,14 @@ def _on_elements(ufunc: np.ufunc, reducing: bool, *operands: Any) -> Symbol:
 
 
 def _bare(value: Any) -> Any:
-    """The value with its stand-ins in plain arrays, which NumPy will not hand back to us."""
+    """Put a value's symbols in plain arrays of objects, on which NumPy does not call back here."""
     if isinstance(value, list | tuple):
         return [*map(_bare, value)] if isinstance(value, list) else (*map(_bare, value),)
     return np.asarray(value, dtype=object) if isinstance(value, _Recorder) else value
 
 
 def _as_numbers(args: Any, caller: str) -> list[Any]:
+    """Convert arguments that are constant to numbers. With any other, the trace ends."""
     held = [item for a in args if isinstance(a, _Recorder) for item in _bare(a).flat]
     if not held or any(expression_of(item).op != "const" for item in held):
         interrupt(Untraceable(f"it calls {caller}"))
@@ -154,6 +156,7 @@ def _clip(value: Any, a_min: Any, a_max: Any) -> Any:
 def _interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
+    """Record ``np.interp`` on constant arrays as a table."""
     data = [np.array([*map(expression_of, np.ravel(_bare(each)))]) for each in (xp, fp)]
     if any(e.op != "const" for each in data for e in each):
         x, xp, fp = _as_numbers([x, xp, fp], "interp")

@@ -27,7 +27,7 @@ from hybrid_models.messages import Place
 
 @dataclass(frozen=True)
 class Translator:
-    """For the functions at one place in a model, which apply in ``modes``."""
+    """Translates the functions at one place in a model, which apply in ``modes``."""
 
     scope: Scope
     initial: Mapping[str, Expr]
@@ -38,7 +38,7 @@ class Translator:
     """The values of the indices in this copy."""
 
     def indices(self, function: Function) -> list[str]:
-        """Those that the function reads."""
+        """List the indices that the function reads."""
         read: dict[str, int] = collections.defaultdict(int)
         with contextlib.suppress(ModelError):  # Reading each copy will find its own faults.
             replace(self, binding=read, warnings=[]).results(function, conventions.number)
@@ -48,6 +48,7 @@ class Translator:
         return self.results(function, conventions.number)[0]
 
     def guard(self, function: Function) -> Expr:
+        """Return a guard's condition, with a warning if it could not be traced."""
         (result,) = self.results(function, conventions.truth_value)
         if result.op != "external" or not isinstance(result.value[0], Call):
             return truth(result)
@@ -58,11 +59,13 @@ class Translator:
         return result > 0.5
 
     def equation(self, function: Function) -> dict[str, Expr]:
-        """The coefficient of each differential that the function reads."""
+        """Return the coefficient of each differential that the function reads."""
         differentials = self._differentials(function)
         if not differentials:
             return {}
         units = np.eye(len(differentials))
+        # A linear function is determined by its values at the unit vectors. To test that, it is
+        # tried at one more point, whose coordinates are negative, distinct and not whole.
         mixture = -0.7 * np.sqrt(2 + np.arange(len(differentials)))
         convention = Increments(differentials, units.tolist())
         parts = self._probe(function, convention)
@@ -79,7 +82,7 @@ class Translator:
     def results(
         self, function: Function, convention: Convention, names: Sequence[str] | None = None
     ) -> list[Expr]:
-        """The traced results if they check out, and otherwise calls of the function itself."""
+        """Return the traced results if they agree with the function, and otherwise calls of it."""
         found = self._probe(function, convention, names)
         routine = found.routine
         try:
@@ -99,6 +102,7 @@ class Translator:
         return [external(call, args, row) for row in range(call.outputs)]
 
     def _differentials(self, function: Function) -> list[str]:
+        """List the differentials that an equation reads, and check that every term has one."""
         at_rest = AtRest()
         found = self._probe(function, at_rest)
         try:
@@ -130,7 +134,7 @@ class Translator:
         return trial_states(self.initial, self.scope.parameters)
 
     def _mode_index(self) -> Expr:
-        """The position of the current mode in ``modes``, or -1."""
+        """Return the expression for the position of the current mode in ``modes``, or -1."""
         return total(node("mode", value=mode) * (i + 1) for i, mode in enumerate(self.modes)) - 1
 
 
@@ -151,6 +155,7 @@ def _trace(routine: Routine, modes: Collection[str]) -> list[Expr]:
 
 
 def _checked_trace(found: Probe, modes: Collection[str]) -> list[Expr]:
+    """Trace a function, and raise ``Untraceable`` unless the trace gives the probe's results."""
     traced = _trace(found.routine, modes)
     if traced != _trace(found.routine, modes):
         raise Untraceable("it does not do the same thing each time")

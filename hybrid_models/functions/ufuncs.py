@@ -1,4 +1,4 @@
-"""NumPy's ufuncs, as operations on expressions."""
+"""Express NumPy's ufuncs as operations on expressions."""
 
 import functools
 import math
@@ -20,10 +20,15 @@ from hybrid_models.expressions.expr import (
     select,
 )
 
+_SERIES_BELOW = 1e-4
+"""Below this size, ``expm1`` and ``log1p`` use three terms of their Taylor series, as exp(a) - 1
+and log(1 + a) would lose digits."""
+
 
 @dataclass(frozen=True)
 class Ufunc:
-    """An ``External`` for a ufunc with no expression, such as cbrt. Ufuncs take batches."""
+    """The ``External`` for a ufunc that has no expression, such as cbrt. It is called on whole
+    batches."""
 
     ufunc: np.ufunc
 
@@ -36,6 +41,7 @@ class Ufunc:
 
 
 def truth(a: Expr) -> Expr:
+    """Return a condition as it is, and a number as the condition that it is not 0."""
     return a if is_condition(a) else apply("ne", a, 0)
 
 
@@ -44,11 +50,11 @@ def _floor(a: Expr) -> Expr:
 
 
 def _expm1(a: Expr) -> Expr:
-    return select(abs(a) < 1e-4, a * (1 + a / 2 * (1 + a / 3)), apply("exp", a) - 1)
+    return select(abs(a) < _SERIES_BELOW, a * (1 + a / 2 * (1 + a / 3)), apply("exp", a) - 1)
 
 
 def _log1p(a: Expr) -> Expr:
-    return select(abs(a) < 1e-4, a * (1 - a * (1 / 2 - a / 3)), apply("log", 1 + a))
+    return select(abs(a) < _SERIES_BELOW, a * (1 - a * (1 / 2 - a / 3)), apply("log", 1 + a))
 
 
 def _operations(**ops: str) -> dict[np.ufunc, Callable[..., Expr]]:
@@ -64,7 +70,7 @@ TESTS: dict[np.ufunc, Callable[..., Expr]] = {
     np.logical_xor: lambda a, b: apply("ne", truth(a), truth(b)),
     np.logical_not: lambda a: ~truth(a),
 }
-"""The ufuncs that give truth values."""
+"""These are the ufuncs that give truth values."""
 
 ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
     **dict.fromkeys([np.bitwise_and, np.multiply, np.minimum], np.logical_and),
@@ -72,7 +78,7 @@ ON_TRUTH_VALUES: dict[np.ufunc, np.ufunc] = {
     np.bitwise_xor: np.logical_xor,
     np.invert: np.logical_not,
 }
-"""What some ufuncs mean when all of their operands are truth values."""
+"""These ufuncs act as logical ones when all of their operands are truth values."""
 
 _RULES: dict[np.ufunc, Callable[..., Expr]] = {
     **TESTS,

@@ -1,7 +1,7 @@
-"""Read what stands in a property's brackets.
+"""Read the formula that stands in a property's brackets.
 
-Each temporal formula is read first, from the inside out, and gets a name. What is left is then an
-ordinary expression.
+Each temporal formula is read first, from the inside out, and is replaced in the text by a
+placeholder name. What is left is then an ordinary expression.
 """
 
 import dataclasses
@@ -18,51 +18,64 @@ from hybrid_models.expressions.scope import BOUND, CONDITION, QUANTITY, Role, Sc
 from hybrid_models.messages import listing, quote
 from hybrid_models.properties.nesting import alternatives, is_temporal
 from hybrid_models.properties.property import Until
-from hybrid_models.properties.temporal import Cut, first_operator, groups, looks_like_an_operator
+from hybrid_models.properties.temporal import (
+    OperatorText,
+    first_operator,
+    groups,
+    looks_like_an_operator,
+)
 
 _OPERATOR = re.compile(r"\b[GFUXWRP]\b")
-_STAND_IN = re.compile(r"_formula_\d+_")
+_PLACEHOLDER = re.compile(r"_formula_\d+_")
 
 
 def read_formula(text: str, scope: Scope, is_condition: bool, spellings: dict[Expr, str]) -> Expr:
-    """A G or an F that the model declares is an operator at the start if it can be, and otherwise
-    a name; only if neither can be read is it an operator throughout.
+    """Return the formula's graph, and put the text of each of its conditions in ``spellings``.
+
+    A model may have a G or an F among its own names. Such a letter is tried first as an operator at
+    the start of the text and a name elsewhere, then as a name throughout, and last as an operator
+    throughout.
     """
     own = scope.vocabulary
     declared = [*scope.variables, *scope.parameters, *own.shapes, *own.definitions, *own.tables]
     names = {word for word in (*declared, *own.indices) if _OPERATOR.fullmatch(word)}
-    readings = (
-        [(names, True), (names, False)] if text[:1] in names & {"G", "F"} else [(names, False)]
-    )
+    readings = [(names, False)]
+    if text[:1] in names & {"G", "F"}:
+        readings.insert(0, (names, True))
     if operators := {x for x in names & {"G", "F"} if looks_like_an_operator(text, x)}:
         readings.append((names - operators, False))
     errors = []
-    for each, sure in readings:
+    for each, starts_with_operator in readings:
         try:
-            return _Reading(scope, each, spellings).whole(text, is_condition, sure)
+            return _FormulaReader(scope, each, spellings).read(
+                text, is_condition, starts_with_operator
+            )
         except ModelError as error:
             errors.append(error)
     raise errors[0]
 
 
 def constant(text: str, scope: Scope) -> float:
+    """Return the value of a bound, which must be finite and made of numbers and parameters."""
     value = scope.constant(read_expression(text, scope, BOUND))
     if value is None or not math.isfinite(value):
         raise ModelError(f"the bound {quote(text)} must be finite, and it is {value}.")
     return value
 
 
-class _Reading:
+class _FormulaReader:
+    """One attempt to read a formula, in which the letters in ``names`` are not operators."""
+
     def __init__(self, scope: Scope, names: Container[str], spellings: dict[Expr, str]) -> None:
         own = dataclasses.replace(scope.vocabulary, definitions=dict(scope.vocabulary.definitions))
         self._scope = dataclasses.replace(scope, vocabulary=own, spellings={})
         self._names, self._spellings = names, spellings
         self._texts: dict[str, str] = {}
-        """What each stand-in stands for."""
+        """The text that each placeholder stands for."""
 
-    def whole(self, text: str, is_condition: bool, sure: bool) -> Expr:
+    def read(self, text: str, is_condition: bool, starts_with_operator: bool) -> Expr:
         try:
-            named = self._named(text, QUANTITY, 0, sure)
+            named = self._with_placeholders(text, QUANTITY, 0, starts_with_operator)
             read = condition_template if is_condition else expression_template
             (formula,) = Copies().of(read(named, self._scope, QUANTITY), self._scope)
         except ModelError as error:
@@ -72,48 +85,63 @@ class _Reading:
             self._spellings.setdefault(n, self._as_written(spelling))
         return formula
 
-    def _named(self, text: str, role: Role, depth: int, sure: bool = False) -> str:
-        """The text, with a stand-in for each temporal formula."""
+    def _with_placeholders(
+        self, text: str, role: Role, depth: int, starts_with_operator: bool = False
+    ) -> str:
+        """Read each temporal formula in the text, and return the text with placeholders for
+        them."""
         if not _OPERATOR.search(text):
             return text
         if depth > limits.NESTING:
             raise ModelError(f"it is nested more than {limits.NESTING} deep. Flatten it.")
         head, tail = text, ""
-        if cut := first_operator(text, self._names, sure):
-            head = "" if cut.operator == "U" else cut.left
+        if parts := first_operator(text, self._names, starts_with_operator):
+            head = "" if parts.operator == "U" else parts.left
             tail = f"_formula_{len(self._texts)}_"
             self._texts[tail] = text[len(head) :].strip()
-            self._scope.vocabulary.definitions[tail] = self._temporal(cut, depth + 1)
+            self._scope.vocabulary.definitions[tail] = self._temporal(parts, depth + 1)
         for start, end in reversed([*groups(head)]):
-            head = head[:start] + self._named(head[start:end], role, depth + 1) + head[end:]
+            head = (
+                head[:start]
+                + self._with_placeholders(head[start:end], role, depth + 1)
+                + head[end:]
+            )
         return head + tail
 
-    def _temporal(self, cut: Cut, depth: int) -> Expr:
+    def _temporal(self, parts: OperatorText, depth: int) -> Expr:
         def side(text: str) -> Expr:
-            return condition_template(self._named(text, CONDITION, depth), self._scope, CONDITION)
-
-        hold, right = side(cut.left) if cut.operator == "U" else ONE, side(cut.right)
-        if cut.end is not None and cut.end.strip().lower() in ("inf", "infinity"):
-            raise ModelError(
-                f"a time bound must be finite. Leave it out, or write {cut.operator}>=5."
+            return condition_template(
+                self._with_placeholders(text, CONDITION, depth), self._scope, CONDITION
             )
-        start = constant(cut.start, self._scope)
-        end = math.inf if cut.end is None else constant(cut.end, self._scope)
+
+        hold = side(parts.left) if parts.operator == "U" else ONE
+        right = side(parts.right)
+        if parts.end is not None and parts.end.strip().lower() in ("inf", "infinity"):
+            raise ModelError(
+                f"a time bound must be finite. Leave it out, or write {parts.operator}>=5."
+            )
+        start = constant(parts.start, self._scope)
+        end = math.inf if parts.end is None else constant(parts.end, self._scope)
         if not 0 <= start <= end or end == 0:
             raise ModelError(
-                f"the time window of {cut.operator} is [{start:g}, {end:g}]. It needs "
+                f"the time window of {parts.operator} is [{start:g}, {end:g}]. It needs "
                 "0 <= start <= end, and an end after 0."
             )
-        if cut.operator == "G":
+        if parts.operator == "G":
             return ~Until(ONE, ~right, start, end).node
         return Until(hold, right, start, end).node
 
     def _as_written(self, text: str) -> str:
-        return _STAND_IN.sub(lambda found: self._texts.get(found[0], found[0]), text)
+        """Put the user's own text back in place of the placeholders."""
+        return _PLACEHOLDER.sub(lambda found: self._texts.get(found[0], found[0]), text)
 
 
 def _check_outside(formula: Expr, scope: Scope) -> None:
-    """It must see the state only through functionals and operators that can be followed."""
+    """Check the part of a formula that is outside its functionals and temporal operators.
+
+    That part has no time at which to look at the state, so it may use only parameters. The
+    operators must also be nested in a way that a monitor can follow.
+    """
     order = walk([formula])
     outside = {formula}
     for n in reversed(order):

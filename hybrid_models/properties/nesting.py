@@ -1,9 +1,12 @@
-"""One temporal operator inside another, in the form that a monitor can follow without a memory.
+"""Put one temporal operator inside another in a form that a monitor can follow without storing the
+path.
 
-The outer operator asks for a time s in its window at which its goal holds. That goal is put as
-alternatives, each a condition at s and at most one inner operator that looks ahead from s.
+The outer operator asks for a time s in its window at which its goal holds. That goal is written as
+a choice of alternatives. Each is a condition at s, and at most one inner operator that looks ahead
+from s.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,11 +16,16 @@ from hybrid_models.expressions.expr import ONE, ZERO, Expr, walk
 from hybrid_models.properties.property import Until
 
 _MOST_ALTERNATIVES = 2000
+"""Each alternative adds code to a path's program, so their number is limited."""
 _FORMS = "G (a => F<=d b), F (a & G<=d b), G F<=d a and F G<=d a"
 
 
 class Inner(NamedTuple):
-    """From s, ``hold`` lasts until ``goal`` comes within the delay; or, with no goal, all of it."""
+    """An operator that looks ahead from a time s.
+
+    ``hold`` must stay true until ``goal`` comes, within ``delay`` of s. If there is no goal,
+    ``hold`` must stay true for the whole delay.
+    """
 
     hold: Expr
     goal: Expr | None
@@ -34,22 +42,26 @@ def is_temporal(formula: Expr) -> bool:
 
 
 def alternatives(outer: Until) -> list[Alternative]:
-    """Raises ``ModelError`` for what cannot be put so."""
+    """Write an operator's goal as alternatives. Raises ``ModelError`` if that cannot be done."""
     if is_temporal(outer.hold):
         raise ModelError(
             "the left side of U cannot have a temporal operator, as whether it has failed would "
             "not be known until later. Ask the two apart, as in (G<=T (a => F<=d b)) & (F<=T c)."
         )
-    found: dict[tuple[Expr, bool], list[Alternative]] = {}
-    order, temporal = walk([outer.goal]), set[Expr]()
+    order = walk([outer.goal])
+    temporal: set[Expr] = set()
     for n in order:
-        temporal |= {n} if n.op == "until" or not temporal.isdisjoint(n.args) else set()
+        if n.op == "until" or not temporal.isdisjoint(n.args):
+            temporal.add(n)
+    # Negations are pushed inwards, so a node may be wanted true, or false, or both.
     wanted = {(outer.goal, True)}
-    for n in (n for n in reversed(order) if n in temporal and n.op != "until"):
-        wanted |= {
-            (a, s != (n.op == "not")) for s in (True, False) if (n, s) in wanted for a in n.args
-        }
-    for n, holds in ((n, s) for n in order for s in (True, False) if (n, s) in wanted):
+    for n, holds in itertools.product(reversed(order), (True, False)):
+        if (n, holds) in wanted and n in temporal and n.op != "until":
+            wanted.update((a, not holds if n.op == "not" else holds) for a in n.args)
+    found: dict[tuple[Expr, bool], list[Alternative]] = {}
+    for n, holds in itertools.product(order, (True, False)):
+        if (n, holds) not in wanted:
+            continue
         if n not in temporal:
             found[n, holds] = [Alternative(n if holds else ~n, None)]
         elif n.op == "until":
@@ -68,6 +80,10 @@ def alternatives(outer: Until) -> list[Alternative]:
 
 
 def _of_inner(inner: Until, holds: bool) -> list[Alternative]:
+    """Return the ways in which an inner operator holds, or if not ``holds``, in which it fails.
+
+    ``hold U goal`` fails if the goal never comes, or if ``hold`` ends before it does.
+    """
     hold, goal, start, delay = inner
     if is_temporal(hold) or is_temporal(goal):
         raise ModelError(
@@ -93,6 +109,7 @@ def _of_inner(inner: Until, holds: bool) -> list[Alternative]:
 
 
 def _either(a: Sequence[Alternative], b: Sequence[Alternative]) -> list[Alternative]:
+    """Return the disjunction. Alternatives with the same inner operator are merged."""
     conditions: dict[Inner | None, Expr] = {}
     for condition, inner in (*a, *b):
         conditions[inner] = conditions.get(inner, ZERO) | condition
@@ -102,6 +119,7 @@ def _either(a: Sequence[Alternative], b: Sequence[Alternative]) -> list[Alternat
 
 
 def _both(a: Sequence[Alternative], b: Sequence[Alternative]) -> list[Alternative]:
+    """Return the conjunction, multiplied out."""
     return _either(
         [Alternative(p.condition & q.condition, _merged(p.inner, q.inner)) for p in a for q in b],
         [],
@@ -109,6 +127,7 @@ def _both(a: Sequence[Alternative], b: Sequence[Alternative]) -> list[Alternativ
 
 
 def _merged(a: Inner | None, b: Inner | None) -> Inner | None:
+    """Return the one inner operator that holds when both of these do."""
     if a is None or b is None or a == b:
         return a or b
     if a.goal is None and b.goal is None and a.delay == b.delay:

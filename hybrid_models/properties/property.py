@@ -1,4 +1,4 @@
-"""What a property is, once read."""
+"""Define what a property is, once it has been read."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from hybrid_models.expressions.expr import Expr, node
 
 
 class Until(NamedTuple):
-    """``hold U[start, end] goal``. With no time bound, ``end`` is infinite.
+    """The formula ``hold U[start, end] goal``. With no time bound, ``end`` is infinite.
 
     ``F goal`` is ``true U goal``, and ``G safe`` is the negation of ``F !safe``.
     """
@@ -42,6 +42,6 @@ class Property:
     relation: Literal["<", "<=", ">", ">="] | None = None
     bound: float | None = None
     name: str | None = None
-    """Its name in the model."""
+    """The name that the model gives it, if any."""
     spellings: Mapping[Expr, str] = field(default_factory=dict)
-    """The text of its parts."""
+    """The text of each condition in it, for use in messages."""

@@ -1,4 +1,5 @@
-"""Read properties: their question, their formula, and what that is given."""
+"""Read a property: its question, such as ``P>=0.9``, its formula, and any condition after
+``given``."""
 
 import contextlib
 import dataclasses
@@ -19,11 +20,11 @@ from hybrid_models.properties.formulas import constant, read_formula
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.temporal import with_depth
 
-_FRAME = re.compile(r"([PE]) ?(?:= ?\? ?|([<>]=?)([^\[]*))\[(.*)\]")
+_QUESTION = re.compile(r"([PE]) ?(?:= ?\? ?|([<>]=?)([^\[]*))\[(.*)\]")
 
 
 def parse_property(model: Model, text_or_name: str, functionals: Container[str] = ()) -> Property:
-    """The property that the model gives this name, or else the one with this text."""
+    """Read the property that the model gives this name, or else the one with this text."""
     key = plain_name(text_or_name)
     if key not in model.properties and re.fullmatch(r"[\w.-]+", key):
         advice = suggest(key, model.properties, "named properties")
@@ -39,20 +40,25 @@ def parse_property(model: Model, text_or_name: str, functionals: Container[str] 
 
 
 def parse_quantity(model: Model, text: str, functionals: Container[str] = ()) -> Property:
-    """What may stand in ``E=? [ ]``, such as ``maximum(theta, 1) - 20``."""
+    """Read a text that may stand in ``E=? [ ]``, such as ``maximum(theta, 1) - 20``."""
     with Place(f"quantity {quote(text)}").blamed():
-        if _FRAME.fullmatch(plain(text)) or plain_name(text) in model.properties:
+        if _QUESTION.fullmatch(plain(text)) or plain_name(text) in model.properties:
             raise ModelError("this is a whole property. Give a functional, as in 'final(x, 1)'.")
         return read_property(f"E=? [ {text} ]", scope_of(model, functionals))
 
 
 def parse_score(model: Model, text: str) -> Expr:
+    """Read the expression by which a user says how near a rare event is."""
     with Place(f"score {quote(text)}").blamed():
         return read_expression(text, scope_of(model), SCORE)
 
 
 def check_property(written: str, scope: Scope) -> None:
-    """As a model is read, when it is not yet known which functionals plugins offer."""
+    """Check a property in a model file, before it is known which functionals plugins offer.
+
+    A plugin's functional may share its name with a function or a variable, so that reading is tried
+    too.
+    """
     try:
         read_property(written, scope)
     except ModelError:
@@ -66,16 +72,16 @@ def check_property(written: str, scope: Scope) -> None:
 def read_property(written: str, scope: Scope) -> Property:
     text = plain(written)
     syntax.check_length(text)
-    frame = _FRAME.fullmatch(text)
-    if frame is None:
-        raise ModelError(_explain_frame(text))
-    kind: Any = frame[1]
-    relation: Any = frame[2]
-    bound = None if relation is None else constant(frame[3], scope)
+    question = _QUESTION.fullmatch(text)
+    if question is None:
+        raise ModelError(_explain_question(text))
+    kind: Any = question[1]
+    relation: Any = question[2]
+    bound = None if relation is None else constant(question[3], scope)
     if kind == "P" and bound is not None and not 0 <= bound <= 1:
         raise ModelError(f"a probability's bound must lie in [0, 1], and this is {bound:g}.")
     errors = []
-    for asked, condition in split_at_given(frame[4].strip(), scope):
+    for asked, condition in split_at_given(question[4].strip(), scope):
         spellings: dict[Expr, str] = {}
         try:
             body = read_formula(asked, scope, kind == "P", spellings)
@@ -87,7 +93,10 @@ def read_property(written: str, scope: Scope) -> Property:
 
 
 def split_at_given(text: str, scope: Scope) -> list[tuple[str, str | None]]:
-    """The ways to read it, the likeliest first. ``given`` may be a name too."""
+    """List the ways to split a text into a formula and a condition, the likeliest first.
+
+    There can be several, since a model may have ``given`` among its own names.
+    """
     words = [token for token, depth in with_depth(text) if token == "given" and depth == 0]
     splits: list[tuple[str, str | None]] = [
         (text[: word.start_pos].strip(), text[word.end_pos :].strip()) for word in words
@@ -107,7 +116,7 @@ def scope_of(model: Model, functionals: Container[str] = ()) -> Scope:
     return Scope(variables, model.parameters, model.modes, model.vocabulary, functionals)
 
 
-def _explain_frame(text: str) -> str:
+def _explain_question(text: str) -> str:
     if text.count("[") != text.count("]"):
         return "its square brackets do not pair up. Write it like 'P=? [ G<=1 x < 1 ]'."
     if re.match(r"P ?==? ?[0-9.]", text):

@@ -10,11 +10,11 @@ from hybrid_models.expressions import syntax
 from hybrid_models.messages import quote
 
 _BOUND_FORMS = "A time bound is a number, a parameter, or an expression in parentheses."
-_OPENS = ("NAME", "QUALIFIED", "NUMBER", "NOT", "LPAR")
+_STARTS_OPERAND = ("NAME", "QUALIFIED", "NUMBER", "NOT", "LPAR")
 
 
-class Cut(NamedTuple):
-    """The texts in ``left U[start, end] right``. An ``end`` of None is no bound."""
+class OperatorText(NamedTuple):
+    """The parts of the text ``left U[start, end] right``. With no time bound, ``end`` is None."""
 
     left: str
     operator: str
@@ -23,10 +23,12 @@ class Cut(NamedTuple):
     right: str
 
 
-def first_operator(text: str, names: Container[str], sure: bool = False) -> Cut | None:
-    """Cut a text at its first operator outside all brackets.
+def first_operator(
+    text: str, names: Container[str], starts_with_operator: bool = False
+) -> OperatorText | None:
+    """Split a text at its first temporal operator outside all brackets, if it has one.
 
-    A G or F among ``names`` is an operator only if it is ``sure`` to be one at the start.
+    A G or F among ``names`` is an operator only at the start, and only if ``starts_with_operator``.
     """
     tokens = [*with_depth(text)]
     for i, (token, depth) in enumerate(tokens):
@@ -34,17 +36,19 @@ def first_operator(text: str, names: Container[str], sure: bool = False) -> Cut 
         following = tokens[i + 1][0] if tokens[i + 1 :] else None
         if depth or token.type not in ("NAME", "QUALIFIED"):
             continue
-        is_prefix = token in ("G", "F") and (token not in names or (sure and i == 0))
+        is_prefix = token in ("G", "F") and (
+            token not in names or (starts_with_operator and i == 0)
+        )
         if (token == "U" and follows_operand) or (is_prefix and not follows_operand):
             rest = text[token.end_pos :].strip()
-            return Cut(text[: token.start_pos], str(token), *_window(token, rest))
+            return OperatorText(text[: token.start_pos], str(token), *_window(token, rest))
         if token not in names and following is not None:
             _refuse_others(token, following, follows_operand)
     return None
 
 
 def groups(text: str) -> Iterator[tuple[int, int]]:
-    """Where each outermost pair of parentheses has a formula or an argument."""
+    """Yield the start and end of each formula or argument in an outermost pair of parentheses."""
     start = None
     for token, depth in with_depth(text):
         ends = (depth == 0 and token == ")") or (
@@ -59,7 +63,7 @@ def groups(text: str) -> Iterator[tuple[int, int]]:
 
 
 def with_depth(text: str) -> Iterator[tuple[Token, int]]:
-    """Each token, with the number of brackets that are open after it."""
+    """Yield each token, with the number of brackets that are open after it."""
     depth = 0
     for token in syntax.tokens(text):
         depth += (token in ("(", "[")) - (token in (")", "]"))
@@ -67,22 +71,23 @@ def with_depth(text: str) -> Iterator[tuple[Token, int]]:
 
 
 def looks_like_an_operator(text: str, letter: str) -> bool:
-    """Whether the letter stands somewhere with an operand after it, or after its time bound."""
+    """Return whether the letter is followed somewhere by an operand, or a time bound and one."""
     tokens = syntax.tokens(text)
-    return any(
-        token == letter
-        and (
-            after[0].type in _OPENS
-            or after[0] == "["
-            or (after[0] == "<=" and after[-1].type in _OPENS)
-        )
-        for i, token in enumerate(tokens[:-1])
-        for after in [tokens[i + 1 : i + 4]]
-    )
+    for i, token in enumerate(tokens[:-1]):
+        if token != letter:
+            continue
+        after = tokens[i + 1 : i + 4]
+        has_time_bound = after[0] == "<=" and after[-1].type in _STARTS_OPERAND
+        if after[0].type in _STARTS_OPERAND or after[0] == "[" or has_time_bound:
+            return True
+    return False
 
 
 def _refuse_others(token: Token, following: Token, follows_operand: bool) -> None:
-    if token in ("W", "R") if follows_operand else token == "X" and following.type in _OPENS:
+    """Explain the operators of other temporal logics, which are not offered here."""
+    is_binary = follows_operand and token in ("W", "R")
+    is_next = not follows_operand and token == "X" and following.type in _STARTS_OPERAND
+    if is_binary or is_next:
         raise ModelError(f"there is no operator {token}. Use G, F or U.")
     if token == "P" and following.type == "RELATION":
         raise ModelError(
@@ -92,7 +97,7 @@ def _refuse_others(token: Token, following: Token, follows_operand: bool) -> Non
 
 
 def _window(operator: str, text: str) -> tuple[str, str | None, str]:
-    """The start, the end and the formula in what follows an operator."""
+    """Split what follows an operator into the window's start, its end and the formula."""
     end: str | None
     if text.startswith("["):
         start, end, rest = _interval(operator, text)
@@ -126,6 +131,7 @@ def _interval(operator: str, text: str) -> tuple[str, str, str]:
 
 
 def _bound(text: str) -> tuple[str, str]:
+    """Split a text into the time bound at its start and the rest."""
     outside = (token for token, depth in with_depth(text) if depth == 0)
     last = next(outside, None)
     if last is not None and text[last.end_pos :].startswith("["):
@@ -137,8 +143,8 @@ def _bound(text: str) -> tuple[str, str]:
     bound, rest = text[: last.end_pos], text[last.end_pos :]
     if rest.startswith(",") and (comma := syntax.decimal_comma(text)):
         raise ModelError(comma)
-    glued = rest[:1] in ("+", "-") or (last.type == "NUMBER" and rest[:1].isalpha())
-    if glued or rest.lstrip()[:1] in ("*", "/", "^", "+") or _is_subtraction(rest):
+    is_attached = rest[:1] in ("+", "-") or (last.type == "NUMBER" and rest[:1].isalpha())
+    if is_attached or rest.lstrip()[:1] in ("*", "/", "^", "+") or _is_subtraction(rest):
         raise ModelError(
             f"it is unclear where the time bound ends in {quote(text)}. {_BOUND_FORMS}"
         )
@@ -146,7 +152,7 @@ def _bound(text: str) -> tuple[str, str]:
 
 
 def _is_subtraction(rest: str) -> bool:
-    """Whether a minus sign continues the bound, as in ``G<=T - 1 x < 2``."""
+    """Return whether a minus sign continues the bound, as in ``G<=T - 1 x < 2``."""
     first = syntax.tokens(rest)[:3]
     return (
         len(first) == 3

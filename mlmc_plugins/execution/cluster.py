@@ -1,4 +1,4 @@
-"""Workers on a Dask cluster, which may come and go."""
+"""Run tasks on a Dask cluster, whose workers may come and go."""
 
 import asyncio
 import contextlib
@@ -17,36 +17,39 @@ from mlmc_plugins.execution.workers import T, Workers, WorkersLost
 
 WAIT_VARIABLE = "MLMC_WORKER_WAIT"
 _DEFAULT_WAIT_SECONDS = 60.0
-"""For a worker, when there is none: long enough for Dask to restart one that died."""
+"""A run with no workers waits this long, which lets Dask restart one that died."""
 _CONNECT_SECONDS = 10
-_CENSUS_SECONDS = 1.0
-"""How often the scheduler is asked for its workers, and how long it is given to answer."""
+"""A scheduler that cannot be reached within this time is reported as an error."""
+_POLL_SECONDS = 1.0
+"""The scheduler is asked for its workers this often, and has this long to answer."""
 _SILENT_SECONDS = 10.0
 """A scheduler that has not answered for this long is more than busy, and is worth a warning."""
 _CLOSE_SECONDS = 2
-"""A scheduler that is there takes its leave in milliseconds."""
+"""A working scheduler closes a connection in milliseconds, so no more than this is awaited."""
 _CLIENT_LOGGERS = ("distributed.client", "distributed.batched", "distributed.core")
-"""Of the client, its stream to the scheduler, and its other connections."""
+"""These are the loggers of the client, of its messages to the scheduler, and of its other
+connections."""
 
 
 class Cluster(Workers):
     """The workers behind a Dask client.
 
-    ``patient`` waits without limit for the first worker. That suits a client of the user's, whose
-    cluster may only now be asking a batch queue for workers.
+    ``waits_for_first_worker`` lifts the time limit on the wait for the first worker. That suits a
+    client of the user's, whose cluster may only now be asking a batch queue for workers.
     """
 
-    def __init__(self, client: Any, *, patient: bool) -> None:
+    def __init__(self, client: Any, *, waits_for_first_worker: bool) -> None:
         if client.status != "running":
             raise UsageError(f"the Dask client is {client.status}; give one that is connected")
-        self._client, self._patient = client, patient
+        self._client, self._waits_for_first_worker = client, waits_for_first_worker
         self._address: str = client.scheduler.address
         self._wait_seconds = _wait_seconds()
         self.count = 1
         self._had_workers = False
-        self._asked = -math.inf
-        self._answered = time.monotonic()
+        self._last_polled = -math.inf
+        self._last_answered = time.monotonic()
         self._trouble: str | None = None
+        """What is now wrong with the cluster, as the start of a sentence, or None if nothing is."""
         self._trouble_began = math.inf
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
@@ -60,12 +63,13 @@ class Cluster(Workers):
         return asyncio.run_coroutine_threadsafe(self._result_of(remote), loop)
 
     def check(self) -> None:
+        """Raise if the scheduler is lost, or if there has been no worker for too long."""
         self._require_scheduler()
-        if time.monotonic() - self._asked > _CENSUS_SECONDS:
+        if time.monotonic() - self._last_polled > _POLL_SECONDS:
             self._count_workers()
-        if time.monotonic() - self._trouble_began <= self._patience:
+        if time.monotonic() - self._trouble_began <= self._longest_wait:
             return
-        message = f"{self._trouble} for {self._patience:g} s"
+        message = f"{self._trouble} for {self._longest_wait:g} s"
         if not self._had_workers:
             raise UsageError(f"{message}; start one with `dask worker {self._address}`")
         self._trouble = None
@@ -73,34 +77,38 @@ class Cluster(Workers):
 
     def warnings(self) -> list[str]:
         trouble = self._trouble
-        if trouble is None and not self._had_workers and self._asked > -math.inf:
+        if trouble is None and not self._had_workers and self._last_polled > -math.inf:
             trouble = f"the scheduler at {self._address} had reported no workers"  # It was busy.
         return [f"{trouble} when the run ended"] if trouble else []
 
     @property
-    def _patience(self) -> float:
-        return math.inf if self._patient and not self._had_workers else self._wait_seconds
+    def _longest_wait(self) -> float:
+        return (
+            math.inf
+            if self._waits_for_first_worker and not self._had_workers
+            else self._wait_seconds
+        )
 
     def _count_workers(self) -> None:
-        self._asked = time.monotonic()
+        self._last_polled = time.monotonic()
         try:
-            threads = sum(self._client.nthreads(callback_timeout=_CENSUS_SECONDS).values())
+            threads = sum(self._client.nthreads(callback_timeout=_POLL_SECONDS).values())
         except Exception:  # What a closing connection raises varies with the moment.
             self._require_scheduler()
-            if self._asked - self._answered > min(_SILENT_SECONDS, self._wait_seconds):
-                self._note(f"the scheduler at {self._address} gave no answer")
+            if self._last_polled - self._last_answered > min(_SILENT_SECONDS, self._wait_seconds):
+                self._report_trouble(f"the scheduler at {self._address} gave no answer")
             return
-        self._answered = time.monotonic()
+        self._last_answered = time.monotonic()
         if threads:
             self.count, self._had_workers = threads, True
             self._trouble, self._trouble_began = None, math.inf
         else:
-            self._note(f"the scheduler at {self._address} had no workers")
+            self._report_trouble(f"the scheduler at {self._address} had no workers")
 
-    def _note(self, trouble: str) -> None:
+    def _report_trouble(self, trouble: str) -> None:
         if self._trouble is None:
             self._trouble, self._trouble_began = trouble, time.monotonic()
-            limit = f" up to {self._patience:g} s" if math.isfinite(self._patience) else ""
+            limit = f" up to {self._longest_wait:g} s" if math.isfinite(self._longest_wait) else ""
             log.warning("%s just now; waiting%s", trouble, limit)
 
     def _require_scheduler(self) -> None:
@@ -111,7 +119,8 @@ class Cluster(Workers):
         return WorkersLost(f"the connection to the scheduler at {self._address} was lost")
 
     async def _result_of(self, remote: Any) -> Any:
-        """Runs on the client's event loop, so that a dead connection never blocks the run."""
+        """Await a task on the client's event loop, so that a dead connection never blocks the
+        run."""
         from distributed import KilledWorker
 
         try:
@@ -139,7 +148,7 @@ class Cluster(Workers):
 
 @contextlib.contextmanager
 def connect(address: str) -> Iterator[Cluster]:
-    """The cluster of the scheduler at this address."""
+    """Connect to the scheduler at this address for the length of the block."""
     try:
         import distributed
     except ImportError:
@@ -156,15 +165,15 @@ def connect(address: str) -> Iterator[Cluster]:
                 "start one with `dask scheduler`"
             ) from None
         try:
-            yield Cluster(client, patient=False)
+            yield Cluster(client, waits_for_first_worker=False)
         finally:
-            with contextlib.suppress(Exception):  # The answer matters more than a clean farewell.
+            with contextlib.suppress(Exception):  # The answer matters more than closing cleanly.
                 client.close(timeout=_CLOSE_SECONDS)
 
 
 @contextlib.contextmanager
 def _dask_logs_muted() -> Iterator[None]:
-    """The client logs tracebacks for the faults that ``Cluster`` reports in a line."""
+    """Silence the tracebacks that Dask logs for faults which ``Cluster`` reports in one line."""
 
     def drop(record: logging.LogRecord) -> bool:
         return False

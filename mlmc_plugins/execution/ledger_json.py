@@ -1,6 +1,7 @@
-"""A ledger as JSON data, and back. Floats survive exactly. docs/clusters.md gives the format.
+"""Convert a ledger to JSON data and back. Floats survive exactly.
 
-A field that an earlier format lacks takes its default.
+The keys are the field names of the ledger's records, so those must not be renamed. A field that an
+earlier format lacks takes its default. docs/clusters.md gives the format.
 """
 
 import math
@@ -56,7 +57,7 @@ def parse(data: dict[str, Any]) -> Ledger:
 
 
 def _plain(value: Any) -> Any:
-    """With lists for arrays and tuples, and null for infinity, which JSON does not have."""
+    """Convert arrays and tuples to lists, and infinity to null, since JSON has none of them."""
     if isinstance(value, np.ndarray):
         return value.tolist()
     if isinstance(value, Proposal | Moments):
@@ -69,6 +70,7 @@ def _plain(value: Any) -> Any:
 
 
 def _with_splitting_dumped(record: Tuning | PilotProgress) -> dict[str, Any]:
+    """Return the record's fields. A splitting is stored flat, with its frame and regions."""
     if (own := record.splitting) is None:
         return vars(record)
     fields = {**vars(own), **vars(own.frame), **vars(own.regions)}
@@ -140,8 +142,10 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
 
 
 def _numbers(values: list[Any]) -> tuple[Any, ...]:
+    """Read a list of numbers in which null stands for infinity."""
     return tuple(math.inf if value is None else value for value in values)
 
 
 def _tuples(data: dict[str, Any]) -> dict[str, Any]:
+    """Turn the fields that JSON made into lists back into tuples."""
     return {key: tuple(v) if isinstance(v, list) else v for key, v in data.items()}

@@ -8,7 +8,7 @@ from pathlib import Path
 from mlmc_plugins.files import write_atomically
 
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-"""How a file system says that it has no locks, as some network ones do."""
+"""With these errors a file system says that it has no locks, as some network ones do."""
 
 
 class InUse(Exception):
@@ -16,9 +16,10 @@ class InUse(Exception):
 
 
 class LockedFile:
-    """The lock is the operating system's, which frees it when its holder ends, even by a kill.
+    """A file under an operating system's lock, which is freed when its holder ends, even by a kill.
 
-    It is taken on a hidden file beside the real one, as each write replaces that.
+    The lock is taken on a hidden file beside the real one, because each write replaces the real
+    one.
     """
 
     def __init__(self, path: Path) -> None:
@@ -29,9 +30,9 @@ class LockedFile:
         # A "soft" lock is the mere presence of a file, which a killed run would leave behind.
         self._lock = filelock.FileLock(beside, thread_local=False, fallback_to_soft=False)
         self._obstacle: OSError | None = None
-        """Why the lock could not be taken. The file can then be read, but not written."""
+        """The error that kept the lock from being taken. The file can then only be read."""
         self.is_unguarded = False
-        """Whether the file system has no locks, so that writing goes ahead without one."""
+        """This is true if the file system has no locks, so that writing goes ahead without one."""
         try:
             self._target.parent.stat()  # Or else filelock would make a folder that was mistyped.
             self._lock.acquire(blocking=False)

@@ -1,4 +1,4 @@
-"""The log for trouble that should be told as it happens, without waiting for the result."""
+"""The logger for trouble that the user should hear of at once, without waiting for the result."""
 
 import logging
 

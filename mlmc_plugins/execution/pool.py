@@ -20,14 +20,16 @@ from mlmc_plugins.execution.signals import STOP_SIGNALS, stops_deferred
 from mlmc_plugins.execution.workers import T, Workers
 
 _IDLE_SECONDS = 10
-"""How long a worker stays for more work: enough to bridge one property and the next."""
+"""An idle worker stays this long, which bridges the gap between one property and the next."""
 
 _spare: list["Pool"] = []
-"""At most one idle pool, which saves the next run from starting its own."""
+"""This holds at most one idle pool, which saves the next run from starting its own."""
 _spare_lock = threading.Lock()
 
 
 class Pool(Workers):
+    """A set of worker processes that end with this process, however it ends."""
+
     def __init__(self, count: int) -> None:
         # Nothing is ever written to this pipe. It closes when this process ends, however it ends.
         self._lifeline = multiprocessing.Pipe(duplex=False)
@@ -46,7 +48,7 @@ class Pool(Workers):
 
     @classmethod
     def acquire(cls, count: int) -> "Pool":
-        """The spare pool if it suits, or else a new one."""
+        """Take the spare pool if it has this size and still works, or else start a new one."""
         with _spare_lock:
             spare = _spare.pop() if _spare else None
         if spare is not None:
@@ -71,12 +73,13 @@ class Pool(Workers):
         return future
 
     def cancel(self, futures: Iterable[Future[Any]]) -> None:
-        """A running task ends only with its process, so this may stop the pool."""
+        """Stop the pool if any of these tasks is unfinished, as a task ends only with its
+        process."""
         if not all(future.done() for future in futures):
             self._stop()
 
     def _is_intact(self) -> bool:
-        """A pool breaks if one of its workers is killed, even while idle."""
+        """Return whether the pool still works. It breaks if a worker is killed, even while idle."""
         try:
             self.submit(os.getpid)
         except BrokenExecutor:
@@ -91,7 +94,11 @@ class Pool(Workers):
 
 
 def _prepare_worker(lifeline: Connection) -> None:
-    """A terminal or a queue signals every process of a job. Only the parent should act on it."""
+    """Make a worker ignore requests to stop, and exit when its parent does.
+
+    A terminal or a batch queue signals every process of a job, and only the parent should act on
+    it.
+    """
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, args=(lifeline,), daemon=True).start()

@@ -1,4 +1,8 @@
-"""Runs a planner's rounds until it has no more, or a budget, the user or lost workers end it."""
+"""Run a planner's rounds until it has no more, or a budget, the user or lost workers end the run.
+
+A *round* is the samples that the planner asks for at once. It is cut into tasks, and their outcomes
+are entered in the ledger in order, so that the ledger does not depend on who performed them.
+"""
 
 import contextlib
 import time
@@ -16,6 +20,9 @@ from mlmc_plugins.sampling.sampler import Sampler
 
 Ending = Literal["done", "max_cost", "max_seconds", "interrupted", "lost_workers"]
 
+_LEAST_TASKS_IN_A_BUDGET = 16
+"""A small budget gets small tasks, since the task that exhausts it is thrown away."""
+
 
 def ending_of(stop: KeyboardInterrupt) -> Ending:
     return "max_seconds" if isinstance(stop, TimeIsUp) else "interrupted"
@@ -23,19 +30,22 @@ def ending_of(stop: KeyboardInterrupt) -> Ending:
 
 @dataclass
 class Runner:
+    """The state of one run."""
+
     sampler: Sampler
     dispatcher: Dispatcher
     ledger: Ledger
-    """Replaced whole at each change, so that an interrupt never finds it half written."""
+    """It is replaced whole at each change, so that an interrupt never finds it half written."""
     max_cost: float
     deadline: float
-    """On the clock of ``time.monotonic``."""
+    """The time at which to stop, on the clock of ``time.monotonic``."""
     on_change: Callable[[Ledger, float], None]
-    """Gets the ledger, and a forecast of the whole cost."""
+    """This is called after each task, with the ledger and a forecast of the run's whole cost."""
     wasted: int = 0
-    """Path-steps that a budget cut off."""
+    """The path-steps of the task that a budget cut off. They are not in the ledger."""
 
     def run(self, planner: Planner) -> Ending:
+        """Take samples until the run ends, and return why it did."""
         try:
             with alarm_at(self.deadline):
                 while self.ledger.pending or self._begin_round(planner):
@@ -48,7 +58,9 @@ class Runner:
         return "done"
 
     def _begin_round(self, planner: Planner) -> bool:
-        ledger, grain = self.ledger.copy(), int(min(GRAIN, self.max_cost / 16 + 1))
+        """Put the planner's next requests in the ledger, and return whether there are any."""
+        ledger = self.ledger.copy()
+        grain = int(min(GRAIN, self.max_cost / _LEAST_TASKS_IN_A_BUDGET + 1))
         ledger.pending = numbered(
             within_one_round(planner.plan(ledger), self.sampler, grain), ledger
         )
@@ -59,6 +71,7 @@ class Runner:
         return bool(ledger.pending)
 
     def _finish_round(self, forecast: float) -> Ending:
+        """Perform the tasks that remain of the round. A path failure ends the round early."""
         tasks = tasks_of(self.ledger, self.sampler)[self.ledger.done :]
         end_of_round = self.ledger.cost + sum(task.size for task in tasks)
         outcomes = self.dispatcher.outcomes(tasks, self._limits, max(forecast - end_of_round, 0))
@@ -83,4 +96,5 @@ class Runner:
         return "done"
 
     def _limits(self) -> tuple[float, float]:
+        """Return the seconds and the path-steps that are left."""
         return self.deadline - time.monotonic(), self.max_cost - self.ledger.cost

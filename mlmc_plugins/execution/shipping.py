@@ -1,4 +1,4 @@
-"""Sending a job to another process, and running its tasks there."""
+"""Send a job to another process, and perform its tasks there."""
 
 import ctypes
 import functools
@@ -15,20 +15,26 @@ from typing import Any
 import cloudpickle
 
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.execution.loose_code import is_loose
 from mlmc_plugins.execution.tasks import Task, perform
+from mlmc_plugins.execution.uninstalled_code import is_uninstalled
 from mlmc_plugins.ledger import Outcome
 from mlmc_plugins.sampling.choice import sampler_for
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.sampler import REVISION, Sampler
 from mlmc_plugins.version import __version__
 
+# These are the numbers of two options of mallopt, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+_LARGEST_KEPT_BYTES = 2**24
+"""A worker keeps the memory of a freed array of up to this size, for the next batch to use."""
+
 _registry_lock = threading.Lock()
 """Cloudpickle has one list of the modules that travel by value, for all threads."""
 
 
 def pack(job: Job) -> bytes:
-    """Code that is not installed, such as a script's or a notebook's, travels with the job."""
+    """Pickle a job, with any code that is not installed, such as a script's or a notebook's."""
     buffer = io.BytesIO()
     pickler = _Pickler(buffer)
     with _registry_lock:
@@ -46,6 +52,7 @@ def pack(job: Job) -> bytes:
 
 
 def perform_packed(packed: bytes, task: Task, seconds: float, allowance: float) -> Outcome:
+    """Perform a task in a worker, which builds the job's sampler only the first time."""
     return perform(_unpack(packed), task, seconds, allowance)
 
 
@@ -75,7 +82,7 @@ def _unpack(packed: bytes) -> Sampler:
 
 
 def _versions() -> dict[str, str]:
-    """What the client and a worker must have in common."""
+    """Return the versions that the client and a worker must have in common."""
     return {
         "Python": sysconfig.get_python_version(),
         "mlmc-plugins": __version__,
@@ -84,18 +91,20 @@ def _versions() -> dict[str, str]:
 
 
 def _keep_freed_memory() -> None:
-    """Dask has glibc hand back every freed array at once, which makes a step three times slower.
+    """Undo a setting of Dask's that makes a step three times slower.
 
-    This restores the thresholds that glibc would have come to by itself.
+    Dask has glibc hand every freed array back to the system at once. This restores the thresholds
+    that glibc would have come to by itself.
     """
     if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
         mallopt = ctypes.CDLL(None).mallopt
-        mallopt(mmap_threshold, 2**24)
-        mallopt(trim_threshold, 2**25)
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_KEPT_BYTES)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """A pickler that sends functions and classes from uninstalled modules by value, not by name."""
+
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.by_value: list[ModuleType] = []
@@ -104,7 +113,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         if isinstance(obj, type | FunctionType):
             module = sys.modules.get(obj.__module__)
             registered = cloudpickle.list_registry_pickle_by_value()
-            if module is not None and module.__name__ not in registered and is_loose(module):
+            if module is not None and module.__name__ not in registered and is_uninstalled(module):
                 cloudpickle.register_pickle_by_value(module)
                 self.by_value.append(module)
         return super().reducer_override(obj)

@@ -1,6 +1,7 @@
-"""The requests to stop: Ctrl-C, the SIGTERM of a batch queue, and the end of ``max_seconds``.
+"""Handle the requests to stop: Ctrl-C, a batch queue's SIGTERM, and the end of ``max_seconds``.
 
-Python runs signal handlers in the main thread alone, so elsewhere none is installed.
+Each becomes a ``KeyboardInterrupt``. Python runs signal handlers in the main thread alone, so in
+other threads none is installed.
 """
 
 import contextlib
@@ -13,16 +14,14 @@ from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
-_ECHO_SECONDS = 5.0
+_REPEAT_SECONDS = 5.0
 """A SIGTERM this soon after the last is the same request.
 
 ``timeout`` and job scripts signal both the process and its group, and a second interrupt would
 cut short the saving and printing.
 """
-
-
 _GRACE_SECONDS = 0.5
-"""Paths look at the clock themselves, and get this long to stop in good order."""
+"""Paths look at the clock themselves, and get this long after a deadline to stop in good order."""
 
 
 class TimeIsUp(KeyboardInterrupt):
@@ -38,10 +37,8 @@ def alarm_at(deadline: float) -> Iterator[None]:
     if deadline == math.inf:
         yield
         return
-    thread, raise_in = (
-        ctypes.c_ulong(threading.get_ident()),
-        ctypes.pythonapi.PyThreadState_SetAsyncExc,
-    )
+    thread = ctypes.c_ulong(threading.get_ident())
+    raise_in = ctypes.pythonapi.PyThreadState_SetAsyncExc
     seconds = min(max(deadline - time.monotonic(), 0) + _GRACE_SECONDS, threading.TIMEOUT_MAX)
     timer = threading.Timer(seconds, raise_in, [thread, ctypes.py_object(TimeIsUp)])
     timer.daemon = True
@@ -56,19 +53,20 @@ def alarm_at(deadline: float) -> Iterator[None]:
 
 @contextlib.contextmanager
 def stopping_at(deadline: float) -> Iterator[None]:
-    """Every request to stop raises a ``KeyboardInterrupt``."""
+    """Within the block, turn SIGTERM and the passing of the deadline into a
+    ``KeyboardInterrupt``."""
     with sigterm_as_interrupt(), alarm_at(deadline):
         yield
 
 
 @contextlib.contextmanager
 def sigterm_as_interrupt() -> Iterator[None]:
-    """SIGTERM raises KeyboardInterrupt, unless the program handles or ignores it itself."""
+    """Make SIGTERM raise KeyboardInterrupt, unless the program handles or ignores it itself."""
     last = -math.inf
 
     def interrupt(number: int, frame: FrameType | None) -> None:
         nonlocal last
-        if time.monotonic() - last > _ECHO_SECONDS:
+        if time.monotonic() - last > _REPEAT_SECONDS:
             last = time.monotonic()
             raise KeyboardInterrupt
 
@@ -79,9 +77,10 @@ def sigterm_as_interrupt() -> Iterator[None]:
 
 @contextlib.contextmanager
 def stops_deferred() -> Iterator[None]:
-    """A request to stop takes effect when the block ends.
+    """Put off any request to stop until the block ends.
 
-    Processes and threads that are started in the block never receive one: they inherit the mask.
+    Processes and threads that are started in the block never receive one, as they inherit the
+    signal mask.
     """
     received: list[int] = []
     handled = [number for number in STOP_SIGNALS if callable(signal.getsignal(number))]

@@ -1,4 +1,9 @@
-"""A round of requests as tasks. The split depends on the round alone, never on the workers."""
+"""Cut a round of requests into tasks, and perform one.
+
+The cut depends on the round alone and never on the workers, so a seed gives one result on any
+number of them. The *grain* is the size of a task in path-steps, where a path-step is one substep of
+one path.
+"""
 
 import math
 import time
@@ -8,36 +13,46 @@ from mlmc_plugins.ledger import Ledger, Outcome, Request, Stats
 from mlmc_plugins.sampling.sampler import Sampler
 
 GRAIN = 4_000_000
-"""The most path-steps in a task: long enough to repay sending it, short enough to lose."""
+"""This is the usual size of a task: long enough to repay sending it, and short enough to lose."""
 _LEAST_GRAIN = 250_000
-_TASKS_LEFT = 12
-"""A task takes at most this share of what is left of its round. So tasks shrink towards the end,
-and workers finish together."""
+"""Tasks shrink no further than this at the end of a round, as each has a fixed overhead."""
+_TASKS_IN_THE_REMAINDER = 12
+"""A task takes at most one part in this many of what is left of its round. So tasks shrink towards
+the end, and the workers finish together."""
 _MOST_TASKS = 8192
-"""In one round."""
-_LANES = 16
-"""Fewer paths than this take just as long."""
-_LONGEST = 8
-"""In grains: a task grows to this, if it would have too few paths to run at full speed."""
+"""A round is shortened to about this many tasks, since they are all listed in advance."""
+_LEAST_PATHS = 16
+"""Paths run side by side in the processor's vectors, so fewer than this take just as long."""
+_MOST_GRAINS = 8
+"""A task may grow to this many grains, if it would otherwise have too few paths to run at full
+speed."""
 
 
 @dataclass(frozen=True)
 class Task:
+    """The part of a request that one worker performs at one go."""
+
     request: Request
     size: float
-    """A forecast of the cost."""
+    """The forecast of its cost, in path-steps."""
 
 
 def within_one_round(requests: list[Request], sampler: Sampler, grain: int) -> list[Request]:
-    """All are cut by one factor, if they would make too many tasks to list. The rest come later."""
-    tasks = sum(r.samples * min(sampler.price(r) / grain, 1 / _LANES) for r in requests)
+    """Scale all the requests down alike if they would make too many tasks.
+
+    The planner asks for the rest in a later round.
+    """
+    tasks = sum(r.samples * min(sampler.price(r) / grain, 1 / _LEAST_PATHS) for r in requests)
     if tasks <= _MOST_TASKS:
         return requests
     return [replace(r, samples=math.ceil(r.samples * _MOST_TASKS / tasks)) for r in requests]
 
 
 def numbered(requests: list[Request], ledger: Ledger) -> list[Request]:
-    """Each follows on from the samples that there are, and from those before it."""
+    """Number each request's samples on from those in the ledger and in earlier requests.
+
+    A sample's number decides its random draws, so no two may have the same.
+    """
     found: list[Request] = []
     for request in requests:
         place = request.kind, request.level
@@ -47,6 +62,7 @@ def numbered(requests: list[Request], ledger: Ledger) -> list[Request]:
 
 
 def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
+    """Cut the ledger's pending requests into tasks. A search is always a single task."""
     tasks: list[Task] = []
     left = sum(request.samples * sampler.price(request) for request in ledger.pending)
     for request in ledger.pending:
@@ -56,8 +72,10 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
             continue
         fewest = sampler.source_for(request).fewest_paths
         while missing:
-            grain = min(max(left / _TASKS_LEFT, _LEAST_GRAIN), ledger.grain)
-            most = max(grain / price, min(fewest, _LONGEST * ledger.grain / price), _LANES)
+            grain = min(max(left / _TASKS_IN_THE_REMAINDER, _LEAST_GRAIN), ledger.grain)
+            most = max(
+                grain / price, min(fewest, _MOST_GRAINS * ledger.grain / price), _LEAST_PATHS
+            )
             samples = math.ceil(missing / math.ceil(missing / most))
             first = request.first + request.samples - missing
             tasks.append(Task(replace(request, samples=samples, first=first), samples * price))
@@ -66,6 +84,7 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
 
 
 def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> Outcome:
+    """Take a task's samples, in batches, within a budget of seconds and of path-steps."""
     deadline, cost, merged = time.monotonic() + seconds, 0, None
     if task.request.kind == "search":
         return sampler.sample(task.request, deadline, allowance)

@@ -1,4 +1,4 @@
-"""What a run needs of its workers, wherever they are."""
+"""The interface between a run and its workers, wherever they are."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, Future
@@ -15,13 +15,13 @@ class Workers(Protocol):
     """A ``Pool`` on this machine, a Dask ``Cluster``, or the user's ``GivenExecutor``."""
 
     count: int
-    """How many tasks can run at once."""
+    """The number of tasks that can run at once."""
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
         """Have a worker make this call."""
 
     def check(self) -> None:
-        """Called often while a task is awaited. Raises if there is no point in waiting."""
+        """Raise if there is no point in waiting. This is called often while a task is awaited."""
         return
 
     def cancel(self, futures: Iterable[Future[Any]]) -> None:
@@ -30,11 +30,13 @@ class Workers(Protocol):
             future.cancel()
 
     def warnings(self) -> list[str]:
-        """What the result should say of the workers, if the run ends now."""
+        """Return what the result should say about the workers, if the run ends now."""
         return []
 
 
 class GivenExecutor(Workers):
+    """The workers of a ``concurrent.futures`` executor that the user passed in."""
+
     def __init__(self, executor: Executor, count: int) -> None:
         self._executor, self.count = executor, count
 

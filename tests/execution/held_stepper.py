@@ -20,7 +20,7 @@ class Euler:
 
 @dataclass
 class HeldOnceSaved(Euler):
-    """Given a checkpoint, it dawdles until that holds some work, and then waits for ever."""
+    """Given a checkpoint, it steps slowly until that holds some work, and then waits for ever."""
 
     _checkpoint: Path | None = None  # Private, so not an option that the checkpoint records.
 

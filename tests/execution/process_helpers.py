@@ -1,4 +1,4 @@
-"""Real runs in processes of their own, stopped on what they are seen to do."""
+"""Start real runs in processes of their own, and stop them once they are seen to do something."""
 
 import contextlib
 import json
@@ -15,11 +15,11 @@ import pytest
 
 MLMC = [sys.executable, "-m", "mlmc_plugins"]
 ENDLESS = "check thermostat --method fixed --steps 64 --samples 2e9 --max-cost 1e13 --seed 1 --json"
-"""Minutes of work at the least, which a test stops."""
+"""This command would take minutes at the least, and a test stops it."""
 TESTS = str(Path(__file__).parents[1])
-"""For PYTHONPATH, so that a script can import these helpers."""
+"""This goes on PYTHONPATH, so that a script can import these helpers."""
 TRUTH = 0.7212604
-"""The answer to that."""
+"""This is the exact answer to that question."""
 HANG_SECONDS = 120
 """Only a hang takes this long."""
 
@@ -38,7 +38,7 @@ def saved_cost(file):
 
 
 class Job:
-    """A command as a terminal would start it: in a process group of its own, and open to Ctrl-C."""
+    """Start a command as a terminal would: in a process group of its own, and open to Ctrl-C."""
 
     def __init__(self, command, folder, environment, prepare):
         def in_the_child():
@@ -77,7 +77,8 @@ class Job:
         os.killpg(self.process.pid, number)
 
     def finish(self):
-        """The exit status and the output, once every process that shares the output has gone."""
+        """Return the exit status and the output, once every process that shares the output has
+        gone."""
         output, _ = self.process.communicate(timeout=HANG_SECONDS)
         assert "Traceback" not in self.errors + output.decode(), self.errors
         return self.process.returncode, output.decode()
@@ -102,5 +103,5 @@ def running(line, *more, program=MLMC, prepare=lambda: None, **environment):
 
 
 def assert_is_an_estimate(result):
-    """Of ENDLESS. The bias of its 64 steps is far below the tolerance."""
+    """Check an estimate from ENDLESS. The bias of its 64 steps is far below the tolerance."""
     assert result["estimate"] == pytest.approx(TRUTH, abs=0.02)

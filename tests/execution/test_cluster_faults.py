@@ -79,7 +79,7 @@ def test_a_worker_that_comes_in_time_takes_over(dask, file):
 
 
 @pytest.mark.parametrize(
-    "fate",
+    "stop",
     [
         signal.SIGKILL,
         pytest.param(signal.SIGTERM, marks=pytest.mark.slow),
@@ -87,13 +87,13 @@ def test_a_worker_that_comes_in_time_takes_over(dask, file):
     ],
 )
 @pytest.mark.slow
-def test_losing_the_scheduler_ends_with_the_estimate(dask, file, fate):
+def test_losing_the_scheduler_ends_with_the_estimate(dask, file, stop):
     dask.add_worker()
     dask.client.close()
     options = "--scheduler", dask.address, "--checkpoint", file
     with running(ENDLESS, *options, MLMC_WORKER_WAIT="2") as job:
         job.wait_until(lambda: saved_cost(file))
-        dask.scheduler.send_signal(fate)
+        dask.scheduler.send_signal(stop)
         result = job.result(status=3)
         assert all(line.startswith("warning: ") for line in job.errors.splitlines()), job.errors
     assert any(f"scheduler at {dask.address}" in warning for warning in result["warnings"])
@@ -111,7 +111,7 @@ class Fatal:
 
 
 @pytest.mark.slow
-def test_a_task_that_kills_its_workers(tmp_path):
+def test_a_task_that_kills_its_workers_gets_a_clear_error(tmp_path):
     with local_dask(tmp_path, DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES="0") as dask:
         dask.add_worker()
         with pytest.raises(UsageError, match="a task killed each worker that ran it"):

@@ -43,19 +43,21 @@ def cluster(tmp_path_factory):
         yield dask
 
 
-def test_any_executor(alone):
+def test_an_executor_gives_the_same_result(alone):
     with ThreadPoolExecutor(3) as threads:
         assert essence(check("thermostat", eps=0.002, seed=1, executor=threads)) == alone
 
 
-def test_its_own_processes(monkeypatch, long_alone):
-    shared, share_out = [], dispatcher.Dispatcher._shared_out
+def test_a_pool_of_processes_gives_the_same_result(monkeypatch, long_alone):
+    shared, share_out = [], dispatcher.Dispatcher._outcomes_from_workers
     monkeypatch.setattr(
-        dispatcher.Dispatcher, "_shared_out", lambda *a: shared.append(1) or share_out(*a)
+        dispatcher.Dispatcher,
+        "_outcomes_from_workers",
+        lambda *a: shared.append(1) or share_out(*a),
     )
-    monkeypatch.setattr(dispatcher, "_WORTH_WORKERS", 0)
-    monkeypatch.setattr(dispatcher, "_WORTH_SENDING", 0)
-    pool = Pool.acquire(2)  # A warm one is left for the run, which could else end before it starts.
+    monkeypatch.setattr(dispatcher, "_ITERATIONS_WORTH_A_POOL", 0)
+    monkeypatch.setattr(dispatcher, "_SECONDS_WORTH_SENDING", 0)
+    pool = Pool.acquire(2)  # Leave a started pool, or the run could end before one starts.
     pool.submit(functools.partial(check, "thermostat", eps=0.1)).result()
     pool.release()
     assert essence(check("thermostat", workers=2, **LONG)) == long_alone
@@ -83,7 +85,7 @@ def test_dask_from_python_and_from_the_command_line(cluster, alone):
     assert json.loads(output)["results"][0]["estimate"] == alone[0]
 
 
-def test_run_time_components_and_python_functions_travel(cluster):
+def test_run_time_components_and_python_functions_are_sent_to_workers(cluster):
     wear = batched(lambda s: np.round(0.1 + s.x**2, 15))
     model = build(
         initial={"x": 0, "n": 0},
@@ -96,7 +98,7 @@ def test_run_time_components_and_python_functions_travel(cluster):
     assert essence(there) == essence(check(model, text, workers=1, **options))
 
 
-def test_what_cannot_travel_or_run_says_so(cluster):
+def test_a_job_that_cannot_be_sent_or_run_gets_a_clear_error(cluster):
     with pytest.raises(UsageError, match="cannot be sent to workers"):
         check("gbm", stepper=Heun(threading.Lock()), executor=cluster.client)
     with pytest.raises(SimulationError, match="is NaN"):

@@ -50,7 +50,7 @@ def load_text(folder, content, parameters=None):
 
 
 def meaning(model):
-    """Everything that decides how a model behaves, in a form that can be compared."""
+    """Return everything that decides how a model behaves, in a form that can be compared."""
 
     def each(expressions):
         return {key: digest([e]) for key, e in expressions.items() if e is not None}
@@ -76,7 +76,7 @@ def value(model, expression, mode=None, **state):
 
 
 def small(equation="dW", transition=None, **tables):
-    """A model with the variables x and y, the parameter k, and the modes a and b."""
+    """Build a model with the variables x and y, the parameter k, and the modes a and b."""
     defaults = {
         "parameters": {"k": 3},
         "initial": {"mode": "a", "x": 1, "y": 2},

@@ -1,3 +1,5 @@
+"""The bundled models load, and can be printed as files."""
+
 import pytest
 from models.model_helpers import load_text, meaning, value
 
@@ -12,7 +14,7 @@ def test_the_printed_file_is_the_model(tmp_path, name):
     assert copy.parameters.items() <= model.parameters.items()
 
 
-def test_an_unknown_name():
+def test_an_unknown_name_is_refused():
     with pytest.raises(ModelError, match="Did you mean 'relay'"):
         bundled.text("rely")
 
@@ -42,6 +44,6 @@ def test_without_spread_each_unit_is_the_thermostat(on, mode):
 
 
 @pytest.mark.parametrize("size", [0, 2.5, 10**6])
-def test_a_bad_size(size):
+def test_a_bad_size_is_refused(size):
     with pytest.raises(ModelError, match="whole number"):
         load("population", {"N": size})

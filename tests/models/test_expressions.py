@@ -1,3 +1,5 @@
+"""The text of an expression gives the right value, or a clear error."""
+
 import math
 import re
 
@@ -45,7 +47,7 @@ def read(text):
         ("x\u00a0+\u200b\n\ty", 7),
     ],
 )
-def test_value(text, expected):
+def test_an_expression_has_its_value(text, expected):
     model, expression = read(text)
     assert value(model, expression, "a", x=2.0, y=5.0) == pytest.approx(expected)
 
@@ -98,7 +100,7 @@ def test_value(text, expected):
         ("x.real", "unexpected '.'"),
     ],
 )
-def test_refusal(text, message):
+def test_a_faulty_expression_is_explained(text, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         read(text)
 
@@ -144,7 +146,7 @@ def test_an_equation_may_be_zero(zero):
         ("normal(0, 1) * dt", "only start values and resets"),
     ],
 )
-def test_faulty_equation(text, message):
+def test_a_faulty_equation_is_explained(text, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         small(text)
 

@@ -1,3 +1,5 @@
+"""Model files are read as people type them, and each fault is placed and explained."""
+
 import codecs
 import pickle
 import re
@@ -47,7 +49,7 @@ def test_a_code_page_is_read_with_a_warning(tmp_path):
 
 
 @pytest.mark.parametrize("word", ["θ", "débit", "x₁", "lambda", "E", "F", "T", "Water", "W", "exp"])
-def test_ordinary_names(tmp_path, word):
+def test_ordinary_words_can_be_names(tmp_path, word):
     assert load_text(tmp_path, edited("theta", word)).variables == (word,)
 
 
@@ -132,7 +134,7 @@ def test_fault_is_placed_and_explained(tmp_path, old, new, place, advice):
         (CLEAN.encode("utf-16-le"), "UTF-16 without a byte-order mark. Save it as UTF-8"),
     ],
 )
-def test_what_is_not_a_model(tmp_path, content, message):
+def test_a_file_that_is_not_a_model_is_explained(tmp_path, content, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         load_text(tmp_path, content)
 
@@ -158,13 +160,13 @@ def test_finding_the_file(tmp_path):
         ("[properties]", "[[transitions]]\nrate = 1\n[properties]", "changes nothing"),
     ],
 )
-def test_doubtful_model_gets_one_warning(tmp_path, old, new, warning):
+def test_a_likely_mistake_gets_one_warning(tmp_path, old, new, warning):
     (found,) = load_text(tmp_path, edited(old, new)).warnings
     assert warning in found
 
 
 @pytest.mark.parametrize("guard", ["y == 2 & x > 3", "floor(x) == 2"])
-def test_equality_that_can_hold_is_not_doubted(guard):
+def test_an_equality_that_can_hold_gets_no_warning(guard):
     assert small(transition={"when": guard}).warnings == ()
 
 
@@ -189,7 +191,7 @@ def test_overriding_recomputes_what_depends_on_it():
 
 
 @pytest.mark.parametrize("text", ["R=-0.25", " R = −2.5e−1 ", 'R="-1/4"', "R=‘-.25’"])
-def test_assignment(text):
+def test_an_assignment_is_split_into_name_and_value(text):
     assert load("thermostat", dict([parse_assignment(text)])).overrides == {"R": -0.25}
 
 
@@ -207,7 +209,7 @@ def test_assignment(text):
         ("setpoint=limit", "circle"),
     ],
 )
-def test_faulty_assignment(text, message):
+def test_a_faulty_assignment_is_explained(text, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         load("thermostat", dict([parse_assignment(text)]))
 

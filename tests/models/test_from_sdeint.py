@@ -1,3 +1,5 @@
+"""Functions that were written for sdeint give the model that they describe."""
+
 import functools
 import math
 import re
@@ -96,7 +98,7 @@ def assert_drift_is(model, f):
 
 
 @pytest.mark.parametrize("style", COMPILED)
-def test_compiled(style):
+def test_each_style_of_function_is_compiled(style):
     model = from_sdeint(COMPILED[style], unit, [1, 2])
     assert model.warnings == ()
     assert_drift_is(model, COMPILED[style])
@@ -109,7 +111,7 @@ def test_called_for_each_path(style):
     assert_drift_is(model, CALLED[style])
 
 
-def test_batched():
+def test_a_batched_function_gives_the_same_model():
     def f(y, t):
         return [np.round(y[0], 15).clip(0, 1) + y.sum(axis=0), 1.0]
 
@@ -195,7 +197,7 @@ def test_a_lone_variable_is_passed_in_the_form_that_f_takes(f):
         ({"calculus": "strat"}, "stratonovich"),
     ],
 )
-def test_refusal(changes, message):
+def test_faulty_arguments_are_explained(changes, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         from_sdeint(**{"f": lambda y, t: y, "G": unit, "y0": [1, 2]} | changes)
 
@@ -204,6 +206,6 @@ def test_refusal(changes, message):
     ("options", "message"),
     [({"variables": ["x", "z"]}, "'z' is not a variable"), ({"noises": ["dW"]}, "2 columns")],
 )
-def test_faulty_mode(options, message):
+def test_a_faulty_mode_is_explained(options, message):
     with pytest.raises(ModelError, match=message):
         build(initial={"x": 0, "y": 0}, modes={"a": sdeint_mode(lambda y, t: y, unit, **options)})

@@ -1,3 +1,5 @@
+"""Python functions are traced where they can be, and are called where they cannot."""
+
 import math
 import random
 import re
@@ -48,7 +50,7 @@ def test_a_branch_that_no_trial_state_takes_is_traced():
     assert value(model, result, x=np.array([0, 2e9]), y=1.0).tolist() == [1, 7]
 
 
-def test_a_function_cannot_swallow_the_tracer():
+def test_a_function_that_catches_every_exception_is_still_traced_rightly():
     def careful(s):
         try:
             return 7 if s.x > 1e9 else 1
@@ -164,7 +166,7 @@ def counting(s, calls=[]):  # noqa: B006
         ({"initial": {"mode": "a", "x": lambda s: 1}}, "not a function"),
     ],
 )
-def test_refusal(tables, message):
+def test_a_faulty_function_is_explained(tables, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         small(**tables)
 

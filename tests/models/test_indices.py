@@ -51,7 +51,7 @@ def drifts(model):
         ),
     ],
 )
-def test_meaning(drift, expected):
+def test_an_indexed_drift_equals_its_written_out_form(drift, expected):
     assert drifts(three(equations={"dx[i]": f"({drift}) * dt"})) == pytest.approx(expected)
 
 
@@ -96,7 +96,7 @@ def test_a_sum_over_pairs_grows_as_the_number_of_units():
     assert size(1000) < 11 * size(100)
 
 
-def test_transitions():
+def test_a_transition_is_copied_for_each_index():
     migrate = {"rate": "A[i,j] * x[i]", "reset": {"x[i]": "x[i] - 1", "x[j]": "x[j] + 1"}}
     fire = {"when": lambda s: s.x[s.i] > 9, "reset": {"x[j]": "j == i ? 0 : x[j] + 1"}}
     *moves, first, _, _ = three(transitions=[migrate, fire]).transitions
@@ -117,7 +117,7 @@ def test_transitions():
         ({"C[i]": "i * N"}, [0, 3, 6]),
     ],
 )
-def test_overrides(overrides, expected):
+def test_array_parameters_can_be_overridden(overrides, expected):
     parameters = {"total": "sum(C[i] for i)", "C[i]": "i > 0 ? 2 * C[i - 1] : 10", "N": 3}
     model = with_parameters(three(parameters=parameters), overrides)
     assert [*model.parameters.values()][:-1] == [sum(expected), *expected]
@@ -153,7 +153,7 @@ def test_from_sdeint_has_an_index():
     )
 
 
-def test_the_new_words_are_still_free_as_names(tmp_path):
+def test_the_words_of_indexed_notation_are_free_as_names(tmp_path):
     text = """
         [initial]
         sum = 1
@@ -218,6 +218,6 @@ def test_an_indexed_key_needs_no_quotes(tmp_path):
         ({"calculus": "stratanovich"}, "Did you mean 'stratonovich'"),
     ],
 )
-def test_fault(tables, message):
+def test_a_faulty_index_is_explained(tables, message):
     with pytest.raises(ModelError, match=message):
         three(**tables)

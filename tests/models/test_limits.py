@@ -1,3 +1,5 @@
+"""An oversized model gets a clear error, and a large one needs no recursion."""
+
 import pytest
 from models.model_helpers import CLEAN, load_text, small, value
 
@@ -29,7 +31,7 @@ def test_too_many(tables):
 @pytest.mark.parametrize(
     ("before", "after"), [("(", ")"), ("-", ""), ("abs(", ")"), ("x^", ""), ("x > 0 ? 1 : ", "")]
 )
-def test_nesting(before, after):
+def test_nesting_is_limited(before, after):
     def nested(depth):
         return small(transition={"rate": before * depth + "x" + after * depth})
 
@@ -50,7 +52,7 @@ def test_nesting(before, after):
     ],
     ids=["size", "lists", "keys", "digits", "magnitude"],
 )
-def test_outsized_file(tmp_path, content, message):
+def test_an_oversized_file_is_refused(tmp_path, content, message):
     with pytest.raises(ModelError, match=message):
         load_text(tmp_path, content)
 

@@ -1,3 +1,5 @@
+"""The text of a property gives the right formula, or a clear error."""
+
 import math
 import re
 
@@ -37,7 +39,7 @@ def call(functional, expression, *numbers):
         (AWKWARD, "P=? [ U < F U<=1 F <= 1 ]", (U < F, F <= 1, 0, 1, False)),
     ],
 )
-def test_temporal(model, text, expected):
+def test_temporal_operators_are_read(model, text, expected):
     body = parse_property(model, text).body
     negated = body.op == "not"
     assert (*Until.of(body.args[0] if negated else body), negated) == expected
@@ -57,7 +59,7 @@ def test_temporal(model, text, expected):
         ("E=? [ final(x, 1) > 0 ]", call("final", x, 1) > 0),
     ],
 )
-def test_functionals(text, body):
+def test_functionals_are_read(text, body):
     assert parse_property(MODEL, text).body is body
 
 
@@ -81,7 +83,7 @@ def test_a_parameter_called_g_can_start_a_comparison():
         ("E>-5[final(x, 1)]", ("E", ">", -5)),
     ],
 )
-def test_question(text, expected):
+def test_the_question_and_its_bound_are_read(text, expected):
     found = parse_property(MODEL, text)
     assert (found.kind, found.relation, found.bound) == expected
 
@@ -138,7 +140,7 @@ def test_a_name_stands_for_its_text():
         ("E=? [ final(dW, 1) ]", "cannot appear in a property"),
     ],
 )
-def test_refusal(text, message):
+def test_a_faulty_property_is_explained(text, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         parse_property(MODEL, text)
 

@@ -1,4 +1,4 @@
-"""Warnings about models that can be simulated, but are probably not what was meant."""
+"""Warn about models that can be simulated, but are probably not what was meant."""
 
 from collections.abc import Iterator
 
@@ -6,10 +6,11 @@ from hybrid_models.expressions.expr import CONDITIONS, ZERO, Expr, walk
 from hybrid_models.messages import Place, quote
 from hybrid_models.model import Model
 
-_FLAT = CONDITIONS | {"floor", "min", "max", "table"}  # These can rest at one value.
+_FLAT = CONDITIONS | {"floor", "min", "max", "table"}
+"""These operations can stay at one value while their arguments move."""
 
 
-def doubts(model: Model, place: Place) -> Iterator[str]:
+def likely_mistakes(model: Model, place: Place) -> Iterator[str]:
     diffuses_in: dict[str, set[str]] = {}
     for key, mode in model.modes.items():
         for variable in (v for v, _ in mode.diffusion if v not in model.walls):
@@ -35,7 +36,7 @@ def doubts(model: Model, place: Place) -> Iterator[str]:
 
 
 def _tested_for_equality(trigger: Expr | None) -> list[str]:
-    """The names that move a side of an equality continuously."""
+    """List the names that move a side of an equality continuously."""
     order = [] if trigger is None else walk([trigger])
     sides: set[Expr] = set()
     for n in reversed(order):
@@ -45,6 +46,7 @@ def _tested_for_equality(trigger: Expr | None) -> list[str]:
 
 
 def _reachable(model: Model) -> set[str]:
+    """Return the modes to which some chain of transitions leads from the first."""
     successors: dict[str, list[list[str]]] = {key: [] for key in model.modes}
     reached = {model.initial_mode}
     for transition in model.transitions:

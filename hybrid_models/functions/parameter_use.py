@@ -1,4 +1,4 @@
-"""Whether a function that is not compiled reads a parameter from its record ``s``."""
+"""Tell whether an uncompiled function reads a parameter from its record ``s``."""
 
 import dis
 from collections.abc import Mapping
@@ -13,10 +13,10 @@ from hybrid_models.functions.routine import Routine
 
 
 def may_read(routine: Routine, parameter: str, states: Mapping[str, Array]) -> bool:
-    """Whether its code names the parameter, or its results at the states change with it.
+    """Return whether its code names the parameter, or its results at the states change with it.
 
-    The first finds a use in a branch that none of the states takes. The second finds a name that
-    is put together as the function runs.
+    The first test finds a use in a branch that none of the states takes. The second finds a name
+    that is put together as the function runs.
     """
     entries = [key for key in routine.names if key.partition("[")[0] == parameter]
     if not entries:
@@ -31,7 +31,7 @@ def may_read(routine: Routine, parameter: str, states: Mapping[str, Array]) -> b
 
 
 def _attributes_and_texts(function: object) -> set[str]:
-    """Each ``name`` of an ``x.name`` or ``"name"`` in the function and all that it refers to."""
+    """Return each ``name`` of an ``x.name`` or ``"name"`` in a function and all it refers to."""
     found: set[str] = set()
     seen: dict[int, object] = {}  # Holding an object keeps its id from being reused.
     waiting = [function]

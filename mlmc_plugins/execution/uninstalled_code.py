@@ -1,4 +1,4 @@
-"""Which modules a worker can be expected to import, and which are loose and must be sent."""
+"""Tell the modules that a worker can import from those whose code must be sent to it."""
 
 import functools
 import site
@@ -11,11 +11,11 @@ from types import ModuleType
 _OUR_PACKAGES = ("mlmc_plugins", "hybrid_models")
 
 
-def is_loose(module: ModuleType) -> bool:
-    """Whether it is the user's own source, such as a file beside a script.
+def is_uninstalled(module: ModuleType) -> bool:
+    """Return whether a module is the user's own source, such as a file beside a script.
 
-    A library need not be in site-packages: the module systems of clusters put each in a folder
-    of its own on PYTHONPATH.
+    A library need not be in site-packages: the module systems of clusters put each in a folder of
+    its own on PYTHONPATH.
     """
     file = getattr(module, "__file__", None) or ""
     package = module.__name__.partition(".")[0]
@@ -26,7 +26,7 @@ def is_loose(module: ModuleType) -> bool:
 
 
 def _has_machine_code(package: str) -> bool:
-    """Such a package cannot be sent, whether or not an installer has left a record of it."""
+    """Return whether the package has an extension module, in which case it cannot be sent."""
     parts = [
         module for name, module in sys.modules.copy().items() if name.startswith(f"{package}.")
     ]
@@ -41,6 +41,9 @@ def _was_installed(file: Path) -> bool:
 
 @functools.cache
 def _installed_files(folder: Path) -> frozenset[Path]:
-    """What installers have put in a folder. A checkout's egg-info has no RECORD, so is left out."""
+    """Return the files that installers have put in a folder.
+
+    A checkout's egg-info has no RECORD, so the files of an editable install are left out.
+    """
     packages = [p for p in metadata.distributions(path=[str(folder)]) if p.read_text("RECORD")]
     return frozenset(folder / file for package in packages for file in package.files or ())
