@@ -90,11 +90,9 @@ def peak_of(n: Expr, variables: Set[Expr], parameters: Mapping[str, float]) -> E
                 return rising >= top - 1
             if n.op == "div" and -math.inf < highest < 0:
                 return rising >= 2 * top
-    if n.op == "table" and len(breakpoints := n.value.knots) > 2:
+    if n.op == "table" and len(knots := n.value.knots) > 2:
         row = int(abs(n.value(knots) - n.value(knots[:1])).argmax())
-        if 0 < row < len(knots) - 1 and n.value(knots[row : row + 1]) != n.value(
-            knots[-1:]
-        ):
+        if 0 < row < len(knots) - 1 and n.value(knots[row : row + 1]) != n.value(knots[-1:]):
             low, high = (
                 (knots[row - 1] + knots[row]) / 2,
                 (knots[row] + knots[row + 1]) / 2,
