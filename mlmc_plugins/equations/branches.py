@@ -1,5 +1,4 @@
-"""Operations that have branches, such as ``abs``, ``floor`` or a table, and where the branch
-changes."""
+"""Finds where an operation such as ``abs``, ``floor`` or a table changes its branch."""
 
 import numpy as np
 

@@ -137,8 +137,8 @@ class Dynamics:
         return strictly([self.with_mode_numbers(tied)])[0]
 
     def value_in_equation(self, expression: Expr) -> Expr:
-        """Like ``value``, for an expression that counts only through its integral, as a rate
-        does."""
+        """Like ``value``, for an expression that counts only through its integral, such as a
+        rate."""
         return strictly(self._as_in_equations([expression]))[0]
 
     def tolerance_at_event(self, switch: Expr) -> Expr:
@@ -174,8 +174,7 @@ class Dynamics:
         return total(square(a) for a in self.noise_coefficients(expression).values())
 
     def shock(self, amounts: Mapping[int, Expr]) -> dict[Expr, Expr]:
-        """Return Σ_k G[k] amounts[k], the move of the state for these moves of the Wiener
-        processes."""
+        """Return Σ_k G[k] amounts[k], the move that these amounts of noise give the state."""
         move: dict[Expr, Expr] = {}
         for k, amount in amounts.items():
             for x, entry in self.columns[k].items():

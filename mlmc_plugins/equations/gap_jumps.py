@@ -127,8 +127,7 @@ def _changes(boundary: Boundary, there: Place) -> Iterator[Expr]:
 
 
 def _branch(n: Expr) -> Expr | None:
-    """Return an expression that tells the continuous pieces of an operation apart, if it has
-    any."""
+    """Return what tells the continuous pieces of an operation apart, if it has any."""
     if is_jump(n):
         return n
     if n.op == "tan":

@@ -100,8 +100,7 @@ def has_lost_a_summand(dynamics: Dynamics, expression: Expr, fewest_terms: int =
 
 
 def has_a_blurred_edge(dynamics: Dynamics, roots: Sequence[Expr]) -> Expr:
-    """Return the condition that a switching time such as ``start + width`` hardly resolves its
-    width.
+    """Return the condition that a time such as ``start + width`` hardly resolves its width.
 
     Each edge of a pulse is placed only to within its rounding error, which changes the pulse's
     area.

@@ -104,8 +104,7 @@ class Precision:
     def carried_into_time(
         self, gap: Expr, rate: Expr, at_end: Callable[[Expr], Expr], time: Expr
     ) -> Expr:
-        """Return the error of the time at which a gap closes, from the errors that its variables
-        carry."""
+        """Return the error of the time at which a gap closes, from its carried errors."""
         slopes = self._slopes(gap)
         errors = [abs(slope) * carried(x) for x, slope in slopes.items() if x is not TIME]
         if not errors:
@@ -114,7 +113,7 @@ class Precision:
         return select(error < limit, error, limit)
 
     def _slopes(self, expression: Expr) -> Mapping[Expr, Expr]:
-        """Return the slopes in the time and in the carriers. Draws and Python code pass on no
+        """Return the slopes in the time and the carriers. Draws and Python code pass on no
         error."""
         seeds: dict[Expr, dict[Expr, Expr]] = {}
         for n in walk([expression]):
@@ -150,8 +149,7 @@ def _assignments(model: Model) -> list[tuple[Expr, Expr]]:
 
 
 def _equations(model: Model) -> dict[Expr, list[Expr]]:
-    """Return the coefficients and the walls of each variable that may change between
-    transitions."""
+    """Return the coefficients and the walls of each variable that moves between transitions."""
     found = {name(v): [*walls] for v, walls in model.walls.items()}
     for mode in model.modes.values():
         for v, term in (*mode.drift.items(), *((v, g) for (v, _), g in mode.diffusion.items())):

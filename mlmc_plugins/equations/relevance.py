@@ -24,8 +24,7 @@ def relevance(roots: Sequence[Expr], ranges: Mapping[Expr, Range]) -> dict[Expr,
 
 
 def decisiveness(roots: Sequence[Expr]) -> dict[Expr, Expr]:
-    """Like ``relevance``, but a term of ``&`` or ``|`` counts only if the other does not settle
-    it."""
+    """Like ``relevance``, but a term of ``&`` or ``|`` needs the other to leave it open."""
     decisive = dict.fromkeys(roots, ONE)
     for n in reversed(walk(roots)):
         conditions = [ONE] * len(n.args)

@@ -1,5 +1,4 @@
-"""Rewrites a model's coefficients into forms that are cheaper to evaluate, or whose jumps can be
-seen."""
+"""Rewrites a model's coefficients so that they are cheaper, or their jumps can be seen."""
 
 from collections.abc import Callable, Sequence
 
@@ -30,8 +29,7 @@ def without_division(e: Expr, is_fixed: IsFixed, depth: int = _DEEPEST) -> Expr:
 
 
 def either(test: Expr, a: Expr, b: Expr, is_fixed: IsFixed, depth: int = _DEEPEST) -> Expr:
-    """Return ``a if test else b``, with the operations that the two have in common done only
-    once."""
+    """Return ``a if test else b``, doing what the two have in common only once."""
     alike = a.op == b.op and a.op in ("add", "sub", "mul", "div", "neg", "exp", "sqrt", "sin")
     if a is b or not alike or depth == 0 or _is_large(a) or (is_fixed(a) and is_fixed(b)):
         return select(test, a, b)
@@ -60,8 +58,7 @@ def with_signs(expressions: Sequence[Expr]) -> list[Expr]:
 
 
 def _without_factor(product: Expr, factor: Expr) -> Expr | None:
-    """Return the product divided by the factor, or None if that is not plainly one of its
-    factors."""
+    """Return the product divided by the factor, or None if it is not plainly a factor."""
     if product is factor:
         return ONE
     if product.op == "neg" and (rest := _without_factor(product.args[0], factor)) is not None:

@@ -15,8 +15,8 @@ from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.paths.schedule import Schedule, WholePaths
 from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.simulation.formulas import formula_of
 from mlmc_plugins.simulation.scheme import Scheme
-from mlmc_plugins.simulation.stepping import formula_of
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The course of a smooth quantity within a step: Hermite's cubic through its ends and slopes."""
+"""Hermite's cubic, which stands in for the course of a smooth quantity within a step."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 from hybrid_models.expressions.expr import Expr, apply, select
 from mlmc_plugins.compiler.program import Program
 
-_ROOT_TOLERANCE, _MOST_ITERATIONS = 1e-13, 60
+_ROOT_TOLERANCE = 1e-13
+"""A root is found once Newton's step changes it by less than this share, near rounding."""
+_MOST_ITERATIONS = 60
+"""This many bisections would exhaust the digits of a double."""
 
 
 @dataclass(frozen=True)
 class Cubic:
-    """A function of the share s of the step, from 0 to 1. Slopes are in s."""
+    """The cubic in the share s of the step, from 0 to 1, with these end values and slopes."""
 
     start: Expr
     end: Expr
@@ -42,7 +45,7 @@ class Cubic:
 
     @property
     def lower_bound(self) -> Expr:
-        """After the start. It is the least of the other three Bézier control points."""
+        """A lower bound after the start, which is the least of the other Bézier control points."""
         if self.straight:
             return self.end
         third = 1 / 3
@@ -53,7 +56,7 @@ class Cubic:
 
     @property
     def lowest_share(self) -> Expr:
-        """Where it has a local minimum within the step, or else 1."""
+        """The share at which the cubic has a local minimum within the step, or else 1."""
         b, a = self._square, self._cube
         root = apply("sqrt", b * b - 3 * a * self.start_slope)
         s = select(b > 0, -self.start_slope, root - b) / select(b > 0, b + root, 3 * a)
@@ -61,13 +64,14 @@ class Cubic:
 
     @property
     def lowest(self) -> Expr:
+        """The least value within the step."""
         ends = apply("min", self.start, self.end)
         return ends if self.straight else apply("min", ends, self.at(self.lowest_share))
 
     def first_root(self, program: Program, depth: Expr) -> Expr:
-        """Where it first falls through 0, if it falls to ``-depth``; otherwise infinity.
+        """Return where it first falls through 0, or infinity if it stays above ``-depth``.
 
-        It must not start below 0.
+        The cubic must not start below 0.
         """
         if self.straight:
             return select(self.end <= -depth, self.start / (self.start - self.end), math.inf)
@@ -79,7 +83,7 @@ class Cubic:
         return root
 
     def root_before(self, program: Program, share: Expr) -> Expr:
-        """Where it falls through 0, given that it does so just once by ``share``.
+        """Return where it falls through 0, given that it does so just once by ``share``.
 
         This is Newton's method, with bisection whenever that would leave the bracket.
         """
@@ -101,8 +105,10 @@ class Cubic:
 
     @property
     def _square(self) -> Expr:
+        """The coefficient of s²."""
         return 3 * (self.end - self.start) - 2 * self.start_slope - self.end_slope
 
     @property
     def _cube(self) -> Expr:
+        """The coefficient of s³."""
         return 2 * (self.start - self.end) + self.start_slope + self.end_slope

@@ -1,7 +1,8 @@
-"""Where an expression jumps or has a kink, as ``t < 0.3 ? a : b`` and ``abs(v)`` do.
+"""Finds where an expression jumps or has a kink, as ``t < 0.3 ? a : b`` and ``abs(v)`` do.
 
-A step across such a surface makes an error that stalls for several levels and then drops, and a
-stall looks like convergence. Noise blurs the surface, so this matters only without it.
+A step across such a surface makes an error that stays the same for several levels and then drops,
+and that looks like convergence. So steps stop at the surface. Noise across the surface blurs it,
+and then no stop is needed.
 """
 
 import functools
@@ -22,13 +23,13 @@ from mlmc_plugins.stepsize.found_features import jump_tables
 
 @dataclass(frozen=True)
 class Discontinuity:
-    """It is where the surface's gap is 0."""
+    """A jump or a kink, which lies where the gap of ``surface`` is 0."""
 
     surface: Boundary
 
     @property
     def may_attract(self) -> bool:
-        """Whether the drift of the surface's own gap jumps on it."""
+        """Whether the rate of the surface's own gap jumps on it, so that a path may slide."""
         surface = self.surface
         jumps = (switch_of(n) for n in walk([surface.rate]) if is_jump(n))
         return surface.has_noise is not ONE and surface.gap in jumps
@@ -40,15 +41,15 @@ class Discontinuity:
 
     @property
     def is_gentle(self) -> bool:
-        """Whether a step may end a hair beyond it, as only the slope of a coefficient jumps."""
+        """Whether a step may end just beyond it, as only the slope of a coefficient jumps."""
         return False
 
     def is_crossed(self, start: Expr, end: Expr) -> Expr:
-        """Given the surface's gap at the two ends of a substep."""
+        """Return the condition that it lies between these gaps, at the two ends of a substep."""
         return apply("ne", start > 0, end > 0)
 
     def gaps(self, course: Cubic) -> list[Cubic]:
-        """The distances to the nearest on each side, given the course of the surface's gap."""
+        """Return the course of the distance to each surface that the trial might cross first."""
         side = select(apply("eq", course.start, 0), -course.end, course.start)
         return [course.scaled(select(side < 0, -1, 1))]
 
@@ -62,15 +63,17 @@ class Discontinuity:
 
     @property
     def gap_ahead(self) -> Expr:
+        """The signed gap to the surface that the drift would meet next."""
         return self.surface.gap
 
 
 @dataclass(frozen=True)
 class Steps(Discontinuity):
-    """One at each knot of a table, or else at each whole value, of the surface's gap."""
+    """A discontinuity at each knot of a table, or else at each whole value of the gap."""
 
     table: Table | None
     only_in_coefficients: bool
+    """Whether only the drift and the noise read it, and no rate, boundary or functional."""
 
     @property
     def may_attract(self) -> bool:
@@ -100,13 +103,14 @@ class Steps(Discontinuity):
 
 
 def bending_back(gap: Expr, rate: Expr, bend: Expr) -> Expr:
-    """About one over the time in which the gap's second derivative ``bend`` closes it."""
+    """Return about one over the time in which the gap's second derivative ``bend`` closes it."""
     return select(bend * gap <= 0, abs(bend) / (abs(rate) + apply("sqrt", abs(bend * gap))), 0)
 
 
 def discontinuities(
     dynamics: Dynamics, scheme: Scheme, watched: WatchedSurfaces
 ) -> list[Discontinuity]:
+    """Return the discontinuities at which a substep must stop under this scheme."""
     followed = [*watched.rates, *watched.followed, *watched.gaps]
     only_in_coefficients = {*walk(dynamics.coefficients)} - {*walk(followed)}
     found: dict[object, Discontinuity] = {}
@@ -129,33 +133,35 @@ def discontinuities(
 
 
 def _takes_both_signs(dynamics: Dynamics, gap: Expr) -> Expr:
-    """As far as its form shows. An exponential comes ever closer to 0, and never crosses."""
+    """Return the condition that the gap's form lets it change sign. An exponential never does."""
     bounds = [ceiling(side, dynamics.moving) for side in (gap, -gap)]
     return ~fold("or", (bound <= 0 for bound in bounds), ZERO)
 
 
 def can_slide(dynamics: Dynamics) -> bool:
-    """Whether some drift jumps at a surface that it can itself push the path back to."""
+    """Return whether some drift jumps at a surface that it can itself push the path back to."""
     return any(_steers_itself(dynamics, x) for x in dynamics.drift)
 
 
 def has_jumps(b: Boundary) -> bool:
-    """Whether its gap can jump as the path moves."""
+    """Return whether the boundary's gap can jump as the path moves."""
     return any(is_jump(n) and b.dynamics.moves(n) for n in walk([b.gap]))
 
 
 def _is_plain(dynamics: Dynamics, gap: Expr) -> bool:
+    """Return whether the gap's variables have no noise, and none of them can slide."""
     variables = (n for n in walk([gap]) if n in dynamics.moving and n is not TIME)
     return not any(x in dynamics.noisy or _steers_itself(dynamics, x) for x in variables)
 
 
 def _steers_itself(dynamics: Dynamics, x: Expr) -> bool:
+    """Return whether the variable's drift jumps at a surface whose gap the variable drives."""
     switches = (switch_of(n) for n in walk([dynamics.drift.get(x, ZERO)]) if is_jump(n))
     return x in upstream(dynamics, [s for s in switches if s is not None])
 
 
 def upstream(dynamics: Dynamics, expressions: Iterable[Expr]) -> Iterator[Expr]:
-    """The variables that the expressions use, and those in the drifts of these, and so on."""
+    """Yield the variables that the expressions read, those in the drifts of these, and so on."""
     seen: set[Expr] = set()
     stack = list(expressions)
     while stack:

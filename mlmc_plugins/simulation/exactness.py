@@ -1,8 +1,8 @@
-"""Whether a step of any length makes no error. A path then goes from event to event, on one level.
+"""Decides whether a step of any length makes no error. One level is then enough.
 
-That is so when, between events, every variable is a polynomial in time that the stepper solves,
-plus perhaps a Brownian motion of constant size; every rate is constant; and each boundary and
-functional can be followed exactly along such a path.
+That is so if three things hold between events. Every variable is a polynomial in time that the
+stepper solves exactly, plus perhaps a Brownian motion of constant size. Every rate is constant. And
+each boundary and each functional can be followed exactly along such a path.
 """
 
 import math
@@ -15,11 +15,14 @@ from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.simulation.crossing import RULES
 from mlmc_plugins.simulation.discontinuities import can_slide
 
-_HIGHEST_DEGREE, _CUBIC = 4, 3
+_HIGHEST_DEGREE = 4
+"""Polynomials are followed up to this degree, the highest that the Runge–Kutta scheme solves."""
+_HIGHEST_DEGREE_OF_A_GAP = 3
+"""A crossing is found on a cubic, which is exact up to this degree."""
 
 
 def order_needed(dynamics: Dynamics, watched: WatchedSurfaces, crossing: str) -> float:
-    """The lowest noiseless order at which a stepper is exact: 0 if any, infinity if none."""
+    """Return the lowest noiseless order at which a stepper is exact, or infinity if none is."""
     coefficients = [*dynamics.coefficients, *watched.rates]
     gaps = watched.gaps
     switches = [switch_of(n) for n in walk([*coefficients, *gaps, *watched.followed])]
@@ -32,8 +35,8 @@ def order_needed(dynamics: Dynamics, watched: WatchedSurfaces, crossing: str) ->
     if surfaces and RULES[crossing].order < math.inf:
         return math.inf
     degrees = _Degrees(dynamics)
-    held = not dynamics.walls.keys().isdisjoint(walk(coefficients))
-    if held or any(
+    reads_a_walled_variable = not dynamics.walls.keys().isdisjoint(walk(coefficients))
+    if reads_a_walled_variable or any(
         dynamics.moves(wall.bound) or degrees.of(wall.boundary.gap) > 1 for wall in watched.walls
     ):
         return math.inf
@@ -44,14 +47,14 @@ def order_needed(dynamics: Dynamics, watched: WatchedSurfaces, crossing: str) ->
         if exact_degree is None or degree > exact_degree:
             return math.inf
     noisy = [s for s in surfaces if dynamics.is_noisy(s)]
-    # A bridge meets flat boundaries and peaks exactly, and their times, if all lie one way.
-    falling = [*gaps, *(-peak for peak in watched.maxima)]
-    ways = {frozenset(dynamics.gradient(s).items()) for s in falling if dynamics.is_noisy(s)}
-    if len(noisy if watched.walls else ways) > 1:
+    # A bridge meets flat boundaries and maxima exactly, and their times, if all lie one way.
+    falling = [*gaps, *(-maximand for maximand in watched.maxima)]
+    gradients = {frozenset(dynamics.gradient(s).items()) for s in falling if dynamics.is_noisy(s)}
+    if len(noisy if watched.walls else gradients) > 1:
         return math.inf
     if any(degrees.of(s) > 1 or not Boundary(dynamics, s).flat for s in noisy):
         return math.inf
-    if any(degrees.of(s) > _CUBIC for s in surfaces) or can_slide(dynamics):
+    if any(degrees.of(s) > _HIGHEST_DEGREE_OF_A_GAP for s in surfaces) or can_slide(dynamics):
         return math.inf
     return max(map(degrees.of, dynamics.x), default=0)
 
@@ -61,7 +64,7 @@ def _has_slopes(n: Expr) -> bool:
 
 
 class _Degrees:
-    """Of each expression as a polynomial in time, between its jumps and kinks."""
+    """Finds the degree of an expression as a polynomial in time, between its jumps and kinks."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._variables: dict[Expr, float] = dict.fromkeys(dynamics.moving, 0.0) | {TIME: 1.0}
@@ -74,6 +77,7 @@ class _Degrees:
         self._variables |= {x: max(self._variables[x], 1) for x in dynamics.noisy}
 
     def of(self, expression: Expr) -> float:
+        """Return the degree, which is infinite if the expression is no polynomial."""
         found: dict[Expr, float] = {}
         for n in walk([expression]):
             degrees = [found[a] for a in n.args]

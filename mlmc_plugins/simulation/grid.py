@@ -1,7 +1,8 @@
-"""The grid of each level, and a path's way through it.
+"""The time grid of each level, and a path's way through it.
 
-The *knots* are the times that every grid meets exactly: 0, horizons and the ends of windows.
-Between two knots lies a *span* of equal *cells*. Each level halves every cell.
+The *breakpoints* are the times that every grid meets exactly: 0, the horizons and the ends of
+windows. The *span* between two breakpoints is divided into equal *grid cells*. Each level halves
+every cell.
 """
 
 import itertools
@@ -21,13 +22,21 @@ from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.path import Path
 
 SPANS = Table("spans")
-"""A row of ``_Row`` for each span, and then a row of zeros."""
-_GROWTH, _LATER_SPANS = 4.0, 45
-"""With no time bound, each further span ends so many times later, with as many cells. A path
+"""This table has a ``_Row`` for each span, and then a row of zeros."""
+_SPAN_GROWTH = 4.0
+"""With no time bound, each further span ends this many times later, and has as many cells. A path
 that has nothing left to resolve then gets far in a few steps."""
+_LATER_SPANS = 45
+"""This many further spans reach about 1e27 times as far as the last breakpoint."""
+_JUST_BELOW_ONE = 1 - 1e-12
+"""This factor keeps rounding from adding a cell to a span that holds a whole number of them."""
+_WHOLE_PARTS_TOLERANCE = 1e-5
+"""A number of parts that is this near a whole number is one, but for rounding."""
 
 
 class Span(NamedTuple):
+    """The time between two neighbouring breakpoints, and its number of grid cells."""
+
     start: float
     end: float
     cells: int
@@ -35,21 +44,24 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
+    """The grids of all the levels."""
+
     breakpoints: tuple[float, ...]
     coarsest: float
-    """The number of cells from 0 to the horizon on level 0, before the knots are added."""
+    """The number of cells from 0 to the horizon on level 0, before the breakpoints are added."""
     overrun: float
+    """The time for which a path may go on past the horizon, so that a late hit can be smoothed."""
     is_open_ended: bool = False
 
     def spans(self, level: int, overrun: bool = False) -> list[Span]:
-        """A short overrun is not halved until the other cells are as short."""
+        """Return a level's spans. A short overrun is halved once other cells are as short."""
         horizon = self.breakpoints[-1]
         found = [
-            Span(a, b, math.ceil(self.coarsest * (b - a) / horizon * (1 - 1e-12)) << level)
+            Span(a, b, math.ceil(self.coarsest * (b - a) / horizon * _JUST_BELOW_ONE) << level)
             for a, b in itertools.pairwise(self.breakpoints)
         ]
         if self.is_open_ended:
-            ends = itertools.pairwise(horizon * _GROWTH**k for k in range(_LATER_SPANS + 1))
+            ends = itertools.pairwise(horizon * _SPAN_GROWTH**k for k in range(_LATER_SPANS + 1))
             found += [Span(a, b, math.ceil(self.coarsest) << level) for a, b in ends]
         if overrun and self.overrun:
             share = self.coarsest * self.overrun / horizon
@@ -60,23 +72,24 @@ class Grid:
         return found
 
     def steps(self, level: int) -> int:
+        """Return the number of cells from 0 to the horizon on a level."""
         return sum(span.cells for span in self.spans(level)[: len(self.breakpoints) - 1])
 
 
-_ROUNDING_OF_A_PART = 1e-5
-
-
 class _Row(NamedTuple):
+    """One span, as the compiled path reads it. ``length`` is that of one of its cells."""
+
     start: Expr
     end: Expr
     cells: Expr
     length: Expr
     root_length: Expr
     member: Expr
-    """Whose noise the path takes here, as a place in ``CoupledNoise.members``."""
+    """The path takes the noise of this entry of ``CoupledNoise.members`` in the span."""
 
 
 def table_of(spans: Sequence[Span], members: Sequence[int]) -> Array:
+    """Return the contents of ``SPANS``."""
     rows = [
         (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member)
         for (start, end, cells), member in zip(spans, members, strict=True)
@@ -85,7 +98,7 @@ def table_of(spans: Sequence[Span], members: Sequence[int]) -> Array:
 
 
 class Clock:
-    """Where a path is on its grid."""
+    """Keeps a path's place on its grid, and draws the noise of each cell that it enters."""
 
     def __init__(
         self, path: Path, brownian: BrownianPath, noise: CoupledNoise, inputs: RandomInputs
@@ -96,7 +109,7 @@ class Clock:
         self.span = _Row(*map(new, _Row._fields))
         self._number, self._cell, self._key = new("span"), new("cell"), Key(new("span key"))
         self.first_row = ZERO
-        """Of this path's spans."""
+        """The row of ``SPANS`` at which this path's spans begin."""
         self._may_pause = False
 
     @property
@@ -111,7 +124,7 @@ class Clock:
         self._enter_span(ZERO)
 
     def pass_breakpoint(self, wanted: Expr) -> Expr:
-        """Go on to the next span, if that is wanted and there is one. Returns whether it did."""
+        """Go on to the next span, if one is wanted and exists. Return whether the path did."""
         program = self._path.program
         number = program.let(self._number + 1)
         cells = self._read(number, _Row._fields.index("cells"))
@@ -121,30 +134,32 @@ class Clock:
         return goes_on
 
     def ends_run_of(self, cells: Expr) -> Expr:
-        """Whether the path has just come through a whole number of runs of so many cells."""
+        """Return the condition that the path has just ended a run of this many cells."""
         return self._is_between_cells & (apply("floor", self._cell / cells) >= self._cell / cells)
 
     def ends_part(self, longest: Expr) -> Expr:
-        """Whether the path is at an end of one of the span's parts, which are the longest that
-        halving or doubling a cell gives within this length."""
+        """Return the condition that the path is at the end of one of the span's equal parts.
+
+        A part is the longest that halving or doubling a cell gives within the length ``longest``.
+        """
         doublings = apply("floor", apply("log", longest / self.span.length) / math.log(2))
         part = self.span.length * apply("exp", doublings * math.log(2))
         parts = (TIME - self.span.start) / part
-        is_whole = abs(parts - apply("floor", parts + 0.5)) < _ROUNDING_OF_A_PART
+        is_whole = abs(parts - apply("floor", parts + 0.5)) < _WHOLE_PARTS_TOLERANCE
         return is_whole & (self._brownian.end <= TIME)
 
     def left_of_run(self, cells: Expr) -> Expr:
-        """After ``pause``: the time until it next will."""
+        """After ``pause``, return the time until ``ends_run_of`` next holds."""
         end = (apply("floor", self._cell / cells) + 1) * cells * self.span.length
         return apply("min", self.span.start + end, self.span.end) - TIME
 
     def pause(self) -> None:
-        """The noise ahead is forgotten, so a cell that is under way must be entered anew."""
+        """Forget the noise ahead, so that a cell that is under way is entered anew."""
         self._may_pause = True
         self._path.program.assign({self._cell: self._cell - ~self._is_between_cells})
 
     def resume(self) -> None:
-        """With the path's present key."""
+        """Go on after ``pause``, with noise from the path's present key."""
         key = self._path.key.child(Purpose.SPAN, self._number)
         self._path.program.assign(
             {self._key.bits: key.bits, self._brownian.end: TIME, self._brownian.waiting: 0}

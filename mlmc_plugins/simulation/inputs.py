@@ -15,63 +15,65 @@ from mlmc_plugins.randomness.keys import Key
 from mlmc_plugins.simulation.path import Path
 
 INPUT_SETTINGS = Table("settings of the inputs")
+"""Python gives a subclass these numbers for the whole batch."""
 INPUT_ROWS = Table("inputs")
-"""What Python gives a subclass: numbers for the whole batch, and a row for each path."""
+"""Python gives a subclass a row of this table for each path."""
 
 
 class GivenInputs(NamedTuple):
-    """The contents of those two tables."""
+    """The contents of ``INPUT_SETTINGS`` and ``INPUT_ROWS``."""
 
     settings: Array
     rows: Array
 
 
 class RandomSource(NamedTuple):
-    """One stream of a path's random numbers."""
+    """One sequence of a path's random numbers."""
 
     kind: Literal["noise", "hazard", "normal", "uniform", "choice", "none"]
-    """A Wiener process; a transition's hazards; a draw in a start value or a reset, by the law of
-    the number that it is made from; a choice of mode; or the hazard of a transition with a
-    guard."""
+    """``noise`` is a Wiener process, and ``hazard`` a spontaneous transition's hazards. ``normal``
+    and ``uniform`` are draws in a start value or a reset, named after the number that they are made
+    from. ``choice`` chooses a mode. ``none`` holds the place of a forced transition, which has no
+    hazard."""
     transition: int | None = None
     """The transition that uses a new number each time it fires. None for the noise and the
     start."""
 
 
 class RandomInputs:
-    """Each method writes statements into the path's program. These ones change nothing."""
+    """Supplies a path's random numbers unchanged. A subclass's methods write statements."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.outputs: list[Expr] = []
-        """What a path reports to Python when it ends, besides the property's values."""
+        """A path reports these to Python when it ends, besides the property's values."""
         self.hazards: Mapping[int, Expr] = {}
         """The variable that holds what each spontaneous transition has left to spend."""
         self.gives_up = ZERO
         """The condition under which a path is ended early."""
         self.sources = [RandomSource("noise")] * len(path.dynamics.columns)
-        """The noises, then a hazard for each transition, and then the draws as they are met."""
+        """The noises come first, then a hazard for each transition, then the draws as they are
+        met."""
         for number, transition in enumerate(path.dynamics.model.transitions):
             kind: Literal["hazard", "none"] = "none" if transition.rate is None else "hazard"
             self.sources.append(RandomSource(kind, number))
 
     def start(self) -> None:
-        """Called for a new path, before it has drawn anything."""
+        """This is called for a new path, before it has drawn anything."""
 
     def increments(self, dW: Sequence[Expr], start: Expr, end: Expr) -> None:
-        """Called on entering a cell. It may assign to the hazards, and to ``dW``, the
-        increments."""
+        """This is called on entering a grid cell. It may assign to ``dW`` and to the hazards."""
 
     def hazard(self, transition: Expr, firings: Expr, drawn: Expr) -> Expr:
-        """The hazard that a transition must spend, after so many firings, to fire again."""
+        """Return the hazard that a transition must spend to fire again, after so many firings."""
         return drawn
 
     def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
-        """Makes the ``count`` draws of a transition that fires, or of the start if that is None."""
+        """Return the maker of a firing transition's ``count`` draws, or of the start's for None."""
         return Draws(self.path.program, key)
 
     def observe(self) -> None:
-        """Called in each new state: at the start, after each substep and after each transition."""
+        """This is called at the start, after each substep and after each transition."""
 
     def finish(self) -> None:
-        """Called when a path ends."""
+        """This is called when a path ends."""

@@ -1,8 +1,11 @@
-"""Spontaneous transitions, by the next reaction method (Anderson, 2007).
+"""Times the spontaneous transitions, by the next reaction method (Anderson, 2007).
 
-Each has a standard exponential amount of hazard to spend, and fires when the integral of its rate
-has used that up. The amount is keyed by how often the transition has fired, so fine and coarse
-paths draw the same ones, and their jump times converge together.
+Each transition draws a standard exponential amount E of *hazard*, and fires at the time τ for which
+
+    ∫ λ(t) dt = E,    from its last firing to τ,
+
+where λ is its rate. The amount is keyed by how often the transition has fired. So fine and coarse
+paths draw the same amounts, and their jump times converge together.
 """
 
 import math
@@ -31,11 +34,11 @@ from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 
 NONE = const(-1)
-"""In place of the number of a transition or of a boundary."""
+"""This stands in place of the number of a transition or of a boundary, where there is none."""
 
 
 def rates_of(dynamics: Dynamics) -> dict[int, Expr]:
-    """By the number of the transition. A rate is 0 outside the modes that it leaves from."""
+    """Return each rate by its transition's number. It is 0 outside the modes that it leaves."""
     return {
         i: select(dynamics.within(transition.sources), _rate(dynamics, transition.rate), 0)
         for i, transition in enumerate(dynamics.model.transitions)
@@ -44,7 +47,7 @@ def rates_of(dynamics: Dynamics) -> dict[int, Expr]:
 
 
 def _rate(dynamics: Dynamics, expression: Expr) -> Expr:
-    """A rate such as ``0.3 - x`` is 0, and not a little negative, once three tenths are in x."""
+    """Prepare a rate. One such as ``0.3 - x`` is 0, and not just below, once x is three tenths."""
     rate, precision = dynamics.value_in_equation(expression), dynamics.precision
     if not dynamics.moves(rate):
         sums = (n for n in walk([rate]) if n.op in ("add", "sub"))
@@ -54,6 +57,8 @@ def _rate(dynamics: Dynamics, expression: Expr) -> Expr:
 
 
 class Jumps:
+    """Keeps the hazard that each spontaneous transition has left, and finds the next to fire."""
+
     def __init__(self, path: Path, inputs: RandomInputs, first_order: bool) -> None:
         self._inputs = inputs
         self._path, new = path, path.program.variable
@@ -63,35 +68,36 @@ class Jumps:
             for i, rate in self.rates.items()
             if first_order or not path.dynamics.moves(rate)
         }
-        """Those that keep their value through a substep, or are taken to."""
+        """The rates that keep their value through a substep, or are taken to."""
         self._varying = {i: rate for i, rate in self.rates.items() if i not in self._steady}
         self._hazards = {i: new("hazard") for i in self.rates}
         inputs.hazards = self._hazards
         self._next, self._wait = new("next jump"), new("wait")
         self._searched = new("jumps searched")
         self.due = new("due") if self.rates else NONE
-        """The transition whose hazard the last substep used up."""
+        """The number of the transition whose hazard the last substep used up."""
         self.variables = [*self._hazards.values(), self._next, self._wait, self._searched]
 
     def start(self) -> None:
         self._path.program.assign({h: self.draw(const(i), ZERO) for i, h in self._hazards.items()})
 
     def forget(self) -> None:
-        """After an event."""
+        """Clear ``due`` after an event."""
         self._path.program.assign({self.due: NONE})
 
     def draw(self, transition: Expr, firings: Expr) -> Expr:
+        """Return a transition's next hazard, given how often it has fired."""
         if not self.rates:
             return ZERO
         key = self._path.key.child(Purpose.HAZARD, transition).numbered(firings)
         return self._inputs.hazard(transition, firings, key.precise_exponential())
 
     def renewed(self, transition: int, draw: Expr) -> dict[Expr, Expr]:
-        """The change to make when a transition fires."""
+        """Return the change that gives a transition its new hazard when it fires."""
         return {self._hazards[transition]: draw} if transition in self._hazards else {}
 
     def foresee(self, substep: Substep) -> None:
-        """At a steady rate, the time of the jump is known before the step is taken."""
+        """End the substep at the first jump of steady rate, whose time is known before the step."""
         if not self.rates:
             return
         self._refuse_improper()
@@ -103,7 +109,7 @@ class Jumps:
         substep.shorten(self._wait)
 
     def search(self, substep: Substep, mirrored: Mapping[Expr, Expr]) -> None:
-        """At a varying rate, it is found within the trial, once."""
+        """Shorten the trial to the first jump of varying rate. A substep is searched only once."""
         program = self._path.program
         courses = {i: self._course(i, substep, mirrored) for i in self._varying}
         with program.when(~self._searched if courses else ZERO):
@@ -116,6 +122,7 @@ class Jumps:
                         substep.shorten(wait, tilt=self._tilt(i, substep, wait))
 
     def spend(self, substep: Substep, mirrored: Mapping[Expr, Expr]) -> None:
+        """Take the substep's integral of each rate from its hazard, and set ``due``."""
         left = {i: self._hazards[i] - rate * substep.dt for i, rate in self._steady.items()}
         left |= {i: self._course(i, substep, mirrored).end for i in self._varying}
         changes = {self._hazards[i]: apply("max", 0, value) for i, value in left.items()}
@@ -124,12 +131,12 @@ class Jumps:
         self._path.program.assign(changes)
 
     def _course(self, i: int, substep: Substep, mirrored: Mapping[Expr, Expr]) -> Cubic:
-        """The hazard that is left, by Simpson's rule.
+        """Return the course of the hazard that is left, with the rate integrated by Simpson's rule.
 
         A rate that depends on the noise has the trapezoid rule, which has weak order 2 where
-        Simpson's along the chord would not. Where a rate is infinite at an instant, or improper at
-        the end of a trial that may not stand, the value at the other end serves. No wall has pushed
-        that end yet, so ``mirrored`` stands for it.
+        Simpson's rule along the chord would not. Where a rate is infinite at an instant, or
+        improper at the end of a trial that may not stand, the value at the other end serves. No
+        wall has pushed the trial's end yet, so ``mirrored`` stands for it.
         """
         dynamics, rate, dt = self._path.dynamics, self.rates[i], substep.dt
         (end,) = substitute([substep.at_end(rate)], mirrored)
@@ -151,9 +158,10 @@ class Jumps:
         return Cubic(self._hazards[i], self._hazards[i] - mean * dt, -start * dt, -end * dt)
 
     def _from_a_pole(self, start: Expr, middle: Expr, end: Expr, otherwise: Expr) -> Expr:
-        """The mean of a rate that is infinite at the start, as s^-p is: end / (1 - p).
+        """Return the mean of a rate that is infinite at the start, as s^-p is: end / (1 - p).
 
-        No halving would do, as most of that integral may lie within the first 1e-12 of the step.
+        The power p is read from the values at the middle and the end. No halving would do instead,
+        as most of the integral may lie within the first 1e-12 of the step.
         """
         program = self._path.program
         mean = program.local("mean rate", otherwise)
@@ -163,7 +171,7 @@ class Jumps:
         return mean
 
     def _tilt(self, i: int, substep: Substep, wait: Expr) -> dict[int, Expr]:
-        """A jump is likelier where the noise has raised its rate. This is ∇ log(rate), bounded."""
+        """Return ∇ log(rate) in W, bounded. A jump is likelier where noise raises its rate."""
         dynamics, rate, share = self._path.dynamics, self.rates[i], wait / substep.dt
         there = rate + share * (substep.at_end(rate) - rate)
         scale = there * there + share * (1 - share) * substep.dt * dynamics.variance_rate(rate)
@@ -171,6 +179,7 @@ class Jumps:
         return {k: select(abs(tilt) < INFINITY, tilt, 0) for k, tilt in tilts.items()}
 
     def _refuse_improper(self) -> None:
+        """End the run if a rate is negative or NaN, or if a steady rate is infinite."""
         improper = {i: ~(rate >= 0) for i, rate in self.rates.items()}
         improper |= {i: improper[i] | (rate >= INFINITY) for i, rate in self._steady.items()}
         labels = [transition.label for transition in self._path.dynamics.model.transitions]

@@ -1,4 +1,4 @@
-"""One path in symbols: the program that moves it, its state, and how it reports a fault."""
+"""One path in symbols: the program that moves it, its state, and the way it reports a fault."""
 
 from collections.abc import Callable, Sequence
 
@@ -12,12 +12,13 @@ from mlmc_plugins.simulation.causes import explain_cause, inputs_of
 from mlmc_plugins.simulation.failure import PathFailure
 
 _MOST_SHOWN = 10
+"""An error message shows the values of at most this many variables."""
 USUAL_CAUSES = "Look for 0/0, an overflow, or the sqrt or log of a negative number"
 """The advice for a NaN whose origin cannot be traced."""
 
 
 class Path:
-    """Its state is the model's variables, ``TIME`` and ``MODE``, under those very names.
+    """A path's state: the model's variables, ``TIME`` and ``MODE``, under those very names.
 
     Monitors, hazards and the rest add variables of their own to the same program. Nothing about a
     path is kept anywhere else, so copying a lane's variables copies the path.
@@ -34,7 +35,7 @@ class Path:
         """The true time less ``TIME``. Keeping what a sum of steps loses to rounding stops that
         from building up over many events (Kahan, 1965)."""
         self.number = self.program.variable("path number")
-        """Within its batch."""
+        """The number of the path within its batch."""
         self.key = Key(self.program.variable("path key"))
         self._survives = ZERO
         self._note_fault: Callable[[], None] = lambda: None
@@ -46,23 +47,28 @@ class Path:
     def fail(
         self, condition: Expr, explain: Callable[..., str], patience: int, *details: Expr
     ) -> None:
-        """End the run if the condition holds. ``explain`` gets the state in words, and details."""
-        shown = self.dynamics.x[:_MOST_SHOWN]
-        modes, more = [*self.dynamics.model.modes], len(self.dynamics.x) > len(shown)
+        """End the run with a ``PathFailure`` if the condition holds.
 
-        def breakdown(arguments: Array) -> PathFailure:
+        ``explain`` makes the message. It is given the state in words, and then the values of the
+        ``details``.
+        """
+        shown = self.dynamics.x[:_MOST_SHOWN]
+        modes = [*self.dynamics.model.modes]
+
+        def failure(arguments: Array) -> PathFailure:
             number, t, mode, *values = arguments[:, 0].tolist()
-            parts = [f"t = {t:.6g}", *[f"mode {modes[int(mode)]}"] * (len(modes) > 1)]
+            parts = [f"t = {t:.6g}"]
+            if len(modes) > 1:
+                parts.append(f"mode {modes[int(mode)]}")
             parts += [f"{x.value} = {value:.6g}" for x, value in zip(shown, values, strict=False)]
-            return PathFailure(
-                explain(", ".join(parts + ["…"] * more), *values[len(shown) :]),
-                patience,
-                int(number),
-            )
+            if len(self.dynamics.x) > len(shown):
+                parts.append("…")
+            message = explain(", ".join(parts), *values[len(shown) :])
+            return PathFailure(message, patience, int(number))
 
         with self.program.when(condition):
             with self.program.when(~self._survives):
-                self.program.abort(breakdown, [self.number, TIME, MODE, *shown, *details])
+                self.program.abort(failure, [self.number, TIME, MODE, *shown, *details])
             self._note_fault()
 
     def fail_with_cause(
@@ -88,5 +94,5 @@ class Path:
 
 
 def not_finite(values: Sequence[Expr]) -> Expr:
-    """Whether any is NaN or infinite: only then is a value less itself not 0."""
+    """Return the condition that some value is NaN or infinite. Only then is x - x not 0."""
     return apply("isnan", total(value - value for value in values))

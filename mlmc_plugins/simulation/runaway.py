@@ -55,8 +55,7 @@ class RunawayCheck:
         self._earlier: Mapping[Expr, Array] = {}
 
     def look(self, cost: int, read_lanes: Callable[[], Mapping[Expr, Array]]) -> None:
-        """Raise ``PathFailure`` if a path that was already running at the last look has run
-        away."""
+        """Raise ``PathFailure`` if a path that the last look also saw has run away."""
         if cost < self._next_cost:
             return
         self._next_cost = 2 * cost

@@ -1,4 +1,4 @@
-"""How paths are made: all that shapes the law of a level, apart from its grid."""
+"""The numerical scheme: everything that shapes the law of a level's paths, apart from its grid."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,18 +11,21 @@ from mlmc_plugins.simulation.path import Path
 
 @dataclass(frozen=True)
 class Scheme:
+    """A stepper, a crossing rule and the way in which steps are sized."""
+
     stepper: Selected
     crossing: str
     """The name of a crossing rule."""
     uniform: bool
     """Whether every step is a whole cell of the grid. Otherwise steps follow the state."""
     stability: Stability = "explicit"
+    """The rates that steps must resolve: all, all but decays, or none."""
     exact: bool = False
     """Whether a step of any length makes no error, in the path or in what is watched."""
     inputs: Callable[[Path], RandomInputs] = RandomInputs
-    """Makes what supplies the path's random numbers. It must be hashable."""
+    """This makes the supplier of the path's random numbers. It must be hashable."""
     features: tuple[Feature, ...] = ()
-    """Those of uncompiled Python functions, which the steps must resolve."""
+    """The narrow features of uncompiled Python functions, which the steps must resolve."""
 
     @property
     def weak_order(self) -> float:

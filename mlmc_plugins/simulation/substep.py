@@ -1,7 +1,8 @@
-"""A substep: the move from the present to the end of the interval, or to the first event.
+"""A substep, which moves a path to the end of its interval or to the first event before that.
 
-It is found by trial. The stepper gives an end. A search may then ask to ``shorten`` the trial,
-and if so the Brownian path is drawn at the new end and the stepper tries again.
+A substep is found by *trials*. The stepper gives an end, and a search may then ask to ``shorten``
+the trial. If so the trial is *cut*: the Brownian path is drawn at the new end, and the stepper
+tries again.
 """
 
 import contextlib
@@ -20,16 +21,22 @@ from mlmc_plugins.simulation.path import Path
 
 
 class Pin(NamedTuple):
-    """What a touch says about W at its time: how far it lies from its chord, in one direction."""
+    """What a crossing says about W at its time: how far W lies from its chord, in one direction."""
 
     direction: Mapping[int, Expr]
-    """A unit vector, by Wiener process."""
+    """A unit vector, with an entry for each Wiener process."""
     offset: Expr
     feedback: Expr
     """The rate at which a move in that direction comes back through the drift; see ``_cut``."""
 
 
 class Substep:
+    """The present trial: its length ``dt``, its increments ``dW`` and its ``end``.
+
+    The path itself stays at the start until ``accept``, so a model's expression means its value
+    there.
+    """
+
     def __init__(self, path: Path, brownian: BrownianPath, may_be_cut: bool) -> None:
         self._path, self._brownian, self._may_be_cut = path, brownian, may_be_cut
         local, dynamics = path.program.local, path.dynamics
@@ -39,22 +46,24 @@ class Substep:
         path.program.assign({carried(TIME): 0})
         self.dW = [local("dW", w) for w in brownian.to_end]
         self.end = {x: path.program.variable("end") for x in dynamics.x if x in dynamics.moving}
-        """Of each variable that moves."""
+        """The value at the trial's end of each variable that moves."""
         self.time_error = local("error of the end's time", 0)
-        """What the time carries at the end, if a variable with a carried error has set it."""
+        """The error that the end's time carries, if a variable with a carried error has set it."""
         timers = (x for x in self.end if x in dynamics.precision.timers)
         self._carried = {x: path.program.variable("carried to the end") for x in timers}
         self._state_at_end = {**self.end, TIME: self.t_end, carried(TIME): self.time_error}
         self._state_at_end |= {carried(x): error for x, error in self._carried.items()}
         self.at_end = Substitution(self._state_at_end)
-        """An expression's value at the end of the present trial."""
+        """Gives an expression's value at the end of the present trial."""
         self.wanted = local("wanted dt", self.dt)
-        """Less than ``dt`` once a search has asked for that."""
+        """The length of the next trial. It is less than ``dt`` once a search has asked for a
+        cut."""
         self.cuts = local("cuts", 0)
         self.middle_unused = local("middle unused", brownian.has_middle)
-        """Whether the interval's middle is known, and is still a free point of the bridge.
+        """Whether W is known at the interval's middle, and is still a free point of the bridge.
 
-        Whatever lets the middle decide anything must clear this; ``brownian`` says why.
+        Whatever lets the middle decide anything must clear this, and ``randomness.brownian`` says
+        why.
         """
         self._pin = Pin(
             {k: local("pin", 0) for k in range(len(self.dW))},
@@ -67,7 +76,10 @@ class Substep:
         return [*map(self.at_end, expressions)]
 
     def has_passed(self, boundary: Boundary) -> Expr:
-        """At the end of the trial. To have come to a strict boundary from outside is enough."""
+        """Return the condition that the trial ends past the boundary.
+
+        For a strict boundary, to have come to it from outside is enough.
+        """
         holds, reached = self.all_at_end([boundary.holds, boundary.reached])
         came_to = boundary.ahead & reached & boundary.is_passable
         if has_jumps(boundary):  # A gap that jumps to 0 may well stay there.
@@ -76,12 +88,12 @@ class Substep:
 
     @property
     def stands(self) -> Expr:
-        """Whether no search has asked to shorten the present trial."""
+        """The condition that no search has asked to shorten the present trial."""
         return self.wanted >= self.dt
 
     @property
     def sees_middle(self) -> Expr:
-        """Whether an unused middle lies within the present trial."""
+        """The condition that an unused middle lies within the present trial."""
         return self.middle_unused & (self._brownian.middle < self.t_end)
 
     def shorten(
@@ -89,7 +101,8 @@ class Substep:
     ) -> None:
         """Ask for a trial of length ``dt``, which must be less than ``wanted``.
 
-        ``tilt`` is the gradient in W of the logarithm of a weight on the new end.
+        A crossing gives a ``pin``. A jump gives a ``tilt``, the gradient in W of the logarithm of a
+        weight on the new end.
         """
         assert self._may_be_cut, "a crossing rule that shortens a trial must set searches = True"
         changes: dict[Expr, Operand] = {self.wanted: dt}
@@ -101,7 +114,7 @@ class Substep:
 
     @contextlib.contextmanager
     def trials(self) -> Iterator[None]:
-        """The body is run, and run again after each cut that it asks for."""
+        """Run the body, and run it again after each cut that it asks for."""
         if not self._may_be_cut:
             yield
             return
@@ -114,7 +127,7 @@ class Substep:
             program.assign({again: ~self.stands})
 
     def set_end(self, values: Mapping[Expr, Expr]) -> None:
-        """The stepper's result, for each variable that moves."""
+        """Record the stepper's result for each variable that moves."""
         ends = {self.end[x]: value for x, value in values.items()}
         dynamics = self._path.dynamics
         for x, error in self._carried.items():
@@ -126,6 +139,7 @@ class Substep:
             self._path.program.initialise(ends)
 
     def levy_areas(self) -> list[Expr]:
+        """Return the trial's Lévy areas: the interval's own if it is uncut, or else new ones."""
         program, brownian = self._path.program, self._brownian
         areas = [program.local("area", area) for area in brownian.areas]
         with program.when(~brownian.has_areas | (self.cuts > 0)):
@@ -135,6 +149,11 @@ class Substep:
         return areas
 
     def time_integrals(self, with_middle: bool) -> list[Expr]:
+        """Return ∫ (W(s) - W(t)) ds over the trial, for each Wiener process.
+
+        If ``with_middle`` allows, a coarse path adds up the integrals of the fine path's two
+        halves.
+        """
         program, brownian = self._path.program, self._brownian
         fresh = increments.time_integrals(brownian.key, self.dW, self.dt, self.cuts)
         integrals = [program.local("time integral", value) for value in fresh]
@@ -162,13 +181,14 @@ class Substep:
     def _cut(self) -> None:
         """End the trial at the time s that a search asked for, and draw W(s) given what it found.
 
-        That is the Brownian bridge's point, with two changes. A weight exp(tilt · W(s)) on a normal
-        law shifts it by its variance times the tilt. A touch fixes its part along the pin.
+        That is a point of the Brownian bridge, with two changes. A weight exp(tilt · W(s)) on a
+        normal law shifts it by its variance times the tilt. And a crossing fixes the part of W(s)
+        along the pin.
         """
         s, share = self.wanted, self.wanted / self.dt
         program, normal = self._path.program, self._pin.direction.values()
         point = [program.local("W at the cut", 0) for _ in self.dW]
-        # With a single Wiener process, a touch leaves nothing to draw.
+        # With a single Wiener process, a crossing leaves nothing to draw.
         with program.when(apply("eq", total(normal), 0) if len(self.dW) == 1 else ONE):
             parts = zip(point, self._point(s), self._tilt, strict=True)
             program.assign({w: drawn + s * (1 - share) * tilt for w, drawn, tilt in parts})
@@ -177,8 +197,9 @@ class Substep:
             n * (w - share * dW) for n, w, dW in zip(normal, point, self.dW, strict=True)
         )
         point = [w + n * (self._pin.offset - off_chord) for w, n in zip(point, normal, strict=True)]
-        # A bridge takes the drift for constant. If the drift in fact answers the noise, a touch
-        # gives the rest of W the drift feedback × W(s) / 2. Left in, that costs an order.
+        # A bridge takes the drift for constant. If the drift in fact responds to the noise, a
+        # crossing gives the rest of W the drift feedback × W(s) / 2. Left in, that
+        # would cost an order of convergence.
         along = total(n * w for n, w in zip(normal, point, strict=True))
         feedback = apply("max", -1, apply("min", 0.5 * self._pin.feedback * self.dt, 1)) / self.dt
         self._brownian.remove_drift([feedback * along * n for n in normal], TIME + s, self.t_end)
@@ -193,7 +214,7 @@ class Substep:
         )
 
     def _tilt_middle(self, s: Expr) -> None:
-        """A weight on W(s) moves each point of the bridge by its covariance with W(s)."""
+        """Shift the middle by its covariance with W(s), times the tilt."""
         program, m = self._path.program, self._brownian.middle - TIME
         covariance = apply("min", s, m) * (1 - apply("max", s, m) / self.dt)
         with program.when(self.sees_middle):
@@ -201,7 +222,7 @@ class Substep:
             program.assign({w: w + covariance * tilt for w, tilt in parts})
 
     def _point(self, s: Expr) -> Sequence[Expr]:
-        """W after the time s, from the bridge between the known points on either side."""
+        """Draw the move of W in the time s, from the bridge between the nearest known points."""
         brownian, to_middle = self._brownian, self._brownian.middle - TIME
         early, late = self.sees_middle & (s < to_middle), self.sees_middle & (s >= to_middle)
         start = select(late, to_middle, 0)

@@ -1,4 +1,4 @@
-"""The start state, which transition is due at an instant, and what firing it does."""
+"""Sets the start state, decides which transition is due at an instant, and fires it."""
 
 import functools
 import operator
@@ -41,18 +41,19 @@ from mlmc_plugins.simulation.jumps import NONE, Jumps
 from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.tables import refuse_outside
 
-Truth = Callable[[Boundary], Expr]
-"""Says whether a path counts as being past a boundary."""
+IsPast = Callable[[Boundary], Expr]
+"""Gives the condition that a path counts as being past a boundary."""
 
 _MOST_AT_ONCE = 2000
 """More forced transitions than this in one instant, besides one each, are taken to be endless."""
 _PROBABILITY_TOLERANCE = 1e-9
-_CROWDED = 1000
-"""Forced transitions that are closer than so many of the shortest steps count as at one time."""
+"""The probabilities of a choice of mode may be off by this much, which allows for rounding."""
+_SAME_TIME_IN_SHORTEST_STEPS = 1000
+"""Forced transitions count as simultaneous if they are within this many of the shortest steps."""
 
 
 def guards_of(dynamics: Dynamics) -> list[Condition]:
-    """Of the forced transitions, in their order."""
+    """Return the conditions of the forced transitions, in their order."""
     return [
         Condition(dynamics, transition.when, dynamics.within(transition.sources))
         for transition in dynamics.model.transitions
@@ -61,17 +62,20 @@ def guards_of(dynamics: Dynamics) -> list[Condition]:
 
 
 def is_random(transition: Transition) -> bool:
+    """Return whether the transition draws anything: its time, a value or its target."""
     draws = _count_draws(transition.reset.values()) > 0
     return draws or transition.rate is not None or len(transition.targets) > 1
 
 
 def drawn_modes(model: Model) -> list[str]:
-    """Those that a transition may choose at random, and so may choose too seldom to be seen."""
+    """Return the modes that a transition may choose at random, perhaps too seldom to be seen."""
     choices = (t.targets for t in model.transitions if len(t.targets) > 1)
     return [*dict.fromkeys(m for targets in choices for m in targets if m != model.initial_mode)]
 
 
 class Transitions:
+    """Writes the statements that start a path and fire its transitions."""
+
     def __init__(
         self, path: Path, inputs: RandomInputs, jumps: Jumps, guards: Sequence[Condition]
     ) -> None:
@@ -82,10 +86,12 @@ class Transitions:
         self._guards = dict(zip(forced, guards, strict=True))
         self._firings = {i: new("firings") for i, t in enumerate(self._transitions) if is_random(t)}
         self.totals = [path.program.counter("firings of all paths") for _ in self._transitions]
+        """The number of times that each transition has fired, over all the paths of a batch."""
         self.entries = {
             mode: path.program.counter("entries") for mode in drawn_modes(path.dynamics.model)
         }
-        self._crowd, self._last_forced = new("crowd"), new("last forced")
+        """The same for the transitions that have ended in each of the ``drawn_modes``."""
+        self._firings_at_once, self._last_forced = new("firings at once"), new("last forced")
 
     def start(self) -> None:
         path, model = self._path, self._path.dynamics.model
@@ -96,16 +102,14 @@ class Transitions:
         at_start = substitute([*state.values()], {TIME: ZERO, carried(TIME): ZERO, MODE: mode})
         state = dict(zip(state, at_start, strict=True))
         refuse_outside(path, [state[x] for x in values])
-        counters = [*self._firings.values(), self._crowd, self._last_forced]
+        counters = [*self._firings.values(), self._firings_at_once, self._last_forced]
         counters += [carried(TIME), path.time_remainder]
         path.program.assign({**state, MODE: mode, **dict.fromkeys(counters, 0)})
-        explain = (
-            "the start state is not finite: {}. Check [initial], and its draws' arguments".format
-        )
-        path.fail(not_finite(path.dynamics.x), explain, NO_STEP_HELPS)
+        fault = "the start state is not finite: {}. Check [initial], and its draws' arguments"
+        path.fail(not_finite(path.dynamics.x), fault.format, NO_STEP_HELPS)
 
-    def first_due(self, past: Truth) -> Expr:
-        """The first in the file whose guard holds or whose hazard is spent, or ``NONE``."""
+    def first_due(self, past: IsPast) -> Expr:
+        """Return the first transition whose guard holds or whose hazard is spent, or ``NONE``."""
         first = NONE
         for i in reversed(range(len(self._transitions))):
             guard = self._guards.get(i)
@@ -113,8 +117,8 @@ class Transitions:
             first = select(due, i, first)
         return first
 
-    def first_entered(self, soon_past: Truth) -> Expr:
-        """The first guard that holds as soon as the path moves. Only a strict one can begin to."""
+    def first_entered(self, soon_past: IsPast) -> Expr:
+        """Return the first guard that holds as soon as the path moves. It must be a strict one."""
         first = NONE
         for i, guard in reversed(self._guards.items()):
             if any(boundary.strict for boundary in guard.boundaries):
@@ -122,6 +126,7 @@ class Transitions:
         return first
 
     def refuse_undefined(self) -> None:
+        """End the run if a guard of the present mode compares a NaN."""
         for i, guard in self._guards.items():
             fault = f"the condition of {self._transitions[i].label} compares a NaN, at "
             self._path.fail_with_cause(
@@ -132,7 +137,10 @@ class Transitions:
             )
 
     def fire(self, which: Expr) -> None:
-        """Its draws are keyed by how often it has fired, so fine and coarse paths share them."""
+        """Fire the transition with the number ``which``.
+
+        Its draws are keyed by how often it has fired, so fine and coarse paths share them.
+        """
         program = self._path.program
         self._refuse_endless(which)
         chosen = {i: apply("eq", which, i) for i in range(len(self._transitions))}
@@ -144,12 +152,15 @@ class Transitions:
                 count = _count_draws(transition.reset.values()) + (len(transition.targets) > 1)
                 changes = self._effect(transition, self._inputs.draws(key, i, firings, count))
                 changes |= self._jumps.renewed(i, hazard)
-                counters = [self.totals[i], *([self._firings[i]] if i in self._firings else [])]
+                counters = [self.totals[i]]
+                if i in self._firings:
+                    counters.append(self._firings[i])
                 program.assign(changes | {counter: counter + 1 for counter in counters})
         entered = {self.entries[m]: self._path.dynamics.within([m]) for m in self.entries}
         program.assign({count: count + is_in for count, is_in in entered.items()})
 
     def _effect(self, transition: Transition, draws: Draws) -> dict[Expr, Expr]:
+        """Return the changes that the transition makes to the variables and the mode."""
         path, as_the_guard = self._path, Substitution(self._readings_of_guard(transition))
 
         def value(expression: Expr) -> Expr:
@@ -175,7 +186,7 @@ class Transitions:
         return changes
 
     def _new_state(self, values: Mapping[Expr, Expr], draws: Draws) -> dict[Expr, Expr]:
-        """The changes that give variables these values, and the errors that they then carry."""
+        """Return the changes that give variables these values, and their carried errors."""
         precision, changes = self._path.dynamics.precision, {}
         for x, value in values.items():
             changes[x] = without_residue(value, precision.error(value))
@@ -187,7 +198,7 @@ class Transitions:
         return dict(zip(changes, draws.fill([*changes.values()]), strict=True))
 
     def _readings_of_guard(self, transition: Transition) -> dict[Expr, Expr]:
-        """The value of each switch that the guard and the transition's effects both read.
+        """Return the value of each switch that the guard and the transition's effects both read.
 
         ``floor(x) < k`` fires as x comes down to k, where ``floor(x)`` is still k. The effects must
         then read it as it is a moment later, which is the way in which the guard holds.
@@ -208,7 +219,7 @@ class Transitions:
         return readings
 
     def _read_beside(self, switch: Expr, side: int) -> Expr:
-        """A switch's value if the path, which is on its edge, were just to one side of that."""
+        """Return a switch's value if the path, which is on its edge, were just beside that."""
         dynamics = self._path.dynamics
 
         def shift(n: Expr) -> Expr:
@@ -217,16 +228,22 @@ class Transitions:
         return dynamics.with_mode_numbers(with_ties([switch], shift)[0])
 
     def _refuse_endless(self, which: Expr) -> None:
-        """Spontaneous transitions are never counted, however high their rate."""
+        """End the run if forced transitions fire without end at one time (Zeno behaviour).
+
+        Spontaneous transitions are never counted, however high their rate. ``runaway`` deals with
+        those.
+        """
         if not self._guards:
             return
-        is_soon = TIME - self._last_forced <= _CROWDED * shortest_step()
-        crowded = is_soon & (self._jumps.due < 0)
-        self._path.program.assign({self._crowd: select(crowded, self._crowd + 1, 0)})
+        is_soon = TIME - self._last_forced <= _SAME_TIME_IN_SHORTEST_STEPS * shortest_step()
+        is_at_once = is_soon & (self._jumps.due < 0)
+        self._path.program.assign(
+            {self._firings_at_once: select(is_at_once, self._firings_at_once + 1, 0)}
+        )
         self._path.program.assign({self._last_forced: TIME})
         labels = [transition.label for transition in self._transitions]
         self._path.fail(
-            self._crowd > _MOST_AT_ONCE + len(labels),
+            self._firings_at_once > _MOST_AT_ONCE + len(labels),
             lambda state, i: (
                 f"{labels[int(i)]} fires endlessly in finite time, at {state}. A `when` is tested "
                 "again straight after it fires: make it false by then (h <= 0 & v < 0 for a "
@@ -242,7 +259,7 @@ class Transitions:
 
 
 def _count_draws(values: Iterable[Expr]) -> int:
-    """A gamma draw is made of two."""
+    """Return the number of random numbers that the values need. A gamma draw is made of two."""
     return sum(1 + (n.value[0] == "gamma") for n in walk(values) if n.op == "draw")
 
 

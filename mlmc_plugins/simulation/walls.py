@@ -1,10 +1,14 @@
-"""Walls: a variable is pushed just enough to stay within its bounds (Skorokhod's reflection).
+"""Walls, which push a variable just enough to keep it within its bounds (Skorokhod's reflection).
 
-The stepper moves the path freely. The push is then the furthest that it went beyond the wall within
-the substep, which the crossing rule knows as it does any peak (Lépingle, 1995).
+The stepper moves the path freely. The push is then the furthest that the free path went beyond the
+wall within the substep (Lépingle, 1995). For a low wall at 0 that is
 
-Where the noise dies out at a wall, that converges very slowly. There the overshoot is kept hidden,
-and the drift must make it up before the variable leaves the wall. This is full truncation (Lord,
+    x(t + h) = y(t + h) + max(0, -min y),
+
+where y is the free path. The crossing rule gives that minimum as it gives any other.
+
+Where the noise dies out at a wall, this converges very slowly. There the overshoot is kept hidden,
+and the drift must make it up before the variable leaves the wall. That is full truncation (Lord,
 Koekkoek and van Dijk, 2010).
 """
 
@@ -21,11 +25,14 @@ from mlmc_plugins.simulation.substep import Substep
 
 
 class Reflection:
+    """Writes the statements that keep a path within its walls."""
+
     def __init__(self, path: Path, crossing: CrossingRule) -> None:
         self._path, self._crossing, self._walls = path, crossing, crossing.watched.walls
         new = path.program.variable
         self.hidden = {wall: new("hidden") for wall in self._walls if may_die_at(wall)}
-        """How far the path is truly beyond each wall."""
+        """The distance by which the path is truly beyond each wall at which the noise may die
+        out."""
         self._dies = {wall: new("dies") if wall in self.hidden else ZERO for wall in self._walls}
         self._pushes = {wall: new("push") for wall in self._walls}
         self._before = {wall.x: new("where the steps left it") for wall in self.hidden}
@@ -35,7 +42,10 @@ class Reflection:
         self.confine()
 
     def confine(self) -> None:
-        """At the start, and after a transition. A reset leaves nothing hidden."""
+        """Put the state within its walls, at the start and after a transition.
+
+        A variable that has been reset loses its hidden overshoot.
+        """
         path, dynamics = self._path, self._path.dynamics
         path.program.assign(
             {h: select(apply("eq", w.x, self._before[w.x]), h, 0) for w, h in self.hidden.items()}
@@ -44,6 +54,10 @@ class Reflection:
         path.program.assign(dynamics.confined)
 
     def begin(self, substep: Substep) -> None:
+        """Decide for each wall whether the noise dies out on it, on the scale of this substep.
+
+        It does if the variance on the wall is less than half of that a step's distance away.
+        """
         for wall, hidden in self.hidden.items():
             b, dies = wall.boundary, self._dies[wall]
             rate, variance = _at(wall, b.rate, ZERO), _at(wall, b.variance, ZERO)
@@ -54,7 +68,7 @@ class Reflection:
             self._path.program.assign({hidden: select(dies, hidden, 0)})
 
     def hold(self, substep: Substep) -> None:
-        """After each trial, so that searches see a path that rests on a wall stay there."""
+        """After each trial, keep a path that rests on a wall there, for the searches to see."""
         program = self._path.program
         for wall in self._walls:
             end = substep.end[wall.x]
@@ -66,7 +80,7 @@ class Reflection:
                 program.assign({end: end + wall.inwards * apply("max", depth, 0)})
 
     def mirrored(self, substep: Substep) -> dict[Expr, Expr]:
-        """The ends of a trial, much as the pushes will leave them. Noise leaves none on a wall."""
+        """Return the trial's ends mirrored in the noisy walls, much as pushes will leave them."""
         ends: dict[Expr, Expr] = {}
         for wall in self._walls:
             b, end = wall.boundary, substep.end[wall.x]
@@ -76,7 +90,7 @@ class Reflection:
         return ends
 
     def push(self, substep: Substep) -> None:
-        """After the last trial."""
+        """After the last trial, push its end back by the path's depth beyond each wall."""
         program = self._path.program
         for wall, push in self._pushes.items():
             b, dies, end = wall.boundary, self._dies[wall], substep.end[wall.x]
@@ -98,7 +112,7 @@ class Reflection:
         self._path.program.assign({substep.end[x]: value for x, value in ends})
 
     def land(self, substep: Substep) -> None:
-        """In place of the crossing rule's. A touch that a push has kept the path from was none."""
+        """Let the crossing rule land the path, but drop a crossing that a push has kept it from."""
         program, crossing = self._path.program, self._crossing
         for b in (b for b in crossing.numbers if b.level is None):
             pushes = self._pushes.items()
@@ -109,34 +123,39 @@ class Reflection:
         self._confine_end(substep)
 
     def accept(self) -> None:
-        """Once the path has moved."""
+        """Note where the substep has left the path, and check that its walls are in order."""
         self._path.program.assign({before: x for x, before in self._before.items()})
         self._refuse_crossed()
 
     def limited(
-        self, substep: Substep, peak: Expr, top: Expr, walls: Sequence[Wall] | None = None
+        self, substep: Substep, maximand: Expr, top: Expr, walls: Sequence[Wall] | None = None
     ) -> Expr:
-        """``top`` is the crossing rule's. A peak that a wall limits reaches that and no more."""
-        ends = apply("max", peak, substep.at_end(peak))
-        own = Boundary(self._path.dynamics, peak)
+        """Return the crossing rule's maximum ``top``, corrected for these or all walls.
+
+        A maximand that rises towards a wall gets no higher than its value on the wall, and reaches
+        that value if the wall has pushed.
+        """
+        ends = apply("max", maximand, substep.at_end(maximand))
+        own = Boundary(self._path.dynamics, maximand)
         if not self._walls:
             return top
         top = select(top < INFINITY, top, ends)  # The noise is infinite where a wall ends a root.
         shared = [w for w in self._walls if w.x in own.normal and len(own.normal) > 1]
         if shared and walls is None:  # Its draw knows nothing of a corner between walls.
-            most = ceiling(own.dynamics.within_walls(peak), own.dynamics.moving)
+            most = ceiling(own.dynamics.within_walls(maximand), own.dynamics.moving)
             top = select(top > most, ends, top)
         for wall in self._walls if walls is None else walls:
             is_alone = own.normal.keys() & own.dynamics.noisy == {wall.x}
             if not (is_alone or own.normal.keys() == wall.boundary.normal.keys()):
                 continue
-            there = substep.at_end(_at(wall, peak, ZERO))
+            there = substep.at_end(_at(wall, maximand, ZERO))
             limited = select(self._pushes[wall] > 0, there, apply("min", top, there))
             rises_to_it = substep.at_end(wall.inwards * own.normal[wall.x]) < 0
             top = select(rises_to_it, apply("max", limited, ends), top)
         return top
 
     def _refuse_crossed(self) -> None:
+        """End the run if a variable's low wall has moved above its high wall."""
         dynamics = self._path.dynamics
         for x, (low, high) in dynamics.walls.items():
             if not dynamics.is_fixed(low, high):
@@ -147,10 +166,10 @@ class Reflection:
 
 
 def may_die_at(wall: Wall) -> bool:
-    """Whether the noise changes on the way to it."""
+    """Return whether the noise changes on the way to the wall, and so may die out on it."""
     return wall.x in walk([wall.boundary.variance])
 
 
 def _at(wall: Wall, expression: Expr, gap: Expr) -> Expr:
-    """With the variable so far inside the wall."""
+    """Return its value with the wall's variable at the distance ``gap`` inside the wall."""
     return substitute([expression], {wall.x: wall.bound + wall.inwards * gap})[0]

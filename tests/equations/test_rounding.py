@@ -141,7 +141,7 @@ def test_an_equation_reads_a_sum_of_tenths_as_meant():
     assert_right(model, "E=? [ final(y, 2) ]", 1, 0.001)
 
 
-def test_a_tie_of_a_sum_leaves_no_doubt_between_levels():
+def test_a_tie_of_a_sum_comes_out_alike_on_every_level():
     model = single_mode(
         {"n": 0, "x": 0}, {"rate": 3, "reset": {"n": "n + 0.1"}}, dx="sin(x) * dt + dW"
     )

@@ -1,4 +1,4 @@
-"""What happens between grid points: a gap that leaps, the state at a peak, and brief spells."""
+"""Between grid points a gap may jump, a maximum may be reached, and a brief sojourn may pass."""
 
 import math
 
@@ -24,7 +24,7 @@ WIENER = single_mode({"x": 0}, dx="dW")
         ("P=? [ F<=1 abs(2 * sign(x + 0.5) + 0.1 * x) < 0.01 & x > 0 ]", 0),
     ],
 )
-def test_a_change_of_sign_at_a_leap_is_no_touch(text, truth):
+def test_a_change_of_sign_at_a_jump_of_the_gap_is_no_crossing(text, truth):
     assert_right(WIENER, text, truth, 0.005)
 
 
@@ -35,7 +35,7 @@ def test_a_pole_is_not_taken_for_a_boundary():
     assert result.interval[0] <= reaches(4.5, 1) <= result.interval[1]
 
 
-def test_a_guard_that_is_met_by_a_leap_leaves_the_state_where_it_is():
+def test_a_guard_that_is_met_as_its_gap_jumps_leaves_the_state_where_it_is():
     stop = {"when": "at == 0 & x + (x > 1 ? 2 : 0) > 2", "reset": {"at": "x"}}
     model = single_mode({"x": 0, "at": 0}, stop, dx="dW")
     assert_right(model, "E=? [ final(at + x, 1) ]", reaches(1, 1), 0.005)
@@ -53,7 +53,7 @@ def test_a_rotor_comes_round_to_a_narrow_sector():
     assert_right(rotor, text, (2 * math.pi - 0.8) / 10, 0.001)
 
 
-def test_another_variable_at_the_time_of_a_peak():
+def test_another_variable_at_the_time_of_a_maximum():
     """That time has the arcsine law."""
     plane = single_mode({"x": 0, "y": 0}, dx="dW1", dy="dW2")
     truth = quad(lambda u: 2 * Phi(0.05 / math.sin(u * math.pi / 2)) - 1, 0, 1)[0]
@@ -62,8 +62,8 @@ def test_another_variable_at_the_time_of_a_peak():
 
 
 @pytest.mark.parametrize("length", [0, 0.01])
-def test_the_longest_of_spells_that_the_drift_cuts_short(length):
-    """The chance of a Parisian time, by Chesney, Jeanblanc-Picqué and Yor (1997)."""
+def test_the_longest_of_sojourns_that_the_drift_cuts_short(length):
+    """The truth is the chance of a Parisian time (Chesney, Jeanblanc-Picqué and Yor, 1997)."""
 
     def psi(z):
         return 1 + z * math.sqrt(2 * math.pi) * math.exp(z * z / 2) * Phi(z)

@@ -1,4 +1,4 @@
-"""Schedules, sliding, sticking, and ties that rounding would break."""
+"""Steps stop at schedules, paths slide and stick, and rounding does not break a tie."""
 
 import math
 from functools import partial
@@ -58,14 +58,14 @@ def test_a_comparison_on_the_surface_has_no_one_value():
     assert "drift of a new variable" in result.warnings[-1]
 
 
-def test_unless_the_path_rests_there():
+def test_a_comparison_on_the_surface_has_a_value_if_the_path_rests_there():
     model = single_mode({"x": 1}, dx="(x > 0 ? -1 : 0) * dt")
     assert_right(model, "E=? [ integral(x <= 0, 5) ]", 4)
 
 
 @pytest.mark.slow
 def test_noise_on_one_side_frees_a_path():
-    """A sticky Brownian motion, whose mean is its expected time at 0."""
+    """This is a sticky Brownian motion, whose mean is its expected time at 0."""
     result = run(single_mode({"x": 0}, dx="x > 0 ? dW : dt"), "E=? [ final(x, 1) ]", eps=0.04)
     assert result.estimate == pytest.approx(0.466, abs=4 * 0.04)
 

@@ -1,4 +1,4 @@
-"""The event cases that simulators get wrong, each against a known answer."""
+"""Events that simulators often get wrong, each checked against a known answer."""
 
 import math
 
@@ -12,7 +12,7 @@ EPS = 0.003
 CROSSINGS = ["bridge", "project", "sampled"]
 
 
-def meets(model, text, truth, eps=EPS, **options):
+def assert_converges_to(model, text, truth, eps=EPS, **options):
     result = check(model, text, eps=eps, seed=1, workers=1, **options)
     assert result.status == "converged"
     assert result.estimate == pytest.approx(truth, abs=4 * eps)
@@ -22,12 +22,13 @@ def on_grid(model, text, steps=1, samples=1, **options):
     return check(model, text, method="fixed", steps=steps, samples=samples, seed=1, **options)
 
 
-def meets_in_one_step(model, text, truth):
+def assert_right_in_one_step(model, text, truth):
     result = on_grid(model, text, samples=100_000)
     assert result.estimate == pytest.approx(truth, abs=4 * result.errors.sampling)
 
 
 def race(*transitions, dx="dt"):
+    """Return a model whose transitions compete to take it out of the mode ``start``."""
     modes = {"start": {"dx": dx}, "near": {}, "far": {}}
     jumps = [{"from": "start", **transition} for transition in transitions]
     return build(initial={"mode": "start", "x": 0}, modes=modes, transitions=jumps)
@@ -39,13 +40,15 @@ def test_of_two_events_in_one_step_the_earlier_fires(order, dx):
     guards = [{"when": "x >= 0.3", "to": "near"}, {"when": "x >= 0.31", "to": "far"}]
     model = race(*guards[::order], dx=dx)
     assert on_grid(model, "P=? [ F<=1 mode == far ]", samples=1000).estimate == 0
-    meets_in_one_step(model, "P=? [ F<=1 mode == near ]", 1 if dx == "dt" else reaches(0.3, 1))
+    assert_right_in_one_step(
+        model, "P=? [ F<=1 mode == near ]", 1 if dx == "dt" else reaches(0.3, 1)
+    )
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_jump_and_a_guard_race_within_one_step(order):
     model = race(*[{"when": "x >= 0.5", "to": "near"}, {"rate": 2, "to": "far"}][::order])
-    meets_in_one_step(model, "P=? [ F<=1 mode == near ]", math.exp(-1))
+    assert_right_in_one_step(model, "P=? [ F<=1 mode == near ]", math.exp(-1))
 
 
 @pytest.mark.parametrize("first", ["near", "far"])
@@ -56,19 +59,19 @@ def test_at_one_instant_the_first_in_the_file_fires(first):
 
 
 def test_a_boundary_crossed_and_recrossed_within_one_step():
-    meets_in_one_step(single_mode({"x": 0}, dx="dW"), "P=? [ F<=1 x >= 1 ]", reaches(1, 1))
+    assert_right_in_one_step(single_mode({"x": 0}, dx="dW"), "P=? [ F<=1 x >= 1 ]", reaches(1, 1))
 
 
 def test_a_thin_band_is_not_stepped_over():
     model = single_mode({"x": 0}, dx="dt + dW")
-    meets_in_one_step(model, "P=? [ F<=1 1 <= x <= 1.001 ]", reaches(1, 1, drift=1))
+    assert_right_in_one_step(model, "P=? [ F<=1 1 <= x <= 1.001 ]", reaches(1, 1, drift=1))
     assert on_grid(single_mode({"x": 0}, dx="dt"), "P=? [ F<=1 0.5 <= x <= 0.501 ]").estimate == 1
 
 
 def test_a_smooth_path_that_grazes_a_boundary_is_caught():
     model = single_mode({"x": 0}, dx="cos(t) * dt")
-    meets(model, "P=? [ F<=3 x >= 0.99 ]", 1)
-    meets(model, "P=? [ F<=3 x >= 1.01 ]", 0)
+    assert_converges_to(model, "P=? [ F<=3 x >= 0.99 ]", 1)
+    assert_converges_to(model, "P=? [ F<=3 x >= 1.01 ]", 0)
 
 
 @pytest.mark.parametrize("crossing", CROSSINGS)
@@ -87,8 +90,8 @@ def ball(when="h <= 0 & v < 0"):
 
 def test_a_bouncing_ball_leaves_its_own_boundary():
     """It lands at 1 and 2.6, and rises again at speed 1.28."""
-    meets(ball(), "E=? [ final(n, 3) ]", 2)
-    meets(ball(), "E=? [ final(h, 3) ]", 1.28 * 0.4 - 0.4**2)
+    assert_converges_to(ball(), "E=? [ final(n, 3) ]", 2)
+    assert_converges_to(ball(), "E=? [ final(h, 3) ]", 1.28 * 0.4 - 0.4**2)
 
 
 @pytest.mark.parametrize("crossing", CROSSINGS)
@@ -103,7 +106,7 @@ def test_a_timer_fires_exactly_at_the_horizon(when, steps, crossing):
 
 def test_a_repeating_timer_counts_its_last_tick():
     tick = {"when": "c >= 0.1", "reset": {"c": 0, "n": "n + 1"}}
-    meets(single_mode({"c": 0, "n": 0}, tick, dc="dt"), "E=? [ final(n, 3) ]", 30)
+    assert_converges_to(single_mode({"c": 0, "n": 0}, tick, dc="dt"), "E=? [ final(n, 3) ]", 30)
 
 
 @pytest.mark.parametrize(
@@ -116,19 +119,21 @@ def test_a_repeating_timer_counts_its_last_tick():
     ],
 )
 def test_a_guard_on_or_beside_the_safe_sets_boundary(safe, truth):
-    meets(race({"when": "x >= 1", "to": "near"}, dx="dW"), f"P=? [ G<=1 {safe} ]", truth)
+    assert_converges_to(
+        race({"when": "x >= 1", "to": "near"}, dx="dW"), f"P=? [ G<=1 {safe} ]", truth
+    )
 
 
 def test_a_reset_jumps_out_of_the_safe_set_and_straight_back():
     out, back = {"rate": 1, "reset": {"x": 5}}, {"when": "x >= 4", "reset": {"x": 0}}
     model = single_mode({"x": 0}, out, back)
-    meets(model, "P=? [ G<=1 x < 2 ]", math.exp(-1))
-    meets(model, "E=? [ maximum(x, 1) / 5 ]", 1 - math.exp(-1))
+    assert_converges_to(model, "P=? [ G<=1 x < 2 ]", math.exp(-1))
+    assert_converges_to(model, "E=? [ maximum(x, 1) / 5 ]", 1 - math.exp(-1))
 
 
 def test_a_mode_with_no_way_out():
     model = race({"rate": 2, "to": "near"})
-    meets(model, "E=? [ final(x, 1) ]", (1 - math.exp(-2)) / 2)
+    assert_converges_to(model, "E=? [ final(x, 1) ]", (1 - math.exp(-2)) / 2)
 
 
 @pytest.mark.parametrize(
@@ -136,22 +141,24 @@ def test_a_mode_with_no_way_out():
     [("0.31 < t < 0.36 ? 20 : 0", 1), ("max(sin(2 * pi * t), 0)", 1 / math.pi), ("0 * x", 0)],
 )
 def test_a_rate_that_is_zero_for_part_of_the_time(rate, hazard):
-    meets(race({"rate": rate, "to": "near"}), "P=? [ G<=1 mode == start ]", math.exp(-hazard))
+    assert_converges_to(
+        race({"rate": rate, "to": "near"}), "P=? [ G<=1 mode == start ]", math.exp(-hazard)
+    )
 
 
 def test_a_rate_that_depends_on_the_noise():
-    """Cameron and Martin's formula."""
+    """The truth is Cameron and Martin's formula."""
     model = race({"rate": "2 * x^2", "to": "near"}, dx="dW")
-    meets(model, "P=? [ G<=1 mode == start ]", math.cosh(2) ** -0.5)
+    assert_converges_to(model, "P=? [ G<=1 mode == start ]", math.cosh(2) ** -0.5)
 
 
 def test_random_starts_resets_and_choices():
     jump = {"rate": 3, "reset": {"x": "x + normal(1, 2)", "y": "y + exponential(4)"}}
     model = single_mode({"x": "uniform(1, 3)", "y": "bernoulli(0.25)"}, jump)
-    meets(model, "E=? [ final(x^2, 1) ]", 1 / 3 + 15 + 5**2, eps=0.2)
-    meets(model, "E=? [ final(y, 1) ]", 1)
+    assert_converges_to(model, "E=? [ final(x^2, 1) ]", 1 / 3 + 15 + 5**2, eps=0.2)
+    assert_converges_to(model, "E=? [ final(y, 1) ]", 1)
     chosen = race({"when": "x >= 0.3", "to": {"near": "x", "far": "1 - x"}})
-    meets(chosen, "P=? [ F<=1 mode == near ]", 0.3)
+    assert_converges_to(chosen, "P=? [ F<=1 mode == near ]", 0.3)
 
 
 def plane(dy="dW2"):
@@ -174,7 +181,7 @@ def plane(dy="dW2"):
     ],
 )
 def test_boundaries_of_every_shape(model, safe, truth):
-    meets(model, f"P=? [ G<=1 {safe} ]", truth)
+    assert_converges_to(model, f"P=? [ G<=1 {safe} ]", truth)
 
 
 def test_a_corner_that_must_be_entered_on_both_sides():
@@ -182,7 +189,7 @@ def test_a_corner_that_must_be_entered_on_both_sides():
     model = single_mode({"x": -1, "y": 1}, dx="dW1", dy="dW2")
     both = check(model, "P=? [ F<=1 x >= 0 & y >= 0 ]", eps=0.004, seed=1, workers=1)
     turned = single_mode({"x": 0, "y": 2**0.5}, dx="dW1", dy="dW2")
-    meets(turned, "P=? [ F<=1 x >= abs(y) ]", both.estimate, eps=0.004 * 2**0.5)
+    assert_converges_to(turned, "P=? [ F<=1 x >= abs(y) ]", both.estimate, eps=0.004 * 2**0.5)
 
 
 def test_projection_is_along_the_normal():
@@ -212,7 +219,7 @@ def test_projection_is_along_the_normal():
     ],
 )
 def test_until_and_windows(formula, truth):
-    meets(single_mode({"x": 0}, dx="dW"), f"P=? [ {formula} ]", truth)
+    assert_converges_to(single_mode({"x": 0}, dx="dW"), f"P=? [ {formula} ]", truth)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Paths that are held on a step of a table or a rounding. The truths are balances of mass."""
+"""A path slides on a jump of a table or of ``floor``. The truths are balances of mass."""
 
 import pytest
 from known import assert_right
@@ -83,7 +83,7 @@ def test_a_draw_does_not_hide_what_a_reset_reads_on_the_step(reading):
     assert "holds the state on a surface" in result.warnings[-1]
 
 
-def test_a_reset_that_fires_before_the_sliding_raises_no_doubt():
+def test_a_reset_that_fires_before_the_sliding_is_not_ambiguous():
     once = {"when": "t >= 1 & seen == 0", "reset": {"seen": "pumps(h) * uniform(1, 3)"}}
     model = build(
         initial={"h": 1.5, "seen": 0},

@@ -1,4 +1,4 @@
-"""Functions that are given by data."""
+"""A table gives a function by data, and steps miss none of its rows."""
 
 import math
 

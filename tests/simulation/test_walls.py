@@ -1,4 +1,4 @@
-"""Skorokhod reflection, against closed forms."""
+"""Walls reflect a path as Skorokhod's construction does, which closed forms check."""
 
 import math
 
@@ -43,7 +43,7 @@ def test_a_minimum_reaches_the_wall_and_no_further():
 
 
 @pytest.mark.parametrize("stepper", ["euler", "milstein", "rk4", "rosenbrock", "tamed", "itoint"])
-def test_every_stepper(stepper):
+def test_every_stepper_reflects(stepper):
     """By symmetry it is the size of the free process, which is normal."""
     truth = math.sqrt((1 - math.exp(-2)) / math.pi)
     assert_right(walled("-x * dt + dW"), "E=? [ final(x, 1) ]", truth, 0.005, stepper=stepper)
@@ -83,7 +83,7 @@ def test_a_wall_that_moves():
         ("E=? [ integral(peak, 1) ]", 2 / 3 * math.sqrt(2 / math.pi)),
     ],
 )
-def test_a_running_peak(text, truth):
+def test_a_wall_keeps_a_running_maximum(text, truth):
     model = walled("dW", walls={"peak": {"low": "x"}}, initial={"peak": -5})
     assert_right(model, text, truth, 0.004)
 
@@ -128,7 +128,7 @@ def test_python_code_never_sees_a_state_beyond_a_wall():
     assert min(seen) == 0
 
 
-def test_simulate_draws_them():
+def test_simulate_keeps_to_the_walls_and_draws_them():
     found = simulate(walled("dW", walls={"x": {"low": "-t", "high": 0.2}}), horizon=1, seed=1)
     assert all(np.all((p.values["x"] >= -p.t) & (p.values["x"] <= 0.2)) for p in found)
     assert sorted(b.value[-1] for b in found.boundaries if b.kind == "wall") == [-1, 0.2]
@@ -147,7 +147,7 @@ def test_walls_that_cross():
         )
 
 
-def test_the_peak_of_a_variable_that_only_a_wall_moves():
+def test_the_maximum_of_a_variable_that_only_a_wall_moves():
     model = walled("dt", initial={"y": 0}, walls={"y": {"low": "x"}})
     assert_right(model, "E=? [ maximum(y * (4 - y), 4) ]", 4, 0.01)
 
@@ -158,7 +158,7 @@ def test_backlash_carries_a_follower_through_a_band():
     assert_right(model, "P=? [ F<=5 abs(y - 2) <= 0.1 ]", 1, 0.005)
 
 
-def test_a_running_peak_stops_at_the_other_variables_wall():
+def test_a_running_maximum_stops_at_the_other_variables_wall():
     model = walled("dW", initial={"peak": 0}, walls={"x": {"high": 1}, "peak": {"low": "x"}})
     assert_right(model, "P=? [ F<=4 peak > 1.001 ]", 0, 0.005)
 

@@ -1,6 +1,9 @@
-"""Crossing rules: how a path meets a boundary that lies between two grid points.
+"""Crossing rules, which decide how a path meets a boundary that lies between two grid points.
 
-To add one, write a subclass of ``CrossingRule`` and name it in ``RULES``.
+Start at ``rule``, which is the interface, and then read ``bridge``, the default rule. It searches
+with ``brownian_bridge`` where noise moves the path across the boundary, and with ``curve`` where
+none does. docs/events.md explains the method. To add a rule, subclass ``CrossingRule`` and name it
+in ``RULES``.
 """
 
 from collections.abc import Mapping

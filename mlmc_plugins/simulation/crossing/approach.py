@@ -1,4 +1,8 @@
-"""How the noise carries a path towards one boundary, or up to one peak, within a trial."""
+"""Describes how the noise carries a path towards one boundary or maximum within a trial.
+
+The formulas of ``brownian_bridge`` are for one Wiener process with unit noise. This module reduces
+a gap to that case, by finding the direction in which the noise closes it and dividing by the noise.
+"""
 
 import functools
 
@@ -9,40 +13,48 @@ from mlmc_plugins.equations.dynamics import square, unsigned
 from mlmc_plugins.equations.gap_jumps import has_jumped, tangent_gap
 from mlmc_plugins.simulation.substep import Substep
 
-_MOST_CHANGE = 16
-"""The factor by which the noise may differ between the ends, so that it is 0 at neither."""
+_MOST_NOISE_RATIO = 16
+"""The noise at one end is taken to be at most this many times that at the other, so neither is
+0."""
 
 
 class Approach:
-    """With ``follows_noise``, the noise changes along the way. Otherwise it is the start's."""
+    """One boundary's gap within the present trial, seen as a Brownian bridge.
+
+    With ``follows_noise`` the noise coefficients change along the way. Otherwise they keep their
+    values from the start of the trial.
+    """
 
     def __init__(self, boundary: Boundary, substep: Substep, follows_noise: bool) -> None:
         self.boundary, self._substep, self._follows_noise = boundary, substep, follows_noise
-        self._loadings = boundary.noise_coefficients
-        if follows_noise:  # The mean of both ends, but for a factor.
+        self._coefficients = boundary.noise_coefficients
+        if follows_noise:  # Only their ratios count, so a sum serves for the mean of the ends.
             ends = zip(
-                self._loadings.items(), substep.all_at_end([*self._loadings.values()]), strict=True
+                self._coefficients.items(),
+                substep.all_at_end([*self._coefficients.values()]),
+                strict=True,
             )
-            self._loadings = {k: a if a is b else a + b for (k, a), b in ends}
+            self._coefficients = {k: a if a is b else a + b for (k, a), b in ends}
 
     @functools.cached_property
-    def direction(self) -> dict[int, Expr]:
-        """The unit vector in which the Wiener processes close the gap fastest."""
-        if len(self._loadings) == 1:
-            return {k: select(a > 0, -1, 1) for k, a in self._loadings.items()}
-        length = apply("sqrt", total(map(square, self._loadings.values())))
-        return {k: a * select(length > 0, -1 / length, 0) for k, a in self._loadings.items()}
+    def unit_vector(self) -> dict[int, Expr]:
+        """The direction in which the Wiener processes close the gap fastest."""
+        if len(self._coefficients) == 1:
+            return {k: select(a > 0, -1, 1) for k, a in self._coefficients.items()}
+        length = apply("sqrt", total(map(square, self._coefficients.values())))
+        return {k: a * select(length > 0, -1 / length, 0) for k, a in self._coefficients.items()}
 
     @functools.cached_property
-    def heading(self) -> Expr:
-        return noise_direction_of(self._loadings)
+    def noise_direction(self) -> Expr:
+        """The number of the signed Wiener process that is nearest to ``unit_vector``."""
+        return noise_direction_of(self._coefficients)
 
     @functools.cached_property
     def distances(self) -> tuple[Expr, Expr]:
-        """At the start and at the end, in units of the noise on the way to the boundary.
+        """The distances d0 and d1 at the start and at the end, in units of the noise on the way.
 
-        This is Lamperti's ∫ d(gap) / σ, with σ² taken to be linear in the gap. That is exact for
-        a sphere, and for a square-root diffusion.
+        This is Lamperti's transform ∫ d(gap) / σ, with σ² taken to be linear in the gap. That is
+        exact for a sphere, and for a square-root diffusion.
         """
         gap, at_end = self.boundary.gap, self._substep.at_end
         end_gap = select(
@@ -53,29 +65,30 @@ class Approach:
         start = self._mean_sigma
         end = at_end(start)
         if end is not start:
-            least = 1 / _MOST_CHANGE
+            least = 1 / _MOST_NOISE_RATIO
             start, end = apply("max", start, least * end), apply("max", end, least * start)
         return gap * (1 / start), end_gap * (1 / end)
 
     @property
     def rise(self) -> Expr:
-        """How much the gap closes in the trial, in units of the noise."""
+        """The amount by which the gap closes in the trial, in units of the noise."""
         at_end, gap = self._substep.at_end, self.boundary.gap
         sigma = 0.5 * (self.sigma + at_end(self.sigma)) if self._follows_noise else self.sigma
         return (gap - at_end(gap)) / sigma
 
     @property
     def sigma(self) -> Expr:
-        loadings = [*self.boundary.noise_coefficients.values()]
+        """The gap's noise σ, which is the root of its variance rate."""
+        coefficients = [*self.boundary.noise_coefficients.values()]
         return (
-            abs(unsigned(loadings[0]))
-            if len(loadings) == 1
+            abs(unsigned(coefficients[0]))
+            if len(coefficients) == 1
             else apply("sqrt", self.boundary.variance)
         )
 
     @functools.cached_property
     def variance_slope(self) -> Expr:
-        """How the variance rate changes with the gap, as the noise widens it."""
+        """The derivative of σ² in the gap, as the noise widens the gap."""
         boundary, dynamics = self.boundary, self.boundary.dynamics
         if len(boundary.noise_coefficients) == 1:
             ((k, a),) = boundary.noise_coefficients.items()
@@ -85,11 +98,11 @@ class Approach:
 
     @property
     def feedback(self) -> Expr:
-        """The slope of the distance's drift in the distance: the Lie bracket of drift and noise."""
+        """The slope of the distance's own drift, from the Lie bracket of drift and noise."""
         boundary, dynamics = self.boundary, self.boundary.dynamics
-        answers = dynamics.noise_coefficients(boundary.rate)
+        responses = dynamics.noise_coefficients(boundary.rate)
         brackets = {
-            k: answers.get(k, ZERO) - dynamics.rate_of_change(a)
+            k: responses.get(k, ZERO) - dynamics.rate_of_change(a)
             for k, a in boundary.noise_coefficients.items()
         }
         slope = total(a * brackets[k] for k, a in boundary.noise_coefficients.items()) * (
@@ -99,6 +112,7 @@ class Approach:
 
     @property
     def _mean_sigma(self) -> Expr:
+        """The mean of σ here and σ on the boundary, which gives ∫ d(gap) / σ if σ² is linear."""
         if self.variance_slope is ZERO:
             return self.sigma
         there = self.boundary.variance - self.boundary.gap * self.variance_slope

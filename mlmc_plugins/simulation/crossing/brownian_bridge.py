@@ -1,25 +1,32 @@
 """The formulas of a Brownian bridge with unit noise, over a time dt.
 
-Its maximum M, if it rises by w, has 2 M (M - w) = E dt, where E is a standard exponential: the
-*maximum's draw*. So a bridge that starts at the distance d0 from a level, and ends at the distance
-d1, touches the level if 2 d0 d1 < E dt (Glasserman, 2004, section 6.4).
+Let the bridge start at 0 and end at w. Its maximum M then satisfies
+
+    2 M (M - w) = E dt,
+
+where E is a standard exponential variable, called the *maximum's draw* (Glasserman, 2004, section
+6.4). So a bridge that starts at the distance d0 from a level, and ends at the distance d1, crosses
+the level if 2 d0 d1 < E dt. That has the probability exp(-2 d0 d1 / dt).
 """
 
 from hybrid_models.expressions.expr import Expr, apply, select
 
 _NEAREST_END = 1e-12
-"""Of the starting distance. A bridge that ends exactly on the level would divide by 0."""
+"""The end is taken to be at least this share of d0 from the level, to avoid dividing by 0."""
 
 
 def excess(rise: Expr, spread: Expr) -> Expr:
-    """How far the maximum is above the higher end. ``spread`` is E dt, times any variance rate."""
+    """Return how far the maximum is above the higher end. ``spread`` is E dt, times any σ².
+
+    This is (√(w² + 2 E dt) - |w|) / 2, written so that nothing cancels.
+    """
     return select(spread > 0, spread / (abs(rise) + apply("sqrt", rise * rise + 2 * spread)), 0)
 
 
 def joined_draw(rise: Expr, middle: Expr, share: Expr, dt: Expr, early: Expr, late: Expr) -> Expr:
-    """The maximum's draw of a whole bridge, from those of its two parts.
+    """Return the maximum's draw of a whole bridge, given the draws of its early and late parts.
 
-    They meet at the height ``middle``, after the given share of the time.
+    The parts meet at the height ``middle``, after the given share of the time.
     """
     first, second = (
         excess(middle, share * dt * early),
@@ -35,11 +42,11 @@ def joined_draw(rise: Expr, middle: Expr, share: Expr, dt: Expr, early: Expr, la
     return 2 * (top + extra) * (top - rise + extra) / dt
 
 
-def touch_share(d0: Expr, d1: Expr, dt: Expr, normal: Expr, uniform: Expr) -> Expr:
-    """The share s of the time that passes before the first touch, given that there is one.
+def crossing_share(d0: Expr, d1: Expr, dt: Expr, normal: Expr, uniform: Expr) -> Expr:
+    """Draw the share s of the time that passes before the first crossing, given that there is one.
 
-    s / (1 - s) is inverse Gaussian with mean d0 / |d1| and shape d0² / dt. It is drawn by the
-    method of Michael, Schucany and Haas (1976).
+    The ratio s / (1 - s) is inverse Gaussian, with the mean d0 / |d1| and the shape d0² / dt. It is
+    drawn by the method of Michael, Schucany and Haas (1976).
     """
     beyond = apply("max", abs(d1), _NEAREST_END * d0)
     w = normal * normal * dt / (2 * d0 * beyond)
@@ -50,13 +57,16 @@ def touch_share(d0: Expr, d1: Expr, dt: Expr, normal: Expr, uniform: Expr) -> Ex
     )
 
 
-def peak_share(rise: Expr, fall: Expr, dt: Expr, normal: Expr, uniform: Expr, side: Expr) -> Expr:
-    """The share of the time that passes before the maximum, given its height above both ends.
+def share_before_maximum(
+    rise: Expr, fall: Expr, dt: Expr, normal: Expr, uniform: Expr, side: Expr
+) -> Expr:
+    """Draw the share of the time that passes before the maximum, given its height above both ends.
 
     Its density is a product of two first-passage densities. By partial fractions that is a mixture
-    of the first touch and the last, with the weights fall and rise. ``side`` is uniform too.
+    of the first crossing and the last, with the weights ``fall`` and ``rise``. ``side`` is a
+    uniform draw that chooses between them.
     """
     is_first = side * (rise + fall) < fall
     near, far = select(is_first, rise, fall), select(is_first, fall, rise)
-    share = touch_share(near, far, dt, normal, uniform)
+    share = crossing_share(near, far, dt, normal, uniform)
     return select(is_first, share, 1 - share)

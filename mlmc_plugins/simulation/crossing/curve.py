@@ -1,9 +1,9 @@
-"""Meeting a boundary or a discontinuity that no noise moves the path across.
+"""Finds where a path meets a boundary or a discontinuity that no noise moves it across.
 
-The gap follows a smooth curve, for which a cubic through the trial's ends stands in. The trial is
-cut where the cubic first reaches 0. If the stepper then ends short of the boundary, the next
-substep comes closer, and if beyond it, the trial is cut again. So the boundary is met on the
-stepper's own curve, to within an instant.
+The gap then follows a smooth curve, and the cubic through the trial's ends stands in for that. The
+trial is cut where the cubic first reaches 0. If the stepper then ends short of the boundary, the
+next substep comes closer. If it ends beyond, the trial is cut again. So the boundary is met on the
+stepper's own curve, to within the rounding error of the time.
 """
 
 from dataclasses import replace
@@ -13,6 +13,7 @@ from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.gap_jumps import has_jumped
 from mlmc_plugins.equations.precision import MOST_CARRIED, shortest_step
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
+from mlmc_plugins.simulation.crossing.approach import Approach
 from mlmc_plugins.simulation.crossing.sliding import Sliding
 from mlmc_plugins.simulation.cubic import Cubic
 from mlmc_plugins.simulation.discontinuities import Discontinuity, discontinuities, has_jumps
@@ -20,56 +21,76 @@ from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
 
-_MOST_CRAWLING, _CRAWL = 16, 1e-5
-"""After so many substeps in a row, each cut to below this share of its interval, a path is taken
-to be caught where several surfaces meet. It then takes one whole step, unless there are no levels
-to show the error of that."""
+_TINY_STEP_SHARE = 1e-5
+"""A substep is *tiny* if it was cut to below this share of its interval."""
+_MOST_TINY_STEPS = 16
+"""After this many tiny substeps in a row, a path is taken to be caught where several surfaces meet.
+It then takes one whole step, unless there are no levels to show the error of that."""
 _MOST_CUTS = 12
-"""A root is found in far fewer. After so many, each cut halves the trial, so that cuts end."""
-_LONGEST_HOP, _LEAST_CUT = 1e-6, 0.125
-"""As shares of the trial."""
+"""A root is found in far fewer cuts. After this many, each cut halves the trial, so that they
+end."""
+_LONGEST_HOP_SHARE = 1e-6
+"""A hop over a discontinuity takes at most this share of the trial, however slow the path is."""
+_LEAST_CUT_SHARE = 0.125
+"""If only the cubic's dip shows a crossing, the next trial keeps at least this share."""
 
 
 class Curve:
+    """The search along the noiseless course of each gap."""
+
     def __init__(self, path: Path, scheme: Scheme, watched: WatchedSurfaces) -> None:
         self._path, self._boundaries = path, watched.boundaries
         self._along_chord = scheme.noiseless_order < 2
         additive = path.dynamics.noise_class == "additive" and not scheme.first_order_events
         self.follows_noise = scheme.follows_noise or additive
+        """Whether a bridge should allow for the noise changing between the ends of a trial."""
         self.discontinuities = discontinuities(path.dynamics, scheme, watched)
         self.sliding = Sliding(path, [d.nearest for d in self.discontinuities if d.may_attract])
-        self._crawling = path.program.variable("crawling")
-        self._may_stop = ONE if scheme.exact else self._crawling < _MOST_CRAWLING
+        self._tiny_steps = path.program.variable("tiny steps in a row")
+        self._may_stop = ONE if scheme.exact else self._tiny_steps < _MOST_TINY_STEPS
 
     def start(self) -> None:
-        self._path.program.assign({self._crawling: 0})
+        self._path.program.assign({self._tiny_steps: 0})
 
     def search(self, substep: Substep) -> None:
+        """Shorten the trial to the first discontinuity or noiseless boundary that it crosses."""
         self.sliding.hold(substep)
         # An expression has no course to follow until the trial is clear of the jumps within it.
         for discontinuity in self.discontinuities:
             surface, slide = discontinuity.surface, self.sliding.along.get(discontinuity.nearest)
             with self._path.program.when(
-                self._is_due(substep, surface) & (~slide.is_on if slide else ONE)
+                self._needs_search(substep, surface) & (~slide.is_on if slide else ONE)
             ):
                 foreseen = _safe_wait(slide.surface, slide.rate) if slide else INFINITY
                 self._cross(substep, discontinuity, foreseen)
         for boundary in self._boundaries:
             with self._path.program.when(
-                self._is_due(substep, boundary) & ~_hops(substep, boundary)
+                self._needs_search(substep, boundary) & ~_hops(substep, boundary)
             ):
                 self._meet(substep, boundary)
 
     def finish(self, substep: Substep, interval: Expr) -> None:
-        crawls = (substep.cuts > 0) & (substep.dt < _CRAWL * interval + 4 * shortest_step())
-        self._path.program.assign({self._crawling: select(crawls, self._crawling + 1, 0)})
+        """Count the substep if it was tiny beside ``interval``, the length of its interval."""
+        is_tiny = (substep.cuts > 0) & (
+            substep.dt < _TINY_STEP_SHARE * interval + 4 * shortest_step()
+        )
+        self._path.program.assign({self._tiny_steps: select(is_tiny, self._tiny_steps + 1, 0)})
+
+    def approach(self, substep: Substep, boundary: Boundary) -> Approach:
+        """Return the boundary as a Brownian bridge sees it in this trial."""
+        return Approach(boundary, substep, self.follows_noise)
 
     def is_noisy(self, substep: Substep, boundary: Boundary) -> Expr:
+        """Return the condition that noise moves the gap in this trial, so that a bridge is used."""
         at_end = substep.at_end(boundary.has_noise) if self.follows_noise else ZERO
         return boundary.has_noise | at_end
 
     def course(self, substep: Substep, boundary: Boundary) -> Cubic:
-        """Of the gap. A first-order stepper's curve is its chord. Others follow the drift."""
+        """Return the gap's course through the trial.
+
+        A first-order stepper moves along its chord. For any other, the slopes at the ends are the
+        drift's.
+        """
         start, end = boundary.gap, substep.at_end(boundary.gap)
         if not self._path.dynamics.moves(boundary.rate) or (boundary.flat and self._along_chord):
             return Cubic.line(start, end)
@@ -87,12 +108,12 @@ class Curve:
         )
         return Cubic(start, end, start_slope, end_slope)
 
-    def _is_due(self, substep: Substep, b: Boundary) -> Expr:
+    def _needs_search(self, substep: Substep, b: Boundary) -> Expr:
         is_clear = substep.stands if has_jumps(b) else ONE
         return b.matters & ~self.is_noisy(substep, b) & is_clear
 
     def _meet(self, substep: Substep, boundary: Boundary) -> None:
-        """A path that starts on the boundary, and is not entering, may come back to it."""
+        """Shorten the trial to the boundary. A path that starts on it may come back."""
         program = self._path.program
         leaving = boundary.on & (boundary.rate >= 0) & self._may_stop
         gap = self.course(substep, boundary)
@@ -108,10 +129,10 @@ class Curve:
             self._stop_at_a_graze(substep, boundary, gap)
 
     def _stop_at_a_graze(self, substep: Substep, boundary: Boundary, gap: Cubic) -> None:
-        """A function of the time alone may just touch its threshold, as in ``cos(t) >= 1``.
+        """Stop where a function of time alone grazes its threshold, as in ``cos(t) >= 1``.
 
-        The cubic stays a little above it. But the gap itself can be read where the cubic turns, and
-        if it is much lower there, the trial ends at that turn.
+        The cubic stays a little above the threshold. But the gap itself can be read where the cubic
+        turns, and if it is much lower there, the trial ends at that turn.
         """
         wait = gap.lowest_share * substep.dt
         (true_gap,) = substitute([boundary.gap], {TIME: TIME + wait})
@@ -121,11 +142,12 @@ class Curve:
             self._shorten(substep, apply("max", wait, shortest_step()))
 
     def _cross(self, substep: Substep, discontinuity: Discontinuity, foreseen: Expr) -> None:
-        """No step may straddle it. One ends a hop short of it, and the next a hop beyond.
+        """Keep the trial from straddling a discontinuity: end a hop short of it, or a hop beyond.
 
-        A hop is the time in which the path crosses the surface's tolerance. The rule for rounding
-        moves a jump by just that much, so one of the two steps ends where the jump is meant to be,
-        and a condition such as ``mod(t, 0.3) == 0`` holds there.
+        A *hop* is the time in which the path crosses the surface's tolerance. The rule for rounding
+        moves a jump by just that much. So of two steps in a row, one ends where the jump is meant
+        to be, and a condition such as ``mod(t, 0.3) == 0`` holds there. ``foreseen`` is a safe wait
+        that is known already.
         """
         program, surface = self._path.program, discontinuity.surface
         for gap in discontinuity.gaps(self.course(substep, surface)):
@@ -136,7 +158,7 @@ class Curve:
                 wait = select(foreseen < substep.dt, foreseen, wait)
                 hop = surface.tolerance / abs(surface.rate)
                 if self._path.dynamics.moves(surface.rate):  # It may be slow only at the start.
-                    hop = apply("min", hop, _LONGEST_HOP * substep.dt + MOST_CARRIED * TIME)
+                    hop = apply("min", hop, _LONGEST_HOP_SHARE * substep.dt + MOST_CARRIED * TIME)
                 hop = select(hop > shortest_step(wait), hop, shortest_step(wait))
                 stops_short = ZERO if discontinuity.is_gentle else wait > 2 * hop
                 dt = select(stops_short, wait - hop, wait + hop)
@@ -148,12 +170,20 @@ class Curve:
         return precision.carried_into_time(b.gap, b.rate, substep.at_end, TIME + wait)
 
     def _first_root(self, gap: Cubic, depth: Expr) -> Expr:
-        """A cubic may dip where the gap does not. The next trial shows, so go at least some way."""
+        """Return the share of the trial at which the cubic first falls through 0.
+
+        A cubic may dip where the gap does not. The next trial will show which, so it goes at least
+        some way.
+        """
         root = gap.first_root(self._path.program, depth)
-        return root if gap.straight else select(gap.end > 0, apply("max", root, _LEAST_CUT), root)
+        return (
+            root
+            if gap.straight
+            else select(gap.end > 0, apply("max", root, _LEAST_CUT_SHARE), root)
+        )
 
     def _shorten(self, substep: Substep, dt: Expr, error: Expr = ZERO) -> None:
-        """Cut the trial, unless it ends at the same instant. ``error`` is that of the new end."""
+        """Cut the trial, unless it ends at the same instant. ``error`` is that of the new time."""
         program = self._path.program
         with program.when(dt + shortest_step(dt) + 0.5 * error < substep.wanted):
             halves = (substep.cuts >= _MOST_CUTS) & (dt > 0.5 * substep.dt)
@@ -162,17 +192,17 @@ class Curve:
 
 
 def _hops(substep: Substep, b: Boundary) -> Expr:
-    """Whether the trial does no more than hop over a jump of the gap, which has no root to find."""
+    """Return the condition that the trial only hops over a jump of the gap, which has no root."""
     if not has_jumps(b):
         return ZERO
     return (substep.dt <= MOST_CARRIED * TIME) & has_jumped(b, substep.at_end)
 
 
 def _safe_wait(surface: Boundary, rate: Expr) -> Expr:
-    """A time in which the drift comes close to a surface, and does not cross it.
+    """Return a time in which the drift comes close to a surface, but does not cross it.
 
     Stages beyond a surface that pushes back can leave a step's end short of it, so the trial is no
-    guide. This is Newton's step, less an allowance for curvature that vanishes with it.
+    guide. This is Newton's step, less an allowance for curvature that vanishes with the step.
     """
     wait = -surface.gap / rate
     curvature = abs(surface.dynamics.rate_of_change(rate) * wait / rate)

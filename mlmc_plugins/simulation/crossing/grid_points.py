@@ -1,4 +1,4 @@
-"""The paper's two rules, which look at grid points only."""
+"""The two rules of Soudjani, Majumdar and Nagapetyan (2017), which look at grid points only."""
 
 from mlmc_plugins.simulation.crossing.projection import move_onto
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
@@ -10,7 +10,7 @@ class Sampled(CrossingRule):
 
 
 class Project(CrossingRule):
-    """Algorithm 1: a path that has passed a guard is moved back onto it, along the normal."""
+    """A path that has passed a guard is moved back onto it along the normal (their Algorithm 1)."""
 
     def land(self, substep: Substep) -> None:
         program, guards = self.path.program, self.watched.guards

@@ -1,4 +1,4 @@
-"""Putting the end of a substep exactly on a boundary."""
+"""Puts the end of a substep exactly on a boundary, by Newton's method."""
 
 from collections.abc import Mapping
 
@@ -9,20 +9,22 @@ from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 
 _NEWTON_STEPS = 5
-_ARRIVED = 1e-8
-"""Of the distance that a substep covers. Newton's method has found a zero once it is this near."""
-_STALLED = 0.9
-"""Of the distance before a step. At a zero of order m, a step leaves 1 - 1 / m of it."""
-_NEARLY = 1 - 1e-6
-"""Of a substep's move. A zero may lie exactly at the end of its branch."""
+"""The end is already near the boundary, and each step doubles the number of correct digits."""
+_ARRIVED_SHARE = 1e-8
+"""A zero is found once it is within this share of the distance that the substep covers."""
+_STALLED_SHARE = 0.9
+"""A step that leaves this share of the distance has stalled. At a zero of order m, a step leaves 1
+- 1 / m."""
+_NEARLY_ALL = 1 - 1e-6
+"""A branch is tested at this share of the substep's move, as its zero may lie at its very end."""
 
 
 def move_onto(
     path: Path, substep: Substep, boundary: Boundary, direction: Mapping[Expr, Expr] | None = None
 ) -> None:
-    """By Newton's method along a direction, which is by default the boundary's normal.
+    """Move the substep's end onto the boundary along a direction, by default its normal.
 
-    It does not go on beyond a leap of the gap, where the next zero may be far away.
+    Newton's method stops at a jump of the gap, beyond which the next zero may be far away.
     """
     program = path.program
     if boundary.level is not None:
@@ -38,11 +40,12 @@ def move_onto(
         program.assign(changes | {left: left - 1})
 
 
-def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
-    """Returns whether the boundary is really there.
+def land_after_crossing(path: Path, substep: Substep, boundary: Boundary) -> Expr:
+    """Move the end onto a boundary that the bridge crossed. Return whether it is really there.
 
-    A bridge touches the zero of a gap's tangent. The gap itself may have none nearby, as beside a
-    pole or below a peak that falls short, or only on a branch that has ended.
+    A bridge crosses the zero of the gap's tangent. The gap itself may have no zero nearby, as
+    beside a pole or below a local maximum that falls short, or it may have one only on a branch
+    that has ended. The end is then left where it was.
     """
     program, shock = path.program, path.dynamics.shock(boundary.noise_coefficients)
     if boundary.flat:
@@ -50,11 +53,11 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
         return ONE
     unmoved = {substep.end[x]: program.let(substep.end[x]) for x in shock}
     move_onto(path, substep, boundary, shock)
-    is_real = program.local("is a real touch", _converges(path, substep, boundary, shock))
+    is_real = program.local("is a real crossing", _converges(path, substep, boundary, shock))
     with program.when(has_jumped(boundary, substep.at_end)):
         program.assign(unmoved)
         move_onto_tangent(path, substep, boundary, ZERO)
-        short = {x: x + _NEARLY * (substep.at_end(x) - x) for x in boundary.gradient}
+        short = {x: x + _NEARLY_ALL * (substep.at_end(x) - x) for x in boundary.gradient}
         program.assign({is_real: ~has_jumped(boundary, Substitution(short))})
     with program.when(~is_real):
         program.assign(unmoved)
@@ -64,18 +67,19 @@ def land_after_touch(path: Path, substep: Substep, boundary: Boundary) -> Expr:
 def _converges(
     path: Path, substep: Substep, boundary: Boundary, direction: Mapping[Expr, Expr]
 ) -> Expr:
-    """Go on with Newton's method for as long as it gains. Returns whether it arrives at a zero.
+    """Go on with Newton's method for as long as it gains. Return whether it arrives at a zero.
 
-    To come nearer is not enough: at a kink that falls short, it goes to and fro across the kink.
-    Nor is it enough to arrive: from beside a pole, it first loses ground and then finds a far zero.
+    To come nearer is not enough, because at a kink that falls short it goes to and fro across the
+    kink. Nor is it enough to arrive, because from beside a pole it first loses ground and then
+    finds a far zero.
     """
     program = path.program
     distance = boundary.gap * boundary.gap / boundary.variance  # Squared, in units of the noise.
     covered = select(distance < INFINITY, distance, 0) + substep.dt
     left, before = substep.at_end(distance), program.local("distance before", distance)
     # Both are false for a NaN, as when a nearly level gap throws Newton's method to infinity.
-    has_arrived = substep.at_end(boundary.reached) | (left < _ARRIVED**2 * covered)
-    gains = left < _STALLED**2 * before
+    has_arrived = substep.at_end(boundary.reached) | (left < _ARRIVED_SHARE**2 * covered)
+    gains = left < _STALLED_SHARE**2 * before
     with program.repeat_while(~has_arrived & gains & ~has_jumped(boundary, substep.at_end)):
         program.assign(_newton_step(substep, boundary, direction) | {before: left})
     return has_arrived
@@ -84,6 +88,7 @@ def _converges(
 def _newton_step(
     substep: Substep, boundary: Boundary, direction: Mapping[Expr, Expr]
 ) -> dict[Expr, Expr]:
+    """Return the change to the substep's end that one step of Newton's method makes."""
     slope = total(rate * boundary.normal.get(x, ZERO) for x, rate in direction.items())
     length = select(abs(boundary.gap / slope) < INFINITY, boundary.gap / slope, 0)
     moved = substep.all_at_end([x - length * rate for x, rate in direction.items()])
@@ -91,7 +96,7 @@ def _newton_step(
 
 
 def move_onto_tangent(path: Path, substep: Substep, boundary: Boundary, beyond: Expr) -> None:
-    """By the noise, to so far beyond the zero of the gap's tangent at the substep's start."""
+    """Move the end by the noise, to ``beyond`` past the zero of the starting tangent."""
     length = (tangent_gap(boundary, substep.at_end) + beyond) / boundary.variance
     length = select(abs(length) < INFINITY, length, 0)
     shock = path.dynamics.shock(boundary.noise_coefficients)

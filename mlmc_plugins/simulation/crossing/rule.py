@@ -1,4 +1,4 @@
-"""What a crossing rule does."""
+"""The interface of a crossing rule."""
 
 from collections.abc import Sequence
 
@@ -13,20 +13,22 @@ from mlmc_plugins.simulation.substep import Substep
 
 
 class CrossingRule:
-    """Its methods write statements into ``path.program``, and are called once, in this order.
+    """Decides where within a substep a path meets a boundary.
 
-    Within them an expression of the model means its value at the start of the substep, and
-    ``substep.at_end(expression)`` its value at the end of the present trial. Whatever a rule does,
-    the host has an event at the end of a substep if a guard or a goal holds there. So this class
-    as it stands is the rule that looks only at grid points.
+    Each method is called once, and writes statements into ``path.program``. Within them an
+    expression of the model means its value at the start of the substep, and
+    ``substep.at_end(expression)`` means its value at the end of the present trial. Whatever a rule
+    does, a substep ends in an event if a guard or a goal holds at its end. So this class, as it
+    stands, is the rule that looks only at grid points.
     """
 
     searches = False
-    """Whether it looks within a substep: only then may it shorten one, or set ``met``."""
+    """Whether the rule looks within a substep. Only then may it shorten one, or set ``met``."""
     discontinuities: Sequence[Discontinuity] = ()
-    """Those at which it ends a substep."""
+    """The discontinuities at which the rule ends a substep."""
     order = 0.5
-    """The best weak order that it allows, where noise moves a gap or a peak. Infinite if exact."""
+    """The best weak order that the rule allows where noise moves a gap or a maximum. It is infinite
+    if the rule adds no error of its own."""
 
     def __init__(
         self, path: Path, brownian: BrownianPath, scheme: Scheme, watched: WatchedSurfaces
@@ -38,65 +40,66 @@ class CrossingRule:
         self.met = path.program.variable("boundary met")
         """The number of a boundary that counts as reached, whatever rounding says.
 
-        The host sets it to ``NONE`` after each event.
+        The path program sets it to ``NONE`` after each event.
         """
 
     def is_met(self, boundary: Boundary) -> Expr:
+        """Return the condition that the rule has found a crossing of this boundary."""
         return apply("eq", self.met, self.numbers[boundary])
 
     def start(self) -> None:
-        """At the start of a path."""
+        """Set the rule's variables at the start of a path."""
 
     def begin(self, substep: Substep) -> None:
-        """Before a substep's first trial."""
+        """Prepare for the first trial of a substep."""
 
     def drift(self, entries: Sequence[Expr]) -> list[Expr]:
-        """For a compiled stepper to use in this substep, in place of the model's."""
+        """Return the drift that a compiled stepper uses in place of the model's ``entries``."""
         return list(entries)
 
     def start_state(self) -> list[Expr]:
-        """For any other stepper to start from."""
+        """Return the state that a stepper that is not compiled should start from."""
         return self.path.dynamics.x
 
     def search_curve(self, substep: Substep) -> None:
-        """After each trial: shorten it to a boundary that the path meets without noise."""
+        """After each trial, shorten it to a boundary that the path meets without noise."""
 
     def search_noise(self, substep: Substep) -> None:
-        """If the other searches let the trial stand: shorten it to a touch, and set ``met``."""
+        """If the trial still stands, shorten it to a crossing by noise, and set ``met``."""
 
     def finish(self, substep: Substep) -> None:
-        """After the last trial."""
+        """Do any bookkeeping after the last trial."""
 
     def land(self, substep: Substep) -> None:
-        """Only if the substep ends in an event: adjust ``substep.end``."""
+        """Adjust ``substep.end``. This runs only if the substep ends in an event."""
 
-    def highest(self, substep: Substep, peak: Expr) -> Expr:
-        """The greatest value of one of ``lookout.peaks`` within the substep."""
-        return apply("max", peak, substep.at_end(peak))
+    def highest(self, substep: Substep, maximand: Expr) -> Expr:
+        """Return the greatest value within the substep of one of ``watched.maxima``."""
+        return apply("max", maximand, substep.at_end(maximand))
 
-    def share_before_highest(self, substep: Substep, peak: Expr, top: Expr) -> Expr:
-        """Of the substep, given that greatest value."""
-        return substep.at_end(peak) > peak
+    def share_before_highest(self, substep: Substep, maximand: Expr, top: Expr) -> Expr:
+        """Return the share of the substep that passes before that greatest value, ``top``."""
+        return substep.at_end(maximand) > maximand
 
     def last_crossing(self, substep: Substep, boundary: Boundary) -> Expr:
-        """The time of it, in a substep that starts on a boundary with noise."""
+        """Return the time of the last crossing, in a substep that starts on a noisy boundary."""
         return TIME
 
     def least_gap(self, substep: Substep, boundary: Boundary) -> Expr:
-        """Within the substep, as far as that is known without a draw."""
+        """Return the least gap within the substep, as far as that is known without a draw."""
         return apply("min", boundary.gap, substep.at_end(boundary.gap))
 
     def is_ambiguous(self, expressions: Sequence[Expr]) -> Expr:
-        """Whether the substep runs along a surface on which one of these jumps."""
+        """Return the condition that the path slides on a surface where one of these jumps."""
         return ZERO
 
     def look(self) -> None:
-        """At an event, before ``entering`` is asked."""
+        """Examine the state at an event, before ``entering`` or ``leaving`` is asked."""
 
     def entering(self, boundary: Boundary) -> Expr:
-        """At an event: whether the path is on a boundary, and will be past it once it moves."""
+        """Return the condition that the path is on a boundary, and is about to pass it."""
         return ZERO
 
     def leaving(self, boundary: Boundary) -> Expr:
-        """At an event: whether the drift takes a path that is on a boundary back out of it."""
+        """Return the condition that the drift takes a path that is on a boundary back out of it."""
         return ZERO

@@ -1,9 +1,14 @@
-"""Sliding and sticking: a drift that pushes a path back to a surface from both sides.
+"""Sliding and sticking, where the drift pushes a path back to a surface from both sides.
 
 The path then stays on the surface, with the mixture of the two drifts that keeps it there
-(Filippov, 1988). A compiled stepper is given that mixture. Any other stepper's step is some mixture
-of the two, so moving its end along their difference, onto the surface, gives the right one to first
-order. With several surfaces, each mixes the drift that those upstream of it have left.
+(Filippov, 1988). If the drifts f₊ above and f₋ below change the gap at the rates r₊ ≤ 0 ≤ r₋, that
+is
+
+    α f₊ + (1 - α) f₋,    with α = r₋ / (r₋ - r₊).
+
+A compiled stepper is given that mixture. Any other stepper's step is some mixture of the two, so
+moving its end along f₊ - f₋ onto the surface gives the right one to first order. With several
+surfaces, each mixes the drift that those upstream of it have left.
 """
 
 from collections.abc import Sequence
@@ -29,11 +34,14 @@ from mlmc_plugins.simulation.discontinuities import upstream
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 
-_HOPS = 64
-"""A path that pauses at a discontinuity is within so many roundings or instants of it."""
+_NEAR_IN_ROUNDING_ERRORS = 64
+"""A path that has stopped at a discontinuity is within this many rounding errors of it, counting
+those of the time."""
 
 
 class Sliding:
+    """All the surfaces that a path may slide along."""
+
     def __init__(self, path: Path, surfaces: Sequence[Boundary]) -> None:
         dynamics = path.dynamics
         self._path, drift = path, dynamics.drift
@@ -44,6 +52,7 @@ class Sliding:
 
     @property
     def anywhere(self) -> Expr:
+        """The condition that the path slides along some surface."""
         return fold("or", (slide.is_on for slide in self.along.values()), ZERO)
 
     def look(self) -> None:
@@ -52,26 +61,32 @@ class Sliding:
             slide.look()
 
     def mixed(self, drift: Sequence[Expr]) -> list[Expr]:
+        """Return the drift, with Filippov's mixture for each surface that holds the path."""
         for slide in self.along.values():
             drift = slide.mixed(drift)
         return list(drift)
 
     def just_above(self, state: Sequence[Expr]) -> list[Expr]:
-        """On a surface, ``x > 0`` and ``x >= 0`` differ, and a step would be no mixture."""
+        """Return the state moved just above each surface that holds it.
+
+        Exactly on a surface, ``x > 0`` and ``x >= 0`` differ, so a step from there would be no
+        mixture.
+        """
         for slide in self.along.values():
             moved = substitute(state, slide.off[0])
             state = [select(slide.is_on, *both) for both in zip(moved, state, strict=True)]
         return list(state)
 
     def hold(self, substep: Substep) -> None:
-        """After each trial."""
+        """Put the end of a trial back on each surface that holds the path."""
         for slide in self.along.values():
             slide.hold(substep)
 
     def is_ambiguous(self, expressions: Sequence[Expr]) -> Expr:
-        """Whether the path slides where one of these jumps, which leaves its value open.
+        """Return the condition that the path slides where one of these jumps.
 
-        So it is where two surfaces each steer the other, for the mixture is then not unique.
+        The same is true where two surfaces each steer the other, for the mixture is then not
+        unique.
         """
         found, others = ZERO, list(expressions)
         for slide in self.along.values():
@@ -81,17 +96,19 @@ class Sliding:
 
 
 class Slide:
-    """Along one surface. ``drift`` is what it mixes."""
+    """The sliding along one surface. ``drift`` is the drift whose two sides it mixes."""
 
     def __init__(self, path: Path, surface: Boundary, drift: Column) -> None:
         self._program, self._path, self.surface, self._drift = path.program, path, surface, drift
         new, least_gap = path.program.variable, surface.least_gap
         self.is_on = new("sliding")
         self.off = surface.state_at(least_gap), surface.state_at(-least_gap)
-        """The state a hair above the surface, and a hair below."""
+        """The states just above the surface and just below it."""
         # Stages leave a curved surface, so each jump's two outcomes are found at the start.
         tests = (n for n in walk(path.dynamics.drift.values()) if is_jump(n))
-        self._outcomes = {n: (new("above"), new("below")) for n in tests if self._bears_on(n)}
+        self._outcomes = {
+            n: (new("above"), new("below")) for n in tests if self._reads_the_surface(n)
+        }
         self._sides = [
             {n: select(apply("ne", *both), both[side], n) for n, both in self._outcomes.items()}
             for side in (0, 1)
@@ -102,9 +119,10 @@ class Slide:
     @property
     def is_near(self) -> Expr:
         reach = self.surface.rounding + shortest_step() * abs(self._below - self._above)
-        return abs(self.surface.gap) <= _HOPS * reach
+        return abs(self.surface.gap) <= _NEAR_IN_ROUNDING_ERRORS * reach
 
     def look(self) -> None:
+        """Decide whether the surface holds the path, and if so put the path exactly on it."""
         for n, outcomes in self._outcomes.items():
             self._program.assign(dict(zip(outcomes, self._on_each_side(n), strict=True)))
         noisy = fold("or", self._on_each_side(self.surface.has_noise), ZERO)
@@ -121,7 +139,7 @@ class Slide:
         ]
 
     def hold(self, substep: Substep) -> None:
-        """A surface that has let go by the trial's end does not hold it."""
+        """Put the end of a trial back on the surface, unless the surface has let go by then."""
         uppers, lowers = (substitute([*self._drift.values()], side) for side in self._sides)
         jump = {x: a - b for x, a, b in zip(self._drift, uppers, lowers, strict=True) if a is not b}
         time = self.surface.gap / (self._above - self._below)
@@ -132,8 +150,8 @@ class Slide:
             move_onto(self._path, substep, self.surface, jump)
 
     def jumps(self, expression: Expr) -> Expr:
-        """Whether an expression's value on the surface is not the mixture of those beside it."""
-        tests = [n for n in walk([expression]) if is_jump(n) and self._bears_on(n)]
+        """Return the condition that a value on the surface is not the mixture of its sides."""
+        tests = [n for n in walk([expression]) if is_jump(n) and self._reads_the_surface(n)]
         if not tests:
             return ZERO
         sides = zip(*map(self._on_each_side, tests), strict=True)
@@ -151,11 +169,14 @@ class Slide:
 
     @property
     def _pushes_back(self) -> Expr:
-        """From one side at least, and the other does not pull away: a store that has run empty."""
+        """The condition that one side pushes the path to the surface, and neither pulls it away.
+
+        One side may be at rest, as a store that has run empty is.
+        """
         return (self._above <= 0) & (self._below >= 0) & (self._above < self._below)
 
     def _on_each_side(self, expression: Expr) -> list[Expr]:
         return [substitute([expression], state)[0] for state in self.off]
 
-    def _bears_on(self, n: Expr) -> bool:
+    def _reads_the_surface(self, n: Expr) -> bool:
         return not self.surface.normal.keys().isdisjoint(walk([n]))
