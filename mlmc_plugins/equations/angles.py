@@ -14,14 +14,16 @@ from hybrid_models.expressions.functions import acos, asin, atan2, ceil
 
 def with_plain_angles(expressions: Sequence[Expr]) -> list[Expr]:
     """Rewrite each inverse of a trigonometric function of u as a piecewise linear function of u."""
-    plain = {}
-    for u in (n.args[0] for n in walk(expressions) if n.op in ("sin", "cos", "tan")):
+    nodes, plain = walk(expressions), {}
+    if all(n.op != "atan" for n in nodes):  # Every inverse function is written in terms of atan.
+        return list(expressions)
+    for u in (n.args[0] for n in nodes if n.op in ("sin", "cos", "tan")):
         sine, cosine = apply("sin", u), apply("cos", u)
         plain[atan2(sine, cosine)] = _wrapped(u, 2 * math.pi)
         plain[acos(cosine)] = abs(_wrapped(u, 2 * math.pi))
         plain[asin(sine)] = abs(_wrapped(u + math.pi / 2, 2 * math.pi)) - math.pi / 2
         plain[apply("atan", apply("tan", u))] = _wrapped(u, math.pi)
-    return substitute(expressions, plain) if plain else list(expressions)
+    return substitute(expressions, plain)
 
 
 def _wrapped(u: Expr, period: float) -> Expr:

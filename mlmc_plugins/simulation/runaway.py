@@ -64,9 +64,8 @@ class RunawayCheck:
         if not earlier:
             return
         has_moved = np.any([lanes[x] != earlier[x] for x in self._path.dynamics.x if x in lanes], 0)
-        for lane in np.flatnonzero(has_moved & (lanes[number] == earlier[number]))[
-            : self.most_paths
-        ]:
+        long_lived = np.flatnonzero(has_moved & (lanes[number] == earlier[number]))
+        for lane in long_lived[: self.most_paths]:
             state = {name(key): value for key, value in self._parameters.items()}
             state |= {variable: float(values[lane]) for variable, values in lanes.items()}
             with np.errstate(all="ignore"):
@@ -84,8 +83,10 @@ class RunawayCheck:
             for v, value in transitions[i].reset.items()
         }
         holds = [c.given(lambda boundary: boundary.holds) for c in self._conditions]
-        read = {n for n in walk([*rates.values(), *jumps.values(), *holds]) if n.op == "name"}
-        if not read <= state.keys():
+        nodes = walk([*rates.values(), *jumps.values(), *holds])
+        read = {n for n in nodes if n.op == "name"}
+        # Python code may refuse a state that no path has come to.
+        if not read <= state.keys() or any(n.op == "external" for n in nodes):
             return None
 
         now = _evaluated([*rates.values(), *jumps.values()], state)
