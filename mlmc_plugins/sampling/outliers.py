@@ -1,4 +1,7 @@
-"""How large a rare value may be, as far as the form shows, so that a search looks for it."""
+"""How much one discrete change can add to a value, judged from the model's expressions alone.
+
+A change that is far larger than the samples' spread is a sign of a rare large value.
+"""
 
 import itertools
 import math
@@ -21,13 +24,13 @@ from mlmc_plugins.equations.start import at_their_means, typical_value
 from mlmc_plugins.monitors.quantity import Quantity
 
 _MOST_TRIED = 64
-"""Trying each takes time, and so many are alike."""
+"""At most this many changes are evaluated. Each takes time, and in a large model most are alike."""
 
 
 def largest_jump(model: Model, quantity: Quantity) -> float:
-    """What one comparison, kink or coin adds to the value, as ``1e4 * (x > 4)`` does.
+    """Return the most that one comparison, kink or coin adds to the value, as in ``1e4 * (x > 4)``.
 
-    It is tried in the start state, in the payoff, the start values, each reset and each drift.
+    Those in the payoff, the start values, the resets and the drifts are tried, in the start state.
     """
     if quantity.binary:
         return 0.0
@@ -36,7 +39,7 @@ def largest_jump(model: Model, quantity: Quantity) -> float:
 
 
 def largest_reset(model: Model, quantity: Quantity) -> float:
-    """What one transition's reset adds to the value, in the start state."""
+    """Return the most that one transition's reset adds to the value, in the start state."""
     dynamics, value = dynamics_of(model), _value(quantity)
     resets = ({name(v): new for v, new in t.reset.items()} for t in model.transitions)
     changes = (dynamics.resolve(substitute([value], reset)[0] - value) for reset in resets)
@@ -51,42 +54,41 @@ def _largest(dynamics: Dynamics, changes: Iterator[Expr]) -> float:
 
 
 def _value(quantity: Quantity) -> Expr:
-    """The payoff of a path that stays in one state."""
-    (payoff,) = substitute(
-        quantity.payoffs[:1],
-        dict.fromkeys(quantity.payoffs[1:][-1:] if quantity.is_conditional else (), ONE),
-    )
-    calls = {
-        c.node: c.expression
-        * (c.horizon if c.is_followed and c.functional.declared("linear") else 1)
-        for c in quantity.calls
-    }
+    """Return the payoff of a path that stays in one state, and that meets any condition."""
+    payoff = quantity.payoffs[0]
+    if quantity.is_conditional and len(quantity.payoffs) > 1:
+        (payoff,) = substitute([payoff], {quantity.payoffs[-1]: ONE})
+    calls = {}
+    for call in quantity.calls:
+        accumulates = call.is_followed and call.functional.declared("linear")
+        calls[call.node] = call.expression * (call.horizon if accumulates else 1)
     return substitute([payoff], calls)[0]
 
 
 def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
-    model, span, value = dynamics.model, quantity.breakpoints[-1], _value(quantity)
-    for n in walk([value]):
-        if sides := _sides(n, with_kinks=True):
-            yield dynamics.resolve(
-                substitute([value], {n: sides[0]})[0] - substitute([value], {n: sides[1]})[0]
-            )
+    """Yield the difference in the value between the two sides of each comparison, kink and coin."""
+    model, horizon, value = dynamics.model, quantity.breakpoints[-1], _value(quantity)
+    for high, low in _both_sides(value, with_kinks=True):
+        yield dynamics.resolve(high - low)
     used = set(walk([value]))
-    drifts = (
-        {v: name(v) + span * f for v, f in mode.drift.items()} for mode in model.modes.values()
+    drifted = (
+        {v: name(v) + horizon * f for v, f in mode.drift.items()} for mode in model.modes.values()
     )
-    for values in (model.initial, *(t.reset for t in model.transitions), *drifts):
-        for variable, new in values.items():
-            for n in walk([new]) if name(variable) in used else ():
-                if sides := _sides(n, with_kinks=False):
-                    high, low = (
-                        substitute([value], {name(variable): substitute([new], {n: s})[0]})[0]
-                        for s in sides
-                    )
+    for assignments in (model.initial, *(t.reset for t in model.transitions), *drifted):
+        for variable, new in assignments.items():
+            if name(variable) in used:
+                for sides in _both_sides(new, with_kinks=False):
+                    high, low = (substitute([value], {name(variable): side})[0] for side in sides)
                     yield dynamics.resolve(high - low)
 
 
-def _sides(n: Expr, with_kinks: bool) -> tuple[Expr, ...]:
-    if n.op in COMPARISONS or (n.op == "draw" and n.value[0] == "bernoulli"):
-        return ONE, ZERO
-    return n.args if with_kinks and n.op in ("min", "max") else ()
+def _both_sides(root: Expr, with_kinks: bool) -> Iterator[tuple[Expr, Expr]]:
+    """For each node with two outcomes, yield the root with the one outcome and with the other."""
+    for n in walk([root]):
+        if n.op in COMPARISONS or (n.op == "draw" and n.value[0] == "bernoulli"):
+            first, second = ONE, ZERO
+        elif with_kinks and n.op in ("min", "max"):
+            first, second = n.args[:2]
+        else:
+            continue
+        yield substitute([root], {n: first})[0], substitute([root], {n: second})[0]

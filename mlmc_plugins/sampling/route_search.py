@@ -1,5 +1,6 @@
 """Running the subset simulation of a job's routes, and learning proposals from what it finds."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -26,17 +27,27 @@ from mlmc_plugins.simulation.inputs import GivenInputs
 from mlmc_plugins.splitting import Proposal
 
 _PLAIN_PATHS = 32
-"""They show how many numbers a path takes from each source."""
+"""This many plain paths are run first, to see how many numbers a path takes from each source."""
 _MOST_NUMBERS = 2048
-"""The most that Python gives a path. The first of each source are given, and the rest are keyed."""
+"""Python gives a path at most this many numbers. A source's later ones come from the path's key."""
 _SPARE_NUMBERS = 8
-"""A source gets twice as many as a plain path uses, and so many more."""
-_FEWEST_PATHS, _MOST_PATHS, _STEPS_A_STAGE = 300, 3000, 3e5
-"""The population is as large as a stage of all the routes can afford, within these limits."""
-_STEPS_IN_USUAL_PATHS, _LEAST_STEPS = 64, 4096
-"""A path is left unfinished after so many times the usual steps, plus the second number."""
+"""A transition is given twice as many numbers as a plain path uses, and this many more."""
+_STEPS_PER_STAGE = 3e5
+"""The populations are as large as they can be if one stage of all the routes has this many
+path-steps."""
+_FEWEST_PATHS = 300
+"""A smaller population would start too few Markov chains."""
+_MOST_PATHS = 3000
+"""A larger population would give more precision than a check needs."""
+_STEPS_IN_USUAL_PATHS = 64
+"""A path may take this many times the steps of a usual one."""
+_EXTRA_STEPS = 4096
+"""It gets this many more, in case usual paths are very short. After that it is left unfinished."""
+_STEPS_OF_A_PLAIN_PATH = 1e9
+"""The plain paths have this limit, which is as good as none."""
 _LEAST_ENTROPY = 2.0
-"""A proposal is learnt for draws that the route takes at least this far from their own law."""
+"""A proposal is learnt only if a route takes the draws this far from their own law, in relative
+entropy. That is a shift by two standard deviations."""
 
 
 class RouteSearcher:
@@ -48,12 +59,15 @@ class RouteSearcher:
         batch_of: Callable[[int], Batch],
         budget: Budget,
     ) -> None:
-        """``batch_of`` takes a size. May raise ``CutOff``."""
+        """``batch_of`` makes a batch of a given size. Some paths are run, so this may raise
+        ``CutOff``."""
         scheme = replace(recipe.scheme, inputs=Explicit(routes))
         self._paths = Paths(replace(recipe, scheme=scheme, coupling=None))
-        self._model, self._routes, self._payoff = recipe.model, routes, payoff
-        self._batch_of, self._budget = batch_of, budget
-        self._read: Callable[[Array], Array] = lambda values: values
+        self._model = recipe.model
+        self._routes = routes
+        self._payoff = payoff
+        self._batch_of = batch_of
+        self._budget = budget
         self._measure_plain_paths()
 
     def search(
@@ -63,23 +77,32 @@ class RouteSearcher:
         random: np.random.Generator,
         only: Sequence[int] | None = None,
     ) -> list[RouteSearch]:
-        """``read`` makes the payoffs that are wanted from the property's values. ``only`` picks out
-        some of the routes."""
-        self._read, wanted = read, range(len(self._routes)) if only is None else only
-        affordable = _STEPS_A_STAGE / len(wanted) / (self._usual_steps + len(self._sources))
+        """Search all the routes, or ``only`` some, and return the searches that met theirs.
+
+        ``read`` turns the property's values into the payoffs that are wanted.
+        """
+        wanted = range(len(self._routes)) if only is None else only
+        affordable = _STEPS_PER_STAGE / len(wanted) / (self._usual_steps + len(self._order))
         size = int(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)) // CHAIN_LENGTH * CHAIN_LENGTH
-        simulation = SubsetSimulation(self._run, self._routes, len(self._sources), random)
+        run = functools.partial(self._run, read)
+        simulation = SubsetSimulation(run, self._routes, len(self._order), random)
         return simulation.search(size, smallest_chance, wanted)
 
     def proposals(self, search: RouteSearch) -> Iterator[Proposal]:
-        """For the start and each transition: a law for its draws that leads to the route."""
+        """Fit a law to the draws of the start and of each transition, if the route needs unusual
+        ones.
+
+        A transition may fire many times. The firing with the most unusual draws is taken.
+        """
         kinds = np.array([source.kind for source in self._paths.sources])
         sites: dict[int | None, list[int]] = {}
         for number, source in enumerate(self._paths.sources):
             if source.kind in ("normal", "uniform"):
                 sites.setdefault(source.transition, []).append(number)
         normals = search.population.normals[:, search.population.payoffs[0] != 0]
-        for site, sources in sites.items() if normals.size else ():
+        if not normals.size:
+            return
+        for site, sources in sites.items():
             by_firing = [
                 normals[[self._row_of[source, firing] for source in sources]]
                 for firing in range(self._counts[sources[0]])
@@ -92,13 +115,14 @@ class RouteSearcher:
     def _measure_plain_paths(self) -> None:
         """Decide how many numbers each source is given, and in what order they stand in z."""
         sources, batch = self._paths.sources, self._batch_of(_PLAIN_PATHS)
-        self._counts, self._most_steps = np.zeros(len(sources), np.intp), 1e9
+        self._counts = np.zeros(len(sources), np.intp)
+        self._most_steps = _STEPS_OF_A_PLAIN_PATH
         keys = np.arange(_PLAIN_PATHS, dtype=np.uint64).view(np.float64)
         ends = self._paths.run(
             replace(batch, inputs=self._inputs(keys[:, None].copy())), self._budget
         )
         self._usual_steps = ends.substeps / _PLAIN_PATHS
-        self._most_steps = _STEPS_IN_USUAL_PATHS * self._usual_steps + _LEAST_STEPS
+        self._most_steps = _STEPS_IN_USUAL_PATHS * self._usual_steps + _EXTRA_STEPS
         cells = min(batch.grid.steps(batch.level), math.ceil(self._most_steps))
         most = max(_MOST_NUMBERS // len(sources), 1)
         for i, source in enumerate(sources):
@@ -114,14 +138,15 @@ class RouteSearcher:
         ranked = sorted(places, key=lambda p: (p[1], sources[p[0]].kind in ("noise", "hazard")))
         self._row_of = {place: row for row, place in enumerate(ranked)}
         self._order: NDArray[np.intp] = np.array([self._row_of[place] for place in places])
-        self._sources = [sources[i] for i, _ in places]
-        self._is_uniform = np.array([s.kind not in ("noise", "normal") for s in self._sources])
+        """For each number in a path's row, this is its coordinate in z."""
+        self._is_uniform = np.array([sources[i].kind not in ("noise", "normal") for i, _ in places])
 
     def _inputs(self, rows: Array) -> GivenInputs:
         firsts = 1 + np.concatenate([[0], np.cumsum(self._counts)])
         return GivenInputs(np.array([1, rows.shape[1], self._most_steps, *firsts], float), rows)
 
-    def _run(self, normals: Array, keys: Array) -> Population:
+    def _run(self, read: Callable[[Array], Array], normals: Array, keys: Array) -> Population:
+        """Run the paths of these vectors z. One that is not complete is far from every route."""
         from scipy.special import ndtr
 
         numbers = normals[self._order]
@@ -131,7 +156,7 @@ class RouteSearcher:
         ends = self._paths.run(batch, self._budget)
         outcome = dict(zip(self._payoff.rows, ends.values, strict=True))
         distances = distances_of(self._routes, self._model, outcome, ends.of_inputs[1:])
-        payoffs = self._read(self._payoff.unchecked(ends.values))
+        payoffs = read(self._payoff.unchecked(ends.values))
         counts = (ends.of_inputs[0] == COMPLETE) & np.isfinite(payoffs).all(axis=0)
         return Population(
             normals, keys, np.where(counts, distances, np.inf), np.where(counts, payoffs, 0)
@@ -139,13 +164,17 @@ class RouteSearcher:
 
 
 def _relative_entropy(normals: Array) -> float:
-    """Of the normal law that fits these columns, from the standard one."""
+    """Fit a normal law to these columns, and return its relative entropy from the standard one.
+
+    With the mean m and the covariance's eigenvalues λ, that is (|m|² + Σ (λ - 1 - log λ)) / 2.
+    """
     mean, covariance = normals.mean(axis=1), np.atleast_2d(np.cov(normals))
     variances = np.linalg.eigvalsh(covariance).clip(1e-30)
     return float(mean @ mean + np.sum(variances - 1 - np.log(variances))) / 2
 
 
 def _log_odds(normals: Array) -> Array:
+    """Return log(u / (1 - u)) for u = Φ(z), with no loss of precision in the tails."""
     from scipy.special import log_ndtr
 
     return np.asarray(log_ndtr(normals) - log_ndtr(-normals))

@@ -33,18 +33,22 @@ if TYPE_CHECKING:
     from mlmc_plugins.sampling.sampler import Sampler
 
 _PLAIN_PATHS = 32
-"""They show how long paths last, and how often each transition fires."""
+"""This many plain paths are run first, to see how long paths last and how often transitions
+fire."""
 _FEWEST_CELLS = 8
-"""A stress on the noise is constant within a cell, so a search has at least so many."""
+"""A stress on the noise is constant within a grid cell, so a search has at least this many."""
 _MOST_CELLS = 128
-"""A stress on transitions begins with a cell. Where their rates differ, a cell is as short as the
+"""A stress on transitions begins with a grid cell. If their rates differ, a cell is as short as the
 fastest one's wait, up to this number of cells."""
-_CHEAP_STEPS, _MOST_CHEAP_PATHS = 2e4, 512
-"""So many path-steps take no longer than starting a batch does, so short paths come in greater
-numbers than were asked for, up to the second number."""
-_SYSTEMATIC_SHARE, _MOST_STRENGTHS = 4, 1e6
-"""The stresses on each source in turn may be so many times the random ones, while their table stays
-within this size."""
+_CHEAP_STEPS = 2e4
+"""This many path-steps take no longer than starting a batch does. So if paths are short, more are
+run than were asked for."""
+_MOST_CHEAP_PATHS = 512
+"""That raises their number to at most this."""
+_SYSTEMATIC_PER_RANDOM = 4
+"""There may be this many stresses on each source in turn, for each random one."""
+_MOST_STRENGTHS = 1e6
+"""A table of stresses has at most this many entries, which bounds the memory of a large model."""
 _ENOUGH_MEETINGS = 3
 """A band that this many plain paths have met is wide enough for samples to show its effect."""
 
@@ -53,7 +57,7 @@ class StressedBatch(NamedTuple):
     """What a sampler reports of stressed paths. The first three have an entry for each path."""
 
     values: Array
-    """A row for each payoff."""
+    """It has a row for each payoff."""
     log_weights: Array
     endings: Array
     meetings: Array
@@ -66,24 +70,32 @@ class TailSearchRun:
     """One search, for a request of the kind ``search``."""
 
     def __init__(self, sampler: Sampler, request: Request, budget: Budget) -> None:
-        self._sampler, self._request, self._budget = sampler, request, budget
-        self._means = np.array([stake.mean for stake in request.stakes])[:, None]
+        self._sampler = sampler
+        self._request = request
+        self._budget = budget
+        self._means = np.array([target.mean for target in request.stakes])[:, None]
         self._random = np.random.default_rng([sampler.job.seed, request.first])
-        self._fired, self._meetings = set(request.fired), np.zeros(len(sampler.job.bands))
-        self._grid = sampler.grid
-        if dynamics_of(sampler.job.model).noisy:
-            self._grid = replace(self._grid, coarsest=max(self._grid.coarsest, _FEWEST_CELLS))
-        self._rates = _greatest_rates(dynamics_of(sampler.job.model))
-        if len(known := np.unique(self._rates[(self._rates > 0) & np.isfinite(self._rates)])) > 1:
-            cells = min(self._grid.breakpoints[-1] * float(known[-1]), _MOST_CELLS)
-            self._grid = replace(self._grid, coarsest=max(self._grid.coarsest, cells))
+        self._fired = set(request.fired)
+        self._meetings = np.zeros(len(sampler.job.bands))
+        dynamics = dynamics_of(sampler.job.model)
+        self._rates = _greatest_rates(dynamics)
+        cells = sampler.grid.coarsest
+        if dynamics.noisy:
+            cells = max(cells, _FEWEST_CELLS)
+        known = np.unique(self._rates[(self._rates > 0) & np.isfinite(self._rates)])
+        if len(known) > 1:
+            cells = max(cells, min(sampler.grid.breakpoints[-1] * float(known[-1]), _MOST_CELLS))
+        self._grid = replace(sampler.grid, coarsest=cells)
 
     def run(self) -> TailSearch:
-        """May raise ``PathFailure``, for a plain path, or ``CutOff``."""
-        sampler, stakes = self._sampler, self._request.stakes
+        """Run the stressed paths, and then search the bands that plain paths have hardly met.
+
+        May raise ``CutOff``, or ``PathFailure`` if a plain path fails.
+        """
+        sampler, targets = self._sampler, self._request.stakes
         plain = sampler.paths.run(self._batch(_PLAIN_PATHS, 0), self._budget)
         if not plain.substeps and not any(s.transition is None for s in sampler.paths.sources):
-            return TailSearch(stakes)
+            return TailSearch(targets)  # The paths take no steps, and their start is not random.
         grid, horizon = self._grid, sampler.job.quantity.horizon
         duration = min(plain.duration / _PLAIN_PATHS, horizon) or grid.breakpoints[-1] or 1.0
         usual = PlainPaths(
@@ -97,19 +109,25 @@ class TailSearchRun:
         )
         chooser = StressChooser(usual, self._random)
         usual_steps = max(plain.substeps / _PLAIN_PATHS, 1)
-        searcher = TailSearcher(self._stressed, chooser, stakes, usual_steps)
+        searcher = TailSearcher(self._stressed, chooser, targets, usual_steps)
         count = max(self._request.samples, min(_CHEAP_STEPS / usual_steps, _MOST_CHEAP_PATHS))
         room = _MOST_STRENGTHS / len(usual.sources)
-        found = searcher.search(int(min(count, room)), int(min(_SYSTEMATIC_SHARE * count, room)))
-        if self._unexplored_bands():
-            most_steps = searcher.most_steps
-            self._stressed(chooser.rows(chooser.none(int(count))), 0, most_steps, False, 0)
-        return replace(found, found=(*found.found, *self._within(self._unexplored_bands())))
+        found = searcher.search(
+            int(min(count, room)), int(min(_SYSTEMATIC_PER_RANDOM * count, room))
+        )
+        if self._unexplored_bands():  # Count how often paths without a stress meet them.
+            unstressed = chooser.rows(chooser.none(int(count)))
+            self._stressed(unstressed, 0, searcher.most_steps, is_finer=False, first=0)
+        return replace(found, found=(*found.found, *self._search_bands(self._unexplored_bands())))
 
     def _stressed(
         self, rows: Array, number: int, most_steps: float, is_finer: bool, first: int
     ) -> StressedPaths:
-        """Python code may refuse a stressed state. The batch is then halved until it is found."""
+        """Run a batch of stressed paths, as ``search.tails.Run`` describes.
+
+        A user's Python code may raise an error in a stressed state. The batch is then halved until
+        that path is found, and it counts as undefined.
+        """
         settings = np.array([1.0, rows.shape[1], most_steps])
         batch = self._batch(len(rows), number, is_finer)
         batch = replace(
@@ -150,43 +168,45 @@ class TailSearchRun:
         return np.asarray(values - self._means)
 
     def _unexplored_bands(self) -> tuple[Route, ...]:
-        """A stress pushes a path through a narrow band, and seldom into it.
+        """List the bands whose effect the samples may not show.
 
-        Units that run apart measure no distances. For them it is enough that every transition has
-        fired, and that no comparison adds as much to the value as would matter.
+        They need a search of their own, because a stress pushes a path through a narrow band and
+        seldom into it.
         """
         job = self._sampler.job
         if not job.bands or job.difference is not None:
             return ()
         if job.plan is None:
-            labels = {
-                job.model.transitions[i].label
-                for i in self._request.fired
-                if i < len(job.model.transitions) and job.model.transitions[i].when is not None
-            }
-
-            def has_fired(band: Route) -> bool:
-                """Whether it is the only band of a guard that the samples have seen fire."""
-                is_alone = sum(other.label == band.label for other in job.bands) == 1
-                return band.label in labels and is_alone and not band.at_draws
-
             both = zip(job.bands, self._meetings, strict=True)
             return tuple(
                 band
                 for band, meetings in both
-                if meetings < _ENOUGH_MEETINGS and not has_fired(band)
+                if meetings < _ENOUGH_MEETINGS and not self._has_fired_in_samples(band)
             )
-        have_fired = self._fired.issuperset(range(len(job.model.transitions)))
-        threshold = min(stake.threshold for stake in self._request.stakes)
-        return (
-            () if have_fired and largest_jump(job.model, job.quantity) <= threshold else job.bands
-        )
+        # The units of a population measure no distances. For them it is enough that every
+        # transition has fired, and that no comparison adds as much to the value as would matter.
+        all_have_fired = self._fired.issuperset(range(len(job.model.transitions)))
+        threshold = min(target.threshold for target in self._request.stakes)
+        if all_have_fired and largest_jump(job.model, job.quantity) <= threshold:
+            return ()
+        return job.bands
 
-    def _within(self, bands: tuple[Route, ...]) -> Iterator[RareValue]:
-        """The large values that subset simulation finds in these bands."""
+    def _has_fired_in_samples(self, band: Route) -> bool:
+        """Say whether this is the only band of a guard that the samples have seen fire."""
+        job = self._sampler.job
+        has_fired = any(
+            transition.label == band.label and transition.when is not None
+            for number, transition in enumerate(job.model.transitions)
+            if number in self._request.fired
+        )
+        is_alone = sum(other.label == band.label for other in job.bands) == 1
+        return has_fired and is_alone and not band.at_draws
+
+    def _search_bands(self, bands: tuple[Route, ...]) -> Iterator[RareValue]:
+        """Yield the large values that subset simulation finds in these bands."""
         if not bands:
             return
-        job, stakes = self._sampler.job, self._request.stakes
+        job, targets = self._sampler.job, self._request.stakes
         searcher = RouteSearcher(
             job.recipe, bands, self._sampler.payoff, lambda n: self._batch(n, 0), self._budget
         )
@@ -194,8 +214,8 @@ class TailSearchRun:
         for search in searches:
             payoffs = search.population.payoffs
             chances = np.full(payoffs.shape[1], SAFETY * search.chance / payoffs.shape[1])
-            for point, (stake, deviations) in enumerate(zip(stakes, payoffs, strict=True)):
-                yield from rare_values(point, stake, deviations, chances)
+            for point, (target, deviations) in enumerate(zip(targets, payoffs, strict=True)):
+                yield from rare_values(point, target, deviations, chances)
 
     def _batch(self, size: int, number: int, is_finer: bool = False) -> Batch:
         """Finer steps make sure that a large value is not an artefact of the coarsest ones."""
@@ -205,8 +225,10 @@ class TailSearchRun:
 
 
 def _greatest_rates(dynamics: Dynamics) -> Array:
-    """Of each transition, in any mode, while each variable stays within its own size of its
-    start."""
+    """Bound each transition's rate in any mode, by interval arithmetic.
+
+    Each variable is taken to stay within its own size of its start, or within 1 if that is more.
+    """
     rates = [ZERO if t.rate is None else t.rate for t in dynamics.model.transitions]
     if all(rate is ZERO for rate in rates):
         return np.zeros(len(rates))

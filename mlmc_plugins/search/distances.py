@@ -1,4 +1,4 @@
-"""How near a path has come to each route."""
+"""Measuring how near a path has come to each route."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,25 +14,29 @@ from mlmc_plugins.simulation.path import Path
 
 
 class LeastDistances:
-    """Keeps, in a path's program, the least distance so far to each route that it can measure."""
+    """This keeps the least distance so far to each route that can be measured along a path."""
 
     def __init__(self, path: Path, routes: Sequence[Route]) -> None:
-        self._path, self._routes = path, [route for route in routes if not route.is_of_the_outcome]
+        self._path = path
+        self._routes = [route for route in routes if not route.is_of_the_outcome]
         self.outputs = [path.program.variable("least distance") for _ in self._routes]
 
     def start(self) -> None:
         self._path.program.assign(dict.fromkeys(self.outputs, NEVER))
 
     def observe(self) -> None:
+        """Measure the routes that depend on the state alone."""
         self._measure(lambda route: not route.at_draws, list)
 
     def observe_draws(self, transition: int | None, draws: Draws) -> None:
-        """Called once the draws of a transition, or of the start, have been made."""
+        """Measure the routes that depend on the draws just made by a transition, or by the
+        start."""
         self._measure(lambda r: r.at_draws and r.transition == transition, draws.substituted)
 
     def _measure(
         self, is_due: Callable[[Route], bool], filled: Callable[[Sequence[Expr]], list[Expr]]
     ) -> None:
+        """``filled`` puts the values that were drawn in place of the draws in some expressions."""
         both = zip(self.outputs, self._routes, strict=True)
         due = {least: self._path.dynamics.value(r.distance) for least, r in both if is_due(r)}
         now = zip(due, filled([*due.values()]), strict=True)
@@ -42,7 +46,7 @@ class LeastDistances:
 def distances_of(
     routes: Sequence[Route], model: Model, outcome: dict[Expr, Array], measured: Array
 ) -> Array:
-    """A row for each route, and a column for each path.
+    """Return the least distances, with a row for each route and a column for each path.
 
     ``outcome`` has the functionals' values and the monitors' hits, and ``measured`` has the outputs
     of ``LeastDistances``.
@@ -50,6 +54,8 @@ def distances_of(
     given: dict[Expr, Array | float] = {name(k): v for k, v in model.parameters.items()}
     found, rows = np.empty((len(routes), measured.shape[1])), iter(measured)
     for i, route in enumerate(routes):
-        is_measured = not route.is_of_the_outcome
-        found[i] = next(rows) if is_measured else evaluate([route.distance], given | outcome)[0]
+        if route.is_of_the_outcome:
+            found[i] = evaluate([route.distance], given | outcome)[0]
+        else:
+            found[i] = next(rows)
     return np.where(np.isnan(found), np.inf, found)

@@ -19,7 +19,7 @@ from mlmc_plugins.simulation.path import Path
 
 @dataclass(frozen=True)
 class Explicit:
-    """Makes the inputs of a path that measures its distance to these routes."""
+    """This makes the inputs of a path that measures its distance to these routes."""
 
     routes: tuple[Route, ...]
 
@@ -28,7 +28,7 @@ class Explicit:
 
 
 class _ExplicitInputs(ProbingInputs):
-    """The settings go on with the first column of each source's block, and then the row's width."""
+    """The free settings hold the first column of each source's block, and then the row's width."""
 
     def __init__(self, path: Path, routes: Sequence[Route]) -> None:
         super().__init__(path, routes)
@@ -51,7 +51,7 @@ class _ExplicitInputs(ProbingInputs):
         return _ExplicitDraws(self, key, transition, firings)
 
     def number(self, source: Expr | int, place: Expr, otherwise: Expr) -> Expr:
-        """A source's number at this place in its block, or ``otherwise`` beyond the block's end."""
+        """Read a source's number at this place in its block, or ``otherwise`` beyond its end."""
         first, end = (self.setting(FIRST_FREE_SETTING + source + i) for i in (0, 1))
         is_given = self.path.program.let(first + place < end)
         given = self.given(select(is_given, first + place, 0))
@@ -63,7 +63,9 @@ class _ExplicitDraws(Draws):
         self, inputs: _ExplicitInputs, key: Key, transition: int | None, firings: Expr
     ) -> None:
         super().__init__(inputs.path.program, key)
-        self._inputs, self._transition, self._firings = inputs, transition, firings
+        self._inputs = inputs
+        self._transition = transition
+        self._firings = firings
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
         filled = super().fill(roots)
@@ -80,7 +82,10 @@ class _ExplicitDraws(Draws):
         return self._given("normal", super()._normal(key))
 
     def _given(self, kind: Literal["normal", "uniform", "choice"], drawn: Expr) -> Expr:
-        """A proposal that was rejected must be followed by a fresh one, and not by itself."""
+        """List this draw among the sources, and return the number that Python gave for it.
+
+        In rejection sampling a retry takes a fresh number, since the given one would fail again.
+        """
         sources = self._inputs.sources
         sources.append(RandomSource(kind, self._transition))
         given = self._inputs.number(len(sources) - 1, self._firings, drawn)

@@ -1,7 +1,7 @@
-"""What the paths of all searches have in common.
+"""The random inputs that the paths of both searches have in common.
 
-They go where plain paths hardly ever do, so one of them may take very many steps, or come to a
-state in which the model is not defined. That ends the path and not the run, and the path reports
+Those paths go where plain paths hardly ever do, so one of them may take very many steps, or come to
+a state in which the model is not defined. That ends the path and not the run, and the path reports
 why.
 """
 
@@ -13,11 +13,24 @@ from mlmc_plugins.search.routes import Route
 from mlmc_plugins.simulation.inputs import INPUT_ROWS, INPUT_SETTINGS, RandomInputs
 from mlmc_plugins.simulation.path import Path
 
-IS_ACTIVE, ROW_WIDTH, MOST_STEPS, FIRST_FREE_SETTING = range(4)
-"""The entries of ``INPUT_SETTINGS``. If the first is 0, the paths are plain ones."""
+# The entries of ``INPUT_SETTINGS``.
+IS_ACTIVE = 0
+"""It is 1 for the paths of a search. If it is 0, they are plain paths."""
+ROW_WIDTH = 1
+"""Each path has this many entries in ``INPUT_ROWS``."""
+MOST_STEPS = 2
+"""A path is left unfinished after this many substeps and transitions."""
+FIRST_FREE_SETTING = 3
+"""A subclass may use the entries from here on."""
 
-COMPLETE, UNFINISHED, UNDEFINED, DIVERGED = range(4)
-"""How a path ended: as usual; out of steps; in an undefined state; or on its way to infinity."""
+# The ways in which a path of a search can end.
+COMPLETE = 0
+UNFINISHED = 1
+"""It ran out of steps."""
+UNDEFINED = 2
+"""It came to a state in which the model is not defined."""
+DIVERGED = 3
+"""It was on its way to infinity."""
 
 _DIVERGENT_SIZE = 1e15
 """A path that fails with a state as large as this has overflowed, and has not just left the domain
@@ -25,17 +38,18 @@ of a function."""
 
 
 class ProbingInputs(RandomInputs):
+    """Its outputs are the way in which the path ended, and then its distances to the routes."""
+
     def __init__(self, path: Path, routes: Sequence[Route]) -> None:
         super().__init__(path)
         program = path.program
         self.is_active = program.variable("is a search's path")
-        self._ending, self._steps_left = program.variable("ending"), program.variable("steps left")
+        self._ending = program.variable("ending")
+        self._steps_left = program.variable("steps left")
         self._row = program.variable("start of the path's row")
         self.distances = LeastDistances(path, routes)
-        self.outputs, self.gives_up = (
-            [self._ending, *self.distances.outputs],
-            self._ending > COMPLETE,
-        )
+        self.outputs = [self._ending, *self.distances.outputs]
+        self.gives_up = self._ending > COMPLETE
         path.survive_faults(self.is_active, self._note_fault)
 
     def start(self) -> None:
@@ -48,7 +62,7 @@ class ProbingInputs(RandomInputs):
             self.start_probing()
 
     def start_probing(self) -> None:
-        """Called for a new path of a search."""
+        """Write what a subclass does for a new path of a search."""
 
     def observe(self) -> None:
         with self.path.program.when(self.is_active):
@@ -61,7 +75,7 @@ class ProbingInputs(RandomInputs):
         return self.path.program.read(INPUT_SETTINGS, index)
 
     def given(self, column: Expr | int) -> Expr:
-        """An entry of this path's row."""
+        """Read an entry of this path's row."""
         return self.path.program.read(INPUT_ROWS, self._row + column)
 
     def _note_fault(self) -> None:

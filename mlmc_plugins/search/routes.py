@@ -1,16 +1,16 @@
 """The routes to a rare event that the model and the property spell out, and a distance to each.
 
 A route is one alternative of a condition: a conjunction of comparisons. Its distance is the sum of
-the amounts by which those comparisons fail, so it is 0 once the route is met.
+the amounts by which those comparisons fail, so it is 0 once the route is met. A route is *narrow*
+if it may hold only between two limits, as ``abs(x - 3) < 0.01`` does. Such a route is also called a
+*band*.
 """
 
 import functools
-import itertools
-import math
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from hybrid_models.expressions.evaluate import evaluate, number
+from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     CONDITIONS,
@@ -24,101 +24,76 @@ from hybrid_models.expressions.expr import (
     const,
     fold,
     name,
-    names,
     select,
     total,
     walk,
 )
-from hybrid_models.expressions.ranges import Range, ceiling, ranges
+from hybrid_models.expressions.ranges import Range, ranges
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.monitors.quantity import NEVER, Quantity, hit
+from mlmc_plugins.search.conditions import conjunction_of, disjunctive_form, near_the_peak
 
-MOST_ROUTES = 12
-"""Each route is searched by itself, so their number is limited. A third of the places are
-kept for the property's own alternatives, and after those narrow routes come first."""
-_MOST_PRODUCTS = 8
-"""A conjunction of disjunctions is multiplied out if that gives at most so many alternatives."""
+_MOST_ROUTES = 12
+"""Each route is searched by itself, so their number is limited."""
+_PLACES_FOR_THE_PROPERTY = 4
+"""This many of those places are kept for the property's own alternatives. After them, narrow routes
+come first."""
 _LANDING_ERROR = 1e-9
-"""A path that has touched a boundary is put on it to within this share of the two sides' size."""
+"""A path that has reached a boundary is put on it, to within this share of the sides' size."""
 _JUST_SHORT = 1e-300
-"""The distance of a strict comparison whose sides are equal."""
+"""A strict comparison whose sides are equal fails, so it gets this distance in place of 0."""
 _FOLDS = {"abs", "pow", "sin", "cos", "tan", "floor", "min", "max", "table"}
-"""Operations that can fold their argument back, so that a comparison holds only within a band."""
+"""These operations need not be monotone, so a comparison of one may hold only within a band."""
 _LOGIC = {"and", "or", "not"}
 
 
 class Route(NamedTuple):
     label: str
-    """Where the condition stands, in words."""
+    """It says in words where the condition stands, for messages."""
     distance: Expr
     is_narrow: bool
-    """Whether it may hold only between two limits. A push in one direction would pass through."""
+    """It is true if a push in one direction could take a path through the route and out again."""
     is_of_the_property: bool = False
-    """Whether meeting it is, as a rule, the event itself."""
+    """It is true if meeting the route is, as a rule, the event itself."""
     is_of_the_outcome: bool = False
-    """Whether it compares the values of functionals, and so is measured when the path has ended."""
+    """It is true if the route compares the values of functionals, which are known only at the
+    end."""
     at_draws: bool = False
+    """It is true if the distance is measured only when ``transition`` makes its draws."""
     transition: int | None = None
-    """With ``at_draws``: it is measured when this transition fires, or at the start if None."""
+    """The number of that transition, or None for the start."""
 
 
 def routes_of(dynamics: Dynamics, quantity: Quantity, is_complement: bool) -> tuple[Route, ...]:
-    """Those of the property and the guards, and the narrow ones within any other expression."""
-    found = _Finder(dynamics, quantity).routes(is_complement)
-    unique = {(r.distance, r.at_draws, r.transition): r for r in reversed([*found])}
-    ranked = sorted(unique.values(), key=lambda r: (not r.is_narrow, not r.is_of_the_property))
-    goals = [route for route in ranked if route.is_of_the_property][: MOST_ROUTES // 3]
-    return tuple(dict.fromkeys([*goals, *ranked]))[:MOST_ROUTES]
+    """List the routes of the property and the guards, and the narrow ones in any other expression.
 
-
-def peak_of(n: Expr, variables: Set[Expr], parameters: Mapping[str, float]) -> Expr | None:
-    """If the node has a peak in these variables: the condition of being near its top.
-
-    Such a node is an exponential whose exponent has a greatest value, a quotient whose divisor has
-    a least positive value, or a table whose farthest value is at an inner row.
+    With ``is_complement``, the rare event is that the property fails.
     """
-    if n.op in ("exp", "div") and any(m.op in ("abs", "pow", "mul") for m in walk(n.args[-1:])):
-        rising = n.args[0] if n.op == "exp" else -n.args[1]
-        top = ceiling(
-            rising, {*variables, *(m for m in walk([rising]) if m.op in ("draw", "mode"))}
-        )
-        if names([top]) <= parameters.keys() and not any(
-            m.op in ("draw", "mode") for m in walk([top])
-        ):
-            highest = number(top, parameters)
-            if n.op == "exp" and math.isfinite(highest):
-                return rising >= top - 1
-            if n.op == "div" and -math.inf < highest < 0:
-                return rising >= 2 * top
-    if n.op == "table" and len(knots := n.value.knots) > 2:
-        row = int(abs(n.value(knots) - n.value(knots[:1])).argmax())
-        if 0 < row < len(knots) - 1 and n.value(knots[row : row + 1]) != n.value(knots[-1:]):
-            low, high = (
-                (knots[row - 1] + knots[row]) / 2,
-                (knots[row] + knots[row + 1]) / 2,
-            )
-            return (n.args[0] >= float(low)) & (n.args[0] <= float(high))
-    return None
+    found = [*_Finder(dynamics, quantity).routes(is_complement)]
+    unique = {(r.distance, r.at_draws, r.transition): r for r in reversed(found)}
+    ranked = sorted(unique.values(), key=lambda r: (not r.is_narrow, not r.is_of_the_property))
+    goals = [route for route in ranked if route.is_of_the_property][:_PLACES_FOR_THE_PROPERTY]
+    return tuple(dict.fromkeys([*goals, *ranked]))[:_MOST_ROUTES]
 
 
 class _Finder:
     def __init__(
         self, dynamics: Dynamics, quantity: Quantity, time_is_random: bool = False
     ) -> None:
-        self._dynamics, self._quantity = dynamics, quantity
-        values = {*dynamics.x, *quantity.values}
-        self._variables = {*values, TIME}
+        self._dynamics = dynamics
+        self._quantity = quantity
+        self._variables = {*dynamics.x, *quantity.values, TIME}
         nodes = walk([*dynamics.model.initial.values()])
         nodes += walk(e for t in dynamics.model.transitions for e in t.reset.values())
+        self._random = {*dynamics.x, *quantity.values, *(n for n in nodes if n.op == "draw")}
+        if time_is_random:
+            self._random.add(TIME)
+        self._is_random = Dependence(self._random)
         self._reads_a_hit = Dependence({*map(hit, range(len(quantity.monitors)))})
-        self._random = (
-            values | {n for n in nodes if n.op == "draw"} | ({TIME} if time_is_random else set())
-        )
-        self._reads_state = Dependence(self._random)
 
     @functools.cached_property
     def _at_jumps(self) -> "_Finder":
-        """For what a spontaneous transition reads. It fires at a random time."""
+        """A spontaneous transition fires at a random time, so in its resets the time is random."""
         return _Finder(self._dynamics, self._quantity, time_is_random=True)
 
     def routes(self, is_complement: bool) -> Iterator[Route]:
@@ -131,9 +106,8 @@ class _Finder:
             if transition.rate is not None:
                 yield from self._within(label, [transition.rate], applies)
             effects = [*transition.reset.values(), *transition.targets.values()]
-            for route in (self._at_jumps if transition.rate is not None else self)._within(
-                label, effects, ONE
-            ):
+            finder = self if transition.rate is None else self._at_jumps
+            for route in finder._within(label, effects, ONE):
                 yield route._replace(at_draws=True, transition=place)
         for route in self._within("the start values", model.initial.values(), ONE):
             yield route._replace(at_draws=True)
@@ -147,11 +121,10 @@ class _Finder:
             is_open = (monitor.start <= TIME) & (min(monitor.end, quantity.horizon) >= TIME)
             for route in self._alternatives(label, monitor.goal, is_open):
                 yield route._replace(is_of_the_property=quantity.binary)
-        for call in (
-            call for call in quantity.calls if call.monitor is None and call.sojourn is None
-        ):
-            is_read = ONE if call.is_followed or call.fixings else call.horizon <= TIME
-            yield from self._within(label, call.expressions, is_read & (call.horizon >= TIME))
+        for call in quantity.calls:
+            if call.monitor is None and call.sojourn is None:
+                is_read = ONE if call.is_followed or call.fixings else call.horizon <= TIME
+                yield from self._within(label, call.expressions, is_read & (call.horizon >= TIME))
         payoffs = quantity.in_values(quantity.payoffs)
         if quantity.binary and len(payoffs) == 1:
             event = ~payoffs[0] if is_complement else payoffs[0]
@@ -162,42 +135,39 @@ class _Finder:
                 yield route._replace(is_of_the_outcome=True)
 
     def _within(self, label: str, roots: Iterable[Expr], applies: Expr) -> Iterator[Route]:
-        """The narrow routes to either outcome of each condition within some expressions."""
-        nodes = walk(roots := [*roots])
+        """Yield the narrow routes to either outcome of each condition in these expressions."""
+        roots = [*roots]
+        nodes, parameters = walk(roots), self._dynamics.model.parameters
         tested = [*roots, *(a for n in nodes if n.op not in _LOGIC for a in n.args)]
         conditions = [n for n in dict.fromkeys(tested) if n.op in CONDITIONS]
-        peaks = (
-            peak
-            for n in nodes
-            if (peak := peak_of(n, self._variables, self._dynamics.model.parameters)) is not None
-        )
-        products = [
-            both for n in nodes if n.op == "mul" and (both := _conjunction_of(n)) is not None
-        ]
+        products = [conjunction_of(n) for n in nodes if n.op == "mul"]
+        peaks = [near_the_peak(n, self._variables, parameters) for n in nodes]
         for condition in (*conditions, *(~c for c in conditions), *products, *peaks):
-            yield from (r for r in self._alternatives(label, condition, applies) if r.is_narrow)
+            if condition is not None:
+                yield from (r for r in self._alternatives(label, condition, applies) if r.is_narrow)
 
     def _alternatives(self, label: str, condition: Expr, applies: Expr) -> Iterator[Route]:
-        for literals in _disjunctive_form(condition):
-            of_state = [literal for literal in literals if self._reads_state(literal)]
-            if of_state and all(map(self._may_hold, literals)):
+        """Yield a route for each alternative. It is closed while ``applies`` is false."""
+        for literals in disjunctive_form(condition):
+            random = [literal for literal in literals if self._is_random(literal)]
+            if random and all(map(self._may_hold, literals)):
                 distance = select(applies, total(map(self._distance, literals)), NEVER)
+                nodes = walk(random)
                 # Two random quantities may have to nearly agree, as the times of a race do.
-                nodes = walk(of_state)
-                is_narrow = len(of_state) > 1 or len(self._random.intersection(nodes)) > 1
-                is_narrow |= any(map(self._folds, nodes))
-                yield Route(label, distance, is_narrow)
+                is_narrow = len(random) > 1 or len(self._random.intersection(nodes)) > 1
+                yield Route(label, distance, is_narrow or any(map(self._folds, nodes)))
 
     def _folds(self, n: Expr) -> bool:
+        """Say whether the node may rise and then fall in a random quantity."""
         if n.op == "mul":
-            return all(map(self._reads_state, n.args))
-        return (n.op in _FOLDS or n.op == "eq") and self._reads_state(n)
+            return all(map(self._is_random, n.args))
+        return (n.op in _FOLDS or n.op == "eq") and self._is_random(n)
 
     def _may_hold(self, literal: Expr) -> bool:
-        """False for a condition on the time that lies beyond the horizon."""
+        """Rule out a condition on the time alone that cannot hold before the horizon."""
         parameters = self._dynamics.model.parameters
         leaves = {n for n in walk([literal]) if not n.args and n.op != "const"}
-        is_of_time = leaves <= {TIME, *map(name, parameters)} and not self._reads_state(literal)
+        is_of_time = leaves <= {TIME, *map(name, parameters)} and not self._is_random(literal)
         if not is_of_time or self._quantity.is_open_ended:
             return True
         found = ranges([literal], {TIME: Range(ZERO, const(self._quantity.horizon))})
@@ -205,7 +175,11 @@ class _Finder:
         return bool(evaluate([found.get(literal, Range(literal, literal)).high], given)[0] != 0)
 
     def _distance(self, condition: Expr) -> Expr:
-        """Each node gets its distance from holding, and its distance from failing."""
+        """Return how far a condition is from holding.
+
+        A negation swaps holding and failing, so each node gets its distance from both. The
+        distances of things that must all be so are added, and among alternatives the least counts.
+        """
         found: dict[Expr, tuple[Expr, Expr]] = {}
         for n in (n for n in walk([condition]) if n.op in CONDITIONS or n.op == "const"):
             if n.op in _LOGIC:
@@ -216,16 +190,17 @@ class _Finder:
                     "and": (total(to_hold), fold("min", to_fail, ZERO)),
                     "or": (fold("min", to_hold, ZERO), total(to_fail)),
                 }[n.op]
-            elif n.op in COMPARISONS and self._reads_state(n):
+            elif n.op in COMPARISONS and self._is_random(n):
                 gap = self._gap(n)
                 found[n] = select(n, 0, gap), select(n, gap, 0)
-            elif self._reads_state(n) or not self._reads_a_hit(n):
+            elif self._is_random(n) or not self._reads_a_hit(n):
                 found[n] = _on_or_off(n)
             else:
                 found[n] = ZERO, ZERO  # The monitor's own routes lead to its hit.
         return found[condition][0]
 
     def _gap(self, comparison: Expr) -> Expr:
+        """Return the distance between the sides of a comparison."""
         a, b = comparison.args
         gap = abs(a - b)
         if self._dynamics.moves(comparison):
@@ -236,45 +211,3 @@ class _Finder:
 def _on_or_off(condition: Expr) -> tuple[Expr, Expr]:
     """A test of the mode or of the time gives no direction, so a route is closed while it fails."""
     return select(condition, 0, NEVER), select(condition, NEVER, 0)
-
-
-def _conjunction_of(product: Expr) -> Expr | None:
-    """If several factors of a product are conditions: the condition that it is not 0."""
-    conditions, waiting = [], [product]
-    while waiting and len(waiting) < _MOST_PRODUCTS:
-        if (n := waiting.pop()).op == "mul":
-            waiting += dict.fromkeys(n.args)
-        elif n.op in CONDITIONS:
-            conditions.append(n)
-    return fold("and", conditions, ONE) if len(conditions) > 1 else None
-
-
-def _disjunctive_form(condition: Expr) -> list[list[Expr]]:
-    """The alternatives of a condition, each as the list of what must hold together."""
-    alternatives = []
-    for alternative in _operands(condition, "or"):
-        factors = [_operands(factor, "or") for factor in _operands(alternative, "and")]
-        if math.prod(map(len, factors)) > _MOST_PRODUCTS:
-            alternatives.append(_operands(alternative, "and"))
-            continue
-        for chosen in itertools.product(*factors):
-            alternatives.append([each for part in chosen for each in _operands(part, "and")])
-    return alternatives
-
-
-def _operands(condition: Expr, op: str) -> list[Expr]:
-    """The operands of a chain of ``and`` or of ``or``, by De Morgan's laws where it is negated."""
-    dual, found = "and" if op == "or" else "or", []
-    waiting, seen = [(condition, False)], set()
-    while waiting:
-        n, is_negated = entry = waiting.pop()
-        if entry in seen:
-            continue
-        seen.add(entry)
-        if n.op == "not":
-            waiting.append((n.args[0], not is_negated))
-        elif n.op == (dual if is_negated else op):
-            waiting += [(a, is_negated) for a in reversed(n.args)]
-        else:
-            found.append(~n if is_negated else n)
-    return found

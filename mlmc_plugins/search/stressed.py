@@ -2,8 +2,8 @@
 
 Python gives each path a window of time, and a strength for each source of randomness:
 
-- A Wiener process gets the drift θ within the window. Over a cell of length h its increment moves
-  by δ, which multiplies the weight by exp(-(δ ΔW + δ² / 2) / h), by Girsanov's theorem.
+- A Wiener process gets the drift θ within the window. Over a grid cell of length h its increment
+  moves by δ, which multiplies the weight by exp(-(δ ΔW + δ² / 2) / h), by Girsanov's theorem.
 - A transition's hazards are multiplied by f. One of size E multiplies the weight by
   f exp(E / f - E) if it is spent, and by exp(e / f - e) if the path ends with only e of it spent.
 - A normal draw is shifted, a uniform one is shifted in its log odds, and a choice of mode is mixed
@@ -43,22 +43,28 @@ from mlmc_plugins.search.routes import Route
 from mlmc_plugins.simulation.inputs import RandomInputs, RandomSource
 from mlmc_plugins.simulation.path import Path
 
-WINDOW_START, WINDOW_END, ENTROPY_LIMIT, FIRST_STRENGTH = range(4)
-"""The columns of a path's row. The strengths are θ for a noise, f for a hazard, and for a draw a
-number z of standard deviations."""
+# The columns of a path's row.
+WINDOW_START = 0
+WINDOW_END = 1
+ENTROPY_LIMIT = 2
+FIRST_STRENGTH = 3
+"""From here on each source has its strength: θ for a noise, f for a hazard, and for a draw a number
+z of standard deviations."""
 
 _LOG_ODDS_PER_DEVIATION = 1.6
 """The log odds of Φ(z) are about z √(1.6² + z² / 4), so that shift is as rare as a normal one."""
 _BELOW_ONE = 1 - 2.0**-53
+"""A uniform draw must stay below 1, and this is the largest float that does."""
 
 
 def entropy_of(sources: Sequence[RandomSource], strengths: Array) -> Array:
-    """For each row: the relative entropy of one hazard or draw from each source."""
+    """Return, for each row of strengths, the relative entropy of one number from each source.
+
+    It is f - 1 - log f for a hazard, and z² / 2 for a draw. The noises are left out.
+    """
     kinds = np.array([source.kind for source in sources])
-    factors, shifts = (
-        strengths[:, kinds == "hazard"],
-        strengths[:, ~np.isin(kinds, ["hazard", "noise", "none"])],
-    )
+    factors = strengths[:, kinds == "hazard"]
+    shifts = strengths[:, ~np.isin(kinds, ["hazard", "noise", "none"])]
     return np.asarray(
         (factors - 1 - np.log(factors)).sum(axis=1) + (shifts * shifts / 2).sum(axis=1)
     )
@@ -66,20 +72,24 @@ def entropy_of(sources: Sequence[RandomSource], strengths: Array) -> Array:
 
 @dataclass(frozen=True)
 class Stressed:
-    """Makes the inputs of paths that can be stressed, and that then measure their distance to these
-    routes."""
+    """This makes the inputs of paths that can be stressed."""
 
     routes: tuple[Route, ...]
+    """The paths of a search measure their distance to these."""
 
     def __call__(self, path: Path) -> RandomInputs:
         return StressedInputs(path, self.routes)
 
 
 class StressedInputs(ProbingInputs):
+    """Its second output is the logarithm of the path's likelihood ratio."""
+
     def __init__(self, path: Path, routes: Sequence[Route]) -> None:
         super().__init__(path, routes)
         program = path.program
-        self.log_weight, self._entropy = program.variable("log weight"), program.variable("entropy")
+        self.log_weight = program.variable("log weight")
+        self._entropy = program.variable("entropy")
+        """The relative entropy of the hazards and draws that have been stressed so far."""
         self.outputs.insert(1, self.log_weight)
         self._is_open = program.variable("window has opened")
         self._factors = LaneArray(max(len(path.dynamics.model.transitions), 1))
@@ -105,6 +115,7 @@ class StressedInputs(ProbingInputs):
             program.assign({w: w + d for w, d in zip(dW, shifts, strict=True)})
 
     def _open_the_window(self, cell_end: Expr) -> None:
+        """In the first grid cell that overlaps the window, multiply what is left of each hazard."""
         program, first = self.path.program, FIRST_STRENGTH + len(self.path.dynamics.columns)
         with program.when(self.is_active & ~self._is_open):
             program.assign({self._is_open: cell_end > self.given(WINDOW_START)})
@@ -139,13 +150,15 @@ class StressedInputs(ProbingInputs):
         return _StressedDraws(self, key, transition, firings)
 
     def finish(self) -> None:
+        """Take back the weight for the part of each hazard that was never spent."""
         program = self.path.program
         with program.when(self.is_active):
             for transition, left in self.hazards.items():
                 self.weigh(left - left / program.read(self._factors, transition))
 
     def strength(self, source: Expr | int, firings: Expr, otherwise: float) -> Expr:
-        """That of a source's next number, or ``otherwise`` if the number is not stressed."""
+        """Return the strength for a source's next number, or ``otherwise`` if the number is not
+        stressed."""
         in_window = (self._is_open | (self.given(WINDOW_START) <= TIME)) & (
             self.given(WINDOW_END) >= TIME
         )
@@ -153,6 +166,7 @@ class StressedInputs(ProbingInputs):
         return select(applies, self.given(FIRST_STRENGTH + source), otherwise)
 
     def weigh(self, log_ratio: Expr, entropy: Expr | float = 0) -> None:
+        """Add to the logarithm of the likelihood ratio, and to the relative entropy."""
         changes = {self.log_weight: self.log_weight + log_ratio}
         self.path.program.assign(changes | {self._entropy: self._entropy + entropy})
 
@@ -162,7 +176,9 @@ class _StressedDraws(Draws):
         self, inputs: StressedInputs, key: Key, transition: int | None, firings: Expr
     ) -> None:
         super().__init__(inputs.path.program, key)
-        self._inputs, self._transition, self._firings = inputs, transition, firings
+        self._inputs = inputs
+        self._transition = transition
+        self._firings = firings
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
         filled = super().fill(roots)
@@ -209,7 +225,7 @@ class _StressedDraws(Draws):
     def _new_source(self, kind: Literal["normal", "uniform", "choice"]) -> Expr:
         """Number this draw among the sources, and give its strength.
 
-        A proposal that follows a rejected one is not stressed, or none might ever be accepted.
+        In rejection sampling a retry is not stressed, or none might ever be accepted.
         """
         sources = self._inputs.sources
         sources.append(RandomSource(kind, self._transition))

@@ -1,4 +1,9 @@
-"""Choosing the stresses for a batch of paths: at random, or near those that did well."""
+"""Choosing the stresses for a batch of paths: at random, or near those that did well.
+
+A stress pushes some sources of randomness within a window of time; see ``search.stressed``. Its
+size is given in standard deviations z, which means that its relative entropy is z² / 2. So stresses
+of the same size on a noise, on a hazard and on a draw lead to paths that are about equally rare.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,35 +15,44 @@ from numpy.typing import NDArray
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.inputs import RandomSource
 
-_MILDEST, _STRONGEST = 4.0, 16.0
-"""The range of a stress in standard deviations. A chance of 1e-12 is 7 of them, and the rest makes
-up for a window or a direction that is far from the best."""
+_MILDEST = 4.0
+"""No random stress is smaller, since plain samples show what a milder one would."""
+_STRONGEST = 16.0
+"""A chance of 1e-12 is 7 standard deviations. The rest makes up for a window or a direction that is
+far from the best."""
 _LONGEST_WINDOW = 64.0
-"""Where paths usually end long before the horizon, in multiples of their usual duration."""
+"""If paths usually end long before the horizon, a window is at most this many usual durations."""
+_LONG_WINDOW_SIZE = 10.0
+"""A systematic stress above this size then gets a window beyond the usual duration, since it may be
+the stress itself that keeps a path going."""
+_SHORTEST_WINDOW_IN_FIRINGS = 4
+"""A random window may be shorter than a grid cell, down to this many waits of the most frequent
+transition."""
 _SELDOM = 0.1
 """A transition is seldom if it fires less often than this on a path."""
 _LEAST_GAP = 3.0
 """Transitions whose rates differ by less than this factor are alike."""
 _BURST = 4.0
 """A stress that is spread over fewer hazards than this is spent almost at once."""
+_FEW_SOURCES = 3
+"""A quarter of the random stresses act on up to this many sources."""
 _MUTATION = 0.2
-"""The standard deviation of the logarithm of the factors by which a stress is varied."""
+"""A stress is varied by factors whose logarithms have this standard deviation."""
 _CHANGE_OF_SOURCES = 0.15
-"""The chance that a variation drops each stressed source, and that it adds one."""
-_LONG_WINDOW_SIZE = 10.0
-"""Where paths may last longer than they usually do, a systematic stress above this size gets a
-longer window, since it may be the stress itself that keeps a path going."""
+"""A variation adds a source with this chance. Half the variations drop each with this chance."""
+_ADDED_SIZE = 2
+"""The stress on an added source has this standard deviation."""
 
 
 class _Recipe(NamedTuple):
     size: float
-    """In standard deviations."""
+    """The size in standard deviations."""
     shortness: float
-    """0 for a window over the whole path, 1 for one over its last two cells, and geometric
-    between."""
+    """It is 0 for a window over the whole path, and 1 for one over its last two grid cells. Between
+    those, the length changes geometrically."""
     spread: float
-    """Over how many of a transition's firings it is spread, or 0 for as many as a tail would
-    have."""
+    """The stress is spread over this many of a transition's firings. 0 stands for as many as a path
+    has when it is that far out in the tail."""
 
 
 _SYSTEMATIC_STRESSES = [
@@ -55,14 +69,15 @@ _SYSTEMATIC_STRESSES = [
 
 
 class PlainPaths(NamedTuple):
-    """What plain paths do."""
+    """What plain paths do, which sets the scale of the stresses."""
 
     sources: Sequence[RandomSource]
     firings: Array
     """The mean number of each transition on a path."""
     rates: Array
-    """About how fast each transition is when it can fire, or 0 if that is not known."""
+    """The approximate rate of each transition when it can fire, or 0 if that is not known."""
     duration: float
+    """The mean time for which a path lasts."""
     cell: float
     """The length of a cell of the grid."""
     breakpoints: tuple[float, ...]
@@ -75,9 +90,9 @@ class Stresses:
 
     start: Array
     length: Array
-    """With ``start``, the window of time."""
+    """The start and the length give the window of time."""
     deviations: Array
-    """For each source, a signed number z of standard deviations. Its relative entropy is z² / 2."""
+    """Each source has a signed number z of standard deviations."""
     spread: Array
     """The number of hazards or draws over which a transition's relative entropy is spread."""
 
@@ -87,31 +102,49 @@ class Stresses:
     def take(self, paths: NDArray[np.intp] | slice) -> "Stresses":
         return Stresses(*(array[paths] for array in vars(self).values()))
 
+    @staticmethod
+    def joined(parts: Sequence["Stresses"]) -> "Stresses":
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Stresses(*map(np.concatenate, fields))
+
 
 class StressChooser:
     def __init__(self, plain: PlainPaths, random: np.random.Generator) -> None:
-        self._plain, self._random = plain, random
+        self._plain = plain
+        self._random = random
+        # These arrays have an entry for each source.
         kinds = np.array([source.kind for source in plain.sources])
-        self._is_noise, self._is_hazard = kinds == "noise", kinds == "hazard"
+        self._is_noise = kinds == "noise"
+        self._is_hazard = kinds == "hazard"
         self._is_of_the_start = ~self._is_noise & [s.transition is None for s in plain.sources]
-        self._uses = np.array(
-            [0 if s.transition is None else plain.firings[s.transition] for s in plain.sources]
-        )
+        self._uses = self._by_source(plain.firings)
         self._is_seldom = self._is_hazard & (self._uses < _SELDOM)
         self._usable = np.flatnonzero(kinds != "none")
-        is_draw = (kinds != "none") & ~self._is_noise & ~self._is_hazard
-        groups = self._is_noise, self._is_seldom, self._is_hazard & ~self._is_seldom, is_draw
-        rates = np.array(
-            [0 if s.transition is None else plain.rates[s.transition] for s in plain.sources]
+        self._groups = self._groups_of_like_sources(
+            is_draw=(kinds != "none") & ~self._is_noise & ~self._is_hazard
         )
-        slow = (self._is_hazard & (rates <= limit) for limit in _below_gaps(rates[self._is_hazard]))
-        distinct = {tuple(np.flatnonzero(group)) for group in (*groups, *slow) if group.any()}
-        self._groups = [np.array(group) for group in sorted(distinct, key=len, reverse=True)]
-        """Sources that play alike parts."""
+
+    def _by_source(self, by_transition: Array) -> Array:
+        transitions = (source.transition for source in self._plain.sources)
+        return np.array([0 if number is None else by_transition[number] for number in transitions])
+
+    def _groups_of_like_sources(self, is_draw: NDArray[np.bool_]) -> list[NDArray[np.intp]]:
+        """Group the noises, the seldom hazards, the other hazards, the draws, and the slow hazards.
+
+        The largest group comes first.
+        """
+        rates = self._by_source(self._plain.rates)
+        groups = [self._is_noise, self._is_seldom, self._is_hazard & ~self._is_seldom, is_draw]
+        for limit in _below_gaps(rates[self._is_hazard]):
+            groups.append(self._is_hazard & (rates <= limit))
+        distinct = {tuple(np.flatnonzero(group)) for group in groups if group.any()}
+        return [np.array(group) for group in sorted(distinct, key=len, reverse=True)]
 
     def systematic(self, most: int) -> Stresses:
-        """The plainest stresses: each of ``_SYSTEMATIC_STRESSES``, in each direction, on each group
-        and on each source. If that is too many, the sources are taken at random."""
+        """Apply each of ``_SYSTEMATIC_STRESSES``, with both signs, to each group and each source.
+
+        If that would give more than ``most`` stresses, the sources are taken at random.
+        """
         plain, sources = self._plain, len(self._uses)
         units = [group for group in self._groups if len(group) > 1]
         units += [*self._random.permutation(self._usable)[:, None]]
@@ -126,10 +159,9 @@ class StressChooser:
             sizes > _LONG_WINDOW_SIZE, np.sqrt(longest * plain.duration), plain.duration
         )
         length = span * (min(2 * plain.cell, plain.duration) / span) ** shortness
-        start = (min(plain.duration, plain.breakpoints[-1] or np.inf) - length).clip(0) * (
-            shortness > 0
-        )
-        # Spreading is for transitions, whose stress ends by itself once its entropy is spent.
+        usual_end = min(plain.duration, plain.breakpoints[-1] or np.inf)
+        start = np.where(shortness > 0, (usual_end - length).clip(0), 0)
+        # A stress on transitions ends by itself once its entropy is spent, so its window may last.
         is_lasting = (shortness == 0) & ~directions[:, self._is_noise].any(axis=1)
         uses = (directions != 0) @ self._uses * np.minimum(length / plain.duration, 1)
         spread = np.where(
@@ -140,10 +172,12 @@ class StressChooser:
         )
 
     def none(self, count: int) -> Stresses:
+        """Return stresses of size 0, which leave the paths plain."""
         zeros, ones = np.zeros(count), np.ones(count)
         return Stresses(zeros, ones, np.zeros((count, len(self._uses))), ones)
 
     def at_random(self, count: int) -> Stresses:
+        """Draw the window, the size, the direction and the spread of each stress at random."""
         random, plain = self._random, self._plain
         start, length = self._windows(count)
         sizes = random.uniform(_MILDEST, _STRONGEST, (count, 1))
@@ -154,11 +188,12 @@ class StressChooser:
         return Stresses(start, length, sizes * self._directions(count), spread)
 
     def along(self, parents: Stresses, direction: Array) -> Stresses:
-        """With the parents' windows, and a stress of random size in this direction."""
+        """Keep the parents' windows, and give each a stress of random size in this direction."""
         sizes = self._random.uniform(_MILDEST, _STRONGEST, (len(parents), 1))
         return replace(parents, deviations=sizes * direction / (np.linalg.norm(direction) or 1))
 
     def varied(self, parents: Stresses) -> Stresses:
+        """Change each stress a little at random. Its strongest source always stays."""
         random, (count, sources) = self._random, parents.deviations.shape
 
         def factors(*shape: int) -> Array:
@@ -171,32 +206,28 @@ class StressChooser:
         deviations[is_dropped] = 0
         gaining = np.flatnonzero(random.random(count) < _CHANGE_OF_SOURCES)
         added = random.choice(self._usable, len(gaining))
-        deviations[gaining, added] += 2 * random.standard_normal(len(gaining))
+        deviations[gaining, added] += _ADDED_SIZE * random.standard_normal(len(gaining))
         length = np.minimum(parents.length * factors(count) ** 2, self._plain.horizon)
         start = parents.start + (parents.length - length) * (random.random(count) < 0.5)
         start = start.clip(0, self._plain.horizon - length)
         return Stresses(start, length, deviations, (parents.spread * factors(count) ** 2).clip(1))
 
     def at_other_times(self, stresses: Stresses) -> tuple[Stresses, Array]:
-        """With each window moved at random; and how many such windows a path has room for.
+        """Move each window at random, and return also how many such windows a path has room for.
 
         A stress that is spent on a few hazards acts just as its window opens, however long that is.
-        Such a burst of events could be repeated as often as the fastest transition
-        fires.
+        Such a burst of events could be repeated as often as the fastest transition fires.
         """
         plain = self._plain
         span = np.maximum(plain.duration, stresses.length)
         start = (span - stresses.length) * self._random.random(len(stresses))
-        is_a_burst = stresses.deviations[:, self._is_hazard].any(axis=1) & (
-            stresses.spread < _BURST
-        )
+        is_on_hazards = stresses.deviations[:, self._is_hazard].any(axis=1)
         bursts = plain.duration * plain.rates[np.isfinite(plain.rates)].max(initial=0)
-        return replace(stresses, start=start), np.maximum(
-            span / stresses.length, is_a_burst * bursts
-        )
+        bursts = np.where(is_on_hazards & (stresses.spread < _BURST), bursts, 0)
+        return replace(stresses, start=start), np.maximum(span / stresses.length, bursts)
 
     def on_other_sources(self, stresses: Stresses) -> tuple[Stresses, Array]:
-        """With the stresses moved round among like sources; and how many such moves there are."""
+        """Rotate each stress among like sources, and return also how many such rotations differ."""
         deviations, moves = stresses.deviations.copy(), np.ones(len(stresses))
         for group in self._groups:
             own = stresses.deviations[:, group]
@@ -208,7 +239,7 @@ class StressChooser:
         return replace(stresses, deviations=deviations), moves
 
     def rows(self, stresses: Stresses) -> Array:
-        """The table that ``StressedInputs`` reads.
+        """Return the table that ``StressedInputs`` reads.
 
         Multiplying a hazard by f has the relative entropy f - 1 - log f, and that is set to
         z² / 2. The expressions for f below are exact to first order for small z, and have the right
@@ -226,26 +257,30 @@ class StressChooser:
         return np.column_stack([stresses.start, stresses.start + stresses.length, limit, strengths])
 
     def _windows(self, count: int) -> tuple[Array, Array]:
-        """A third cover the whole path. The rest are of any length, and start with the path, end at
-        a time that the property names, or lie anywhere."""
+        """Draw the starts and lengths of windows.
+
+        A third cover the whole path, and the rest are of any length. A window starts with the path,
+        or ends at a time that the property names, or lies anywhere.
+        """
         random, plain = self._random, self._plain
         longest = min(_LONGEST_WINDOW * plain.duration, plain.horizon)
         span = plain.duration * (longest / plain.duration) ** random.random(count)
-        shortest = min(plain.cell, 4 * plain.duration / max(self._uses.max(), 1), plain.duration)
+        few_firings = _SHORTEST_WINDOW_IN_FIRINGS * plain.duration / max(self._uses.max(), 1)
+        shortest = min(plain.cell, few_firings, plain.duration)
         length = span * (shortest / span) ** random.uniform(-0.5, 1, count).clip(0)
         ends = random.choice(plain.breakpoints[1:] or (0.0,), count)
         places = [0 * span, (ends - length).clip(0), (span - length) * random.random(count)]
         return np.choose(random.integers(len(places), size=count), places), length
 
     def _directions(self, count: int) -> Array:
-        """Unit vectors: along one source, a few, a whole group or all."""
+        """Draw unit vectors. A quarter each lie along one source, a few, a whole group, and all."""
         random, sources = self._random, len(self._uses)
         directions, paths = np.zeros((count, sources)), np.arange(count)
         singles, few, groups, everything = np.array_split(paths, 4)
         directions[singles, random.choice(self._usable, len(singles))] = random.choice(
             [-1, 1], len(singles)
         )
-        for _ in range(3):
+        for _ in range(_FEW_SOURCES):
             directions[few, random.choice(self._usable, len(few))] = random.normal(size=len(few))
         for i, group in enumerate(self._groups):
             own = groups[i :: len(self._groups)]
@@ -262,7 +297,7 @@ class StressChooser:
 
 
 def _below_gaps(rates: Array) -> list[float]:
-    """The rates just below the two widest gaps between slow and fast transitions.
+    """Return the rates just below the two widest gaps between slow and fast transitions.
 
     A redundant system fails only if its failures are made faster and its repairs are not.
     """
@@ -272,11 +307,12 @@ def _below_gaps(rates: Array) -> list[float]:
 
 
 def _numbers_in_a_tail(usual: Array, size: Array, sign: Array) -> Array:
-    """About how many events a Poisson process has when it is so many standard deviations from its
-    usual number. A negative sign stands for smaller hazards, and so for more events.
+    """Estimate the events of a Poisson process that is z standard deviations from its mean n.
 
-    The first is the Cornish-Fisher expansion n + z √n + z² / 6. The second is only a guess at how
-    many hazards a slowed transition draws.
+    A negative sign stands for smaller hazards, and so for more events. Their number is then the
+    Cornish-Fisher expansion n + z √n + z² / 6. For fewer events it is only a guess at how many
+    hazards a slowed transition draws.
     """
-    more, fewer = usual + size * np.sqrt(usual) + size * size / 6, usual - size * np.sqrt(usual) / 2
+    more = usual + size * np.sqrt(usual) + size * size / 6
+    fewer = usual - size * np.sqrt(usual) / 2
     return np.where(sign < 0, more, np.maximum(fewer, usual / 4)).clip(1)

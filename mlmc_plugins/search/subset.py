@@ -23,16 +23,18 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.search.routes import Route
 
 CHAIN_LENGTH = 10
-"""One over the share of the population that a stage keeps."""
+"""A stage keeps one in this many paths, and each of them starts a Markov chain of this length."""
 _ACCEPTANCE = 0.35
 """The size of the moves is adapted so that about this share of them is accepted."""
+_ADAPTATION = 2
+"""The logarithm of that size changes by this many times the excess in the share accepted."""
 _NEW_KEY = 0.2
-"""The share of the moves that also draw anew all the numbers that z does not hold."""
+"""This share of the moves also draws anew all the numbers that z does not hold."""
 _MOST_CORRELATED = 16
-"""So many of the leading coordinates move along the principal axes of the population, which follows
-a band that lies across several of them."""
-_STALLS = 3
-"""A route is given up after so many stages in a row that come no nearer."""
+"""This many of the leading coordinates move along the principal axes of the population. That lets
+the chains follow a band that lies across several of them."""
+_MOST_STALLS = 3
+"""A route is given up after this many stages in a row that come no nearer."""
 _NEGLIGIBLE_SHARE = 1e-3
 """A route is given up when its chance is below this share of what another one contributes."""
 
@@ -41,18 +43,20 @@ class Population(NamedTuple):
     """Each array has the paths along its last axis."""
 
     normals: Array
+    """The vector z of each path."""
     keys: Array
+    """All of a path's other random numbers come from its key."""
     distances: Array
-    """To each route."""
+    """It has a row for each route."""
     payoffs: Array
-    """Of each point."""
+    """It has a row for each of the question's points."""
 
     def take(self, paths: NDArray[np.intp]) -> "Population":
         return Population(*(array[..., paths] for array in self))
 
 
 Run = Callable[[Array, Array], Population]
-"""Gives the paths of these normal numbers and keys."""
+"""It runs the paths of these normal numbers and keys."""
 
 
 @dataclass
@@ -62,10 +66,11 @@ class RouteSearch:
     route: int
     population: Population
     chance: float = 1.0
-    """Of the set of paths from which the population is drawn."""
+    """The probability of the set of paths from which the population is drawn."""
     step: float = 0.6
     """The size of the moves, in the population's own standard deviations."""
     stalls: int = 0
+    """This many stages in a row have come no nearer."""
 
     @property
     def is_met(self) -> bool:
@@ -77,7 +82,7 @@ class RouteSearch:
         return self.share_of_the_answer([self.route])
 
     def share_of_the_answer(self, routes: Sequence[int]) -> float:
-        """The same, where a path that meets several of these routes is divided among them."""
+        """Return the contribution, with a path that meets several routes divided among them."""
         met = self.population.distances <= 0
         shares = met[self.route] / met[[*routes]].sum(axis=0).clip(1)
         return self.chance * float(np.mean(abs(self.population.payoffs[0]) * shares))
@@ -87,13 +92,18 @@ class SubsetSimulation:
     def __init__(
         self, run: Run, routes: Sequence[Route], dimension: int, random: np.random.Generator
     ) -> None:
-        self._run, self._routes, self._dimension, self._random = run, routes, dimension, random
+        self._run = run
+        self._dimension = dimension
+        self._random = random
         self._of_the_property = [i for i, route in enumerate(routes) if route.is_of_the_property]
 
     def search(
         self, size: int, smallest_chance: float, wanted: Collection[int]
     ) -> list[RouteSearch]:
-        """The searches that met their route, apart from routes that plain paths often meet."""
+        """Search the ``wanted`` routes side by side, and return the searches that met theirs.
+
+        Each has a population of ``size`` paths. A route that plain paths often meet is left out.
+        """
         plain = self._run(self._random.standard_normal((self._dimension, size)), self._keys(size))
         is_seldom = (plain.distances <= 0).mean(axis=1) < 1 / CHAIN_LENGTH
         searches = [RouteSearch(route, plain) for route in wanted if is_seldom[route]]
@@ -101,11 +111,13 @@ class SubsetSimulation:
         while going:
             best = max(search.contribution for search in searches) if self._of_the_property else 0
             least = max(smallest_chance, _NEGLIGIBLE_SHARE * best)
-            going = [s for s in going if s.chance > least and s.stalls < _STALLS and self._stage(s)]
+            going = [s for s in going if s.chance > least and s.stalls < _MOST_STALLS]
+            going = [search for search in going if self._take_a_stage(search)]
         return [search for search in searches if search.is_met]
 
-    def _stage(self, search: RouteSearch) -> bool:
-        """Come nearer to the route, or once it is met, to the event. False if both are met."""
+    def _take_a_stage(self, search: RouteSearch) -> bool:
+        """Come nearer to the route, or once it is met, to the event. Return False if both are
+        met."""
         if not search.is_met:
             self._descend(search, lambda paths: paths.distances[search.route])
             return True
@@ -121,6 +133,7 @@ class SubsetSimulation:
         return True
 
     def _descend(self, search: RouteSearch, score: Callable[[Population], Array]) -> None:
+        """Keep the paths with the lowest scores, and grow a new population from them."""
         scores = score(search.population)
         size, worst = len(scores), scores.max()
         threshold = np.sort(scores)[size // CHAIN_LENGTH - 1]
@@ -136,13 +149,15 @@ class SubsetSimulation:
         for _ in range(CHAIN_LENGTH):
             proposed = self._moved(current, axes, (search.step * spreads).clip(max=1))
             accepted = (score(proposed) <= threshold) & np.isfinite(proposed.payoffs).all(axis=0)
-            search.step *= math.exp(2 * (accepted.mean() - _ACCEPTANCE))
+            search.step *= math.exp(_ADAPTATION * (accepted.mean() - _ACCEPTANCE))
             search.step = min(search.step, 1 / spreads.min())
             both = zip(proposed, current, strict=True)
-            states.append(current := Population(*(np.where(accepted, *each) for each in both)))
+            current = Population(*(np.where(accepted, *each) for each in both))
+            states.append(current)
         search.population = Population(*map(np.hstack, zip(*states, strict=True)))
 
     def _moved(self, paths: Population, axes: Array, sigmas: Array) -> Population:
+        """Propose z' = √(1 - σ²) z + σ ξ, with the leading coordinates turned onto these axes."""
         normals, leading, count = paths.normals.copy(), len(axes), len(paths.keys)
         normals[:leading] = axes.T @ normals[:leading]
         normals *= np.sqrt(1 - sigmas**2)[:, None]
@@ -156,7 +171,7 @@ class SubsetSimulation:
 
 
 def _principal_axes(normals: Array) -> tuple[Array, Array]:
-    """Those of the leading coordinates, in columns; and the spread along every axis.
+    """Return the leading coordinates' principal axes as columns, and the spread along every axis.
 
     Too few distinct paths show no spread, and then the moves start from that of the normal law.
     """
