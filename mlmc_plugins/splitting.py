@@ -1,4 +1,8 @@
-"""What a pilot has learnt about a rare event. It is frozen before any sample is taken."""
+"""What a pilot has learnt about a rare event. It is fixed before any sample is taken.
+
+Checkpoints store these records under the names of their fields. The package ``rare`` makes and uses
+them, and docs/rare-events.md explains the method.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,34 +12,45 @@ import numpy as np
 from mlmc_plugins.findings import MissedRoute
 from mlmc_plugins.records import Array
 
+# The columns of ``Regions.nodes``.
 FEATURE, THRESHOLD, CHILD = range(3)
-"""The columns of ``Regions.nodes``."""
 
 REGRESSORS = 7
-"""In a ``Proposal``, each draw depends on at most so many earlier ones, to keep the program
-small."""
+"""In a ``Proposal``, each draw depends on at most this many earlier ones, which keeps the compiled
+program small."""
+_EXTRA_VARIANCE = 1.5
+"""A proposal for a single draw gets this share more variance than the draws that it is fitted
+to."""
+_LEAST_DEVIATION = 1e-14
+"""A proposal needs a density even if those draws are all the same."""
+_COVERED_DEVIATIONS = 3
+"""A proposal covers the draws within this many standard deviations of its mean."""
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Further features: sums of the path's own, with coefficients that change with time."""
+    """A moving frame: further features, each a linear combination of a path's own features with
+    coefficients that change with time."""
 
     terms: Array
-    """A row for each: the feature that it adds to, and the one that it multiplies."""
+    """Each term has a row: the place of the feature that it adds to, and of the one that it
+    reads."""
     coefficients: Array
-    """(times, terms), at the multiples of ``spacing``. The nearest time serves."""
+    """There is a column for each term, and a row for each multiple of ``spacing``. A path uses the
+    row that is nearest to its time."""
     spacing: float
     forecasts: bool = False
-    """Whether the last feature is a forecast of what decides the payoff."""
+    """It is true if the last feature is a forecast of the number that decides the payoff."""
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """A decision tree, which divides the features' space into boxes."""
+    """A decision tree, which divides the space of the features into boxes."""
 
     nodes: Array
-    """Above its threshold a node leads to the one after its child. Where the feature is -1, the
-    node is a region, and the child is that region's number."""
+    """Each node has a row. It leads to its child if its feature is at most its threshold, and
+    otherwise to the node after that child. A node whose feature is -1 is a region, and has the
+    region's number in place of a child."""
 
     @property
     def count(self) -> int:
@@ -44,42 +59,46 @@ class Regions:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A normal law for the draws of one transition, or of the start, that leads to a route.
+    """An importance-sampling law for the draws of one transition, or of the start.
 
-    It is a law of each normal number as it is, and of the log odds of each uniform one.
+    It is a multivariate normal law of the normal numbers as they are, and of the log odds of the
+    uniform ones. It is stored as the law of each number given those before it.
     """
 
     transition: int | None
+    """The number of the transition, or None for the start."""
     rows: Array
-    """For each draw: the intercept of its mean, its standard deviation, and the slopes of its mean
-    in the ``REGRESSORS`` draws before it, the latest first."""
+    """Each draw has a row: the intercept of its mean, its standard deviation, and the slopes of its
+    mean in the ``REGRESSORS`` draws before it, the latest first."""
 
     @classmethod
     def fitted(cls, transition: int | None, draws: Array) -> "Proposal":
-        """``draws`` has a column for each path that met the route.
+        """Fit a proposal to ``draws``, which has a column for each path that met a route.
 
-        The law is made wider than they are, since a proposal that is too narrow gives a few very
-        large weights.
+        A proposal that is too narrow gives a few very large weights, so each variance is widened.
+        The cost of that multiplies over the draws, so it is widened less where there are many.
         """
         rows = np.zeros((len(draws), 2 + REGRESSORS))
-        widening = math.sqrt(1 + 1.5 / math.sqrt(len(draws)))
-        centred = draws - (means := draws.mean(axis=1))[:, None]
+        widening = math.sqrt(1 + _EXTRA_VARIANCE / math.sqrt(len(draws)))
+        means = draws.mean(axis=1)
+        centred = draws - means[:, None]
         for j, own in enumerate(centred):
             earlier = np.arange(j - 1, max(j - 1 - REGRESSORS, -1), -1)
             slopes = np.linalg.lstsq(centred[earlier].T, own)[0]
+            residuals = own - slopes @ centred[earlier]
             rows[j, 0] = means[j] - slopes @ means[earlier]
-            rows[j, 1] = max(widening * float((own - slopes @ centred[earlier]).std()), 1e-14)
+            rows[j, 1] = max(widening * float(residuals.std()), _LEAST_DEVIATION)
             rows[j, 2 : 2 + len(slopes)] = slopes
         return cls(transition, rows)
 
     def covers(self, other: "Proposal") -> bool:
-        """Whether the other's typical draws are within three standard deviations of this one's."""
+        """Say whether this proposal often gives the other's typical draws."""
         if self.transition != other.transition:
             return False
         earlier = np.zeros(REGRESSORS)
         for own, theirs in zip(self.rows, other.rows, strict=True):
             draw = theirs[0] + theirs[2:] @ earlier
-            if abs(draw - own[0] - own[2:] @ earlier) > 3 * own[1]:
+            if abs(draw - own[0] - own[2:] @ earlier) > _COVERED_DEVIATIONS * own[1]:
                 return False
             earlier = np.append(draw, earlier[:-1])
         return True
@@ -87,67 +106,80 @@ class Proposal:
 
 @dataclass(frozen=True, eq=False)
 class Splitting:
+    """The rule by which trees are grown, followed by what the pilot saw while learning it."""
+
     frame: Frame
     regions: Regions
     importance: Array
-    """Of each region. A path there is split or dropped until its weight is about one over this."""
+    """A branch in each region is split or dropped until its weight is about one over this."""
     hastened: Array
-    """For each region: the chance of each way in which a leg's hazard may be drawn to be small."""
+    """For each region, this has the chance of each importance-sampling proposal for the hazards of
+    the next stage. See ``rare.tilted_hazards``."""
     tails: Array
-    """For each transition, and then for the start: the chance that a draw is taken from a tail."""
+    """For each transition and then for the start, this has the chance that its draws are tilted
+    towards their tails. See ``rare.tilted_draws``."""
     cells: int
+    """A stage ends at every multiple of this many grid cells of level 0."""
     firings: int
-    """A leg ends with every so many cells of level 0, and after so many random transitions."""
+    """It also ends after this many random transitions."""
     climb: float
-    """Where noise could take a path to a boundary against the drift μ, it lasts at most so many
-    times σ² / μ²."""
+    """Where noise σ could take a path to a boundary against a drift μ, a stage lasts at most this
+    many times σ² / μ²."""
     is_complement: bool = False
-    """Whether the samples are of 1 less the property's value."""
+    """It is true if the samples are of 1 less the property's value."""
     has_lost_a_route: bool = False
-    """Whether the pilot's last pass missed a route that an earlier one found."""
+    """It is true if the pilot's last pass missed a route that an earlier one found."""
     searched: float = 0.0
-    """The size of the answer that the searches for the event vouch for."""
+    """By the weighted ensembles that searched for the event, the answer is at least this large."""
     estimates: tuple[float, ...] = ()
-    """Those of the pilot's last passes, on level 0."""
+    """The estimates of the pilot's last passes, on level 0."""
     proposals: tuple[Proposal, ...] = ()
     reached: tuple[float, ...] = ()
     """The least and the greatest value of a path in the pilot's last pass."""
     usual: tuple[float, ...] = ()
-    """The range of values beyond which the search for large rare values found any."""
+    """The search for large rare values counted the values outside this range as large."""
     has_searched_routes: bool = False
+    """It is false in a checkpoint that was made before routes were searched by subset
+    simulation."""
     missed_routes: tuple[MissedRoute, ...] = ()
-    """The routes that this search met, and that the pilot's trees do not follow."""
+    """Subset simulation met these routes, and the pilot's trees do not follow them."""
     through_narrow_routes: float = 0.0
     """The chance of the event is at least this, by subset simulation of its narrow routes."""
     centre: float = 0.0
-    """A tree's value is this plus its paths' weighted deviations from it. The weights have the mean
-    1, so any centre gives the same mean, and one near the usual value gives less variance."""
+    """A tree's value is this plus its paths' weighted deviations from it. The sum of a tree's
+    weights has the mean 1, so any centre gives the same mean. One near the usual value gives less
+    variance."""
 
 
 @dataclass(frozen=True, eq=False)
 class PilotProgress:
-    """How far the pilot has come, so that a checkpoint can keep its work."""
+    """How far the pilot has come, so that a checkpoint can keep its work.
+
+    A field with the name of one in ``Splitting`` means the same, unless it says otherwise.
+    """
 
     is_complement: bool = False
     centre: float = 0.0
     routes: tuple[tuple[int, float], ...] | None = None
-    """Each route that subset simulation met, and what it contributes. None until that has run."""
+    """The number of each route that subset simulation met, with what it adds to the answer. It is
+    None until that search has run."""
     proposals: tuple[Proposal, ...] = ()
     through_narrow_routes: float = 0.0
     layout: tuple[float, ...] | None = None
-    """How time is divided. None until the first layout has been found."""
+    """The fields of ``rare.passes.Layout``, or None until the first layout has been chosen."""
     batches: int = 0
-    """How many have been run. Each has random numbers of its own."""
+    """This many batches have been run. Each has random numbers of its own."""
     attempts: int = 0
-    """How many layouts have been given up for one with shorter stages."""
+    """This many layouts have been given up for one with shorter stages."""
     effort: float = 0.0
-    """The stages in the next pass, or 0 for the usual number."""
+    """The next pass aims at this many stages, or at the usual number if this is 0."""
     fruitless_searches: int = 0
+    """This many searches of the present attempt have found no path to the event."""
     searched: tuple[float, ...] = ()
     """The size of each search's estimate."""
     splitting: Splitting | None = None
-    """The design for the next pass. None until a search has found the event."""
+    """The design for the next pass, or None until a search has found the event."""
     estimates: tuple[float, ...] = ()
-    """That of the search, and then those of the passes."""
+    """The estimate of the search, and then those of the passes."""
     errors: tuple[float, ...] = ()
     """The relative error of each pass."""

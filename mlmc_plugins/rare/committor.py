@@ -1,4 +1,9 @@
-"""What a path in each region will yet contribute, by the Markov chain of the pilot's legs."""
+"""The committor: the mean payoff of a path that is now in a given region.
+
+For an event that is the probability of reaching it from there. The pilot's stages are taken as the
+steps of a Markov chain on the regions. If P has the chances of the next region, and r has the mean
+payoff on the way, then the committor V solves V = P V + r.
+"""
 
 import math
 from dataclasses import dataclass
@@ -6,112 +11,120 @@ from functools import cached_property
 
 import numpy as np
 
-from mlmc_plugins.rare.legs import Legs, Spans
 from mlmc_plugins.rare.lookup import Index, regions_of
+from mlmc_plugins.rare.stages import Runs, Stages
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Regions
-
-_LEAK = 1e-9
-"""So that regions which no leg has left have the value 0."""
-_A_CORNER = 10.0
-"""Passes differ by up to this factor in a region's weight by chance."""
 
 
 @dataclass(frozen=True)
 class Committor:
-    """Its arrays have an entry for each region, and then one for a path that has yet to start."""
+    """An array by region has one more entry at its end, for a path that has yet to start."""
 
-    legs: Legs
-    spans: Spans
-    """The steps of the chain."""
+    stages: Stages
+    runs: Runs
+    """Each is one observed step of the chain."""
     regions: Regions
-    features: Array
     routes: Index
-    """By which each leg was reached, numbered from 0."""
+    """The route by which each stage was reached, numbered from 0."""
 
-    @property
-    def count(self) -> int:
-        return self.regions.count
+    leak = 1e-9
+    """The chain loses this probability in each step, so a region that no path has left has V =
+    0."""
+
+    chance_variation = 10.0
+    """By chance alone, passes differ by up to this factor in the weight that they give a region."""
 
     @cached_property
     def ends(self) -> Index:
-        """The region in which each leg ends."""
-        return regions_of(self.regions, self.features)
+        """The region in which each stage ends."""
+        return regions_of(self.regions, self.stages.features)
 
     @cached_property
     def starts(self) -> Index:
-        return self.legs.at_start(self.ends, self.count)
+        """The region in which each stage starts."""
+        parents = self.stages.parents
+        return np.where(parents < 0, self.regions.count, self.ends[parents])
 
     @cached_property
-    def trust(self) -> Array:
-        """A factor on each leg's weight, by which a pass counts in a region for as many legs of
-        equal weight as it is worth there. One that has far less weight there than the best
-        informed has seen only a corner of the region, and counts for that much less."""
-        groups, weights = self.legs.passes * (self.count + 1) + self.starts, self.legs.start_weights
-        shape = self.legs.passes[-1] + 1, self.count + 1
+    def pooling_factors(self) -> Array:
+        """A factor on each stage's weight, for pooling the passes within a region.
+
+        A pass counts by its effective sample size there, (Σ w)² / Σ w². If it has far less weight
+        there than the best informed pass, it has seen only a corner of the region, and counts for
+        that much less.
+        """
+        shape = self.stages.passes[-1] + 1, self.regions.count + 1
+        groups, weights = self.stages.passes * shape[1] + self.starts, self.stages.start_weights
         sums, squares = (
             np.bincount(groups, w, math.prod(shape)).reshape(shape) for w in (weights, weights**2)
         )
         factors = sums / squares.clip(1e-300)
-        usual = np.take_along_axis(sums, (sums * factors).argmax(axis=0)[None], axis=0)
-        seen = (_A_CORNER * sums / usual.clip(1e-300)).clip(max=1)
-        return np.asarray((factors * seen).ravel()[groups])
+        best_informed = np.take_along_axis(sums, (sums * factors).argmax(axis=0)[None], axis=0)
+        share_seen = (self.chance_variation * sums / best_informed.clip(1e-300)).clip(max=1)
+        return np.asarray((factors * share_seen).ravel()[groups])
 
     @cached_property
     def values(self) -> Array:
-        return np.asarray(self._boosts @ self._by_route)
+        """V for each region, with each route's payoffs scaled by ``_route_factors``."""
+        return np.asarray(self._route_factors @ self._values_by_route)
 
     @cached_property
-    def _boosts(self) -> Array:
-        """A factor on each route's payoffs. The chain may underrate one route by many e-folds, and
-        would then pass it over. So each is brought to what the legs found by it, and a weak one,
-        which may be only poorly explored, half way further."""
-        found = np.bincount(self.routes, self.legs.weights * self.legs.payoffs)
-        if len(found) == 1:
-            return np.ones(1)
-        rated = self._by_route[:, -1]
-        return np.where(rated > 0, np.sqrt(found * found.max()) / rated.clip(1e-300), 1)
-
-    @cached_property
-    def _by_route(self) -> Array:
-        """V = P V + r, where P has the chances of the next region, and r is the mean payoff."""
-        legs, size = self.legs, self.count + 1
-        from scipy.sparse import coo_array, eye_array
-        from scipy.sparse.linalg import splu
-
-        origins, ends, going = self.spans
-        starts, shares = self.starts[origins], legs.weights[ends] * self.trust[origins]
-        shares *= (1 - _LEAK) / np.bincount(starts, shares, size)[starts]
-        places = starts[:going], self.ends[ends[:going]]
-        matrix = eye_array(size) - coo_array((shares[:going], places), (size, size))
-        # Without pivoting nothing cancels, so the smallest values are as precise as the largest.
-        solver = splu(matrix.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
-        paid, routes = shares * legs.payoffs[ends], self.routes[ends]
-        means = (
-            np.bincount(starts, paid * (routes == r), size) for r in range(self.routes.max() + 1)
-        )
-        return np.array([*map(solver.solve, means)]).clip(0)
-
-    @cached_property
-    def gains(self) -> Array:
-        """For each leg: the value of what it led to."""
-        gains = self.legs.payoffs * self._boosts[self.routes]
-        gains[self.legs.stops] = self.values[self.ends[self.legs.stops]]
-        return gains
+    def values_reached(self) -> Array:
+        """For each stage, V at its end, or its payoff if its path ends."""
+        values = self.stages.payoffs * self._route_factors[self.routes]
+        values[self.stages.unfinished] = self.values[self.ends[self.stages.unfinished]]
+        return values
 
     @cached_property
     def flux(self) -> Array:
-        """Each leg's part in the answer."""
-        return self.gains * self.legs.weights
+        """Each stage's part in the answer: its weight times the value that it reached."""
+        return self.values_reached * self.stages.weights
 
     @cached_property
     def variances(self) -> Array:
-        """Of the change that one leg makes to a path's weighted value."""
-        weights = self.legs.start_weights
-        changes = self.flux / weights - self.values[self.starts]
-        weights = weights * self.trust
-        return np.asarray(self.sum(weights * changes**2) / self.sum(weights).clip(1e-300))
+        """For each region, the variance of the change in a path's value over one stage."""
+        changes = self.flux / self.stages.start_weights - self.values[self.starts]
+        weights = self.stages.start_weights * self.pooling_factors
+        total = self.sum_by_start(weights).clip(1e-300)
+        return np.asarray(self.sum_by_start(weights * changes**2) / total)
 
-    def sum(self, of_legs: Array) -> Array:
-        """By the region in which they start."""
-        return np.asarray(np.bincount(self.starts, of_legs, self.count + 1), np.float64)
+    def sum_by_start(self, of_stages: Array) -> Array:
+        """Add up a number over the stages that start in each region."""
+        return np.asarray(np.bincount(self.starts, of_stages, self.regions.count + 1), np.float64)
+
+    @cached_property
+    def _route_factors(self) -> Array:
+        """A factor on each route's payoffs.
+
+        The chain may underrate a route by orders of magnitude, and the design would then pass it
+        over. So each is scaled to the geometric mean of what the stages found by it and by the best
+        route. That favours the weak routes, which may only be poorly explored.
+        """
+        found = np.bincount(self.routes, self.stages.weights * self.stages.payoffs)
+        if len(found) == 1:
+            return np.ones(1)
+        by_the_chain = self._values_by_route[:, -1]
+        factors = np.sqrt(found * found.max()) / by_the_chain.clip(1e-300)
+        return np.where(by_the_chain > 0, factors, 1)
+
+    @cached_property
+    def _values_by_route(self) -> Array:
+        """Solve (I - P) V = r, with the payoffs of each route in turn."""
+        from scipy.sparse import coo_array, eye_array
+        from scipy.sparse.linalg import splu
+
+        size = self.regions.count + 1
+        firsts, lasts, unfinished = self.runs
+        starts = self.starts[firsts]
+        chances = self.stages.weights[lasts] * self.pooling_factors[firsts]
+        chances *= (1 - self.leak) / np.bincount(starts, chances, size)[starts]
+        places = starts[:unfinished], self.ends[lasts[:unfinished]]
+        matrix = eye_array(size) - coo_array((chances[:unfinished], places), (size, size))
+        # Without pivoting nothing cancels, so the smallest values are as precise as the largest.
+        solver = splu(matrix.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
+        paid, routes = chances * self.stages.payoffs[lasts], self.routes[lasts]
+        mean_payoffs = (
+            np.bincount(starts, paid * (routes == r), size) for r in range(self.routes.max() + 1)
+        )
+        return np.array([*map(solver.solve, mean_payoffs)]).clip(0)

@@ -1,177 +1,232 @@
-"""From the legs of one pass to the splitting for the next."""
+"""Designing the splitting for the next pass from the stages of the passes so far.
+
+A region's importance is the sum of two parts. Its *worth* sends effort to where the answer is
+decided. With V for the committor and s² for the variance of V's change in one stage, it is
+
+    √(V² + n s²) / (the same at the start),
+
+where n is the number of excursions that a path has time for. The first term alone is the classical
+choice. The second follows Aristoff and Zuckerman (2020), and matters on a long horizon, where the
+value is decided in brief excursions. The other part is a multiple of the region's *rarity*, which
+keeps some effort on the tails that have so far led nowhere.
+"""
 
 import functools
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from mlmc_plugins.rare.absorbing import absorbing_cuts
 from mlmc_plugins.rare.committor import Committor
-from mlmc_plugins.rare.latches import latches
-from mlmc_plugins.rare.legs import DEEP, FEWEST_HITS, Legs
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.partition import partition
 from mlmc_plugins.rare.rarity import informative
+from mlmc_plugins.rare.stages import DEEP, FEWEST_HITS, Stages
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Regions, Splitting
 
-_POINTS = 25_000
-"""To fit the regions to."""
-_LEAST_IMPORTANCE = 0.25
-"""So no weight grows far past a plain path's, however wrong the score is."""
-_PAST_THE_EVENT = 30.0
-"""Tails are explored until they are so many times rarer than the event."""
-_FIRST_REFITS = 2
-_MATERIAL = 0.05
-"""Of the estimate."""
-_FOR_RARITY = {False: 0.7, True: 0.15}
-"""The legs that go to exploring, for each that goes to the answer: in the pilot, and after it."""
-_LEGS_AN_EXCURSION = 25
-_E_FOLDS_A_STEP, _SHORTEST_LAG, _LONGEST_LAG = 2.0, 3, 48
-"""In too short a step, the chain forgets too often where in a region a path is. In too long a one,
-few paths speak for each region."""
-_MOST_SPREAD = 2.0
-"""In one leg, beside the value. More than this is a sign of a region that mixes unlike states."""
-_EXPLORING, _SAMPLING = 2.0, 0.05
-"""How often a path that passes through some part of the states has a draw tilted there, at
-least."""
-_MOST_TILTED = 0.7
-_GUESSING = 0.25
-"""The most for tilts that nothing has yet shown to be of use."""
+
+class Exploration(NamedTuple):
+    """How much effort goes to what has not yet been shown to lead to the event."""
+
+    stages: float
+    """This many stages go to rarity, for each that goes to worth."""
+    tilts: float
+    """A path that passes through a part of the states has at least this many draws tilted there."""
+
+
+IN_THE_PILOT = Exploration(stages=0.7, tilts=2.0)
+IN_THE_SAMPLES = Exploration(stages=0.15, tilts=0.05)
 
 
 class Design:
-    """The importance is a sum of two parts: the worth of a region to the answer, and its rarity."""
+    fitted_points = 25_000
+    """The regions are fitted to at most this many states. More would take longer."""
 
-    def __init__(self, legs: Legs, used: Splitting, routes: Index) -> None:
-        """``routes`` has the number of each leg's."""
-        self._routes, self._latches = routes, latches(legs)
-        self._legs, self._used = legs, used
-        self._features, self._weights = legs.features, legs.weights[legs.stops]
-        most = _PAST_THE_EVENT * legs.per_path / (legs.chance or 1)
-        self._rarity = np.exp(legs.depths[legs.stops]).clip(max=most)
-        passes, is_deep = legs.passes[legs.stops], legs.depths[legs.stops] > DEEP
-        self._deep = is_deep / np.bincount(passes, is_deep)[passes].clip(1)
-        """Odds by which each pass has as many points in the tails, however late it got there."""
-        self._lots = np.random.default_rng(0).exponential(size=len(legs.stops))
+    least_importance = 0.25
+    """With this floor no weight grows far past a plain path's, however wrong the score is."""
 
-    @functools.cached_property
-    def _fitted(self) -> Committor:
-        lag = min(max(round(_E_FOLDS_A_STEP * self._legs.per_e_fold), _SHORTEST_LAG), _LONGEST_LAG)
-        spans, regions = self._legs.spans(lag), self._used.regions
-        refits = 1
-        if regions.count == 1:
-            regions, refits = self._first_regions(), _FIRST_REFITS
-        for _ in range(refits):
-            regions = self._refitted(
-                Committor(self._legs, spans, regions, self._features, self._routes)
-            )
-        return Committor(self._legs, spans, regions, self._features, self._routes)
+    beyond_the_event = 30.0
+    """A tail is explored until it is this many times rarer than the event."""
 
-    def splitting(self, is_final: bool) -> Splitting:
-        own = self._fitted.ends[self._legs.stops]
-        sizes = np.bincount(own, minlength=self._fitted.regions.count).clip(1)
-        rarities = np.exp(
-            np.bincount(own, np.log(self._rarity), self._fitted.regions.count) / sizes
-        )
-        worth = self._worth(self._fitted)
-        importance = worth + self._scale(worth[own], rarities[own], is_final) * rarities
-        least = _SAMPLING if is_final else _EXPLORING
+    first_refits = 2
+    """Regions that start from nothing are fitted this many times. Later ones are fitted once."""
+
+    stages_per_excursion = 25
+    """An excursion towards the event is taken to last about this many stages."""
+
+    depth_per_step = 2.0
+    """One step of the Markov chain has as many stages as gain this depth. With shorter steps the
+    chain forgets too often where in a region a path is. With longer ones, few paths speak for each
+    region."""
+    shortest_step = 3
+    longest_step = 48
+
+    greatest_relative_spread = 2.0
+    """s is capped at this multiple of V. More is a sign of a region that mixes unlike states."""
+
+    material_share = 0.05
+    """A route matters if it gives this share of the estimate."""
+
+    greatest_tilt_chance = 0.7
+    """Draws keep their own law with the rest of the chance, which bounds the likelihood ratio."""
+
+    untried_tilt_chance = 0.25
+    """In the pilot, tilts that have not yet been of use get at most this chance."""
+
+    def __init__(self, stages: Stages, used: Splitting, routes: Index) -> None:
+        """``used`` is the latest pass's splitting, and ``routes`` numbers each stage's route."""
+        self._stages = stages
+        self._used = used
+        self._routes = routes
+        self._cuts = absorbing_cuts(stages)
+
+        # These arrays have an entry for each state in which a stage left its path unfinished.
+        depths, passes = stages.depths[stages.unfinished], stages.passes[stages.unfinished]
+        self._weights = stages.weights[stages.unfinished]
+        greatest_rarity = self.beyond_the_event * stages.per_path / (stages.chance or 1)
+        self._rarities = np.exp(depths).clip(max=greatest_rarity)
+        is_deep = depths > DEEP
+        self._odds_of_deep_states = is_deep / np.bincount(passes, is_deep)[passes].clip(1)
+        """By these odds each pass gives as many points in the tails, however late it got there."""
+        self._exponentials = np.random.default_rng(0).exponential(size=len(depths))
+
+    def splitting(self, exploration: Exploration) -> Splitting:
+        committor = self._committor
+        regions, count = committor.ends[self._stages.unfinished], committor.regions.count
+        sizes = np.bincount(regions, minlength=count).clip(1)
+        rarities = np.exp(np.bincount(regions, np.log(self._rarities), count) / sizes)
+        worth = self._worth(committor)
+        factor = self._factor_on_rarity(worth[regions], rarities[regions], exploration)
         return replace(
             self._used,
-            regions=self._fitted.regions,
-            importance=importance.clip(_LEAST_IMPORTANCE),
-            hastened=self._hastened(least * rarities / self._legs.per_path, least / _EXPLORING),
-            tails=self._tails(least),
+            regions=committor.regions,
+            importance=(worth + factor * rarities).clip(self.least_importance),
+            hastened=self._hazard_chances(rarities, exploration),
+            tails=self._tilt_chances(exploration),
         )
 
-    def has_lost_a_route(self) -> bool:
-        """Whether one that mattered in some earlier pass had next to no hits in the last."""
-        legs, shape = self._legs, (self._legs.passes[-1] + 1, self._routes.max() + 1)
-        found, hits = (
-            np.bincount(legs.passes * shape[1] + self._routes, each, math.prod(shape)).reshape(
-                shape
-            )
-            for each in (legs.weights * legs.payoffs, legs.payoffs > 0)
-        )
-        mattered = (found > _MATERIAL * found[-1].sum()) & (hits >= FEWEST_HITS)
-        return bool((mattered.any(axis=0) & (hits[-1] < FEWEST_HITS)).any())
-
-    def cost_of(self, splitting: Splitting) -> float:
-        """A forecast of the legs in a tree."""
-        importance = splitting.importance[self._fitted.ends[self._legs.stops]]
+    def stages_per_tree(self, splitting: Splitting) -> float:
+        """Forecast the size of a tree. A state is visited about weight times importance times."""
+        importance = splitting.importance[self._committor.ends[self._stages.unfinished]]
         return 1 + float(self._weights @ importance)
 
+    def has_lost_a_route(self) -> bool:
+        """Say whether a route that mattered in an earlier pass had next to no hits in the last."""
+        stages = self._stages
+        shape = stages.passes[-1] + 1, self._routes.max() + 1
+        groups = stages.passes * shape[1] + self._routes
+        found, hits = (
+            np.bincount(groups, each, math.prod(shape)).reshape(shape)
+            for each in (stages.weights * stages.payoffs, stages.payoffs > 0)
+        )
+        mattered = (found > self.material_share * found[-1].sum()) & (hits >= FEWEST_HITS)
+        return bool((mattered.any(axis=0) & (hits[-1] < FEWEST_HITS)).any())
+
+    @functools.cached_property
+    def _committor(self) -> Committor:
+        """Fit the committor to the regions and the regions to the committor, by turns."""
+        step = round(self.depth_per_step * self._stages.per_unit_of_depth)
+        runs = self._stages.runs(min(max(step, self.shortest_step), self.longest_step))
+        regions, refits = self._used.regions, 1
+        if regions.count == 1:
+            regions, refits = self._first_regions(), self.first_refits
+        for _ in range(refits):
+            regions = self._refitted(Committor(self._stages, runs, regions, self._routes))
+        return Committor(self._stages, runs, regions, self._routes)
+
     def _worth(self, committor: Committor) -> Array:
-        """Effort pays where the value is being decided (Aristoff and Zuckerman, 2020). On a long
-        horizon that is in brief excursions, which then get more than their value alone would."""
-        legs = self._legs
-        waits = legs.per_path / _LEGS_AN_EXCURSION
-        worth = np.sqrt(committor.values**2 + waits * self._variances(committor))[:-1]
-        firsts = legs.stops[legs.parents[legs.stops] < 0]
-        at_start = legs.weights[firsts] @ worth[committor.ends[firsts]]
+        stages = self._stages
+        excursions = stages.per_path / self.stages_per_excursion
+        worth = np.sqrt(committor.values**2 + excursions * self._variances(committor))[:-1]
+        firsts = stages.unfinished[stages.parents[stages.unfinished] < 0]
+        at_start = stages.weights[firsts] @ worth[committor.ends[firsts]]
         return np.asarray(worth / max(at_start, committor.values[-1], 1e-300))
 
     def _variances(self, committor: Committor) -> Array:
-        return np.minimum(committor.variances, (_MOST_SPREAD * committor.values) ** 2)
+        greatest = (self.greatest_relative_spread * committor.values) ** 2
+        return np.minimum(committor.variances, greatest)
 
-    def _some(self, *odds: Array) -> Index:
-        """Places among the stops, with no repeats: a part by each set of odds, and a part
-        evenly."""
+    def _factor_on_rarity(self, worth: Array, rarities: Array, exploration: Exploration) -> float:
+        """Scale the rarity so that it gets its share of the stages. The arrays are by state."""
+        allowed = exploration.stages * float(self._weights @ worth) or np.inf
+        return min(allowed / float(self._weights @ rarities), 1.0)
+
+    def _sample_of_states(self, *odds: Array) -> Index:
+        """Draw states without replacement: a part by each set of odds, and a part evenly.
+
+        Each state gets an exponential time at a rate equal to its odds, and the earliest are taken.
+        """
         mixed = 1 + sum(each / max(each.mean(), 1e-300) for each in odds)
-        lots = self._lots / mixed
-        drawn = np.argpartition(lots, min(_POINTS, len(lots)) - 1)[:_POINTS]
-        return drawn[np.argsort(lots[drawn])]
-
-    def _scale(self, worth: Array, rarities: Array, is_final: bool) -> float:
-        """Of the rarity."""
-        cost = _FOR_RARITY[is_final] * float(self._weights @ worth) or np.inf
-        return min(cost / float(self._weights @ rarities), 1.0)
-
-    def _refitted(self, committor: Committor) -> Regions:
-        """A point's worth is read one leg later, which shows differences within a region. Some of
-        the points are drawn where the value is being decided."""
-        legs, own = self._legs, committor.ends[self._legs.stops]
-        stakes = self._weights * np.sqrt(self._variances(committor))[own]
-        some = self._some(stakes, self._deep)
-        points, rarities = legs.features[:, legs.stops[some]], self._rarity[some]
-        scale = self._scale(self._worth(committor)[own], self._rarity, False)
-        at_start, after = max(committor.values[-1], 1e-300), legs.successors[legs.stops[some]]
-        later = committor.gains[after] / at_start
-        values = [later, later + scale * rarities]
-        if (is_forced := legs.is_forced[after]).any():  # They would drown what the noise does.
-            values.insert(0, np.where(is_forced, committor.values[own[some]] / at_start, later))
-        targets = (np.log(each.clip(_LEAST_IMPORTANCE)) for each in values)
-        return partition(points, informative(points), self._latches, *targets)
+        times = self._exponentials / mixed
+        count = min(self.fitted_points, len(times))
+        drawn = np.argpartition(times, count - 1)[:count]
+        return drawn[np.argsort(times[drawn])]
 
     def _first_regions(self) -> Regions:
-        """By the time and by the likeliest guides: a frame's last feature, or else the path's
-        first."""
-        some = self._some(self._deep)
-        points = self._legs.features[:, self._legs.stops[some]]
-        usable, depths = informative(points), np.log(self._rarity[some])
+        """Fit regions to the depth, by the time and by the features likeliest to be of use.
+
+        Those are the frame's forecast if it has one, and otherwise the first two of the state.
+        """
+        some = self._sample_of_states(self._odds_of_deep_states)
+        points = self._stages.features[:, self._stages.unfinished[some]]
+        usable, depths = informative(points), np.log(self._rarities[some])
         guides = usable[-1:] if self._used.frame.forecasts else usable[1:3]
-        return partition(points, [usable[0], *guides], self._latches, depths, depths)
+        return partition(points, [usable[0], *guides], self._cuts, depths, depths)
 
-    def _hastened(self, wanted: Array, boldness: float) -> Array:
-        """Each tilt gets the share of the flux that it carried, as in the cross-entropy method."""
-        committor, count = self._fitted, self._used.hastened.shape[1]
-        own = committor.flux * committor.trust
-        flux = committor.sum(own).clip(1e-300)
-        carried = [committor.sum(own * (self._legs.hastened == i)) for i in range(count)]
-        shares = (np.reshape(carried, (count, len(flux))) / flux).T[:-1]
-        shares = np.maximum(shares, wanted.clip(max=boldness * _GUESSING)[:, None] / max(count, 1))
-        return np.asarray(shares / (shares.sum(axis=1, keepdims=True) / _MOST_TILTED).clip(1))
+    def _refitted(self, committor: Committor) -> Regions:
+        """Fit new regions to the logarithm of the committor, and where that is flat, to the rarity.
 
-    def _tails(self, least: float) -> Array:
-        legs, flux, count = self._legs, self._fitted.flux, len(self._used.tails)
-        whole, tilted, times = (
-            np.bincount(legs.sites + 1, each, count + 1)[1:]
-            for each in (
-                flux,
-                flux * legs.is_tilted,
-                legs.weights * legs.firings.clip(1),
-            )
-        )
-        guess = _GUESSING * least / _EXPLORING / times.clip(1)
-        return np.asarray(np.maximum(tilted / whole.clip(1e-300), guess).clip(max=_MOST_TILTED))
+        A state's value is read one stage later, which shows the differences within an old region.
+        """
+        stages = self._stages
+        regions = committor.ends[stages.unfinished]
+        where_decided = self._weights * np.sqrt(self._variances(committor))[regions]
+        some = self._sample_of_states(where_decided, self._odds_of_deep_states)
+        points = stages.features[:, stages.unfinished[some]]
+        following = stages.successors[stages.unfinished[some]]
+        at_start = max(committor.values[-1], 1e-300)
+        later = committor.values_reached[following] / at_start
+        worth = self._worth(committor)[regions]
+        factor = self._factor_on_rarity(worth, self._rarities, IN_THE_PILOT)
+        values = [later, later + factor * self._rarities[some]]
+        is_forced = stages.is_forced[following]
+        if is_forced.any():  # What forced draws gain would drown what the noise does.
+            values.insert(0, np.where(is_forced, committor.values[regions[some]] / at_start, later))
+        targets = (np.log(each.clip(self.least_importance)) for each in values)
+        return partition(points, informative(points), self._cuts, *targets)
+
+    def _hazard_chances(self, rarities: Array, exploration: Exploration) -> Array:
+        """In each region, give each hazard's proposal the share of the flux that it carried.
+
+        This is the cross-entropy method's update for the weights of a mixture.
+        """
+        committor, count = self._committor, self._used.hastened.shape[1]
+        flux = committor.flux * committor.pooling_factors
+        whole = committor.sum_by_start(flux).clip(1e-300)
+        proposals = self._stages.hazard_proposals
+        carried = [committor.sum_by_start(flux * (proposals == i)) for i in range(count)]
+        shares = (np.reshape(carried, (count, len(whole))) / whole).T[:-1]
+        untried = exploration.tilts * rarities / self._stages.per_path
+        untried = untried.clip(max=self._greatest_untried_chance(exploration))
+        shares = np.maximum(shares, untried[:, None] / max(count, 1))
+        excess = shares.sum(axis=1, keepdims=True) / self.greatest_tilt_chance
+        return np.asarray(shares / excess.clip(1))
+
+    def _tilt_chances(self, exploration: Exploration) -> Array:
+        """At each site, give the tilted laws the share of the flux that they carried."""
+        stages, flux = self._stages, self._committor.flux
+
+        def by_site(of_stages: Array) -> Array:
+            sums = np.bincount(stages.sites + 1, of_stages, len(self._used.tails) + 1)
+            return np.asarray(sums[1:], np.float64)
+
+        carried = by_site(flux * stages.is_tilted) / by_site(flux).clip(1e-300)
+        uses_per_path = by_site(stages.weights * stages.firings.clip(1))
+        untried = self._greatest_untried_chance(exploration) / uses_per_path.clip(1)
+        return np.asarray(np.maximum(carried, untried).clip(max=self.greatest_tilt_chance))
+
+    def _greatest_untried_chance(self, exploration: Exploration) -> float:
+        return self.untried_tilt_chance * exploration.tilts / IN_THE_PILOT.tilts

@@ -1,71 +1,94 @@
-"""The search for the event: a weighted ensemble (Huber and Kim, 1996), spread over the tails.
+"""A weighted ensemble (Huber and Kim, 1996) that is spread over the tails of all the features.
 
-After each leg, branches are split and dropped so that every degree of rarity of every feature has
-about as many. That needs no score, and it follows all the ways out of the ordinary at once.
+After each stage the branches are put into bins, by how far out they lie in each feature. They are
+then split and dropped so that every bin has about as many. That needs no score, and it follows all
+the ways out of the ordinary at once.
 """
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlmc_plugins.rare.lookup import Index, with_frame_features
-from mlmc_plugins.rare.rarity import informative, tails
+from mlmc_plugins.rare.rarity import informative, tail_weights
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Frame
 
-_BIN = 1.2
-"""In e-folds."""
-_PAIRED, _NEAR_BINS = 4, 3
-"""Each of the first few features is also binned together with the middle of each other one. A count
-of spikes, say, rises only by way of a voltage that is not rare itself."""
-_ALONE = 2.0
-"""A branch that deserves within this factor of one copy is left as it is."""
 
-
+@dataclass(frozen=True)
 class Ensemble:
-    def __init__(
-        self,
-        frame: Frame,
-        size: int,
-        lightest: float,
-        random: np.random.Generator,
-        only: int | None,
-    ) -> None:
-        """No tail is followed past the weight ``lightest``. ``only`` picks out one feature."""
-        self._only = only
-        self._frame, self._size, self._lightest, self._random = frame, size, lightest, random
+    frame: Frame
+    size: int
+    """The ensemble starts with this many branches of weight 1, and keeps about as many."""
+    smallest_chance: float
+    """No tail is followed beyond this probability."""
+    random: np.random.Generator
+    only: int | None = None
+    """If this is given, only the feature in this place is followed."""
+
+    bin_width = 1.2
+    """This is in log odds. Narrower bins have fewer branches each, and wider ones are harder to
+    cross in one stage."""
+
+    paired_features = 4
+    """Each of this many leading features is also binned jointly with each of the others. A count of
+    spikes, for instance, rises only by way of a voltage that is not rare itself."""
+
+    central_bins = 3
+    """The second feature of such a pair has this many bins on each side of its median."""
+
+    left_alone_within = 2.0
+    """A branch that deserves one copy to within this factor is neither split nor dropped."""
 
     def __call__(self, features: Array, weights: Array) -> tuple[Index, Array, Array]:
-        """The branches that go on, some of them often; the factor on each one's weight; and
-        keys."""
-        weights = weights / self._size
-        features = with_frame_features(self._frame, features)
-        followed = informative(features)[1:] if self._only is None else [self._only]
-        bins = [self._bins(features[f], weights) for f in followed]
-        middles = (own.clip(-_NEAR_BINS, _NEAR_BINS) for own in bins[:_PAIRED])
-        pairs = itertools.permutations(zip(bins, middles, strict=False), 2)
-        joint = [a * (2 * _NEAR_BINS + 1) + b for (a, _), (_, b) in pairs]
-        shares = [
-            np.mean([_even(b, weights) for b in each], axis=0) for each in (bins, joint) if each
+        """Return the branches that go on, with repeats, and a weight factor and a key for each."""
+        chances = weights / self.size
+        # Forced draws multiply a weight by as little as 1e-80 each, so it can leave the range of
+        # floats. Such a branch stands for no probability, and could make up a bin with none.
+        is_usable = (chances > 0) & np.isfinite(chances)
+        copies = np.zeros(len(chances))
+        if is_usable.any():
+            copies[is_usable] = self._mean_copies(features[:, is_usable], chances[is_usable])
+        # Systematic resampling rounds the fractions up or down with one random number.
+        marks = np.floor(np.cumsum(np.append(self.random.random(), copies % 1)))
+        counts = (np.floor(copies) + np.diff(marks)).astype(np.intp)
+        chosen = np.repeat(np.arange(len(copies)), counts)
+        keys = self.random.integers(2**64, size=len(chosen), dtype=np.uint64).view(np.float64)
+        return chosen, 1 / copies[chosen], keys
+
+    def _mean_copies(self, features: Array, chances: Array) -> Array:
+        """Return the expected number of copies of each branch. Above 1 it is a whole number."""
+        copies = self.size * self._shares(with_frame_features(self.frame, features), chances)
+        copies *= min(chances.sum() / self.smallest_chance, 1)
+        copies[(copies > 1 / self.left_alone_within) & (copies < self.left_alone_within)] = 1
+        return np.where(copies > 1, np.round(copies), copies)
+
+    def _shares(self, features: Array, chances: Array) -> Array:
+        """Return each branch's share of the ensemble, averaged over all the ways of binning."""
+        followed = informative(features)[1:] if self.only is None else [self.only]
+        if not followed:
+            return np.asarray(chances / chances.sum())
+        alone = [self._bins(features[f], chances) for f in followed]
+        joint = [
+            first * (2 * self.central_bins + 1) + second.clip(-self.central_bins, self.central_bins)
+            for first, second in itertools.permutations(alone[: self.paired_features], 2)
         ]
-        wanted = self._size * (np.mean(shares, axis=0) if shares else weights / weights.sum())
-        wanted *= min(weights.sum() / self._lightest, 1)
-        wanted[(wanted > 1 / _ALONE) & (wanted < _ALONE)] = 1
-        wanted = np.where(wanted > 1, np.round(wanted), wanted)
-        marks = np.floor(np.cumsum(np.append(self._random.random(), wanted % 1)))
-        chosen = np.repeat(
-            np.arange(len(wanted)), (np.floor(wanted) + np.diff(marks)).astype(np.intp)
-        )
-        keys = self._random.integers(2**64, size=len(chosen), dtype=np.uint64).view(np.float64)
-        return chosen, 1 / wanted[chosen], keys
+        shares = [
+            np.mean([_equal_shares(bins, chances) for bins in binnings], axis=0)
+            for binnings in (alone, joint)
+            if binnings
+        ]
+        return np.asarray(np.mean(shares, axis=0))
 
-    def _bins(self, values: Array, weights: Array) -> Index:
-        """By the log odds of lying below each value."""
-        below, above = (side.clip(self._lightest) for side in tails(values, weights, 1))
-        return np.asarray(np.rint(np.log(below / above) / _BIN).astype(np.intp))
+    def _bins(self, values: Array, chances: Array) -> Index:
+        """Bin each value by the log odds of lying below it."""
+        below, above = (side.clip(self.smallest_chance) for side in tail_weights(values, chances))
+        return np.asarray(np.rint(np.log(below / above) / self.bin_width).astype(np.intp))
 
 
-def _even(bins: Index, weights: Array) -> Array:
-    """Each bin gets the same share, which goes by weight within it."""
-    totals = np.bincount(places := bins - bins.min(), weights)
-    return np.asarray(weights / totals[places] / np.count_nonzero(totals))
+def _equal_shares(bins: Index, chances: Array) -> Array:
+    """Give each occupied bin the same share, and divide it among its branches by their chances."""
+    places = bins - bins.min()
+    totals = np.bincount(places, chances)
+    return np.asarray(chances / totals[places] / np.count_nonzero(totals))

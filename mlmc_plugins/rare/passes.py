@@ -1,4 +1,4 @@
-"""One pass of the pilot: trees on level 0, with all their legs logged."""
+"""A *pass* is one batch of the pilot: trees on level 0, with all their stages logged."""
 
 import math
 from collections.abc import Callable
@@ -12,79 +12,94 @@ from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.ensemble import Ensemble
 from mlmc_plugins.rare.forest import Forest, GrownTrees
 from mlmc_plugins.rare.frames import NO_FRAME
-from mlmc_plugins.rare.legs import Legs
 from mlmc_plugins.rare.partition import EVERYWHERE
+from mlmc_plugins.rare.stages import FEWEST_HITS, Stages
 from mlmc_plugins.rare.tilted_hazards import PROPOSALS_PER_HAZARD
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import PilotProgress, Splitting
 
-FEWEST_TREES, MOST_ROOM = 24, 4_000_000
-_HITS = 10
-"""A pass with fewer is too small to design from."""
+FEWEST_TREES = 24
+"""A pass has at least this many trees, since its error is judged from their spread."""
+USUAL_STAGES = 80_000
+"""A pass aims at this many stages at first. More would give a better design, and cost more."""
+MOST_STAGES = 1_000_000
+"""Passes grow while their results are poor, up to this many stages."""
+ROOM_TO_SPARE = 4
+"""A pass's log has room for this many times the stages that it aims at."""
+_LARGEST_LOG = 4_000_000
+"""This limit on the stages in a log bounds the pilot's memory."""
 
 
 class Layout(NamedTuple):
-    """How time is divided on level 0."""
+    """How time is divided into grid cells and stages on level 0."""
 
     cells: float
-    cells_a_leg: int
+    """The number of grid cells up to the horizon."""
+    cells_per_stage: int
     firings: int
     climb: float
+    """A stage also ends as ``Splitting.firings`` and ``Splitting.climb`` say."""
 
     @property
-    def legs(self) -> float:
-        return math.ceil(self.cells * (1 - 1e-12)) / self.cells_a_leg
+    def stages(self) -> float:
+        """The number of stages up to the horizon, if none ends early."""
+        return math.ceil(self.cells * (1 - 1e-12)) / self.cells_per_stage
 
     def shorter(self, factor: int) -> "Layout":
-        """With legs that many times shorter, which must be a power of 2."""
-        stride = max(self.cells_a_leg // factor, 1)
-        return self._replace(
-            cells=self.cells * factor * stride / self.cells_a_leg, cells_a_leg=stride
-        )
+        """Divide the stages by a power of 2. Cells are divided only once a stage has just one."""
+        per_stage = max(self.cells_per_stage // factor, 1)
+        cells = self.cells * factor * per_stage / self.cells_per_stage
+        return self._replace(cells=cells, cells_per_stage=per_stage)
 
 
 @dataclass(frozen=True)
 class Pass:
-    growth: GrownTrees
-    legs: Legs
+    grown: GrownTrees
+    stages: Stages
     payoffs: Array
+    """The payoff of each leaf, without its weight."""
     outcomes: Array
-    """Both are of the leaves. An outcome is the number that decides the payoff, if one does."""
+    """For each leaf, the number that decides its payoff, such as its margin to a threshold."""
 
     @property
     def has_hits(self) -> bool:
-        return bool(np.count_nonzero(self.payoffs) >= _HITS)
+        """It is true if enough leaves have a payoff to design from."""
+        return bool(np.count_nonzero(self.payoffs) >= FEWEST_HITS)
 
     @property
     def estimate(self) -> float:
         return float(self._sums.mean())
 
     @property
-    def error(self) -> float:
-        """Relative to the mean size."""
+    def relative_error(self) -> float:
+        """The estimate's standard error, over the mean size of a tree's sum."""
+        if not self.has_hits:
+            return 1.0
         sums = self._sums
-        return float(sums.std() / abs(sums).mean() / math.sqrt(len(sums))) if self.has_hits else 1.0
+        return float(sums.std() / abs(sums).mean() / math.sqrt(len(sums)))
 
     @property
     def _sums(self) -> Array:
-        leaves = self.growth.leaves
-        sums = np.bincount(leaves.roots, leaves.weights * self.payoffs, self.growth.trees)
+        leaves = self.grown.leaves
+        sums = np.bincount(leaves.roots, leaves.weights * self.payoffs, self.grown.trees)
         return np.asarray(sums, np.float64)
 
 
 @dataclass
-class Passes:
+class PassRunner:
+    """This runs the pilot's passes, and keeps the record of its progress."""
+
     forest: Forest
     batch_of: Callable[[float, int, int], Batch]
-    """Takes the cells, a size and a number."""
+    """It takes the number of grid cells, the number of trees, and a number for the batch."""
     read: Callable[[BatchResult], tuple[Array, Array]]
-    """Gives the payoffs and the outcomes."""
+    """It returns the leaves' payoffs and outcomes."""
     budget: Budget
     progress: PilotProgress
     save: Callable[[PilotProgress], None]
 
-    def note(self, **changes: Any) -> None:
-        """Record a step of the pilot, from which a later run can go on."""
+    def record(self, **changes: Any) -> None:
+        """Change some fields of the progress and save it, so that a later run can go on from it."""
         self.progress = replace(self.progress, **changes)
         self.save(self.progress)
 
@@ -96,26 +111,27 @@ class Passes:
         room: float,
         ensemble: Ensemble | None = None,
     ) -> Pass:
+        """Grow this many trees, or fewer if they would fill a log with ``room`` for stages."""
         self.progress = replace(self.progress, batches=self.progress.batches + 1)
         batch = self.batch_of(layout.cells, max(round(trees), FEWEST_TREES), self.progress.batches)
-        room = min(max(room, 2 * FEWEST_TREES * layout.legs), MOST_ROOM)
-        growth = self.forest.grow(splitting, batch, self.budget, int(room), resample=ensemble)
-        payoffs, outcomes = self.read(growth.ends)
-        legs = Legs.of(growth, payoffs, splitting.frame, self.forest.tree.features.route_variables)
-        return Pass(growth, legs, payoffs, outcomes)
+        room = min(max(room, 2 * FEWEST_TREES * layout.stages), _LARGEST_LOG)
+        grown = self.forest.grow(splitting, batch, self.budget, int(room), resample=ensemble)
+        payoffs, outcomes = self.read(grown.ends)
+        route_variables = self.forest.tree.features.route_variables
+        stages = Stages.of(grown, payoffs, splitting.frame, route_variables)
+        return Pass(grown, stages, payoffs, outcomes)
 
     def unsplit(self, layout: Layout) -> Splitting:
-        transitions = self.forest.tree.path_program.path.dynamics.model.transitions
-        hastened = np.zeros(
-            (1, PROPOSALS_PER_HAZARD * sum(t.rate is not None for t in transitions))
-        )
-        tails = np.zeros(len(transitions) + 1)
+        """Return the rule under which a tree is a plain path."""
+        path_program = self.forest.tree.path_program
         return Splitting(
-            NO_FRAME,
-            EVERYWHERE,
-            np.ones(1),
-            hastened,
-            tails,
-            *layout[1:],
+            frame=NO_FRAME,
+            regions=EVERYWHERE,
+            importance=np.ones(1),
+            hastened=np.zeros((1, PROPOSALS_PER_HAZARD * len(path_program.rates))),
+            tails=np.zeros(len(path_program.path.dynamics.model.transitions) + 1),
+            cells=layout.cells_per_stage,
+            firings=layout.firings,
+            climb=layout.climb,
             proposals=self.progress.proposals,
         )

@@ -1,6 +1,8 @@
-"""Learning where to split: search for the event, then design each pass from those before it.
+"""The pilot learns where to split: it searches for the event, and then refines the design in
+passes.
 
-Nothing here can bias an answer. It can only make the trees' variance larger or smaller.
+None of its paths goes into the estimate, and its rule is fixed before any sample is taken. So
+nothing here can bias an answer. It can only make the trees' variance larger or smaller.
 """
 
 from dataclasses import replace
@@ -8,136 +10,162 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_plugins.rare import layouts
-from mlmc_plugins.rare.design import Design
-from mlmc_plugins.rare.legs import Legs
-from mlmc_plugins.rare.passes import Layout, Pass, Passes
-from mlmc_plugins.rare.search import MOST_PASS_LEGS, PASS_LEGS, Searcher
+from mlmc_plugins.rare.design import IN_THE_PILOT, IN_THE_SAMPLES, Design
+from mlmc_plugins.rare.event_search import EventSearch, Start
+from mlmc_plugins.rare.layouts import MOST_STAGES_PER_PATH
+from mlmc_plugins.rare.passes import (
+    MOST_STAGES,
+    ROOM_TO_SPARE,
+    USUAL_STAGES,
+    Layout,
+    Pass,
+    PassRunner,
+)
+from mlmc_plugins.rare.stages import Stages
 from mlmc_plugins.splitting import Splitting
-
-_FEWEST_PASSES, _MOST_PASSES, _ATTEMPTS = 3, 8, 3
-_PRECISE, _AGREE, _LOST = 0.5, 2.5, 0.9
-"""The last pass must have this relative error, and be within this factor of the one before. With a
-few passes whose error is above the third, the attempt is given up for one with shorter legs."""
-_GROWTH = {False: 1.5, True: 3.5}
-"""Of the pass after one that was not precise, by whether it was lost."""
-_HARDER = 5
-"""Each attempt has so many times the legs of the last: half as long, and on more branches."""
 
 
 class Learnt(NamedTuple):
+    """The result of one attempt, which is a search and the passes that follow it."""
+
     splitting: Splitting
     cells: float
+    """The number of grid cells on level 0."""
     substeps: float
-    """In a tree."""
+    """A forecast of the substeps in one tree."""
     is_settled: bool
+    """It is true if the passes called for no more work."""
     last_pass: Pass
 
 
 class Pilot:
-    """It goes on from ``passes.progress``."""
+    fewest_passes = 3
+    """This many passes must have had hits before the design counts as settled."""
+    most_passes = 8
+    """An attempt ends after this many passes, settled or not."""
+    most_attempts = 3
+    """Each attempt after the first has shorter stages."""
 
-    def __init__(self, passes: Passes, horizon: float, random: np.random.Generator) -> None:
-        self._passes, self._searcher = passes, Searcher(passes, horizon, random)
+    good_error = 0.5
+    """The last pass of a settled design has at most this relative error."""
+    agreement = 2.5
+    """Its estimate is within this factor of the one before, and of what the searches found."""
+    hopeless_error = 0.9
+    """An error near 1 means that one tree makes up the estimate. An attempt is given up after
+    ``fewest_passes`` in a row with an error above this."""
+
+    growth = 1.5
+    """The pass after one with a poor error is this many times larger."""
+    growth_if_hopeless = 3.5
+    """The pass after a hopeless one is this many times larger."""
+    growth_per_attempt = 5
+    """Each attempt's passes have this many times more stages: half as long, on more branches."""
+
+    def __init__(self, runner: PassRunner, horizon: float, random: np.random.Generator) -> None:
+        """The pilot goes on from ``runner.progress``."""
+        self._runner = runner
+        self._search = EventSearch(runner, horizon, random)
 
     def learn(self, layout: Layout, far_below: float) -> Learnt | None:
-        """None if no path has a payoff. A value under ``far_below`` needs no good score."""
-        passes, attempts = self._passes, list[Learnt]()
-        while passes.progress.attempts < _ATTEMPTS or not attempts:
+        """Return the best attempt, or None if no path has a payoff.
+
+        A value under ``far_below`` is too small to matter, and so needs no good score.
+        """
+        runner = self._runner
+        attempts: list[Learnt] = []
+        while runner.progress.attempts < self.most_attempts or not attempts:
             start = self._resumed(layout) or self._searched(layout)
             if start is None:
                 break
-            attempts.append(self._refine(*start, far_below))
-            layout = start[0]
-            if attempts[-1].is_settled or layout.legs >= layouts.MOST_LEGS:
+            attempts.append(self._refine(start, far_below))
+            if attempts[-1].is_settled or start.layout.stages >= MOST_STAGES_PER_PATH:
                 break
-            layout = layout.shorter(2)._replace(firings=max(layout.firings // 4, 1))
-            given_up = passes.progress.attempts + 1
-            self._searcher.effort = min(PASS_LEGS * _HARDER**given_up, MOST_PASS_LEGS)
-            passes.note(attempts=given_up, layout=layout, splitting=None, fruitless_searches=0)
-        # A poor score gives an estimate that is too low.
-        best = max(
-            attempts,
-            key=lambda a: (
-                a.is_settled,
-                not a.splitting.has_lost_a_route,
-                abs(a.splitting.estimates[-1]),
-            ),
-            default=None,
-        )
-        return best and best._replace(
-            splitting=replace(best.splitting, searched=self._searcher.found)
-        )
-
-    def _searched(self, layout: Layout) -> tuple[Layout, Splitting, Legs, Pass] | None:
-        """Where the passes start from: a layout, a splitting, the legs that it gave, and a pass."""
-        if (search := self._searcher.search(layout)) is None:
+            layout = start.layout.shorter(2)._replace(firings=max(start.layout.firings // 4, 1))
+            given_up = runner.progress.attempts + 1
+            self._search.effort = min(USUAL_STAGES * self.growth_per_attempt**given_up, MOST_STAGES)
+            runner.record(attempts=given_up, layout=layout, splitting=None, fruitless_searches=0)
+        if not attempts:
             return None
-        legs = self._searcher.with_draws_from_the_crowd(search)
-        self._passes.note(estimates=(search.best.estimate,), errors=())
-        return search.layout, search.splitting, legs, search.best
+        best = max(attempts, key=_merit)
+        return best._replace(splitting=replace(best.splitting, searched=self._search.lower_bound))
 
-    def _resumed(self, layout: Layout) -> tuple[Layout, Splitting, Legs, Pass] | None:
-        """The same from a checkpoint. It keeps the latest design but no legs, so a pass is run."""
-        if (splitting := self._passes.progress.splitting) is None:
+    def _searched(self, layout: Layout) -> Start | None:
+        start = self._search.run(layout)
+        if start is not None:
+            self._runner.record(estimates=(start.best.estimate,), errors=())
+        return start
+
+    def _resumed(self, layout: Layout) -> Start | None:
+        """Start from a checkpoint. It has the latest design but no stages, so one pass is run."""
+        splitting, effort = self._runner.progress.splitting, self._search.effort
+        if splitting is None:
             return None
-        effort = self._searcher.effort
-        found = self._passes.run(layout, splitting, effort, 4 * effort)
+        found = self._runner.run(layout, splitting, effort, ROOM_TO_SPARE * effort)
         if not found.has_hits:
             return None
-        progress = self._passes.progress
-        self._passes.note(
-            estimates=(*progress.estimates, found.estimate), errors=(*progress.errors, found.error)
+        self._runner.record(
+            estimates=(*self._runner.progress.estimates, found.estimate),
+            errors=(*self._runner.progress.errors, found.relative_error),
         )
-        return layout, splitting, found.legs, found
+        return Start(layout, splitting, found.stages, found)
 
-    def _design(self, legs: Legs, used: Splitting) -> Design:
-        has_routes = bool(self._passes.forest.tree.features.routes)
-        return Design(legs, used, legs.routes() if has_routes else np.zeros_like(legs.parents))
-
-    def _refine(
-        self, layout: Layout, splitting: Splitting, searched: Legs, last: Pass, far_below: float
-    ) -> Learnt:
-        pooled, design, effort = searched, self._design(searched, splitting), self._searcher.effort
-        (first, *estimates), errors = (
-            self._passes.progress.estimates,
-            [*self._passes.progress.errors],
-        )
-
-        def is_enough() -> bool:
-            is_small = len(errors) > 1 and max(map(abs, [first, *estimates])) < far_below
-            return is_small or (
-                _is_settled(estimates, errors)
-                and _AGREE * abs(estimates[-1]) > self._searcher.found
+    def _refine(self, start: Start, far_below: float) -> Learnt:
+        """Run passes, each designed from the pooled stages of those before, until they settle."""
+        runner, effort = self._runner, self._search.effort
+        pooled, last = start.stages, start.best
+        design = self._design(pooled, start.splitting)
+        estimates, errors = [*runner.progress.estimates], [*runner.progress.errors]
+        while not (self._is_settled(estimates, errors, far_below) or self._gives_up(errors)):
+            splitting = design.splitting(IN_THE_PILOT)
+            runner.record(
+                splitting=splitting, effort=effort, estimates=tuple(estimates), errors=tuple(errors)
             )
-
-        while len(errors) < _MOST_PASSES and not is_enough():
-            if len(errors) >= _FEWEST_PASSES and min(errors[-_FEWEST_PASSES:]) > _LOST:
-                break
-            splitting = design.splitting(is_final=False)
-            self._passes.note(
-                splitting=splitting, effort=effort, estimates=(first, *estimates), errors=(*errors,)
-            )
-            latest = self._passes.run(
-                layout, splitting, effort / design.cost_of(splitting), 4 * effort
-            )
+            trees = effort / design.stages_per_tree(splitting)
+            latest = runner.run(start.layout, splitting, trees, ROOM_TO_SPARE * effort)
             if latest.has_hits:
-                is_full = len(pooled.parents) > MOST_PASS_LEGS + len(searched.parents)
-                pooled = (searched if is_full else pooled).joined(latest.legs)
+                if len(pooled) > MOST_STAGES + len(start.stages):  # This bounds the memory.
+                    pooled = start.stages
+                pooled = pooled.joined(latest.stages)
                 design, last = self._design(pooled, splitting), latest
                 estimates.append(latest.estimate)
-            errors.append(1.0 if design.has_lost_a_route() else latest.error)
-            if errors[-1] > _PRECISE:
-                effort = min(_GROWTH[errors[-1] > _LOST] * effort, MOST_PASS_LEGS)
-        splitting = design.splitting(is_final=True)
-        steps = last.growth.ends.substeps / len(last.legs.parents) * design.cost_of(splitting)
-        splitting = replace(splitting, estimates=(first, *estimates)[-_FEWEST_PASSES:])
-        splitting = replace(splitting, has_lost_a_route=design.has_lost_a_route())
-        return Learnt(splitting, layout.cells, max(steps, 1.0), is_enough(), last)
+            errors.append(1.0 if design.has_lost_a_route() else latest.relative_error)
+            if errors[-1] > self.good_error:
+                is_hopeless = errors[-1] > self.hopeless_error
+                growth = self.growth_if_hopeless if is_hopeless else self.growth
+                effort = min(growth * effort, MOST_STAGES)
+        splitting = replace(
+            design.splitting(IN_THE_SAMPLES),
+            estimates=tuple(estimates[-self.fewest_passes :]),
+            has_lost_a_route=design.has_lost_a_route(),
+        )
+        substeps = last.grown.ends.substeps / len(last.stages) * design.stages_per_tree(splitting)
+        is_settled = self._is_settled(estimates, errors, far_below)
+        return Learnt(splitting, start.layout.cells, max(substeps, 1.0), is_settled, last)
+
+    def _design(self, stages: Stages, used: Splitting) -> Design:
+        has_routes = bool(self._runner.forest.tree.features.routes)
+        return Design(
+            stages, used, stages.routes() if has_routes else np.zeros_like(stages.parents)
+        )
+
+    def _is_settled(self, estimates: list[float], errors: list[float], far_below: float) -> bool:
+        """The first of the ``estimates`` is the search's, and the rest are those of the passes."""
+        if len(errors) > 1 and max(map(abs, estimates)) < far_below:
+            return True
+        if len(estimates) - 1 < self.fewest_passes or errors[-1] > self.good_error:
+            return False
+        smaller, larger = sorted(map(abs, estimates[-2:]))
+        agrees_with_searches = self.agreement * abs(estimates[-1]) > self._search.lower_bound
+        return larger <= self.agreement * smaller and agrees_with_searches
+
+    def _gives_up(self, errors: list[float]) -> bool:
+        latest = errors[-self.fewest_passes :]
+        is_hopeless = len(latest) == self.fewest_passes and min(latest) > self.hopeless_error
+        return is_hopeless or len(errors) >= self.most_passes
 
 
-def _is_settled(estimates: list[float], errors: list[float]) -> bool:
-    if len(estimates) < _FEWEST_PASSES or errors[-1] > _PRECISE:
-        return False
-    smaller, larger = sorted(map(abs, estimates[-2:]))
-    return larger <= _AGREE * smaller
+def _merit(attempt: Learnt) -> tuple[bool, bool, float]:
+    """Among attempts that are otherwise alike, prefer a high estimate, as a poor score gives a low
+    one."""
+    splitting = attempt.splitting
+    return attempt.is_settled, not splitting.has_lost_a_route, abs(splitting.estimates[-1])

@@ -1,6 +1,6 @@
 """When a stage ends: after some grid cells, after some random transitions, or early in a climb.
 
-A *climb* is a stretch of path on which the noise carries it towards a boundary against the drift.
+A *climb* is a part of a path on which the noise carries it towards a boundary against the drift.
 If the gap to the boundary has the drift μ > 0 and the noise coefficient σ, the path gets there with
 probability exp(-2 μ gap / σ²). The paths that do so move at about the speed μ, so their probability
 falls by a factor e in a time of the order of σ² / μ². Splitting helps only if stages are that

@@ -1,5 +1,8 @@
-"""Learning how to split the paths of a rare event: its routes, a score, and a check of the
-score."""
+"""Learning how to split the paths of a rare event.
+
+First the routes to the event are searched by subset simulation. Then the pilot learns a rule for
+splitting. Last, the pilot's trees are checked against what the searches found.
+"""
 
 import functools
 import itertools
@@ -18,7 +21,7 @@ from mlmc_plugins.paths.batches import Batch, BatchResult
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.forest import Forest
 from mlmc_plugins.rare.layouts import first_layout
-from mlmc_plugins.rare.passes import Layout, Pass, Passes
+from mlmc_plugins.rare.passes import Layout, Pass, PassRunner
 from mlmc_plugins.rare.pilot import Pilot
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.job import Job
@@ -33,18 +36,22 @@ _SMALLEST_ROUTE_CHANCE = 1e-30
 """Subset simulation follows a route down to this chance."""
 _SHARE_THAT_MATTERS = 1e-3
 """A route is kept if it contributes at least this share of what the largest one does."""
-_REPEATS, _STEPS_FOR_REPEATS = 8, 3e7
-"""Splitting may follow only a part of a narrow route, and one search may find only one of its
-bands. So such a route is searched so many times, within so many path-steps."""
+_REPEATS = 8
+"""A narrow route is searched this many times. Splitting may follow only a part of it, and one
+search may find only one of its bands."""
+_STEPS_FOR_REPEATS = 3e7
+"""No search is repeated once the searches have taken this many path-steps."""
 _STANDARD_ERRORS = 3.0
-"""The repeats vouch for their mean less so many standard errors."""
+"""The true value is taken to be above the repeats' mean less this many standard errors."""
 _MOST_PROPOSALS = 6
-"""Each adds to the program of every path, and takes a share of the tilted draws."""
+"""Each proposal adds to the program of every path, and takes a share of the tilted draws."""
 _FOLLOWED_SHARE = 0.1
 """Splitting follows a route if its pilot finds this share of what subset simulation did. Both
 estimates are rough, and a route that is missed falls short by orders of magnitude."""
 _CELLS_OF_A_SEARCH = 32
-"""Subset simulation sees a distance only at the ends of steps, so it takes at least so many."""
+"""Subset simulation sees a distance only at the ends of steps, so it takes at least this many."""
+_SPARE_STEPS_PER_CELL = 4
+"""With no time bound, a path gets this many more steps for each grid cell before it is given up."""
 
 
 def learn_splitting(
@@ -54,27 +61,29 @@ def learn_splitting(
     far_below: float = 0.0,
     save: Callable[[PilotProgress], None] = lambda progress: None,
 ) -> Tuning | None:
-    """A tuning with splitting, for a job with a plain one. None if no path to the event is found.
+    """Return a tuning with splitting for a plain job, or None if no path to the event is found.
 
-    A value under ``far_below`` needs no good score. May raise ``PathFailure``, ``CutOff`` or
-    ``TooBrief``.
+    The work goes on from ``progress``, and ``save`` is called as it advances. A value under
+    ``far_below`` is too small to matter, and so needs no good score. May raise ``PathFailure``,
+    ``CutOff`` or ``TooBrief``.
     """
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]
     routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
     with np.errstate(all="ignore"):
         if progress.routes is None:
-            save(progress := with_routes(job, progress, budget))
+            progress = with_routes(job, progress, budget)
+            save(progress)
         met = tuple(routes[number] for number, _ in progress.routes or ())
         forest = Forest(replace(tree_recipe(job, progress.proposals, met), coupling=None))
         read = functools.partial(_payoffs_and_outcomes, plain, progress)
-        passes = Passes(forest, functools.partial(_batch, job), read, budget, progress, save)
+        runner = PassRunner(forest, functools.partial(_batch, job), read, budget, progress, save)
         if progress.layout is None:
-            layout = first_layout(passes, job.tuning, horizon)
+            layout = first_layout(runner, job.tuning, horizon)
         else:
-            cells, cells_a_leg, firings, climb = progress.layout
-            layout = Layout(cells, int(cells_a_leg), int(firings), climb)
+            cells, cells_per_stage, firings, climb = progress.layout
+            layout = Layout(cells, int(cells_per_stage), int(firings), climb)
         random = np.random.default_rng([job.seed, progress.batches])
-        if (learnt := Pilot(passes, horizon, random).learn(layout, far_below)) is None:
+        if (learnt := Pilot(runner, horizon, random).learn(layout, far_below)) is None:
             return None
         missed = tuple(_missed_routes(plain, met, progress, learnt.last_pass))
     values = progress.centre + learnt.last_pass.payoffs
@@ -98,9 +107,9 @@ def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgr
     routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
     if not _need_a_search(job, routes):
         return replace(progress, routes=())
-    cells = max(job.tuning.coarsest * 2**job.tuning.lowest, _CELLS_OF_A_SEARCH)
-    if not dynamics_of(job.model).noisy:
-        cells = job.tuning.coarsest * 2**job.tuning.lowest
+    cells = job.tuning.coarsest * 2**job.tuning.lowest
+    if dynamics_of(job.model).noisy:
+        cells = max(cells, _CELLS_OF_A_SEARCH)
     searcher = RouteSearcher(
         job.recipe, routes, Sampler(job).payoff, lambda size: _batch(job, cells, size, 0), budget
     )
@@ -110,7 +119,8 @@ def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgr
         lambda values: deviations(values, progress.is_complement, progress.centre)[None],
         np.random.default_rng(job.seed),
     )
-    before, found = budget.cost, sorted(search(), key=lambda each: -each.contribution)
+    before = budget.cost
+    found = sorted(search(), key=lambda each: -each.contribution)
     kept = [
         each for each in found if each.contribution > _SHARE_THAT_MATTERS * found[0].contribution
     ]
@@ -134,7 +144,7 @@ def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgr
 
 
 def _lower_limit(estimates: Sequence[float]) -> float:
-    """A value that their true mean is very likely above."""
+    """Return a value that their true mean is very likely above, or 0 if there are too few."""
     if len(estimates) < _REPEATS / 2:
         return 0.0
     error = statistics.stdev(estimates) / math.sqrt(len(estimates))
@@ -152,7 +162,8 @@ def _need_a_search(job: Job, routes: Sequence[Route]) -> bool:
 def _missed_routes(
     plain: Sampler, routes: Sequence[Route], progress: PilotProgress, last: Pass
 ) -> Iterator[MissedRoute]:
-    ends, weights = last.growth.ends, last.growth.leaves.weights / last.growth.trees
+    """Yield the routes through which the pilot's last pass found far less than their search did."""
+    ends, weights = last.grown.ends, last.grown.leaves.weights / last.grown.trees
     outcome = dict(zip(plain.payoff.rows, ends.values, strict=True))
     distances = distances_of(routes, plain.job.model, outcome, ends.of_inputs)
     followed = (distances <= 0) @ (weights * abs(last.payoffs))
@@ -166,7 +177,7 @@ def _missed_routes(
 def _payoffs_and_outcomes(
     plain: Sampler, progress: PilotProgress, ends: BatchResult
 ) -> tuple[Array, Array]:
-    """Each leaf's payoff, and the number that a forecast should be of."""
+    """Return each leaf's payoff, and the number that the moving frame should forecast."""
     values, margins = plain.payoff.evaluate(ends.values)
     if plain.job.quantity.margin is None and plain.job.quantity.calls:
         margins = ends.values[0]
@@ -174,11 +185,13 @@ def _payoffs_and_outcomes(
 
 
 def _with_cells(tuning: Tuning, cells: float) -> Tuning:
-    most_steps = (tuning.most_steps + 4 * tuning.coarsest) * cells / tuning.coarsest
+    """Give level 0 this many grid cells, and scale the limit on a path's steps to match."""
+    most_steps = (
+        (tuning.most_steps + _SPARE_STEPS_PER_CELL * tuning.coarsest) * cells / tuning.coarsest
+    )
     return replace(tuning, coarsest=cells, most_steps=most_steps if tuning.span else 0.0)
 
 
 def _batch(job: Job, cells: float, size: int, number: int) -> Batch:
-    return Sampler(replace(job, tuning=_with_cells(job.tuning, cells))).batch(
-        "lone", 0, size, number
-    )
+    sampler = Sampler(replace(job, tuning=_with_cells(job.tuning, cells)))
+    return sampler.batch("lone", 0, size, number)
