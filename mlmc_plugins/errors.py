@@ -1,8 +1,12 @@
-"""What goes wrong, by whose fault. Each message gives the place, the cause and the fix."""
+"""The exceptions that this package raises, classed by where the fault lies.
+
+Each message gives the place, the cause and the fix. A faulty model raises
+``hybrid_models.ModelError``.
+"""
 
 
 class Error(Exception):
-    """The base of this package's errors."""
+    """This is the base class of the package's errors."""
 
 
 class UsageError(Error, ValueError):
@@ -10,7 +14,8 @@ class UsageError(Error, ValueError):
 
 
 class SimulationError(Error):
-    """The model cannot be simulated: a NaN, endless switching, a negative rate."""
+    """The model cannot be simulated, because of a NaN, endless switching or a negative rate,
+    say."""
 
 
 class ComponentError(Error):

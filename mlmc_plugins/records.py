@@ -1,7 +1,7 @@
-"""What the host passes to components. Records may gain fields; none is ever taken away.
+"""The records that the host passes to components. They may gain fields, but never lose any.
 
-Arrays are float64 with paths along the last axis: ``n`` paths, ``d`` variables and ``m`` Wiener
-processes. They belong to the host, so read them and do not write to them.
+Arrays are float64 with paths along the last axis. In the shapes below there are ``n`` paths, ``d``
+variables and ``m`` Wiener processes. The arrays belong to the host, so do not write to them.
 """
 
 from __future__ import annotations
@@ -16,51 +16,54 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[np.float64]
 Expressions: TypeAlias = NDArray[np.object_]
 NoiseClass: TypeAlias = Literal["additive", "commutative", "general"]
+"""The classes of noise. Each one includes those before it."""
 
 
 @dataclass(frozen=True)
 class Symbols:
-    """A step in symbols, for ``Step.compiled``.
+    """One step in symbols, which the formula given to ``Step.compiled`` receives.
 
-    The arrays hold expressions, which take ``+ - * / **``, ``abs`` and ``@``. Equal expressions
-    are one object.
+    The arrays hold expressions, which support ``+ - * / **``, ``abs`` and ``@``. There is no axis
+    of paths. Equal expressions are one object, so ``is`` compares them.
     """
 
     x: Expressions
-    """(d,)"""
+    """(d,): the state at the start."""
     t: Any
+    """The time at the start."""
     dt: Any
+    """The length of the step."""
     dW: Expressions
-    """(m,)"""
+    """(m,): the Wiener increments."""
     drift: Expressions
-    """(d,)"""
+    """(d,): the drift at the start."""
     diffusion: Expressions
-    """(d, m)"""
+    """(d, m): the diffusion matrix at the start."""
     along: Callable[[Expressions, Expressions], Expressions]
-    """``along(values, direction)``: the derivative of each value as x moves in that direction."""
+    """``along(values, direction)`` is the derivative of each value as x moves in that direction."""
     area: Expressions | None
-    """(m, m): as in ``Step``."""
+    """(m, m): the Lévy areas, as in ``Step``."""
     time_integral: Expressions | None
-    """(m,): as in ``Step``."""
+    """(m,): the integral of W over the step, as in ``Step``."""
     noise: NoiseClass
     """The model's class of noise."""
     jacobian: Callable[[], Expressions]
-    """(d, d): the derivative of drift i in x[j]."""
+    """``jacobian()`` is the (d, d) matrix of the derivatives of drift i with respect to x[j]."""
     in_time: Callable[[Expressions], Expressions]
-    """``in_time(values)``: the derivative of each value in t."""
+    """``in_time(values)`` is the derivative of each value with respect to t."""
     at: Callable[[Expressions, Expressions, Any], Expressions]
-    """``at(values, x, t)``: the values at another state and time."""
+    """``at(values, x, t)`` gives the values at another state and time."""
     solve: Callable[[Expressions, Expressions], Expressions]
-    """``solve(matrix, vector)``: by elimination in the order given, which keeps it sparse."""
+    """``solve(matrix, vector)`` solves a linear system. It does not pivot, so it stays sparse."""
     where: Callable[[Any, Expressions, Expressions], Expressions]
-    """``where(condition, a, b)``: all of a if the one condition holds, and otherwise all of b."""
+    """``where(condition, a, b)`` is all of a if the one condition holds, and otherwise all of b."""
 
 
 Formula: TypeAlias = Callable[[Symbols], Expressions]
 
 
 class Equations(Protocol):
-    """The host's side of ``Step``."""
+    """The host's object that evaluates the model for a ``Step``. Components do not use it."""
 
     def drift(self, x: Array, t: Array, mode: Array) -> Array: ...
 
@@ -73,7 +76,7 @@ class Equations(Protocol):
 
 @dataclass(slots=True)
 class Step:
-    """One step of a batch of paths, each within one mode."""
+    """One step of a batch of paths, each of which stays within one mode."""
 
     x: Array
     """(d, n): the state at the start."""
@@ -91,19 +94,20 @@ class Step:
     """(m, n): ∫ (W(s) - W(t)) ds over the step, if the stepper needs ``"time_integral"``."""
 
     def drift(self, x: Array | None = None, t: Array | None = None) -> Array:
-        """(d, n): the drift, in the stepper's calculus. By default at the start."""
+        """Return the (d, n) drift in the stepper's calculus, by default at the start."""
         return self._equations.drift(self.x if x is None else x, self._time(t), self._mode)
 
     def diffusion(self, x: Array | None = None, t: Array | None = None) -> Array:
-        """(d, m, n): the diffusion matrix. By default at the start."""
+        """Return the (d, m, n) diffusion matrix, by default at the start."""
         return self._equations.diffusion(self.x if x is None else x, self._time(t), self._mode)
 
     def jacobian(self, x: Array | None = None, t: Array | None = None) -> Array:
-        """(d, d, n): the derivative of drift i in x[j]. By default at the start."""
+        """Return the (d, d, n) derivatives of drift i with respect to x[j], by default at the
+        start."""
         return self._equations.jacobian(self.x if x is None else x, self._time(t), self._mode)
 
     def compiled(self, formula: Formula) -> Array:
-        """(d, n): a formula for the next state, run as one compiled loop.
+        """Return the (d, n) state that a formula gives, running it as one compiled loop.
 
         The formula is called once for each model, so pass the same function or method each time.
         """
@@ -123,11 +127,15 @@ class Noise:
     area: Array | None = None
     """(m, m, n): the Lévy areas, if the stepper needs them."""
     _key: Array | None = field(default=None, repr=False)
-    """(n,): decides what the Wiener processes do between the ends."""
+    """(n,): the random key from which the Wiener processes are filled in between the ends."""
     _halves: tuple[Noise, Noise] | None = field(default=None, repr=False)
 
     def then(self, later: Noise) -> Noise:
-        """The noise of this step and the next one, taken as a single step."""
+        """Return the noise of this step and the next one, taken as a single step.
+
+        The increments add. The areas add too, with the area of the triangle between the increments:
+        A = A₁ + A₂ + (dW₁ dW₂ᵀ - dW₂ dW₁ᵀ) / 2.
+        """
         area = None
         if self.area is not None and later.area is not None:
             cross = self.dW[:, None] * later.dW
@@ -137,10 +145,10 @@ class Noise:
 
 @dataclass(frozen=True, slots=True)
 class Source:
-    """Where a coupling gets its randomness for one coarse step, which is two fine steps."""
+    """A coupling draws the noise for one coarse step, which is two fine steps, from this."""
 
     draw: Callable[[], Noise]
-    """Fresh, independent noise for one fine step."""
+    """Each call returns fresh, independent noise for one fine step."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,16 +160,18 @@ class Coupled:
     """
 
     fine: Sequence[tuple[Noise, Noise]]
+    """The noise of the two steps of each fine path."""
     coarse: Sequence[Noise]
+    """The noise of the one step of each coarse path."""
 
 
 @dataclass(slots=True)
 class Instant:
-    """A functional's expression at time 0, or at the horizon."""
+    """The value of a functional's expression at time 0, or at the end."""
 
     t: float
     value: Array
-    """(n,)"""
+    """(n,): the value of the expression."""
     horizon: float
     args: tuple[float, ...]
     """The further arguments in the property that are numbers."""
@@ -171,16 +181,17 @@ class Instant:
 
 @dataclass(slots=True)
 class Segment:
-    """A functional's expression over a step, a part of a step, or a transition (dt = 0)."""
+    """The values of a functional's expression over a step, a part of one, or a transition (dt =
+    0)."""
 
     t: Array
     """(n,): the time at the start."""
     dt: Array
-    """(n,)"""
+    """(n,): the length."""
     start: Array
-    """(n,)"""
+    """(n,): the value at the start."""
     end: Array
-    """(n,)"""
+    """(n,): the value at the end."""
     high: Array | None
     """(n,): the greatest value on the way, if the functional needs ``"high"``."""
     low: Array | None
@@ -189,10 +200,13 @@ class Segment:
     args: tuple[float, ...]
     """The further arguments in the property that are numbers."""
     others: tuple[Segment, ...] = ()
-    """The same for each of its further expressions."""
+    """A segment for each of the functional's further expressions."""
     at_high: Array | None = None
     """(n,): in one of ``others``, the first expression's value at the time of this one's high."""
     since: Array | None = None
-    """(n,): when the spell began that lasts to the end of the segment, or infinity."""
+    """(n,): the time since which the condition has held without a break, up to the segment's end.
+
+    It is infinite where the condition does not hold, and None unless ``"spells"`` is needed.
+    """
     is_fixing: Array | None = None
     """(n,): 1 for the segment of no length that is reported at a fixing, and otherwise 0."""

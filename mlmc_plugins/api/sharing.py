@@ -1,7 +1,8 @@
-"""Which of several properties to answer from the same paths, and in what form.
+"""Decides which of several properties to answer from the same paths, and in what form.
 
-They share when one path serves all at no more cost than the costliest alone: if they ask about the
-same operators and functionals, or differ only in the threshold of one ``G`` or ``F``.
+Properties share paths if one path serves them all at no more cost than the costliest has alone.
+That is so if they use the same operators and functionals, or differ only in the threshold of one
+``G`` or ``F``.
 """
 
 import math
@@ -15,50 +16,58 @@ from hybrid_models.properties.property import Property
 from mlmc_plugins.monitors.arguments import bind_call
 from mlmc_plugins.monitors.composition import Finder, single_until
 
-_NEAR_AN_END = 1e-3
-"""A verdict on a bound so near 0 or 1 may need a method for rare events, which serves only one."""
+_NEAR_ZERO_OR_ONE = 1e-3
+"""A bound that is this near 0 or 1 may need splitting, which serves only one property at a time."""
 
 
 class _Threshold(NamedTuple):
-    """``F<=horizon expression >= level``, or with ``>`` if strict."""
+    """A formula in the form ``F<=horizon expression >= level``, or its negation."""
 
     expression: Expr
     horizon: float
     level: Expr
     strict: bool
+    """Whether the comparison is ``>`` rather than ``>=``."""
     negated: bool
     reached: Expr
-    """Its ``until`` node."""
+    """The ``until`` node that is true if the level is reached."""
 
 
 def groups_of(model: Model, questions: Sequence[Property], find: Finder) -> list[list[Property]]:
+    """Return the properties in groups that can share paths, in the order in which they were
+    given."""
     groups: dict[Hashable, list[Property]] = {}
     for question in questions:
-        groups.setdefault(_kind(model, question, find), []).append(question)
+        groups.setdefault(_group_key(model, question, find), []).append(question)
     return [*groups.values()]
 
 
 def shared_formulas(model: Model, group: Sequence[Property]) -> list[Expr]:
-    """Thresholds become comparisons of one maximum, and the furthest still ends a path early."""
+    """Return the formulas of a group, rewritten if they differ only in a threshold.
+
+    Reaching a threshold then becomes a comparison with one running maximum, so the path need not
+    stop at each. Only the furthest keeps its monitor, and reaching that still ends the path early.
+    """
     found = [each for q in group if (each := _threshold(model, q.body))]
     if len(found) < len(group) or len({each.reached for each in found}) == 1:
         return [question.body for question in group]
     furthest = max(found, key=lambda each: (number(each.level, model.parameters), each.strict))
-    top = node("call", [furthest.expression, const(furthest.horizon)], "builtin:maximum")
+    highest = node("call", [furthest.expression, const(furthest.horizon)], "builtin:maximum")
     formulas = []
     for each in found:
         reached = furthest.reached
         if each.reached is not reached:
-            reached |= apply("lt" if each.strict else "le", each.level, top)
+            reached |= apply("lt" if each.strict else "le", each.level, highest)
         formulas.append(~reached if each.negated else reached)
     return formulas
 
 
-def _kind(model: Model, question: Property, find: Finder) -> Hashable:
+def _group_key(model: Model, question: Property, find: Finder) -> Hashable:
+    """Return a key that is equal for properties that can share paths."""
     bound = question.bound if question.kind == "P" and question.bound is not None else 0.5
     atoms = [n for n in walk([question.body]) if n.op in ("until", "call")]
     has_no_bound = any(n.op == "until" and n.value[1] == math.inf for n in atoms)
-    if question.given is not None or has_no_bound or min(bound, 1 - bound) < _NEAR_AN_END:
+    if question.given is not None or has_no_bound or min(bound, 1 - bound) < _NEAR_ZERO_OR_ONE:
         return question
     if threshold := _threshold(model, question.body):
         return threshold.expression, threshold.horizon
@@ -67,16 +76,23 @@ def _kind(model: Model, question: Property, find: Finder) -> Hashable:
 
 
 def _work_for(atom: Expr, find: Finder) -> Hashable:
-    """A functional that needs nothing on the way costs only the path to its horizon."""
+    """Return a key for the work that an operator or a call asks of a path.
+
+    A functional that needs nothing on the way asks only that the path reach its horizon.
+    """
     if atom.op == "call" and not (functional := find(atom.value)).declared("needs"):
         return bind_call(atom, functional).horizon
     return atom
 
 
 def _threshold(model: Model, formula: Expr) -> _Threshold | None:
-    if (lone := single_until(formula)) is None or lone[0].hold is not ONE or lone[0].start:
+    """Return the formula as a ``_Threshold``, or None if it does not have that form."""
+    if (single := single_until(formula)) is None:
         return None
-    (until, negated), flipped = lone, False
+    until, negated = single
+    if until.hold is not ONE or until.start:
+        return None
+    flipped = False
     goal = until.goal
     while goal.op == "not":
         goal, flipped = goal.args[0], not flipped

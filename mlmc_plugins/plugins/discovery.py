@@ -1,4 +1,4 @@
-"""Finding the installed plugins, and carrying on past the broken ones."""
+"""Loads the installed plugins. A broken one is recorded, and does not stop the others."""
 
 import contextlib
 import sys
@@ -13,21 +13,26 @@ from mlmc_plugins.plugins.selected import Origin
 
 @dataclass(frozen=True)
 class Failure:
+    """An installed plugin that could not be used, and why."""
+
     origin: Origin
     reason: str
 
 
 @dataclass
 class Installed:
+    """What a search of the installed packages found."""
+
     plugins: list[object] = field(default_factory=list)
     offers: list[Offer] = field(default_factory=list)
     failures: list[Failure] = field(default_factory=list)
 
 
 def discover(taken: Collection[str]) -> Installed:
-    """Load every entry point, except those whose names are taken or repeated."""
+    """Load every entry point, except those whose names are in ``taken`` or are used twice."""
     points = metadata.entry_points(group=PROJECT)
-    named = sorted(((_origin(point), point) for point in points), key=lambda pair: str(pair[0]))
+    named = [(_origin(point), point) for point in points]
+    named.sort(key=lambda pair: str(pair[0]))
     found = Installed()
     for origin, point in named:
         rivals = [other for other, _ in named if other.plugin == point.name and other is not origin]

@@ -14,7 +14,7 @@ import pluggy
 from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
 
 PROJECT = "mlmc_plugins"
-"""Both the pluggy project's name and the entry-point group."""
+"""This is both the name of the pluggy project and the group of the entry points."""
 
 hookspec = pluggy.HookspecMarker(PROJECT)
 hookimpl = pluggy.HookimplMarker(PROJECT)
@@ -22,26 +22,27 @@ hookimpl = pluggy.HookimplMarker(PROJECT)
 
 @dataclass(frozen=True)
 class Refused:
-    """Stands in for a component that users will look for, to tell them why there is none."""
+    """A hook may offer this under a name that users will look for, to say why it is not
+    available."""
 
     reason: str
 
 
 @hookspec
 def mlmc_steppers() -> Mapping[str, Stepper | Refused]:
-    """Schemes that advance the continuous state, for ``--stepper``."""
+    """Offer schemes that advance the continuous state, for ``--stepper``."""
 
 
 @hookspec
 def mlmc_couplings() -> Mapping[str, Coupling | Refused]:
-    """Ways to share noise between fine and coarse paths, for ``--coupling``."""
+    """Offer ways to share noise between fine and coarse paths, for ``--coupling``."""
 
 
 @hookspec
 def mlmc_functionals() -> Mapping[str, Functional | Refused]:
-    """Functions of a path, for use in properties."""
+    """Offer functions of a path, for use in properties."""
 
 
 @hookspec
 def mlmc_smoothers() -> Mapping[str, Smoother | Refused]:
-    """Stand-ins for the indicator function, for ``--smoother``."""
+    """Offer smooth stand-ins for the indicator function, for ``--smoother``."""

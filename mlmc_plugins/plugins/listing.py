@@ -1,4 +1,4 @@
-"""What ``mlmc plugins`` shows."""
+"""The list of components that ``mlmc plugins`` shows."""
 
 import dataclasses
 import inspect
@@ -16,7 +16,7 @@ from mlmc_plugins.plugins.selected import Origin
 
 @dataclass(frozen=True)
 class Entry:
-    """One name of a component. Other components are referred to as ``plugin:name``."""
+    """A component, under one of its names. Other components are referred to as ``plugin:name``."""
 
     kind: Kind
     name: str
@@ -25,15 +25,19 @@ class Entry:
     options: dict[str, Any]
     declarations: dict[str, Any]
     alias_of: str | None
+    """The component's first name, if this is a second one."""
     shadows: tuple[str, ...]
-    """The built-in whose bare name this one takes."""
+    """The built-in that has the same name, and that the bare name no longer selects."""
     shadowed_by: tuple[str, ...]
+    """For a built-in, the plugins' components that have taken over its bare name."""
     clashes_with: tuple[str, ...]
     """Other plugins' components of this name, which make the bare name an error."""
 
 
 @dataclass(frozen=True)
 class Refusal:
+    """A name that a plugin knows but refuses, with its reason."""
+
     kind: Kind
     name: str
     origin: Origin
@@ -42,6 +46,8 @@ class Refusal:
 
 @dataclass(frozen=True)
 class Listing:
+    """Every component on offer, and every name or plugin that cannot be used."""
+
     components: tuple[Entry, ...]
     refused: tuple[Refusal, ...]
     failed: tuple[Failure, ...]
@@ -54,6 +60,7 @@ class Listing:
 
 
 def make_listing(offers: Sequence[Offer], failed: Sequence[Failure], third_party: bool) -> Listing:
+    """Return the listing of the offers, grouped by kind."""
     components, refused = [], []
     for offer in sorted(offers, key=lambda offer: list(CONTRACTS).index(offer.kind)):
         if isinstance(offer.component, Refused):
@@ -83,6 +90,7 @@ def _entry(offer: Offer, offers: Sequence[Offer]) -> Entry:
 
 
 def _summary(component: object) -> str:
+    """Return the first line of the component's docstring, unless ``@dataclass`` made that up."""
     text = inspect.cleandoc(str(component.__doc__ or ""))
-    generated = text.startswith(f"{type(component).__name__}(")  # By @dataclass.
+    generated = text.startswith(f"{type(component).__name__}(")
     return "" if generated else text.partition("\n")[0]

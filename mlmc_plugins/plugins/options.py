@@ -1,4 +1,4 @@
-"""A component's options, and the text ``plugin:name(option=value, …)`` that sets them."""
+"""Reads and sets the options of a component, written as ``plugin:name(option=value, …)``."""
 
 import ast
 import dataclasses
@@ -11,9 +11,10 @@ import numpy as np
 from mlmc_plugins.errors import UsageError
 
 NAME = r"\w[\w.-]*"
+"""The pattern of the name of a plugin or a component."""
 _SPEC = re.compile(rf"\s*(?:({NAME}):)?({NAME})\s*(\(.*\))?\s*", re.DOTALL)
-_WORDS = {"true": True, "false": False, "inf": float("inf")}
-_WANTED: dict[type, str] = {
+_NAMED_VALUES = {"true": True, "false": False, "inf": float("inf")}
+_SIMPLE_TYPES: dict[type, str] = {
     bool: "true or false",
     int: "a whole number",
     float: "a number",
@@ -22,6 +23,8 @@ _WANTED: dict[type, str] = {
 
 
 class Spec(NamedTuple):
+    """A spec names a component, and perhaps its plugin and some options."""
+
     plugin: str | None
     name: str
     options: Mapping[str, Any]
@@ -33,7 +36,7 @@ class Spec(NamedTuple):
 
 
 def parse(text: str) -> Spec:
-    """Read a spec. Values are literals or bare words, and nothing is run."""
+    """Read the text of a spec. Values are literals or bare words, and no code is run."""
     match = _SPEC.fullmatch(text)
     try:
         if match:
@@ -47,6 +50,7 @@ def parse(text: str) -> Spec:
 
 
 def _keywords(brackets: str) -> dict[str, Any]:
+    """Read ``(a=1, b=2)`` as a dictionary."""
     match ast.parse(f"f{brackets}", mode="eval").body:
         case ast.Call(func=ast.Name(), args=[], keywords=keywords):
             values = {keyword.arg: _literal(keyword.value) for keyword in keywords if keyword.arg}
@@ -56,18 +60,22 @@ def _keywords(brackets: str) -> dict[str, Any]:
 
 
 def _literal(node: ast.expr) -> Any:
-    return _WORDS.get(node.id, node.id) if isinstance(node, ast.Name) else ast.literal_eval(node)
+    return (
+        _NAMED_VALUES.get(node.id, node.id)
+        if isinstance(node, ast.Name)
+        else ast.literal_eval(node)
+    )
 
 
 def options_of(component: object) -> dict[str, Any]:
-    """The public fields that a dataclass is constructed from, with their values."""
+    """Return the public fields that a dataclass is constructed from, with their values."""
     fields = dataclasses.fields(component) if dataclasses.is_dataclass(component) else ()
     public = [f.name for f in fields if f.init and not f.name.startswith("_")]
     return {name: getattr(component, name) for name in public}
 
 
 def configure(component: Any, changes: Mapping[str, Any], title: str) -> Any:
-    """A copy of the component with other options. ``title`` names it in errors."""
+    """Return a copy of the component with other options. ``title`` names it in errors."""
     if not changes:
         return component
     current = options_of(component)
@@ -76,31 +84,34 @@ def configure(component: Any, changes: Mapping[str, Any], title: str) -> Any:
             known = f"its options are {', '.join(current)}" if current else "it takes none"
             raise UsageError(f"{title} has no option {key!r}; {known}")
     annotations = {field.name: field.type for field in dataclasses.fields(component)}
-    typed = {k: _as(annotations[k], v, f"option {k} of {title}") for k, v in changes.items()}
+    typed = {
+        k: _checked_value(annotations[k], v, f"option {k} of {title}") for k, v in changes.items()
+    }
     try:
         return dataclasses.replace(component, **typed)
     except Exception as error:
         raise UsageError(f"{title} refuses these options: {error}") from error
 
 
-def _as(annotation: object, value: Any, title: str) -> Any:
-    """Hold a value to its field's type, where that is a simple one."""
-    for simple, wanted in _WANTED.items():
+def _checked_value(annotation: object, value: Any, title: str) -> Any:
+    """Return the value, after checking it against its field's type if that is a simple one."""
+    for simple, wanted in _SIMPLE_TYPES.items():
         if annotation in (simple, simple.__name__):
-            value = float(value) if (simple, type(value)) == (float, int) else value
+            if simple is float and type(value) is int:
+                value = float(value)
             if type(value) is not simple:
                 raise UsageError(f"{title} must be {wanted}, not {value!r}")
     return value
 
 
 def qualified_name(thing: Any) -> str:
-    """Of a class or a function, or else of the object's class."""
+    """Return the module and name of a class or a function, or else of the object's class."""
     named = thing if hasattr(thing, "__qualname__") else type(thing)
     return f"{getattr(named, '__module__', None) or 'builtins'}.{named.__qualname__}"
 
 
 def plain(value: Any) -> Any:
-    """A value as strict JSON that is the same in every process."""
+    """Return a value as strict JSON that is the same in every process."""
     match value:
         case np.ndarray() | np.generic():
             return plain(value.tolist())

@@ -1,4 +1,4 @@
-"""Asking one plugin what it offers."""
+"""Calls one plugin's hooks, and checks what they offer."""
 
 import re
 import reprlib
@@ -17,16 +17,17 @@ from mlmc_plugins.plugins.options import NAME
 from mlmc_plugins.plugins.selected import Origin
 
 BUILTIN = "builtin"
+"""The name of the plugin that offers the built-in components."""
 _HOOKS = [contract.hook for contract in CONTRACTS.values()]
 
 
 class PluginFault(Exception):
-    """Why a plugin cannot be used."""
+    """A plugin cannot be used. The message says why, and is worded to follow its name."""
 
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """One name in one plugin."""
+    """A component that a plugin offers, under one name."""
 
     kind: Kind
     name: str
@@ -41,7 +42,7 @@ class Offer:
 
 
 def offers_of(plugin: object, origin: Origin) -> list[Offer]:
-    """Everything that a plugin offers. A plugin with any fault offers nothing."""
+    """Return everything that a plugin offers. Any fault in it raises ``PluginFault``."""
     manager = _manager_for(plugin)
     callers = [getattr(manager.hook, name) for name in _HOOKS]
     wraps = any(_is_wrapper(impl) for caller in callers for impl in caller.get_hookimpls())
@@ -65,7 +66,7 @@ def offers_of(plugin: object, origin: Origin) -> list[Offer]:
 
 
 def _manager_for(plugin: object) -> pluggy.PluginManager:
-    """Each plugin has a manager to itself, so that it cannot break or hide another."""
+    """Give the plugin a manager of its own, so that it cannot break or hide another plugin."""
     if isinstance(plugin, type):
         raise PluginFault(f"it is a class; give a module or an instance, {plugin.__name__}()")
     if isinstance(plugin, str):
@@ -86,6 +87,7 @@ def _manager_for(plugin: object) -> pluggy.PluginManager:
 
 
 def _call(caller: pluggy.HookCaller) -> list[tuple[str, object]]:
+    """Call a hook, and return the names and components from all of its implementations."""
     try:
         results = caller()
     except PluginFault:
@@ -102,7 +104,7 @@ def _call(caller: pluggy.HookCaller) -> list[tuple[str, object]]:
 
 
 def _result_checker(caller: pluggy.HookCaller) -> Callable[[], Generator[None, list[Any], Any]]:
-    """The innermost wrapper of a hook, which sees the results before the plugin's wrappers do."""
+    """Return a hook wrapper that checks the results before the plugin's own wrappers see them."""
     expected = sum(not _is_wrapper(impl) for impl in caller.get_hookimpls())
 
     @hookspecs.hookimpl(wrapper=True, trylast=True)
@@ -125,6 +127,7 @@ def _is_wrapper(impl: pluggy.HookImpl) -> bool:
 
 
 def _check(kind: Kind, name: object, component: object) -> None:
+    """Refuse a name that could not be written, or an object that is not a component."""
     hook = CONTRACTS[kind].hook
     if not isinstance(name, str) or not re.fullmatch(NAME, name):
         raise PluginFault(f"{hook}: {name!r} is not a name; use letters, digits and _ . -")

@@ -1,4 +1,4 @@
-"""The components on offer, and which of them a name means."""
+"""The registry holds the components on offer, and decides which of them a name means."""
 
 import difflib
 import functools
@@ -24,11 +24,11 @@ OFF_SWITCH = "MLMC_NO_PLUGINS"
 
 
 class Registry:
-    """The built-ins, the installed plugins, and ``plugins`` given at run time.
+    """The components of the built-in plugin, of the installed plugins, and of ``plugins``.
 
-    Those are modules or objects with hook implementations, in a sequence or by name. Installed
-    plugins are imported when a name first calls for it, and never if ``third_party`` is false or
-    the environment has ``MLMC_NO_PLUGINS=1``.
+    ``plugins`` holds modules or objects with hook implementations, in a sequence or by name.
+    Installed plugins are imported only when a name is first looked up. They are never imported if
+    ``third_party`` is false, or if the environment has ``MLMC_NO_PLUGINS=1``.
     """
 
     def __init__(
@@ -41,7 +41,10 @@ class Registry:
         self._named_by_user = isinstance(plugins, Mapping)
 
     def select(self, kind: Kind, spec: object) -> Selected:
-        """The component for ``name``, ``plugin:name``, either with options, or an object."""
+        """Return the component that ``spec`` asks for.
+
+        That is ``name`` or ``plugin:name``, either with options, or else the component itself.
+        """
         if isinstance(spec, Selected):
             return _checked(spec)
         if kind == "stepper" and (name := name_in_sdeint(spec)):
@@ -58,7 +61,7 @@ class Registry:
         return _configured(offer, wanted.options)
 
     def default(self, kind: Kind, name: str) -> Selected:
-        """The built-in of this name, whatever is installed."""
+        """Return the built-in of this name, whatever is installed."""
         return self.select(kind, f"{BUILTIN}:{name}")
 
     def stepper_candidates(self, allowed: Sequence[str] = ()) -> list[Selected]:
@@ -89,6 +92,7 @@ class Registry:
         raise UsageError(self._with_unloaded_plugins(complaint))
 
     def offers(self, kind: Kind, name: str) -> bool:
+        """Return whether any plugin offers this name. This loads the installed plugins."""
         return any((offer.kind, offer.name) == (kind, name) for offer in self._offers)
 
     def listing(self) -> Listing:
@@ -110,6 +114,8 @@ class Registry:
         return offers
 
     def _find(self, kind: Kind, wanted: Spec) -> Offer:
+        """Return the offer that a spec means. A plugin's component takes a name over from a
+        built-in."""
         pool = self._builtin if wanted.plugin == BUILTIN else self._offers
         pool = [o for o in pool if o.kind == kind and wanted.plugin in (None, o.origin.plugin)]
         matches = [o for o in pool if o.name == wanted.name]
@@ -152,6 +158,7 @@ def _configured(offer: Offer, options: Mapping[str, object]) -> Selected:
 
 
 def _by_name(plugins: Iterable[object] | Mapping[str, object]) -> dict[str, object]:
+    """Return the plugins that were given at run time, under their names."""
     if isinstance(plugins, Mapping):
         return dict(plugins)
     if isinstance(plugins, str) or not isinstance(plugins, Iterable):
@@ -180,6 +187,7 @@ def _is_bare_function(spec: object) -> bool:
 
 
 def _checked(selected: Selected) -> Selected:
+    """Refuse a component that lacks a method, or that has a faulty or misspelt declaration."""
     kind, component = selected.kind, selected.component
     if problem := flaw(kind, component) or misspelling(kind, component):
         raise UsageError(f"the {kind} given, {selected.spec}, {problem}")

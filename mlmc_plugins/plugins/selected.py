@@ -1,4 +1,4 @@
-"""A chosen component, with where it came from."""
+"""A component that has been selected, with a record of where it came from."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +10,11 @@ from mlmc_plugins.plugins.options import Spec, options_of, plain, qualified_name
 
 @dataclass(frozen=True)
 class Origin:
-    """A plugin's name, unless the component came without one, and its package, if installed."""
+    """Where a component came from.
+
+    A component that was given as an object has no plugin, and only an installed plugin has a
+    distribution and a version.
+    """
 
     plugin: str | None = None
     distribution: str | None = None
@@ -26,31 +30,34 @@ class Origin:
 
 @dataclass(frozen=True)
 class Selected:
-    """All that the engine, a worker or a result needs to know of a component."""
+    """All that the engine, a worker or a result needs to know about a component."""
 
     component: Any
     kind: kinds.Kind
     name: str
     origin: Origin
     spec: str
-    """Text that selects exactly this again. For a bare object it can only describe it."""
+    """The text that selects this component again. For one given as an object, it only describes
+    it."""
     warnings: list[str] = field(default_factory=list, compare=False, repr=False)
-    """What the engine finds to warn of as it builds the component into a program."""
+    """The engine adds warnings here as it builds the component into a program."""
 
     @classmethod
     def of_object(cls, kind: kinds.Kind, component: object) -> "Selected":
+        """Wrap a component that was given as an object, and not through a plugin."""
         spec = Spec(None, qualified_name(component), plain(options_of(component)))
         return cls(component, kind, type(component).__name__, Origin(), str(spec))
 
     def declared(self, attribute: str) -> Any:
-        """The component's declaration, or else its protocol's default."""
+        """Return the component's declaration, or else its protocol's default."""
         return kinds.declared(self.kind, self.component, attribute)
 
     def implements(self, method: str) -> bool:
+        """Return whether the component has its own version of an optional method."""
         return kinds.implements(self.kind, self.component, method)
 
     def describe(self) -> dict[str, Any]:
-        """Its identity as JSON, the same in every process."""
+        """Return the component's identity as JSON, which is the same in every process."""
         description = {
             "name": self.name,
             "plugin": self.origin.plugin,
@@ -63,7 +70,7 @@ class Selected:
         return description
 
     def blame(self, fault: BaseException | str) -> ComponentError:
-        """The error to raise for its exception, or for a fault such as "returned None"."""
+        """Return an error that names the component, for its exception or a fault given in words."""
         if isinstance(fault, str):
             return ComponentError(f"{self} {fault}")
         error = ComponentError(f"{self} raised {type(fault).__name__}: {fault}")

@@ -1,4 +1,4 @@
-"""Running a component's NumPy code on symbols, so that what it does can be compiled."""
+"""Traces a component: runs its NumPy code on symbols, so that what it does can be compiled."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -14,14 +14,16 @@ T = TypeVar("T")
 
 
 def symbolic(expressions: Sequence[Expr]) -> Any:
-    """An array of shape (rows, 1): a batch of one path, which stands for them all."""
+    """Return the expressions as a batch of one path, of shape (rows, 1), which stands for all
+    paths."""
     return lift(np.array([Symbol(e) for e in expressions], dtype=object).reshape(-1, 1))
 
 
 def try_tracing(selected: Selected, trace: Callable[[], T]) -> T | None:
-    """The trace of a component that declares itself ``traceable``, if it succeeds.
+    """Return the result of ``trace`` if the component declares itself ``traceable``, or else None.
 
-    Otherwise the component is called on real batches, and a failed trace leaves a warning.
+    A trace that fails leaves a warning and gives None too. The caller then has the component called
+    on real batches.
     """
     if not selected.declared("traceable"):
         return None

@@ -1,4 +1,5 @@
-"""Where guards and properties bound a single variable, for drawing beside its paths."""
+"""Finds the levels at which guards and properties bound a single variable, to draw beside its
+paths."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -17,7 +18,11 @@ from mlmc_plugins.plugins.selected import Selected
 
 Kind = Literal["guard", "unsafe", "target", "threshold", "wall"]
 _Region = tuple[Kind, Expr, float, float]
-"""A condition, and the times between which it matters."""
+"""A kind of boundary, a condition, and the times between which that matters."""
+_TIMES = 201
+"""A boundary is drawn through this many evenly spaced times."""
+_ROUNDING = 1e-9
+"""A level solves its equation if the gap there is below this share of the gap at 0."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +34,26 @@ class Boundary:
     t: Array
     value: Array
     side: int
-    """1 if all above it is unsafe or a target, -1 if all below it is, and otherwise 0."""
+    """This is 1 if everything above is unsafe or a target, -1 if everything below is, or else 0."""
 
 
 def boundaries(
     model: Model, question: Property | None, horizon: float, find: Callable[[str], Selected]
 ) -> Iterator[Boundary]:
-    """Those that depend on nothing but parameters and time."""
+    """Yield the boundaries that depend only on the parameters and the time.
+
+    ``find`` looks up a functional, whose declarations say what its arguments mean.
+    """
     guards = dict.fromkeys(t.when for t in model.transitions if t.when is not None)
     regions: list[_Region] = [("guard", when, 0.0, horizon) for when in guards]
     for variable, (low, high) in model.walls.items():
-        regions += [("wall", (name(variable) < low) | (name(variable) > high), 0.0, horizon)]
-    for kind, condition, start, end in [*regions, *(_regions(question, find) if question else ())]:
+        regions.append(("wall", (name(variable) < low) | (name(variable) > high), 0.0, horizon))
+    if question is not None:
+        regions += _regions(question, find)
+    for kind, condition, start, end in regions:
         if start > horizon:
             continue
-        t = np.linspace(start, min(end, horizon), 201)
+        t = np.linspace(start, min(end, horizon), _TIMES)
         for gap, suffices in _half_spaces(condition):
             if found := _level(model, gap, t):
                 variable, value, side = found
@@ -52,6 +62,7 @@ def boundaries(
 
 
 def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_Region]:
+    """Yield the conditions that a property looks at, with what it means for a path to meet each."""
     body = question.body
     stack = [(each, False) for each in (body, question.given) if each is not None]
     while stack:
@@ -67,7 +78,7 @@ def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_R
     levels = {}
     for call in (n for n in walk([body]) if n.op == "call"):
         declared = find(call.value).declared
-        needs, end = declared("needs"), call.args[declared("takes_expression")]
+        needs, end = declared("needs"), call.args[1 if declared("takes_expression") else 0]
         if "hit" in needs:
             yield "target", end, 0.0, math.inf
         elif "exit" in needs:
@@ -81,7 +92,8 @@ def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_R
 
 
 def _half_spaces(condition: Expr) -> Iterator[tuple[Expr, bool]]:
-    """Each inequality as ``gap < 0``, and whether it alone makes the condition hold."""
+    """Yield each inequality as the gap in ``gap < 0``, and whether it alone makes the condition
+    hold."""
     stack, seen = [(condition, False, True)], set()
     while stack:
         if (entry := stack.pop()) in seen:
@@ -105,7 +117,11 @@ def _half_spaces(condition: Expr) -> Iterator[tuple[Expr, bool]]:
 
 
 def _level(model: Model, gap: Expr, t: Array) -> tuple[str, Array, int] | None:
-    """If the gap is affine in one variable: that, where it is 0, and the side where it is below."""
+    """Solve ``gap = 0`` at the times t, if the gap is affine in a single variable.
+
+    The result is that variable, its level at each time, and the side on which the gap is negative:
+    1 for above, -1 for below, and 0 if that changes with time.
+    """
     nodes = walk([gap])
     used = {n.value for n in nodes if n.op == "name" and n is not TIME}
     variables = used - model.parameters.keys()
@@ -120,6 +136,6 @@ def _level(model: Model, gap: Expr, t: Array) -> tuple[str, Array, int] | None:
     with np.errstate(all="ignore"):
         value = -offset / slope
         (miss,) = evaluate([gap], {**given, TIME: t, x: value})
-        if not (np.isfinite(value) & (abs(miss) <= 1e-9 * abs(offset))).all():
+        if not (np.isfinite(value) & (abs(miss) <= _ROUNDING * abs(offset))).all():
             return None
     return x.value, value, int(np.all(slope < 0)) - int(np.all(slope > 0))

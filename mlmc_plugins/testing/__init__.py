@@ -1,7 +1,7 @@
 """Conformance checks for plugin authors, one for each kind of component.
 
 Each takes a component, or the name of a registered one, and raises ``AssertionError`` at the first
-rule that it breaks. They are seeded, so a component that passes once always does.
+rule that it breaks. The checks are seeded, so a component that passes once always passes.
 """
 
 from mlmc_plugins.testing.couplings import check_coupling

@@ -11,10 +11,14 @@ from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.subject import Subject, arrays_in, close
 from mlmc_plugins.testing.tracing import require_faithful_trace
 
-_DT, _PROCESSES = 0.3, 2
+_DT = 0.3
+"""The fine step is not 1, so noise that is scaled wrongly with the step is caught."""
+_PROCESSES = 2
+"""Two Wiener processes are the fewest that have a Lévy area."""
 _STANDARD_ERRORS = 5.0
-_FEW = 16
-"""Paths, in a check that is not statistical."""
+"""Many statistics are compared, so each may be this far off before the check fails."""
+_FEW_PATHS = 16
+"""A check that is not statistical uses this many paths."""
 
 
 def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) -> None:
@@ -22,7 +26,7 @@ def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) ->
 
     The levels telescope if each fine path, and each coarse one, has the law that it would have
     with no coupling at all. That is tested on moments, tails, and the end of a non-linear path.
-    So is each path of ``first_level``, if the coupling has that.
+    Each path of ``first_level`` is tested in the same way, if the coupling has that method.
     """
     subject = Subject("coupling", coupling)
     for area in (False, True) if "area" in subject.declared("gives") else (False,):
@@ -30,24 +34,25 @@ def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) ->
 
 
 def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
-    subject.require_repeatable(lambda twin: _couple(twin, NoiseSource(seed, 0), area, _FEW))
+    """Run every check, with or without Lévy areas."""
+    subject.require_repeatable(lambda twin: _couple(twin, NoiseSource(seed, 0), area, _FEW_PATHS))
     coupled = _couple(subject, NoiseSource(seed, 1), area, samples)
-    stream = NoiseSource(seed, 2)
-    *fine, coarse = (_draw(stream, dt, samples, area) for dt in (_DT, _DT, 2 * _DT))
+    source = NoiseSource(seed, 2)
+    *fine, coarse = (_draw(source, dt, samples, area) for dt in (_DT, _DT, 2 * _DT))
     for pair in coupled.fine:
         _require_same_law(subject, "fine", pair, fine)
     for noise in coupled.coarse:
         _require_same_law(subject, "coarse", [noise], [coarse])
     if subject.implements("first_level"):
         subject.require_repeatable(
-            lambda twin: _first_level(twin, NoiseSource(seed, 0), area, _FEW)
+            lambda twin: _first_level(twin, NoiseSource(seed, 0), area, _FEW_PATHS)
         )
-        for noise in _first_level(subject, stream, area, samples):
+        for noise in _first_level(subject, source, area, samples):
             _require_same_law(subject, "first-level", [noise], fine[:1])
     if subject.declared("traceable"):
-        _check_trace(subject, "couple", _noises_in, area, stream)
+        _check_trace(subject, "couple", _noises_in, area, source)
         if subject.implements("first_level"):
-            _check_trace(subject, "first_level", list, area, stream)
+            _check_trace(subject, "first_level", list, area, source)
     if subject.declared("cancels_area"):
         swept = sum(a.dW[0] * b.dW[1] - a.dW[1] * b.dW[0] for a, b in coupled.fine)
         subject.require(
@@ -56,15 +61,16 @@ def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
         )
 
 
-def _draw(stream: NoiseSource, dt: float, n: int, area: bool) -> Noise:
-    return stream.draw(dt, _PROCESSES, n, area)
+def _draw(source: NoiseSource, dt: float, n: int, area: bool) -> Noise:
+    return source.draw(dt, _PROCESSES, n, area)
 
 
-def _ask(subject: Subject, method: str, stream: NoiseSource, area: bool, n: int) -> object:
+def _ask(subject: Subject, method: str, source: NoiseSource, area: bool, n: int) -> object:
+    """Call a method of the coupling, which must not write to the noise that it draws."""
     drawn: list[tuple[Array, Array]] = []
 
     def draw() -> Noise:
-        noise = _draw(stream, _DT, n, area)
+        noise = _draw(source, _DT, n, area)
         drawn.extend((array, array.copy()) for array in arrays_in(noise))
         return noise
 
@@ -74,8 +80,8 @@ def _ask(subject: Subject, method: str, stream: NoiseSource, area: bool, n: int)
     return answer
 
 
-def _first_level(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Sequence[Noise]:
-    noises = _ask(subject, "first_level", stream, area, n)
+def _first_level(subject: Subject, source: NoiseSource, area: bool, n: int) -> Sequence[Noise]:
+    noises = _ask(subject, "first_level", source, area, n)
     if not (isinstance(noises, Sequence) and noises):
         raise subject.failure("must return from first_level a list with a Noise for each path")
     for noise in noises:
@@ -83,8 +89,8 @@ def _first_level(subject: Subject, stream: NoiseSource, area: bool, n: int) -> S
     return noises
 
 
-def _couple(subject: Subject, stream: NoiseSource, area: bool, n: int) -> Coupled:
-    coupled = _ask(subject, "couple", stream, area, n)
+def _couple(subject: Subject, source: NoiseSource, area: bool, n: int) -> Coupled:
+    coupled = _ask(subject, "couple", source, area, n)
     if not isinstance(coupled, Coupled):
         raise subject.failure(f"must return a Coupled, not {type(coupled).__name__}")
     subject.require(
@@ -109,14 +115,18 @@ def _check_trace(
     method: str,
     noises_in: Callable[..., list[Noise]],
     area: bool,
-    stream: NoiseSource,
+    source: NoiseSource,
 ) -> None:
-    """The first row is dt. Then each draw has rows for its increments, its area and its key."""
+    """Compare the trace of a method with a call of it.
+
+    The first row of the input is dt. Each draw then has rows for its increments, its area and its
+    key.
+    """
     ask, draws, height = getattr(subject.component, method), itertools.count(), _PROCESSES + 2
 
     def counted() -> Noise:
         next(draws)
-        return _draw(stream, _DT, _FEW, area)
+        return _draw(source, _DT, _FEW_PATHS, area)
 
     def on_rows(rows: Array) -> Iterator[Array]:
         starts = itertools.count(1, height)
@@ -132,13 +142,14 @@ def _check_trace(
                 yield noise.area[0, 1]
 
     ask(Source(counted))
-    rows = np.vstack([np.full(_FEW, _DT), stream.normal(next(draws) * height, _FEW)])
+    rows = np.vstack([np.full(_FEW_PATHS, _DT), source.normal(next(draws) * height, _FEW_PATHS)])
     require_faithful_trace(subject, method, on_rows, rows)
 
 
 def _require_form(
     subject: Subject, method: str, noise: Noise, dt: float, area: bool, n: int
 ) -> None:
+    """Require that the noise has the right length and shapes, and has kept the host's key."""
     subject.require(isinstance(noise, Noise), f"must give Noise, not {type(noise).__name__}")
     subject.require(np.isclose(noise.dt, dt), f"gives a step of {noise.dt} where {dt} is due")
     subject.array(noise.dW, f"{method}, as dW", (_PROCESSES, n))
@@ -155,6 +166,7 @@ def _require_form(
 def _require_same_law(
     subject: Subject, path: str, given: Sequence[Noise], fresh: Sequence[Noise]
 ) -> None:
+    """Require that one path's noise has the same statistics as fresh noise."""
     expected = _statistics(fresh)
     for label, values in _statistics(given).items():
         error = np.sqrt((values.var() + expected[label].var()) / len(values))
@@ -167,7 +179,7 @@ def _require_same_law(
 
 
 def _statistics(steps: Sequence[Noise]) -> dict[str, Array]:
-    """Functions of one path's noise that between them pin down its law."""
+    """Return functions of one path's noise, by name, whose means would show a change in its law."""
     basics: dict[str, Array] = {}
     for i, noise in enumerate(steps, start=1):
         basics |= {f"dW{k} of step {i}": w / np.sqrt(noise.dt) for k, w in enumerate(noise.dW, 1)}

@@ -10,6 +10,8 @@ from mlmc_plugins.records import Array, Noise
 
 
 class NoiseSource:
+    """Gives the same sequence of draws whenever it has the same seed and purpose."""
+
     def __init__(self, seed: int, purpose: int) -> None:
         self._place, self._serial = (seed, purpose), itertools.count()
         self._random = np.random.default_rng(self._place)
@@ -21,5 +23,8 @@ class NoiseSource:
         return self._random.normal(size=shape)
 
     def time_integral(self, dW: Array, dt: Array | float) -> Array:
-        """Of W over a step, given its increment."""
+        """Draw the integral of W over a step, given the increment.
+
+        It is normal, with the mean dt dW / 2 and the variance dt³ / 12.
+        """
         return np.asarray(dt * (dW / 2 + np.sqrt(dt / 12) * self.normal(*dW.shape)))

@@ -5,8 +5,12 @@ import numpy as np
 from mlmc_plugins.records import Array
 from mlmc_plugins.testing.subject import Subject, close
 
-_PANELS, _NODES = 2000, 4
+_PANELS = 2000
+"""The number is even, so the indicator's jump at 0 falls between two panels."""
+_NODES = 4
+"""Each panel has this many Gauss–Legendre nodes."""
 _TOLERANCE = 1e-6
+"""A moment may be this far from the indicator's, which allows for a kink within a panel."""
 
 
 def check_smoother(smoother: object) -> None:
@@ -37,7 +41,8 @@ def _smooth(subject: Subject, u: Array) -> Array:
 
 
 def _quadrature() -> tuple[Array, Array]:
-    """Gauss–Legendre on many panels, which copes with kinks. One panel ends at 0."""
+    """Return nodes and weights on [-1, 1]. They use many panels, since a smoother may have
+    kinks."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     centres = (2 * np.arange(_PANELS) + 1.0) / _PANELS - 1
     return (centres[:, None] + nodes / _PANELS).ravel(), np.tile(weights / _PANELS, _PANELS)

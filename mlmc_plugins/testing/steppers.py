@@ -12,12 +12,17 @@ from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.problems import START, Problem, StrongProblem, WeakProblem
 from mlmc_plugins.testing.subject import Subject, close
 
-_HORIZON, _FINEST = 0.5, 512
+_HORIZON = 0.5
 _STEP_COUNTS = (4, 8, 16, 32)
+"""Strong and noiseless orders are fitted to the errors with these numbers of steps."""
+_REFERENCE_STEPS = 512
+"""The reference solution for additive noise is built from this many increments."""
 _SHORT_STEPS = (2.0**-5, 2.0**-6, 2.0**-7)
-_SLACK = 0.25
-"""Orders come in halves, so a measured one counts as the nearest."""
+"""The weak order is fitted to the errors of single steps of these lengths."""
+_ORDER_TOLERANCE = 0.25
+"""Orders are multiples of a half, so a measured order counts as the nearest of those."""
 _ROUNDING = 1e-13
+"""An error below this is only rounding, and the stepper is then exact on that problem."""
 _IN_TIME = "on noise that changes with time"
 
 
@@ -27,14 +32,15 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
     Strong orders are measured on ``samples`` paths against exact solutions, for the classes of
     noise that it accepts. The weak order is measured by quadrature, with one Wiener process.
     Both are measured again on noise whose coefficient changes with time.
-    A stepper that is ``positive_only`` meets only positive states.
+    A stepper that is ``positive_only`` meets only positive states, and one that is ``linear_only``
+    meets only linear equations.
     """
     subject = Subject("stepper", stepper)
     widest, strong = subject.declared("noise"), subject.declared("strong_order")
-    if subject.declared("linear_only"):
-        _check_on_linear_problems(subject, samples, seed)
-        return
     suite = problems.POSITIVE_STATES if subject.declared("positive_only") else problems.ANY_STATES
+    if subject.declared("linear_only"):
+        _check_on_linear_problems(subject, suite, samples, seed)
+        return
     for problem in (suite.strong[widest], problems.NOISELESS):
         _check_form(subject, problem, NoiseSource(seed, 0))
     simple = "additive" if widest == "additive" else "commutative"
@@ -54,9 +60,10 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
         _check_stability(subject)
 
 
-def _check_on_linear_problems(subject: Subject, samples: int, seed: int) -> None:
-    """Of the test problems, only those with constant additive noise are linear."""
-    suite = problems.POSITIVE_STATES if subject.declared("positive_only") else problems.ANY_STATES
+def _check_on_linear_problems(
+    subject: Subject, suite: problems.Suite, samples: int, seed: int
+) -> None:
+    """Run the checks that have a linear problem, which are those with constant additive noise."""
     for problem in (suite.strong["additive"], problems.LINEAR_NOISELESS):
         _check_form(subject, problem, NoiseSource(seed, 0))
     _check_weak_order(subject, suite.weak["additive"], "on additive noise")
@@ -78,6 +85,7 @@ def _step(
     time_integral: Array,
     area: Array | None = None,
 ) -> Array:
+    """Take one step of a batch, and require a new, finite array of the right shape."""
     times, lengths, modes = (np.full(x.shape[1], value) for value in (t, dt, 0.0))
     integral = time_integral if stepping.uses_time_integral else None
     step = Step(
@@ -90,7 +98,7 @@ def _step(
 
 
 def _check_form(subject: Subject, problem: Problem, source: NoiseSource) -> None:
-    """One step of a batch whose paths differ in everything, as they do after events."""
+    """Check one step of a batch whose paths differ in everything, as they do after events."""
     dynamics, n = problem.dynamics(), 11
     stepping, t, dt = (
         Stepping(dynamics, subject.selected),
@@ -116,7 +124,11 @@ def _check_form(subject: Subject, problem: Problem, source: NoiseSource) -> None
 
 
 def _check_weak_order(subject: Subject, problem: WeakProblem, where: str) -> None:
-    """A scheme has weak order p if one step gets the moments of its move right to dt^(p + 1)."""
+    """Measure the weak order from single steps, by Gauss–Hermite quadrature over their noise.
+
+    A scheme has weak order p if one step gets the moments of its move right to O(dt^(p + 1)). The
+    first five moments are compared.
+    """
     stepping = Stepping(problem.dynamics(), subject.selected)
     # One normal variable gives the increment, and a second the rest of its time integral.
     rules = map(np.polynomial.hermite_e.hermegauss, (40, 8))
@@ -128,17 +140,18 @@ def _check_weak_order(subject: Subject, problem: WeakProblem, where: str) -> Non
         move = _step(subject, stepping, x, 0.0, dt, dW[None], integral[None]) - START
         gaps = (move**powers - (problem.law(dt, z) - START) ** powers) @ weight
         errors.append(np.abs(gaps).max() / weight.sum())
-    measured = _rate(_SHORT_STEPS, errors) - 1
+    measured = _fitted_order(_SHORT_STEPS, errors) - 1
     _require_order(subject, "weak", subject.declared("weak_order"), measured, where)
 
 
 def _strong_order(
     subject: Subject, problem: StrongProblem, noise: str, samples: int, source: NoiseSource
 ) -> float:
+    """Return the lowest order at which the mean absolute error of any variable falls."""
     dynamics = problem.dynamics()
     stepping = Stepping(dynamics, subject.selected)
     # Only the additive problem's solution needs to see within the stepper's steps.
-    count = _FINEST if noise == "additive" else _STEP_COUNTS[-1]
+    count = _REFERENCE_STEPS if noise == "additive" else _STEP_COUNTS[-1]
     m, h = len(dynamics.columns), _HORIZON / count
     fine = [source.draw(h, m, samples, area=noise == "general") for _ in range(count)]
     exact = np.array(problem.solution(fine, _joined(fine, 1)[0]))
@@ -147,6 +160,7 @@ def _strong_order(
     errors = []
     for steps in _STEP_COUNTS:
         x, size = np.full_like(exact, START), count // steps
+        # Over a long step, each short increment adds to the integral of W for the time after it.
         later = h * np.arange(size)[::-1, None, None]
         whole = (
             integrals.reshape(steps, size, m, -1) + later * dW.reshape(steps, size, m, -1)
@@ -155,7 +169,7 @@ def _strong_order(
             x = _step(subject, stepping, x, k * part.dt, part.dt, part.dW, whole[k], part.area)
         errors.append(np.abs(x - exact).mean(axis=1))
     lengths = [_HORIZON / steps for steps in _STEP_COUNTS]
-    return min(_rate(lengths, of_variable) for of_variable in zip(*errors, strict=True))
+    return min(_fitted_order(lengths, of_variable) for of_variable in zip(*errors, strict=True))
 
 
 def _without_noise(subject: Subject, stepping: Stepping, x: Array, t: float, dt: Array) -> Array:
@@ -164,7 +178,8 @@ def _without_noise(subject: Subject, stepping: Stepping, x: Array, t: float, dt:
 
 
 def _check_noiseless_order(subject: Subject) -> None:
-    """From the worst error on the way, since the one at the end can vanish by chance."""
+    """Measure the order from the worst error on the way, as that at the end can vanish by
+    chance."""
     stepping, errors = Stepping(problems.NOISELESS.dynamics(), subject.selected), []
     lengths = [_HORIZON / steps for steps in _STEP_COUNTS]
     for steps, dt in zip(_STEP_COUNTS, lengths, strict=True):
@@ -174,11 +189,12 @@ def _check_noiseless_order(subject: Subject) -> None:
             worst = max(worst, abs(x.item() - problems.noiseless_solution((k + 1) * dt)))
         errors.append(worst)
     declared = subject.declared("noiseless_order")
-    _require_order(subject, "noiseless", declared, _rate(lengths, errors), "without noise")
+    _require_order(subject, "noiseless", declared, _fitted_order(lengths, errors), "without noise")
 
 
 def _check_stability(subject: Subject) -> None:
-    """One step of each length, from a tenth of the decay's time to a million times it."""
+    """Require that no step moves away from a decay's target, from 0.1 to 10⁶ times its time
+    scale."""
     stepping = Stepping(problems.STIFF.dynamics(), subject.selected)
     stiffness = np.geomspace(0.1, problems.STIFFNESS, 57)
     x = np.full((1, len(stiffness)), START)
@@ -191,11 +207,13 @@ def _check_stability(subject: Subject) -> None:
 
 
 def _joined(fine: Sequence[Noise], steps: int) -> list[Noise]:
+    """Return the noise of so many long steps, each made of consecutive short ones."""
     size = len(fine) // steps
     return [functools.reduce(Noise.then, fine[k * size : (k + 1) * size]) for k in range(steps)]
 
 
-def _rate(lengths: Sequence[float], errors: Sequence[float]) -> float:
+def _fitted_order(lengths: Sequence[float], errors: Sequence[float]) -> float:
+    """Return the slope of log error against log step, or infinity if the stepper is exact."""
     if min(errors) < _ROUNDING:
         return np.inf
     return float(np.polyfit(np.log(lengths), np.log(errors), 1)[0])
@@ -204,10 +222,10 @@ def _rate(lengths: Sequence[float], errors: Sequence[float]) -> float:
 def _require_order(
     subject: Subject, sense: str, declared: float, measured: float, where: str
 ) -> None:
-    hint = "; is its calculus declared rightly?" if measured < _SLACK else ""
+    hint = "; is its calculus declared rightly?" if measured < _ORDER_TOLERANCE else ""
     if where == _IN_TIME:
         hint = "; does each stage take the diffusion at its own time?"
     subject.require(
-        measured == np.inf or measured > declared - _SLACK,
+        measured == np.inf or measured > declared - _ORDER_TOLERANCE,
         f"declares {sense} order {declared:g}, but shows {measured:.2f} {where}{hint}",
     )

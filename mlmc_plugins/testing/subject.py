@@ -14,6 +14,8 @@ from mlmc_plugins.records import Array
 
 
 class Subject:
+    """The component under test. Its methods raise ``AssertionError`` with the component's name."""
+
     def __init__(self, kind: Kind, component: object) -> None:
         try:
             self.selected = Registry().select(kind, component)
@@ -41,7 +43,7 @@ class Subject:
         return result
 
     def array(self, result: object, method: str, shape: tuple[int, ...]) -> Array:
-        """The result of a method, which must be floats of this shape."""
+        """Return the result of a method, which must be floats of this shape."""
         if not isinstance(result, np.ndarray) or result.dtype != np.float64:
             got = getattr(result, "dtype", type(result).__name__)
             raise self.failure(f"must return a float64 array from {method}, not {got}")
@@ -51,7 +53,7 @@ class Subject:
         return result
 
     def require_repeatable(self, run: Callable[["Subject"], object]) -> None:
-        """``run`` must give the same arrays twice, and again after a trip to a worker."""
+        """Require that ``run`` gives the same arrays twice, and again with a pickled copy."""
         first = [array.copy() for array in arrays_in(run(self))]
         self.require(
             _identical(first, run(self)),
@@ -66,7 +68,7 @@ class Subject:
 
 
 def arrays_in(value: object) -> Iterator[Array]:
-    """Every array in a record or a sequence, however deep."""
+    """Yield every array in a record or a sequence, however deeply it is nested."""
     if isinstance(value, np.ndarray):
         yield value
     elif isinstance(value, list | tuple):
@@ -77,7 +79,7 @@ def arrays_in(value: object) -> Iterator[Array]:
 
 
 def close(a: Array, b: Array) -> bool:
-    """Equal but for rounding."""
+    """Return whether two arrays are equal but for rounding."""
     return np.allclose(a, b, rtol=1e-9, atol=1e-12)
 
 

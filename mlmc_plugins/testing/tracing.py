@@ -19,7 +19,11 @@ from mlmc_plugins.testing.subject import Subject, close
 def require_faithful_trace(
     subject: Subject, method: str, on_rows: Callable[[Array], Iterable[Array]], rows: Array
 ) -> None:
-    """``on_rows`` calls the method on arguments made from ``rows``, and gives its result's rows."""
+    """Require that a trace of the method gives the same numbers as a call of it.
+
+    ``on_rows`` calls the method on arguments made from ``rows``, and returns the rows of its
+    result.
+    """
     symbols = [name(f"@row{i}") for i in range(len(rows))]
     try:
         trace = [*map(expression_of, on_rows(symbolic(symbols)))]

@@ -1,7 +1,7 @@
 """The antithetic coupling of Giles and Szpruch.
 
-Swapping two fine increments flips the sign of the Lévy area between them, so the mean of the two
-fine paths is free of the error that a coarse step makes by leaving that area out.
+Swapping two fine increments flips the sign of the Lévy area between them. So the mean of the two
+fine paths is free of the leading error that a coarse step makes by leaving that area out.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,7 @@
-"""The standard coupling, the paper's Algorithm 4."""
+"""The standard coupling, in which a coarse increment is the sum of two fine ones.
+
+This is Algorithm 4 of the paper that docs/paper.md describes.
+"""
 
 from dataclasses import dataclass
 

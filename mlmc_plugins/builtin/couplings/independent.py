@@ -1,4 +1,5 @@
-"""No coupling of the noise: what the multilevel method would be without it."""
+"""A coupling that shares no Wiener increments, to show what the multilevel method gains from
+sharing."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""``at_maximum(expression, horizon, peaking)``"""
+"""The functional ``at_maximum(expression, horizon, peaking)``."""
 
 from dataclasses import dataclass
 
@@ -20,6 +20,7 @@ class AtMaximum(Functional):
     exact_degree = 1
 
     def start(self, first: Instant) -> Array:
+        """The state has two rows: the value to report, and the maximum of ``peaking`` so far."""
         return np.vstack([first.value, first.others[0]])
 
     def update(self, state: Array, segment: Segment) -> Array:

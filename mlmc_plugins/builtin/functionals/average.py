@@ -1,4 +1,4 @@
-"""``average(expression, horizon, fixings)``"""
+"""The functional ``average(expression, horizon, fixings)``."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from mlmc_plugins.records import Array, Instant, Segment
 
 @dataclass(frozen=True)
 class Average(Functional):
-    """The mean over so many evenly spaced fixings, of which the last is at the horizon."""
+    """The mean at evenly spaced times, of which the last is the horizon."""
 
     needs = frozenset({"fixings"})
     arguments = ("fixings",)
@@ -25,6 +25,7 @@ class Average(Functional):
         return (horizon * (k / count) for k in range(1, int(count) + 1))
 
     def start(self, first: Instant) -> Array:
+        """The state is the sum of the readings so far."""
         return np.zeros_like(first.value)
 
     def update(self, state: Array, segment: Segment) -> Array:

@@ -1,4 +1,4 @@
-"""``exit_time(condition, horizon)``"""
+"""The functional ``exit_time(condition, horizon)``."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,10 @@ class ExitTime(Functional):
         return np.zeros_like(first.value)
 
     def update(self, state: Array, segment: Segment) -> Array:
-        """The state is the end of the last segment that began with the condition holding."""
+        """The state is the end of the last segment that began with the condition holding.
+
+        The condition is given as 1 or 0, so multiplying by it leaves out the later segments.
+        """
         reached = segment.t + segment.dt
         reached *= segment.start
         return np.maximum(state, reached, out=state)

@@ -1,4 +1,4 @@
-"""``final(expression, horizon)``"""
+"""The functional ``final(expression, horizon)``."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ class Final(Functional):
     cacheable = True
 
     def start(self, first: Instant) -> Array:
+        """There is no state to keep, so the array has no rows."""
         return np.empty((0, len(first.value)))
 
     def update(self, state: Array, segment: Segment) -> Array:

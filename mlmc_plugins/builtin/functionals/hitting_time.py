@@ -1,4 +1,4 @@
-"""``hitting_time(condition)``"""
+"""The functional ``hitting_time(condition)``."""
 
 from dataclasses import dataclass
 
@@ -15,4 +15,5 @@ class HittingTime(AtHit):
     takes_expression = False
 
     def open_bounds(self, state: Array, last: Instant) -> Array:
+        """A path that was given up would have met the condition at some later time, or never."""
         return np.array([last.value, np.full_like(last.value, np.inf)])

@@ -1,4 +1,4 @@
-"""``integral(expression, horizon)``"""
+"""The functional ``integral(expression, horizon)``."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,7 @@ class Integral(Functional):
     linear = True
 
     def start(self, first: Instant) -> Array:
+        """The state is twice the integral so far, which saves a multiplication in each step."""
         return np.zeros_like(first.value)
 
     def update(self, state: Array, segment: Segment) -> Array:

@@ -1,4 +1,4 @@
-"""``longest(condition, horizon)``"""
+"""The functional ``longest(condition, horizon)``."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from mlmc_plugins.records import Array, Instant, Segment
 
 @dataclass(frozen=True)
 class Longest(Functional):
-    """The length of a condition's longest unbroken spell up to the horizon."""
+    """The longest time for which a condition holds without a break, up to the horizon."""
 
     needs = frozenset({"path", "spells"})
     traceable = True

@@ -1,4 +1,4 @@
-"""``maximum(expression, horizon)``"""
+"""The functional ``maximum(expression, horizon)``."""
 
 from dataclasses import dataclass
 

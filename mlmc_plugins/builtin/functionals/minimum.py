@@ -1,4 +1,4 @@
-"""``minimum(expression, horizon)``"""
+"""The functional ``minimum(expression, horizon)``."""
 
 from dataclasses import dataclass
 

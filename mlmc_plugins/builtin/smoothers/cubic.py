@@ -1,4 +1,7 @@
-"""The paper's smoother. It overshoots [0, 1], as any of order above 2 must."""
+"""The smoother 1/2 - (9u - 5u³)/8, from the paper that docs/paper.md describes.
+
+Its values go outside [0, 1], as those of any smoother of order above 2 must.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The smoother ``none``."""
+"""The smoother ``none``, which switches smoothing off."""
 
 from dataclasses import dataclass
 

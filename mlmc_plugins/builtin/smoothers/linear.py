@@ -1,4 +1,4 @@
-"""The simplest smoother, which stays within [0, 1]."""
+"""The smoother (1 - u)/2, which is the simplest one and stays within [0, 1]."""
 
 from dataclasses import dataclass
 

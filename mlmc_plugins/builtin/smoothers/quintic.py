@@ -1,4 +1,7 @@
-"""The polynomial of least degree that shares the indicator's moments 0 to 4."""
+"""The smoother 1/2 - (225u - 350u³ + 189u⁵)/128.
+
+It is the polynomial of least degree that falls from 1 to 0 and has the indicator's moments 0 to 4.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""The built-in steppers."""
+"""The built-in steppers.
+
+Each one's ``step_cost`` is a rough count of the evaluations of the model in a step. ``auto`` uses
+only their order.
+"""
 
 from mlmc_plugins.builtin.steppers.adaptor.library import BY_FUNCTION_NAME
 from mlmc_plugins.builtin.steppers.euler import Euler

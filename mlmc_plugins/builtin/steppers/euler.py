@@ -1,4 +1,4 @@
-"""The Euler–Maruyama scheme."""
+"""The Euler–Maruyama scheme for dx = f dt + G dW, which steps to x + f h + G ΔW."""
 
 from dataclasses import dataclass
 from typing import Any

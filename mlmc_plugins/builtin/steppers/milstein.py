@@ -1,7 +1,11 @@
 """Milstein's scheme, with each iterated integral I[j, k] replaced by its symmetric part.
 
-The double sum over j and k is then one derivative of the whole shock along itself, less its mean,
-so the formula grows with the diffusion's non-zero entries and not with m².
+With the drift f, the step h, the columns G[j] of the diffusion and S = G ΔW, it steps to
+
+    x + f h + S + ((S · ∇) S - h Σ_j (G[j] · ∇) G[j]) / 2
+
+The usual double sum over j and k has become one derivative of S along itself. So the size of the
+formula grows with the number of non-zero entries of G, and not with m².
 """
 
 from dataclasses import dataclass
@@ -28,13 +32,14 @@ class Milstein(Stepper):
 
 
 def _formula(s: Symbols) -> Any:
-    return s.x + s.drift * s.dt + milstein_shock(s)
+    return s.x + s.drift * s.dt + milstein_noise_term(s)
 
 
-def columns_apart(s: Symbols) -> Any:
-    """The diffusion's columns; or just their sum, if no two have anything to do with each other.
+def diffusion_columns(s: Symbols) -> Any:
+    """Return the diffusion's columns, or just their sum if they do not interact.
 
-    Then a derivative along the sum is that along each, and N units take one pass and not N.
+    A derivative along that sum is then the derivative along each column. So the formula for N
+    independent units takes one pass, and not N.
     """
     zero = s.dt * 0
     if s.noise == "general" or ((s.diffusion != zero).sum(axis=1) > 1).any():
@@ -42,9 +47,10 @@ def columns_apart(s: Symbols) -> Any:
     return [s.diffusion @ np.ones(len(s.dW), dtype=object)]
 
 
-def milstein_shock(s: Symbols) -> Any:
-    shock = s.diffusion @ s.dW
+def milstein_noise_term(s: Symbols) -> Any:
+    """Return the part of Milstein's step that is due to the noise."""
+    noise_term = s.diffusion @ s.dW
     if s.noise == "additive":
-        return shock
-    mean_rate = sum(s.along(column, column) for column in columns_apart(s))
-    return shock + 0.5 * (s.along(shock, shock) - mean_rate * s.dt)
+        return noise_term
+    mean_rate = sum(s.along(column, column) for column in diffusion_columns(s))
+    return noise_term + 0.5 * (s.along(noise_term, noise_term) - mean_rate * s.dt)

@@ -1,4 +1,4 @@
-"""A linearly implicit scheme for stiff drifts.
+"""A linearly implicit scheme for stiff drifts: half the drift, the noise, and the other half.
 
 Each half of the drift is a step of ROS2 (Verwer, Spee, Blom and Hundsdorfer, 1999), which has
 order 2 and is L-stable. With h the half step, f the drift and J its Jacobian:
@@ -9,9 +9,10 @@ order 2 and is L-stable. With h the half step, f the drift and J its Jacobian:
 
 The drift comes last, so the fast variables end each step where the slow ones hold them.
 
-ROS2 overshoots there. Of a shock, it leaves the share 4.8 / z on the wrong side, where z = -h J is
-large. A shock's variance grows as h, so that bias is the same for all long steps, and no correction
-shows it. So with M = (I - γ h J)⁻¹, the last half takes off a term of order 3:
+ROS2 overshoots that place. If z = -h J is large, it leaves the share 4.8 / z of the noise's move on
+the wrong side. The variance of that move grows as h, so the bias is the same for all long steps,
+and the differences between levels do not show it. So the last half step is filtered. With
+M = (I - γ h J)⁻¹, it subtracts this term of order 3:
 
     γ h (a + b M) (I - M)² M k1
 """
@@ -22,16 +23,18 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_plugins.builtin.steppers.splitting import finite_or_euler, second_order_shock
+from mlmc_plugins.builtin.steppers.strang import finite_or_euler, second_order_noise_term
 from mlmc_plugins.protocols import Stepper
 from mlmc_plugins.records import Array, Step, Symbols
 
 _GAMMA = 1 - math.sqrt(0.5)
-"""Of the two values that make it L-stable, the one with the smaller error."""
-_A, _B = 1.5, 3.0
-"""Let a sensor with the lag τ follow an Ornstein–Uhlenbeck signal with the time T. With these, its
-variance and their covariance err by under τ / T however long the step is beside τ. ROS2 alone errs
-by up to 41 τ / T. The step stays L-stable."""
+"""Two values of γ make ROS2 L-stable. This one has the smaller error."""
+_FILTER_A = 1.5
+_FILTER_B = 3.0
+"""These are a and b in the filter, and they keep the step L-stable. Let a sensor with the lag τ
+follow an Ornstein–Uhlenbeck signal with the correlation time T. With these values, the sensor's
+variance and its covariance with the signal err by less than τ / T, however long the step is
+compared with τ. ROS2 alone errs by up to 41 τ / T."""
 
 
 @dataclass(frozen=True)
@@ -58,9 +61,10 @@ def _formula(s: Symbols) -> Any:
     k2 = s.solve(matrix, s.at(s.drift, s.x + k1 * h, s.t + h) - 2 * k1 - forcing)
     half_step = s.x + (1.5 * k1 + 0.5 * k2) * h
 
+    # The same half step is taken twice. Only the second, after the noise, has the filter.
     fast = s.solve(matrix, k1 + forcing)
     fast = fast - s.solve(matrix, fast + forcing)
     fast = fast - s.solve(matrix, fast)
-    filtered = half_step - (_A * fast + _B * s.solve(matrix, fast)) * (_GAMMA * h)
-    shocked = s.at(s.x + second_order_shock(s), half_step, s.t + h)
-    return finite_or_euler(s, s.at(filtered, shocked, s.t + h))
+    filtered = half_step - (_FILTER_A * fast + _FILTER_B * s.solve(matrix, fast)) * (_GAMMA * h)
+    after_noise = s.at(s.x + second_order_noise_term(s), half_step, s.t + h)
+    return finite_or_euler(s, s.at(filtered, after_noise, s.t + h))

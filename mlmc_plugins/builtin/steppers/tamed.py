@@ -1,16 +1,18 @@
-"""Euler's scheme with the drift reined in where a step would overshoot.
+"""Euler's scheme, with the drift reduced where a step would overshoot.
 
-The usual taming divides the drift f by 1 + dt |f|, which changes with the units of the state and
-slows a large but harmless drift. Here the measure is stiffness. With J the drift's Jacobian,
+The usual taming divides the drift f by 1 + dt |f|. That depends on the units of the state, and
+slows a large but harmless drift. Here the drift is tamed by its stiffness. With J the drift's
+Jacobian,
 
     r[i] = dt² Σ_j |J[i, j] J[j, i]|
 
 is a pure number, whatever the units and origins of the variables and of time. The term j = i is a
-variable's feedback on itself, and the others are its feedback through one other, as in an
-oscillator. Dividing f[i] by √(1 + r[i]) changes a step by O(dt³), so the orders are Euler's, and
-turns a stiff step into Newton's: -x³ moves x by at most a third of itself.
+variable's feedback on itself. The others are its feedback through one other variable, as in an
+oscillator. Dividing f[i] by √(1 + r[i]) changes a step by O(dt³), so the orders are Euler's. It
+turns a stiff step into a step of Newton's method, so the drift -x³ moves x by at most a third of
+itself.
 
-Feedback that only runs through three or more variables is not seen, and the noise is not tamed.
+Feedback that runs only through three or more variables is not seen, and the noise is not tamed.
 """
 
 from dataclasses import dataclass
@@ -27,7 +29,7 @@ class Tamed(Stepper):
     """Euler with a tamed drift, compiled, for drifts that make Euler explode."""
 
     power: float = 0.5
-    """The drift is divided by (1 + r) to this power. More tames harder."""
+    """The drift is divided by (1 + r) to this power. A higher one reduces it more."""
 
     stable = False
     separable = True
@@ -49,5 +51,5 @@ class Tamed(Stepper):
 
     def _weight(self, stiffness: Any) -> Any:
         # A slope that is infinite or undefined, as that of sqrt(x) is at 0, would hold x there for
-        # ever or spoil it. The exponent is then 0, which gives Euler's step.
+        # ever or make it NaN. The exponent is then 0, which gives Euler's step.
         return (1 + stiffness) ** (-self.power * (stiffness < np.inf))

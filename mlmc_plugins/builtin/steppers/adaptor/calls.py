@@ -1,7 +1,8 @@
 """Three ways to take one ``Step`` with a function ``integrate(f, G, y0, tspan, dW=…)``.
 
-``per_path`` is right for any such function. The other two pose the whole batch as one long
-equation over the time span [0, 1], with each path's own times and noise moved into f and G.
+``per_path`` is right for any such function, but slow. The other two make a single call. They join
+the states of all paths into one long vector, which obeys one equation over the time span [0, 1].
+Each path's own times and noise are moved into f and G.
 """
 
 import dataclasses
@@ -19,10 +20,11 @@ _Field: TypeAlias = Callable[[Array, float], Array]
 
 _UNIT_SPAN = np.array([0.0, 1.0])
 _MOST_ENTRIES = 1 << 20
+"""The diffusion matrices of one call hold at most this many numbers, which take 8 MB."""
 
 
 def per_path(integrate: Integrator, step: Step, integrals: Integrals | None = None) -> Array:
-    """One call for each path that has any time to cover."""
+    """Take the step with one call for each path whose step has any length."""
     after = step.x.copy()
     for p in np.flatnonzero(step.t + step.dt > step.t):
         after[:, p] = _one_path(integrate, paths(step, slice(p, p + 1)), integrals)
@@ -44,19 +46,30 @@ def _one_path(integrate: Integrator, step: Step, integrals: Integrals | None) ->
 
 
 def one_column(integrate: Integrator, step: Step) -> Array:
-    """For Runge–Kutta schemes that use f only as f·h, and G only as G·dW."""
+    """Take the step with one call, for a Runge–Kutta scheme that uses f only as f·h, and G as G·dW.
+
+    The long equation has one Wiener process with the increment 1. Its column of G holds G·dW for
+    every path.
+    """
 
     def advance(part: Step) -> Array:
-        def shock(y: Array, s: float) -> Array:
-            return _shock(part.diffusion(*_place(part, y, s)), part).reshape(-1, 1).view(_Column)
+        def noise_term(y: Array, s: float) -> Array:
+            return (
+                _noise_term(part.diffusion(*_state_and_time(part, y, s)), part)
+                .reshape(-1, 1)
+                .view(_Column)
+            )
 
-        return _solve(integrate, part, shock, dW=np.ones((1, 1)))
+        return _integrate_batch(integrate, part, noise_term, dW=np.ones((1, 1)))
 
-    return _in_parts(advance, step)
+    return _in_smaller_batches(advance, step)
 
 
 class _Column(np.ndarray):
-    """BLAS would multiply it in threads, and be ten times slower whenever the cores are busy."""
+    """A matrix with one column, whose product with a vector does not go through BLAS.
+
+    BLAS would use threads, and be ten times slower whenever the cores are busy.
+    """
 
     def dot(self, vector: Any, out: Any = None) -> Any:
         if out is None and self.shape[1:] == np.shape(vector) == (1,):
@@ -65,19 +78,23 @@ class _Column(np.ndarray):
 
 
 def many_columns(integrate: Integrator, step: Step, integrals: Integrals) -> Array:
-    """For Rößler's schemes, as sdeint stages them.
+    """Take the step with one call, for Rößler's schemes as sdeint implements them.
 
-    They evaluate column k of G at the Euler point ± Σ_j G_j I[j, k] / √h. So column 0 is the
-    constant G·dW, the next m are those constant offsets, and the last m are the real columns. The
-    stand-in for dW picks out the first, and that for I pairs each offset with its column.
+    They evaluate column k of G at the Euler point ± Σ_j G_j I[j, k] / √h. So the long equation gets
+    2m + 1 columns. Column 0 is the constant G·dW, the next m are those constant offsets, and the
+    last m are the real columns. The dW that is passed picks out the first column, and the I that is
+    passed pairs each offset with its real column.
     """
     m = len(step.dW)
     noise = {"dW": np.eye(1, 2 * m + 1), integrals: np.zeros((1, 2 * m + 1, 2 * m + 1))}
     noise[integrals][0, 1 : m + 1, m + 1 :] = np.eye(m)
-    return _in_parts(lambda part: _solve(integrate, part, _columns(part, integrals), **noise), step)
+    return _in_smaller_batches(
+        lambda part: _integrate_batch(integrate, part, _columns(part, integrals), **noise), step
+    )
 
 
 def _columns(step: Step, integrals: Integrals) -> list[_Field]:
+    """Return the 2m + 1 columns that ``many_columns`` describes, each as a function."""
     G, root = step.diffusion(), np.sqrt(step.dt)
     offsets = np.einsum("ijp,jkp->kip", G, _iterated(step, integrals)) / np.where(root, root, 1)
 
@@ -85,31 +102,42 @@ def _columns(step: Step, integrals: Integrals) -> list[_Field]:
         return lambda y, s: value.ravel()
 
     def real(k: int) -> _Field:
-        return lambda y, s: ((step.diffusion(*_place(step, y, s)) if s else G)[:, k] * root).ravel()
+        return lambda y, s: (
+            (step.diffusion(*_state_and_time(step, y, s)) if s else G)[:, k] * root
+        ).ravel()
 
-    return [constant(_shock(G, step)), *map(constant, offsets), *map(real, range(len(offsets)))]
+    return [
+        constant(_noise_term(G, step)),
+        *map(constant, offsets),
+        *map(real, range(len(offsets))),
+    ]
 
 
-def _solve(integrate: Integrator, step: Step, G: _Field | list[_Field], **noise: Array) -> Array:
+def _integrate_batch(
+    integrate: Integrator, step: Step, G: _Field | list[_Field], **noise: Array
+) -> Array:
     def f(y: Array, s: float) -> Array:
-        return (step.drift(*_place(step, y, s)) * step.dt).ravel()
+        return (step.drift(*_state_and_time(step, y, s)) * step.dt).ravel()
 
     solution = integrate(f, G, step.x.flatten(), _UNIT_SPAN.copy(), **noise)
     return _end(solution, step.x.size).reshape(step.x.shape)
 
 
-def _place(step: Step, y: Array, s: float) -> tuple[Array, Array]:
-    """The states and times that a point of the long equation stands for."""
+def _state_and_time(step: Step, y: Array, s: float) -> tuple[Array, Array]:
+    """Return the states and times that a point of the long equation stands for."""
     return np.reshape(y, step.x.shape), step.t + s * step.dt if s else step.t
 
 
-def _shock(G: Array, step: Step) -> Array:
-    shock: Array = np.einsum("ijp,jp->ip", G, step.dW)
-    return shock
+def _noise_term(G: Array, step: Step) -> Array:
+    noise_term: Array = np.einsum("ijp,jp->ip", G, step.dW)
+    return noise_term
 
 
 def _iterated(step: Step, integrals: Integrals) -> Array:
-    """(m, m, n): the integrals of dW_j then dW_k."""
+    """Return the (m, m, n) iterated integrals, of dW_j and then dW_k.
+
+    Stratonovich's are dW_j dW_k / 2 plus the Lévy area. Itô's are less by dt / 2 on the diagonal.
+    """
     result = step.dW[:, None] * step.dW / 2
     if integrals == "I":
         result[np.diag_indices(len(step.dW))] -= step.dt / 2
@@ -126,8 +154,8 @@ def _end(solution: Any, size: int) -> Array:
     return end
 
 
-def _in_parts(advance: Callable[[Step], Array], step: Step) -> Array:
-    """Bound the memory that dense diffusion matrices take in a large model."""
+def _in_smaller_batches(advance: Callable[[Step], Array], step: Step) -> Array:
+    """Take the step in parts, to bound the memory that dense diffusion matrices need."""
     (d, n), m = step.x.shape, len(step.dW)
     size = max(1, _MOST_ENTRIES // (max(d, m) * (2 * m + 1)))
     if n <= size:
@@ -136,7 +164,7 @@ def _in_parts(advance: Callable[[Step], Array], step: Step) -> Array:
 
 
 def paths(step: Step, chosen: slice | list[int]) -> Step:
-    """The same step for some of its paths."""
+    """Return the same step for some of its paths."""
     values = {field.name: getattr(step, field.name) for field in dataclasses.fields(step)}
     arrays: dict[str, Any] = {
         name: value[..., chosen].copy()

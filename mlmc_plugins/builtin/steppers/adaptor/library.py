@@ -1,4 +1,7 @@
-"""sdeint's own integrators. No other module imports sdeint, and this one waits until it is used."""
+"""Steppers that call sdeint's own integrators.
+
+No other module imports sdeint, and this one does so only when a step is taken.
+"""
 
 from dataclasses import dataclass
 
@@ -16,6 +19,8 @@ def _sdeint(name: str) -> Integrator:
 
 
 class _Explicit(Stepper):
+    """These declarations hold for each of sdeint's integrators that is offered."""
+
     stable = False
     separable = True
 

@@ -1,4 +1,4 @@
-"""A stepper from any function with sdeint's calling convention."""
+"""Makes a stepper from any function with sdeint's calling convention."""
 
 import functools
 import inspect
@@ -14,10 +14,11 @@ from mlmc_plugins.builtin.steppers.adaptor.library import BY_FUNCTION_NAME
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.plugins.hookspecs import Refused
 from mlmc_plugins.protocols import Stepper
-from mlmc_plugins.records import Array, Step
+from mlmc_plugins.records import Array, NoiseClass, Step
 
 Calculus = Literal["ito", "stratonovich"]
-NoiseClass = Literal["general", "commutative", "additive"]
+_ROUNDING = 1e-9
+"""Two results for one step may differ by this share of the state's size."""
 
 
 def sdeint_stepper(
@@ -30,13 +31,13 @@ def sdeint_stepper(
     weak_order: float = 1.0,
     batched: bool = False,
 ) -> Stepper:
-    """A stepper that calls ``function(f, G, y0, tspan, dW=…)`` for one step at a time.
+    """Return a stepper that calls ``function(f, G, y0, tspan, dW=…)`` for one step at a time.
 
     A function with a parameter ``I`` or ``J`` gets the Itô or Stratonovich iterated integrals too,
     and that implies its ``calculus``, which must otherwise be given. The other declarations are
     those of ``Stepper``. sdeint's own functions give the built-in steppers.
 
-    The function is called once a path, which is slow. ``batched=True`` claims that it is an
+    The function is called once for each path, which is slow. ``batched=True`` claims that it is an
     explicit Runge–Kutta scheme, using f only as f·h and G only as G·dW, so that one call can
     advance a whole batch. That claim is tested on some paths of every step.
     """
@@ -84,25 +85,29 @@ class SdeintStyle:
         return after
 
     def _verify(self, step: Step, after: Array) -> None:
-        """Take the longest step and the greatest move again, each in a call of its own."""
+        """Repeat the longest step and the greatest move in calls of their own, and compare.
+
+        They differ if the function draws noise of its own, or if it cannot be batched.
+        """
         moves = np.abs(after - step.x).max(axis=0)
         chosen = sorted({int(step.dt.argmax()), int(moves.argmax())})
         again = calls.per_path(self.function, calls.paths(step, chosen), self.integrals)
         size = np.abs(step.x[:, chosen]) + moves[chosen]
-        if not (np.abs(again - after[:, chosen]) > 1e-9 * size).any():
+        if not (np.abs(again - after[:, chosen]) > _ROUNDING * size).any():
             return
         cure = "drop batched=True" if self.batched else "it must take all its noise from dW, I or J"
         raise ValueError(f"{_name(self.function)} gave two results for the same step; {cure}")
 
 
 def name_in_sdeint(function: object) -> str | None:
-    """Its name, if it is one of sdeint's own integrators."""
+    """Return the function's name if it is one of sdeint's own integrators, and otherwise None."""
     name = getattr(function, "__name__", None)
     package = str(getattr(function, "__module__", "")).partition(".")[0]
     return name if package == "sdeint" and name in BY_FUNCTION_NAME else None
 
 
 def _known(function: Integrator) -> Stepper | None:
+    """Return the built-in stepper for one of sdeint's own integrators, and otherwise None."""
     name = name_in_sdeint(function.func if isinstance(function, functools.partial) else function)
     if name is None:
         return None
@@ -113,6 +118,7 @@ def _known(function: Integrator) -> Stepper | None:
 
 
 def _integrals(function: Integrator) -> Integrals | None:
+    """Return the keyword under which the function takes iterated integrals, if it does."""
     if not callable(function):
         raise UsageError(f"sdeint_stepper takes a function, not {function!r}")
     parameters = inspect.signature(function).parameters
