@@ -35,7 +35,9 @@ def check_coupling(coupling: object, *, samples: int = 50_000, seed: int = 0) ->
 
 def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
     """Run every check, with or without Lévy areas."""
-    subject.require_repeatable(lambda twin: _couple(twin, NoiseSource(seed, 0), area, _FEW_PATHS))
+    subject.require_repeatable(
+        lambda instance: _couple(instance, NoiseSource(seed, 0), area, _FEW_PATHS)
+    )
     coupled = _couple(subject, NoiseSource(seed, 1), area, samples)
     source = NoiseSource(seed, 2)
     *fine, coarse = (_draw(source, dt, samples, area) for dt in (_DT, _DT, 2 * _DT))
@@ -45,7 +47,7 @@ def _check(subject: Subject, area: bool, samples: int, seed: int) -> None:
         _require_same_law(subject, "coarse", [noise], [coarse])
     if subject.implements("first_level"):
         subject.require_repeatable(
-            lambda twin: _first_level(twin, NoiseSource(seed, 0), area, _FEW_PATHS)
+            lambda instance: _first_level(instance, NoiseSource(seed, 0), area, _FEW_PATHS)
         )
         for noise in _first_level(subject, source, area, samples):
             _require_same_law(subject, "first-level", [noise], fine[:1])

@@ -39,7 +39,7 @@ def check_functional(
     needs = subject.declared("needs")
     paths = random_paths(np.random.default_rng(seed), needs, tuple(args), len(further))
     one_group = [np.arange(PATHS)]
-    subject.require_repeatable(lambda twin: _run(twin, paths, one_group))
+    subject.require_repeatable(lambda instance: _run(instance, paths, one_group))
     values = _run(subject, paths, one_group)
     subject.require(np.isfinite(values).all(), "gives NaN or infinity")
     subject.require(

@@ -20,7 +20,7 @@ def check_smoother(smoother: object) -> None:
     """
     subject = Subject("smoother", smoother)
     u, weights = _quadrature()
-    subject.require_repeatable(lambda twin: _smooth(twin, u))
+    subject.require_repeatable(lambda instance: _smooth(instance, u))
     values, ends = _smooth(subject, u), _smooth(subject, np.array([-1.0, 1.0]))
     subject.require(np.isfinite(values).all(), "gives NaN or infinity")
     subject.require(close(_smooth(subject, u[:7]), values[:7]), "must treat each u on its own")

@@ -111,7 +111,7 @@ def _check_form(subject: Subject, problem: Problem, source: NoiseSource) -> None
     )
     x, dW = np.exp(x / 2) if subject.declared("positive_only") else x, noise.dW * np.sqrt(dt)
     batch = x, t, dt, dW, source.time_integral(dW, dt), np.asarray(noise.area) * dt
-    subject.require_repeatable(lambda twin: _step(twin, stepping, *batch))
+    subject.require_repeatable(lambda instance: _step(instance, stepping, *batch))
     after = _step(subject, stepping, *batch)
     subject.require(close(after[:, 0], x[:, 0]), "moves a path whose dt is 0")
     for p in range(n):

@@ -60,10 +60,10 @@ class Subject:
             "is not deterministic: it must keep no state and draw no random numbers of its own",
         )
         try:
-            twin = cloudpickle.loads(cloudpickle.dumps(self.component))
+            instance = cloudpickle.loads(cloudpickle.dumps(self.component))
         except Exception as error:
             raise self.failure(f"cannot be pickled, so cannot reach a worker: {error}") from error
-        same = _identical(first, run(Subject(self.selected.kind, twin)))
+        same = _identical(first, run(Subject(self.selected.kind, instance)))
         self.require(same, "gives other results after pickling")
 
 

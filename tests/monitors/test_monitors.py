@@ -1,7 +1,8 @@
-"""Random formulas on random piecewise-linear paths, against the definition.
+"""The monitors agree with the definition of the logic, for random formulas on random paths.
 
 The definition works on the whole set of times at which each part holds, as a list of intervals.
-Thresholds and windows are all unlike, so the ends of an interval matter only at resets.
+The paths are piecewise linear. No two thresholds or windows are equal, so the ends of an interval
+matter only at resets.
 """
 
 import math
@@ -68,7 +69,8 @@ def until(hold, goal, start, end):
 
 
 def formula(rng, depth, is_top):
-    """Its text, and a function from a trace to the times at which it holds."""
+    """Return a random formula's text, and a function from a trace to the times at which it
+    holds."""
     kind = rng.choice("FGU" * 2 * bool(depth) + "!&|" + "a" * (0 if is_top else 6))
     if kind == "a":
         row, level = rng.randrange(2), round(rng.uniform(-1, 1), 6)
@@ -106,7 +108,7 @@ def disagreements(seed):
     whole = sampler_of(ZIGZAG, f"E=? [ final(x, {END}) ]")
     traces = record(whole.job.recipe, whole.batch("lone", 0, PATHS, seed), range(PATHS), Budget())
     truths = [any(a == 0 for a, _ in times(trace)) for trace in traces]
-    return [(seed, text)] * bool(np.any(values != truths))
+    return [(seed, text)] if np.any(values != truths) else []
 
 
 SLOW = int(os.environ.get("MLMC_TEST_FORMULAS", 200))

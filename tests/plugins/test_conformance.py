@@ -59,7 +59,8 @@ def test_built_in_coupling(name):
 
 @pytest.mark.parametrize("name", built_in("functional"))
 def test_built_in_functional(name):
-    check_functional(f"builtin:{name}", args=[2] * (name == "average"), reference=REFERENCES[name])
+    args = [2] if name == "average" else []
+    check_functional(f"builtin:{name}", args=args, reference=REFERENCES[name])
 
 
 @pytest.mark.parametrize("name", built_in("smoother"))

@@ -35,12 +35,12 @@ def select(kind, **attributes):
         ("smoother", "ordre", 4, "order"),
     ],
 )
-def test_a_slip_is_refused(kind, name, value, meant):
+def test_a_misspelt_declaration_is_refused(kind, name, value, meant):
     with pytest.raises(UsageError, match=f"attribute {name}, .* did you mean {meant}"):
         select(kind, **{name: value})
 
 
-def test_a_slip_in_a_field_or_an_instance_is_refused():
+def test_a_misspelling_in_a_field_or_an_instance_is_refused():
     @dataclass(frozen=True)
     class WithField(Euler):
         strong_oder: float = 1.0
@@ -62,7 +62,7 @@ def test_a_slip_in_a_field_or_an_instance_is_refused():
         ("smoother", {"border": 1, "smooth": lambda self, u: u < self.border}),
     ],
 )
-def test_its_own_attributes_are_left_alone(kind, attributes):
+def test_a_components_own_attributes_are_left_alone(kind, attributes):
     component = select(kind, **attributes).component
     assert all(hasattr(component, name) for name in attributes)
 

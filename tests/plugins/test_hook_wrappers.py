@@ -1,4 +1,4 @@
-"""Both of pluggy's styles of hook wrapper."""
+"""A plugin may use either of pluggy's styles of hook wrapper."""
 
 from types import SimpleNamespace
 
@@ -48,25 +48,25 @@ pytestmark = pytest.mark.parametrize("style", [new_style, old_style])
         (lambda results: [{"renamed": results[0]["ramp"]}], {"renamed"}),
     ],
 )
-def test_it_may_pass_on_add_to_or_replace_the_results(style, change, names):
+def test_a_wrapper_may_pass_on_add_to_or_replace_the_results(style, change, names):
     assert offered(style(change), mlmc_smoothers=lambda: {"ramp": Ramp()}) == names
 
 
-def test_it_may_be_the_only_hook(style):
+def test_a_wrapper_may_be_the_only_hook(style):
     assert offered(style(lambda results: [*results, {"added": Ramp()}])) == {"added"}
 
 
-def test_one_that_can_have_no_effect_is_told_why(style):
+def test_a_wrapper_that_can_have_no_effect_is_told_why(style):
     with pytest.raises(UsageError, match="sees the results of its own plugin alone"):
         offered(style(lambda results: results))
 
 
 @pytest.mark.parametrize("change", [lambda results: None, lambda results: results[0]])
-def test_its_own_bad_result_is_blamed_on_it(style, change):
+def test_a_wrappers_bad_result_is_blamed_on_it(style, change):
     with pytest.raises(UsageError, match="a wrapper of mlmc_smoothers must give back a list"):
         offered(style(change), mlmc_smoothers=lambda: {"ramp": Ramp()})
 
 
-def test_it_does_not_hide_a_hook_that_returns_nothing(style):
+def test_a_wrapper_does_not_hide_a_hook_that_returns_nothing(style):
     with pytest.raises(UsageError, match=r"must return a mapping .* not NoneType"):
         offered(style(lambda results: [*results, {"added": Ramp()}]), mlmc_smoothers=lambda: None)

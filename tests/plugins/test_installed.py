@@ -55,7 +55,7 @@ def check(model, text, *options, path):
     return result
 
 
-def test_its_components_are_used_by_name(example):
+def test_the_examples_components_are_used_by_name(example):
     """The expression is a Brownian motion, whose mean drawdown is √(π/2)."""
     text = "E=? [ drawdown((log(S) - (r - sigma^2 / 2) * t) / sigma, 1) ]"
     options = "--stepper=trapezoid(weight=1)", "--coupling=example:mirror", "--eps=0.005"
@@ -65,7 +65,7 @@ def test_its_components_are_used_by_name(example):
     assert (stepper["distribution"], stepper["options"]) == ("mlmc-example", {"weight": 1.0})
 
 
-def test_it_works_beside_a_broken_plugin(example, broken):
+def test_the_example_works_beside_a_broken_plugin(example, broken):
     """By Lévy's theorem, the drawdown of W has the law of the maximum of |W|."""
     listing = python("mlmc_plugins", "plugins", path=[broken, example]).stdout
     for word in ("drawdown", "mlmc-example", "mlmc-broken", "a_missing_dependency"):
@@ -76,13 +76,13 @@ def test_it_works_beside_a_broken_plugin(example, broken):
     assert abs(result["estimate"] - 4 / math.pi * sum(terms)) < 4 * 0.005
 
 
-def test_it_can_be_switched_off(example):
+def test_the_example_can_be_switched_off(example):
     arguments = "mlmc_plugins", "check", "gbm", "--stepper=trapezoid"
     assert (
         "switched off" in python(*arguments, path=[example], status=2, MLMC_NO_PLUGINS="1").stderr
     )
 
 
-def test_its_own_tests_pass(example):
+def test_the_examples_own_tests_pass(example):
     tests = example.with_name("source") / "tests"
     assert "5 passed" in python("pytest", "-q", tests, path=[example]).stdout

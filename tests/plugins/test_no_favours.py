@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 import pytest
+from cli.cli_helpers import mlmc
 
 from hybrid_models import ModelError, build
 from mlmc_plugins import UsageError, cdf, check, hookimpl, simulate
-from mlmc_plugins.cli.options import shared
 from mlmc_plugins.paths import recipe
 from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.simulation.crossing import RULES
@@ -142,5 +142,5 @@ def test_a_program_is_reused_if_its_components_allow_it(stepper, is_reused):
 
 def test_the_help_names_every_crossing_rule():
     """The help lists them itself, since importing the rules would make it slow."""
-    (option,) = shared("crossing")(lambda: None).__click_params__
-    assert [name for name in RULES if name not in option.help] == []
+    text = mlmc("check --help").out.partition("--crossing")[2].partition(" --")[0]
+    assert [name for name in RULES if name not in text] == []

@@ -1,4 +1,4 @@
-"""An example plugin: the hooks that give its components their names."""
+"""An example plugin. These hooks offer its components, and give them their names."""
 
 from mlmc_example.drawdown import Drawdown
 from mlmc_example.mirror import Mirror

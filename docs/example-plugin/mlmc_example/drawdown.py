@@ -1,3 +1,5 @@
+"""A functional that keeps two numbers for each path."""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,7 @@ class Drawdown(Functional):
     """The greatest fall from an earlier peak."""
 
     relative: bool = False
-    """Whether to give it as a fraction of the peak, which must then be positive."""
+    """Whether to give the fall as a fraction of the peak, which must then be positive."""
 
     needs = frozenset({"path", "high", "low"})
 

@@ -1,3 +1,5 @@
+"""A coupling that has two fine and two coarse paths in each sample."""
+
 from dataclasses import dataclass, replace
 
 from mlmc_plugins import Coupled, Coupling, Noise, Source

@@ -1,3 +1,5 @@
+"""A smoother, which is the simplest kind of component."""
+
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""A stepper in plain NumPy, with one option."""
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,8 @@ class Trapezoid(Stepper):
     """Euler with the drift averaged over both ends of the step."""
 
     weight: float = 0.5
-    """The share of the far end. A half gives weak order 2 when the noise is additive."""
+    """The weight of the drift at the end of the step. A half gives weak order 2 on additive
+    noise."""
 
     def __post_init__(self) -> None:
         if not 0 <= self.weight <= 1:

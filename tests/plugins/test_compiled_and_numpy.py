@@ -1,4 +1,4 @@
-"""A compiled component and its plain NumPy twin give the same paths, through every event."""
+"""A compiled component and the same one in plain NumPy give the same paths, through every event."""
 
 import numpy as np
 import pytest
@@ -27,7 +27,7 @@ def machine(drift="(2 - x) * dt + 0.5 * x * dW"):
     )
 
 
-def shock(step, *place):
+def noise_term(step, *place):
     return (step.diffusion(*place) * step.dW).sum(axis=1)
 
 
@@ -35,7 +35,7 @@ class Euler:
     stable = False
 
     def step(self, step):
-        return step.x + step.drift() * step.dt + shock(step)
+        return step.x + step.drift() * step.dt + noise_term(step)
 
 
 class RungeKutta:
@@ -66,10 +66,10 @@ def assert_same_paths(ours, theirs):
 
 
 @pytest.mark.parametrize("crossing", ["bridge", "project", "sampled"])
-@pytest.mark.parametrize(("name", "twin"), [("euler", Euler()), ("rk4", RungeKutta())])
-def test_steppers(name, twin, crossing):
+@pytest.mark.parametrize(("name", "in_numpy"), [("euler", Euler()), ("rk4", RungeKutta())])
+def test_steppers(name, in_numpy, crossing):
     options = {"horizon": 2, "paths": 40, "steps": 8, "seed": 1, "crossing": crossing}
-    assert_same_paths(*(simulate(machine(), stepper=s, **options) for s in (name, twin)))
+    assert_same_paths(*(simulate(machine(), stepper=s, **options) for s in (name, in_numpy)))
 
 
 def test_steps_that_follow_the_state():
@@ -96,7 +96,7 @@ class Antithetic:
         return Coupled([(first, second), (second, first)], [first.then(second)])
 
 
-class Streaming:
+class Folding:
     def __init__(self, needs, first, update):
         self.needs, self._first, self._update = needs, first, update
 
@@ -110,36 +110,36 @@ class Streaming:
         return state
 
 
-class Twins:
+class NumPyFunctionals:
     @hookimpl
     def mlmc_functionals(self):
         return {
-            "maximum": Streaming({"high"}, 1, lambda state, s: np.maximum(state, s.high)),
-            "minimum": Streaming({"low"}, 1, lambda state, s: np.minimum(state, s.low)),
-            "integral": Streaming(
-                {"path"}, 0, lambda state, s: state + (s.start + s.end) * s.dt / 2
-            ),
+            "maximum": Folding({"high"}, 1, lambda state, s: np.maximum(state, s.high)),
+            "minimum": Folding({"low"}, 1, lambda state, s: np.minimum(state, s.low)),
+            "integral": Folding({"path"}, 0, lambda state, s: state + (s.start + s.end) * s.dt / 2),
         }
 
 
-def assert_same_levels(**twin):
+def assert_same_levels(**in_numpy):
     text = "E=? [ maximum(x, 2) - minimum(x, 1) * integral(clock, 1.5) ]"
     options = {
         "method": "fixed",
         "steps": 4,
         "samples": [300] * 3,
         "seed": 1,
-        "coupling": twin.pop("like", None),
+        "coupling": in_numpy.pop("like", None),
     }
-    ours, theirs = check(machine(), text, **options), check(machine(), text, **options | twin)
+    ours, theirs = check(machine(), text, **options), check(machine(), text, **options | in_numpy)
     for a, b in zip(ours.levels, theirs.levels, strict=True):
         assert (b.mean, b.variance, b.cost) == pytest.approx((a.mean, a.variance, a.cost), rel=1e-7)
 
 
-@pytest.mark.parametrize(("name", "twin"), [("brownian", Brownian()), ("antithetic", Antithetic())])
-def test_couplings(name, twin):
-    assert_same_levels(like=name, coupling=twin)
+@pytest.mark.parametrize(
+    ("name", "in_numpy"), [("brownian", Brownian()), ("antithetic", Antithetic())]
+)
+def test_couplings(name, in_numpy):
+    assert_same_levels(like=name, coupling=in_numpy)
 
 
 def test_functionals():
-    assert_same_levels(plugins=[Twins()])
+    assert_same_levels(plugins=[NumPyFunctionals()])
