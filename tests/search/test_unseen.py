@@ -97,7 +97,7 @@ def test_a_second_route_through_draws_is_followed(model, text, truth):
 @slow
 @pytest.mark.parametrize("time", [0.5, 0.43])
 def test_a_route_that_splitting_cannot_follow_is_named(time):
-    """A shock must come within 1e-7 of a set time, which no tilt of a hazard aims at. If a stage
+    """A shock must come within 1e-7 of a set time, which no proposal for a hazard aims at. If a stage
     begins at that time, splitting finds the later half of the band."""
     shock = {"rate": "at < 0 ? 1 : 0", "reset": {"at": "t"}}
     model = single_mode({"x": 0, "at": -1}, shock, dx="dW")
@@ -109,7 +109,7 @@ def test_a_route_that_splitting_cannot_follow_is_named(time):
 
 @slow
 @pytest.mark.parametrize("seed", range(len(unseen.FAMILIES)))
-def test_random_questions(seed):
+def test_a_random_question_with_a_known_answer(seed):
     question = unseen.question_of(seed)
     result = question.ask(seed)
     assert result.status == "converged"
@@ -161,7 +161,7 @@ def test_trees_must_show_the_weight_of_a_tail_and_not_only_reach_it():
     assert result.interval[0] <= 2 <= result.interval[1]
 
 
-def test_units_that_run_apart_share_one_stress():
+def test_the_units_of_a_population_share_one_stress():
     model = build(
         indices={"i": 6},
         initial={"d[i]": 0},

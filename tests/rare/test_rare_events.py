@@ -1,4 +1,4 @@
-"""Rare events, against exact answers."""
+"""Splitting and importance sampling give the exact answers of rare events."""
 
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -21,7 +21,8 @@ from mlmc_plugins.splitting import PilotProgress
 
 QUICK = {"seed": 1, "workers": 1}
 WIENER = single_mode({"x": 0}, dx="dW")
-FAR, FAR_TRUTH = "P=? [ F<=1 x >= 5.5 ]", reaches(5.5, 1)
+FAR = "P=? [ F<=1 x >= 5.5 ]"
+FAR_TRUTH = reaches(5.5, 1)
 
 
 def assert_near(result, truth, rel_eps=0.1):
@@ -30,12 +31,12 @@ def assert_near(result, truth, rel_eps=0.1):
 
 
 @pytest.mark.parametrize("case", some_quick(RARE, (2, 12)), ids=lambda case: case.name)
-def test_row(case):
+def test_an_event_with_a_known_probability(case):
     assert_near(check(case.model(), case.text, rel_eps=0.1, **QUICK), case.truth)
 
 
 @pytest.mark.parametrize("seed", some_quick(range(2 * len(rare.FAMILIES)), [6]))
-def test_random_model(seed):
+def test_a_random_model_with_a_known_probability(seed):
     question = rare.question_of(seed)
     assert_near(check(question.built(), question.text, rel_eps=0.1, **QUICK), question.truth)
 
@@ -43,7 +44,7 @@ def test_random_model(seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [1109, 1141, 2069, 2141, 3101])
 def test_a_route_that_opens_late_is_not_passed_over(seed):
-    """It is far likelier than the one that is open all along."""
+    """The late route is far likelier than the one that is open all along."""
     question = rare.question_of(seed)
     result = check(question.built(), question.text, rel_eps=0.1, max_cost=5e7, seed=seed, workers=1)
     assert result.interval[0] <= question.truth <= result.interval[1]
@@ -51,7 +52,7 @@ def test_a_route_that_opens_late_is_not_passed_over(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
-def test_a_seldom_jump_does_not_hide_a_likelier_way_by_the_noise(seed):
+def test_a_rare_jump_does_not_hide_a_likelier_way_by_the_noise(seed):
     question = rare.question_of(3022)
     result = check(question.built(), question.text, rel_eps=0.1, seed=seed, workers=1)
     assert_near(result, question.truth)
@@ -66,7 +67,7 @@ def test_an_early_failure_that_is_read_at_the_horizon():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [33, 900441])
 def test_paths_that_have_only_just_met_the_event_are_kept_until_the_horizon(seed):
-    """They carry a third of the answer. A score that takes them for near misses loses that."""
+    """Those paths carry a third of the answer. A score that takes them for near misses loses that."""
     question = rare.question_of(900441)
     result = check(question.built(), question.text, rel_eps=0.1, seed=seed, workers=1)
     assert result.status == "converged"
@@ -81,7 +82,7 @@ def test_paths_that_have_only_just_met_the_event_are_kept_until_the_horizon(seed
         pytest.param("P>=0.999999 [ G<=1 theta <= limit ]", 20.8, "holds", marks=pytest.mark.slow),
     ],
 )
-def test_verdicts(text, limit, verdict):
+def test_a_verdict_on_a_small_bound(text, limit, verdict):
     assert check("thermostat", text, parameters={"limit": limit}, **QUICK).verdict == verdict
 
 
@@ -95,11 +96,11 @@ def test_a_value_near_1_is_found_from_its_complement():
 
 @pytest.mark.parametrize("score", ["-x", "log(x)"])
 @pytest.mark.slow
-def test_a_bad_score_costs_no_truth(score):
+def test_a_bad_score_does_not_bias_the_answer(score):
     assert_near(check(WIENER, FAR, rel_eps=0.1, score=score, **QUICK), FAR_TRUTH)
 
 
-def test_options():
+def test_splitting_can_be_forbidden_and_a_score_is_checked():
     result = check(WIENER, FAR, rel_eps=0.1, rare="off", max_cost=1e7, **QUICK)
     assert (result.status, result.rare) == ("budget", None)
     with pytest.raises(ModelError, match="score 'y'"):
@@ -115,7 +116,7 @@ def test_an_impossible_event_is_only_bounded():
     assert any("found no path" in warning for warning in result.warnings)
 
 
-def test_a_seldom_transition_that_costs_a_fortune():
+def test_a_rare_transition_with_a_huge_cost():
     model = single_mode({"cost": "uniform(0, 1)"}, {"rate": 1e-9, "reset": {"cost": 1e9}})
     result = check(model, "E=? [ final(cost, 1) ]", eps=0.02, **QUICK)
     assert result.estimate == pytest.approx(1.5, abs=0.08)
@@ -197,7 +198,7 @@ class Plugin:
 
 
 @pytest.mark.slow
-def test_numpy_plugins():
+def test_splitting_with_a_stepper_and_a_functional_in_numpy():
     options = {"stepper": PlainEuler(), "plugins": [Plugin()], **QUICK}
     assert_near(check(WIENER, "P=? [ top(x, 1) >= 5.5 ]", rel_eps=0.1, **options), FAR_TRUTH)
 
@@ -213,7 +214,7 @@ JUMPY = single_mode(
 @pytest.mark.parametrize("coupling", ["brownian", "antithetic"])
 @pytest.mark.slow
 def test_trees_have_the_mean_of_plain_paths_and_telescope(coupling):
-    """Euler's bias is large here, so a breach of the coarse paths' law would show."""
+    """Euler's bias is large here, so it would show if the coarse paths had the wrong law."""
     plain = sampler_of(JUMPY, "P=? [ F<=1 x > 2 ]", stepper="euler", coupling=coupling)
     tuning = learn_splitting(plain.job, PilotProgress(), Budget())
     trees = TreeSampler(replace(plain.job, tuning=replace(tuning, coarsest=2)))
@@ -239,7 +240,7 @@ def test_samples_that_fall_far_short_of_the_pilots_do_not_converge(monkeypatch):
 
 
 def test_typical_paths_to_a_rare_failure():
-    """Given its end, the path is a Brownian bridge, so half way it is within 4 * 0.5 of half."""
+    """Given its end, the path is a Brownian bridge, whose middle has the standard deviation 0.5."""
     found = simulate(WIENER, "P=? [ final(x, 1) < 6 ]", violating=True, paths=8, seed=1)
     assert len(found) == 8
     for path in found:
