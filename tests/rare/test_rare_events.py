@@ -67,7 +67,8 @@ def test_an_early_failure_that_is_read_at_the_horizon():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [33, 900441])
 def test_paths_that_have_only_just_met_the_event_are_kept_until_the_horizon(seed):
-    """Those paths carry a third of the answer. A score that takes them for near misses loses that."""
+    """Those paths carry a third of the answer. A score that takes them for near misses loses
+    that."""
     question = rare.question_of(900441)
     result = check(question.built(), question.text, rel_eps=0.1, seed=seed, workers=1)
     assert result.status == "converged"

@@ -97,8 +97,8 @@ def test_a_second_route_through_draws_is_followed(model, text, truth):
 @slow
 @pytest.mark.parametrize("time", [0.5, 0.43])
 def test_a_route_that_splitting_cannot_follow_is_named(time):
-    """A shock must come within 1e-7 of a set time, which no proposal for a hazard aims at. If a stage
-    begins at that time, splitting finds the later half of the band."""
+    """A shock must come within 1e-7 of a set time, which no proposal for a hazard aims at. If a
+    stage begins at that time, splitting finds the later half of the band."""
     shock = {"rate": "at < 0 ? 1 : 0", "reset": {"at": "t"}}
     model = single_mode({"x": 0, "at": -1}, shock, dx="dW")
     result = check(model, f"P=? [ F<=1 (abs(at - {time}) < 1e-7 | x > 6) ]", rel_eps=0.1, **QUICK)
