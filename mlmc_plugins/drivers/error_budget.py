@@ -101,6 +101,11 @@ class ErrorBudget:
         value = self._clipped(self.estimate)
         return 1 - value if self.is_complement else value
 
+    @property
+    def is_verified(self) -> bool:
+        """Whether the samples vouch for the bound of every term."""
+        return all(term.is_verified for term in self.terms)
+
     @functools.cached_property
     def errors(self) -> Errors:
         """The sum of the verified terms from each source, or None if that is not known."""
@@ -150,7 +155,7 @@ class ErrorBudget:
 
     @functools.cached_property
     def _status(self) -> Status:
-        if not all(term.is_verified for term in self.terms):
+        if not self.is_verified:
             return "budget"
         if not self.covers_the_bias:
             return "unverified"

@@ -26,10 +26,19 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.records import Array
 
-UNIFORM, NORMAL = name("@uniform"), name("@normal")
-"""Standard random numbers, in terms of which the model's draws are written."""
+UNIFORM = name("@uniform")
+"""A standard uniform number. The model's draws are rewritten in terms of this and ``NORMAL``."""
+
+NORMAL = name("@normal")
+"""A standard normal number."""
+
 _LINEAR = {"const", "name", "mode", "add", "sub", "neg", "not"}
+"""These operations make no kink, jump, peak or period of their own."""
+
 _PERIODIC = {"sin", "cos", "tan"}
+
+_LARGEST_SQUARABLE = 1e150
+"""The square of a much larger number would overflow."""
 
 
 class Form:
@@ -44,17 +53,17 @@ class Form:
         formulas: dict[Expr, Expr] = {}
         self._inlined = Substitution(formulas)
         self.reads_parameter = Dependence(self.varied)
-        """Whether an expression from ``explicit`` uses the parameter."""
+        """Tells whether an expression from ``explicit`` uses the parameter."""
         for key, formula in model.vocabulary.derived.items():
             if name(key) not in self.varied and self.reads_parameter(self._inlined(formula)):
                 formulas[name(key)] = self._inlined(formula)
         self.derived = [*formulas.values()]
         """The formulas of the parameters that move with this one."""
         self.reads_path = Dependence(_PathLeaves(self._values))
-        """Whether it uses time, the state, a random draw or the value of a functional."""
+        """Tells whether it uses time, the state, a random draw or the value of a functional."""
 
     def explicit(self, expressions: Iterable[Expr]) -> list[Expr]:
-        """With derived parameters written out, and draws in terms of ``UNIFORM`` and ``NORMAL``."""
+        """Write out derived parameters, and put draws in terms of ``UNIFORM`` and ``NORMAL``."""
         inlined = [*map(self._inlined, expressions)]
         draws: dict[Expr, Expr] = {}
         without_draws = Substitution(draws)
@@ -63,11 +72,11 @@ class Form:
         return [*map(without_draws, inlined)]
 
     def given(self, value: Array | float) -> dict[Expr, Array | float]:
-        """The values of all the parameters, when the varied one has this value."""
+        """Return the values of all the parameters, when the varied one has this value."""
         return {**self._values, **dict.fromkeys(self.varied, value)}
 
     def inputs(self, expressions: Sequence[Expr]) -> list[Expr]:
-        """The largest parts of the expressions that are functions of the parameter alone."""
+        """Return the largest parts of the expressions that are functions of the parameter alone."""
         parts = [
             *expressions,
             *(a for n in walk(expressions) if self.reads_path(n) for a in n.args),
@@ -79,13 +88,15 @@ class Form:
         ]
 
     def tabulate(self, functions: Sequence[Expr], values: Array) -> Array:
-        """A row for each function of the parameter alone, with a column for each value."""
+        """Return a row for each function of the parameter alone, with a column for each value."""
         rows = evaluate(functions, self.given(values))
         return finite(np.array([row + 0 * values for row in rows]).reshape(-1, len(values)))
 
 
 @dataclass(frozen=True)
 class _PathLeaves:
+    """The set of all the symbols that are not parameters, and so belong to a path."""
+
     parameters: dict[Expr, float]
 
     def __contains__(self, n: object) -> bool:
@@ -93,7 +104,7 @@ class _PathLeaves:
 
 
 def expressions_of(model: Model) -> list[Expr]:
-    """All that a path evaluates once it has started."""
+    """Return every expression that a path evaluates once it has started."""
     found = [e for m in model.modes.values() for e in (*m.drift.values(), *m.diffusion.values())]
     found += [bound for walls in model.walls.values() for bound in walls]
     for transition in model.transitions:
@@ -103,7 +114,7 @@ def expressions_of(model: Model) -> list[Expr]:
 
 
 def nonlinear_parts(expressions: Sequence[Expr]) -> list[Expr]:
-    """Each nonlinear operation in the expressions, its arguments, and the sign of a square's base.
+    """Return each nonlinear operation, the sums that it acts on, and the sign of a power's base.
 
     A narrow peak such as exp(-u²) may be 0 wherever it is looked at, but u changes sign across it.
     """
@@ -113,7 +124,7 @@ def nonlinear_parts(expressions: Sequence[Expr]) -> list[Expr]:
 
 
 def gaps(expressions: Sequence[Expr]) -> list[Expr]:
-    """The quantities at whose zeros a condition changes, or a kink, peak or step is centred.
+    """Return the quantities at whose zeros a condition changes, or a kink, peak or step lies.
 
     For a table, that is at the row whose value stands out most.
     """
@@ -130,7 +141,7 @@ def gaps(expressions: Sequence[Expr]) -> list[Expr]:
 
 
 def branches(expressions: Sequence[Expr]) -> list[Expr]:
-    """For each operation with kinks or jumps, a quantity that is constant between two of them."""
+    """Return, for each operation with kinks or jumps, a quantity that is constant between them."""
     found = []
     for n in walk(expressions):
         if n.op in COMPARISONS or n.op in ("min", "max"):
@@ -145,7 +156,7 @@ def branches(expressions: Sequence[Expr]) -> list[Expr]:
 
 
 def distances_to_jumps(expressions: Sequence[Expr]) -> list[Expr]:
-    """For each operation that can jump, a smooth quantity that decides when it does."""
+    """Return, for each operation that can jump, a smooth quantity that decides when it does."""
     return [
         n.args[0] - n.args[1] if n.op in COMPARISONS else n.args[0]
         for n in walk(expressions)
@@ -154,7 +165,7 @@ def distances_to_jumps(expressions: Sequence[Expr]) -> list[Expr]:
 
 
 def phases(expressions: Sequence[Expr]) -> list[Expr]:
-    """For each operation that rises and falls, an angle that grows by π from one turn to the next.
+    """Return, for each operation that rises and falls, an angle that grows by π with each turn.
 
     Values of a sine or of a table at two points say nothing of how often it turned in between.
     """
@@ -164,12 +175,12 @@ def phases(expressions: Sequence[Expr]) -> list[Expr]:
 
 
 def finite(values: Array) -> Array:
-    """With 0 in place of what is NaN or too large to square.
+    """Return the values with 0 in place of what is NaN or too large to square.
 
     An expression is evaluated here even where the model would not use it, such as a square root in
     the branch that is not taken, so these values are not errors.
     """
-    return np.where(abs(values) < 1e150, values, 0.0)
+    return np.where(abs(values) < _LARGEST_SQUARABLE, values, 0.0)
 
 
 def _is_power(n: Expr) -> bool:
@@ -177,7 +188,7 @@ def _is_power(n: Expr) -> bool:
 
 
 def _turns_passed(table: Table, argument: Expr) -> Expr:
-    """How many of the rows at which a table starts or stops rising or falling are below there."""
+    """Return the number of rows below the argument at which a table changes its direction."""
     rises = table.slopes if table.slopes.any() else np.diff(table.values, append=table.values[-1])
     is_turn = np.diff(np.sign(rises)) != 0
     is_turn[1:] |= is_turn[:-1] & ~table.slopes.any()  # A held peak has a row at either edge.
@@ -192,7 +203,7 @@ def _turns_passed(table: Table, argument: Expr) -> Expr:
 
 
 def _drawn(law: str, args: Sequence[Expr]) -> Expr:
-    """A draw with this law. For two laws it is only a normal one with their mean and variance."""
+    """Return a draw with this law. Gamma and Poisson get a normal one of like mean and variance."""
     a, b, exponential = args[0], args[-1], -apply("log", UNIFORM)
     return {
         "normal": a + b * NORMAL,

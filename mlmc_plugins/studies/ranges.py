@@ -1,4 +1,4 @@
-"""The parameters that a study varies, and their values."""
+"""Reading the names and the values of the parameters that a study varies."""
 
 import contextlib
 import math
@@ -13,12 +13,15 @@ from hybrid_models.messages import quote, suggest
 from mlmc_plugins.errors import UsageError
 
 Values: TypeAlias = Iterable[float] | float | str
-"""Numbers; or a text such as ``"1,2,5"``, or ``"1:5"`` for a range."""
+"""A parameter's values are numbers, or a text such as ``"1,2,5"``, or ``"1:5"`` for a range."""
+
 _DIGITS = 12
-"""Of a range's points, so that one is 20.4 and not 20.400000000000002."""
+"""A range's points are rounded to so many digits, so that one is 20.4 and not
+20.400000000000002."""
 
 
 def parameter_of(model: Model, name: object) -> str:
+    """Return the model's name for a parameter or an array of them, or raise ``UsageError``."""
     key = plain_name(str(name))
     if key not in model.parameters and not any(p.startswith(f"{key}[") for p in model.parameters):
         advice = suggest(key, model.parameters, "parameters")
@@ -29,7 +32,7 @@ def parameter_of(model: Model, name: object) -> str:
 
 
 def split(names: str) -> list[str]:
-    """At the commas that are not within an entry's brackets."""
+    """Split a list of names at the commas that are not within an entry's brackets."""
     return re.split(r",(?![^\[]*\])", plain_name(names).replace(" ", ""))
 
 
@@ -38,6 +41,7 @@ def is_range(given: Values) -> bool:
 
 
 def values_of(name: str, given: Values, points: int) -> list[float]:
+    """Return the values that are listed, or ``points`` evenly spaced ones of a range."""
     if is_range(given):
         low, high = ends_of(name, given)
         return [
@@ -49,6 +53,7 @@ def values_of(name: str, given: Values, points: int) -> list[float]:
 
 
 def ends_of(name: str, given: Values) -> tuple[float, float]:
+    """Return the two ends of a range, in the order given."""
     ends = _numbers(name, given, ":")
     if len(ends) != 2 or ends[0] == ends[1]:
         raise UsageError(

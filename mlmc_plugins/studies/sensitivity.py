@@ -1,4 +1,8 @@
-"""Derivatives of a property in the model's parameters."""
+"""``sensitivity``, which estimates the derivatives of a property in the model's parameters.
+
+A derivative is a difference quotient whose paths share their noise. The *effect* of a parameter is
+the derivative times the size of the parameter.
+"""
 
 import contextlib
 import math
@@ -22,15 +26,21 @@ from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 from mlmc_plugins.studies.widths import Pilot, Stencil, scale_of
 
-_OF_THE_LARGEST, _OF_THE_SPREAD = 0.05, 0.01
-"""The default accuracy of an effect: a share of the largest, or of the value's spread if more."""
+_OF_THE_LARGEST = 0.05
+"""By default each effect is found to this share of the largest one."""
+
+_OF_THE_SPREAD = 0.01
+"""It is found to this share of the value's standard deviation, if that is more."""
+
 _PILOTS_SHARE = 0.5
 """Once one parameter has its width, the search for the others' may take only this share of the
 time, so that some is left for the derivatives."""
+
 _MOST_HALVINGS = 8
 """If the width's error is still too large after so many halvings, the value is taken to jump."""
+
 _NO_WIDTH = "the run stopped at {budget} before the width of the difference quotient was found"
-_SELDOM = (
+_NEARLY_CONSTANT = (
     "the probability is so near 0 or 1 that few paths show what changes it, and the ranking may be "
     "chance; for a rare event, use sweep with rel_eps"
 )
@@ -53,13 +63,15 @@ def sensitivity(
     each effect is found to 5% of the largest. Budgets are for all the parameters together.
     """
     session = Session(model, options, OPTIONS.keys() - {"rare", "score"})
-    question, names, results = session.read(property), _names(session, of), list[Result]()
-    names = names if of is not None else without_unread(session, question, names)
+    question, names = session.read(property), _names(session, of)
+    if of is None:
+        names = without_unread(session, question, names)
     check_parameters_are_read(session, [question], names)
     if question.given is not None:
         raise UsageError(
             "a conditional question has no sensitivity yet; ask for those of its two parts"
         )
+    results: list[Result] = []
     with study_of(session, f"the sensitivity of {question.text}") as study:
         for name, result in zip(names, _results(study, session, question, names), strict=False):
             results.append(result)
@@ -79,17 +91,15 @@ def sensitivity(
 
 
 def _names(session: Session, of: str | Sequence[str] | None) -> list[str]:
-    """An array's name stands for all of its entries."""
+    """Return the parameters to differentiate in. An array's name stands for all its entries."""
     model, own = session.model, session.model.vocabulary
     if of is None:
         if names := [p for p in model.parameters if p not in own.derived and p not in own.sizes]:
             return names
         raise UsageError(f"{model.name} has no parameter that is given as a number; add one")
     names = []
-    for key in (
-        ranges.parameter_of(model, name)
-        for name in (ranges.split(of) if isinstance(of, str) else of)
-    ):
+    for name in ranges.split(of) if isinstance(of, str) else of:
+        key = ranges.parameter_of(model, name)
         names += [p for p in model.parameters if p == key or p.startswith(f"{key}[")]
     if not names:
         raise UsageError("name at least one parameter")
@@ -99,7 +109,7 @@ def _names(session: Session, of: str | Sequence[str] | None) -> list[str]:
 def _results(
     study: Study, session: Session, question: Property, names: Sequence[str]
 ) -> Iterator[Result]:
-    """The derivatives in the order of the names, until the study must stop."""
+    """Yield the derivatives in the order of the names, until the study must stop."""
     stencils, default_effect = _stencils(study, session, question, names)
     for k, name in enumerate(names):
         session.progress.next_of(len(names) - k)
@@ -120,9 +130,9 @@ def _results(
 def _stencils(
     study: Study, session: Session, question: Property, names: Sequence[str]
 ) -> tuple[dict[str, Stencil | Result], float]:
-    """Each parameter's stencil, or a result that says why it has none; and the default accuracy.
+    """Return each parameter's stencil, and the default accuracy of an effect.
 
-    That accuracy is of an effect, which is a derivative times the size of its parameter.
+    A parameter that has no stencil gets a result that says why.
     """
     budget = Budget(study.deadline, session.max_cost)
     is_eps_given = session.settings.eps is not None or session.settings.rel_eps is not None
@@ -130,13 +140,10 @@ def _stencils(
     accuracy = 0.0
     with contextlib.suppress(CutOff):
         pilot = Pilot(session, question, budget)
-        if pilot.is_saturated:
-            session.warnings += (_SELDOM,)
-        accuracy, time_for_pilots = (
-            _OF_THE_SPREAD * pilot.spread,
-            _PILOTS_SHARE * study.seconds_left,
-        )
-        pilots_end = time.monotonic() + time_for_pilots
+        if pilot.is_nearly_constant:
+            session.warnings += (_NEARLY_CONSTANT,)
+        accuracy = _OF_THE_SPREAD * pilot.spread
+        pilots_end = time.monotonic() + _PILOTS_SHARE * study.seconds_left
         for name in names:
             try:
                 stencil = pilot.stencil(name)
@@ -154,7 +161,7 @@ def _stencils(
 def _derivative(
     study: Study, session: Session, asked: Property, stencil: Stencil, parts_left: int
 ) -> Result:
-    """Estimates the quotient, and halves the width for as long as its own error is too large."""
+    """Estimate the quotient, and halve the width for as long as its own error is too large."""
     if not stencil.width:
         return study.blank(asked, "budget", [_NOT_SMOOTH])
     points = [Point(asked.text, probability=False, name=asked.name)]

@@ -1,4 +1,4 @@
-"""The value of a parameter at which a verdict changes."""
+"""``solve``, which finds the value of a parameter at which a verdict changes."""
 
 import contextlib
 import math
@@ -20,16 +20,21 @@ from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Errors, Result
 from mlmc_plugins.results.studies import Solution
 from mlmc_plugins.studies import ranges
+from mlmc_plugins.studies.axis import Axis
+from mlmc_plugins.studies.evaluations import PointAnswer, PointRequest, Stopped
 from mlmc_plugins.studies.guide import ModelGuide
-from mlmc_plugins.studies.inversion import Ask, Axis, Inversion, Root, Stopped
+from mlmc_plugins.studies.inversion import Inversion
+from mlmc_plugins.studies.path_runner import PathRunner
+from mlmc_plugins.studies.root import Root
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 
 _OF_THE_RANGE = 0.005
 """The default eps, as a share of the range."""
 _LOGARITHMIC_RATIO = 100.0
 """A range whose ends differ by this factor is searched in the logarithm."""
+
 _POINTS_LEFT = 6
-"""A guess that serves throughout, for the progress bar."""
+"""The progress bar always expects so many more points, as their true number is not known."""
 
 
 def solve(
@@ -40,12 +45,12 @@ def solve(
     between: tuple[float, float] | str,
     **options: Unpack[StudyOptions],
 ) -> Solution:
-    """Find the value of ``parameter``, ``between`` two ends, at which a property's bound is just
-    met.
+    """Find the lowest value of ``parameter`` at which a property's bound is just met.
 
-    The property is a verdict, such as ``"P>=0.99 [ G<=1 theta <= limit ]"``. ``eps`` is of the
-    parameter, and is by default 0.5% of the range. ``rel_eps`` is a share of the answer. The
-    result's ``holds`` says on which side the bound is met. Budgets are for the whole search.
+    The property is a verdict, such as ``"P>=0.99 [ G<=1 theta <= limit ]"``, and ``between`` gives
+    the ends of the range. ``eps`` is the accuracy of the parameter, and is by default 0.5% of the
+    range. ``rel_eps`` is a share of the answer. The result's ``holds`` says on which side the bound
+    is met. Budgets are for the whole search.
     """
     began = time.monotonic()
     session = Session(model, {**options, "smoother": "builtin:none"}, [*OPTIONS, "smoother"])
@@ -63,7 +68,7 @@ def solve(
     ends = axis.place(low), axis.place(high)
 
     def eps_at(value: float) -> float:
-        default = _OF_THE_RANGE * (ends[1] - ends[0]) * axis.stretch(axis.place(value))
+        default = _OF_THE_RANGE * (ends[1] - ends[0]) * axis.derivative(axis.place(value))
         return settings.eps or (settings.rel_eps or 0) * abs(value) or default
 
     goal = Goal(
@@ -76,20 +81,21 @@ def solve(
         bound=question.bound,
     )
     with study_of(session, f"solving {question.text} for {name}") as study:
-        points = _Points(study, session, question, name, axis, ends)
-        search = Inversion(points.ask, points.guide, goal, axis, eps_at)
+        points = _PointRuns(study, session, question, name, axis, ends)
+        search = Inversion(points.ask, ModelGuide(points.paths), goal, axis, ends, eps_at)
         # For a large model this takes seconds, so it too is subject to the time limit.
-        for remark in remarks_on_use(session, question, name):
-            raise UsageError(remark)
+        if remarks := remarks_on_use(session, question, name):
+            raise UsageError(remarks[0])
         with contextlib.suppress(Stopped):
-            search.run(*ends)
+            search.run()
     if points.faults and not points.results and not study.must_stop:
         raise SimulationError(points.faults[0])
     last = points.results[-1] if points.results else study.blank(question, "budget", ())
+    root = search.root
     result = replace(
-        _answer(last, search.root, points, study.is_interrupted, session.warnings),
+        _answer(last, root, points, study.is_interrupted, session.warnings),
         property=question.text,
-        eps=search.root.budget.eps or eps_at((low + high) / 2),
+        eps=root.budget.eps or eps_at((low + high) / 2),
         confidence=settings.confidence,
         cost=points.cost,
         settings=session.record(),
@@ -102,9 +108,9 @@ def solve(
 
 
 def _answer(
-    last: Result, root: Root, points: "_Points", is_interrupted: bool, of_model: Sequence[str]
+    last: Result, root: Root, points: "_PointRuns", is_interrupted: bool, of_model: Sequence[str]
 ) -> Result:
-    """The last point's result, with the search's answer in place of its own."""
+    """Return the last point's result, with the search's answer in place of its own."""
     budget = replace(root.budget, is_interrupted=is_interrupted)
     warnings = [*root.remarks, *budget.warnings, *points.faults[:1]]
     if budget.status != "decided":
@@ -127,7 +133,7 @@ def _answer(
     return replace(result, estimate=None, rmse=None, errors=unknown, interval=(-math.inf, math.inf))
 
 
-class _Points:
+class _PointRuns:
     """Runs the points that the search asks for, each with a seed of its own."""
 
     def __init__(
@@ -141,14 +147,14 @@ class _Points:
     ) -> None:
         self._study, self._session, self._question = study, session, question
         self._name, self._axis = name, axis
-        self.guide = ModelGuide(study, session, question, name, axis, ends, self._cost_left)
+        self.paths = PathRunner(study, session, question, name, axis, ends, self._cost_left)
         self.results: list[Result] = []
         self.faults: list[str] = []
         """The errors of the points that could not be simulated."""
 
     @property
     def cost(self) -> int:
-        return self.guide.cost + sum(result.cost for result in self.results)
+        return self.paths.cost + sum(result.cost for result in self.results)
 
     @property
     def endings(self) -> list[str]:
@@ -159,29 +165,29 @@ class _Points:
     def _cost_left(self) -> float:
         return self._session.max_cost - self.cost
 
-    def ask(self, wanted: Ask) -> Result | None:
-        """None if the model cannot be simulated there."""
+    def ask(self, request: PointRequest) -> PointAnswer | None:
+        """Estimate one point. The result is None if the model cannot be simulated there."""
         if self.endings or self._study.is_interrupted:
             raise Stopped
         self._session.progress.next_of(_POINTS_LEFT)
-        point = {self._name: self._axis.value(wanted.at)}
+        point = {self._name: self._axis.value(request.at)}
         try:
-            result = self._estimate(point, wanted)
+            answer = self._estimate(point, request)
         except CANNOT_RUN as error:
             self.faults.append(f"at {assignments(point)}: {error}")
             return None
-        self.results.append(replace(result, point=point))
+        self.results.append(replace(answer.result, point=point))
         if self._study.is_interrupted:
             raise Stopped
-        return result
+        return answer
 
-    def _estimate(self, point: Mapping[str, float], wanted: Ask) -> Result:
+    def _estimate(self, point: Mapping[str, float], request: PointRequest) -> PointAnswer:
         session, count = self._session, len(self.results)
         own = session.but(
             point,
-            eps=wanted.eps,
+            eps=request.eps,
             rel_eps=None,
-            confidence=wanted.confidence,
+            confidence=request.confidence,
             max_cost=self._cost_left(),
         )
         own.seed = int(np.random.SeedSequence([session.seed, count]).generate_state(1)[0])
@@ -190,6 +196,7 @@ class _Points:
             raise UsageError(
                 f"the bound must not depend on {self._name}; move that into the brackets"
             )
-        question = question_of(own, [asked if wanted.may_stop else replace(asked, relation=None)])
+        question = question_of(own, [asked if request.may_stop else replace(asked, relation=None)])
         place = f"{assignments(point)}, look {count + 1}"
-        return self._study.ask(own, replace(question, place=place)).results[0]
+        found = self._study.ask(own, replace(question, place=place))
+        return PointAnswer(found.results[0], found.estimates[0].budget.is_verified)

@@ -18,18 +18,24 @@ from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Fingerprint, Subject
 from mlmc_plugins.execution.signals import TimeIsUp, stopping_at
+from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Errors, Result, Status
 from mlmc_plugins.version import __version__
 
 OPTIONS = StudyOptions.__annotations__
+"""The names of the options that every study takes."""
+
 CANNOT_RUN = (ModelError, SimulationError)
-"""What a value of a parameter may lead to."""
+"""The errors which mean that the model cannot be simulated at one value of a parameter."""
+
 _LEAST_SECONDS = 0.1
 """A run gets at least this time, if that much is left. With less it would seldom give an estimate,
 and a long sweep would end with no values in place of a few."""
+
 _GRACE_SECONDS = 0.5
 """A run stops by itself at the deadline, and is given this long to write up what it has."""
-_EAGER = 3.0
+
+_TIME_FACTOR = 3.0
 """A run may take so many times the time that it leaves for each later one, as most need less."""
 
 
@@ -51,10 +57,13 @@ class Study:
         return self.is_interrupted or self.seconds_left <= 0
 
     def ask(self, session: Session, question: Question, parts_left: int = 1) -> Answer:
-        """``session`` is a variation of the study's. It gets its share of the time that is left."""
+        """Answer a question in a variation of the study's session.
+
+        It gets its share of the time that is left, as one of ``parts_left`` runs that remain.
+        """
         if self.deadline < math.inf:
             left = max(self.seconds_left, sys.float_info.min)  # A limit of 0 would mean none.
-            share = left * _EAGER / (parts_left - 1 + _EAGER)
+            share = left * _TIME_FACTOR / (parts_left - 1 + _TIME_FACTOR)
             session = session.but(max_seconds=max(share, min(left, _LEAST_SECONDS)))
         index = 0
         if self._checkpoint is not None:
@@ -67,11 +76,12 @@ class Study:
         )
 
     def share_of_cost(self, parts: int) -> float | None:
+        """Return the ``max_cost`` of one of so many runs, or None if the user gave none."""
         given = self._session.settings.max_cost
         return given and given / parts
 
     def not_reached(self, question: Property) -> Result:
-        """The result of a run that was never made, because the study had to stop first."""
+        """Return the result of a run that was never made, because the study had to stop first."""
         if self.is_interrupted:
             return self.blank(question, "interrupted", ["the run was interrupted"])
         return self.blank(question, "budget", ["the run stopped at max_seconds"])
@@ -83,7 +93,7 @@ class Study:
         warnings: Sequence[str],
         point: Mapping[str, float] | None = None,
     ) -> Result:
-        """A result with no estimate."""
+        """Return a result with no estimate."""
         session = self._session
         return Result(
             property=question.text,
@@ -109,8 +119,19 @@ class Study:
         )
 
 
+def at_value(
+    session: Session, question: Property, parameter: str, value: float
+) -> tuple[Session, Quantity]:
+    """Return the session and the property's quantity, with one parameter set to a value."""
+    own = session.but({parameter: value})
+    return own, own.quantity(own.read(question.text), overrun=0.0)
+
+
 def remarks_on_use(session: Session, question: Property, name: str) -> list[str]:
-    """A warning, if the parameter cannot change the answer."""
+    """Return a warning if the parameter cannot change the answer.
+
+    That is so if what the question uses of the model is the same at two values of it.
+    """
     value = session.model.parameters.get(name, 0)
     try:
         others = (session.but({name: v}) for v in (value, 1.5 * value + 1))
@@ -120,18 +141,21 @@ def remarks_on_use(session: Session, question: Property, name: str) -> list[str]
         }
     except (ModelError, UsageError):
         return []
+    if len(found) > 1:
+        return []
     note = (
         f"neither the model nor the property uses {name}. A Python function sees a parameter only "
         f"as s.{name}, and sdeint's f and G never do"
     )
-    return [note] * (len(found) == 1)
+    return [note]
 
 
 @contextlib.contextmanager
 def study_of(session: Session, label: str) -> Iterator[Study]:
-    """Ctrl-C, SIGTERM or the time limit leaves the block quietly, so the caller keeps its results.
+    """Open a study, for the length of a ``with`` block.
 
-    A checkpoint serves the same ``label`` alone, and gains a ledger for each new run.
+    Ctrl-C, SIGTERM or the time limit leaves the block quietly, so the caller keeps its results. A
+    checkpoint serves only the same ``label``, and gains a ledger for each new run.
     """
     checkpoint = None
     if (path := session.options.get("checkpoint")) is not None:

@@ -1,4 +1,4 @@
-"""Following many cheap curves across a range, to find where an expensive one may turn.
+"""An adaptive grid that follows many cheap curves, to find where an expensive one may turn.
 
 The curves are the means of a model's observables, as functions of a parameter. A grid is refined
 until it resolves them all. The result is a list of places between which each curve is monotone and
@@ -18,15 +18,17 @@ from mlmc_plugins.records import Array
 
 _WASHED_OUT = 2 * math.pi
 """If an angle has this standard deviation, the mean of its sine is at most exp(-2π²), or 3e-9."""
+
 _STEEP = 4
 """A step is steep if resolving it took a spacing so many times finer than the first grid's."""
+
 _BESIDE_A_JUMP = 1e-4
 """The places on either side of a jump are at most this share of the range away, and at most half
 way to the next jump."""
 
 
 class Curves(NamedTuple):
-    """A column for each place, and a row for each curve or angle."""
+    """Some curves on a grid. The arrays have a column for each place, and a row for each curve."""
 
     places: Array
     means: Array
@@ -35,14 +37,18 @@ class Curves(NamedTuple):
     angles: Array
     """The mean of each angle, which grows by π from one turn of some curve to the next."""
     angle_spreads: Array
+    """The standard deviation of each angle over the paths."""
 
     def joined(self, other: "Curves") -> "Curves":
+        """Return the curves on both grids together, in order of place."""
         order = np.argsort(np.concatenate([self.places, other.places]))
         pairs = zip(self, other, strict=True)
         return Curves(*(np.concatenate(pair, axis=-1)[..., order] for pair in pairs))
 
 
 class Findings(NamedTuple):
+    """The result of a survey."""
+
     places: list[float]
     """The turning points of the curves, and both sides of their steep steps."""
     is_complete: bool
@@ -51,7 +57,10 @@ class Findings(NamedTuple):
 
 @dataclass(frozen=True)
 class Survey:
+    """The rules by which a grid is refined."""
+
     most_points: int
+    """The survey is given up as incomplete rather than try more places than this."""
     finest: float
     """No interval is divided once it is this short. A curve that still changes there has a jump."""
     most_change: float = 1 / 8
@@ -60,18 +69,20 @@ class Survey:
     """Beside a turning point it may change by only this share of its range, or of its distance from
     0 if that is less. A near miss of 0 matters, because its reciprocal is a resonance."""
     least_turn: float = 0.0
-    """A turn counts only if the curve comes back by this share of its range,"""
+    """A turn counts only if the curve comes back by this share of its range."""
     least_relative_turn: float = 1e-11
-    """and by this share of its size, which allows for the error of its values."""
+    """It must also come back by this share of its size, which allows for the error of its
+    values."""
 
     def run(
-        self, look: Callable[[Array], Curves], places: Array, reported: slice = slice(None)
+        self, evaluate: Callable[[Array], Curves], places: Array, reported: slice = slice(None)
     ) -> Findings:
-        """Starts from ``places``. Every curve guides the grid, but only some may be ``reported``.
+        """Refine a grid that starts as ``places``, until it resolves every curve.
 
-        ``look`` leaves out the places at which it cannot give the curves.
+        Every curve guides the grid, but only the ``reported`` ones give landmarks. ``evaluate``
+        leaves out the places at which it cannot give the curves.
         """
-        curves, tried = look(places), places
+        curves, tried = evaluate(places), places
         if len(curves.places) < 2:
             return Findings([], is_complete=False)
         while True:
@@ -82,16 +93,15 @@ class Survey:
             new = np.setdiff1d(wanted, tried)
             if not len(new) or len(tried) + len(new) > self.most_points:
                 break
-            curves, tried = curves.joined(look(new)), np.concatenate([tried, new])
+            curves, tried = curves.joined(evaluate(new)), np.concatenate([tried, new])
         found = self._landmarks(curves, reported, spacing=np.diff(places).max())
         return Findings(found, is_complete=not len(wanted))
 
     def _is_unresolved(self, curves: Curves, turns: list[tuple[int, int]]) -> NDArray[np.bool_]:
-        """For each interval of the grid, whether it must be divided."""
+        """Return, for each interval of the grid, whether it must be divided."""
         changes, ranges = self._clear_changes(curves), np.ptp(curves.means, axis=1)
-        is_unresolved: NDArray[np.bool_] = (changes > self.most_change * ranges[:, None]).any(
-            axis=0
-        )
+        is_large = changes > self.most_change * ranges[:, None]
+        is_unresolved: NDArray[np.bool_] = is_large.any(axis=0)
         is_unresolved |= skips_turns(curves.angles, curves.angle_spreads).any(axis=0)
         for row, column in turns:
             scale = min(ranges[row], abs(curves.means[row, column]))
@@ -101,14 +111,14 @@ class Survey:
         return is_unresolved
 
     def _clear_changes(self, curves: Curves) -> Array:
-        """The size of each curve's change over each interval, or 0 if it is not significant."""
+        """Return the size of each curve's change over each interval, or 0 if not significant."""
         changes, sizes = abs(np.diff(curves.means)), abs(curves.means)
         noise = np.hypot(curves.noise[:, :-1], curves.noise[:, 1:])
         noise += self.least_relative_turn * np.maximum(sizes[:, :-1], sizes[:, 1:])
         return np.where(changes > noise, changes, 0.0)
 
     def _turns(self, curves: Curves) -> Iterator[tuple[int, int]]:
-        """The row and the column of each significant maximum and minimum, apart from the ends."""
+        """Yield the row and column of each significant maximum and minimum, apart from the ends."""
         means = curves.means
         least = self.least_turn * np.ptp(means, axis=1)
         least += self.least_relative_turn * abs(means).max(axis=1)
@@ -122,17 +132,14 @@ class Survey:
                 yield row, column
 
     def _landmarks(self, curves: Curves, rows: slice, spacing: float) -> list[float]:
-        """The turning points, the ends of each very steep interval, and both sides of each jump.
+        """Return the turning points, the ends of very steep intervals, and both sides of each jump.
 
         Right at a jump, rounding may decide the outcome, and a simulation may be very slow. So a
         place near one is left out, if its curve is much the same at the jump's side.
         """
         curves = curves._replace(means=curves.means[rows], noise=curves.noise[rows])
-        places, lengths, ranges = (
-            curves.places,
-            np.diff(curves.places),
-            np.ptp(curves.means, axis=1),
-        )
+        places, lengths = curves.places, np.diff(curves.places)
+        ranges = np.ptp(curves.means, axis=1)
         allowed = self.most_change_at_a_turn * ranges + curves.noise.max(axis=1)
         changes = self._clear_changes(curves)
         is_large = changes > self.most_change / _STEEP * ranges[:, None]
@@ -159,7 +166,7 @@ class Survey:
 
 
 def _furthest_alike(places: Array, means: Array, allowed: Array, start: int, reach: float) -> int:
-    """The furthest column within reach up to which each curve stays about as it is at the start."""
+    """Return the furthest column within reach up to which each curve stays about as it starts."""
     direction, k = int(math.copysign(1, reach)), start
     while (
         0 <= k + direction < len(places)
@@ -171,13 +178,13 @@ def _furthest_alike(places: Array, means: Array, allowed: Array, start: int, rea
 
 
 def skips_turns(angles: Array, spreads: Array) -> NDArray[np.bool_]:
-    """For each angle and interval, whether a curve may have turned unseen within it."""
+    """Return, for each angle and interval, whether a curve may have turned unseen within it."""
     is_sharp = np.minimum(spreads[:, :-1], spreads[:, 1:]) < _WASHED_OUT
     return np.logical_and(is_sharp, abs(np.diff(angles)) > math.pi / 2)
 
 
 def _middle_of_top(curves: Curves, row: int, column: int) -> float:
-    """The middle of the stretch around a turning point over which only noise moves the curve."""
+    """Return the middle of the span around a turning point in which only noise moves the curve."""
     means, noise, places = curves.means[row], curves.noise[row], curves.places
     differs = np.flatnonzero(abs(means - means[column]) > noise[column])
     first = differs[differs < column].max(initial=-1) + 1
@@ -186,7 +193,7 @@ def _middle_of_top(curves: Curves, row: int, column: int) -> float:
 
 
 def _turning_points(places: Array, means: Array, low: Array, high: Array) -> Iterator[int]:
-    """The extremes from which a curve clearly comes back on both sides.
+    """Yield the extremes from which a curve clearly comes back on both sides.
 
     A flat top counts once, at its middle.
     """
@@ -196,14 +203,14 @@ def _turning_points(places: Array, means: Array, low: Array, high: Array) -> Ite
     direction = np.sign(np.diff(means[middles]))
     extremes = middles[np.concatenate([[True], np.diff(direction) != 0, [True]])].tolist()
     highest = lowest = extremes[0]
-    heading = 0
+    trend = 0  # It is 1 while the curve is known to rise, and -1 while it is known to fall.
     for k in itertools.islice(extremes, 1, None):
         highest, lowest = max(highest, k, key=means.item), min(lowest, k, key=means.item)
-        if heading >= 0 and high[k] < low[highest]:
-            if heading:
+        if trend >= 0 and high[k] < low[highest]:
+            if trend:
                 yield highest
-            heading, lowest = -1, k
-        elif heading <= 0 and low[k] > high[lowest]:
-            if heading:
+            trend, lowest = -1, k
+        elif trend <= 0 and low[k] > high[lowest]:
+            if trend:
                 yield lowest
-            heading, highest = 1, k
+            trend, highest = 1, k

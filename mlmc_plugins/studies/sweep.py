@@ -1,4 +1,4 @@
-"""Properties over the values of one or two parameters."""
+"""``sweep``, which estimates properties over the values of one or two parameters."""
 
 import itertools
 import math
@@ -19,7 +19,11 @@ from mlmc_plugins.results.studies import Sweep
 from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 
-DEFAULT_POINTS, MOST_POINTS = 11, 10_000
+DEFAULT_POINTS = 11
+"""A range gets so many points unless the user says otherwise."""
+
+MOST_POINTS = 10_000
+"""A larger sweep is refused, as it is more likely a slip than meant."""
 
 
 def sweep(
@@ -63,6 +67,7 @@ def sweep(
 def _axes(
     session: Session, vary: Mapping[str, ranges.Values], points: int | None
 ) -> dict[str, list[float]]:
+    """Return the values of each parameter. A range of a model's size gets whole numbers."""
     if not isinstance(vary, Mapping) or not 1 <= len(vary) <= 2:
         raise UsageError("vary one or two parameters, each with its values")
     if points is not None and not any(map(ranges.is_range, vary.values())):
@@ -88,7 +93,10 @@ def _results(
     questions: Sequence[Property],
     grid: Sequence[Mapping[str, float]],
 ) -> Iterator[Result]:
-    """The results in the order of the table, until the study must stop."""
+    """Yield the results in the order of the table, until the study must stop.
+
+    Each point starts from the samples of the one before it. See ``drivers/common_samples.py``.
+    """
     runs = len(questions) * len(grid)
     lead: SweepSamples | None = None
     for k, (asked, point) in enumerate(itertools.product(questions, grid)):
@@ -100,7 +108,9 @@ def _results(
             question = replace(
                 question_of(own, [own.read(asked.name or asked.text)]), place=assignments(point)
             )
-            lead = lead if k % len(grid) and not question.quantity.is_conditional else None
+            is_first_point = k % len(grid) == 0
+            if is_first_point or question.quantity.is_conditional:
+                lead = None
             found = study.ask(own, replace(question, lead=lead), runs - k)
         except CANNOT_RUN as error:
             yield study.blank(asked, "failed", [str(error)], point)

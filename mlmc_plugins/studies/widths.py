@@ -1,4 +1,4 @@
-"""Choosing the width h of a difference quotient, from a few paths.
+"""The width h of a difference quotient, which a pilot of a few paths chooses.
 
 The run compares the quotient D(h) with D(2h), and takes their difference as a measure of the error
 that the width makes. That holds only if the value is smooth over the whole stencil: a kink, a table
@@ -6,12 +6,12 @@ row or a ripple shifts both quotients alike. So a pilot shortens h until three t
 
 1. The property's mean changes little across the stencil.
 2. A typical path's own slope does not take it far.
-3. On each side of the parameter's value, the mean of every observable follows a parabola.
+3. On each side of the parameter's value, the mean of every observable follows a parabola
+   (``smoothness.py``).
 
 The sides are tested apart, so that a kink exactly at the value gives the mean of its two slopes.
 """
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -28,50 +28,66 @@ from mlmc_plugins.sampling.job import Difference, Variant
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.studies.observables import PILOT_LEVEL, Observables
-from mlmc_plugins.studies.study import CANNOT_RUN
-from mlmc_plugins.studies.survey import skips_turns
+from mlmc_plugins.studies.smoothness import ROUNDING, Smoothness
+from mlmc_plugins.studies.study import CANNOT_RUN, at_value
 
-_MOST_PATHS, _FEWEST_PATHS = 4000, 500
+_STENCIL_IN_WIDTHS = 4
+"""A stencil spans so many widths h from end to end."""
+
+_MOST_PATHS = 4000
+"""The pilot has at most so many paths."""
+
+_FEWEST_PATHS = 500
+"""It has at least so many, so that the noise in its means is well below what test 1 allows."""
+
 _STEPS = 2e5
 """Between those limits, the pilot has as many paths as take about so many steps together."""
-_FIRST_WIDTH, _FIRST_WIDTH_WITHOUT_NOISE = 1 / 8, 1e-3
-"""As shares of the parameter, or of 1 if that is 0. With noise, a wider quotient varies less."""
+
+_FIRST_WIDTH = 1 / 8
+"""The first h is this share of the parameter, or of 1 if that is 0. With noise, a wider quotient
+varies less."""
+
+_FIRST_WIDTH_WITHOUT_NOISE = 1e-3
+"""Without noise a narrow quotient costs no more, so the first h is only this share."""
+
 _NARROWEST = 1e-13
-"""As a share of the parameter. A narrower width would be lost in its rounding."""
+"""A width below this share of the parameter would be lost in its rounding."""
+
 _NARROWEST_AT_ZERO = 1e-40
-"""For a parameter of 0, whose scale may be that of any physical constant."""
+"""This is the narrowest width for a parameter of 0, whose scale may be that of any physical
+constant."""
+
 _SHRINKS_ON_A_FAULT = 3
 """A value that cannot be simulated may only be too far off. After so many tries nearer in, that
 side of the parameter's value is given up."""
 
+_FACTOR_ON_A_FAULT = 4
+"""Each such try is so many times nearer."""
+
+_MOST_FACTOR_FOR_THE_MEAN = 16
+"""Test 1 shrinks the width by at most this factor at once, as a mean need not be linear in it."""
+
 _MOST_CHANGE = 0.4
-"""Test 1: the mean may change by so many standard deviations from end to end of the stencil."""
+"""In test 1, the mean may change by so many standard deviations from end to end of the stencil."""
+
 _LEAST_SPREAD = 0.05
 """An event counts as having at least this standard deviation, that of a chance of 1 in 400."""
+
 _MOST_ALONG_A_SLOPE = 2.0
-"""Test 2: a functional may change by so many standard deviations, if it kept its slope."""
+"""In test 2, a functional may change by so many standard deviations, if it kept its slope."""
+
 _SLOPE_STEP = 1e-3
 """A path's slope is measured over this share of the width."""
-_CHECKED_AT = (math.sqrt(5) - 1) / 2
-"""Test 3: the parabola goes through both ends and the middle of a side, and is checked at this
-share of the way out. A period that divides the side is far from dividing its golden section too."""
-_MISFIT = 0.002
-"""The parabola may miss by this share of the observable's change along the side."""
-_NEGLIGIBLE = 1e-6
-"""It may also miss by this share of the observable's change at any wider stencil. Without that, a
-cube at 0 would never fit, since it looks the same at every scale."""
-_ROUNDING = 1e-11
-"""And by this share of the observable's size."""
-_BESIDE, _BESIDE_ZERO = 1e-9, 1e-12
-"""Each side begins this share of the parameter away from its value, or if that is 0 this share of
-the width. A kink that is nearer still counts as being at the value."""
 
 _ENOUGH_CHANGES = 30
 """A rough slope is good to about a fifth once so many paths differ between the stencil's ends."""
+
 _SMALL_EFFECT = 0.2
 """A slope need not be known better once it is clearly less than so many standard deviations for a
 doubling of the parameter, since the default accuracy then comes from the spread."""
+
 _MOST_STEPS_FOR_A_SLOPE = 3e7
+"""A rough slope only sets the default accuracy, so it gets no more path-steps than this."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +104,7 @@ class Stencil:
 
     @property
     def step(self) -> float:
+        """The width, with the sign of the side on which the model runs."""
         return self.width * (self.side or 1)
 
     @property
@@ -97,10 +114,11 @@ class Stencil:
         return first * self.step, last * self.step
 
     def difference(self, session: Session, question: Property) -> Difference:
+        """Return the variants of the model that a sampler runs, with their weights in D(h),
+        D(2h)."""
         variants, value = [], session.model.parameters[self.parameter]
         for offset, (narrow, wide) in (FORWARD if self.side else CENTRAL).items():
-            own = session.but({self.parameter: value + offset * self.step})
-            quantity = own.quantity(own.read(question.text), overrun=0.0)
+            own, quantity = at_value(session, question, self.parameter, value + offset * self.step)
             variants.append(Variant(own.model, quantity, (narrow / self.step, wide / self.step)))
         return Difference(self.width, tuple(variants), self.spread)
 
@@ -118,18 +136,21 @@ class Pilot:
             self._paths = int(min(max(_STEPS / self._steps, _FEWEST_PATHS), _MOST_PATHS))
         try:
             self._rows = self._rows_of(sampler)
-        except PathFailure as breakdown:
-            raise SimulationError(str(breakdown)) from None
+        except PathFailure as failure:
+            raise SimulationError(str(failure)) from None
         values = self._rows[0]
-        self.is_saturated = sampler.problem.binary and bool(values.std() < _LEAST_SPREAD)
+        self.is_nearly_constant = sampler.problem.binary and bool(values.std() < _LEAST_SPREAD)
         """Whether the property is an event that nearly always or nearly never happens."""
         self.spread = float(values.std()) or float(abs(values.mean())) or 1.0
         """The standard deviation of the property's value, or else its size."""
-        if self.is_saturated:
+        if self.is_nearly_constant:
             self.spread = _LEAST_SPREAD
 
     def stencil(self, parameter: str) -> Stencil:
-        """A central one if possible. Raises the model's error if it runs on neither side."""
+        """Return a central stencil if possible, or else a one-sided one.
+
+        If the model runs on neither side, this raises its error.
+        """
         observables = Observables(
             self._session, self._question, parameter, self._sampler, for_derivative=True
         )
@@ -142,7 +163,7 @@ class Pilot:
         raise SimulationError(f"{parameter} cannot be varied by a little: {faults[0]}")
 
     def rough_slope(self, stencil: Stencil) -> float:
-        """The derivative to about a fifth, unless it is too small to matter.
+        """Return the derivative to about a fifth, unless it is too small to matter.
 
         In a narrow stencil few paths change at all, so this may take many more than the pilot has.
         """
@@ -150,7 +171,7 @@ class Pilot:
             return 0.0
         value = self._session.model.parameters[stencil.parameter]
         first, last = (self._sampler_at(stencil.parameter, value + end) for end in stencil.ends)
-        span = 4 * stencil.step
+        span = _STENCIL_IN_WIDTHS * stencil.step
         small_change = _SMALL_EFFECT * self.spread * abs(span) / scale_of(value)
         largest_change = 1.0 if self._sampler.problem.binary else self.spread
         enough = min(
@@ -166,54 +187,55 @@ class Pilot:
         return total / count / span
 
     def _widest(self, stencil: Stencil, observables: Observables) -> Stencil:
+        """Return the stencil at the first width that passes the tests, or at 0 if none does."""
         value, faults = self._session.model.parameters[stencil.parameter], 0
         is_random = self._sampler.problem.random
         width = scale_of(value) * (_FIRST_WIDTH if is_random else _FIRST_WIDTH_WITHOUT_NOISE)
-        smoothness = _Smoothness(observables, value, self._budget)
+        smoothness = Smoothness(observables, value, self._budget)
         while width > max(_NARROWEST * abs(value), _NARROWEST_AT_ZERO):
             tried = replace(stencil, width=width)
             try:
                 excess = next((ratio for ratio in self._tests(tried, smoothness) if ratio > 1), 0)
             except (*CANNOT_RUN, PathFailure):
-                if (faults := faults + 1) > _SHRINKS_ON_A_FAULT:
+                faults += 1
+                if faults > _SHRINKS_ON_A_FAULT:
                     raise
-                excess = 4
+                excess = _FACTOR_ON_A_FAULT
             if not excess:
                 return tried
             width /= 2 ** math.ceil(math.log2(excess))
         return stencil
 
-    def _tests(self, stencil: Stencil, smoothness: "_Smoothness") -> Iterator[float]:
-        """About how many times too wide the stencil is for each test, the cheapest first."""
+    def _tests(self, stencil: Stencil, smoothness: Smoothness) -> Iterator[float]:
+        """Yield about how many times too wide the stencil is for each test, the cheapest first."""
         value = self._session.model.parameters[stencil.parameter]
         yield self._change_along_slopes(stencil, value)
-        yield min(self._change_of_mean(stencil, value), 16)
+        yield min(self._change_of_mean(stencil, value), _MOST_FACTOR_FOR_THE_MEAN)
         for end in filter(None, stencil.ends):
             yield 1 if smoothness.holds_as_far_as(end) else 2
 
     def _change_of_mean(self, stencil: Stencil, value: float) -> float:
-        """Test 1, as a share of what it allows."""
+        """Return the change of test 1, as a share of what it allows."""
         ends = (self._sampler_at(stencil.parameter, value + end) for end in stencil.ends)
         change = sum(abs(self._rows_of(end)[0].mean() - self._rows[0].mean()) for end in ends)
         return float(change) / (_MOST_CHANGE * self.spread)
 
     def _change_along_slopes(self, stencil: Stencil, value: float) -> float:
-        """Test 2, for the median path, as a share of what it allows."""
+        """Return the change of test 2 on the median path, as a share of what it allows."""
         near = self._sampler_at(stencil.parameter, value + _SLOPE_STEP * stencil.step)
         changes = [0.0]
         for here, there in zip(self._rows, self._rows_of(near), strict=False):
             known = np.isfinite(here) & np.isfinite(there)
-            if known.any() and (spread := here[known].std()) > _ROUNDING * abs(here[known]).max():
+            if known.any() and (spread := here[known].std()) > ROUNDING * abs(here[known]).max():
                 changes.append(float(np.median(abs(there[known] - here[known])) / spread))
-        return 4 * max(changes) / (_SLOPE_STEP * _MOST_ALONG_A_SLOPE)
+        return _STENCIL_IN_WIDTHS * max(changes) / (_SLOPE_STEP * _MOST_ALONG_A_SLOPE)
 
     def _sampler_at(self, parameter: str, value: float) -> Sampler:
-        own = self._session.but({parameter: value})
-        quantity = own.quantity(own.read(self._question.text), overrun=0.0)
+        own, quantity = at_value(self._session, self._question, parameter, value)
         return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
 
     def _rows_of(self, sampler: Sampler, paths: int | None = None, first: int = 0) -> Array:
-        """The property's value on each path, and then its functionals and times of hitting."""
+        """Return the property's value on each path, and then its functionals and hitting times."""
         self._budget.check()
         batch = replace(sampler.batch("lone", PILOT_LEVEL, paths or self._paths), first=first)
         with np.errstate(all="ignore"):
@@ -221,41 +243,6 @@ class Pilot:
             return np.vstack([sampler.payoff.evaluate(ends.values)[0][0], ends.values])
 
 
-class _Smoothness:
-    """Test 3, for one parameter."""
-
-    def __init__(self, observables: Observables, value: float, budget: Budget) -> None:
-        self._observables, self._value = observables, value
-        # A halved stencil has some of the same points.
-        self._observed = functools.lru_cache(maxsize=8)(lambda at: observables.at(at, budget))
-        self._largest_changes: dict[int, Array] = {}
-        """Each observable's largest change so far, by the number of observables."""
-
-    def holds_as_far_as(self, end: float) -> bool:
-        """Whether every observable is smooth from just beside the value to ``end`` beyond it."""
-        beside = min(_BESIDE * abs(self._value) or _BESIDE_ZERO * abs(end), _SLOPE_STEP * abs(end))
-        offsets = (math.copysign(beside, end), end / 2, end, _CHECKED_AT * end)
-        places = [self._value + offset for offset in offsets]
-        observed = [*map(self._observed, places)]
-        if len({(own.values.shape, own.phases.shape) for own in observed}) > 1:
-            return False  # Two of the property's times have met, or changed their order.
-        angles, spreads = np.stack([observed[k].phase_statistics() for k in (0, 2)], axis=-1)
-        if skips_turns(angles, spreads).any():
-            return False
-        values = np.array([own.values for own in observed])
-        misses = values[3] - sum(
-            values[k] * math.prod((places[3] - p) / (places[k] - p) for p in places[:3] if p != at)
-            for k, at in enumerate(places[:3])
-        )
-        noise = self._observables.significance * misses.std(axis=1) / math.sqrt(misses.shape[1])
-        means = values.mean(axis=2)
-        changes = np.ptp(means, axis=0)
-        largest = np.maximum(self._largest_changes.get(len(changes), 0), changes)
-        self._largest_changes[len(changes)] = largest
-        allowed = _MISFIT * changes + _NEGLIGIBLE * largest + _ROUNDING * abs(means).max(axis=0)
-        return bool((abs(misses.mean(axis=1)) <= noise + allowed).all())
-
-
 def scale_of(value: float) -> float:
-    """The size against which a change in a parameter is measured."""
+    """Return the size against which a change in a parameter is measured."""
     return abs(value) or 1.0

@@ -174,6 +174,38 @@ def test_everywhere_is_not_said_if_a_window_could_hide(case):
     assert re.search(cause, " ".join(found.warnings))
 
 
+@pytest.mark.parametrize(
+    "case",
+    some_quick(
+        [
+            ("p == 7 ? 5 : p / 100", "a test of equality"),
+            ("p / 100 + 1e-9 * sqrt((p - 20) * (p - 30))", "part of the range|whole range"),
+            (lambda s: s.p / 100 + 1e-9 * math.lgamma(s.p), "Python function"),
+            ("p / 100 + 1e-4 * sin(1e3 * y)", "rises and falls too often"),
+        ],
+        [0, 1],
+    ),
+)
+def test_a_crossing_is_not_converged_if_a_lower_one_could_hide(case):
+    """The chance 1 - exp(-p / 100) meets the bound at 100 log 2."""
+    rate, cause = case
+    model = failing(rate, initial={"y": "p"})
+    found = solve(model, f"P<=0.5 {FAILS}", parameter="p", between=(5, 90), **QUICK)
+    assert found.status == "budget"
+    assert found.estimate == pytest.approx(100 * math.log(2), abs=4 * found.eps)
+    assert found.interval[0] <= 5
+    assert re.search(cause, " ".join(found.warnings))
+
+
+@pytest.mark.parametrize(("chance", "status"), [(0.506, "converged"), (0.5, "budget")])
+def test_a_plateau_near_the_bound_is_not_passed_over_for_a_later_crossing(chance, status):
+    """The rough scan cannot tell the plateau, from 20 to 40, from the bound."""
+    model = failing(f"p > 70 ? 2 : p > 20 & p < 40 ? {-math.log(1 - chance)} : 0.1")
+    found = solve(model, f"P<=0.5 {FAILS}", parameter="p", between=(5, 90), **QUICK)
+    assert found.status == status
+    assert found.interval[0] <= 20 <= found.interval[1]
+
+
 def test_a_survey_finds_a_peak_that_only_its_exponent_shows():
     def look(places):
         exponent = ((places - 0.3) / 1e-5) ** 2
