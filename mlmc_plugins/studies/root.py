@@ -52,20 +52,15 @@ def root_at(
 ) -> Root:
     """Return a crossing as the answer. ``brackets`` are all those that the scan found.
 
-    A crossing that the scan missed could be the lowest, so each of its blind spots extends the
+    A crossing that the scan missed could be the lowest, so any blind spot extends the
     interval down to the start of the range.
     """
-    assert crossing.budget.estimate is not None
-    to_the_start = max(crossing.budget.estimate - axis.value(scan.low), 0.0)
-    terms = [
-        replace(
-            term,
-            reason=f"the verdict may first change at a lower value, as {term.reason}",
-            below=to_the_start,
-            above=0.0,
-        )
-        for term in scan.blind_spots
-    ]
+    terms = []
+    to_the_start = max(crossing.budget.interval[0] - axis.value(scan.low), 0.0)
+    for term in scan.blind_spots:
+        reason = f"the verdict may first change at a lower value, as {term.reason}"
+        terms.append(replace(term, reason=reason, below=to_the_start, above=0.0))
+        to_the_start = 0.0  # The reaches of the terms add up.
     start = brackets[0].a.at if brackets else math.inf
     relied_on = {at for at in evaluations.unverified if at <= start or at in crossing.places}
     terms += _unfinished(relied_on, axis)

@@ -113,7 +113,7 @@ def test_units_change_neither_the_answer_nor_the_cost(degrees, hours, text):
     ("claim", "verdict"),
     [("P>=0.7", "holds"), ("P>=0.75", "fails"), ("P<0.75", "holds"), ("P<=0.7", "fails")],
 )
-def test_verdicts(claim, verdict):
+def test_a_verdict_follows_its_relation_and_bound(claim, verdict):
     result = run("thermostat", f"{claim} {COMFORT}")
     assert (result.verdict, result.status) == (verdict, "decided")
 

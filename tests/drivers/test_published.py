@@ -1,4 +1,4 @@
-"""Algorithms 3, 5 and 6."""
+"""The methods ``fixed`` and ``paper``, which are Algorithms 3, 5 and 6 of the paper."""
 
 import math
 
@@ -37,7 +37,7 @@ def test_algorithm_6_meets_its_own_tests_and_warns():
     assert "far too small" in result.warnings[0]
 
 
-def test_its_constants_can_be_set():
+def test_the_error_shares_of_algorithm_6_can_be_set():
     result = check("gbm", method="paper", eps=0.05, split=(9, 10, 1), smoother="none", seed=1)
     assert result.errors.sampling <= 0.05 / 20 * 1.01
 
@@ -45,6 +45,6 @@ def test_its_constants_can_be_set():
 @pytest.mark.parametrize(
     "options", [{"method": "paper"}, {"method": "fixed", "steps": 1, "samples": 9}]
 )
-def test_neither_gives_a_verdict(options):
+def test_neither_method_gives_a_verdict(options):
     with pytest.raises(UsageError, match="no verdict"):
         check("brownian", "P>0.5 [ G<=1 x < 1 ]", **options)

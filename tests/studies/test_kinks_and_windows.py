@@ -1,4 +1,4 @@
-"""Derivatives beside a kink, a table row or a ripple; and windows between the points of solve."""
+"""Derivatives beside a kink, a table row or a ripple, and windows between the points of solve."""
 
 import math
 import re
@@ -22,7 +22,7 @@ DERATED = "0.5 + 0.002 * (T - 300) + 0.002 * max(T - 358, 0)"
 
 
 def failing(rate, p=1, initial=(), **more):
-    """A part that fails at a rate, and a parameter p."""
+    """Return a model of a part that fails at a rate, with a parameter p."""
     transitions = [{"rate": rate, "reset": {"n": 1}}]
     initial = {"n": 0, **dict(initial)}
     return build(parameters={"p": p}, initial=initial, transitions=transitions, **more)
@@ -129,7 +129,7 @@ def test_a_narrow_window(case):
 
 @pytest.mark.slow
 def test_a_shallow_minimum_between_two_points():
-    """Two causes of failure, at the rates 0.3 p and 0.3 / p."""
+    """There are two causes of failure, with the rates 0.3 p and 0.3 / p."""
     model = failing("0.3 * y + 0.3 / y", initial={"y": "p"})
     found = solve(model, f"P<=0.46 {FAILS}", parameter="p", between=(0.1, 9), **QUICK)
     assert_converged(found, min(np.roots([0.3, math.log(1 - 0.46), 0.3])))
@@ -193,7 +193,7 @@ def test_a_crossing_is_not_converged_if_a_lower_one_could_hide(case):
     found = solve(model, f"P<=0.5 {FAILS}", parameter="p", between=(5, 90), **QUICK)
     assert found.status == "budget"
     assert found.estimate == pytest.approx(100 * math.log(2), abs=4 * found.eps)
-    assert found.interval[0] <= 5
+    assert found.interval[0] == pytest.approx(5)
     assert re.search(cause, " ".join(found.warnings))
 
 

@@ -1,4 +1,4 @@
-"""The line through two points of a parabola, whose own crossing is known."""
+"""The secant through two points of a parabola, whose own crossing is known."""
 
 import math
 
@@ -8,7 +8,7 @@ from mlmc_plugins.studies.secant import Point, Secant
 
 
 def on_the_parabola(at, is_known=True):
-    """It meets the bound at 0."""
+    """Return an exact point of a parabola that meets the bound at 0."""
     y = at + 0.1 * at**2
     return Point(at, y, 0.0, 0.0, 0.0, int(math.copysign(1, y)), is_known)
 

@@ -50,7 +50,7 @@ def density(z):
 
 
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row["parameter"])
-def test_row(row):
+def test_a_reference_value_is_found(row):
     result = study_row(row, 1, **QUICK)
     assert result.status == "converged"
     assert result.estimate == pytest.approx(float(row["value"]), abs=4 * result.eps)
@@ -178,7 +178,7 @@ def test_derivatives_in_the_property_the_drift_the_noise_and_the_start():
     ],
 )
 def test_a_peak_that_is_narrow_beside_its_parameter(below, formula):
-    """The chance of passing within 15 m of a flight level, from one that is far from 0."""
+    """The property is passing within 15 m of a flight level, from a level that is far from 0."""
     flight = build(
         parameters={"level": 1e4 - below},
         initial={"z": "normal(level, 25)"},
@@ -207,7 +207,7 @@ def test_a_feature_that_is_small_beside_the_noise(gain, at, truth):
 
 @pytest.mark.parametrize("frequency", [1000, 1013.7])
 def test_a_period_that_the_noise_has_nearly_washed_out(frequency):
-    """A phase with the variance 4, so the mean of its sine is exp(-2) sin(2 π f)."""
+    """The phase has the variance 4, so the mean of its sine is exp(-2) sin(2 π f)."""
     clock = build(
         parameters={"f": frequency},
         initial={"phase": 0},
@@ -272,7 +272,7 @@ def test_a_parameter_whose_value_says_nothing_of_its_scale(value, unit):
 
 @pytest.mark.parametrize("seed", range(1, 5))
 @pytest.mark.parametrize("rate", [1e-5, 1e-4])
-def test_a_seldom_loss_is_not_hidden_by_a_narrower_width(rate, seed):
+def test_a_rare_loss_is_not_hidden_by_a_narrower_width(rate, seed):
     plant = build(
         parameters={"rate": rate},
         initial={"cost": 0},
