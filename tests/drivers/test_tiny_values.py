@@ -5,7 +5,8 @@ import math
 import pytest
 from known import single_mode
 
-from mlmc_plugins import check
+from hybrid_models import build
+from mlmc_plugins import check, solve
 
 BROWNIAN = single_mode({"x": 0}, dx="dW")
 OPTIONS = {"seed": 1, "workers": 1, "max_cost": 2e6}
@@ -45,3 +46,13 @@ def test_nor_is_the_foot_of_a_pole_or_of_a_narrow_peak(value):
     """The first two have no mean, and that of the third is about 7,000."""
     result = check(BROWNIAN, f"E=? [ final({value}, 1) ]", eps=0.02, rare="off", **OPTIONS)
     assert result.status == "budget"
+
+
+@pytest.mark.slow
+def test_solve_gets_past_the_points_at_which_the_mean_is_tiny():
+    """The mean is exp(-p² / 4) / √2."""
+    model = build(parameters={"p": 0}, initial={"x": "p"}, equations={"dx": "dW"})
+    text = "E<=0.5 [ final(exp(-x^2 / 2), 1) ]"
+    found = solve(model, text, parameter="p", between=(0, 24), seed=1, workers=1, max_cost=1e8)
+    assert found.status == "converged"
+    assert found.estimate == pytest.approx(math.sqrt(2 * math.log(2)), abs=4 * found.eps)

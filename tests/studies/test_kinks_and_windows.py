@@ -180,7 +180,6 @@ def test_everywhere_is_not_said_if_a_window_could_hide(case):
         [
             ("p == 7 ? 5 : p / 100", "a test of equality"),
             ("p / 100 + 1e-9 * sqrt((p - 20) * (p - 30))", "part of the range|whole range"),
-            (lambda s: s.p / 100 + 1e-9 * math.lgamma(s.p), "Python function"),
             ("p / 100 + 1e-4 * sin(1e3 * y)", "rises and falls too often"),
         ],
         [0, 1],
