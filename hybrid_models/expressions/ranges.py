@@ -40,8 +40,16 @@ def ranges(
         if n not in given and n.op != "external" and any(a in found for a in n.args):
             found[n] = _range(n, found)
             if n.op == "table" and is_noisy(n):  # Steps do not stop at its knots.
-                found[n] = _spanning(*found[n], *map(n.value.of, found[n.args[0]]))
+                found[n] = _across_knots(n.value, found[n.args[0]])
     return found
+
+
+def hull(first: Expr, *others: Expr) -> Range:
+    """Return the least range that holds these values. A NaN among the others is passed over."""
+    low = high = first
+    for value in (value for value in dict.fromkeys(others) if value is not first):
+        low, high = select(value < low, value, low), select(value > high, value, high)
+    return Range(low, high)
 
 
 def ceiling(expression: Expr, moving: Set[Expr]) -> Expr:
@@ -144,6 +152,14 @@ def _of_table(table: Table, argument: Range) -> Range:
         select(is_finite, table.of(middle) - reach, float(table.values.min())),
         select(is_finite, table.of(middle) + reach, float(table.values.max())),
     )
+
+
+def _across_knots(table: Table, argument: Range) -> Range:
+    """The values at the two ends, and at the table's turning points between them."""
+    ends = _spanning(*map(table.of, argument))
+    if (inner := table.turning_points.between(*argument)) is None:
+        return ends
+    return Range(apply("min", ends.low, inner[0]), apply("max", ends.high, inner[1]))
 
 
 def _power(n: Expr, base: Range, exponent: Range) -> Range:

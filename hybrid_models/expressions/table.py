@@ -8,8 +8,9 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from hybrid_models.expressions.expr import ZERO, Array, Expr, const, node
+from hybrid_models.expressions.expr import ZERO, Array, Expr, apply, const, node, select
 
 _ROUNDING = 1e-9
 """Of the data's span. An argument that is outside it by less than this counts as inside."""
@@ -97,6 +98,10 @@ class Table:
         """The number of the piece in which the argument lies."""
         return self.alongside(np.arange(len(self.values), dtype=np.float64))
 
+    @functools.cached_property
+    def turning_points(self) -> TurningPoints:
+        return TurningPoints(self)
+
     def alongside(self, values: Array, slope: float = 0) -> Table:
         """Another function on the same pieces."""
         slopes, anywhere = np.full(len(values), float(slope)), (-math.inf, math.inf)
@@ -115,3 +120,59 @@ class Table:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Table) and self.fingerprint == other.fingerprint
+
+
+class TurningPoints:
+    """The local extremes of a table, arranged so that any run of them takes two look-ups.
+
+    Row j of a sparse table (Bender and Farach-Colton, 2000) has the extreme of each 2^j in a row.
+    """
+
+    _MOST_ROWS = 12
+    """A longer run than these rows cover gets the extremes of the whole table."""
+
+    def __init__(self, table: Table) -> None:
+        self._table, knots = table, table.knots
+        before = table.values[:-1] + table.slopes[:-1] * (knots - table.anchors[:-1])
+        x, y = knots.repeat(2), np.column_stack([before, table.values[1:]]).ravel()
+        if table.period:  # Three turns hold any range that is shorter than one.
+            x, y = (x[1:-1] + table.period * np.arange(3)[:, None]).ravel(), np.tile(y[1:-1], 3)
+        moves = np.flatnonzero(np.diff(y))
+        turns = moves[:-1][np.diff(np.sign(np.diff(y)[moves])) != 0] + 1
+        self._places, self._values = x[turns], y[turns]
+
+    def between(self, low: Expr, high: Expr) -> tuple[Expr, Expr] | None:
+        """The least and the greatest of those in a range, which are ±∞ if it has none.
+
+        None if the table is monotone.
+        """
+        if not (count := len(self._places)):
+            return None
+        if period := self._table.period:
+            shift = period * apply("floor", (low - float(self._table.knots[0])) / period)
+            low, high = low - shift, high - shift
+        places, how_many = np.unique(self._places, return_counts=True)
+        passed = _steps(places, np.cumsum(how_many), before=0)
+        first, end = passed.of(low), passed.of(high)
+        rows = min(count.bit_length(), self._MOST_ROWS)
+        row = _steps(2.0 ** np.arange(rows), np.arange(rows), before=0).of(end - first)
+        run = _steps(2.0 ** np.arange(rows), 2.0 ** np.arange(rows), before=1).of(end - first)
+        found = []
+        for op, better, none in (("min", np.minimum, math.inf), ("max", np.maximum, -math.inf)):
+            runs = [self._values]
+            for j in range(rows - 1):
+                runs.append(better(runs[-1], np.roll(runs[-1], -(2**j))))
+            lookup = _steps(np.arange(rows * count), np.concatenate(runs), before=0)
+            extreme = apply(op, lookup.of(row * count + first), lookup.of(row * count + end - run))
+            extreme = select(end - first >= 2 * run, float(better.reduce(self._values)), extreme)
+            found.append(select(end > first, extreme, none))
+        return found[0], found[1]
+
+
+def _steps(knots: ArrayLike, values: ArrayLike, before: float) -> Table:
+    """A table that has each value from its knot on. It gets one knot more, as it needs two."""
+    knots, values = np.asarray(knots, np.float64), np.append(before, values).astype(np.float64)
+    knots, values = np.append(knots, knots[-1] + abs(knots[-1]) + 1), np.append(values, values[-1])
+    return Table(
+        "steps", knots, values, 0 * values, None, (-math.inf, math.inf), is_continuous=False
+    )

@@ -72,6 +72,7 @@ def diagnose(
         consistent=all((row.consistency or 0) <= 1 for row in table),
         complete=finished.ending == "done",
         interrupted=interrupted,
+        step_limits=tuple(limit._asdict() for limit in sampler.job.tuning.step_limits),
         delta=settings.delta,
         cost=finished.cost,
         components=session.components(sampler.job, smoothed=settings.delta is not None),

@@ -11,6 +11,7 @@ from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.earlier_samples import judged, notes_on_unconfirmed
 from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
 from mlmc_plugins.api.session import ENDING_WARNINGS, Finished, Session
+from mlmc_plugins.api.slowness import warnings_on_steps
 from mlmc_plugins.api.stages import sample
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Driver, Estimate
@@ -85,7 +86,8 @@ def _answer(
         try:
             sampler = session.tuned_sampler(question.quantity, stepper, budget)
         except (CutOff, KeyboardInterrupt) as stop:
-            sampler = session.sampler(question.quantity, stepper, Tuning(1, uniform=True, span=1))
+            tuning = Tuning(1, uniform=True, span=1, step_limits=budget.step_limits)
+            sampler = session.sampler(question.quantity, stepper, tuning)
             ending: Ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)
             return (
                 sampler,
@@ -187,6 +189,9 @@ def _result(
     if finished.ending in ENDING_WARNINGS and status in ("budget", "interrupted"):
         stage = " while learning where to split" if finished.ledger.pilot else ""
         warnings.append(ENDING_WARNINGS[finished.ending] + stage)
+    if status != "interrupted":
+        has_run_out = status == "budget" and not any(term.is_lasting for term in budget.terms)
+        warnings += warnings_on_steps(job.tuning, finished.cost, has_run_out)
     is_smoother_given = not session.smoother_is_auto and session.smoother.declared("order")
     if is_smoother_given and estimate.delta is None:
         reason = "without delta" if smooths(session, question) else "for this property"

@@ -16,6 +16,7 @@ from hybrid_models.files.loader import with_parameters
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_property, parse_score
 from mlmc_plugins.api.options import Settings
+from mlmc_plugins.api.slowness import why_steps_are_short
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
@@ -243,9 +244,9 @@ class Session:
         try:
             return self.tuned_sampler(quantity, self.stepper, budget)
         except CutOff:
-            raise UsageError(
-                f"{budget.exhausted} ran out while the step size was being chosen; allow more"
-            ) from None
+            message = f"{budget.exhausted} ran out while the step size was being chosen; allow more"
+            reasons = (f"; {why_steps_are_short(limit)}" for limit in budget.step_limits[:1])
+            raise UsageError(message + "".join(reasons)) from None
 
     def run(
         self,

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from hybrid_models.expressions.expr import (
@@ -219,3 +219,13 @@ def noise_direction_of(coefficients: Mapping[int, Expr]) -> Expr:
         direction = select(is_stronger, select(a > 0, 2 * k + 1, 2 * k), direction)
         strongest = select(is_stronger, abs(a), ZERO if strongest is None else strongest)
     return direction
+
+
+def correlated(surfaces: Iterable[Boundary]) -> set[Boundary]:
+    """Return the surfaces that share a Wiener process with one in other variables."""
+    users: dict[int, list[Boundary]] = {}
+    for b in surfaces:
+        for k in b.noise_coefficients:
+            users.setdefault(k, []).append(b)
+    shared = (own for own in users.values() if len({frozenset(b.normal) for b in own}) > 1)
+    return {b for own in shared for b in own}

@@ -19,6 +19,7 @@ from mlmc_plugins.ledger import (
     OpenPaths,
     Request,
     Stats,
+    StepLimit,
     Tuning,
 )
 from mlmc_plugins.moments import Moments
@@ -95,7 +96,9 @@ def _parse_search(data: dict[str, Any]) -> TailSearch:
 def _parse_tuning(data: dict[str, Any]) -> Tuning:
     splitting = _parse_splitting(data.get("splitting"))
     features = tuple(Feature(*feature) for feature in data.get("features", ()))
-    return Tuning(**_tuples(data) | {"splitting": splitting, "features": features})
+    limits = tuple(StepLimit(*limit) for limit in data.get("step_limits", ()))
+    rebuilt = {"splitting": splitting, "features": features, "step_limits": limits}
+    return Tuning(**_tuples(data) | rebuilt)
 
 
 def _parse_pilot(data: dict[str, Any]) -> PilotProgress:

@@ -10,7 +10,7 @@ without a migration.
 
 from mlmc_plugins.ledger.ledger import Ledger
 from mlmc_plugins.ledger.margins import EXTRAPOLATION, SLIDING, STALLING, MarginCounts
-from mlmc_plugins.ledger.problem import Feature, Problem, Stability, Tuning
+from mlmc_plugins.ledger.problem import Feature, Problem, Stability, StepLimit, Tuning
 from mlmc_plugins.ledger.requests import Failure, Kind, Outcome, Request
 from mlmc_plugins.ledger.statistics import OpenPaths, Stats
 
@@ -29,5 +29,6 @@ __all__ = [
     "Request",
     "Stability",
     "Stats",
+    "StepLimit",
     "Tuning",
 ]

@@ -3,6 +3,7 @@
 Costs are counted in *path-steps*. One path-step is one substep of one path.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -25,6 +26,25 @@ class Feature(NamedTuple):
     width: float
     """How far a step of level 0 may move the variable between ``low`` and ``high``. It is 0 for a
     jump at which steps must stop, and ``low`` and ``high`` are then equal."""
+
+
+class StepLimit(NamedTuple):
+    """A reason why a model's steps are short, in words for its user."""
+
+    criterion: str
+    subject: str
+    """The part of the model or the property that the criterion is about."""
+    remedy: str
+    share: float = 0.0
+    """The share of the pilot's steps that it has caused."""
+
+    @classmethod
+    def about(cls, criterion: str, subject: str, remedy: str) -> "StepLimit":
+        """The copies of an indexed equation or transition count as one subject."""
+        return cls(criterion, re.sub(r"\[[^]]*\]", "[…]", subject), remedy)
+
+    def __str__(self) -> str:
+        return f"{self.criterion}, at {self.subject} ({self.share:.0%} of the steps)"
 
 
 @dataclass(frozen=True)
@@ -74,6 +94,8 @@ class Tuning:
     """Whether that search found a jump in a noise coefficient that the noise itself crosses."""
     unresolved_feature: str | None = None
     """If that search found a feature that the steps do not resolve, this clause describes it."""
+    step_limits: tuple[StepLimit, ...] = ()
+    """What kept the pilot's steps short, the chief reason first."""
 
     def centres(self, count: int) -> list[float]:
         """Return the pilot's conditional mean at each point of a conditional question."""

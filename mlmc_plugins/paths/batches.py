@@ -176,6 +176,8 @@ class Paths:
                         runaway.look(budget.cost - before, run.lanes)
         finally:
             budget.cost = int(min(before + run.total(self.path_program.substeps), budget.allowance))
+            for cause, counter in self.path_program.extra_steps:
+                budget.extra_steps[cause] += int(run.total(counter))
         firings = np.array([*map(run.total, [*transitions.totals, *transitions.entries.values()])])
         duration, nothing = run.total(self.path_program.duration), np.empty(0)
         return BatchResult(nothing, nothing, firings, duration, budget.cost - before, (), {})

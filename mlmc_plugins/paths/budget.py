@@ -1,9 +1,15 @@
 """The limits on the time and the path-steps that a piece of work may take."""
 
+import collections
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
+
+from mlmc_plugins.ledger import StepLimit
+
+_LEAST_SHARE = 0.05
+"""A reason for short steps is not reported if it has caused a smaller share of them."""
 
 
 class CutOff(Exception):
@@ -23,6 +29,16 @@ class Budget:
     """The most path-steps that may be taken."""
     cost: int = 0
     """The path-steps taken so far."""
+    extra_steps: collections.Counter[StepLimit] = field(default_factory=collections.Counter)
+    """How many of them each reason has caused. A halving adds one step, and so does an event."""
+
+    @property
+    def step_limits(self) -> tuple[StepLimit, ...]:
+        """The main reasons, with their shares. Several may ask for the same halving."""
+        shares = {
+            cause: min(n / max(self.cost, 1), 1) for cause, n in self.extra_steps.most_common()
+        }
+        return tuple(cause._replace(share=s) for cause, s in shares.items() if s >= _LEAST_SHARE)
 
     @property
     def exhausted(self) -> Literal["max_cost", "max_seconds"]:

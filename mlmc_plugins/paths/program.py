@@ -5,6 +5,7 @@ statements that every path then follows; see ``compiler.program``. A schedule (`
 puts the public methods together into a loop. docs/architecture.md follows one step through them.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from mlmc_plugins.diagnostics.close_calls import CloseCalls
 from mlmc_plugins.diagnostics.path_margins import Margins
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.precision import HORIZON
+from mlmc_plugins.ledger import StepLimit
 from mlmc_plugins.monitors.functionals import FunctionalState
 from mlmc_plugins.monitors.monitors import Monitors
 from mlmc_plugins.monitors.quantity import Quantity
@@ -41,7 +43,8 @@ from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
 from mlmc_plugins.simulation.transitions import Transitions
 from mlmc_plugins.simulation.walls import Reflection
-from mlmc_plugins.stepsize.step_size import LENGTH, StepSize
+from mlmc_plugins.stepsize.controller import StepSizeController
+from mlmc_plugins.stepsize.criterion import LENGTH, Limit, Setting
 
 # The values of ``PathProgram.phase``, in the order in which a turn deals with them.
 IDLE = 0
@@ -136,9 +139,8 @@ class PathProgram:
         )
         self.clock = Clock(path, self._brownian, self.noise, inputs)
         self._crossing = RULES[scheme.crossing](path, self._brownian, scheme, watched)
-        self._step_size = StepSize(
-            path, self._brownian, scheme, watched, self._crossing.discontinuities
-        )
+        setting = Setting(path, scheme, watched, self._crossing.discontinuities)
+        self._step_size = StepSizeController(setting, self._brownian)
         self._reflection = Reflection(path, self._crossing)
         self._jumps = Jumps(path, inputs, scheme.first_order_events)
         self._may_cut = self._crossing.searches or bool(self._jumps.rates)
@@ -195,9 +197,18 @@ class PathProgram:
         """The present rate of each spontaneous transition, by the transition's number."""
         return self._jumps.rates
 
+    @functools.cached_property
+    def extra_steps(self) -> list[tuple[StepLimit, Expr]]:
+        """Each reason for a step beyond those of the grid, with the counter of such steps."""
+        remedy = "make it fire less often, or average fast switching into the drift"
+        firings = zip(self.path.dynamics.model.transitions, self.transitions.totals, strict=True)
+        events = [(StepLimit.about("the events", t.label, remedy), count) for t, count in firings]
+        return [*self._step_size.halvings.items(), *events]
+
     def limit_steps(self, rate: Expr, limit: Expr) -> None:
         """Halve a step on level 0 while ``rate`` times its length is above ``limit``."""
-        self._step_size.add_test(rate * LENGTH > limit)
+        too_long = Limit(rate * LENGTH > limit, "the rare event")
+        self._step_size.add(too_long, "splitting", "ask for a less rare event")
 
     def derive_key(self) -> None:
         """Give the path the child of the batch's key that belongs to its number."""
@@ -282,8 +293,8 @@ class PathProgram:
         for functional in self.functionals:
             functional.follow(substep, Extremes(crossing, self._reflection))
         self.monitors.follow(substep)
-        self.margins.follow(substep, self._step_size.unresolved(self.level_factor))
-        with self._step_size.episodes.crossing_discontinuities(substep):
+        self.margins.follow(substep, self._step_size.unresolved_maxima(self.level_factor))
+        with self._step_size.moving(substep):
             substep.accept()
         self._reflection.accept()
         self._refuse_to_leave_tables()
@@ -348,7 +359,7 @@ class PathProgram:
                 with self._observer.firing(self, which):
                     transitions.fire(which)
                     self._reflection.confine()
-                self._step_size.episodes.begin()
+                self._step_size.after_event()
                 self.inputs.observe()
             for functional, value in zip(self.functionals, before, strict=True):
                 functional.jump(value, fires)

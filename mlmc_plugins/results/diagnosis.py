@@ -11,6 +11,9 @@ from mlmc_plugins.display.summary import Summary, Table, applicable, table_of
 from mlmc_plugins.display.text import summary_text
 from mlmc_plugins.results.provenance import provenance, title_of
 
+_MOST_STEP_LIMITS = 3
+"""Only this many reasons for short steps are printed."""
+
 
 @dataclass(frozen=True)
 class LevelReport:
@@ -66,6 +69,9 @@ class Diagnosis:
     warnings: tuple[str, ...]
     name: str | None = None
     """The property's name in the model, if it has one."""
+    step_limits: tuple[Mapping[str, Any], ...] = ()
+    """What sets the step size, the chief reason first. Each has the ``criterion``, its ``subject``
+    in the model, the ``share`` of the steps on level 0 that it causes, and a ``remedy``."""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the diagnosis as strict JSON data, with no NaN or infinity."""
@@ -85,6 +91,7 @@ def summarise_diagnosis(diagnosis: Diagnosis) -> Summary:
         ("beta", _rate(diagnosis.beta, "their variance falls as steps^-beta")),
         ("gamma", _rate(diagnosis.gamma, "a sample's cost grows as steps^gamma")),
         ("check", _consistency(diagnosis)),
+        *_step_limits(diagnosis),
         ("status", _status(diagnosis)),
     ]
     return Summary(
@@ -122,6 +129,13 @@ def _formatted(value: float | None, form: str) -> str | None:
 
 def _rate(rate: float | None, meaning: str) -> str | None:
     return None if rate is None else f"{rate:.2f} ({meaning})"
+
+
+def _step_limits(diagnosis: Diagnosis) -> list[tuple[str, str]]:
+    limits = diagnosis.step_limits[:_MOST_STEP_LIMITS]
+    line = "{criterion}, at {subject} ({share:.0%} of the steps)"
+    advice = [("to go faster", limit["remedy"]) for limit in limits[:1]]
+    return [*(("steps set by", line.format_map(limit)) for limit in limits), *advice]
 
 
 def _consistency(diagnosis: Diagnosis) -> str | None:

@@ -9,6 +9,7 @@ from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import ZERO, Expr, walk
 from hybrid_models.model import Model
 from mlmc_plugins.equations import feedback
+from mlmc_plugins.equations.boundaries import correlated
 from mlmc_plugins.equations.branches import is_jump, switch_of
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.equations.linearity import is_linear
@@ -21,7 +22,6 @@ from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.probe import Probe
 from mlmc_plugins.simulation import exactness
 from mlmc_plugins.simulation.discontinuities import can_slide
-from mlmc_plugins.stepsize.headings import correlated
 
 _MOST_PROCESSES_WITH_AREAS = 4
 """If more Wiener processes than this do not commute, Lévy areas cost more than they save."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlmc_plugins.ledger import StepLimit
 from mlmc_plugins.monitors.payoff import Endings
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.records import Array
@@ -38,6 +39,7 @@ class Pilot:
     guess: tuple[float, ...] | None = None
     """The mean of each payoff."""
     endings: Endings | None = None
+    step_limits: tuple[StepLimit, ...] = ()
 
     def cells_in(self, horizon: float) -> float:
         """Return how many usual steps fit in the horizon, with the step rounded to a power of 2."""
@@ -67,6 +69,7 @@ def run_pilot(job: Job, budget: Budget, most_steps: float) -> Pilot:
         raise
     finally:
         budget.cost += own.cost
+        budget.extra_steps += own.extra_steps
     events = float(ends.firings[: len(job.model.transitions)].sum())
     duration = ends.duration / count
     if ends.endings is not None and not ends.endings.is_open.any():
@@ -79,6 +82,7 @@ def run_pilot(job: Job, budget: Budget, most_steps: float) -> Pilot:
         spread=_spread(margins),
         guess=tuple(values.mean(axis=1).tolist()),
         endings=ends.endings,
+        step_limits=own.step_limits,
     )
 
 

@@ -128,5 +128,7 @@ def _fastest_rate(dynamics: Dynamics, x: Array, modes: Array) -> Array:
     """Return the fastest rate of the dynamics at each state, at time 0."""
     given: dict[Expr, Array | float] = {name(k): v for k, v in dynamics.model.parameters.items()}
     given |= {**dict(zip(dynamics.x, x, strict=True)), MODE: modes, TIME: 0.0}
-    squares = np.broadcast_arrays(modes * 0.0, *evaluate(squared_rates(dynamics), given))
+    squares = np.broadcast_arrays(
+        modes * 0.0, *evaluate([rate for _, rate in squared_rates(dynamics)], given)
+    )
     return np.asarray(np.sqrt(np.nan_to_num(np.max(squares, axis=0), posinf=0)))

@@ -11,9 +11,9 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, Expr, name
 from mlmc_plugins.equations import feedback
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
+from mlmc_plugins.equations.feedback import full_jacobian
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.recording import Trace
-from mlmc_plugins.stepsize.loops import full_jacobian
 
 _MOST_STATES = 400
 _MOST_WORK = 1e9
@@ -45,5 +45,5 @@ def unseen_speed(dynamics: Dynamics, traces: list[Trace]) -> float:
     jacobians[:, rows, columns] = values([*slopes.values()]).T
     eigenvalues = np.linalg.eigvals(jacobians)
     speeds = np.where(abs(eigenvalues.imag) > -eigenvalues.real, abs(eigenvalues), 0).max(axis=1)
-    seen = np.sqrt(values(feedback.undamped(dynamics)).max(axis=0, initial=0))
+    seen = np.sqrt(values([rate for _, rate in feedback.undamped(dynamics)]).max(axis=0, initial=0))
     return float(speeds[speeds > _MISSED_FACTOR * seen].max(initial=0))

@@ -12,7 +12,7 @@ from typing import get_args
 import numpy as np
 
 from mlmc_plugins.equations.dynamics import dynamics_of
-from mlmc_plugins.equations.feedback import LONGEST
+from mlmc_plugins.equations.feedback import LONGEST, long_loops
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.plugins.selected import Selected
@@ -23,7 +23,6 @@ from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.spectrum import unseen_speed
 from mlmc_plugins.sampling.stepper_choice import ranked
 from mlmc_plugins.simulation.failure import PathFailure
-from mlmc_plugins.stepsize.loops import long_loops
 
 _FEW_STEPS = 128
 """A model whose explicit paths take no more steps than this is not treated as stiff."""
@@ -96,6 +95,8 @@ class Tuner:
             tuning = self._with_span(stepper, tuning, most_steps)
         horizon = max(self._job.quantity.breakpoints[-1], tuning.span)
         pilot = self._pilot(stepper, tuning, most_steps)
+        # Only this pilot shows why steps are short, since later ones start from short cells.
+        tuning = replace(tuning, step_limits=pilot.step_limits)
         if not tuning.exact and not tuning.features and pilot.cells_in(horizon) >= 2:
             # Halving one cell gives only fractions of the horizon. So measure again from cells
             # whose length is a power of 2, leaving two halvings to the step-size control.

@@ -5,20 +5,23 @@ and that looks like convergence. So steps stop at the surface. Noise across the 
 and then no stop is needed.
 """
 
+import collections
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select, walk
+import numpy as np
+
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, name, select, walk
 from hybrid_models.expressions.ranges import ceiling
 from hybrid_models.expressions.table import Table
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.branches import is_jump, nearest_knot, switch_of, to_knots
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
+from mlmc_plugins.ledger import Feature
 from mlmc_plugins.simulation.cubic import Cubic
 from mlmc_plugins.simulation.scheme import Scheme
-from mlmc_plugins.stepsize.found_features import jump_tables
 
 
 @dataclass(frozen=True)
@@ -169,3 +172,20 @@ def upstream(dynamics: Dynamics, expressions: Iterable[Expr]) -> Iterator[Expr]:
             seen.add(x)
             stack.append(dynamics.drift.get(x, ZERO))
             yield x
+
+
+def jump_tables(features: Sequence[Feature]) -> dict[Expr, Table]:
+    """For each variable along which some function jumps, a table with a knot at each jump."""
+    places = collections.defaultdict(list)
+    for feature in features:
+        if feature.width == 0:
+            places[name(feature.variable)].append(feature.low)
+    tables = {}
+    for x, jumps in places.items():
+        # A table needs two knots, so there is one more, too far off for any path.
+        breakpoints = np.unique([*jumps, 1e100])
+        steps = np.arange(len(breakpoints), dtype=np.float64)
+        tables[x] = Table.through(
+            "jumps", breakpoints, steps, holds=True, period=None, is_bounded=False
+        )
+    return tables

@@ -1,11 +1,10 @@
 """Poles that noise takes a path towards, as in a rate 1 / x⁶ or a Bessel process's drift 1 / 2r.
 
-The time spent by a pole weighs too much for a step to pass it unfelt, so steps shorten on the way
-there. A divisor's 0 need not be a pole, as in sin(x) / x. So the function is followed towards that
-0 by Newton's method, to see whether it grows.
+A divisor's 0 need not be a pole, as in sin(x) / x. So the function is followed towards that 0 by
+Newton's method, to see whether it grows.
 
-Halving has to end, and a path comes arbitrarily near some poles that it can never reach. A step
-that still passes such a pole is mirrored in it.
+Steps shorten on the way to a pole. But halving has to end, and a path comes arbitrarily near some
+poles that it can never reach. A step that still passes such a pole is mirrored in it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,7 +14,6 @@ from hybrid_models.expressions.expr import (
     ZERO,
     Dependence,
     Expr,
-    fold,
     select,
     substitute,
     total,
@@ -25,10 +23,7 @@ from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.dynamics import Dynamics, square
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
-from mlmc_plugins.stepsize.layers import fronts
 
-_REACH = 2.0
-"""How many standard deviations of a step of level 0 must fit between a path and a pole."""
 _NEARER = 1e-3
 """Each of Newton's steps aims at this share of the divisor."""
 _CLEARLY = 0.1
@@ -60,14 +55,6 @@ def may_have_a_pole(dynamics: Dynamics, root: Expr) -> bool:
     return any(_poles(dynamics, [root]))
 
 
-def within_reach(dynamics: Dynamics, roots: Sequence[Expr], length: Expr) -> Iterator[Expr]:
-    """For each divisor: whether a step's noise reaches its 0, and that is a pole of a root."""
-    for pole, users in _poles(dynamics, roots):
-        b = pole.divisor
-        is_near = b.gap * b.gap < _REACH**2 * b.variance * length
-        yield is_near & fold("or", map(pole.is_felt_by, users), ZERO)
-
-
 def mirror_in_poles(path: Path, substep: Substep) -> None:
     """If the trial has passed one that the drift keeps the true path from, by Feller's test."""
     program, dynamics = path.program, path.dynamics
@@ -83,11 +70,18 @@ def mirror_in_poles(path: Path, substep: Substep) -> None:
             program.assign({substep.end[x]: substep.end[x] - back * n for x, n in normal.items()})
 
 
+def _divisor(n: Expr) -> Expr | None:
+    if n.op == "pow" and (n.args[1] < 0) is not ZERO:
+        return select(n.args[1] < 0, n.args[0], 1)
+    return n.args[-1] if n.op in ("div", "log") else None
+
+
 def _poles(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[tuple[Pole, list[Expr]]]:
     """Each with the roots that use it. Python code may refuse a state that no path comes to."""
     known = [r for r in dict.fromkeys(roots) if all(n.op != "external" for n in walk([r]))]
-    divisors = {f.surface.gap: f.surface for f in fronts(dynamics, known, ()) if f.is_pole}
-    for gap, b in divisors.items():
-        if not b.can_be_circled:  # Its curvature shortens the steps.
+    for gap in dict.fromkeys(gap for n in walk(known) if (gap := _divisor(n)) is not None):
+        if (
+            b := Boundary(dynamics, gap)
+        ).noise_coefficients and not b.can_be_circled:  # Its curvature shortens the steps.
             uses = Dependence({gap.args[1] if gap.op == "select" else gap})  # As of x^p, if p < 0.
             yield Pole(b, b.state_at(_NEARER * gap)), [*filter(uses, known)]

@@ -17,7 +17,7 @@ from mlmc_plugins.api.session import Session
 from mlmc_plugins.execution import ledger_json
 from mlmc_plugins.ledger import Feature, Ledger, Tuning
 from mlmc_plugins.paths.budget import Budget
-from mlmc_plugins.stepsize.found_features import _allowed_move
+from mlmc_plugins.stepsize.criteria.uncompiled_functions import _allowed_move
 from mlmc_plugins.uncompiled.axes import Axis, Visits
 from mlmc_plugins.uncompiled.functions import UncompiledFunctions
 from mlmc_plugins.uncompiled.search import FeatureSearch
