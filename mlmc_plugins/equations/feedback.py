@@ -19,18 +19,18 @@ from mlmc_plugins.equations.boundaries import INFINITY
 from mlmc_plugins.equations.dynamics import Dynamics, slopes, square
 
 LONGEST = 1.5
-"""A step of level 0, times a rate. The Runge–Kutta scheme is stable up to 2.8, and the estimate of
-a rate can be low by a factor of 1.7."""
+"""A rate times a step of level 0 may be this large. The Runge–Kutta scheme is stable up to 2.8, and
+the estimate of a rate can be low by a factor of 1.7."""
 
 
 def decays(dynamics: Dynamics) -> dict[Expr, Expr]:
-    """The rate -J[i, i] of each variable, where that is positive."""
+    """Return the decay rate -J[i, i] of each variable, or 0 where that is not positive."""
     own = {x: slope for (x, y), slope in dynamics.jacobian.items() if x is y}
     return {x: select((slope < 0) & (slope > -INFINITY), -slope, 0) for x, slope in own.items()}
 
 
 def squared_rates(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
-    """Σ_j |J[i, j] J[j, i]|, for each variable i."""
+    """Return each variable i with its squared rate Σ_j |J[i, j] J[j, i]|, and each shared sum."""
     J, sums = dynamics.jacobian, dict.fromkeys(dynamics.drift, ZERO)
     for (x, y), slope in J.items():
         sums[x] += abs(slope * J.get((y, x), ZERO))
@@ -38,7 +38,8 @@ def squared_rates(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
 
 
 def _through_sums(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
-    """The squared rates at which each shared sum feeds back, at once or through one more step."""
+    """Return the squared rate at which each shared sum feeds back, at once or through a
+    variable."""
     J, sums = dynamics.jacobian, dynamics.shared_sums
     first, second = {}, {}
     for a in sums:
@@ -52,7 +53,11 @@ def _through_sums(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
 
 
 def undamped(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
-    """The squared rates of growth, and of rotation that outlasts a turn, in each 2 × 2 block."""
+    """Return the squared rates that a stable stepper must follow, each with a variable.
+
+    For each 2 × 2 block [[a, b], [c, d]] of J, these are the rate of a rotation that outlasts a
+    turn, -b c - (a² + d²) / 2, and about that of a saddle's growth, (b c - a d) / |J|.
+    """
     J, order = dynamics.jacobian, {x: i for i, x in enumerate(dynamics.x)}
     found = [(x, square(apply("max", slope, 0))) for (x, y), slope in J.items() if x is y]
     for x, y in (pair for pair in J if pair[::-1] in J and order[pair[0]] < order[pair[1]]):
@@ -64,12 +69,12 @@ def undamped(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
 
 
 def full_jacobian(dynamics: Dynamics) -> dict[tuple[Expr, Expr], Expr]:
-    """With the shared sums looked into."""
+    """Return the Jacobian in which a shared sum counts by its terms, and not as one variable."""
     return slopes(dynamics.drift, dynamics.moving - {TIME})
 
 
 def long_loops(dynamics: Dynamics) -> list[list[Expr]]:
-    """The groups of three or more variables that all act on each other, directly or not."""
+    """Return the groups of three or more variables that all act on each other, directly or not."""
     if len(dynamics.drift) < 3:
         return []
     from scipy.sparse import coo_array

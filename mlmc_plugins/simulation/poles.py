@@ -1,10 +1,10 @@
-"""Poles that noise takes a path towards, as in a rate 1 / x⁶ or a Bessel process's drift 1 / 2r.
-
-A divisor's 0 need not be a pole, as in sin(x) / x. So the function is followed towards that 0 by
-Newton's method, to see whether it grows.
+"""Keeps a path on its own side of a pole in the drift, such as a Bessel process's 1 / (2 r).
 
 Steps shorten on the way to a pole. But halving has to end, and a path comes arbitrarily near some
 poles that it can never reach. A step that still passes such a pole is mirrored in it.
+
+A divisor's zero need not be a pole, as in sin(x) / x. So the function is followed towards that zero
+by Newton's method, to see whether it grows.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,9 +27,10 @@ from mlmc_plugins.simulation.substep import Substep
 _NEARER = 1e-3
 """Each of Newton's steps aims at this share of the divisor."""
 _CLEARLY = 0.1
-"""Of the divisor. A step that leaves more has found no simple 0. A multiple one is curved."""
+"""A Newton step that leaves more than this share of the divisor has found no simple zero."""
 _FELLER = 0.99
-"""No path reaches a pole at which 2 drift distance / variance tends to 1, but for rounding."""
+"""By Feller's test, no path reaches a pole at which 2 μ d / σ² tends to 1 or more, where d is the
+distance. This is 1 with an allowance for rounding."""
 
 
 class Pole(NamedTuple):
@@ -38,12 +39,12 @@ class Pole(NamedTuple):
     """The state after one of Newton's steps."""
 
     def on_the_way(self, expression: Expr) -> tuple[Expr, Expr, Expr]:
-        """Its value here, after one step and after two."""
+        """Return its value here, after one Newton step and after two."""
         (near,) = substitute([expression], self.nearer)
         return expression, near, substitute([near], self.nearer)[0]
 
     def is_felt_by(self, root: Expr) -> Expr:
-        """Whether the root grows about as fast as the divisor shrinks, or faster."""
+        """Return whether the root grows about as fast as the divisor shrinks, or faster."""
         _, near_gap, nearest_gap = self.on_the_way(self.divisor.gap)
         here, near, nearest = self.on_the_way(root)
         grows = 2 * abs((nearest - near) * nearest_gap) > abs((near - here) * near_gap)
@@ -56,7 +57,8 @@ def may_have_a_pole(dynamics: Dynamics, root: Expr) -> bool:
 
 
 def mirror_in_poles(path: Path, substep: Substep) -> None:
-    """If the trial has passed one that the drift keeps the true path from, by Feller's test."""
+    """Mirror the trial's end in any pole that it has passed, and that the true path cannot
+    reach."""
     program, dynamics = path.program, path.dynamics
     for pole, _ in _poles(dynamics, [*dynamics.drift.values()]):
         b = pole.divisor
@@ -77,11 +79,13 @@ def _divisor(n: Expr) -> Expr | None:
 
 
 def _poles(dynamics: Dynamics, roots: Sequence[Expr]) -> Iterator[tuple[Pole, list[Expr]]]:
-    """Each with the roots that use it. Python code may refuse a state that no path comes to."""
+    """Yield each pole with the roots that use it.
+
+    Roots with Python code are left out, as it may refuse a state that no path comes to.
+    """
     known = [r for r in dict.fromkeys(roots) if all(n.op != "external" for n in walk([r]))]
     for gap in dict.fromkeys(gap for n in walk(known) if (gap := _divisor(n)) is not None):
-        if (
-            b := Boundary(dynamics, gap)
-        ).noise_coefficients and not b.can_be_circled:  # Its curvature shortens the steps.
+        b = Boundary(dynamics, gap)
+        if b.noise_coefficients and not b.can_be_circled:  # Noise passes round a point in a plane.
             uses = Dependence({gap.args[1] if gap.op == "select" else gap})  # As of x^p, if p < 0.
             yield Pole(b, b.state_at(_NEARER * gap)), [*filter(uses, known)]

@@ -17,7 +17,7 @@ from mlmc_plugins.api.session import Session
 from mlmc_plugins.execution import ledger_json
 from mlmc_plugins.ledger import Feature, Ledger, Tuning
 from mlmc_plugins.paths.budget import Budget
-from mlmc_plugins.stepsize.criteria.uncompiled_functions import _allowed_move
+from mlmc_plugins.stepsize.criteria.uncompiled_functions import allowed_move
 from mlmc_plugins.uncompiled.axes import Axis, Visits
 from mlmc_plugins.uncompiled.functions import UncompiledFunctions
 from mlmc_plugins.uncompiled.search import FeatureSearch
@@ -72,7 +72,8 @@ def is_resolved(findings, variable, place, width):
     """Return whether steps at the place are no longer than a few times the width."""
     features = [f for f in findings.features if f.variable == variable and f.width > 0]
     return (
-        bool(features) and evaluate([_allowed_move(features, TIME)], {TIME: place})[0] < 4 * width
+        bool(features)
+        and evaluate([allowed_move(features, TIME, 0.75)], {TIME: place})[0] < 4 * width
     )
 
 
@@ -144,7 +145,7 @@ def test_the_allowed_move_is_the_least_that_any_feature_allows():
     features = [Feature("t", 0, c - w, c + w, w / 2) for c, w in zip(centres, widths, strict=True)]
     at = np.append(centres, random.uniform(-1, 2, 1000))
     exact = (widths / 2 + 0.75 * np.maximum(abs(at[:, None] - centres) - widths, 0)).min(axis=1)
-    (found,) = evaluate([_allowed_move(features, TIME)], {TIME: at})
+    (found,) = evaluate([allowed_move(features, TIME, 0.75)], {TIME: at})
     assert np.all((0.5 * exact < found) & (found <= exact * (1 + 1e-9)))
 
 

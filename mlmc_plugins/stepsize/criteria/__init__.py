@@ -11,7 +11,10 @@ __all__ = ["criteria"]
 
 @functools.cache
 def criteria() -> list[type[Criterion]]:
-    for module in pkgutil.iter_modules(__path__):
-        importlib.import_module(f"{__name__}.{module.name}")
-    own = (each for each in Criterion.__subclasses__() if each.__module__.startswith(__name__))
+    """Return the criteria in the order of their names, so that programs come out alike."""
+    modules = (
+        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
+    )
+    names = {module.__name__ for module in modules}
+    own = {each for each in Criterion.__subclasses__() if each.__module__ in names}
     return sorted(own, key=lambda each: each.name)
