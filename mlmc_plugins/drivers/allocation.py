@@ -60,6 +60,8 @@ class Plan:
     """The pairs that the bound on the bias needs on each level. They are part of ``counts``."""
     cost: float
     """The path-steps that are still to be spent."""
+    anchor: int = 0
+    """The finest of the levels whose means are or may soon be clear of their noise."""
 
 
 def cheapest(
@@ -189,7 +191,7 @@ def _with_anchor_samples(
     counts = {k: max(n, evidence.get(k, 0)) for k, n in plan.counts.items()}
     cost = _price(base, plan.base_count)
     cost += sum(_price(statistics.corrections[k], n) for k, n in counts.items())
-    return replace(plan, counts=counts, evidence=evidence, cost=cost)
+    return replace(plan, counts=counts, evidence=evidence, cost=cost, anchor=top)
 
 
 def _with_forecasts(statistics: LevelStatistics) -> LevelStatistics:

@@ -73,8 +73,8 @@ def next_round(
     more_pairs = {k: _part(n, for_evidence / (urgent_cost or 1)) for k, n in urgent.items()}
 
     requests = []
+    top = max(pairs, default=plan.base)
     if urgent_cost < _EVIDENCE_FIRST * spent or fits_in_one_round:
-        top = max(pairs, default=plan.base)
         requests = _new_levels(plan, top, widths)
         share = min(1, allowance / (plan.cost or 1))
         if requests:  # What the new levels show may change the plan.
@@ -87,6 +87,9 @@ def next_round(
             planned = _part(plan.base_count - had, share)
             count = max(planned, had / _SINGLES_PER_NEW_SINGLE, FIRST_PAIRS)
             requests.append(Request("single", plan.base, math.ceil(count), widths))
+    elif plan.anchor > top:
+        # The finest mean is clear already. Only a finer level can lower the bound on the bias much.
+        requests = _new_levels(plan, top, widths)[:1]
     elif 0 < (first := singles[base_now]).cost < _NEGLECTED_SHARE * spent:
         count = first.term.count * spent * (4 * _NEGLECTED_SHARE) / first.cost
         requests.append(Request("single", base_now, math.ceil(count), widths))
