@@ -57,6 +57,9 @@ class Symbols:
     """``solve(matrix, vector)`` solves a linear system. It does not pivot, so it stays sparse."""
     where: Callable[[Any, Expressions, Expressions], Expressions]
     """``where(condition, a, b)`` is all of a if the one condition holds, and otherwise all of b."""
+    near_roots: Callable[[Expressions], Expressions]
+    """``near_roots(move)``: a move under dX = G dW, replaced by one with matched moments wherever a
+    root in the noise is too near its 0 for an expansion to hold."""
 
 
 Formula: TypeAlias = Callable[[Symbols], Expressions]

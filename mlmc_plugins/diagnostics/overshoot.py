@@ -5,6 +5,10 @@ A *barrier* is a surface on which the noise dies out, and which the process cann
 be anywhere between the path and its mirror image in the barrier. A comparison whose threshold lies
 in that range has an outcome that the model did not give. No rate of convergence can be assumed
 there, as the bias may fall like a logarithm.
+
+The same holds for a path that is much nearer to the barrier than one step's noise. The true law may
+have much of its mass on every scale down there, and steps do not resolve it. Such a path could be
+anywhere from the barrier to one step's noise away from it.
 """
 
 from collections.abc import Iterator
@@ -13,6 +17,7 @@ from hybrid_models.expressions.expr import ZERO, Expr, apply, select, substitute
 from mlmc_plugins.diagnostics.crossable import is_barrier
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.equations.noise_zeros import layers, noise_zeros
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.walls import Reflection
@@ -32,11 +37,17 @@ class Barriers:
         self.depths = {b: select(is_so, -b.gap, 0) for b, is_so in self.overshot.items()}
         """For each barrier, the size of the overshoot, or 0. A wall keeps its own record of it."""
         self.depths |= {wall.boundary: hidden for wall, hidden in reflection.hidden.items()}
+        self._last_step = path.program.variable("last step") if noise_zeros(path.dynamics) else ZERO
+        self.layers = layers(path.dynamics, self._last_step)
 
     def start(self) -> None:
         self._program.assign(dict.fromkeys(self.overshot.values(), 0))
+        if self.layers:
+            self._program.assign({self._last_step: 0})
 
     def follow(self, substep: Substep) -> None:
+        if self.layers:
+            self._program.assign({self._last_step: substep.dt})
         for b, overshot in self.overshot.items():
             beyond = substep.at_end(b.gap) < 0
             self._program.assign({overshot: overshot & beyond})
@@ -52,9 +63,12 @@ class OvershootRange:
     ) -> None:
         self._program, self._expression, used = path.program, expression, set(walk([expression]))
         self._depths = {b: d for b, d in barriers.depths.items() if used & b.normal.keys()}
+        self._layers = [layer for layer in barriers.layers if layer.x in used]
         self._variance = path.dynamics.variance_rate(expression)
-        is_needed = self._depths or (
-            has_maximum and Boundary(path.dynamics, expression).can_be_circled
+        is_needed = (
+            self._depths
+            or self._layers
+            or (has_maximum and Boundary(path.dynamics, expression).can_be_circled)
         )
         self.outputs = [*map(path.program.variable, ("low", "high"))] if is_needed else []
         """The low and the high end of the range. The list is empty if there can be no range."""
@@ -63,10 +77,14 @@ class OvershootRange:
         self._program.assign(dict(zip(self.outputs, (INFINITY, -INFINITY), strict=False)))
 
     def note(self) -> None:
-        """Include the expression's values at the present state and at its mirror image."""
+        """Include the expression's values at the present state and wherever it could truly be."""
         for b, depth in self._depths.items():
             with self._program.when(depth > 0):
                 self._include(self._expression, *substitute([self._expression], b.state_at(depth)))
+        for layer in self._layers:
+            ends = layer.zero, layer.zero + select(layer.offset < 0, -1, 1) * layer.deviation
+            with self._program.when(layer.holds_path & (layer.inverse_psi < 1)):
+                self._include(*(substitute([self._expression], {layer.x: x})[0] for x in ends))
 
     def widen_by_step_noise(self, is_unresolved: Expr, dt: Expr) -> None:
         """Include a step's noise, for a path so near a point that no step resolves the distance."""

@@ -92,7 +92,7 @@ class Dynamics:
         self.noisy = set(self.rows)
         self.drift: Column
         self.drift, self.draining_roots = with_resting_roots(
-            drift, self.noisy, _shared_parameters(model), self.precision.error
+            drift, self.noisy, shared_parameters(model), self.precision.error
         )
         self.moving = {TIME, *self.drift, *self.noisy}
         """The time, and the variables that can change between transitions."""
@@ -283,7 +283,7 @@ class _NotParameters:
 
 def always_noisy(model: Model) -> frozenset[Expr]:
     """Return the variables that have a constant noise, other than 0, in every mode."""
-    given = _shared_parameters(model)
+    given = shared_parameters(model)
 
     def noisy_in(mode: Mode) -> set[str]:
         fixed = {v: e for (v, _), e in mode.diffusion.items() if is_constant(e, given)}
@@ -292,7 +292,7 @@ def always_noisy(model: Model) -> frozenset[Expr]:
     return frozenset(map(name, set.intersection(*map(noisy_in, model.modes.values()))))
 
 
-def _shared_parameters(model: Model) -> dict[str, float]:
+def shared_parameters(model: Model) -> dict[str, float]:
     """Return the parameters that all paths share. One whose name starts with @ may differ."""
     return {key: value for key, value in model.parameters.items() if not key.startswith("@")}
 

@@ -40,7 +40,7 @@ def with_resting_roots(
     drained = {
         root: x
         for root in nodes
-        if _is_root(root, parameters) and (x := _drained_variable(root, drift, noisy)) is not None
+        if is_root(root, parameters) and (x := _drained_variable(root, drift, noisy)) is not None
     }
     if not drained:
         return dict(drift), []
@@ -62,7 +62,8 @@ def with_resting_roots(
     ]
 
 
-def _is_root(n: Expr, parameters: Mapping[str, float]) -> bool:
+def is_root(n: Expr, parameters: Mapping[str, float]) -> bool:
+    """Return whether the operation is a power with a fixed exponent between 0 and 1."""
     if n.op == "pow" and names([n.args[1]]) <= parameters.keys():
         return 0 < number(n.args[1], parameters) < 1
     return n.op == "sqrt"

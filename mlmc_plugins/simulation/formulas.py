@@ -27,6 +27,7 @@ from mlmc_plugins.equations.elimination import solve
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.increments import antisymmetric, pairs_of
 from mlmc_plugins.records import Expressions, Formula, Step, Symbols
+from mlmc_plugins.simulation.noise_zeros import near_noise_zeros
 
 DT = name("@dt")
 """This stands for the length of the step in an expanded formula."""
@@ -72,6 +73,10 @@ class StepSymbols:
             pairs = zip(_expressions(a), _expressions(b), strict=True)
             return _like(a, [select(_expressions(condition)[0], *pair) for pair in pairs])
 
+        def near_roots(move: Expressions) -> Expressions:
+            moves = near_noise_zeros(self._dynamics, by_variable(move), self.dW, DT)
+            return _objects([*moves.values()])
+
         record = Symbols(
             x=_objects(x),
             t=TIME,
@@ -88,6 +93,7 @@ class StepSymbols:
             at=at,
             solve=_solve,
             where=where,
+            near_roots=near_roots,
         )
         return _expressions(formula(record))
 

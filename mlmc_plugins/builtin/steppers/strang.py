@@ -30,7 +30,7 @@ def second_order_noise_term(s: Symbols) -> Any:
             move[i] += (up[i] - 2 * noise_term[i] + down[i]) * 0.25
         if s.area is not None:
             move += s.along(s.diffusion @ s.area[j], column)
-    return move
+    return s.near_roots(move)
 
 
 def finite_or_euler(s: Symbols, end: Any) -> Any:
