@@ -39,17 +39,36 @@ class Routine:
         modes = np.array(self.modes)[indices.astype(np.intp)]
         with np.errstate(all="ignore"):
             if self.batched:
-                return self._results(self._values(rows, modes), len(modes))
+                results = self._results(self._values(rows, modes), len(modes))
+                return np.array(results).reshape(-1, len(modes))
             paths = zip(zip(*rows, strict=True), modes.tolist(), strict=True)
-            return np.hstack([self._results(self._values(*path), 1) for path in paths])
+            results = [self._results(self._values(*path), 1) for path in paths]
+            return np.array(results).reshape(len(modes), -1).T
+
+    def uses(self, name: str, arguments: Array) -> bool:
+        """Return whether the function fails at any of these arguments if one name has no value."""
+        *rows, indices = arguments.copy()
+        modes = np.array(self.modes)[indices.astype(np.intp)]
+        each_path = zip(zip(*rows, strict=True), modes.tolist(), strict=True)
+        try:
+            for numbers, mode in [(rows, modes)] if self.batched else each_path:
+                named = zip(self.names, numbers, strict=True)
+                given = [object() if key == name else number for key, number in named]
+                with np.errstate(all="ignore"):
+                    results = self.convention(self.function, self._values(given, mode))
+                for result in results:
+                    _row(result, len(modes) if self.batched else 1)
+        except Exception:  # Anything at all may go wrong with a stand-in for a number.
+            return True
+        return False
 
     def _values(self, numbers: Sequence[Any], mode: Any) -> Values:
         return Names(dict(zip(self.names, numbers, strict=True), mode=mode), self.surroundings)
 
-    def _results(self, values: Values, paths: int) -> Array:
+    def _results(self, values: Values, paths: int) -> list[Any]:
         try:
             results = self.convention(self.function, values)
-            return np.array([_row(result, paths) for result in results]).reshape(-1, paths)
+            return [_row(result, paths) for result in results]
         except ModelError as error:
             raise ModelError(f"in {self.label}, {error}") from None
         except Exception as error:

@@ -5,6 +5,7 @@ step's own stages, so a narrow pulse between them would be missed on every level
 
 Start at ``search``, which lays lines along time and along each variable. ``functions`` evaluates
 the code, and ``axes`` says where the paths go. On each line, ``scan`` samples the values and
-``shapes`` finds what stands out in them. ``findings`` turns that into limits on the steps.
-docs/python-models.md says how far the search looks.
+``shapes`` finds what stands out in them. ``sweeps`` says when to look more densely, and
+``findings`` turns the shapes into limits on the steps. docs/python-models.md says how far the
+search looks.
 """

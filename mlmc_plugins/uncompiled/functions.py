@@ -2,7 +2,10 @@
 
 import contextlib
 import functools
+import sys
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -74,6 +77,28 @@ class UncompiledFunctions:
             return f"{code.routine.label} in {code.place}"
         return f"the {code.fingerprint}"
 
+    def reads_the_time(self, states: Array, mode: int) -> bool:
+        """Return whether any of the Python functions makes use of the time in these states."""
+        for node in self._externals:
+            if isinstance(call := node.value[0], Call):
+                arguments = self.evaluate([*node.args], states, mode)
+                arguments = arguments[:, arguments[-1] >= 0]  # It is called only in its own modes.
+                with warnings.catch_warnings(action="ignore"):
+                    if arguments.size and call.routine.uses("t", arguments):
+                        return True
+        return False
+
+    def lines_per_state(self, states: Array, mode: int) -> float:
+        """Return about how many lines of Python it takes to evaluate one more state.
+
+        This stands for the time that it takes, and unlike a clock it gives the same on every run.
+        """
+        once, twice = (
+            _lines_run(functools.partial(self.evaluate, self.expressions, each, mode))
+            for each in (states, np.tile(states, 2))
+        )
+        return max(twice - once, 0) / len(states.T)
+
     def __call__(self, states: Array, mode: int, budget: Budget) -> Array:
         """Return a row of values for each expression. Any that is not finite is given as NaN."""
         size = _STATES_AT_ONCE_IF_BATCHED if self.is_batched else _STATES_AT_ONCE
@@ -112,3 +137,20 @@ class UncompiledFunctions:
         if all(np.isnan(end).all() for end in ends):
             return values
         return np.hstack([self._where_defined(half, mode) for half in np.array_split(states, 2, 1)])
+
+
+def _lines_run(work: Callable[[], object]) -> int:
+    """Do the work, and return the number of lines of Python that it ran."""
+    lines, earlier = 0, sys.gettrace()
+
+    def count(_frame: object, event: str, _argument: object) -> Any:
+        nonlocal lines
+        lines += event == "line"
+        return count
+
+    sys.settrace(count)
+    try:
+        work()
+    finally:
+        sys.settrace(earlier)
+    return lines

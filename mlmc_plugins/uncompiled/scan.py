@@ -1,5 +1,6 @@
 """Samples the functions along one line, more finely wherever they change abruptly."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -42,9 +43,42 @@ class Scan:
         """Evaluate the functions at those places that are new and within the searched range."""
         places = places[(self.axis.least <= places) & (places <= self.axis.most)]
         places = np.setdiff1d(places, self.x)
+        self._insert(places, self._function(places))
+
+    def sweep(self, count: int, random: np.random.Generator) -> None:
+        """Evaluate the functions at ``count`` equally spaced places in the dense range.
+
+        Unlike random places, these cannot miss a pulse that is wider than their spacing. Only the
+        values that stand out from the scan so far are kept, so that refining stays quick.
+        """
+        low, high = self.axis.dense_range
+        places = low + (high - low) * (np.arange(count) + random.random()) / count
+        places = np.setdiff1d(places, self.x)
+        values = self._function(places)
+        expected = np.array([np.interp(places, self.x, row) for row in self.y])
+        is_new = (abs(values - expected) > CLEAR_HEIGHT * self.sizes[:, None]).any(axis=0)
+        self._insert(places[is_new], values[:, is_new])
+
+    def visible_width(self, row: int, place: float, width: float) -> float:
+        """Return the width of the range within which a sweep would notice this pulse.
+
+        That is far more than the pulse's own width if it has long feet, as a pole has.
+        """
+        distances = width * 2.0 ** np.arange(max(math.log2(self.axis.span / width), 2))
+        left, right = (np.interp(place + d, self.x, self.y[row]) for d in (-distances, distances))
+        stands_out = abs(np.diff(left + right)) > 2 * CLEAR_HEIGHT * self.sizes[row]
+        return float(distances[np.append(stands_out, False).argmin()])
+
+    @property
+    def is_mostly_constant(self) -> bool:
+        """Whether some expression is constant between neighbouring places on most of the line."""
+        widths = np.diff(self.x) * self.axis.is_visited(self.x[1:])
+        return bool(((np.diff(self.y) == 0) @ widths > widths.sum() / 2).any())
+
+    def _insert(self, places: Array, values: Array) -> None:
         at = np.searchsorted(self.x, places)
         self.x = np.insert(self.x, at, places)
-        self.y = np.insert(self.y, at, self._function(places), axis=1)
+        self.y = np.insert(self.y, at, values, axis=1)
 
     @property
     def sizes(self) -> Array:

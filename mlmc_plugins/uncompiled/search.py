@@ -15,9 +15,10 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.uncompiled.axes import Axis, Visits
 from mlmc_plugins.uncompiled.findings import Findings
 from mlmc_plugins.uncompiled.functions import UncompiledFunctions
-from mlmc_plugins.uncompiled.guesses import at_and_beside, likely_places, repeats_of
+from mlmc_plugins.uncompiled.guesses import at_and_beside, likely_places
 from mlmc_plugins.uncompiled.scan import Scan
 from mlmc_plugins.uncompiled.shapes import Shape, Shapes, prominence, shapes_in
+from mlmc_plugins.uncompiled.sweeps import Sweeps, affordable_points
 
 _POINTS_IN_TIME = 2**13
 """The points along time, which the modes share. More would find narrower pulses, and take
@@ -33,7 +34,7 @@ _FEWEST_POINTS = 96
 _MOST_POINTS_FOR_ARRAYS = 2**17
 """A function that holds a long array gets two points for each row, up to this many."""
 _MOST_REFINING_POINTS = 2**15
-"""The most points for refining one line, and for scanning it again at the width of a pulse."""
+"""The most points for refining one line."""
 _VISITED_LINES = 3
 """The first lines along an axis, this many, pass through states that the pilot visited."""
 _MOST_LINES = 8
@@ -82,14 +83,20 @@ class FeatureSearch:
                 states = self._visits.states
             states = states[:, self._random.integers(states.shape[1], size=_SAMPLED_STATES)]
             sizes = np.nan_to_num(abs(self._functions(states, mode, self._budget)))
+            affordable = affordable_points(self._functions, states, mode)
             for index in self._functions.arguments:
-                self._search_along(index, mode, states, np.median(sizes, axis=1))
+                self._search_along(index, mode, states, np.median(sizes, axis=1), affordable)
                 if self._found.unresolved:
                     return self._found
         return self._found
 
-    def _search_along(self, index: int, mode: int, states: Array, usual: Array) -> None:
-        """Search along one coordinate in one mode. ``usual`` has each expression's usual size."""
+    def _search_along(
+        self, index: int, mode: int, states: Array, usual: Array, affordable: int
+    ) -> None:
+        """Search along one coordinate in one mode.
+
+        ``usual`` has each expression's usual size, and ``affordable`` is the points of a sweep.
+        """
         functions, count = self._functions, self._points(index)
         known: list[Shape] = []
         describe = functools.partial(self._describe, index=index)
@@ -110,11 +117,19 @@ class FeatureSearch:
             even = max(share, self._points_for_rows(index)) if line == 0 else share
             scan = Scan(along_line, axis, functions, usual)
             scan.add(axis.points(even, self._random))
-            scan.add(likely_places(functions.held, base, axis, count if line == 0 else share))
+            guesses = likely_places(functions.held, base, axis, count if line == 0 else share)
+            scan.add(guesses)
             shapes = self._refined(scan, index)
             moving = self._moving_pulses(shapes.pulses, base, index, mode, states)
             if not moving:
-                shapes = self._with_similar_pulses(scan, shapes, known, axis.span / even, index)
+                may_be_a_schedule = (
+                    index == line == 0
+                    and scan.is_mostly_constant
+                    and functions.reads_the_time(states, mode)
+                )
+                sweeps = Sweeps(scan, axis.span / even, guesses, affordable, may_be_a_schedule)
+                shapes = self._with_hidden_pulses(scan, shapes, known, sweeps, index)
+                moving = self._moving_pulses(shapes.pulses, base, index, mode, states)
             kept = self._without_sliding(shapes, index, mode, states)
             self._found.add(kept, moving, axis, self._name(index), mode, describe)
             if line >= _VISITED_LINES and (moving or not _not_among(shapes.pulses, known)):
@@ -199,32 +214,26 @@ class FeatureSearch:
             return Shapes([], [], [])
         return shapes_in(scan)
 
-    def _with_similar_pulses(
-        self, scan: Scan, shapes: Shapes, known: list[Shape], spacing: float, index: int
+    def _with_hidden_pulses(
+        self, scan: Scan, shapes: Shapes, known: list[Shape], sweeps: Sweeps, index: int
     ) -> Shapes:
-        """Look for more pulses like any that is narrower than the scan's spacing.
-
-        Such a pulse suggests others that the scan missed. So look where it would repeat, and then
-        scan again at its width. If that scan cannot be made fine enough and still finds new pulses,
-        there are probably more.
-        """
-        axis = scan.axis
-        narrow = [p for p in _not_among(shapes.pulses, known) if p.width < 2 * spacing]
-        narrow = [p for p in narrow if axis.is_visited(np.array(p.place))]
-        if not narrow:
-            return shapes
-        scan.add(repeats_of(narrow, self._functions.held, axis))
-        before = self._refined(scan, index).pulses
-        if self._found.unresolved:
-            return shapes
-        needed = math.ceil(axis.span / min(pulse.width for pulse in narrow))
-        scan.add(axis.points(min(needed, _MOST_REFINING_POINTS * self._batch_factor), self._random))
-        shapes = self._refined(scan, index)
-        new = [p for p in _not_among(shapes.pulses, before) if axis.is_visited(np.array(p.place))]
-        if new and needed > 2 * _MOST_REFINING_POINTS * self._batch_factor:
-            self._found.unresolved = (
-                f"{self._describe(new[0], index)}, and probably more that the search cannot find"
-            )
+        """Sweep the line until no narrower pulse turns up, or record that this cannot be done."""
+        repeats = sweeps.repeats(_not_among(shapes.pulses, known), self._functions.held)
+        if repeats.size:
+            scan.add(repeats)
+            shapes = self._refined(scan, index)
+        swept = 0
+        while not self._found.unresolved:
+            pulses = _not_among(shapes.pulses, known)
+            if (pulse := sweeps.too_narrow(pulses)) is not None:
+                self._found.unresolved = (
+                    f"{self._describe(pulse, index)}, and may have more that the search cannot find"
+                )
+            elif (wanted := sweeps.points(pulses)) > swept:
+                scan.sweep(wanted, self._random)
+                swept, shapes = wanted, self._refined(scan, index)
+            else:
+                break
         return shapes
 
     def _moving_pulses(

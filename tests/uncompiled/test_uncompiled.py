@@ -1,5 +1,6 @@
 """A pulse, a layer or a jump in an uncompiled function is resolved, or else reported."""
 
+import datetime
 import json
 import math
 
@@ -110,6 +111,70 @@ def test_the_search_finds_a_layer_and_a_steep_rise_by_a_wall():
 def test_jumps_are_located_to_the_last_digit():
     findings = search(with_drift(lambda s: 1e6 if 3.3 <= opaque(s.t) < math.sqrt(10.891) else 0.0))
     assert jumps(findings) == [3.3, math.sqrt(10.891)]
+
+
+def calendar(is_on, hours_per_unit):
+    """Return a model with the drift 1 at the dates, from the start of 2024, that ``is_on``
+    picks."""
+    start = datetime.datetime(2024, 1, 1)
+    return with_drift(
+        lambda s: float(is_on(start + datetime.timedelta(hours=hours_per_unit * float(s.t))))
+    )
+
+
+def weekly(now):
+    return now.weekday() == 6 and now.hour == 3 and now.minute < 30
+
+
+def monthly(now):
+    return now.day == 1 and now.hour == 2 and now.minute < 15
+
+
+def once(now):
+    return now.strftime("%b %d %H:%M")[:-1] == "Mar 05 14:1"
+
+
+@pytest.mark.parametrize(
+    ("is_on", "pulses"), [(once, 1), pytest.param(monthly, 12, marks=slow)], ids=["once", "monthly"]
+)
+def test_every_pulse_of_a_calendar_is_found(is_on, pulses):
+    findings = search(calendar(is_on, hours_per_unit=876))
+    assert findings.unresolved is None
+    assert len(jumps(findings)) == 2 * pulses
+
+
+@slow
+def test_a_weekly_schedule_keeps_all_its_hours():
+    assert_right(calendar(weekly, hours_per_unit=1), "E=? [ final(x, 8760) ]", 52 / 2, 0.02)
+
+
+def train(t, spacing, width):
+    """Return pulses at the times (n + √½) × spacing × √2, which no held number points to."""
+    return float((opaque(t) / math.sqrt(2) / spacing - math.sqrt(0.5)) % 1 < width / spacing)
+
+
+def test_a_pulse_met_by_luck_leads_to_all_the_others():
+    findings = search(with_drift(lambda s: s.t + 100 * train(s.t, 0.1, 3e-4)))
+    assert findings.unresolved is None
+    assert len(jumps(findings)) == 2 * math.ceil(10 / (0.1 * math.sqrt(2)) - math.sqrt(0.5))
+
+
+@slow
+def test_a_pulse_met_by_luck_that_is_too_narrow_to_sweep_for_is_reported():
+    findings = search(with_drift(lambda s: train(s.t, 0.01, 1e-6)))
+    assert "may have more that the search cannot find" in findings.unresolved
+
+
+def test_only_a_function_that_reads_the_time_is_taken_for_a_calendar():
+    def reads_the_time(model):
+        session = Session(model, {}, ())
+        quantity = session.quantity(session.read("E=? [ final(1, 10) ]"))
+        return UncompiledFunctions(model, quantity).reads_the_time(np.ones((2, 4)), 0)
+
+    assert reads_the_time(calendar(once, hours_per_unit=1))
+    assert not reads_the_time(with_drift(lambda s: opaque(s.x)))
+    assert reads_the_time(from_sdeint(lambda y, t: opaque(t), lambda y, t: 1.0, 0.0))
+    assert not reads_the_time(from_sdeint(lambda y, t: opaque(y), lambda y, t: 1.0, 0.0))
 
 
 @slow
