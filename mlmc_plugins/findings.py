@@ -22,6 +22,11 @@ class SearchTarget(NamedTuple):
     tolerance: float
     """The change in the mean that may be neglected."""
 
+    @property
+    def usual(self) -> tuple[float, float]:
+        """The range of the values that are within the threshold."""
+        return self.mean - self.threshold, self.mean + self.threshold
+
 
 class RareValue(NamedTuple):
     """Values of about one size that a search found, and a cautious estimate of their chance."""

@@ -138,6 +138,9 @@ class Splitting:
     """The least and the greatest value of a path in the pilot's last pass."""
     usual: tuple[float, ...] = ()
     """The search for large rare values counted the values outside this range as large."""
+    beyond_usual: float = 0.0
+    """If the pilot followed only those large values, it found that they add this much to the mean,
+    in size."""
     has_searched_routes: bool = False
     """It is false in a checkpoint that was made before routes were searched by subset
     simulation."""
@@ -160,6 +163,9 @@ class PilotProgress:
 
     is_complement: bool = False
     centre: float = 0.0
+    usual: tuple[float, ...] = ()
+    """If this range is given, the pilot follows only the values outside it. Otherwise an ordinary
+    cost, which every path has, would hide from the pilot how poorly it follows a rare one."""
     routes: tuple[tuple[int, float], ...] | None = None
     """The number of each route that subset simulation met, with what it adds to the answer. It is
     None until that search has run."""

@@ -132,7 +132,6 @@ def _ledger_after_the_pilot(
         tuning = replace(plain, stays_plain=obstacle)
         return replace(ledger, tuning=tuning, pilot=None, cost=budget.cost)
     if ledger.search and learnt.splitting:
-        mean, threshold, _ = ledger.search.stakes[0]
-        usual = mean - threshold, mean + threshold
+        usual = ledger.search.stakes[0].usual
         learnt = replace(learnt, splitting=replace(learnt.splitting, usual=usual))
     return Ledger(learnt, search=ledger.search, cost=budget.cost)

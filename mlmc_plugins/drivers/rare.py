@@ -76,10 +76,11 @@ class PlainSamplingPhase:
         """Return the state from which the pilot of splitting starts.
 
         An expectation is centred on the end of its samples' range that is away from its tail, so
-        that nearly all the deviations have one sign.
+        that nearly all the deviations have one sign. If it is an unseen tail that calls for
+        splitting, the pilot follows that tail alone.
         """
+        (estimate,) = self._driver.conclude(ledger)
         if self._problem.binary:  # A coarse level alone may put the chance near the wrong end.
-            (estimate,) = self._driver.conclude(ledger)
             return PilotProgress(is_complement=(estimate.value or 0.0) > 0.5)
         values = most_sampled(ledger.singles).fine
         mean, low, high = values.table[[MEAN, LOW, HIGH], 0].tolist()
@@ -89,7 +90,10 @@ class PlainSamplingPhase:
         found = ledger.search.found if ledger.search else ()
         tail_contribution = sum(rare.chance * (rare.value - mean) for rare in found)
         rises = tail_contribution > 0 if tail_contribution else high - mean >= mean - low
-        return PilotProgress(centre=low if rises else high)
+        progress = PilotProgress(centre=low if rises else high)
+        if ledger.search and any(isinstance(term, UnseenTail) for term in estimate.budget.terms):
+            return replace(progress, usual=ledger.search.stakes[0].usual)
+        return progress
 
     def _is_costly(self, plain: Stats, mean: float) -> bool:
         """Return whether a few samples carry the answer, and plain ones would cost too much."""

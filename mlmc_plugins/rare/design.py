@@ -20,6 +20,7 @@ import numpy as np
 
 from mlmc_plugins.rare.absorbing import absorbing_cuts
 from mlmc_plugins.rare.committor import Committor
+from mlmc_plugins.rare.features import ELAPSED
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.partition import partition
 from mlmc_plugins.rare.rarity import informative
@@ -70,17 +71,28 @@ class Design:
     material_share = 0.05
     """A route matters if it gives this share of the estimate."""
 
+    followed_share = 0.05
+    """A route is lost if the last two passes found less than this share of what an earlier one did.
+    Passes are unbiased, so by Markov's inequality few of them overrate a route by that factor."""
+
+    greatest_trend = 0.5
+    """A feature is steady if its correlation with the time, on ordinary paths, is below this."""
+
     greatest_tilt_chance = 0.7
     """Draws keep their own law with the rest of the chance, which bounds the likelihood ratio."""
 
     untried_tilt_chance = 0.25
     """In the pilot, tilts that have not yet been of use get at most this chance."""
 
-    def __init__(self, stages: Stages, used: Splitting, routes: Index) -> None:
-        """``used`` is the latest pass's splitting, and ``routes`` numbers each stage's route."""
+    def __init__(self, stages: Stages, used: Splitting, is_steady: bool) -> None:
+        """``used`` is the latest pass's splitting.
+
+        With ``is_steady``, the regions are the same at all times. See ``_usable_features``.
+        """
+        self._is_steady = is_steady
         self._stages = stages
         self._used = used
-        self._routes = routes
+        self._routes = stages.routes()
         self._cuts = absorbing_cuts(stages)
 
         # These arrays have an entry for each state in which a stage left its path unfinished.
@@ -114,16 +126,26 @@ class Design:
         return 1 + float(self._weights @ importance)
 
     def has_lost_a_route(self) -> bool:
-        """Say whether a route that mattered in an earlier pass had next to no hits in the last."""
+        """Say whether a route that mattered in an earlier pass gave next to nothing in the last.
+
+        Times and variables are judged apart. One variable in one window has so few hits that it may
+        well have none in a good pass.
+        """
+        by_time = self._stages.routes(by_variable=False)
+        return self._has_lost(by_time) or self._has_lost(self._stages.routes(by_time=False))
+
+    def _has_lost(self, routes: Index) -> bool:
         stages = self._stages
-        shape = stages.passes[-1] + 1, self._routes.max() + 1
-        groups = stages.passes * shape[1] + self._routes
+        shape = stages.passes[-1] + 1, routes.max() + 1
+        groups = stages.passes * shape[1] + routes
         found, hits = (
             np.bincount(groups, each, math.prod(shape)).reshape(shape)
             for each in (stages.weights * stages.payoffs, stages.payoffs > 0)
         )
         mattered = (found > self.material_share * found[-1].sum()) & (hits >= FEWEST_HITS)
-        return bool((mattered.any(axis=0) & (hits[-1] < FEWEST_HITS)).any())
+        lately = found[-2:].max(axis=0)
+        is_lost = (hits[-1] < FEWEST_HITS) | (lately < self.followed_share * found)
+        return bool((mattered & is_lost).any())
 
     @functools.cached_property
     def _committor(self) -> Committor:
@@ -168,13 +190,36 @@ class Design:
     def _first_regions(self) -> Regions:
         """Fit regions to the depth, by the time and by the features likeliest to be of use.
 
-        Those are the frame's forecast if it has one, and otherwise the first two of the state.
+        Those are the frame's forecast if it has one, and otherwise the first two of the state. They
+        are joined by any feature that is often the rarest on the way to the event.
         """
         some = self._sample_of_states(self._odds_of_deep_states)
         points = self._stages.features[:, self._stages.unfinished[some]]
-        usable, depths = informative(points), np.log(self._rarities[some])
-        guides = usable[-1:] if self._used.frame.forecasts else usable[1:3]
-        return partition(points, [usable[0], *guides], self._cuts, depths, depths)
+        usable, depths = self._usable_features(points), np.log(self._rarities[some])
+        if ELAPSED in usable:
+            guides = usable[-1:] if self._used.frame.forecasts else usable[1:3]
+            shares = self._stages.shares_of_the_approach(usable[1:])
+            guides += [f for f in shares if shares[f] > self.material_share and f not in guides]
+            usable = [ELAPSED, *guides]
+        return partition(points, usable, self._cuts, depths, depths)
+
+    def _usable_features(self, points: Array) -> list[int]:
+        """List the features by which the regions may be divided.
+
+        If the event can recur, regions that differ by the time, or by a total that grows with it,
+        must learn each occasion by itself. They then tend to follow a few and to lose the others.
+        A steady design leaves those features out, so what it learns once holds at all times.
+        """
+        usable, stages = informative(points), self._stages
+        if not self._is_steady:
+            return usable
+        is_ordinary = stages.depths[stages.unfinished] < DEEP
+        ordinary = stages.features[:, stages.unfinished[is_ordinary]]
+        covariances = np.cov(ordinary, aweights=self._weights[is_ordinary])
+        spreads = np.sqrt(covariances.diagonal())
+        grows = abs(covariances[ELAPSED]) > self.greatest_trend * spreads[ELAPSED] * spreads
+        of_the_frame = self._used.frame.terms[:, 0]
+        return [f for f in usable if not grows[f] and f not in of_the_frame] or usable
 
     def _refitted(self, committor: Committor) -> Regions:
         """Fit new regions to the logarithm of the committor, and where that is flat, to the rarity.
@@ -196,7 +241,7 @@ class Design:
         if is_forced.any():  # What forced draws gain would drown what the noise does.
             values.insert(0, np.where(is_forced, committor.values[regions[some]] / at_start, later))
         targets = (np.log(each.clip(self.least_importance)) for each in values)
-        return partition(points, informative(points), self._cuts, *targets)
+        return partition(points, self._usable_features(points), self._cuts, *targets)
 
     def _hazard_chances(self, rarities: Array, exploration: Exploration) -> Array:
         """In each region, give each hazard's proposal the share of the flux that it carried.

@@ -29,7 +29,8 @@ class Features(NamedTuple):
     """These are the places of the features that the property or a guard reads. The tail of any one
     of them may hold the event."""
     route_variables: list[int]
-    """These are the places of the model's variables among those."""
+    """These are the places of the model's variables among those, and of any other that is
+    compared with something. Routes to the event are told apart by which of them is rarest."""
 
 
 def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
@@ -56,7 +57,12 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
     read = {*gaps, *arguments}
     read |= set(dynamics.x).intersection(walk([*followed, *path_program.watched.gaps]))
     routes = [i for i, f in enumerate(values) if f in read and dynamics.moves(f) and dynamics.noisy]
-    return Features([*map(_finite, values)], routes, [i for i in routes if values[i] in dynamics.x])
+    resets = [dynamics.resolve(e) for t in dynamics.model.transitions for e in t.reset.values()]
+    compared = set(walk([*gaps, *path_program.watched.gaps, *_gaps(resets)]))
+    variables = [
+        i for i, f in enumerate(values) if f in dynamics.x and (i in routes or f in compared)
+    ]
+    return Features([*map(_finite, values)], routes, variables)
 
 
 def _finite(feature: Expr) -> Expr:

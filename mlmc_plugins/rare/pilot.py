@@ -21,7 +21,6 @@ from mlmc_plugins.rare.passes import (
     Pass,
     PassRunner,
 )
-from mlmc_plugins.rare.stages import Stages
 from mlmc_plugins.splitting import Splitting
 
 
@@ -110,10 +109,15 @@ class Pilot:
         return Start(layout, splitting, found.stages, found)
 
     def _refine(self, start: Start, far_below: float) -> Learnt:
-        """Run passes, each designed from the pooled stages of those before, until they settle."""
+        """Run passes, each designed from the pooled stages of those before, until they settle.
+
+        For an event that can recur, the design is steady at first. The time may matter all the
+        same, so after each hopeless pass the other kind of design is tried.
+        """
         runner, effort = self._runner, self._search.effort
         pooled, last = start.stages, start.best
-        design = self._design(pooled, start.splitting)
+        is_steady = can_recur = pooled.can_recur
+        design = Design(pooled, start.splitting, is_steady)
         estimates, errors = [*runner.progress.estimates], [*runner.progress.errors]
         while not (self._is_settled(estimates, errors, far_below) or self._gives_up(errors)):
             splitting = design.splitting(IN_THE_PILOT)
@@ -122,12 +126,16 @@ class Pilot:
             )
             trees = effort / design.stages_per_tree(splitting)
             latest = runner.run(start.layout, splitting, trees, ROOM_TO_SPARE * effort)
+            changes_kind = can_recur and latest.relative_error > self.hopeless_error
+            is_steady ^= changes_kind
             if latest.has_hits:
                 if len(pooled) > MOST_STAGES + len(start.stages):  # This bounds the memory.
                     pooled = start.stages
                 pooled = pooled.joined(latest.stages)
-                design, last = self._design(pooled, splitting), latest
+                design, last = Design(pooled, splitting, is_steady), latest
                 estimates.append(latest.estimate)
+            elif changes_kind:
+                design = Design(pooled, start.splitting, is_steady)
             errors.append(1.0 if design.has_lost_a_route() else latest.relative_error)
             if errors[-1] > self.good_error:
                 is_hopeless = errors[-1] > self.hopeless_error
@@ -141,12 +149,6 @@ class Pilot:
         substeps = last.grown.ends.substeps / len(last.stages) * design.stages_per_tree(splitting)
         is_settled = self._is_settled(estimates, errors, far_below)
         return Learnt(splitting, start.layout.cells, max(substeps, 1.0), is_settled, last)
-
-    def _design(self, stages: Stages, used: Splitting) -> Design:
-        has_routes = bool(self._runner.forest.tree.features.routes)
-        return Design(
-            stages, used, stages.routes() if has_routes else np.zeros_like(stages.parents)
-        )
 
     def _is_settled(self, estimates: list[float], errors: list[float], far_below: float) -> bool:
         """The first of the ``estimates`` is the search's, and the rest are those of the passes."""

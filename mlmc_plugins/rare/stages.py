@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmc_plugins.rare.features import ELAPSED
 from mlmc_plugins.rare.forest import GrownTrees
 from mlmc_plugins.rare.lookup import Index, with_frame_features
 from mlmc_plugins.rare.rarity import rarity, tail_weights
@@ -29,6 +30,10 @@ _FORCED_BELOW = 0.1
 """A stage that keeps less than this share of its weight had a rare draw forced on it."""
 _TYPICAL_HITS = 100
 """This many hits are traced back, to measure the way to the event."""
+_MOST_WINDOWS = 8
+"""Time is divided into at most this many routes, since a pass must have hits in each."""
+_WINDOWS_OF_A_RECURRENCE = 3
+"""An event can recur if it has hits in this many windows. A single occasion may straddle two."""
 _OUTERMOST = 8
 """The weight of this many outermost values stands for the part of a tail that is unexplored."""
 _LIGHTEST = 1e-140
@@ -210,22 +215,66 @@ class Stages:
         counts = (self.firings[stages] < 1) & (before < top) & (np.maximum(before, after) > low)
         return float((after - before)[counts].sum() / max(np.count_nonzero(counts), _TYPICAL_HITS))
 
-    def routes(self) -> Index:
+    def routes(self, by_time: bool = True, by_variable: bool = True) -> Index:
         """Number the route by which each stage was reached.
 
-        A route is either a forced draw, or the variable that was rarest when the path came half way
-        to the event. The latest of those on the path counts. A route with few hits is merged into
-        the one with the most.
+        What counts is the latest stage on the path that came half way to the event, or that had a
+        draw forced on it. All forced draws are one route. The others differ in the window of time
+        in which that stage lies, or in the variable that was then rarest. A route with few hits is
+        merged into the one with the most.
         """
-        half_way = DEEP + self._approach_depth / 2
-        passes_it = (self.depths >= half_way) & (self.depths[self.parents] < half_way)
-        deciding = self._latest(passes_it | self.is_forced)
-        labels = np.where(self.is_forced, 0, 1 + self.rarest)[deciding]
+        unforced = by_time * self._windows + by_variable * _MOST_WINDOWS * self.rarest
+        labels = np.where(self.is_forced, 0, 1 + unforced)[self._deciding]
         hits = np.bincount(labels, self.payoffs > 0)
         kept = np.flatnonzero(hits >= min(FEWEST_HITS, hits.max()))
         numbers = np.full(len(hits), hits[kept].argmax())
         numbers[kept] = np.arange(len(kept))
         return np.asarray(numbers[labels])
+
+    @property
+    def can_recur(self) -> bool:
+        """It is true if paths have come to the event, by no forced draw, in several windows."""
+        deciding = self._deciding[self.payoffs > 0]
+        hits = np.bincount(self._windows[deciding[~self.is_forced[deciding]]])
+        return bool(np.count_nonzero(hits >= FEWEST_HITS) >= _WINDOWS_OF_A_RECURRENCE)
+
+    def shares_of_the_approach(self, features: list[int]) -> dict[int, float]:
+        """For each of these features, return the share of the approach in which it is rarest."""
+        stages = self.approach
+        if not (features and stages.size):
+            return {}
+        weights, places = self.weights[self.unfinished], np.searchsorted(self.unfinished, stages)
+        tails = [
+            np.minimum(*tail_weights(self.features[f, self.unfinished], weights))[places]
+            for f in features
+        ]
+        counts = np.bincount(np.argmin(tails, axis=0), minlength=len(features))
+        return dict(zip(features, (counts / stages.size).tolist(), strict=True))
+
+    @cached_property
+    def _deciding(self) -> Index:
+        """The latest stage on each stage's path that came half way, or had a draw forced on it."""
+        half_way = DEEP + self._approach_depth / 2
+        passes_it = (self.depths >= half_way) & (self.depths[self.parents] < half_way)
+        return self._latest(passes_it | self.is_forced)
+
+    @cached_property
+    def _windows(self) -> Index:
+        """Number the window of time in which each stage ends.
+
+        A path that has time for several approaches to the event has as many chances of it, and a
+        score may follow some of them and not the others. So there is a window for each approach
+        that a path has time for. Each has an equal share of a plain path's stages.
+        """
+        times = self.features[ELAPSED]
+        durations = np.where(self.parents < 0, 0, times - times[self.parents])
+        of_an_approach = durations[self.approach].sum() / _TYPICAL_HITS
+        approaches = self.weights @ durations / of_an_approach if of_an_approach else 1
+        count = int(min(max(approaches, 1), _MOST_WINDOWS))
+        in_order = self.unfinished[np.argsort(times[self.unfinished])]
+        passed = np.cumsum(self.weights[in_order])
+        edges = in_order[np.searchsorted(passed, passed[-1] * np.arange(1, count) / count)]
+        return np.asarray(np.searchsorted(times[edges], times))
 
     def unexplored(self, feature: int) -> float:
         """Return the probability beyond what has been seen of a feature, on its likelier side.

@@ -85,10 +85,19 @@ def learn_splitting(
         random = np.random.default_rng([job.seed, progress.batches])
         if (learnt := Pilot(runner, horizon, random).learn(layout, far_below)) is None:
             return None
-        missed = tuple(_missed_routes(plain, met, progress, learnt.last_pass))
-    values = progress.centre + learnt.last_pass.payoffs
+        last = learnt.last_pass
+        payoffs, _ = _payoffs_and_outcomes(plain, replace(progress, usual=()), last.grown.ends)
+        whole = replace(last, payoffs=payoffs)
+        missed = tuple(_missed_routes(plain, met, progress, whole))
+    values, estimates = progress.centre + whole.payoffs, learnt.splitting.estimates
+    of_usual_values = beyond_usual = 0.0
+    if progress.usual:
+        of_usual_values = whole.estimate - last.estimate
+        beyond_usual = max(statistics.median(map(abs, estimates)), learnt.splitting.searched)
     splitting = replace(
         learnt.splitting,
+        estimates=tuple(of_usual_values + each for each in estimates),
+        beyond_usual=beyond_usual,
         reached=(float(values.min()), float(values.max())) if values.size else (),
         is_complement=progress.is_complement,
         centre=progress.centre,
@@ -181,7 +190,11 @@ def _payoffs_and_outcomes(
     values, margins = plain.payoff.evaluate(ends.values)
     if plain.job.quantity.margin is None and plain.job.quantity.calls:
         margins = ends.values[0]
-    return deviations(values, progress.is_complement, progress.centre), margins
+    payoffs = deviations(values, progress.is_complement, progress.centre)
+    if progress.usual:
+        low, high = (end - progress.centre for end in progress.usual)
+        payoffs = np.where((low <= payoffs) & (payoffs <= high), 0.0, payoffs)
+    return payoffs, margins
 
 
 def _with_cells(tuning: Tuning, cells: float) -> Tuning:

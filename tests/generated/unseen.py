@@ -1,7 +1,7 @@
 """Questions whose answer rests on what plain samples do not show: a tail, or a second route."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from generated.wording import Question, Units, magnitude, one_mode, pick
@@ -175,7 +175,41 @@ def second_route(random):
     return Unseen(model, units.ever(model, f"({either})", 1), truth, ROUTE_EPS * truth)
 
 
-FAMILIES = [damage_curve, excursion, seldom_loss, long_wait, resonance, second_route]
+def recurring_shortage(random):
+    """Demand seldom exceeds a stock, in any of several periods or shops, and each sale counts
+    too."""
+    units, (chance, size) = Units(random, ""), _tail(random)
+    periods, shops = pick(random, (int(random.integers(4, 20)), 1), (6, 1), (1, 3))
+    demand, occasions = float(random.uniform(0.5, 6)), periods * shops
+    stock = int(stats.poisson.isf(max(chance, 1e-9) / occasions, demand))
+    unmet = occasions * float(stats.poisson.sf(np.arange(stock, stock + 60), demand).sum())
+    penalty, price = size * chance / unmet, 1 / math.sqrt(occasions * demand)
+    value, sale = pick(
+        random,
+        (f"{price!r} * sold + {penalty!r} * lost", {"sold": "sold + 1", "lost": "lost + {out}"}),
+        ("sold", {"sold": f"sold + {price!r} + {penalty!r} * {{out}}"}),
+    )
+    full = {f"stock{i}": stock for i in range(shops)}
+    model = one_mode(full | dict.fromkeys([*sale, "clock"], 0), {"dclock": "dt"})
+    for own in full:
+        reset = {key: text.format(out=f"({own} == 0)") for key, text in sale.items()}
+        reset[own] = f"max({own} - 1, 0)"
+        model["transitions"].append({"rate": units.rate(demand * periods), "reset": reset})
+    due = f"clock >= {units.horizon(1 / periods)}"
+    model["transitions"].append({"when": due, "reset": full | {"clock": 0}})
+    question = _mean_of(random, model, units, value, 1 / price + size * chance)
+    return replace(question, may_stay_open=shops > 1)
+
+
+FAMILIES = [
+    damage_curve,
+    excursion,
+    seldom_loss,
+    long_wait,
+    resonance,
+    second_route,
+    recurring_shortage,
+]
 
 
 def question_of(seed):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 from generated import unseen
 from known import Phi, assert_right, reaches, single_mode
+from scipy import stats
 
 from hybrid_models import build
 from mlmc_plugins import check, sensitivity
@@ -151,6 +152,23 @@ def test_failures_are_stressed_apart_from_repairs(seed):
     text = "E=? [ integral(a + 1e7 * a * b * c * d, 100) ]"
     result = check(model, text, eps=0.1, rare="off", max_cost=3e5, seed=seed, workers=1)
     assert (result.status, result.interval[1]) == ("budget", math.inf)
+
+
+@slow
+@pytest.mark.parametrize(("stock", "penalty"), [(22, 1e9), (20, 1e8)])
+def test_a_rare_cost_beside_an_ordinary_one_counts_in_every_period(stock, penalty):
+    """Each period's demand N is Poisson, and E(N − stock)⁺ = Σ P(N > k) over k ≥ stock."""
+    sale = {"stock": "max(stock - 1, 0)", "lost": "lost + (stock == 0)", "sold": "sold + 1"}
+    model = build(
+        initial={"stock": stock, "lost": 0, "sold": 0, "clock": 0},
+        equations={"dclock": "dt"},
+        transitions=[
+            {"rate": 5, "reset": sale},
+            {"when": "clock >= 1", "reset": {"clock": 0, "stock": stock}},
+        ],
+    )
+    truth = 12 * (5 + penalty * stats.poisson.sf(range(stock, 99), 5).sum())
+    assert_right(model, f"E=? [ final(sold + {penalty} * lost, 12) ]", truth, 6)
 
 
 @slow

@@ -78,4 +78,10 @@ def _sign_of_a_poor_score(evidence: Evidence, splitting: Splitting) -> str | Non
     found = max(pilots[len(pilots) // 2], splitting.searched)
     if found > _DISAGREEMENT * most:
         return f"pilot runs gave about {found:.2g}, and the samples far less"
+    shown = sum(evidence.singles[0].tail_sums) / first.count + _STANDARD_ERRORS * standard_error
+    if splitting.beyond_usual > _DISAGREEMENT * shown:
+        return (
+            f"pilot runs found that rare values add about {splitting.beyond_usual:.2g}, and the "
+            "samples far less"
+        )
     return None
