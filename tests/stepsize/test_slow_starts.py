@@ -64,3 +64,30 @@ def test_a_body_with_no_speed_or_acceleration_yet_meets_an_obstacle(thrust):
     """It surely passes x = 1, so only its offset y decides."""
     model = single_mode({"x": 0, "v": 0, "a": 0, "y": "normal(0, 0.2)"}, dx="v * dt", **thrust)
     assert_right(model, "P=? [ F<=300 hypot(x - 1, y) < 0.2 ]", 2 * Phi(1) - 1, 0.02)
+
+
+def test_what_accrues_during_a_brief_stay_in_a_mode():
+    """Until |W| reaches a, the integral of W² has the mean a⁴ / 6, by Itô's formula for W⁴."""
+    model = build(
+        initial={"mode": "waiting", "x": 0, "loss": 0},
+        modes={"waiting": {}, "brief": {"dx": "dW", "dloss": "1e8 * x^2 * dt"}, "over": {}},
+        transitions=[
+            {"from": "waiting", "to": "brief", "when": "t >= 0.3"},
+            {"from": "brief", "to": "over", "when": "x >= 0.01"},
+            {"from": "brief", "to": "over", "when": "x <= -0.01"},
+        ],
+    )
+    assert_right(model, "E=? [ final(loss, 1) ]", 1 / 6, 0.003)
+
+
+def test_a_brief_climb_to_a_single_threshold():
+    """With the drift μ and unit noise, a passage over the distance a takes the time a / μ.
+
+    The integral of x until then has the mean a² / (2 μ) - a / (2 μ²), by Itô's formula for x².
+    """
+    model = build(
+        initial={"mode": "brief", "x": 0, "loss": 0},
+        modes={"brief": {"dx": "100 * dt + dW", "dloss": "1e6 * x * dt"}, "over": {}},
+        transitions=[{"from": "brief", "to": "over", "when": "x >= 0.02"}],
+    )
+    assert_right(model, "E=? [ final(loss, 1000) ]", 2 - 1, 0.02)
