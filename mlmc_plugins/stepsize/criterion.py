@@ -5,9 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from hybrid_models.expressions.expr import Expr, name
+from hybrid_models.expressions.expr import Expr, Substitution, name
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.equations.noise_zeros import out_of_layers
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.randomness.brownian import DEEPEST
 from mlmc_plugins.simulation.discontinuities import Discontinuity
@@ -67,6 +68,11 @@ class Setting:
     @functools.cached_property
     def reach(self) -> Reach:
         return Reach(self.dynamics, LENGTH, self.scheme.stability != "explicit", self.watched.noisy)
+
+    @functools.cached_property
+    def out_of_layers(self) -> Substitution:
+        """Gives an expression's value just outside the layers in which noise vanishes as a root."""
+        return Substitution(out_of_layers(self.dynamics, LENGTH))
 
     @functools.cached_property
     def coefficients(self) -> list[Coefficient]:

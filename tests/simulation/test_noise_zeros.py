@@ -1,12 +1,13 @@
 """Diffusions whose noise vanishes like a root, held against their closed forms near that zero."""
 
 import math
+from pathlib import Path
 
 import pytest
 from known import assert_right
 from scipy.stats import ncx2
 
-from hybrid_models import build
+from hybrid_models import build, load
 from mlmc_plugins import check
 
 FLOOR = {"x": {"low": 0}}
@@ -85,3 +86,16 @@ def test_a_threshold_deep_within_one_steps_noise_is_not_taken_for_unreachable(te
     model = diffusion("0.02 * dt + sqrt(x) * dW", 0.04, FLOOR)
     low, high = check(model, f"P=? [ {text} ]", eps=0.01, max_cost=5e6, **QUICK).interval
     assert low <= ncx2(0.08, 0.16).cdf(4e-9) <= high
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "text", "truth", "eps"),
+    [
+        ("wild_heston", "E=? [ max(final(S, 10) - 100, 0) ]", 13.08467, 0.1),
+        ("default", "P=? [ F<=5 S <= 0 ]", 0.3771174, 0.001),
+    ],
+)
+def test_step_control_does_not_follow_a_path_into_the_layer(name, text, truth, eps):
+    model = load(Path(__file__).parents[1] / "hard" / f"{name}.toml")
+    assert assert_right(model, text, truth, eps).cost < 2e8

@@ -13,6 +13,7 @@ from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select,
 from hybrid_models.expressions.ranges import hull
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary, correlated, noise_direction_of
 from mlmc_plugins.equations.dynamics import square
+from mlmc_plugins.equations.noise_zeros import absorbs
 from mlmc_plugins.stepsize.criterion import ALL_HALVINGS, FEW_HALVINGS, LENGTH, Criterion, Limit
 from mlmc_plugins.stepsize.scales import edges
 
@@ -71,9 +72,10 @@ class ValidityOfTheBridge(Criterion):
 
     def curved_surfaces(self) -> Iterator[Limit]:
         for b in self.setting.watched.noisy:
-            yield Limit(
-                b.matters & b.ahead & self.noise_turns(b, b.gap), self.setting.subject_of(b)
-            )
+            turns = b.matters & b.ahead & self.noise_turns(b, b.gap)
+            is_absorbing = absorbs(b) if self.setting.scheme.weak_order >= 2 else ZERO
+            yield Limit(turns & is_absorbing, self.setting.subject_of(b), FEW_HALVINGS)
+            yield Limit(turns & ~is_absorbing, self.setting.subject_of(b))
         for b, record in self.records.items():
             yield Limit(self.noise_turns(b, ZERO), _PROPERTY, FEW_HALVINGS)
             if b.can_be_circled:

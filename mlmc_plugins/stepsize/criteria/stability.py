@@ -39,9 +39,10 @@ class Stability(Criterion):
                 yield Limit(squared_rate * LENGTH * LENGTH > self.longest**2, subject, ALL_HALVINGS)
 
     def feedback_of_the_noise(self) -> Iterator[Limit]:
-        """The rate is Σₖ (∂gₖ / ∂x)², which is infinite at the zero of a square root."""
+        """The rate is Σₖ (∂gₖ / ∂x)², read clear of a root's zero, where it is infinite."""
         for x, row in self.setting.dynamics.rows.items():
             rate = total(square(slope) for slope in derivative([*row.values()], {x: ONE}))
+            rate = self.setting.out_of_layers(rate)
             if rate is not ZERO:
                 yield Limit(rate * LENGTH > self.longest, f"the noise of {x.value}", FEW_HALVINGS)
 

@@ -24,6 +24,7 @@ from hybrid_models.expressions.table import Table
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.branches import switch_of
 from mlmc_plugins.equations.gap_jumps import flat_jumps
+from mlmc_plugins.equations.noise_zeros import noise_zeros
 from mlmc_plugins.equations.relevance import relevance
 from mlmc_plugins.stepsize import scales
 from mlmc_plugins.stepsize.criterion import (
@@ -84,6 +85,9 @@ class VariationWithinReach(Criterion):
             if n.op in scales.PERIODIC:  # Noise that spans a crest would alias it.
                 yield Limit(relevant[n] & (variance * LENGTH > 4), subject)
             if (span := ranges([argument], found).get(argument)) is not None:
+                # A drift away from a root's zero soon has the noise that is found beyond it.
+                outside = self.setting.out_of_layers(variance)
+                variance = select(scales.is_root(n), outside, variance)
                 outruns_noise = ONE if variance is ZERO else span.width**2 > 4 * variance * LENGTH
                 counts = outruns_noise & (ONE if switch_of(n) is None else variance > 0)
                 is_exceeded = relevant[n] & counts & scales.is_abrupt(n, argument, found)
@@ -109,6 +113,8 @@ class VariationWithinReach(Criterion):
         """
         dynamics, reach = self.setting.dynamics, self.setting.reach
         for part in self._narrow_parts(coefficient.expression):
+            if coefficient.role == "noise" and self._only_guards_a_root(part, coefficient.variable):
+                continue
             box = reach.box(part)
             ends = self._opposite_points(part, box)
             whole, seen = reach.enclose(part, _inner(box)), hull(*(at(part) for at in ends))
@@ -143,6 +149,16 @@ class VariationWithinReach(Criterion):
         return {
             n: u for n, u in operations if dynamics.is_noisy(u) and scales.is_root(n) is not ONE
         }
+
+    def _only_guards_a_root(self, part: Expr, x: Expr | None) -> bool:
+        """Return whether the one narrow operation is the kink of √max(x, 0), which hides nothing.
+
+        The test would always pass, and its powers cost as much as the step itself.
+        """
+        zeros = noise_zeros(self.setting.dynamics)
+        guards = {root.args[0] for root in zeros[x].roots} if x in zeros else set()
+        first, *others = self._narrow_operations(part)
+        return not others and first.op == "max" and first in guards
 
     def _narrow_parts(self, root: Expr) -> list[Expr]:
         """Return the sums of those terms that have narrow operations and read the same variables.
