@@ -13,7 +13,6 @@ from mlmc_plugins.ledger import StepLimit
 from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.stepsize.criteria import criteria
-from mlmc_plugins.stepsize.criteria.bridge import ValidityOfTheBridge
 from mlmc_plugins.stepsize.criterion import (
     CELL,
     LENGTH,
@@ -98,12 +97,6 @@ class StepSizeController:
             each.after_choice(brownian.width)
 
     def unresolved_maxima(self, level_factor: Expr) -> dict[Expr, Expr]:
-        """Return, for each curved running maximum, whether the halving stopped short for it."""
+        """Return the criteria's conditions of the same name, for the present interval."""
         now = Substitution({LENGTH: (self._brownian.end - TIME) * level_factor})
-        return {
-            maximum.gap: now(each.noise_turns(maximum, record - maximum.gap))
-            for each in self._criteria
-            if isinstance(each, ValidityOfTheBridge)
-            for maximum, record in each.records.items()
-            if maximum.can_be_circled
-        }
+        return {e: now(c) for each in self._criteria for e, c in each.unresolved_maxima().items()}

@@ -17,8 +17,8 @@ from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.stepsize.reach import Reach
 
 LENGTH = name("@level 0 length")
-"""The length h that a criterion judges, which is that of the step times 2^level. So each level
-takes steps half as long as those of the level below, everywhere along a path."""
+"""The length h that a criterion judges, which is that of the step times 2^level. So, unless a
+criterion also reads ``LEVEL_FACTOR``, each level halves every step of the level below."""
 LEVEL_FACTOR = name("@level factor")
 """2 to the power of the level."""
 CELL = name("@level 0 cell")
@@ -113,6 +113,13 @@ class Criterion:
 
     def limits(self) -> Iterator[Limit]:
         raise NotImplementedError
+
+    def unresolved_maxima(self) -> dict[Expr, Expr]:
+        """Return, for each running maximum, the condition that even the chosen step is too long.
+
+        Paths on which it holds count towards the bias.
+        """
+        return {}
 
     def start(self) -> None:
         """Write what a new path must do, if the criterion keeps variables of its own."""

@@ -54,7 +54,7 @@ class Reach:
         self.by_drift[TIME] = Range(TIME, TIME + length)
 
     def largest(self, expression: Expr) -> Expr:
-        """Return the greatest size of an expression along the drift, from three of its values."""
+        """Estimate the greatest size of an expression along the drift, from three of its values."""
         values = expression, self.after_euler(expression), self.after_picard(expression)
         return hull(*map(abs, values)).high
 

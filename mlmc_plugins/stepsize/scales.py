@@ -40,6 +40,12 @@ def arguments(root: Expr, dynamics: Dynamics) -> dict[Expr, Expr]:
     return found
 
 
+def noisy_arguments(root: Expr, dynamics: Dynamics) -> dict[Expr, Expr]:
+    """Return those of ``arguments`` that noise moves, apart from roots, which hide nothing."""
+    found = arguments(root, dynamics).items()
+    return {n: u for n, u in found if dynamics.is_noisy(u) and is_root(n, u) is not ONE}
+
+
 def is_abrupt(n: Expr, argument: Expr, found: Mapping[Expr, Range]) -> Expr:
     """Return the condition that an operation leaves its scale, given its operands' ranges."""
     span = ranges([argument], found).get(argument, Range(argument, argument))
@@ -65,9 +71,9 @@ def leaves_unit_scale(span: Range) -> Expr:
     return (span.width > _WIDEST_EXPONENT) & (span.width > span.sizes.low)
 
 
-def is_root(n: Expr) -> Expr:
+def is_root(n: Expr, argument: Expr) -> Expr:
     """Return the condition that an operation stays finite at its singular point, as √x does."""
-    if n.op == "pow":
+    if n.op == "pow" and argument is n.args[0]:
         return (n.args[1] >= 0) & (n.args[1] <= _HIGH_POWER)
     return ONE if n.op == "sqrt" else ZERO
 
@@ -76,11 +82,10 @@ def edges(root: Expr, dynamics: Dynamics) -> Iterator[tuple[Expr, Boundary]]:
     """Yield each noisy jump, kink, sigmoid or pole, with its surface, or with its nearest one."""
     tests = (n.args[0] for n in walk([root]) if n.op == "select")
     relevant = relevance([root], {test: Range(ZERO, ONE) for test in tests if dynamics.moves(test)})
-    for n, gap in arguments(root, dynamics).items():
-        if n.op not in PERIODIC and is_root(n) is not ONE and dynamics.noise_coefficients(gap):
-            if n.op in ("floor", "table"):
-                gap -= nearest_knot(n.value, gap)
-            yield n, Boundary(dynamics, gap, matters=relevant[n] & ~is_root(n))
+    for n, u in noisy_arguments(root, dynamics).items():
+        if n.op not in PERIODIC and dynamics.noise_coefficients(u):
+            gap = u - nearest_knot(n.value, u) if n.op in ("floor", "table") else u
+            yield n, Boundary(dynamics, gap, matters=relevant[n] & ~is_root(n, u))
 
 
 def _is_singular(n: Expr) -> Expr:

@@ -8,7 +8,6 @@ import math
 import numpy as np
 import pytest
 from known import single_mode
-from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 
 from hybrid_models import build
 from hybrid_models.expressions.evaluate import evaluate
@@ -17,10 +16,12 @@ from mlmc_plugins.api.session import Session
 from mlmc_plugins.equations.dynamics import MODE, dynamics_of
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.equations.start import typical_start
+from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.stepsize.criteria.bridge import ValidityOfTheBridge
 from mlmc_plugins.stepsize.criteria.damping import DampingByAStableStepper
+from mlmc_plugins.stepsize.criteria.layers import ThinLayers
 from mlmc_plugins.stepsize.criteria.noise_jumps import JumpInTheNoise
 from mlmc_plugins.stepsize.criteria.stability import Stability
 from mlmc_plugins.stepsize.criteria.variation import VariationWithinReach
@@ -113,10 +114,8 @@ def test_variation_follows_an_angle():
         ("1 + x^2", math.inf),
     ],
 )
-def test_variation_stops_short_of_a_layer_and_not_of_a_kink(noise, expected):
-    assert longest_step(VariationWithinReach, single_mode({"x": 0}, dx=f"({noise}) * dW")) == about(
-        expected
-    )
+def test_a_step_stops_short_of_a_layer_and_not_of_a_kink(noise, expected):
+    assert longest_step(ThinLayers, single_mode({"x": 0}, dx=f"({noise}) * dW")) == about(expected)
 
 
 @pytest.mark.parametrize(("height", "expected"), [(1, math.inf), (50, 2 / 50), (1e6, 0.1**2)])

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import inspect
 import pkgutil
 
 from mlmc_plugins.stepsize.criterion import Criterion
@@ -12,9 +13,10 @@ __all__ = ["criteria"]
 @functools.cache
 def criteria() -> list[type[Criterion]]:
     """Return the criteria in the order of their names, so that programs come out alike."""
-    modules = (
-        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
-    )
-    names = {module.__name__ for module in modules}
-    own = {each for each in Criterion.__subclasses__() if each.__module__ in names}
+    own = []
+    for info in pkgutil.iter_modules(__path__):
+        module = importlib.import_module(f"{__name__}.{info.name}")
+        for _, each in inspect.getmembers(module, inspect.isclass):
+            if issubclass(each, Criterion) and each.__module__ == module.__name__:
+                own.append(each)
     return sorted(own, key=lambda each: each.name)

@@ -2,7 +2,7 @@
 
 Crossings of a boundary, pushes by a wall and the maximum of a step are all drawn from such a
 bridge. It has a straight mean and a constant noise, and knows of one direction only. Below, d is a
-gap, μ is its drift and σ² is its variance rate.
+gap, μ is its drift, which is positive away from the surface, and σ² is its variance rate.
 """
 
 import collections
@@ -34,21 +34,28 @@ class ValidityOfTheBridge(Criterion):
     """From a wall it is tried again and again, so there the chance must be below 4e-18."""
     most_chances: float = 8.0
     """A step may last this many times the time of an integrated noise's best chance."""
+    farthest_chance: float = 5.0
+    """That chance is neglected if it takes more than this many standard deviations."""
 
     def __post_init__(self) -> None:
         watched, program = self.setting.watched, self.setting.path.program
         self._walls = [wall for wall in watched.walls if wall.boundary.noise_coefficients]
         maxima = (Boundary(self.setting.dynamics, each) for each in watched.maxima)
-        self.records = {maximum: program.variable("record") for maximum in maxima}
+        self._records = {maximum: program.variable("record") for maximum in maxima}
         """The highest value of each so far, which is the boundary that matters to a maximum."""
 
     def start(self) -> None:
-        self.setting.path.program.assign(dict.fromkeys(self.records.values(), -INFINITY))
+        self.setting.path.program.assign(dict.fromkeys(self._records.values(), -INFINITY))
 
     def before_step(self, cell: Expr) -> None:
         self.setting.path.program.assign(
-            {r: apply("max", r, b.gap) for b, r in self.records.items()}
+            {r: apply("max", r, b.gap) for b, r in self._records.items()}
         )
+
+    def unresolved_maxima(self) -> dict[Expr, Expr]:
+        """A maximum such as that of -(x² + y²) closes in on a point, so halving may not keep up."""
+        curved = {b: record for b, record in self._records.items() if b.can_be_circled}
+        return {b.gap: self._noise_turns(b, record - b.gap) for b, record in curved.items()}
 
     def limits(self) -> Iterator[Limit]:
         yield from self.bending_drift()
@@ -62,7 +69,7 @@ class ValidityOfTheBridge(Criterion):
         """The bend μ' h² must be small beside the room d + |μ| h + σ √h that the bridge has."""
         surfaces = [(b, b.gap, b.matters & b.ahead) for b in self.setting.watched.noisy]
         surfaces += [(wall.boundary, wall.boundary.gap, ONE) for wall in self._walls]
-        surfaces += [(b, ZERO, ONE) for b in self.records if b.noise_coefficients]
+        surfaces += [(b, ZERO, ONE) for b in self._records if b.noise_coefficients]
         for b, d, counts in surfaces:
             bend = self.setting.reach.largest(b.dynamics.rate_of_change(b.rate)) * LENGTH * LENGTH
             excess = bend - self.curvature * (d + abs(b.rate) * LENGTH)
@@ -72,19 +79,20 @@ class ValidityOfTheBridge(Criterion):
 
     def curved_surfaces(self) -> Iterator[Limit]:
         for b in self.setting.watched.noisy:
-            turns = b.matters & b.ahead & self.noise_turns(b, b.gap)
+            turns = b.matters & b.ahead & self._noise_turns(b, b.gap)
             is_absorbing = absorbs(b) if self.setting.scheme.weak_order >= 2 else ZERO
             yield Limit(turns & is_absorbing, self.setting.subject_of(b), FEW_HALVINGS)
             yield Limit(turns & ~is_absorbing, self.setting.subject_of(b))
-        for b, record in self.records.items():
-            yield Limit(self.noise_turns(b, ZERO), _PROPERTY, FEW_HALVINGS)
+        for b, record in self._records.items():
+            yield Limit(self._noise_turns(b, ZERO), _PROPERTY, FEW_HALVINGS)
             if b.can_be_circled:
-                yield Limit(self.noise_turns(b, record - b.gap), _PROPERTY, ALL_HALVINGS)
+                yield Limit(self._noise_turns(b, record - b.gap), _PROPERTY, ALL_HALVINGS)
 
-    def noise_turns(self, b: Boundary, d: Expr) -> Expr:
+    def _noise_turns(self, b: Boundary, d: Expr) -> Expr:
         """Return whether noise changes the gap's own noise by more than its size at the boundary.
 
-        It does so on the way to a small circle.
+        It does so on the way to a small circle. With κ² = Σ (∂σ)², the variance rate of the gap's
+        noise coefficients, the condition is κ² h > 2 (σ² + κ d).
         """
         slopes = map(b.dynamics.noise_coefficients, b.noise_coefficients.values())
         turn = total(
@@ -116,10 +124,10 @@ class ValidityOfTheBridge(Criterion):
             for b in (b for b in sojourn.start.boundaries if b.noise_coefficients):
                 is_long = self._hides_an_excursion(b, ZERO) | (sojourn.shortest < LENGTH)
                 yield Limit(b.matters & b.on & b.has_noise & is_long, _PROPERTY)
-        maxima = [b for b in self.records if b.noise_coefficients]
+        maxima = [b for b in self._records if b.noise_coefficients]
         for b in maxima if len(maxima) + len(self._walls) + len(watched.noisy) > 1 else ():
             yield Limit(
-                (b.rate <= 0) & self._hides_an_excursion(b, self.records[b] - b.gap), _PROPERTY
+                (b.rate <= 0) & self._hides_an_excursion(b, self._records[b] - b.gap), _PROPERTY
             )
         sharing = correlated([*watched.noisy, *watched.extremes(setting.dynamics)])
         readers = [c for c in setting.coefficients if c.role != "integrand" or watched.maxima]
@@ -128,14 +136,16 @@ class ValidityOfTheBridge(Criterion):
         }
         for wall in self._walls:
             own, subject = wall.boundary, setting.subject_of(wall.boundary)
-            counts = ONE if own in sharing else own.rate < 0 if wall.x in read else ZERO
+            counts = ZERO
+            if own in sharing:
+                counts = ONE
+            elif wall.x in read:  # Only a drift towards the wall holds the path in a layer by it.
+                counts = own.rate < 0
             yield Limit(counts & self._hides_an_excursion(own, own.gap), subject)
             for b in (b for b in watched.noisy if wall.x in b.normal):
                 # A free path would drift far off, and so miss the later tries from the wall.
-                push, is_pressed = (
-                    own.rate * wall.inwards * b.normal[wall.x],
-                    own.gap + own.rate * LENGTH < 0,
-                )
+                push = own.rate * wall.inwards * b.normal[wall.x]
+                is_pressed = own.gap + own.rate * LENGTH < 0
                 is_possible = b.matters & b.ahead & (push * b.gap < self.impossible * b.variance)
                 yield Limit(is_pressed & is_possible & (push * LENGTH > b.gap), subject)
 
@@ -146,7 +156,7 @@ class ValidityOfTheBridge(Criterion):
             (d.surface, d.gap_ahead, "a jump in the equations") for d in setting.discontinuities
         ]
         surfaces += [
-            (b, b.gap - record - b.least_gap, _PROPERTY) for b, record in self.records.items()
+            (b, b.gap - record - b.least_gap, _PROPERTY) for b, record in self._records.items()
         ]
         for b, d, subject in surfaces:
             yield Limit(b.matters & self._hides_a_chance(b, d), subject)
@@ -175,7 +185,12 @@ class ValidityOfTheBridge(Criterion):
 
         After the time τ it is c(τ) = d + μ τ + μ' τ² / 2, give or take s √(τ³ / 3), where s² is the
         variance rate of μ. A step must not be far longer than the τ at which c is the fewest
-        standard deviations from 0, if that is under five.
+        standard deviations from 0. Setting the derivative of c / τ^1.5 to 0 gives
+
+            τ = (μ + √(μ² + 6 μ' d)) / μ',    if μ' > 0.
+
+        The noise also has its chance early if it can undo the speed, in the time μ² / s², and then
+        cover d in what is left.
         """
         dynamics = b.dynamics
         bend = dynamics.rate_of_change(b.rate)
@@ -186,11 +201,13 @@ class ValidityOfTheBridge(Criterion):
             s2 = dynamics.variance_rate(bend) * LENGTH * LENGTH / 3
         side, brief = select(d < 0, -1, 1), LENGTH / self.most_chances
         d, v, a = abs(d), side * b.rate, side * bend
-        spare = brief - v * v / s2  # This time is left once the noise has undone the speed.
+        spare = brief - v * v / s2
         can_reach = s2 * spare * spare * spare > d * d
         tau = (v + apply("sqrt", v * v + 6 * apply("max", a, 0) * d)) / a
         course = d + tau * (v + 0.5 * a * tau)
-        is_open = (3 * course * course <= 5**2 * s2 * tau * tau * tau) & ((d > 0) | (v >= 0))
+        is_open = (3 * course * course <= self.farthest_chance**2 * s2 * tau * tau * tau) & (
+            (d > 0) | (v >= 0)
+        )
         outweighs_own_noise = s2 * brief * brief > b.variance
         return outweighs_own_noise & select(a > 0, is_open & (can_reach | (tau < brief)), can_reach)
 
@@ -198,6 +215,7 @@ class ValidityOfTheBridge(Criterion):
         is_near = {b: ONE if b in walls else b.matters & b.ahead for b in (*boundaries, *walls)}
         if len(is_near) < 2:
             return ZERO
+        # A surface counts as reached if it is within 0.7 standard deviations.
         is_near = {b: c & (2 * b.gap * b.gap < b.variance * LENGTH) for b, c in is_near.items()}
         tests = [
             _differ([(c, noise_direction_of(b.noise_coefficients)) for b, c in is_near.items()])

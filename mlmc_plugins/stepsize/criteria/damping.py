@@ -42,7 +42,8 @@ class DampingByAStableStepper(Criterion):
     most_curvature: float = 1 / 8
     """A decay rate that is passed over may change by this share on the way to its target."""
     most_slackening: float = 1 / 3
-    """It may fall by this share as its target moves. At a fold, its tangent shows a half."""
+    """It may fall by this share within a step. Near a fold it goes as √(T - t), so in a step that
+    ends at the fold, its slope predicts a fall of only a half. The limit must be below that."""
     most_growth: float = 5.0
     """A step may be this many times the last, so that a decay dies away within the short ones."""
     largest_loop: int = 16
@@ -68,7 +69,8 @@ class DampingByAStableStepper(Criterion):
     def nonlinear_decays(self) -> Iterator[Limit]:
         """A fast decay must be followed near a fold of its slow manifold, and in the jump from it.
 
-        Each level follows such a jump twice as close to its end, or all would err there alike.
+        The allowed change of the rate is halved on each level. Otherwise every level would start
+        to pass over the decay at the same place, and so make the same error.
         """
         dynamics, reach = self.setting.dynamics, self.setting.reach
         varying = {x: rate for x, rate in feedback.decays(dynamics).items() if dynamics.moves(rate)}
@@ -85,8 +87,9 @@ class DampingByAStableStepper(Criterion):
     def swinging_loops(self) -> Iterator[Limit]:
         """A loop of three or more variables can grow or ring, though no one or two of them show it.
 
-        If all but two follow those two at once, the loop is a 2 × 2 system. Its matrix is the
-        inverse of their block of R = (I - h J)⁻¹, whose eigenvalues have the same angles.
+        An implicit Euler step multiplies the state by R = (I - h J)⁻¹. A negative entry on the
+        diagonal of R shows growth that is faster than 1 / h. A 2 × 2 block whose eigenvalues are
+        more imaginary than real shows a swing that is. A stable stepper would damp both.
         """
         dynamics = self.setting.dynamics
         for loop in (x for x in feedback.long_loops(dynamics) if len(x) <= self.largest_loop):

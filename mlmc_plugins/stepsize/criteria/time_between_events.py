@@ -1,7 +1,8 @@
 """Time between events: a step must be short beside the time from one event to the next.
 
 Events cut a step short by themselves. But a brief stay in a mode that was a single step on every
-level would have an error that no correction shows. So after each event, its length is forecast.
+level would have an error that no correction shows. So after each event, the time to the next one is
+forecast.
 """
 
 from collections.abc import Iterator
@@ -20,8 +21,8 @@ class TimeBetweenEvents(Criterion):
     name = "time between events"
     remedy = "leave a wider gap between the thresholds, or average fast switching into the drift"
     most_stays: float = 4.0
-    """A step may last this many such times. Between discontinuities, where a pulse may lie, it may
-    last only one."""
+    """A step may last this many times the forecast. Between discontinuities, where a pulse may lie,
+    it may last only one."""
 
     def __post_init__(self) -> None:
         setting, watched = self.setting, self.setting.watched
