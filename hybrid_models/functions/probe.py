@@ -30,10 +30,10 @@ def trial_states(initial: Mapping[str, Expr], parameters: Mapping[str, float]) -
         starts = substitute(starts, draws)
     centres = evaluate(starts, {name(key): value for key, value in parameters.items()})
     generator = np.random.default_rng(0)
-    reach = np.append(0, np.geomspace(_NEAREST, _FURTHEST, _POINTS - 1))
-    states = {"t": reach * generator.uniform(size=_POINTS)}
+    scales = np.append(0, np.geomspace(_NEAREST, _FURTHEST, _POINTS - 1))
+    states = {"t": scales * generator.uniform(size=_POINTS)}
     for key, centre in zip(initial, centres, strict=True):
-        states[key] = centre + (abs(centre) or 1) * reach * generator.normal(size=_POINTS)
+        states[key] = centre + (abs(centre) or 1) * scales * generator.normal(size=_POINTS)
     return states | {key: np.full(_POINTS, value) for key, value in parameters.items()}
 
 

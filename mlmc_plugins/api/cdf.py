@@ -64,7 +64,7 @@ def cdf(
     kept = None if chosen is None else chosen._asdict()
     question = Question(
         [Point(text, probability=True) for text in texts(thresholds)],
-        replace(quantity, margin=None),
+        replace(quantity, signed_distance=None),
         chosen=kept,
         spent=budget.cost,
     )

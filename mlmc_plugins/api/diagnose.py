@@ -87,7 +87,7 @@ def diagnose(
 def _check_smoothing(session: Session, quantity: Quantity, text: str) -> None:
     """Refuse a smoothing width or a smoother that would have no effect."""
     delta, can_smooth = session.settings.delta, session.smoother.declared("order")
-    if delta and (quantity.margin is None or not can_smooth):
+    if delta and (quantity.signed_distance is None or not can_smooth):
         raise UsageError(f"delta has no effect, as {text} is not smoothed; leave it out")
     if delta is None and can_smooth and not session.smoother_is_auto:
         raise UsageError(f"the smoother {session.smoother.name} has no effect here without delta")

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.earlier_samples import judged, notes_on_unconfirmed
+from mlmc_plugins.api.phases import sample
 from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
 from mlmc_plugins.api.session import ENDING_WARNINGS, Finished, Session
 from mlmc_plugins.api.slowness import warnings_on_steps
-from mlmc_plugins.api.stages import sample
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.errors import UsageError
@@ -187,8 +187,8 @@ def _result(
     if job.tuning.stays_plain and estimate.status != "decided":
         warnings.append(job.tuning.stays_plain)
     if finished.ending in ENDING_WARNINGS and status in ("budget", "interrupted"):
-        stage = " while learning where to split" if finished.ledger.pilot else ""
-        warnings.append(ENDING_WARNINGS[finished.ending] + stage)
+        phase = " while learning where to split" if finished.ledger.pilot else ""
+        warnings.append(ENDING_WARNINGS[finished.ending] + phase)
     if status != "interrupted":
         has_run_out = status == "budget" and not any(term.is_lasting for term in budget.terms)
         warnings += warnings_on_steps(job.tuning, finished.cost, has_run_out)

@@ -104,7 +104,7 @@ def check_question(session: Session, question: Question) -> None:
 
 def smooths(session: Session, question: Question) -> bool:
     """Tell whether the question has an indicator to smooth, and a smoother to do it."""
-    return question.quantity.margin is not None and session.smoother.declared("order") > 0
+    return question.quantity.signed_distance is not None and session.smoother.declared("order") > 0
 
 
 def goals_of(session: Session, question: Question) -> list[Goal]:

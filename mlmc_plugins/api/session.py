@@ -61,7 +61,7 @@ ENDING_WARNINGS = {
 
 @dataclass(frozen=True)
 class Finished:
-    """How one stage of sampling ended. Its cost includes work that never reached the ledger."""
+    """How one phase of sampling ended. Its cost includes work that never reached the ledger."""
 
     ledger: Ledger
     ending: Ending

@@ -13,8 +13,8 @@ from hybrid_models.expressions.expr import ONE, ZERO, Expr, substitute, walk
 from hybrid_models.model import Model
 from hybrid_models.properties.property import Property, Until
 from mlmc_plugins.api.options import SimulateOptions, positive, whole
+from mlmc_plugins.api.phases import may_split
 from mlmc_plugins.api.session import ModelLike, Session
-from mlmc_plugins.api.stages import may_split
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Request

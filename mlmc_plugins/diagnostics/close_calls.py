@@ -130,15 +130,15 @@ class CloseCalls:
         """
         if b.variance is ZERO:
             return self._is_too_close(b, is_past, at_breakpoint)
-        reach = DOUBTFUL_RANGE * b.rounding
-        is_noise_lost = ~(b.variance * HORIZON > reach * reach)
-        is_just_off = (abs(b.gap) > b.rounding) & (abs(b.gap) <= reach)
+        doubtful = DOUBTFUL_RANGE * b.rounding
+        is_noise_lost = ~(b.variance * HORIZON > doubtful * doubtful)
+        is_just_off = (abs(b.gap) > b.rounding) & (abs(b.gap) <= doubtful)
         return is_noise_lost | is_just_off | has_lost_a_summand(self._dynamics, b.gap)
 
     def _is_too_close(self, b: Boundary, is_past: Expr, at_breakpoint: Expr) -> Expr:
         """Return whether a path at an event may truly be on the boundary's other side."""
-        reach = DOUBTFUL_RANGE * b.tolerance
-        is_near = ~b.on & (abs(b.gap) <= reach)
+        doubtful = DOUBTFUL_RANGE * b.tolerance
+        is_near = ~b.on & (abs(b.gap) <= doubtful)
         # With a wider tolerance the path would be on the boundary. It then counts as past a strict
         # one only if it is moving across.
         would_be_past = ~at_breakpoint & (b.has_noise | (b.rate < 0)) if b.strict else ONE

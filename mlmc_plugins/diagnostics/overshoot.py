@@ -88,9 +88,9 @@ class OvershootRange:
 
     def widen_by_step_noise(self, is_unresolved: Expr, dt: Expr) -> None:
         """Include a step's noise, for a path so near a point that no step resolves the distance."""
-        reach = _RANGE_IN_STEP_DEVIATIONS * apply("sqrt", self._variance * dt)
+        half_width = _RANGE_IN_STEP_DEVIATIONS * apply("sqrt", self._variance * dt)
         with self._program.when(is_unresolved):
-            self._include(self._expression - reach, self._expression + reach)
+            self._include(self._expression - half_width, self._expression + half_width)
 
     def _include(self, a: Expr, b: Expr) -> None:
         if self.outputs:

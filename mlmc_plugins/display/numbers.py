@@ -54,33 +54,33 @@ class Digits:
 
 
 def measured(estimate: float | None, interval: tuple[float, float]) -> tuple[str, str]:
-    """Write an estimate as ``estimate ± reach``, and its interval as ``[low, high]``.
+    """Write an estimate as ``estimate ± radius``, and its interval as ``[low, high]``.
 
-    The reach is the distance to the further end of the interval. The ends are rounded outwards, so
+    The radius is the distance to the further end of the interval. The ends are rounded outwards, so
     the printed interval contains the true one.
     """
     low, high = interval
-    reach = high - low if estimate is None else max(estimate - low, high - estimate)
-    if estimate is not None and 0 < 1 - estimate < _SMALL and high <= 1 and reach < _SMALL:
+    radius = high - low if estimate is None else max(estimate - low, high - estimate)
+    if estimate is not None and 0 < 1 - estimate < _SMALL and high <= 1 and radius < _SMALL:
         text, _ = measured(1 - estimate, (1 - high, 1 - low))
         near, far = (f"1 − {brief(1 - end, 2)}" if end < 1 else "1" for end in (high, low))
         return "1 − " + (text if text.endswith("%") else f"({text})"), f"[{far}, {near}]"
-    digits = Digits.of(high if estimate is None else estimate, reach)
+    digits = Digits.of(high if estimate is None else estimate, radius)
     ends = f"[{digits.write(low, ROUND_FLOOR)}, {digits.write(high, ROUND_CEILING)}]"
     if estimate is None:
         return "none", ends
-    if reach == math.inf:
+    if radius == math.inf:
         return f"{brief(estimate, 4)}, error unbounded", ends
-    if 0 < reach < abs(estimate) < _SMALL and reach > _LEAST_RELATIVE_ERROR * abs(estimate):
-        figures = 2 if reach > _ROUGH_RELATIVE_ERROR * abs(estimate) else 3
-        return f"{brief(estimate, figures)} ± {brief(100 * reach / abs(estimate), 2)}%", ends
-    return f"{digits.write(estimate)} ± {digits.write(reach)}", ends
+    if 0 < radius < abs(estimate) < _SMALL and radius > _LEAST_RELATIVE_ERROR * abs(estimate):
+        figures = 2 if radius > _ROUGH_RELATIVE_ERROR * abs(estimate) else 3
+        return f"{brief(estimate, figures)} ± {brief(100 * radius / abs(estimate), 2)}%", ends
+    return f"{digits.write(estimate)} ± {digits.write(radius)}", ends
 
 
 def rounded(estimate: float, interval: tuple[float, float]) -> str:
     """Write the estimate alone, with the digits that its interval justifies."""
-    reach = max(estimate - interval[0], interval[1] - estimate)
-    return Digits.of(estimate, reach).write(estimate)
+    radius = max(estimate - interval[0], interval[1] - estimate)
+    return Digits.of(estimate, radius).write(estimate)
 
 
 def brief(value: float | None, digits: int = 3) -> str:

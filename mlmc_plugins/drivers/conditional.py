@@ -165,8 +165,8 @@ class _Linearisation:
         if is_value:  # In a correction, the constant r cancels.
             table[MEAN] += self._ratios
         table[M2], table[M3], table[M4] = squares, shape[M3] * factor**1.5, shape[M4] * factor**2
-        reach = (np.maximum(Z[HIGH], -Z[LOW]) + abs(shift)) / p * (squares > 0)
-        table[LOW], table[HIGH] = table[MEAN] - reach, table[MEAN] + reach
+        farthest = (np.maximum(Z[HIGH], -Z[LOW]) + abs(shift)) / p * (squares > 0)
+        table[LOW], table[HIGH] = table[MEAN] - farthest, table[MEAN] + farthest
         return Moments(moments.count, table)
 
     def _open(self, own: OpenPaths, count: int) -> OpenPaths:

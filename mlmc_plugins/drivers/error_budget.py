@@ -54,7 +54,7 @@ class ErrorTerm:
     needs_a_search: bool = False
     """True if the term stands only until the search for large rare values has been made."""
 
-    def reach(self, risk: float) -> tuple[float, float]:
+    def extent(self, risk: float) -> tuple[float, float]:
         """Return how far the term extends the interval downwards and upwards.
 
         ``risk`` is the chance with which the interval may miss. Only a random error needs it.
@@ -70,7 +70,7 @@ class ErrorBudget:
     """An estimate with all of its error terms.
 
     The root-mean-square error is √((smoothing + bias)² + sampling²). The run has converged if that
-    is at most eps and every term is verified. The interval adds the reach of every term in full.
+    is at most eps and every term is verified. The interval adds the extent of every term in full.
     """
 
     estimate: float | None
@@ -170,8 +170,8 @@ class ErrorBudget:
     def _interval(self) -> tuple[float, float]:
         if self.estimate is None:
             return self._clipped(-math.inf), self._clipped(math.inf)
-        reaches = [term.reach(self._risk) for term in self.terms]
-        down, up = sum(down for down, _ in reaches), sum(up for _, up in reaches)
+        extents = [term.extent(self._risk) for term in self.terms]
+        down, up = sum(down for down, _ in extents), sum(up for _, up in extents)
         low, high = self.estimate - down, self.estimate + up
         if self.is_probability:
             # An estimate that strays outside [0, 1] keeps its interval's width.

@@ -26,7 +26,7 @@ def risk_at_look(confidence: float, look: int) -> float:
     return (1 - confidence) * 8 / ((look + 7) * (look + 8))
 
 
-def binomial_reach(mean: float, count: int, risk: float) -> tuple[float, float] | None:
+def binomial_extent(mean: float, count: int, risk: float) -> tuple[float, float] | None:
     """Return how far Clopper and Pearson's interval reaches below and above the mean.
 
     The result is None where there are enough events for the normal interval.

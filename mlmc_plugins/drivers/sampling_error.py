@@ -9,16 +9,16 @@ from mlmc_plugins.drivers.error_budget import ErrorTerm
 
 @dataclass(frozen=True, kw_only=True)
 class _SamplingError(ErrorTerm):
-    """A term whose bound is a standard error, so that its reach is a quantile times that."""
+    """A term whose bound is a standard error, so that its extent is a quantile times that."""
 
     share_of_events: tuple[float, int] | None
     """The mean and the number of the first level's samples, if each of them is 0 or 1."""
     of_the_corrections: float
     """The standard error of the sum of the corrections."""
 
-    def reach(self, risk: float) -> tuple[float, float]:
+    def extent(self, risk: float) -> tuple[float, float]:
         z = intervals.quantile(risk)
-        exact = self.share_of_events and intervals.binomial_reach(*self.share_of_events, risk)
+        exact = self.share_of_events and intervals.binomial_extent(*self.share_of_events, risk)
         if not exact:
             return z * self.bound, z * self.bound
         rest = z * self.of_the_corrections

@@ -96,7 +96,7 @@ def goes_on_falling(boundary: Boundary) -> Expr:
 
 
 def clearance(stop: Boundary) -> Expr:
-    """Return how far beyond a jump a path is put: the reach of the noise in the shortest step."""
+    """Return how far beyond a jump a path is put: the noise of the shortest step."""
     return stop.least_gap + apply("sqrt", stop.variance * shortest_step())
 
 

@@ -44,10 +44,10 @@ def has_lost_a_term(
     is lost.
     """
     found = has_lost_a_summand(dynamics, expression, fewest_terms=3 if is_gap else 2)
-    reach = DOUBTFUL_RANGE * dynamics.precision.error(expression)
+    doubtful = DOUBTFUL_RANGE * dynamics.precision.error(expression)
     variance, rate = dynamics.variance_rate(expression), dynamics.rate_of_change(expression)
-    is_slow = abs(rate) * HORIZON < reach
-    found |= (variance > 0) & (variance * HORIZON < reach * reach) & (is_slow | ~moves_on)
+    is_slow = abs(rate) * HORIZON < doubtful
+    found |= (variance > 0) & (variance * HORIZON < doubtful * doubtful) & (is_slow | ~moves_on)
     if not dynamics.moves(rate):  # Any other rate may be small only now, as it is at a turn.
         found |= is_slow & (abs(rate) > dynamics.precision.error(rate)) & ~(variance > 0)
     else:
@@ -63,8 +63,8 @@ def _has_come_to_rest(dynamics: Dynamics, expression: Expr) -> Expr:
     found = ZERO
     for x in walk([expression]):
         if (slope := dynamics.jacobian.get((x, x))) is not None:
-            speed, reach = abs(dynamics.drift[x]), DOUBTFUL_RANGE * dynamics.precision.error(x)
-            found |= ((speed > 0) | _has_only_drifted(dynamics, x)) & (speed < -slope * reach)
+            speed, doubtful = abs(dynamics.drift[x]), DOUBTFUL_RANGE * dynamics.precision.error(x)
+            found |= ((speed > 0) | _has_only_drifted(dynamics, x)) & (speed < -slope * doubtful)
     return found
 
 
@@ -110,8 +110,8 @@ def has_a_blurred_edge(dynamics: Dynamics, roots: Sequence[Expr]) -> Expr:
         gap = gap_of(switch)
         terms = [term for term in _terms(gap) if not dynamics.moves(term)]
         for term in terms if len(terms) > 1 else ():
-            reach = _ERRORS_IN_A_PULSE * total(RELATIVE_ERROR * abs(each) for each in terms)
-            found |= (abs(term) > error(term)) & (abs(term) < reach)
+            least_width = _ERRORS_IN_A_PULSE * total(RELATIVE_ERROR * abs(each) for each in terms)
+            found |= (abs(term) > error(term)) & (abs(term) < least_width)
     return found
 
 

@@ -72,11 +72,12 @@ def compose(
     if all(monitor.end < math.inf for monitor in parts.monitors):
         # The path ends at the last breakpoint anyway, so it need not test for that.
         (finished,) = substitute([finished], {max(parts.breakpoints) <= CLOSED: ZERO})
+    may_be_smoothed = len(payoffs) == 1 and not parts.is_about_times
     return Quantity(
         monitors=tuple(parts.monitors),
         calls=tuple(parts.calls),
         payoffs=tuple(payoffs),
-        margin=_margin(payoffs[0]) if len(payoffs) == 1 and not parts.is_about_times else None,
+        signed_distance=_signed_distance(payoffs[0]) if may_be_smoothed else None,
         finished=finished,
         breakpoints=tuple(sorted(parts.breakpoints)),
         sojourns=tuple(parts.sojourns.items()),
@@ -97,10 +98,10 @@ def single_until(formula: Expr) -> tuple[Until, bool] | None:
 
 
 def _of_single_until(formula: Expr, until: Until, negated: bool, overrun: float | None) -> Quantity:
-    """Return the quantity of a single operator, whose margin is its hit less the end of its window.
+    """Return the quantity of a single operator.
 
-    By default the overrun is a quarter of the window. That bounds the smoothing width δ, and so
-    keeps it clear of the start of the window.
+    Its signed distance is its hit less the end of its window. By default the overrun is a quarter
+    of the window. That bounds the smoothing width δ, and so keeps it clear of the window's start.
     """
     if overrun is None:
         overrun = (until.end - until.start) / 4
@@ -108,12 +109,12 @@ def _of_single_until(formula: Expr, until: Until, negated: bool, overrun: float 
     if until.hold is not ONE:
         monitors.append(Monitor(~until.hold, 0.0, until.end + overrun))
         time = select(hit(0) <= hit(1), hit(0), NEVER)
-    reached, margin = time <= until.end, time - until.end
+    reached, lateness = time <= until.end, time - until.end
     return Quantity(
         monitors=tuple(monitors),
         calls=(),
         payoffs=(~reached if negated else reached,),
-        margin=(-margin if negated else margin) if overrun else None,
+        signed_distance=(-lateness if negated else lateness) if overrun else None,
         finished=fold("or", (hit(i) < NEVER for i in range(len(monitors))), ZERO),
         breakpoints=tuple(sorted({0.0, until.start, until.end})),
         overrun=overrun,
@@ -200,7 +201,7 @@ def _atoms(formulas: Sequence[Expr]) -> list[Expr]:
     return [n for n in order if n in outside and n.op in ("until", "call")]
 
 
-def _margin(payoff: Expr) -> Expr | None:
+def _signed_distance(payoff: Expr) -> Expr | None:
     """For a payoff that is one comparison, return the difference that is negative where it is 1."""
     sign = 1.0
     while payoff.op == "not":

@@ -48,13 +48,13 @@ class Payoff:
         payoffs = tied_payoffs(quantity)
         lookups = (n for n in walk(payoffs) if n.op == "table")
         outside = {n: select(n.value.is_outside(*n.args), NAN, n) for n in lookups}
-        margin = quantity.in_values([NAN if quantity.margin is None else quantity.margin])
+        distance = NAN if quantity.signed_distance is None else quantity.signed_distance
         self.rows = [*quantity.values, *map(hit, range(len(quantity.monitors)))]
-        outputs = strictly([*substitute(payoffs, outside), *margin])
+        outputs = strictly([*substitute(payoffs, outside), *quantity.in_values([distance])])
         self._kernel = Kernel(outputs, [self.rows], model.parameters)
 
     def evaluate(self, outcome: Array) -> tuple[Array, Array]:
-        """Return a row for each payoff, not smoothed, and the margin. Refuse NaN and infinity."""
+        """Return a row for each plain payoff, and the signed distance. Refuse NaN and infinity."""
         calls = self._quantity.calls
         for call, values in zip(calls, outcome, strict=False):
             if np.isnan(values).any() and not self._quantity.is_conditional:
@@ -118,13 +118,13 @@ class Payoff:
         each path.
 
         With smoothing widths δ, which must be in falling order, the rows are the plain value, then
-        smooth(margin / δ) for each δ, and then the plain value less each of those.
+        smooth(signed distance / δ) for each δ, and then the plain value less each of those.
 
         A conditional question has payoffs Y and a condition C, and c is the pilot's guess of the
         answer. The rows are each Y - c C, then C, and then each Y - c C + k C, where k is |c| or
         else 1. The variance of those last rows gives the covariance of Y - c C with C.
         """
-        plain, margin = self.evaluate(outcome)
+        plain, distance = self.evaluate(outcome)
         if self._quantity.is_conditional:
             centres = np.array(self._tuning.centres(len(plain) - 1))[:, None]
             centred = plain[:-1] - centres * plain[-1]
@@ -133,12 +133,12 @@ class Payoff:
             )
         if not widths:
             return plain
-        table = np.zeros((1 + 2 * len(widths), len(margin)))
+        table = np.zeros((1 + 2 * len(widths), len(distance)))
         table[: 1 + len(widths)] = plain
-        near = np.arange(len(margin))
+        near = np.arange(len(distance))
         for row, width in enumerate(widths, 1):
-            near = near[np.abs(margin[near]) < width]
-            table[row, near] = smooth = self._smooth(margin[near] / width)
+            near = near[np.abs(distance[near]) < width]
+            table[row, near] = smooth = self._smooth(distance[near] / width)
             table[row + len(widths), near] = plain[0, near] - smooth
         return table
 

@@ -107,9 +107,9 @@ class Quantity:
     calls: tuple[Call, ...]
     payoffs: tuple[Expr, ...]
     """Each is an expression of the calls' nodes and the monitors' hits."""
-    margin: Expr | None
-    """What a smoother acts on, if anything. The payoff is 1 where this is negative, and 0 where it
-    is positive."""
+    signed_distance: Expr | None
+    """How far the path is from the threshold, if a smoother can act on that. The payoff is 1 where
+    this is negative, and 0 where it is positive."""
     finished: Expr
     """The condition under which the path is settled, and may end early."""
     breakpoints: tuple[float, ...]

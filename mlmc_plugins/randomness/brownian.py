@@ -18,7 +18,7 @@ from mlmc_plugins.compiler.program import LaneArray, Operand, Program
 from mlmc_plugins.randomness.coupled import CellNoise
 from mlmc_plugins.randomness.keys import Key, Purpose
 
-DEEPEST = 40
+MOST_HALVINGS = 40
 """The most times that a grid cell can be halved. It sets the size of the stack of waiting halves.
 """
 
@@ -44,7 +44,7 @@ class BrownianPath:
         """The number of halves on the stack."""
         self.variables = program.variables[first:]
         self._interval = [self.end, self.width, self.key.bits, *self.to_end]
-        self._stack = LaneArray((DEEPEST + 1) * len(self._interval))
+        self._stack = LaneArray((MOST_HALVINGS + 1) * len(self._interval))
 
     @property
     def middle(self) -> Expr:

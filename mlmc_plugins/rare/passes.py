@@ -59,7 +59,7 @@ class Pass:
     payoffs: Array
     """The payoff of each leaf, without its weight."""
     outcomes: Array
-    """For each leaf, the number that decides its payoff, such as its margin to a threshold."""
+    """For each leaf, the number that decides its payoff, such as its distance to a threshold."""
 
     @property
     def has_hits(self) -> bool:

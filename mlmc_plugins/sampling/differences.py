@@ -136,8 +136,8 @@ class DifferenceSampler(Sampler):
         found = []
         for sampler, result, factor in zip(self._samplers, results, self._narrow, strict=True):
             if factor and (own := sampler.payoff.of_open_paths(result.values, result.endings)):
-                reach = (float(abs(factor)) * max(*own.below, *own.above),)
-                found.append(own._replace(below=reach, above=reach))
+                most_change = (float(abs(factor)) * max(*own.below, *own.above),)
+                found.append(own._replace(below=most_change, above=most_change))
         return functools.reduce(OpenPaths.merged, found) if found else None
 
 

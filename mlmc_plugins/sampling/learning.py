@@ -187,14 +187,14 @@ def _payoffs_and_outcomes(
     plain: Sampler, progress: PilotProgress, ends: BatchResult
 ) -> tuple[Array, Array]:
     """Return each leaf's payoff, and the number that the moving frame should forecast."""
-    values, margins = plain.payoff.evaluate(ends.values)
-    if plain.job.quantity.margin is None and plain.job.quantity.calls:
-        margins = ends.values[0]
+    values, outcomes = plain.payoff.evaluate(ends.values)
+    if plain.job.quantity.signed_distance is None and plain.job.quantity.calls:
+        outcomes = ends.values[0]
     payoffs = deviations(values, progress.is_complement, progress.centre)
     if progress.usual:
         low, high = (end - progress.centre for end in progress.usual)
         payoffs = np.where((low <= payoffs) & (payoffs <= high), 0.0, payoffs)
-    return payoffs, margins
+    return payoffs, outcomes
 
 
 def _with_cells(tuning: Tuning, cells: float) -> Tuning:

@@ -60,7 +60,7 @@ def run_pilot(job: Job, budget: Budget, most_steps: float) -> Pilot:
     try:
         ends = sampler.paths.run(sampler.batch("lone", 0, count), own)
         with np.errstate(all="ignore"):
-            values, margins = sampler.payoff.evaluate(ends.values)
+            values, distances = sampler.payoff.evaluate(ends.values)
     except PathFailure:  # The driver will meet the same failure, and try finer levels.
         return Pilot(sampler.grid.breakpoints[-1], 1.0, own.cost / count)
     except CutOff:
@@ -79,7 +79,7 @@ def run_pilot(job: Job, budget: Budget, most_steps: float) -> Pilot:
         duration=duration,
         steps=max((ends.substeps - events) / count, 1.0),
         events=events / count,
-        spread=_spread(margins),
+        spread=_spread(distances),
         guess=tuple(values.mean(axis=1).tolist()),
         endings=ends.endings,
         step_limits=own.step_limits,

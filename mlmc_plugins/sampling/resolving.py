@@ -183,6 +183,6 @@ def _time_axis(job: Job, held: Array) -> Axis:
 def _goes_further(visits: Visits, before: Visits) -> bool:
     """Return whether the paths now come to other modes, or well outside the earlier range."""
     low, high = before.states[1:].min(axis=1), before.states[1:].max(axis=1)
-    margin, states = _RANGE_GROWTH * (high - low), visits.states[1:].T
-    is_outside = (states < low - margin) | (states > high + margin)
+    padding, states = _RANGE_GROWTH * (high - low), visits.states[1:].T
+    is_outside = (states < low - padding) | (states > high + padding)
     return bool(is_outside.any() or not np.isin(visits.modes, before.modes).all())

@@ -32,8 +32,8 @@ _MOST_NUMBERS = 2048
 """Python gives a path at most this many numbers. A source's later ones come from the path's key."""
 _SPARE_NUMBERS = 8
 """A transition is given twice as many numbers as a plain path uses, and this many more."""
-_STEPS_PER_STAGE = 3e5
-"""The populations are as large as they can be if one stage of all the routes has this many
+_STEPS_PER_THRESHOLD = 3e5
+"""The populations are as large as they can be if one threshold of every route takes this many
 path-steps."""
 _FEWEST_PATHS = 300
 """A smaller population would start too few Markov chains."""
@@ -82,7 +82,7 @@ class RouteSearcher:
         ``read`` turns the property's values into the payoffs that are wanted.
         """
         wanted = range(len(self._routes)) if only is None else only
-        affordable = _STEPS_PER_STAGE / len(wanted) / (self._usual_steps + len(self._order))
+        affordable = _STEPS_PER_THRESHOLD / len(wanted) / (self._usual_steps + len(self._order))
         size = int(min(max(affordable, _FEWEST_PATHS), _MOST_PATHS)) // CHAIN_LENGTH * CHAIN_LENGTH
         run = functools.partial(self._run, read)
         simulation = SubsetSimulation(run, self._routes, len(self._order), random)

@@ -105,7 +105,7 @@ class Sampler:
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
             random=is_stochastic(model),
             order=self._weak_order(),
-            widest=0.0 if quantity.margin is None else widest,
+            widest=0.0 if quantity.signed_distance is None else widest,
         )
 
     def _weak_order(self) -> float:

@@ -25,9 +25,10 @@ def land_on_roots(path: Path, substep: Substep) -> None:
         zero, end = Boundary(path.dynamics, root.argument), substep.end[root.variable]
         gap, rate = substep.all_at_end([zero.gap, zero.rate])
         rounding = 2 * ZERO_WITHIN_ROUNDING_ERRORS * zero.rounding
-        reach = substep.at_end(rounding) - _NEGLIGIBLE_SHARE_OF_TIME * TIME * zero.rate * (gap > 0)
+        last_move = _NEGLIGIBLE_SHARE_OF_TIME * TIME * zero.rate * (gap > 0)
+        negligible = substep.at_end(rounding) - last_move
         has_stalled = (gap >= zero.gap) & (gap < _STALLED_WITHIN_LEAST_GAPS * zero.least_gap)
-        is_near = (zero.rate < 0) & (gap > 0) & ((gap <= reach) | has_stalled)
+        is_near = (zero.rate < 0) & (gap > 0) & ((gap <= negligible) | has_stalled)
         has_overshot = (gap < 0) & (rate >= 0)
         with path.program.when(root.is_used & (is_near | has_overshot)):
             move = zero.gap / zero.gradient[root.variable]

@@ -1,4 +1,7 @@
-"""The numerical scheme: everything that shapes the law of a level's paths, apart from its grid."""
+"""Everything that shapes the law of a level's paths, apart from its grid.
+
+A textbook's scheme, such as Euler's, is called a *stepper* here. It is one part of a ``Scheme``.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -10,7 +10,7 @@ from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.noise_zeros import out_of_layers
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
-from mlmc_plugins.randomness.brownian import DEEPEST
+from mlmc_plugins.randomness.brownian import MOST_HALVINGS
 from mlmc_plugins.simulation.discontinuities import Discontinuity
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
@@ -30,7 +30,7 @@ FEW_HALVINGS = 4
 """This is for a place that noise returns to again and again, such as the zero of a square root."""
 MANY_HALVINGS = 24
 """This is for a place that paths may stay at, such as a boundary."""
-ALL_HALVINGS = DEEPEST
+ALL_HALVINGS = MOST_HALVINGS
 """This is for a limit that some step is short enough for. It is all that the Brownian path has."""
 
 

@@ -33,10 +33,10 @@ class Axis(NamedTuple):
     def in_values(self, place: float, terms: Sequence[ErrorTerm]) -> tuple[ErrorTerm, ...]:
         """Convert the error terms of a place to those of its value.
 
-        The reaches are scaled so that the ends of the interval map exactly.
+        The extents are scaled so that the ends of the interval map exactly.
         """
-        reaches = [term.reach(0) for term in terms]
-        down, up = (sum(side) for side in zip(*reaches, strict=True))
+        extents = [term.extent(0) for term in terms]
+        down, up = (sum(side) for side in zip(*extents, strict=True))
         scale_below, scale_above = self._mean_slope(place, -down), self._mean_slope(place, up)
         return tuple(
             replace(
@@ -45,7 +45,7 @@ class Axis(NamedTuple):
                 below=below * scale_below,
                 above=above * scale_above,
             )
-            for term, (below, above) in zip(terms, reaches, strict=True)
+            for term, (below, above) in zip(terms, extents, strict=True)
         )
 
     def _mean_slope(self, place: float, step: float) -> float:

@@ -45,7 +45,7 @@ _BISECTION_ERROR = 1 / 8
 _SHARPENING = 3
 """If no point in a bracket can be told from the bound, the next are so many times as accurate."""
 
-_MOST_STAGES = 60
+_MOST_ITERATIONS = 60
 """So many bisections or pairs exhaust double precision, and the search then ends."""
 
 _MOST_LOG_ODDS = 2
@@ -169,7 +169,7 @@ class Inversion:
     ) -> Secant:
         """Narrow the bracket until it is the answer, or until it is enough for the caller."""
         share, look = _BISECTION_ERROR, self._evaluations.look
-        for _ in range(_MOST_STAGES):
+        for _ in range(_MOST_ITERATIONS):
             if self._is_located or is_enough(bracket):
                 break
             eps = self._error_in_value(share * abs(bracket.b.y - bracket.a.y), 0)
@@ -186,7 +186,7 @@ class Inversion:
         """Apply the secant method, with pairs of points that are ever more accurate."""
         assert self._crossing is not None
         sign, guess = 1 if bracket.slope > 0 else -1, self._first_guess(bracket)
-        for _ in range(_MOST_STAGES):
+        for _ in range(_MOST_ITERATIONS):
             self._crossing = min(self._crossing, self._from_bracket(bracket), key=lambda c: c.rmse)
             if self._is_located:
                 return

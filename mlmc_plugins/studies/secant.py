@@ -37,7 +37,7 @@ class Point:
     """The value less the bound."""
     sampling: float
     """Its standard error."""
-    reach: float
+    half_width: float
     """The half-width of its sampling interval."""
     bias: float
     """The bound on its bias and smoothing error."""
@@ -60,8 +60,8 @@ class Point:
             is_known = min(value, 1 - value) > result.rmse
         bias = (errors.bias or 0) + (errors.smoothing or 0)
         sizes = errors.sampling or 0, max(value - low, high - value) - bias, bias
-        sampling, reach, bias = (scale * size for size in sizes)
-        return cls(at, y, sampling, reach, bias, (low > bound) - (high < bound), is_known)
+        sampling, half_width, bias = (scale * size for size in sizes)
+        return cls(at, y, sampling, half_width, bias, (low > bound) - (high < bound), is_known)
 
 
 class Secant(NamedTuple):
@@ -111,8 +111,8 @@ class Secant(NamedTuple):
                 self._random(self.crossing, lambda p: p.sampling),
                 "the last two points have too few samples",
                 source="sampling",
-                below=self._random(low, lambda p: p.reach),
-                above=self._random(high, lambda p: p.reach),
+                below=self._random(low, lambda p: p.half_width),
+                above=self._random(high, lambda p: p.half_width),
             ),
         )
 
@@ -149,7 +149,7 @@ class Secant(NamedTuple):
         """Return where the confidence band ends, below (-1) or above (1) the crossing."""
         at = self.crossing
         for _ in range(_ITERATIONS):
-            at = self.crossing + sign * (self._random(at, lambda p: p.reach) + self._bias(at))
+            at = self.crossing + sign * (self._random(at, lambda p: p.half_width) + self._bias(at))
         return at
 
     def _bias(self, at: float) -> float:

@@ -123,8 +123,8 @@ class Survey:
         least = self.least_turn * np.ptp(means, axis=1)
         least += self.least_relative_turn * abs(means).max(axis=1)
         # Each curve is taken to be anywhere between these two.
-        margin = curves.noise / math.sqrt(2) + least[:, None] / 2
-        low, high = means - margin, means + margin
+        half_width = curves.noise / math.sqrt(2) + least[:, None] / 2
+        low, high = means - half_width, means + half_width
         falls = (np.maximum.accumulate(low, axis=1) > high).any(axis=1)
         rises = (np.minimum.accumulate(high, axis=1) < low).any(axis=1)
         for row in np.flatnonzero(falls & rises).tolist():
@@ -149,12 +149,12 @@ class Survey:
                 found = {(row, end): places[end] for end in (k, k + 1)} | found
         jumps = np.flatnonzero(is_large.any(axis=0) & (lengths <= self.finest))
         gaps = np.diff([places[0], *places[jumps], places[-1]])
-        reaches = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
+        extents = np.minimum(gaps / 2, _BESIDE_A_JUMP * (places[-1] - places[0]))
         sides = []
-        for k, before, after in zip(jumps.tolist(), reaches, reaches[1:], strict=False):
+        for k, before, after in zip(jumps.tolist(), extents, extents[1:], strict=False):
             jumping = is_large[:, k]
-            for end, reach in ((k, -before), (k + 1, after)):
-                side = _furthest_alike(places, curves.means[jumping], allowed[jumping], end, reach)
+            for end, extent in ((k, -before), (k + 1, after)):
+                side = _furthest_alike(places, curves.means[jumping], allowed[jumping], end, extent)
                 sides.append(places[side])
                 found = {
                     (row, column): at
@@ -165,12 +165,12 @@ class Survey:
         return sorted({*map(float, [*found.values(), *sides])})
 
 
-def _furthest_alike(places: Array, means: Array, allowed: Array, start: int, reach: float) -> int:
-    """Return the furthest column within reach up to which each curve stays about as it starts."""
-    direction, k = int(math.copysign(1, reach)), start
+def _furthest_alike(places: Array, means: Array, allowed: Array, start: int, extent: float) -> int:
+    """Return the furthest column, within ``extent``, up to which no curve has changed much."""
+    direction, k = int(math.copysign(1, extent)), start
     while (
         0 <= k + direction < len(places)
-        and abs(places[k + direction] - places[start]) <= abs(reach)
+        and abs(places[k + direction] - places[start]) <= abs(extent)
         and (abs(means[:, k + direction] - means[:, start]) <= allowed).all()
     ):
         k += direction

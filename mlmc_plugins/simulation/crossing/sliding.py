@@ -118,8 +118,8 @@ class Slide:
 
     @property
     def is_near(self) -> Expr:
-        reach = self.surface.rounding + shortest_step() * abs(self._below - self._above)
-        return abs(self.surface.gap) <= _NEAR_IN_ROUNDING_ERRORS * reach
+        resolution = self.surface.rounding + shortest_step() * abs(self._below - self._above)
+        return abs(self.surface.gap) <= _NEAR_IN_ROUNDING_ERRORS * resolution
 
     def look(self) -> None:
         """Decide whether the surface holds the path, and if so put the path exactly on it."""

@@ -1,6 +1,6 @@
 """This module takes the samples for one question, and turns to splitting if the event is rare.
 
-There are up to three stages. Plain sampling comes first. If it shows that the event is rare, a
+There are up to three phases. Plain sampling comes first. If it shows that the event is rare, a
 pilot run learns where to split paths. Sampling then starts again with split paths and a new ledger.
 """
 
@@ -48,7 +48,7 @@ def sample(
     deadline: float,
     save: Save,
 ) -> tuple[Sampler, Finished]:
-    """Go through the stages, from the one that the ledger has reached.
+    """Go through the phases, from the one that the ledger has reached.
 
     Return the sampler that was last in use, and how the run ended.
     """
