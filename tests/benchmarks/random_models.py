@@ -7,32 +7,17 @@ wrong, refused or not converged in 10 seconds is listed by its seed. Exits with 
 """
 
 import argparse
-import math
-import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from generated import trial
-from timing import row, table
+from outcomes import Outcome, report
 
 from mlmc_plugins import Error
-
-
-@dataclass(frozen=True)
-class Outcome:
-    family: str
-    converged: bool = False
-    error: float = math.nan
-    wrong: bool = False
-    covered: bool = True
-    seconds: float = math.nan
-    decided: bool = False
-    wrong_verdict: bool = False
 
 
 def outcome_of(seed, **options):
@@ -68,21 +53,6 @@ def outcome_of(seed, **options):
     )
 
 
-def report(label, outcomes):
-    errors = [o.error for o in outcomes if o.converged] or [math.nan]
-    row(
-        label,
-        str(len(outcomes)),
-        f"{statistics.fmean(o.converged for o in outcomes):.1%}",
-        str(sum(o.wrong for o in outcomes)),
-        math.sqrt(statistics.fmean(error**2 for error in errors)),
-        max(errors),
-        f"{statistics.fmean(o.covered for o in outcomes):.1%}",
-        f"{sum(o.wrong_verdict for o in outcomes)} of {sum(o.decided for o in outcomes)}",
-        statistics.median([o.seconds for o in outcomes if o.converged] or [math.nan]),
-    )
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1300)
@@ -100,12 +70,7 @@ def main():
     )
     with ProcessPoolExecutor(given.workers) as pool:
         outcomes = list(pool.map(run, seeds))
-    heading = "Family,Models,Converged,Wrong,RMSE / eps,Worst / eps,Coverage,Wrong verdicts,Seconds"
-    table(*heading.split(","))
-    for family in dict.fromkeys(o.family for o in outcomes):
-        report(family, [o for o in outcomes if o.family == family])
-    report("all", outcomes)
-    return int(any(o.wrong for o in outcomes))
+    return report(outcomes)
 
 
 if __name__ == "__main__":

@@ -8,26 +8,15 @@ its interval misses the truth by more than 4 eps. Exits with 1 if one is wrong.
 
 import argparse
 import math
-import statistics
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from generated import unseen
-from timing import row, table
-
-
-class Outcome(NamedTuple):
-    family: str
-    converged: bool
-    wrong: bool
-    error: float
-    covered: bool
-    seconds: float
+from outcomes import Outcome, report
 
 
 def family_of(seed):
@@ -44,20 +33,8 @@ def outcome_of(seed, max_seconds):
     if wrong or not converged:
         found = f"{result.status} at {result.estimate} for {truth}" + " WRONG" * wrong
         print(f"{seed} {family_of(seed)}: {found}", *result.warnings, file=sys.stderr, flush=True)
-    return Outcome(family_of(seed), converged, wrong, error, low <= truth <= high, result.seconds)
-
-
-def report(label, outcomes):
-    errors = [o.error for o in outcomes if o.converged] or [math.nan]
-    row(
-        label,
-        str(len(outcomes)),
-        f"{statistics.fmean(o.converged for o in outcomes):.1%}",
-        str(sum(o.wrong for o in outcomes)),
-        math.sqrt(statistics.fmean(error**2 for error in errors)),
-        max(map(abs, errors)),
-        f"{statistics.fmean(o.covered for o in outcomes):.1%}",
-        statistics.median(o.seconds for o in outcomes),
+    return Outcome(
+        family_of(seed), converged, abs(error), wrong, low <= truth <= high, result.seconds
     )
 
 
@@ -73,22 +50,7 @@ def main():
     seeds = [seed for seed in seeds if not given.only or family_of(seed) in given.only]
     with ProcessPoolExecutor(given.workers) as pool:
         outcomes = list(pool.map(partial(outcome_of, max_seconds=given.max_seconds), seeds))
-    table(
-        *[
-            "Family",
-            "Models",
-            "Converged",
-            "Wrong",
-            "RMSE / eps",
-            "Worst / eps",
-            "Coverage",
-            "Seconds",
-        ]
-    )
-    for family in dict.fromkeys(o.family for o in outcomes):
-        report(family, [o for o in outcomes if o.family == family])
-    report("all", outcomes)
-    return int(any(o.wrong for o in outcomes))
+    return report(outcomes)
 
 
 if __name__ == "__main__":
