@@ -184,37 +184,22 @@ class Paths:
 
     def read(self, totals: BatchResult, outputs: Array) -> BatchResult:
         """Return the totals with each path's own results, which are the rows of ``outputs``."""
-        path_program = self.path_program
-        sizes = [  # They are in the order of ``PathProgram.outputs``.
-            *(len(functional.outputs) for functional in path_program.functionals),
-            len(path_program.monitors.hits),
-            3 if self._quantity.is_open_ended else 0,  # Whether open, the time, and the substeps.
-            len(path_program.inputs.outputs),
-            sum(len(functional.errors.outputs) for functional in path_program.functionals),
-            1,  # The last close call. Any row after it is the final mode.
-        ]
-        *parts, hits, endings, of_inputs, error_rows, (close,), modes = np.split(
-            outputs, np.cumsum(sizes)
-        )
-        calls = [
-            f.finish(part) for f, part in zip(self.path_program.functionals, parts, strict=True)
-        ]
+        functionals, rows = self.path_program.functionals, self.path_program.output_rows
+        parts = [outputs[own] for own in rows.functionals]
+        calls = [f.finish(part) for f, part in zip(functionals, parts, strict=True)]
+        errors = [f.errors.read(outputs[r]) for f, r in zip(functionals, rows.errors, strict=True)]
+        (close_call,), endings = outputs[rows.close_call], outputs[rows.endings]
         values, rounding = self._comparisons.settle(
-            np.vstack([*calls, hits]),
-            self._errors(error_rows),
-            self.path_program.close_calls.read(close),
+            np.vstack([*calls, outputs[rows.hits]]),
+            np.array(errors),
+            self.path_program.close_calls.read(close_call),
         )
-        ended = self._endings(endings, parts, values) if len(endings) else None
         return totals._replace(
-            values=values, modes=modes, endings=ended, of_inputs=of_inputs, rounding=rounding
-        )
-
-    def _errors(self, rows: Array) -> Array:
-        """Return the rounding errors of each functional's values."""
-        trackers = [functional.errors for functional in self.path_program.functionals]
-        parts = np.split(rows, np.cumsum([len(tracker.outputs) for tracker in trackers], dtype=int))
-        return np.array(
-            [tracker.read(part) for tracker, part in zip(trackers, parts, strict=False)]
+            values=values,
+            modes=outputs[rows.modes],
+            endings=self._endings(endings, parts, values) if len(endings) else None,
+            of_inputs=outputs[rows.of_inputs],
+            rounding=rounding,
         )
 
     def _endings(self, rows: Array, parts: Sequence[Array], values: Array) -> Endings:

@@ -108,6 +108,25 @@ class PathState(NamedTuple):
     needs the halves of an interval that wait in ``BrownianPath``'s lane array."""
 
 
+class OutputRows(NamedTuple):
+    """Says where each part of a path's results lies among ``PathProgram.outputs``."""
+
+    functionals: list[slice]
+    """The state and the last values of each functional."""
+    hits: slice
+    """The time at which each monitor was met."""
+    endings: slice
+    """With no time bound: whether the path is open, its end time, and its number of substeps."""
+    of_inputs: slice
+    """The outputs of the path's ``RandomInputs``."""
+    errors: list[slice]
+    """The rounding errors of each functional's value."""
+    close_call: slice
+    """The one row that names the path's last close call."""
+    modes: slice
+    """The final mode, or nothing if the model has only one."""
+
+
 class PathProgram:
     """The parts of one path's program, and the state that they act on.
 
@@ -165,18 +184,29 @@ class PathProgram:
         self.phase = program.variable("phase")
         self.substeps = program.counter("substeps")
         self.duration = program.counter("duration")
-        self.outputs = [row for f in self.functionals for row in f.outputs] + self.monitors.hits
-        self.outputs += self._stopping.outputs + inputs.outputs
-        self.outputs += [row for f in self.functionals for row in f.errors.outputs]
-        self.outputs += [self.close_calls.output]
-        if len(dynamics.model.modes) > 1:
-            self.outputs.append(MODE)
+        self.outputs: list[Expr] = []
+        """The values that are stored when a path ends."""
+        self.output_rows = OutputRows(
+            functionals=[self._add_outputs(f.outputs) for f in self.functionals],
+            hits=self._add_outputs(self.monitors.hits),
+            endings=self._add_outputs(self._stopping.outputs),
+            of_inputs=self._add_outputs(inputs.outputs),
+            errors=[self._add_outputs(f.errors.outputs) for f in self.functionals],
+            close_call=self._add_outputs([self.close_calls.output]),
+            modes=self._add_outputs([MODE] if len(dynamics.model.modes) > 1 else []),
+        )
         self.state = self._list_state()
 
         self.serial = path.number
         """An observer knows the path by this number. A schedule that clones paths replaces it."""
         self.relative_resolution = ONE
         """A schedule that runs fine and coarse paths in one batch makes this 1/2 for the coarse."""
+
+    def _add_outputs(self, values: list[Expr]) -> slice:
+        """Append the values to ``outputs``, and return their place there."""
+        first = len(self.outputs)
+        self.outputs += values
+        return slice(first, len(self.outputs))
 
     def _list_state(self) -> PathState:
         control = [self.path.number, self.path.key.bits, self.phase]
