@@ -147,10 +147,10 @@ def _of_table(table: Table, argument: Range) -> Range:
     """Steps stop at the knots, so over a finite range only the piece in the middle counts."""
     middle, is_finite = 0.5 * (argument.low + argument.high), argument.width < _INFINITY
     piece = table.since_knot.of(middle) + table.until_knot.of(middle)
-    reach = 0.5 * abs(table.slope.of(middle)) * apply("min", argument.width, piece)
+    half_width = 0.5 * abs(table.slope.of(middle)) * apply("min", argument.width, piece)
     return Range(
-        select(is_finite, table.of(middle) - reach, float(table.values.min())),
-        select(is_finite, table.of(middle) + reach, float(table.values.max())),
+        select(is_finite, table.of(middle) - half_width, float(table.values.min())),
+        select(is_finite, table.of(middle) + half_width, float(table.values.max())),
     )
 
 

@@ -11,7 +11,11 @@ from mlmc_plugins.ledger import Problem, Stats
 
 @dataclass(frozen=True)
 class Evidence:
-    """All that is known about one point of a question, at one smoothing width."""
+    """All that is known about one point of a question, at one smoothing width.
+
+    A *point* is one of the estimates that share the same paths, such as one value of a distribution
+    function. A single property has only the point 0.
+    """
 
     problem: Problem
     goal: Goal

@@ -18,7 +18,7 @@ class Request:
     kind: Kind
     level: int
     samples: int
-    """The number of samples, or for a search the number of stressed paths."""
+    """The number of further samples, or for a search the number of stressed paths."""
     widths: tuple[float, ...] = ()
     """The smoothing widths δ at which the value is wanted too."""
     first: int = 0

@@ -9,6 +9,18 @@ where n is the number of excursions that a path has time for. The first term alo
 choice. The second follows Aristoff and Zuckerman (2020), and matters on a long horizon, where the
 value is decided in brief excursions. The other part is a multiple of the region's *rarity*, which
 keeps some effort on the tails that have so far led nowhere.
+
+These words come from the modules that are named beside them:
+
+- A *pass* is one batch of the pilot's trees (``passes``).
+- A state's *rarity* is one over the probability of the thinnest tail that it lies in, and its
+  *depth* is the logarithm of that (``rarity``).
+- The *frame* is a set of further features, which are measured from where plain paths are at the
+  same time. One of them may be a forecast of the path's outcome (``frames``).
+- A stage's *flux* is its part in the answer: its weight times V at its end (``committor``).
+- A *site* is a place where the model makes draws: the start, or a transition. A draw is *tilted* if
+  it comes from a law that favours the tails (``tilted_draws``).
+- A *proposal* is such a law for the hazard of a slow transition (``tilted_hazards``).
 """
 
 import functools

@@ -34,7 +34,7 @@ class Features(NamedTuple):
 
 
 def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
-    """Choose the features. ``hint`` is the user's score, if there is one."""
+    """Choose the features. ``hint`` is the user's option ``score``, if it was given."""
     dynamics, monitors = path_program.path.dynamics, path_program.monitors
     arguments = [value for functional in path_program.functionals for value in functional.values]
     followed = [*arguments, *map(dynamics.resolve, _conditions(path_program.quantity))]

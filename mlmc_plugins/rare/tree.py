@@ -51,7 +51,7 @@ class Trees:
     """This makes a ``Tree`` for a recipe. It is a value, so equal recipes share compiled code."""
 
     hint: Expr | None
-    """The user's score."""
+    """The user's option ``score``. It is one of the features from which a score is learnt."""
 
     def __call__(self, path_program: PathProgram) -> "Tree":
         return Tree(path_program, self.hint)

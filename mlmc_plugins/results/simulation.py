@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mlmc_plugins.display.numbers import counted
 from mlmc_plugins.records import Array
 from mlmc_plugins.results.boundaries import Boundary
 
@@ -67,4 +68,4 @@ class Simulation:
         return self.paths[index]
 
     def __repr__(self) -> str:
-        return f"<Simulation of {self.model}: {len(self)} paths, seed {self.seed}>"
+        return f"<Simulation of {self.model}: {counted(len(self), 'path')}, seed {self.seed}>"
