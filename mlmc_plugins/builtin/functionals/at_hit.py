@@ -16,6 +16,7 @@ class AtHit(Functional):
     cacheable = True
 
     def start(self, first: Instant) -> Array:
+        """There is no state to keep, so the array has no rows."""
         return np.empty((0, len(first.value)))
 
     def update(self, state: Array, segment: Segment) -> Array:

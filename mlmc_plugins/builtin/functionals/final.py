@@ -2,26 +2,12 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from mlmc_plugins.protocols import Functional
-from mlmc_plugins.records import Array, Instant, Segment
+from mlmc_plugins.builtin.functionals.at_hit import AtHit
 
 
 @dataclass(frozen=True)
-class Final(Functional):
-    """The value at the horizon."""
+class Final(AtHit):
+    """The value at the horizon. It reads the last instant as ``at_hit`` does, but needs no hit."""
 
     needs = frozenset[str]()
     value_is = "last"
-    cacheable = True
-
-    def start(self, first: Instant) -> Array:
-        """There is no state to keep, so the array has no rows."""
-        return np.empty((0, len(first.value)))
-
-    def update(self, state: Array, segment: Segment) -> Array:
-        return state
-
-    def finish(self, state: Array, last: Instant) -> Array:
-        return last.value.copy()
