@@ -20,6 +20,7 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.ranges import Range, hull, ranges
 from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.feedback import decays
 
@@ -27,7 +28,7 @@ _LINKS = 3
 """The longest chain of variables that is followed, as from a force to the position that it
 moves."""
 _TOWARDS_A_POLE = 1e-3
-"""A quotient that may be 0 / 0 is evaluated where its divisor has this share of its value."""
+"""A quotient is sampled where, by Newton's method, its divisor has this share of its value."""
 
 
 class Reach:
@@ -80,18 +81,38 @@ class Reach:
     def ranges(self, root: Expr, box: Mapping[Expr, Range]) -> dict[Expr, Range]:
         """Return the ranges of an expression and of its moving parts, by interval arithmetic.
 
-        The range of sin(x) / x about 0 would be infinite. So where a quotient may be 0 / 0, its
-        range is taken from a value close to the divisor's zero, which is large only for a pole.
+        Plain interval arithmetic takes each use of a variable as independent. That would find a
+        pole in 1 / (x² - 2 x + 1.1), and in sin(x) / x. So a divisor's range is narrowed by the
+        mean value theorem, and a quotient whose numerator may vanish is sampled instead.
         """
         dynamics, found = self._dynamics, dict(box)
-        for n in walk([root]):
-            if n.op == "div" and dynamics.moves(n.args[0]) and dynamics.is_noisy(n.args[1]):
-                found = ranges([n], found, dynamics.is_noisy)
-                above, below = (found.get(a, Range(a, a)).sizes.low for a in n.args)
-                nearer = Boundary(dynamics, n.args[1]).state_at(_TOWARDS_A_POLE * n.args[1])
-                ends = zip(found.get(n, Range(n, n)), hull(n, Substitution(nearer)(n)), strict=True)
-                found[n] = Range(*(select((above > 0) | (below > 0), *end) for end in ends))
+        for n in (n for n in walk([root]) if n.op == "div" and dynamics.is_noisy(n.args[1])):
+            numerator, divisor = n.args
+            found = ranges([numerator, divisor], found, dynamics.is_noisy)
+            if divisor not in found:
+                continue
+            found[divisor] = self._narrowed(divisor, box, found)
+            if numerator in found:
+                nearer = Boundary(dynamics, divisor).state_at(_TOWARDS_A_POLE * divisor)
+                corners = ({x: ends[k] for x, ends in box.items()} for k in (0, 1))
+                sampled = hull(n, *(Substitution(state)(n) for state in (nearer, *corners)))
+                may_vanish = found[numerator].sizes.low <= 0
+                plain = ranges([n], found, dynamics.is_noisy)[n]
+                found[n] = Range(*map(select, [may_vanish] * 2, sampled, plain))
         return {root: Range(root, root)} | ranges([root], found, dynamics.is_noisy)
+
+    def _narrowed(self, f: Expr, box: Mapping[Expr, Range], found: Mapping[Expr, Range]) -> Range:
+        """Return the part of f's range that lies within f(x) + Σ f'(box) (box - x) (Moore,
+        1966)."""
+        if f.op not in ("add", "sub") or any(is_jump(n) or n.op == "external" for n in walk([f])):
+            return found[f]
+        low = high = f
+        for x, slope in self._dynamics.gradient(f).items():
+            if x in box:
+                slopes = ranges([slope], box, self._dynamics.is_noisy).get(slope, (slope,))
+                change = hull(*(each * (end - x) for each in slopes for end in box[x]))
+                low, high = low + change.low, high + change.high
+        return Range(hull(found[f].low, low).high, hull(found[f].high, high).low)
 
     def _spread(self, x: Expr, links: int) -> Expr:
         """Return how far noise moves a variable, directly or through the others in its drift.

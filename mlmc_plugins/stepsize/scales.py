@@ -20,6 +20,8 @@ _WIDEST_RATIO = 4.0
 """The same holds for a divisor, a logarithm or a root whose argument changes by this factor."""
 _HIGH_POWER = 8
 """A power above this is as steep as an exponential."""
+_LEAST_EXPONENT = -20.0
+"""Below e to this power, such a power counts as 0, so that the zero of its base is no feature."""
 SIGMOIDS = ("exp", "tanh", "atan", "erf")
 PERIODIC = ("sin", "cos", "tan")
 
@@ -30,7 +32,7 @@ def arguments(root: Expr, dynamics: Dynamics) -> dict[Expr, Expr]:
     for n in (n for n in walk([root]) if n.args and dynamics.moves(n)):
         argument = switch_of(n)
         if n.op == "pow" and (dynamics.moves(n.args[1]) or (n.args[1] > _HIGH_POWER) is ONE):
-            argument = n.args[1] * apply("log", abs(n.args[0]))
+            argument = _exponent(n, abs(n.args[0]))
         elif n.op == "pow" and (_is_singular(n) | (n.args[1] > _HIGH_POWER)) is not ZERO:
             argument = n.args[0]
         elif n.op in (*SIGMOIDS, *PERIODIC, "log", "sqrt", "div"):
@@ -41,9 +43,9 @@ def arguments(root: Expr, dynamics: Dynamics) -> dict[Expr, Expr]:
 
 
 def noisy_arguments(root: Expr, dynamics: Dynamics) -> dict[Expr, Expr]:
-    """Return those of ``arguments`` that noise moves, apart from roots, which hide nothing."""
+    """Return those of ``arguments`` that noise moves, apart from integrable singularities."""
     found = arguments(root, dynamics).items()
-    return {n: u for n, u in found if dynamics.is_noisy(u) and is_root(n, u) is not ONE}
+    return {n: u for n, u in found if dynamics.is_noisy(u) and is_integrable(n, u) is not ONE}
 
 
 def is_abrupt(n: Expr, argument: Expr, found: Mapping[Expr, Range]) -> Expr:
@@ -61,7 +63,7 @@ def is_abrupt(n: Expr, argument: Expr, found: Mapping[Expr, Range]) -> Expr:
         return (span.low <= 0) & (span.high >= 0) & (span.width > 0)
     is_wide = _is_singular(n) & (span.sizes.high > _WIDEST_RATIO * span.sizes.low)
     if n.op == "pow":
-        exponent = Range(*(n.args[1] * apply("log", size) for size in span.sizes))
+        exponent = Range(*(_exponent(n, size) for size in span.sizes))
         is_wide |= (n.args[1] > _HIGH_POWER) & leaves_unit_scale(exponent)
     return is_wide
 
@@ -78,6 +80,16 @@ def is_root(n: Expr, argument: Expr) -> Expr:
     return ONE if n.op == "sqrt" else ZERO
 
 
+def is_integrable(n: Expr, argument: Expr) -> Expr:
+    """Return the condition that noise spends too little time by a singular point for it to matter.
+
+    Such a point looks alike on every scale, and noise returns to it, so halving would never end.
+    """
+    if n.op == "pow" and argument is n.args[0]:
+        return (n.args[1] > -1) & (n.args[1] <= _HIGH_POWER)
+    return ONE if n.op in ("sqrt", "log") else ZERO
+
+
 def edges(root: Expr, dynamics: Dynamics) -> Iterator[tuple[Expr, Boundary]]:
     """Yield each noisy jump, kink, sigmoid or pole, with its surface, or with its nearest one."""
     tests = (n.args[0] for n in walk([root]) if n.op == "select")
@@ -85,7 +97,12 @@ def edges(root: Expr, dynamics: Dynamics) -> Iterator[tuple[Expr, Boundary]]:
     for n, u in noisy_arguments(root, dynamics).items():
         if n.op not in PERIODIC and dynamics.noise_coefficients(u):
             gap = u - nearest_knot(n.value, u) if n.op in ("floor", "table") else u
-            yield n, Boundary(dynamics, gap, matters=relevant[n] & ~is_root(n, u))
+            yield n, Boundary(dynamics, gap, matters=relevant[n] & ~is_integrable(n, u))
+
+
+def _exponent(power: Expr, size: Expr) -> Expr:
+    """Return the logarithm of a power whose base has this size."""
+    return apply("max", power.args[1] * apply("log", size), _LEAST_EXPONENT)
 
 
 def _is_singular(n: Expr) -> Expr:

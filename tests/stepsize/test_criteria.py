@@ -119,7 +119,7 @@ def test_a_step_stops_short_of_a_layer_and_not_of_a_kink(noise, expected):
 
 
 @pytest.mark.parametrize(("height", "expected"), [(1, math.inf), (50, 2 / 50), (1e6, 0.1**2)])
-def test_variation_limits_the_hazard_of_a_sink_and_not_its_width(height, expected):
+def test_variation_limits_the_hazard_that_a_rise_in_a_rate_may_add(height, expected):
     sink = {"rate": f"{height} * (abs(x - 0.1) < 1e-6)", "reset": {"n": 1}}
     model = single_mode({"x": 0, "n": 0}, sink, dx="dW")
     assert longest_step(VariationWithinReach, model) == about(expected)

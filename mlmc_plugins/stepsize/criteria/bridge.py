@@ -106,12 +106,13 @@ class ValidityOfTheBridge(Criterion):
         """Noise must not reach a coefficient's edge, and be swept or thrown off, within a step."""
         reach = self.setting.reach
         for coefficient in self.setting.coefficients:
-            for n, b in edges(coefficient.expression, self.setting.dynamics):
-                speed = reach.enclose(b.rate).sizes.high if n in walk([b.rate]) else None
-                is_exceeded = (
-                    b.matters & b.has_noise & self._hides_an_excursion(b, abs(b.gap), speed)
-                )
-                yield Limit(is_exceeded, coefficient.subject, ALL_HALVINGS)
+            for _, b in edges(coefficient.expression, self.setting.dynamics):
+                speed = abs(b.rate)
+                if coefficient.role == "drift" and coefficient.variable in b.normal:
+                    change = reach.enclose(coefficient.expression).width
+                    speed += abs(b.normal[coefficient.variable]) * change
+                is_long = self._hides_an_excursion(b, abs(b.gap), speed)
+                yield Limit(b.matters & b.has_noise & is_long, coefficient.subject, ALL_HALVINGS)
 
     def excursions_from_surfaces(self) -> Iterator[Limit]:
         """The bridge is right for one surface, but not for what else happens during an excursion.
@@ -172,9 +173,9 @@ class ValidityOfTheBridge(Criterion):
             others = [b for b in noisy if variables.issuperset(b.normal)]
             yield Limit(self._reaches_two(others, walls), self.setting.subject_of(walls[0]))
 
-    def _hides_an_excursion(self, b: Boundary, d: Expr, speed: Expr | None = None) -> Expr:
+    def _hides_an_excursion(self, b: Boundary, d: Expr, speed: Expr = ZERO) -> Expr:
         """An excursion takes the time d / μ + σ² / μ², and has the chance exp(-2 μ d / σ²)."""
-        speed = hull(self.setting.reach.largest(b.rate), ZERO if speed is None else speed).high
+        speed = hull(self.setting.reach.largest(b.rate), speed).high
         is_long = (
             speed * (speed * LENGTH - self.most_excursions * d) > self.most_excursions * b.variance
         )

@@ -2,8 +2,7 @@
 wall.
 
 Such a layer shows in a function's range within reach, and not in its change across the reach. A
-single jump shows in both, and every step that crosses it feels it. Rates are left to
-``variation``, since for them it is enough that no step spends much hazard.
+single jump shows in both, and every step that crosses it feels it.
 """
 
 import collections
@@ -47,7 +46,7 @@ class ThinLayers(Criterion):
     """The range leaves out this share at each end, as no time is spent at a jump on a wall."""
 
     def limits(self) -> Iterator[Limit]:
-        for coefficient in (each for each in self.setting.coefficients if each.role != "rate"):
+        for coefficient in self.setting.coefficients:
             for part in self._narrow_parts(coefficient.expression):
                 if not self._only_guards_a_root(part, coefficient):
                     yield Limit(
@@ -61,13 +60,18 @@ class ThinLayers(Criterion):
         is_hidden = (
             whole.width > self.most_hidden * seen.width + self.least_hidden * seen.sizes.high
         )
+        if coefficient.role == "noise":  # The time spent in a layer goes as 1 / σ², so use ratios.
+            noise = coefficient.expression
+            least, at_ends = reach.enclose(noise, box), hull(*(abs(at(noise)) for at in ends))
+            is_hidden |= self.most_hidden * least.sizes.low < at_ends.low
         # Without noise, steps end at each edge anyway.
         is_hidden &= total(map(dynamics.variance_rate, box)) > 0
+        do_bumps_count = ONE
         if coefficient.role == "drift" and coefficient.variable is not None:
-            # A drift matters only if its change would outweigh the variable's own noise.
-            is_hidden &= whole.width**2 * LENGTH > dynamics.variance_rate(coefficient.variable)
+            # A smooth bump in a drift matters only if it would outweigh the variable's own noise.
+            do_bumps_count = whole.width**2 * LENGTH > dynamics.variance_rate(coefficient.variable)
         # Interval arithmetic overstates the range at a single jump, as that of x - floor(x).
-        return is_hidden & (self._count_edges(part, box, ends) >= 2)
+        return is_hidden & (self._count_edges(part, box, ends, do_bumps_count) >= 2)
 
     def _narrow_parts(self, root: Expr) -> list[Expr]:
         """Return the sums of those terms that have narrow operations and read the same variables.
@@ -108,7 +112,9 @@ class ThinLayers(Criterion):
             first[x], second[x] = select(falls, high, low), select(falls, low, high)
         return [Substitution(first), Substitution(second)]
 
-    def _count_edges(self, root: Expr, box: Box, ends: list[Substitution]) -> Expr:
+    def _count_edges(
+        self, root: Expr, box: Box, ends: list[Substitution], do_bumps_count: Expr
+    ) -> Expr:
         """Count the edges in the box.
 
         A jump or a kink counts as one if the two ends are on adjacent branches of it. Any other
@@ -125,14 +131,14 @@ class ThinLayers(Criterion):
             is_abrupt = (
                 scales.is_abrupt(n, u, each) for each in ([found] if n in floors else sides)
             )
-            is_met = relevant[n] & ~scales.is_root(n, u) & fold("or", is_abrupt, ZERO)
-            is_single = ZERO
+            is_met = relevant[n] & ~scales.is_integrable(n, u) & fold("or", is_abrupt, ZERO)
+            count = 2 * do_bumps_count
             if switch_of(n) is not None:
                 first, second = (at(_branch(n, u)) for at in ends)
-                is_single = apply("eq", abs(first - second), 1)
+                count = select(apply("eq", abs(first - second), 1), 1, 2)
             # Operations on the same operands, such as x > 0 and max(x, 0), share their edge.
             surface = frozenset([n] if n.op in ("floor", "table") else {*n.args} - {ZERO})
-            counts[surface].append(is_met * select(is_single, 1, 2))
+            counts[surface].append(is_met * count)
         return total(fold("max", each, ZERO) for each in counts.values())
 
 

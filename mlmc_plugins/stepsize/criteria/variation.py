@@ -1,6 +1,6 @@
 """Variation within reach: no function may do anything within a step that the step would not see.
 
-A dose exp(-((t - 7) / 1e-4)²), a thin sink, or a signal that fades with
+A dose exp(-((t - 7) / 1e-4)²), a rate that soars, or a signal that fades with
 distance would otherwise be missed on every level alike, so that no correction would show the error.
 """
 
@@ -90,10 +90,7 @@ class VariationWithinReach(Criterion):
             yield Limit(is_exceeded & is_root & (span.sizes.low < abs(argument)), subject)
 
     def varying_rate(self, rate: Coefficient) -> Iterator[Limit]:
-        """No step may spend much hazard by a change of the rate, however narrow that change is.
-
-        Steps then land in a thin sink in proportion to its width, and none counts for too much.
-        """
+        """No step may spend much hazard by a change of the rate, or the wrong rate could win."""
         width = self.setting.reach.enclose(rate.expression).width
         yield Limit(width * LENGTH > self.most_hazard, rate.subject, ALL_HALVINGS)
 
