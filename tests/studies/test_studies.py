@@ -129,7 +129,11 @@ def test_a_sweep_keeps_its_results_wherever_it_is_stopped(stop, monkeypatch):
     monkeypatch.setattr(Ledger, "enter", enter_or_stop)
     first = sweep("thermostat", **options | {"vary": {"limit": [20.3]}})[0]
     of_the_first = -next(batches_left) - 1
-    for later in range(4):
+    batches_left = itertools.count(-1, -1)
+    sweep("thermostat", **options)
+    of_the_second = -next(batches_left) - 1 - of_the_first
+    assert of_the_second >= 2
+    for later in range(of_the_second):
         batches_left = itertools.count(of_the_first + later, -1)
         found = sweep("thermostat", **options)
         assert (found[0].estimate, found[1].status) == (first.estimate, "interrupted")

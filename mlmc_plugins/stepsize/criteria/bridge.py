@@ -112,7 +112,9 @@ class ValidityOfTheBridge(Criterion):
                     change = reach.enclose(coefficient.expression).width
                     speed += abs(b.normal[coefficient.variable]) * change
                 is_long = self._hides_an_excursion(b, abs(b.gap), speed)
-                yield Limit(b.matters & b.has_noise & is_long, coefficient.subject, ALL_HALVINGS)
+                # Noise that vanishes at the edge looks weak beside the drift on every scale.
+                is_long = self.setting.out_of_layers(is_long)
+                yield Limit(b.matters & b.has_noise & is_long, coefficient.subject)
 
     def excursions_from_surfaces(self) -> Iterator[Limit]:
         """The bridge is right for one surface, but not for what else happens during an excursion.
