@@ -60,7 +60,7 @@ _STEP_ERROR = 1e-3
 _FEW_LANDMARKS = 64
 """A *landmark* is a place at which ``solve`` should look. More than so many are thinned out."""
 
-_MOST_LANDMARKS = 256
+_MOST_LANDMARKS = 512
 """If more than so many remain, they cannot all be looked at, and a crossing may be missed."""
 
 _ALIKE = 0.02
