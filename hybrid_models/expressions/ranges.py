@@ -120,13 +120,8 @@ def _range(n: Expr, found: Mapping[Expr, Range]) -> Range:
             return _of_table(n.value, a)
         case "abs":
             return a.sizes
-        case "sin" | "cos":  # Neither is steeper than 1.
-            middle, short = apply(n.op, 0.5 * (a.low + a.high)), a.width < 4
-            low, high = (
-                apply("max", middle - 0.5 * a.width, -1),
-                apply("min", middle + 0.5 * a.width, 1),
-            )
-            return Range(select(short, low, -1), select(short, high, 1))
+        case "sin" | "cos":
+            return _of_wave(n.op, a)
         case "tan":
             low, high = apply("tan", a.low), apply("tan", a.high)
             no_pole = (a.width < math.pi) & (low <= high)
@@ -141,6 +136,17 @@ def _range(n: Expr, found: Mapping[Expr, Range]) -> Range:
         case "select":
             return _choice(n, found)
     return Range(ZERO, ONE)
+
+
+def _of_wave(op: str, angle: Range) -> Range:
+    """Return the values at the two ends, widened to ±1 if a crest or a trough lies between."""
+
+    def misses(place: float) -> Expr:
+        turns = (apply("floor", (end - place) / math.tau) for end in angle)
+        return apply("eq", *turns) & (angle.width < math.tau)
+
+    crest, ends = math.pi / 2 if op == "sin" else 0.0, _spanning(*(apply(op, u) for u in angle))
+    return Range(select(misses(crest + math.pi), ends.low, -1), select(misses(crest), ends.high, 1))
 
 
 def _of_table(table: Table, argument: Range) -> Range:

@@ -79,6 +79,7 @@ def test_a_sink_beside_a_wrap():
     ("integrand", "function"),
     [
         ("cos(x)^10", lambda x: np.cos(x) ** 10),
+        ("10 * cos(x)^2000", lambda x: 10 * np.cos(x) ** 2000),
         ("log(abs(x))", lambda x: np.log(abs(x))),
         ("1 / (x^2 - 2 * x + 1.1)", lambda x: 1 / (x**2 - 2 * x + 1.1)),
     ],
@@ -90,6 +91,6 @@ def test_what_only_looks_like_a_layer_costs_little(integrand, function):
         y = abs(x - 0.5)
         return function(x) * 2 * (norm.pdf(y) - y * norm.sf(y))
 
-    truth = quad(weighted, -8, 8, points=[0, 0.5, 1], limit=200)[0]
+    truth = quad(weighted, -8, 8, points=[-np.pi, 0, 0.5, 1, np.pi], limit=200)[0]
     model = single_mode({"x": 0.5}, dx="dW")
     assert_right(model, f"E=? [ integral({integrand}, 1) ]", truth, 0.02, max_cost=1e7)
