@@ -144,23 +144,56 @@ class Expr:
         return f"<Expr {self.op}{'' if self.value is None else f' {self.value!r}'}>"
 
 
-_nodes: weakref.WeakValueDictionary[Hashable, Expr] = weakref.WeakValueDictionary()
-_nodes_lock = threading.Lock()
+_Key: TypeAlias = tuple[str, Hashable, tuple[Expr, ...]]
+
+
+class _Nodes:
+    """Finds the one node that has a given content. It keeps no node in use by doing so.
+
+    Building nodes is the inner loop of a first run. A ``WeakValueDictionary`` would take three times
+    as long as these plain weak references, whose dead entries are swept out now and then.
+    """
+
+    _FIRST_SWEEP = 100_000
+    """A table of fewer entries takes too little memory to be worth sweeping."""
+
+    def __init__(self) -> None:
+        self._references: dict[_Key, weakref.ref[Expr]] = {}
+        self._next_sweep = self._FIRST_SWEEP
+        self._lock = threading.Lock()
+
+    def find(self, key: _Key, value: Hashable = None) -> Expr:
+        with self._lock:
+            reference = self._references.get(key)
+            if reference is None or (found := reference()) is None:
+                found = Expr()
+                found.op, _, found.args = key
+                found.value = value
+                self._references[key] = weakref.ref(found)
+                if len(self._references) > self._next_sweep:
+                    self._sweep()
+        return found
+
+    def _sweep(self) -> None:
+        """Go from the newest entry back, since dropping a key may free the nodes in it."""
+        keys = [*self._references]
+        while keys:
+            if self._references[key := keys.pop()]() is None:
+                del self._references[key]
+        self._next_sweep = max(3 * len(self._references), self._FIRST_SWEEP)
+
+
+_find = _Nodes().find
 
 
 def node(op: str, args: Sequence[Expr] = (), value: Hashable = None) -> Expr:
     """Return the one node with this content, without simplifying it."""
-    key = (op, value.hex() if isinstance(value, float) else value, *map(id, args))
-    with _nodes_lock:
-        found = _nodes.get(key)
-        if found is None:
-            found = _nodes[key] = Expr()
-            found.op, found.args, found.value = op, tuple(args), value
-    return found
+    return _find((op, value.hex() if isinstance(value, float) else value, tuple(args)), value)
 
 
 def const(value: float) -> Expr:
-    return node("const", value=float(value) + 0.0)  # Adding 0 turns -0.0 into 0.0.
+    value = float(value) + 0.0  # Adding 0 turns -0.0 into 0.0.
+    return _find(("const", value.hex(), ()), value)
 
 
 def name(text: str) -> Expr:
@@ -209,16 +242,28 @@ NUMPY: Mapping[str, Callable[..., Any]] = {
 """The NumPy function that computes each operation."""
 
 
-@functools.lru_cache(maxsize=4096)
 def apply(op: str, *operands: Expr | float) -> Expr:
     """Build an operation of ``NUMPY``, with constants folded and identities such as x + 0
     removed."""
-    args = [a if isinstance(a, Expr) else const(a) for a in operands]
-    if all(a.op == "const" for a in args):
-        with np.errstate(all="ignore"):
-            return const(of_constants(op, [a.value for a in args]))
-    simpler = _simplified(op, args)
-    return node(op, args) if simpler is None else simpler
+    return _applied(op, tuple([a if isinstance(a, Expr) else const(a) for a in operands]))
+
+
+def _applied(op: str, args: tuple[Expr, ...]) -> Expr:
+    constants = 0
+    for a in args:
+        if a.op == "const":
+            constants += 1
+    if constants == len(args):
+        return _folded(op, args)
+    if (constants or op in ("neg", "select")) and (simpler := _simplified(op, args)) is not None:
+        return simpler
+    return _find((op, None, args))
+
+
+@functools.lru_cache(maxsize=4096)
+def _folded(op: str, constants: tuple[Expr, ...]) -> Expr:
+    with np.errstate(all="ignore"):
+        return const(of_constants(op, [a.value for a in constants]))
 
 
 def of_constants(op: str, values: Sequence[float]) -> float:
@@ -226,14 +271,16 @@ def of_constants(op: str, values: Sequence[float]) -> float:
     return as_meant(op, [*map(float, values)], float(NUMPY[op](*values)))
 
 
-def _arithmetic(op: str, a: object, b: object) -> Expr:
+def _arithmetic(op: str, a: Any, b: Any) -> Expr:
+    if isinstance(a, Expr) and isinstance(b, Expr):
+        return _applied(op, (a, b))
     if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
         # NumPy then applies the operator to each element.
         return NotImplemented  # type: ignore[no-any-return]
     return apply(op, a, b)
 
 
-def _simplified(op: str, args: list[Expr]) -> Expr | None:
+def _simplified(op: str, args: Sequence[Expr]) -> Expr | None:
     """Return a simpler expression with the same value, or None if no identity applies."""
     a, b = args[0], args[-1]
     match op:
@@ -317,9 +364,11 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     while waiting:
         for n in waiting[-1]:
             if n not in order and n not in known:
-                parents.append(n)
-                waiting.append(iter(n.args))
-                break
+                if n.args:
+                    parents.append(n)
+                    waiting.append(iter(n.args))
+                    break
+                order[n] = None
         else:
             waiting.pop()
             if parents:
@@ -337,12 +386,12 @@ def names(roots: Iterable[Expr]) -> set[str]:
     return {n.value for n in walk(roots) if n.op == "name"}
 
 
-def rebuild(original: Expr, args: Sequence[Expr]) -> Expr:
+def rebuild(original: Expr, args: Iterable[Expr]) -> Expr:
     """Apply a node's operation to other arguments."""
-    if tuple(args) == original.args:
+    if (args := tuple(args)) == original.args:
         return original
     if original.op in NUMPY:
-        return apply(original.op, *args)
+        return _applied(original.op, args)
     return node(original.op, args, original.value)
 
 
@@ -358,13 +407,15 @@ class Substitution:
 
     def __call__(self, root: Expr) -> Expr:
         new, replacements = self._new, self._replacements
+        if root in new:
+            return new[root]
         for n in walk([root], known=new):
             if n in replacements:
                 new[n] = replacements[n]
             elif n.op == "allowance":
                 new[n] = node("allowance", value=self(n.value))
             else:
-                new[n] = rebuild(n, [new[a] for a in n.args])
+                new[n] = rebuild(n, map(new.__getitem__, n.args)) if n.args else n
         return new[root]
 
 
@@ -382,8 +433,9 @@ class Dependence:
 
     def __call__(self, root: Expr) -> bool:
         found = self._found
-        for n in walk([root], known=found):
-            found[n] = n in self._nodes or any(found[a] for a in n.args)
+        if root not in found:
+            for n in walk([root], known=found):
+                found[n] = n in self._nodes or any(map(found.__getitem__, n.args))
         return found[root]
 
 
