@@ -150,7 +150,7 @@ _Key: TypeAlias = tuple[str, Hashable, tuple[Expr, ...]]
 class _Nodes:
     """Finds the one node that has a given content. It keeps no node in use by doing so.
 
-    Building nodes is the inner loop of a first run. A ``WeakValueDictionary`` would take three times
+    Building nodes is the inner loop of a first run. A ``WeakValueDictionary`` would take twice
     as long as these plain weak references, whose dead entries are swept out now and then.
     """
 

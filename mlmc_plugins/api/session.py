@@ -24,7 +24,7 @@ from mlmc_plugins.equations.linearity import is_linear
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.dispatcher import dispatcher_for
 from mlmc_plugins.execution.runner import Ending, Runner
-from mlmc_plugins.execution.signals import sigterm_as_interrupt, stopping_at
+from mlmc_plugins.execution.signals import read_within, sigterm_as_interrupt, stopping_at
 from mlmc_plugins.ledger import Ledger, Tuning
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
@@ -90,7 +90,10 @@ class Session:
         self.settings = Settings.of(options, allowed)
         if (checkpoint := options.get("checkpoint")) is not None:
             self.options["checkpoint"] = os.path.expanduser(checkpoint)
-        self.model = _loaded(model, options.get("parameters"))
+        self.model, seconds_left = read_within(
+            self.settings.max_seconds, lambda: _prepared(model, options.get("parameters"))
+        )
+        self.settings = replace(self.settings, max_seconds=seconds_left)
         before = model.parameters if isinstance(model, Model) else {}
         self.changed_parameters = [
             name for name, value in self.model.overrides.items() if before.get(name) != value
@@ -323,6 +326,12 @@ def _progress_note(planner: Planner, ledger: Ledger) -> str:
     if len(estimates) != 1 or estimates[0].value is None:
         return f"{ledger.cost:.2g} path-steps"
     return measured(estimates[0].value, estimates[0].budget.interval)[0]
+
+
+def _prepared(model: ModelLike, parameters: Mapping[str, float | str] | None) -> Model:
+    """Load a model, and work out its dynamics, which are kept."""
+    dynamics_of(loaded := _loaded(model, parameters))
+    return loaded
 
 
 def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> Model:

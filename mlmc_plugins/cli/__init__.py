@@ -19,6 +19,7 @@ from mlmc_plugins.cli.models import models
 from mlmc_plugins.cli.plugins import plugins
 from mlmc_plugins.cli.simulate import simulate
 from mlmc_plugins.cli.studies import sensitivity, solve, sweep
+from mlmc_plugins.compiler.stack import exit_without_waiting
 from mlmc_plugins.execution.signals import sigterm_as_interrupt
 from mlmc_plugins.version import __version__
 
@@ -46,11 +47,18 @@ def mlmc() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    if arguments is None:
-        # We own the process, so we can tune its garbage collector. Scanning the objects of the
-        # imported modules, as they load and again at exit, would take a good part of a short run.
-        gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
-        atexit.register(gc.freeze)
+    if arguments is not None:
+        return _run(arguments)
+    # We own the process, so we can tune its garbage collector. Scanning the objects of the
+    # imported modules, as they load and again at exit, would take a good part of a short run.
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+    code = _run(None)
+    exit_without_waiting(code)  # The compiler may have been interrupted.
+    return code
+
+
+def _run(arguments: Sequence[str] | None) -> int:
     console.escape_unencodable_output()
     try:
         with sigterm_as_interrupt(), console.showing_logs():

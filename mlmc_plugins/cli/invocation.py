@@ -6,6 +6,7 @@ from typing import Any
 from mlmc_plugins.cli import console
 from mlmc_plugins.cli.destinations import Destination
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.execution.signals import read_within
 
 
 class Invocation:
@@ -26,7 +27,12 @@ class Invocation:
         self.csv = Destination.of("csv", options.pop("csv", None), inputs)
         self.json: bool = options.pop("json", False)
         self.source = source
-        self.model = hybrid_models.load(source, _parameters(options.pop("set"), varied))
+        parameters = _parameters(options.pop("set"), varied)
+        self.model, seconds_left = read_within(
+            options.get("max_seconds"), lambda: hybrid_models.load(source, parameters)
+        )
+        if seconds_left is not None:
+            options["max_seconds"] = seconds_left
         options["third_party"] = not options.pop("no_plugins")
         self.options = options
         """The keyword arguments for the public function."""

@@ -9,7 +9,7 @@ import llvmlite.binding as llvm
 
 from mlmc_plugins.compiler import processor, store
 from mlmc_plugins.compiler.ir import ROW_BYTES
-from mlmc_plugins.compiler.stack import MEGABYTE, call_with_stack
+from mlmc_plugins.compiler.stack import MEGABYTE, call_interruptibly, call_with_stack
 
 _OPTIMISATION = 1
 """LLVM's level. The code is already vectorised and free of repeats, so more only takes longer."""
@@ -30,10 +30,16 @@ def native(module: str, arity: int) -> Callable[..., int]:
 
     Other threads can run while it does. The caller's stack may be as small as 512 kB, so LLVM gets
     a stack of its own. So does the code of a long module, whose frame grows with its length.
+    An interrupt does not wait for LLVM, which goes on by itself and stores its result.
     """
     lines = module.count("\n")
     is_long = lines >= _LONG_MODULE
     megabytes = _LEAST_STACK_MEGABYTES + lines * _STACK_BYTES_PER_LINE // MEGABYTE
+    function = call_interruptibly(megabytes, lambda: _loaded(module, arity, is_long))
+    return functools.partial(call_with_stack, megabytes, function) if is_long else function
+
+
+def _loaded(module: str, arity: int, is_long: bool) -> Callable[..., int]:
     with _lock:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
@@ -45,9 +51,7 @@ def native(module: str, arity: int) -> Callable[..., int]:
         )
         binary = store.fetch(module)
         if binary is None:
-            binary = call_with_stack(
-                megabytes, lambda: machine.emit_object(llvm.parse_assembly(module))
-            )
+            binary = machine.emit_object(llvm.parse_assembly(module))
             store.keep(module, binary)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(binary))
@@ -55,4 +59,4 @@ def native(module: str, arity: int) -> Callable[..., int]:
         address = engine.get_function_address("main")
     function = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * arity)(address)
     function.engine = engine  # type: ignore[attr-defined]  # It owns the code.
-    return functools.partial(call_with_stack, megabytes, function) if is_long else function
+    return function

@@ -8,11 +8,16 @@ import contextlib
 import ctypes
 import math
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from types import FrameType
+from typing import TypeVar
 
+from mlmc_plugins.errors import UsageError
+
+T = TypeVar("T")
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _REPEAT_SECONDS = 5.0
 """A SIGTERM this soon after the last is the same request.
@@ -22,6 +27,11 @@ cut short the saving and printing.
 """
 _GRACE_SECONDS = 0.5
 """Paths look at the clock themselves, and get this long after a deadline to stop in good order."""
+
+_LEAST_READING_SECONDS = 1.0
+"""Reading may always take this long, so that an ordinary model has a result to show."""
+_UNCOUNTED_SECONDS = 0.25
+"""A quicker reading is not taken off the limit, which a result then records as it was given."""
 
 
 class TimeIsUp(KeyboardInterrupt):
@@ -57,6 +67,19 @@ def stopping_at(deadline: float) -> Iterator[None]:
     ``KeyboardInterrupt``."""
     with sigterm_as_interrupt(), alarm_at(deadline):
         yield
+
+
+def read_within(max_seconds: float | None, read: Callable[[], T]) -> tuple[T, float | None]:
+    """Read a model under a time limit, and return it with what is left of the limit."""
+    if max_seconds is None or not max_seconds > 0:  # A bad limit is refused with the other options.
+        return read(), max_seconds
+    began = time.monotonic()
+    with contextlib.suppress(TimeIsUp), alarm_at(began + max(max_seconds, _LEAST_READING_SECONDS)):
+        model = read()
+        spent = time.monotonic() - began
+        left = max(max_seconds - spent, sys.float_info.min)
+        return model, max_seconds if spent < _UNCOUNTED_SECONDS else left
+    raise UsageError("max_seconds ran out while the model was being written out; allow more")
 
 
 @contextlib.contextmanager

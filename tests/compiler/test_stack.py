@@ -12,7 +12,9 @@ import time
 
 import pytest
 
-from mlmc_plugins.compiler.stack import call_with_stack
+from mlmc_plugins import UsageError, check
+from mlmc_plugins.compiler.stack import call_interruptibly, call_with_stack
+from mlmc_plugins.execution.signals import TimeIsUp, alarm_at
 
 IN_A_SMALL_THREAD = """
 import threading
@@ -79,3 +81,57 @@ def test_ctrl_c_waits_for_the_function():
     finally:
         signal.signal(signal.SIGINT, usual)
     assert finished
+
+
+def test_a_deadline_does_not_wait_for_the_compiler():
+    may_return, has_returned = threading.Event(), threading.Event()
+
+    def work():
+        may_return.wait(60)
+        has_returned.set()
+
+    with pytest.raises(TimeIsUp), alarm_at(time.monotonic()):
+        call_interruptibly(16, work)
+    assert not has_returned.is_set()
+    may_return.set()
+    assert has_returned.wait(60)
+
+
+ENDLESS_COMPILER = """
+import os, signal, sys, threading
+import llvmlite.binding as llvm
+from mlmc_plugins.cli import main
+
+def emit_object(machine, module):
+    os.kill(os.getpid(), signal.{})
+    threading.Event().wait()
+
+llvm.TargetMachine.emit_object = emit_object
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.argv[1:] = ["check", "thermostat", "--workers=1"]
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", pytest.param("SIGINT", marks=pytest.mark.slow)])
+def test_the_command_ends_without_waiting_for_the_compiler(name, tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", ENDLESS_COMPILER.format(name)],
+        env=os.environ | {"MLMC_CACHE_DIR": str(tmp_path)},
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=False,
+    )
+    assert done.returncode == 130
+    assert "interrupted" in done.stdout
+
+
+def test_max_seconds_stops_the_writing_out_of_a_model(monkeypatch):
+    def endless(model):
+        while True:
+            time.sleep(0.01)
+
+    monkeypatch.setattr("mlmc_plugins.api.session.dynamics_of", endless)
+    with pytest.raises(UsageError, match="max_seconds ran out while the model was being written"):
+        check("thermostat", max_seconds=0.1)
