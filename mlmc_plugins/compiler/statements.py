@@ -63,6 +63,8 @@ class Translation:
         self.rows: dict[Expr | LaneArray, int] = {
             x: f.new_row() for x in program.variables if x in used
         }
+        self._zeros_row, self._ignored_row = f.new_row(), f.new_row()
+        """Lanes that are off read from the first of these rows, and write to the second."""
         self._outputs: dict[Callback, int] = {}
         """How many results of each of the model's Python functions are used."""
         for n in walk(e for statement in everything for e in expressions_of(statement)):
@@ -188,8 +190,12 @@ class Translation:
         )
         return self.function.scalar(f"load ptr, ptr {entry}")
 
-    def _pointers(self, array: Table | LaneArray, index: Expr) -> str:
-        """Return each lane's address of an entry. The lanes' own arrays are interleaved."""
+    def _pointers(self, array: Table | LaneArray, index: Expr, spare_row: int) -> Value:
+        """Return each lane's address of an entry. The lanes' own arrays are interleaved.
+
+        A lane that is off gets an address in the spare row. Masking it out instead would take a
+        branch for each lane on most processors, which costs five times as much as the access.
+        """
         f = self.function
         rounder = f.literal(REAL, ROUNDER)
         offset = (self.lowering.number(index) + rounder).cast("bitcast", WORD)
@@ -202,19 +208,23 @@ class Translation:
                 f.rows += array.length
             offset = offset * WIDTH + Value(f, WORD, _LANES)
             base = f.address(self.rows[array])
-        return f.scalar(f"getelementptr double, ptr {base}, {WORD} {{}}", offset)
+        pointers = f.define(POINTERS, f"getelementptr double, ptr {base}, {WORD} {f.use(offset)}")
+        if self._mask is None:
+            return pointers
+        spare = f"getelementptr double, ptr {f.address(spare_row)}, {WORD} {_LANES}"
+        return self._mask.choose(pointers, f.define(POINTERS, spare))
 
     def _read(self, array: Table | LaneArray, index: Expr) -> Value:
         if isinstance(array, Table) and index.op == "const":
             return self.lowering.broadcast(self._table(array), int(index.value))
-        pointers = Value(self.function, POINTERS, self._pointers(array, index))
-        return self.function.gather(pointers, self._on)
+        pointers = self._pointers(array, index, self._zeros_row)
+        return self.function.gather(pointers, self.function.literal(BIT, True))
 
     def _write(self, array: Table | LaneArray, index: Expr, value: Value) -> None:
-        f, pointers = self.function, self._pointers(array, index)
+        f, pointers = self.function, self._pointers(array, index, self._ignored_row)
         f.declarations[_SCATTER] = f"declare void @{_SCATTER}({REAL}, {POINTERS}, i32, {BIT})"
-        operands = f"{REAL} {{}}, {POINTERS} {pointers}, i32 8, {BIT} {{}}"
-        f.do(f"call void @{_SCATTER}({operands})", value, self._on)
+        operands = f"{REAL} {{}}, {POINTERS} {{}}, i32 8, {BIT} {{}}"
+        f.do(f"call void @{_SCATTER}({operands})", value, pointers, f.literal(BIT, True))
 
     def _claim(self, counter: Table) -> Value:
         """Give each lane the counter plus the number of earlier lanes that are on."""
