@@ -56,10 +56,19 @@ class Machine:
 
 
 class Run:
-    """One run of a machine, on at most ``lanes`` lanes. Iterating over it does the work."""
+    """One run of a machine, on at most ``lanes`` lanes. Iterating over it does the work.
+
+    With ``all_resident`` there are at least ``lanes`` lanes. Iterating again gives every lane
+    further turns, from the state in which it stopped.
+    """
 
     def __init__(
-        self, machine: Machine, constants: Array, tables: Mapping[Table, Array], lanes: int
+        self,
+        machine: Machine,
+        constants: Array,
+        tables: Mapping[Table, Array],
+        lanes: int,
+        all_resident: bool = False,
     ) -> None:
         self._machine, self._constants, code = machine, constants, machine.code
         self._tables = [tables[table] for table in code.tables]
@@ -68,7 +77,7 @@ class Run:
         fitting = max(_VALUES_IN_A_BATCH // (machine.scalar_rows + height), _FEWEST_LANES)
         # Without calls, a second vector would only confuse the processor's guesses at branches.
         most = min(fitting, _MOST_LANES) if code.waits else WIDTH
-        vectors = math.ceil(min(lanes, most) / WIDTH)
+        vectors = math.ceil((lanes if all_resident else min(lanes, most)) / WIDTH)
         self._memory = aligned_zeros(vectors * machine.rows * WIDTH).reshape(vectors, -1, WIDTH)
         self._exchange = np.zeros((height, vectors * WIDTH))
         """Row 0 has the site at which each lane waits. The rest hold arguments, and then results.
@@ -92,6 +101,7 @@ class Run:
         arrays = self._memory, self._states, self._constants, tables, self._exchange
         addresses = [array.ctypes.data for array in arrays]
         turns = int(_INSTRUCTIONS_BETWEEN_PAUSES / len(code.function.lines) / vectors) + 1
+        self._states[self._states == _FINISHED] = 0
         while self._states.min() != _FINISHED:
             if (aborted := -self._machine.main(vectors, turns, *addresses)) > 0:
                 lanes = np.flatnonzero(self._exchange[0] == aborted)

@@ -122,17 +122,23 @@ class Paths:
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
     ) -> BatchResult:
         """Run the batch. ``tables`` are any that the recipe's observer reads or writes."""
-        outputs = np.empty((len(self.path_program.outputs), batch.size))
-        is_paired = batch.member.is_paired
-        margins = np.empty((len(self.path_program.margins.outputs), batch.size * is_paired))
-        given = {
-            OUTPUTS: outputs,
-            MARGINS: margins,
+        given = self.tables_for(batch) | dict(tables or {})
+        return self.results(self.execute(batch, budget, given, batch.size), given)
+
+    def tables_for(self, batch: Batch) -> dict[Table, Array]:
+        """Return the tables that a schedule needs in order to run each path of the batch."""
+        paired = batch.size * batch.member.is_paired
+        return {
+            OUTPUTS: np.empty((len(self.path_program.outputs), batch.size)),
+            MARGINS: np.empty((len(self.path_program.margins.outputs), paired)),
             SPANS: self.spans(batch),
+            CLAIMED: np.zeros(1),
         }
-        given |= {CLAIMED: np.zeros(1), **(tables or {})}
-        result = self.read(self.execute(batch, budget, given, batch.size), outputs)
-        if not is_paired:
+
+    def results(self, totals: BatchResult, tables: Mapping[Table, Array]) -> BatchResult:
+        """Return the totals with all that the paths have left in ``tables_for`` their batch."""
+        result, margins = self.read(totals, tables[OUTPUTS]), tables[MARGINS]
+        if not margins.shape[1]:
             return result
         return result._replace(
             margins=self.path_program.margins.read(margins),
@@ -146,6 +152,19 @@ class Paths:
 
         Each path's own results are left in the ``tables``, for ``read``.
         """
+        with self.executing(batch, budget, tables, lanes) as execution:
+            execution.advance()
+        return execution.totals()
+
+    def executing(
+        self,
+        batch: Batch,
+        budget: Budget,
+        tables: Mapping[Table, Array],
+        lanes: int,
+        all_resident: bool = False,
+    ) -> "Execution":
+        """Prepare a run as ``execute`` does, for a caller that advances it more than once."""
         settings = [
             batch.key[0],
             batch.size,
@@ -156,31 +175,18 @@ class Paths:
         ]
         inputs = batch.inputs or GivenInputs(np.zeros(1), np.zeros(1))
         given = {program.BATCH: np.array(settings), INPUT_SETTINGS: inputs.settings}
-        run = Run(
-            self._machine, self._constants, {**given, INPUT_ROWS: inputs.rows, **tables}, lanes
-        )
-        before, transitions = budget.cost, self.path_program.transitions
-        runaway = RunawayCheck(
-            self.path_program.path,
-            self.path_program.watched.conditions,
-            self._parameters,
-            self._quantity.horizon,
-        )
-        try:
-            with np.errstate(all="ignore"):
-                for _ in run:
-                    budget.cost = before + int(run.total(self.path_program.substeps))
-                    budget.check()
-                    # Other paths have a limit on their steps, and may well be meant to escape.
-                    if batch.inputs is None and not self._quantity.is_open_ended:
-                        runaway.look(budget.cost - before, run.lanes)
-        finally:
-            budget.cost = int(min(before + run.total(self.path_program.substeps), budget.allowance))
-            for cause, counter in self.path_program.extra_steps:
-                budget.extra_steps[cause] += int(run.total(counter))
-        firings = np.array([*map(run.total, [*transitions.totals, *transitions.entries.values()])])
-        duration, nothing = run.total(self.path_program.duration), np.empty(0)
-        return BatchResult(nothing, nothing, firings, duration, budget.cost - before, (), {})
+        given |= {INPUT_ROWS: inputs.rows, **tables}
+        run = Run(self._machine, self._constants, given, lanes, all_resident)
+        runaway = None
+        # Other paths have a limit on their steps, and may well be meant to escape.
+        if batch.inputs is None and not self._quantity.is_open_ended:
+            runaway = RunawayCheck(
+                self.path_program.path,
+                self.path_program.watched.conditions,
+                self._parameters,
+                self._quantity.horizon,
+            )
+        return Execution(self.path_program, run, budget, runaway)
 
     def read(self, totals: BatchResult, outputs: Array) -> BatchResult:
         """Return the totals with each path's own results, which are the rows of ``outputs``."""
@@ -236,3 +242,47 @@ class Paths:
             number if a.cells != b.cells else plain for a, b in zip(own, partner, strict=True)
         ]
         return table_of(own, numbers)
+
+
+class Execution:
+    """A batch on its lanes. Leaving the context tells the budget why steps were short."""
+
+    def __init__(
+        self,
+        path_program: program.PathProgram,
+        run: Run,
+        budget: Budget,
+        runaway: RunawayCheck | None,
+    ) -> None:
+        self._path_program, self._run = path_program, run
+        self._budget, self._runaway = budget, runaway
+        self._substeps = 0
+
+    def __enter__(self) -> "Execution":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._charge()
+        self._budget.cost = int(min(self._budget.cost, self._budget.allowance))
+        for cause, counter in self._path_program.extra_steps:
+            self._budget.extra_steps[cause] += int(self._run.total(counter))
+
+    def advance(self) -> None:
+        """Run until no lane is busy. May raise ``PathFailure`` or ``CutOff``."""
+        with np.errstate(all="ignore"):
+            for _ in self._run:
+                self._charge()
+                self._budget.check()
+                if self._runaway is not None:
+                    self._runaway.look(self._substeps, self._run.lanes)
+
+    def totals(self) -> BatchResult:
+        """Return the totals over all the paths."""
+        total, transitions = self._run.total, self._path_program.transitions
+        firings = np.array([*map(total, [*transitions.totals, *transitions.entries.values()])])
+        duration, nothing = total(self._path_program.duration), np.empty(0)
+        return BatchResult(nothing, nothing, firings, duration, self._substeps, (), {})
+
+    def _charge(self) -> None:
+        before, self._substeps = self._substeps, int(self._run.total(self._path_program.substeps))
+        self._budget.cost += self._substeps - before

@@ -347,13 +347,20 @@ class PathProgram:
             with self.program.when(self.clock.is_coarse):
                 self._brownian.draw_middle()
 
-    def handle_event(self, on_end: Callable[[], None]) -> None:
+    @property
+    def first_due(self) -> Expr:
+        """The number of the transition that ``handle_event`` would fire first, or ``NONE``."""
+        return self.transitions.first_due(self._arrival.has_passed)
+
+    def handle_event(self, on_end: Callable[[], None], may_leave: Expr = ONE) -> None:
         """Fire the transitions that are due, and then let the path go on or end.
 
         ``on_end`` writes what is done with a path that has ended, whose ``outputs`` are then ready.
+        Unless ``may_leave`` holds, the path stays at this event, which can then be handled again.
         """
         self._fire_transitions()
-        self._go_on_or_end(on_end)
+        with self.program.when(may_leave):
+            self._go_on_or_end(on_end)
 
     def _fire_transitions(self) -> None:
         """Within one instant, let the monitors look and fire a transition, until none is due."""

@@ -50,29 +50,34 @@ class WholePaths:
         program, phase = self._program, self._path_program.phase
         with program.repeat_while(phase < MOVING):
             with program.when(phase <= IDLE):
-                self._claim_a_path()
+                claim_a_path(self._path_program)
             with program.when(apply("eq", phase, AT_EVENT)):
-                self._path_program.handle_event(on_end=self._store_outputs)
+                self._path_program.handle_event(on_end=lambda: store_outputs(self._path_program))
         with program.when(phase <= MOVING):
             self._path_program.take_substep()
         program.busy = phase < OUT_OF_WORK
 
-    def _claim_a_path(self) -> None:
-        program, path_program = self._program, self._path_program
-        number = path_program.path.number
-        program.assign({number: program.claim(CLAIMED)})
-        there_is_work = number < program.read(BATCH, BATCH_SIZE)
-        program.assign({path_program.phase: select(there_is_work, AT_EVENT, OUT_OF_WORK)})
-        with program.when(there_is_work):
-            path_program.derive_key()
-            path_program.begin()
 
-    def _store_outputs(self) -> None:
-        self._write_column(OUTPUTS, self._path_program.outputs)
-        with self._program.when(self._path_program.is_paired):
-            self._write_column(MARGINS, self._path_program.margins.outputs)
+def claim_a_path(path_program: PathProgram) -> None:
+    """Begin the batch's next path on this lane, if there is one."""
+    program, number = path_program.program, path_program.path.number
+    program.assign({number: program.claim(CLAIMED)})
+    there_is_work = number < program.read(BATCH, BATCH_SIZE)
+    program.assign({path_program.phase: select(there_is_work, AT_EVENT, OUT_OF_WORK)})
+    with program.when(there_is_work):
+        path_program.derive_key()
+        path_program.begin()
 
-    def _write_column(self, table: Table, values: Sequence[Expr]) -> None:
-        size = self._program.read(BATCH, BATCH_SIZE)
-        for row, value in enumerate(values):
-            self._program.write(table, row * size + self._path_program.path.number, value)
+
+def store_outputs(path_program: PathProgram) -> None:
+    """Write the results of a path that has ended into its column of the tables."""
+    _write_column(path_program, OUTPUTS, path_program.outputs)
+    with path_program.program.when(path_program.is_paired):
+        _write_column(path_program, MARGINS, path_program.margins.outputs)
+
+
+def _write_column(path_program: PathProgram, table: Table, values: Sequence[Expr]) -> None:
+    program = path_program.program
+    size = program.read(BATCH, BATCH_SIZE)
+    for row, value in enumerate(values):
+        program.write(table, row * size + path_program.path.number, value)
