@@ -15,6 +15,8 @@ from mlmc_plugins.records import Array
 
 MEAN, M2, M3, M4, LOW, HIGH = range(6)
 """The rows of ``Moments.table``."""
+_VALUES_AT_ONCE = 2**14
+"""Columns are taken in groups of about this many values, which stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -32,34 +34,36 @@ class Moments:
         The first sample is subtracted before the mean is taken, so that equal samples get a
         variance of exactly 0.
         """
-        deviations = columns - columns[:, :1]
-        excess = deviations.mean(axis=1)
-        deviations -= excess[:, None]
-        squares = deviations * deviations
-        sums = [np.einsum("ij,ij->i", squares, other) for other in (deviations, squares)]
-        rows = [
-            columns[:, 0] + excess,
-            squares.sum(axis=1),
-            *sums,
-            columns.min(axis=1),
-            columns.max(axis=1),
-        ]
-        return cls(columns.shape[1], np.array(rows))
+        count = columns.shape[1]
+        table, at_once = np.empty((6, len(columns))), max(_VALUES_AT_ONCE // count, 1)
+        for start in range(0, len(columns), at_once):
+            values, own = columns[start : start + at_once], table[:, start : start + at_once]
+            deviations = values - values[:, :1]
+            excess = np.add.reduce(deviations, axis=1) / count
+            deviations -= excess[:, None]
+            squares = deviations * deviations
+            own[MEAN] = values[:, 0] + excess
+            own[M2] = np.add.reduce(squares, axis=1)
+            own[M3] = np.einsum("ij,ij->i", squares, deviations)
+            own[M4] = np.einsum("ij,ij->i", squares, squares)
+            own[LOW] = np.minimum.reduce(values, axis=1)
+            own[HIGH] = np.maximum.reduce(values, axis=1)
+        return cls(count, table)
 
     def mean(self, column: int = 0) -> float:
-        return float(self.table[MEAN, column])
+        return self.table.item(MEAN, column)
 
     def variance(self, column: int = 0) -> float:
-        return float(self.table[M2, column]) / max(self.count - 1, 1)
+        return self.table.item(M2, column) / max(self.count - 1, 1)
 
     def kurtosis(self, column: int = 0) -> float | None:
         """Return N M_4 / M_2², which is 3 for a normal law, or None if all samples are equal."""
-        m2, m4 = float(self.table[M2, column]), float(self.table[M4, column])
+        m2, m4 = self.table.item(M2, column), self.table.item(M4, column)
         return self.count * (m4 / m2) / m2 if m2 > 0 else None
 
     def largest_deviation(self, column: int = 0) -> float:
         """Return how far the farthest sample lies from the mean."""
-        mean, low, high = self.table[[MEAN, LOW, HIGH], column]
+        mean, _, _, _, low, high = self.table[:, column].tolist()
         return float(max(high - mean, mean - low, 0))
 
     def columns(self, which: Sequence[int]) -> Moments:

@@ -3,6 +3,7 @@
 Each is a TOML file in this folder, except ``population``, whose file is generated for its size.
 """
 
+import functools
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +16,12 @@ FOLDER = Path(__file__).parent
 
 
 def names() -> list[str]:
-    return sorted([*(path.stem for path in FOLDER.glob("*.toml")), population.NAME])
+    return sorted([*_stems(), population.NAME])
+
+
+@functools.cache
+def _stems() -> list[str]:
+    return [path.stem for path in FOLDER.glob("*.toml")]
 
 
 def describe(name: str) -> str:

@@ -17,6 +17,8 @@ from hybrid_models.messages import NO_COMPLEX, quote
 
 Syntax = Tree[Token]
 
+_TEXTS_KEPT = 512
+"""A model is read again for each value of a parameter, so this many texts are parsed only once."""
 _OPERANDS = ("NUMBER", "NAME", "QUALIFIED", "STRING")
 _ADVICE = {
     "=<": "Write <=.",
@@ -64,15 +66,17 @@ def check_length(text: str) -> None:
         )
 
 
-def tokens(text: str) -> list[Token]:
+@functools.lru_cache(maxsize=_TEXTS_KEPT)
+def tokens(text: str) -> tuple[Token, ...]:
     """Split any text, in its plain spelling, into words and signs."""
     lexer: Any = _parser().parse_interactive(text).lexer_thread
-    return list(lexer.lex(None))
+    return tuple(lexer.lex(None))
 
 
+@functools.lru_cache(maxsize=_TEXTS_KEPT)
 def parse(text: str) -> tuple[Syntax, str]:
     """Return the tree of an expression in its plain spelling, and the text that its positions refer
-    to."""
+    to. The tree is shared, so it must not be changed."""
     check_length(text)
     try:
         return _parser().parse(text), text

@@ -37,6 +37,10 @@ class Folder:
             self.texts[name] = read_text(self._inside(name), limits.DATA_BYTES, shown=name)
         return self.texts[name]
 
+    def is_unchanged(self) -> bool:
+        """Return whether each file that was read still has the same text."""
+        return all(Folder(self.path).read(name) == text for name, text in self.texts.items())
+
     def _inside(self, name: str) -> Path:
         """Return the path of a file, which must exist in or below the folder."""
         if not name.isprintable():

@@ -32,22 +32,15 @@ class Decoded(NamedTuple):
 
 def read_text(path: Path, limit: int, shown: str) -> Decoded:
     """Read a file of at most ``limit`` bytes, which messages call ``shown``."""
-    import charset_normalizer  # It is imported late because bundled models do not need it.
-
-    data = _read_bytes(path, limit, shown)
-    # The library's own ranking is not used, as it takes some valid UTF-8 for Windows-1252.
-    readings = charset_normalizer.from_bytes(
-        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-    )
-    reading = min(readings, key=lambda each: _ENCODINGS.index(each.encoding))
+    text, encoding = _decoded(_read_bytes(path, limit, shown))
     # Old Windows tools end a file with Ctrl-Z.
-    text = str(reading).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if "\0" in text:
         raise ModelError(
             f"{shown}: this is not plain text, or it is UTF-16 without a byte-order mark. "
             "Save it as UTF-8."
         )
-    if reading.encoding.startswith("utf") or text.isascii():
+    if encoding.startswith("utf") or text.isascii():
         return Decoded(text)
     number = next(n for n, line in enumerate(text.split("\n"), 1) if not line.isascii())
     warning = (
@@ -55,6 +48,19 @@ def read_text(path: Path, limit: int, shown: str) -> Decoded:
         "text, and its letters may be wrong. Save it as UTF-8."
     )
     return Decoded(text, (warning,))
+
+
+def _decoded(data: bytes) -> tuple[str, str]:
+    """Return the text, and the first of the encodings in which it can be read."""
+    with contextlib.suppress(UnicodeDecodeError):
+        return data.decode("utf-8-sig"), "utf_8"
+    import charset_normalizer  # It is imported late because few files need it.
+
+    readings = charset_normalizer.from_bytes(
+        data, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    )
+    reading = min(readings, key=lambda each: _ENCODINGS.index(each.encoding))
+    return str(reading), reading.encoding
 
 
 def _read_bytes(path: Path, limit: int, shown: str) -> bytes:

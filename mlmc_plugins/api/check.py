@@ -68,7 +68,8 @@ def _groups(session: Session, questions: Sequence[Property]) -> list[list[Proper
     settings, path = session.settings, session.options.get("checkpoint")
     if path is not None and (runs := stored_runs(Path(path))):
         return _stored_groups(session, questions, [run.get("shared") or () for run in runs])
-    if settings.method != "adaptive" or settings.rel_eps or not session.smoother_is_auto:
+    may_share = settings.method == "adaptive" and not settings.rel_eps and session.smoother_is_auto
+    if len(questions) == 1 or not may_share:
         return [[question] for question in questions]
     return groups_of(session.model, questions, session.functional)
 

@@ -119,11 +119,11 @@ def _answer(
         if checkpoint:
             checkpoint.save(index, ledger, now=now)
 
-    sampler, finished = sample(session, question, sampler, ledger, budget.deadline, save)
+    sampler, driver, finished = sample(session, question, sampler, ledger, budget.deadline, save)
     if checkpoint and subject:
         notes = notes_on_unconfirmed(session, question, sampler, checkpoint, subject)
         finished = replace(finished, warnings=(*notes, *finished.warnings, *checkpoint.warnings))
-    return sampler, driver_of(session, question, sampler.problem), finished
+    return sampler, driver, finished
 
 
 def _stored_stepper(session: Session, checkpoint: Checkpoint | None, index: int) -> Selected | None:

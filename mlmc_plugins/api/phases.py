@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from mlmc_plugins.api.questions import Question, driver_of, goals_of
 from mlmc_plugins.api.session import Finished, Session
-from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.rare import FAR_BELOW, PlainSamplingPhase
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.runner import ending_of
@@ -47,10 +47,10 @@ def sample(
     ledger: Ledger,
     deadline: float,
     save: Save,
-) -> tuple[Sampler, Finished]:
+) -> tuple[Sampler, Driver, Finished]:
     """Go through the phases, from the one that the ledger has reached.
 
-    Return the sampler that was last in use, and how the run ended.
+    Return the sampler and the driver that were last in use, and how the run ended.
     """
     label, driver = question.label, driver_of(session, question, sampler.problem)
     if sampler.job.tuning.splitting and session.settings.rare == "off":
@@ -58,13 +58,13 @@ def sample(
             "the checkpoint was made by splitting; leave out rare off, or name another checkpoint"
         )
     if question.chosen or session.difference or not may_split(session, sampler):
-        return sampler, session.run(sampler, driver, label, ledger, deadline, save)
+        return sampler, driver, session.run(sampler, driver, label, ledger, deadline, save)
     plain_phase = PlainSamplingPhase(driver, sampler.problem, goals_of(session, question)[0])
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
         finished = session.run(sampler, plain_phase, label, ledger, deadline, save)
         if finished.ending != "done" or not plain_phase.calls_for_splitting(finished.ledger):
-            return sampler, finished
+            return sampler, driver, finished
         ledger = replace(finished.ledger, pilot=plain_phase.first_progress(finished.ledger))
     budget = Budget(deadline, session.max_cost, finished.cost)
 
@@ -82,7 +82,7 @@ def sample(
     except (CutOff, KeyboardInterrupt) as stop:
         save(ledger, True)
         ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)
-        return sampler, Finished(ledger, ending, budget.cost, finished.warnings)
+        return sampler, driver, Finished(ledger, ending, budget.cost, finished.warnings)
     assert ledger.tuning is not None
     sampler = session.sampler(question.quantity, sampler.job.stepper, ledger.tuning)
     return sample(session, question, sampler, ledger, deadline, save)

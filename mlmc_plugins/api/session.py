@@ -6,13 +6,12 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-import hybrid_models
 from hybrid_models import Model
 from hybrid_models.expressions.expr import walk
-from hybrid_models.files.loader import with_parameters
+from hybrid_models.files.loader import load_shared, with_parameters
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_property, parse_score
 from mlmc_plugins.api.options import Settings
@@ -303,7 +302,7 @@ class Session:
 
     def record(self) -> dict[str, Any]:
         """Return the model and the keyword arguments that repeat this run, given its seed."""
-        values = asdict(self.settings)
+        values = dict(vars(self.settings))
         del values["seed"], values["workers"]
         if self.settings.rare == "auto" and self.settings.score is None:
             # Some functions do not take these options, so their defaults are not recorded.
@@ -336,7 +335,7 @@ def _prepared(model: ModelLike, parameters: Mapping[str, float | str] | None) ->
 
 def _loaded(model: ModelLike, parameters: Mapping[str, float | str] | None) -> Model:
     if isinstance(model, str | os.PathLike):
-        return hybrid_models.load(model, parameters=parameters)
+        return load_shared(model, parameters)
     if not isinstance(model, Model):
         raise UsageError(f"a model is a Model, a path or a bundled model's name, not {model!r}")
     return with_parameters(model, parameters) if parameters else model

@@ -78,7 +78,8 @@ class ConditionMargins:
             return
         count, last = rows[self._count], rows[self._last]
         # In 1 / t, a time that doubles with each level is seen to be heading for infinity.
-        time_left = np.divide(self._end - last, last, np.full(len(last), np.inf), where=last > 0)
+        with np.errstate(all="ignore"):
+            time_left = np.where(last > 0, (self._end - last) / last, np.inf)
         yield Margin(self._subject, -count, time_left, unexplained=rows[self._unexplained])
         for part in self._parts:
             yield Margin(self._subject, count, rows[part.nearest], rows[part.step_noise])

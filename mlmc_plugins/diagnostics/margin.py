@@ -1,12 +1,17 @@
 """The margin of one comparison on a batch of paths, and how it changes from level to level."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hybrid_models.expressions.expr import apply, name, select
+from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts
 from mlmc_plugins.records import Array
 
@@ -15,6 +20,8 @@ KINKS = ("min", "max")
 _LEAST_CHANGE_IN_STEP_DEVIATIONS = 3.0
 """A smaller change of a margin is not counted. A finer grid sees a Brownian path come closer to a
 threshold anyway, but by less than this many standard deviations of one step's noise."""
+_VALUES_AT_ONCE = 2**12
+"""Margins are counted in groups of about this many values, which stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,12 @@ class Margin:
     point: int | None = None
     """The point of a distribution function that the comparison affects, if there is only one."""
 
+    def of(self, outcome: Array, distance: Array, unexplained: Array | float = 0.0) -> "Margin":
+        """Return the same comparison's margin on some paths."""
+        return Margin(
+            self.subject, outcome, distance, self.step_noise, unexplained, self.is_kink, self.point
+        )
+
 
 def sign_margins(template: Margin, value: Array, unexplained: Array | float = 0.0) -> list[Margin]:
     """Return the margins of the sign of ``value``: upwards, downwards, and from either side.
@@ -48,21 +61,17 @@ def sign_margins(template: Margin, value: Array, unexplained: Array | float = 0.
     random. A kink has the same value on both sides, so it needs only the first two.
     """
     outcome, size = np.sign(value), np.where(value == 0, np.inf, abs(value))
-    upwards = replace(template, outcome=outcome, distance=np.where(value < 0, size, np.inf))
-    downwards = replace(template, outcome=-outcome, distance=np.where(value > 0, size, np.inf))
+    upwards = template.of(outcome, np.where(value < 0, size, np.inf))
+    downwards = template.of(-outcome, np.where(value > 0, size, np.inf))
     if template.is_kink:
         return [upwards, downwards]
-    either = replace(template, outcome=np.zeros(len(value)), distance=size, unexplained=unexplained)
-    return [upwards, downwards, either]
+    return [upwards, downwards, template.of(np.zeros(len(value)), size, unexplained)]
 
 
 def floor_margins(template: Margin, value: Array) -> list[Margin]:
     """Return the margins of ``floor(value)``: to the whole numbers above and below."""
     whole = np.floor(value)
-    return [
-        replace(template, outcome=whole, distance=whole + 1 - value),
-        replace(template, outcome=-whole, distance=value - whole),
-    ]
+    return [template.of(whole, whole + 1 - value), template.of(-whole, value - whole)]
 
 
 def empty_margin(subject: str, *, is_kink: bool = False, point: int | None = None) -> Margin:
@@ -78,30 +87,66 @@ def only_unexplained(subject: str, chance: NDArray[Any]) -> Margin:
 
 def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginCounts, ...]:
     """Compare each margin of the fine paths with the same margin of their coarse partners."""
-    return tuple(_counts(*pair) for pair in zip(fine, coarse, strict=True))
+    pairs = zip(fine, coarse, strict=True)
+    found: list[MarginCounts] = []
+    for first in pairs:
+        more = _VALUES_AT_ONCE // len(first[0].distance)
+        found += _counts([first, *itertools.islice(pairs, more)])
+    return tuple(found)
 
 
-def _counts(fine: Margin, coarse: Margin) -> MarginCounts:
-    """Count the pairs by what the margin did from the coarse path to the fine.
+def _counts(pairs: Sequence[tuple[Margin, Margin]]) -> Iterator[MarginCounts]:
+    """Yield the counts of several margins, which are put end to end for one call of the kernel."""
+    inputs = np.empty((2, 3, len(pairs), len(pairs[0][0].distance)))
+    for i, pair in enumerate(pairs):
+        for rows, margin in zip(inputs[:, :, i], pair, strict=True):
+            rows[0], rows[1], rows[2] = margin.outcome, margin.distance, margin.step_noise
+    parts = _counting_kernel()(inputs.reshape(6, -1))
+    sums = parts.reshape(len(parts), len(pairs), -1).sum(axis=2).T.tolist()
+    for (fine, _), (*counts, log_changes) in zip(pairs, sums, strict=True):
+        closing, opening, crossed, returned, changes = map(int, counts)
+        chances = fine.unexplained
+        yield MarginCounts(
+            fine.subject,
+            fine.point,
+            fine.is_kink,
+            closing,
+            opening,
+            crossed,
+            returned,
+            float(chances.sum()) if isinstance(chances, np.ndarray) else chances,
+            changes,
+            log_changes,
+        )
+
+
+@functools.cache
+def _counting_kernel() -> Kernel:
+    """Return the kernel that gives each pair's part in the sums of ``MarginCounts``.
 
     Let d_c and d_f be the distances of a pair with equal outcomes. The pair is *closing* if
     EXTRAPOLATION (d_c − d_f) > |d_f|, so that further refinement could change its outcome. It is
     *opening* if the same holds with the paths swapped. Noise makes both alike, and a bias does not.
     """
-    nearer = coarse.distance - fine.distance
-    counted = (fine.outcome == coarse.outcome) & np.isfinite(nearer)
-    changes = abs(nearer.compress(counted & (nearer != 0)))
-    step_variance = np.maximum(fine.step_noise, coarse.step_noise)
-    counted &= nearer**2 > _LEAST_CHANGE_IN_STEP_DEVIATIONS**2 * step_variance
-    return MarginCounts(
-        fine.subject,
-        fine.point,
-        fine.is_kink,
-        closing=int(np.count_nonzero(counted & (EXTRAPOLATION * nearer > abs(fine.distance)))),
-        opening=int(np.count_nonzero(counted & (EXTRAPOLATION * nearer < -abs(coarse.distance)))),
-        crossed=int(np.count_nonzero(fine.outcome > coarse.outcome)),
-        returned=int(np.count_nonzero(fine.outcome < coarse.outcome)),
-        unexplained=float(np.sum(fine.unexplained)),
-        changes=len(changes),
-        log_changes=float(np.log(changes).sum()),
-    )
+    inputs = [
+        name(f"@{path} {field}")
+        for path in ("fine", "coarse")
+        for field in ("outcome", "distance", "step noise")
+    ]
+    fine_outcome, fine, fine_noise, coarse_outcome, coarse, coarse_noise = inputs
+    nearer = coarse - fine
+    is_same = (fine_outcome <= coarse_outcome) & (coarse_outcome <= fine_outcome)
+    is_compared = is_same & (abs(nearer) < math.inf)
+    has_changed = is_compared & (abs(nearer) > 0)
+    is_counted = is_compared
+    for step_variance in (fine_noise, coarse_noise):
+        is_counted &= nearer * nearer > _LEAST_CHANGE_IN_STEP_DEVIATIONS**2 * step_variance
+    outputs = [
+        is_counted & (EXTRAPOLATION * nearer > abs(fine)),
+        is_counted & (EXTRAPOLATION * nearer < -abs(coarse)),
+        fine_outcome > coarse_outcome,
+        fine_outcome < coarse_outcome,
+        has_changed,
+        select(has_changed, apply("log", abs(nearer)), 0),
+    ]
+    return Kernel(outputs, [inputs], {})

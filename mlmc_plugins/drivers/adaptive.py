@@ -16,6 +16,7 @@ from mlmc_plugins.drivers.conclusion import estimate_of, estimate_without_sample
 from mlmc_plugins.drivers.driver import Estimate
 from mlmc_plugins.drivers.finer_levels import look_ahead, may_resolve, pairs_to_confirm
 from mlmc_plugins.drivers.goal import Goal
+from mlmc_plugins.drivers.hidden_bias import hidden_biases
 from mlmc_plugins.drivers.planning import AIM_SHARE, best_plan
 from mlmc_plugins.drivers.progress import PointProgress
 from mlmc_plugins.drivers.rounds import FIRST_PAIRS, FIRST_SINGLES, next_round
@@ -60,6 +61,7 @@ class Adaptive:
         """``goals`` has one for each point. They must agree on the budget and on smoothing."""
         self._problem, self._goals, self._goal = problem, goals, goals[0]
         self.forecast = 0.0
+        self._judged: tuple[Ledger, list[PointProgress]] | None = None
 
     def plan(self, ledger: Ledger) -> list[Request]:
         """Return the first kind of work that is needed, in the order of the steps below."""
@@ -178,18 +180,25 @@ class Adaptive:
         return tuple(widest / 2**k for k in range(_NUMBER_OF_WIDTHS[smoothing]))
 
     def _points(self, ledger: Ledger, levels: UsableLevels) -> list[PointProgress]:
+        """Judge each point. That is kept, since one ledger serves both a plan and a conclusion."""
+        if self._judged is None or not self._judged[0].has_same_evidence(ledger):
+            self._judged = ledger.copy(), self._judge(ledger, levels)
+        return self._judged[1]
+
+    def _judge(self, ledger: Ledger, levels: UsableLevels) -> list[PointProgress]:
         widths: list[float | None] = list(self._widths(levels))
         if not widths or self._goal.smoothing != "on":
             widths.insert(0, None)
         problem, points = self._problem, []
         for point, goal in enumerate(self._goals):
-            options = [Assessment(problem, levels, point, width) for width in widths]
+            hidden = hidden_biases(problem, levels.pairs, point)
+            options = [Assessment(problem, levels, point, width, hidden) for width in widths]
             progress = PointProgress(
                 problem, goal, levels.singles, levels.pairs, ledger.search, options, ledger.rounds
             )
             if tail_search.is_spread_negligible(progress.evidence_of(options[0])):
                 options = [
-                    Assessment(problem, levels, point, width, is_spread_negligible=True)
+                    Assessment(problem, levels, point, width, hidden, is_spread_negligible=True)
                     for width in widths
                 ]
                 progress = replace(progress, options=options)

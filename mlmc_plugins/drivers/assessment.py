@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass
 
 from mlmc_plugins.drivers.bias import BiasBound
-from mlmc_plugins.drivers.hidden_bias import hidden_biases
+from mlmc_plugins.drivers.hidden_bias import HiddenBias
 from mlmc_plugins.drivers.level_statistics import NO_SPREAD, LevelTerm, level_statistics
 from mlmc_plugins.drivers.usable_levels import UsableLevels
 from mlmc_plugins.ledger import Problem
@@ -79,11 +79,13 @@ class Assessment:
         levels: UsableLevels,
         point: int,
         width: float | None,
+        hidden: dict[int, HiddenBias],
         is_spread_negligible: bool = False,
     ) -> None:
-        """With ``is_spread_negligible``, the variance need not be measured well.
+        """``hidden`` has the point's hidden bias on each level, which is the same at any width.
 
-        See ``tail_search.is_spread_negligible``.
+        With ``is_spread_negligible``, the variance need not be measured well. See
+        ``tail_search.is_spread_negligible``.
         """
         self.is_spread_negligible = is_spread_negligible
         singles, pairs, trusted_above = levels.singles, levels.pairs, levels.trusted_above
@@ -98,9 +100,7 @@ class Assessment:
         negligible = _NEGLIGIBLE_SHARE_OF_MEAN * abs(self.best_known.mean)
         negligible += _NEGLIGIBLE_SHARE_OF_DEVIATION * math.sqrt(self.best_known.variance)
         trusted = {k: term for k, term in self.statistics.corrections.items() if k > trusted_above}
-        self.bias_bound = BiasBound(
-            trusted, hidden_biases(problem, pairs, point), problem, negligible
-        )
+        self.bias_bound = BiasBound(trusted, hidden, problem, negligible)
 
     @functools.cached_property
     def best_sum(self) -> TelescopingSum:

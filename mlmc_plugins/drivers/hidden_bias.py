@@ -69,7 +69,7 @@ def _largest(problem: Problem, pairs: Mapping[int, Stats], level: int, point: in
     below, earlier = (
         s if s and len(s.margins) == len(stats.margins) else None for s in (below, earlier)
     )
-    own = [i for i, counts in enumerate(stats.margins) if counts.point in (None, point)]
+    own = stats.margins_of(point)
     z, n = quantile(_FALSE_ALARMS / max(len(own), 1)), stats.term.count
     found = [HiddenBias()]
     for i in own:

@@ -5,7 +5,7 @@ earlier format lacks takes its default. docs/clusters.md gives the format.
 """
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -33,8 +33,8 @@ _SPLITTING_ARRAYS = ("importance", "hastened", "tails")
 def dump(ledger: Ledger) -> dict[str, Any]:
     data = {
         **{key: getattr(ledger, key) for key in _COUNTERS},
-        "singles": {str(k): vars(stats) for k, stats in ledger.singles.items()},
-        "pairs": {str(k): vars(stats) for k, stats in ledger.pairs.items()},
+        "singles": {str(k): stats for k, stats in ledger.singles.items()},
+        "pairs": {str(k): stats for k, stats in ledger.pairs.items()},
         "tuning": ledger.tuning and _with_splitting_dumped(ledger.tuning),
         "failures": {str(k): asdict(failure) for k, failure in ledger.failures.items()},
         "pending": [asdict(request) for request in ledger.pending],
@@ -61,8 +61,8 @@ def _plain(value: Any) -> Any:
     """Convert arrays and tuples to lists, and infinity to null, since JSON has none of them."""
     if isinstance(value, np.ndarray):
         return value.tolist()
-    if isinstance(value, Proposal | Moments):
-        return _plain(vars(value))
+    if isinstance(value, Proposal | Moments | Stats):
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
     if isinstance(value, list | tuple):
@@ -74,9 +74,9 @@ def _with_splitting_dumped(record: Tuning | PilotProgress) -> dict[str, Any]:
     """Return the record's fields. A splitting is stored flat, with its frame and regions."""
     if (own := record.splitting) is None:
         return vars(record)
-    fields = {**vars(own), **vars(own.frame), **vars(own.regions)}
-    del fields["frame"], fields["regions"]
-    return vars(record) | {"splitting": fields}
+    flat = {**vars(own), **vars(own.frame), **vars(own.regions)}
+    del flat["frame"], flat["regions"]
+    return vars(record) | {"splitting": flat}
 
 
 def _parse_request(data: dict[str, Any]) -> Request:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
@@ -48,7 +47,18 @@ class Ledger:
 
     def copy(self) -> Ledger:
         """Return a ledger that later entries in this one do not change."""
-        return Ledger(**{key: copy.copy(value) for key, value in vars(self).items()})
+        own = {key: v.copy() for key, v in vars(self).items() if isinstance(v, dict | list)}
+        return Ledger(**vars(self) | own)
+
+    def has_same_evidence(self, other: Ledger) -> bool:
+        """Return whether both ledgers hold the very same statistics, after as many rounds."""
+
+        def evidence(ledger: Ledger) -> tuple[object, ...]:
+            parts = ledger.singles, ledger.pairs, ledger.failures
+            objects = [{level: id(entry) for level, entry in part.items()} for part in parts]
+            return *objects, id(ledger.search), ledger.rounds
+
+        return evidence(self) == evidence(other)
 
     def count(self, kind: Kind, level: int) -> int:
         """Return the number of samples of one kind on a level."""

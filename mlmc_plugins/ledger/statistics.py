@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -77,6 +78,18 @@ class Stats:
         """Return the column of the plain value less the value smoothed at a width."""
         return self.column(width) + len(self.widths)
 
+    def margins_of(self, point: int) -> list[int]:
+        """Return the places in ``margins`` of those that affect a point."""
+        places = self._margins_by_point
+        return sorted([*places.get(None, ()), *places.get(point, ())])
+
+    @functools.cached_property
+    def _margins_by_point(self) -> dict[int | None, list[int]]:
+        places: dict[int | None, list[int]] = {}
+        for i, counts in enumerate(self.margins):
+            places.setdefault(counts.point, []).append(i)
+        return places
+
     def merged(self, other: Stats) -> Stats:
         """Return the statistics of both sets of samples, at the widths that they share."""
         shared = tuple(width for width in self.widths if width in other.widths)
@@ -102,9 +115,7 @@ class Stats:
 
     def of_point(self, point: int) -> Stats:
         """Return the statistics that there would be if this point were the only one."""
-        margins = tuple(
-            counts._replace(point=None) for counts in self.margins if counts.point in (None, point)
-        )
+        margins = tuple(self.margins[i]._replace(point=None) for i in self.margins_of(point))
         open_paths = self.open
         if open_paths:
             below, above = open_paths.below[point], open_paths.above[point]

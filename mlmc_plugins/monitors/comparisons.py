@@ -10,7 +10,8 @@ whose outcome rounding may have decided. ``hybrid_models.expressions.rounding`` 
 rule.
 """
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -81,12 +82,11 @@ NO_ROUNDING = Rounding({}, np.empty(0), np.empty(0))
 """This stands in until the values of the paths have been read."""
 
 
-def tied_payoffs(quantity: Quantity) -> list[Expr]:
-    """Return the payoffs as expressions of the values that ``Comparisons.settle`` gives."""
-    errors, reads_a_value = RoundingErrors(), Dependence(set(quantity.values))
+def tied_payoffs(payoffs: Sequence[Expr], values: Sequence[Expr]) -> list[Expr]:
+    """Rewrite payoffs for the values that ``Comparisons.settle`` gives."""
+    errors, reads_a_value = RoundingErrors(), Dependence(set(values))
     return with_ties(
-        quantity.in_values(quantity.payoffs),
-        lambda switch: errors.of_switch(switch) if reads_a_value(switch) else ZERO,
+        payoffs, lambda switch: errors.of_switch(switch) if reads_a_value(switch) else ZERO
     )
 
 
@@ -112,31 +112,19 @@ class Comparisons:
     def __init__(self, model: Model, quantity: Quantity) -> None:
         dynamics = dynamics_of(model)
         values, payoffs = quantity.values, quantity.in_values(quantity.payoffs)
-        self._errors = {
-            value: ValueErrors(*(name(f"{value.value} {part}") for part in ValueErrors._fields))
-            for value in values
-        }
         self._subjects = [
             with_variable_names(
                 f"the comparison of {call.node.value}(…)", dynamics, call.expression
             )
             for call in quantity.calls
         ]
-        calls = zip(values, quantity.calls, strict=True)
-        self._noisy = {value for value, call in calls if dynamics.is_noisy(call.expression)}
-        self._last_digits = RoundingErrors()
-        opaque: dict[Expr, dict[Expr, Expr]] = {n: {} for n in walk(payoffs) if n.op == "external"}
-        self._slopes = Slopes({value: {value: ONE} for value in values} | opaque)
-        self._settled = {value: value for value in values}
-        self._is_close = dict.fromkeys(values, ZERO)
-        for switch in filter(is_switch, walk(payoffs)):
-            self._settle(switch)
-        inexact = (payoff for payoff in payoffs if self._slopes(payoff))
-        error = fold("max", (finite_or_zero(self._own_error(p)) for p in inexact), ZERO)
-        hits = map(hit, range(len(quantity.monitors)))
-        inputs = [[*values, *hits], [e for own in self._errors.values() for e in own]]
-        outputs = [*self._settled.values(), *self._is_close.values(), error]
-        self._kernel = Kernel(outputs, inputs, model.parameters) if values and payoffs else None
+        self._kernel = None
+        if values and payoffs:
+            calls = zip(values, quantity.calls, strict=True)
+            noisy = frozenset(value for value, call in calls if dynamics.is_noisy(call.expression))
+            rules = _rules_for(tuple(payoffs), tuple(values), noisy)
+            hits = map(hit, range(len(quantity.monitors)))
+            self._kernel = Kernel(rules.outputs, [[*values, *hits], rules.inputs], model.parameters)
 
     def settle(
         self, outcome: Array, errors: Array, close_calls: Mapping[str, Array]
@@ -154,6 +142,31 @@ class Comparisons:
             if is_close.any():
                 found[subject] = np.maximum(is_close, found.get(subject, 0))
         return np.vstack([rows[:count], outcome[count:]]), Rounding(found, rows[-1], errors)
+
+
+class _Rules:
+    """The expressions that settle the ties of some payoffs, whatever the parameters' values."""
+
+    def __init__(
+        self, payoffs: Sequence[Expr], values: Sequence[Expr], noisy: frozenset[Expr]
+    ) -> None:
+        self._errors = {
+            value: ValueErrors(*(name(f"{value.value} {part}") for part in ValueErrors._fields))
+            for value in values
+        }
+        self._noisy, self._last_digits = noisy, RoundingErrors()
+        opaque: dict[Expr, dict[Expr, Expr]] = {n: {} for n in walk(payoffs) if n.op == "external"}
+        self._slopes = Slopes({value: {value: ONE} for value in values} | opaque)
+        self._settled = {value: value for value in values}
+        self._is_close = dict.fromkeys(values, ZERO)
+        for switch in filter(is_switch, walk(payoffs)):
+            self._settle(switch)
+        inexact = (payoff for payoff in payoffs if self._slopes(payoff))
+        error = fold("max", (finite_or_zero(self._own_error(p)) for p in inexact), ZERO)
+        self.inputs = [error for own in self._errors.values() for error in own]
+        """The symbols for the ``ValueErrors`` of each value."""
+        self.outputs = [*self._settled.values(), *self._is_close.values(), error]
+        """Each settled value, then how much each is a close call, and last the payoff's error."""
 
     def _settle(self, switch: Expr) -> None:
         """Add the rule for one switch, whose gap g is a function of the values v[i].
@@ -191,6 +204,9 @@ class Comparisons:
         slopes = self._slopes(expression)
         passed_on = total(abs(slope) * self._errors[value].own for value, slope in slopes.items())
         return self._last_digits(expression) + passed_on
+
+
+_rules_for = functools.lru_cache(maxsize=32)(_Rules)
 
 
 def _gap(switch: Expr) -> Expr:

@@ -1,10 +1,12 @@
 """Turns what each path recorded into its payoff, both plain and smoothed."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import NAN, Expr, name, select, substitute, walk
@@ -20,6 +22,10 @@ from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.failure import INSTABILITY, PathFailure
 
+_MANY_SMOOTHED_VALUES = 2**14
+"""With fewer smoothed values in a batch, taking its samples in two parts costs more than it saves.
+"""
+
 
 class Endings(NamedTuple):
     """How the paths of a question with no time bound ended."""
@@ -31,6 +37,26 @@ class Endings(NamedTuple):
     bounds: Array
     """The least and the greatest that each row of the outcome could yet be, with the shape
     (2, rows, open paths)."""
+
+
+class LevelMoments(NamedTuple):
+    """The moments that ``Stats`` keeps, under the same names."""
+
+    term: Moments
+    fine: Moments
+    coarse: Moments | None
+
+    @classmethod
+    def of(cls, fine: Sequence[Array], coarse: Sequence[Array]) -> "LevelMoments":
+        """Take the moments, given the columns of each member of the samples.
+
+        The term of the multilevel sum averages over the members. The rest are of the first ones.
+        """
+        of_fine = moments_of(fine[0])
+        if coarse:
+            correction = _average(fine) - _average(coarse)
+            return cls(moments_of(correction), of_fine, moments_of(coarse[0]))
+        return cls(of_fine if len(fine) == 1 else moments_of(_average(fine)), of_fine, None)
 
 
 class Payoff:
@@ -45,12 +71,10 @@ class Payoff:
     ) -> None:
         self._quantity, self._smoother, self._tuning = quantity, smoother, tuning
         self._parameters = model.parameters
-        payoffs = tied_payoffs(quantity)
-        lookups = (n for n in walk(payoffs) if n.op == "table")
-        outside = {n: select(n.value.is_outside(*n.args), NAN, n) for n in lookups}
         distance = NAN if quantity.signed_distance is None else quantity.signed_distance
         self.rows = [*quantity.values, *map(hit, range(len(quantity.monitors)))]
-        outputs = strictly([*substitute(payoffs, outside), *quantity.in_values([distance])])
+        plain = quantity.in_values([*quantity.payoffs, distance])
+        outputs = _outputs(tuple(plain), tuple(quantity.values))
         self._kernel = Kernel(outputs, [self.rows], model.parameters)
 
     def evaluate(self, outcome: Array) -> tuple[Array, Array]:
@@ -82,8 +106,10 @@ class Payoff:
         calls = self._quantity.calls
         timed = [c.monitor for c in calls if c.monitor is not None and c.horizon < math.inf]
         exits = [len(calls) + monitor for monitor in timed]
+        if not exits:
+            return 0
         stayed = np.isinf(outcome[exits]).any(axis=0)
-        if exits and self._quantity.is_conditional:
+        if self._quantity.is_conditional:
             stayed &= self.evaluate(outcome)[0][-1] > 0
         return int(np.count_nonzero(stayed))
 
@@ -113,9 +139,9 @@ class Payoff:
             sums.append(tuple(gaps.sum(axis=1).tolist()))
         return OpenPaths(int(is_open.sum()), float(endings.times[is_open].min()), sums[0], sums[1])
 
-    def columns(self, outcome: Array, widths: Sequence[float]) -> Array:
+    def columns(self, plain: Array, distance: Array, widths: Sequence[float]) -> Array:
         """Return the values whose moments ``Stats`` keeps, with a row for each and a column for
-        each path.
+        each path. The first two arguments are the results of ``evaluate``.
 
         With smoothing widths δ, which must be in falling order, the rows are the plain value, then
         smooth(signed distance / δ) for each δ, and then the plain value less each of those.
@@ -124,7 +150,6 @@ class Payoff:
         answer. The rows are each Y - c C, then C, and then each Y - c C + k C, where k is |c| or
         else 1. The variance of those last rows gives the covariance of Y - c C with C.
         """
-        plain, distance = self.evaluate(outcome)
         if self._quantity.is_conditional:
             centres = np.array(self._tuning.centres(len(plain) - 1))[:, None]
             centred = plain[:-1] - centres * plain[-1]
@@ -133,14 +158,52 @@ class Payoff:
             )
         if not widths:
             return plain
-        table = np.zeros((1 + 2 * len(widths), len(distance)))
+        table = np.empty((1 + 2 * len(widths), len(distance)))
         table[: 1 + len(widths)] = plain
-        near = np.arange(len(distance))
-        for row, width in enumerate(widths, 1):
-            near = near[np.abs(distance[near]) < width]
-            table[row, near] = smooth = self._smooth(distance[near] / width)
-            table[row + len(widths), near] = plain[0, near] - smooth
+        # The smoother is called once, for every pair of a width and a path within that width.
+        deltas = np.array(widths)
+        places = np.flatnonzero(np.abs(distance) < deltas[:, None])
+        rows, paths = np.divmod(places, len(distance))
+        smooth = self._smooth(distance.take(paths) / deltas.take(rows))
+        table[1 : 1 + len(widths)].ravel()[places] = smooth
+        np.subtract(plain, table[1 : 1 + len(widths)], out=table[1 + len(widths) :])
         return table
+
+    def moments(
+        self, fine: Sequence[Array], coarse: Sequence[Array], widths: Sequence[float]
+    ) -> LevelMoments:
+        """Return the moments of the ``columns``, given the outcome of each member of the samples.
+
+        Smoothing changes only the samples with a member near the threshold. In a large batch the
+        others are taken apart, since one column then stands for all of theirs.
+        """
+        members = [self.evaluate(outcome) for outcome in (*fine, *coarse)]
+
+        def of(chosen: NDArray[np.intp] | None, widths: Sequence[float]) -> LevelMoments:
+            own = members
+            if chosen is not None:
+                own = [(plain.take(chosen, 1), distance.take(chosen)) for plain, distance in own]
+            columns = [self.columns(*member, widths) for member in own]
+            return LevelMoments.of(columns[: len(fine)], columns[len(fine) :])
+
+        if fine[0].shape[1] * len(widths) < _MANY_SMOOTHED_VALUES or self._quantity.is_conditional:
+            return of(None, widths)
+        is_near = np.logical_or.reduce([abs(distance) < widths[0] for _, distance in members])
+        if is_near.all() or not is_near.any():
+            return of(None, widths)
+        near, far = of(np.flatnonzero(is_near), widths), of(np.flatnonzero(~is_near), ())
+
+        def joined(near: Moments, far: Moments) -> Moments:
+            unchanged = np.zeros_like(near.table)
+            unchanged[:, : 1 + len(widths)] = far.table
+            return near.merged(Moments(far.count, unchanged))
+
+        of_fine = joined(near.fine, far.fine)
+        return LevelMoments(
+            of_fine if near.term is near.fine else joined(near.term, far.term),
+            of_fine,
+            joined(near.coarse, far.coarse) if near.coarse and far.coarse else None,
+        )
 
     def _smooth(self, u: Array) -> Array:
         if not u.size:
@@ -152,6 +215,20 @@ class Payoff:
         if smooth.shape != u.shape or not np.isfinite(smooth).all():
             raise self._smoother.blame("must return one finite number for each u")
         return smooth
+
+
+@functools.lru_cache(maxsize=32)
+def _outputs(payoffs_and_distance: tuple[Expr, ...], values: tuple[Expr, ...]) -> list[Expr]:
+    """Rewrite the payoffs to allow for ties, and to be NaN wherever a part of them is undefined."""
+    *plain, distance = payoffs_and_distance
+    payoffs = tied_payoffs(plain, values)
+    lookups = (n for n in walk(payoffs) if n.op == "table")
+    outside = {n: select(n.value.is_outside(*n.args), NAN, n) for n in lookups}
+    return strictly([*substitute(payoffs, outside), distance])
+
+
+def _average(members: Sequence[Array]) -> Array:
+    return members[0] if len(members) == 1 else np.asarray(np.mean(members, axis=0))
 
 
 def moments_of(columns: Array) -> Moments:

@@ -1,8 +1,10 @@
 """Loads the installed plugins. A broken one is recorded, and does not stop the others."""
 
 import contextlib
+import functools
+import os
 import sys
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
 
@@ -30,9 +32,7 @@ class Installed:
 
 def discover(taken: Collection[str]) -> Installed:
     """Load every entry point, except those whose names are in ``taken`` or are used twice."""
-    points = metadata.entry_points(group=PROJECT)
-    named = [(_origin(point), point) for point in points]
-    named.sort(key=lambda pair: str(pair[0]))
+    named = _entry_points((*sys.meta_path, *_state_of_packages()))
     found = Installed()
     for origin, point in named:
         rivals = [other for other, _ in named if other.plugin == point.name and other is not origin]
@@ -48,6 +48,35 @@ def discover(taken: Collection[str]) -> Installed:
         except (Exception, SystemExit) as error:
             found.failures.append(Failure(origin, f"it raised {type(error).__name__}: {error}"))
     return found
+
+
+@functools.lru_cache(maxsize=1)
+def _entry_points(state: Hashable) -> Sequence[tuple[Origin, metadata.EntryPoint]]:
+    """Read every package's entry points. That is slow, so it is done again only in a new state."""
+    named = [(_origin(point), point) for point in metadata.entry_points(group=PROJECT)]
+    return sorted(named, key=lambda pair: str(pair[0]))
+
+
+def _state_of_packages() -> Iterator[Hashable]:
+    """Yield values that change if a package is installed or removed, or its entry points change."""
+    for entry in sys.path:
+        folder = os.path.abspath(entry)
+        try:
+            names = os.listdir(folder)
+        except OSError:  # It may be a zip file.
+            yield folder, _stamp(folder)
+            continue
+        for name in names:
+            if name.lower().endswith(("dist-info", "egg-info")):
+                yield folder, name, _stamp(f"{folder}/{name}/entry_points.txt")
+
+
+def _stamp(path: str) -> Hashable:
+    try:
+        found = os.stat(path)
+    except OSError:
+        return None
+    return found.st_mtime_ns, found.st_size, found.st_ino
 
 
 def _origin(point: metadata.EntryPoint) -> Origin:

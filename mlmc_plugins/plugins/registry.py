@@ -35,7 +35,7 @@ class Registry:
         self, plugins: Iterable[object] | Mapping[str, object] = (), *, third_party: bool = True
     ) -> None:
         self.third_party = third_party and os.environ.get(OFF_SWITCH, "") in ("", "0")
-        self._builtin = offers_of(builtin, Origin(BUILTIN, "mlmc-plugins", __version__))
+        self._builtin = _builtin_offers()
         self._given = _by_name(plugins)
         self._given_offers = {name: _register(name, p) for name, p in self._given.items()}
         self._named_by_user = isinstance(plugins, Mapping)
@@ -147,6 +147,11 @@ class Registry:
         return "\n".join(lines)
 
 
+@functools.cache
+def _builtin_offers() -> Sequence[Offer]:
+    return offers_of(builtin, Origin(BUILTIN, "mlmc-plugins", __version__))
+
+
 def _configured(offer: Offer, options: Mapping[str, object]) -> Selected:
     """Select an offered component, with these options."""
     title = f"the {offer.kind} {offer.name}"
@@ -154,7 +159,9 @@ def _configured(offer: Offer, options: Mapping[str, object]) -> Selected:
         raise UsageError(f"{title} is refused: {offer.component.reason}")
     component = configure(offer.component, options, title)
     exact = Spec(offer.origin.plugin, offer.canonical, options)
-    return _checked(Selected(component, offer.kind, offer.canonical, offer.origin, str(exact)))
+    selected = Selected(component, offer.kind, offer.canonical, offer.origin, str(exact))
+    # A built-in was checked when it was offered, and cannot have changed.
+    return selected if offer.origin.plugin == BUILTIN and not options else _checked(selected)
 
 
 def _by_name(plugins: Iterable[object] | Mapping[str, object]) -> dict[str, object]:

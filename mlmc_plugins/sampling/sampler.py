@@ -20,7 +20,7 @@ from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import TailSearch
 from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats
-from mlmc_plugins.monitors.payoff import Payoff, moments_of
+from mlmc_plugins.monitors.payoff import Payoff
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.paths.recipe import Recipe
@@ -48,6 +48,8 @@ _FEWEST_SAMPLES_IN_A_BATCH = 256
 """With fewer samples, the overhead of a batch would cost more than missing the cache does."""
 _PAIR_COST = 1.5
 """A coupled pair costs this many fine paths, since the coarse path takes half as many steps."""
+
+_root_key = functools.lru_cache(maxsize=64)(fresh_keys)
 
 
 class Sampler:
@@ -176,7 +178,7 @@ class Sampler:
 
     def batch(self, kind: str, level: int, size: int, *key: int) -> Batch:
         """Return a batch whose key depends on the seed, the kind, the level and ``key``."""
-        bits = fresh_keys(1, self.job.seed, _BATCH_KINDS.index(kind), level, *key)
+        bits = _root_key(1, self.job.seed, _BATCH_KINDS.index(kind), level, *key)
         return Batch(bits, size, self.grid, level, most_steps=self.job.tuning.most_steps)
 
     def outcomes(self, batch: Batch, budget: Budget) -> tuple[Array, Array]:
@@ -225,36 +227,25 @@ class Sampler:
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
         """Run the samples and summarise them.
 
-        The term of the multilevel sum averages over the members of a sample. Everything else is
-        measured on the first fine and the first coarse member.
+        All but the term of the multilevel sum is measured on the first fine and coarse members.
         """
-        (fine, coarse), widths = self.members(request, batch, budget), request.widths
-        fine_values = [self.payoff.columns(result.values, widths) for result in fine]
-        fired = tuple(np.flatnonzero(sum(result.firings for result in (*fine, *coarse))).tolist())
-        of_one_path = moments_of(fine_values[0])
-        singles = Stats(
-            widths,
-            term=of_one_path if len(fine) == 1 or coarse else moments_of(_average(fine_values)),
-            fine=of_one_path,
-            coarse=None,
+        fine, coarse = self.members(request, batch, budget)
+        moments = self.payoff.moments(
+            [result.values for result in fine], [result.values for result in coarse], request.widths
+        )
+        fired = np.flatnonzero(sum(result.firings for result in (*fine, *coarse)))
+        return Stats(
+            request.widths,
+            *moments,
             cost=budget.cost,
             fine_cost=fine[0].substeps,
-            mismatches=0,
-            fired=fired,
+            mismatches=int(np.count_nonzero(fine[0].modes != coarse[0].modes)) if coarse else 0,
+            fired=tuple(fired.tolist()),
+            margins=counts_of(self.margins(fine[0]), self.margins(coarse[0])) if coarse else (),
             unfinished=self.payoff.unfinished(fine[0].values),
             open=self.payoff.of_open_paths(fine[0].values, fine[0].endings),
             close_calls=fine[0].rounding.counts(),
             rounding_error=float(fine[0].rounding.of_payoff.sum()),
-        )
-        if not coarse:
-            return singles
-        coarse_values = [self.payoff.columns(result.values, widths) for result in coarse]
-        return replace(
-            singles,
-            term=moments_of(_average(fine_values) - _average(coarse_values)),
-            coarse=moments_of(coarse_values[0]),
-            mismatches=int(np.count_nonzero(fine[0].modes != coarse[0].modes)),
-            margins=counts_of(self.margins(fine[0]), self.margins(coarse[0])),
         )
 
     def margins(self, result: BatchResult) -> Iterator[Margin]:
@@ -265,7 +256,3 @@ class Sampler:
     @functools.cached_property
     def _payoff_margins(self) -> PayoffMargins:
         return PayoffMargins(self.job.quantity, self.job.model)
-
-
-def _average(members: list[Array]) -> Array:
-    return members[0] if len(members) == 1 else np.asarray(np.mean(members, axis=0))

@@ -108,7 +108,8 @@ class TreeSampler(Sampler):
         """Add up the weighted leaves of each tree, as (members, columns of ``Stats``, trees)."""
         leaves = grown.leaves
         if self.job.quantity.is_conditional:
-            centre, columns = 0.0, self.payoff.columns(grown.ends.values, ()) * leaves.weights
+            evaluated = self.payoff.evaluate(grown.ends.values)
+            centre, columns = 0.0, self.payoff.columns(*evaluated, ()) * leaves.weights
         else:
             centre, columns = self._splitting.centre, self._weighted_payoffs(grown)[None]
         places = leaves.members * trees + leaves.roots

@@ -133,3 +133,14 @@ def test_plugins_can_be_switched_off(install, monkeypatch, by_environment):
     with pytest.raises(UsageError, match="switched off"):
         registry.select("smoother", "ramp")
     assert module not in sys.modules
+
+
+def test_a_plugin_that_is_installed_edited_or_removed_between_two_calls_is_seen(install, tmp_path):
+    assert not Registry().offers("smoother", "ramp")
+    module = install("ramps", SOUND)
+    assert Registry().select("smoother", "ramp").origin.plugin == "ramps"
+    points = tmp_path / "ramps-2.5.dist-info" / "entry_points.txt"
+    points.write_text(f"[mlmc_plugins]\nrenamed = {module}")
+    assert Registry().select("smoother", "ramp").origin.plugin == "renamed"
+    points.unlink()
+    assert not Registry().offers("smoother", "ramp")
