@@ -36,11 +36,7 @@ def looked_up(table: Table, x: Value, constant: Callable[[Expr], Value]) -> Valu
 
     def entry(numbers: Array, index: Value) -> Value:
         data = Data(numbers, hashlib.sha256(numbers.tobytes()).digest())
-        place = (constant(node("data", value=data)) + index).cast("fptosi", HALF)
-        pointers = x.owner.emit(
-            POINTERS, f"getelementptr double, ptr %constants, {HALF} {{}}", place
-        )
-        return x.owner.gather(pointers, x.owner.literal(BIT, True), is_constant=True)
+        return fetched(constant(node("data", value=data)) + index)
 
     if table.period:
         period = constant(const(table.period))
@@ -53,8 +49,18 @@ def looked_up(table: Table, x: Value, constant: Callable[[Expr], Value]) -> Valu
         piece = entry(knots, piece + (step - 1)).compare("ole", x).choose(piece + step, piece)
     if table.period:
         piece = _clamped(piece, 1, constant(const(count - 1)))
+    if not table.slopes.any():  # Each entry that is fetched costs more than all the arithmetic.
+        return entry(table.values, piece) + (x - x)
     value, slope = entry(table.values, piece), entry(table.slopes, piece)
     return value + slope * (x - entry(table.anchors, piece))
+
+
+def fetched(place: Value) -> Value:
+    """Return each lane's entry of ``%constants``. The place is not checked."""
+    pointers = place.owner.emit(
+        POINTERS, f"getelementptr double, ptr %constants, {HALF} {{}}", place.cast("fptosi", HALF)
+    )
+    return place.owner.gather(pointers, place.owner.literal(BIT, True), is_constant=True)
 
 
 @functools.lru_cache(maxsize=64)

@@ -13,8 +13,9 @@ import numpy as np
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import NAN, ONE, ZERO, Array, Expr, name, operands_of
 from mlmc_plugins.compiler import elementary, random_bits
+from mlmc_plugins.compiler.choices import as_look_up
 from mlmc_plugins.compiler.ir import ATTRIBUTES, BIT, HALF, REAL, Function, Value
-from mlmc_plugins.compiler.lookup import looked_up
+from mlmc_plugins.compiler.lookup import fetched, looked_up
 from mlmc_plugins.compiler.processor import WIDTH
 
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq", "ne": "une"}
@@ -49,6 +50,7 @@ class Lowering:
         """The index of each constant expression in the table ``%constants``."""
         self._is_constant: dict[Expr, bool] = {}
         self._values: dict[Expr, Value] = {}
+        self._look_ups: dict[Expr, Expr | None] = {}
         self._inlined: set[tuple[object, ...]] = set()
 
     def forget(self) -> None:
@@ -74,6 +76,8 @@ class Lowering:
                 stack.pop()
             elif self._is_constant[n]:
                 values[n] = self._constant(n)
+            elif n.op == "select" and (look_up := self._look_up(n)) is not None:
+                values[n] = self.value(look_up)
             elif missing := [a for a in reversed(operands_of(n)) if a not in values]:
                 stack += missing
             else:
@@ -100,6 +104,11 @@ class Lowering:
             else:
                 varies = n in self._varying or n.op in random_bits.OPERATIONS
                 is_constant[n] = not varies and all(is_constant[a] for a in operands_of(n))
+
+    def _look_up(self, choice: Expr) -> Expr | None:
+        if choice not in self._look_ups:
+            self._look_ups[choice] = as_look_up(choice, self._is_constant.__getitem__)
+        return self._look_ups[choice]
 
     def _constant(self, n: Expr) -> Value:
         if n is ZERO or n is ONE:
@@ -138,6 +147,8 @@ class Lowering:
             return a.intrinsic(_INTRINSICS[n.op])
         if n.op == "table":
             return looked_up(n.value, a, self._constant)
+        if n.op == "fetch":
+            return fetched(a)
         if n.op == "confine":  # A NaN stays.
             a = a.compare("olt", args[1]).choose(args[1], a)
             return a.compare("ogt", b).choose(b, a)
@@ -182,12 +193,13 @@ def _simple_power(base: Value, exponent: float) -> Value:
 
 
 def table_of(constants: Sequence[Expr], parameters: Mapping[str, float]) -> Array:
-    """Return the table ``%constants`` for these parameters, followed by any data tables."""
+    """Return the table ``%constants`` for these parameters, followed by any data and lists."""
     given = {name(key): value for key, value in parameters.items()}
-    data = [n for n in constants if n.op == "data"]
-    places = itertools.accumulate((len(n.value.numbers) for n in data), initial=len(constants) + 1)
+    data = {n: n.value.numbers for n in constants if n.op == "data"}
+    data |= {n: evaluate(n.value, given) for n in constants if n.op == "list"}
+    places = itertools.accumulate(map(len, data.values()), initial=len(constants) + 1)
     values = evaluate(constants, given | dict(zip(data, places, strict=False)))
-    return np.concatenate([[*values, 0.0], *(n.value.numbers for n in data)], dtype=np.float64)
+    return np.concatenate([[*values, 0.0], *data.values()], dtype=np.float64)
 
 
 def aligned_zeros(count: int) -> Array:

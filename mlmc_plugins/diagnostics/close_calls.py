@@ -78,8 +78,8 @@ class CloseCalls:
 
     def _conditions(self) -> Iterator[tuple[str, Condition]]:
         """Yield the guards and the property's conditions, each with its name in a warning."""
-        guards, transitions = self._watched.guards, self._dynamics.model.transitions
-        yield from zip((t.label for t in transitions if t.when is not None), guards, strict=True)
+        guards = self._watched.guards
+        yield from ((guard.label, guard) for guard in guards)
         for condition in self._watched.conditions[len(guards) :]:
             yield condition_subject(self._dynamics, condition.source), condition
 

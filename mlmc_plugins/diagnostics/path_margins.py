@@ -17,7 +17,9 @@ from mlmc_plugins.diagnostics.stalling import StallingMargins
 from mlmc_plugins.diagnostics.subjects import condition_subject
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.conditions import Condition
+from mlmc_plugins.equations.guards import Guard
 from mlmc_plugins.equations.relevance import decisiveness
+from mlmc_plugins.equations.staircases import is_staircase, number_of_stair
 from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.functionals import running_maxima_of
 from mlmc_plugins.monitors.monitors import Monitors
@@ -55,7 +57,7 @@ class Margins:
         self._path, self._crossing, self._wanted = path, crossing, wanted
         self._horizon = quantity.horizon
         self._inexact = inexact_variables(path.dynamics)
-        self._guards: dict[int, ConditionMargins] = {}
+        self._guards: dict[Guard, ConditionMargins] = {}
         self._goals: list[ConditionMargins] = []
         self._continuous: list[tuple[Expr, ComparisonMargins]] = []
         """The comparisons that are used throughout a substep, each with when it is in use."""
@@ -145,7 +147,7 @@ class Margins:
         """
         program = self._path.program
         with program.when(self._wanted & (self._horizon >= TIME)):
-            guards = ((apply("eq", firing, i), guard) for i, guard in self._guards.items())
+            guards = ((apply("eq", firing, g.transition), own) for g, own in self._guards.items())
             for met, condition in (*guards, *zip(goals_met, self._goals, strict=False)):
                 with program.when(met):
                     condition.note_met(past, length)
@@ -179,12 +181,13 @@ class Margins:
         return [margin for margins in self._recorders for margin in margins.read(rows)]
 
     def _watch_model(self) -> None:
-        dynamics, guards = self._path.dynamics, iter(self._crossing.watched.guards)
+        dynamics = self._path.dynamics
+        guards = {min(guard.by_transition): guard for guard in self._crossing.watched.guards}
         for i, transition in enumerate(dynamics.model.transitions):
             label, used = transition.label, dynamics.within(transition.sources)
-            if transition.when is not None:
-                self._guards[i] = self._condition(
-                    next(guards), transition.when, label, self._horizon
+            if (guard := guards.get(i)) is not None:
+                self._guards[guard] = self._condition(
+                    guard, guard.source, guard.label, self._horizon
                 )
             elif transition.rate is not None:
                 self._continuous += [(used, m) for m in self._comparisons([transition.rate], label)]
@@ -246,6 +249,9 @@ class Margins:
         """Return a recorder for each ``wanted`` switch that the steps' errors can affect."""
         resolved = [*map(self._path.dynamics.resolve, roots)]
         decisive = decisiveness(resolved)
+        for n in filter(is_staircase, walk(resolved)):
+            resolved.append(stair := number_of_stair(n))
+            decisive[stair] = decisive[n]
         return [
             ComparisonMargins(
                 self._path,

@@ -30,15 +30,16 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.rounding import finite_or_zero, gap_of, with_ties
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model, Walls
+from mlmc_plugins.equations.alike_modes import FEWEST_ALIKE, Shapes, chosen_by_mode
+from mlmc_plugins.equations.alike_modes import MODE as MODE
 from mlmc_plugins.equations.angles import with_plain_angles
 from mlmc_plugins.equations.precision import INSTANT, Precision
 from mlmc_plugins.equations.rewriting import either, with_signs, without_division
 from mlmc_plugins.equations.roots import with_resting_roots
 from mlmc_plugins.equations.shared_sums import shared_sums
+from mlmc_plugins.equations.staircases import with_staircases
 from mlmc_plugins.records import NoiseClass
 
-MODE = name("@mode")
-"""The number of the present mode. No model can use a name that starts with @."""
 Column = Mapping[Expr, Expr]
 """A direction in the state space: the rate of each variable that moves."""
 
@@ -49,8 +50,9 @@ class Dynamics:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.x = [name(v) for v in model.variables]
+        self.mode_numbers = {mode: i for i, mode in enumerate(model.modes)}
         self._mode_tests = {
-            node("mode", value=mode): apply("eq", MODE, i) for i, mode in enumerate(model.modes)
+            node("mode", value=mode): apply("eq", MODE, i) for mode, i in self.mode_numbers.items()
         }
         modes = list(model.modes.values())
         self.always_noisy = always_noisy(model)
@@ -60,26 +62,25 @@ class Dynamics:
         self._never_rests = Dependence(self.always_noisy - walled)
         self._may_slide = Dependence(self.precision.may_slide)
         self._passes_or_slides = Dependence({TIME} | (self.precision.may_slide - walled))
+        self._reads_the_mode = Dependence(self._mode_tests)
         self._varies = Dependence(_NotParameters(model.parameters))
         self.walls = {name(v): Walls(*self._as_in_equations(w)) for v, w in model.walls.items()}
         self.confined: dict[Expr, Expr] = {}
         """For each variable that has walls, this is its value once it is put within them."""
         for x, walls in self.walls.items():
             self.confined[x] = apply("confine", x, *substitute(walls, self.confined))
-        given = [
-            *dict.fromkeys(e for m in modes for e in (*m.drift.values(), *m.diffusion.values()))
-        ]
-        prepared = dict(zip(given, self._prepared(given), strict=True)) | {ZERO: ZERO}
-        drift = {
-            name(v): self._merge([prepared[mode.drift.get(v, ZERO)] for mode in modes])
-            for v in model.variables
-            if any(mode.drift.get(v, ZERO) is not ZERO for mode in modes)
-        }
+        drifting = {v for mode in modes for v, entry in mode.drift.items() if entry is not ZERO}
+        driven = [v for v in model.variables if v in drifting]
+        noises = [*dict.fromkeys(key for mode in modes for key in mode.diffusion)]
+        entries = self._merged(
+            [[mode.drift.get(v, ZERO) for mode in modes] for v in driven]
+            + [[mode.diffusion.get(key, ZERO) for mode in modes] for key in noises]
+        )
+        drift = dict(zip(map(name, driven), entries, strict=False))
         """The drift of each variable that has one in some mode."""
         columns: dict[str, dict[Expr, Expr]] = {noise: {} for noise in model.noises}
         """The diffusion, as the direction G[k] of each Wiener process k."""
-        for v, noise in dict.fromkeys(key for mode in modes for key in mode.diffusion):
-            entry = self._merge([prepared[mode.diffusion.get((v, noise), ZERO)] for mode in modes])
+        for (v, noise), entry in zip(noises, entries[len(driven) :], strict=True):
             if entry is not ZERO:
                 columns[noise][name(v)] = entry
         self.columns: list[Column] = list(columns.values())
@@ -167,7 +168,11 @@ class Dynamics:
         wanted = dict.fromkeys(modes)
         if len(wanted) == len(self.model.modes):
             return ONE
-        return fold("or", (self._mode_tests[node("mode", value=mode)] for mode in wanted), ZERO)
+        if len(wanted) < FEWEST_ALIKE:
+            return fold("or", (apply("eq", MODE, self.mode_numbers[m]) for m in wanted), ZERO)
+        # No mode has the number -1, whose entry is therefore the value in all the others.
+        entries = {self.mode_numbers[mode]: ONE for mode in wanted} | {-1: ZERO}
+        return apply("ne", chosen_by_mode(entries), 0)
 
     def variance_rate(self, expression: Expr) -> Expr:
         """Return Σ_k (∇e · G[k])², the variance that an expression e gains in a unit of time."""
@@ -236,12 +241,33 @@ class Dynamics:
         values = substitute(values, self.confined)
         return [without_division(value, self.is_fixed) for value in values]
 
-    def _merge(self, by_mode: Sequence[Expr]) -> Expr:
-        """Return one expression that has, in each mode, the value of that mode's expression."""
-        *others, merged = by_mode
-        for i, expression in enumerate(others):
-            merged = either(apply("eq", MODE, i), expression, merged, self.is_fixed)
-        return merged
+    def _merged(self, coefficients: Sequence[Sequence[Expr]]) -> list[Expr]:
+        """Turn each coefficient, which has an expression for each mode, into one that is ready."""
+        shapes = Shapes(lambda n: self.is_fixed(n) and not self._reads_the_mode(n))
+        cases = [self._cases(by_mode, shapes) for by_mode in coefficients]
+        given = [*dict.fromkeys(expression for own in cases for _, expression in own)]
+        prepared, found = dict(zip(given, self._prepared(given), strict=True)), []
+        for *others, (_, last) in cases:
+            merged = prepared[last]
+            for modes, expression in others:
+                merged = either(self.within(modes), prepared[expression], merged, self.is_fixed)
+            found.append(merged)
+        return found
+
+    def _cases(self, by_mode: Sequence[Expr], shapes: Shapes) -> list[tuple[list[str], Expr]]:
+        """Return each expression with the modes that it serves. Many that are alike become one."""
+        modes = [*self.model.modes]
+        alike: dict[Expr | None, dict[int, Expr]] = {}
+        for i, expression in enumerate(by_mode):
+            shape = shapes(expression) if len(modes) >= FEWEST_ALIKE else None
+            alike.setdefault(shape, {})[i] = expression
+        cases = []
+        for group in sorted(alike.values(), key=len):  # The last case needs no test.
+            if len(group) >= FEWEST_ALIKE:
+                cases.append(([modes[i] for i in group], shapes.merged(group)))
+            else:
+                cases += [([modes[i]], expression) for i, expression in group.items()]
+        return cases
 
     def _tolerance_on_a_path(self, switch: Expr) -> Expr:
         """A variable that always has noise never rests on a threshold, so it needs no tolerance."""
@@ -252,13 +278,17 @@ class Dynamics:
 
         Where the drift holds a path on the switch, the mixture of the two sides counts instead.
         """
-        if self.is_fixed(switch) or self._never_rests(switch) or self._passes_or_slides(switch):
+        if (
+            not self._reads_the_path(switch)
+            or self._never_rests(switch)
+            or self._passes_or_slides(switch)
+        ):
             return ZERO
         return self.precision.error.of_switch(switch)
 
     def _as_in_equations(self, expressions: Sequence[Expr]) -> list[Expr]:
-        tied = with_ties(with_plain_angles(expressions), self._tolerance_in_equation)
-        return substitute(tied, self._mode_tests)
+        plain = with_staircases(with_plain_angles(expressions), self._reads_the_path)
+        return substitute(with_ties(plain, self._tolerance_in_equation), self._mode_tests)
 
     def is_fixed(self, *expressions: Expr) -> bool:
         """Return whether the expressions depend on nothing but parameters."""

@@ -10,6 +10,7 @@ from mlmc_plugins.equations.boundaries import Boundary, Wall
 from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.gap_jumps import stops_at_jumps
+from mlmc_plugins.equations.guards import Guard
 
 
 class SojournEdges(NamedTuple):
@@ -25,8 +26,8 @@ class SojournEdges(NamedTuple):
 class WatchedSurfaces:
     """Everything that a path may meet or must follow within a substep."""
 
-    guards: Sequence[Condition]
-    """The conditions of the forced transitions, in their order."""
+    guards: Sequence[Guard]
+    """The conditions of the forced transitions."""
     goals: Sequence[Condition]
     """The conditions that the property's monitors wait for."""
     rates: Sequence[Expr]

@@ -2,13 +2,13 @@
 
 from mlmc_plugins.equations.boundaries import walls_of
 from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.equations.guards import guards_of
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.monitors.functionals import running_maxima_of
 from mlmc_plugins.monitors.monitors import goals_of
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.sojourns import edges_of
 from mlmc_plugins.simulation.jumps import rates_of
-from mlmc_plugins.simulation.transitions import guards_of
 
 
 def watched_surfaces_of(dynamics: Dynamics, quantity: Quantity) -> WatchedSurfaces:

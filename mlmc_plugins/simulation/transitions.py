@@ -29,8 +29,8 @@ from hybrid_models.expressions.rounding import (
 )
 from hybrid_models.model import Model, Transition
 from mlmc_plugins.equations.boundaries import Boundary
-from mlmc_plugins.equations.conditions import Condition
-from mlmc_plugins.equations.dynamics import MODE, Dynamics
+from mlmc_plugins.equations.dynamics import MODE
+from mlmc_plugins.equations.guards import Guard
 from mlmc_plugins.equations.lost_terms import has_lost_a_summand, lost_term_in
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.randomness.draws import Draws
@@ -52,15 +52,6 @@ _SAME_TIME_IN_SHORTEST_STEPS = 1000
 """Forced transitions count as simultaneous if they are within this many of the shortest steps."""
 
 
-def guards_of(dynamics: Dynamics) -> list[Condition]:
-    """Return the conditions of the forced transitions, in their order."""
-    return [
-        Condition(dynamics, transition.when, dynamics.within(transition.sources))
-        for transition in dynamics.model.transitions
-        if transition.when is not None
-    ]
-
-
 def is_random(transition: Transition) -> bool:
     """Return whether the transition draws anything: its time, a value or its target."""
     draws = _count_draws(transition.reset.values()) > 0
@@ -77,13 +68,12 @@ class Transitions:
     """Writes the statements that start a path and fire its transitions."""
 
     def __init__(
-        self, path: Path, inputs: RandomInputs, jumps: Jumps, guards: Sequence[Condition]
+        self, path: Path, inputs: RandomInputs, jumps: Jumps, guards: Sequence[Guard]
     ) -> None:
         self._inputs = inputs
         self._path, self._jumps, new = path, jumps, path.program.variable
         self._transitions = path.dynamics.model.transitions
-        forced = (i for i, t in enumerate(self._transitions) if t.when is not None)
-        self._guards = dict(zip(forced, guards, strict=True))
+        self._guards = dict(sorted(item for g in guards for item in g.by_transition.items()))
         self._firings = {i: new("firings") for i, t in enumerate(self._transitions) if is_random(t)}
         self.totals = [path.program.counter("firings of all paths") for _ in self._transitions]
         """The number of times that each transition has fired, over all the paths of a batch."""

@@ -90,10 +90,9 @@ class Setting:
 
     def subject_of(self, boundary: Boundary) -> str:
         """Return the name of the transition or the wall that a boundary belongs to."""
-        labels = (t.label for t in self.dynamics.model.transitions if t.when is not None)
-        for guard, label in zip(self.watched.guards, labels, strict=True):
+        for guard in self.watched.guards:
             if boundary in guard.boundaries:
-                return label
+                return guard.label
         walls = (wall for wall in self.watched.walls if wall.boundary is boundary)
         return next((f"the wall of {wall.x.value}" for wall in walls), "the property")
 
