@@ -381,6 +381,16 @@ def operands_of(n: Expr) -> tuple[Expr, ...]:
     return (n.value,) if n.op == "allowance" else n.args
 
 
+def walk_with_allowances(roots: Iterable[Expr]) -> list[Expr]:
+    """Like ``walk``, but with the nodes within each allowance too, which come before it."""
+    order: dict[Expr, None] = {}
+    for n in walk(roots):
+        if n.op == "allowance":
+            order |= dict.fromkeys(walk_with_allowances([n.value]))
+        order[n] = None
+    return list(order)
+
+
 def names(roots: Iterable[Expr]) -> set[str]:
     """Return the variables and parameters that the roots use, and ``t`` if they use time."""
     return {n.value for n in walk(roots) if n.op == "name"}

@@ -10,7 +10,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from hybrid_models.expressions.expr import Array, Expr
+from hybrid_models.expressions.evaluate import evaluate
+from hybrid_models.expressions.expr import Array, Expr, name
+from mlmc_plugins.compiler.arrays import with_reads_and_writes
 from mlmc_plugins.compiler.ir import ATTRIBUTES, ROW_BYTES
 from mlmc_plugins.compiler.lowering import aligned_zeros, table_of
 from mlmc_plugins.compiler.native import native
@@ -34,10 +36,14 @@ class Machine:
     """A compiled program. It holds no state, so threads may share it."""
 
     def __init__(self, program: Program) -> None:
-        self.code = code = Translation(program)
+        self.code = code = Translation(with_reads_and_writes(program))
+        homes = {x: home for x, home in program.homes.items() if home[0] in code.rows}
+        code.rows |= {x: code.rows[array] + place for x, (array, place) in homes.items()}
+        self._constant_tables = program.constant_tables
         self.rows = max(code.function.rows, 1)
-        self.scalar_rows = self.rows - sum(a.length for a in code.rows if isinstance(a, LaneArray))
-        """The rows without the lanes' arrays. Those are stacks, of which little is ever used."""
+        stacks = (a for a in code.rows if isinstance(a, LaneArray) and a.is_stack)
+        self.scalar_rows = self.rows - sum(stack.length for stack in stacks)
+        """The rows without the lanes' stacks, of which little is ever used."""
         resumes = (f"i64 {i}, label %{s.resume}" for i, s in enumerate(code.sites, 1) if s.resume)
         self.main = native(
             _LOOPS.format(
@@ -53,6 +59,14 @@ class Machine:
     def constants(self, parameters: Mapping[str, float]) -> Array:
         """Return the table of constants that a ``Run`` needs for these values of the parameters."""
         return table_of([*self.code.lowering.constants], parameters)
+
+    def constant_tables(self, parameters: Mapping[str, float]) -> dict[Table, Array]:
+        """Return the contents of the program's own tables, for these values of the parameters."""
+        given = {name(key): value for key, value in parameters.items()}
+        return {
+            table: np.array(evaluate(entries, given), np.float64)
+            for table, entries in self._constant_tables.items()
+        }
 
 
 class Run:

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -40,6 +40,8 @@ class LaneArray:
     """An array of which each lane has its own."""
 
     length: int
+    is_stack: bool = False
+    """Whether it is seldom used beyond its first few entries."""
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,10 @@ class Program:
         """The state of a lane. Each starts at 0, and keeps its value from turn to turn."""
         self.counters: list[Expr] = []
         self.names: set[Expr] = set()
+        self.homes: dict[Expr, tuple[LaneArray, int]] = {}
+        """The variables that are entries of an array, and their places there; see ``arrays``."""
+        self.constant_tables: dict[Table, Sequence[Expr]] = {}
+        """The tables whose entries are expressions of the parameters."""
         self.busy = ZERO
         self._open: list[list[Statement]] = [self.statements]
         self._serial = itertools.count()
@@ -130,6 +136,11 @@ class Program:
         self.variables.append(symbol)
         self.names.add(symbol)
         return symbol
+
+    def constant_table(self, entries: Sequence[Expr]) -> Table:
+        """Return a new table, which ``Machine.constant_tables`` fills with the entries' values."""
+        self.constant_tables[table := Table("constants")] = entries
+        return table
 
     def local(self, label: str, value: Operand) -> Expr:
         """Return a new variable with a first value, for use only within the present block."""

@@ -117,6 +117,7 @@ class Paths:
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._parameters = parameters
         self._constants = self._machine.constants(parameters)
+        self._constant_tables = self._machine.constant_tables(parameters)
 
     def run(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
@@ -175,7 +176,7 @@ class Paths:
         ]
         inputs = batch.inputs or GivenInputs(np.zeros(1), np.zeros(1))
         given = {program.BATCH: np.array(settings), INPUT_SETTINGS: inputs.settings}
-        given |= {INPUT_ROWS: inputs.rows, **tables}
+        given |= {INPUT_ROWS: inputs.rows, **self._constant_tables, **tables}
         run = Run(self._machine, self._constants, given, lanes, all_resident)
         runaway = None
         # Other paths have a limit on their steps, and may well be meant to escape.

@@ -41,6 +41,7 @@ from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.stepping import Stepping
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
+from mlmc_plugins.simulation.tabulation import Tabulation
 from mlmc_plugins.simulation.transitions import Transitions
 from mlmc_plugins.simulation.walls import Reflection
 from mlmc_plugins.stepsize.controller import StepSizeController
@@ -161,9 +162,10 @@ class PathProgram:
         setting = Setting(path, scheme, watched, self._crossing.discontinuities)
         self._step_size = StepSizeController(setting, self._brownian)
         self._reflection = Reflection(path, self._crossing)
-        self._jumps = Jumps(path, inputs, scheme.first_order_events)
+        tabulation = Tabulation(path, inputs, watched.rates)
+        self._jumps = Jumps(path, inputs, tabulation, scheme.first_order_events)
         self._may_cut = self._crossing.searches or bool(self._jumps.rates)
-        self.transitions = Transitions(path, inputs, self._jumps, watched.guards)
+        self.transitions = Transitions(path, inputs, tabulation, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
         self._stopping = StoppingRule(path, quantity)
         sojourns = [*self.monitors.sojourns.values()]
@@ -279,8 +281,7 @@ class PathProgram:
     def resume(self, hazards: Mapping[int, Expr]) -> None:
         """Go on after a pause, with noise from the path's present key and with these hazards."""
         self.clock.resume()
-        for transition, hazard in hazards.items():
-            self.program.assign(self._jumps.renewed(transition, hazard))
+        self._jumps.resume(hazards)
         self.program.assign({self.phase: MOVING})
 
     def take_substep(self) -> None:

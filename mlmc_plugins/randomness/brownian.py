@@ -44,7 +44,7 @@ class BrownianPath:
         """The number of halves on the stack."""
         self.variables = program.variables[first:]
         self._interval = [self.end, self.width, self.key.bits, *self.to_end]
-        self._stack = LaneArray((MOST_HALVINGS + 1) * len(self._interval))
+        self._stack = LaneArray((MOST_HALVINGS + 1) * len(self._interval), is_stack=True)
 
     @property
     def middle(self) -> Expr:

@@ -22,7 +22,7 @@ from mlmc_plugins.randomness.draws import Draws
 from mlmc_plugins.randomness.keys import Key, Purpose
 from mlmc_plugins.search.distances import LeastDistances
 from mlmc_plugins.search.routes import Route
-from mlmc_plugins.simulation.inputs import RandomInputs
+from mlmc_plugins.simulation.inputs import RandomInputs, Site
 from mlmc_plugins.simulation.jumps import NONE
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.splitting import REGRESSORS
@@ -77,6 +77,8 @@ class _Tilt(NamedTuple):
 
 
 class TiltedInputs(RandomInputs):
+    may_use_arrays = False
+
     def __init__(self, path: Path, plan: Tilted) -> None:
         super().__init__(path)
         self.program = program = path.program
@@ -106,15 +108,16 @@ class TiltedInputs(RandomInputs):
     def observe(self) -> None:
         self.distances.observe()
 
-    def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
+    def draws(self, key: Key, site: Site, firings: Expr, count: int) -> Draws:
+        (transition,) = site.transitions
         if not count:
             plain = Draws(self.program, key)
             self.distances.observe_draws(transition, plain)
             return plain
-        site = len(self.path.dynamics.model.transitions) if transition is None else transition
-        self.program.assign({self.site: select(self.is_tilted, self.site, site)})
+        number = len(self.path.dynamics.model.transitions) if transition is None else transition
+        self.program.assign({self.site: select(self.is_tilted, self.site, number)})
         proposals = [rows for own, rows in self._proposals if own == transition]
-        chance = self.program.read(TILT_CHANCES, site)
+        chance = self.program.read(TILT_CHANCES, number)
         return _TiltedDraws(self, key, transition, chance, count, proposals)
 
 

@@ -13,7 +13,7 @@ from mlmc_plugins.randomness.draws import Draws
 from mlmc_plugins.randomness.keys import Key
 from mlmc_plugins.search.probing import FIRST_FREE_SETTING, ProbingInputs
 from mlmc_plugins.search.routes import Route
-from mlmc_plugins.simulation.inputs import RandomInputs, RandomSource
+from mlmc_plugins.simulation.inputs import RandomInputs, Site
 from mlmc_plugins.simulation.path import Path
 
 
@@ -47,8 +47,8 @@ class _ExplicitInputs(ProbingInputs):
         source = len(self.path.dynamics.columns) + transition
         return -apply("log", self.number(source, firings, apply("exp", -drawn)))
 
-    def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
-        return _ExplicitDraws(self, key, transition, firings)
+    def draws(self, key: Key, site: Site, firings: Expr, count: int) -> Draws:
+        return _ExplicitDraws(self, key, site, firings)
 
     def number(self, source: Expr | int, place: Expr, otherwise: Expr) -> Expr:
         """Read a source's number at this place in its block, or ``otherwise`` beyond its end."""
@@ -59,17 +59,15 @@ class _ExplicitInputs(ProbingInputs):
 
 
 class _ExplicitDraws(Draws):
-    def __init__(
-        self, inputs: _ExplicitInputs, key: Key, transition: int | None, firings: Expr
-    ) -> None:
+    def __init__(self, inputs: _ExplicitInputs, key: Key, site: Site, firings: Expr) -> None:
         super().__init__(inputs.path.program, key)
         self._inputs = inputs
-        self._transition = transition
+        self._site = site
         self._firings = firings
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
         filled = super().fill(roots)
-        self._inputs.distances.observe_draws(self._transition, self)
+        self._inputs.distances.observe_draws(self._site.transitions[0], self)
         return filled
 
     def pick(self, chances: Mapping[int, Expr]) -> Expr:
@@ -86,7 +84,6 @@ class _ExplicitDraws(Draws):
 
         In rejection sampling a retry takes a fresh number, since the given one would fail again.
         """
-        sources = self._inputs.sources
-        sources.append(RandomSource(kind, self._transition))
-        given = self._inputs.number(len(sources) - 1, self._firings, drawn)
+        source = self._inputs.new_source(kind, self._site)
+        given = self._inputs.number(source, self._firings, drawn)
         return select(self._is_a_retry, drawn, given)

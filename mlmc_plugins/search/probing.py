@@ -48,9 +48,14 @@ class ProbingInputs(RandomInputs):
         self._steps_left = program.variable("steps left")
         self._row = program.variable("start of the path's row")
         self.distances = LeastDistances(path, routes)
+        self._measured_at_draws = {route.transition for route in routes if route.at_draws}
         self.outputs = [self._ending, *self.distances.outputs]
         self.gives_up = self._ending > COMPLETE
         path.survive_faults(self.is_active, self._note_fault)
+
+    def may_tabulate(self, transition: int) -> bool:
+        """A distance that is measured at a transition's draws is an expression of its very own."""
+        return transition not in self._measured_at_draws
 
     def start(self) -> None:
         program = self.path.program

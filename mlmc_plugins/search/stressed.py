@@ -35,12 +35,13 @@ from hybrid_models.expressions.expr import (
     select,
     total,
 )
+from mlmc_plugins.compiler.arrays import counting
 from mlmc_plugins.compiler.program import LaneArray
 from mlmc_plugins.randomness.draws import Draws
 from mlmc_plugins.randomness.keys import Key
 from mlmc_plugins.search.probing import ProbingInputs
 from mlmc_plugins.search.routes import Route
-from mlmc_plugins.simulation.inputs import RandomInputs, RandomSource
+from mlmc_plugins.simulation.inputs import RandomInputs, RandomSource, Site
 from mlmc_plugins.simulation.path import Path
 
 # The columns of a path's row.
@@ -94,15 +95,18 @@ class StressedInputs(ProbingInputs):
         self._is_open = program.variable("window has opened")
         self._factors = LaneArray(max(len(path.dynamics.model.transitions), 1))
         """The factor f of the hazard that each transition is spending now."""
+        self._has_hazards = any(source.kind == "hazard" for source in self.sources)
 
     def start_probing(self) -> None:
-        self.path.program.assign({self.log_weight: 0, self._entropy: 0, self._is_open: 0})
-        for transition in self.hazards:
-            self.path.program.write(self._factors, transition, 1)
+        program = self.path.program
+        program.assign({self.log_weight: 0, self._entropy: 0, self._is_open: 0})
+        if self._has_hazards:
+            with counting(program, 0, self._factors.length) as transition:
+                program.write(self._factors, transition, 1)
 
     def increments(self, dW: Sequence[Expr], start: Expr, end: Expr) -> None:
         program = self.path.program
-        if self.hazards:
+        if self._has_hazards:
             self._open_the_window(end)
         with program.when(self.is_active if dW else const(0)):
             first = apply("max", start, self.given(WINDOW_START))
@@ -120,7 +124,7 @@ class StressedInputs(ProbingInputs):
         with program.when(self.is_active & ~self._is_open):
             program.assign({self._is_open: cell_end > self.given(WINDOW_START)})
             with program.when(self._is_open):
-                for transition, hazard in self.hazards.items():
+                for transition, hazard in self.each_hazard():
                     self._multiply(transition, hazard, self.given(first + transition))
 
     def hazard(self, transition: Expr, firings: Expr, drawn: Expr) -> Expr:
@@ -141,19 +145,19 @@ class StressedInputs(ProbingInputs):
             "and", (apply("ne", transition, i) for i, t in transitions if t.rate is None), ONE
         )
 
-    def _multiply(self, transition: Expr | int, hazard: Expr, factor: Expr) -> None:
+    def _multiply(self, transition: Expr, hazard: Expr, factor: Expr) -> None:
         self.path.program.write(self._factors, transition, factor)
         self.weigh(hazard * (1 - factor))
         self.path.program.assign({hazard: hazard * factor})
 
-    def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
-        return _StressedDraws(self, key, transition, firings)
+    def draws(self, key: Key, site: Site, firings: Expr, count: int) -> Draws:
+        return _StressedDraws(self, key, site, firings)
 
     def finish(self) -> None:
         """Take back the weight for the part of each hazard that was never spent."""
         program = self.path.program
         with program.when(self.is_active):
-            for transition, left in self.hazards.items():
+            for transition, left in self.each_hazard():
                 self.weigh(left - left / program.read(self._factors, transition))
 
     def strength(self, source: Expr | int, firings: Expr, otherwise: float) -> Expr:
@@ -172,18 +176,16 @@ class StressedInputs(ProbingInputs):
 
 
 class _StressedDraws(Draws):
-    def __init__(
-        self, inputs: StressedInputs, key: Key, transition: int | None, firings: Expr
-    ) -> None:
+    def __init__(self, inputs: StressedInputs, key: Key, site: Site, firings: Expr) -> None:
         super().__init__(inputs.path.program, key)
         self._inputs = inputs
-        self._transition = transition
+        self._site = site
         self._firings = firings
 
     def fill(self, roots: Sequence[Expr]) -> list[Expr]:
         filled = super().fill(roots)
         with self._program.when(self._inputs.is_active):
-            self._inputs.distances.observe_draws(self._transition, self)
+            self._inputs.distances.observe_draws(self._site.transitions[0], self)
         return filled
 
     def _normal(self, key: Key) -> Expr:
@@ -227,7 +229,6 @@ class _StressedDraws(Draws):
 
         In rejection sampling a retry is not stressed, or none might ever be accepted.
         """
-        sources = self._inputs.sources
-        sources.append(RandomSource(kind, self._transition))
-        strength = self._inputs.strength(len(sources) - 1, self._firings, 0)
+        source = self._inputs.new_source(kind, self._site)
+        strength = self._inputs.strength(source, self._firings, 0)
         return self._program.let(select(self._is_a_retry, 0, strength))

@@ -5,7 +5,7 @@ An ordinary path takes every draw from its key. The searches for rare values sub
 as it is.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, NamedTuple
 
 from hybrid_models.expressions.expr import ZERO, Array, Expr
@@ -40,15 +40,28 @@ class RandomSource(NamedTuple):
     start."""
 
 
+class Site(NamedTuple):
+    """A place in the program at which draws are made."""
+
+    transitions: tuple[int | None, ...]
+    """The transitions whose draws these are, which have one shape. None stands for the start."""
+    rank: Expr = ZERO
+    """The place among them of the one that is firing."""
+
+
 class RandomInputs:
     """Supplies a path's random numbers unchanged. A subclass's methods write statements."""
+
+    may_use_arrays = True
+    """Whether a path may keep its state in arrays. One that is cloned must keep it in variables."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.outputs: list[Expr] = []
         """A path reports these to Python when it ends, besides the property's values."""
-        self.hazards: Mapping[int, Expr] = {}
-        """The variable that holds what each spontaneous transition has left to spend."""
+        self.each_hazard: Callable[[], Iterable[tuple[Expr, Expr]]] = tuple
+        """It yields each spontaneous transition's number, and a variable with what that has left to
+        spend. The statements that are written for one may assign to the variable."""
         self.gives_up = ZERO
         """The condition under which a path is ended early."""
         self.sources = [RandomSource("noise")] * len(path.dynamics.columns)
@@ -57,6 +70,15 @@ class RandomInputs:
         for number, transition in enumerate(path.dynamics.model.transitions):
             kind: Literal["hazard", "none"] = "none" if transition.rate is None else "hazard"
             self.sources.append(RandomSource(kind, number))
+
+    def may_tabulate(self, transition: int) -> bool:
+        """Return whether a transition may share its statements with others of its shape."""
+        return self.may_use_arrays
+
+    def new_source(self, kind: Literal["normal", "uniform", "choice"], site: Site) -> Expr:
+        """List a draw among the sources of each of a site's transitions, and return its number."""
+        self.sources += [RandomSource(kind, transition) for transition in site.transitions]
+        return len(self.sources) - len(site.transitions) + site.rank
 
     def start(self) -> None:
         """This is called for a new path, before it has drawn anything."""
@@ -68,8 +90,8 @@ class RandomInputs:
         """Return the hazard that a transition must spend to fire again, after so many firings."""
         return drawn
 
-    def draws(self, key: Key, transition: int | None, firings: Expr, count: int) -> Draws:
-        """Return the maker of a firing transition's ``count`` draws, or of the start's for None."""
+    def draws(self, key: Key, site: Site, firings: Expr, count: int) -> Draws:
+        """Return the maker of the ``count`` draws of a firing transition, or of the start."""
         return Draws(self.path.program, key)
 
     def observe(self) -> None:

@@ -6,10 +6,12 @@ Each transition draws a standard exponential amount E of *hazard*, and fires at 
 
 where λ is its rate. The amount is keyed by how often the transition has fired. So fine and coarse
 paths draw the same amounts, and their jump times converge together.
+
+A few hazards are variables, which every substep spends. Many are kept in a ``jump_queue``.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from hybrid_models.expressions.expr import (
     ONE,
@@ -21,17 +23,20 @@ from hybrid_models.expressions.expr import (
     fold,
     select,
     substitute,
+    total,
     walk,
 )
 from hybrid_models.expressions.rounding import without_residue
 from mlmc_plugins.equations.boundaries import INFINITY, walls_of
 from mlmc_plugins.equations.dynamics import Dynamics
-from mlmc_plugins.randomness.keys import Purpose
+from mlmc_plugins.randomness.keys import Key, Purpose
 from mlmc_plugins.simulation.cubic import Cubic
 from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.inputs import RandomInputs
+from mlmc_plugins.simulation.jump_queue import LEAST_HAZARD, JumpQueue
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
+from mlmc_plugins.simulation.tabulation import Tabulation
 
 NONE = const(-1)
 """This stands in place of the number of a transition or of a boundary, where there is none."""
@@ -44,6 +49,11 @@ def rates_of(dynamics: Dynamics) -> dict[int, Expr]:
         for i, transition in enumerate(dynamics.model.transitions)
         if transition.rate is not None
     }
+
+
+def key_of_firing(path: Path, purpose: Purpose, transition: Expr, firings: Expr) -> Key:
+    """Return the key of a transition that has fired so many times before, with a single hash."""
+    return path.key.child(purpose, transition + len(path.dynamics.model.transitions) * firings)
 
 
 def _rate(dynamics: Dynamics, expression: Expr) -> Expr:
@@ -59,19 +69,22 @@ def _rate(dynamics: Dynamics, expression: Expr) -> Expr:
 class Jumps:
     """Keeps the hazard that each spontaneous transition has left, and finds the next to fire."""
 
-    def __init__(self, path: Path, inputs: RandomInputs, first_order: bool) -> None:
+    def __init__(
+        self, path: Path, inputs: RandomInputs, tabulation: Tabulation, first_order: bool
+    ) -> None:
         self._inputs = inputs
         self._path, new = path, path.program.variable
         self.rates = rates_of(path.dynamics)
+        queued = tabulation.rates.members
+        self._queue = JumpQueue(path.program, tabulation) if queued else None
+        others = {i: rate for i, rate in self.rates.items() if i not in queued}
         self._steady = {
-            i: rate
-            for i, rate in self.rates.items()
-            if first_order or not path.dynamics.moves(rate)
+            i: rate for i, rate in others.items() if first_order or not path.dynamics.moves(rate)
         }
         """The rates that keep their value through a substep, or are taken to."""
-        self._varying = {i: rate for i, rate in self.rates.items() if i not in self._steady}
-        self._hazards = {i: new("hazard") for i in self.rates}
-        inputs.hazards = self._hazards
+        self._varying = {i: rate for i, rate in others.items() if i not in self._steady}
+        self._hazards = {i: new("hazard") for i in others}
+        inputs.each_hazard = self._each_hazard
         self._next, self._wait = new("next jump"), new("wait")
         self._searched = new("jumps searched")
         self.due = new("due") if self.rates else NONE
@@ -79,31 +92,53 @@ class Jumps:
         self.variables = [*self._hazards.values(), self._next, self._wait, self._searched]
 
     def start(self) -> None:
-        self._path.program.assign({h: self.draw(const(i), ZERO) for i, h in self._hazards.items()})
+        self._path.program.assign({h: self._draw(const(i)) for i, h in self._hazards.items()})
+        if self._queue:
+            self._queue.start(self._draw)
+
+    def resume(self, hazards: Mapping[int, Expr]) -> None:
+        """Replace the hazards of a clone, which has no queue."""
+        self._path.program.assign({self._hazards[i]: hazard for i, hazard in hazards.items()})
 
     def forget(self) -> None:
         """Clear ``due`` after an event."""
         self._path.program.assign({self.due: NONE})
 
-    def draw(self, transition: Expr, firings: Expr) -> Expr:
-        """Return a transition's next hazard, given how often it has fired."""
+    def after_firing(self, transition: Expr, firings: Expr) -> None:
+        """Give a transition that has now fired so many times its next hazard, if it has a rate."""
         if not self.rates:
-            return ZERO
-        key = self._path.key.child(Purpose.HAZARD, transition).numbered(firings)
+            return
+        program = self._path.program
+        are_all_jumps = len(self.rates) == len(self._path.dynamics.model.transitions)
+        with program.when(ONE if are_all_jumps else apply("eq", transition, self.due)):
+            new = program.let(self._draw(transition, firings))
+            hazards = self._hazards.items()
+            program.assign({h: select(apply("eq", transition, i), new, h) for i, h in hazards})
+            if self._queue:
+                self._queue.renew(transition, new)
+        if self._queue:
+            self._queue.note_firing(transition)
+
+    def _draw(self, transition: Expr, firings: Expr = ZERO) -> Expr:
+        key = key_of_firing(self._path, Purpose.HAZARD, transition, firings)
         return self._inputs.hazard(transition, firings, key.precise_exponential())
 
-    def renewed(self, transition: int, draw: Expr) -> dict[Expr, Expr]:
-        """Return the change that gives a transition its new hazard when it fires."""
-        return {self._hazards[transition]: draw} if transition in self._hazards else {}
+    def _each_hazard(self) -> Iterator[tuple[Expr, Expr]]:
+        yield from ((const(i), hazard) for i, hazard in self._hazards.items())
+        if self._queue:
+            yield from self._queue.each_hazard()
 
     def foresee(self, substep: Substep) -> None:
         """End the substep at the first jump of steady rate, whose time is known before the step."""
         if not self.rates:
             return
-        self._refuse_improper()
+        self._refuse_improper({const(i): r for i, r in self._steady.items()}, self._varying)
+        waits = {const(i): self._hazards[i] / abs(rate) for i, rate in self._steady.items()}
+        if self._queue:
+            self._queue.update(lambda i, rate: self._refuse_improper({i: rate}, {}))
+            waits.update([self._queue.first()])
         wait, first = substep.dt, NONE
-        for i, rate in self._steady.items():
-            own = self._hazards[i] / abs(rate)
+        for i, own in waits.items():
             wait, first = select(own < wait, own, wait), select(own < wait, i, first)
         self._path.program.assign({self._wait: wait, self._next: first, self._searched: 0})
         substep.shorten(self._wait)
@@ -125,7 +160,9 @@ class Jumps:
         """Take the substep's integral of each rate from its hazard, and set ``due``."""
         left = {i: self._hazards[i] - rate * substep.dt for i, rate in self._steady.items()}
         left |= {i: self._course(i, substep, mirrored).end for i in self._varying}
-        changes = {self._hazards[i]: apply("max", 0, value) for i, value in left.items()}
+        changes = {self._hazards[i]: apply("max", LEAST_HAZARD, e) for i, e in left.items()}
+        if self._queue:
+            self._queue.advance(substep.dt)
         if self.rates:  # Another event may have come first.
             changes[self.due] = select(substep.dt >= self._wait, self._next, NONE)
         self._path.program.assign(changes)
@@ -178,15 +215,20 @@ class Jumps:
         tilts = {k: a * there / scale for k, a in dynamics.noise_coefficients(rate).items()}
         return {k: select(abs(tilt) < INFINITY, tilt, 0) for k, tilt in tilts.items()}
 
-    def _refuse_improper(self) -> None:
-        """End the run if a rate is negative or NaN, or if a steady rate is infinite."""
-        improper = {i: ~(rate >= 0) for i, rate in self.rates.items()}
-        improper |= {i: improper[i] | (rate >= INFINITY) for i, rate in self._steady.items()}
+    def _refuse_improper(self, steady: Mapping[Expr, Expr], varying: Mapping[int, Expr]) -> None:
+        """End the run if a rate is negative or NaN, or if a steady rate is infinite.
+
+        λ - |λ| is 0 for a proper steady rate, and negative or NaN for any other. So one comparison
+        of the sum tests them all.
+        """
+        rates = {**steady, **{const(i): rate for i, rate in varying.items()}}
+        signs = {i: rate - abs(rate) if i in steady else rate for i, rate in rates.items()}
+        tests = [total(signs[i] for i in steady), *varying.values()]
         labels = [transition.label for transition in self._path.dynamics.model.transitions]
-        with self._path.program.when(fold("or", improper.values(), ZERO)):
+        with self._path.program.when(fold("or", (~(test >= 0) for test in tests), ZERO)):
             culprit, value = NONE, ZERO
-            for i, fault in improper.items():
-                culprit, value = select(fault, i, culprit), select(fault, self.rates[i], value)
+            for i, sign in signs.items():
+                culprit, value = select(sign >= 0, culprit, i), select(sign >= 0, value, rates[i])
 
             def explain(state: str, i: float, rate: float) -> str:
                 return f"{labels[int(i)]} has the rate {rate:.6g}, at {state}"

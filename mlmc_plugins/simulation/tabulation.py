@@ -1,0 +1,132 @@
+"""Decides which transitions are served from tables, and which have statements of their own.
+
+A lane reads a table at about the cost of ten vector operations. So a few transitions are quicker
+written out, and hundreds are quicker by their ``shapes``. Either way they fire at the same times
+and to the same effect, but for rounding.
+"""
+
+from collections.abc import Mapping, Sequence, Set
+
+from hybrid_models.expressions.expr import ZERO, Expr, name, walk, walk_with_allowances
+from hybrid_models.expressions.rounding import carried
+from hybrid_models.model import Model
+from mlmc_plugins.compiler.arrays import NumberedVariables
+from mlmc_plugins.equations.dynamics import MODE, shared_parameters
+from mlmc_plugins.equations.lost_terms import lost_term_in
+from mlmc_plugins.simulation.effects import Effect, effect_of, switches_of_guard
+from mlmc_plugins.simulation.inputs import RandomInputs
+from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.shapes import Parts, Shape, ShapeTable, constant_nodes, shapes_of
+
+
+class Tabulation:
+    """The tables of a model's effects and rates, and the array of the variables that they use."""
+
+    fewest_effects = 48
+    """Effects are tabulated if at least this many have a shape that others share."""
+    cost_of_the_queue = 40.0
+    cost_of_an_update = 15.0
+    """These are the costs of finding the next jump in a ``JumpQueue`` and of updating one rate
+    there. The unit is what one rate that is written out adds to each event."""
+
+    def __init__(self, path: Path, inputs: RandomInputs, rates: Sequence[Expr]) -> None:
+        """``rates`` are those of the spontaneous transitions, in their order."""
+        self._path, dynamics, model = path, path.dynamics, path.dynamics.model
+        self._parameters = shared_parameters(model)
+        self.prepared: dict[int, Effect] = {
+            i: effect_of(dynamics, transition, {})
+            for i, transition in enumerate(model.transitions)
+            if not switches_of_guard(dynamics, transition)
+        }
+        """The effects that need no statements to prepare them, by their transitions' numbers."""
+        self._still = set(dynamics.x) - dynamics.moving - dynamics.walls.keys()
+        """The variables that only transitions change."""
+
+        effects = self._shapes({i: e for i, e in self.prepared.items() if inputs.may_tabulate(i)})
+        if sum(len(shape.constants) for shape in effects) < self.fewest_effects:
+            effects = []
+        spontaneous = (i for i, t in enumerate(model.transitions) if t.rate is not None)
+        numbered = dict(zip(spontaneous, rates, strict=True))
+        queued, self.dependents = self._queued(numbered if inputs.may_use_arrays else {})
+        """For each transition, the tabulated rates that it may change when it fires."""
+
+        used = [x for shape in (*effects, *queued) for own in shape.variables.values() for x in own]
+        variables = [*dict.fromkeys(used), path.program.variable("spare")]
+        self._state = NumberedVariables(path.program, variables, in_array=bool(used))
+        self.effects = ShapeTable(path.program, effects, self._state, len(model.transitions))
+        self.rates = ShapeTable(path.program, queued, self._state, len(model.transitions))
+
+    def set_constants(self, values: Mapping[Expr, Expr]) -> Set[Expr]:
+        """Set the array's variables whose values are constants in one loop, and return them."""
+        constants = constant_nodes([*values.values()], self._parameters)
+        given = {x: values[x] for x in self._state.variables if values.get(x) in constants}
+        self._state.fill([given.get(x, ZERO) for x in self._state.variables])
+        return given.keys()
+
+    def _shapes(self, members: Mapping[int, Parts]) -> list[Shape]:
+        """Group the members, except any that call Python, which must see only true states.
+
+        A variable that the equations or the guards read is needed at every step, so it keeps out of
+        the array, and is a part of the shape.
+        """
+        dynamics = self._path.dynamics
+        guards = [t.when for t in dynamics.model.transitions if t.when is not None]
+        bounds = [bound for walls in dynamics.walls.values() for bound in walls]
+        free = self._still.difference(walk([*dynamics.coefficients, *guards, *bounds]))
+        compiled = {
+            i: parts
+            for i, parts in members.items()
+            if all(n.op != "external" for n in walk(e for part in parts for e in part))
+        }
+        variables = {*free, *map(carried, free), *map(lost_term_in, free)}
+        return shapes_of(compiled, self._parameters, variables)
+
+    def _queued(self, rates: Mapping[int, Expr]) -> tuple[list[Shape], list[list[int]]]:
+        """Return the shapes of the rates that gain from the queue, and their dependency graph.
+
+        All transitions are taken to fire equally often. A rate gains if few of them change it.
+        """
+        model = self._path.dynamics.model
+        known = {*self._still, MODE, *map(name, self._parameters)}
+        steady = {
+            j: rate
+            for j, rate in rates.items()
+            if all(n.op != "name" or n in known for n in walk_with_allowances([rate]))
+        }
+        causes = _causes_of_change(model, steady)
+        shares = {j: len(causes[j]) / len(model.transitions) for j in steady}
+        costs = {j: self.cost_of_an_update * share for j, share in shares.items()}
+        shapes = self._shapes({j: [[steady[j]]] for j in steady if costs[j] < 1})
+        members = sorted(j for shape in shapes for j in shape.constants)
+        dependents: list[list[int]] = [[] for _ in model.transitions]
+        if self.cost_of_the_queue + sum(costs[j] for j in members) > len(members):
+            return [], dependents
+        for j in members:
+            for i in causes[j]:
+                dependents[i].append(j)
+        return shapes, dependents
+
+
+def _causes_of_change(model: Model, rates: Mapping[int, Expr]) -> dict[int, set[int]]:
+    """Return, for each rate, the transitions that may change it.
+
+    Those are the ones that set a variable which it reads, or that may enter or leave a mode in
+    which it applies. If it asks about the mode itself, every change of mode counts.
+    """
+    setting: dict[Expr, set[int]] = {}
+    passing: dict[str, set[int]] = {mode: set() for mode in model.modes}
+    for i, transition in enumerate(model.transitions):
+        for v in transition.reset:
+            setting.setdefault(name(v), set()).add(i)
+        for mode in (*transition.sources, *transition.targets) if transition.targets else ():
+            passing[mode].add(i)
+    causes = {}
+    for j, rate in rates.items():
+        transition, read = model.transitions[j], walk_with_allowances([rate])
+        assert transition.rate is not None
+        modes = transition.sources if MODE in read else ()
+        if any(n.op == "mode" for n in walk([transition.rate])):
+            modes = tuple(model.modes)
+        causes[j] = {i for n in read for i in setting.get(n, ())}
+        causes[j] |= {i for mode in modes for i in passing[mode]}
+    return causes
