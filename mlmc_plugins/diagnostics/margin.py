@@ -87,11 +87,12 @@ def only_unexplained(subject: str, chance: NDArray[Any]) -> Margin:
 
 def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginCounts, ...]:
     """Compare each margin of the fine paths with the same margin of their coarse partners."""
-    pairs = zip(fine, coarse, strict=True)
     found: list[MarginCounts] = []
-    for first in pairs:
-        more = _VALUES_AT_ONCE // len(first[0].distance)
-        found += _counts([first, *itertools.islice(pairs, more)])
+    # A population's margins have an entry for each unit of one kind, so their lengths differ.
+    both = zip(fine, coarse, strict=True)
+    for length, pairs in itertools.groupby(both, key=lambda pair: len(pair[0].distance)):
+        while some := [*itertools.islice(pairs, 1 + _VALUES_AT_ONCE // length)]:
+            found += _counts(some)
     return tuple(found)
 
 
