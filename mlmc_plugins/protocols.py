@@ -60,6 +60,8 @@ class Stepper(Protocol):
     """Roughly the work of one step, where Euler's is 1. It breaks ties for ``--stepper auto``."""
     auto_variants: tuple[Mapping[str, object], ...] = ()
     """Other settings of the stepper's options that ``--stepper auto`` should consider too."""
+    traceable: bool = False
+    """Whether the host may run ``step`` once on symbols, as in ``Functional.traceable``."""
     cacheable: bool = False
     """Whether a program that was compiled with this object may be reused for any that equals it.
 
@@ -126,6 +128,8 @@ class Functional(Protocol):
     """Whether the host may run ``start`` and ``update`` once on symbols, and compile the result.
 
     They must then use only arithmetic and NumPy's elementwise functions, with no ``if`` on a value.
+    If the component leaves this out, the host still does so where that makes no difference: their
+    code has no side effects, and the result agrees with a call on numbers.
     """
     exact_degree: float | None = None
     """``update`` makes no error on a segment that is a polynomial in time of up to this degree.

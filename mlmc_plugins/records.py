@@ -74,6 +74,8 @@ class Equations(Protocol):
 
     def jacobian(self, x: Array, t: Array, mode: Array) -> Array: ...
 
+    def noise_term(self, x: Array, t: Array, mode: Array, dW: Array) -> Array: ...
+
     def apply(self, formula: Formula, step: Step) -> Array: ...
 
 
@@ -103,6 +105,14 @@ class Step:
     def diffusion(self, x: Array | None = None, t: Array | None = None) -> Array:
         """Return the (d, m, n) diffusion matrix, by default at the start."""
         return self._equations.diffusion(self.x if x is None else x, self._time(t), self._mode)
+
+    def noise_term(self, x: Array | None = None, t: Array | None = None) -> Array:
+        """Return the (d, n) product of the diffusion matrix and ``dW``, by default at the start.
+
+        The matrix is never formed, so its zeros cost nothing.
+        """
+        state = self.x if x is None else x
+        return self._equations.noise_term(state, self._time(t), self._mode, self.dW)
 
     def jacobian(self, x: Array | None = None, t: Array | None = None) -> Array:
         """Return the (d, d, n) derivatives of drift i with respect to x[j], by default at the

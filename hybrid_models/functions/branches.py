@@ -59,6 +59,14 @@ def all_outcomes(function: Callable[[], list[Expr]]) -> list[Expr]:
     return _explore(function, {}, itertools.count())
 
 
+def only_outcome(function: Callable[[], list[Expr]]) -> list[Expr]:
+    """Return the results of a function that must not branch on a symbol."""
+    try:
+        return _run_once(function, {})
+    except _Fork:
+        raise Untraceable("it has an 'if' on a value") from None
+
+
 def _explore(
     function: Callable[[], list[Expr]], decided: Mapping[Expr, bool], runs: Iterator[int]
 ) -> list[Expr]:

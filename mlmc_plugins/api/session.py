@@ -281,7 +281,8 @@ class Session:
             finally:
                 save(runner.ledger, True)
         cost = runner.ledger.cost + runner.wasted
-        used = [sampler.job.coupling, *(call.functional for call in sampler.job.quantity.calls)]
+        job = sampler.job
+        used = [job.stepper, job.coupling, *(call.functional for call in job.quantity.calls)]
         of_components = dict.fromkeys(warning for each in used for warning in each.warnings)
         return Finished(runner.ledger, ending, cost, (*dispatcher.warnings, *of_components))
 

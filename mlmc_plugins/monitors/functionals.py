@@ -1,6 +1,6 @@
 """Writes the statements that report a path to each functional, one segment at a time.
 
-A functional that is ``traceable`` becomes part of the compiled path, and any other is called from
+A functional that can be traced becomes part of the compiled path, and any other is called from
 Python on batches. Either way, its ``finish`` runs in Python once the paths have ended.
 """
 
@@ -21,7 +21,7 @@ from mlmc_plugins.monitors.comparisons import is_compared
 from mlmc_plugins.monitors.quantity import NEVER, Call, Quantity, hit, settled
 from mlmc_plugins.monitors.record_high import RecordHigh
 from mlmc_plugins.monitors.value_errors import ErrorTracker
-from mlmc_plugins.plugins.tracing import symbolic, try_tracing
+from mlmc_plugins.plugins.tracing import symbolic, trial_rows, try_tracing
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.extremes import Extremes
 from mlmc_plugins.simulation.failure import INSTABILITY
@@ -222,7 +222,9 @@ class FunctionalState:
         def trace() -> list[Expr]:
             return [*map(expression_of, on_rows(symbolic(arguments)))]
 
-        traced = try_tracing(self._call.functional, trace)
+        traced = try_tracing(
+            self._call.functional, trace, lambda: (on_rows, trial_rows(len(arguments)))
+        )
         return self._path.program.call(on_rows, arguments, count) if traced is None else traced
 
     def _update(self, names: Sequence[Sequence[str]], rows: Array) -> Array:

@@ -57,17 +57,25 @@ class Recipe:
             scheme.features,
             tuple((selected.spec, selected.component) for selected in components),
         )
-        # A component's code may change between calls unless it declares otherwise, and a stepper
-        # that is called from Python holds the parameters' values. A recipe with either is equal
-        # only to itself.
-        is_compiled = formula_of(scheme.stepper) is not None
-        may_be_reused = is_compiled and all(c.declared("cacheable") for c in components)
+        # A component's code may change between calls unless it declares otherwise. A recipe with
+        # such a component is equal only to itself.
+        may_be_reused = all(c.declared("cacheable") for c in components)
         object.__setattr__(self, "_cache_key", structure if may_be_reused else object())
 
 
-@functools.lru_cache(maxsize=32)
 def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
     """Write the recipe's path program and compile it, unless an equal recipe has been compiled."""
+    path_program, _, machine = found = _compiled(recipe)
+    # A stepper that is called from Python holds the parameters' values, so it serves no others.
+    if machine.code.waits and formula_of(recipe.scheme.stepper) is None:
+        values = recipe.model.parameters
+        if path_program.path.dynamics.model.parameters != values:
+            return _compiled(recipe, *values.values())
+    return found
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule, Machine]:
     path_program = PathProgram(
         dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
     )

@@ -77,6 +77,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "separable": _FLAG,
             "step_cost": _POSITIVE,
             "auto_variants": _collection_of("a tuple of mappings of options", tuple, Mapping),
+            "traceable": _FLAG,
             "cacheable": _FLAG,
         },
     ),
@@ -84,7 +85,12 @@ CONTRACTS: Mapping[Kind, Contract] = {
         "mlmc_couplings",
         Coupling,
         ("couple",),
-        {"gives": _set_of("area"), "cancels_area": _FLAG, "traceable": _FLAG, "cacheable": _FLAG},
+        {
+            "gives": _set_of("area"),
+            "cancels_area": _FLAG,
+            "traceable": _FLAG,
+            "cacheable": _FLAG,
+        },
     ),
     "functional": Contract(
         "mlmc_functionals",
@@ -109,6 +115,12 @@ CONTRACTS: Mapping[Kind, Contract] = {
 def declared(kind: Kind, component: object, attribute: str) -> Any:
     """Return the component's declaration, or else its protocol's default."""
     return getattr(component, attribute, getattr(CONTRACTS[kind].protocol, attribute))
+
+
+def leaves_out(kind: Kind, component: object, attribute: str) -> bool:
+    """Return whether a declaration has its default only because the component does not make it."""
+    owners = (component, *(c for c in type(component).__mro__ if c is not CONTRACTS[kind].protocol))
+    return not any(attribute in getattr(owner, "__dict__", ()) for owner in owners)
 
 
 def implements(kind: Kind, component: object, method: str) -> bool:

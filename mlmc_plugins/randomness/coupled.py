@@ -18,7 +18,7 @@ from hybrid_models.functions.symbols import Symbol, expression_of
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.plugins.selected import Selected
-from mlmc_plugins.plugins.tracing import symbolic, try_tracing
+from mlmc_plugins.plugins.tracing import OnRows, symbolic, trial_rows, try_tracing
 from mlmc_plugins.randomness import increments
 from mlmc_plugins.randomness.keys import Key, fresh_keys
 from mlmc_plugins.records import Coupled, Noise, Source
@@ -26,6 +26,8 @@ from mlmc_plugins.records import Coupled, Noise, Source
 _DRAW_STRIDE = 2.0**40
 """Draw number j of a grid cell uses the child ``cell + j * _DRAW_STRIDE`` of the span's key. No
 span has this many cells, so no child is used twice."""
+_TRIAL_DRAWS = 8
+"""A coupling that takes more draws for a cell is traced only if it declares that it may be."""
 
 
 class Member(NamedTuple):
@@ -63,7 +65,7 @@ class CellNoise:
 class CoupledNoise:
     """Calls a coupling for a path program, and checks what it returns.
 
-    A traceable coupling becomes part of the compiled program. Any other is called in Python.
+    A coupling that can be traced becomes part of the program. Any other is called in Python.
     """
 
     def __init__(self, coupling: Selected | None, processes: int, with_area: bool) -> None:
@@ -109,7 +111,7 @@ class CoupledNoise:
         elif member.kind == "coarse":
             dt, root_dt = 0.5 * dt, 0.5**0.5 * root_dt
         trace = functools.partial(self._traced, member, key, cell, late, dt, root_dt)
-        rows = try_tracing(self._coupling, trace)
+        rows = try_tracing(self._coupling, trace, functools.partial(self._trial, member))
         if rows is None:
             count = self._processes + len(self._pairs) + 1  # The increments, the areas and a key.
             if member in self._knows_middle:
@@ -166,6 +168,26 @@ class CoupledNoise:
             rows = [select(late, b, a) for a, b in zip(rows, halves[-1], strict=True)]
         keys = (key.numbered(cell + j * _DRAW_STRIDE).bits for j in numbers)
         return substitute(rows, dict(zip(draws, keys, strict=True)))
+
+    def _trial(self, member: Member) -> tuple[OnRows, Array]:
+        """Return the member's ``_rows`` as a function of dt and the draws, and values of those."""
+        m, size = self._processes, self._processes + len(self._pairs) + 1
+
+        def on_rows(rows: Array) -> Iterator[Array]:
+            draws = iter(rows[1:].reshape(_TRIAL_DRAWS, size, -1))
+
+            def draw() -> Noise:
+                own, area = next(draws), None
+                if self._with_area:
+                    area = increments.antisymmetric(own[m:-1], m).view(type(own))
+                return Noise(rows[0, 0], own[:m], area, own[-1])
+
+            for noise in self._noise_of_member(member, draw):
+                yield from self._rows(member, noise)
+
+        rows = trial_rows(1 + _TRIAL_DRAWS * size)
+        rows[0] = 0.3  # A coupling takes one length of step at a time.
+        return on_rows, rows
 
     def _serve(self, member: Member, arguments: Array) -> Array:
         """Compute the member's ``_rows`` in NumPy, for the lanes that wait.

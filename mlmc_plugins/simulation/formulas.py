@@ -5,6 +5,7 @@ numbers, so its arithmetic builds new expressions.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,7 +27,7 @@ from mlmc_plugins.equations.dynamics import MODE, Dynamics, slopes
 from mlmc_plugins.equations.elimination import solve
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.increments import antisymmetric, pairs_of
-from mlmc_plugins.records import Expressions, Formula, Step, Symbols
+from mlmc_plugins.records import Array, Equations, Expressions, Formula, Step, Symbols
 from mlmc_plugins.simulation.noise_zeros import near_noise_zeros
 
 DT = name("@dt")
@@ -54,6 +55,16 @@ class StepSymbols:
             self.time_integrals,
         ]
         """All the symbols, in the order in which a kernel or a Python stepper gets their values."""
+
+    def step_of(self, rows: Array, equations: Equations) -> Step:
+        """Make a ``Step`` from a row for each of the ``inputs``, of numbers or of symbols."""
+        ends = itertools.accumulate(map(len, self.inputs), initial=0)
+        x, (mode,), (t,), (dt,), dW, areas, integrals = (
+            rows[a:b] for a, b in itertools.pairwise(ends)
+        )
+        area = antisymmetric(areas, len(dW)).view(type(rows)) if self.uses_area else None
+        time_integral = integrals if self.uses_time_integral else None
+        return Step(x, t, dt, dW, area, mode, equations, time_integral)
 
     def expand(self, formula: Formula, drift: Sequence[Expr]) -> list[Expr]:
         """Return the formula's result for each variable, using this drift."""

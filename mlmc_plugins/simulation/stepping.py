@@ -1,7 +1,6 @@
-"""Applies a stepper to a model. A formula is compiled, and other code is called on batches."""
+"""Applies a stepper to a model. A formula or a trace is compiled, and other code is called."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,13 +18,14 @@ from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.errors import Error
 from mlmc_plugins.plugins.selected import Selected
-from mlmc_plugins.randomness.increments import antisymmetric
+from mlmc_plugins.plugins.tracing import try_tracing
 from mlmc_plugins.records import Array, Formula, Step
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.failure import INSTABILITY, OVERSHOOT
 from mlmc_plugins.simulation.formulas import DT, StepSymbols, formula_of
 from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.substep import Substep
+from mlmc_plugins.simulation.traced_steps import on_test_equations, traced_step
 
 _FAULT_WITHIN_A_STEP = (
     "The drift and the noise are finite there, so the fault arose within the step. If the drift "
@@ -85,9 +85,14 @@ class Stepping:
         return end
 
     def _as_formula(self, drift: Sequence[Expr]) -> list[Expr] | None:
-        """Return the state after a step as expressions, or None if the stepper is not a formula."""
+        """Return the state after a step as expressions, or None if the stepper must be called."""
         if (formula := formula_of(self._stepper)) is None:
-            return None
+            component = self._stepper.component
+            return try_tracing(
+                self._stepper,
+                lambda: self._symbols.expand(functools.partial(traced_step, component), drift),
+                lambda: on_test_equations(component, self._symbols),
+            )
         try:
             ends = self._symbols.expand(formula, drift)
         except Exception:  # The formula is faulty, and its first real step will say so.
@@ -104,6 +109,9 @@ class Stepping:
     def jacobian(self, x: Array, t: Array, mode: Array) -> Array:
         flat = self._jacobian_kernel(x, _for_each(t, mode), mode)
         return flat.reshape(len(x), len(x), len(mode))
+
+    def noise_term(self, x: Array, t: Array, mode: Array, dW: Array) -> Array:
+        return self._noise_term_kernel(x, _for_each(t, mode), mode, dW)
 
     def apply(self, formula: Formula, step: Step) -> Array:
         """Evaluate a formula on a batch, for a stepper that is only partly a formula."""
@@ -127,13 +135,7 @@ class Stepping:
         if arguments.shape[1] > size:
             parts = np.array_split(arguments, -(-arguments.shape[1] // size), axis=1)
             return np.hstack([self._serve(np.ascontiguousarray(part)) for part in parts])
-        ends = itertools.accumulate(map(len, self._symbols.inputs), initial=0)
-        x, (mode,), (t,), (dt,), dW, areas, integrals = (
-            arguments[a:b] for a, b in itertools.pairwise(ends)
-        )
-        area = antisymmetric(areas, m) if self.uses_area else None
-        time_integral = integrals if self.uses_time_integral else None
-        return self._step(Step(x, t, dt, dW, area, mode, self, time_integral))
+        return self._step(self._symbols.step_of(arguments, self))
 
     def _refuse_faults(self, path: Path, substep: Substep) -> None:
         """End the run if the trial's end is not finite, or the stepper cannot take this state."""
@@ -168,6 +170,11 @@ class Stepping:
     @functools.cached_property
     def _jacobian_kernel(self) -> Kernel:
         return self._kernel(self._symbols.jacobian)
+
+    @functools.cached_property
+    def _noise_term_kernel(self) -> Kernel:
+        terms = self._symbols.expand(lambda s: s.diffusion @ s.dW, self._symbols.drift)
+        return self._kernel(terms, [self._dynamics.x, [TIME], [MODE], self._symbols.dW])
 
     def _kernel(self, outputs: Sequence[Expr], blocks: Sequence[Sequence[Expr]] = ()) -> Kernel:
         blocks = blocks or [self._dynamics.x, [TIME], [MODE]]

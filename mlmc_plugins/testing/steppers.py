@@ -6,11 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlmc_plugins.records import Array, Noise, Step
+from mlmc_plugins.simulation.formulas import StepSymbols
 from mlmc_plugins.simulation.stepping import Stepping
+from mlmc_plugins.simulation.traced_steps import on_test_equations
 from mlmc_plugins.testing import problems
 from mlmc_plugins.testing.noise import NoiseSource
 from mlmc_plugins.testing.problems import START, Problem, StrongProblem, WeakProblem
 from mlmc_plugins.testing.subject import Subject, close
+from mlmc_plugins.testing.tracing import require_faithful_trace
 
 _HORIZON = 0.5
 _STEP_COUNTS = (4, 8, 16, 32)
@@ -121,6 +124,11 @@ def _check_form(subject: Subject, problem: Problem, source: NoiseSource) -> None
             "mixes paths: a path's step changes with the rest of its batch; "
             "note that t and dt differ between paths",
         )
+    if subject.declared("traceable"):
+        trial = on_test_equations(
+            subject.selected.component, StepSymbols(dynamics, subject.selected)
+        )
+        require_faithful_trace(subject, "step", *trial)
 
 
 def _check_weak_order(subject: Subject, problem: WeakProblem, where: str) -> None:

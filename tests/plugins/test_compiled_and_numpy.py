@@ -32,6 +32,7 @@ def noise_term(step, *place):
 
 
 class Euler:
+    traceable = False
     stable = False
 
     def step(self, step):
@@ -41,6 +42,7 @@ class Euler:
 class RungeKutta:
     """On this model the noise is linear in x, so Milstein's term is a plain difference."""
 
+    traceable = False
     stable, weak_order, noiseless_order, strong_order = False, 2, 4, 1
 
     def step(self, step):
@@ -85,18 +87,24 @@ def test_a_function_that_cannot_be_compiled():
 
 
 class Brownian:
+    traceable = False
+
     def couple(self, source):
         first, second = source.draw(), source.draw()
         return Coupled([(first, second)], [first.then(second)])
 
 
 class Antithetic:
+    traceable = False
+
     def couple(self, source):
         first, second = source.draw(), source.draw()
         return Coupled([(first, second), (second, first)], [first.then(second)])
 
 
 class Folding:
+    traceable = False
+
     def __init__(self, needs, first, update):
         self.needs, self._first, self._update = needs, first, update
 

@@ -122,22 +122,27 @@ class NumPyEuler:
         return step.x + step.drift() * step.dt
 
 
+class CalledEuler(NumPyEuler):
+    traceable = False
+
+
 @pytest.mark.parametrize(
     ("stepper", "is_reused"),
     [
         (copy_of("stepper", "euler"), True),
         (copy_of("stepper", "euler", cacheable=False), False),
-        (NumPyEuler(), False),  # A program that calls it holds the parameters' values.
+        (NumPyEuler(), True),
+        (CalledEuler(), False),  # A program that calls it holds the parameters' values.
     ],
 )
 def test_a_program_is_reused_if_its_components_allow_it(stepper, is_reused):
     model = build(parameters={"v": 1}, initial={"x": 0}, modes={"only": {"dx": "v * dt"}})
     options = {"stepper": stepper, "horizon": 1, "steps": 1, "paths": 1}
     simulate(model, **options)
-    compiled = recipe.compiled.cache_info().misses
+    compiled = recipe._compiled.cache_info().misses
     (path,) = simulate(model, parameters={"v": 2}, **options)
     assert path.values["x"][-1] == 2
-    assert (recipe.compiled.cache_info().misses == compiled) is is_reused
+    assert (recipe._compiled.cache_info().misses == compiled) is is_reused
 
 
 def test_the_help_names_every_crossing_rule():

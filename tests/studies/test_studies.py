@@ -83,10 +83,10 @@ def test_a_range_of_sizes_has_whole_points():
 def test_a_curve_is_smooth_and_is_compiled_once():
     """With samples of their own, neighbours would differ by √2 standard errors."""
     sweep("thermostat", vary={"limit": [20.3]}, eps=0.01, **QUICK)
-    compiled = recipe.compiled.cache_info().misses
+    compiled = recipe._compiled.cache_info().misses
     found = sweep("thermostat", vary={"limit": "20.3:20.301"}, points=8, eps=0.01, **QUICK)
     assert np.diff([r.estimate for r in found]).std() < 0.5 * found[0].errors.sampling
-    assert recipe.compiled.cache_info().misses == compiled
+    assert recipe._compiled.cache_info().misses == compiled
 
 
 def test_a_point_that_cannot_be_simulated_is_reported():

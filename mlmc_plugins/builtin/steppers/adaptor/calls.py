@@ -3,6 +3,8 @@
 ``per_path`` is right for any such function, but slow. The other two make a single call. They join
 the states of all paths into one long vector, which obeys one equation over the time span [0, 1].
 Each path's own times and noise are moved into f and G.
+
+All three also work on a step whose arrays hold symbols, so that the host can trace the function.
 """
 
 import dataclasses
@@ -23,8 +25,16 @@ _MOST_ENTRIES = 1 << 20
 """The diffusion matrices of one call hold at most this many numbers, which take 8 MB."""
 
 
+def is_symbolic(step: Step) -> bool:
+    """Return whether the step is one path of symbols, on which the host traces a stepper."""
+    return step.x.dtype == object
+
+
 def per_path(integrate: Integrator, step: Step, integrals: Integrals | None = None) -> Array:
     """Take the step with one call for each path whose step has any length."""
+    if is_symbolic(step):
+        end = _one_path(integrate, step, integrals)[:, None]
+        return np.where(step.t + step.dt > step.t, end, step.x)
     after = step.x.copy()
     for p in np.flatnonzero(step.t + step.dt > step.t):
         after[:, p] = _one_path(integrate, paths(step, slice(p, p + 1)), integrals)
@@ -42,7 +52,7 @@ def _one_path(integrate: Integrator, step: Step, integrals: Integrals | None) ->
     if integrals:
         noise[integrals] = _iterated(step, integrals).transpose(2, 0, 1)
     span = np.array([step.t[0], step.t[0] + step.dt[0]])
-    return _end(integrate(f, G, step.x[:, 0].copy(), span, **noise), len(step.x))
+    return _end(integrate(f, G, step.x[:, 0].copy(), span, **noise), step)
 
 
 def one_column(integrate: Integrator, step: Step) -> Array:
@@ -52,17 +62,10 @@ def one_column(integrate: Integrator, step: Step) -> Array:
     every path.
     """
 
-    def advance(part: Step) -> Array:
-        def noise_term(y: Array, s: float) -> Array:
-            return (
-                _noise_term(part.diffusion(*_state_and_time(part, y, s)), part)
-                .reshape(-1, 1)
-                .view(_Column)
-            )
+    def noise_term(y: Array, s: float) -> Array:
+        return step.noise_term(*_state_and_time(step, y, s)).reshape(-1, 1).view(_Column)
 
-        return _integrate_batch(integrate, part, noise_term, dW=np.ones((1, 1)))
-
-    return _in_smaller_batches(advance, step)
+    return _integrate_batch(integrate, step, noise_term, dW=np.ones((1, 1)))
 
 
 class _Column(np.ndarray):
@@ -88,9 +91,17 @@ def many_columns(integrate: Integrator, step: Step, integrals: Integrals) -> Arr
     m = len(step.dW)
     noise = {"dW": np.eye(1, 2 * m + 1), integrals: np.zeros((1, 2 * m + 1, 2 * m + 1))}
     noise[integrals][0, 1 : m + 1, m + 1 :] = np.eye(m)
-    return _in_smaller_batches(
-        lambda part: _integrate_batch(integrate, part, _columns(part, integrals), **noise), step
-    )
+
+    def advance(part: Step) -> Array:
+        columns = _columns(part, integrals)
+
+        def matrix(y: Array, s: float) -> Array:
+            return np.stack([column(y, s) for column in columns], axis=1)
+
+        # Separate columns are quicker, but sdeint checks them in an array that takes only numbers.
+        return _integrate_batch(integrate, part, matrix if is_symbolic(part) else columns, **noise)
+
+    return _in_smaller_batches(advance, step)
 
 
 def _columns(step: Step, integrals: Integrals) -> list[_Field]:
@@ -102,12 +113,11 @@ def _columns(step: Step, integrals: Integrals) -> list[_Field]:
         return lambda y, s: value.ravel()
 
     def real(k: int) -> _Field:
-        return lambda y, s: (
-            (step.diffusion(*_state_and_time(step, y, s)) if s else G)[:, k] * root
-        ).ravel()
+        unit = dataclasses.replace(step, dW=np.eye(len(step.dW))[k, :, None] * root)
+        return lambda y, s: unit.noise_term(*_state_and_time(step, y, s)).ravel()
 
     return [
-        constant(_noise_term(G, step)),
+        constant(step.noise_term()),
         *map(constant, offsets),
         *map(real, range(len(offsets))),
     ]
@@ -120,17 +130,12 @@ def _integrate_batch(
         return (step.drift(*_state_and_time(step, y, s)) * step.dt).ravel()
 
     solution = integrate(f, G, step.x.flatten(), _UNIT_SPAN.copy(), **noise)
-    return _end(solution, step.x.size).reshape(step.x.shape)
+    return _end(solution, step).reshape(step.x.shape)
 
 
 def _state_and_time(step: Step, y: Array, s: float) -> tuple[Array, Array]:
     """Return the states and times that a point of the long equation stands for."""
     return np.reshape(y, step.x.shape), step.t + s * step.dt if s else step.t
-
-
-def _noise_term(G: Array, step: Step) -> Array:
-    noise_term: Array = np.einsum("ijp,jp->ip", G, step.dW)
-    return noise_term
 
 
 def _iterated(step: Step, integrals: Integrals) -> Array:
@@ -144,8 +149,9 @@ def _iterated(step: Step, integrals: Integrals) -> Array:
     return result if step.area is None else result + step.area
 
 
-def _end(solution: Any, size: int) -> Array:
-    rows = np.asarray(solution, dtype=np.float64)
+def _end(solution: Any, step: Step) -> Array:
+    size, dtype = step.x.size, step.x.dtype
+    rows = np.asarray(solution, dtype=dtype)
     if rows.shape != (2, size):
         raise ValueError(
             f"the integrator must return one row for each time, shape {(2, size)}, not {rows.shape}"

@@ -23,6 +23,8 @@ class _Explicit(Stepper):
 
     stable = False
     separable = True
+    traceable = True
+    cacheable = True
 
 
 @dataclass(frozen=True)

@@ -37,9 +37,10 @@ def sdeint_stepper(
     and that implies its ``calculus``, which must otherwise be given. The other declarations are
     those of ``Stepper``. sdeint's own functions give the built-in steppers.
 
-    The function is called once for each path, which is slow. ``batched=True`` claims that it is an
-    explicit Runge–Kutta scheme, using f only as f·h and G only as G·dW, so that one call can
-    advance a whole batch. That claim is tested on some paths of every step.
+    The function is compiled if it can be traced. Otherwise it is called once for each path, which
+    is slow. ``batched=True`` claims that it is an explicit Runge–Kutta scheme, using f only as f·h
+    and G only as G·dW, so that one call can advance a whole batch. That claim is tested on some
+    paths of every step.
     """
     if known := _known(function):
         if calculus not in (None, known.calculus):
@@ -77,6 +78,8 @@ class SdeintStyle:
         return frozenset({"area"} if self.integrals else ())
 
     def step(self, step: Step) -> Array:
+        if calls.is_symbolic(step):
+            return calls.per_path(self.function, step, self.integrals)
         if self.batched:
             after = calls.one_column(self.function, step)
         else:
