@@ -91,7 +91,7 @@ def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginC
     # A population's margins have an entry for each unit of one kind, so their lengths differ.
     both = zip(fine, coarse, strict=True)
     for length, pairs in itertools.groupby(both, key=lambda pair: len(pair[0].distance)):
-        while some := [*itertools.islice(pairs, 1 + _VALUES_AT_ONCE // length)]:
+        while some := [*itertools.islice(pairs, 1 + _VALUES_AT_ONCE // max(length, 1))]:
             found += _counts(some)
     return tuple(found)
 
@@ -103,7 +103,7 @@ def _counts(pairs: Sequence[tuple[Margin, Margin]]) -> Iterator[MarginCounts]:
         for rows, margin in zip(inputs[:, :, i], pair, strict=True):
             rows[0], rows[1], rows[2] = margin.outcome, margin.distance, margin.step_noise
     parts = _counting_kernel()(inputs.reshape(6, -1))
-    sums = parts.reshape(len(parts), len(pairs), -1).sum(axis=2).T.tolist()
+    sums = parts.reshape(len(parts), *inputs.shape[2:]).sum(axis=2).T.tolist()
     for (fine, _), (*counts, log_changes) in zip(pairs, sums, strict=True):
         closing, opening, crossed, returned, changes = map(int, counts)
         chances = fine.unexplained
