@@ -10,6 +10,7 @@ A path has run away if this gives more jumps before the horizon than any run cou
 on the way would stop it. Python checks that between turns, so it adds nothing to a step.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -73,15 +74,21 @@ class RunawayCheck:
             if message is not None:
                 raise PathFailure(message, NO_STEP_HELPS, int(state[number]))
 
-    def _diagnose(self, state: Mapping[Expr, float]) -> str | None:
-        """Return the error message if the path runs away from this state."""
+    @functools.cached_property
+    def _rates_and_jumps(self) -> tuple[dict[int, Expr], dict[tuple[int, Expr], Expr]]:
+        """The rates λ_i, and the mean jump Δ_i of each variable that a transition i resets."""
         dynamics = self._path.dynamics
-        transitions, rates = dynamics.model.transitions, rates_of(dynamics)
-        jumps = {
+        rates = rates_of(dynamics)
+        return rates, {
             (i, name(v)): at_their_means([dynamics.value_at_event(value)])[0] - name(v)
             for i in rates
-            for v, value in transitions[i].reset.items()
+            for v, value in dynamics.model.transitions[i].reset.items()
         }
+
+    def _diagnose(self, state: Mapping[Expr, float]) -> str | None:
+        """Return the error message if the path runs away from this state."""
+        dynamics, (rates, jumps) = self._path.dynamics, self._rates_and_jumps
+        transitions = dynamics.model.transitions
         holds = [c.given(lambda boundary: boundary.holds) for c in self._conditions]
         nodes = walk([*rates.values(), *jumps.values(), *holds])
         read = {n for n in nodes if n.op == "name"}
@@ -90,17 +97,12 @@ class RunawayCheck:
             return None
 
         now = _evaluated([*rates.values(), *jumps.values()], state)
-        mean_jumps = _mean_jumps(rates, jumps, now)
-        large = {
-            x: mean[0]
-            for x, mean in mean_jumps.items()
-            if x not in dynamics.walls
-            and all(
-                abs(state[x]) >= self.large_count * abs(now[jump][0])
-                for (_, y), jump in jumps.items()
-                if y is x
-            )
+        small = {
+            x
+            for (_, x), jump in jumps.items()
+            if x in dynamics.walls or not abs(state[x]) >= self.large_count * abs(now[jump][0])
         }
+        large = {x: mean[0] for x, mean in _mean_jumps(rates, jumps, now).items() if x not in small}
         if not large:
             return None
 
