@@ -124,7 +124,10 @@ class Cluster(Workers):
         from distributed import KilledWorker
 
         try:
-            return await remote
+            await remote.exception()  # This waits for the task to end, and fetches nothing.
+            # Dask fetches all results that are ready as one. Cancelling that would cancel the
+            # fetch of every other task, and can leave the client unable to fetch again.
+            return await asyncio.shield(remote)
         except (Error, ModelError, MemoryError):
             raise
         except KilledWorker as error:

@@ -6,15 +6,15 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
-import time
-import timeit
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
 
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.execution.pace import Pace
 from mlmc_plugins.execution.signals import stops_deferred
-from mlmc_plugins.execution.tasks import Task, perform
+from mlmc_plugins.execution.tasks import Task
+from mlmc_plugins.execution.threads import Threads
 from mlmc_plugins.execution.workers import GivenExecutor, Workers, WorkersLost
 from mlmc_plugins.ledger import Outcome
 from mlmc_plugins.sampling.sampler import Sampler
@@ -26,19 +26,6 @@ if TYPE_CHECKING:
 Limits = Callable[[], tuple[float, float]]
 """A function that returns the seconds and the path-steps that are left of the budget."""
 
-_ITERATIONS_WORTH_A_POOL = 4e7
-"""Starting processes pays if the work ahead takes longer than this many iterations of a Python
-loop.
-
-A start is mostly imports, so it is as slow as the interpreter. No number of seconds would suit
-every machine.
-"""
-_SECONDS_WORTH_SENDING = 0.05
-"""This much work repays a round trip to workers that are already running."""
-_STEPS_THAT_SHOW_THE_SPEED = 1e6
-"""The measured speed is believed once this many path-steps have been taken."""
-_FORECAST_PER_STEP_DONE = 3
-"""Early forecasts are unreliable, so one is believed only up to this multiple of the work done."""
 _TASKS_PER_WORKER = 4
 """This many tasks are sent ahead, so that no worker idles while an earlier, slower one is
 awaited."""
@@ -69,19 +56,21 @@ def dispatcher_for(
 
 
 class Dispatcher:
-    """Sends tasks to the workers that the user gave, if any. Otherwise it performs them in this
-    process, until there is enough work ahead to start a pool."""
+    """Sends tasks to the workers that the user gave, if any.
+
+    Otherwise it performs them itself while there is little to do. It then shares them among threads
+    if the program never calls Python, and starts a pool of processes once that would pay.
+    """
 
     def __init__(self, sampler: Sampler, count: int | None, given: Workers | None) -> None:
         self._sampler, self._given = sampler, given
         self._count = count
-        """The size of the pool, or None for one worker a core."""
+        """The number of workers, or None for one a core."""
+        self._threads: Threads | None = None
         self._pool: Pool | None = None
         self._starting: list[Future[None]] = []
-        self._recent_seconds = 0.0
-        self._recent_steps = 0.0
-        """These two sums measure the speed. Each earlier task counts half as much as the next."""
-        self._steps_done = 0.0
+        self._can_be_sent = True
+        self._pace = Pace()
         self._warnings: list[str] = []
 
     @property
@@ -89,66 +78,68 @@ class Dispatcher:
         return self._warnings + (self._given.warnings() if self._given else [])
 
     def close(self) -> None:
-        if self._pool is not None:
-            self._pool.release()
+        try:
+            if self._threads is not None:
+                self._threads.close()
+        finally:
+            if self._pool is not None:
+                self._pool.release()
 
     def outcomes(
         self, tasks: Sequence[Task], limits: Limits, later: float
     ) -> Generator[Outcome, None, None]:
         """Yield each task's outcome. ``later`` forecasts the path-steps that follow these tasks."""
-        queue, ahead = collections.deque(tasks), sum(task.size for task in tasks)
-        while (
-            queue and self._given is None and not self._should_hand_over(len(queue), ahead, later)
-        ):
-            task, began = queue.popleft(), time.monotonic()
-            outcome = perform(self._sampler, task, *limits())
-            ahead -= task.size
-            seconds = time.monotonic() - began
-            # Early tasks compile, and are too small to run at full speed, so they fade out.
-            self._recent_seconds = self._recent_seconds / 2 + seconds
-            self._recent_steps = self._recent_steps / 2 + task.size
-            self._steps_done += task.size
-            yield outcome
-        if queue:
-            yield from self._outcomes_from_workers(queue, limits)
+        queue = _Queue(tasks, later)
+        while queue.tasks:
+            if (workers := self._workers_for(queue)) is None:
+                yield self._pace.perform(self._sampler, queue.take(), *limits())
+            else:
+                yield from self._outcomes_from_workers(workers, queue, limits)
 
-    def _should_hand_over(self, tasks: int, ahead: float, later: float) -> bool:
-        """Return whether the pool should take the remaining tasks, and start it if that would pay.
+    def _workers_for(self, queue: _Queue) -> Workers | None:
+        """Return who should take the next task, or None for this thread.
 
-        While its workers start, this process goes on working.
+        This starts the pool if that would pay. While it starts, this process goes on working.
         """
-        seconds_per_step = self._recent_seconds / (self._recent_steps or 1)
-        if self._pool is None or self._pool.stopped:
-            worth = _ITERATIONS_WORTH_A_POOL * _seconds_per_iteration()
-            foreseen = ahead + min(later, _FORECAST_PER_STEP_DONE * self._steps_done)
-            is_measured = (
-                self._steps_done > _STEPS_THAT_SHOW_THE_SPEED or self._recent_seconds > worth
-            )
-            if self._count != 1 and is_measured and foreseen * seconds_per_step > worth:
-                self._start_pool()
-            return False
-        has_started = any(future.done() for future in self._starting)
-        return has_started and tasks > 1 and ahead * seconds_per_step > _SECONDS_WORTH_SENDING
+        if self._given is not None or self._count == 1:
+            return self._given
+        may_use_threads = not self._sampler.source_for(queue.tasks[0].request).calls_python
+        pool = None if self._pool is None or self._pool.stopped else self._pool
+        may_start = pool is None and self._can_be_sent
+        if may_start and self._pace.is_worth_a_pool(queue.steps, queue.later, may_use_threads):
+            self._start_pool(may_use_threads)
+        if len(queue.tasks) == 1 or not self._pace.is_worth_sending(queue.steps):
+            return None
+        if pool is not None and any(future.done() for future in self._starting):
+            return pool
+        if may_use_threads and self._threads is None and self._size > 1:
+            self._threads = Threads(self._size)
+        return self._threads if may_use_threads else None
 
-    def _start_pool(self) -> None:
+    @functools.cached_property
+    def _size(self) -> int:
+        return self._count or _cores()
+
+    def _start_pool(self, has_threads: bool) -> None:
         from mlmc_plugins.execution.pool import Pool
         from mlmc_plugins.execution.shipping import warm_up
 
-        count = self._count or _cores()
-        if count == 1:
+        if self._size == 1:
             self._count = 1
             return
         try:
             packed = self._packed
         except UsageError as error:
+            self._can_be_sent = False
+            if has_threads:
+                return
             if self._count is not None:
                 raise
-            self._count = 1
             self._warnings.append(f"using one core, as {error}")
             return
-        self._pool = Pool.acquire(count)
+        self._pool = Pool.acquire(self._size)
         with _losses_explained():
-            self._starting = [self._pool.submit(warm_up, packed) for _ in range(count)]
+            self._starting = [self._pool.submit(warm_up, packed) for _ in range(self._size)]
 
     @functools.cached_property
     def _packed(self) -> bytes:
@@ -156,25 +147,35 @@ class Dispatcher:
 
         return pack(self._sampler.job)
 
-    def _outcomes_from_workers(
-        self, queue: collections.deque[Task], limits: Limits
-    ) -> Iterator[Outcome]:
+    def _submit(self, workers: Workers, task: Task, limits: Limits) -> Future[Outcome]:
+        if workers is self._threads:
+            return workers.submit(self._pace.perform, self._sampler, task, *limits())
         from mlmc_plugins.execution.shipping import perform_packed
 
-        workers = self._given or self._pool
-        assert workers is not None
+        return workers.submit(perform_packed, self._packed, task, *limits())
+
+    def _outcomes_from_workers(
+        self, workers: Workers, queue: _Queue, limits: Limits
+    ) -> Iterator[Outcome]:
+        """Keep the workers busy, until the queue is empty or other workers should take over."""
         in_progress: collections.deque[Future[Outcome]] = collections.deque()
         try:
             with _losses_explained():
-                while queue or in_progress:
-                    while queue and len(in_progress) < _TASKS_PER_WORKER * workers.count:
-                        work = self._packed, queue.popleft(), *limits()
-                        in_progress.append(workers.submit(perform_packed, *work))
+                while True:
+                    while (
+                        queue.tasks
+                        and len(in_progress) < _TASKS_PER_WORKER * workers.count
+                        and self._workers_for(queue) in (workers, None)
+                    ):
+                        in_progress.append(self._submit(workers, queue.take(), limits))
+                    if not in_progress:
+                        return
                     seconds_left, _ = limits()
                     if _finishes(in_progress[0], within=min(max(seconds_left, 0), _CHECK_SECONDS)):
                         yield in_progress.popleft().result()
                     elif seconds_left <= 0:
                         workers.check()  # So that the result can say why the time ran out.
+                        queue.tasks.clear()
                         yield Outcome(0, None)
                         return
                     workers.check()
@@ -183,6 +184,21 @@ class Dispatcher:
             raise
         finally:
             workers.cancel(in_progress)
+
+
+class _Queue:
+    """The tasks of a round that nobody has yet been given."""
+
+    def __init__(self, tasks: Sequence[Task], later: float) -> None:
+        self.tasks = collections.deque(tasks)
+        self.steps = sum(task.size for task in tasks)
+        """The forecast of their path-steps."""
+        self.later = later
+        """The forecast of the path-steps in later rounds."""
+
+    def take(self) -> Task:
+        self.steps -= self.tasks[0].size
+        return self.tasks.popleft()
 
 
 def _finishes(future: Future[Outcome], within: float) -> bool:
@@ -205,14 +221,6 @@ def _losses_explained() -> Iterator[None]:
             f"the workers were lost ({type(error).__name__}); with a checkpoint, a run goes "
             "on from where it stopped"
         ) from error
-
-
-@functools.cache
-def _seconds_per_iteration() -> float:
-    iterations = range(4000)
-    return min(timeit.repeat(lambda: sum(i * i for i in iterations), repeat=5, number=1)) / len(
-        iterations
-    )
 
 
 def _cores() -> int:

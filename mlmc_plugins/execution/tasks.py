@@ -14,8 +14,11 @@ from mlmc_plugins.sampling.sampler import Sampler
 
 GRAIN = 4_000_000
 """This is the usual size of a task: long enough to repay sending it, and short enough to lose."""
-_LEAST_GRAIN = 250_000
-"""Tasks shrink no further than this at the end of a round, as each has a fixed overhead."""
+_LEAST_WORK = 2_000_000
+"""Each task has a fixed overhead, so at the end of a round tasks shrink no further than this many
+path-steps times variables. That takes about as long on a large model as on a small one."""
+_LEAST_VARIABLES = 2
+"""A step has work of its own, so a model with fewer variables counts as having this many."""
 _TASKS_IN_THE_REMAINDER = 12
 """A task takes at most one part in this many of what is left of its round. So tasks shrink towards
 the end, and the workers finish together."""
@@ -64,6 +67,7 @@ def numbered(requests: list[Request], ledger: Ledger) -> list[Request]:
 def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     """Cut the ledger's pending requests into tasks. A search is always a single task."""
     tasks: list[Task] = []
+    least_grain = _LEAST_WORK / max(len(sampler.job.model.variables), _LEAST_VARIABLES)
     left = sum(request.samples * sampler.price(request) for request in ledger.pending)
     for request in ledger.pending:
         price, missing = sampler.price(request), request.samples
@@ -72,7 +76,7 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
             continue
         fewest = sampler.source_for(request).fewest_paths
         while missing:
-            grain = min(max(left / _TASKS_IN_THE_REMAINDER, _LEAST_GRAIN), ledger.grain)
+            grain = min(max(left / _TASKS_IN_THE_REMAINDER, least_grain), ledger.grain)
             most = max(
                 grain / price, min(fewest, _MOST_GRAINS * ledger.grain / price), _LEAST_PATHS
             )

@@ -12,7 +12,7 @@ class WorkersLost(Exception):
 
 
 class Workers(Protocol):
-    """A ``Pool`` on this machine, a Dask ``Cluster``, or the user's ``GivenExecutor``."""
+    """Local ``Threads``, a local ``Pool``, a Dask ``Cluster``, or a ``GivenExecutor``."""
 
     count: int
     """The number of tasks that can run at once."""

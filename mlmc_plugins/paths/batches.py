@@ -93,6 +93,8 @@ class PathSource(Protocol):
     """The most paths in one batch."""
     fewest_paths: int
     """The fewest that are efficient. With fewer, lanes are idle, or Python's overhead shows."""
+    calls_python: bool
+    """Whether the paths call Python as they run. Threads would then only take turns."""
 
     sources: Sequence[RandomSource]
     """The model's random inputs, in the order in which ``Batch.inputs`` has them."""
@@ -110,7 +112,8 @@ class Paths:
     def __init__(self, recipe: Recipe) -> None:
         self.path_program, self.schedule, self._machine = compiled(recipe)
         self.noise = self.path_program.noise
-        self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self._machine.code.waits else _FEWEST_PATHS
+        self.calls_python = self._machine.code.waits
+        self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self.calls_python else _FEWEST_PATHS
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
         self._quantity = recipe.quantity
         self.sources: Sequence[RandomSource] = self.path_program.inputs.sources

@@ -2,11 +2,16 @@
 
 import collections
 import math
+import threading
 import time
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Literal
 
 from mlmc_plugins.ledger import StepLimit
+
+ABANDONED: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
+"""A worker thread cannot be killed. Its work is cut off when another thread sets this event."""
 
 _LEAST_SHARE = 0.05
 """A reason for short steps is not reported if it has caused a smaller share of them."""
@@ -46,7 +51,8 @@ class Budget:
         return "max_seconds" if time.monotonic() > self.deadline else "max_cost"
 
     def check(self) -> None:
-        """Raise ``CutOff`` if either limit has been passed."""
-        if self.cost > self.allowance or time.monotonic() > self.deadline:
+        """Raise ``CutOff`` if either limit has been passed, or the work is no longer wanted."""
+        is_abandoned = (event := ABANDONED.get()) is not None and event.is_set()
+        if self.cost > self.allowance or time.monotonic() > self.deadline or is_abandoned:
             self.cost = int(min(self.cost, self.allowance))
             raise CutOff

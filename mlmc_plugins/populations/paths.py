@@ -49,6 +49,7 @@ class Population:
         ]
         self.noise = self._paths[0].noise
         self._units = sum(len(part.kind.units) for part in plan.parts)
+        self.calls_python = any(paths.calls_python for paths in self._paths)
         self.most_paths = max(_UNITS_IN_A_BATCH // self._units, _FEWEST_PATHS)
         self.fewest_paths = max(
             max(paths.fewest_paths for paths in self._paths) // self._units, _FEWEST_PATHS

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import subprocess
 import sys
 import threading
@@ -11,13 +12,16 @@ from dataclasses import dataclass, field
 import numpy as np
 import pytest
 from execution.dask_helpers import local_dask
-from execution.held_stepper import HeldInWorkers
+from execution.held_stepper import HeldInWorkers, HeldOnceSaved
 from execution.process_helpers import wait_until
 
 from hybrid_models import batched, build
 from mlmc_plugins import SimulationError, UsageError, check, hookimpl
-from mlmc_plugins.execution import dispatcher
+from mlmc_plugins.execution import dispatcher, pace
+from mlmc_plugins.execution.cluster import Cluster
 from mlmc_plugins.execution.pool import Pool
+from mlmc_plugins.execution.threads import Threads
+from mlmc_plugins.paths.budget import Budget, CutOff
 
 LONG = {"method": "fixed", "steps": 64, "samples": [15 * 10**5, 5 * 10**4], "seed": 1}
 
@@ -48,20 +52,54 @@ def test_an_executor_gives_the_same_result(alone):
         assert essence(check("thermostat", eps=0.002, seed=1, executor=threads)) == alone
 
 
-def test_a_pool_of_processes_gives_the_same_result(monkeypatch, long_alone):
-    shared, share_out = [], dispatcher.Dispatcher._outcomes_from_workers
-    monkeypatch.setattr(
-        dispatcher.Dispatcher,
-        "_outcomes_from_workers",
-        lambda *a: shared.append(1) or share_out(*a),
-    )
-    monkeypatch.setattr(dispatcher, "_ITERATIONS_WORTH_A_POOL", 0)
-    monkeypatch.setattr(dispatcher, "_SECONDS_WORTH_SENDING", 0)
+@pytest.fixture
+def workers_used(monkeypatch):
+    used, share_out = [], dispatcher.Dispatcher._outcomes_from_workers
+
+    def noting(self, workers, *rest):
+        used.append(type(workers))
+        return share_out(self, workers, *rest)
+
+    monkeypatch.setattr(dispatcher.Dispatcher, "_outcomes_from_workers", noting)
+    monkeypatch.setattr(pace, "_SECONDS_WORTH_SENDING", 0)
+    return used
+
+
+def test_threads_give_the_same_result(monkeypatch, workers_used, alone):
+    monkeypatch.setattr(pace, "_ITERATIONS_WORTH_A_POOL", math.inf)
+    assert essence(check("thermostat", eps=0.002, seed=1, workers=3)) == alone
+    assert set(workers_used) == {Threads}
+
+
+def test_a_program_that_calls_python_gets_no_threads(monkeypatch, workers_used):
+    monkeypatch.setattr(pace, "_ITERATIONS_WORTH_A_POOL", math.inf)
+    options = {"method": "fixed", "steps": 8, "samples": [9000] * 3, "workers": 2}
+    check("thermostat", stepper=HeldOnceSaved(), **options)
+    assert not workers_used
+
+
+def test_threads_give_up_tasks_that_are_no_longer_wanted():
+    def endless():
+        started.set()
+        wait_until(Budget().check)
+
+    threads, started = Threads(1), threading.Event()
+    begun, waiting = threads.submit(endless), threads.submit(endless)
+    started.wait()
+    threads.close()
+    assert isinstance(begun.exception(), CutOff)
+    assert waiting.cancelled()
+
+
+def test_a_pool_takes_over_from_threads_and_gives_the_same_result(
+    monkeypatch, workers_used, long_alone
+):
+    monkeypatch.setattr(pace, "_ITERATIONS_WORTH_A_POOL", 0)
     pool = Pool.acquire(2)  # Leave a started pool, or the run could end before one starts.
     pool.submit(functools.partial(check, "thermostat", eps=0.1)).result()
     pool.release()
     assert essence(check("thermostat", workers=2, **LONG)) == long_alone
-    assert shared
+    assert workers_used == [Threads, Pool]
 
 
 @dataclass
@@ -103,6 +141,21 @@ def test_a_job_that_cannot_be_sent_or_run_gets_a_clear_error(cluster):
         check("gbm", stepper=Heun(threading.Lock()), executor=cluster.client)
     with pytest.raises(SimulationError, match="is NaN"):
         check("gbm", "E=? [ final(log(-S), 1) ]", executor=cluster.client, **LONG)
+
+
+def test_a_task_that_is_given_up_as_it_is_fetched_leaves_the_client_usable(cluster):
+    client = cluster.client
+    workers, fetching = Cluster(client, waits_for_first_worker=True), client._gather_semaphore
+    held = 0
+    while not fetching.locked():  # No result can be fetched until these are released.
+        held += client.sync(fetching.acquire)
+    given_up = workers.submit(abs, -1)
+    wait_until(lambda: client._gather_future)
+    workers.cancel([given_up])
+    client.nthreads()  # After this round trip, the client's loop has seen the cancellation.
+    for _ in range(held):
+        client.loop.add_callback(fetching.release)
+    assert workers.submit(abs, -2).result() == 2
 
 
 def test_a_lost_worker_changes_nothing(cluster, tmp_path):
