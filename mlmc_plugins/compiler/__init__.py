@@ -4,6 +4,8 @@ There are two ways in. A ``program`` is a list of statements about one path, whi
 runs on many paths side by side. A ``kernel`` is a list of expressions, compiled into a function on
 NumPy arrays. Start at ``program``.
 
-On the way down, ``pruning`` drops unused statements, ``statements`` and ``lowering`` write LLVM
-text with the help of ``ir``, and ``native`` turns that into machine code, which ``store`` caches.
+On the way down, ``pruning`` and ``liveness`` drop unused statements, and ``speculation`` adds quick
+versions of passes. ``statements`` and ``lowering`` write each pass as LLVM text with the help of
+``ir``. ``scheduler`` and ``packing`` add the code that runs the passes. ``native`` turns it all
+into machine code, which ``store`` caches.
 """

@@ -13,8 +13,6 @@ from dataclasses import replace
 from hybrid_models.expressions.expr import (
     Expr,
     apply,
-    const,
-    name,
     select,
     substitute,
     total,
@@ -31,6 +29,7 @@ from mlmc_plugins.compiler.program import (
     Read,
     Statement,
     Write,
+    entry_of,
 )
 from mlmc_plugins.compiler.pruning import expressions_of, flattened
 
@@ -88,7 +87,7 @@ def with_reads_and_writes(program: Program) -> Program:
     if not program.homes:
         return program
     new = copy.copy(program)
-    new.statements = [*_rewritten(program, program.statements, {})]
+    new.passes = [replace(p, body=[*_rewritten(program, p.body, {})]) for p in program.passes]
     new.variables = [x for x in program.variables if x not in program.homes]
     new.counters = [x for x in program.counters if x not in program.homes]
     return new
@@ -103,30 +102,25 @@ def _rewritten(
         changed = _arrays_changed_by(program, statement)
         wanted = [n for n in walk_with_allowances(expressions_of(statement)) if n in homes]
         for x in (x for x in wanted if x not in copies):
-            copies[x] = _new_name(program)
-            yield Read(copies[x], homes[x][0], const(homes[x][1]))
+            copies[x] = program.new_name("entry")
+            yield Read(copies[x], homes[x][0], entry_of(*homes[x]))
         if wanted:
             statement = _substituted(statement, copies)
         unchanged = {x: each for x, each in copies.items() if homes[x][0] not in changed}
         match statement:
-            case Block(_, repeats, body):
+            case Block(_, body, repeats):
                 assert not repeats or unchanged.keys() >= set(wanted), "a loop changes its own test"
                 within = dict(unchanged if repeats else copies)
                 yield replace(statement, body=[*_rewritten(program, body, within)])
             case Assign(values) if changed:
-                new = {x: _new_name(program) for x in values if x in homes}
+                new = {x: program.new_name("entry") for x in values if x in homes}
                 yield from (Let(new[x], values[x]) for x in new)
-                yield from (Write(homes[x][0], const(homes[x][1]), new[x]) for x in new)
+                yield from (Write(homes[x][0], entry_of(*homes[x]), new[x]) for x in new)
                 if others := {x: value for x, value in values.items() if x not in homes}:
                     yield replace(statement, values=others)
             case _:
                 yield statement
         copies = unchanged
-
-
-def _new_name(program: Program) -> Expr:
-    program.names.add(symbol := name(f"@entry#{len(program.names)}"))
-    return symbol
 
 
 def _arrays_changed_by(program: Program, statement: Statement) -> set[object]:

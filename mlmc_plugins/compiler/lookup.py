@@ -13,7 +13,7 @@ import numpy as np
 
 from hybrid_models.expressions.expr import Array, Expr, const, node
 from hybrid_models.expressions.table import Table
-from mlmc_plugins.compiler.ir import BIT, HALF, POINTERS, Value
+from mlmc_plugins.compiler.ir import HALF, POINTERS, Value
 
 _BUCKETS_PER_KNOT = 2
 """More buckets take more memory, and leave fewer steps of bisection."""
@@ -60,7 +60,7 @@ def fetched(place: Value) -> Value:
     pointers = place.owner.emit(
         POINTERS, f"getelementptr double, ptr %constants, {HALF} {{}}", place.cast("fptosi", HALF)
     )
-    return place.owner.gather(pointers, place.owner.literal(BIT, True), is_constant=True)
+    return place.owner.gather(pointers, is_constant=True)
 
 
 @functools.lru_cache(maxsize=64)

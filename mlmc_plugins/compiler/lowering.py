@@ -14,7 +14,7 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import NAN, ONE, ZERO, Array, Expr, name, operands_of
 from mlmc_plugins.compiler import elementary, random_bits
 from mlmc_plugins.compiler.choices import as_look_up
-from mlmc_plugins.compiler.ir import ATTRIBUTES, BIT, HALF, REAL, Function, Value
+from mlmc_plugins.compiler.ir import ATTRIBUTES, HALF, REAL, Function, Value
 from mlmc_plugins.compiler.lookup import fetched, looked_up
 from mlmc_plugins.compiler.processor import WIDTH
 
@@ -29,6 +29,8 @@ _ARITHMETIC: Mapping[str, Callable[..., Value]] = {
 }
 _LONG_OPERATIONS = {**elementary.FUNCTIONS, **random_bits.OPERATIONS}
 """The operations that take tens of instructions each."""
+_LONG_OPERATION = 25
+"""One of those takes about this many."""
 _SIMPLE_EXPONENTS = {halves / 2 for halves in range(-16, 17)}
 """Powers with these exponents are cheaper as products and a square root than by exp and log."""
 _MOST_INLINED = 96
@@ -43,10 +45,11 @@ class Lowering:
         function: Function,
         varying: Container[Expr],
         leaf: Callable[[Expr, Sequence[Value]], Value],
+        constants: dict[Expr, int] | None = None,
     ) -> None:
         """``leaf`` gives the value of a name in ``varying``, or of a call of Python code."""
         self._function, self._varying, self._leaf = function, varying, leaf
-        self.constants: dict[Expr, int] = {}
+        self.constants = {} if constants is None else constants
         """The index of each constant expression in the table ``%constants``."""
         self._is_constant: dict[Expr, bool] = {}
         self._values: dict[Expr, Value] = {}
@@ -58,10 +61,10 @@ class Lowering:
         self._values = {}
 
     def number(self, expression: Expr) -> Value:
-        return self._as_number(self.value(expression))
+        return self.value(expression).as_number()
 
     def truth(self, expression: Expr) -> Value:
-        return self._as_truth(self.value(expression))
+        return self.value(expression).as_truth()
 
     def value(self, root: Expr) -> Value:
         """Return a vector of numbers or of truth values, whichever the operation gives.
@@ -114,26 +117,19 @@ class Lowering:
         if n is ZERO or n is ONE:
             return self._function.literal(REAL, n.value)
         place = self.constants.setdefault(n, len(self.constants))
-        return self._function.once(n, lambda: self.broadcast("%constants", place))
-
-    def _as_number(self, value: Value) -> Value:
-        return value.choose(self._function.literal(REAL, 1), 0) if value.type == BIT else value
-
-    def _as_truth(self, value: Value) -> Value:
-        return value if value.type == BIT else value.compare("une", 0)
+        value = self._function.once(n, lambda: self.broadcast("%constants", place))
+        value.known = n.value if n.op == "const" else None
+        return value
 
     def _operation(self, n: Expr, args: Sequence[Value]) -> Value:
         if n.op in ("and", "or", "not"):
-            a, b = self._as_truth(args[0]), self._as_truth(args[-1])
+            a, b = args[0].as_truth(), args[-1].as_truth()
             if n.op == "not":
                 return ~a
             return a & b if n.op == "and" else a | b
         if n.op == "select":
-            branches = args[1:]
-            if any(branch.type != BIT for branch in branches):
-                branches = [self._as_number(branch) for branch in branches]
-            return self._as_truth(args[0]).choose(*branches)
-        args = [self._as_number(a) for a in args]
+            return either(args[0].as_truth(), args[1], args[2])
+        args = [a.as_number() for a in args]
         if n.op == "allowance":
             return args[0]
         if n.op in ("name", "carried", "external"):
@@ -178,6 +174,18 @@ class Lowering:
             head = f"define internal {REAL} @{label}({signature}) {ATTRIBUTES} {{"
             declarations |= callee.declarations | {label: "\n".join([head, *callee.lines, "}"])}
         return self._function.call(REAL, label, *args)
+
+
+def instructions_for(n: Expr) -> int:
+    """Estimate the instructions for one node, without those for its operands."""
+    return _LONG_OPERATION if n.op in _LONG_OPERATIONS or n.op == "table" else min(len(n.args), 1)
+
+
+def either(condition: Value, then: Value, otherwise: Value) -> Value:
+    """Choose between two values. The result is a truth value if both can be read as one."""
+    if all(each.is_truth or each.known in (0, 1) for each in (then, otherwise)):
+        return condition.choose(then.as_truth(), otherwise.as_truth())
+    return condition.choose(then.as_number(), otherwise.as_number())
 
 
 def _simple_power(base: Value, exponent: float) -> Value:

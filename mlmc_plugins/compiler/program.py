@@ -11,13 +11,17 @@ Each *lane* of a vector has its own copy of every variable. ``when`` and ``repea
 off the lanes whose condition is false, and skip their body once all are off. An expression is
 worked out by the statement that uses it, from the values that its variables have then. Any name
 that the program did not make is a parameter.
+
+A program has one or more *passes*. A variable holds each lane's *phase*, which says what pass it
+needs next. Lanes that need the same pass are packed into full vectors, so a lane that meets an
+event does not hold up the others. The run ends when no lane's phase has a pass.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -26,6 +30,8 @@ from hybrid_models.expressions.expr import ONE, ZERO, Array, Expr, const, name
 Operand: TypeAlias = Expr | float
 Callback: TypeAlias = Callable[[Array], Any]
 """A Python function from an array of shape (arguments, lanes) to one of (results, lanes)."""
+LANE = name("@lane")
+"""This holds the lane's number, by which it finds its part of a ``LaneArray``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,8 +63,6 @@ class Assign:
     """Changes several variables at once."""
 
     values: Mapping[Expr, Expr]
-    masked: bool = True
-    """If this is false, lanes that are off may be written to as well, which is quicker."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,12 @@ class Block:
     """Runs its body on the lanes where the condition holds: once, or for as long as it does."""
 
     condition: Expr
-    repeats: bool
     body: list[Statement] = field(default_factory=list)
+    repeats: bool = False
+    is_rare: bool = False
+    """Whether most lanes skip the body. This affects only speed; see ``speculation``."""
+    results: Set[Expr] = frozenset()
+    """The variables that it may change, and that are read later. ``liveness`` fills this in."""
 
 
 @dataclass(frozen=True)
@@ -105,29 +113,45 @@ class Call:
 Statement: TypeAlias = Let | Assign | Block | Read | Write | Claim | Call
 
 
+@dataclass(frozen=True)
+class Pass:
+    """The statements that a lane runs when it is in a phase."""
+
+    phase: int
+    body: list[Statement]
+
+
 class Program:
-    """The statements of one *turn*. Lanes take turns until ``busy`` is false on all of them."""
+    """The passes of a program, and the methods that write their statements."""
 
     def __init__(self) -> None:
-        self.statements: list[Statement] = []
+        self.passes: list[Pass] = []
         self.variables: list[Expr] = []
-        """The state of a lane. Each starts at 0, and keeps its value from turn to turn."""
+        """The state of a lane. Each starts at 0, and keeps its value from pass to pass."""
         self.counters: list[Expr] = []
-        self.names: set[Expr] = set()
+        self.names = {LANE}
         self.homes: dict[Expr, tuple[LaneArray, int]] = {}
         """The variables that are entries of an array, and their places there; see ``arrays``."""
         self.constant_tables: dict[Table, Sequence[Expr]] = {}
         """The tables whose entries are expressions of the parameters."""
-        self.busy = ZERO
-        self._open: list[list[Statement]] = [self.statements]
+        self._open: list[list[Statement]] = []
         self._serial = itertools.count()
+        self.phase = self.variable("phase")
+        """The variable that says which pass a lane needs next."""
+
+    @contextlib.contextmanager
+    def in_phase(self, phase: int) -> Iterator[None]:
+        """Make the statements within the pass of a phase. Passes take turns in this order."""
+        self.passes.append(Pass(phase, []))
+        with self.filling(self.passes[-1].body):
+            yield
 
     def variable(self, label: str) -> Expr:
         """Return a new variable. The label is only for debugging, and need not be unique."""
-        return self.declare(self._name(label))
+        return self.declare(self.new_name(label))
 
     def counter(self, label: str) -> Expr:
-        """Return a new variable whose sum over the lanes Python can ask for."""
+        """Return a new variable that is only added to. Python can ask for its sum over lanes."""
         self.counters.append(symbol := self.variable(label))
         return symbol
 
@@ -144,18 +168,14 @@ class Program:
 
     def local(self, label: str, value: Operand) -> Expr:
         """Return a new variable with a first value, for use only within the present block."""
-        self.initialise({(symbol := self.variable(label)): value})
+        self.assign({(symbol := self.variable(label)): value})
         return symbol
-
-    def initialise(self, values: Mapping[Expr, Operand]) -> None:
-        """Assign to variables whose values do not matter on the lanes that are off."""
-        self._open[-1].append(Assign({x: _expression(v) for x, v in values.items()}, masked=False))
 
     def let(self, value: Expr) -> Expr:
         """Return a name for the value that an expression has now. It lasts until the block ends."""
         if value.op == "const":
             return value
-        self._open[-1].append(Let(target := self._name("let"), value))
+        self._open[-1].append(Let(target := self.new_name("let"), value))
         return target
 
     def assign(self, values: Mapping[Expr, Operand]) -> None:
@@ -164,30 +184,38 @@ class Program:
         if changes:
             self._open[-1].append(Assign(changes))
 
-    def when(self, condition: Expr) -> contextlib.AbstractContextManager[None]:
-        """Run the statements within only on the lanes where the condition holds."""
-        return self._block(Block(condition, repeats=False))
+    def when(self, condition: Expr, rare: bool = False) -> contextlib.AbstractContextManager[None]:
+        """Run the statements within only on the lanes where the condition holds.
 
-    def repeat_while(self, condition: Expr) -> contextlib.AbstractContextManager[None]:
-        """Repeat the statements within, on each lane for as long as its condition holds."""
-        return self._block(Block(condition, repeats=True))
+        Lanes that need a ``rare`` block are set aside, and are served together.
+        """
+        return self._block(Block(condition, is_rare=rare))
+
+    def repeat_while(
+        self, condition: Expr, usually_once: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
+        """Repeat the statements within, on each lane for as long as its condition holds.
+
+        The loop is taken to be rare, or with ``usually_once``, its second round is.
+        """
+        return self._block(Block(condition, repeats=True, is_rare=not usually_once))
 
     def read(self, array: Table | LaneArray, index: Operand) -> Expr:
         """Return an entry of an array. The index is not checked, here or in ``write``."""
-        self._open[-1].append(Read(target := self._name("read"), array, _expression(index)))
+        self._open[-1].append(Read(target := self.new_name("read"), array, entry_of(array, index)))
         return target
 
     def write(self, array: Table | LaneArray, index: Operand, value: Operand) -> None:
-        self._open[-1].append(Write(array, _expression(index), _expression(value)))
+        self._open[-1].append(Write(array, entry_of(array, index), _expression(value)))
 
     def claim(self, counter: Table) -> Expr:
         """Return the table's one entry, and add 1 to it. No two lanes get the same number."""
-        self._open[-1].append(Claim(target := self._name("claim"), counter))
+        self._open[-1].append(Claim(target := self.new_name("claim"), counter))
         return target
 
     def call(self, function: Callback, arguments: Iterable[Operand], results: int) -> list[Expr]:
         """Wait for Python, which serves all the lanes that wait here in one batch."""
-        targets = [self._name("result") for _ in range(results)]
+        targets = [self.new_name("result") for _ in range(results)]
         self._open[-1].append(Call(function, (*map(_expression, arguments),), (*targets,)))
         return targets
 
@@ -197,7 +225,7 @@ class Program:
 
     def reserve(self) -> list[Statement]:
         """Return a place for statements that will be written later, by ``filling``."""
-        self._open[-1].append(block := Block(ONE, repeats=False))
+        self._open[-1].append(block := Block(ONE))
         return block.body
 
     @contextlib.contextmanager
@@ -207,7 +235,7 @@ class Program:
         yield
         self._open.pop()
 
-    def _name(self, label: str) -> Expr:
+    def new_name(self, label: str) -> Expr:
         symbol = name(f"@{label}#{next(self._serial)}")  # No model can use a name with an @.
         self.names.add(symbol)
         return symbol
@@ -221,6 +249,11 @@ class Program:
             self._open[-1].extend(block.body)
         elif block.condition is not ZERO and block.body:
             self._open[-1].append(block)
+
+
+def entry_of(array: Table | LaneArray, index: Operand) -> Expr:
+    """Return an entry's place in memory, where the lanes' own arrays follow one another."""
+    return LANE * array.length + index if isinstance(array, LaneArray) else _expression(index)
 
 
 def _expression(value: Operand) -> Expr:

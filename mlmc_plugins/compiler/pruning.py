@@ -1,26 +1,35 @@
 """Drops the statements whose results nothing uses, so that an unused feature costs nothing."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 
 from hybrid_models.expressions.expr import Expr, operands_of
-from mlmc_plugins.compiler.program import Assign, Block, Call, Let, Program, Read, Statement, Write
+from mlmc_plugins.compiler.program import (
+    Assign,
+    Block,
+    Call,
+    Let,
+    Pass,
+    Program,
+    Read,
+    Statement,
+    Write,
+)
 
 
-def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
-    """Return the statements that matter, and every node that they read.
+def pruned(program: Program) -> tuple[list[Pass], set[Expr]]:
+    """Return the passes with only the statements that matter, and every node that those read.
 
-    Writes, claims, calls, counters and ``busy`` always matter. So does whatever they read, and each
-    assignment to that, with the conditions around it.
+    Writes, claims, calls, counters and the phase always matter. So does whatever they read, and
+    each assignment to that, with the conditions around it.
     """
     sources: dict[Expr, list[Expr]] = {}
-    wanted = [program.busy, *program.counters]
+    wanted = [program.phase, *program.counters]
 
     def visit(statements: Sequence[Statement], conditions: Sequence[Expr]) -> None:
         for statement in statements:
             match statement:
-                case Block(condition, _, body):
+                case Block(condition, body):
                     visit(body, [*conditions, condition])
                 case Assign(values):
                     for x, value in values.items():
@@ -30,30 +39,23 @@ def pruned(program: Program) -> tuple[list[Statement], set[Expr]]:
                 case _:
                     wanted.extend([*expressions_of(statement), *conditions])
 
-    visit(program.statements, [])
+    for each in program.passes:
+        visit(each.body, [])
     used: set[Expr] = set()
     while wanted:
         if (n := wanted.pop()) not in used:
             used.add(n)
             wanted += [*operands_of(n), *sources.get(n, ())]
-    assignments = Counter(
-        x for s in flattened(program.statements) if isinstance(s, Assign) for x in s.values
-    )
-    return [*_kept(program.statements, used, assignments)], used
+    return [replace(each, body=[*_kept(each.body, used)]) for each in program.passes], used
 
 
-def _kept(
-    statements: Sequence[Statement], used: Set[Expr], assignments: Counter[Expr]
-) -> Iterator[Statement]:
+def _kept(statements: Sequence[Statement], used: Set[Expr]) -> Iterator[Statement]:
     """Yield the statements, without the parts that set nothing in ``used``."""
     for statement in statements:
         match statement:
             case Block():
-                if body := [*_kept(statement.body, used, assignments)]:
+                if body := [*_kept(statement.body, used)]:
                     yield replace(statement, body=body)
-            case Assign(values, masked=False) if all(assignments[x] == 1 for x in values):
-                # A local variable that never changes needs no memory.
-                yield from (Let(x, value) for x, value in values.items() if x in used)
             case Assign():
                 if values := {x: value for x, value in statement.values.items() if x in used}:
                     yield replace(statement, values=values)
@@ -70,6 +72,11 @@ def flattened(statements: Sequence[Statement]) -> Iterator[Statement]:
         yield statement
         if isinstance(statement, Block):
             yield from flattened(statement.body)
+
+
+def assigned_in(statements: Sequence[Statement]) -> dict[Expr, None]:
+    """Return the variables that the statements may change, as a set that keeps its order."""
+    return {x: None for s in flattened(statements) if isinstance(s, Assign) for x in s.values}
 
 
 def expressions_of(statement: Statement) -> Sequence[Expr]:

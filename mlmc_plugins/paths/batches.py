@@ -112,7 +112,7 @@ class Paths:
     def __init__(self, recipe: Recipe) -> None:
         self.path_program, self.schedule, self._machine = compiled(recipe)
         self.noise = self.path_program.noise
-        self.calls_python = self._machine.code.waits
+        self.calls_python = self._machine.waits
         self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self.calls_python else _FEWEST_PATHS
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
         self._quantity = recipe.quantity

@@ -47,7 +47,7 @@ from mlmc_plugins.simulation.walls import Reflection
 from mlmc_plugins.stepsize.controller import StepSizeController
 from mlmc_plugins.stepsize.criterion import LENGTH, Limit, Setting
 
-# The values of ``PathProgram.phase``, in the order in which a turn deals with them.
+# The values of ``PathProgram.phase``.
 IDLE = 0
 """The lane has no path."""
 AT_EVENT = 1
@@ -183,7 +183,7 @@ class PathProgram:
 
         self._arrival = Arrival(program, self._crossing, watched.boundaries)
 
-        self.phase = program.variable("phase")
+        self.phase = program.phase
         self.substeps = program.counter("substeps")
         self.duration = program.counter("duration")
         self.outputs: list[Expr] = []
@@ -289,6 +289,7 @@ class PathProgram:
         program, crossing, jumps = self.program, self._crossing, self._jumps
         refuse_negative_roots(self.path)
         self._choose_interval()
+        program.assign({crossing.met: NONE})
         substep = Substep(self.path, self._brownian, self._may_cut)
         crossing.begin(substep)
         self._reflection.begin(substep)
@@ -318,7 +319,7 @@ class PathProgram:
         event = program.let(
             fold("or", holds, ZERO) | (crossing.met >= 0 if crossing.searches else ZERO)
         )
-        with program.when(event):
+        with program.when(event, rare=True):
             self._reflection.land(substep)
             self._arrival.record(substep)
         for functional in self.functionals:

@@ -67,7 +67,7 @@ def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
     """Write the recipe's path program and compile it, unless an equal recipe has been compiled."""
     path_program, _, machine = found = _compiled(recipe)
     # A stepper that is called from Python holds the parameters' values, so it serves no others.
-    if machine.code.waits and formula_of(recipe.scheme.stepper) is None:
+    if machine.waits and formula_of(recipe.scheme.stepper) is None:
         values = recipe.model.parameters
         if path_program.path.dynamics.model.parameters != values:
             return _compiled(recipe, *values.values())
@@ -80,7 +80,7 @@ def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule
         dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
     )
     schedule = recipe.schedule(path_program)
-    schedule.write_turn()
+    schedule.write_passes()
     return path_program, schedule, Machine(path_program.program)
 
 

@@ -1,14 +1,14 @@
 """A schedule decides which path each lane runs, and what becomes of a path that has ended.
 
 A ``PathProgram`` knows how to begin a path, to take a substep and to handle an event. A schedule
-puts those parts together into a *turn*, which is the body of the compiled loop. ``WholePaths`` is
-the ordinary schedule. ``rare.tree.Tree`` is one that interrupts paths in order to clone them.
+puts those parts together into the passes of a program. ``WholePaths`` is the ordinary schedule.
+``rare.tree.Tree`` is one that interrupts paths in order to clone them.
 """
 
 from collections.abc import Sequence
 from typing import Protocol
 
-from hybrid_models.expressions.expr import Expr, apply, select
+from hybrid_models.expressions.expr import Expr, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.paths.program import (
     AT_EVENT,
@@ -29,10 +29,13 @@ OUTPUTS = Table("outputs")
 MARGINS = Table("margins")
 """It has a row for each of ``PathProgram.margins.outputs``, and a column for each path."""
 
+_CLAIMED_A_PATH = 4
+"""In this phase a lane has the number of a path that it has yet to begin."""
+
 
 class Schedule(Protocol):
-    def write_turn(self) -> None:
-        """Write the statements of one turn, and set the program's ``busy`` condition."""
+    def write_passes(self) -> None:
+        """Write the program's passes."""
 
 
 class WholePaths:
@@ -40,33 +43,27 @@ class WholePaths:
 
     def __init__(self, path_program: PathProgram) -> None:
         self._path_program = path_program
-        self._program = path_program.program
 
-    def write_turn(self) -> None:
-        """Bring a lane to where it can move, with a new path if need be, and take one substep.
-
-        The event at which a substep ends is therefore handled at the start of the next turn.
-        """
-        program, phase = self._program, self._path_program.phase
-        with program.repeat_while(phase < MOVING):
-            with program.when(phase <= IDLE):
-                claim_a_path(self._path_program)
-            with program.when(apply("eq", phase, AT_EVENT)):
-                self._path_program.handle_event(on_end=lambda: store_outputs(self._path_program))
-        with program.when(phase <= MOVING):
-            self._path_program.take_substep()
-        program.busy = phase < OUT_OF_WORK
+    def write_passes(self) -> None:
+        path_program, program = self._path_program, self._path_program.program
+        write_starting_passes(path_program)
+        with program.in_phase(AT_EVENT):
+            path_program.handle_event(on_end=lambda: store_outputs(path_program))
+        with program.in_phase(MOVING):
+            path_program.take_substep()
 
 
-def claim_a_path(path_program: PathProgram) -> None:
-    """Begin the batch's next path on this lane, if there is one."""
+def write_starting_passes(path_program: PathProgram) -> None:
+    """Write the passes in which an idle lane begins the batch's next path, if there is one."""
     program, number = path_program.program, path_program.path.number
-    program.assign({number: program.claim(CLAIMED)})
-    there_is_work = number < program.read(BATCH, BATCH_SIZE)
-    program.assign({path_program.phase: select(there_is_work, AT_EVENT, OUT_OF_WORK)})
-    with program.when(there_is_work):
+    with program.in_phase(IDLE):
+        program.assign({number: program.claim(CLAIMED)})
+        there_is_work = number < program.read(BATCH, BATCH_SIZE)
+        program.assign({program.phase: select(there_is_work, _CLAIMED_A_PATH, OUT_OF_WORK)})
+    with program.in_phase(_CLAIMED_A_PATH):
         path_program.derive_key()
         path_program.begin()
+        program.assign({program.phase: AT_EVENT})
 
 
 def store_outputs(path_program: PathProgram) -> None:

@@ -63,7 +63,7 @@ class Tree:
         self.path_program = path_program
         self._path = path_program.path
         self._program = program = path_program.program
-        self._phase = path_program.phase
+        self._phase = path_program.phase = program.variable("phase of the branch")
         self._inputs = path_program.inputs
         self.features = features_of(path_program, hint)
 
@@ -93,7 +93,19 @@ class Tree:
         path_program.relative_resolution = select(self.members.is_coarse, 0.5, 1)
         path_program.noise.keeps_spare_normal = False  # Clones would share it.
 
-    def write_turn(self) -> None:
+    def write_passes(self) -> None:
+        """There is one pass, which every lane repeats for as long as any branch is running."""
+        program = self._program
+        with program.in_phase(0):
+            self._write_turn()
+            program.assign({program.phase: self._running_branches() < 1})
+        # Copying is written last, so that it can leave out the variables which nothing uses.
+        _, used = pruned(program)
+        self.clone_width = self._branching.write_copying(
+            self._path.number, self._stage, self.members.write_rotation(used)
+        )
+
+    def _write_turn(self) -> None:
         """Bring a lane to where it can move, with a new branch if need be, and take one substep."""
         program, phase, path_program = self._program, self._phase, self.path_program
         path_program.clock.first_row = self.members.current * setting(program, "rows_per_member")
@@ -115,12 +127,6 @@ class Tree:
         with program.when(phase <= MOVING):
             path_program.take_substep()
             self._stop_if_due()
-        program.busy = self._running_branches() > 0
-        # Copying is written last, so that it can leave out the variables which nothing uses.
-        _, used = pruned(program)
-        self.clone_width = self._branching.write_copying(
-            self._path.number, self._stage, self.members.write_rotation(used)
-        )
 
     @property
     def _weight(self) -> Expr:

@@ -45,19 +45,20 @@ class Substep:
         self.dt = local("dt", brownian.end - TIME - self._remainder)
         path.program.assign({carried(TIME): 0})
         self.dW = [local("dW", w) for w in brownian.to_end]
-        self.end = {x: path.program.variable("end") for x in dynamics.x if x in dynamics.moving}
+        self.end = {x: local("end", 0) for x in dynamics.x if x in dynamics.moving}
         """The value at the trial's end of each variable that moves."""
         self.time_error = local("error of the end's time", 0)
         """The error that the end's time carries, if a variable with a carried error has set it."""
         timers = (x for x in self.end if x in dynamics.precision.timers)
-        self._carried = {x: path.program.variable("carried to the end") for x in timers}
+        self._carried = {x: local("carried to the end", 0) for x in timers}
         self._state_at_end = {**self.end, TIME: self.t_end, carried(TIME): self.time_error}
         self._state_at_end |= {carried(x): error for x, error in self._carried.items()}
         self.at_end = Substitution(self._state_at_end)
         """Gives an expression's value at the end of the present trial."""
         self.wanted = local("wanted dt", self.dt)
-        """The length of the next trial. It is less than ``dt`` once a search has asked for a
-        cut."""
+        """The length of the next trial."""
+        self.stands = local("trial stands", 1)
+        """The condition that no search has asked to shorten the present trial."""
         self.cuts = local("cuts", 0)
         self.middle_unused = local("middle unused", brownian.has_middle)
         """Whether W is known at the interval's middle, and is still a free point of the bridge.
@@ -87,11 +88,6 @@ class Substep:
         return holds | came_to if boundary.strict else holds
 
     @property
-    def stands(self) -> Expr:
-        """The condition that no search has asked to shorten the present trial."""
-        return self.wanted >= self.dt
-
-    @property
     def sees_middle(self) -> Expr:
         """The condition that an unused middle lies within the present trial."""
         return self.middle_unused & (self._brownian.middle < self.t_end)
@@ -105,7 +101,7 @@ class Substep:
         weight on the new end.
         """
         assert self._may_be_cut, "a crossing rule that shortens a trial must set searches = True"
-        changes: dict[Expr, Operand] = {self.wanted: dt}
+        changes: dict[Expr, Operand] = {self.wanted: dt, self.stands: dt >= self.dt}
         if pin is not None:
             changes |= {self._pin.direction[k]: n for k, n in pin.direction.items()}
             changes |= {self._pin.offset: pin.offset, self._pin.feedback: pin.feedback}
@@ -120,7 +116,7 @@ class Substep:
             return
         program = self._path.program
         again = program.local("again", 1)
-        with program.repeat_while(again):
+        with program.repeat_while(again, usually_once=True):
             with program.when(~self.stands):
                 self._cut()
             yield
@@ -133,10 +129,7 @@ class Substep:
         for x, error in self._carried.items():
             speed = dynamics.velocity.get(x, ZERO)
             ends[error] = dynamics.precision.carried_after_step(x, values[x], speed)
-        if self._may_be_cut:  # Lanes whose trial stands already must keep theirs.
-            self._path.program.assign(ends)
-        else:
-            self._path.program.initialise(ends)
+        self._path.program.assign(ends)
 
     def levy_areas(self) -> list[Expr]:
         """Return the trial's Lévy areas: the interval's own if it is uncut, or else new ones."""
@@ -208,6 +201,7 @@ class Substep:
                 **dict(zip(self.dW, point, strict=True)),
                 **dict.fromkeys(self._tilt, 0),
                 self.dt: s,
+                self.stands: 1,
                 self.t_end: apply("confine", TIME + (s + self._remainder), TIME, self.t_end),
                 self.cuts: self.cuts + 1,
             }

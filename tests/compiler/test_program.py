@@ -14,11 +14,11 @@ COUNT = 333
 def outputs(body, parameters=None):
     """Compile ``body(program, i)``, and return its value for each i below ``COUNT``."""
     program = Program()
-    i = program.variable("i")
-    program.assign({i: program.claim(CLAIMED)})
-    with program.when(i < COUNT):
-        program.write(OUT, i, body(program, i))
-    program.busy = i < COUNT
+    with program.in_phase(0):
+        i = program.claim(CLAIMED)
+        with program.when(i < COUNT):
+            program.write(OUT, i, body(program, i))
+        program.assign({program.phase: i >= COUNT})
     machine, out = Machine(program), np.full(COUNT, np.nan)
     list(Run(machine, machine.constants(parameters or {}), {OUT: out, CLAIMED: np.zeros(1)}, COUNT))
     return out.tolist()

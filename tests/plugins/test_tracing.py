@@ -28,7 +28,7 @@ def calls_python(model, text=TEXT, **options):
     session = Session(model, options, CheckOptions.__annotations__)
     quantity = session.quantity(session.read(text))
     job = session.sampler(quantity, session.stepper, Tuning(2, uniform=True)).job
-    return compiled(job.recipe)[2].code.waits
+    return compiled(job.recipe)[2].waits
 
 
 def means(model, text=TEXT, **options):

@@ -13,7 +13,7 @@ from hybrid_models import build
 from mlmc_plugins import SimulationError, check
 from mlmc_plugins.compiler.pruning import flattened
 from mlmc_plugins.paths.budget import Budget
-from mlmc_plugins.paths.recipe import compiled
+from mlmc_plugins.paths.recipe import _compiled, compiled
 from mlmc_plugins.simulation.inputs import GivenInputs
 from mlmc_plugins.simulation.tabulation import Tabulation
 
@@ -57,7 +57,8 @@ def path_program_of(model, text):
 
 
 def statements_of(model, text):
-    return len([*flattened(path_program_of(model, text).program.statements)])
+    passes = path_program_of(model, text).program.passes
+    return sum(len([*flattened(each.body)]) for each in passes)
 
 
 def assert_is_queued(model, text):
@@ -113,7 +114,7 @@ def test_tables_give_the_very_paths_that_written_out_transitions_do(monkeypatch)
         monkeypatch.setattr(Tabulation, "fewest_effects", fewest_effects)
         monkeypatch.setattr(Tabulation, "cost_of_the_queue", cost_of_the_queue)
         monkeypatch.setattr(Tabulation, "cost_of_an_update", 0)
-        compiled.cache_clear()
+        _compiled.cache_clear()
         sampler = sampler_of(mixed_network(), text)
         return sampler.paths.run(sampler.batch("lone", 0, 200), Budget())
 

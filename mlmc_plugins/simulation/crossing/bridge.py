@@ -89,7 +89,9 @@ class Bridge(CrossingRule):
             a: program.local("remoteness", self._remoteness(substep, a)) for a in approaches
         }
         least = functools.reduce(lambda a, b: select(a < b, a, b), remoteness.values())
-        with program.repeat_while(least < 0.5 * LARGEST_EXPONENTIAL * substep.dt):
+        with program.repeat_while(
+            least < 0.5 * LARGEST_EXPONENTIAL * substep.dt, usually_once=True
+        ):
             candidate = self._least_remote(remoteness, least)
             done = {
                 a: apply("eq", a.noise_direction, candidate.noise_direction) for a in approaches
@@ -208,7 +210,7 @@ class Bridge(CrossingRule):
             substep, candidate.noise_direction, candidate.unit_vector, d0 - d1, with_middle
         )
         self._maxima.share(substep, candidate.noise_direction, draw)
-        with program.when((d1 <= 0) | (2 * d0 * d1 < draw * substep.dt)):
+        with program.when((d1 <= 0) | (2 * d0 * d1 < draw * substep.dt), rare=True):
             share = program.let(self._draws.crossing_share(substep, candidate, with_middle))
             with program.when((share * substep.dt < substep.wanted) | (self.met < 0)):
                 everywhere = {k: candidate.unit_vector.get(k, ZERO) for k in range(len(substep.dW))}

@@ -119,7 +119,7 @@ class Curve:
         gap = self.course(substep, boundary)
         gap = replace(gap, start=apply("max", gap.start, 0))
         depth = select(boundary.ahead, 0, boundary.tolerance)
-        with program.when((boundary.ahead | leaving) & (gap.lower_bound < -depth)):
+        with program.when((boundary.ahead | leaving) & (gap.lower_bound < -depth), rare=True):
             wait = self._first_root(gap, depth) * substep.dt
             # A surface may let go late in the trial, so a chord's root may be far too early.
             wait = select(self.sliding.anywhere, apply("max", wait, 0.5 * substep.dt), wait)
@@ -138,7 +138,7 @@ class Curve:
         (true_gap,) = substitute([boundary.gap], {TIME: TIME + wait})
         may_touch = true_gap < (-boundary.tolerance if boundary.strict else 0.5 * gap.lowest)
         is_clear = boundary.ahead & substep.at_end(boundary.ahead) & (substep.cuts < _MOST_CUTS)
-        with self._path.program.when(is_clear & (gap.lowest > 0) & may_touch):
+        with self._path.program.when(is_clear & (gap.lowest > 0) & may_touch, rare=True):
             self._shorten(substep, apply("max", wait, shortest_step()))
 
     def _cross(self, substep: Substep, discontinuity: Discontinuity, foreseen: Expr) -> None:
@@ -153,7 +153,7 @@ class Curve:
         for gap in discontinuity.gaps(self.course(substep, surface)):
             may_cross = select(gap.start > 0, gap.lower_bound <= 0, gap.end < 0)
             may_cross |= ZERO if foreseen is INFINITY else foreseen < substep.dt
-            with program.when(may_cross & self._may_stop):
+            with program.when(may_cross & self._may_stop, rare=True):
                 wait = select(gap.start > 0, self._first_root(gap, ZERO) * substep.dt, 0)
                 wait = select(foreseen < substep.dt, foreseen, wait)
                 hop = surface.tolerance / abs(surface.rate)

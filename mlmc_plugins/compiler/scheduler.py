@@ -1,0 +1,261 @@
+"""The LLVM code that decides which lanes run which pass.
+
+The lanes lie in memory as vectors, and the vectors in *groups* that are small enough for the cache.
+A *sweep* gives each pass a turn on a group:
+
+1. It looks at the phases in each vector.
+2. A vector in which most lanes need the pass runs it where it lies.
+3. The other lanes that need it are packed, a full vector at a time. The variables that the pass
+   reads are gathered into a spare vector, it runs there, and those that it changes are scattered
+   back.
+
+A group is swept until its lanes have finished or wait for Python, or it is time for a pause.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mlmc_plugins.compiler import packing
+from mlmc_plugins.compiler.ir import (
+    ATTRIBUTES,
+    BIT,
+    HALF,
+    LANE_NUMBERS,
+    POINTERS,
+    REAL,
+    ROW_BYTES,
+    WORD,
+    Function,
+)
+from mlmc_plugins.compiler.processor import WIDTH
+
+MOST_IN_A_GROUP = 32
+"""So many vectors fill the packed ones well enough. More would fall out of the cache."""
+_NEARLY_FULL = WIDTH * 3 // 4
+"""With this many lanes in need of a pass, copying them would cost more than the idle lanes do."""
+
+
+class PassCode(NamedTuple):
+    """A translated pass."""
+
+    phase: int
+    function: Function
+    resumes: dict[int, str]
+    """The label at which it goes on after each of its sites, by the site's number."""
+    inputs: Sequence[int]
+    """The rows of the variables to gather."""
+    outputs: Sequence[int]
+    """The rows of the variables to scatter."""
+
+
+def module_of(passes: Sequence[PassCode], variables: int, phase_row: int, own_rows: int) -> str:
+    """Return the text of the whole module.
+
+    Each vector has ``variables`` rows. It also has ``own_rows`` rows of ``%rows`` to itself, which
+    is 0 unless passes are left and resumed.
+    """
+    sizes = {"bytes": variables * ROW_BYTES, "own_bytes": own_rows * ROW_BYTES}
+    parts, turns, declarations = [], [], dict[str, str]()
+    for k, each in enumerate(passes):
+        parts.append(
+            _PASS.format(
+                k=k,
+                resumes=" ".join(f"i64 {i}, label %{label}" for i, label in each.resumes.items()),
+                body="\n".join(each.function.lines),
+            )
+        )
+        parts.append(
+            _TURN.format(
+                k=k,
+                phase=f"{each.phase}.0",
+                phase_offset=phase_row * ROW_BYTES,
+                first_site=min(each.resumes, default=1),
+                last_site=max(each.resumes, default=0),
+                # The spare vector cannot wait for Python, and a lone pass has nothing to gain.
+                enough=1 if each.resumes or len(passes) == 1 else _NEARLY_FULL,
+                inputs=packing.row_list(each.inputs),
+                outputs=packing.row_list(each.outputs),
+                **sizes,
+            )
+        )
+        turns.append(_CALL_OF_A_TURN.format(k=k, next=k + 1))
+        declarations |= each.function.declarations
+    main = _MAIN.format(turns="".join(turns), count=len(passes))
+    return "\n".join([main, *parts, packing.FUNCTIONS, *declarations.values()])
+
+
+# ``%memory`` holds the variables of ``%vectors`` vectors, and then those of the spare one.
+# ``%states`` is 0 for a vector between passes, −k while it waits at site k, and k once served.
+_RUN = (
+    "i64 %vectors, ptr %memory, ptr %kept, ptr %states, ptr %constants, ptr %tables, ptr %exchange"
+)
+
+# The result is the number of a site that aborted the run, or else 0 if no lane can go on without
+# Python, and −1 if some can. The result of a turn has the same meaning.
+_MAIN = f"""
+define i64 @main(i64 %sweeps, {_RUN}) {ATTRIBUTES} {{{{
+entry:
+br label %group
+group:
+%first = phi i64 [0, %entry], [%last, %group.done]
+%others = phi i64 [0, %entry], [%all, %group.done]
+%beyond = add i64 %first, {MOST_IN_A_GROUP}
+%last = call i64 @llvm.smin.i64(i64 %beyond, i64 %vectors)
+br label %sweep
+sweep:
+%done = phi i64 [0, %group], [%more.done, %turn{{count}}]
+%moved0 = add i64 0, 0
+br label %turn0
+{{turns}}
+turn{{count}}:
+%more.done = add i64 %done, 1
+%has.time = icmp slt i64 %more.done, %sweeps
+%has.moved = icmp ne i64 %moved{{count}}, 0
+%again = and i1 %has.time, %has.moved
+br i1 %again, label %sweep, label %group.done
+group.done:
+%all = or i64 %others, %moved{{count}}
+%more.groups = icmp slt i64 %last, %vectors
+br i1 %more.groups, label %group, label %leave
+leave:
+ret i64 %all
+}}}}
+declare i64 @llvm.smin.i64(i64, i64)
+declare i64 @llvm.ctpop.i64(i64)
+"""
+_CALL_OF_A_TURN = f"""
+turn{{k}}:
+%result{{k}} = call i64 @turn.{{k}}(i64 %first, i64 %last, {_RUN})
+%moved{{next}} = or i64 %moved{{k}}, %result{{k}}
+%aborted{{k}} = icmp sgt i64 %result{{k}}, 0
+br i1 %aborted{{k}}, label %abort{{k}}, label %turn{{next}}
+abort{{k}}:
+ret i64 %result{{k}}
+"""
+
+# Bit j of ``%on`` says whether lane j is on. ``%place`` is 0, or the site at which to resume. The
+# result is 0 at the pass's end, −k to wait at site k, and k to abort there.
+_PASS = f"""
+define internal i64 @pass.{{k}}(i64 %on, i64 %place, ptr noalias %variables, ptr noalias %rows,
+    ptr noalias %constants, ptr noalias %tables, ptr noalias %column, i64 %lanes)
+    {ATTRIBUTES} {{{{
+entry:
+%always = icmp sgt i64 %lanes, 0
+%on.one = insertelement {WORD} poison, i64 %on, i32 0
+%on.all = shufflevector {WORD} %on.one, {WORD} poison, {HALF} zeroinitializer
+%spare = alloca double
+%spare.all = getelementptr double, ptr %spare, {WORD} zeroinitializer
+switch i64 %place, label %start [{{resumes}}]
+start:
+{{body}}
+br label %leave
+leave:
+ret i64 0
+}}}}
+"""
+
+
+# ``%full`` lists the vectors that run in place, with their masks. ``%packed`` lists the addresses
+# of the other lanes.
+_TURN = f"""
+@inputs.{{k}} = private constant {{inputs}}
+@outputs.{{k}} = private constant {{outputs}}
+define internal i64 @turn.{{k}}(i64 %first, i64 %last, {_RUN}) {ATTRIBUTES} {{{{
+entry:
+%packed = alloca ptr, i64 {(MOST_IN_A_GROUP + 1) * WIDTH}
+%full = alloca {{{{i64, i64}}}}, i64 {MOST_IN_A_GROUP + 1}
+%with.spare = add i64 %vectors, 1
+%lanes = mul i64 %with.spare, {WIDTH}
+%spare = getelementptr [{{bytes}} x i8], ptr %memory, i64 %vectors
+%spare.rows = getelementptr [{{own_bytes}} x i8], ptr %kept, i64 %vectors
+%spare.column = getelementptr {REAL}, ptr %exchange, i64 %vectors
+br label %look
+
+look:
+%v = phi i64 [%first, %entry], [%next.v, %look]
+%listed0 = phi i64 [0, %entry], [%listed, %look]
+%fulls = phi i64 [0, %entry], [%more.fulls, %look]
+%its.variables = getelementptr [{{bytes}} x i8], ptr %memory, i64 %v
+%its.phases = getelementptr i8, ptr %its.variables, i64 {{phase_offset}}
+%phases = load {REAL}, ptr %its.phases
+%in.phase = fcmp oeq {REAL} %phases, splat (double {{phase}})
+%short.bits = bitcast {BIT} %in.phase to i{WIDTH}
+%bits = zext i{WIDTH} %short.bits to i64
+%its.state = getelementptr i64, ptr %states, i64 %v
+%state = load i64, ptr %its.state
+%is.free = icmp eq i64 %state, 0
+%wanted = select i1 %is.free, i64 %bits, i64 0
+%count = call i64 @llvm.ctpop.i64(i64 %wanted)
+%has.enough = icmp sge i64 %count, {{enough}}
+%not.before = icmp sge i64 %state, {{first_site}}
+%not.after = icmp sle i64 %state, {{last_site}}
+%resumes = and i1 %not.before, %not.after
+%is.full = or i1 %has.enough, %resumes
+%full.vector = getelementptr {{{{i64, i64}}}}, ptr %full, i64 %fulls, i32 0
+%full.bits = getelementptr {{{{i64, i64}}}}, ptr %full, i64 %fulls, i32 1
+store i64 %v, ptr %full.vector
+store i64 %wanted, ptr %full.bits
+%one.full = zext i1 %is.full to i64
+%more.fulls = add i64 %fulls, %one.full
+%unless.full = sub i64 %one.full, 1
+%few = and i64 %wanted, %unless.full
+{packing.LISTING}
+%next.v = add i64 %v, 1
+%more.vectors = icmp slt i64 %next.v, %last
+br i1 %more.vectors, label %look, label %next.full
+
+next.full:
+%i = phi i64 [0, %look], [%next.i, %in.place]
+%is.left = icmp slt i64 %i, %more.fulls
+br i1 %is.left, label %in.place, label %pad
+in.place:
+%vector.at = getelementptr {{{{i64, i64}}}}, ptr %full, i64 %i, i32 0
+%on.at = getelementptr {{{{i64, i64}}}}, ptr %full, i64 %i, i32 1
+%vector = load i64, ptr %vector.at
+%on = load i64, ptr %on.at
+%place.at = getelementptr i64, ptr %states, i64 %vector
+%place = load i64, ptr %place.at
+%variables = getelementptr [{{bytes}} x i8], ptr %memory, i64 %vector
+%rows = getelementptr [{{own_bytes}} x i8], ptr %kept, i64 %vector
+%column = getelementptr {REAL}, ptr %exchange, i64 %vector
+%result = call i64 @pass.{{k}}(i64 %on, i64 %place, ptr %variables, ptr %rows, ptr %constants,
+    ptr %tables, ptr %column, i64 %lanes)
+store i64 %result, ptr %place.at
+%next.i = add i64 %i, 1
+%aborts = icmp sgt i64 %result, 0
+br i1 %aborts, label %abort, label %next.full
+
+pad:
+; The last packed vector is filled up with the spare vector's own lanes, which are off.
+%tail = getelementptr ptr, ptr %packed, i64 %listed
+%own.lanes = getelementptr double, ptr %spare, {WORD} {LANE_NUMBERS}
+store {POINTERS} %own.lanes, ptr %tail, align 8
+br label %next.packed
+next.packed:
+%j = phi i64 [0, %pad], [%next.j, %pack]
+%lanes.left = sub i64 %listed, %j
+%are.left = icmp sgt i64 %lanes.left, 0
+br i1 %are.left, label %pack, label %leave
+pack:
+%homes = getelementptr ptr, ptr %packed, i64 %j
+%lanes.on = call i64 @llvm.smin.i64(i64 %lanes.left, i64 {WIDTH})
+%next.bit = shl i64 1, %lanes.on
+%packed.on = sub i64 %next.bit, 1
+call void @gather(ptr %homes, ptr @inputs.{{k}}, ptr %spare)
+%packed.result = call i64 @pass.{{k}}(i64 %packed.on, i64 0, ptr %spare, ptr %spare.rows,
+    ptr %constants, ptr %tables, ptr %spare.column, i64 %lanes)
+call void @scatter(ptr %homes, ptr @outputs.{{k}}, ptr %spare)
+%next.j = add i64 %j, {WIDTH}
+%packed.aborts = icmp sgt i64 %packed.result, 0
+br i1 %packed.aborts, label %abort, label %next.packed
+
+abort:
+%site = phi i64 [%result, %in.place], [%packed.result, %pack]
+ret i64 %site
+leave:
+%work = or i64 %more.fulls, %listed
+%has.moved = icmp ne i64 %work, 0
+%moved = sext i1 %has.moved to i64
+ret i64 %moved
+}}}}
+"""
