@@ -294,6 +294,7 @@ class PathProgram:
         crossing.begin(substep)
         self._reflection.begin(substep)
         jumps.foresee(substep)
+        crossing.foresee(substep)
         with substep.trials():
             self._stepping.take(self.path, substep, crossing)
             self._reflection.hold(substep)

@@ -70,6 +70,9 @@ class Bridge(CrossingRule):
         self._maxima.forget_draws()
         self._curve.sliding.look()
 
+    def foresee(self, substep: Substep) -> None:
+        self._curve.foresee(substep)
+
     def drift(self, entries: Sequence[Expr]) -> list[Expr]:
         return self._curve.sliding.mixed(entries)
 

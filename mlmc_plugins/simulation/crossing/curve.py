@@ -4,11 +4,26 @@ The gap then follows a smooth curve, and the cubic through the trial's ends stan
 trial is cut where the cubic first reaches 0. If the stepper then ends short of the boundary, the
 next substep comes closer. If it ends beyond, the trial is cut again. So the boundary is met on the
 stepper's own curve, to within the rounding error of the time.
+
+A gap that is known to close at a constant speed needs no search. Its time is *foreseen*, so the
+first trial already ends there.
 """
 
+import functools
 from dataclasses import replace
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select, substitute, total
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Substitution,
+    apply,
+    select,
+    substitute,
+    total,
+)
+from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.gap_jumps import has_jumped
 from mlmc_plugins.equations.precision import MOST_CARRIED, shortest_step
@@ -39,7 +54,9 @@ class Curve:
     """The search along the noiseless course of each gap."""
 
     def __init__(self, path: Path, scheme: Scheme, watched: WatchedSurfaces) -> None:
-        self._path, self._boundaries = path, watched.boundaries
+        self._path = path
+        self._foreseen = [b for b in watched.boundaries if _closes_steadily(b, scheme)]
+        self._boundaries = [b for b in watched.boundaries if b not in self._foreseen]
         self._along_chord = scheme.noiseless_order < 2
         additive = path.dynamics.noise_class == "additive" and not scheme.first_order_events
         self.follows_noise = scheme.follows_noise or additive
@@ -51,6 +68,26 @@ class Curve:
 
     def start(self) -> None:
         self._path.program.assign({self._tiny_steps: 0})
+
+    def foresee(self, substep: Substep) -> None:
+        """End the first trial at the earliest of the boundaries whose times are known."""
+        if not self._foreseen:
+            return
+        dynamics, let = self._path.dynamics, self._path.program.let
+        waits = {
+            b: let(select(b.matters & b.ahead & (b.rate < 0), b.gap / abs(b.rate), INFINITY))
+            for b in self._foreseen
+        }
+        first = let(functools.reduce(lambda a, b: select(b < a, b, a), waits.values()))
+        precision, error = dynamics.precision, ZERO
+        speeds = {x: speed for x, speed in dynamics.velocity.items() if x in precision.timers}
+        after_a_step = Substitution(
+            {carried(x): precision.carried_after_step(x, x + v, v) for x, v in speeds.items()}
+        )
+        for b, wait in waits.items():
+            own = precision.carried_into_time(b.gap, b.rate, after_a_step, TIME + first)
+            error = select(wait <= first, own, error)
+        self._shorten(substep, apply("max", first, shortest_step()), error)
 
     def search(self, substep: Substep) -> None:
         """Shorten the trial to the first discontinuity or noiseless boundary that it crosses."""
@@ -189,6 +226,12 @@ class Curve:
             halves = (substep.cuts >= _MOST_CUTS) & (dt > 0.5 * substep.dt)
             program.assign({substep.time_error: error})
             substep.shorten(select(halves, apply("min", 0.5 * substep.dt, dt), dt))
+
+
+def _closes_steadily(b: Boundary, scheme: Scheme) -> bool:
+    """Return whether the gap is a straight line in time, on the stepper's own curve too."""
+    is_straight = b.flat and not (b.noise_coefficients or b.dynamics.moves(b.rate) or has_jumps(b))
+    return is_straight and (scheme.exact or not b.normal)
 
 
 def _hops(substep: Substep, b: Boundary) -> Expr:

@@ -53,6 +53,9 @@ class CrossingRule:
     def begin(self, substep: Substep) -> None:
         """Prepare for the first trial of a substep."""
 
+    def foresee(self, substep: Substep) -> None:
+        """Before the first trial, shorten it to a boundary whose time is known already."""
+
     def drift(self, entries: Sequence[Expr]) -> list[Expr]:
         """Return the drift that a compiled stepper uses in place of the model's ``entries``."""
         return list(entries)
