@@ -4,10 +4,9 @@ The stepper is given a batch of one path, whose arrays hold symbols and which st
 What it computes from them is a formula like any that is passed to ``Step.compiled``.
 """
 
-import copy
 import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import FunctionType
 from typing import Any
 
@@ -54,15 +53,23 @@ def on_test_equations(component: Any, symbols: StepSymbols) -> tuple[OnRows, Arr
 
 
 def _end(component: Any, step: Step) -> Array:
-    """Take the step. On symbols, calls such as ``np.zeros`` are made to give arrays for them."""
-    if step.x.dtype == object:
-        component = copy.copy(component)
-        own = getattr(component, "__dict__", {})
-        own |= {key: rebound(v) for key, v in own.items() if isinstance(v, FunctionType)}
-    end: Array = (rebound(component.step) if step.x.dtype == object else component.step)(step)
+    """Take the step, on symbols or on numbers."""
+    end: Array = (_step_for_symbols(component) if step.x.dtype == object else component.step)(step)
     if not isinstance(end, np.ndarray) or end.shape != step.x.shape or end is step.x:
         raise Untraceable(f"step does not return a new array of shape {step.x.shape}")
     return end
+
+
+def _step_for_symbols(component: Any) -> Callable[[Step], Any]:
+    """Return the method ``step``, in which calls such as ``np.zeros`` give arrays for symbols.
+
+    So they do in any function that the component holds. The component itself is left as it is.
+    """
+    own = getattr(component, "__dict__", {})
+    if functions := {key: rebound(f) for key, f in own.items() if isinstance(f, FunctionType)}:
+        component = object.__new__(type(component))
+        vars(component).update(own | functions)
+    return rebound(component.step)
 
 
 class _SymbolicEquations:
