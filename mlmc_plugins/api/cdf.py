@@ -106,9 +106,14 @@ def _monotone(results: list[Result]) -> list[Result]:
     estimates = [r.estimate for r in results if r.estimate is not None]
     if len(estimates) < len(results) or estimates == sorted(estimates):
         return results
-    from scipy.optimize import isotonic_regression
-
-    rising = isotonic_regression(estimates).x.tolist()
+    pools: list[tuple[float, int]] = []
+    for estimate in estimates:  # Pool adjacent violators, and give each pool its mean.
+        total, count = estimate, 1
+        while pools and pools[-1][0] / pools[-1][1] > total / count:
+            earlier_total, earlier_count = pools.pop()
+            total, count = total + earlier_total, count + earlier_count
+        pools.append((total, count))
+    rising = [total / count for total, count in pools for _ in range(count)]
     return [
         replace(r, estimate=p, interval=(min(r.interval[0], p), max(r.interval[1], p)))
         for r, p in zip(results, rising, strict=True)

@@ -6,6 +6,7 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any
@@ -68,7 +69,8 @@ class Dispatcher:
         """The number of workers, or None for one a core."""
         self._threads: Threads | None = None
         self._pool: Pool | None = None
-        self._starting: list[Future[None]] = []
+        self._has_started = threading.Event()
+        """This is set once a worker of the pool is ready."""
         self._can_be_sent = True
         self._pace = Pace()
         self._warnings: list[str] = []
@@ -110,7 +112,7 @@ class Dispatcher:
             self._start_pool(may_use_threads)
         if len(queue.tasks) == 1 or not self._pace.is_worth_sending(queue.steps):
             return None
-        if pool is not None and any(future.done() for future in self._starting):
+        if pool is not None and self._has_started.is_set():
             return pool
         if may_use_threads and self._threads is None and self._size > 1:
             self._threads = Threads(self._size)
@@ -138,8 +140,10 @@ class Dispatcher:
             self._warnings.append(f"using one core, as {error}")
             return
         self._pool = Pool.acquire(self._size)
-        with _losses_explained():
-            self._starting = [self._pool.submit(warm_up, packed) for _ in range(self._size)]
+        self._has_started = has_started = threading.Event()
+        with _losses_explained(), stops_deferred():
+            for _ in range(self._size):
+                self._pool.submit(warm_up, packed).add_done_callback(lambda _: has_started.set())
 
     @functools.cached_property
     def _packed(self) -> bytes:
@@ -209,7 +213,7 @@ def _finishes(future: Future[Outcome], within: float) -> bool:
     """
     with stops_deferred():  # An interrupt within ``wait`` could leave the future's lock held.
         concurrent.futures.wait([future], within)
-    return future.done()
+        return future.done()
 
 
 @contextlib.contextmanager

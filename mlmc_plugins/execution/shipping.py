@@ -1,11 +1,8 @@
 """Send a job to another process, and perform its tasks there."""
 
-import ctypes
 import functools
 import io
-import os
 import pickle
-import platform
 import sys
 import sysconfig
 import threading
@@ -22,12 +19,6 @@ from mlmc_plugins.sampling.choice import sampler_for
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.sampler import REVISION, Sampler
 from mlmc_plugins.version import __version__
-
-# These are the numbers of two options of mallopt, from glibc's malloc.h.
-_M_TRIM_THRESHOLD = -1
-_M_MMAP_THRESHOLD = -3
-_LARGEST_KEPT_BYTES = 2**24
-"""A worker keeps the memory of a freed array of up to this size, for the next batch to use."""
 
 _registry_lock = threading.Lock()
 """Cloudpickle has one list of the modules that travel by value, for all threads."""
@@ -71,7 +62,6 @@ def _unpack(packed: bytes) -> Sampler:
                 f"a worker has {name} {here} and the client has {sender[name]}; "
                 "use the same version on both"
             )
-    _keep_freed_memory()
     try:
         return sampler_for(pickle.loads(job))
     except Exception as error:
@@ -88,18 +78,6 @@ def _versions() -> dict[str, str]:
         "mlmc-plugins": __version__,
         "the sampler's revision": str(REVISION),
     }
-
-
-def _keep_freed_memory() -> None:
-    """Undo a setting of Dask's that makes a step three times slower.
-
-    Dask has glibc hand every freed array back to the system at once. This restores the thresholds
-    that glibc would have come to by itself.
-    """
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ and platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_MMAP_THRESHOLD, _LARGEST_KEPT_BYTES)
-        mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_KEPT_BYTES)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]

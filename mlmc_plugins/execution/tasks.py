@@ -9,6 +9,7 @@ import math
 import time
 from dataclasses import dataclass, replace
 
+from mlmc_plugins.execution.memory import keep_freed_memory
 from mlmc_plugins.ledger import Ledger, Outcome, Request, Stats
 from mlmc_plugins.sampling.sampler import Sampler
 
@@ -89,6 +90,7 @@ def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
 
 def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> Outcome:
     """Take a task's samples, in batches, within a budget of seconds and of path-steps."""
+    keep_freed_memory()
     deadline, cost, merged = time.monotonic() + seconds, 0, None
     if task.request.kind == "search":
         return sampler.sample(task.request, deadline, allowance)

@@ -5,7 +5,6 @@ calls Python. Unlike processes, they start at once and need no copy of the job.
 """
 
 import threading
-import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -21,7 +20,8 @@ class Threads(Workers):
     def __init__(self, count: int) -> None:
         self.count = count
         self._executor = ThreadPoolExecutor(count, thread_name_prefix="mlmc-worker")
-        self._abandoned = weakref.WeakKeyDictionary[Future[Any], threading.Event]()
+        self._abandoned = dict[Future[Any], threading.Event]()
+        """Each unfinished task has an event, by which it can be told to give up."""
 
     def submit(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
         abandoned = threading.Event()
@@ -32,14 +32,15 @@ class Threads(Workers):
 
         with stops_deferred():  # Any submit may start a thread, which must take no signals.
             future = self._executor.submit(work)
-            self._abandoned[future] = abandoned
+            unfinished = {f: event for f, event in self._abandoned.items() if not f.done()}
+            self._abandoned = unfinished | {future: abandoned}
         return future
 
     def cancel(self, futures: Iterable[Future[Any]]) -> None:
         """A task that has begun ends within milliseconds, when it next looks at its budget."""
         for future in futures:
-            future.cancel()
-            self._abandoned[future].set()
+            if not future.cancel() and future in self._abandoned:
+                self._abandoned[future].set()
 
     def close(self) -> None:
         """Give up every task, and let the threads end."""
