@@ -16,6 +16,7 @@ from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_property, parse_score
 from mlmc_plugins.api.options import Settings
 from mlmc_plugins.api.slowness import why_steps_are_short
+from mlmc_plugins.api.tunings import tuning_of
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.drivers.driver import Planner
 from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
@@ -226,12 +227,16 @@ class Session:
             return self.sampler(quantity, stepper, uniform)
 
         def tune(job: Job) -> Job:
-            tuner = Tuner(replace(job, difference=None), budget)
-            chosen, tuning = (
-                tuner.choose(self._stepper_candidates())
-                if stepper is None
-                else (stepper, tuner.tune(stepper))
-            )
+            plain = replace(job, difference=None)
+            candidates = self._stepper_candidates() if stepper is None else [stepper]
+
+            def by_pilots() -> tuple[Selected, Tuning]:
+                tuner = Tuner(plain, budget)
+                return (
+                    tuner.choose(candidates) if stepper is None else (stepper, tuner.tune(stepper))
+                )
+
+            chosen, tuning = tuning_of(plain, candidates, budget, by_pilots)
             return replace(job, stepper=chosen, tuning=tuning)
 
         with stopping_at(budget.deadline):

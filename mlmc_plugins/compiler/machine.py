@@ -23,8 +23,8 @@ from mlmc_plugins.compiler.pruning import pruned
 from mlmc_plugins.compiler.speculation import with_quick_version
 from mlmc_plugins.compiler.statements import Layout, Translation, waits_for_python
 
-_VALUES_IN_A_BATCH = 2**19
-"""A program that calls Python runs on as many lanes as fit in 4 MB, which the cache can hold."""
+_VALUES_IN_A_BATCH = 2**20
+"""A program that calls Python runs on as many lanes as fit in 8 MB, which the cache can hold."""
 _MOST_LANES = 2**14
 """With this many lanes, Python's overhead for each call is already hidden."""
 _FEWEST_LANES = 256
@@ -65,6 +65,8 @@ class Machine:
             resumes = {number: site.resume for number, site in sites if site.resume}
             codes.append(scheduler.PassCode(each.phase, function, resumes, inputs, outputs))
         self.homes = {x: home for x, home in program.homes.items() if home[0] in layout.tables}
+        self.waiting_sites = [i for i, site in enumerate(layout.sites, 1) if site.resume]
+        """The numbers of the sites from which lanes go on."""
         self.height = len(rows) | 1
         """The rows of each vector. With an odd number, vectors do not compete for cache lines."""
         self.kept_rows = max(code.function.rows for code in codes)
@@ -199,16 +201,17 @@ class Run:
 
     def _serve(self) -> None:
         """Call each site's function for the lanes that wait there, and let them go on."""
-        exchange, states = self._exchange[:, :-WIDTH], set(self._states.tolist())
-        for number, site in enumerate(self._machine.layout.sites, 1):
-            if site.resume is None or -number not in states:
+        exchange, count = self._exchange, len(self._states) * WIDTH
+        for number in self._machine.waiting_sites:
+            if not (lanes := (exchange[0, :count] == number).nonzero()[0]).size:
                 continue
-            waiting, arguments = exchange[0] == number, exchange[1 : 1 + site.arguments]
-            lanes = slice(None) if waiting.all() else np.flatnonzero(waiting)
+            site = self._machine.layout.sites[number - 1]
+            arguments, is_all = exchange[1 : 1 + site.arguments], len(lanes) == count
+            # The indices are in range, and "clip" spares NumPy from checking that.
             results = site.function(
-                arguments.copy() if isinstance(lanes, slice) else arguments.take(lanes, axis=1)
+                arguments[:, :count].copy() if is_all else arguments.take(lanes, 1, mode="clip")
             )
             for row in range(site.results):
-                exchange[1 + row][lanes] = results[row]
+                exchange[1 + row][slice(count) if is_all else lanes] = results[row]
         exchange[0] = 0
         np.abs(self._states, out=self._states)

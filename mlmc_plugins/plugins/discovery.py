@@ -61,14 +61,22 @@ def _state_of_packages() -> Iterator[Hashable]:
     """Yield values that change if a package is installed or removed, or its entry points change."""
     for entry in sys.path:
         folder = os.path.abspath(entry)
-        try:
-            names = os.listdir(folder)
-        except OSError:  # It may be a zip file.
-            yield folder, _stamp(folder)
-            continue
-        for name in names:
-            if name.lower().endswith(("dist-info", "egg-info")):
-                yield folder, name, _stamp(f"{folder}/{name}/entry_points.txt")
+        for file in _entry_point_files(folder, _stamp(folder)):
+            yield file, _stamp(file)
+
+
+@functools.lru_cache(maxsize=64)
+def _entry_point_files(folder: str, stamp: Hashable) -> list[str]:
+    """List where the packages in a folder would have their entry points.
+
+    As in ``importlib``, the folder is listed again only when its ``stamp`` changes.
+    """
+    try:
+        names = os.listdir(folder)
+    except OSError:  # It may be a zip file.
+        return [folder]
+    records = (name for name in names if name.lower().endswith(("dist-info", "egg-info")))
+    return [os.path.join(folder, name, "entry_points.txt") for name in records]
 
 
 def _stamp(path: str) -> Hashable:

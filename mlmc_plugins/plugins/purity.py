@@ -70,6 +70,8 @@ def _parts(item: object, names: set[str]) -> list[object] | None:
     package = _package_of(item if is_named else type(item))
     if package == "builtins" and (not is_named or item in _IMPURE_BUILTINS):
         return None  # A list, a dictionary or a set could keep a record of the calls.
+    if item is KeyboardInterrupt or item is SystemExit:
+        return None
     if package in _PURE_PACKAGES:
         return []
     if package in sys.stdlib_module_names or isinstance(item, BuiltinFunctionType):

@@ -50,5 +50,18 @@ def test_the_same_name_in_another_folder_is_another_model(tmp_path, monkeypatch)
         assert end_of("model.toml") == speed
 
 
+def test_a_question_that_is_asked_again_gets_the_same_result_with_no_pilot(monkeypatch):
+    def essence(model, text):
+        result = check(model, text, eps=0.05, seed=1)
+        return result.estimate, result.cost, result.levels
+
+    model = load("ou")
+    texts = "P=? [ final(x, 1) > 0 ]", "P=? [ 100 * final(x, 1) > 1 ]", "E=? [ final(x, 1) ]"
+    first = [essence(model, text) for text in texts]
+    assert first == [essence(load("ou"), text) for text in texts]
+    monkeypatch.delattr("mlmc_plugins.api.session.Tuner")
+    assert first == [essence(model, text) for text in texts]
+
+
 def test_a_model_that_the_user_holds_is_not_shared():
     assert load("ou") is not load("ou")
