@@ -125,6 +125,8 @@ class Session:
         self.difference: Difference | None = None
         """``sensitivity`` sets this, so that each sample is a difference quotient in a
         parameter."""
+        self.has_variants = False
+        """A study sets this, so that its paths at nearby values of a parameter stay close."""
 
     def but(self, parameters: Mapping[str, float] | None = None, **settings: Any) -> "Session":
         """Return a copy with other values of some parameters, or with other settings."""
@@ -205,6 +207,7 @@ class Session:
                 self.seed,
                 self._score,
                 self.difference,
+                self.has_variants,
             )
         )
 

@@ -24,7 +24,7 @@ _FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023
 _SMALLEST_NORMAL = 2.0**-1022
 """These three describe an IEEE 754 double."""
-_BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
+BITS_OF_ROOT_HALF = 0x3FE6A09E667F3BCD
 """The bits of the double √½."""
 _EXP_LIMIT = 800.0
 """exp overflows above this, and is 0 below its negative."""
@@ -98,8 +98,8 @@ def log(x: Value) -> Value:
     """Return k log 2 + 2 artanh((m − 1) / (m + 1)), where x = 2ᵏ m and √½ ≤ m < √2."""
     subnormal = x.compare("olt", _SMALLEST_NORMAL)
     scaled = subnormal.choose(x * 2.0**_FRACTION_BITS, x)
-    bits = scaled.cast("bitcast", WORD) + ((_EXPONENT_BIAS << _FRACTION_BITS) - _BITS_OF_ROOT_HALF)
-    m = ((bits & (2**_FRACTION_BITS - 1)) + _BITS_OF_ROOT_HALF).cast("bitcast", REAL)
+    bits = scaled.cast("bitcast", WORD) + ((_EXPONENT_BIAS << _FRACTION_BITS) - BITS_OF_ROOT_HALF)
+    m = ((bits & (2**_FRACTION_BITS - 1)) + BITS_OF_ROOT_HALF).cast("bitcast", REAL)
     rounder = x.owner.like(x, ROUNDER).cast("bitcast", WORD)
     k = ((bits >> _FRACTION_BITS) + rounder).cast("bitcast", REAL) - (ROUNDER + _EXPONENT_BIAS)
     k = subnormal.choose(k - _FRACTION_BITS, k)

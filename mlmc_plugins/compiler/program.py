@@ -223,6 +223,10 @@ class Program:
         """End the whole run, with the exception that the function returns."""
         self._open[-1].append(Call(function, (*map(_expression, arguments),), (), returns=False))
 
+    def extend(self, statements: Iterable[Statement]) -> None:
+        """Add statements that were written earlier, by ``filling`` a list."""
+        self._open[-1].extend(statements)
+
     def reserve(self) -> list[Statement]:
         """Return a place for statements that will be written later, by ``filling``."""
         self._open[-1].append(block := Block(ONE))

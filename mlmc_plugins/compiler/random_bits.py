@@ -8,7 +8,7 @@ about 1e-7, far below any sampling error.
 import math
 from collections.abc import Callable, Mapping
 
-from mlmc_plugins.compiler.elementary import ROUNDER, polynomial
+from mlmc_plugins.compiler.elementary import BITS_OF_ROOT_HALF, ROUNDER, polynomial
 from mlmc_plugins.compiler.ir import HALF, REAL, SINGLE, WORD, Value
 
 LARGEST_EXPONENTIAL = 32 * math.log(2)
@@ -46,6 +46,17 @@ def exponential(key: Value) -> Value:
     return _minus_log(key, key.owner.literal(SINGLE, 0.5)).cast("fpext", REAL)
 
 
+def precise_exponential(key: Value) -> Value:
+    """Return −log u for the key's ``uniform`` u. It stays good to 1e-7 of itself as u nears 1.
+
+    That is because u = 2ᵏ m is split, and 1 is taken from m, in double precision.
+    """
+    bits = uniform(key).cast("bitcast", WORD) + (_BITS_OF_ONE - BITS_OF_ROOT_HALF)
+    m = ((bits & (2**52 - 1)) + BITS_OF_ROOT_HALF).cast("bitcast", REAL)
+    k = ((bits >> 52).cast("trunc", HALF) - (_BITS_OF_ONE >> 52)).cast("sitofp", SINGLE)
+    return _minus_log_of_parts(k, (m - 1).cast("fptrunc", SINGLE)).cast("fpext", REAL)
+
+
 def first_normal(key: Value) -> Value:
     return _box_muller(key)[0].cast("fpext", REAL)
 
@@ -67,7 +78,12 @@ def _minus_log(key: Value, fraction: Value) -> Value:
     m = (bits & (2**_SINGLE_FRACTION_BITS - 1)) + _SINGLE_BITS_OF_ROOT_HALF
     m = m.cast("bitcast", SINGLE)
     k = ((bits >> _SINGLE_FRACTION_BITS) - _SINGLE_EXPONENT_BIAS).cast("sitofp", SINGLE)
-    s = (m - 1) / (m + 1)
+    return _minus_log_of_parts(k, m - 1)
+
+
+def _minus_log_of_parts(k: Value, f: Value) -> Value:
+    """Return −log(2ᵏ (1 + f)), where 1 + f is between √½ and √2."""
+    s = f / (f + 2)
     return k.intrinsic("fma", -math.log(2), s * polynomial(s * s, [-2 / n for n in (1, 3, 5, 7)]))
 
 
@@ -90,5 +106,5 @@ def _box_muller(key: Value) -> tuple[Value, Value]:
 
 OPERATIONS: Mapping[str, Callable[..., Value]] = {
     function.__name__: function
-    for function in (subkey, uniform, exponential, first_normal, second_normal)
+    for function in (subkey, uniform, exponential, precise_exponential, first_normal, second_normal)
 }

@@ -147,6 +147,8 @@ class PathProgram:
         self.path = path = Path(dynamics)
         self.program = program = path.program
         self.quantity = quantity
+        self.is_exact = scheme.exact
+        """Whether a step of any length makes no error, so that nearly all end at an event."""
         self._observer = observer
         self.inputs = inputs = scheme.inputs(path)
         self.watched = watched = watched_surfaces_of(dynamics, quantity)
@@ -162,8 +164,8 @@ class PathProgram:
         setting = Setting(path, scheme, watched, self._crossing.discontinuities)
         self._step_size = StepSizeController(setting, self._brownian)
         self._reflection = Reflection(path, self._crossing)
-        tabulation = Tabulation(path, inputs, watched.rates)
-        self._jumps = Jumps(path, inputs, tabulation, scheme.first_order_events)
+        tabulation = Tabulation(path, inputs, scheme, watched.rates)
+        self._jumps = Jumps(path, inputs, tabulation, scheme)
         self._may_cut = self._crossing.searches or bool(self._jumps.rates)
         self.transitions = Transitions(path, inputs, tabulation, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
@@ -320,7 +322,7 @@ class PathProgram:
         event = program.let(
             fold("or", holds, ZERO) | (crossing.met >= 0 if crossing.searches else ZERO)
         )
-        with program.when(event, rare=True):
+        with program.when(event, rare=not self.is_exact):
             self._reflection.land(substep)
             self._arrival.record(substep)
         for functional in self.functionals:
@@ -369,7 +371,7 @@ class PathProgram:
         """Within one instant, let the monitors look and fire a transition, until none is due."""
         program, transitions, arrival = self.program, self.transitions, self._arrival
         again = program.local("again", 1)
-        with program.repeat_while(again):
+        with program.repeat_while(again) if self.watched.conditions else nullcontext():
             before = [[*map(program.let, functional.values)] for functional in self.functionals]
             transitions.refuse_undefined()
             self._crossing.look()
@@ -404,9 +406,7 @@ class PathProgram:
             for functional, value in zip(self.functionals, before, strict=True):
                 functional.jump(value, fires)
             self._forget_arrival()
-            program.assign(
-                {again: fires & ~self.inputs.gives_up if self.watched.conditions else ZERO}
-            )
+            program.assign({again: fires & ~self.inputs.gives_up})
 
     def _go_on_or_end(self, on_end: Callable[[], None]) -> None:
         program, finished = self.program, self.quantity.finished

@@ -8,7 +8,7 @@ puts those parts together into the passes of a program. ``WholePaths`` is the or
 from collections.abc import Sequence
 from typing import Protocol
 
-from hybrid_models.expressions.expr import Expr, select
+from hybrid_models.expressions.expr import Expr, apply, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.paths.program import (
     AT_EVENT,
@@ -46,24 +46,56 @@ class WholePaths:
 
     def write_passes(self) -> None:
         path_program, program = self._path_program, self._path_program.program
+        if path_program.is_exact:
+            self._write_a_single_pass()
+            return
         write_starting_passes(path_program)
         with program.in_phase(AT_EVENT):
             path_program.handle_event(on_end=lambda: store_outputs(path_program))
         with program.in_phase(MOVING):
             path_program.take_substep()
 
+    def _write_a_single_pass(self) -> None:
+        """Paths that go from event to event stay in step, so packing them would gain nothing.
+
+        The path's phase is then a variable of its own, and the lane is in one phase until it is out
+        of work.
+        """
+        path_program, program = self._path_program, self._path_program.program
+        path_program.phase = phase = program.variable("path's phase")
+        with program.in_phase(IDLE):
+            with program.when(apply("eq", phase, IDLE)):
+                _claim_a_path(path_program)
+                with program.when(apply("eq", phase, _CLAIMED_A_PATH)):
+                    _begin_the_path(path_program)
+                program.assign(
+                    {program.phase: select(apply("eq", phase, OUT_OF_WORK), phase, IDLE)}
+                )
+            with program.when(apply("eq", phase, AT_EVENT)):
+                path_program.handle_event(on_end=lambda: store_outputs(path_program))
+            with program.when(apply("eq", phase, MOVING)):
+                path_program.take_substep()
+
 
 def write_starting_passes(path_program: PathProgram) -> None:
     """Write the passes in which an idle lane begins the batch's next path, if there is one."""
+    with path_program.program.in_phase(IDLE):
+        _claim_a_path(path_program)
+    with path_program.program.in_phase(_CLAIMED_A_PATH):
+        _begin_the_path(path_program)
+
+
+def _claim_a_path(path_program: PathProgram) -> None:
     program, number = path_program.program, path_program.path.number
-    with program.in_phase(IDLE):
-        program.assign({number: program.claim(CLAIMED)})
-        there_is_work = number < program.read(BATCH, BATCH_SIZE)
-        program.assign({program.phase: select(there_is_work, _CLAIMED_A_PATH, OUT_OF_WORK)})
-    with program.in_phase(_CLAIMED_A_PATH):
-        path_program.derive_key()
-        path_program.begin()
-        program.assign({program.phase: AT_EVENT})
+    program.assign({number: program.claim(CLAIMED)})
+    there_is_work = number < program.read(BATCH, BATCH_SIZE)
+    program.assign({path_program.phase: select(there_is_work, _CLAIMED_A_PATH, OUT_OF_WORK)})
+
+
+def _begin_the_path(path_program: PathProgram) -> None:
+    path_program.derive_key()
+    path_program.begin()
+    path_program.program.assign({path_program.phase: AT_EVENT})
 
 
 def store_outputs(path_program: PathProgram) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid_models.expressions.expr import Array, Expr, apply, const, node, select
+from hybrid_models.expressions.expr import Array, Expr, const, node, select
 
 
 class Purpose(enum.IntEnum):
@@ -83,8 +83,8 @@ class Key:
         return node("exponential", [self.bits])
 
     def precise_exponential(self) -> Expr:
-        """Return a standard exponential draw in double precision, as a small hazard needs."""
-        return -apply("log", self.uniform())
+        """Return a standard exponential draw that has seven good digits, however small it is."""
+        return node("precise_exponential", [self.bits])
 
     @staticmethod
     def either(condition: Expr, then: Key, otherwise: Key) -> Key:

@@ -78,6 +78,7 @@ class _Tilt(NamedTuple):
 
 class TiltedInputs(RandomInputs):
     may_use_arrays = False
+    steers_hazards = True
 
     def __init__(self, path: Path, plan: Tilted) -> None:
         super().__init__(path)

@@ -57,6 +57,8 @@ class Job:
     """The user's importance function, for a rare event."""
     difference: Difference | None = None
     """The difference quotient, if the job is to estimate a derivative."""
+    has_variants: bool = False
+    """Whether other jobs use the same seed at other values of a parameter."""
 
     @property
     def plan(self) -> Plan | None:
@@ -77,7 +79,7 @@ class Job:
         """What the job's path program is compiled from."""
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
-        scheme = replace(scheme, features=tuning.features)
+        scheme = replace(scheme, features=tuning.features, has_variants=self.has_variants)
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
             scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
         return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.breakpoints[-1])

@@ -40,6 +40,8 @@ of a function."""
 class ProbingInputs(RandomInputs):
     """Its outputs are the way in which the path ended, and then its distances to the routes."""
 
+    steers_hazards = True
+
     def __init__(self, path: Path, routes: Sequence[Route]) -> None:
         super().__init__(path)
         program = path.program

@@ -54,6 +54,8 @@ class RandomInputs:
 
     may_use_arrays = True
     """Whether a path may keep its state in arrays. One that is cloned must keep it in variables."""
+    steers_hazards = False
+    """Whether it may change the hazards, so that each transition needs one of its own."""
 
     def __init__(self, path: Path) -> None:
         self.path = path

@@ -7,9 +7,11 @@ Each transition draws a standard exponential amount E of *hazard*, and fires at 
 where λ is its rate. The amount is keyed by how often the transition has fired. So fine and coarse
 paths draw the same amounts, and their jump times converge together.
 
-A few hazards are variables, which every substep spends. Many are kept in a ``jump_queue``.
+A few hazards are variables, which every substep spends. Many are kept in a ``jump_queue``. A path
+that is coupled to no other does without most of them, by the ``direct_method``.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
 
@@ -31,10 +33,12 @@ from mlmc_plugins.equations.boundaries import INFINITY, walls_of
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.randomness.keys import Key, Purpose
 from mlmc_plugins.simulation.cubic import Cubic
+from mlmc_plugins.simulation.direct_method import DirectMethod
 from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.jump_queue import LEAST_HAZARD, JumpQueue
 from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tabulation import Tabulation
 
@@ -70,7 +74,7 @@ class Jumps:
     """Keeps the hazard that each spontaneous transition has left, and finds the next to fire."""
 
     def __init__(
-        self, path: Path, inputs: RandomInputs, tabulation: Tabulation, first_order: bool
+        self, path: Path, inputs: RandomInputs, tabulation: Tabulation, scheme: Scheme
     ) -> None:
         self._inputs = inputs
         self._path, new = path, path.program.variable
@@ -78,12 +82,17 @@ class Jumps:
         queued = tabulation.rates.members
         self._queue = JumpQueue(path.program, tabulation) if queued else None
         others = {i: rate for i, rate in self.rates.items() if i not in queued}
-        self._steady = {
-            i: rate for i, rate in others.items() if first_order or not path.dynamics.moves(rate)
-        }
+        first_order, moves = scheme.first_order_events, path.dynamics.moves
+        self._steady = {i: rate for i, rate in others.items() if first_order or not moves(rate)}
         """The rates that keep their value through a substep, or are taken to."""
         self._varying = {i: rate for i, rate in others.items() if i not in self._steady}
-        self._hazards = {i: new("hazard") for i in others}
+        shared = self._steady if tabulation.is_uncoupled else {}
+        # The first of the transitions that share a hazard lends it its keys.
+        key = functools.partial(key_of_firing, path, Purpose.HAZARD, const(min(shared, default=0)))
+        self._direct = DirectMethod(path.program, shared, key) if shared else None
+        self._hazards = {i: new("hazard") for i in others if i not in shared}
+        self.needs_firings = len(shared) < len(self.rates)
+        """Whether any hazard is keyed by how often its transition has fired."""
         inputs.each_hazard = self._each_hazard
         self._next, self._wait = new("next jump"), new("wait")
         self._searched = new("jumps searched")
@@ -91,8 +100,15 @@ class Jumps:
         """The number of the transition whose hazard the last substep used up."""
         self.variables = [*self._hazards.values(), self._next, self._wait, self._searched]
 
+    @property
+    def _own_steady(self) -> list[tuple[int, Expr]]:
+        """The steady rates whose hazards are variables of their own."""
+        return [(i, rate) for i, rate in self._steady.items() if i in self._hazards]
+
     def start(self) -> None:
         self._path.program.assign({h: self._draw(const(i)) for i, h in self._hazards.items()})
+        if self._direct:
+            self._direct.start()
         if self._queue:
             self._queue.start(self._draw)
 
@@ -114,6 +130,8 @@ class Jumps:
             new = program.let(self._draw(transition, firings))
             hazards = self._hazards.items()
             program.assign({h: select(apply("eq", transition, i), new, h) for i, h in hazards})
+            if self._direct:
+                self._direct.renew()
             if self._queue:
                 self._queue.renew(transition, new)
         if self._queue:
@@ -133,7 +151,9 @@ class Jumps:
         if not self.rates:
             return
         self._refuse_improper({const(i): r for i, r in self._steady.items()}, self._varying)
-        waits = {const(i): self._hazards[i] / abs(rate) for i, rate in self._steady.items()}
+        waits = {const(i): self._hazards[i] / abs(rate) for i, rate in self._own_steady}
+        if self._direct:
+            waits.update([self._direct.first()])
         if self._queue:
             self._queue.update(lambda i, rate: self._refuse_improper({i: rate}, {}))
             waits.update([self._queue.first()])
@@ -158,9 +178,11 @@ class Jumps:
 
     def spend(self, substep: Substep, mirrored: Mapping[Expr, Expr]) -> None:
         """Take the substep's integral of each rate from its hazard, and set ``due``."""
-        left = {i: self._hazards[i] - rate * substep.dt for i, rate in self._steady.items()}
+        left = {i: self._hazards[i] - rate * substep.dt for i, rate in self._own_steady}
         left |= {i: self._course(i, substep, mirrored).end for i in self._varying}
         changes = {self._hazards[i]: apply("max", LEAST_HAZARD, e) for i, e in left.items()}
+        if self._direct:
+            self._direct.advance(substep.dt)
         if self._queue:
             self._queue.advance(substep.dt)
         if self.rates:  # Another event may have come first.
@@ -216,19 +238,18 @@ class Jumps:
         return {k: select(abs(tilt) < INFINITY, tilt, 0) for k, tilt in tilts.items()}
 
     def _refuse_improper(self, steady: Mapping[Expr, Expr], varying: Mapping[int, Expr]) -> None:
-        """End the run if a rate is negative or NaN, or if a steady rate is infinite.
-
-        λ - |λ| is 0 for a proper steady rate, and negative or NaN for any other. So one comparison
-        of the sum tests them all.
-        """
-        rates = {**steady, **{const(i): rate for i, rate in varying.items()}}
-        signs = {i: rate - abs(rate) if i in steady else rate for i, rate in rates.items()}
-        tests = [total(signs[i] for i in steady), *varying.values()]
+        """End the run if a rate is negative or NaN, or if a steady rate is infinite."""
+        proper = {i: (rate >= 0) & (rate < INFINITY) for i, rate in steady.items()}
+        proper |= {const(i): rate >= 0 for i, rate in varying.items()}
+        rates = dict(zip(proper, [*steady.values(), *varying.values()], strict=True))
+        # Two comparisons serve all the steady rates, since a NaN or an infinity spoils their sum.
+        least = functools.reduce(lambda a, b: select(b < a, b, a), steady.values(), ZERO)
+        tests = [least >= 0, total(steady.values()) < INFINITY, *(r >= 0 for r in varying.values())]
         labels = [transition.label for transition in self._path.dynamics.model.transitions]
-        with self._path.program.when(fold("or", (~(test >= 0) for test in tests), ZERO)):
+        with self._path.program.when(~fold("and", tests, ONE)):
             culprit, value = NONE, ZERO
-            for i, sign in signs.items():
-                culprit, value = select(sign >= 0, culprit, i), select(sign >= 0, value, rates[i])
+            for i, is_proper in proper.items():
+                culprit, value = select(is_proper, culprit, i), select(is_proper, value, rates[i])
 
             def explain(state: str, i: float, rate: float) -> str:
                 return f"{labels[int(i)]} has the rate {rate:.6g}, at {state}"

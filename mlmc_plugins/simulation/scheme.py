@@ -29,6 +29,8 @@ class Scheme:
     """This makes the supplier of the path's random numbers. It must be hashable."""
     features: tuple[Feature, ...] = ()
     """The narrow features of uncompiled Python functions, which the steps must resolve."""
+    has_variants: bool = False
+    """Whether the same keys are used at other values of a parameter, whose paths should be near."""
 
     @property
     def weak_order(self) -> float:

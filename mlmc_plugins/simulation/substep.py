@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, Substitution, apply, select, total
 from hybrid_models.expressions.rounding import carried
-from mlmc_plugins.compiler.program import Operand
+from mlmc_plugins.compiler.program import Operand, Statement
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.randomness import increments
 from mlmc_plugins.randomness.brownian import BrownianPath, bridge_point
@@ -59,6 +59,8 @@ class Substep:
         """The length of the next trial."""
         self.stands = local("trial stands", 1)
         """The condition that no search has asked to shorten the present trial."""
+        self._requests = 0
+        """The number of places in the program so far that may shorten a trial."""
         self.cuts = local("cuts", 0)
         self.middle_unused = local("middle unused", brownian.has_middle)
         """Whether W is known at the interval's middle, and is still a free point of the bridge.
@@ -101,6 +103,7 @@ class Substep:
         weight on the new end.
         """
         assert self._may_be_cut, "a crossing rule that shortens a trial must set searches = True"
+        self._requests += 1
         changes: dict[Expr, Operand] = {self.wanted: dt, self.stands: dt >= self.dt}
         if pin is not None:
             changes |= {self._pin.direction[k]: n for k, n in pin.direction.items()}
@@ -115,11 +118,16 @@ class Substep:
             yield
             return
         program = self._path.program
-        again = program.local("again", 1)
-        with program.repeat_while(again, usually_once=True):
+        again, requests, trial = program.local("again", 1), self._requests, list[Statement]()
+        with program.filling(trial):
             with program.when(~self.stands):
                 self._cut()
             yield
+        if self._requests == requests:  # Nothing in the body ever asks for a cut.
+            program.extend(trial)
+            return
+        with program.repeat_while(again, usually_once=True):
+            program.extend(trial)
             program.assign({again: ~self.stands})
 
     def set_end(self, values: Mapping[Expr, Expr]) -> None:

@@ -16,6 +16,7 @@ from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.simulation.effects import Effect, effect_of, switches_of_guard
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.shapes import Parts, Shape, ShapeTable, constant_nodes, shapes_of
 
 
@@ -24,15 +25,21 @@ class Tabulation:
 
     fewest_effects = 48
     """Effects are tabulated if at least this many have a shape that others share."""
-    cost_of_the_queue = 40.0
-    cost_of_an_update = 15.0
+    cost_of_the_queue = 30.0
+    cost_of_an_update = 13.0
     """These are the costs of finding the next jump in a ``JumpQueue`` and of updating one rate
     there. The unit is what one rate that is written out adds to each event."""
+    cost_by_the_direct_method = 0.4
+    """Such a rate costs this much if it has no hazard of its own."""
 
-    def __init__(self, path: Path, inputs: RandomInputs, rates: Sequence[Expr]) -> None:
+    def __init__(
+        self, path: Path, inputs: RandomInputs, scheme: Scheme, rates: Sequence[Expr]
+    ) -> None:
         """``rates`` are those of the spontaneous transitions, in their order."""
         self._path, dynamics, model = path, path.dynamics, path.dynamics.model
         self._parameters = shared_parameters(model)
+        self.is_uncoupled = scheme.exact and not (scheme.has_variants or inputs.steers_hazards)
+        """Whether the rates that are written out may share a hazard, by the ``direct_method``."""
         self.prepared: dict[int, Effect] = {
             i: effect_of(dynamics, transition, {})
             for i, transition in enumerate(model.transitions)
@@ -96,10 +103,11 @@ class Tabulation:
         causes = _causes_of_change(model, steady)
         shares = {j: len(causes[j]) / len(model.transitions) for j in steady}
         costs = {j: self.cost_of_an_update * share for j, share in shares.items()}
-        shapes = self._shapes({j: [[steady[j]]] for j in steady if costs[j] < 1})
+        saving = self.cost_by_the_direct_method if self.is_uncoupled else 1.0
+        shapes = self._shapes({j: [[steady[j]]] for j in steady if costs[j] < saving})
         members = sorted(j for shape in shapes for j in shape.constants)
         dependents: list[list[int]] = [[] for _ in model.transitions]
-        if self.cost_of_the_queue + sum(costs[j] for j in members) > len(members):
+        if self.cost_of_the_queue + sum(costs[j] for j in members) > saving * len(members):
             return [], dependents
         for j in members:
             for i in causes[j]:

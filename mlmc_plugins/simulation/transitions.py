@@ -54,8 +54,11 @@ _SAME_TIME_IN_SHORTEST_STEPS = 1000
 
 def is_random(transition: Transition) -> bool:
     """Return whether the transition draws anything: its time, a value or its target."""
-    draws = count_draws(transition.reset.values()) > 0
-    return draws or transition.rate is not None or len(transition.targets) > 1
+    return transition.rate is not None or _draws_its_effect(transition)
+
+
+def _draws_its_effect(transition: Transition) -> bool:
+    return count_draws(transition.reset.values()) > 0 or len(transition.targets) > 1
 
 
 def drawn_modes(model: Model) -> list[str]:
@@ -85,7 +88,7 @@ class Transitions:
         in_array = inputs.may_use_arrays and len(self._transitions) > _MOST_COUNTED_BY_SELECTS
         self._totals = NumberedVariables(program, self.totals, in_array)
         firings = [program.variable("firings") for _ in self._transitions]
-        are_needed = any(map(is_random, self._transitions))
+        are_needed = jumps.needs_firings or any(map(_draws_its_effect, self._transitions))
         self._firings = NumberedVariables(program, firings, in_array and are_needed)
         """The same for this path alone. They number its draws."""
         self.entries = {

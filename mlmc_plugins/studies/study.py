@@ -157,7 +157,7 @@ def study_of(session: Session, label: str) -> Iterator[Study]:
     Ctrl-C, SIGTERM or the time limit leaves the block quietly, so the caller keeps its results. A
     checkpoint serves only the same ``label``, and gains a ledger for each new run.
     """
-    checkpoint = None
+    checkpoint, session.has_variants = None, True
     if (path := session.options.get("checkpoint")) is not None:
         title = Subject(label, Fingerprint(fingerprints.of_texts([label]), None), {}, {})
         model, is_given = fingerprints.of_model(session.model), session.settings.seed is not None

@@ -105,3 +105,9 @@ def test_iterated_integrals_have_the_right_variance_given_the_increments():
     truths = 0.3 * (0.3 + 0.4**2 + 0.9**2) / 12, 0.3**3 / 12
     for square, truth in zip((area**2, (integral - 0.3 * 0.4 / 2) ** 2), truths, strict=True):
         assert square.mean() == pytest.approx(truth, abs=4 * square.std() / math.sqrt(n))
+
+
+def test_a_precise_exponential_has_seven_good_digits_however_small():
+    x, u = drawn([PATH.precise_exponential(), PATH.uniform()], N, 1)
+    assert x.min() < 1e-5
+    assert abs(x / -np.log(u) - 1).max() < 4 * np.finfo(np.float32).eps

@@ -14,10 +14,17 @@ from mlmc_plugins import SimulationError, check
 from mlmc_plugins.compiler.pruning import flattened
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import _compiled, compiled
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.inputs import GivenInputs
 from mlmc_plugins.simulation.tabulation import Tabulation
 
 SPECIES = 60
+
+
+@pytest.fixture(autouse=True)
+def early_queue(monkeypatch):
+    """Use the queue from about 70 rates on, which keeps these models quick to build."""
+    monkeypatch.setattr(Tabulation, "cost_by_the_direct_method", 1.0)
 
 
 def ring(*others, species=SPECIES, initial=None, **tables):
@@ -62,8 +69,8 @@ def statements_of(model, text):
 
 
 def assert_is_queued(model, text):
-    path_program = path_program_of(model, text)
-    tabulation = Tabulation(path_program.path, path_program.inputs, path_program.watched.rates)
+    own, scheme = path_program_of(model, text), sampler_of(model, text).job.recipe.scheme
+    tabulation = Tabulation(own.path, own.inputs, scheme, own.watched.rates)
     assert tabulation.effects.members
     assert tabulation.rates.members
 
@@ -73,6 +80,14 @@ def test_a_network_of_conversions_has_poisson_counts(k):
     text = "P=? [ final(X3 + X4, 2) >= 3 ]"
     assert_is_queued(ring(), text)
     assert_right(ring(), text, poisson.sf(2, ring_means(2, k)[3:5].sum()), parameters={"k": k})
+
+
+def test_queued_shared_and_own_hazards_run_side_by_side():
+    """X0 gets three more feeds: two with shapes of their own, and one that stops at t = 1."""
+    rates = ["2 * Y^2", "sqrt(Y)", "t < 1 ? 5 : 0"]
+    model = ring(*({"rate": rate, "reset": {"X0": "X0 + 1"}} for rate in rates), initial={"Y": 1})
+    means = (11 * ring_means(1.2) + 5 * (ring_means(1.2) - ring_means(0.2))) / 8
+    assert_right(model, "P=? [ final(X0 + X1, 1.2) >= 9 ]", poisson.sf(8, means[:2].sum()))
 
 
 def test_the_code_does_not_grow_with_the_network():
@@ -115,7 +130,7 @@ def test_tables_give_the_very_paths_that_written_out_transitions_do(monkeypatch)
         monkeypatch.setattr(Tabulation, "cost_of_the_queue", cost_of_the_queue)
         monkeypatch.setattr(Tabulation, "cost_of_an_update", 0)
         _compiled.cache_clear()
-        sampler = sampler_of(mixed_network(), text)
+        sampler = Sampler(replace(sampler_of(mixed_network(), text).job, has_variants=True))
         return sampler.paths.run(sampler.batch("lone", 0, 200), Budget())
 
     tabulated, written_out = run(0, 0), run(math.inf, math.inf)
