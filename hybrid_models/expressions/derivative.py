@@ -15,6 +15,7 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
+from hybrid_models.expressions.subroutines import written_out
 from hybrid_models.expressions.table import Table
 
 Key = TypeVar("Key", bound=Hashable)
@@ -39,7 +40,9 @@ class Slopes(Generic[Key]):
         found = self._found
         for n in walk([root], known=found):
             inner = [found[a] for a in n.args]
-            if n.op in CONDITIONS or n.op == "floor" or not any(inner):
+            if n.op == "result":
+                found[n] = self(written_out(n))
+            elif n.op in CONDITIONS or n.op in ("floor", "subroutine") or not any(inner):
                 found[n] = {}
             elif n.op == "add":
                 a, b = inner
@@ -76,9 +79,9 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
         case "add" | "sub" | "neg":
             return apply(n.op, *inner)
         case "mul":
-            return da * b + a * db
+            return a * db if da is ZERO else da * b if db is ZERO else da * b + a * db
         case "div":
-            return (da - n * db) / b
+            return (da if db is ZERO else da - n * db) / b
         case "pow" if b.op == "const" and b.value >= 1:
             return b * a ** (b - 1) * da
         case "pow":

@@ -24,6 +24,11 @@ def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list
                 values[n] = 0.0
             elif n.op == "allowance":
                 (values[n],) = evaluate([n.value], given)
+            elif n.op == "subroutine":
+                inputs = dict(zip(n.value.inputs, (values[a] for a in n.args), strict=True))
+                values[n] = evaluate(n.value.outputs, {**given, **inputs})
+            elif n.op == "result":
+                values[n] = values[n.args[0]][n.value]
             elif n.op == "table":
                 values[n] = n.value(values[n.args[0]])
             elif n.op == "external":

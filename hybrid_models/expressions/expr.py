@@ -19,6 +19,7 @@ Conditions are numbers too, 0 or 1. Nothing here recurses, so an expression may 
 ``external``                                   ``value`` is (an ``External``, output number).
 ``call``                                       In a property, the functional named ``value``.
 ``until``                                      In a property, an ``Until``.
+``subroutine result``                          See ``subroutines.py``.
 ``carried``                                    The error that the variable ``value`` carries.
 ``allowance``                                  The expression in ``value``: a tolerance.
 =============================================  ===============================================
@@ -29,12 +30,14 @@ expression's shape takes it for a constant. Only substitution and evaluation loo
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import hashlib
 import math
 import threading
 import weakref
-from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -184,6 +187,19 @@ class _Nodes:
 
 
 _find = _Nodes().find
+
+
+@contextlib.contextmanager
+def building_many_nodes() -> Iterator[None]:
+    """Pause the collection of cyclic garbage. Nodes form no cycles, and to scan them again and
+    again as they pile up would take as long as building them does."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def node(op: str, args: Sequence[Expr] = (), value: Hashable = None) -> Expr:
@@ -384,10 +400,14 @@ def operands_of(n: Expr) -> tuple[Expr, ...]:
 def walk_with_allowances(roots: Iterable[Expr]) -> list[Expr]:
     """Like ``walk``, but with the nodes within each allowance too, which come before it."""
     order: dict[Expr, None] = {}
-    for n in walk(roots):
-        if n.op == "allowance":
-            order |= dict.fromkeys(walk_with_allowances([n.value]))
-        order[n] = None
+
+    def visit(roots: Iterable[Expr]) -> None:
+        for n in walk(roots, known=order):
+            if n.op == "allowance":
+                visit([n.value])
+            order[n] = None
+
+    visit(roots)
     return list(order)
 
 
@@ -430,7 +450,7 @@ class Substitution:
 
 
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
-    return [*map(Substitution(replacements), roots)]
+    return [*map(Substitution(replacements), roots)] if replacements else list(roots)
 
 
 class Dependence:

@@ -9,7 +9,14 @@ from typing import Any, Literal
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import FUNCTIONS, Expr, name, names, substitute
+from hybrid_models.expressions.expr import (
+    FUNCTIONS,
+    Expr,
+    building_many_nodes,
+    name,
+    names,
+    substitute,
+)
 from hybrid_models.expressions.reader import expression_template
 from hybrid_models.expressions.scope import START, Scope
 from hybrid_models.expressions.spelling import check_name
@@ -102,6 +109,7 @@ class Blueprint:
     traces: dict[Hashable, Any] = field(default_factory=dict)
     """The expression that each Python function gave, which ``Formulas`` fills in."""
 
+    @building_many_nodes()
     def make(self, overrides: Mapping[str, object]) -> Model:
         """Read and check the tables, with these parameters overridden."""
         place, warnings = self.place, list[str]()

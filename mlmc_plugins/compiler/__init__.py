@@ -8,4 +8,7 @@ On the way down, ``pruning`` and ``liveness`` drop unused statements, and ``spec
 versions of passes. ``statements`` and ``lowering`` write each pass as LLVM text with the help of
 ``ir``. ``scheduler`` and ``packing`` add the code that runs the passes. ``native`` turns it all
 into machine code, which ``store`` caches.
+
+In a large program, ``taping`` picks the long stretches without branches. Each is recorded as a
+``tape``, is encoded by ``instructions``, and is run by the ``interpreter``.
 """

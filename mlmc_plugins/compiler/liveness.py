@@ -9,7 +9,7 @@ from collections.abc import Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
-from hybrid_models.expressions.expr import Expr, walk
+from hybrid_models.expressions.expr import Expr, walk_with_allowances
 from mlmc_plugins.compiler.lowering import instructions_for
 from mlmc_plugins.compiler.program import Assign, Block, Let, Pass, Read, Statement
 from mlmc_plugins.compiler.pruning import assigned_in, expressions_of, flattened
@@ -32,9 +32,7 @@ class Summaries:
     def of(self, statement: Statement) -> Summary:
         roots = tuple(expressions_of(statement))
         if roots not in self._found:
-            nodes = dict.fromkeys(waiting := walk(roots))
-            while allowed := [n.value for n in waiting if n.op == "allowance"]:
-                nodes |= dict.fromkeys(waiting := walk(allowed, known=nodes))
+            nodes = walk_with_allowances(roots)
             self._found[roots] = Summary(
                 frozenset(n for n in nodes if n.op in ("name", "carried")),
                 sum(map(instructions_for, nodes)),

@@ -1,19 +1,15 @@
-"""Translates expressions into vector instructions.
-
-Whatever depends only on numbers and parameters is computed beforehand, and read from the table
-``%constants``. So no name or value from a model reaches the code, and changing a parameter compiles
-nothing.
-"""
+"""Translates expressions into vector instructions."""
 
 import itertools
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import NAN, ONE, ZERO, Array, Expr, name, operands_of
+from hybrid_models.expressions.subroutines import written_out
 from mlmc_plugins.compiler import elementary, random_bits
-from mlmc_plugins.compiler.choices import as_look_up
+from mlmc_plugins.compiler.constants import Constants
 from mlmc_plugins.compiler.ir import ATTRIBUTES, HALF, REAL, Function, Value
 from mlmc_plugins.compiler.lookup import fetched, looked_up
 from mlmc_plugins.compiler.processor import WIDTH
@@ -27,7 +23,7 @@ _ARITHMETIC: Mapping[str, Callable[..., Value]] = {
     "div": Value.__truediv__,
     "neg": Value.__neg__,
 }
-_LONG_OPERATIONS = {**elementary.FUNCTIONS, **random_bits.OPERATIONS}
+LONG_OPERATIONS = {**elementary.FUNCTIONS, **random_bits.OPERATIONS}
 """The operations that take tens of instructions each."""
 _LONG_OPERATION = 25
 """One of those takes about this many."""
@@ -43,17 +39,12 @@ class Lowering:
     def __init__(
         self,
         function: Function,
-        varying: Container[Expr],
+        constants: Constants,
         leaf: Callable[[Expr, Sequence[Value]], Value],
-        constants: dict[Expr, int] | None = None,
     ) -> None:
-        """``leaf`` gives the value of a name in ``varying``, or of a call of Python code."""
-        self._function, self._varying, self._leaf = function, varying, leaf
-        self.constants = {} if constants is None else constants
-        """The index of each constant expression in the table ``%constants``."""
-        self._is_constant: dict[Expr, bool] = {}
+        """``leaf`` gives the value of a name that varies, or of a call of Python code."""
+        self._function, self._constants, self._leaf = function, constants, leaf
         self._values: dict[Expr, Value] = {}
-        self._look_ups: dict[Expr, Expr | None] = {}
         self._inlined: set[tuple[object, ...]] = set()
 
     def forget(self) -> None:
@@ -71,16 +62,17 @@ class Lowering:
 
         This uses a stack of its own, since expressions can be deeper than Python's recursion limit.
         """
-        self._classify(root)
         values, stack = self._values, [root]
         while stack:
             n = stack[-1]
             if n in values:
                 stack.pop()
-            elif self._is_constant[n]:
+            elif self._constants.is_constant(n):
                 values[n] = self._constant(n)
-            elif n.op == "select" and (look_up := self._look_up(n)) is not None:
+            elif n.op == "select" and (look_up := self._constants.look_up(n)) is not None:
                 values[n] = self.value(look_up)
+            elif n.op == "result":
+                values[n] = self.value(written_out(n))
             elif missing := [a for a in reversed(operands_of(n)) if a not in values]:
                 stack += missing
             else:
@@ -95,28 +87,10 @@ class Lowering:
         spread = f"<1 x double> {one}, <1 x double> poison, {HALF} zeroinitializer"
         return f.define(REAL, f"shufflevector {spread}")
 
-    def _classify(self, root: Expr) -> None:
-        """Record, for each node under the root, whether it is the same throughout a run."""
-        is_constant, stack = self._is_constant, [root]
-        while stack:
-            n = stack[-1]
-            if n in is_constant:
-                stack.pop()
-            elif missing := [a for a in operands_of(n) if a not in is_constant]:
-                stack += missing
-            else:
-                varies = n in self._varying or n.op in random_bits.OPERATIONS
-                is_constant[n] = not varies and all(is_constant[a] for a in operands_of(n))
-
-    def _look_up(self, choice: Expr) -> Expr | None:
-        if choice not in self._look_ups:
-            self._look_ups[choice] = as_look_up(choice, self._is_constant.__getitem__)
-        return self._look_ups[choice]
-
     def _constant(self, n: Expr) -> Value:
         if n is ZERO or n is ONE:
             return self._function.literal(REAL, n.value)
-        place = self.constants.setdefault(n, len(self.constants))
+        place = self._constants.place_of(n)
         value = self._function.once(n, lambda: self.broadcast("%constants", place))
         value.known = n.value if n.op == "const" else None
         return value
@@ -132,7 +106,7 @@ class Lowering:
         args = [a.as_number() for a in args]
         if n.op == "allowance":
             return args[0]
-        if n.op in ("name", "carried", "external"):
+        if n.op in ("name", "carried", "external", "read"):
             return self._leaf(n, args)
         a, b = args[0], args[-1]
         if n.op in _ARITHMETIC:
@@ -155,7 +129,7 @@ class Lowering:
             a, b = (b, a) if is_number[1] else (a, b)
             best = a.compare("olt" if n.op == "min" else "ogt", b).choose(a, b)
             return best if any(is_number) else a.compare("uno", a).choose(a, best)
-        if n.op == "pow" and n.args[1].op == "const" and n.args[1].value in _SIMPLE_EXPONENTS:
+        if n.op == "pow" and has_simple_exponent(n):
             return _simple_power(a, n.args[1].value)
         return self._long_operation(n.op, args)
 
@@ -164,12 +138,12 @@ class Lowering:
         if len(self._inlined) < _MOST_INLINED:
             self._inlined.add((op, *args))
         if (op, *args) in self._inlined:
-            return _LONG_OPERATIONS[op](*args)
+            return LONG_OPERATIONS[op](*args)
         label, declarations = f"vector.{op}", self._function.declarations
         if label not in declarations:
             callee = Function(sectioned=False)
             inputs = [Value(callee, REAL, f"%x{i}") for i in range(len(args))]
-            callee.do(f"ret {REAL} {{}}", _LONG_OPERATIONS[op](*inputs))
+            callee.do(f"ret {REAL} {{}}", LONG_OPERATIONS[op](*inputs))
             signature = ", ".join(f"{REAL} {x.text}" for x in inputs)
             head = f"define internal {REAL} @{label}({signature}) {ATTRIBUTES} {{"
             declarations |= callee.declarations | {label: "\n".join([head, *callee.lines, "}"])}
@@ -178,7 +152,9 @@ class Lowering:
 
 def instructions_for(n: Expr) -> int:
     """Estimate the instructions for one node, without those for its operands."""
-    return _LONG_OPERATION if n.op in _LONG_OPERATIONS or n.op == "table" else min(len(n.args), 1)
+    if n.op == "subroutine":
+        return int(n.value.size)
+    return _LONG_OPERATION if n.op in LONG_OPERATIONS or n.op == "table" else min(len(n.args), 1)
 
 
 def either(condition: Value, then: Value, otherwise: Value) -> Value:
@@ -186,6 +162,10 @@ def either(condition: Value, then: Value, otherwise: Value) -> Value:
     if all(each.is_truth or each.known in (0, 1) for each in (then, otherwise)):
         return condition.choose(then.as_truth(), otherwise.as_truth())
     return condition.choose(then.as_number(), otherwise.as_number())
+
+
+def has_simple_exponent(power: Expr) -> bool:
+    return power.args[1].op == "const" and power.args[1].value in _SIMPLE_EXPONENTS
 
 
 def _simple_power(base: Value, exponent: float) -> Value:

@@ -14,6 +14,8 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import Array, Expr, name
 from mlmc_plugins.compiler import scheduler
 from mlmc_plugins.compiler.arrays import with_reads_and_writes
+from mlmc_plugins.compiler.constants import Constants
+from mlmc_plugins.compiler.interpreter import Interpreter
 from mlmc_plugins.compiler.liveness import Liveness, Summaries
 from mlmc_plugins.compiler.lowering import aligned_zeros, table_of
 from mlmc_plugins.compiler.native import native
@@ -22,6 +24,7 @@ from mlmc_plugins.compiler.program import LANE, Callback, LaneArray, Pass, Progr
 from mlmc_plugins.compiler.pruning import pruned
 from mlmc_plugins.compiler.speculation import with_quick_version
 from mlmc_plugins.compiler.statements import Layout, Translation, waits_for_python
+from mlmc_plugins.compiler.taping import needs_tapes
 
 _VALUES_IN_A_BATCH = 2**20
 """A program that calls Python runs on as many lanes as fit in 8 MB, which the cache can hold."""
@@ -51,7 +54,11 @@ class Machine:
         always = {LANE, program.phase, *program.counters}
         liveness = Liveness(passes, set(variables), always, summaries)
         rows = {x: row for row, x in enumerate(x for x in variables if x in liveness.lasting)}
-        self.layout = layout = Layout(program.names, rows, summaries, _external_results(used))
+        interpreter = Interpreter(Constants(program.names))
+        is_large = needs_tapes([s for each in liveness.passes for s in each.body], summaries)
+        self.layout = layout = Layout(
+            rows, summaries, _external_results(used), interpreter, is_large
+        )
         codes = []
         for k, each in enumerate(liveness.passes):
             first_site = len(layout.sites)
@@ -64,14 +71,15 @@ class Machine:
             )
             resumes = {number: site.resume for number, site in sites if site.resume}
             codes.append(scheduler.PassCode(each.phase, function, resumes, inputs, outputs))
-        self.homes = {x: home for x, home in program.homes.items() if home[0] in layout.tables}
         self.waiting_sites = [i for i, site in enumerate(layout.sites, 1) if site.resume]
         """The numbers of the sites from which lanes go on."""
+        self.homes = {x: home for x, home in program.homes.items() if home[0] in interpreter.arrays}
+        codes[0].function.declarations |= interpreter.definitions()
         self.height = len(rows) | 1
         """The rows of each vector. With an odd number, vectors do not compete for cache lines."""
         self.kept_rows = max(code.function.rows for code in codes)
         """The rows in which a pass keeps values for later. A vector that may wait has its own."""
-        self.lines = sum(len(code.function.lines) for code in codes)
+        self.instructions = sum(summaries.instructions(each.body) for each in liveness.passes) + 1
         self.has_one_pass = len(codes) == 1
         own_rows = self.kept_rows if self.waits else 0
         module = scheduler.module_of(codes, self.height, rows[program.phase], own_rows)
@@ -79,7 +87,7 @@ class Machine:
 
     def constants(self, parameters: Mapping[str, float]) -> Array:
         """Return the table of constants that a ``Run`` needs for these values of the parameters."""
-        return table_of([*self.layout.constants], parameters)
+        return table_of([*self.layout.interpreter.constants.places], parameters)
 
     def constant_tables(self, parameters: Mapping[str, float]) -> dict[Table, Array]:
         """Return the contents of the program's own tables, for these values of the parameters."""
@@ -96,7 +104,7 @@ class Machine:
     @property
     def best_lanes(self) -> int:
         """The number of lanes on which the program runs fastest."""
-        arrays = (each for each in self.layout.tables if isinstance(each, LaneArray))
+        arrays = (each for each in self.layout.interpreter.arrays if isinstance(each, LaneArray))
         values = self.height + sum(array.length for array in arrays if not array.is_stack)
         if self.waits:
             fitting = _VALUES_IN_A_BATCH // (values + self.kept_rows + self.exchange_rows)
@@ -146,7 +154,7 @@ class Run:
         vectors = math.ceil((lanes if all_resident else min(lanes, machine.best_lanes)) / WIDTH)
         self._tables = [
             np.zeros(vectors * WIDTH * each.length) if isinstance(each, LaneArray) else tables[each]
-            for each in machine.layout.tables
+            for each in machine.layout.interpreter.arrays
         ]
         assert all(t.dtype == np.float64 and t.flags.c_contiguous for t in self._tables)
         with_spare = vectors + 1
@@ -172,7 +180,9 @@ class Run:
         if variable in layout.rows:
             return self._memory[:-1, layout.rows[variable]]
         array, place = self._machine.homes[variable]
-        return self._tables[layout.tables.index(array)].reshape(-1, WIDTH, array.length)[..., place]
+        return self._tables[layout.interpreter.arrays.index(array)].reshape(
+            -1, WIDTH, array.length
+        )[..., place]
 
     def lanes(self) -> dict[Expr, Array]:
         """Return a copy of each lasting variable's present value in every lane."""
@@ -186,7 +196,7 @@ class Run:
         tables = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
         arrays = self._memory, self._kept, self._states, self._constants, tables, self._exchange
         addresses = [array.ctypes.data for array in arrays]
-        sweeps = int(_INSTRUCTIONS_BETWEEN_PAUSES / machine.lines / vectors) + 1
+        sweeps = int(_INSTRUCTIONS_BETWEEN_PAUSES / machine.instructions / vectors) + 1
         goes_on = True
         while goes_on:
             if (result := machine.main(sweeps, vectors, *addresses)) > 0:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Mapping
 
 from mlmc_plugins.compiler.elementary import BITS_OF_ROOT_HALF, ROUNDER, polynomial
 from mlmc_plugins.compiler.ir import HALF, REAL, SINGLE, WORD, Value
+from mlmc_plugins.compiler.processor import WIDTH
 
 LARGEST_EXPONENTIAL = 32 * math.log(2)
 """The largest value of ``exponential``, whose least uniform draw is 2⁻³²."""
@@ -25,6 +26,7 @@ _SINGLE_BITS_OF_ROOT_HALF = 0x3F3504F3
 """The bits of √½ in single precision."""
 _ANGLE_BITS = 24
 """The bits of a key that give the angle of a pair of normal draws, with its sign."""
+_PAIR = f"<{2 * WIDTH} x float>"
 
 
 def subkey(key: Value, index: Value) -> Value:
@@ -64,6 +66,27 @@ def first_normal(key: Value) -> Value:
 def second_normal(key: Value) -> Value:
     """Return a standard normal draw that is independent of the same key's ``first_normal``."""
     return _box_muller(key)[1].cast("fpext", REAL)
+
+
+def normal_pair(key: Value) -> Value:
+    """Return both normal draws of a key, packed into the memory of one vector of doubles."""
+    order = ", ".join(f"i32 {k}" for k in range(2 * WIDTH))
+    both = f"shufflevector {SINGLE} {{}}, {SINGLE} {{}}, <{2 * WIDTH} x i32> <{order}>"
+    return key.owner.emit(_PAIR, both, *_box_muller(key)).cast("bitcast", REAL)
+
+
+def first_of_pair(pair: Value) -> Value:
+    return _half_of(pair, 0)
+
+
+def second_of_pair(pair: Value) -> Value:
+    return _half_of(pair, WIDTH)
+
+
+def _half_of(pair: Value, start: int) -> Value:
+    order = ", ".join(f"i32 {start + k}" for k in range(WIDTH))
+    half = f"shufflevector {_PAIR} {{}}, {_PAIR} poison, {HALF} <{order}>"
+    return pair.owner.emit(SINGLE, half, pair.cast("bitcast", _PAIR)).cast("fpext", REAL)
 
 
 def _minus_log(key: Value, fraction: Value) -> Value:
@@ -106,5 +129,17 @@ def _box_muller(key: Value) -> tuple[Value, Value]:
 
 OPERATIONS: Mapping[str, Callable[..., Value]] = {
     function.__name__: function
-    for function in (subkey, uniform, exponential, precise_exponential, first_normal, second_normal)
+    for function in (
+        subkey,
+        uniform,
+        exponential,
+        precise_exponential,
+        first_normal,
+        second_normal,
+        normal_pair,
+        first_of_pair,
+        second_of_pair,
+    )
 }
+HALVES = {"first_normal": "first_of_pair", "second_normal": "second_of_pair"}
+"""The operation that takes each normal draw out of a ``normal_pair``."""

@@ -6,12 +6,15 @@ That value is stored, without disturbing the other lanes, where branches part or
 needs no branch at all. It is run on every lane, and its results are chosen lane by lane.
 """
 
-from collections.abc import Iterable, Sequence, Set
+import itertools
+from collections.abc import Container, Iterable, Sequence, Set
 from dataclasses import dataclass, field
+from typing import cast
 
-from hybrid_models.expressions.expr import Expr
-from mlmc_plugins.compiler.elementary import ROUNDER
-from mlmc_plugins.compiler.ir import BIT, POINTERS, REAL, WORD, Function, Value
+from hybrid_models.expressions.expr import Expr, name
+from mlmc_plugins.compiler.addresses import array_at, copy_rows, entries_of
+from mlmc_plugins.compiler.interpreter import Caller, Interpreter
+from mlmc_plugins.compiler.ir import BIT, REAL, WORD, Function, Value
 from mlmc_plugins.compiler.liveness import Summaries
 from mlmc_plugins.compiler.lowering import Lowering, either
 from mlmc_plugins.compiler.processor import WIDTH
@@ -29,6 +32,8 @@ from mlmc_plugins.compiler.program import (
     Write,
 )
 from mlmc_plugins.compiler.pruning import assigned_in, flattened
+from mlmc_plugins.compiler.tape import OWN_ROWS, Place, Straight
+from mlmc_plugins.compiler.taping import Taping
 
 _SHORTEST_SKIPPED_BODY = 24
 """A body of fewer instructions is run even if all lanes are off. That costs less than a branch that
@@ -48,17 +53,16 @@ class Site:
 
 @dataclass
 class Layout:
-    """What the passes of a program have in common. Translating one adds to the last three."""
+    """What the passes of a program have in common. Translating one adds to it."""
 
-    names: Set[Expr]
-    """The names that vary. Any other is a parameter."""
     rows: dict[Expr, int]
     """The row of ``%variables`` for each variable that outlasts a pass."""
     summaries: Summaries
     external_results: dict[Callback, int]
     """How many results of each of the model's Python functions are used."""
-    constants: dict[Expr, int] = field(default_factory=dict)
-    tables: list[Table | LaneArray] = field(default_factory=list)
+    interpreter: Interpreter
+    """It holds the tapes, and the lists of constants and of arrays."""
+    has_tapes: bool
     sites: list[Site] = field(default_factory=list)
 
 
@@ -76,13 +80,16 @@ class Translation:
     def __init__(self, statements: Sequence[Statement], layout: Layout) -> None:
         self.function = f = Function()
         self._layout = layout
-        self._lowering = Lowering(f, layout.names, self._leaf, layout.constants)
+        constants = layout.interpreter.constants
+        self._lowering = Lowering(f, constants, self._leaf)
+        self._caller = Caller(layout.interpreter, f, self._place, constants)
+        self._taping = Taping(statements, layout.summaries, layout.has_tapes)
         self._own_rows: dict[Expr, int] = {}
         """The rows of ``%rows`` for variables that do not outlast the pass."""
         self._values: dict[Expr, Value] = {}
         """The value of each name, on the lanes that are on, if it need not be loaded."""
         self._unstored: set[Expr] = set()
-        """The variables whose rows do not hold those values."""
+        """The names whose rows do not hold those values."""
         self._needed_when_off: Set[Expr] = layout.rows.keys()
         """The variables that some lane which is off may still read."""
         bits = ", ".join(f"i64 {1 << lane}" for lane in range(WIDTH))
@@ -91,26 +98,50 @@ class Translation:
         self._store(layout.rows)
 
     def _translate(self, statements: Sequence[Statement]) -> None:
-        number = self._lowering.number
-        for statement in statements:
-            match statement:
-                case Let(target, value):
-                    self._values[target] = self._lowering.value(value)
-                case Assign(values):
-                    self._assign({x: self._lowering.value(new) for x, new in values.items()})
-                case Block(repeats=False):
-                    self._when(statement)
-                case Block():
-                    self._repeat(statement)
-                case Read(target, array, index):
-                    self._values[target] = self._read(array, index)
-                case Write(array, index, value):
-                    self.function.scatter(self._pointers(array, index), number(value))
-                case Claim(target, counter):
-                    self._values[target] = self._claim(counter)
-                case Call(function, arguments, results, returns):
-                    found = self._call(function, [*map(number, arguments)], len(results), returns)
-                    self._values.update(zip(results, found, strict=True))
+        for is_straight, group in itertools.groupby(statements, self._taping.can_hold):
+            run = [*group]
+            if is_straight and self._taping.is_worthwhile(run):
+                self._run_as_tape(cast("list[Straight]", run), self._layout.rows)
+            else:
+                for statement in run:
+                    self._write_out(statement)
+
+    def _write_out(self, statement: Statement) -> None:
+        match statement:
+            case Let(target, value):
+                self._define({target: self._lowering.value(value)})
+            case Assign(values):
+                self._assign({x: self._lowering.value(new) for x, new in values.items()})
+            case Block(repeats=False):
+                self._when(statement)
+            case Block():
+                self._repeat(statement)
+            case Read(target, array, index):
+                self._define({target: self._read(array, index)})
+            case Write(array, index, value):
+                self.function.scatter(self._pointers(array, index), self._lowering.number(value))
+            case Claim(target, counter):
+                self._define({target: self._claim(counter)})
+            case Call() if self._needs_a_tape(statement):
+                self._call_through_rows(statement)
+            case Call(function, arguments, results, returns):
+                numbers = [*map(self._lowering.number, arguments)]
+                found = self._call(function, numbers, len(results), returns)
+                self._define(dict(zip(results, found, strict=True)))
+
+    def _run_as_tape(self, run: Sequence[Straight], wanted: Container[Expr]) -> None:
+        """Have the interpreter run statements. They read and write rows, and no registers."""
+        tape = self._taping.tape_of(run, self._caller, wanted, self._needed_when_off)
+        self._store(tape.inputs)
+        self._caller.run(tape, self.function, self._mask)
+        self._forget(tape.assigned)
+
+    def _truth(self, condition: Expr) -> Value:
+        let = Let(name("@condition"), condition)
+        if self._taping.can_hold(let) and self._taping.is_worthwhile([let]):
+            self._run_as_tape([let], [let.target])
+            return self._leaf(let.target, ()).as_truth()
+        return self._lowering.truth(condition)
 
     def _leaf(self, n: Expr, args: Sequence[Value]) -> Value:
         if n.op == "external":
@@ -120,17 +151,20 @@ class Translation:
             self._values[n] = self.function.load(*self._place(n))
         return self._values[n]
 
-    def _place(self, x: Expr) -> tuple[int, str]:
+    def _place(self, x: Expr) -> Place:
         """Return a variable's row, and the memory that the row is in."""
         if x in self._layout.rows:
-            return self._layout.rows[x], "%variables"
+            return Place(self._layout.rows[x], "%variables")
         if x not in self._own_rows:
             self._own_rows[x] = self.function.new_row()
-        return self._own_rows[x], "%rows"
+        return Place(self._own_rows[x], OWN_ROWS)
 
-    def _assign(self, values: dict[Expr, Value]) -> None:
+    def _define(self, values: dict[Expr, Value]) -> None:
         self._values |= values
         self._unstored |= values.keys()
+
+    def _assign(self, values: dict[Expr, Value]) -> None:
+        self._define(values)
         self._lowering.forget()
 
     def _store(self, variables: Iterable[Expr]) -> None:
@@ -143,7 +177,7 @@ class Translation:
             self._unstored.remove(x)
 
     def _when(self, block: Block) -> None:
-        f, condition = self.function, self._lowering.truth(block.condition)
+        f, condition = self.function, self._truth(block.condition)
         if condition.known is not None:
             self._translate(block.body if condition.known else [])
         elif self._is_short(block):
@@ -164,7 +198,9 @@ class Translation:
                 for each in flattened(block.body)
             )
             and summaries.instructions(block.body) < _SHORTEST_SKIPPED_BODY
-            and not waits_for_python(block.body, summaries)
+            and not (
+                waits_for_python(block.body, summaries) or self._taping.is_worthwhile(block.body)
+            )
         )
 
     def _on_every_lane(self, block: Block, condition: Value) -> None:
@@ -177,12 +213,12 @@ class Translation:
         """Loop until no lane is on. One that has left changes nothing, so it stays off."""
         f, (test, inside, after) = self.function, (self.function.label() for _ in range(3))
         self._store(_results(block))
-        self._forget(block)
+        self._forget(assigned_in(block.body))
         f.do(f"br label %{test}")
         f.begin(test)
         if waits_for_python([block], self._layout.summaries):  # It may come back after a call.
             f.new_section()
-        mask = self._mask & self._lowering.truth(block.condition)
+        mask = self._mask & self._truth(block.condition)
         f.do(f"br i1 {self._any(mask)}, label %{inside}, label %{after}")
         self._body(block, inside, mask)
         f.do(f"br label %{test}")
@@ -196,11 +232,11 @@ class Translation:
             self._translate(block.body)
             self._store(_results(block))
         self._mask, self._needed_when_off, self._values, self._unstored = outside
-        self._forget(block)
+        self._forget(assigned_in(block.body))
 
-    def _forget(self, block: Block) -> None:
-        """Forget the variables that a block may change, so that they are loaded again."""
-        for x in assigned_in(block.body):
+    def _forget(self, changed: Iterable[Expr]) -> None:
+        """Forget the variables whose rows may have changed, so that they are loaded again."""
+        for x in changed:
             self._values.pop(x, None)
             self._unstored.discard(x)
         self._lowering.forget()
@@ -210,26 +246,10 @@ class Translation:
         return self.function.scalar(f"icmp ne i{WIDTH} {bits}, 0")
 
     def _table(self, table: Table | LaneArray) -> str:
-        tables = self._layout.tables
-        if table not in tables:
-            tables.append(table)
-        entry = self.function.scalar(f"getelementptr ptr, ptr %tables, i64 {tables.index(table)}")
-        return self.function.scalar(f"load ptr, ptr {entry}")
+        return array_at(self.function, self._caller.number_of(table))
 
     def _pointers(self, array: Table | LaneArray, index: Expr) -> Value:
-        """Return each lane's address of an entry.
-
-        A lane that is off gets a spare address. A mask would cost a branch for each lane, on a
-        processor that has no instruction to scatter.
-        """
-        f = self.function
-        rounder = f.literal(REAL, ROUNDER)
-        offset = (self._lowering.number(index) + rounder).cast("bitcast", WORD)
-        offset -= rounder.cast("bitcast", WORD)
-        own = f.define(
-            POINTERS, f"getelementptr double, ptr {self._table(array)}, {WORD} {f.use(offset)}"
-        )
-        return self._mask.choose(own, Value(f, POINTERS, "%spare.all"))
+        return entries_of(self._caller.number_of(array), self._lowering.number(index), self._mask)
 
     def _read(self, array: Table | LaneArray, index: Expr) -> Value:
         if index.op == "const":
@@ -254,17 +274,41 @@ class Translation:
         self, function: Callback, arguments: Sequence[Value], results: int, returns: bool
     ) -> list[Value]:
         """Put the arguments in ``%column``, leave the pass, and load the results on resuming."""
-        f, label, sites = self.function, self.function.label(), self._layout.sites
-        sites.append(Site(function, len(arguments), results, label if returns else None))
-        number = len(sites)
-        for row, value in enumerate([self._mask.choose(f.literal(REAL, number), 0), *arguments]):
+        f = self.function
+        for row, value in enumerate(arguments, 1):
             f.do(f"store {REAL} {{}}, ptr {self._exchange(row)}, align 8", value)
+        self._wait(function, len(arguments), results, returns)
+        addresses = map(self._exchange, range(1, 1 + results))
+        return [f.define(REAL, f"load {REAL}, ptr {address}, align 8") for address in addresses]
+
+    def _needs_a_tape(self, call: Call) -> bool:
+        is_long = self._taping.is_worthwhile([call])
+        return is_long and not self._layout.summaries.of(call).calls_python
+
+    def _call_through_rows(self, call: Call) -> None:
+        """Do as ``_call``, with a tape for the arguments, and with loops to pass them."""
+        f, number = self.function, len(self._layout.sites)
+        lets = [Let(name(f"@argument {number}.{k}"), a) for k, a in enumerate(call.arguments)]
+        arguments = [let.target for let in lets]
+        first, *_ = (self._place(x).row for x in (*arguments, *call.results))
+        self._run_as_tape(lets, set(arguments))
+        copy_rows(f, len(lets), (f.address(first), str(WIDTH)), (self._exchange(1), "%lanes"))
+        self._wait(call.function, len(lets), len(call.results), call.returns)
+        if call.results:
+            rows = f.address(first + len(lets)), str(WIDTH)
+            copy_rows(f, len(call.results), (self._exchange(1), "%lanes"), rows)
+
+    def _wait(self, function: Callback, arguments: int, results: int, returns: bool) -> None:
+        """Leave the pass at a new site, with the lanes that are on marked as waiting there."""
+        f, label, sites = self.function, self.function.label(), self._layout.sites
+        sites.append(Site(function, arguments, results, label if returns else None))
+        number = len(sites)
+        waiting = self._mask.choose(f.literal(REAL, number), 0)
+        f.do(f"store {REAL} {{}}, ptr {self._exchange(0)}, align 8", waiting)
         f.do(f"ret i64 {-number if returns else number}")
         f.begin(label)
         if returns:
             f.new_section()
-        addresses = map(self._exchange, range(1, 1 + results))
-        return [f.define(REAL, f"load {REAL}, ptr {address}, align 8") for address in addresses]
 
     def _call_external(self, external: Callback, arguments: Sequence[Value]) -> Sequence[Value]:
         """Call a model's Python function once for all its outputs, while the same lanes are on."""

@@ -9,7 +9,7 @@ operation whose result jumps: a comparison, a ``floor`` or a table that holds it
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, select, walk
-from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, TRUSTED_RANGE, close_calls
+from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, TRUSTED_RANGE, close_calls, is_switch
 from mlmc_plugins.diagnostics.subjects import INNER_TIME_BOUND, condition_subject
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.conditions import Condition
@@ -159,7 +159,9 @@ class CloseCalls:
 
         Any other passes its threshold in an instant, so its outcome there does not matter.
         """
-        return self._is_any_switch_close(roots, {n for n in walk(roots) if self._dynamics.moves(n)})
+        switches = {*filter(is_switch, walk(roots))}
+        moving = {*filter(self._dynamics.moves, switches)}
+        return ZERO if moving == switches else self._is_any_switch_close(roots, moving)
 
     def _is_any_switch_close(self, roots: Sequence[Expr], left_out: Container[Expr] = ()) -> Expr:
         """Return whether a switch that now affects these expressions is too close to call."""

@@ -179,7 +179,7 @@ class _BoundaryMargins:
         at the depth r² / (2 a).
         """
         b = self.boundary
-        braking = b.dynamics.rate_of_change(b.rate)
+        braking = b.dynamics.with_drift_calls(b.dynamics.rate_of_change(b.rate))
         foreseen = select((b.rate < 0) & (braking > 0), 0.5 * b.rate * b.rate / braking, INFINITY)
         depth = select(self.closed >= 0, foreseen, 0) + select(b.on, 0, -b.gap)
         self._program.assign(

@@ -3,10 +3,11 @@
 Only the paths of a coupled pair record margins, since only their difference is evidence.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, walk
+from hybrid_models.expressions.rounding import is_switch
 from mlmc_plugins.diagnostics.comparisons import ComparisonMargins, inexact_variables, switches
 from mlmc_plugins.diagnostics.conditions import ConditionMargins
 from mlmc_plugins.diagnostics.delays import DelayMargins
@@ -244,9 +245,11 @@ class Margins:
         return ConditionMargins(self._path, condition, subject, end)
 
     def _comparisons(
-        self, roots: Iterable[Expr], subject: str, wanted: Callable[[Expr], bool] = lambda n: True
+        self, roots: Sequence[Expr], subject: str, wanted: Callable[[Expr], bool] = lambda n: True
     ) -> list[ComparisonMargins]:
         """Return a recorder for each ``wanted`` switch that the steps' errors can affect."""
+        if not any(is_switch(n) or n.op in KINKS for n in walk(roots)):
+            return []
         resolved = [*map(self._path.dynamics.resolve, roots)]
         decisive = decisiveness(resolved)
         for n in filter(is_staircase, walk(resolved)):

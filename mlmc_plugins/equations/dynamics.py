@@ -7,7 +7,7 @@ the model for use on a path, by applying the rule for rounding that docs/models.
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 
 from hybrid_models.expressions.derivative import Slopes, derivative, derivative_along, gradient_in
@@ -18,7 +18,9 @@ from hybrid_models.expressions.expr import (
     ZERO,
     Dependence,
     Expr,
+    Substitution,
     apply,
+    building_many_nodes,
     fold,
     name,
     node,
@@ -28,13 +30,14 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from hybrid_models.expressions.rounding import finite_or_zero, gap_of, with_ties
+from hybrid_models.expressions.subroutines import as_subroutine
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Mode, Model, Walls
 from mlmc_plugins.equations.alike_modes import FEWEST_ALIKE, Shapes, chosen_by_mode
 from mlmc_plugins.equations.alike_modes import MODE as MODE
 from mlmc_plugins.equations.angles import with_plain_angles
 from mlmc_plugins.equations.precision import INSTANT, Precision
-from mlmc_plugins.equations.rewriting import either, with_signs, without_division
+from mlmc_plugins.equations.rewriting import either, with_pairs_shared, with_signs, without_division
 from mlmc_plugins.equations.roots import with_resting_roots
 from mlmc_plugins.equations.shared_sums import shared_sums
 from mlmc_plugins.equations.staircases import with_staircases
@@ -47,6 +50,7 @@ Column = Mapping[Expr, Expr]
 class Dynamics:
     """The drift f and the diffusion G of a model, and what follows from their form."""
 
+    @building_many_nodes()
     def __init__(self, model: Model) -> None:
         self.model = model
         self.x = [name(v) for v in model.variables]
@@ -214,6 +218,16 @@ class Dynamics:
         return slopes(self.drift, {*self.moving, *self.shared_sums} - {TIME})
 
     @functools.cached_property
+    def drift_calls(self) -> dict[Expr, Expr]:
+        """Each entry of a very large drift as the result of a subroutine, and otherwise empty."""
+        return as_subroutine([*self.drift.values()], shared_parameters(self.model))
+
+    @functools.cached_property
+    def with_drift_calls(self) -> Callable[[Expr], Expr]:
+        """Puts the ``drift_calls`` into an expression that is about to be compiled."""
+        return Substitution(self.drift_calls) if self.drift_calls else lambda expression: expression
+
+    @functools.cached_property
     def shared_sums(self) -> list[Expr]:
         return shared_sums([*self.drift.values()], self.moving)
 
@@ -238,7 +252,7 @@ class Dynamics:
     def _prepared(self, coefficients: Sequence[Expr]) -> list[Expr]:
         """Apply ``value_in_equation`` to all together, as they may have much in common."""
         values = strictly(self._as_in_equations(with_signs(coefficients)))
-        values = substitute(values, self.confined)
+        values = with_pairs_shared(substitute(values, self.confined))
         return [without_division(value, self.is_fixed) for value in values]
 
     def _merged(self, coefficients: Sequence[Sequence[Expr]]) -> list[Expr]:
@@ -341,6 +355,7 @@ def square(e: Expr) -> Expr:
     return unsigned(e) * unsigned(e)
 
 
+@building_many_nodes()
 def slopes(values: Column, variables: Set[Expr]) -> dict[tuple[Expr, Expr], Expr]:
     """Return the derivative of each value x in each variable y that it reads, under (x, y)."""
     gradient = gradient_in(variables)

@@ -4,6 +4,9 @@ Eigenvalues would cost too much at every step. A variable's feedback on itself, 
 one other, J[i, j] J[j, i], stand in for them. Neither depends on the variables' units.
 """
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from hybrid_models.expressions.derivative import derivative
@@ -11,12 +14,14 @@ from hybrid_models.expressions.expr import (
     TIME,
     ZERO,
     Expr,
+    Substitution,
     apply,
     select,
     total,
 )
+from hybrid_models.expressions.subroutines import as_subroutine
 from mlmc_plugins.equations.boundaries import INFINITY
-from mlmc_plugins.equations.dynamics import Dynamics, slopes, square
+from mlmc_plugins.equations.dynamics import Dynamics, shared_parameters, slopes, square
 
 LONGEST = 1.5
 """A rate times a step of level 0 may be this large. The Runge–Kutta scheme is stable up to 2.8, and
@@ -29,11 +34,28 @@ def decays(dynamics: Dynamics) -> dict[Expr, Expr]:
     return {x: select((slope < 0) & (slope > -INFINITY), -slope, 0) for x, slope in own.items()}
 
 
+@functools.lru_cache(maxsize=8)
+def with_calls(dynamics: Dynamics) -> Callable[[Expr], Expr]:
+    """Return a function that leaves a very large drift and its rates to one subroutine.
+
+    Step control wants both in the same states, and they have their costliest parts in common.
+    """
+    if not dynamics.drift_calls:
+        return dynamics.with_drift_calls
+    rates = [slope for (x, y), slope in dynamics.jacobian.items() if x is y]
+    rates += [rate for _, rate in squared_rates(dynamics)]
+    roots = [*dynamics.drift.values(), *rates]
+    return Substitution(as_subroutine(roots, shared_parameters(dynamics.model)))
+
+
+@functools.lru_cache(maxsize=8)
 def squared_rates(dynamics: Dynamics) -> list[tuple[Expr, Expr]]:
     """Return each variable i with its squared rate Σ_j |J[i, j] J[j, i]|, and each shared sum."""
     J, sums = dynamics.jacobian, dict.fromkeys(dynamics.drift, ZERO)
+    loops: dict[tuple[Expr, Expr], Expr] = {}
     for (x, y), slope in J.items():
-        sums[x] += abs(slope * J.get((y, x), ZERO))
+        loops[x, y] = loops[y, x] if (y, x) in loops else abs(slope * J.get((y, x), ZERO))
+        sums[x] += loops[x, y]
     return [*sums.items(), *_through_sums(dynamics)]
 
 

@@ -10,6 +10,8 @@ _DEEPEST = 20
 """An expression is rewritten only this many operations down, which bounds the recursion."""
 _MOST_NODES = 200
 """A larger expression is left alone, as rewriting it would cost more time than it saves."""
+_PARITIES = {"sin": -1, "tan": -1, "tanh": -1, "atan": -1, "erf": -1, "cos": 1}
+"""The value of f(-u) / f(u), for the costly functions that have one."""
 
 
 def without_division(e: Expr, is_fixed: IsFixed, depth: int = _DEEPEST) -> Expr:
@@ -55,6 +57,22 @@ def with_signs(expressions: Sequence[Expr]) -> list[Expr]:
         if (rest := _without_factor(n.args[0], v)) is not None:
             signs[n] = rest * ((v > 0) - (v < 0))
     return substitute(expressions, signs)
+
+
+def with_pairs_shared(expressions: Sequence[Expr]) -> list[Expr]:
+    """Where an odd or even function f is taken of both a - b and b - a, compute only f(a - b).
+
+    That halves the work for units that act on each other in pairs, as in Kuramoto's model.
+    """
+    seen, mirrored = set(), {}
+    for n in walk(expressions):
+        if n.op in _PARITIES and n.args[0].op == "sub":
+            a, b = n.args[0].args
+            if (n.op, b, a) in seen:
+                twin = apply(n.op, b - a)
+                mirrored[n] = twin if _PARITIES[n.op] > 0 else -twin
+            seen.add((n.op, a, b))
+    return substitute(expressions, mirrored)
 
 
 def _without_factor(product: Expr, factor: Expr) -> Expr | None:

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 
-from hybrid_models.expressions.expr import Expr
+from hybrid_models.expressions.expr import Expr, building_many_nodes
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.machine import Machine
 from mlmc_plugins.equations.dynamics import always_noisy, dynamics_of
@@ -75,6 +75,7 @@ def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
 
 
 @functools.lru_cache(maxsize=32)
+@building_many_nodes()
 def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule, Machine]:
     path_program = PathProgram(
         dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer

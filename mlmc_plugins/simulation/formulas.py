@@ -70,6 +70,9 @@ class StepSymbols:
         """Return the formula's result for each variable, using this drift."""
         x, m = self._dynamics.x, len(self.dW)
 
+        def with_calls(values: Expressions) -> list[Expr]:
+            return [*map(self._dynamics.with_drift_calls, _expressions(values))]
+
         def by_variable(values: Expressions) -> dict[Expr, Expr]:
             return dict(zip(x, _expressions(values), strict=True))
 
@@ -78,7 +81,7 @@ class StepSymbols:
 
         def at(values: Expressions, state: Expressions, t: Any) -> Expressions:
             place = by_variable(state) | {TIME: _expressions(t)[0]}
-            return _like(values, substitute(_expressions(values), place))
+            return _like(values, substitute(with_calls(values), place))
 
         def where(condition: Any, a: Expressions, b: Expressions) -> Expressions:
             pairs = zip(_expressions(a), _expressions(b), strict=True)
@@ -94,7 +97,7 @@ class StepSymbols:
             dt=DT,
             dW=_objects(self.dW),
             drift=_objects(drift),
-            diffusion=_objects(self.diffusion).reshape(len(x), m).view(_Sparse),
+            diffusion=self._diffusion_matrix().view(_Sparse),
             along=along,
             area=antisymmetric(_objects(self.areas), m) if self.uses_area else None,
             time_integral=_objects(self.time_integrals) if self.uses_time_integral else None,
@@ -106,7 +109,7 @@ class StepSymbols:
             where=where,
             near_roots=near_roots,
         )
-        return _expressions(formula(record))
+        return with_calls(formula(record))
 
     @functools.cached_property
     def drift(self) -> list[Expr]:
@@ -116,8 +119,14 @@ class StepSymbols:
     @property
     def diffusion(self) -> list[Expr]:
         """The entries of the diffusion matrix, row by row."""
-        rows, m = (self._dynamics.rows.get(x, {}) for x in self._dynamics.x), len(self.dW)
-        return [row.get(k, ZERO) for row in rows for k in range(m)]
+        return [*self._diffusion_matrix().flat]
+
+    def _diffusion_matrix(self) -> Expressions:
+        matrix = np.full((len(self._dynamics.x), len(self.dW)), ZERO, object)
+        for i, x in enumerate(self._dynamics.x):
+            for k, entry in self._dynamics.rows.get(x, {}).items():
+                matrix[i, k] = entry
+        return matrix
 
     @property
     def jacobian(self) -> list[Expr]:

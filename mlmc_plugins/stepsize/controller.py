@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Iterator
 
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, Substitution, fold
+from mlmc_plugins.equations import feedback
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.ledger import StepLimit
 from mlmc_plugins.randomness.brownian import BrownianPath
@@ -83,16 +84,24 @@ class StepSizeController:
                 TIME_TO_BREAKPOINT: next_breakpoint - TIME,
             }
         )
-        objects = dict.fromkeys(self.halvings.values(), ZERO)
+        short = feedback.with_calls(self._setting.dynamics)
+        objections = {}
         for cause, limits in self._limits.items():
-            for is_exceeded, _, most_halvings in limits:
-                # The width is the cell over a power of 2, so the 1.5 keeps clear of rounding.
-                may_halve = brownian.width > 1.5 * 2.0**-most_halvings * cell
-                objects[self.halvings[cause]] |= now(is_exceeded) & may_halve
+            # The width is the cell over a power of 2, so the 1.5 keeps clear of rounding.
+            own = (
+                now(short(limit.is_exceeded))
+                & (brownian.width > 1.5 * 2.0**-limit.most_halvings * cell)
+                for limit in limits
+            )
+            objections[self.halvings[cause]] = fold("or", dict.fromkeys(own), ZERO)
         is_divisible = brownian.width > _SHORTEST * shortest_step()
-        with program.repeat_while(fold("or", objects.values(), ZERO) & is_divisible):
-            program.assign({count: count + objection for count, objection in objects.items()})
-            brownian.halve()
+        again = program.local("again", 1)
+        with program.repeat_while(again, usually_once=True):
+            objects = {each: program.let(each) for each in dict.fromkeys(objections.values())}
+            program.assign({again: fold("or", objects.values(), ZERO) & is_divisible})
+            with program.when(again, rare=True):
+                program.assign({n: n + objects[each] for n, each in objections.items()})
+                brownian.halve()
         for each in self._criteria:
             each.after_choice(brownian.width)
 

@@ -14,6 +14,7 @@ from mlmc_plugins.randomness.brownian import MOST_HALVINGS
 from mlmc_plugins.simulation.discontinuities import Discontinuity
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
+from mlmc_plugins.stepsize.crowding import crowded_operations, hide
 from mlmc_plugins.stepsize.reach import Reach
 
 LENGTH = name("@level 0 length")
@@ -87,6 +88,22 @@ class Setting:
             found.append(Coefficient(rate, label, "rate"))
         found += [Coefficient(e, "the property", "integrand") for e in self.watched.followed]
         return [each for each in found if dynamics.moves(each.expression)]
+
+    @functools.cached_property
+    def crowded(self) -> dict[Expr, Expr]:
+        """The smooth operations of the drift that are too many to examine one by one."""
+        return crowded_operations(self.dynamics)
+
+    @functools.cached_property
+    def examined(self) -> list[Coefficient]:
+        """The ``coefficients``, with their ``crowded`` operations made to look like constants."""
+        found = [
+            each._replace(expression=hide(each.expression, self.crowded, self.dynamics))
+            if each.role == "drift" and self.crowded
+            else each
+            for each in self.coefficients
+        ]
+        return [each for each in found if self.dynamics.moves(each.expression)]
 
     def subject_of(self, boundary: Boundary) -> str:
         """Return the name of the transition or the wall that a boundary belongs to."""

@@ -6,7 +6,7 @@ takes steps 2^l times shorter than the h that is judged. The box ends at walls, 
 which the path would stop.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from hybrid_models.expressions.expr import (
     TIME,
@@ -22,7 +22,7 @@ from hybrid_models.expressions.ranges import Range, hull, ranges
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import Dynamics
-from mlmc_plugins.equations.feedback import decays
+from mlmc_plugins.equations.feedback import decays, with_calls
 
 _LINKS = 3
 """The longest chain of variables that is followed, as from a force to the position that it
@@ -42,27 +42,33 @@ class Reach:
         euler, taylor = {TIME: TIME + length}, {}
         for x, drift in dynamics.velocity.items():
             euler[x] = taylor[x] = x + drift * (self._time_felt(x) if is_damped else length)
-            if not is_damped:
+            # The bend of a very large drift is costly, and Picard's iteration shows it as well.
+            if not (is_damped or dynamics.drift_calls):
                 bend = 0.5 * dynamics.rate_of_change(drift) * length * length
                 taylor[x] += select(apply("isnan", bend), 0, bend)
         picard = self._picard(euler)
-        self.after_euler = Substitution(euler)
+        self.after_euler = self._in_state(euler)
         """Gives an expression's value after one Euler step."""
-        self.after_picard = Substitution(picard)
+        self.after_picard = self._in_state(picard)
         """Gives its value after a few Picard iterations, which show what is slow to start."""
         self.by_drift = {x: hull(x, euler[x], taylor.get(x, x), picard[x]) for x in taylor}
         """The range of each variable, and of the time, under the drift alone."""
         self.by_drift[TIME] = Range(TIME, TIME + length)
 
     def largest(self, expression: Expr) -> Expr:
-        """Estimate the greatest size of an expression along the drift, from three of its values."""
-        values = expression, self.after_euler(expression), self.after_picard(expression)
+        """Estimate the greatest size of an expression along the drift, from three of its values.
+
+        The third is left out if it would take one more evaluation of a very large drift.
+        """
+        values = [expression, self.after_euler(expression)]
+        if not self._dynamics.drift_calls:
+            values.append(self.after_picard(expression))
         return hull(*map(abs, values)).high
 
-    def box(self, root: Expr) -> dict[Expr, Range]:
-        """Return the range, under drift and noise, of each variable that an expression reads."""
+    def box(self, *roots: Expr) -> dict[Expr, Range]:
+        """Return the range, under drift and noise, of each variable that the expressions read."""
         box = {}
-        for x in (x for x in walk([root]) if x in self._dynamics.moving):
+        for x in (x for x in walk(roots) if x in self._dynamics.moving):
             low, high = self.by_drift.get(x, Range(x, x))
             low, high = low - self._spread(x, _LINKS), high + self._spread(x, _LINKS)
             for stop in self._stops:
@@ -100,6 +106,11 @@ class Reach:
                 plain = ranges([n], found, dynamics.is_noisy)[n]
                 found[n] = Range(*map(select, [may_vanish] * 2, sampled, plain))
         return {root: Range(root, root)} | ranges([root], found, dynamics.is_noisy)
+
+    def _in_state(self, state: Mapping[Expr, Expr]) -> Callable[[Expr], Expr]:
+        """Return a function that gives an expression's value in another state."""
+        short, there = with_calls(self._dynamics), Substitution(state)
+        return lambda expression: there(short(expression))
 
     def _narrowed(self, f: Expr, box: Mapping[Expr, Range], found: Mapping[Expr, Range]) -> Range:
         """Return the part of f's range that lies within f(x) + Σ f'(box) (box - x) (Moore,
@@ -145,7 +156,7 @@ class Reach:
         """Return where each variable gets while those that drive it move too."""
         dynamics, h, ends = self._dynamics, self._length, euler
         for driven in self._driven():
-            there, ends = Substitution(ends), dict(ends)
+            there, ends = self._in_state(ends), dict(ends)
             for x in driven:
                 drift, slope = dynamics.velocity[x], dynamics.jacobian.get((x, x), ZERO)
                 trapezoid, otherwise = x + 0.5 * (drift + there(drift)) * h, euler[x]

@@ -50,7 +50,8 @@ def noisy_arguments(root: Expr, dynamics: Dynamics) -> dict[Expr, Expr]:
 
 def is_abrupt(n: Expr, argument: Expr, found: Mapping[Expr, Range]) -> Expr:
     """Return the condition that an operation leaves its scale, given its operands' ranges."""
-    span = ranges([argument], found).get(argument, Range(argument, argument))
+    span = (found if argument in found else ranges([argument], found)).get(argument)
+    span = span or Range(argument, argument)
     if n.op in SIGMOIDS or (n.op == "pow" and argument is not n.args[0]):
         return leaves_unit_scale(span)
     if n.op in PERIODIC:
@@ -70,7 +71,8 @@ def is_abrupt(n: Expr, argument: Expr, found: Mapping[Expr, Range]) -> Expr:
 
 def leaves_unit_scale(span: Range) -> Expr:
     """Far from 0 an exponential is monotone, and is either negligible or limited by stability."""
-    return (span.width > _WIDEST_EXPONENT) & (span.width > span.sizes.low)
+    width = span.width
+    return (width > _WIDEST_EXPONENT) & (width > span.low) & (width > -span.high)
 
 
 def is_root(n: Expr, argument: Expr) -> Expr:

@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from timing import best, row, table, use_one_core
+from timing import row, table
 
 
 def guarded_modes(n):
@@ -110,9 +110,10 @@ def first_run(text, question):
 
 
 if __name__ == "__main__":
-    use_one_core()
-    peer = best(lambda: [np.random.default_rng(1).standard_normal(10**6).size for _ in range(100)])
-    print(f"NumPy draws 1e8 normals in {peer[0]:.2f} s.")
+    began = time.process_time()
+    for _ in range(100):
+        np.random.default_rng(1).standard_normal(10**6)
+    print(f"NumPy draws 1e8 normals in {time.process_time() - began:.2f} CPU seconds.")
     table("Model", "Size", "Seconds", "CPU seconds", "Peak MB", "CPU at a tenth", "Ratio")
     for model, size in SIZES.items():
         if model.__name__ in sys.argv or len(sys.argv) == 1:

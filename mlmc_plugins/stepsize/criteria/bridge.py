@@ -105,7 +105,7 @@ class ValidityOfTheBridge(Criterion):
     def excursions_to_edges(self) -> Iterator[Limit]:
         """Noise must not reach a coefficient's edge, and be swept or thrown off, within a step."""
         reach = self.setting.reach
-        for coefficient in self.setting.coefficients:
+        for coefficient in self.setting.examined:
             for _, b in edges(coefficient.expression, self.setting.dynamics):
                 speed = abs(b.rate)
                 if coefficient.role == "drift" and coefficient.variable in b.normal:

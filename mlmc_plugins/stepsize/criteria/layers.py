@@ -46,7 +46,7 @@ class ThinLayers(Criterion):
     """The range leaves out this share at each end, as no time is spent at a jump on a wall."""
 
     def limits(self) -> Iterator[Limit]:
-        for coefficient in self.setting.coefficients:
+        for coefficient in self.setting.examined:
             for part in self._narrow_parts(coefficient.expression):
                 if not self._only_guards_a_root(part, coefficient):
                     yield Limit(

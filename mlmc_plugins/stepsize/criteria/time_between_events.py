@@ -41,29 +41,33 @@ class TimeBetweenEvents(Criterion):
     def after_event(self) -> None:
         """The forecast is one over the greatest speed at which anything approaches."""
         setting, program = self.setting, self.setting.path.program
+        short = setting.dynamics.with_drift_calls
         speeds = [*map(_closing_speed, self._ends), total(setting.watched.rates)]
         speeds += [self.most_stays * each.closing_speed for each in setting.discontinuities]
         for b in (b for b in self._ends if b.has_noise is not ONE):
             speeds.append(program.local("bending speed", 0))
             with program.when(b.matters & ~b.has_noise):
-                program.assign({speeds[-1]: _bending_speed(b)})
+                program.assign({speeds[-1]: short(_bending_speed(b))})
         stability = setting.scheme.stability
         if stability == "stable" or (stability == "solves" and setting.watched.is_needed):
             speeds += feedback.decays(setting.dynamics).values()  # It gets a transient wrong.
         speed = fold("max", [speed for speed in speeds if speed is not ZERO], ZERO)
-        program.assign({self._forecast: 1 / speed - TIME, self._is_new: 1})
+        program.assign({self._forecast: 1 / short(speed) - TIME, self._is_new: 1})
 
     def before_step(self, cell: Expr) -> None:
         """Halve a new forecast while a drift or noise that has yet to grow may close a gap."""
         program, dynamics = self.setting.path.program, self.setting.dynamics
         ends = [b for b in self._ends if b.has_noise is not ONE]
         ends = [b for b in ends if dynamics.moves(b.rate) or dynamics.moves(b.variance)]
-        with program.when(self._is_new if ends else ZERO):
+        if not ends:
+            return
+        with program.when(self._is_new):
             half = program.local("half", 0.5 * apply("min", self._forecast + TIME, cell))
             reach = Reach(dynamics, half, is_damped=True)
             closes = fold(
                 "or", (b.matters & b.ahead & (reach.enclose(b.gap).low < 0) for b in ends), ZERO
             )
+            closes = feedback.with_calls(dynamics)(closes)
             with program.repeat_while(closes & (half > 2.0**-MANY_HALVINGS * cell)):
                 program.assign({self._forecast: half - TIME, half: 0.5 * half})
             program.assign({self._is_new: 0})

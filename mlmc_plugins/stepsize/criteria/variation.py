@@ -10,13 +10,18 @@ from dataclasses import dataclass
 from hybrid_models.expressions.expr import (
     ZERO,
     Expr,
+    balanced,
     fold,
+    name,
     select,
+    substitute,
     walk,
 )
 from hybrid_models.expressions.ranges import Range, ranges
+from hybrid_models.expressions.subroutines import as_subroutine
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.branches import switch_of
+from mlmc_plugins.equations.dynamics import shared_parameters
 from mlmc_plugins.equations.gap_jumps import flat_jumps
 from mlmc_plugins.equations.relevance import relevance
 from mlmc_plugins.stepsize import scales
@@ -47,7 +52,8 @@ class VariationWithinReach(Criterion):
 
     def limits(self) -> Iterator[Limit]:
         setting = self.setting
-        for each in setting.coefficients:
+        yield from self.crowded_operations()
+        for each in setting.examined:
             yield from self.abrupt_operations(each.expression, each.subject)
             if each.role == "rate":
                 yield from self.varying_rate(each)
@@ -88,6 +94,23 @@ class VariationWithinReach(Criterion):
             # A root may hide a turn on the way to its zero, as a distance does in a fly-by. On the
             # way from there, as in a Weibull hazard, the corrections show its error.
             yield Limit(is_exceeded & is_root & (span.sizes.low < abs(argument)), subject)
+
+    def crowded_operations(self) -> Iterator[Limit]:
+        """Under drift and noise, each of a great many smooth operations must stay within its scale.
+
+        ``stepsize.crowding`` says why. The test is written for a box of names, so that it can be a
+        subroutine, which no later substitution need look through.
+        """
+        setting = self.setting
+        if operations := {n: u for n, u in setting.crowded.items() if n.op != "div"}:
+            box = setting.reach.box(*operations.values())
+            named = {x: Range(name(f"@low {x.value}"), name(f"@high {x.value}")) for x in box}
+            found = ranges([*operations.values()], named, setting.dynamics.is_noisy)
+            abrupt = balanced("or", [scales.is_abrupt(n, u, found) for n, u in operations.items()])
+            call = as_subroutine([abrupt], shared_parameters(setting.dynamics.model)).get(abrupt)
+            ends = {a: b for x in box for a, b in zip(named[x], box[x], strict=True)}
+            (is_exceeded,) = substitute([abrupt if call is None else call], ends)
+            yield Limit(is_exceeded > 0, "the coupling in the drift", ALL_HALVINGS)
 
     def varying_rate(self, rate: Coefficient) -> Iterator[Limit]:
         """No step may spend much hazard by a change of the rate, or the wrong rate could win."""
