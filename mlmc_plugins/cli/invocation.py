@@ -19,7 +19,10 @@ class Invocation:
     def __init__(self, source: str, given: Mapping[str, Any], varied: Sequence[str] = ()) -> None:
         """``varied`` names the parameters whose values the command itself chooses."""
         import hybrid_models
+        from hybrid_models.expressions import syntax
+        from mlmc_plugins.compiler import store
 
+        syntax.prepare(store)
         options = {key: value for key, value in given.items() if value is not None}
         inputs = {"the model": source, "the checkpoint": options.get("checkpoint")}
         self.plot = Destination.of("plot", options.pop("plot", None), inputs)

@@ -1,4 +1,6 @@
-"""Caches machine code on disk. A store that is missing, read-only or damaged only costs time.
+"""Caches machine code on disk, and the parser's tables for the command line.
+
+A store that is missing, read-only or damaged only costs time.
 
 An entry's key is the whole text that was compiled, with the compiler's version and the processor.
 So no upgrade can load stale code.
