@@ -43,6 +43,12 @@ def uniform(key: Value) -> Value:
     return from_one_to_two - (1 - 2.0**-53)
 
 
+def second_uniform(key: Value) -> Value:
+    """Return the ``uniform`` of the key with its two halves swapped."""
+    bits = key.cast("bitcast", WORD)
+    return uniform(((bits << 32) | (bits >> 32)).cast("bitcast", REAL))
+
+
 def exponential(key: Value) -> Value:
     """Return a standard exponential draw from 31 bits, which is at most ``LARGEST_EXPONENTIAL``."""
     return _minus_log(key, key.owner.literal(SINGLE, 0.5)).cast("fpext", REAL)
@@ -132,6 +138,7 @@ OPERATIONS: Mapping[str, Callable[..., Value]] = {
     for function in (
         subkey,
         uniform,
+        second_uniform,
         exponential,
         precise_exponential,
         first_normal,

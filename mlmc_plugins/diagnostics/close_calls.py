@@ -51,7 +51,7 @@ class CloseCalls:
         with self._program.when(self._quantity.horizon >= TIME):
             self._note(self._close_switches(conditions, firing, at_breakpoint))
             may_be_close = (
-                condition.is_watched & self._may_be_too_close(b, past(b), at_breakpoint)
+                condition.is_watched & self._may_be_too_close(b)
                 for _, condition in conditions
                 for b in condition.boundaries
             )
@@ -122,14 +122,15 @@ class CloseCalls:
         )
         return condition.is_watched & apply("ne", otherwise, condition.given(past))
 
-    def _may_be_too_close(self, b: Boundary, is_past: Expr, at_breakpoint: Expr) -> Expr:
+    def _may_be_too_close(self, b: Boundary) -> Expr:
         """Return a cheap condition, tried at every event, that holds if ``_is_too_close`` does.
 
         Where the noise outgrows the rounding error, a path that is on the boundary is sure to cross
         it, so that is no close call.
         """
         if b.variance is ZERO:
-            return self._is_too_close(b, is_past, at_breakpoint)
+            is_near = (abs(b.gap) > 0) & (abs(b.gap) <= DOUBTFUL_RANGE * b.tolerance)
+            return is_near | (b.on & has_lost_a_term(self._dynamics, b.gap, is_gap=True))
         doubtful = DOUBTFUL_RANGE * b.rounding
         is_noise_lost = ~(b.variance * HORIZON > doubtful * doubtful)
         is_just_off = (abs(b.gap) > b.rounding) & (abs(b.gap) <= doubtful)

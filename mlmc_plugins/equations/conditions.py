@@ -14,6 +14,7 @@ from hybrid_models.expressions.expr import (
     Expr,
     apply,
     fold,
+    is_condition,
     name,
     substitute,
 )
@@ -59,7 +60,10 @@ class Condition:
         while c.op == "not":
             c, negated = c.args[0], not negated
         if not self._dynamics.moves(c):
-            return apply("eq" if negated else "ne", self._dynamics.resolve(c), 0)
+            c = self._dynamics.resolve(c)
+            if is_condition(c):
+                return ~c if negated else c
+            return apply("eq" if negated else "ne", c, 0)
         if c.op in ("and", "or"):
             parts = list(_operands(c))
             if (c.op == "and") == negated:

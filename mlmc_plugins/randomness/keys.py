@@ -86,6 +86,13 @@ class Key:
         """Return a standard exponential draw that has seven good digits, however small it is."""
         return node("precise_exponential", [self.bits])
 
+    def exponential_and_uniform(self) -> tuple[Expr, Expr]:
+        """Return a ``precise_exponential`` and a uniform draw, for the cost of one hash.
+
+        Each has its law in full, and their leading 32 bits are independent.
+        """
+        return self.precise_exponential(), node("second_uniform", [self.bits])
+
     @staticmethod
     def either(condition: Expr, then: Key, otherwise: Key) -> Key:
         return Key(select(condition, then.bits, otherwise.bits))

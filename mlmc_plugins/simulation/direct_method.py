@@ -33,13 +33,9 @@ class DirectMethod:
 
     def renew(self) -> None:
         """Draw the hazard and the choice anew. Neither has a memory, so any jump may do this."""
-        hazard, choice = self._key(self._draws), self._key(self._draws + 1)
+        hazard, choice = self._key(self._draws).exponential_and_uniform()
         self._program.assign(
-            {
-                self._hazard: hazard.precise_exponential(),
-                self._choice: choice.uniform(),
-                self._draws: self._draws + 2,
-            }
+            {self._hazard: hazard, self._choice: choice, self._draws: self._draws + 1}
         )
 
     def first(self) -> tuple[Expr, Expr]:

@@ -111,3 +111,9 @@ def test_a_precise_exponential_has_seven_good_digits_however_small():
     x, u = drawn([PATH.precise_exponential(), PATH.uniform()], N, 1)
     assert x.min() < 1e-5
     assert abs(x / -np.log(u) - 1).max() < 4 * np.finfo(np.float32).eps
+
+
+def test_an_exponential_and_a_uniform_of_one_key_are_independent():
+    x, u = drawn([*PATH.exponential_and_uniform()], N, 1)
+    assert uniformity(u) > 1e-4
+    assert_independent(u, np.exp(-x) * (1 - 1e-9))
