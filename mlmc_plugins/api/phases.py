@@ -2,6 +2,7 @@
 
 There are up to three phases. Plain sampling comes first. If it shows that the event is rare, a
 pilot run learns where to split paths. Sampling then starts again with split paths and a new ledger.
+It also starts again if the units of a coupled population turn out to need running together.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from dataclasses import replace
 from mlmc_plugins.api.questions import Question, driver_of, goals_of
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.drivers.driver import Driver, Estimate
+from mlmc_plugins.drivers.exchanges import exchanges_fail
 from mlmc_plugins.drivers.rare import FAR_BELOW, PlainSamplingPhase
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.runner import ending_of
@@ -19,6 +21,7 @@ from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.rare.layouts import TooBrief
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.sampling.tuning import Tuner
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
 
@@ -52,6 +55,28 @@ def sample(
 
     Return the sampler and the driver that were last in use, and how the run ended.
     """
+    sampler, driver, finished = _plain_or_split(session, question, sampler, ledger, deadline, save)
+    if finished.ending != "done" or not exchanges_fail(sampler.problem, finished.ledger):
+        return sampler, driver, finished
+    job, budget = sampler.job.without_exchanges, Budget(deadline, session.max_cost, finished.cost)
+    try:
+        with stopping_at(deadline):
+            tuning = Tuner(job, budget).tune(job.stepper)
+    except (CutOff, KeyboardInterrupt) as stop:
+        ending = budget.exhausted if isinstance(stop, CutOff) else ending_of(stop)
+        return sampler, driver, replace(finished, ending=ending, cost=budget.cost)
+    sampler = session.sampler(question.quantity, job.stepper, tuning)
+    return sample(session, question, sampler, Ledger(tuning, cost=budget.cost), deadline, save)
+
+
+def _plain_or_split(
+    session: Session,
+    question: Question,
+    sampler: Sampler,
+    ledger: Ledger,
+    deadline: float,
+    save: Save,
+) -> tuple[Sampler, Driver, Finished]:
     label, driver = question.label, driver_of(session, question, sampler.problem)
     if sampler.job.tuning.splitting and session.settings.rare == "off":
         raise UsageError(

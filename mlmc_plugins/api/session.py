@@ -40,7 +40,7 @@ from mlmc_plugins.sampling.choice import sampler_for
 from mlmc_plugins.sampling.job import Difference, Job
 from mlmc_plugins.sampling.resolving import with_features_resolved
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.sampling.tuning import Tuner
+from mlmc_plugins.sampling.tuning import by_pilots
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]
 
@@ -230,16 +230,10 @@ class Session:
             return self.sampler(quantity, stepper, uniform)
 
         def tune(job: Job) -> Job:
-            plain = replace(job, difference=None)
             candidates = self._stepper_candidates() if stepper is None else [stepper]
-
-            def by_pilots() -> tuple[Selected, Tuning]:
-                tuner = Tuner(plain, budget)
-                return (
-                    tuner.choose(candidates) if stepper is None else (stepper, tuner.tune(stepper))
-                )
-
-            chosen, tuning = tuning_of(plain, candidates, budget, by_pilots)
+            chosen, tuning = tuning_of(
+                job, candidates, budget, lambda: by_pilots(job, stepper, candidates, budget)
+            )
             return replace(job, stepper=chosen, tuning=tuning)
 
         with stopping_at(budget.deadline):

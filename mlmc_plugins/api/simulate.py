@@ -93,6 +93,7 @@ def simulate(
         sampler = Sampler(
             replace(sampler.job, tuning=replace(tuning, most_steps=_MOST_ROWS / 2**level))
         )
+    sampler = Sampler(sampler.job, is_whole=True)
     if wanted * steps * (len(session.model.variables) + _EXTRA_COLUMNS) > _MOST_VALUES:
         raise UsageError(f"{wanted} paths of {steps} steps are too many to keep; ask for fewer")
     found: list[SamplePath] = []

@@ -43,6 +43,7 @@ def tuning_of(
         (
             job.recipe,
             job.tuning,
+            job.difference is None,
             quantity.payoffs,
             quantity.signed_distance,
             quantity.is_conditional,

@@ -167,6 +167,9 @@ class Run:
         """Row 0 has the site at which each lane waits. The rest hold arguments, and then results.
         """
         self._states = np.zeros(vectors, np.int64)
+        self._pointers = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
+        arrays = self._memory, self._kept, self._states, constants, self._pointers, self._exchange
+        self._addresses = [array.ctypes.data for array in arrays]
 
     def total(self, counter: Expr) -> float:
         """Return a counter's sum over the lanes."""
@@ -193,13 +196,10 @@ class Run:
     def __iter__(self) -> Iterator[None]:
         """Run to the end, and yield every few milliseconds."""
         machine, vectors = self._machine, len(self._states)
-        tables = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
-        arrays = self._memory, self._kept, self._states, self._constants, tables, self._exchange
-        addresses = [array.ctypes.data for array in arrays]
         sweeps = int(_INSTRUCTIONS_BETWEEN_PAUSES / machine.instructions / vectors) + 1
         goes_on = True
         while goes_on:
-            if (result := machine.main(sweeps, vectors, *addresses)) > 0:
+            if (result := machine.main(sweeps, vectors, *self._addresses)) > 0:
                 site = machine.layout.sites[result - 1]
                 lanes = np.flatnonzero(self._exchange[0] == result)
                 raise site.function(self._exchange[1 : 1 + site.arguments, lanes])

@@ -14,6 +14,7 @@ from mlmc_plugins.drivers.assessment import Assessment
 from mlmc_plugins.drivers.bias import levels_needed
 from mlmc_plugins.drivers.conclusion import estimate_of, estimate_without_samples
 from mlmc_plugins.drivers.driver import Estimate
+from mlmc_plugins.drivers.exchanges import exchanges_fail
 from mlmc_plugins.drivers.finer_levels import look_ahead, may_resolve, pairs_to_confirm
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.drivers.hidden_bias import hidden_biases
@@ -71,6 +72,8 @@ class Adaptive:
             return requests
         if self._problem.tuning.unresolved_feature:
             return []  # No number of samples would bound its effect.
+        if exchanges_fail(self._problem, ledger):
+            return []  # The run starts again, with the units together.
 
         points = self._points(ledger, levels)
         terms = [term for point in points for term in point.budget.terms]

@@ -19,7 +19,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mlmc_plugins.drivers.intervals import quantile
-from mlmc_plugins.ledger import EXTRAPOLATION, SLIDING, STALLING, MarginCounts, Problem, Stats
+from mlmc_plugins.ledger import (
+    EXTRAPOLATION,
+    SLIDING,
+    STALLING,
+    UNRESOLVED_COUPLING,
+    MarginCounts,
+    Problem,
+    Stats,
+)
 
 _FALSE_ALARMS = 0.003
 """The chance that noise alone looks like a hidden bias on one level. That costs only another
@@ -152,6 +160,11 @@ def explanation(hidden: HiddenBias, steps: str) -> tuple[str, str]:
             f"{where}, a variable comes within rounding of an equilibrium, which then turns "
             "unstable",
             "write the model in the logarithm of its distance from that equilibrium",
+        )
+    if hidden.subject == UNRESOLVED_COUPLING:
+        return (
+            f"{where}, the units act on each other faster than they exchange their values",
+            "give steps, which simulates all the units together",
         )
     if hidden.oversteps:
         return (

@@ -9,7 +9,13 @@ without a migration.
 """
 
 from mlmc_plugins.ledger.ledger import Ledger
-from mlmc_plugins.ledger.margins import EXTRAPOLATION, SLIDING, STALLING, MarginCounts
+from mlmc_plugins.ledger.margins import (
+    EXTRAPOLATION,
+    SLIDING,
+    STALLING,
+    UNRESOLVED_COUPLING,
+    MarginCounts,
+)
 from mlmc_plugins.ledger.problem import Feature, Problem, Stability, StepLimit, Tuning
 from mlmc_plugins.ledger.requests import Failure, Kind, Outcome, Request
 from mlmc_plugins.ledger.statistics import OpenPaths, Stats
@@ -18,6 +24,7 @@ __all__ = [
     "EXTRAPOLATION",
     "SLIDING",
     "STALLING",
+    "UNRESOLVED_COUPLING",
     "Failure",
     "Feature",
     "Kind",

@@ -15,6 +15,9 @@ the sum of the geometric series 2^-α + 2^-2α + … for a weak order α of abou
 SLIDING = "sliding"
 """The subject under which paths that slide along a threshold are counted."""
 
+UNRESOLVED_COUPLING = "coupling"
+"""The subject under which paths are counted whose units act on each other too fast for a level."""
+
 STALLING = "stalling"
 """The subject under which paths that rounding holds on an unstable equilibrium are counted."""
 

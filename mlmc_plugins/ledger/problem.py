@@ -96,6 +96,10 @@ class Tuning:
     """If that search found a feature that the steps do not resolve, this clause describes it."""
     step_limits: tuple[StepLimit, ...] = ()
     """What kept the pilot's steps short, the chief reason first."""
+    exchanges: bool = False
+    """Whether units that act on each other run apart, and exchange values after each grid cell."""
+    instants: tuple[float, ...] = ()
+    """The further times at which they do so, because a timed transition fires."""
 
     def centres(self, count: int) -> list[float]:
         """Return the pilot's conditional mean at each point of a conditional question."""

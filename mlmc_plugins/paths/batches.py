@@ -280,6 +280,10 @@ class Execution:
                 if self._runaway is not None:
                     self._runaway.look(self._substeps, self._run.lanes)
 
+    def set_phase(self, phase: int) -> None:
+        """Put every lane into this phase, even those that have no path."""
+        self._run.values(self._path_program.phase).fill(phase)
+
     def totals(self) -> BatchResult:
         """Return the totals over all the paths."""
         total, transitions = self._run.total, self._path_program.transitions

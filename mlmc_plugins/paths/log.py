@@ -28,6 +28,10 @@ class Log:
             for column, value in enumerate(values):
                 program.write(self._rows, row * len(values) + column, value)
 
+    def discarded(self) -> dict[Table, Array]:
+        """Return the tables for a run whose rows are not wanted."""
+        return {self._rows: np.empty(0), self._count: np.zeros(1), self._room: np.zeros(1)}
+
     def collect(
         self, run: Callable[[dict[Table, Array]], T], width: int, room: int, budget: Budget
     ) -> tuple[Array, T]:

@@ -24,8 +24,8 @@ from mlmc_plugins.simulation.path import USUAL_CAUSES
 class UnitTotals:
     """The units' results for a batch of whole paths, added up over the units of each path."""
 
-    def __init__(self, split: Split, paths: int) -> None:
-        self.paths, self._split = paths, split
+    def __init__(self, split: Split, paths: int, log: Array) -> None:
+        self.paths, self._split, self._log = paths, split, log
         self.values = np.zeros((len(split.linear_calls) + 2 * len(split.sums), paths))
         """A row for each linear call, and then two for each sum: its first and its last value."""
         self.errors = np.zeros((len(self.values), len(ValueErrors._fields), paths))
@@ -33,9 +33,8 @@ class UnitTotals:
         self.hits = np.full((len(split.goals), paths), np.inf)
         """For each goal that one unit can meet, the earliest time at which any did."""
         self.close_calls: dict[str, Array] = {}
-        self._logs: list[Array] = []
 
-    def add(self, result: BatchResult, log: Array, units: int) -> None:
+    def add(self, result: BatchResult, units: int) -> None:
         """Add the results of one kind of unit, of which each path has ``units``."""
         by_path = result.values.reshape(-1, self.paths, units)
         values, hits = np.split(by_path, [len(self.values)])
@@ -47,7 +46,6 @@ class UnitTotals:
             self.errors[:, 0] += RELATIVE_ERROR * abs(values).sum(axis=2)
         for subject, is_close in result.rounding.close_calls.items():
             self.note_close_calls(subject, is_close.reshape(self.paths, -1).max(axis=1))
-        self._logs.append(log)
 
     def note_close_calls(self, subject: str, is_close: Array) -> None:
         """Record the paths on which rounding may have decided a comparison."""
@@ -67,7 +65,7 @@ class UnitTotals:
         """
         is_logged = [each.horizon is None for each in self._split.sums]
         starts, start_errors = self.sums(at_end=False)
-        times, sums, errors = replay.sums_of(np.vstack(self._logs), starts[is_logged])
+        times, sums, errors = replay.sums_of(self._log, starts[is_logged])
         return times, sums, errors + start_errors[is_logged][:, None]
 
 

@@ -50,22 +50,31 @@ class UnitObserver(Observer):
         before = [program.let(term) for term in self.logged]
         yield
         if self.logged:
-            number = program.read(UNITS, self._row(path_program) + len(self.constants) + transition)
+            number = self.rank(path_program, transition)
             rank = select(_LAST_TIME < TIME, number, apply("max", number, program.declare(_RANK)))
             program.assign({_RANK: rank, _LAST_TIME: TIME})
             changes = [term - old for term, old in zip(self.logged, before, strict=True)]
             with program.when(fold("or", (apply("ne", change, 0) for change in changes), ZERO)):
                 CHANGES.append(
-                    program, [self._whole_path(path_program), TIME, INSTANT, _RANK, *changes]
+                    program, [self.whole_path(path_program), TIME, INSTANT, _RANK, *changes]
                 )
 
-    def _whole_path(self, path_program: PathProgram) -> Expr:
+    def rank(self, path_program: PathProgram, transition: Expr) -> Expr:
+        """Return the least rank that a firing of this transition can have."""
+        return self.number_in_model(path_program, transition)
+
+    def number_in_model(self, path_program: PathProgram, transition: Expr) -> Expr:
+        """Return the number that one of the unit's transitions has in the whole model."""
+        entry = self._row(path_program) + len(self.constants) + transition
+        return path_program.program.read(UNITS, entry)
+
+    def whole_path(self, path_program: PathProgram) -> Expr:
         """Return p div U. Adding a half keeps rounding from moving the quotient across a whole."""
         units = path_program.program.read(UNITS, 0)
         return apply("floor", (path_program.path.number + 0.5) / units)
 
     def _row(self, path_program: PathProgram) -> Expr:
         """Return the index in ``UNITS`` at which this unit's entries begin."""
-        path, whole_path = path_program.path, self._whole_path(path_program)
+        path, whole_path = path_program.path, self.whole_path(path_program)
         unit = path.number - whole_path * path_program.program.read(UNITS, 0)
         return 1 + unit * (len(self.constants) + len(path.dynamics.model.transitions))

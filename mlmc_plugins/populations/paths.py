@@ -1,13 +1,14 @@
 """Runs a batch of a population's paths, one kind of unit at a time."""
 
+import contextlib
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from mlmc_plugins.diagnostics.margin import Margin
+from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe
@@ -38,11 +39,15 @@ class Population:
     """
 
     def __init__(self, recipe: Recipe, plan: Plan) -> None:
-        self._model, self._plan = recipe.model, plan
+        self._model, self._plan = plan.model, plan
         self._paths = [
             Paths(
                 replace(
-                    recipe, model=part.kind.model, quantity=part.quantity, observer=part.observer
+                    recipe,
+                    model=part.kind.model,
+                    quantity=part.quantity,
+                    observer=part.observer,
+                    schedule=part.schedule,
                 )
             )
             for part in plan.parts
@@ -66,64 +71,74 @@ class Population:
         """The room that the log gets. It starts as a guess, and grows with what is seen."""
 
     def run(self, batch: Batch, budget: Budget) -> BatchResult:
-        """Run each kind of unit in turn, and return the results of the whole paths."""
-        totals = UnitTotals(self._plan.split, batch.size)
-        firings, duration = np.zeros(len(self._model.transitions)), 0.0
-        margins: list[Margin] = []
+        """Run the units, and return the results of the whole paths."""
+        width, lanes = replay.CHANGES + len(self._logged), batch.size * self._units
+        room = int(self._log_rows_per_unit * lanes) if self._logged else 0
+        before = budget.cost
+        with self._charging(budget) as own:
+            log, results = CHANGES.collect(
+                lambda log: self._run_units(batch, own, log), width, room, own
+            )
+        self._log_rows_per_unit = max(self._log_rows_per_unit, _SPARE_LOG_ROOM * len(log) / lanes)
+        totals = UnitTotals(self._plan.split, batch.size, log)
         of_inputs = np.zeros((2, batch.size))
-        unit_budget = Budget(budget.deadline, (budget.allowance - budget.cost) * self._units)
-        try:
-            for number, part in enumerate(self._plan.parts):
-                log, result = self._run_part(number, batch, unit_budget)
-                totals.add(result, log, len(part.kind.units))
-                for unit in part.kind.units:
-                    firings[unit.transitions] = result.firings / len(part.kind.units)
-                duration += result.duration / self._units
-                if batch.inputs is not None:  # Keep the worst ending, and multiply the weights.
-                    endings, log_weights = result.of_inputs.reshape(2, batch.size, -1)
-                    of_inputs[0] = np.maximum(of_inputs[0], endings.max(axis=1))
-                    of_inputs[1] += log_weights.sum(axis=1)
-                margins += result.margins
-        finally:
-            substeps = math.ceil(unit_budget.cost / self._units)
-            budget.cost += substeps
+        for part, result in zip(self._plan.parts, results, strict=True):
+            totals.add(result, len(part.kind.units))
+            if batch.inputs is not None:  # Keep the worst ending, and multiply the weights.
+                endings, log_weights = result.of_inputs.reshape(2, batch.size, -1)
+                of_inputs[0] = np.maximum(of_inputs[0], endings.max(axis=1))
+                of_inputs[1] += log_weights.sum(axis=1)
         values, rounding = self._assembler.values(totals)
         return BatchResult(
             values,
             modes=np.empty((0, batch.size)),
-            firings=firings / self._units,
-            duration=duration,
-            substeps=substeps,
-            margins=margins,
+            firings=self._firings(results) / self._units,
+            duration=sum(result.duration for result in results) / self._units,
+            substeps=budget.cost - before,
+            margins=[margin for result in results for margin in result.margins],
             overshoots={},
             of_inputs=of_inputs,
             rounding=rounding,
         )
 
-    def _run_part(self, number: int, batch: Batch, budget: Budget) -> tuple[Array, BatchResult]:
-        """Run every unit of one kind on every path, and return their log and their results."""
-        part, paths = self._plan.parts[number], self._paths[number]
-        units = part.kind.units
+    @contextlib.contextmanager
+    def _charging(self, budget: Budget) -> Iterator[Budget]:
+        """Give a budget in the units' substeps, and charge its cost to that of whole paths."""
+        own = Budget(budget.deadline, (budget.allowance - budget.cost) * self._units)
+        try:
+            yield own
+        finally:
+            budget.cost += math.ceil(own.cost / self._units)
+
+    def _firings(self, results: Sequence[BatchResult]) -> Array:
+        """Return the firings of each of the model's transitions, averaged within each kind."""
+        firings = np.zeros(len(self._model.transitions))
+        for part, result in zip(self._plan.parts, results, strict=True):
+            numbers = np.array([unit.transitions for unit in part.kind.units], dtype=np.intp)
+            firings[numbers] = result.firings / len(numbers)
+        return firings[self._plan.receipts :]
+
+    def _run_units(
+        self, batch: Batch, budget: Budget, log: dict[Table, Array]
+    ) -> list[BatchResult]:
+        """Run every unit of every path, and return the results of each kind."""
+        results = []
+        for number, (part, paths) in enumerate(zip(self._plan.parts, self._paths, strict=True)):
+            own, tables = self._batch_of_units(number, batch)
+            with self._naming_the_unit(part):
+                results.append(paths.run(own, budget, tables | log))
+        return results
+
+    def _batch_of_units(self, number: int, batch: Batch) -> tuple[Batch, dict[Table, Array]]:
+        """Return the batch that has each unit of one kind as a path, and the table of the units."""
+        kind = self._plan.parts[number].kind
+        units = len(kind.units)
         key = fresh_keys(1, int(batch.key.view(np.uint64)[0]), number)
-        batch = replace(
-            batch, key=key, size=batch.size * len(units), first=batch.first * len(units)
-        )
+        batch = replace(batch, key=key, size=batch.size * units, first=batch.first * units)
         if batch.inputs is not None:
             batch = replace(batch, inputs=self._stresses_of_units(number, batch.inputs))
-        table = np.hstack([part.kind.values, np.array([unit.transitions for unit in units])])
-        tables = {UNITS: np.concatenate([[len(units)], table.ravel()])}
-        width = replay.CHANGES + len(self._logged)
-        room = int(self._log_rows_per_unit * batch.size) if self._logged else 0
-        try:
-            log, result = CHANGES.collect(
-                lambda log: paths.run(batch, budget, tables | log), width, room, budget
-            )
-        except PathFailure as failure:
-            raise PathFailure(self._message_for_unit(part, failure), failure.patience) from None
-        self._log_rows_per_unit = max(
-            self._log_rows_per_unit, _SPARE_LOG_ROOM * len(log) / batch.size
-        )
-        return log, result
+        table = np.hstack([kind.values, np.array([unit.transitions for unit in kind.units])])
+        return batch, {UNITS: np.concatenate([[units], table.ravel()])}
 
     def _stresses_of_units(self, number: int, whole: GivenInputs) -> GivenInputs:
         """Turn a search's stresses from a row for each path into a row for each unit of one kind.
@@ -144,6 +159,13 @@ class Population:
         settings = whole.settings.copy()
         settings[ROW_WIDTH] = rows.shape[1]
         return GivenInputs(settings, np.ascontiguousarray(rows))
+
+    @contextlib.contextmanager
+    def _naming_the_unit(self, part: Part) -> Iterator[None]:
+        try:
+            yield
+        except PathFailure as failure:
+            raise PathFailure(self._message_for_unit(part, failure), failure.patience) from None
 
     def _message_for_unit(self, part: Part, failure: PathFailure) -> str:
         """Return the failure's message, naming the unit at fault and not the kind's first."""

@@ -1,19 +1,22 @@
 """Decides whether to run a model unit by unit, and what each kind of unit must compute."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from hybrid_models.expressions.expr import ZERO, Expr, const, node
 from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.monitors.quantity import Call, Quantity
-from mlmc_plugins.paths.program import Observer
+from mlmc_plugins.paths.program import PathProgram
+from mlmc_plugins.paths.schedule import Schedule, WholePaths
 from mlmc_plugins.plugins.plugin import BUILTIN
 from mlmc_plugins.plugins.selected import Origin, Selected
 from mlmc_plugins.populations import shares
+from mlmc_plugins.populations.influence import Role
 from mlmc_plugins.populations.kinds import Kind, kinds_of
 from mlmc_plugins.populations.observer import UnitObserver
-from mlmc_plugins.populations.units import units_of
+from mlmc_plugins.populations.units import Unit, units_of
+from mlmc_plugins.populations.wiring import Wiring
 from mlmc_plugins.protocols import Functional
 from mlmc_plugins.records import Array, Instant, Segment
 
@@ -29,7 +32,23 @@ class Part:
 
     kind: Kind
     quantity: Quantity
-    observer: Observer
+    observer: UnitObserver
+    schedule: Callable[[PathProgram], Schedule] = WholePaths
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What passes between the units of a coupled population."""
+
+    wiring: Wiring
+    roles: Sequence[Role]
+    best_order: float
+    watches_kicks: bool
+    """Whether the property reads a variable that is kicked."""
+
+    @property
+    def has_order(self) -> bool:
+        return any(role.is_ordered for role in self.roles)
 
 
 @dataclass(frozen=True)
@@ -40,33 +59,50 @@ class Plan:
     ``split.linear_calls``, and then the first and the last value of its share of each sum.
     """
 
+    model: Model
+    """The model whose units these are. If they are coupled, it is the decoupled one."""
     split: shares.Split
     parts: Sequence[Part]
+    coupling: Coupling | None = None
+    receipts: int = 0
+    """So many transitions of ``model`` come before those of the user's."""
+
+
+def may_be_a_population(model: Model, quantity: Quantity) -> bool:
+    """Return whether the model has transitions enough, and the property is simple enough."""
+    if len(model.modes) > 1 or len(model.transitions) < _FEWEST_UNITS:
+        return False
+    is_plain = all(call.is_plain for call in quantity.calls)
+    return is_plain and not (quantity.sojourns or quantity.is_open_ended)
 
 
 def plan_of(model: Model, quantity: Quantity) -> Plan | None:
-    """Return a plan, or None if the model must be run whole or would gain nothing."""
-    if len(model.modes) > 1 or len(model.transitions) < _FEWEST_UNITS:
-        return None
-    if quantity.sojourns or quantity.is_open_ended or not all(c.is_plain for c in quantity.calls):
-        return None
-    dynamics = dynamics_of(model)
-    units = units_of(dynamics)
-    if sum(bool(unit.transitions) for unit in units) < _FEWEST_UNITS:
+    """Return a plan for independent units, or None if there are none or it would gain nothing."""
+    if not may_be_a_population(model, quantity):
         return None
     try:
-        split = shares.split(dynamics, units, quantity)
+        return plan_for_units(model, units_of(dynamics_of(model)), quantity)
     except shares.Inseparable:
         return None
+
+
+def plan_for_units(
+    model: Model, units: Sequence[Unit], quantity: Quantity, more: Sequence[shares.Shares] = ()
+) -> Plan:
+    """Return the plan, or raise ``Inseparable``. ``more`` ends each kind's list of shares."""
+    if sum(bool(unit.transitions) for unit in units) < _FEWEST_UNITS:
+        raise shares.Inseparable
+    dynamics = dynamics_of(model)
+    split = shares.split(dynamics, units, quantity)
     wanted = [*split.goals.values(), *split.linear_calls.values(), *(s.shares for s in split.sums)]
-    kinds = kinds_of(dynamics, units, wanted)
+    kinds = kinds_of(dynamics, units, [*wanted, *more])
     if len(kinds) > _MOST_KINDS:
-        return None
-    return Plan(split, [_part(kind, split, quantity) for kind in kinds])
+        raise shares.Inseparable
+    return Plan(model, split, [_part(kind, split, quantity) for kind in kinds])
 
 
 def _part(kind: Kind, split: shares.Split, quantity: Quantity) -> Part:
-    """Build a kind's own quantity from its shares, in the order that ``plan_of`` gave them."""
+    """Build a kind's own quantity from its shares, in the order of ``plan_for_units``."""
     own = iter(kind.shares)
     monitors = [replace(quantity.monitors[i], goal=next(own), unless=None) for i in split.goals]
     calls = [_with_expression(quantity.calls[i], next(own)) for i in split.linear_calls]

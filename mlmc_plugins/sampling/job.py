@@ -13,6 +13,7 @@ from mlmc_plugins.ledger import Tuning
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.populations.coupled_plan import coupled_plan_of
 from mlmc_plugins.populations.plan import Plan, plan_of
 from mlmc_plugins.search.routes import Route, routes_of
 from mlmc_plugins.search.stressed import Stressed
@@ -21,6 +22,7 @@ from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.transitions import is_random
 
 _plan_of = functools.lru_cache(maxsize=2)(plan_of)
+_coupled_plan_of = functools.lru_cache(maxsize=2)(coupled_plan_of)
 
 
 class Variant(NamedTuple):
@@ -67,7 +69,15 @@ class Job:
         is_possible = (
             is_possible and not self.tuning.features
         )  # They name the whole model's variables.
-        return _plan_of(self.model, self.quantity) if is_possible else None
+        planner = _coupled_plan_of if self.tuning.exchanges else _plan_of
+        return planner(self.model, self.quantity) if is_possible else None
+
+    @property
+    def without_exchanges(self) -> Job:
+        """The same job, in which units that act on each other are run together."""
+        if not self.tuning.exchanges:
+            return self
+        return replace(self, tuning=replace(self.tuning, exchanges=False, instants=()))
 
     @property
     def bands(self) -> tuple[Route, ...]:

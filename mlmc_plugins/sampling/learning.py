@@ -67,6 +67,7 @@ def learn_splitting(
     ``far_below`` is too small to matter, and so needs no good score. May raise ``PathFailure``,
     ``CutOff`` or ``TooBrief``.
     """
+    job = job.without_exchanges  # A path can be cloned only as a whole.
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]
     routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
     with np.errstate(all="ignore"):

@@ -24,6 +24,7 @@ from mlmc_plugins.monitors.payoff import Payoff
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.paths.recipe import Recipe
+from mlmc_plugins.populations.coupled import CoupledPopulation
 from mlmc_plugins.populations.paths import Population
 from mlmc_plugins.randomness.coupled import Member
 from mlmc_plugins.randomness.keys import fresh_keys
@@ -55,8 +56,10 @@ _root_key = functools.lru_cache(maxsize=64)(fresh_keys)
 class Sampler:
     """Samples the levels of one job. Nothing is compiled until a sample is asked for."""
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, is_whole: bool = False) -> None:
+        """With ``is_whole``, a population's paths are the very ones that ``record`` runs."""
+        self.job = job = job.without_exchanges if is_whole else job
+        self._is_whole = is_whole
         self.grid = job.grid
 
     @functools.cached_property
@@ -86,7 +89,16 @@ class Sampler:
 
     def _source(self, recipe: Recipe) -> PathSource:
         plan = self.job.plan
-        return Paths(recipe) if plan is None else Population(recipe, plan)
+        if plan is None or self._is_whole:
+            return Paths(recipe)
+        if plan.coupling is None:
+            return Population(recipe, plan)
+        return CoupledPopulation(recipe, plan, self.job.tuning.instants)
+
+    @functools.cached_property
+    def without_exchanges(self) -> Sampler:
+        """The sampler that runs coupled units together, as a search needs."""
+        return Sampler(self.job, is_whole=True) if self.job.tuning.exchanges else self
 
     @functools.cached_property
     def payoff(self) -> Payoff:
@@ -161,7 +173,7 @@ class Sampler:
         try:
             with np.errstate(all="ignore"):
                 if request.kind == "search":
-                    result = TailSearchRun(self, request, budget).run()
+                    result = TailSearchRun(self.without_exchanges, request, budget).run()
                 else:
                     result = self._statistics(request, batch, budget)
         except PathFailure as failure:

@@ -16,6 +16,7 @@ from mlmc_plugins.equations.feedback import LONGEST, long_loops
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.sampling.exchange_pilot import BetterTogether, with_coupling_resolved
 from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.pilot import SPAN_IN_MEDIANS, Pilot, TooManySteps, run_pilot
@@ -45,6 +46,27 @@ _LEAST_STEP_LIMIT = 256
 """No path is given up before it has taken this many steps."""
 
 
+def by_pilots(
+    job: Job, stepper: Selected | None, candidates: Sequence[Selected], budget: Budget
+) -> tuple[Selected, Tuning]:
+    """Return the job's stepper, which is the best candidate if none is given, and its tuning.
+
+    Units that act on each other run apart if the pilot finds that sound and cheaper. The paths of a
+    derivative must share one grid, and the times of exchanges may move with the parameter.
+    """
+
+    def attempt(job: Job) -> tuple[Selected, Tuning]:
+        tuner = Tuner(replace(job, difference=None), budget)
+        return tuner.choose(candidates) if stepper is None else (stepper, tuner.tune(stepper))
+
+    job = job.without_exchanges
+    apart = replace(job, tuning=replace(job.tuning, exchanges=True))
+    if job.plan is None and job.difference is None and apart.plan is not None:
+        with contextlib.suppress(BetterTogether, TooManySteps):
+            return attempt(apart)
+    return attempt(job)
+
+
 class Tuner:
     """Finds the ``Tuning`` of a job. Its methods raise ``CutOff`` if the budget runs out.
 
@@ -71,6 +93,10 @@ class Tuner:
         implicit = next((each for each in best_first if each.declared("stable")), explicit)
         if implicit is explicit or not any(form.may_be_stiff for form in self._forms):
             return explicit, self.tune(explicit)
+        if (
+            self._job.tuning.exchanges
+        ):  # The exchanges must resolve every rate, as explicit steps do.
+            return explicit, self.tune(explicit, _FEW_STEPS * _STIFF_RATIO)
         # Either stepper may need a vast number of steps, so they take turns under a rising limit.
         allowed, of_implicit = _FEW_STEPS, None
         while of_implicit is None:
@@ -103,6 +129,11 @@ class Tuner:
             tuning = replace(tuning, coarsest=max(pilot.cells_in(horizon) / 4, 1.0))
             pilot = self._pilot(stepper, tuning, math.inf)
             tuning = replace(tuning, coarsest=max(pilot.cells_in(horizon), 1.0))
+        if tuning.exchanges:
+            job = replace(self._job, stepper=stepper, tuning=tuning)
+            may_be_exact = all(form.order_needed < math.inf for form in self._forms)
+            tuning = with_coupling_resolved(job, may_be_exact, self._budget)
+            pilot = self._pilot(stepper, tuning, math.inf)
         if tuning.stability == "stable":
             fewest = self._cells_for_oscillations(stepper, tuning)
             tuning = replace(tuning, coarsest=max(tuning.coarsest, fewest))
@@ -117,6 +148,9 @@ class Tuner:
 
     def _from_form(self, stepper: Selected) -> Tuning:
         """Return as much of the tuning as can be told without running a path."""
+        if (plan := self._job.plan) is not None and plan.coupling is not None:
+            order = min(plan.coupling.best_order, *(form.best_order for form in self._forms))
+            return Tuning(1.0, False, best_order=order, exchanges=True)
         exact = all(form.is_exact_with(stepper) for form in self._forms)
         found = {"explicit" if exact else form.stability_of(stepper) for form in self._forms}
         weakest = next(stability for stability in get_args(Stability) if stability in found)

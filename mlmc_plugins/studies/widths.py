@@ -232,7 +232,9 @@ class Pilot:
 
     def _sampler_at(self, parameter: str, value: float) -> Sampler:
         own, quantity = at_value(self._session, self._question, parameter, value)
-        return Sampler(replace(self._sampler.job, model=own.model, quantity=quantity))
+        return Sampler(
+            replace(self._sampler.job.without_exchanges, model=own.model, quantity=quantity)
+        )
 
     def _rows_of(self, sampler: Sampler, paths: int | None = None, first: int = 0) -> Array:
         """Return the property's value on each path, and then its functionals and hitting times."""

@@ -151,7 +151,9 @@ class Observables:
     def sampler_at(self, value: float) -> Sampler:
         """Return a sampler with this one's stepper and grid, at another value of the parameter."""
         own, quantity = at_value(self._session, self._question, self._parameter, value)
-        return Sampler(replace(self.sampler.job, model=own.model, quantity=quantity))
+        return Sampler(
+            replace(self.sampler.job.without_exchanges, model=own.model, quantity=quantity)
+        )
 
     def is_slow(self, value: float, other: float) -> bool:
         """Return whether each value takes long, as it does if a horizon needs its own program."""

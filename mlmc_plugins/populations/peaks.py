@@ -1,0 +1,67 @@
+"""Decides from its form whether a function could have a narrow peak in some of its variables.
+
+A polynomial has none, and nor has a monotone function of a linear combination. A sum or a product
+of those may: tanh(k x + 1) − tanh(k x − 1) and x exp(−k x) are as narrow as k is large.
+"""
+
+from collections.abc import Sequence, Set
+from typing import Literal
+
+from hybrid_models.expressions.expr import Expr, walk
+
+_Shape = Literal["linear", "polynomial", "monotone", "mixed"]
+"""A mixed expression is a monotone term plus a polynomial."""
+
+_MONOTONE = {
+    "sqrt",
+    "exp",
+    "log",
+    "tanh",
+    "atan",
+    "erf",
+    "min",
+    "max",
+    "lt",
+    "le",
+    "not",
+    "pow",
+    "div",
+}
+"""These are monotone in one operand while the other is fixed, on either side of any pole."""
+
+
+def may_have_a_peak(roots: Sequence[Expr], variables: Set[Expr]) -> bool:
+    """Return whether any root may have a narrow peak, while all but the variables stay fixed."""
+    shapes: dict[Expr, _Shape] = dict.fromkeys(variables, "linear")
+    for n in walk(roots, known=variables):
+        if operands := [shapes[a] for a in n.args if a in shapes]:
+            if (shape := _shape(n, operands, last_varies=n.args[-1] in shapes)) is None:
+                return True
+            shapes[n] = shape
+    return False
+
+
+def _shape(n: Expr, operands: Sequence[_Shape], last_varies: bool) -> _Shape | None:
+    """Return a node's shape from those of its operands that vary, or None if it may peak."""
+    first, is_alone = operands[0], len(operands) == 1
+    is_polynomial = {*operands} <= {"linear", "polynomial"}
+    if n.op in ("add", "sub") and not is_alone:
+        if is_polynomial:
+            return "polynomial" if "polynomial" in operands else "linear"
+        has_one_other = not {*operands}.isdisjoint({"linear", "polynomial"})
+        return "mixed" if has_one_other else None
+    if is_alone and (n.op in ("add", "sub", "neg", "mul") or (n.op == "div" and not last_varies)):
+        return first
+    if is_alone and n.op == "select":
+        return first
+    if n.op == "pow" and not last_varies:
+        exponent = n.args[1].value if n.args[1].op == "const" else None
+        if exponent is None:  # It may be even, or negative.
+            return "polynomial" if first == "linear" else None
+        if exponent > 1 and exponent % 1 == 0:
+            return "polynomial" if is_polynomial else None
+    if n.op == "mul":
+        return "polynomial" if is_polynomial else None
+    if is_alone:
+        return "monotone" if n.op in _MONOTONE and first in ("linear", "monotone") else None
+    return "monotone" if n.op in ("lt", "le", "div") and {*operands} == {"linear"} else None
