@@ -29,7 +29,11 @@ class Stepper(Protocol):
     noise: NoiseClass = "general"
     """The widest class of noise for which the stepper converges. Other models are refused."""
     needs: Set[str] = frozenset()
-    """``"area"`` asks for Lévy areas, and ``"time_integral"`` for the integral of W over a step."""
+    """``"area"`` asks for Lévy areas, and ``"time_integral"`` for the integral of W over a step.
+
+    ``"linear_part"`` asks for ``Symbols.linear_part``. The stepper then sees further Wiener
+    processes, whose columns of the diffusion are 0. It must not be ``separable``.
+    """
     strong_order: float = 0.5
     """The strong order on the widest class of noise that the stepper accepts."""
     commutative_order: float | None = None
@@ -50,6 +54,12 @@ class Stepper(Protocol):
 
     A model is linear if, in each mode, the drift and the diffusion are affine functions of the time
     and the variables together, such as ``a * x + b * t + c``.
+    """
+    solves_linear: bool = False
+    """Whether a step of any length of dX = (A X + b + c t) dt + G dW ends with exactly its law.
+
+    The coefficients keep the values that they have at the step's start, even if one jumps at its
+    end. A question that watches nothing noisy between events then needs only one level.
     """
     separable: bool = False
     """Whether the stepper may be given one unit of a population at a time.

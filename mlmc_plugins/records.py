@@ -20,6 +20,26 @@ NoiseClass: TypeAlias = Literal["additive", "commutative", "general"]
 
 
 @dataclass(frozen=True)
+class LinearPart:
+    """The drift as A x + remainder, and the exact solution of its linear part, in symbols.
+
+    A holds the terms that are linear by their form. Its entries may depend on the parameters, the
+    mode, variables that only transitions change, and step functions such as ``t < 1 ? a : b``.
+    """
+
+    remainder: Expressions
+    """(d,): the drift less A x, at the start."""
+    solve: Callable[[Expressions], Expressions]
+    """``solve(G)`` is the step's end under dX = (A X + remainder) dt + G dW, with A, the remainder
+    and the (d, m) matrix G constant. It has exactly the right law, jointly with ``dW``. G must be
+    0 wherever the diffusion is."""
+    ramp: Callable[[Expressions], Expressions]
+    """``ramp(c)`` is what that end gains if the remainder grows steadily by c within the step."""
+    at: Callable[[Expressions, Expressions, Any], Expressions]
+    """This is like ``Symbols.at``, but each step function keeps its value from the start."""
+
+
+@dataclass(frozen=True)
 class Symbols:
     """One step in symbols, which the formula given to ``Step.compiled`` receives.
 
@@ -60,6 +80,8 @@ class Symbols:
     near_roots: Callable[[Expressions], Expressions]
     """``near_roots(move)``: a move under dX = G dW, replaced by one with matched moments wherever a
     root in the noise is too near its 0 for an expansion to hold."""
+    linear_part: LinearPart | None = None
+    """The linear part of the model, if the stepper needs ``"linear_part"``."""
 
 
 Formula: TypeAlias = Callable[[Symbols], Expressions]

@@ -8,6 +8,7 @@ from hybrid_models.expressions.expr import Expr, building_many_nodes
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.machine import Machine
 from mlmc_plugins.equations.dynamics import always_noisy, dynamics_of
+from mlmc_plugins.equations.linearity import with_spare_noises
 from mlmc_plugins.monitors.comparisons import (
     is_compared,
 )
@@ -77,8 +78,10 @@ def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
 @functools.lru_cache(maxsize=32)
 @building_many_nodes()
 def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule, Machine]:
+    needs_spare_noises = "linear_part" in recipe.scheme.stepper.declared("needs")
+    model = with_spare_noises(recipe.model) if needs_spare_noises else recipe.model
     path_program = PathProgram(
-        dynamics_of(recipe.model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
+        dynamics_of(model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
     )
     schedule = recipe.schedule(path_program)
     schedule.write_passes()

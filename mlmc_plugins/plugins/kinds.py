@@ -66,7 +66,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
         {
             "calculus": _one_of("ito", "stratonovich"),
             "noise": _one_of("general", "commutative", "additive"),
-            "needs": _set_of("area", "time_integral"),
+            "needs": _set_of("area", "time_integral", "linear_part"),
             "strong_order": _POSITIVE,
             "commutative_order": _or_none(_POSITIVE),
             "weak_order": _POSITIVE,
@@ -74,6 +74,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "stable": _or_none(_FLAG),
             "positive_only": _FLAG,
             "linear_only": _FLAG,
+            "solves_linear": _FLAG,
             "separable": _FLAG,
             "step_cost": _POSITIVE,
             "auto_variants": _collection_of("a tuple of mappings of options", tuple, Mapping),
@@ -152,6 +153,9 @@ def flaw(kind: Kind, component: object) -> str | None:
             hash(component)
         except TypeError:
             return "declares that it is cacheable, but is not hashable; make it a frozen dataclass"
+    is_separable = kind == "stepper" and declared(kind, component, "separable")
+    if is_separable and "linear_part" in declared(kind, component, "needs"):
+        return "needs 'linear_part', which is of the whole model, so it cannot be separable"
     if kind == "functional":
         return _flaw_of_value_is(component)
     return None

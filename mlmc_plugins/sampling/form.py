@@ -6,13 +6,13 @@ import math
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import ZERO, Expr, walk
+from hybrid_models.expressions.expr import ZERO, Expr, name, walk
 from hybrid_models.model import Model
 from mlmc_plugins.equations import feedback
 from mlmc_plugins.equations.boundaries import correlated
 from mlmc_plugins.equations.branches import is_jump, switch_of
 from mlmc_plugins.equations.dynamics import dynamics_of
-from mlmc_plugins.equations.linearity import is_linear
+from mlmc_plugins.equations.linearity import downstream, is_linear
 from mlmc_plugins.errors import ComponentError
 from mlmc_plugins.ledger import Stability
 from mlmc_plugins.monitors.quantity import Quantity
@@ -22,10 +22,15 @@ from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.probe import Probe
 from mlmc_plugins.simulation import exactness
 from mlmc_plugins.simulation.discontinuities import can_slide
+from mlmc_plugins.simulation.linear_part import LinearTerms
+from mlmc_plugins.simulation.propagator import BeyondPrecision
 
 _MOST_PROCESSES_WITH_AREAS = 4
 """If more Wiener processes than this do not commute, Lévy areas cost more than they save."""
-_OUT_OF_RANGE = (ComponentError, ModelError)
+_LARGEST_SYSTEM = 256
+"""The matrices of an exact step cost the cube of the number of variables, which is about a second
+for this many."""
+_OUT_OF_RANGE = (ComponentError, ModelError, BeyondPrecision)
 """Python code may raise these at the probe's states, which no real path need ever reach."""
 
 
@@ -37,6 +42,38 @@ class ModelForm:
         self._watched, self._horizon = watched_surfaces_of(dynamics, quantity), quantity.horizon
         self.order_needed = exactness.order_needed(dynamics, self._watched, crossing)
         """The lowest order without noise at which a stepper is exact, or infinity if none is."""
+        self._crossing = crossing
+
+    @functools.cached_property
+    def needs_only_linear_steps(self) -> bool:
+        """Whether a stepper that solves linear equations is exact, and their system can be solved.
+
+        With no time bound, steps grow without end, and only closed forms can follow that.
+        """
+        if not exactness.needs_only_linear_steps(self._dynamics, self._watched, self._crossing):
+            return False
+        return len(self._linear_terms.system) <= (_LARGEST_SYSTEM * (self._horizon < math.inf))
+
+    @property
+    def solves_a_system_for_each_path(self) -> bool:
+        """Whether linear steps need matrices, and may differ between paths in length or in A, G."""
+        dynamics, terms, model = self._dynamics, self._linear_terms, self._dynamics.model
+        if not (system := terms.system):
+            return False
+        if any(t.rate is not None or len(t.targets) > 1 for t in model.transitions):
+            return True
+        settings = [model.initial, *(t.reset for t in model.transitions)]
+        rules = [(name(v), value) for setting in settings for v, value in setting.items()]
+        draws = (n for n in walk(value for _, value in rules) if n.op == "draw")
+        random = downstream([*dynamics.noisy, *draws], [*rules, *dynamics.drift.items()])
+        rows = (row for x in system for row in (terms.matrix[x], dynamics.rows.get(x, {})))
+        entries = (entry for row in rows for entry in row.values())
+        surfaces = [*self._watched.gaps, *exactness.moving_surfaces(dynamics, self._watched)]
+        return not random.isdisjoint(walk([*entries, *surfaces]))
+
+    @functools.cached_property
+    def _linear_terms(self) -> LinearTerms:
+        return LinearTerms(self._dynamics, self._dynamics.drift_in("ito"))
 
     @property
     def may_be_stiff(self) -> bool:
@@ -113,6 +150,8 @@ class ModelForm:
         """Return whether a step of any length makes no error, so that one level is enough."""
         if len(self._dynamics.moving) == 1:  # Only time moves, so the stepper is never called.
             return self.order_needed == 0
+        if stepper.declared("solves_linear") and self.needs_only_linear_steps:
+            return True
         if self.order_needed == math.inf:  # Even a stepper of infinite order may miss an event.
             return False
         order = stepper.declared("noiseless_order") or stepper.declared("weak_order")

@@ -51,3 +51,11 @@ def ranked(candidates: Sequence[Selected], job: Job, forms: Sequence[ModelForm])
         return _Merit(weak_order, gains, cheapness)
 
     return sorted(filter(can_serve, candidates), key=merit, reverse=True)
+
+
+def linear_solver(best_first: Sequence[Selected], forms: Sequence[ModelForm]) -> Selected | None:
+    """Return the best stepper that solves linear equations, if nothing less would be exact."""
+    solver = next((each for each in best_first if each.declared("solves_linear")), None)
+    if solver is None or all(form.order_needed < math.inf for form in forms):
+        return None
+    return solver if all(form.needs_only_linear_steps for form in forms) else None

@@ -82,6 +82,9 @@ class TailSearchRun:
         cells = sampler.grid.coarsest
         if dynamics.noisy:
             cells = max(cells, _FEWEST_CELLS)
+        if dynamics.noisy and sampler.job.stepper.declared("solves_linear"):
+            # A state may forget a push within one step, so a stress must be able to single one out.
+            cells = max(cells, sampler.job.tuning.steps + sampler.job.tuning.events)
         known = np.unique(self._rates[(self._rates > 0) & np.isfinite(self._rates)])
         if len(known) > 1:
             cells = max(cells, min(sampler.grid.breakpoints[-1] * float(known[-1]), _MOST_CELLS))

@@ -22,14 +22,18 @@ from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.pilot import SPAN_IN_MEDIANS, Pilot, TooManySteps, run_pilot
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.spectrum import unseen_speed
-from mlmc_plugins.sampling.stepper_choice import ranked
+from mlmc_plugins.sampling.stepper_choice import linear_solver, ranked
 from mlmc_plugins.simulation.failure import PathFailure
+from mlmc_plugins.simulation.propagator import BeyondPrecision
 
 _FEW_STEPS = 128
 """A model whose explicit paths take no more steps than this is not treated as stiff."""
 _STIFF_RATIO = 32
 """A model is stiff if explicit paths take more than this many times the steps of implicit ones. A
 lower ratio would take the dearer implicit steps where they save less."""
+_COST_OF_OWN_MATRICES = 1000
+"""An exact step that shares its matrices with no other path costs about as much as this many
+explicit steps do, together with their finer levels."""
 _RECORDED_PATHS = 8
 """The Jacobian's eigenvalues are examined along this many paths."""
 
@@ -85,10 +89,25 @@ class Tuner:
     def choose(self, candidates: Sequence[Selected]) -> tuple[Selected, Tuning]:
         """Choose the stepper for ``--stepper auto``, and tune the grid for it.
 
-        The best-ranked candidate is taken, unless pilot paths show that the model is stiff. The
-        best of those that declare themselves ``stable`` is then taken instead.
+        A stepper that solves linear equations is taken if it alone makes the answer exact, unless
+        each path would need matrices of its own and few steps would be saved.
         """
         best_first = ranked(candidates, self._job, self._forms)
+        if (solver := linear_solver(best_first, self._forms)) is not None:
+            with contextlib.suppress(BeyondPrecision):
+                exact = self.tune(solver)
+                if not any(form.solves_a_system_for_each_path for form in self._forms):
+                    return solver, exact
+                stepper, tuning = self._explicit_or_stable(best_first)
+                saves = tuning.steps > _COST_OF_OWN_MATRICES * (exact.steps + exact.events)
+                return (solver, exact) if saves else (stepper, tuning)
+        return self._explicit_or_stable([each for each in best_first if each is not solver])
+
+    def _explicit_or_stable(self, best_first: Sequence[Selected]) -> tuple[Selected, Tuning]:
+        """Take the best-ranked candidate, unless pilot paths show that the model is stiff.
+
+        The best of those that declare themselves ``stable`` is then taken instead.
+        """
         explicit = best_first[0]
         implicit = next((each for each in best_first if each.declared("stable")), explicit)
         if implicit is explicit or not any(form.may_be_stiff for form in self._forms):

@@ -27,7 +27,8 @@ from mlmc_plugins.equations.dynamics import MODE, Dynamics, slopes
 from mlmc_plugins.equations.elimination import solve
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.increments import antisymmetric, pairs_of
-from mlmc_plugins.records import Array, Equations, Expressions, Formula, Step, Symbols
+from mlmc_plugins.records import Array, Equations, Expressions, Formula, LinearPart, Step, Symbols
+from mlmc_plugins.simulation.linear_part import LinearSolution, without_jumps
 from mlmc_plugins.simulation.noise_zeros import near_noise_zeros
 
 DT = name("@dt")
@@ -42,6 +43,7 @@ class StepSymbols:
         needs, m = stepper.declared("needs"), len(dynamics.columns)
         self.uses_area = "area" in needs and dynamics.noise_class == "general"
         self.uses_time_integral = "time_integral" in needs
+        self.uses_linear_part = "linear_part" in needs
         self.dW = _symbols("dW", m)
         self.areas = _symbols("area", len(pairs_of(m)) if self.uses_area else 0)
         self.time_integrals = _symbols("time integral", m if self.uses_time_integral else 0)
@@ -108,8 +110,30 @@ class StepSymbols:
             solve=_solve,
             where=where,
             near_roots=near_roots,
+            linear_part=self._linear_part(drift) if self.uses_linear_part else None,
         )
         return with_calls(formula(record))
+
+    def _linear_part(self, drift: Sequence[Expr]) -> LinearPart:
+        x, solution = self._dynamics.x, LinearSolution(self._dynamics, drift, DT, self.dW)
+
+        def by_variable(values: Expressions) -> dict[Expr, Expr]:
+            return dict(zip(x, _expressions(values), strict=True))
+
+        def solve(diffusion: Expressions) -> Expressions:
+            rows = dict(zip(x, map(_sparse, diffusion), strict=True))
+            return _objects(solution.end(rows))
+
+        def at(values: Expressions, state: Expressions, t: Any) -> Expressions:
+            place = by_variable(state) | {TIME: _expressions(t)[0]}
+            return _like(values, without_jumps(_expressions(values), place))
+
+        return LinearPart(
+            remainder=_objects([*solution.terms.remainder.values()]),
+            solve=solve,
+            ramp=lambda change: _objects(solution.ramp(by_variable(change))),
+            at=at,
+        )
 
     @functools.cached_property
     def drift(self) -> list[Expr]:
@@ -172,8 +196,11 @@ class _Sealed:
 
 
 def _solve(matrix: Expressions, vector: Expressions) -> Expressions:
-    rows = [{j: a for j, a in enumerate(_expressions(row)) if a is not ZERO} for row in matrix]
-    return _objects(solve(rows, [_expressions(vector)])[0])
+    return _objects(solve([*map(_sparse, matrix)], [_expressions(vector)])[0])
+
+
+def _sparse(row: Expressions) -> dict[int, Expr]:
+    return {j: a for j, a in enumerate(_expressions(row)) if a is not ZERO}
 
 
 def _objects(expressions: Sequence[Expr]) -> Expressions:

@@ -6,6 +6,7 @@ only their order.
 
 from mlmc_plugins.builtin.steppers.adaptor.library import BY_FUNCTION_NAME
 from mlmc_plugins.builtin.steppers.euler import Euler
+from mlmc_plugins.builtin.steppers.exponential import Exponential
 from mlmc_plugins.builtin.steppers.milstein import Milstein
 from mlmc_plugins.builtin.steppers.rk4 import RungeKutta
 from mlmc_plugins.builtin.steppers.rosenbrock import Rosenbrock
@@ -18,6 +19,7 @@ from mlmc_plugins.protocols import Stepper
 def mlmc_steppers() -> dict[str, Stepper | Refused]:
     return {
         "euler": Euler(),
+        "exponential": Exponential(),
         "milstein": Milstein(),
         "rk4": RungeKutta(),
         "rosenbrock": Rosenbrock(),
