@@ -6,19 +6,20 @@ import math
 import numpy as np
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import ZERO, Expr, name, walk
+from hybrid_models.expressions.expr import ZERO, Expr, walk
 from hybrid_models.model import Model
 from mlmc_plugins.equations import feedback
 from mlmc_plugins.equations.boundaries import correlated
 from mlmc_plugins.equations.branches import is_jump, switch_of
 from mlmc_plugins.equations.dynamics import dynamics_of
-from mlmc_plugins.equations.linearity import downstream, is_linear
+from mlmc_plugins.equations.linearity import is_linear
 from mlmc_plugins.errors import ComponentError
 from mlmc_plugins.ledger import Stability
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.plugins.compatibility import reason_to_refuse, uses_areas
 from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.sampling.exact_steps import Price, price_of_exact_steps
 from mlmc_plugins.sampling.probe import Probe
 from mlmc_plugins.simulation import exactness
 from mlmc_plugins.simulation.discontinuities import can_slide
@@ -52,24 +53,18 @@ class ModelForm:
         """
         if not exactness.needs_only_linear_steps(self._dynamics, self._watched, self._crossing):
             return False
-        return len(self._linear_terms.system) <= (_LARGEST_SYSTEM * (self._horizon < math.inf))
+        largest = _LARGEST_SYSTEM if self._horizon < math.inf else 0
+        return len(self._linear_terms.system) <= largest
 
     @property
-    def solves_a_system_for_each_path(self) -> bool:
-        """Whether linear steps need matrices, and may differ between paths in length or in A, G."""
-        dynamics, terms, model = self._dynamics, self._linear_terms, self._dynamics.model
-        if not (system := terms.system):
-            return False
-        if any(t.rate is not None or len(t.targets) > 1 for t in model.transitions):
-            return True
-        settings = [model.initial, *(t.reset for t in model.transitions)]
-        rules = [(name(v), value) for setting in settings for v, value in setting.items()]
-        draws = (n for n in walk(value for _, value in rules) if n.op == "draw")
-        random = downstream([*dynamics.noisy, *draws], [*rules, *dynamics.drift.items()])
-        rows = (row for x in system for row in (terms.matrix[x], dynamics.rows.get(x, {})))
-        entries = (entry for row in rows for entry in row.values())
-        surfaces = [*self._watched.gaps, *exactness.moving_surfaces(dynamics, self._watched)]
-        return not random.isdisjoint(walk([*entries, *surfaces]))
+    def price_of_exact_steps(self) -> Price:
+        """What the steps of a stepper that solves linear equations cost."""
+        return price_of_exact_steps(self._dynamics, self._watched, self._linear_terms)
+
+    @property
+    def has_a_linear_system(self) -> bool:
+        """Whether the linear part joins some variables, so that its solution needs matrices."""
+        return bool(self._linear_terms.system)
 
     @functools.cached_property
     def _linear_terms(self) -> LinearTerms:

@@ -17,6 +17,7 @@ from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.sampling.exchange_pilot import BetterTogether, with_coupling_resolved
+from mlmc_plugins.sampling.exact_steps import require_an_answer_clear_of_rounding
 from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.pilot import SPAN_IN_MEDIANS, Pilot, TooManySteps, run_pilot
@@ -31,9 +32,6 @@ _FEW_STEPS = 128
 _STIFF_RATIO = 32
 """A model is stiff if explicit paths take more than this many times the steps of implicit ones. A
 lower ratio would take the dearer implicit steps where they save less."""
-_COST_OF_OWN_MATRICES = 1000
-"""An exact step that shares its matrices with no other path costs about as much as this many
-explicit steps do, together with their finer levels."""
 _RECORDED_PATHS = 8
 """The Jacobian's eigenvalues are examined along this many paths."""
 
@@ -89,19 +87,27 @@ class Tuner:
     def choose(self, candidates: Sequence[Selected]) -> tuple[Selected, Tuning]:
         """Choose the stepper for ``--stepper auto``, and tune the grid for it.
 
-        A stepper that solves linear equations is taken if it alone makes the answer exact, unless
-        each path would need matrices of its own and few steps would be saved.
+        A stepper that solves linear equations is taken if it alone makes the answer exact, and its
+        steps cost less than those of the best other one.
         """
         best_first = ranked(candidates, self._job, self._forms)
-        if (solver := linear_solver(best_first, self._forms)) is not None:
-            with contextlib.suppress(BeyondPrecision):
-                exact = self.tune(solver)
-                if not any(form.solves_a_system_for_each_path for form in self._forms):
-                    return solver, exact
-                stepper, tuning = self._explicit_or_stable(best_first)
-                saves = tuning.steps > _COST_OF_OWN_MATRICES * (exact.steps + exact.events)
-                return (solver, exact) if saves else (stepper, tuning)
-        return self._explicit_or_stable([each for each in best_first if each is not solver])
+        if (solver := linear_solver(best_first, self._forms)) is None:
+            return self._explicit_or_stable(best_first)
+        price = max(form.price_of_exact_steps for form in self._forms)
+        if exact := self._tuned_if_sound(solver, price.free_steps):
+            return solver, exact
+        stepper, tuning = self._explicit_or_stable([s for s in best_first if s is not solver])
+        affordable = (tuning.steps + tuning.events) / price.of_a_step
+        if affordable > price.free_steps and (exact := self._tuned_if_sound(solver, affordable)):
+            return solver, exact
+        return stepper, tuning
+
+    def _tuned_if_sound(self, solver: Selected, most_steps: float) -> Tuning | None:
+        """Return the tuning, unless exact steps are too many, or fail, or lose too many digits."""
+        with contextlib.suppress(TooManySteps, BeyondPrecision):
+            if most_steps >= 1 and (tuning := self.tune(solver, most_steps)).guess is not None:
+                return tuning if tuning.steps + tuning.events <= most_steps else None
+        return None
 
     def _explicit_or_stable(self, best_first: Sequence[Selected]) -> tuple[Selected, Tuning]:
         """Take the best-ranked candidate, unless pilot paths show that the model is stiff.
@@ -140,6 +146,10 @@ class Tuner:
             tuning = self._with_span(stepper, tuning, most_steps)
         horizon = max(self._job.quantity.breakpoints[-1], tuning.span)
         pilot = self._pilot(stepper, tuning, most_steps)
+        solves = tuning.exact and "linear_part" in stepper.declared("needs")
+        if solves and any(form.has_a_linear_system for form in self._forms):
+            job = replace(self._job, stepper=stepper, tuning=tuning)
+            require_an_answer_clear_of_rounding(job, pilot, self._budget)
         # Only this pilot shows why steps are short, since later ones start from short cells.
         tuning = replace(tuning, step_limits=pilot.step_limits)
         if not tuning.exact and not tuning.features and pilot.cells_in(horizon) >= 2:

@@ -3,11 +3,14 @@
 Paths whose steps have the same length and coefficients share one ``Propagator``, which is kept.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.propagator import propagator
@@ -21,7 +24,20 @@ that are worked out at once."""
 _MOST_KEPT_STEPS = 2**13
 """However small the system is, the matrices of no more steps than this are kept."""
 _FEW_KINDS = 16
-"""If a batch has more kinds of step than this, they are unlikely to recur and are not kept."""
+"""Matrices are shared and kept if a batch has no more kinds of step than this, or has this many
+paths for each kind. Otherwise they are worked out for all paths at once."""
+
+_perturbation = contextvars.ContextVar("perturbation", default=0.0)
+
+
+@contextlib.contextmanager
+def perturbed(share: float) -> Iterator[None]:
+    """Within this context, each entry of A and G is changed by about this share of its size."""
+    token = _perturbation.set(share)
+    try:
+        yield
+    finally:
+        _perturbation.reset(token)
 
 
 @dataclass(frozen=True)
@@ -34,14 +50,20 @@ class LinearSystem:
     matrix: Entries
     diffusion: Entries
 
-    def gains(self, kinds: Array) -> Array:
+    def gains(self, kinds: Array, perturbation: float) -> Array:
         """Return [e^Z, h φ₁, φ₁ G, R, h φ₂] for each row, which has h and then the coefficients."""
         is_finite = np.asarray(np.isfinite(kinds).all(axis=1))
         known = np.where(is_finite[:, None], kinds, 0)
         h = known[:, :1, None]
         A = self._filled(self.matrix, self.variables, known[:, 1:])
         G = self._filled(self.diffusion, self.processes, known[:, 1:])
-        exponential, phi1, phi2, residual = propagator(A * h, G)
+        Z = A * h
+        if perturbation:
+            random = np.random.default_rng(0)
+            Z, G = (m * (1 + perturbation * random.normal(size=m.shape[1:])) for m in (Z, G))
+            # A slight growth moves the crest of an oscillation too. Clocks must stay as they are.
+            Z += perturbation * np.eye(self.variables) * Z.any(axis=-1, keepdims=True)
+        exponential, phi1, phi2, residual = propagator(Z, G)
         gains = np.concatenate([exponential, h * phi1, phi1 @ G, residual, h * phi2], axis=-1)
         return np.where(is_finite[:, None, None], gains, np.nan)
 
@@ -58,10 +80,10 @@ class LinearSystem:
 
 
 @functools.lru_cache(maxsize=8)
-def _kept_gains(system: LinearSystem) -> Callable[[bytes], Array]:
+def _kept_gains(system: LinearSystem) -> Callable[[bytes, float], Array]:
     @functools.lru_cache(maxsize=min(_KEPT_NUMBERS // system.size + 1, _MOST_KEPT_STEPS))
-    def gains(kind: bytes) -> Array:
-        return np.asarray(system.gains(np.frombuffer(kind)[None])[0])
+    def gains(kind: bytes, perturbation: float) -> Array:
+        return np.asarray(system.gains(np.frombuffer(kind)[None], perturbation)[0])
 
     return gains
 
@@ -85,25 +107,33 @@ class LinearStep:
         system = self.system
         kinds, vectors = arguments[: 1 + system.coefficients], arguments[1 + system.coefficients :]
         columns = slice(self.first_column, self.first_column + len(vectors))
-        kept = _kept_gains(system)
+        kept, perturbation = _kept_gains(system), _perturbation.get()
+
+        def shared(kind: Array, own_vectors: Array) -> Array:
+            return kept(kind.tobytes(), perturbation)[:, columns] @ own_vectors
+
+        if (kinds == kinds[:, :1]).all():
+            return shared(kinds[:, 0], vectors)
         ends = np.empty((system.variables, arguments.shape[1]))
-        left = np.arange(arguments.shape[1])
-        for _ in range(_FEW_KINDS):
-            is_alike = (kinds == kinds[:, :1]).all(axis=0)
-            if is_alike.sum() == len(is_alike) == ends.shape[1]:
-                return kept(kinds[:, 0].tobytes())[:, columns] @ vectors
-            if is_alike.sum() * _FEW_KINDS**2 < len(left):
-                break
-            alike = left[is_alike]
-            ends[:, alike] = kept(kinds[:, 0].tobytes())[:, columns] @ vectors[:, alike]
-            left, kinds = left[~is_alike], kinds[:, ~is_alike]
-            if not len(left):
-                return ends
-        for part in np.array_split(np.arange(len(left)), _parts(len(left), system)):
-            distinct, which = np.unique(kinds[:, part].T, axis=0, return_inverse=True)
-            gains = system.gains(distinct)[which.ravel(), :, columns]
-            ends[:, left[part]] = np.einsum("nij,jn->in", gains, vectors[:, left[part]])
+        distinct, which = _distinct_columns(kinds)
+        if len(distinct) <= max(_FEW_KINDS, len(which) / _FEW_KINDS):
+            for number, kind in enumerate(distinct):
+                paths = np.flatnonzero(which == number)
+                ends[:, paths] = shared(kind, vectors[:, paths])
+            return ends
+        for paths in np.array_split(np.arange(len(which)), _parts(len(which), system)):
+            gains = system.gains(kinds[:, paths].T, perturbation)[:, :, columns]
+            ends[:, paths] = np.einsum("nij,jn->in", gains, vectors[:, paths])
         return ends
+
+
+def _distinct_columns(kinds: Array) -> tuple[Array, NDArray[np.intp]]:
+    """Return the distinct columns as rows, and the number of each column among them."""
+    order = np.lexsort(kinds)
+    ordered, which = kinds[:, order], np.empty_like(order)
+    is_new = np.append(True, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
+    which[order] = np.cumsum(is_new) - 1
+    return ordered[:, is_new].T, which
 
 
 def _parts(paths: int, system: LinearSystem) -> int:

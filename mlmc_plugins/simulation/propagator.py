@@ -15,6 +15,7 @@ may be singular or defective. R is doubled as a factor (Stillfjord and Tronarp, 
 root of a covariance would turn a rounding error of 1e-16 into noise of size 1e-8.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -94,15 +95,22 @@ def _from_series(Z: Array, G: Array) -> tuple[Array, Array, Array, Array]:
     for j in range(2, _TERMS):
         terms.append(terms[-1] @ Z / j)
     powers, orders = np.array(terms), np.arange(1, _TERMS)
-    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    deviations = ((nodes[:, None] + 1) / 2) ** orders - 1 / (orders + 1)
-    columns = np.tensordot(np.sqrt(weights / 2)[:, None] * deviations, powers @ G, axes=1)
+    columns = np.tensordot(_quadrature(), powers @ G, axes=1)
     return (
         powers[::-1].sum(axis=0),
         identity + np.tensordot(1 / (orders + 1), powers, axes=1),
         identity / 2 + np.tensordot(1 / ((orders + 1) * (orders + 2)), powers, axes=1),
         _narrowed(np.concatenate([*columns, np.zeros_like(Z)], axis=-1)),
     )
+
+
+@functools.cache
+def _quadrature() -> Array:
+    """Return, for each node u with weight w, the factor of Z^j / j! in √w (e^(Z u) − φ₁)."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    orders = np.arange(1, _TERMS)
+    deviations = ((nodes[:, None] + 1) / 2) ** orders - 1 / (orders + 1)
+    return np.asarray(np.sqrt(weights / 2)[:, None] * deviations)
 
 
 def _squared(exponential: Array, diagonal_change: Array) -> tuple[Array, Array]:
