@@ -17,7 +17,16 @@ if TYPE_CHECKING:
     from mlmc_plugins.errors import ComponentError, Error, SimulationError, UsageError
     from mlmc_plugins.plugins.hookspecs import hookimpl
     from mlmc_plugins.protocols import Coupling, Functional, Smoother, Stepper
-    from mlmc_plugins.records import Coupled, Instant, Noise, Segment, Source, Step, Symbols
+    from mlmc_plugins.records import (
+        Coupled,
+        Instant,
+        LinearPart,
+        Noise,
+        Segment,
+        Source,
+        Step,
+        Symbols,
+    )
     from mlmc_plugins.results.diagnosis import Diagnosis
     from mlmc_plugins.results.distribution import Distribution
     from mlmc_plugins.results.json_output import load_results
@@ -37,6 +46,7 @@ __all__ = [
     "Error",
     "Functional",
     "Instant",
+    "LinearPart",
     "Noise",
     "Result",
     "Segment",
@@ -77,7 +87,16 @@ _HOMES = {
     "errors": ["ComponentError", "Error", "SimulationError", "UsageError"],
     "plugins.hookspecs": ["hookimpl"],
     "protocols": ["Coupling", "Functional", "Smoother", "Stepper"],
-    "records": ["Coupled", "Instant", "Noise", "Segment", "Source", "Step", "Symbols"],
+    "records": [
+        "Coupled",
+        "Instant",
+        "LinearPart",
+        "Noise",
+        "Segment",
+        "Source",
+        "Step",
+        "Symbols",
+    ],
     "results.diagnosis": ["Diagnosis"],
     "results.distribution": ["Distribution"],
     "results.json_output": ["load_results"],

@@ -212,3 +212,17 @@ POSITIVE_STATES = Suite(
         ),
     },
 )
+
+
+LANGEVIN = Problem({"dx": "v * dt", "dv": "(t - v) * dt + dW1"})
+
+
+def langevin_moments(t: float) -> tuple[Array, Array]:
+    """Return the mean of (x, v) in ``LANGEVIN``, and the covariance of (x, v, W).
+
+    The noise adds U = ∫ exp(s - t) dW(s) to v, and W - U to x.
+    """
+    with_w, variance = -np.expm1(-t), -np.expm1(-2 * t) / 2
+    mean = [START + t * t / 2 - t + (START + 1) * with_w, t - 1 + (START + 1) * np.exp(-t)]
+    mixing = np.array([[-1, 1], [1, 0], [0, 1]])
+    return np.array(mean), mixing @ np.array([[variance, with_w], [with_w, t]]) @ mixing.T

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.equations.linearity import with_spare_noises
 from mlmc_plugins.records import Array, Noise, Step
 from mlmc_plugins.simulation.formulas import StepSymbols
 from mlmc_plugins.simulation.stepping import Stepping
@@ -26,6 +28,11 @@ _ORDER_TOLERANCE = 0.25
 """Orders are multiples of a half, so a measured order counts as the nearest of those."""
 _ROUNDING = 1e-13
 """An error below this is only rounding, and the stepper is then exact on that problem."""
+_LONG_STEP = 3.0
+"""A stepper that solves linear equations is tried with a step of three times a decay's time."""
+_EXACT_SAMPLES = 50_000
+_STANDARD_ERRORS = 5.0
+"""Its covariance is measured on that many paths, and may be off by this many standard errors."""
 _IN_TIME = "on noise that changes with time"
 
 
@@ -40,6 +47,8 @@ def check_stepper(stepper: object, *, samples: int = 500, seed: int = 0) -> None
     """
     subject = Subject("stepper", stepper)
     widest, strong = subject.declared("noise"), subject.declared("strong_order")
+    if subject.declared("solves_linear"):
+        _check_exact_law(subject, NoiseSource(seed, 2))
     suite = problems.POSITIVE_STATES if subject.declared("positive_only") else problems.ANY_STATES
     if subject.declared("linear_only"):
         _check_on_linear_problems(subject, suite, samples, seed)
@@ -211,6 +220,32 @@ def _check_stability(subject: Subject) -> None:
         errors.max() <= abs(START - 1) * (1 + 1e-6),
         f"declares that it is stable, but a step of {stiffness[errors.argmax()]:.3g} times a "
         f"decay's time leaves it {errors.max():.3g} from its target, further than it began",
+    )
+
+
+def _check_exact_law(subject: Subject, source: NoiseSource) -> None:
+    """Require that one long step of a linear system has the right mean and covariance.
+
+    The covariance with ΔW counts too, since bridges and couplings rely on it.
+    """
+    model = problems.LANGEVIN.dynamics().model
+    if "linear_part" in subject.declared("needs"):
+        model = with_spare_noises(model)
+    stepping, n, dt = Stepping(dynamics_of(model), subject.selected), _EXACT_SAMPLES, _LONG_STEP
+    dW, x = np.sqrt(dt) * source.normal(len(model.noises), n), np.full((2, n), START)
+    mean, covariance = problems.langevin_moments(dt)
+    noiseless = _step(subject, stepping, x, 0.0, dt, 0 * dW, 0 * dW)
+    subject.require(
+        close(noiseless[:, 0], mean),
+        f"declares solves_linear, but a step of {dt:g} ends at {noiseless[:, 0]} and not {mean}",
+    )
+    ends = _step(subject, stepping, x, 0.0, dt, dW, source.time_integral(dW, dt))
+    variances = np.diag(covariance)
+    errors = np.sqrt((np.outer(variances, variances) + covariance**2) / n)
+    subject.require(
+        (abs(np.cov([*ends, dW[0]]) - covariance) <= _STANDARD_ERRORS * errors).all(),
+        f"declares solves_linear, but a step of {dt:g} has the wrong covariance; "
+        "the effect of the noise is not a function of dW alone",
     )
 
 

@@ -49,6 +49,21 @@ def test_a_coarse_path_has_the_law_of_the_fine_path_below(stepper):
     assert_telescopes(sampler, [0, 1], 4000 if "sdeint" in stepper else 20_000)
 
 
+@pytest.mark.parametrize("steps", [1, None])
+def test_exponential_steps_telescope(steps):
+    """Their further draws must be coupled and cut as the increments are."""
+    model = single_mode(
+        {"x": 0, "v": 1, "y": 0},
+        {"when": "v >= 1.5", "reset": {"v": 0}},
+        {"rate": "1 + x^2", "reset": {"y": "-y"}},
+        dx="v * dt",
+        dv="(-4 * x - 3 * v + sin(y)) * dt + 2 * dW1",
+        dy="-3 * y * dt + dW2",
+    )
+    text = "E=? [ final(x^2 + y^2, 1) + maximum(v, 1) ]"
+    assert_telescopes(sampler_of(model, text, steps=steps, stepper="exponential"), [0], 1000)
+
+
 @pytest.mark.parametrize("stepper", ["euler", "rk4"])
 @pytest.mark.parametrize("crossing", ["bridge", "project", "sampled"])
 @pytest.mark.parametrize(
