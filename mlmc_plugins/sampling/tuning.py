@@ -16,8 +16,8 @@ from mlmc_plugins.equations.feedback import LONGEST, long_loops
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.plugins.selected import Selected
-from mlmc_plugins.sampling.exchange_pilot import BetterTogether, with_coupling_resolved
 from mlmc_plugins.sampling.exact_steps import require_an_answer_clear_of_rounding
+from mlmc_plugins.sampling.exchange_pilot import BetterTogether, with_coupling_resolved
 from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.pilot import SPAN_IN_MEDIANS, Pilot, TooManySteps, run_pilot

@@ -8,6 +8,7 @@ from plugins.plugin_models import one_mode, twisted
 
 from mlmc_plugins import UsageError, check, hookimpl
 from mlmc_plugins.builtin.steppers.euler import Euler
+from mlmc_plugins.builtin.steppers.exponential import Exponential
 from mlmc_plugins.builtin.steppers.rk4 import RungeKutta
 from mlmc_plugins.builtin.steppers.rosenbrock import Rosenbrock
 from mlmc_plugins.equations.dynamics import dynamics_of
@@ -17,7 +18,8 @@ from mlmc_plugins.testing import check_stepper
 LINEAR = one_mode({"x": 1}, dx="(t - x) * dt + 0.5 * dW")
 NONLINEAR = one_mode({"x": 1}, dx="-x^3 * dt + 0.5 * x * dW")
 BROWNIAN = one_mode({"x": 1}, dx="dt + dW")
-STIFF = one_mode({"x": 1, "y": 0}, dx="-x * dt + 0.1 * dW", dy="1e4 * (x - y) * dt")
+ADDITIVE = one_mode({"x": 1}, dx="-sin(x) * dt + 0.5 * dW")
+STIFF = one_mode({"x": 1, "y": 0}, dx="-sin(x) * dt + 0.1 * dW", dy="1e4 * (x - y) * dt")
 QUESTION = "E=? [ final(x, 1) ]"
 
 
@@ -46,12 +48,14 @@ def chosen(result):
     [
         (BROWNIAN, "euler", {}),
         (NONLINEAR, "rk4", {"time_integral": False}),
-        (LINEAR, "rk4", {"time_integral": True}),
+        (ADDITIVE, "rk4", {"time_integral": True}),
+        (LINEAR, "exponential", {}),
         (STIFF, "rosenbrock", {}),
     ],
 )
 def test_renamed_copies_are_chosen_where_the_built_ins_are(model, name, options):
     originals = {"euler": Euler, "rk4": RungeKutta, "rosenbrock": Rosenbrock}
+    originals["exponential"] = Exponential
     copies = {f"my_{key}": changed(original) for key, original in originals.items()}
     ours, theirs = answer(model, copies, stepper="auto"), answer(model, copies)
     assert (chosen(ours), chosen(theirs)) == (f"builtin:{name}", f"mine:my_{name}")
@@ -82,7 +86,9 @@ def test_a_stepper_is_passed_over_on_a_model_that_it_cannot_solve(restriction):
 def test_a_stepper_for_linear_models():
     stepper = changed(RungeKutta, linear_only=True, noise="additive", step_cost=0.5)
     check_stepper(stepper)
-    assert chosen(answer(LINEAR, {"linear": stepper})) == "mine:linear"
+    assert (
+        chosen(answer(LINEAR, {"linear": stepper}, text="E=? [ integral(x, 1) ]")) == "mine:linear"
+    )
     with pytest.raises(UsageError, match="solves only linear equations"):
         check(one_mode({"x": 1}, dx="-x^3 * dt + dW"), QUESTION, stepper=stepper)
 

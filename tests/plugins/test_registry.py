@@ -74,7 +74,7 @@ def test_options_are_set_and_the_spec_selects_them_again():
         ("", "cannot read"),
         (
             "eulr",
-            "did you mean euler. Known: euler, milstein, rk4, rosenbrock, tamed, sdeint.itoEuler",
+            "did you mean euler. Known: euler, exponential, milstein, rk4, rosenbrock, tamed, sde",
         ),
         ("other:euler", "no stepper other:euler.*Known: builtin:euler"),
         ("stratKP2iS", "refused: .*never becomes implicit"),

@@ -97,12 +97,11 @@ def test_a_sweep_and_a_derivative_change_the_matrices():
         equations={"dx": "v * dt", "dv": "-k * v * dt + 0.1 * dW"},
     )
     text = "E=? [ final(x, 1) ]"
-    for result, truth in zip(
-        sweep(model, text, {"k": [0, 1]}, seed=1).results, (1, 1 - E), strict=True
-    ):
+    results = sweep(model, text, vary={"k": [0, 1]}, seed=1)
+    for result, truth in zip(results, (1, 1 - E), strict=True):
         assert result.estimate == pytest.approx(truth, abs=4 * result.errors.sampling)
-    (slope,) = sensitivity(model, text, of=["k"], seed=1).results
-    assert slope.interval[0] < 2 * E - 1 < slope.interval[1]
+    (slope,) = sensitivity(model, text, of="k", seed=1)
+    assert slope.estimate == pytest.approx(2 * E - 1, abs=4 * slope.errors.rmse)
 
 
 def needs_only_linear_steps(model, text, crossing="bridge"):
@@ -186,9 +185,9 @@ def test_the_search_reaches_a_tail_that_only_the_further_draws_lead_to():
 @pytest.mark.slow
 def test_splitting_divides_exact_steps():
     model = single_mode({"x": 0, "v": 0}, dx="v * dt", dv="-1e4 * v * dt + 1e4 * dW")
-    result = check(model, "P=? [ final(x, 1) > 5 ]", rel_eps=0.1, seed=1)
+    result = check(model, "P=? [ final(x, 1) > 4.5 ]", rel_eps=0.1, seed=1)
     assert result.components["stepper"]["name"] == "exponential"
-    truth = below(-5 / math.sqrt(1 - 1.5e-4))
+    truth = below(-4.5 / math.sqrt(1 - 1.5e-4))
     assert result.estimate == pytest.approx(truth, abs=4 * result.errors.rmse)
 
 

@@ -49,19 +49,22 @@ def test_a_coarse_path_has_the_law_of_the_fine_path_below(stepper):
     assert_telescopes(sampler, [0, 1], 4000 if "sdeint" in stepper else 20_000)
 
 
+CUT_SHORT = single_mode(
+    {"x": 0, "y": 1},
+    {"when": "x >= 1", "reset": {"x": 0}},
+    {"rate": "1 + x^2", "reset": {"y": "-y"}},
+    dx="(sin(y) - 5 * x) * dt + 2 * dW1",
+    dy="-3 * y * dt + dW2",
+)
+LINEAR_SYSTEM = single_mode({"x": 0, "y": 1}, dx="(sin(y) - 9 * y - 5 * x) * dt + dW", dy="x * dt")
+
+
 @pytest.mark.parametrize("steps", [1, None])
-def test_exponential_steps_telescope(steps):
+@pytest.mark.parametrize("model", [CUT_SHORT, LINEAR_SYSTEM], ids=["cut short", "system"])
+def test_exponential_steps_telescope(model, steps):
     """Their further draws must be coupled and cut as the increments are."""
-    model = single_mode(
-        {"x": 0, "v": 1, "y": 0},
-        {"when": "v >= 1.5", "reset": {"v": 0}},
-        {"rate": "1 + x^2", "reset": {"y": "-y"}},
-        dx="v * dt",
-        dv="(-4 * x - 3 * v + sin(y)) * dt + 2 * dW1",
-        dy="-3 * y * dt + dW2",
-    )
-    text = "E=? [ final(x^2 + y^2, 1) + maximum(v, 1) ]"
-    assert_telescopes(sampler_of(model, text, steps=steps, stepper="exponential"), [0], 1000)
+    text = "E=? [ final(x^2 + y^2, 1) + maximum(x, 1) ]"
+    assert_telescopes(sampler_of(model, text, steps=steps, stepper="exponential"), [0], 10_000)
 
 
 @pytest.mark.parametrize("stepper", ["euler", "rk4"])

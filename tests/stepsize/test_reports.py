@@ -9,7 +9,7 @@ from known import single_mode
 from mlmc_plugins import UsageError, check, diagnose
 from mlmc_plugins.stepsize import criteria
 
-OPTIONS = {"seed": 1, "workers": 1}
+OPTIONS = {"seed": 1, "workers": 1, "stepper": "rk4"}
 FAST_AND_NOISY = single_mode({"x": 0, "y": 0}, dx="-x * dt + dW1", dy="-5000 * y * dt + dW2")
 TEXT = "E=? [ final(x + y, 1) ]"
 

@@ -26,7 +26,7 @@ def test_everyday_questions(case):
 
 @pytest.mark.parametrize(
     ("model", "stepper"),
-    [("thermostat", "rk4"), ("stiff", "rosenbrock"), ("heston", "rk4"), ("tank", "euler")],
+    [("thermostat", "rk4"), ("stiff", "exponential"), ("heston", "rk4"), ("tank", "euler")],
 )
 def test_auto_names_its_choice(model, stepper):
     result = run(model, rel_eps=0.1)
@@ -45,7 +45,8 @@ def test_fixed_and_paper_keep_euler(options):
 
 
 def test_a_stiff_models_step_is_set_by_its_slow_part():
-    costs = [run("stiff", parameters={"speed": speed}, eps=0.005).cost for speed in (1e3, 1e9)]
+    options = {"stepper": "rosenbrock", "eps": 0.005}
+    costs = [run("stiff", parameters={"speed": speed}, **options).cost for speed in (1e3, 1e9)]
     assert costs[1] < 10 * costs[0]
 
 
