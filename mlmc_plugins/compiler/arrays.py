@@ -12,16 +12,15 @@ from dataclasses import replace
 
 from hybrid_models.expressions.expr import (
     Expr,
+    Substitution,
     apply,
     select,
-    substitute,
     total,
     walk_with_allowances,
 )
 from mlmc_plugins.compiler.program import (
     Assign,
     Block,
-    Call,
     LaneArray,
     Let,
     Operand,
@@ -31,7 +30,7 @@ from mlmc_plugins.compiler.program import (
     Write,
     entry_of,
 )
-from mlmc_plugins.compiler.pruning import expressions_of, flattened
+from mlmc_plugins.compiler.pruning import expressions_of, flattened, substituted
 
 
 @contextlib.contextmanager
@@ -105,7 +104,7 @@ def _rewritten(
             copies[x] = program.new_name("entry")
             yield Read(copies[x], homes[x][0], entry_of(*homes[x]))
         if wanted:
-            statement = _substituted(statement, copies)
+            statement = substituted(statement, Substitution(copies))
         unchanged = {x: each for x, each in copies.items() if homes[x][0] not in changed}
         match statement:
             case Block(_, body, repeats):
@@ -131,21 +130,3 @@ def _arrays_changed_by(program: Program, statement: Statement) -> set[object]:
         elif isinstance(each, Assign):
             changed.update(program.homes[x][0] for x in each.values if x in program.homes)
     return changed
-
-
-def _substituted(statement: Statement, copies: dict[Expr, Expr]) -> Statement:
-    """Return the statement, reading these copies in place of their variables."""
-    new = substitute(expressions_of(statement), copies)
-    match statement:
-        case Let():
-            return replace(statement, value=new[0])
-        case Block():
-            return replace(statement, condition=new[0])
-        case Read():
-            return replace(statement, index=new[0])
-        case Write():
-            return replace(statement, index=new[0], value=new[1])
-        case Assign(values):
-            return replace(statement, values=dict(zip(values, new, strict=True)))
-    assert isinstance(statement, Call)
-    return replace(statement, arguments=tuple(new))

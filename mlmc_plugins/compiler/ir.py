@@ -62,6 +62,8 @@ class Value:
     """Its row of memory, once a later section has needed it."""
     known: float | None = None
     """The number in every lane, if that is known as the code is written."""
+    negative_of: Value | None = None
+    """The value that this one negates. Signs are moved outwards, so that more can be shared."""
     is_truth: bool = False
     """Whether it holds truth values: as ``BIT``, or as a ``WORD`` with all bits set or none."""
 
@@ -80,13 +82,21 @@ class Value:
         return self._binary(f"{self._prefix}sub", other)
 
     def __mul__(self, other: Value | float) -> Value:
+        if self.negative_of is not None:
+            return -(self.negative_of * other)
+        if isinstance(other, Value) and other.negative_of is not None:
+            return -(self * other.negative_of)
         return self._binary(f"{self._prefix}mul", other)
 
     def __truediv__(self, other: Value | float) -> Value:
         return self._binary("fdiv", other)
 
     def __neg__(self) -> Value:
-        return self.owner.emit(self.type, f"fneg {self.type} {{}}", self)
+        if self.negative_of is not None:
+            return self.negative_of
+        negative = self.owner.emit(self.type, f"fneg {self.type} {{}}", self)
+        negative.negative_of = self
+        return negative
 
     def __and__(self, other: Value | int) -> Value:
         return self._logical("and", other) if self.is_truth else self._binary("and", other)
@@ -172,6 +182,8 @@ class Value:
 
     def intrinsic(self, name: str, *others: Value | float) -> Value:
         """Call one of LLVM's functions of floats, such as ``sqrt`` or ``fma``."""
+        if name == "fabs" and self.negative_of is not None:
+            return self.negative_of.intrinsic(name)
         operands = [self, *(self.owner.like(self, other) for other in others)]
         return self.owner.call(self.type, f"llvm.{name}.{_SUFFIXES[self.type]}", *operands)
 

@@ -9,10 +9,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import Array, Expr, name
-from mlmc_plugins.compiler import scheduler
+from mlmc_plugins.compiler import packing, scheduler
 from mlmc_plugins.compiler.arrays import with_reads_and_writes
 from mlmc_plugins.compiler.constants import Constants
 from mlmc_plugins.compiler.interpreter import Interpreter
@@ -60,21 +61,23 @@ class Machine:
             rows, summaries, _external_results(used), interpreter, is_large
         )
         codes = []
-        for k, each in enumerate(liveness.passes):
+        for each in liveness.passes:
             first_site = len(layout.sites)
             function = Translation(each.body, layout).function
             sites = enumerate(layout.sites[first_site:], first_site + 1)
-            # Only a counter's sum is read, so a packed vector may keep a count of its own.
-            inputs, outputs = (
-                sorted(rows[x] for x in copied.difference(program.counters))
-                for copied in (liveness.inputs(k), liveness.outputs(k))
-            )
             resumes = {number: site.resume for number, site in sites if site.resume}
-            codes.append(scheduler.PassCode(each.phase, function, resumes, inputs, outputs))
+            codes.append(scheduler.PassCode(each.phase, function, resumes))
         self.waiting_sites = [i for i, site in enumerate(layout.sites, 1) if site.resume]
         """The numbers of the sites from which lanes go on."""
         self.homes = {x: home for x, home in program.homes.items() if home[0] in interpreter.arrays}
         codes[0].function.declarations |= interpreter.definitions()
+        # Only a counter's sum is read, so a packed vector may keep a count of its own.
+        self._copied = [
+            variables.difference(program.counters)
+            for k in range(len(codes))
+            for variables in (liveness.inputs(k), liveness.outputs(k))
+        ]
+        self._row_lists: dict[frozenset[Expr], NDArray[np.int32]] = {}
         self.height = len(rows) | 1
         """The rows of each vector. With an odd number, vectors do not compete for cache lines."""
         self.kept_rows = max(code.function.rows for code in codes)
@@ -83,7 +86,7 @@ class Machine:
         self.has_one_pass = len(codes) == 1
         own_rows = self.kept_rows if self.waits else 0
         module = scheduler.module_of(codes, self.height, rows[program.phase], own_rows)
-        self.main = native(module, arity=8)
+        self.main = native(module, arity=9)
 
     def constants(self, parameters: Mapping[str, float]) -> Array:
         """Return the table of constants that a ``Run`` needs for these values of the parameters."""
@@ -96,6 +99,14 @@ class Machine:
             table: np.array(evaluate(entries, given), np.float64)
             for table, entries in self._constant_tables.items()
         }
+
+    def row_lists(self, unused: frozenset[Expr]) -> NDArray[np.int32]:
+        """Return the rows to gather and to scatter for each pass, without the unused variables."""
+        if unused not in self._row_lists:
+            rows = (sorted(self.layout.rows[x] for x in each - unused) for each in self._copied)
+            lists = [packing.row_list(each, self.height + 1) for each in rows]
+            self._row_lists[unused] = np.array(lists, np.int32)
+        return self._row_lists[unused]
 
     @property
     def exchange_rows(self) -> int:
@@ -139,7 +150,8 @@ class Run:
     """One run of a machine, on at most ``lanes`` lanes. Iterating over it does the work.
 
     With ``all_resident`` there are at least ``lanes`` lanes. After changing their phases through
-    ``values``, one may iterate again.
+    ``values``, one may iterate again. The values of any ``unused`` variables must not matter to
+    this run, which then saves the time of copying them.
     """
 
     def __init__(
@@ -149,6 +161,7 @@ class Run:
         tables: Mapping[Table, Array],
         lanes: int,
         all_resident: bool = False,
+        unused: frozenset[Expr] = frozenset(),
     ) -> None:
         self._machine, self._constants = machine, constants
         vectors = math.ceil((lanes if all_resident else min(lanes, machine.best_lanes)) / WIDTH)
@@ -169,7 +182,7 @@ class Run:
         self._states = np.zeros(vectors, np.int64)
         self._pointers = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
         arrays = self._memory, self._kept, self._states, constants, self._pointers, self._exchange
-        self._addresses = [array.ctypes.data for array in arrays]
+        self._addresses = [array.ctypes.data for array in (*arrays, machine.row_lists(unused))]
 
     def total(self, counter: Expr) -> float:
         """Return a counter's sum over the lanes."""

@@ -9,10 +9,9 @@ _BYTE = 8
 """Lanes are listed eight at a time, by looking up a byte of their mask."""
 
 
-def row_list(rows: Sequence[int]) -> str:
-    """Return an array of the rows' offsets, which ends with −1."""
-    offsets = ", ".join(f"i32 {offset}" for offset in [*(row * ROW_BYTES for row in rows), -1])
-    return f"[{len(rows) + 1} x i32] [{offsets}]"
+def row_list(rows: Sequence[int], length: int) -> list[int]:
+    """Return the rows' offsets in bytes. The list is filled up with −1, which marks its end."""
+    return [row * ROW_BYTES for row in rows] + [-1] * (length - len(rows))
 
 
 def _listing_of_a_byte(j: int) -> str:

@@ -74,6 +74,8 @@ class Block:
     repeats: bool = False
     is_rare: bool = False
     """Whether most lanes skip the body. This affects only speed; see ``speculation``."""
+    is_usual: bool = False
+    """Whether most lanes run the body, so that a branch round it would only cost time."""
     results: Set[Expr] = frozenset()
     """The variables that it may change, and that are read later. ``liveness`` fills this in."""
 
@@ -119,6 +121,10 @@ class Pass:
 
     phase: int
     body: list[Statement]
+    expected: list[Expr] = field(default_factory=list)
+    """Conditions that usually hold at its start. They affect only speed; see ``speculation``."""
+    often_zero: list[Expr] = field(default_factory=list)
+    """Variables that are all 0 throughout many runs. The same goes for these."""
 
 
 class Program:
@@ -184,12 +190,15 @@ class Program:
         if changes:
             self._open[-1].append(Assign(changes))
 
-    def when(self, condition: Expr, rare: bool = False) -> contextlib.AbstractContextManager[None]:
+    def when(
+        self, condition: Expr, rare: bool = False, usual: bool = False
+    ) -> contextlib.AbstractContextManager[None]:
         """Run the statements within only on the lanes where the condition holds.
 
-        Lanes that need a ``rare`` block are set aside, and are served together.
+        Lanes that need a ``rare`` block are set aside, and are served together. A ``usual`` one is
+        never skipped. Neither hint changes a result.
         """
-        return self._block(Block(condition, is_rare=rare))
+        return self._block(Block(condition, is_rare=rare, is_usual=usual))
 
     def repeat_while(
         self, condition: Expr, usually_once: bool = False
@@ -199,6 +208,15 @@ class Program:
         The loop is taken to be rare, or with ``usually_once``, its second round is.
         """
         return self._block(Block(condition, repeats=True, is_rare=not usually_once))
+
+    def expect(self, condition: Expr) -> None:
+        """Say that a condition usually holds at the start of the present pass."""
+        if condition.op != "const":
+            self.passes[-1].expected.append(condition)
+
+    def often_zero(self, *variables: Expr) -> None:
+        """Say that in many runs these variables are all 0 at the start of the present pass."""
+        self.passes[-1].often_zero.extend(x for x in variables if x is not ZERO)
 
     def read(self, array: Table | LaneArray, index: Operand) -> Expr:
         """Return an entry of an array. The index is not checked, here or in ``write``."""

@@ -1,6 +1,6 @@
 """Drops the statements whose results nothing uses, so that an unused feature costs nothing."""
 
-from collections.abc import Iterator, Sequence, Set
+from collections.abc import Callable, Iterator, Sequence, Set
 from dataclasses import replace
 
 from hybrid_models.expressions.expr import Expr, operands_of
@@ -77,6 +77,24 @@ def flattened(statements: Sequence[Statement]) -> Iterator[Statement]:
 def assigned_in(statements: Sequence[Statement]) -> dict[Expr, None]:
     """Return the variables that the statements may change, as a set that keeps its order."""
     return {x: None for s in flattened(statements) if isinstance(s, Assign) for x in s.values}
+
+
+def substituted(statement: Statement, new: Callable[[Expr], Expr]) -> Statement:
+    """Return the statement with each of ``expressions_of`` it rewritten."""
+    match statement:
+        case Let(_, value):
+            return replace(statement, value=new(value))
+        case Block(condition):
+            return replace(statement, condition=new(condition))
+        case Read(_, _, index):
+            return replace(statement, index=new(index))
+        case Write(_, index, value):
+            return replace(statement, index=new(index), value=new(value))
+        case Assign(values):
+            return Assign({x: new(value) for x, value in values.items()})
+        case Call(_, arguments):
+            return replace(statement, arguments=tuple(map(new, arguments)))
+    return statement
 
 
 def expressions_of(statement: Statement) -> Sequence[Expr]:

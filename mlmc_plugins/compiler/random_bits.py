@@ -65,6 +65,11 @@ def precise_exponential(key: Value) -> Value:
     return _minus_log_of_parts(k, (m - 1).cast("fptrunc", SINGLE)).cast("fpext", REAL)
 
 
+def second_exponential(key: Value) -> Value:
+    """Return another such draw, from the other half of the key."""
+    return exponential(key.cast("bitcast", WORD) << 32)
+
+
 def first_normal(key: Value) -> Value:
     return _box_muller(key)[0].cast("fpext", REAL)
 
@@ -140,6 +145,7 @@ OPERATIONS: Mapping[str, Callable[..., Value]] = {
         uniform,
         second_uniform,
         exponential,
+        second_exponential,
         precise_exponential,
         first_normal,
         second_normal,

@@ -42,10 +42,6 @@ class PassCode(NamedTuple):
     function: Function
     resumes: dict[int, str]
     """The label at which it goes on after each of its sites, by the site's number."""
-    inputs: Sequence[int]
-    """The rows of the variables to gather."""
-    outputs: Sequence[int]
-    """The rows of the variables to scatter."""
 
 
 def module_of(passes: Sequence[PassCode], variables: int, phase_row: int, own_rows: int) -> str:
@@ -73,8 +69,7 @@ def module_of(passes: Sequence[PassCode], variables: int, phase_row: int, own_ro
                 last_site=max(each.resumes, default=0),
                 # The spare vector cannot wait for Python, and a lone pass has nothing to gain.
                 enough=1 if each.resumes or len(passes) == 1 else _NEARLY_FULL,
-                inputs=packing.row_list(each.inputs),
-                outputs=packing.row_list(each.outputs),
+                list_length=variables + 1,
                 **sizes,
             )
         )
@@ -86,9 +81,9 @@ def module_of(passes: Sequence[PassCode], variables: int, phase_row: int, own_ro
 
 # ``%memory`` holds the variables of ``%vectors`` vectors, and then those of the spare one.
 # ``%states`` is 0 for a vector between passes, −k while it waits at site k, and k once served.
-_RUN = (
-    "i64 %vectors, ptr %memory, ptr %kept, ptr %states, ptr %constants, ptr %tables, ptr %exchange"
-)
+# ``%copied`` has two of ``packing.row_list`` for each pass: what to gather, and what to scatter.
+_RUN = """i64 %vectors, ptr %memory, ptr %kept, ptr %states, ptr %constants, ptr %tables,
+    ptr %exchange, ptr %copied"""
 
 # The result is the number of a site that aborted the run, or else 0 if no lane can go on without
 # Python, and −1 if some can. The result of a turn has the same meaning.
@@ -143,7 +138,7 @@ entry:
 %always = icmp sgt i64 %lanes, 0
 %on.one = insertelement {WORD} poison, i64 %on, i32 0
 %on.all = shufflevector {WORD} %on.one, {WORD} poison, {HALF} zeroinitializer
-%spare = alloca double
+%spare = alloca double, align 64
 %spare.all = getelementptr double, ptr %spare, {WORD} zeroinitializer
 switch i64 %place, label %start [{{resumes}}]
 start:
@@ -158,23 +153,23 @@ ret i64 0
 # ``%full`` lists the vectors that run in place, with their masks. ``%packed`` lists the addresses
 # of the other lanes.
 _TURN = f"""
-@inputs.{{k}} = private constant {{inputs}}
-@outputs.{{k}} = private constant {{outputs}}
 define internal i64 @turn.{{k}}(i64 %first, i64 %last, {_RUN}) {ATTRIBUTES} {{{{
 entry:
 %packed = alloca ptr, i64 {(MOST_IN_A_GROUP + 1) * WIDTH}
 %full = alloca {{{{i64, i64}}}}, i64 {MOST_IN_A_GROUP + 1}
 %with.spare = add i64 %vectors, 1
 %lanes = mul i64 %with.spare, {WIDTH}
+%inputs = getelementptr [2 x [{{list_length}} x i32]], ptr %copied, i64 {{k}}, i64 0
+%outputs = getelementptr [2 x [{{list_length}} x i32]], ptr %copied, i64 {{k}}, i64 1
 %spare = getelementptr [{{bytes}} x i8], ptr %memory, i64 %vectors
 %spare.rows = getelementptr [{{own_bytes}} x i8], ptr %kept, i64 %vectors
 %spare.column = getelementptr {REAL}, ptr %exchange, i64 %vectors
 br label %look
 
 look:
-%v = phi i64 [%first, %entry], [%next.v, %look]
-%listed0 = phi i64 [0, %entry], [%listed, %look]
-%fulls = phi i64 [0, %entry], [%more.fulls, %look]
+%v = phi i64 [%first, %entry], [%next.v, %looked]
+%listed0 = phi i64 [0, %entry], [%all.listed, %looked]
+%fulls = phi i64 [0, %entry], [%all.fulls, %looked]
 %its.variables = getelementptr [{{bytes}} x i8], ptr %memory, i64 %v
 %its.phases = getelementptr i8, ptr %its.variables, i64 {{phase_offset}}
 %phases = load {REAL}, ptr %its.phases
@@ -183,6 +178,10 @@ look:
 %bits = zext i{WIDTH} %short.bits to i64
 %its.state = getelementptr i64, ptr %states, i64 %v
 %state = load i64, ptr %its.state
+%anything = or i64 %bits, %state
+%is.nothing = icmp eq i64 %anything, 0
+br i1 %is.nothing, label %looked, label %list
+list:
 %is.free = icmp eq i64 %state, 0
 %wanted = select i1 %is.free, i64 %bits, i64 0
 %count = call i64 @llvm.ctpop.i64(i64 %wanted)
@@ -200,13 +199,17 @@ store i64 %wanted, ptr %full.bits
 %unless.full = sub i64 %one.full, 1
 %few = and i64 %wanted, %unless.full
 {packing.LISTING}
+br label %looked
+looked:
+%all.listed = phi i64 [%listed0, %look], [%listed, %list]
+%all.fulls = phi i64 [%fulls, %look], [%more.fulls, %list]
 %next.v = add i64 %v, 1
 %more.vectors = icmp slt i64 %next.v, %last
 br i1 %more.vectors, label %look, label %next.full
 
 next.full:
-%i = phi i64 [0, %look], [%next.i, %in.place]
-%is.left = icmp slt i64 %i, %more.fulls
+%i = phi i64 [0, %looked], [%next.i, %in.place]
+%is.left = icmp slt i64 %i, %all.fulls
 br i1 %is.left, label %in.place, label %pad
 in.place:
 %vector.at = getelementptr {{{{i64, i64}}}}, ptr %full, i64 %i, i32 0
@@ -227,13 +230,13 @@ br i1 %aborts, label %abort, label %next.full
 
 pad:
 ; The last packed vector is filled up with the spare vector's own lanes, which are off.
-%tail = getelementptr ptr, ptr %packed, i64 %listed
+%tail = getelementptr ptr, ptr %packed, i64 %all.listed
 %own.lanes = getelementptr double, ptr %spare, {WORD} {LANE_NUMBERS}
 store {POINTERS} %own.lanes, ptr %tail, align 8
 br label %next.packed
 next.packed:
 %j = phi i64 [0, %pad], [%next.j, %pack]
-%lanes.left = sub i64 %listed, %j
+%lanes.left = sub i64 %all.listed, %j
 %are.left = icmp sgt i64 %lanes.left, 0
 br i1 %are.left, label %pack, label %leave
 pack:
@@ -241,10 +244,10 @@ pack:
 %lanes.on = call i64 @llvm.smin.i64(i64 %lanes.left, i64 {WIDTH})
 %next.bit = shl i64 1, %lanes.on
 %packed.on = sub i64 %next.bit, 1
-call void @gather(ptr %homes, ptr @inputs.{{k}}, ptr %spare)
+call void @gather(ptr %homes, ptr %inputs, ptr %spare)
 %packed.result = call i64 @pass.{{k}}(i64 %packed.on, i64 0, ptr %spare, ptr %spare.rows,
     ptr %constants, ptr %tables, ptr %spare.column, i64 %lanes)
-call void @scatter(ptr %homes, ptr @outputs.{{k}}, ptr %spare)
+call void @scatter(ptr %homes, ptr %outputs, ptr %spare)
 %next.j = add i64 %j, {WIDTH}
 %packed.aborts = icmp sgt i64 %packed.result, 0
 br i1 %packed.aborts, label %abort, label %next.packed
@@ -253,7 +256,7 @@ abort:
 %site = phi i64 [%result, %in.place], [%packed.result, %pack]
 ret i64 %site
 leave:
-%work = or i64 %more.fulls, %listed
+%work = or i64 %all.fulls, %all.listed
 %has.moved = icmp ne i64 %work, 0
 %moved = sext i1 %has.moved to i64
 ret i64 %moved

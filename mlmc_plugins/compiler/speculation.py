@@ -2,39 +2,74 @@
 
 A vector runs a block if any of its lanes needs it. So a block that one step in ten needs would be
 run on most turns, for a lane or two. The quick version leaves such blocks out. A lane that would
-have entered one is put back as it was, and is given a phase of its own. In that phase it runs the
-whole pass, in a vector that is full of such lanes.
+have entered one keeps its old state, and is given a phase of its own. In that phase it runs the
+whole pass, in a vector that is full of such lanes. So does a lane that is not as the pass expects.
 
 Both versions come from the same statements, so it makes no difference to a path which one it took.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, const, select
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, Substitution, const, fold, select, walk
 from mlmc_plugins.compiler.program import Assign, Block, Let, Pass, Program, Read, Statement
-from mlmc_plugins.compiler.pruning import assigned_in, flattened
+from mlmc_plugins.compiler.pruning import assigned_in, flattened, substituted
 
 
 def with_quick_version(whole: Pass, spare_phase: int, program: Program) -> list[Pass]:
-    """Return the quick pass and then the whole one, or only the latter if nothing is rare.
-
-    The quick pass is a mere attempt as far as the last rare block, and is ordinary code after that.
-    """
-    places = [i for i, statement in enumerate(whole.body) if _has_a_rare_block(statement)]
-    if not places:
+    """Return the quick pass and then the whole one, or only the latter if nothing is rare."""
+    if not any(map(_has_a_rare_block, whole.body)):
         return [whole]
-    gave_up = program.variable("gave up")
-    attempt = [*_attempt(whole.body[: places[-1] + 1], gave_up)]
-    before = {x: program.new_name("before") for x in assigned_in(attempt) if x is not gave_up}
-    quick: list[Statement] = [
-        Assign({gave_up: ZERO}),
-        *(Let(old, x) for x, old in before.items()),
-        *attempt,
-        Block(~gave_up, whole.body[places[-1] + 1 :]),
-        Block(gave_up, [Assign({**before, program.phase: const(spare_phase)})]),
-    ]
+    quick = _quick(whole, spare_phase, program)
+    if whole.often_zero:  # Where the values are known, most of the statements fold away.
+        are_zero = program.new_name("are zero")
+        quick = [
+            Let(are_zero, ~fold("or", whole.often_zero, ZERO)),
+            Block(are_zero, [Assign(dict.fromkeys(whole.often_zero, ZERO)), *quick]),
+            Block(~are_zero, quick),
+        ]
     again = [Assign({program.phase: const(whole.phase)}), *whole.body]
     return [Pass(whole.phase, quick), Pass(spare_phase, again)]
+
+
+def _quick(whole: Pass, spare_phase: int, program: Program) -> list[Statement]:
+    """As far as the last rare block, the quick version works on drafts of the variables.
+
+    The lanes that have not given up then adopt those, and go on with ordinary code.
+    """
+    end = max(i for i, statement in enumerate(whole.body, 1) if _has_a_rare_block(statement))
+    body = [*_assuming(whole.expected, whole.body)]
+    gave_up = program.variable("gave up")
+    attempt = [*_attempt(body[:end], gave_up)]
+    drafts = {x: program.variable("draft") for x in assigned_in(attempt) if x is not gave_up}
+    return [
+        Assign({gave_up: ~fold("and", whole.expected, ONE)}),
+        Assign({draft: x for x, draft in drafts.items()}),
+        *_renamed(attempt, Substitution(drafts)),
+        Assign({program.phase: const(spare_phase)}),
+        Block(~gave_up, [Assign({program.phase: const(whole.phase)} | drafts), *body[end:]]),
+    ]
+
+
+def _assuming(conditions: Sequence[Expr], statements: Sequence[Statement]) -> Iterator[Statement]:
+    """Take the conditions to be true, until a statement changes something that they read."""
+    read, assume = set(walk(conditions)), Substitution(dict.fromkeys(conditions, ONE))
+    is_valid = bool(conditions)
+    for statement in statements:
+        is_valid = is_valid and read.isdisjoint(assigned_in([statement]))
+        yield from _renamed([statement], assume) if is_valid else [statement]
+
+
+def _renamed(statements: Sequence[Statement], new: Substitution) -> Iterator[Statement]:
+    """Yield the statements with a substitution in all that they read and assign."""
+    for statement in (substituted(each, new) for each in statements):
+        match statement:
+            case Assign(values):
+                yield Assign({new(x): value for x, value in values.items()})
+            case Block():
+                yield replace(statement, body=[*_renamed(statement.body, new)])
+            case _:
+                yield statement
 
 
 def _has_a_rare_block(statement: Statement) -> bool:
@@ -53,8 +88,9 @@ def _attempt(statements: Sequence[Statement], gave_up: Expr) -> Iterator[Stateme
                     target, array, index if index.op == "const" else select(gave_up, 0, index)
                 )
             case Block(condition, body):
-                if not statement.is_rare:
-                    yield Block(condition, [*_attempt(body, gave_up)])
+                if not statement.is_rare:  # A loop that is not rare usually has one round.
+                    is_usual = statement.is_usual or statement.repeats
+                    yield Block(condition, [*_attempt(body, gave_up)], is_usual=is_usual)
                 if statement.is_rare or statement.repeats:
                     yield Assign({gave_up: gave_up | condition})
             case _:

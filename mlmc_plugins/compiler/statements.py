@@ -180,8 +180,8 @@ class Translation:
         f, condition = self.function, self._truth(block.condition)
         if condition.known is not None:
             self._translate(block.body if condition.known else [])
-        elif self._is_short(block):
-            self._on_every_lane(block, condition)
+        elif self._needs_no_branch(block):
+            self._without_a_branch(block, condition)
         else:
             inside, after, mask = f.label(), f.label(), self._mask & condition
             self._store(_results(block))
@@ -190,24 +190,27 @@ class Translation:
             f.do(f"br label %{after}")
             f.begin(after)
 
-    def _is_short(self, block: Block) -> bool:
-        summaries = self._layout.summaries
-        return (
-            all(
-                isinstance(each, Let | Assign) or (isinstance(each, Block) and not each.repeats)
-                for each in flattened(block.body)
-            )
-            and summaries.instructions(block.body) < _SHORTEST_SKIPPED_BODY
-            and not (
-                waits_for_python(block.body, summaries) or self._taping.is_worthwhile(block.body)
-            )
+    def _needs_no_branch(self, block: Block) -> bool:
+        summaries, statements = self._layout.summaries, [*flattened(block.body)]
+        if any(isinstance(each, Call) or summaries.of(each).calls_python for each in statements):
+            return False
+        if self._taping.is_worthwhile(block.body):
+            return False
+        is_plain = all(
+            isinstance(each, Let | Assign) or (isinstance(each, Block) and not each.repeats)
+            for each in statements
+        )
+        return block.is_usual or (
+            is_plain and summaries.instructions(block.body) < _SHORTEST_SKIPPED_BODY
         )
 
-    def _on_every_lane(self, block: Block, condition: Value) -> None:
-        """Run a block without a branch, and keep its results where the condition holds."""
-        old = {x: self._leaf(x, ()) for x in _results(block)}
+    def _without_a_branch(self, block: Block, condition: Value) -> None:
+        """Run a block even if all lanes are off, and keep its results where the condition holds."""
+        old, outside = {x: self._leaf(x, ()) for x in _results(block)}, self._mask
+        self._mask &= condition
         self._translate(block.body)
-        self._assign({x: either(condition, self._values[x], value) for x, value in old.items()})
+        self._mask = outside
+        self._assign({x: either(condition, self._leaf(x, ()), value) for x, value in old.items()})
 
     def _repeat(self, block: Block) -> None:
         """Loop until no lane is on. One that has left changes nothing, so it stays off."""
@@ -231,8 +234,11 @@ class Translation:
         with self.function.conditionally():
             self._translate(block.body)
             self._store(_results(block))
+        at_end = self._values
         self._mask, self._needed_when_off, self._values, self._unstored = outside
+        known = {x: v for x in block.results if (v := self._values.get(x)) and v.known is not None}
         self._forget(assigned_in(block.body))
+        self._values |= {x: value for x, value in known.items() if at_end.get(x) is value}
 
     def _forget(self, changed: Iterable[Expr]) -> None:
         """Forget the variables whose rows may have changed, so that they are loaded again."""

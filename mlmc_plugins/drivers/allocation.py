@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from mlmc_plugins.drivers.bias import ANCHOR_LEVELS, BiasBound
+from mlmc_plugins.drivers.bias import ANCHOR_LEVELS, BiasBound, least_decay
 from mlmc_plugins.drivers.level_statistics import LevelStatistics, LevelTerm
 
 FINEST_LEVEL = 21
@@ -99,9 +99,12 @@ def _plan(
 ) -> Plan:
     """Return the cheapest plan that has this finest level and this variance of its estimate."""
     corrections = statistics.corrections
-    # Each level must be known well enough to object, should it be as large as the target.
+    # Each level must be known well enough to object, should it imply a bias as large as the target.
     trusted = {k: corrections[k] for k in range(trusted_above + 1, finest + 1)}
-    evidence = {k: max(term.count_for(target), term.fewest_samples) for k, term in trusted.items()}
+    evidence = {
+        k: max(term.count_for(target * least_decay(finest - k)), term.fewest_samples)
+        for k, term in trusted.items()
+    }
     plans = []
     for base in _likely_bases(statistics, finest):
         levels = range(base + 1, finest + 1)

@@ -4,7 +4,7 @@ import functools
 import math
 from dataclasses import dataclass
 
-from mlmc_plugins.drivers.bias import BiasBound
+from mlmc_plugins.drivers.bias import BiasBound, least_decay
 from mlmc_plugins.drivers.hidden_bias import HiddenBias
 from mlmc_plugins.drivers.level_statistics import NO_SPREAD, LevelTerm, level_statistics
 from mlmc_plugins.drivers.usable_levels import UsableLevels
@@ -47,8 +47,8 @@ class TelescopingSum:
     error_of_corrections: float
     """The standard error of the sum of the corrections."""
     correction_noise: float
-    """The largest standard error among the corrections that bound the bias. A bias of that size
-    could hide in it."""
+    """The largest standard error among the corrections that bound the bias, each scaled down to
+    the finest level. A bias of that size could hide in it."""
 
     @property
     def bias(self) -> float:
@@ -117,7 +117,11 @@ class Assessment:
     def _sum(self, base: int, finest: int, bias: float) -> TelescopingSum:
         first, corrections = self.statistics.bases[base], self.statistics.corrections
         terms = [corrections[k] for k in range(base + 1, finest + 1)]
-        trusted = [corrections[k + 1] for k in range(self.trusted_above, finest)]
+        noises = [
+            t.error / least_decay(finest - k) if t.count >= t.fewest_samples else math.inf
+            for k, t in corrections.items()
+            if self.trusted_above < k <= finest
+        ]
         value = first.mean + sum(term.mean for term in terms)
         if terms and not self._is_random:  # One path is its own mean, and a sum would round it.
             stats = self._pairs[finest]
@@ -135,9 +139,7 @@ class Assessment:
             step_bias=bias,
             hidden_bias=self.bias_bound.hidden(finest).bias,
             error_of_corrections=math.hypot(*(term.error for term in terms)),
-            correction_noise=max(
-                (t.error if t.count >= t.fewest_samples else math.inf for t in trusted), default=0
-            ),
+            correction_noise=max(noises, default=0),
         )
 
     def smoothing_error(self, base: int, finest: int) -> tuple[float, float]:

@@ -48,6 +48,14 @@ def levels_needed(problem: Problem) -> int:
     return 0 if problem.tuning.exact else ANCHOR_LEVELS
 
 
+def least_decay(levels: int) -> float:
+    """Return the factor by which a mean shrinks over so many levels, at the cautious rate.
+
+    A correction below the finest bears on the bias only through that, so it may be noisier by it.
+    """
+    return float(2 ** (_CAUTIOUS_RATE * levels))
+
+
 class BiasBound:
     """Bounds the bias of any level, from the corrections and the margins of one point."""
 

@@ -93,6 +93,14 @@ class Boundary:
             return ZERO if ZERO in slopes.values() else ONE
         return self.variance > 0
 
+    @property
+    def seldom_lacks_noise(self) -> bool:
+        """Whether no mode or switch turns the noise off, so that it vanishes only at points."""
+        dynamics, nodes = self.dynamics, walk([self.variance])
+        still = set(dynamics.x) - dynamics.moving
+        choices = (n for n in nodes if n.op in ("select", "max", "min"))
+        return still.isdisjoint(nodes) and not any(ZERO in n.args for n in choices)
+
     @functools.cached_property
     def rounding(self) -> Expr:
         """The gap's own rounding error."""

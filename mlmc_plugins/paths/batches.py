@@ -180,7 +180,8 @@ class Paths:
         inputs = batch.inputs or GivenInputs(np.zeros(1), np.zeros(1))
         given = {program.BATCH: np.array(settings), INPUT_SETTINGS: inputs.settings}
         given |= {INPUT_ROWS: inputs.rows, **self._constant_tables, **tables}
-        run = Run(self._machine, self._constants, given, lanes, all_resident)
+        unused = frozenset() if batch.member.is_paired else self.path_program.only_for_pairs
+        run = Run(self._machine, self._constants, given, lanes, all_resident, unused)
         runaway = None
         # Other paths have a limit on their steps, and may well be meant to escape.
         if batch.inputs is None and not self._quantity.is_open_ended:

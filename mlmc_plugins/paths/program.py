@@ -178,9 +178,12 @@ class PathProgram:
             for i, call in enumerate(quantity.calls)
         ]
         self.is_paired = program.variable("is paired") if coupling and not scheme.exact else ZERO
+        others = len(program.variables)
         self.margins = Margins(
             quantity, self._crossing, self._reflection, self.monitors, self.is_paired
         )
+        self.only_for_pairs = frozenset(program.variables[others:])
+        """These variables record margins, so the paths of single-level samples never use them."""
         self.close_calls = CloseCalls(path, watched, quantity)
 
         self._arrival = Arrival(program, self._crossing, watched.boundaries)
@@ -289,6 +292,9 @@ class PathProgram:
     def take_substep(self) -> None:
         """Move to the end of the present interval, or to the first event before it."""
         program, crossing, jumps = self.program, self._crossing, self._jumps
+        # A single-level sample has no partner and no stress, and most samples are of that kind.
+        program.often_zero(self.is_paired, self.clock.span.member, self._brownian.has_middle)
+        program.often_zero(self.inputs.is_active)
         refuse_negative_roots(self.path)
         self._choose_interval()
         program.assign({crossing.met: NONE})

@@ -72,8 +72,6 @@ class CoupledNoise:
         """Try the coupling once, to learn its members. With None, every path is plain."""
         self._processes, self._with_area = processes, with_area
         self.members, self.first = [PLAIN], [PLAIN]
-        self.keeps_spare_normal = True
-        """Whether a normal draw may be kept for the next cell. A cloned path must not do so."""
         self.fine: list[Member] = []
         self.coarse: list[Member] = []
         if coupling is None:
@@ -102,7 +100,7 @@ class CoupledNoise:
         """
         if member.kind == "plain":
             own = key.numbered(cell)
-            dW = [root_dt * z for z in self._normals(program, own, cell)]
+            dW = increments.increments(own, self._processes, root_dt)
             areas = increments.levy_areas(own, dW, dt) if self._with_area else []
             return CellNoise(dW, areas, own)
         late = ZERO
@@ -122,19 +120,6 @@ class CoupledNoise:
         if member not in self._knows_middle:
             return CellNoise(rows[:m], rows[m:end], Key(rows[end]))
         return CellNoise(rows[:m], rows[m:end], Key(rows[end]), rows[end + 2 :], Key(rows[end + 1]))
-
-    def _normals(self, program: Program, key: Key, cell: Expr) -> list[Expr]:
-        """Return a cell's normal draws.
-
-        They come in pairs, so with one Wiener process the second is kept for the next cell.
-        """
-        if self._processes != 1 or not self.keeps_spare_normal:
-            return key.normals(self._processes)
-        pair = program.variable("first normal"), program.variable("second normal")
-        is_even = program.let(apply("floor", 0.5 * cell) >= 0.5 * cell)
-        with program.when(is_even):
-            program.assign(dict(zip(pair, key.normals(2), strict=True)))
-        return [select(is_even, *pair)]
 
     def _traced(
         self, member: Member, key: Key, cell: Expr, late: Expr, dt: Expr, root_dt: Expr

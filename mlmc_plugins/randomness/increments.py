@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -43,6 +44,8 @@ def levy_areas(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0)
     other part is replaced by a normal draw of the same variance.
     """
     m, pairs = len(dW), pairs_of(len(dW))
+    if m == 2:
+        return [_area_in_the_plane(key.child(Purpose.LEVY_AREA, serial), dW, dt)]
     draws = iter(
         key.child(Purpose.LEVY_AREA, serial).normals((2 * _FOURIER_TERMS + 1) * m + len(pairs))
     )
@@ -57,6 +60,25 @@ def levy_areas(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0)
             area += a[j] * b[k] - a[k] * b[j]
         areas.append(area * (1 / math.tau))
     return areas
+
+
+def _area_in_the_plane(key: Key, dW: Sequence[Expr], dt: Expr) -> Expr:
+    """Draw the one area of two Wiener processes, from 4 normal draws in place of 19.
+
+    Given the Yᵣ of ``levy_areas``, the area is normal with the variance Σᵣ |Bᵣ|² / (2π r)². The
+    first term is drawn. With w = |ΔW|² / dt, the others have the mean 2 dt² (1 + w) Σ r⁻² and the
+    variance 4 dt⁴ (1 + 2 w) Σ r⁻⁴, apart from the factors of 2π. They are replaced by (a + b Z)²
+    with the same two moments, which are a² + b² and 4 a² b² + 2 b⁴. So the area's first five
+    moments are exact.
+    """
+    y1, y2, z, sign = key.normals(4)
+    root = apply("sqrt", 2 * dt)
+    b1, b2 = y1 * dt + root * dW[0], y2 * dt + root * dW[1]
+    w = (dW[0] * dW[0] + dW[1] * dW[1]) / apply("max", dt, sys.float_info.min)
+    mean = (2 * (math.pi**2 / 6 - 1)) * (1 + w)
+    a_squared = apply("sqrt", mean * mean - (2 * (math.pi**4 / 90 - 1)) * (1 + 2 * w))
+    rest = (apply("sqrt", a_squared) + apply("sqrt", mean - a_squared) * z) * dt
+    return apply("sqrt", b1 * b1 + b2 * b2 + rest * rest) * sign * (1 / math.tau)
 
 
 def time_integrals(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0) -> list[Expr]:

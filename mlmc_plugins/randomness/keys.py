@@ -78,9 +78,9 @@ class Key:
         """Return a uniform draw from the open interval (0, 1)."""
         return node("uniform", [self.bits])
 
-    def exponential(self) -> Expr:
-        """Return a quick standard exponential draw, which is good to 1e-7 and never above 22.2."""
-        return node("exponential", [self.bits])
+    def exponentials(self) -> tuple[Expr, Expr]:
+        """Return two quick standard exponential draws, good to 1e-7 and never above 22.2."""
+        return node("exponential", [self.bits]), node("second_exponential", [self.bits])
 
     def precise_exponential(self) -> Expr:
         """Return a standard exponential draw that has seven good digits, however small it is."""

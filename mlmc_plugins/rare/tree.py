@@ -91,7 +91,6 @@ class Tree:
 
         path_program.serial = self._stage
         path_program.relative_resolution = select(self.members.is_coarse, 0.5, 1)
-        path_program.noise.keeps_spare_normal = False  # Clones would share it.
 
     def write_passes(self) -> None:
         """There is one pass, which every lane repeats for as long as any branch is running."""

@@ -64,6 +64,8 @@ class RandomInputs:
         self.each_hazard: Callable[[], Iterable[tuple[Expr, Expr]]] = tuple
         """It yields each spontaneous transition's number, and a variable with what that has left to
         spend. The statements that are written for one may assign to the variable."""
+        self.is_active = ZERO
+        """A variable that is 0 for the paths whose numbers are left unchanged, if there are any."""
         self.gives_up = ZERO
         """The condition under which a path is ended early."""
         self.sources = [RandomSource("noise")] * len(path.dynamics.columns)

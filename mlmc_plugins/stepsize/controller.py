@@ -7,7 +7,7 @@ law of the fine path on the level below, and the levels telescope.
 import contextlib
 from collections.abc import Iterator
 
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, Substitution, fold
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, Substitution, fold
 from mlmc_plugins.equations import feedback
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.ledger import StepLimit
@@ -89,19 +89,26 @@ class StepSizeController:
         for cause, limits in self._limits.items():
             # The width is the cell over a power of 2, so the 1.5 keeps clear of rounding.
             own = (
-                now(short(limit.is_exceeded))
+                now(short(limit.only_if & limit.is_exceeded))
                 & (brownian.width > 1.5 * 2.0**-limit.most_halvings * cell)
                 for limit in limits
             )
             objections[self.halvings[cause]] = fold("or", dict.fromkeys(own), ZERO)
         is_divisible = brownian.width > _SHORTEST * shortest_step()
+        limits = [limit for own in self._limits.values() for limit in own]
+        may_object = ONE
+        if any(limit.only_if is not ONE for limit in limits):
+            tests = (each.is_exceeded if each.only_if is ONE else each.only_if for each in limits)
+            may_object = now(short(fold("or", dict.fromkeys(tests), ZERO)))
         again = program.local("again", 1)
         with program.repeat_while(again, usually_once=True):
-            objects = {each: program.let(each) for each in dict.fromkeys(objections.values())}
-            program.assign({again: fold("or", objects.values(), ZERO) & is_divisible})
-            with program.when(again, rare=True):
-                program.assign({n: n + objects[each] for n, each in objections.items()})
-                brownian.halve()
+            program.assign({again: 0})
+            with program.when(may_object):
+                objects = {each: program.let(each) for each in dict.fromkeys(objections.values())}
+                with program.when(fold("or", objects.values(), ZERO) & is_divisible, rare=True):
+                    program.assign({n: n + objects[each] for n, each in objections.items()})
+                    program.assign({again: 1})
+                    brownian.halve()
         for each in self._criteria:
             each.after_choice(brownian.width)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from hybrid_models.expressions.expr import Expr, Substitution, name
+from hybrid_models.expressions.expr import ONE, Expr, Substitution, name
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.noise_zeros import out_of_layers
@@ -42,6 +42,9 @@ class Limit(NamedTuple):
     """The part of the model that it is about, such as "the drift of x"."""
     most_halvings: int = MANY_HALVINGS
     """How often it may halve a grid cell."""
+    only_if: Expr = ONE
+    """A cheap condition that seldom holds, without which the step is never too long. It saves
+    working out ``is_exceeded`` on most steps."""
 
 
 class Coefficient(NamedTuple):

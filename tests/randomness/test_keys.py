@@ -21,7 +21,8 @@ PATH = BATCH.numbered(NUMBER)
 DRAWS = {
     "first normal": (lambda key: key.normals(2)[0], stats.norm),
     "second normal": (lambda key: key.normals(2)[1], stats.norm),
-    "exponential": (Key.exponential, stats.expon),
+    "exponential": (lambda key: key.exponentials()[0], stats.expon),
+    "second exponential": (lambda key: key.exponentials()[1], stats.expon),
     "precise exponential": (Key.precise_exponential, stats.expon),
     "uniform": (Key.uniform, stats.uniform),
 }
@@ -94,9 +95,23 @@ def test_a_key_its_children_and_its_neighbours_are_independent(draw, law):
     assert_independent(rows[0, ::2], rows[0, 1::2])
 
 
+def test_the_exponentials_of_one_key_are_independent():
+    assert_independent(*stats.expon.cdf(drawn(PATH.exponentials(), N // 8, 9)))
+
+
 def test_the_normals_of_one_key_are_independent():
     for a, b in itertools.combinations(stats.norm.cdf(drawn(PATH.normals(4), N // 8, 6)), 2):
         assert_independent(a, b)
+
+
+@pytest.mark.parametrize("increments", [(0, 0), (0.4, -0.9), (2, 1)])
+def test_the_area_in_the_plane_has_levys_characteristic_function(increments):
+    n, dt, length = 1_000_000, 0.3, math.hypot(*increments)
+    (area,) = drawn(levy_areas(PATH, [*map(const, increments)], const(dt)), n, 8)
+    for frequency in np.array([0.5, 1, 2, 4]) / area.std():
+        u, cosines = frequency * dt / 2, np.cos(frequency * area)
+        truth = u / math.sinh(u) * math.exp(-(length**2) / (2 * dt) * (u / math.tanh(u) - 1))
+        assert cosines.mean() == pytest.approx(truth, abs=4 * cosines.std() / math.sqrt(n))
 
 
 def test_iterated_integrals_have_the_right_variance_given_the_increments():

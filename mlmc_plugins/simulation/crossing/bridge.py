@@ -67,6 +67,9 @@ class Bridge(CrossingRule):
         self._curve.start()
 
     def begin(self, substep: Substep) -> None:
+        for boundary in (b for b in self.watched.noisy if b.seldom_lacks_noise):
+            self.path.program.expect(boundary.has_noise)
+        self._draws.prepare()
         self._maxima.forget_draws()
         self._curve.sliding.look()
 

@@ -6,12 +6,14 @@ halves. They still have the law of a single bridge's, and both paths then tend t
 time.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hybrid_models.expressions.expr import (
     TIME,
+    ZERO,
     Expr,
+    apply,
     select,
     total,
 )
@@ -40,6 +42,23 @@ class BridgeDraws:
 
     def __init__(self, program: Program, brownian: BrownianPath) -> None:
         self._program, self._brownian = program, brownian
+        self._prepared: dict[Key, Sequence[Expr]] = {}
+
+    def prepare(self) -> None:
+        """With one Wiener process, make the draws for both directions ahead of the step.
+
+        The processor then works on them while it waits for the step's own noise.
+        """
+        if len(self._brownian.to_end) == 1:
+            key = self._brownian.key
+            self._prepared[key] = [*map(self._program.let, _both_directions(key, ZERO))]
+
+    def exponential(self, key: Key, noise_direction: Expr) -> Expr:
+        """Return the maximum's draw that belongs to an interval's key and a noise direction."""
+        is_alone = len(self._brownian.to_end) == 1
+        process = ZERO if is_alone else apply("floor", 0.5 * noise_direction)
+        rising, falling = self._prepared.get(key) or _both_directions(key, process)
+        return select(noise_direction > 2 * process, falling, rising)
 
     def maximum_draw(
         self,
@@ -51,10 +70,10 @@ class BridgeDraws:
     ) -> Expr:
         """Return the maximum's draw E. Under ``with_middle`` it joins those of the halves."""
         program, brownian = self._program, self._brownian
-        draw = program.local("maximum's draw", exponential_draw(brownian.key, noise_direction))
+        draw = program.local("maximum's draw", self.exponential(brownian.key, noise_direction))
         with program.when(with_middle):
             share, middle = self._middle(substep, unit_vector, rise)
-            late = exponential_draw(brownian.late_key, noise_direction)
+            late = self.exponential(brownian.late_key, noise_direction)
             joined = brownian_bridge.joined_draw(rise, middle, share, substep.dt, draw, late)
             program.assign({draw: joined, substep.middle_unused: 0})
         return draw
@@ -83,7 +102,7 @@ class BridgeDraws:
         key = Key(program.local("crossing key", brownian.key.bits))
         with program.when(with_middle):
             share, height = self._middle(substep, candidate.unit_vector, d0 - d1)
-            middle, early = d0 - height, exponential_draw(brownian.key, candidate.noise_direction)
+            middle, early = d0 - height, self.exponential(brownian.key, candidate.noise_direction)
             late = 2 * d0 * middle > early * share * substep.dt
             program.assign(
                 {
@@ -101,6 +120,5 @@ class BridgeDraws:
         )
 
 
-def exponential_draw(key: Key, noise_direction: Expr) -> Expr:
-    """Return the maximum's draw that belongs to this interval's key and this noise direction."""
-    return key.child(Purpose.BRIDGE_MAXIMUM, noise_direction).exponential()
+def _both_directions(key: Key, process: Expr) -> Sequence[Expr]:
+    return key.child(Purpose.BRIDGE_MAXIMUM, process).exponentials()

@@ -20,7 +20,7 @@ from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.randomness.keys import Purpose
 from mlmc_plugins.simulation.crossing import brownian_bridge
 from mlmc_plugins.simulation.crossing.curve import Curve
-from mlmc_plugins.simulation.crossing.draws import BridgeDraws, exponential_draw
+from mlmc_plugins.simulation.crossing.draws import BridgeDraws
 from mlmc_plugins.simulation.jumps import NONE
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
@@ -105,7 +105,7 @@ class BridgeMaxima:
             substep.at_end(maximand) - maximand,
         )
         with program.when(draw < 0):
-            fresh = exponential_draw(
+            fresh = self._draws.exponential(
                 self._brownian.key.child(Purpose.MAXIMUM_BEFORE_CROSSING), approach.noise_direction
             )
             with program.when(has_crossed):

@@ -75,7 +75,11 @@ class ValidityOfTheBridge(Criterion):
             excess = bend - self.curvature * (d + abs(b.rate) * LENGTH)
             is_large = (excess > 0) & (excess * excess > self.curvature**2 * b.variance * LENGTH)
             if bend is not ZERO:
-                yield Limit(counts & b.has_noise & is_large, self.setting.subject_of(b))
+                yield Limit(
+                    counts & b.has_noise & is_large,
+                    self.setting.subject_of(b),
+                    only_if=bend > self.curvature * abs(b.rate) * LENGTH,
+                )
 
     def curved_surfaces(self) -> Iterator[Limit]:
         for b in self.setting.watched.noisy:
