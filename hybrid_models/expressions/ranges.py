@@ -10,6 +10,9 @@ from hybrid_models.expressions.table import Table
 _INFINITY = const(math.inf)
 _LIMITING = {"min", "max", "abs", "pow", "sqrt", "exp", "tanh", "sin", "cos", "select"}
 _LIMITING |= {"atan", "erf", "table", "confine"}
+_DEEPEST_NARROWING = 6
+"""A comparison narrows the ranges in this many choices within its branches. With no such limit, the
+work on a chain of choices would grow as the square of its length."""
 
 
 class Range(NamedTuple):
@@ -180,15 +183,15 @@ def _power(n: Expr, base: Range, exponent: Range) -> Range:
     return _spanning(*(p**q for p in (low, nearest_zero, base.high) for q in exponent))
 
 
-def _choice(n: Expr, found: Mapping[Expr, Range]) -> Range:
+def _choice(n: Expr, found: Mapping[Expr, Range], depth: int = 0) -> Range:
     """Each branch knows how the comparison came out, as in ``x > 1 ? 1 : x``."""
     test, *branches = n.args
     then, otherwise = (_of(branch, found) for branch in branches)
     if test.op in ("lt", "le"):
         less, more = test.args
         then, otherwise = (
-            _given(branches[0], less, more, found),
-            _given(branches[1], more, less, found),
+            _given(branches[0], less, more, found, depth),
+            _given(branches[1], more, less, found, depth),
         )
     surely, possibly = _of(test, found)
     either = apply("min", then.low, otherwise.low), apply("max", then.high, otherwise.high)
@@ -198,14 +201,14 @@ def _choice(n: Expr, found: Mapping[Expr, Range]) -> Range:
     return Range(*(select(surely, a, select(possibly, both, b)) for a, both, b in ends))
 
 
-def _given(branch: Expr, less: Expr, more: Expr, found: Mapping[Expr, Range]) -> Range:
+def _given(branch: Expr, less: Expr, more: Expr, found: Mapping[Expr, Range], depth: int) -> Range:
     """The range of a branch, where it is known that ``less`` is at most ``more``."""
     lower, upper = _of(less, found), _of(more, found)
     narrowed = {
         less: Range(lower.low, apply("min", lower.high, upper.high)),
         more: Range(apply("max", lower.low, upper.low), upper.high),
     }
-    if branch.op == "select" and branch in found:
+    if branch.op == "select" and branch in found and depth < _DEEPEST_NARROWING:
         inner = {a: _of(a, found) for a in (*branch.args, *branch.args[0].args) if a in found}
-        return _choice(branch, inner | {x: r for x, r in narrowed.items() if x in inner})
+        return _choice(branch, inner | {x: r for x, r in narrowed.items() if x in inner}, depth + 1)
     return narrowed[branch] if branch in narrowed and branch in found else _of(branch, found)

@@ -239,7 +239,7 @@ class Margins:
         """
         moves, inner = self._path.dynamics.moves, set(walk(b.gap for b in condition.boundaries))
         found = self._comparisons(
-            [source], subject, lambda n: _is_jump(n) and (n in inner or not moves(n))
+            self._path.dynamics.with_staircases([source]), subject, lambda n: _is_jump(n) and (n in inner or not moves(n))
         )
         self._continuous += [(condition.active, m) for m in found]
         return ConditionMargins(self._path, condition, subject, end)
@@ -252,9 +252,8 @@ class Margins:
             return []
         resolved = [*map(self._path.dynamics.resolve, roots)]
         decisive = decisiveness(resolved)
-        for n in filter(is_staircase, walk(resolved)):
-            resolved.append(stair := number_of_stair(n))
-            decisive[stair] = decisive[n]
+        stairs = {number_of_stair(n): n for n in walk(resolved) if is_staircase(n)}
+        decisive |= {number: decisive[n] for number, n in stairs.items()}
         return [
             ComparisonMargins(
                 self._path,
@@ -263,7 +262,8 @@ class Margins:
                 ONE if drawn_nodes([decisive[n]]) else decisive[n],
                 subject,
             )
-            for n in filter(wanted, switches(resolved, self._inexact))
+            for n in switches([*resolved, *stairs], self._inexact)
+            if wanted(stairs.get(n, n))
         ]
 
 

@@ -75,7 +75,7 @@ class Condition:
             return self._split(simpler, negated, matters)
         low, high = c.args[::-1] if negated else c.args
         # The boundary has a tolerance of its own, so only the switches within its gap get theirs.
-        gap = self._dynamics.resolve(low - high)
+        gap = self._dynamics.resolve(*self._dynamics.with_staircases([low - high]))
         return self._boundary(gap, (c.op == "lt") != negated, matters)
 
     def _boundary(self, gap: Expr, strict: bool, matters: Expr) -> Expr:

@@ -123,6 +123,10 @@ class Dynamics:
         """Replace the expression's tests of the mode by comparisons with ``MODE``."""
         return substitute([expression], self._mode_tests)[0]
 
+    def with_staircases(self, expressions: Sequence[Expr]) -> list[Expr]:
+        """Turn long chains of thresholds into tables; see ``equations.staircases``."""
+        return with_staircases(expressions, self._reads_the_path)
+
     def resolve(self, expression: Expr) -> Expr:
         """Prepare an expression that is followed along a path.
 
@@ -301,7 +305,7 @@ class Dynamics:
         return self.precision.error.of_switch(switch)
 
     def _as_in_equations(self, expressions: Sequence[Expr]) -> list[Expr]:
-        plain = with_staircases(with_plain_angles(expressions), self._reads_the_path)
+        plain = self.with_staircases(with_plain_angles(expressions))
         return substitute(with_ties(plain, self._tolerance_in_equation), self._mode_tests)
 
     def is_fixed(self, *expressions: Expr) -> bool:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import Expr, apply, name, rebuild, select, substitute, walk
+from hybrid_models.expressions.expr import NAN, Expr, apply, name, rebuild, select, substitute, walk
 from hybrid_models.expressions.table import Table
 from hybrid_models.expressions.undefined import may_be_nan
 
@@ -112,16 +112,15 @@ def _as_table(nest: Sequence[Expr], axis: _Axis, new: dict[Expr, Expr]) -> Expr 
     taken = {branch: np.full(len(knots) + 1, float(k)) for k, branch in enumerate(branches)}
     for n, outcome in zip(nest, outcomes, strict=True):
         taken[n] = np.where(outcome, taken[n.args[1]], taken[n.args[2]])
-    values = taken[nest[-1]]
-    are_numbers = all(a.op == "const" and np.isfinite(a.value) for a in branches)
-    if are_numbers:
-        values = np.array([a.value for a in branches])[values.astype(int)]
+    pieces = [branches[int(k)] for k in taken[nest[-1]]]
+    are_numbers = all(a.op == "const" and np.isfinite(a.value) for a in pieces)
+    values = np.array([a.value for a in pieces] if are_numbers else range(len(pieces)), np.float64)
     anywhere = -np.inf, np.inf
     table = Table(_NAME, knots, values, np.zeros(len(values)), None, anywhere, is_continuous=False)
     entry = table.of(new[axis.subject] if axis.sign > 0 else -new[axis.subject])
     if are_numbers:
         return entry
-    chosen = new[branches[0]]
-    for k, branch in enumerate(branches[1:], 1):
+    chosen = NAN  # No piece gives this, and interval arithmetic passes over it.
+    for k, branch in enumerate(pieces):
         chosen = select(apply("eq", entry, k), new[branch], chosen)
     return chosen

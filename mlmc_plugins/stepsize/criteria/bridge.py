@@ -6,6 +6,7 @@ gap, μ is its drift, which is positive away from the surface, and σ² is its v
 """
 
 import collections
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -108,12 +109,12 @@ class ValidityOfTheBridge(Criterion):
 
     def excursions_to_edges(self) -> Iterator[Limit]:
         """Noise must not reach a coefficient's edge, and be swept or thrown off, within a step."""
-        reach = self.setting.reach
+        enclose = functools.cache(self.setting.reach.enclose)
         for coefficient in self.setting.examined:
             for _, b in edges(coefficient.expression, self.setting.dynamics):
                 speed = abs(b.rate)
                 if coefficient.role == "drift" and coefficient.variable in b.normal:
-                    change = reach.enclose(coefficient.expression).width
+                    change = enclose(coefficient.expression).width
                     speed += abs(b.normal[coefficient.variable]) * change
                 is_long = self._hides_an_excursion(b, abs(b.gap), speed)
                 # Noise that vanishes at the edge looks weak beside the drift on every scale.
