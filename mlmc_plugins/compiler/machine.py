@@ -25,7 +25,7 @@ from mlmc_plugins.compiler.program import LANE, Callback, LaneArray, Pass, Progr
 from mlmc_plugins.compiler.pruning import pruned
 from mlmc_plugins.compiler.speculation import with_quick_version
 from mlmc_plugins.compiler.statements import Layout, Translation, waits_for_python
-from mlmc_plugins.compiler.taping import needs_tapes
+from mlmc_plugins.compiler.taping import needs_tapes, with_fewer_branches
 
 _VALUES_IN_A_BATCH = 2**20
 """A program that calls Python runs on as many lanes as fit in 8 MB, which the cache can hold."""
@@ -63,7 +63,8 @@ class Machine:
         codes = []
         for each in liveness.passes:
             first_site = len(layout.sites)
-            function = Translation(each.body, layout).function
+            body = with_fewer_branches(each.body, program, summaries) if is_large else each.body
+            function = Translation(body, layout).function
             sites = enumerate(layout.sites[first_site:], first_site + 1)
             resumes = {number: site.resume for number, site in sites if site.resume}
             codes.append(scheduler.PassCode(each.phase, function, resumes))

@@ -1,11 +1,12 @@
 """Decides which statements of a pass become tapes, and which of their values must be stored."""
 
 import collections
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence, Set
+from dataclasses import replace
 
-from hybrid_models.expressions.expr import Expr
+from hybrid_models.expressions.expr import ONE, Expr, select
 from mlmc_plugins.compiler.liveness import Summaries
-from mlmc_plugins.compiler.program import Assign, Statement, Write
+from mlmc_plugins.compiler.program import Assign, Block, Let, Program, Statement, Write
 from mlmc_plugins.compiler.pruning import expressions_of, flattened
 from mlmc_plugins.compiler.tape import Straight, Surroundings, Tape, Target
 
@@ -16,11 +17,55 @@ _SHORTEST_TAPE = 300
 """In a longer program, statements without branches become a tape if they take this many."""
 _INSTRUCTIONS_TO_STORE = 3
 """It takes about this many to store a value."""
+_FEWEST_BLOCKS = 48
+"""A list of statements with this many small blocks has them run on every lane, so that they can go
+on a tape. Fewer are quickly compiled, and can then be skipped when no lane needs them."""
+_LARGEST_SMALL_BLOCK = 250
+"""A block of more instructions than this is always worth skipping."""
 
 
 def needs_tapes(statements: Sequence[Statement], summaries: Summaries) -> bool:
     """Return whether a program with these statements would take too long to compile as it is."""
     return _size(statements, summaries) > _LONGEST_WITHOUT_TAPES
+
+
+def with_fewer_branches(
+    statements: Sequence[Statement], program: Program, summaries: Summaries
+) -> list[Statement]:
+    """Where there are many small blocks, as for each of many boundaries, turn them into choices."""
+
+    def is_small(block: Block) -> bool:
+        return _size(block.body, summaries) <= _LARGEST_SMALL_BLOCK and all(
+            (isinstance(each, Let | Assign) or (isinstance(each, Block) and not each.repeats))
+            and not summaries.of(each).calls_python
+            for each in flattened([block])
+        )
+
+    small = {k for k, each in enumerate(statements) if isinstance(each, Block) and is_small(each)}
+    found: list[Statement] = []
+    for k, each in enumerate(statements):
+        if not isinstance(each, Block):
+            found.append(each)
+        elif k in small and len(small) >= _FEWEST_BLOCKS:
+            found += _as_choices(each, ONE, frozenset(), program)
+        else:
+            found.append(replace(each, body=with_fewer_branches(each.body, program, summaries)))
+    return found
+
+
+def _as_choices(block: Block, outer: Expr, kept: Set[Expr], program: Program) -> Iterator[Statement]:
+    """Yield a block's statements. Its results, and the ``kept`` variables, change only where its
+    condition and the ``outer`` one hold."""
+    holds, kept = program.new_name("holds"), kept | block.results
+    yield Let(holds, outer & block.condition)
+    for statement in block.body:
+        match statement:
+            case Block():
+                yield from _as_choices(statement, holds, kept, program)
+            case Assign(values):
+                yield Assign({x: select(holds, v, x) if x in kept else v for x, v in values.items()})
+            case _:
+                yield statement
 
 
 class Taping:

@@ -43,7 +43,7 @@ class ConditionMargins:
 
     def follow(self, substep: Substep, crossing: CrossingRule) -> None:
         for part in self._parts:
-            would_hold = self._condition.holds(part.as_if_passed)
+            would_hold = self._condition.active & self._condition.if_passed[part.boundary]
             part.follow(substep, crossing, would_hold)
 
     def note_miss(self) -> None:
@@ -51,7 +51,7 @@ class ConditionMargins:
         condition = self._condition
         counts = condition.active | (apply("eq", TIME, self._end) & (self._count < 1))
         for part in self._parts:
-            part.note_miss(counts & condition.given(part.as_if_passed))
+            part.note_miss(counts & condition.if_passed[part.boundary])
 
     def note_met(self, past: Callable[[Boundary], Expr], length: Expr) -> None:
         """Note an event at which the condition holds. ``length`` is that of a step of level 0."""
@@ -117,10 +117,6 @@ class _BoundaryMargins:
         """Count small gaps as near misses again, as an event may have moved the path."""
         if self._is_leaving is not ZERO:
             self._program.assign({self._is_leaving: 0})
-
-    def as_if_passed(self, other: Boundary) -> Expr:
-        """Return whether the path is past a boundary, pretending that it is past this one."""
-        return ONE if other is self.boundary else other.holds
 
     def follow(self, substep: Substep, crossing: CrossingRule, would_hold: Expr) -> None:
         """``would_hold`` says whether this boundary is all that the condition lacks."""

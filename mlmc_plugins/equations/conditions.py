@@ -5,6 +5,7 @@ only in the mode ``on``. The simulation searches for each boundary by itself, an
 the whole condition holds.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 
 from hybrid_models.expressions.expr import (
@@ -12,6 +13,7 @@ from hybrid_models.expressions.expr import (
     ONE,
     ZERO,
     Expr,
+    Substitution,
     apply,
     fold,
     is_condition,
@@ -50,6 +52,29 @@ class Condition:
     def holds(self, past: Callable[[Boundary], Expr]) -> Expr:
         """Like ``given``, but false while the condition is not active."""
         return self.active & self.given(past)
+
+    @functools.cached_property
+    def if_passed(self) -> dict[Boundary, Expr]:
+        """For each boundary, the condition's truth if the path were past that one as well.
+
+        The formula is a tree of ands and ors. Seen from any part p of it, it is a | (b & p), and a
+        and b are handed down from the root. So the work is linear in the number of boundaries.
+        """
+        slots = {_slot(i): boundary for i, boundary in enumerate(self.boundaries)}
+        now = Substitution({slot: boundary.holds for slot, boundary in slots.items()})
+        found = dict.fromkeys(self.boundaries, now(self._formula))
+        waiting = [(self._formula, ZERO, ONE)]
+        while waiting:
+            part, a, b = waiting.pop()
+            if part in slots:
+                found[slots[part]] = a | b
+            elif part.op in ("and", "or"):
+                for own, other in (part.args, part.args[::-1]):
+                    if part.op == "or":
+                        waiting.append((own, a | (b & now(other)), b))
+                    else:
+                        waiting.append((own, a, b & now(other)))
+        return found
 
     def _split(self, c: Expr, negated: bool, matters: Expr) -> Expr:
         """Return ``c`` or its negation as a formula with a placeholder for each boundary.

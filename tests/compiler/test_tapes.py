@@ -20,6 +20,7 @@ from mlmc_plugins.paths import recipe
 def tape_everything(monkeypatch):
     monkeypatch.setattr(taping, "_LONGEST_WITHOUT_TAPES", 0)
     monkeypatch.setattr(taping, "_SHORTEST_TAPE", 1)
+    monkeypatch.setattr(taping, "_FEWEST_BLOCKS", 1)
 
 
 def test_a_tape_assigns_all_at_once_and_only_on_the_lanes_that_are_on(monkeypatch):
