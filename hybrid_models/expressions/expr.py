@@ -55,6 +55,9 @@ FUNCTIONS = {
 """The number of arguments of each function that is a node of its own and has a name in text."""
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 CONDITIONS = COMPARISONS | {"and", "or", "not", "isnan", "mode", "until"}
+_FEWEST_KEPT_BELOW = 64
+"""An expression of this many nodes keeps their list, since an equation is looked through dozens of
+times."""
 
 
 class External(Protocol):
@@ -75,10 +78,12 @@ class Expr:
     Equal expressions are the same object, so compare them with ``is``.
     """
 
-    __slots__ = ("__weakref__", "args", "op", "value")
+    __slots__ = ("__weakref__", "args", "below", "op", "value")
     op: str
     args: tuple[Expr, ...]
     value: Any
+    below: tuple[Expr, ...] | None
+    """The nodes under a large expression, once ``walk`` has listed them."""
 
     def __add__(self, other: Expr | float) -> Expr:
         return _arithmetic("add", self, other)
@@ -171,7 +176,7 @@ class _Nodes:
             if reference is None or (found := reference()) is None:
                 found = Expr()
                 found.op, _, found.args = key
-                found.value = value
+                found.value, found.below = value, None
                 self._references[key] = weakref.ref(found)
                 if len(self._references) > self._next_sweep:
                     self._sweep()
@@ -375,8 +380,23 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
     The nodes that are ``known`` are left out, and so is whatever lies only under them.
     """
     order: dict[Expr, None] = {}
+    for root in roots:
+        if root in order or root in known:
+            continue
+        if known or root.below is None:
+            is_complete = not (known or order)
+            _add_those_below(root, order, known)
+            if is_complete and len(order) >= _FEWEST_KEPT_BELOW:
+                root.below = tuple(order)
+        else:
+            order |= dict.fromkeys(root.below)
+        order[root] = None
+    return list(order)
+
+
+def _add_those_below(root: Expr, order: dict[Expr, None], known: Container[Expr]) -> None:
     parents: list[Expr] = []
-    waiting = [iter(roots)]
+    waiting = [iter(root.args)]
     while waiting:
         for n in waiting[-1]:
             if n not in order and n not in known:
@@ -389,7 +409,6 @@ def walk(roots: Iterable[Expr], known: Container[Expr] = ()) -> list[Expr]:
             waiting.pop()
             if parents:
                 order[parents.pop()] = None
-    return list(order)
 
 
 def operands_of(n: Expr) -> tuple[Expr, ...]:
@@ -432,17 +451,14 @@ class Substitution:
     """
 
     def __init__(self, replacements: Mapping[Expr, Expr]) -> None:
-        self._replacements = replacements
-        self._new: dict[Expr, Expr] = {}
+        self._new = dict(replacements)
 
     def __call__(self, root: Expr) -> Expr:
-        new, replacements = self._new, self._replacements
+        new = self._new
         if root in new:
             return new[root]
         for n in walk([root], known=new):
-            if n in replacements:
-                new[n] = replacements[n]
-            elif n.op == "allowance":
+            if n.op == "allowance":
                 new[n] = node("allowance", value=self(n.value))
             else:
                 new[n] = rebuild(n, map(new.__getitem__, n.args)) if n.args else n

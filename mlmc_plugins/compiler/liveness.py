@@ -99,12 +99,15 @@ class Liveness:
 
     def _through(self, block: Block, live: set[Expr]) -> Block:
         """Add what the body reads to ``live``. A loop's body may be followed by itself."""
-        if block.repeats:
-            live |= self._summaries.of(block).names
+        if not block.repeats:  # This makes no copy of ``live``, as there may be thousands of each.
+            kept = live.intersection(assigned_in(block.body))
+            body = self._backwards(block.body, live)
+            live |= kept
+            return replace(block, body=body, results=kept)
+        live |= self._summaries.of(block).names
         while True:
             at_start = set(live)
             body = self._backwards(block.body, at_start)
-            results, is_settled = live & assigned_in(body).keys(), at_start <= live
+            if at_start <= live:
+                return replace(block, body=body, results=live & assigned_in(body).keys())
             live |= at_start
-            if is_settled or not block.repeats:
-                return replace(block, body=body, results=results)

@@ -53,7 +53,9 @@ def with_fewer_branches(
     return found
 
 
-def _as_choices(block: Block, outer: Expr, kept: Set[Expr], program: Program) -> Iterator[Statement]:
+def _as_choices(
+    block: Block, outer: Expr, kept: Set[Expr], program: Program
+) -> Iterator[Statement]:
     """Yield a block's statements. Its results, and the ``kept`` variables, change only where its
     condition and the ``outer`` one hold."""
     holds, kept = program.new_name("holds"), kept | block.results
@@ -63,7 +65,9 @@ def _as_choices(block: Block, outer: Expr, kept: Set[Expr], program: Program) ->
             case Block():
                 yield from _as_choices(statement, holds, kept, program)
             case Assign(values):
-                yield Assign({x: select(holds, v, x) if x in kept else v for x, v in values.items()})
+                yield Assign(
+                    {x: select(holds, v, x) if x in kept else v for x, v in values.items()}
+                )
             case _:
                 yield statement
 

@@ -239,7 +239,9 @@ class Margins:
         """
         moves, inner = self._path.dynamics.moves, set(walk(b.gap for b in condition.boundaries))
         found = self._comparisons(
-            self._path.dynamics.with_staircases([source]), subject, lambda n: _is_jump(n) and (n in inner or not moves(n))
+            self._path.dynamics.with_staircases([source]),
+            subject,
+            lambda n: _is_jump(n) and (n in inner or not moves(n)),
         )
         self._continuous += [(condition.active, m) for m in found]
         return ConditionMargins(self._path, condition, subject, end)

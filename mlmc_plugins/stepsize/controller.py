@@ -25,6 +25,8 @@ from mlmc_plugins.stepsize.criterion import (
 
 _SHORTEST = 100.0
 """An interval is not halved once it is shorter than this many of the shortest possible steps."""
+_MOST_SCREENED = 100
+"""With more limits than this, a cheap first test would only double the length of their code."""
 
 
 class StepSizeController:
@@ -97,7 +99,8 @@ class StepSizeController:
         is_divisible = brownian.width > _SHORTEST * shortest_step()
         limits = [limit for own in self._limits.values() for limit in own]
         may_object = ONE
-        if any(limit.only_if is not ONE for limit in limits):
+        is_large = len(limits) > _MOST_SCREENED or self._setting.dynamics.drift_calls
+        if not is_large and any(limit.only_if is not ONE for limit in limits):
             tests = (each.is_exceeded if each.only_if is ONE else each.only_if for each in limits)
             may_object = now(short(fold("or", dict.fromkeys(tests), ZERO)))
         again = program.local("again", 1)

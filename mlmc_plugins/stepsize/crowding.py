@@ -45,6 +45,8 @@ def hide(root: Expr, crowded: Container[Expr], dynamics: Dynamics) -> Expr:
     An allowance has its content's value, but passes for a constant.
     """
     examined = {n for n in scales.arguments(root, dynamics) if n not in crowded}
+    if not examined:
+        return node("allowance", value=root)
     order, hidden, shown = walk([root]), set[Expr](), set[Expr]()
     for n in order:
         if n in examined or not shown.isdisjoint(n.args):
