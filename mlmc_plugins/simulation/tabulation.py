@@ -7,7 +7,7 @@ and to the same effect, but for rounding.
 
 from collections.abc import Mapping, Sequence, Set
 
-from hybrid_models.expressions.expr import ZERO, Expr, name, walk, walk_with_allowances
+from hybrid_models.expressions.expr import ZERO, Expr, name, names, walk, walk_with_allowances
 from hybrid_models.expressions.rounding import carried
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.arrays import NumberedVariables
@@ -46,8 +46,10 @@ class Tabulation:
             if not switches_of_guard(dynamics, transition)
         }
         """The effects that need no statements to prepare them, by their transitions' numbers."""
-        self._still = set(dynamics.x) - dynamics.moving - dynamics.walls.keys()
-        """The variables that only transitions change."""
+        own = {name(v) for v, e in model.initial.items() if names([e]) <= self._parameters.keys()}
+        self._still = own - dynamics.moving - dynamics.walls.keys()
+        """The variables that only transitions change. A unit's inputs, which its population sets,
+        are left out: they start at parameters that not all paths share."""
 
         effects = self._shapes({i: e for i, e in self.prepared.items() if inputs.may_tabulate(i)})
         if sum(len(shape.constants) for shape in effects) < self.fewest_effects:

@@ -8,6 +8,7 @@ matter only at resets.
 import math
 import os
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -106,7 +107,8 @@ def disagreements(seed):
                 raise
     _, values = sampler.outcomes(sampler.batch("lone", 0, PATHS, seed), Budget())
     whole = sampler_of(ZIGZAG, f"E=? [ final(x, {END}) ]")
-    traces = record(whole.job.recipe, whole.batch("lone", 0, PATHS, seed), range(PATHS), Budget())
+    recipe = replace(whole.job.recipe, scheme=sampler.job.recipe.scheme)  # It takes the same draws.
+    traces = record(recipe, whole.batch("lone", 0, PATHS, seed), range(PATHS), Budget())
     truths = [any(a == 0 for a, _ in times(trace)) for trace in traces]
     return [(seed, text)] if np.any(values != truths) else []
 
