@@ -8,7 +8,7 @@ from quick import some_quick
 from sampling.sampling_helpers import sampler_of, statistics
 
 from hybrid_models import build
-from mlmc_plugins import Stepper, UsageError, check, sensitivity, sweep
+from mlmc_plugins import Stepper, UsageError, check, sensitivity, simulate, sweep
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.testing import check_stepper
@@ -46,6 +46,16 @@ def test_a_pulsed_heater_is_stepped_from_edge_to_edge():
     mean = sum(100 * math.expm1(0.003) * math.exp(k / 10 - 2) for k in range(20))
     truth = below((mean - 2) / math.sqrt((1 - E**4) / 2))
     assert_exact(model, "P=? [ final(T, 2) > 295 ]", truth, eps=0.003)
+
+
+def test_each_edge_of_a_pulse_costs_one_step():
+    model = single_mode({"x": 0}, dx="((mod(t, 0.1) < 0.003 ? 100 : 0) - x) * dt + dW")
+    assert sampler_of(model, "E=? [ final(x, 1.95) ]").job.tuning.steps == 40
+
+
+def test_a_picture_still_resolves_a_fast_oscillation():
+    (path,) = simulate(single_mode({"x": 1, "v": 0}, **RINGING), horizon=0.5, paths=1, seed=1)
+    assert len(path.t) > 500 * 8
 
 
 FORCINGS = [

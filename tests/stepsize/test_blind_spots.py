@@ -51,7 +51,8 @@ def test_a_box_much_smaller_than_a_step():
 
 
 def test_steps_that_explode_without_overflowing():
-    assert_right(single_mode({"x": 0}, dx="-x * dt + dW"), "E=? [ final(x^2, 100) ]", 0.5, 0.04)
+    model = single_mode({"x": 0}, dx="-x * dt + dW")
+    assert_right(model, "E=? [ final(x^2, 100) ]", 0.5, 0.04, stepper="rk4")
 
 
 def test_a_stiff_decay_that_only_a_jump_sets_off():
@@ -62,7 +63,8 @@ def test_a_stiff_decay_that_only_a_jump_sets_off():
 def test_an_oscillator_that_coarse_steps_pump_up():
     """Undamped, its energy grows by 1 in each unit of time."""
     model = single_mode({"x": 0, "v": 0}, dx="v * dt", dv="-25 * x * dt + dW")
-    result = check(model, "E=? [ final(v^2 + 25 * x^2, 3) ]", eps=0.1, seed=1, workers=1)
+    text = "E=? [ final(v^2 + 25 * x^2, 3) ]"
+    result = check(model, text, eps=0.1, seed=1, workers=1, stepper="rk4")
     assert result.estimate == pytest.approx(3, abs=0.4)
     assert result.levels[0].mean < 30
 

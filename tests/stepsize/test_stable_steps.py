@@ -7,12 +7,15 @@ from scipy.integrate import solve_ivp
 
 from mlmc_plugins import check
 
+STABLE = {"stepper": "rosenbrock"}
+"""A linear model would otherwise take exact steps."""
+
 
 @pytest.mark.parametrize("error", ["abs(x - y)", "sqrt(max((x - y)^2, 0))", "max(x - y, y - x)"])
 def test_the_tracking_error_of_a_fast_sensor(error):
     """It is an Ornstein–Uhlenbeck process, whose variance is half the lag."""
     model = single_mode({"x": 0, "y": 0}, dx="dW", dy="(x - y) / 0.02 * dt")
-    assert_right(model, f"P=? [ final({error}, 86400) > 0.1 ]", 2 * Phi(-1), 0.01)
+    assert_right(model, f"P=? [ final({error}, 86400) > 0.1 ]", 2 * Phi(-1), 0.01, **STABLE)
 
 
 def test_that_of_a_sensor_of_second_order():
@@ -20,12 +23,12 @@ def test_that_of_a_sensor_of_second_order():
     model = single_mode(
         {"x": 0, "y": 0, "v": 0}, dx="dW", dy="v * dt", dv="(1e6 * (x - y) - 2000 * v) * dt"
     )
-    assert_right(model, "E=? [ final(1000 * (x - y)^2, 5e4) ]", 1.25, 0.04)
+    assert_right(model, "E=? [ final(1000 * (x - y)^2, 5e4) ]", 1.25, 0.04, **STABLE)
 
 
 def test_that_of_a_sensor_whose_gain_is_slightly_off():
     model = single_mode({"x": 0, "y": 0}, dx="dW", dy="(0.99999 * x - y) / 0.02 * dt")
-    assert_right(model, "E=? [ final((x - y)^2, 1e6) ]", 0.01 + 1e-4, 0.0005)
+    assert_right(model, "E=? [ final((x - y)^2, 1e6) ]", 0.01 + 1e-4, 0.0005, **STABLE)
 
 
 def test_a_lag_that_is_too_costly_to_follow_is_not_taken_for_0():
@@ -39,7 +42,7 @@ def test_a_lag_that_is_too_costly_to_follow_is_not_taken_for_0():
 def test_a_lag_that_nothing_reads_is_passed_over():
     model = single_mode({"x": 0, "y": 0, "z": 0}, dx="dW", dy="(x - y) / 1e-6 * dt", dz="y * dt")
     text = "P=? [ final(x + y + z, 1) > 1 ]"  # Its variance is 4 + 2 + 1 / 3.
-    assert_right(model, text, Phi(-((19 / 3) ** -0.5)), 0.01, max_cost=1e7)
+    assert_right(model, text, Phi(-((19 / 3) ** -0.5)), 0.01, max_cost=1e7, **STABLE)
 
 
 @pytest.mark.parametrize(("stages", "gain"), [(3, 9), (5, 3.5)])
@@ -59,7 +62,7 @@ def test_a_long_loop_that_is_unstable_on_a_few_paths(stages, gain):
 def test_a_fast_sensor_does_not_overshoot_each_shock(speed):
     """In equilibrium, it has the share speed / (speed + 1) of its signal's variance."""
     model = single_mode({"x": 0, "y": 0}, dx="-x * dt + dW", dy=f"{speed} * (x - y) * dt")
-    assert_right(model, "E=? [ final(y^2, 40) ]", 0.5 * speed / (speed + 1), 0.003)
+    assert_right(model, "E=? [ final(y^2, 40) ]", 0.5 * speed / (speed + 1), 0.003, **STABLE)
 
 
 def last_variable(slopes, start, horizon):

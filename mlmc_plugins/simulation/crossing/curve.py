@@ -10,6 +10,7 @@ first trial already ends there.
 """
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hybrid_models.expressions.expr import (
@@ -22,9 +23,11 @@ from hybrid_models.expressions.expr import (
     select,
     substitute,
     total,
+    walk,
 )
 from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
+from mlmc_plugins.equations.branches import switch_of
 from mlmc_plugins.equations.gap_jumps import has_jumped
 from mlmc_plugins.equations.precision import MOST_CARRIED, shortest_step
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
@@ -62,6 +65,9 @@ class Curve:
         self.follows_noise = scheme.follows_noise or additive
         """Whether a bridge should allow for the noise changing between the ends of a trial."""
         self.discontinuities = discontinuities(path.dynamics, scheme, watched)
+        self._foresees_switches = not self._boundaries and _may_step_past(
+            self.discontinuities, scheme, watched
+        )
         self.sliding = Sliding(path, [d.nearest for d in self.discontinuities if d.may_attract])
         self._tiny_steps = path.program.variable("tiny steps in a row")
         self._may_stop = ONE if scheme.exact else self._tiny_steps < _MOST_TINY_STEPS
@@ -70,9 +76,24 @@ class Curve:
         self._path.program.assign({self._tiny_steps: 0})
 
     def foresee(self, substep: Substep) -> None:
-        """End the first trial at the earliest of the boundaries whose times are known."""
-        if not self._foreseen:
-            return
+        """End the first trial at the earliest boundary or discontinuity whose time is known."""
+        if self._foreseen:
+            self._foresee_boundaries(substep)
+        if self._foresees_switches:
+            self._foresee_switches(substep)
+
+    def _foresee_switches(self, substep: Substep) -> None:
+        """End the trial a hop beyond the next discontinuity, as ``_cross`` defines a hop."""
+        first = INFINITY
+        for discontinuity in self.discontinuities:
+            surface, gap = discontinuity.surface, discontinuity.gap_ahead
+            distance, speed = select(surface.rate > 0, -gap, gap), abs(surface.rate)
+            wait, hop = distance / speed, surface.tolerance / speed
+            wait += select(hop > shortest_step(wait), hop, shortest_step(wait))
+            first = select(surface.matters & (distance >= 0) & (wait < first), wait, first)
+        self._shorten(substep, self._path.program.let(first))
+
+    def _foresee_boundaries(self, substep: Substep) -> None:
         dynamics, let = self._path.dynamics, self._path.program.let
         waits = {
             b: let(select(b.matters & b.ahead & (b.rate < 0), b.gap / abs(b.rate), INFINITY))
@@ -93,7 +114,7 @@ class Curve:
         """Shorten the trial to the first discontinuity or noiseless boundary that it crosses."""
         self.sliding.hold(substep)
         # An expression has no course to follow until the trial is clear of the jumps within it.
-        for discontinuity in self.discontinuities:
+        for discontinuity in () if self._foresees_switches else self.discontinuities:
             surface, slide = discontinuity.surface, self.sliding.along.get(discontinuity.nearest)
             with self._path.program.when(
                 self._needs_search(substep, surface) & (~slide.is_on if slide else ONE)
@@ -232,6 +253,22 @@ def _closes_steadily(b: Boundary, scheme: Scheme) -> bool:
     """Return whether the gap is a straight line in time, on the stepper's own curve too."""
     is_straight = b.flat and not (b.noise_coefficients or b.dynamics.moves(b.rate) or has_jumps(b))
     return is_straight and (scheme.exact or not b.normal)
+
+
+def _may_step_past(
+    switches: Sequence[Discontinuity], scheme: Scheme, watched: WatchedSurfaces
+) -> bool:
+    """Return whether a step may go straight to the far side of the next of these discontinuities.
+
+    Their times must be known, and nothing may notice the jump at the step's end. A stepper that
+    solves linear equations does not, since it keeps the coefficients of the start.
+    """
+    if not (switches and scheme.exact and scheme.stepper.declared("solves_linear")):
+        return False
+    moves = switches[0].surface.dynamics.moves
+    read = walk([*watched.rates, *watched.followed, *watched.gaps, *watched.maxima])
+    notices = any(switch_of(n) is not None and moves(n) for n in read) or bool(watched.maxima)
+    return not (notices or watched.walls or any(moves(each.surface.rate) for each in switches))
 
 
 def _hops(substep: Substep, b: Boundary) -> Expr:
