@@ -90,7 +90,7 @@ class StepSymbols:
             return _like(a, [select(_expressions(condition)[0], *pair) for pair in pairs])
 
         def near_roots(move: Expressions) -> Expressions:
-            moves = near_noise_zeros(self._dynamics, by_variable(move), self.dW, DT)
+            moves = near_noise_zeros(self._dynamics, by_variable(move), self.dW, self.areas, DT)
             return _objects([*moves.values()])
 
         record = Symbols(

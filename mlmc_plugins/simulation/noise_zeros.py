@@ -15,6 +15,7 @@ from collections.abc import Mapping, Sequence
 from hybrid_models.expressions.expr import ZERO, Expr, apply, fold, select, total, walk
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.noise_zeros import Layer, layers, noise_zeros, relative_slope
+from mlmc_plugins.randomness.increments import pairs_of
 
 LARGEST_QUADRATIC = 1.5
 """The quadratic law exists for ψ ≤ 2 and the exponential one for ψ ≥ 1. This is Andersen's
@@ -24,7 +25,11 @@ _LEAST_TAIL = 1e-16
 
 
 def near_noise_zeros(
-    dynamics: Dynamics, expanded: Mapping[Expr, Expr], dW: Sequence[Expr], dt: Expr
+    dynamics: Dynamics,
+    expanded: Mapping[Expr, Expr],
+    dW: Sequence[Expr],
+    areas: Sequence[Expr],
+    dt: Expr,
 ) -> dict[Expr, Expr]:
     """Return each variable's move, with the ``expanded`` one replaced where it does not hold."""
     matched = {layer.x: _MatchedMove(dynamics, layer, dW) for layer in layers(dynamics, dt)}
@@ -38,7 +43,7 @@ def near_noise_zeros(
         sharing = dict.fromkeys(m for n in walk(row.values()) for m in by_root.get(n, ()))
         if leaders := [m for m in sharing if m is not matched.get(x)]:
             follows = fold("or", (m.applies for m in leaders), ZERO)
-            moves[x] = select(follows, _following(dynamics, x, leaders, dW, dt), moves[x])
+            moves[x] = select(follows, _following(dynamics, x, leaders, dW, areas, dt), moves[x])
         if x in matched:
             moves[x] = select(matched[x].applies, matched[x].move, moves[x])
     return moves
@@ -56,7 +61,12 @@ class _MatchedMove:
 
 
 def _following(
-    dynamics: Dynamics, x: Expr, leaders: Sequence[_MatchedMove], dW: Sequence[Expr], dt: Expr
+    dynamics: Dynamics,
+    x: Expr,
+    leaders: Sequence[_MatchedMove],
+    dW: Sequence[Expr],
+    areas: Sequence[Expr],
+    dt: Expr,
 ) -> Expr:
     """Return the move of a variable whose noise has the same root as that of its ``leaders``.
 
@@ -68,14 +78,40 @@ def _following(
     """
     row, variance = dynamics.rows[x], dynamics.variance_rate(x)
     led, free, halfway = ZERO, total(entry * dW[k] for k, entry in row.items()), variance
+    free_variance = variance
     for m in leaders:
         covariance = total(entry * m.row[k] for k, entry in row.items() if k in m.row)
         led += select(m.applies, covariance / m.variance * m.move, 0)
         free -= select(m.applies, covariance / m.variance * m.euler_move, 0)
+        free_variance -= select(m.applies, covariance / m.variance * covariance, 0)
         halfway += select(m.applies, 0.5 * dynamics.gradient(variance).get(m.x, ZERO) * m.move, 0)
+    free = _with_areas(dynamics, x, free, free_variance, areas, dt)
     move = led + free * apply("sqrt", apply("max", halfway / variance, 0))
     move += 0.5 * relative_slope(dynamics, x) * (move * move - halfway * dt)
     return select(variance > 0, move, 0)
+
+
+def _with_areas(
+    dynamics: Dynamics, x: Expr, free: Expr, variance: Expr, areas: Sequence[Expr], dt: Expr
+) -> Expr:
+    """Let the Lévy areas supply their part of a move that has this variance rate.
+
+    Their term is Σ b[j, k] A[j, k], where b is the Lie bracket of the columns j and k. Without it,
+    fine and coarse paths would differ by √h and not by h. Its share of the move's variance is
+    r = Σ b² h / (4 V). It gets the weight θ = 1 / (1 + 4 r), which fades out where the noise
+    vanishes and the expansion fails. The rest is scaled by √(1 - θ² r) to keep the variance.
+    """
+    if not areas:
+        return free
+    row, term, squares = dynamics.rows[x], ZERO, ZERO
+    slopes = {k: dynamics.noise_coefficients(entry) for k, entry in row.items()}
+    for (j, k), area in zip(pairs_of(len(dynamics.columns)), areas, strict=True):
+        bracket = slopes.get(k, {}).get(j, ZERO) - slopes.get(j, {}).get(k, ZERO)
+        term, squares = term + bracket * area, squares + bracket * bracket
+    share = 0.25 * squares * dt / variance
+    weight = 1 / (1 + 4 * share)
+    mixed = free * apply("sqrt", 1 - weight * weight * share) + weight * term
+    return select((share > 0) & (share < math.inf), mixed, free)
 
 
 def _quadratic_exponential(inverse_psi: Expr, z: Expr) -> Expr:

@@ -8,7 +8,7 @@ from known import assert_right
 from scipy.stats import ncx2
 
 from hybrid_models import build, load
-from mlmc_plugins import check
+from mlmc_plugins import check, diagnose
 
 FLOOR = {"x": {"low": 0}}
 UNIT_INTERVAL = {"x": {"low": 0, "high": 1}}
@@ -41,6 +41,13 @@ def test_heston_far_from_fellers_condition(root, walls, stepper):
         walls=walls,
     )
     assert_few_steps_suffice(model, "E=? [ max(final(S, 10) - 100, 0) ]", 13.08467, 80, stepper)
+
+
+def test_a_price_keeps_strong_order_one_within_the_layer_of_its_variance():
+    """The variance of the corrections falls by 4 at strong order 1, and by 2 at order 1/2."""
+    coarse, fine = diagnose("heston", levels=4, samples=20_000, **QUICK).levels[2:]
+    error = math.sqrt((coarse.kurtosis + fine.kurtosis) / 20_000)
+    assert math.log(coarse.correction_variance / fine.correction_variance / 2) > 4 * error
 
 
 @pytest.mark.parametrize(
