@@ -97,17 +97,17 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
         case "sqrt":
             return _times_slope(da, 0.5 / n)
         case "exp":
-            return n * da
+            return _times(n, da)
         case "log":
             return da / a
         case "sin":
-            return apply("cos", a) * da
+            return _times(apply("cos", a), da)
         case "cos":
-            return -apply("sin", a) * da
+            return _times(-apply("sin", a), da)
         case "tan":
             return (1 + n * n) * da
         case "tanh":
-            return (1 - n * n) * da
+            return _times(1 - n * n, da)
         case "atan":
             return da / (1 + a * a)
         case "erf":
@@ -122,6 +122,11 @@ def chain_rule(n: Expr, inner: list[Expr]) -> Expr:
                 r * _central_difference(n, i) for i, r in enumerate(inner) if r is not ZERO
             )
     raise ValueError(f"{n.op} has no derivative")
+
+
+def _times(slope: Expr, rate: Expr) -> Expr:
+    """Return the product in a form in which the slopes of f(a - b) in a and b share their work."""
+    return -slope if rate.op == "const" and rate.value == -1 else slope * rate
 
 
 def _times_slope(rate: Expr, slope: Expr) -> Expr:

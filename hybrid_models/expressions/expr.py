@@ -169,6 +169,8 @@ class _Nodes:
         self._references: dict[_Key, weakref.ref[Expr]] = {}
         self._next_sweep = self._FIRST_SWEEP
         self._lock = threading.Lock()
+        self._itself = self
+        """This cycle spares a command the second that it takes to free a million nodes at exit."""
 
     def find(self, key: _Key, value: Hashable = None) -> Expr:
         with self._lock:

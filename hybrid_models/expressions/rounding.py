@@ -163,8 +163,10 @@ def gap_of(switch: Expr) -> Expr:
 
 def with_ties(roots: Sequence[Expr], tolerance: Tolerance) -> list[Expr]:
     """Apply the rule to each switch under the roots, so that near ties count as ties."""
+    if not any(map(is_switch, order := walk(roots))):
+        return list(roots)
     new: dict[Expr, Expr] = {}
-    for n in walk(roots):
+    for n in order:
         new[n] = rebuild(n, [new[a] for a in n.args])
         if is_switch(new[n]):
             new[n] = _read_within(new[n], tolerance(new[n]))

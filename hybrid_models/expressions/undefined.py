@@ -15,6 +15,7 @@ from hybrid_models.expressions.expr import (
 )
 
 _MAY_GIVE_NAN = frozenset({"div", "pow", "sqrt", "log", "exp", "external"})
+_DECIDING = COMPARISONS | {"and", "or", "not", "select"}
 
 
 def strictly(roots: Sequence[Expr]) -> list[Expr]:
@@ -23,13 +24,16 @@ def strictly(roots: Sequence[Expr]) -> list[Expr]:
     A NaN that does not affect the outcome is ignored, so ``x > 0 & log(x) < 1`` is false for
     negative x.
     """
+    order = walk(roots)
+    if not any(n.op in _DECIDING for n in order):
+        return list(roots)
     new: dict[Expr, Expr] = {}
     risky: set[Expr] = set()
-    for n in walk(roots):
+    for n in order:
         args = [new[a] for a in n.args]
         new[n] = rebuild(n, args)
         deciders = n.args[:1] if n.op == "select" else n.args
-        if n.op in COMPARISONS or n.op in ("and", "or", "not", "select"):
+        if n.op in _DECIDING:
             unknown = fold("or", (apply("isnan", new[a]) for a in deciders if a in risky), ZERO)
             if n.op in ("and", "or") and unknown is not ZERO:
                 settles = (apply("eq", a, 0) if n.op == "and" else abs(a) > 0 for a in args)

@@ -306,7 +306,10 @@ class Dynamics:
 
     def _as_in_equations(self, expressions: Sequence[Expr]) -> list[Expr]:
         plain = self.with_staircases(with_plain_angles(expressions))
-        return substitute(with_ties(plain, self._tolerance_in_equation), self._mode_tests)
+        tied = with_ties(plain, self._tolerance_in_equation)
+        return (
+            substitute(tied, self._mode_tests) if any(n.op == "mode" for n in walk(plain)) else tied
+        )
 
     def is_fixed(self, *expressions: Expr) -> bool:
         """Return whether the expressions depend on nothing but parameters."""

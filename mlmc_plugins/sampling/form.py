@@ -115,9 +115,12 @@ class ModelForm:
         """Whether the time integral of W would bring fine and coarse paths closer together.
 
         That is so if the noise is additive and acts through the drift, the model is smooth and has
-        no rates, and no noise moves a boundary or a running maximum.
+        no rates, and no noise moves a boundary or a running maximum. The derivative of a very large
+        drift would take longer to compile than it saves.
         """
         dynamics, watched = self._dynamics, self._watched
+        if dynamics.drift_calls:
+            return False
         followed = [*watched.gaps, *watched.maxima]
         acts = dynamics.noise_class == "additive" and any(
             map(dynamics.is_noisy, dynamics.drift.values())
