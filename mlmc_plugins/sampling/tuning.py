@@ -26,6 +26,7 @@ from mlmc_plugins.sampling.spectrum import unseen_speed
 from mlmc_plugins.sampling.stepper_choice import linear_solver, ranked
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.simulation.propagator import BeyondPrecision
+from mlmc_plugins.simulation.tabulation import is_a_sparse_network
 
 _FEW_STEPS = 128
 """A model whose explicit paths take no more steps than this is not treated as stiff."""
@@ -63,7 +64,8 @@ def by_pilots(
 
     job = job.without_exchanges
     apart = replace(job, tuning=replace(job.tuning, exchanges=True))
-    if job.plan is None and job.difference is None and apart.plan is not None:
+    may_gain = job.plan is None and job.difference is None and not is_a_sparse_network(job.model)
+    if may_gain and apart.plan is not None:
         with contextlib.suppress(BetterTogether, TooManySteps):
             return attempt(apart)
     return attempt(job)

@@ -11,7 +11,7 @@ from hybrid_models.expressions.expr import ZERO, Expr, name, names, walk, walk_w
 from hybrid_models.expressions.rounding import carried
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.arrays import NumberedVariables
-from mlmc_plugins.equations.dynamics import MODE, shared_parameters
+from mlmc_plugins.equations.dynamics import MODE, dynamics_of, shared_parameters
 from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.simulation.effects import Effect, effect_of, switches_of_guard
 from mlmc_plugins.simulation.inputs import RandomInputs
@@ -115,6 +115,20 @@ class Tabulation:
             for i in causes[j]:
                 dependents[i].append(j)
         return shapes, dependents
+
+
+def is_a_sparse_network(model: Model) -> bool:
+    """Return whether only jumps change the state, and each changes few of a great many rates.
+
+    Such a model has no error from its steps, and the queue keeps the cost of its events low.
+    """
+    rates = {j: t.rate for j, t in enumerate(model.transitions) if t.rate is not None}
+    moving = dynamics_of(model).moving
+    if not rates or len(rates) < len(model.transitions) or len(moving) > 1:
+        return False
+    updates = sum(map(len, _causes_of_change(model, rates).values())) / len(rates)
+    cost = Tabulation.cost_of_the_queue + Tabulation.cost_of_an_update * updates
+    return moving.isdisjoint(walk(rates.values())) and cost < len(rates)
 
 
 def _causes_of_change(model: Model, rates: Mapping[int, Expr]) -> dict[int, set[int]]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from sampling.sampling_helpers import sampler_of
 from scipy.linalg import expm
-from scipy.stats import poisson
+from scipy.stats import binom, poisson
 
 from hybrid_models import build
 from mlmc_plugins import SimulationError, check
@@ -137,6 +137,24 @@ def test_tables_give_the_very_paths_that_written_out_transitions_do(monkeypatch)
     assert len(np.unique(tabulated.values)) > 100
     assert np.array_equal(tabulated.values, written_out.values)
     assert np.array_equal(tabulated.firings, written_out.firings)
+
+
+@pytest.mark.slow
+def test_a_sparse_network_is_run_whole_with_no_error_from_its_steps():
+    """Its species look like the units of a population, which exchanges would serve less well."""
+    hop = {"X[i]": "X[i] - 1", "X[mod(i + 1, 200)]": "X[mod(i + 1, 200)] + 1"}
+    model = build(
+        indices={"i": 200},
+        initial={"X[i]": 10},
+        transitions=[{"rate": "X[i]", "reset": hop}],
+    )
+    result = check(model, "P=? [ final(X[0], 0.5) >= 12 ]", eps=0.1, seed=1, workers=1)
+    # Each molecule has made a Poisson number of hops, so the count is a sum of binomial ones.
+    law = [1.0]
+    for hops in range(12):
+        law = np.convolve(law, binom.pmf(range(11), 10, poisson.pmf(hops, 0.5)))
+    assert result.errors.bias == 0
+    assert result.estimate == pytest.approx(law[12:].sum(), abs=4 * result.errors.sampling)
 
 
 def test_a_chain_of_many_modes_is_passed_at_the_steps_of_a_poisson_process():
