@@ -56,8 +56,9 @@ class Stepper(Protocol):
     and the variables together, such as ``a * x + b * t + c``.
     """
     solves_linear: bool = False
-    """Whether a step of any length of dX = (A X + b + c t) dt + G dW ends with exactly its law.
+    """Whether a step of any length of dX = (A X + b(t)) dt + G dW ends with exactly its law.
 
+    Here b(t) is an affine function of t, plus sines, cosines and exponentials of such functions.
     The coefficients keep the values that they have at the step's start, even if one jumps at its
     end. A question that watches nothing noisy between events then needs only one level.
     """

@@ -25,10 +25,11 @@ class LinearPart:
 
     A holds the terms that are linear by their form. Its entries may depend on the parameters, the
     mode, variables that only transitions change, and step functions such as ``t < 1 ? a : b``.
+    The linear part also holds any drive by a sine, cosine or exponential of a steady clock.
     """
 
     remainder: Expressions
-    """(d,): the drift less A x, at the start."""
+    """(d,): the drift less its linear part, at the start."""
     solve: Callable[[Expressions], Expressions]
     """``solve(G)`` is the step's end under dX = (A X + remainder) dt + G dW, with A, the remainder
     and the (d, m) matrix G constant. It has exactly the right law, jointly with ``dW``. G must be

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import NamedTuple
 
-from hybrid_models.expressions.expr import ONE, ZERO, Expr, name, rebuild, walk
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, name, rebuild, walk
 from hybrid_models.model import Model
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
@@ -52,7 +52,8 @@ class Split(NamedTuple):
 def split(dynamics: Dynamics, expressions: Sequence[Expr]) -> list[Split]:
     """Take the terms that are linear in the moving variables out of each expression.
 
-    For example, ``(t < 1 ? 2 : 3) * (1 - x) - x^3`` has the slope ``-(t < 1 ? 2 : 3)`` in x.
+    For example, ``(t < 1 ? 2 : 3) * (1 - x) - x^3`` has the slope ``-(t < 1 ? 2 : 3)`` in x. A
+    signal that has ``signal_equations`` counts as a variable too.
     """
     varying: set[Expr] = set()
     found: dict[Expr, Split] = {}
@@ -61,13 +62,30 @@ def split(dynamics: Dynamics, expressions: Sequence[Expr]) -> list[Split]:
         varies = [a in varying for a in n.args]
         if n in dynamics.moving or (any(varies) and not is_step_function(n)):
             varying.add(n)
-        if n in variables:
+        if n in variables or (any(varies) and signal_equations(dynamics, n)):
             found[n] = Split({n: ONE}, ZERO)
         elif any(varies) and _is_affine_in(n, varies):
             found[n] = _combined(n, [found[a] for a in n.args], varies)
         else:
             found[n] = Split({}, n)
     return [found[expression] for expression in expressions]
+
+
+def signal_equations(dynamics: Dynamics, n: Expr) -> dict[Expr, dict[Expr, Expr]]:
+    """Return the linear equations that a signal such as ``sin(w * t)`` obeys, or else none.
+
+    For example, s = sin(w t) and c = cos(w t) obey s′ = w c and c′ = −w s. So a linear model that
+    they drive is a larger linear model with no drive.
+    """
+    if n.op not in ("sin", "cos", "exp") or dynamics.is_noisy(phase := n.args[0]):
+        return {}
+    is_opaque = any(m.op == "external" for m in walk([phase]))
+    if is_opaque or dynamics.moves(speed := dynamics.rate_of_change(phase)):
+        return {}
+    if n.op == "exp":
+        return {n: {n: speed}}
+    sine, cosine = apply("sin", phase), apply("cos", phase)
+    return {sine: {cosine: speed}, cosine: {sine: -speed}}
 
 
 def _combined(n: Expr, operands: Sequence[Split], varies: Sequence[bool]) -> Split:

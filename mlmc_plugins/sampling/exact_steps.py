@@ -21,10 +21,13 @@ from mlmc_plugins.simulation.linear_part import LinearTerms
 from mlmc_plugins.simulation.linear_systems import perturbed
 from mlmc_plugins.simulation.propagator import BeyondPrecision
 
-_FEW_STEPS = 16
-"""A path of so few steps with shared matrices is cheaper than compiling another stepper."""
-_COST_OF_SHARED_MATRICES = 8.0
-"""Such a step costs about as much as this many compiled steps do, together with their levels."""
+_CHEAP_WORK = 4e6
+"""Each length of step needs new matrices, which cost the cube of the number d of variables. This
+much such work takes about as long as it would to compile another stepper."""
+_FEW_STEPS = 4
+"""A path may have so many steps with shared matrices, however large d is."""
+_COST_OF_SHARED_MATRICES = 0.25
+"""Such a step costs about as much as d times this many compiled steps do, with their levels."""
 _COST_OF_OWN_MATRICES = 60.0
 """If each path needs its own matrices, a step costs this many, times the square of the number of
 variables in the system."""
@@ -44,11 +47,11 @@ class Price(NamedTuple):
 
 def price_of_exact_steps(dynamics: Dynamics, watched: WatchedSurfaces, terms: LinearTerms) -> Price:
     """Return the price, which is highest if the paths cannot share their matrices."""
-    if not terms.system:
+    if not (d := len(terms.system)):
         return Price(1.0, math.inf)
     if _steps_may_differ(dynamics, watched, terms):
-        return Price(_COST_OF_OWN_MATRICES * max(len(terms.system), 4) ** 2, 0)
-    return Price(_COST_OF_SHARED_MATRICES, _FEW_STEPS)
+        return Price(_COST_OF_OWN_MATRICES * max(d, 4) ** 2, 0)
+    return Price(_COST_OF_SHARED_MATRICES * d, max(_CHEAP_WORK / d**3, _FEW_STEPS))
 
 
 def _steps_may_differ(dynamics: Dynamics, watched: WatchedSurfaces, terms: LinearTerms) -> bool:

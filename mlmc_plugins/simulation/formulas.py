@@ -129,7 +129,7 @@ class StepSymbols:
             return _like(values, without_jumps(_expressions(values), place))
 
         return LinearPart(
-            remainder=_objects([*solution.terms.remainder.values()]),
+            remainder=_objects([solution.terms.remainder[v] for v in x]),
             solve=solve,
             ramp=lambda change: _objects(solution.ramp(by_variable(change))),
             at=at,

@@ -22,7 +22,13 @@ from hybrid_models.expressions.expr import (
     walk,
 )
 from mlmc_plugins.equations.dynamics import Dynamics
-from mlmc_plugins.equations.linearity import downstream, is_step_function, spare_noise_of, split
+from mlmc_plugins.equations.linearity import (
+    downstream,
+    is_step_function,
+    signal_equations,
+    spare_noise_of,
+    split,
+)
 from mlmc_plugins.simulation.linear_systems import Entries, LinearStep, LinearSystem
 
 Rows = Mapping[Expr, Mapping[int, Expr]]
@@ -35,7 +41,7 @@ _TERMS = 11
 
 
 class LinearTerms:
-    """The drift written as A x + remainder."""
+    """The drift written as A x + remainder, where x has the variables and then any signals."""
 
     def __init__(self, dynamics: Dynamics, drift: Sequence[Expr]) -> None:
         self._dynamics = dynamics
@@ -43,6 +49,10 @@ class LinearTerms:
         parts = dict(zip(dynamics.x, split(dynamics, drift), strict=True))
         self.matrix = {x: part.slopes for x, part in parts.items()}
         self.remainder = {x: part.remainder for x, part in parts.items()}
+        for read in dict.fromkeys(y for part in parts.values() for y in part.slopes):
+            for signal, row in signal_equations(dynamics, read).items():
+                self.matrix[signal], self.remainder[signal] = row, ZERO
+                self.drift[signal] = total(slope * y for y, slope in row.items())
 
     @property
     def system(self) -> list[Expr]:
@@ -52,7 +62,7 @@ class LinearTerms:
         rows = {x: row for x, row in self._dynamics.rows.items() if self.matrix[x]}
         uses = collections.Counter(k for row in rows.values() for k in row)
         joined |= {x for x, row in rows.items() if any(uses[k] > 1 for k in row)}
-        return [x for x in self._dynamics.x if x in joined]
+        return [x for x in self.matrix if x in joined]
 
 
 class LinearSolution:
@@ -65,6 +75,7 @@ class LinearSolution:
         self._x, self._dt, self._dW, self._system = dynamics.x, dt, dW, terms.system
         increments = dict(zip(dynamics.model.noises, dW, strict=True))
         self._spare = {x: increments.get(spare_noise_of(x), ZERO) for x in dynamics.x}
+        self._spare |= dict.fromkeys(terms.matrix.keys() - dynamics.x, ZERO)
 
     def end(self, diffusion: Rows) -> list[Expr]:
         """Return the end of the step, if the remainder and the diffusion stay as they are."""
@@ -76,7 +87,7 @@ class LinearSolution:
 
     def ramp(self, change: Mapping[Expr, Expr]) -> list[Expr]:
         """Return h φ₂ c, the effect of a steady change of the remainder by c."""
-        vector = [change[x] for x in self._system]
+        vector = [change.get(x, ZERO) for x in self._system]
         of_system = dict.fromkeys(self._system, ZERO)
         if any(c is not ZERO for c in vector):
             of_system = self._called({}, 3 * len(vector), vector)

@@ -214,7 +214,7 @@ POSITIVE_STATES = Suite(
 )
 
 
-LANGEVIN = Problem({"dx": "v * dt", "dv": "(t - v) * dt + dW1"})
+LANGEVIN = Problem({"dx": "v * dt", "dv": "(t + 2 * sin(t) - v) * dt + dW1"})
 
 
 def langevin_moments(t: float) -> tuple[Array, Array]:
@@ -223,6 +223,7 @@ def langevin_moments(t: float) -> tuple[Array, Array]:
     The noise adds U = ∫ exp(s - t) dW(s) to v, and W - U to x.
     """
     with_w, variance = -np.expm1(-t), -np.expm1(-2 * t) / 2
-    mean = [START + t * t / 2 - t + (START + 1) * with_w, t - 1 + (START + 1) * np.exp(-t)]
+    v = t - 1 + np.sin(t) - np.cos(t) + (START + 2) * np.exp(-t)
+    x = START + t * t / 2 - t + 1 - np.cos(t) - np.sin(t) + (START + 2) * with_w
     mixing = np.array([[-1, 1], [1, 0], [0, 1]])
-    return np.array(mean), mixing @ np.array([[variance, with_w], [with_w, t]]) @ mixing.T
+    return np.array([x, v]), mixing @ np.array([[variance, with_w], [with_w, t]]) @ mixing.T

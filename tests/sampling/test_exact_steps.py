@@ -41,6 +41,17 @@ def test_a_thousand_cycles_keep_their_phase_across_a_breakpoint():
     )
 
 
+def test_a_drive_at_resonance_builds_up_over_a_thousand_cycles():
+    """The amplitude a obeys a′ = (1 - a) / 2, and the drive's phase is a variable."""
+    model = single_mode(
+        {"x": 0, "v": 0, "phase": 0},
+        dx=RINGING["dx"],
+        dv=f"cos(phase) * dt + {RINGING['dv']}",
+        dphase="2000 * pi * dt",
+    )
+    assert_exact(model, "E=? [ final(v, 1) ]", 1 - math.exp(-0.5))
+
+
 def test_a_pulsed_heater_is_stepped_from_edge_to_edge():
     model = single_mode({"T": 293}, dT="((mod(t, 0.1) < 0.003 ? 100 : 0) + 293 - T) * dt + dW")
     mean = sum(100 * math.expm1(0.003) * math.exp(k / 10 - 2) for k in range(20))
@@ -64,11 +75,14 @@ FORCINGS = [
     ("t <= 1 ? 1 : 0", (1 - E) * E),
     ("ceil(t)", (1 - E) * (E + 2)),
     ("floor(2 - t)", (1 - E) * E),
+    ("exp(-t) + sin(pi * t)", 2 * E * E + math.pi * (E * E - 1) / (1 + math.pi**2)),
+    ("cos(pi * mod(t, 1))", -((1 + E) ** 2) / (1 + math.pi**2)),
+    ("t < 1 ? 0 : exp(1 - t)", E),
     ("abs(t - 1)", 2 * E * (1 - E)),
 ]
 
 
-@pytest.mark.parametrize("case", some_quick(FORCINGS, (0, 1)))
+@pytest.mark.parametrize("case", some_quick(FORCINGS, (0, 1, 5)))
 def test_a_forcing_may_switch_at_the_start_at_a_breakpoint_and_at_the_end(case):
     forcing, truth = case
     model = single_mode({"x": 0}, dx=f"(({forcing}) - x) * dt")
@@ -128,6 +142,12 @@ def needs_only_linear_steps(model, text, crossing="bridge"):
         "-x * y * dt + dW",
         "-t * x * dt + dW",
         "(t^2 - x) * dt + dW",
+        "(sin(t^2) - x) * dt + dW",
+        "(sin(y) - x) * dt + dW",
+        "(t * sin(t) - x) * dt + dW",
+        "sin(t) * x * dt + dW",
+        "sin(x) * dt + dW",
+        "(sin(t > 1 ? t^2 : t) - x) * dt + dW",
         "-x^p * dt + dW",
         "(0 * p * x^3 + p / x) * dt + dW",
         "-abs(x) * dt + dW",

@@ -7,7 +7,8 @@ Matthews, 2002), with the noise's exact effect added to its first stage:
     y + h φ₂(A h) (r(y, t + h) - r(x, t))
 
 G is taken at the middle of the step. If it is constant, and r is affine in the time, then a step of
-any length ends with exactly the law of the model.
+any length ends with exactly the law of the model. The host counts a drive such as sin(w t) as one
+more variable of X, so that is exact too.
 """
 
 from dataclasses import dataclass
