@@ -14,9 +14,11 @@ from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.linearity import downstream
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.paths.budget import Budget
-from mlmc_plugins.sampling.job import Job
+from mlmc_plugins.sampling.job import Job, is_stochastic
 from mlmc_plugins.sampling.pilot import Pilot, run_pilot
+from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.exactness import moving_surfaces
+from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.simulation.linear_part import LinearTerms
 from mlmc_plugins.simulation.linear_systems import perturbed
 from mlmc_plugins.simulation.propagator import BeyondPrecision
@@ -31,6 +33,11 @@ _COST_OF_SHARED_MATRICES = 0.25
 _COST_OF_OWN_MATRICES = 60.0
 """If each path needs its own matrices, a step costs this many, times the square of the number of
 variables in the system."""
+STEPS_OF_A_SPLIT_PATH = 1024
+"""Splitting divides a path into as many as some hundreds of stages, each of a step or more. So for
+a rare event, matrices do not pay unless a compiled stepper needs more steps than this."""
+_PATHS_TO_SHOW_AN_EVENT = 4096
+"""An event may be rare if none of this many paths shows it."""
 _PERTURBATION = 1e-12
 """Rounding acts as a relative change of about 1e-15 in the coefficients. This is safely larger."""
 _NEGLIGIBLE_CHANGE = 1e-4
@@ -67,6 +74,20 @@ def _steps_may_differ(dynamics: Dynamics, watched: WatchedSurfaces, terms: Linea
     entries = (entry for row in rows for entry in row.values())
     surfaces = [*watched.gaps, *moving_surfaces(dynamics, watched)]
     return not random.isdisjoint(walk([*entries, *surfaces]))
+
+
+def may_be_rare(job: Job, budget: Budget) -> bool:
+    """Return whether the question is the chance of an event that seldom or nearly always occurs."""
+    if not (
+        job.quantity.binary and job.tuning.guess in ((0.0,), (1.0,)) and is_stochastic(job.model)
+    ):
+        return False
+    sampler = Sampler(job)
+    try:
+        _, payoffs = sampler.outcomes(sampler.batch("lone", 0, _PATHS_TO_SHOW_AN_EVENT), budget)
+    except PathFailure:  # The driver will meet the same failure.
+        return False
+    return bool(payoffs.min() == payoffs.max())
 
 
 def require_an_answer_clear_of_rounding(job: Job, pilot: Pilot, budget: Budget) -> None:

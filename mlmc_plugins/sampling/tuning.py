@@ -16,7 +16,11 @@ from mlmc_plugins.equations.feedback import LONGEST, long_loops
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.plugins.selected import Selected
-from mlmc_plugins.sampling.exact_steps import require_an_answer_clear_of_rounding
+from mlmc_plugins.sampling.exact_steps import (
+    STEPS_OF_A_SPLIT_PATH,
+    may_be_rare,
+    require_an_answer_clear_of_rounding,
+)
 from mlmc_plugins.sampling.exchange_pilot import BetterTogether, with_coupling_resolved
 from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.sampling.job import Job
@@ -97,6 +101,11 @@ class Tuner:
             return self._explicit_or_stable(best_first)
         price = max(form.price_of_exact_steps for form in self._forms)
         if exact := self._tuned_if_sound(solver, price.free_steps):
+            job = replace(self._job, stepper=solver, tuning=exact)
+            has_a_system = any(form.has_a_linear_system for form in self._forms)
+            if has_a_system and may_be_rare(job, self._budget):
+                with contextlib.suppress(TooManySteps):
+                    return best_first[0], self.tune(best_first[0], STEPS_OF_A_SPLIT_PATH)
             return solver, exact
         stepper, tuning = self._explicit_or_stable([s for s in best_first if s is not solver])
         affordable = (tuning.steps + tuning.events) / price.of_a_step

@@ -202,6 +202,11 @@ def test_paths_get_their_own_matrices_only_if_that_saves_many_steps(speed, stepp
     assert result.estimate == pytest.approx(truth, abs=4 * result.errors.rmse)
 
 
+@pytest.mark.parametrize(("level", "stepper"), [(4, "exponential"), (8.5, "rk4")])
+def test_a_rare_event_of_a_slow_system_is_left_to_compiled_steps(level, stepper):
+    assert sampler_of("oscillator", f"P=? [ final(x, 20) >= {level} ]").job.stepper.name == stepper
+
+
 def test_the_search_reaches_a_tail_that_only_the_further_draws_lead_to():
     """A step is 125 correlation times long, so a push on ΔW alone would hardly move its end."""
     model = single_mode({"x": 0}, dx="-1000 * x * dt + sqrt(2000) * dW")
