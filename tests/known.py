@@ -13,6 +13,15 @@ from mlmc_plugins import check, sensitivity, solve
 
 Phi = NormalDist().cdf
 
+_TESTS = Path(__file__).parent
+_MODEL_FILES = {
+    "asian": _TESTS / "benchmarks/models/asian.toml",
+    "cascade": _TESTS / "benchmarks/models/cascade.toml",
+    "feeder": _TESTS / "populations/models/feeder.toml",
+    "rod": _TESTS / "language/rod.toml",
+}
+"""The models in the tables of cases that are not bundled."""
+
 
 @dataclass(frozen=True)
 class Case:
@@ -79,7 +88,7 @@ def _cases(table, label):
         low, _, high = row["source"].partition("interval [")[2].rstrip("]").partition(",")
         yield Case(
             label.format(number=number, **row),
-            partial(load, row["model"], parameters=parameters),
+            partial(load, _MODEL_FILES.get(row["model"], row["model"]), parameters=parameters),
             row["property"],
             float(row["value"]),
             float(row.get("eps", "nan")),
@@ -110,6 +119,8 @@ _COUNT = {"n": "n + 1"}
 
 REFERENCES = list(_cases("references.tsv", "{number:02}-{model}"))
 EVERYDAY = list(_cases("everyday.tsv", "{model}"))
+LARGER = list(_cases("larger.tsv", "{model}"))
+OTHERS = list(_cases("others.tsv", "{model}"))
 RARE = list(_cases("rare.tsv", "{number:02}-{model}"))
 LOGIC = list(_cases("logic.tsv", "logic-{number}"))
 HARD = [
