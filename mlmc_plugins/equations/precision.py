@@ -12,6 +12,7 @@ from hybrid_models.expressions.expr import (
     ONE,
     TIME,
     ZERO,
+    Dependence,
     Expr,
     apply,
     fold,
@@ -56,11 +57,16 @@ class Precision:
         equations = _equations(model)
         noisy = {name(v) for mode in model.modes.values() for v, _ in mode.diffusion}
         reset = {name(v) for transition in model.transitions for v in transition.reset}
-        reads = {x: set(walk(terms)) & equations.keys() for x, terms in equations.items()}
-        self.may_slide = {x for x, terms in equations.items() if _steers_itself(x, terms, reads)}
+        nodes = walk(term for terms in equations.values() for term in terms)
+        has_a_switch = Dependence({*filter(is_switch, nodes)})
+        self.may_slide = {
+            x
+            for x, terms in equations.items()
+            if any(map(has_a_switch, terms)) and _steers_itself(x, equations)
+        }
         """The variables whose drift jumps with their own value, and so may hold them on a switch.
         A path that slides is put exactly on its surface, and is probed just beside it."""
-        self.timers = equations.keys() - _downstream(noisy, reads) - self.may_slide
+        self.timers = equations.keys() - _downstream(noisy, equations, nodes) - self.may_slide
         """The variables that move with no noise, as a clock or the level of a tank does. Only
         these can reach a threshold at the same time as another event by design."""
         self.whole = _whole_variables(model)
@@ -158,23 +164,25 @@ def _equations(model: Model) -> dict[Expr, list[Expr]]:
     return found
 
 
-def _steers_itself(x: Expr, terms: Iterable[Expr], reads: Mapping[Expr, Set[Expr]]) -> bool:
+def _steers_itself(x: Expr, equations: Mapping[Expr, list[Expr]]) -> bool:
     """Return whether a switch in the variable's equation reads it, or a variable that it drives."""
-    waiting = [n for n in walk(filter(is_switch, walk(terms))) if n in reads]
-    seen = set(waiting)
+    seen: set[Expr] = set()
+    waiting = [*filter(is_switch, walk(equations[x]))]
     while waiting and x not in seen:
-        further = reads[waiting.pop()] - seen
-        seen |= further
-        waiting += further
+        further = walk(waiting, known=seen)
+        seen.update(further)
+        waiting = [term for n in further for term in equations.get(n, ())]
     return x in seen
 
 
-def _downstream(sources: Set[Expr], reads: Mapping[Expr, Set[Expr]]) -> set[Expr]:
-    """Return the sources, the variables whose equations read them, and so on."""
+def _downstream(
+    sources: Set[Expr], equations: Mapping[Expr, list[Expr]], nodes: Iterable[Expr]
+) -> set[Expr]:
+    """Return the sources, the nodes and the variables whose equations read them, and so on."""
     readers: dict[Expr, list[Expr]] = {}
-    for x, read in reads.items():
-        for y in read:
-            readers.setdefault(y, []).append(x)
+    for reader, read in (*((n, n.args) for n in nodes), *equations.items()):
+        for n in read:
+            readers.setdefault(n, []).append(reader)
     found, waiting = set(sources), list(sources)
     while waiting:
         further = set(readers.get(waiting.pop(), ())) - found

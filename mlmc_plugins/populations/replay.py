@@ -32,7 +32,9 @@ def sums_of(log: Array, starts: Array) -> tuple[Array, Array, Array]:
     instant.
     """
     count = starts.shape[1]
-    order = np.lexsort((log[:, TIME], log[:, PATH]))
+    # This sorts by path and then by time. NumPy sorts short integers in linear time.
+    order = np.argsort(log[:, TIME])
+    order = order[np.argsort(log[order, PATH].astype(np.min_scalar_type(count)), kind="stable")]
     path, time, error = (log[order, column] for column in (PATH, TIME, TIME_ERROR))
     instants = error + np.roll(error, 1)
     is_later = (np.diff(path, prepend=-1) > 0) | (np.diff(time, prepend=0) > instants)
@@ -40,7 +42,7 @@ def sums_of(log: Array, starts: Array) -> tuple[Array, Array, Array]:
         instant = np.empty(len(log))
         instant[order] = is_later.cumsum()
         order = np.lexsort((log[:, RANK], instant))
-    log = log[order]
+    log = log.take(order, axis=0)
     paths = log[:, PATH].astype(np.intp)
     changes = np.bincount(paths, minlength=count)
     rows = 1 + np.arange(len(log)) - (changes.cumsum() - changes)[paths]

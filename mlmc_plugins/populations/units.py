@@ -1,6 +1,6 @@
 """Finds a model's units: the sets of variables that share no equation, noise or transition."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 from hybrid_models.expressions.expr import Expr, name, walk
@@ -24,10 +24,19 @@ def units_of(dynamics: Dynamics) -> list[Unit]:
     """
     model, variables, sets = dynamics.model, set(dynamics.x), _DisjointSets()
 
-    def join(owner: Hashable, expressions: Iterable[Expr]) -> None:
-        for n in walk(expressions):
-            if n in variables or n.op == "draw":
-                sets.join(owner, n)
+    seen: set[Expr] = set()
+    owned: set[Expr] = set()
+    """The nodes that read a variable or a draw. Each is joined to such arguments, and only once."""
+
+    def join(owner: Hashable, expressions: Sequence[Expr]) -> None:
+        for n in walk(expressions, known=seen):
+            seen.add(n)
+            if n in variables or n.op == "draw" or not owned.isdisjoint(n.args):
+                owned.add(n)
+                for a in owned.intersection(n.args):
+                    sets.join(a, n)
+        for root in owned.intersection(expressions):
+            sets.join(owner, root)
 
     if len(model.modes) > 1:
         join("mode", dynamics.x)
