@@ -1,9 +1,14 @@
-"""Runs models made of many *units* that do not act on each other, such as a fleet of machines.
+"""Runs models made of many *units*, such as a fleet of machines or a network of neurons.
 
 Run whole, such a model would pause every unit at each unit's events, so its cost would grow as the
 square of its size. Instead each unit of each path takes a lane of its own, with the same
 ``PathProgram`` as any path, and the property is put together afterwards.
 
-Start at ``plan``. It finds the ``units``, splits the property into their ``shares``, and groups
-them into ``kinds``. Then ``paths`` runs each kind, and ``assembly`` combines the results.
+For units that do not act on each other, start at ``plan``. It finds the ``units``, splits the
+property into their ``shares``, and groups them into ``kinds``. Then ``paths`` runs each kind, and
+``assembly`` combines the results.
+
+For units that do, start at ``coupled_plan``. ``decoupling`` rewrites the model as one of separate
+units with ``ports``, and ``influence`` decides whether that is sound. Then ``coupled`` runs all the
+units side by side, with an ``exchange`` after each grid cell. ``lockstep`` is a lane's part in it.
 """

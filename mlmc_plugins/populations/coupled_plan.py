@@ -101,12 +101,12 @@ def _in_lockstep(part: Part, sizes: Sequence[int], coupling: Coupling, linear: S
         receipts=int(bool(kicked)),
         has_order=coupling.has_order,
     )
-    is_smooth = all(x in linear for x in inputs)
+    smooth = tuple(x for x in inputs if x in linear)
     return Part(
         replace(part.kind, model=replace(model, transitions=tuple(transitions))),
         replace(part.quantity, finished=ZERO),  # The others go on needing this unit.
         observer,
-        Lockstep(inputs, kicked, outboxes, is_smooth, observer),
+        Lockstep(inputs, kicked, outboxes, smooth, observer),
     )
 
 

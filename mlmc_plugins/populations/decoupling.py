@@ -5,7 +5,7 @@ equation. A kick becomes an addition to the sender's outbox, and a new forced tr
 receiver empties its inbox. Whatever cannot be written in this way raises ``Inseparable``.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from hybrid_models.expressions.expr import ZERO, Expr, apply, fold, name, walk
@@ -126,12 +126,8 @@ def _receipt(model: Model, own: Ports) -> Transition:
     reset = {x.value: x + inbox_of(x) for x in own.inboxes}
     reset |= {inbox_of(x).value: ZERO for x in own.inboxes}
     label = f"a kick to {next(iter(own.inboxes)).value}"
-    return Transition(label, (model.initial_mode,), has_kicks([*own.inboxes]), None, {}, reset)
-
-
-def has_kicks(kicked: Sequence[Expr]) -> Expr:
-    """Return the condition that a kick is waiting for one of these variables."""
-    return fold("or", (apply("ne", inbox_of(x), 0) for x in kicked), ZERO)
+    has_kicks = fold("or", (apply("ne", inbox_of(x), 0) for x in own.inboxes), ZERO)
+    return Transition(label, (model.initial_mode,), has_kicks, None, {}, reset)
 
 
 def _divide_randomness(model: Model, finder: PortFinder) -> None:

@@ -78,7 +78,8 @@ def influence_of(apart: Decoupled) -> Influence:
     (mode,) = model.modes.values()
     rates = [t.rate for t in transitions if t.rate is not None]
     varying = {x for x, signal in inputs.items() if not moving.isdisjoint(reads[signal])}
-    if may_have_a_peak([*mode.drift.values(), *mode.diffusion.values(), *rates], varying):
+    integrands = [*mode.drift.values(), *mode.diffusion.values(), *rates]
+    if may_have_a_peak(integrands, varying):
         raise Inseparable
     if may_have_a_peak([e for own in everyone for e in own.outputs], moving):
         raise Inseparable
@@ -93,7 +94,7 @@ def influence_of(apart: Decoupled) -> Influence:
         depends = any(x in inputs or x in touched for x in read | changed)
         is_ordered = any(inputs.get(x) in stale for x in read) or not decisive.isdisjoint(changed)
         roles.append(Role(depends or not sent.isdisjoint(changed), timed, is_ordered))
-    held = {x for x in inputs if inputs[x] in stale}
+    held = {x for x in _names(integrands) if inputs.get(x) in stale}
     extrapolated = _linear_inputs(model, held)
     is_first_order = bool(kicked) or extrapolated != held
     return Influence(roles, extrapolated, 1.0 if is_first_order else 2.0)

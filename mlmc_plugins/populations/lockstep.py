@@ -7,11 +7,10 @@ reports its outputs. A lane that is at ``STOP`` already fires what is due only i
 
 from dataclasses import dataclass
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, Substitution, apply, select
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, Substitution, apply, select
 from mlmc_plugins.paths.program import AT_EVENT, BATCH, BATCH_SIZE, MOVING, OUT_OF_WORK, PathProgram
 from mlmc_plugins.paths.schedule import store_outputs, write_starting_passes
 from mlmc_plugins.populations import tables
-from mlmc_plugins.populations.decoupling import has_kicks
 from mlmc_plugins.populations.ports import inbox_of
 from mlmc_plugins.populations.resolution import HAS_FIRED, HAS_TURN, IS_UNRESOLVED, CoupledObserver
 from mlmc_plugins.simulation.inputs import RandomInputs
@@ -38,8 +37,8 @@ class Lockstep:
     inputs: tuple[Expr, ...]
     kicked: tuple[Expr, ...]
     outboxes: tuple[Expr, ...]
-    is_smooth: bool
-    """Whether a change of the inputs can put the path on no boundary and no discontinuity."""
+    smooth: tuple[Expr, ...]
+    """The inputs whose change can put the path on no boundary and no discontinuity."""
     observer: CoupledObserver
 
     def __call__(self, path_program: PathProgram) -> "_Schedule":
@@ -86,14 +85,17 @@ class _Schedule:
         program, ports, is_free = self._program, self._ports, self._is_free()
         for port, x in enumerate([*ports.inputs, *map(inbox_of, ports.kicked)]):
             value = program.read(tables.RECEIVED, tables.entry_of(program, port))
-            program.assign({x: value if x in ports.inputs else x + value})
+            if x not in ports.inputs:
+                value = x + value
+            if x not in ports.smooth:
+                program.assign({self._is_at_event: self._is_at_event | apply("ne", value, x)})
+            program.assign({x: value})
         with program.when(~is_free):
             program.assign({HAS_TURN: program.read(tables.TURNS, tables.PLACE)})
-        must_look = is_free & (has_kicks(ports.kicked) if ports.is_smooth else ONE)
         is_too_fast = self._once_kicked(ports.observer.is_too_fast(self._path_program))
         program.assign(
             {
-                program.phase: select(self._is_at_event | HAS_TURN | must_look, AT_EVENT, MOVING),
+                program.phase: select(self._is_at_event | HAS_TURN, AT_EVENT, MOVING),
                 IS_UNRESOLVED: IS_UNRESOLVED | (is_free & is_too_fast),
             }
         )

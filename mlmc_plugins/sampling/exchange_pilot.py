@@ -30,7 +30,7 @@ _CELLS_TO_COUNT_EVENTS = 16
 _EVENTS_IN_A_CELL = 3.0
 """Run together, all the units take a step at each event. With fewer events than this for each cell
 of level 1, that costs less than the exchanges do."""
-_COST_OF_FIRST_ORDER = 3.0
+_COST_OF_FIRST_ORDER = 2.0
 """So many times more events are needed if the exchanges have weak order 1, as they then need finer
 levels."""
 _COST_OF_LEVELS = 4.0

@@ -99,6 +99,8 @@ class Tuner:
         best_first = ranked(candidates, self._job, self._forms)
         if (solver := linear_solver(best_first, self._forms)) is None:
             return self._explicit_or_stable(best_first)
+        if self._job.tuning.exchanges:  # They err, however exact the steps are.
+            return self._explicit_or_stable([s for s in best_first if s is not solver])
         price = max(form.price_of_exact_steps for form in self._forms)
         if exact := self._tuned_if_sound(solver, price.free_steps):
             job = replace(self._job, stepper=solver, tuning=exact)
