@@ -130,8 +130,7 @@ class _BoundaryMargins:
                 program.assign({self._is_leaving: has_left & grows})
                 misses &= ~self._is_leaving
             nearer = misses & (gap < self.nearest)
-            # A turn counts only if the noise is too weak to have made it.
-            turns = (b.rate < 0) & (substep.at_end(b.rate) >= 0) & (b.variance * TIME < gap * gap)
+            turns = (b.rate < 0) & (substep.at_end(b.rate) >= 0) & self._is_noise_weak(gap)
             crosses = ~b.holds & (substep.has_passed(b) | crossing.is_met(b))
             # The way to a crossing was no miss, even if the path ends before the guard can fire.
             nearest = select(crosses & would_hold, self._nearest_turn, self.nearest)
@@ -146,6 +145,18 @@ class _BoundaryMargins:
                     self.closed: select(crosses, apply("max", b.gap, 0), NONE),
                 }
             )
+
+    def _is_noise_weak(self, gap: Expr) -> Expr:
+        """Return whether the noise so far is too weak to have made a turn at this gap.
+
+        It must be small beside the gap, and beside the drift's own change of the gap's rate. Noise
+        that carries a path over a zero of the drift also changes the sign of that rate, and a finer
+        grid sees more such changes.
+        """
+        b, dynamics = self.boundary, self.boundary.dynamics
+        braking = dynamics.rate_of_change(b.rate)
+        is_by_noise = braking * braking * TIME < dynamics.variance_rate(b.rate)
+        return (b.variance * TIME < gap * gap) & ~is_by_noise
 
     def note_miss(self, would_hold: Expr) -> None:
         b = self.boundary

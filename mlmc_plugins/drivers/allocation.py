@@ -179,7 +179,7 @@ def _with_anchor_samples(
 ) -> Plan:
     """Add pairs, at equal cost, on the levels whose means are or may soon be clear of their
     noise."""
-    top = min(max([trusted_above + ANCHOR_LEVELS, *(k + 1 for k in bias_bound.clear)]), plan.finest)
+    top = min(max(trusted_above + ANCHOR_LEVELS, bias_bound.best_anchor), plan.finest)
     levels = range(max(trusted_above + 1, top - ANCHOR_LEVELS), top + 1)
     base = statistics.bases[plan.base]
     whole = plan.base_count * base.cost + _cost(statistics.corrections, plan.counts)

@@ -105,6 +105,22 @@ class BiasBound:
         finer = (found for level, found in self._hidden.items() if level >= finest)
         return max(finer, default=HiddenBias())
 
+    @property
+    def best_anchor(self) -> int:
+        """The finest level of the anchor on which more samples would lower the bound the most.
+
+        That is one above the finest clear mean. But if the next mean is significantly smaller than
+        the rate allows for, the clear one holds the bound up, and the anchor should lie above it.
+        """
+        if not self.clear:
+            return 0
+        level = self.clear[-1]
+        expected = abs(self._corrections[level].mean) * self._ratio
+        if (term := self._corrections.get(level + 1)) is not None:
+            if abs(term.mean) + _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error < expected:
+                return level + ANCHOR_LEVELS
+        return level + 1
+
     def has_hidden_bias(self, level: int) -> bool:
         return self._hidden.get(level, HiddenBias()).bias > 0
 

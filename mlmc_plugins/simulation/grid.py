@@ -169,7 +169,7 @@ class Clock:
         """Once the path has come to the end of an interval, give it the next."""
         program, brownian = self._path.program, self._brownian
         if may_halve:
-            with program.when((brownian.end <= TIME) & (brownian.waiting > 0), rare=True):
+            with program.when((brownian.end <= TIME) & (brownian.waiting > 0)):
                 brownian.resume()
         with program.when(brownian.end <= TIME if may_halve or may_cut else ONE, usual=True):
             self._enter_cell()
