@@ -102,8 +102,8 @@ class Session:
         third_party = options.get("third_party", True)
         self.registry = Registry(options.get("plugins") or (), third_party=third_party)
         self.functionals = _FunctionalNames(self.registry)
-        self.shows_paths = False
-        """``simulate`` sets this, as a picture needs the short steps that exact ones do without."""
+        self.records_paths = False
+        """``simulate`` and ``solve`` set this to see along a path, which exact steps pass over."""
         self._auto_stepper = AutoStepper.read(options.get("stepper"), self.registry)
         self.stepper = self._given_stepper()
         """This is None if ``auto`` is to choose the stepper."""
@@ -165,7 +165,7 @@ class Session:
     def _stepper_candidates(self) -> list[Selected]:
         assert self._auto_stepper is not None
         steppers = self.registry.stepper_candidates(self._auto_stepper.allowed)
-        return [s for s in steppers if not (self.shows_paths and s.declared("solves_linear"))]
+        return [s for s in steppers if not (self.records_paths and s.declared("solves_linear"))]
 
     def read(self, text: str | None) -> Property:
         """Parse a property, given by name or as text. None means the model's only property."""

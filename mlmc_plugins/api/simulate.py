@@ -86,7 +86,7 @@ def simulate(
     check_parameters_are_read(session, [] if question is None else [question])
     quantity = _quantity(session, question, horizon, violating)
     budget = session.budget()
-    session.shows_paths = True
+    session.records_paths = True
     sampler = session.tuned_sampler_or_error(quantity, budget)
     level = _level(session, sampler, _FIRST_LEVEL)
     steps, tuning = sampler.grid.steps(level), sampler.job.tuning

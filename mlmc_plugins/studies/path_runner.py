@@ -87,6 +87,7 @@ class PathRunner:
     def _tuned_at(self, at: float) -> Sampler:
         """Return a sampler whose stepper and grid are chosen for this place."""
         own, quantity = at_value(self._session, self._question, self.parameter, self.axis.value(at))
+        own.records_paths = True
         try:
             return own.tuned_sampler(quantity, own.stepper, self._budget)
         except TimeIsUp:  # Only the guide's share of the time has run out, and the search goes on.

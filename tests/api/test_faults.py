@@ -83,7 +83,7 @@ def test_every_kind_of_comparison_has_a_margin(text, changes):
     """On the first levels the oscillation has shrunk by more than 1e-5, so every path misses."""
     transitions = [changes] if changes else []
     model = single_mode({"x": "uniform(1, 1.0000001)", "v": 0, "n": 0}, *transitions, **OSCILLATOR)
-    assert_answered(check(model, text, eps=0.02, **QUICK), 1)
+    assert_answered(check(model, text, eps=0.02, stepper="rk4", **QUICK), 1)
 
 
 CIR = {"dr": "(0.04 - r) * dt + sqrt(max(r, 0)) * dW"}
