@@ -116,9 +116,9 @@ class BiasBound:
             return 0
         level = self.clear[-1]
         expected = abs(self._corrections[level].mean) * self._ratio
-        if (term := self._corrections.get(level + 1)) is not None:
-            if abs(term.mean) + _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error < expected:
-                return level + ANCHOR_LEVELS
+        term = self._corrections.get(level + 1)
+        if term and abs(term.mean) + _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error < expected:
+            return level + ANCHOR_LEVELS
         return level + 1
 
     def has_hidden_bias(self, level: int) -> bool:
