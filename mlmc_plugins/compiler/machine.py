@@ -110,7 +110,7 @@ class Machine:
         return self._row_lists[unused]
 
     @property
-    def exchange_rows(self) -> int:
+    def buffer_rows(self) -> int:
         return 1 + max((max(s.arguments, s.results) for s in self.layout.sites), default=0)
 
     @property
@@ -119,7 +119,7 @@ class Machine:
         arrays = (each for each in self.layout.interpreter.arrays if isinstance(each, LaneArray))
         values = self.height + sum(array.length for array in arrays if not array.is_stack)
         if self.waits:
-            fitting = _VALUES_IN_A_BATCH // (values + self.kept_rows + self.exchange_rows)
+            fitting = _VALUES_IN_A_BATCH // (values + self.kept_rows + self.buffer_rows)
             return min(max(fitting, _FEWEST_LANES), _MOST_LANES)
         if self.has_one_pass:  # A second vector would only confuse the processor's guesses.
             return WIDTH
@@ -177,12 +177,12 @@ class Run:
         )
         self.values(LANE)[:] = np.arange(vectors * WIDTH).reshape(-1, WIDTH)
         self._kept = aligned_zeros((with_spare if machine.waits else 1) * machine.kept_rows * WIDTH)
-        self._exchange = np.zeros((machine.exchange_rows, with_spare * WIDTH))
+        self._buffer = np.zeros((machine.buffer_rows, with_spare * WIDTH))
         """Row 0 has the site at which each lane waits. The rest hold arguments, and then results.
         """
         self._states = np.zeros(vectors, np.int64)
         self._pointers = np.array([table.ctypes.data for table in self._tables] + [0], np.int64)
-        arrays = self._memory, self._kept, self._states, constants, self._pointers, self._exchange
+        arrays = self._memory, self._kept, self._states, constants, self._pointers, self._buffer
         self._addresses = [array.ctypes.data for array in (*arrays, machine.row_lists(unused))]
 
     def total(self, counter: Expr) -> float:
@@ -215,8 +215,8 @@ class Run:
         while goes_on:
             if (result := machine.main(sweeps, vectors, *self._addresses)) > 0:
                 site = machine.layout.sites[result - 1]
-                lanes = np.flatnonzero(self._exchange[0] == result)
-                raise site.function(self._exchange[1 : 1 + site.arguments, lanes])
+                lanes = np.flatnonzero(self._buffer[0] == result)
+                raise site.function(self._buffer[1 : 1 + site.arguments, lanes])
             goes_on = bool(result)
             if machine.waits and self._states.any():
                 self._serve()
@@ -225,17 +225,17 @@ class Run:
 
     def _serve(self) -> None:
         """Call each site's function for the lanes that wait there, and let them go on."""
-        exchange, count = self._exchange, len(self._states) * WIDTH
+        buffer, count = self._buffer, len(self._states) * WIDTH
         for number in self._machine.waiting_sites:
-            if not (lanes := (exchange[0, :count] == number).nonzero()[0]).size:
+            if not (lanes := (buffer[0, :count] == number).nonzero()[0]).size:
                 continue
             site = self._machine.layout.sites[number - 1]
-            arguments, is_all = exchange[1 : 1 + site.arguments], len(lanes) == count
+            arguments, is_all = buffer[1 : 1 + site.arguments], len(lanes) == count
             # The indices are in range, and "clip" spares NumPy from checking that.
             results = site.function(
                 arguments[:, :count].copy() if is_all else arguments.take(lanes, 1, mode="clip")
             )
             for row in range(site.results):
-                exchange[1 + row][slice(count) if is_all else lanes] = results[row]
-        exchange[0] = 0
+                buffer[1 + row][slice(count) if is_all else lanes] = results[row]
+        buffer[0] = 0
         np.abs(self._states, out=self._states)

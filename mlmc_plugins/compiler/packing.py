@@ -46,22 +46,23 @@ def _table_of_set_bits() -> str:
 def _copying(name: str, for_each_lane: str, for_the_row: str = "") -> str:
     """Return a function that goes through a ``row_list``, for the lanes at a list of addresses.
 
-    In the code for lane j, ``%at{j}`` is its entry at home, and ``%own`` is the packed row.
+    In the code for lane j, ``%at{j}`` is its entry in the vector that it comes from, and ``%own``
+    is the row of the packed vector.
     """
-    homes = "\n".join(
-        f"%home{j}.at = getelementptr ptr, ptr %homes, i64 {j}\n"
-        f"%home{j} = load ptr, ptr %home{j}.at"
+    origins = "\n".join(
+        f"%origin{j}.at = getelementptr ptr, ptr %origins, i64 {j}\n"
+        f"%origin{j} = load ptr, ptr %origin{j}.at"
         for j in range(WIDTH)
     )
     lanes = "\n".join(
-        f"%at{j} = getelementptr i8, ptr %home{j}, i32 %offset\n"
+        f"%at{j} = getelementptr i8, ptr %origin{j}, i32 %offset\n"
         + for_each_lane.format(j=j, before=f"%row{j - 1}" if j else "poison")
         for j in range(WIDTH)
     )
     return f"""
-define internal void @{name}(ptr %homes, ptr %offsets, ptr %spare) {ATTRIBUTES} {{
+define internal void @{name}(ptr %origins, ptr %offsets, ptr %spare) {ATTRIBUTES} {{
 entry:
-{homes}
+{origins}
 br label %test
 test:
 %i = phi i64 [0, %entry], [%next, %copy]

@@ -83,7 +83,7 @@ def module_of(passes: Sequence[PassCode], variables: int, phase_row: int, own_ro
 # ``%states`` is 0 for a vector between passes, −k while it waits at site k, and k once served.
 # ``%copied`` has two of ``packing.row_list`` for each pass: what to gather, and what to scatter.
 _RUN = """i64 %vectors, ptr %memory, ptr %kept, ptr %states, ptr %constants, ptr %tables,
-    ptr %exchange, ptr %copied"""
+    ptr %buffer, ptr %copied"""
 
 # The result is the number of a site that aborted the run, or else 0 if no lane can go on without
 # Python, and −1 if some can. The result of a turn has the same meaning.
@@ -163,7 +163,7 @@ entry:
 %outputs = getelementptr [2 x [{{list_length}} x i32]], ptr %copied, i64 {{k}}, i64 1
 %spare = getelementptr [{{bytes}} x i8], ptr %memory, i64 %vectors
 %spare.rows = getelementptr [{{own_bytes}} x i8], ptr %kept, i64 %vectors
-%spare.column = getelementptr {REAL}, ptr %exchange, i64 %vectors
+%spare.column = getelementptr {REAL}, ptr %buffer, i64 %vectors
 br label %look
 
 look:
@@ -220,7 +220,7 @@ in.place:
 %place = load i64, ptr %place.at
 %variables = getelementptr [{{bytes}} x i8], ptr %memory, i64 %vector
 %rows = getelementptr [{{own_bytes}} x i8], ptr %kept, i64 %vector
-%column = getelementptr {REAL}, ptr %exchange, i64 %vector
+%column = getelementptr {REAL}, ptr %buffer, i64 %vector
 %result = call i64 @pass.{{k}}(i64 %on, i64 %place, ptr %variables, ptr %rows, ptr %constants,
     ptr %tables, ptr %column, i64 %lanes)
 store i64 %result, ptr %place.at
@@ -240,14 +240,14 @@ next.packed:
 %are.left = icmp sgt i64 %lanes.left, 0
 br i1 %are.left, label %pack, label %leave
 pack:
-%homes = getelementptr ptr, ptr %packed, i64 %j
+%origins = getelementptr ptr, ptr %packed, i64 %j
 %lanes.on = call i64 @llvm.smin.i64(i64 %lanes.left, i64 {WIDTH})
 %next.bit = shl i64 1, %lanes.on
 %packed.on = sub i64 %next.bit, 1
-call void @gather(ptr %homes, ptr %inputs, ptr %spare)
+call void @gather(ptr %origins, ptr %inputs, ptr %spare)
 %packed.result = call i64 @pass.{{k}}(i64 %packed.on, i64 0, ptr %spare, ptr %spare.rows,
     ptr %constants, ptr %tables, ptr %spare.column, i64 %lanes)
-call void @scatter(ptr %homes, ptr %outputs, ptr %spare)
+call void @scatter(ptr %origins, ptr %outputs, ptr %spare)
 %next.j = add i64 %j, {WIDTH}
 %packed.aborts = icmp sgt i64 %packed.result, 0
 br i1 %packed.aborts, label %abort, label %next.packed

@@ -282,9 +282,9 @@ class Translation:
         """Put the arguments in ``%column``, leave the pass, and load the results on resuming."""
         f = self.function
         for row, value in enumerate(arguments, 1):
-            f.do(f"store {REAL} {{}}, ptr {self._exchange(row)}, align 8", value)
+            f.do(f"store {REAL} {{}}, ptr {self._buffer_row(row)}, align 8", value)
         self._wait(function, len(arguments), results, returns)
-        addresses = map(self._exchange, range(1, 1 + results))
+        addresses = map(self._buffer_row, range(1, 1 + results))
         return [f.define(REAL, f"load {REAL}, ptr {address}, align 8") for address in addresses]
 
     def _needs_a_tape(self, call: Call) -> bool:
@@ -298,11 +298,11 @@ class Translation:
         arguments = [let.target for let in lets]
         first, *_ = (self._place(x).row for x in (*arguments, *call.results))
         self._run_as_tape(lets, set(arguments))
-        copy_rows(f, len(lets), (f.address(first), str(WIDTH)), (self._exchange(1), "%lanes"))
+        copy_rows(f, len(lets), (f.address(first), str(WIDTH)), (self._buffer_row(1), "%lanes"))
         self._wait(call.function, len(lets), len(call.results), call.returns)
         if call.results:
             rows = f.address(first + len(lets)), str(WIDTH)
-            copy_rows(f, len(call.results), (self._exchange(1), "%lanes"), rows)
+            copy_rows(f, len(call.results), (self._buffer_row(1), "%lanes"), rows)
 
     def _wait(self, function: Callback, arguments: int, results: int, returns: bool) -> None:
         """Leave the pass at a new site, with the lanes that are on marked as waiting there."""
@@ -310,7 +310,7 @@ class Translation:
         sites.append(Site(function, arguments, results, label if returns else None))
         number = len(sites)
         waiting = self._mask.choose(f.literal(REAL, number), 0)
-        f.do(f"store {REAL} {{}}, ptr {self._exchange(0)}, align 8", waiting)
+        f.do(f"store {REAL} {{}}, ptr {self._buffer_row(0)}, align 8", waiting)
         f.do(f"ret i64 {-number if returns else number}")
         f.begin(label)
         if returns:
@@ -323,7 +323,7 @@ class Translation:
             (external, self._mask, *arguments), lambda: self._call(external, arguments, count, True)
         )
 
-    def _exchange(self, row: int) -> str:
+    def _buffer_row(self, row: int) -> str:
         offset = self.function.scalar(f"mul i64 %lanes, {row}")
         return self.function.scalar(f"getelementptr double, ptr %column, i64 {offset}")
 

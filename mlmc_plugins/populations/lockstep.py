@@ -59,18 +59,18 @@ class _Schedule:
             with program.when(path_program.path.number < program.read(BATCH, BATCH_SIZE)):
                 self._receive()
         with program.in_phase(AT_EVENT):
-            is_free = self._is_free()
-            with program.when(is_free | HAS_TURN):
-                path_program.handle_event(on_end=self._store, may_leave=is_free)
+            is_before_stop = self._is_before_stop()
+            with program.when(is_before_stop | HAS_TURN):
+                path_program.handle_event(on_end=self._store, may_leave=is_before_stop)
             program.assign({HAS_TURN: 0, HAS_FIRED: 0})
-            self._report_unless(is_free)
+            self._report_unless(is_before_stop)
         with program.in_phase(MOVING):
             path_program.take_substep()
-            self._report_unless(self._is_free())
+            self._report_unless(self._is_before_stop())
         with program.in_phase(_REPORTING):
             self._report()
 
-    def _is_free(self) -> Expr:
+    def _is_before_stop(self) -> Expr:
         return self._program.let(self._program.read(tables.ORDERS, tables.STOP) > TIME)
 
     def _report_unless(self, goes_on: Expr) -> None:
@@ -82,7 +82,7 @@ class _Schedule:
 
     def _receive(self) -> None:
         """Read the inputs and the kicks. The kicks wait in the inboxes until the next event."""
-        program, ports, is_free = self._program, self._ports, self._is_free()
+        program, ports, is_before_stop = self._program, self._ports, self._is_before_stop()
         for port, x in enumerate([*ports.inputs, *map(inbox_of, ports.kicked)]):
             value = program.read(tables.RECEIVED, tables.entry_of(program, port))
             if x not in ports.inputs:
@@ -90,16 +90,16 @@ class _Schedule:
             if x not in ports.smooth:
                 program.assign({self._is_at_event: self._is_at_event | apply("ne", value, x)})
             program.assign({x: value})
-        with program.when(~is_free):
+        with program.when(~is_before_stop):
             program.assign({HAS_TURN: program.read(tables.TURNS, tables.PLACE)})
         is_too_fast = self._once_kicked(ports.observer.is_too_fast(self._path_program))
         program.assign(
             {
                 program.phase: select(self._is_at_event | HAS_TURN, AT_EVENT, MOVING),
-                IS_UNRESOLVED: IS_UNRESOLVED | (is_free & is_too_fast),
+                IS_UNRESOLVED: IS_UNRESOLVED | (is_before_stop & is_too_fast),
             }
         )
-        self._report_unless(is_free | HAS_TURN)
+        self._report_unless(is_before_stop | HAS_TURN)
 
     def _report(self) -> None:
         """Write the outputs and what is due, as they will be once the waiting kicks are added."""

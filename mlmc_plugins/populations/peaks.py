@@ -9,7 +9,7 @@ from typing import Literal
 
 from hybrid_models.expressions.expr import Expr, walk
 
-_Shape = Literal["linear", "polynomial", "monotone", "mixed"]
+_Form = Literal["linear", "polynomial", "monotone", "mixed"]
 """A mixed expression is a monotone term plus a polynomial."""
 
 _MONOTONE = {
@@ -32,17 +32,17 @@ _MONOTONE = {
 
 def may_have_a_peak(roots: Sequence[Expr], variables: Set[Expr]) -> bool:
     """Return whether any root may have a narrow peak, while all but the variables stay fixed."""
-    shapes: dict[Expr, _Shape] = dict.fromkeys(variables, "linear")
+    forms: dict[Expr, _Form] = dict.fromkeys(variables, "linear")
     for n in walk(roots, known=variables):
-        if operands := [shapes[a] for a in n.args if a in shapes]:
-            if (shape := _shape(n, operands, last_varies=n.args[-1] in shapes)) is None:
+        if operands := [forms[a] for a in n.args if a in forms]:
+            if (form := _form(n, operands, last_varies=n.args[-1] in forms)) is None:
                 return True
-            shapes[n] = shape
+            forms[n] = form
     return False
 
 
-def _shape(n: Expr, operands: Sequence[_Shape], last_varies: bool) -> _Shape | None:
-    """Return a node's shape from those of its operands that vary, or None if it may peak."""
+def _form(n: Expr, operands: Sequence[_Form], last_varies: bool) -> _Form | None:
+    """Return a node's form from those of its operands that vary, or None if it may peak."""
     first, is_alone = operands[0], len(operands) == 1
     is_polynomial = {*operands} <= {"linear", "polynomial"}
     if n.op in ("add", "sub") and not is_alone:

@@ -87,7 +87,7 @@ class Tree:
         self._stage_end = StageEnd(path_program)
         self._hazards = TiltedHazards(program, path_program.rates)
         self.clone_width = 0
-        """The number of values in a clone. It is known once the turn has been written."""
+        """The number of values in a clone. It is known once the pass has been written."""
 
         path_program.serial = self._stage
         path_program.relative_resolution = select(self.members.is_coarse, 0.5, 1)
@@ -96,7 +96,7 @@ class Tree:
         """There is one pass, which every lane repeats for as long as any branch is running."""
         program = self._program
         with program.in_phase(0):
-            self._write_turn()
+            self._write_pass()
             program.assign({program.phase: self._running_branches() < 1})
         # Copying is written last, so that it can leave out the variables which nothing uses.
         _, used = pruned(program)
@@ -104,7 +104,7 @@ class Tree:
             self._path.number, self._stage, self.members.write_rotation(used)
         )
 
-    def _write_turn(self) -> None:
+    def _write_pass(self) -> None:
         """Bring a lane to where it can move, with a new branch if need be, and take one substep."""
         program, phase, path_program = self._program, self._phase, self.path_program
         path_program.clock.first_row = self.members.current * setting(program, "rows_per_member")

@@ -1,6 +1,9 @@
 """Takes exact steps of a system of linear equations, for a batch of paths that wait for Python.
 
-Paths whose steps have the same length and coefficients share one ``Propagator``, which is kept.
+A step's *setting* is its length h and the values of the coefficients in A and G. Paths with the
+same setting share one ``Propagator``, which is kept for later steps. Its matrices, side by side,
+are the step's *gains*: the end of the step is their product with the state, the remainder of the
+drift and the noise.
 """
 
 import contextlib
@@ -23,9 +26,9 @@ _KEPT_NUMBERS = 2**21
 that are worked out at once."""
 _MOST_KEPT_STEPS = 2**13
 """However small the system is, the matrices of no more steps than this are kept."""
-_FEW_KINDS = 16
-"""Matrices are shared and kept if a batch has no more kinds of step than this, or has this many
-paths for each kind. Otherwise they are worked out for all paths at once."""
+_FEW_SETTINGS = 16
+"""Matrices are shared and kept if a batch has no more settings than this, or has this many
+paths for each setting. Otherwise they are worked out for all paths at once."""
 
 _perturbation = contextvars.ContextVar("perturbation", default=0.0)
 
@@ -50,10 +53,10 @@ class LinearSystem:
     matrix: Entries
     diffusion: Entries
 
-    def gains(self, kinds: Array, perturbation: float) -> Array:
-        """Return [e^Z, h φ₁, φ₁ G, R, h φ₂] for each row, which has h and then the coefficients."""
-        is_finite = np.asarray(np.isfinite(kinds).all(axis=1))
-        known = np.where(is_finite[:, None], kinds, 0)
+    def gains(self, settings: Array, perturbation: float) -> Array:
+        """Return [e^Z, h φ₁, φ₁ G, R, h φ₂] for each setting, which is a row."""
+        is_finite = np.asarray(np.isfinite(settings).all(axis=1))
+        known = np.where(is_finite[:, None], settings, 0)
         h = known[:, :1, None]
         A = self._filled(self.matrix, self.variables, known[:, 1:])
         G = self._filled(self.diffusion, self.processes, known[:, 1:])
@@ -82,8 +85,8 @@ class LinearSystem:
 @functools.lru_cache(maxsize=8)
 def _kept_gains(system: LinearSystem) -> Callable[[bytes, float], Array]:
     @functools.lru_cache(maxsize=min(_KEPT_NUMBERS // system.size + 1, _MOST_KEPT_STEPS))
-    def gains(kind: bytes, perturbation: float) -> Array:
-        return np.asarray(system.gains(np.frombuffer(kind)[None], perturbation)[0])
+    def gains(setting: bytes, perturbation: float) -> Array:
+        return np.asarray(system.gains(np.frombuffer(setting)[None], perturbation)[0])
 
     return gains
 
@@ -105,32 +108,35 @@ class LinearStep:
 
     def __call__(self, arguments: Array) -> Array:
         system = self.system
-        kinds, vectors = arguments[: 1 + system.coefficients], arguments[1 + system.coefficients :]
+        settings, vectors = (
+            arguments[: 1 + system.coefficients],
+            arguments[1 + system.coefficients :],
+        )
         columns = slice(self.first_column, self.first_column + len(vectors))
         kept, perturbation = _kept_gains(system), _perturbation.get()
 
-        def shared(kind: Array, own_vectors: Array) -> Array:
-            return kept(kind.tobytes(), perturbation)[:, columns] @ own_vectors
+        def shared(setting: Array, own_vectors: Array) -> Array:
+            return kept(setting.tobytes(), perturbation)[:, columns] @ own_vectors
 
-        if (kinds == kinds[:, :1]).all():
-            return shared(kinds[:, 0], vectors)
+        if (settings == settings[:, :1]).all():
+            return shared(settings[:, 0], vectors)
         ends = np.empty((system.variables, arguments.shape[1]))
-        distinct, which = _distinct_columns(kinds)
-        if len(distinct) <= max(_FEW_KINDS, len(which) / _FEW_KINDS):
-            for number, kind in enumerate(distinct):
+        distinct, which = _distinct_columns(settings)
+        if len(distinct) <= max(_FEW_SETTINGS, len(which) / _FEW_SETTINGS):
+            for number, setting in enumerate(distinct):
                 paths = np.flatnonzero(which == number)
-                ends[:, paths] = shared(kind, vectors[:, paths])
+                ends[:, paths] = shared(setting, vectors[:, paths])
             return ends
         for paths in np.array_split(np.arange(len(which)), _parts(len(which), system)):
-            gains = system.gains(kinds[:, paths].T, perturbation)[:, :, columns]
+            gains = system.gains(settings[:, paths].T, perturbation)[:, :, columns]
             ends[:, paths] = np.einsum("nij,jn->in", gains, vectors[:, paths])
         return ends
 
 
-def _distinct_columns(kinds: Array) -> tuple[Array, NDArray[np.intp]]:
+def _distinct_columns(settings: Array) -> tuple[Array, NDArray[np.intp]]:
     """Return the distinct columns as rows, and the number of each column among them."""
-    order = np.lexsort(kinds)
-    ordered, which = kinds[:, order], np.empty_like(order)
+    order = np.lexsort(settings)
+    ordered, which = settings[:, order], np.empty_like(order)
     is_new = np.append(True, (ordered[:, 1:] != ordered[:, :-1]).any(axis=0))
     which[order] = np.cumsum(is_new) - 1
     return ordered[:, is_new].T, which

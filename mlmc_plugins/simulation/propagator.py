@@ -30,7 +30,7 @@ _TERMS = 13
 """The first term that is left out is then below the rounding error: 0.25¹³ / 13! is 2e-18."""
 _NODES = 6
 """A Gauss–Legendre rule with so many nodes gives R Rᵀ for such a step to the same accuracy."""
-_MOST_TURNS = 1e9
+_MOST_TIME_SCALES = 1e9
 """Variables that act on each other at the rate ρ get a relative error of about 1e-16 ρ h, in any
 part of their motion that does not decay. So ρ h must not be more than this."""
 
@@ -78,11 +78,11 @@ def propagator(Z: Array, G: Array) -> Propagator:
 def _require_precision(Z: Array) -> None:
     """The rate ρ is the spectral radius of |A| without its diagonal, which no units can change."""
     between = abs(Z) * (1 - np.eye(Z.shape[-1]))
-    if between.sum(axis=-1).max() <= _MOST_TURNS:  # No eigenvalue is larger than this norm.
+    if between.sum(axis=-1).max() <= _MOST_TIME_SCALES:  # No eigenvalue is larger than this norm.
         return
-    if (turns := abs(np.linalg.eigvals(between)).max()) > _MOST_TURNS:
+    if (ratio := abs(np.linalg.eigvals(between)).max()) > _MOST_TIME_SCALES:
         raise BeyondPrecision(
-            f"a step is {turns:.2g} times as long as the time in which the variables act on each "
+            f"a step is {ratio:.2g} times as long as the time in which the variables act on each "
             "other, so rounding would spoil its exact solution; choose another stepper, such as "
             "rosenbrock"
         )
