@@ -1,8 +1,9 @@
-"""Variables that each lane can also reach by a number of its own, such as a transition's.
+"""Lists of variables from which each lane picks one by its number, as the program runs.
 
-A few such variables are told apart by selects. Many are kept in a ``LaneArray``, which is then
-their *home*. Statements may still use them by name, and ``with_reads_and_writes`` turns each such
-use into a read or a write of the array just before the program is compiled.
+For example, each lane adds 1 to the count of the transition that it has just fired. In a short
+list, the number is compared with every index. A long list is kept in a ``LaneArray``, and a
+variable's array and index are then called its *home*. Statements may still use it by name. Just
+before compiling, ``with_reads_and_writes`` turns each such use into a read or a write of the array.
 """
 
 import contextlib

@@ -1,8 +1,9 @@
 """Turns a tape into instructions for the interpreter.
 
-To go from one instruction to the next takes as long as several operations do. So a tree of
-operations whose *shape* occurs often becomes one instruction, and gets machine code of its own
-(Proebsting, 1995). The equations of an indexed model have a few shapes, however many there are.
+The *shape* of a tree of operations is the tree with its leaves left open, so a * x + b and
+c * y + z have the same one. To go from one instruction to the next takes as long as several
+operations do. So a shape that occurs often becomes one instruction, and gets machine code of its
+own (Proebsting, 1995). An indexed model has only a few shapes, however many equations it has.
 
 An instruction is a list of 32-bit words: its number, the offset in bytes of its result, and the
 offset of each of the tree's leaves.
@@ -26,6 +27,7 @@ _SIZE_OF_A_LONG_OPERATION = 6
 _FEWEST_OCCURRENCES = 24
 """A shape that is rarer than this on a tape is not worth compiling, and is taken apart."""
 _CONSTANT_BYTES = 8
+"""An entry of ``%constants`` is one double, and not a whole row."""
 
 
 class Rows(Protocol):
@@ -107,7 +109,8 @@ class InstructionSet:
     def _largest_trees(self, tape: Tape) -> tuple[list[int], set[int]]:
         """Return the shape of the largest tree at each operation, and the branches of those trees.
 
-        A branch is an operation that only one other uses.
+        Here a branch is a part of a tree: an operation that only one other uses, and whose result
+        is therefore not stored.
         """
         uses = collections.Counter(k for own in tape.operands for k in own)
         stored, pinned, known = self._stored_result, tape.pinned, self.shapes

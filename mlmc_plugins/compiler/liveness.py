@@ -99,7 +99,7 @@ class Liveness:
 
     def _through(self, block: Block, live: set[Expr]) -> Block:
         """Add what the body reads to ``live``. A loop's body may be followed by itself."""
-        if not block.repeats:  # This makes no copy of ``live``, as there may be thousands of each.
+        if not block.repeats:  # ``live`` is not copied, as a large model has thousands of blocks.
             kept = live.intersection(assigned_in(block.body))
             body = self._backwards(block.body, live)
             live |= kept

@@ -1,8 +1,9 @@
 """Compiles a program, and runs it on many lanes.
 
 The ``scheduler`` runs the passes for as long as any lane can go on. A vector that needs Python is
-left waiting. Once all are, Python serves each *site* at which lanes wait with one batch. So a
-program with no calls stays in machine code, and one with calls runs the very same statements.
+left waiting at the *site* of the call. Once no vector can go on, each site's function is called
+once, for all the lanes that wait there. So a program with no calls stays in machine code, and one
+with calls runs the very same statements.
 """
 
 import math
@@ -111,6 +112,7 @@ class Machine:
 
     @property
     def buffer_rows(self) -> int:
+        """The height of the array through which lanes give arguments to Python, and get results."""
         return 1 + max((max(s.arguments, s.results) for s in self.layout.sites), default=0)
 
     @property
@@ -121,7 +123,7 @@ class Machine:
         if self.waits:
             fitting = _VALUES_IN_A_BATCH // (values + self.kept_rows + self.buffer_rows)
             return min(max(fitting, _FEWEST_LANES), _MOST_LANES)
-        if self.has_one_pass:  # A second vector would only confuse the processor's guesses.
+        if self.has_one_pass:  # A second vector would only spoil the prediction of branches.
             return WIDTH
         return min(max(_VALUES_IN_A_GROUP // values, 1), scheduler.MOST_IN_A_GROUP * WIDTH)
 
@@ -129,7 +131,11 @@ class Machine:
 def _with_quick_versions(
     passes: Sequence[Pass], program: Program, summaries: Summaries
 ) -> list[Pass]:
-    """Put a quick version before each pass that has rare blocks, with a spare negative phase."""
+    """Put a quick version before each pass that has rare blocks.
+
+    The quick version takes over the pass's phase. The whole pass gets a negative one, which no
+    program uses.
+    """
     found = []
     for number, each in enumerate(passes, 1):
         is_long = summaries.instructions(each.body) > _LONGEST_WITH_A_QUICK_VERSION
@@ -150,9 +156,12 @@ def _external_results(nodes: set[Expr]) -> dict[Callback, int]:
 class Run:
     """One run of a machine, on at most ``lanes`` lanes. Iterating over it does the work.
 
-    With ``all_resident`` there are at least ``lanes`` lanes. After changing their phases through
-    ``values``, one may iterate again. The values of any ``unused`` variables must not matter to
-    this run, which then saves the time of copying them.
+    Ordinarily there are no more lanes than suit the cache, and each runs path after path. With
+    ``all_resident`` there are at least ``lanes``, so that every path can keep a lane of its own.
+    Once the run has ended, Python may change the phases through ``values``, and iterate again.
+
+    The ``unused`` variables are not copied when lanes are packed, which saves time. Their values
+    must not matter to this run.
     """
 
     def __init__(

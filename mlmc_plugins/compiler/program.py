@@ -12,9 +12,12 @@ off the lanes whose condition is false, and skip their body once all are off. An
 worked out by the statement that uses it, from the values that its variables have then. Any name
 that the program did not make is a parameter.
 
-A program has one or more *passes*. A variable holds each lane's *phase*, which says what pass it
-needs next. Lanes that need the same pass are packed into full vectors, so a lane that meets an
-event does not hold up the others. The run ends when no lane's phase has a pass.
+A program has one or more *passes*. A pass is a list of statements that a lane runs from start to
+end, such as those of one substep. The variable ``phase`` holds the number of the pass that each
+lane needs next, so a pass assigns to it in order to send its lane on to another.
+
+Lanes that need the same pass are packed into full vectors, so a lane that meets an event does not
+hold up the others. The run ends when no lane's phase has a pass.
 """
 
 from __future__ import annotations
@@ -124,7 +127,7 @@ class Pass:
     expected: list[Expr] = field(default_factory=list)
     """Conditions that usually hold at its start. They affect only speed; see ``speculation``."""
     often_zero: list[Expr] = field(default_factory=list)
-    """Variables that are all 0 throughout many runs. The same goes for these."""
+    """Variables that are all 0 throughout many runs. The quick version has a case for that."""
 
 
 class Program:
@@ -137,7 +140,7 @@ class Program:
         self.counters: list[Expr] = []
         self.names = {LANE}
         self.homes: dict[Expr, tuple[LaneArray, int]] = {}
-        """The variables that are entries of an array, and their places there; see ``arrays``."""
+        """For each variable that is kept in an array, the array and its index; see ``arrays``."""
         self.constant_tables: dict[Table, Sequence[Expr]] = {}
         """The tables whose entries are expressions of the parameters."""
         self._open: list[list[Statement]] = []
@@ -147,7 +150,10 @@ class Program:
 
     @contextlib.contextmanager
     def in_phase(self, phase: int) -> Iterator[None]:
-        """Make the statements within the pass of a phase. Passes take turns in this order."""
+        """Write the pass for a phase, from the statements within.
+
+        The scheduler goes round the passes in the order in which they were written.
+        """
         self.passes.append(Pass(phase, []))
         with self.filling(self.passes[-1].body):
             yield
@@ -205,7 +211,8 @@ class Program:
     ) -> contextlib.AbstractContextManager[None]:
         """Repeat the statements within, on each lane for as long as its condition holds.
 
-        The loop is taken to be rare, or with ``usually_once``, its second round is.
+        Most lanes are expected not to enter the loop at all, or with ``usually_once``, to run its
+        body just once. This affects only speed.
         """
         return self._block(Block(condition, repeats=True, is_rare=not usually_once))
 

@@ -1,7 +1,7 @@
 """The LLVM code that decides which lanes run which pass.
 
 The lanes lie in memory as vectors, and the vectors in *groups* that are small enough for the cache.
-A *sweep* gives each pass a turn on a group:
+A *sweep* of a group goes through the passes in order. The work for one pass is called its *turn*:
 
 1. It looks at the phases in each vector.
 2. A vector in which most lanes need the pass runs it where it lies.
@@ -81,6 +81,8 @@ def module_of(passes: Sequence[PassCode], variables: int, phase_row: int, own_ro
 
 # ``%memory`` holds the variables of ``%vectors`` vectors, and then those of the spare one.
 # ``%states`` is 0 for a vector between passes, −k while it waits at site k, and k once served.
+# ``%kept`` has the rows in which a pass keeps values of its own. A pass calls its part ``%rows``.
+# ``%buffer`` carries arguments to Python and results back. A vector's part is its ``%column``.
 # ``%copied`` has two of ``packing.row_list`` for each pass: what to gather, and what to scatter.
 _RUN = """i64 %vectors, ptr %memory, ptr %kept, ptr %states, ptr %constants, ptr %tables,
     ptr %buffer, ptr %copied"""
@@ -129,7 +131,8 @@ ret i64 %result{{k}}
 """
 
 # Bit j of ``%on`` says whether lane j is on. ``%place`` is 0, or the site at which to resume. The
-# result is 0 at the pass's end, −k to wait at site k, and k to abort there.
+# result is 0 at the pass's end, −k to wait at site k, and k to abort there. ``%spare`` here is not
+# the spare vector, but one number, which lanes that are off read and write in place of an array.
 _PASS = f"""
 define internal i64 @pass.{{k}}(i64 %on, i64 %place, ptr noalias %variables, ptr noalias %rows,
     ptr noalias %constants, ptr noalias %tables, ptr noalias %column, i64 %lanes)

@@ -1,9 +1,10 @@
 """Gives a pass a quick version, which serves the lanes that need none of its rare blocks.
 
 A vector runs a block if any of its lanes needs it. So a block that one step in ten needs would be
-run on most turns, for a lane or two. The quick version leaves such blocks out. A lane that would
-have entered one keeps its old state, and is given a phase of its own. In that phase it runs the
-whole pass, in a vector that is full of such lanes. So does a lane that is not as the pass expects.
+run by most vectors, for a lane or two. The quick version leaves such blocks out. A lane that would
+have entered one *gives up*: it keeps its old state, and is put into a further phase. There it runs
+the whole pass, in a vector that is full of such lanes. A lane also gives up if a condition that was
+given to ``Program.expect`` is false.
 
 Both versions come from the same statements, so it makes no difference to a path which one it took.
 """
@@ -33,9 +34,10 @@ def with_quick_version(whole: Pass, spare_phase: int, program: Program) -> list[
 
 
 def _quick(whole: Pass, spare_phase: int, program: Program) -> list[Statement]:
-    """As far as the last rare block, the quick version works on drafts of the variables.
+    """Return the statements of the quick version.
 
-    The lanes that have not given up then adopt those, and go on with ordinary code.
+    As far as the last rare block, they work on copies of the variables, called drafts. The lanes
+    that have not given up by then take their drafts' values, and run the rest of the pass as it is.
     """
     end = max(i for i, statement in enumerate(whole.body, 1) if _has_a_rare_block(statement))
     body = [*_assuming(whole.expected, whole.body)]
@@ -88,7 +90,7 @@ def _attempt(statements: Sequence[Statement], gave_up: Expr) -> Iterator[Stateme
                     target, array, index if index.op == "const" else select(gave_up, 0, index)
                 )
             case Block(condition, body):
-                if not statement.is_rare:  # A loop that is not rare usually has one round.
+                if not statement.is_rare:  # Such a loop usually runs its body just once.
                     is_usual = statement.is_usual or statement.repeats
                     yield Block(condition, [*_attempt(body, gave_up)], is_usual=is_usual)
                 if statement.is_rare or statement.repeats:

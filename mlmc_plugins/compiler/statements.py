@@ -75,7 +75,11 @@ def waits_for_python(statements: Sequence[Statement], summaries: Summaries) -> b
 
 
 class Translation:
-    """The body of a pass's function. ``scheduler`` has its head, which defines what it uses."""
+    """Writes the body of the LLVM function for one pass.
+
+    The function's head is ``_PASS`` in ``scheduler``. It defines the names that are used here, such
+    as ``%variables``, ``%rows`` and ``%column``.
+    """
 
     def __init__(self, statements: Sequence[Statement], layout: Layout) -> None:
         self.function = f = Function()

@@ -14,7 +14,7 @@ _LONGEST_WITHOUT_TAPES = 12_000
 """A program of this many instructions compiles in a few seconds. It has no tapes, as those run
 about a seventh slower than code of their own does."""
 _SHORTEST_TAPE = 300
-"""In a longer program, statements without branches become a tape if they take this many."""
+"""In a longer program, a stretch without branches becomes a tape if it has so many instructions."""
 _INSTRUCTIONS_TO_STORE = 3
 """It takes about this many to store a value."""
 _FEWEST_BLOCKS = 48
@@ -56,8 +56,11 @@ def with_fewer_branches(
 def _as_choices(
     block: Block, outer: Expr, kept: Set[Expr], program: Program
 ) -> Iterator[Statement]:
-    """Yield a block's statements. Its results, and the ``kept`` variables, change only where its
-    condition and the ``outer`` one hold."""
+    """Yield a block's statements in a form that needs no branch.
+
+    Its results, and the ``kept`` variables, change only where its condition and the ``outer`` one
+    hold.
+    """
     holds, kept = program.new_name("holds"), kept | block.results
     yield Let(holds, outer & block.condition)
     for statement in block.body:

@@ -94,7 +94,7 @@ class PathSource(Protocol):
     fewest_paths: int
     """The fewest that are efficient. With fewer, lanes are idle, or Python's overhead shows."""
     calls_python: bool
-    """Whether the paths call Python as they run. Threads would then only take turns."""
+    """Whether the paths call Python as they run. Threads would then wait for each other."""
 
     sources: Sequence[RandomSource]
     """The model's random inputs, in the order in which ``Batch.inputs`` has them."""
@@ -273,7 +273,7 @@ class Execution:
             self._budget.extra_steps[cause] += int(self._run.total(counter))
 
     def advance(self) -> None:
-        """Run until no lane is busy. May raise ``PathFailure`` or ``CutOff``."""
+        """Run until no lane has a pass to run. May raise ``PathFailure`` or ``CutOff``."""
         with np.errstate(all="ignore"):
             for _ in self._run:
                 self._charge()

@@ -93,7 +93,7 @@ class Observer:
 
 
 class PathState(NamedTuple):
-    """The variables that make up a path between two turns. Copying them copies the path.
+    """The variables that make up a path between two passes. Copying them copies the path.
 
     The program's counters are left out, because they are totals of the lane and not of one path.
     """

@@ -56,10 +56,11 @@ class WholePaths:
             path_program.take_substep()
 
     def _write_a_single_pass(self) -> None:
-        """Paths that go from event to event stay in step, so packing them would gain nothing.
+        """Write one pass that does everything, for paths that go from event to event.
 
-        The path's phase is then a variable of its own, and the lane is in one phase until it is out
-        of work.
+        Each of their substeps ends at an event, so all lanes need the same code and packing would
+        gain nothing. There are then two phases. The path's chooses a block within the pass, and the
+        lane's stays at ``IDLE`` until it is out of work.
         """
         path_program, program = self._path_program, self._path_program.program
         path_program.phase = phase = program.variable("path's phase")
