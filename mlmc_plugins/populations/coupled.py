@@ -27,7 +27,7 @@ for each exchange would show."""
 _FEWEST_PATHS = 64
 """A batch has at least this many whole paths, to hide Python's overhead in a replay."""
 _FIRINGS_OF_A_UNIT = 16
-"""A trace first makes room for this many."""
+"""The log of a pilot's firings starts with room for this many of each unit, and grows if full."""
 
 
 class ExchangeTrace(NamedTuple):
@@ -36,8 +36,8 @@ class ExchangeTrace(NamedTuple):
     firings: Array
     """The rows of ``tables.FIRINGS``."""
     ports: list[Array]
-    """For each port of each kind, ``Exchange.history`` with the shape (exchanges, 3, units, paths).
-    Kicks and outboxes are left out."""
+    """For each input and output of each kind, its values in ``Exchange.history``. The array has the
+    shape (exchanges, 3, units, paths), as each exchange records three values."""
     is_unresolved: bool
     """Whether any unit met a coupling that the exchanges do not resolve."""
     events: float

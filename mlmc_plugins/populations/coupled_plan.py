@@ -38,7 +38,8 @@ def _plan(apart: Decoupled, quantity: Quantity) -> Plan:
     if not any(own.inputs or own.inboxes for own in apart.ports.values()):
         raise Inseparable
     influence = influence_of(apart)
-    # As further shares, the ports are the same within a kind, and in terms of its constants.
+    # The ports are treated as further shares of the property. So units are of one kind only if
+    # their ports are alike too, and each kind gets its ports in terms of its own constants.
     sorts = [_as_shares(apart, sort) for sort in _SORTS]
     plan = plan_for_units(
         apart.model, [*apart.ports], quantity, [s for sort in sorts for s in sort]
@@ -81,7 +82,11 @@ def _refuse_to_see_delays(plan: Plan, quantity: Quantity, kicked: Set[Expr]) -> 
 
 
 def _in_lockstep(part: Part, sizes: Sequence[int], coupling: Coupling, linear: Set[Expr]) -> Part:
-    """Give a part the schedule that exchanges its ports, of which its shares end with ``sizes``."""
+    """Give a part the schedule that exchanges its ports.
+
+    The ports are the last of its shares, and ``sizes`` says how many there are of each of
+    ``_SORTS``. ``linear`` has the inputs that are extrapolated.
+    """
     shares = iter(part.kind.shares[-sum(sizes) :])
     inputs, kicked, outputs, outboxes = (
         tuple(port for _, port in zip(range(size), shares, strict=False) if port is not ZERO)
@@ -89,7 +94,8 @@ def _in_lockstep(part: Part, sizes: Sequence[int], coupling: Coupling, linear: S
     )
     model, depends = part.kind.model, Dependence({*inputs, *kicked})
     rates = {t: t.rate for t in model.transitions if t.rate is not None and depends(t.rate)}
-    # Late news may make a rate negative. The observer reports that, and the path goes on.
+    # An input that is out of date may make a rate negative. The observer notes that, and the path
+    # goes on with the rate 0.
     transitions = [
         replace(t, rate=apply("max", rates[t], 0)) if t in rates else t for t in model.transitions
     ]

@@ -2,7 +2,8 @@
 
 Each unit of the new model is an ordinary hybrid system, whose inputs are variables with no
 equation. A kick becomes an addition to the sender's outbox, and a new forced transition of the
-receiver empties its inbox. Whatever cannot be written in this way raises ``Inseparable``.
+receiver empties its inbox. That transition is called a *receipt*. Whatever cannot be written in
+this way raises ``Inseparable``.
 """
 
 from collections.abc import Mapping
@@ -26,7 +27,7 @@ class Decoupled:
     model: Model
     ports: Mapping[Unit, Ports]
     receipts: int
-    """So many transitions, which empty the inboxes, come before those of the original model."""
+    """The number of receipts. They come before the transitions of the original model."""
 
 
 def decoupled(model: Model) -> Decoupled:
@@ -69,7 +70,11 @@ def decoupled(model: Model) -> Decoupled:
 
 
 def _owner(finder: PortFinder, transition: Transition) -> Unit:
-    """Return the unit that fires a transition. All that it does to the others must be kicks."""
+    """Return the unit that fires a transition. All that it does to the others must be kicks.
+
+    That is the unit whose variables it overwrites, if there is one. Otherwise any unit would do,
+    and one that its guard or its rate reads is preferred.
+    """
     trigger = transition.rate if transition.when is None else transition.when
     assert trigger is not None
     read = finder.units_read_by(trigger)

@@ -2,7 +2,15 @@
 
 Over the cell from t[n] to t[n+1], a unit's input s keeps the value s(t[n]). That has weak order 1.
 Where it is safe, the input is instead extrapolated to the cell's middle from its change over the
-last cell, as in the two-step Adams–Bashforth method. This removes most of the error.
+last cell, as in the two-step Adams–Bashforth method. On equal cells, the unit then reads
+
+    s(t[n]) + (s(t[n]) - s(t[n-1])) / 2,
+
+which has weak order 2. ``influence`` decides where that is safe.
+
+In a *round*, every lane runs until it must wait, and the ports are then passed on. One round
+crosses a cell. More may follow at its end, without time moving, to deliver kicks and to fire the
+transitions that those set off. A unit that may fire in such a round is said to have a *turn*.
 
 The exchanges depend on a path's own level and on nothing else, so the levels telescope.
 """
@@ -35,7 +43,9 @@ class Exchange:
         self._roles = np.array(coupling.roles, dtype=np.float64)
         self._is_ordered = np.array([*(role.is_ordered for role in coupling.roles), False])
         self._orders = np.array([0.0, 0.0, len(coupling.roles)])
+        """The entries ``ROUND``, ``STOP`` and ``TRANSITIONS`` of ``tables.ORDERS``."""
         self._board = np.zeros((self._wiring.board_rows, paths))
+        """It has a row for each port that is sent, and then one for each sum of those."""
         self._sent = self._board[: len(self._wiring.is_outbox)]
         self._received = np.zeros((len(self._wiring.is_kick), paths))
         self._due, self._turns, self._unresolved = np.zeros((3, sum(units), paths))
@@ -94,8 +104,10 @@ class Exchange:
     def is_unresolved(self) -> Array:
         """After ``run``, return for each path whether it is unresolved; see ``resolution``.
 
-        Kicks that cancel within a cell are a pulse too. They are missed if their target never got
-        any other. With a different factor for each outbox, the same kicks do not cancel.
+        Two kicks that cancel within a cell are a brief pulse too, which their target never sees. So
+        a path is unresolved if kicks were sent to a variable that never received any. To find where
+        they were sent, their sizes are delivered once more. Each outbox gets a different factor, so
+        that weights of opposite sign do not cancel again.
         """
         gross, factors = np.empty_like(self._received), np.arange(2, 2 + len(self._board)) ** -0.5
         self._wiring.deliver(self._all_sent * factors[:, None], gross)
@@ -129,8 +141,9 @@ class Exchange:
     def _whose_turn(self) -> Array:
         """Return the units that fire next, so that an instant keeps the order of the model's file.
 
-        The first transition that is due fires. So do those after it, as far as none is ordered. A
-        unit with nothing due takes in its kicks, if the property could tell the difference.
+        The first transition that is due always fires. So does every other that comes before the
+        first one whose order matters (``Role.is_ordered``). If the property reads a variable that
+        is kicked, a unit with nothing due gets a turn too, in which it takes in its kicks.
         """
         due, nothing = self._due, len(self._roles)
         is_ordered = self._is_ordered[np.minimum(due, nothing).astype(np.intp)]

@@ -5,9 +5,10 @@ at most one grid cell h old, it errs by O(h), and the levels remove that. So doe
 at most h late. But a guard or a reset reads its inputs at an instant, and a stale value may then
 give another outcome however small h is. A shared repair crew could be taken twice.
 
-Guards and resets must therefore read exact inputs. An exchange is held at each instant at which a
-*timed* transition fires, which is one whose guard reads only clocks. An input is then exact for a
-timed transition, and it is always exact if only timed transitions change it.
+Guards and resets must therefore read exact inputs. A transition is *timed* if its guard reads only
+clocks, so that it fires at the same instants on every path. There is an exchange at each of those.
+So a timed transition may read any input. Any other guard or reset may read only the inputs that
+nothing but timed transitions can change.
 
 A quantity that moves could also sweep across a narrow peak of a function between two exchanges. No
 level would see that, so whatever moves may reach other units only through functions that have none.

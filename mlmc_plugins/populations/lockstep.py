@@ -2,7 +2,8 @@
 
 Python advances all the lanes in *rounds* (``exchange.py``). In each round a lane reads its inputs
 and kicks, and runs until the time ``STOP``. It waits there, before any event of that instant, and
-reports its outputs. A lane that is at ``STOP`` already fires what is due only if it has a *turn*.
+reports its outputs and the first of its transitions that is due. It may fire that only in a later
+round in which Python gives it a *turn*, so that the units fire in the order of the model's file.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Lockstep:
     kicked: tuple[Expr, ...]
     outboxes: tuple[Expr, ...]
     smooth: tuple[Expr, ...]
-    """The inputs whose change can put the path on no boundary and no discontinuity."""
+    """The extrapolated inputs, which no boundary reads. A change in any other is an event."""
     observer: CoupledObserver
 
     def __call__(self, path_program: PathProgram) -> "_Schedule":

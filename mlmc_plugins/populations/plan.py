@@ -38,16 +38,21 @@ class Part:
 
 @dataclass(frozen=True)
 class Coupling:
-    """What passes between the units of a coupled population."""
+    """How the units of a coupled population act on each other.
+
+    This is not the component of the same name, which couples fine and coarse paths.
+    """
 
     wiring: Wiring
     roles: Sequence[Role]
     best_order: float
+    """The best weak order that is believed of the exchanges."""
     watches_kicks: bool
     """Whether the property reads a variable that is kicked."""
 
     @property
     def has_order(self) -> bool:
+        """Whether it may matter in which order the transitions of one instant fire."""
         return any(role.is_ordered for role in self.roles)
 
 
@@ -65,7 +70,7 @@ class Plan:
     parts: Sequence[Part]
     coupling: Coupling | None = None
     receipts: int = 0
-    """So many transitions of ``model`` come before those of the user's."""
+    """The number of transitions that only receive kicks. In ``model`` they precede the user's."""
 
 
 def may_be_a_population(model: Model, quantity: Quantity) -> bool:
@@ -89,7 +94,10 @@ def plan_of(model: Model, quantity: Quantity) -> Plan | None:
 def plan_for_units(
     model: Model, units: Sequence[Unit], quantity: Quantity, more: Sequence[shares.Shares] = ()
 ) -> Plan:
-    """Return the plan, or raise ``Inseparable``. ``more`` ends each kind's list of shares."""
+    """Return the plan, or raise ``Inseparable``.
+
+    ``more`` has further expressions of each unit, which are appended to its shares of the property.
+    """
     if sum(bool(unit.transitions) for unit in units) < _FEWEST_UNITS:
         raise shares.Inseparable
     dynamics = dynamics_of(model)

@@ -1,11 +1,11 @@
 """Finds the paths on which a level's exchanges have not resolved the coupling of the units.
 
 On such a path the error need not halve with the cell, so the corrections may not show it. A pilot
-that meets one takes shorter cells. Later ones count towards the bias, as ``hidden_bias`` explains.
-A path is *unresolved* if any of these happens:
+that meets one takes shorter cells. After the pilot, such paths count towards the bias
+(``drivers.hidden_bias``). A path is *unresolved* if any of these happens:
 
 - A unit responds to the others within much less than a cell.
-- A rate is negative, because two units have both used what was left for one.
+- A rate is negative, as when two units both take the last of a shared stock within one cell.
 - A timed transition fires between exchanges.
 - A unit fires twice in one instant, where a transition of another unit might belong in between.
 - A brief pulse takes a port far beyond every value that the exchanges have seen.
@@ -121,8 +121,9 @@ class CoupledObserver(UnitObserver):
 
 
 def has_missed_a_pulse(extremes: Array) -> Array:
-    """Return for each path whether a port went further beyond its reported range than that is wide.
+    """Return for each path whether a port had a pulse that fell between two exchanges.
 
+    That is so if it left the range of its reported values by more than the width of that range.
     ``extremes`` is one kind's table, with the shape (ports, 4, units, paths). The units are pooled,
     so a brief stay counts only if no unit of the kind was ever seen in such a state.
     """

@@ -6,7 +6,7 @@ from mlmc_plugins.paths.log import Log
 from mlmc_plugins.paths.program import BATCH, BATCH_SIZE
 
 ORDERS = Table("orders")
-"""It holds what all the lanes are told, in the following entries."""
+"""It holds Python's instructions to all the lanes, in the following entries."""
 ROUND = 0
 """The number of the round."""
 STOP = 1
@@ -27,6 +27,7 @@ EXTREMES = Table("extremes of the ports")
 and the lowest and the highest that it has reported."""
 # And these have one for each unit and whole path.
 TURNS = Table("turns")
+"""It is 1 if the unit may fire what is due in this round."""
 DUE = Table("due")
 """A unit that has a transition due writes the first one's number in the whole model."""
 UNRESOLVED = Table("unresolved")

@@ -21,7 +21,7 @@ class Wiring:
 
     An array of what is *sent* or *received* has a column for each path. Its rows go by kind, within
     that by port, and within that by unit. A sum that N units read is computed once, and each then
-    takes its own terms from it, so the cost is of order N.
+    subtracts its own terms from it, so the cost is of order N.
     """
 
     def __init__(
@@ -72,7 +72,11 @@ class Wiring:
         return row
 
     def _missing_own_kick(self, outboxes: Sequence[Expr], unit: Unit, others: _Row) -> _Row:
-        """Return the term that makes equal kicks from all the others a sum that all units share."""
+        """Return a term for a unit's kick to itself, if all the others kick it with one weight.
+
+        With that term, every unit of a network that is joined all to all reads the same sum, which
+        is computed once. The term is subtracted again with the unit's own terms.
+        """
         if len(outboxes) != 1 or len({*others.values()}) != 1:
             return {}
         return {self._row_of[unit, outboxes[0]]: next(iter(others.values()))}
