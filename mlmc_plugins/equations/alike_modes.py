@@ -17,7 +17,10 @@ _ANY_CONSTANT = name("@any constant")
 
 
 class Shapes:
-    """A function that blanks out an expression's constants. Alike ones then come out the same."""
+    """A function that gives an expression's *shape*, which is itself with its constants left open.
+
+    Unlike in ``simulation.shapes``, the variables are part of the shape.
+    """
 
     def __init__(self, is_constant: Callable[[Expr], bool]) -> None:
         self._is_constant = is_constant

@@ -1,7 +1,8 @@
 """Turns a long chain such as ``x < 1 ? a : x < 2 ? b : …`` into a table of its thresholds.
 
 Each comparison would be a discontinuity of its own, which every step must examine. A table is one
-discontinuity with many knots, and a step looks up only the knots on either side of it.
+discontinuity with many knots, and a step looks up only the knots on either side of the path. Such a
+table is called a *staircase*.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +23,7 @@ _SUBJECT = name("@subject")
 
 
 class _Axis(NamedTuple):
-    """What a test compares with numbers, and on which side of each number that itself lies."""
+    """The expression that a test compares with thresholds, and how the test treats equality."""
 
     subject: Expr
     sign: int

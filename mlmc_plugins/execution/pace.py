@@ -25,7 +25,7 @@ _STEPS_THAT_SHOW_THE_SPEED = 1e6
 _FORECAST_PER_STEP_DONE = 3
 """Early forecasts are unreliable, so one is believed only up to this multiple of the work done."""
 _LEAST_WAITING_SHARE = 0.03
-"""Threads are taken to lose at least this share of their time, in turns at the interpreter."""
+"""Threads are taken to lose at least this share of their time in waiting for Python's lock."""
 
 
 class Pace:
@@ -64,7 +64,7 @@ class Pace:
     def is_worth_a_pool(self, ahead: float, later: float, has_threads: bool) -> bool:
         """Return whether to start processes for ``ahead`` path-steps, and a forecast of ``later``.
 
-        Beside threads, processes save only the time that those spend waiting for the interpreter.
+        Beside threads, processes save only the time that those spend waiting for Python's lock.
         """
         seconds = self._seconds_for(ahead + min(later, _FORECAST_PER_STEP_DONE * self._steps_done))
         if seconds <= _SECONDS_WORTH_SENDING:

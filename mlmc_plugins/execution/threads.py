@@ -1,7 +1,7 @@
 """Worker threads in this process.
 
-Machine code runs without the interpreter's lock, so threads can share out a program that never
-calls Python. Unlike processes, they start at once and need no copy of the job.
+Machine code runs without Python's global interpreter lock, so threads can share the work of a
+program that never calls Python. Unlike processes, they start at once and need no copy of the job.
 """
 
 import threading

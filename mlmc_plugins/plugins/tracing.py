@@ -1,4 +1,8 @@
-"""Traces a component: runs its NumPy code on symbols, so that what it does can be compiled."""
+"""Traces a component: runs its NumPy code on symbols, so that what it does can be compiled.
+
+The expressions that come out are its *trace*. Start at ``try_tracing``, which decides whether the
+trace may stand in for the component.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -17,7 +21,8 @@ from mlmc_plugins.records import Array
 
 T = TypeVar("T")
 OnRows: TypeAlias = Callable[[Array], Iterable[Array]]
-"""Such a function calls a component on arguments made from rows, and returns its result's rows."""
+"""A component as a function of one array, with a row for each number that it is given and a column
+for each path. It returns the rows of the result. The array may hold numbers or symbols."""
 
 _TRACED_METHODS = {
     "stepper": ("step",),
@@ -29,8 +34,7 @@ _TRIAL_PATHS = 64
 
 
 def symbolic(expressions: Sequence[Expr]) -> Any:
-    """Return the expressions as a batch of one path, of shape (rows, 1), which stands for all
-    paths."""
+    """Return the expressions as an array of shape (rows, 1). Its one path stands for all paths."""
     return lift(np.array([Symbol(e) for e in expressions], dtype=object).reshape(-1, 1))
 
 
@@ -62,8 +66,8 @@ def try_tracing(
     """Return the result of ``trace``, or None if the component must be called on real batches.
 
     A component that declares itself ``traceable`` is trusted, and gets a warning if the trace
-    fails. One that does not say is traced if it is pure, and if its trace agrees with a call on the
-    arguments of ``trace_agrees`` that ``trial`` gives.
+    fails. One that does not say is traced only if it has no side effects (see ``purity``) and
+    passes ``trace_agrees``. ``trial`` gives the arguments for that test.
     """
     if leaves_out(selected.kind, selected.component, "traceable"):
         try:

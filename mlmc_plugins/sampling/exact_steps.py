@@ -29,7 +29,8 @@ much such work takes about as long as it would to compile another stepper."""
 _FEW_STEPS = 4
 """A path may have so many steps with shared matrices, however large d is."""
 _COST_OF_SHARED_MATRICES = 0.25
-"""Such a step costs about as much as d times this many compiled steps do, with their levels."""
+"""A step with shared matrices costs about d times this many steps of a compiled stepper. That
+allows for the finer levels which such a stepper needs."""
 _COST_OF_OWN_MATRICES = 60.0
 """If each path needs its own matrices, a step costs this many, times the square of the number of
 variables in the system."""

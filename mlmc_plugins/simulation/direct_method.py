@@ -1,4 +1,6 @@
-"""Times many jumps of steady rate with a single hazard, by the direct method (Gillespie, 1977).
+"""Times many jumps with a single hazard (see ``jumps``), by the direct method (Gillespie, 1977).
+
+The rates λ_i must be *steady*, which means constant between events.
 
 The hazard is spent at the total rate Λ = Σ λ_i. When it is used up, a uniform draw chooses the
 transition i with the chance λ_i / Λ. The path has the same law as with a hazard for each, and costs

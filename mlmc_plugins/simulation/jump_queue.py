@@ -1,7 +1,7 @@
 """Finds the next of many jumps in a time that grows as the logarithm of their number.
 
-This is the method of Gibson and Bruck (2000). A transition with the rate λ and the hazard E left is
-due at the time T = now + E / λ. That time stays the same until its rate changes, and then becomes
+This is the method of Gibson and Bruck (2000). A transition with the rate λ and the hazard E left
+(see ``jumps``) is due at the time T = now + E / λ. If its rate changes to λ', that time becomes
 
     T' = now + (T - now) λ / λ'.
 

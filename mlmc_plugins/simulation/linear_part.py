@@ -41,7 +41,11 @@ _TERMS = 11
 
 
 class LinearTerms:
-    """The drift written as A x + remainder, where x has the variables and then any signals."""
+    """The drift written as A x + remainder.
+
+    Here x has the variables and then any *signals*. A signal is a drive such as sin(w t), which
+    obeys linear equations of its own; see ``signal_equations``.
+    """
 
     def __init__(self, dynamics: Dynamics, drift: Sequence[Expr]) -> None:
         self._dynamics = dynamics
@@ -131,7 +135,10 @@ class LinearSolution:
         return ends
 
     def _called(self, rows: Rows, first_column: int, vector: Sequence[Expr]) -> dict[Expr, Expr]:
-        """Return the product of the vector and the columns of the system's gains from this one."""
+        """Return a call to Python that multiplies the vector by some of the system's matrices.
+
+        They are the columns of ``LinearSystem.gains`` that start at ``first_column``.
+        """
         place = {x: i for i, x in enumerate(self._system)}
         process = {k: j for j, k in enumerate(_processes(rows))}
         A = {(i, place[y]): a for x, i in place.items() for y, a in self.terms.matrix[x].items()}
@@ -167,7 +174,11 @@ class _Scalar(NamedTuple):
 
 
 def _scalar_propagator(z: Expr) -> _Scalar:
-    """Here R² = φ₁(2 z) − φ₁² = φ₁ ((e^z + 1) / 2 − φ₁), and the bracket is z² (φ₂ / 2 − φ₃)."""
+    """Return the terms of the formula in ``propagator``, for a number z = a h.
+
+    Here R² = φ₁(2 z) − φ₁² = φ₁ ((e^z + 1) / 2 − φ₁). For a small z the bracket would cancel, so it
+    is computed as z² (φ₂ / 2 − φ₃), where φ₃ = Σ z^j / (j + 3)!.
+    """
     is_small, exponential, phi3 = abs(z) < _SMALL, apply("exp", z), ZERO
     for j in reversed(range(_TERMS)):
         phi3 = phi3 * z + 1 / math.factorial(j + 3)

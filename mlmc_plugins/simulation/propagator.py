@@ -76,7 +76,11 @@ def propagator(Z: Array, G: Array) -> Propagator:
 
 
 def _require_precision(Z: Array) -> None:
-    """The rate ρ is the spectral radius of |A| without its diagonal, which no units can change."""
+    """Raise ``BeyondPrecision`` if ρ h is above ``_MOST_TIME_SCALES``.
+
+    The rate ρ is the spectral radius of |A| without its diagonal. Rescaling a variable does not
+    change it.
+    """
     between = abs(Z) * (1 - np.eye(Z.shape[-1]))
     if between.sum(axis=-1).max() <= _MOST_TIME_SCALES:  # No eigenvalue is larger than this norm.
         return

@@ -7,7 +7,7 @@ the rates λ_i and the jumps Δ_i, the state after n more jumps is about
     x + n Σ λ_i Δ_i / Σ λ_i,    and they take the time ∫ dn / Σ λ_i.
 
 A path has run away if this gives more jumps before the horizon than any run could take, and nothing
-on the way would stop it. Python checks that between turns, so it adds nothing to a step.
+on the way would stop it. Python checks that whenever the run pauses, so it adds nothing to a step.
 """
 
 import functools

@@ -24,13 +24,14 @@ class Tabulation:
     """The tables of a model's effects and rates, and the array of the variables that they use."""
 
     fewest_effects = 48
-    """Effects are tabulated if at least this many have a shape that others share."""
+    """Effects are tabulated if at least this many have a shape that others share. Fewer are quicker
+    written out."""
     cost_of_the_queue = 30.0
     cost_of_an_update = 13.0
     """These are the costs of finding the next jump in a ``JumpQueue`` and of updating one rate
-    there. The unit is what one rate that is written out adds to each event."""
+    there. On this scale, a rate that is written out costs 1 at each event."""
     cost_by_the_direct_method = 0.4
-    """Such a rate costs this much if it has no hazard of its own."""
+    """A rate that is written out costs only this much if it shares its hazard with the others."""
 
     def __init__(
         self, path: Path, inputs: RandomInputs, scheme: Scheme, rates: Sequence[Expr]
@@ -39,7 +40,8 @@ class Tabulation:
         self._path, dynamics, model = path, path.dynamics, path.dynamics.model
         self._parameters = shared_parameters(model)
         self.is_uncoupled = scheme.exact and not (scheme.has_variants or inputs.steers_hazards)
-        """Whether the rates that are written out may share a hazard, by the ``direct_method``."""
+        """Whether the path need stay close to no other, on another level or at another value of a
+        parameter. The rates that are written out may then share a hazard (``direct_method``)."""
         self.prepared: dict[int, Effect] = {
             i: effect_of(dynamics, transition, {})
             for i, transition in enumerate(model.transitions)

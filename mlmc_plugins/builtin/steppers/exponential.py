@@ -4,11 +4,12 @@ Write the model as dX = (A X + r(X, t)) dt + G dW. With h the step, the scheme i
 Matthews, 2002), with the noise's exact effect added to its first stage:
 
     y = e^(A h) x + h φ₁(A h) r(x, t) + ∫ e^(A (h - s)) G dW(s)
-    y + h φ₂(A h) (r(y, t + h) - r(x, t))
+    end = y + h φ₂(A h) (r(y, t + h) - r(x, t))
 
-G is taken at the middle of the step. If it is constant, and r is affine in the time, then a step of
-any length ends with exactly the law of the model. The host counts a drive such as sin(w t) as one
-more variable of X, so that is exact too.
+Here φ₁(z) = (e^z - 1) / z and φ₂(z) = (φ₁(z) - 1) / z. G is taken at the middle of the step. If it
+is constant, and r is affine in the time and reads no X, then a step of any length ends with exactly
+the law of the model. The host counts a drive such as sin(w t) as one more variable of X, so that is
+exact too.
 """
 
 from dataclasses import dataclass
@@ -41,5 +42,6 @@ def _formula(s: Symbols) -> Any:
     stage = linear.solve(linear.at(s.diffusion, s.x + s.drift * half, s.t + half))
     before, after = linear.remainder, linear.at(linear.remainder, stage, s.t + s.dt)
     change = after - before
+    # An entry that cannot change gets a plain 0, so that no code is written for it.
     change[[a is b for a, b in zip(after, before, strict=True)]] = 0
     return stage + linear.ramp(change)
