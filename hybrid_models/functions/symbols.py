@@ -153,6 +153,11 @@ def _clip(value: Any, a_min: Any, a_max: Any) -> Any:
     return value if a_max is None else np.minimum(value, a_max)
 
 
+def _nan_to_num(*args: Any, **options: Any) -> Any:
+    """NumPy would leave an array of objects as it is, so the trace would keep each NaN."""
+    return lift(np.nan_to_num(*_as_numbers(args, "nan_to_num"), **options))
+
+
 def _interp(
     x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None
 ) -> Any:
@@ -180,6 +185,7 @@ _FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {
     np.where: _where,
     np.clip: _clip,
     np.interp: _interp,
+    np.nan_to_num: _nan_to_num,
     np.sum: lambda terms, axis=None, **options: np.add.reduce(terms, axis, **options),
     np.linalg.norm: lambda vector: np.sqrt(np.sum(np.square(vector))),
 }

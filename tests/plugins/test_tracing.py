@@ -207,9 +207,10 @@ def test_an_undeclared_coupling_is_traced():
     [
         (lambda state, s: np.where(s.end > state, s.end, state), False),
         (lambda state, s: np.maximum(state, s.end.max()), True),
+        (lambda state, s: np.maximum(state, np.nan_to_num(s.end)), True),
     ],
 )
-def test_an_undeclared_functional_is_traced_unless_it_mixes_paths(update, is_called):
+def test_an_undeclared_functional_is_traced_unless_its_trace_could_differ(update, is_called):
     def offering(kind):
         functionals = {"peak": kind(frozenset({"path"}), 1, update)}
         return [type("Plugin", (), {"mlmc_functionals": hookimpl(lambda self: functionals)})()]
