@@ -99,7 +99,7 @@ class Tuning:
     exchanges: bool = False
     """Whether units that act on each other run apart, and exchange values after each grid cell."""
     instants: tuple[float, ...] = ()
-    """The further times at which they do so, because a timed transition fires."""
+    """The further times at which they do so, such as those of a controller's samples."""
 
     def centres(self, count: int) -> list[float]:
         """Return the pilot's conditional mean at each point of a conditional question."""

@@ -28,6 +28,10 @@ class Log:
             for column, value in enumerate(values):
                 program.write(self._rows, row * len(values) + column, value)
 
+    def is_kept(self, program: Program) -> Expr:
+        """Return the condition that this run wants the rows."""
+        return program.read(self._room, 0) > 0
+
     def discarded(self) -> dict[Table, Array]:
         """Return the tables for a run whose rows are not wanted."""
         return {self._rows: np.empty(0), self._count: np.zeros(1), self._room: np.zeros(1)}

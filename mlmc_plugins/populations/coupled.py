@@ -18,7 +18,7 @@ from mlmc_plugins.populations.lockstep import WOKEN, UntabulatedInputs
 from mlmc_plugins.populations.observer import CHANGES
 from mlmc_plugins.populations.paths import Population
 from mlmc_plugins.populations.plan import Plan
-from mlmc_plugins.populations.tables import FIRINGS
+from mlmc_plugins.populations.tables import FIRINGS, INNER_STEPS
 from mlmc_plugins.records import Array
 
 _LANES_IN_A_BATCH = 2**13
@@ -28,6 +28,8 @@ _FEWEST_PATHS = 64
 """A batch has at least this many whole paths, to hide Python's overhead in a replay."""
 _FIRINGS_OF_A_UNIT = 16
 """The log of a pilot's firings starts with room for this many of each unit, and grows if full."""
+_INNER_STEPS_OF_A_UNIT = 64
+"""The log of substeps that end within a cell starts with room for this many."""
 
 
 class ExchangeTrace(NamedTuple):
@@ -35,6 +37,10 @@ class ExchangeTrace(NamedTuple):
 
     firings: Array
     """The rows of ``tables.FIRINGS``."""
+    inner_steps: Array
+    """The unit, the whole path and the time, for each substep that ended within a grid cell."""
+    grid: Array
+    """The times of the exchanges."""
     ports: list[Array]
     """For each input and output of each kind, its values in ``Exchange.history``. The array has the
     shape (exchanges, 3, units, paths), as each exchange records three values."""
@@ -47,7 +53,7 @@ class ExchangeTrace(NamedTuple):
 class CoupledPopulation(Population):
     """A population whose units exchange their ports at the end of each grid cell.
 
-    ``instants`` are the times at which timed transitions fire. They are added to the breakpoints.
+    ``instants`` are the times of further exchanges. They are added to the breakpoints.
     """
 
     def __init__(self, recipe: Recipe, plan: Plan, instants: tuple[float, ...]) -> None:
@@ -66,16 +72,27 @@ class CoupledPopulation(Population):
     def trace(self, batch: Batch, budget: Budget) -> ExchangeTrace:
         """Run a batch, and return what passed between its units in place of the property."""
 
-        def run(firings: dict[Table, Array]) -> tuple[Exchange, list[BatchResult]]:
+        def run(logs: dict[Table, Array]) -> tuple[Exchange, list[BatchResult]]:
             exchange = self._exchange(batch)
             exchange.history = []
             with self._charging(budget) as own:
                 return exchange, self._run_together(
-                    exchange, batch, own, firings | CHANGES.discarded()
+                    exchange, batch, own, logs | CHANGES.discarded()
                 )
 
-        room = _FIRINGS_OF_A_UNIT * self._units * batch.size
-        firings, (exchange, results) = FIRINGS.collect(run, 3, room, budget)
+        def run_with_steps(
+            firings: dict[Table, Array],
+        ) -> tuple[Array, tuple[Exchange, list[BatchResult]]]:
+            room = _INNER_STEPS_OF_A_UNIT * lanes
+            return INNER_STEPS.collect(lambda steps: run(firings | steps), 2, room, budget)
+
+        lanes = self._units * batch.size
+        firings, (steps, (exchange, results)) = FIRINGS.collect(
+            run_with_steps, 3, _FIRINGS_OF_A_UNIT * lanes, budget
+        )
+        steps = np.column_stack([*np.divmod(steps[:, 0], batch.size), steps[:, 1]])
+        spans = replace(batch.grid, breakpoints=self._breakpoints).spans(batch.level)
+        grid = np.unique(np.concatenate([np.linspace(a, b, cells + 1) for a, b, cells in spans]))
         wiring, ports = self._coupling.wiring, []
         history = np.reshape(
             exchange.history or [], (-1, 3, len(wiring.is_outbox) + len(wiring.is_kick), batch.size)
@@ -91,7 +108,9 @@ class CoupledPopulation(Population):
                     values[:, :, a:b] for a, b in itertools.pairwise(firsts) if not is_left_out[a]
                 ]
         events = float(self._firings(results).sum()) / batch.size
-        return ExchangeTrace(firings, ports, bool(exchange.is_unresolved().any()), events)
+        return ExchangeTrace(
+            firings, steps, grid, ports, bool(exchange.is_unresolved().any()), events
+        )
 
     def _exchange(self, batch: Batch) -> Exchange:
         return Exchange(self._coupling, [len(p.kind.units) for p in self._plan.parts], batch.size)
@@ -99,7 +118,8 @@ class CoupledPopulation(Population):
     def _run_units(
         self, batch: Batch, budget: Budget, log: dict[Table, Array]
     ) -> list[BatchResult]:
-        return self._run_together(self._exchange(batch), batch, budget, log | FIRINGS.discarded())
+        logs = log | FIRINGS.discarded() | INNER_STEPS.discarded()
+        return self._run_together(self._exchange(batch), batch, budget, logs)
 
     def _run_together(
         self, exchange: Exchange, batch: Batch, budget: Budget, logs: dict[Table, Array]

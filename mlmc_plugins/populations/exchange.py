@@ -67,6 +67,7 @@ class Exchange:
         return {
             tables.ORDERS: self._orders,
             tables.ROLES: self._roles,
+            tables.FIRST_PLACE: np.array([float(self._due[: rows.start].size)]),
             tables.SENT: self._sent[self._wiring.sent_rows[kind]],
             tables.RECEIVED: self._received[self._wiring.received_rows[kind]],
             tables.EXTREMES: self._extremes[kind],

@@ -12,6 +12,10 @@ nothing but timed transitions can change.
 
 A quantity that moves could also sweep across a narrow peak of a function between two exchanges. No
 level would see that, so whatever moves may reach other units only through functions that have none.
+
+A pulse could also start with a jump of one unit, as ``stage == 1``, ``age < 0.001`` and
+``t < last + 0.001`` do. The port would show nothing brief. So a variable of a single unit that
+jumps at random times may enter only polynomials, and the time may not be measured from an input.
 """
 
 from collections.abc import Iterable, Sequence, Set
@@ -22,7 +26,7 @@ from hybrid_models.expressions.expr import TIME, Dependence, Expr, name, walk
 from hybrid_models.model import Model, Transition
 from mlmc_plugins.equations.dynamics import always_noisy, dynamics_of, is_constant
 from mlmc_plugins.populations.decoupling import Decoupled
-from mlmc_plugins.populations.peaks import may_have_a_peak
+from mlmc_plugins.populations.peaks import beyond_polynomials, may_have_a_peak
 from mlmc_plugins.populations.ports import Signal
 from mlmc_plugins.populations.shares import Inseparable
 
@@ -85,6 +89,14 @@ def influence_of(apart: Decoupled) -> Influence:
     if may_have_a_peak([e for own in everyone for e in own.outputs], moving):
         raise Inseparable
 
+    lone = {x for x, signal in inputs.items() if len(signal.terms) == 1}
+    jumping = untimed.intersection(set().union(*set_by)) - _two_valued(model, {*moving, *kicked})
+    reads_a_jump = Dependence({x for x in lone if not jumping.isdisjoint(reads[inputs[x]])})
+    reads_a_mark, reads_a_clock = Dependence(lone - varying), Dependence(clocks & moving)
+    for n in beyond_polynomials(integrands):
+        if reads_a_jump(n) or (reads_a_mark(n) and reads_a_clock(n)):
+            raise Inseparable
+
     # Kicks commute with each other, but not with a transition that reads or sets their target.
     touched = kicked.keys() & set().union(*read_by, *set_by)
     watched_variables = set().union(*(reads[signal] for signal in watched))
@@ -138,6 +150,19 @@ def _clocks(model: Model, excluded: Set[Expr]) -> set[Expr]:
     }:
         clocks -= spoilt
     return clocks
+
+
+def _two_valued(model: Model, excluded: Set[Expr]) -> set[Expr]:
+    """Return the variables that are only ever set to two numbers. Any function of one is linear."""
+    values = {name(v): {start} for v, start in model.initial.items() if v not in model.walls}
+    for t in model.transitions:
+        for variable, new in t.reset.items():
+            values.get(name(variable), set()).add(new)
+    return {
+        x
+        for x, own in values.items()
+        if x not in excluded and len(own) <= 2 and all(value.op == "const" for value in own)
+    }
 
 
 def _linear_inputs(model: Model, inputs: Set[Expr]) -> set[Expr]:

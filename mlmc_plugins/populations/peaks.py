@@ -4,7 +4,7 @@ A polynomial has none, and nor has a monotone function of a linear combination. 
 of those may: tanh(k x + 1) − tanh(k x − 1) and x exp(−k x) are as narrow as k is large.
 """
 
-from collections.abc import Sequence, Set
+from collections.abc import Iterator, Sequence, Set
 from typing import Literal
 
 from hybrid_models.expressions.expr import Expr, walk
@@ -28,6 +28,8 @@ _MONOTONE = {
     "div",
 }
 """These are monotone in one operand while the other is fixed, on either side of any pole."""
+_ARITHMETIC = {"add", "sub", "neg", "mul", "select", "and", "or", "not"}
+"""These make a polynomial of their operands, if conditions count as 0 or 1."""
 
 
 def may_have_a_peak(roots: Sequence[Expr], variables: Set[Expr]) -> bool:
@@ -39,6 +41,19 @@ def may_have_a_peak(roots: Sequence[Expr], variables: Set[Expr]) -> bool:
                 return True
             forms[n] = form
     return False
+
+
+def beyond_polynomials(roots: Sequence[Expr]) -> Iterator[Expr]:
+    """Yield the divisors, and the results of all operations that no polynomial has.
+
+    A choice is not among them, but its condition is.
+    """
+    for n in walk(roots):
+        is_whole_power = n.op == "pow" and n.args[1].op == "const" and n.args[1].value in (2, 3, 4)
+        if n.op == "div":
+            yield n.args[1]
+        elif n.args and not is_whole_power and n.op not in _ARITHMETIC:
+            yield n
 
 
 def _form(n: Expr, operands: Sequence[_Form], last_varies: bool) -> _Form | None:

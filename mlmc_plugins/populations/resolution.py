@@ -68,10 +68,14 @@ class CoupledObserver(UnitObserver):
         return earlier + super().rank(path_program, transition)
 
     def moved(self, path_program: PathProgram) -> None:
-        dynamics = path_program.path.dynamics
+        program, dynamics = path_program.program, path_program.path.dynamics
         for port, value in enumerate(self.sent):
             if dynamics.moves(value):
                 _widen(path_program, _extremes(port)[:2], dynamics.value(value))
+        is_inner = program.read(tables.ORDERS, tables.STOP) > TIME
+        with program.when(tables.INNER_STEPS.is_kept(program) & is_inner):
+            place = program.read(tables.FIRST_PLACE, 0) + tables.PLACE
+            tables.INNER_STEPS.append(program, [place, TIME])
 
     @contextlib.contextmanager
     def firing(self, path_program: PathProgram, transition: Expr) -> Iterator[None]:

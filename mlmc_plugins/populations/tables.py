@@ -18,6 +18,11 @@ ROLES = Table("roles")
 FIRINGS = Log("firings")
 """The whole path, the time and ``is_timed``, for each firing that interacts and was not set off by
 an exchange."""
+INNER_STEPS = Log("inner steps")
+"""The lane's entry among those of all kinds, and the time, for each substep that ends within a
+grid cell."""
+FIRST_PLACE = Table("first place")
+"""The number of lanes of the earlier kinds."""
 
 # These tables have an entry for each port, unit and whole path, in that order.
 RECEIVED = Table("inputs and kicks")

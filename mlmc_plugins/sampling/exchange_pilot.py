@@ -7,6 +7,10 @@ the cells are halved until pilot paths pass three tests, and level 1 gets those 
 - No path is unresolved, by the signs that ``populations.resolution`` lists.
 - No port changes much within a cell, compared with how much it varies over the whole path.
 - The transitions that interact are not bunched in time, either within a path or across paths.
+
+The time itself may drive a unit faster than that, by a brief pulse or a ripple. Cells of several
+levels can then miss it alike. The unit's own steps resolve it, in the same way on every path.
+So an exchange is added wherever one unit ends a step on all the pilot's paths.
 """
 
 from dataclasses import replace
@@ -60,9 +64,10 @@ def with_coupling_resolved(job: Job, may_be_exact: bool, budget: Budget) -> Tuni
     breakpoints = job.quantity.breakpoints
     if not Sampler(job).problem.random:  # One path cannot average over where events fall in a cell.
         raise BetterTogether
+    has_common_steps = False
     while True:
         trace = _trace(replace(job, tuning=tuning), budget)
-        instants = _instants(trace, breakpoints) if trace else ()
+        instants = tuning.instants or (_instants(_timed(trace), breakpoints) if trace else ())
         cells = max(tuning.coarsest, len(instants))
         pays = trace is not None and trace.events >= least_events * cells
         if not pays and cells >= _CELLS_TO_COUNT_EVENTS:
@@ -71,10 +76,13 @@ def with_coupling_resolved(job: Job, may_be_exact: bool, budget: Budget) -> Tuni
             tuning = replace(tuning, instants=instants)
         elif trace is None or not _is_resolved(trace, breakpoints[-1] / tuning.coarsest):
             tuning = replace(tuning, coarsest=2 * tuning.coarsest)
-        elif pays:
-            return replace(tuning, coarsest=max(tuning.coarsest / 2, job.tuning.coarsest))
-        else:
+        elif not pays:
             raise BetterTogether
+        elif not has_common_steps and len(common := _ends_of_common_steps(trace)):
+            has_common_steps = True
+            tuning = replace(tuning, instants=_instants(np.append(instants, common), breakpoints))
+        else:
+            return replace(tuning, coarsest=max(tuning.coarsest / 2, job.tuning.coarsest))
 
 
 def _trace(job: Job, budget: Budget) -> ExchangeTrace | None:
@@ -88,10 +96,30 @@ def _trace(job: Job, budget: Budget) -> ExchangeTrace | None:
         return None
 
 
-def _instants(trace: ExchangeTrace, breakpoints: tuple[float, ...]) -> tuple[float, ...]:
-    """Return the times of the timed transitions, apart from those that are breakpoints already."""
+def _timed(trace: ExchangeTrace) -> Array:
+    """Return the times of the timed transitions."""
     _, times, is_timed = trace.firings.T
-    found = np.unique(times[is_timed > 0])
+    return np.asarray(times[is_timed > 0])
+
+
+def _ends_of_common_steps(trace: ExchangeTrace) -> Array:
+    """Return the times within cells at which one and the same unit ends a step on every path.
+
+    The ends of those cells are given too. A pulse may start at one, and new instants move the grid.
+    """
+    units, _, times = trace.inner_steps.T
+    units, paths, times = trace.inner_steps[np.lexsort((times, units))].T
+    is_new = (np.diff(units, prepend=-1) > 0) | (np.diff(times, prepend=0) > SAME_INSTANT * times)
+    is_met = np.zeros((np.count_nonzero(is_new), PILOT_PATHS), dtype=bool)
+    is_met[np.cumsum(is_new) - 1, paths.astype(np.intp)] = True
+    common = times[is_new][is_met.all(axis=1)]
+    cells = np.searchsorted(trace.grid[1:-1], common)
+    return np.concatenate([common, trace.grid[cells], trace.grid[cells + 1]])
+
+
+def _instants(times: Array, breakpoints: tuple[float, ...]) -> tuple[float, ...]:
+    """Return the distinct times before the horizon, apart from those that are breakpoints."""
+    found = np.unique(times[times < breakpoints[-1]])
     found = found[np.diff(found, prepend=0.0) > SAME_INSTANT * found]
     distances = abs(found[:, None] - np.array(breakpoints)).min(axis=1, initial=np.inf)
     return tuple(found[distances > SAME_INSTANT * found].tolist())

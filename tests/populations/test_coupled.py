@@ -197,11 +197,65 @@ def test_what_moves_is_held_only_where_it_can_pass_no_narrow_peak(drift, may_be_
     assert has_a_plan(model, "E=? [ final(y, 1) ]") == may_be_held
 
 
+@pytest.mark.parametrize(
+    ("gain", "may_be_held"),
+    [
+        ("stage == 1", False),
+        ("age < 0.001", False),
+        ("t < last + 0.001", False),
+        ("exp(-((t - start) / 0.001)^2)", False),
+        ("broken == 1", True),
+        ("stage * age * sin(t)", True),
+    ],
+)
+def test_a_pulse_that_no_port_shows_keeps_the_units_together(gain, may_be_held):
+    shared = {"stage": 0, "age": 1, "last": -1, "start": "uniform(0, 1)", "broken": 0}
+    model = units(
+        {"x[i]": 1, "on[i]": 0, **shared},
+        {"dx[i]": f"({gain}) * dt + dW[i]", "dage": "dt"},
+        *SWITCHES,
+        {"rate": 1, "reset": {"stage": "stage + 1", "age": 0, "last": "t", "broken": 1}},
+    )
+    assert has_a_plan(model, "E=? [ final(x[0], 1) ]") == may_be_held
+
+
+def test_a_fault_at_a_random_time_that_is_soon_cleared_has_its_effect(at_any_cost):
+    model = units(
+        {"x[i]": 0, "on[i]": 0, "stage": 0, "start": "uniform(0.2, 0.8)"},
+        {"dx[i]": "1e4 * (stage == 1) * dt + 0.1 * dW[i]"},
+        *SWITCHES,
+        {"when": "stage == 0 & t >= start", "reset": {"stage": 1}},
+        {"when": "stage == 1 & t >= start + 1e-4", "reset": {"stage": 2}},
+    )
+    assert_right(model, "E=? [ final(x[0], 1) ]", 1, 0.01)
+
+
 def test_an_interlock_in_a_fast_rate_keeps_the_units_together(at_any_cost):
     takes_the_crew = {"rate": f"1e6 * ({CREW_IS_FREE})", "reset": {"s[i]": 2}}
     model = units({"s[i]": 0}, {}, FAILS, takes_the_crew, IS_MENDED)
     assert has_a_plan(model, TWO_AT_ONCE)
     assert not sampler_of(model, TWO_AT_ONCE).job.tuning.exchanges
+
+
+@pytest.mark.parametrize("gain", ["t > 0.5 & t < 0.51", "stage[i] == 1"])
+def test_a_coupling_that_acts_only_briefly_gets_exchanges_of_its_own(gain, at_any_cost):
+    """The mean of the units grows by the factor e within the pulse, and is constant otherwise."""
+    drift = {"dx[i]": f"({gain} ? 100 : 0) * x[mod(i + 1, N)] * dt + 0.1 * dW[i]"}
+    timers = (
+        {"when": f"t >= {time} & stage[i] == {k}", "reset": {"stage[i]": k + 1}}
+        for k, time in enumerate([0.5, 0.51] if "stage" in gain else [])
+    )
+    model = units({"x[i]": 1, "on[i]": 0, "stage[i]": 0}, drift, *SWITCHES, *timers)
+    apart(model, text := "E=? [ final(sum(x[j] for j) / N, 1) ]")
+    assert_right(model, text, math.e, 0.02)
+
+
+@pytest.mark.slow
+def test_a_ripple_in_step_with_the_cells_is_not_missed(at_any_cost):
+    """Here y = 3 t + 0.2 (1 − cos(64 π t)), which is 3 t at each multiple of 1/32."""
+    drift = {"dx[i]": "y * dt + 0.1 * dW[i]", "dy": "(3 + 12.8 * pi * sin(64 * pi * t)) * dt"}
+    model = units({"x[i]": 0, "on[i]": 0, "y": 0}, drift, *SWITCHES)
+    assert_right(model, "E=? [ final(sum(x[j] for j) / N, 1) ]", 1.7, 0.01)
 
 
 def test_events_are_bunched_if_they_crowd_on_any_scale_below_a_cell():
