@@ -449,18 +449,22 @@ def rebuild(original: Expr, args: Iterable[Expr]) -> Expr:
 class Substitution:
     """A function that replaces some nodes in an expression, all at once.
 
-    It keeps its results, so parts that several expressions share are rewritten only once.
+    It keeps its results, so parts that several expressions share are rewritten only once. The
+    mapping may gain nodes later, provided that it has not met them yet.
     """
 
     def __init__(self, replacements: Mapping[Expr, Expr]) -> None:
-        self._new = dict(replacements)
+        self._replacements = replacements
+        self._new: dict[Expr, Expr] = {}
 
     def __call__(self, root: Expr) -> Expr:
-        new = self._new
+        new, replacements = self._new, self._replacements
         if root in new:
             return new[root]
         for n in walk([root], known=new):
-            if n.op == "allowance":
+            if n in replacements:
+                new[n] = replacements[n]
+            elif n.op == "allowance":
                 new[n] = node("allowance", value=self(n.value))
             else:
                 new[n] = rebuild(n, map(new.__getitem__, n.args)) if n.args else n

@@ -54,7 +54,9 @@ def is_pure(component: object, methods: Iterable[str]) -> bool:
 
 def _parts(item: object, names: set[str]) -> list[object] | None:
     """Return what the item refers to, or None if it is impure. Code adds its own to ``names``."""
-    if isinstance(item, (*PLAIN, np.ndarray, np.ufunc, GenericAlias, UnionType)):
+    if isinstance(item, np.ndarray):  # It could keep a record of the calls, as a list could.
+        return None if item.flags.writeable else []
+    if isinstance(item, (*PLAIN, np.ufunc, GenericAlias, UnionType)):
         return []
     if isinstance(item, tuple | frozenset):
         return [*item]

@@ -10,26 +10,13 @@ from typing import Literal
 from hybrid_models.expressions.expr import Expr, walk
 
 _Form = Literal["linear", "polynomial", "monotone", "mixed"]
-"""A mixed expression is a monotone term plus a polynomial."""
+"""A mixed expression is a polynomial plus one term that is monotone, or that has a pole. No further
+function may be applied to it: tanh(k / x) has a narrow peak beside the pole."""
 
-_MONOTONE = {
-    "sqrt",
-    "exp",
-    "log",
-    "tanh",
-    "atan",
-    "erf",
-    "min",
-    "max",
-    "lt",
-    "le",
-    "not",
-    "pow",
-    "div",
-}
-"""These are monotone in one operand while the other is fixed, on either side of any pole."""
 _ARITHMETIC = {"add", "sub", "neg", "mul", "select", "and", "or", "not"}
 """These make a polynomial of their operands, if conditions count as 0 or 1."""
+_MONOTONE = {"sqrt", "exp", "log", "tanh", "atan", "erf", "min", "max", "lt", "le", "not", "pow"}
+"""These are monotone in one operand while the other is fixed."""
 
 
 def may_have_a_peak(roots: Sequence[Expr], variables: Set[Expr]) -> bool:
@@ -73,10 +60,15 @@ def _form(n: Expr, operands: Sequence[_Form], last_varies: bool) -> _Form | None
         exponent = n.args[1].value if n.args[1].op == "const" else None
         if exponent is None:  # It may be even, or negative.
             return "polynomial" if first == "linear" else None
+        if exponent < 0:
+            return "mixed" if first in ("linear", "monotone") else None
         if exponent > 1 and exponent % 1 == 0:
             return "polynomial" if is_polynomial else None
     if n.op == "mul":
         return "polynomial" if is_polynomial else None
+    if n.op == "div":
+        is_simple = {*operands} == {"linear"} or (is_alone and first == "monotone")
+        return "mixed" if is_simple else None
     if is_alone:
         return "monotone" if n.op in _MONOTONE and first in ("linear", "monotone") else None
-    return "monotone" if n.op in ("lt", "le", "div") and {*operands} == {"linear"} else None
+    return "monotone" if n.op in ("lt", "le") and {*operands} == {"linear"} else None

@@ -164,6 +164,7 @@ def counting_in_a_closure():
         Plain(lambda step: print(step)),
         Plain(lambda step: time.sleep(0)),
         Plain(functools.partial(lambda log, step: log.append(step), [])),
+        Plain(functools.partial(lambda calls, step: np.add(calls, 1, out=calls), np.zeros(1))),
     ],
 )
 def test_a_side_effect_is_found(stepper):

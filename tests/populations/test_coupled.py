@@ -189,6 +189,8 @@ def test_a_property_that_would_see_a_kick_on_its_way_keeps_the_units_together():
         (f"abs({MEAN}) < 0.001 ? 1000 : 0", False),
         (f"tanh(1000 * {MEAN} + 1) - tanh(1000 * {MEAN} - 1)", False),
         ("sum(cos(x[j]) for j)", False),
+        (f"tanh(1e-3 / {MEAN})", False),
+        (f"1e-3 * {MEAN}^-1 > 1 ? 100 : 0", False),
     ],
 )
 def test_what_moves_is_held_only_where_it_can_pass_no_narrow_peak(drift, may_be_held):
