@@ -10,7 +10,7 @@ the cells are halved until pilot paths pass three tests, and level 1 gets those 
 
 The time itself may drive a unit faster than that, by a brief pulse or a ripple. Cells of several
 levels can then miss it alike. The unit's own steps resolve it, in the same way on every path.
-So an exchange is added wherever one unit ends a step on all the pilot's paths.
+So an exchange is added wherever one unit ends a step at the same time on the pilot's paths.
 """
 
 from dataclasses import replace
@@ -46,6 +46,10 @@ _CHANCE_PAIRS_IN_STANDARD_ERRORS = 4.0
 """So many more such pairs are put down to chance."""
 _HALVINGS_OF_A_CELL = 24
 """Bunches are looked for down to this many halvings of a cell."""
+_MOST_PARTS_OF_A_CELL = 2**16
+"""Halving is taken to divide a cell no further than this."""
+_PATHS_BEYOND_CHANCE = 3
+"""Random events do not fall at the same instant on so many paths."""
 
 
 class BetterTogether(Exception):
@@ -105,6 +109,7 @@ def _timed(trace: ExchangeTrace) -> Array:
 def _ends_of_common_steps(trace: ExchangeTrace) -> Array:
     """Return the times within cells at which one and the same unit ends a step on every path.
 
+    A few paths are enough for a time that no halving of the cell gives, since a clock has set it.
     The ends of those cells are given too. A pulse may start at one, and new instants move the grid.
     """
     units, _, times = trace.inner_steps.T
@@ -112,9 +117,13 @@ def _ends_of_common_steps(trace: ExchangeTrace) -> Array:
     is_new = (np.diff(units, prepend=-1) > 0) | (np.diff(times, prepend=0) > SAME_INSTANT * times)
     is_met = np.zeros((np.count_nonzero(is_new), PILOT_PATHS), dtype=bool)
     is_met[np.cumsum(is_new) - 1, paths.astype(np.intp)] = True
-    common = times[is_new][is_met.all(axis=1)]
-    cells = np.searchsorted(trace.grid[1:-1], common)
-    return np.concatenate([common, trace.grid[cells], trace.grid[cells + 1]])
+    times = times[is_new]
+    cells = np.searchsorted(trace.grid[1:-1], times)
+    starts, ends = trace.grid[cells], trace.grid[cells + 1]
+    parts = (times - starts) / (ends - starts) * _MOST_PARTS_OF_A_CELL
+    is_by_halving = abs(parts - parts.round()) < 1 / _MOST_PARTS_OF_A_CELL
+    is_common = is_met.sum(axis=1) >= np.where(is_by_halving, PILOT_PATHS, _PATHS_BEYOND_CHANCE)
+    return np.concatenate([times[is_common], starts[is_common], ends[is_common]])
 
 
 def _instants(times: Array, breakpoints: tuple[float, ...]) -> tuple[float, ...]:

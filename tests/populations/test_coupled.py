@@ -253,6 +253,21 @@ def test_a_coupling_that_acts_only_briefly_gets_exchanges_of_its_own(gain, at_an
 
 
 @pytest.mark.slow
+def test_so_does_one_that_acts_on_only_some_paths(at_any_cost):
+    drift = {"dx[i]": "(stage[i] == 1 ? 100 : 0) * x[mod(i + 1, N)] * dt + 0.1 * dW[i]"}
+    model = units(
+        {"x[i]": 1, "on[i]": 0, "stage[i]": 0, "go": 0, "next": 0.5},
+        drift,
+        *SWITCHES,
+        {"when": "t >= next", "reset": {"next": 9, "go": "bernoulli(0.5)"}},
+        {"when": "go == 1 & stage[i] == 0", "reset": {"stage[i]": 1}},
+        {"when": "t >= 0.51 & stage[i] == 1", "reset": {"stage[i]": 2}},
+    )
+    apart(model, text := "E=? [ final(sum(x[j] for j) / N, 1) ]")
+    assert_right(model, text, (1 + math.e) / 2, 0.02)
+
+
+@pytest.mark.slow
 def test_a_ripple_in_step_with_the_cells_is_not_missed(at_any_cost):
     """Here y = 3 t + 0.2 (1 − cos(64 π t)), which is 3 t at each multiple of 1/32."""
     drift = {"dx[i]": "y * dt + 0.1 * dW[i]", "dy": "(3 + 12.8 * pi * sin(64 * pi * t)) * dt"}
