@@ -7,6 +7,7 @@ with calls runs the very same statements.
 """
 
 import math
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
@@ -43,15 +44,22 @@ _INSTRUCTIONS_BETWEEN_PAUSES = 5e7
 
 
 class Machine:
-    """A compiled program. It holds no state, so threads may share it."""
+    """A compiled program. It holds no lane's state, so threads may share it."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, is_quick: bool = False) -> None:
+        """Quick versions of passes double the time to compile, so at first there are none."""
+        self._program, self._lock = program, threading.Lock()
+        self.quick = self if is_quick else None
+        """The same program with quick versions, once ``compile_quick`` has been called."""
         program = with_reads_and_writes(program)
         self._constant_tables = program.constant_tables
         (passes, used), summaries = pruned(program), Summaries()
         self.waits = any(waits_for_python(each.body, summaries) for each in passes)
         """Whether lanes ever wait for Python and then go on."""
-        passes = _with_quick_versions(passes, program, summaries)
+        if self.waits or len(passes) == 1:  # Such a program packs no lanes for its steps.
+            self.quick = self
+        elif is_quick:
+            passes = _with_quick_versions(passes, program, summaries)
         variables = [LANE, *program.variables]
         always = {LANE, program.phase, *program.counters}
         liveness = Liveness(passes, set(variables), always, summaries)
@@ -89,6 +97,11 @@ class Machine:
         own_rows = self.kept_rows if self.waits else 0
         module = scheduler.module_of(codes, self.height, rows[program.phase], own_rows)
         self.main = native(module, arity=9)
+
+    def compile_quick(self) -> None:
+        with self._lock:
+            if self.quick is None:
+                self.quick = Machine(self._program, is_quick=True)
 
     def constants(self, parameters: Mapping[str, float]) -> Array:
         """Return the table of constants that a ``Run`` needs for these values of the parameters."""
@@ -138,8 +151,7 @@ def _with_quick_versions(
     """
     found = []
     for number, each in enumerate(passes, 1):
-        is_long = summaries.instructions(each.body) > _LONGEST_WITH_A_QUICK_VERSION
-        if len(passes) == 1 or is_long or waits_for_python(each.body, summaries):
+        if summaries.instructions(each.body) > _LONGEST_WITH_A_QUICK_VERSION:
             found.append(each)
         else:
             found += with_quick_version(each, -number, program)

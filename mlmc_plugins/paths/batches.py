@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mlmc_plugins.compiler.machine import Run
+from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.equations.precision import HORIZON
@@ -32,6 +32,9 @@ from mlmc_plugins.simulation.inputs import (
 )
 from mlmc_plugins.simulation.runaway import RunawayCheck
 
+_STEPS_BEFORE_A_QUICK_VERSION = 5e6
+"""A question that has taken this many path-steps has run for about as long as it takes to compile
+the program again. A quick substep then saves up to a quarter of what is left."""
 _FEWEST_PATHS = 64
 """A batch with fewer paths would leave lanes idle for much of its time."""
 _FEWEST_PATHS_WITH_PYTHON = 2**14
@@ -119,8 +122,8 @@ class Paths:
         self.sources: Sequence[RandomSource] = self.path_program.inputs.sources
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._parameters = parameters
-        self._constants = self._machine.constants(parameters)
-        self._constant_tables = self._machine.constant_tables(parameters)
+        self._constants: dict[Machine, tuple[Array, Mapping[Table, Array]]] = {}
+        self._substeps = 0
 
     def run(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
@@ -141,6 +144,7 @@ class Paths:
 
     def results(self, totals: BatchResult, tables: Mapping[Table, Array]) -> BatchResult:
         """Return the totals with all that the paths have left in ``tables_for`` their batch."""
+        self._substeps += totals.substeps
         result, margins = self.read(totals, tables[OUTPUTS]), tables[MARGINS]
         if not margins.shape[1]:
             return result
@@ -179,9 +183,11 @@ class Paths:
         ]
         inputs = batch.inputs or GivenInputs(np.zeros(1), np.zeros(1))
         given = {program.BATCH: np.array(settings), INPUT_SETTINGS: inputs.settings}
-        given |= {INPUT_ROWS: inputs.rows, **self._constant_tables, **tables}
+        machine = self._best_machine()
+        constants, constant_tables = self._constants[machine]
+        given |= {INPUT_ROWS: inputs.rows, **constant_tables, **tables}
         unused = frozenset() if batch.member.is_paired else self.path_program.only_for_pairs
-        run = Run(self._machine, self._constants, given, lanes, all_resident, unused)
+        run = Run(machine, constants, given, lanes, all_resident, unused)
         runaway = None
         # Other paths have a limit on their steps, and may well be meant to escape.
         if batch.inputs is None and not self._quantity.is_open_ended:
@@ -192,6 +198,16 @@ class Paths:
                 self._quantity.horizon,
             )
         return Execution(self.path_program, run, budget, runaway)
+
+    def _best_machine(self) -> Machine:
+        """Return the machine with a quick substep, if it exists or the work so far justifies it."""
+        if self._substeps >= _STEPS_BEFORE_A_QUICK_VERSION:
+            self._machine.compile_quick()
+        machine, parameters = self._machine.quick or self._machine, self._parameters
+        if machine not in self._constants:
+            constants = machine.constants(parameters), machine.constant_tables(parameters)
+            self._constants[machine] = constants
+        return machine
 
     def read(self, totals: BatchResult, outputs: Array) -> BatchResult:
         """Return the totals with each path's own results, which are the rows of ``outputs``."""

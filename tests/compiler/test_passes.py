@@ -11,10 +11,9 @@ from hybrid_models import load
 from hybrid_models.expressions.expr import apply, const
 from mlmc_plugins.api.options import CheckOptions
 from mlmc_plugins.api.session import Session
-from mlmc_plugins.compiler import machine
 from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import LaneArray, Program, Table
-from mlmc_plugins.paths import recipe
+from mlmc_plugins.paths import batches
 from mlmc_plugins.paths.batches import Paths
 from mlmc_plugins.paths.budget import Budget
 
@@ -101,7 +100,7 @@ def compiled_results(passes):
                 for k, each in enumerate(x):
                     program.write(OUT, task * VARIABLES + k, each)
                 program.assign({program.phase: 0})
-    code, out = Machine(program), np.full((TASKS, VARIABLES), np.nan)
+    code, out = Machine(program, is_quick=True), np.full((TASKS, VARIABLES), np.nan)
     run = Run(code, code.constants({}), {CLAIMED: np.zeros(1), OUT: out}, TASKS)
     list(run)
     return out.tolist(), run.total(counter)
@@ -140,11 +139,14 @@ def test_a_path_is_the_same_without_the_quick_substep_and_on_one_vector(model, m
 
     def values(paths):
         members = paths.noise.members
-        batches = (replace(sampler.batch("pair", 1, 500), member=m) for m in members)
-        return [*map(operator.attrgetter("values"), (paths.run(b, Budget()) for b in batches))]
+        own = (replace(sampler.batch("pair", 1, 500), member=m) for m in members)
+        return [*map(operator.attrgetter("values"), (paths.run(b, Budget()) for b in own))]
 
-    usual = values(sampler.coupled_paths)
-    monkeypatch.setattr(machine, "_LONGEST_WITH_A_QUICK_VERSION", 0)
-    monkeypatch.setattr(Machine, "best_lanes", 1)
-    monkeypatch.setattr(recipe, "_compiled", recipe._compiled.__wrapped__)
-    np.testing.assert_array_equal(values(Paths(sampler.job.recipe)), usual)
+    paths = Paths(sampler.job.recipe)
+    paths._machine = Machine(paths.path_program.program)  # It has no quick version yet.
+    with monkeypatch.context() as patch:
+        patch.setattr(Machine, "best_lanes", 1)
+        plain = values(paths)
+    monkeypatch.setattr(batches, "_STEPS_BEFORE_A_QUICK_VERSION", 1)
+    np.testing.assert_array_equal(values(paths), plain)
+    assert len(paths._constants) == 2
