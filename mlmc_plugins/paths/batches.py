@@ -35,6 +35,9 @@ from mlmc_plugins.simulation.runaway import RunawayCheck
 _STEPS_BEFORE_A_QUICK_VERSION = 5e6
 """A question that has taken this many path-steps has run for about as long as it takes to compile
 the program again. A quick substep then saves up to a quarter of what is left."""
+_CELLS_UNDER_WAY = 2**17
+"""The paths that run side by side have at most about this many grid cells together. More would
+delay the report of a fault late in a long path, and events are too seldom there to need packing."""
 _FEWEST_PATHS = 64
 """A batch with fewer paths would leave lanes idle for much of its time."""
 _FEWEST_PATHS_WITH_PYTHON = 2**14
@@ -130,7 +133,9 @@ class Paths:
     ) -> BatchResult:
         """Run the batch. ``tables`` are any that the recipe's observer reads or writes."""
         given = self.tables_for(batch) | dict(tables or {})
-        return self.results(self.execute(batch, budget, given, batch.size), given)
+        lanes = min(batch.size, 1 + _CELLS_UNDER_WAY // batch.grid.steps(batch.level))
+        lanes = batch.size if self.calls_python else lanes
+        return self.results(self.execute(batch, budget, given, lanes), given)
 
     def tables_for(self, batch: Batch) -> dict[Table, Array]:
         """Return the tables that a schedule needs in order to run each path of the batch."""

@@ -59,7 +59,7 @@ def test_a_question_that_is_asked_again_gets_the_same_result_with_no_pilot(monke
     texts = "P=? [ final(x, 1) > 0 ]", "P=? [ 100 * final(x, 1) > 1 ]", "E=? [ final(x, 1) ]"
     first = [essence(model, text) for text in texts]
     assert first == [essence(load("ou"), text) for text in texts]
-    monkeypatch.delattr("mlmc_plugins.api.session.Tuner")
+    monkeypatch.delattr("mlmc_plugins.sampling.tuning.run_pilot")
     assert first == [essence(model, text) for text in texts]
 
 
