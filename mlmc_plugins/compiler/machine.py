@@ -47,25 +47,29 @@ class Machine:
     """A compiled program. It holds no lane's state, so threads may share it."""
 
     def __init__(self, program: Program, is_quick: bool = False) -> None:
-        """Quick versions of passes double the time to compile, so at first there are none."""
+        """A quick machine has quick versions of its passes, and tapes only if it is very large.
+
+        It takes far longer to compile, so it is made only for a long run. Its results are the same.
+        """
         self._program, self._lock = program, threading.Lock()
-        self.quick = self if is_quick else None
-        """The same program with quick versions, once ``compile_quick`` has been called."""
         program = with_reads_and_writes(program)
         self._constant_tables = program.constant_tables
         (passes, used), summaries = pruned(program), Summaries()
         self.waits = any(waits_for_python(each.body, summaries) for each in passes)
         """Whether lanes ever wait for Python and then go on."""
-        if self.waits or len(passes) == 1:  # Such a program packs no lanes for its steps.
-            self.quick = self
-        elif is_quick:
+        packs_lanes = len(passes) > 1 and not self.waits
+        whole = [statement for each in passes for statement in each.body]
+        is_large = needs_tapes(whole, summaries, is_quick)
+        self.may_drop_tapes = is_large and not needs_tapes(whole, summaries, is_long_run=True)
+        self.quick = None if (packs_lanes or self.may_drop_tapes) and not is_quick else self
+        """The quick machine, once ``compile_quick`` has been called or if there is no other."""
+        if is_quick and packs_lanes:
             passes = _with_quick_versions(passes, program, summaries)
         variables = [LANE, *program.variables]
         always = {LANE, program.phase, *program.counters}
         liveness = Liveness(passes, set(variables), always, summaries)
         rows = {x: row for row, x in enumerate(x for x in variables if x in liveness.lasting)}
         interpreter = Interpreter(Constants(program.names))
-        is_large = needs_tapes([s for each in liveness.passes for s in each.body], summaries)
         self.layout = layout = Layout(
             rows, summaries, _external_results(used), interpreter, is_large
         )

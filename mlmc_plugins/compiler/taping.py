@@ -11,8 +11,11 @@ from mlmc_plugins.compiler.pruning import expressions_of, flattened
 from mlmc_plugins.compiler.tape import Straight, Surroundings, Tape, Target
 
 _LONGEST_WITHOUT_TAPES = 12_000
-"""A program of this many instructions compiles in a few seconds. It has no tapes, as those run
-about a seventh slower than code of their own does."""
+"""A program of this many instructions compiles in about a second. It has no tapes, as those run
+slower than code of their own does: by a seventh for plain arithmetic, and up to five times where
+that code would skip branches."""
+_LONGEST_RECOMPILED = 40_000
+"""A program of up to this many instructions loses its tapes when it is compiled for a long run."""
 _SHORTEST_TAPE = 300
 """In a longer program, a stretch without branches becomes a tape if it has so many instructions."""
 _INSTRUCTIONS_TO_STORE = 3
@@ -24,9 +27,10 @@ _LARGEST_SMALL_BLOCK = 250
 """A block of more instructions than this is always worth skipping."""
 
 
-def needs_tapes(statements: Sequence[Statement], summaries: Summaries) -> bool:
+def needs_tapes(statements: Sequence[Statement], summaries: Summaries, is_long_run: bool) -> bool:
     """Return whether a program with these statements would take too long to compile as it is."""
-    return _size(statements, summaries) > _LONGEST_WITHOUT_TAPES
+    longest = _LONGEST_RECOMPILED if is_long_run else _LONGEST_WITHOUT_TAPES
+    return _size(statements, summaries) > longest
 
 
 def with_fewer_branches(

@@ -35,6 +35,8 @@ from mlmc_plugins.simulation.runaway import RunawayCheck
 _STEPS_BEFORE_A_QUICK_VERSION = 5e6
 """A question that has taken this many path-steps has run for about as long as it takes to compile
 the program again. A quick substep then saves up to a quarter of what is left."""
+_STEPS_BEFORE_DROPPING_TAPES = 3e5
+"""The same for a program with tapes, whose steps may be five times as slow as they need be."""
 _CELLS_UNDER_WAY = 2**17
 """The paths that run side by side have at most about this many grid cells together. More would
 delay the report of a fault late in a long path, and events are too seldom there to need packing."""
@@ -206,7 +208,9 @@ class Paths:
 
     def _best_machine(self) -> Machine:
         """Return the machine with a quick substep, if it exists or the work so far justifies it."""
-        if self._substeps >= _STEPS_BEFORE_A_QUICK_VERSION:
+        is_slow = self._machine.may_drop_tapes
+        enough = _STEPS_BEFORE_DROPPING_TAPES if is_slow else _STEPS_BEFORE_A_QUICK_VERSION
+        if self._substeps >= enough:
             self._machine.compile_quick()
         machine, parameters = self._machine.quick or self._machine, self._parameters
         if machine not in self._constants:

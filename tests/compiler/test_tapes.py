@@ -14,7 +14,7 @@ from mlmc_plugins.compiler import machine, taping
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import LaneArray, Program, Table
-from mlmc_plugins.paths import recipe
+from mlmc_plugins.paths import batches, recipe
 
 
 def tape_everything(monkeypatch):
@@ -59,6 +59,8 @@ def test_tapes_change_no_sample(model, monkeypatch):
 
     usual = means()
     tape_everything(monkeypatch)
+    assert means() == usual
+    monkeypatch.setattr(batches, "_STEPS_BEFORE_DROPPING_TAPES", 1)
     assert means() == usual
     recipe._compiled.cache_clear()
 

@@ -20,7 +20,7 @@ Integrals: TypeAlias = Literal["I", "J"]
 """The keyword for iterated integrals: I for Itô's, J for Stratonovich's."""
 _Field: TypeAlias = Callable[[Array, float], Array]
 
-_UNIT_SPAN = np.array([0.0, 1.0])
+_UNIT_SPAN = 0.0, 1.0
 _MOST_ENTRIES = 1 << 20
 """The diffusion matrices of one call hold at most this many numbers, which take 8 MB."""
 
@@ -129,7 +129,7 @@ def _integrate_batch(
     def f(y: Array, s: float) -> Array:
         return (step.drift(*_state_and_time(step, y, s)) * step.dt).ravel()
 
-    solution = integrate(f, G, step.x.flatten(), _UNIT_SPAN.copy(), **noise)
+    solution = integrate(f, G, step.x.flatten(), np.array(_UNIT_SPAN), **noise)
     return _end(solution, step).reshape(step.x.shape)
 
 
