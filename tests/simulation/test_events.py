@@ -243,7 +243,11 @@ def test_until_and_windows(formula, truth):
             ),
             r"transition \d .* endlessly .* x = 1",
         ),
-        (single_mode({"x": 1}, dx="sqrt(x) * dW"), r"x becomes nan .* sqrt\(max"),
+        pytest.param(
+            single_mode({"x": 1}, dx="sqrt(x) * dW"),
+            r"x becomes nan .* sqrt\(max",
+            marks=pytest.mark.slow,
+        ),
         (single_mode({"x": 1}, dx="x^2 * dt"), r"x becomes inf"),
     ],
 )

@@ -61,6 +61,7 @@ def test_a_period_that_ends_at_the_horizon():
     assert_right(tabled(tariff), "E=? [ integral(f(t), 240) ]", 540, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_spike_that_noise_crosses():
     """It acts as a sink of strength 1 at 0, which spares a path with the chance 2 √e Φ(-1)."""
     sink = {"x": [-1, -0.01, 0, 0.01, 1], "y": [0, 0, 100, 0, 0], "outside": "hold"}

@@ -170,6 +170,7 @@ def test_two_queues_are_never_empty_at_once(text):
     assert check(model, text, eps=0.01, max_cost=2e7, **QUICK).interval[0] == 0
 
 
+@pytest.mark.slow
 def test_noise_that_rises_from_a_wall_does_not_die_there():
     """The truth is the mean of the stationary density, which is known in closed form."""
     model = walled("-dt + (0.1 + x) * dW")

@@ -178,6 +178,7 @@ def test_quick_timers_after_a_very_long_wait():
     assert_right(model, "P=? [ F<=1e9 mode == tripped ]", 1 - math.exp(-3), 0.005)
 
 
+@pytest.mark.slow
 def test_a_mode_that_is_seldom_chosen_is_found_or_else_named():
     model = build(
         initial={"mode": "up", "cost": 0},

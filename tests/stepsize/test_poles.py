@@ -50,6 +50,7 @@ def test_a_pole_that_is_too_weak_to_keep_paths_off():
     assert_right(model, "P=? [ F<=2 r <= 0 ]", special.gammaincc(0.4, 0.25), 0.01)
 
 
+@pytest.mark.slow
 def test_a_steep_repulsion_acts_as_a_wall():
     model = single_mode({"z": 1}, dz="6000 * (0.001 / z)^13 * dt + dW")
     assert_honest(model, "P=? [ final(z, 4) <= 1 ]", Phi(1) - 0.5)
