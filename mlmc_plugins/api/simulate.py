@@ -99,18 +99,23 @@ def simulate(
         raise UsageError(f"{wanted} paths of {steps} steps are too many to keep; ask for fewer")
     found: list[SamplePath] = []
     tried, warnings = 0, list(session.warnings)
-    if violating and question is not None:
-        if question.relation in ("<", "<="):
-            warnings.append(
-                "these are paths on which the formula is false. To see it come true, ask for "
-                "P=? [ !(formula) ], or for G in place of F"
-            )
-        if rare := _rare_violations(session, question, sampler, wanted, budget):
-            found, steps = rare
-    if not found:
-        found, tried = _search(
-            session, sampler, level, wanted, question if violating else None, budget
+    violated = question if violating else None
+    if violated is not None and violated.relation in ("<", "<="):
+        warnings.append(
+            "these are paths on which the formula is false. To see it come true, ask for "
+            "P=? [ !(formula) ], or for G in place of F"
         )
+    can_split = violating and session.settings.steps is None and may_split(session, sampler)
+    splits_first = can_split and _violations_seem_rare(sampler, budget)
+    if violated is not None and splits_first:
+        found, steps = _by_splitting(session, violated, sampler, wanted, budget) or ([], steps)
+    if not found:
+        found, tried = _search(session, sampler, level, wanted, violated, budget)
+    # The first batch may have had a violation by luck, and then plain paths give too few.
+    if violated is not None and can_split and not splits_first and len(found) < wanted:
+        split = _by_splitting(session, violated, sampler, wanted, budget)
+        if split is not None and len(split[0]) > len(found):
+            (found, steps), tried = split, 0
     if is_cut and any(len(path.t) >= _MOST_ROWS for path in found):
         warnings.append(
             f"some paths are cut off after {_MOST_ROWS:,} steps, before the property was decided"
@@ -215,20 +220,20 @@ def _level(session: Session, sampler: Sampler, level: int) -> int:
     return level
 
 
-def _rare_violations(
-    session: Session, question: Property, sampler: Sampler, wanted: int, budget: Budget
-) -> tuple[list[SamplePath], int] | None:
-    """Find violating paths by splitting, and return them with their number of steps.
-
-    Return None if splitting cannot be used, or if a first batch of plain paths has a violation.
-    """
-    if session.settings.steps is not None or not may_split(session, sampler):
-        return None
-    with contextlib.suppress(CutOff, PathFailure, TooBrief):
+def _violations_seem_rare(sampler: Sampler, budget: Budget) -> bool:
+    """Return whether a first batch of plain paths runs to its end with no violation."""
+    with contextlib.suppress(CutOff, PathFailure):
         size = int(_RARITY_TEST_COST / sampler.price(Request("single", 1, 1))) + 1
         first = sampler.batch("lone", 1, min(size, sampler.most_samples))
-        if (sampler.outcomes(first, budget)[1] == 0).any():
-            return None
+        return not (sampler.outcomes(first, budget)[1] == 0).any()
+    return False
+
+
+def _by_splitting(
+    session: Session, question: Property, sampler: Sampler, wanted: int, budget: Budget
+) -> tuple[list[SamplePath], int] | None:
+    """Return the violating paths that splitting finds, if any, with their number of steps."""
+    with contextlib.suppress(CutOff, PathFailure, TooBrief):
         learnt = learn_splitting(sampler.job, PilotProgress(is_complement=True), budget)
         if learnt is None:
             return None

@@ -1,6 +1,7 @@
 """Splitting and importance sampling give the exact answers of rare events."""
 
 import math
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -238,6 +239,14 @@ def test_samples_that_fall_far_short_of_the_pilots_do_not_converge(monkeypatch):
     result = check(WIENER, FAR, rel_eps=0.1, **QUICK)
     assert (result.status, result.interval[1]) == ("budget", 1)
     assert "pilot runs" in result.warnings[-1]
+
+
+def test_one_lucky_violation_does_not_rule_out_splitting(monkeypatch):
+    module = sys.modules[simulate.__module__]
+    monkeypatch.setattr(module, "_violations_seem_rare", lambda *arguments: False)
+    monkeypatch.setattr(module, "_SEARCH_COST", 1e5)
+    found = simulate(WIENER, "P=? [ final(x, 1) < 6 ]", violating=True, paths=3, seed=1)
+    assert [path.values["x"][-1] >= 6 for path in found] == [True] * 3
 
 
 def test_typical_paths_to_a_rare_failure():
