@@ -18,6 +18,7 @@ def test_each_model_gives_its_known_answer(row, factor):
     assert_right(model, row["property"], float(row["value"]), factor * float(row["eps"]))
 
 
+@pytest.mark.slow
 def test_oscillators_that_are_each_coupled_to_all():
     """The truth is from a plain simulation of the pairwise sum, whose own error is under 0.004."""
     random, steps = np.random.default_rng(1), 200

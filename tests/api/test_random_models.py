@@ -6,7 +6,7 @@ from generated import linear, studies, trial
 from quick import some_quick
 
 ONE_EACH = len(trial.FAMILIES)
-QUICK = [seed for seed in range(ONE_EACH) if trial.family_of(seed) is not studies.resonance]
+QUICK = [seed for seed in range(0, ONE_EACH, 2) if trial.family_of(seed) is not studies.resonance]
 SEEDS = some_quick(range(8 * ONE_EACH), QUICK)
 
 

@@ -46,6 +46,7 @@ def test_the_table_and_its_csv():
     assert float(rows[0]["low"]) < 0.7212604 < float(rows[0]["high"])
 
 
+@pytest.mark.slow
 def test_a_bound_that_is_met_nowhere_fails():
     done = mlmc(f"{SOLVE} --for limit=20:20.2 {QUICK}")
     assert done.status == 1

@@ -35,8 +35,8 @@ def fixed(model, text, steps, samples, **options):
 
 def combinations():
     for stepper, coupling, model in itertools.product(STEPPERS, COUPLINGS, KNOWN):
-        costly = [model == "relay", stepper.startswith("sdeint"), coupling != "brownian"]
-        slow = sum(costly) > 1 and (stepper, model) != ("sdeint.itoEuler", "thermostat")
+        is_plain = model != "relay" and coupling == "brownian"
+        slow = not is_plain and stepper not in ("euler", "sdeint.itoEuler")
         yield pytest.param(stepper, coupling, model, marks=[pytest.mark.slow] if slow else [])
 
 

@@ -239,6 +239,7 @@ def test_an_interlock_in_a_fast_rate_keeps_the_units_together(at_any_cost):
     assert not sampler_of(model, TWO_AT_ONCE).job.tuning.exchanges
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gain", ["t > 0.5 & t < 0.51", "stage[i] == 1"])
 def test_a_coupling_that_acts_only_briefly_gets_exchanges_of_its_own(gain, at_any_cost):
     """The mean of the units grows by the factor e within the pulse, and is constant otherwise."""

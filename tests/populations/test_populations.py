@@ -45,6 +45,7 @@ def test_apart_and_together_agree(text):
     assert apart.estimate == pytest.approx(together.estimate, abs=4 * error)
 
 
+@pytest.mark.slow
 def test_a_property_of_the_units_joint_motion_keeps_them_together():
     assert (
         sampler_of(load("population", {"N": 4}), "P=? [ G<=1 theta_1 + theta_2 < 41 ]").job.plan
@@ -52,6 +53,7 @@ def test_a_property_of_the_units_joint_motion_keeps_them_together():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [5, 100])
 def test_identical_units_are_on_as_long_as_each(units):
     parameters, eps = {"N": units, "spread": 0}, 0.002 * units

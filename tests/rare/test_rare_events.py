@@ -88,6 +88,7 @@ def test_a_verdict_on_a_small_bound(text, limit, verdict):
     assert check("thermostat", text, parameters={"limit": limit}, **QUICK).verdict == verdict
 
 
+@pytest.mark.slow
 def test_a_value_near_1_is_found_from_its_complement():
     result = check(WIENER, "P=? [ G<=1 x < 7 ]", eps=3e-13, **QUICK)
     assert 1 - result.estimate == pytest.approx(reaches(7, 1), abs=4 * 3e-13)
@@ -118,6 +119,7 @@ def test_an_impossible_event_is_only_bounded():
     assert any("found no path" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_rare_transition_with_a_huge_cost():
     model = single_mode({"cost": "uniform(0, 1)"}, {"rate": 1e-9, "reset": {"cost": 1e9}})
     result = check(model, "E=? [ final(cost, 1) ]", eps=0.02, **QUICK)
@@ -162,6 +164,7 @@ def test_a_brief_overshoot_after_a_switch():
     assert_near(result, math.exp(-2 * 2 * 0.05 / 0.1**2))
 
 
+@pytest.mark.slow
 def test_workers_and_checkpoints_change_nothing(tmp_path):
     options = {"rel_eps": 0.05, "seed": 1}
     whole, file = check(WIENER, FAR, workers=1, **options), tmp_path / "run.json"

@@ -82,6 +82,7 @@ def test_a_derivative_allows_for_the_tail_too():
     assert (result.status, result.interval[1]) == ("budget", math.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "text", "truth"),
     [

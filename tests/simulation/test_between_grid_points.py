@@ -41,6 +41,7 @@ def test_a_guard_that_is_met_as_its_gap_jumps_leaves_the_state_where_it_is():
     assert_right(model, "E=? [ final(at + x, 1) ]", reaches(1, 1), 0.005)
 
 
+@pytest.mark.slow
 def test_a_bearing_that_wraps_behind_the_observer():
     """Its limits are the two halves of the line x = 0."""
     plane = single_mode({"x": -1, "y": 0}, dx="dW1", dy="dW2")

@@ -116,6 +116,7 @@ def test_a_sum_over_units_meets_a_threshold_that_is_no_decimal():
     assert_right(failing_units(), text, 1 - (1 - p) ** 4 - 4 * p * (1 - p) ** 3)
 
 
+@pytest.mark.slow
 def test_a_far_horizon_does_not_merge_the_units_events():
     text = "E=? [ exit_time(u0 + u1 + u2 + u3 >= 2, 1e11) ]"
     assert_right(failing_units(), text, 1 / 4 + 1 / 3 + 1 / 2)

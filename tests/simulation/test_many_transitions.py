@@ -121,6 +121,7 @@ def mixed_network():
     return build(initial=initial, modes={"m0": {}, "m1": {}}, transitions=transitions)
 
 
+@pytest.mark.slow
 def test_tables_give_the_very_paths_that_written_out_transitions_do(monkeypatch):
     total = " + ".join(f"{j + 1} * S{j}" for j in range(45))
     text = f"P=? [ final({total} + L1 + (mode == m1), 2) > 2000 ]"

@@ -37,6 +37,7 @@ def test_the_compiled_lookup(holds, period):
         assert found[:-1] == pytest.approx(np.interp(asked, x, y, period=period), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", ["line", "hold"])
 def test_a_spike_of_one_row_in_a_year(between):
     spike = {"x": HOURS, "y": 1.0 * (HOURS == 5003), "between": between}

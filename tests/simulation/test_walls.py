@@ -201,6 +201,7 @@ def test_a_brief_excursion_into_a_table():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "truth"),
     [("E=? [ integral(x <= 0, 3) ]", 2), ("P=? [ F<=3 starved == 1 ]", 1 - math.exp(-1))],

@@ -82,13 +82,14 @@ def test_a_property_that_is_settled_at_time_0(text):
     assert {level.value_mean for level in diagnose(model, text, seed=1).levels} == {0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layer",
     [
         "abs(x) < 0.01",
-        pytest.param("mod(x + 0.01, 10) < 0.02", marks=pytest.mark.slow),
-        pytest.param("mod(x - 0.01, 10) > 9.98", marks=pytest.mark.slow),
-        pytest.param("round(50 * x) == 0", marks=pytest.mark.slow),
+        "mod(x + 0.01, 10) < 0.02",
+        "mod(x - 0.01, 10) > 9.98",
+        "round(50 * x) == 0",
     ],
 )
 def test_a_thin_layer_that_noise_would_step_over(layer):
@@ -107,7 +108,12 @@ def test_a_stack_of_layers_holds_most_of_the_paths():
 
 @pytest.mark.parametrize(
     "bump",
-    ["exp(-u^2) / sqrt(pi)", "(1 - tanh(u)^2) / 2", "1 / (1 + u^2) / pi", "(-1 < u & u < 1) / 2"],
+    [
+        pytest.param("exp(-u^2) / sqrt(pi)", marks=pytest.mark.slow),
+        pytest.param("(1 - tanh(u)^2) / 2", marks=pytest.mark.slow),
+        pytest.param("(-1 < u & u < 1) / 2", marks=pytest.mark.slow),
+        "1 / (1 + u^2) / pi",
+    ],
 )
 def test_a_narrow_sink(bump):
     """It acts through the local time at 0, which has the law of (|W(1)| - 0.1)⁺."""
@@ -139,6 +145,7 @@ def test_a_coarse_level_that_blows_up_and_stays_finite():
     assert_right(model, "E=? [ final(b, 100) ]", 409.165, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "value", "truth"),
     [(0, "x + 1e4 * (x > 4)", 1e4 * Phi(-4)), ("1e4 * bernoulli(3e-5)", "x", 0.3)],

@@ -31,6 +31,7 @@ def test_one_that_steps_can_resolve(rise):
     assert_right(by_a_wall(rise, 0.003), "P=? [ final(dose, 0.25) > 0.5 ]", TRUTH, 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rise", [RISES[0], *(pytest.param(r, marks=SLOW) for r in RISES[1:])])
 @pytest.mark.parametrize("dose", ["final(dose, 0.25)", "integral({}, 0.25)"])
 def test_one_that_is_too_thin_gets_no_confident_answer(rise, dose):

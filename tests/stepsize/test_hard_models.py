@@ -22,6 +22,7 @@ def test_a_weibull_hazard_needs_few_steps_between_renewals(shape, truth):
     assert result.levels[0].steps < 50
 
 
+@pytest.mark.slow
 def test_a_trap_that_is_too_narrow_for_the_budget_is_named():
     """The truth is from the backward equation."""
     text = "P=? [ F<=2 x >= 1.5 ]"
@@ -36,6 +37,7 @@ def with_a_sink(start, dx, rate, **resets):
     return single_mode({"x": start, "n": 0, "place": 9}, sink, dx=dx)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "text", "truth", "eps"),
     [

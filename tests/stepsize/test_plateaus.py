@@ -24,6 +24,7 @@ def in_the_plane(*transitions):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "signal",
     [

@@ -32,6 +32,7 @@ def test_a_rate_that_is_the_square_of_a_diffusing_error():
     assert_right(model, "P=? [ final(life, 1e5) > 5 ]", math.cosh(5) ** -0.5, 0.01)
 
 
+@pytest.mark.slow
 def test_many_such_episodes():
     """Each outlasts t with the chance sech t, so has the mean π / 2 and the mean square 4 G."""
     failure = {"rate": "(x^2 + y^2) / 2", "reset": {"x": 0, "y": 0, "n": "n + 1"}}
@@ -80,6 +81,7 @@ def test_what_accrues_during_a_brief_stay_in_a_mode():
     assert_right(model, "E=? [ final(loss, 1) ]", 1 / 6, 0.003)
 
 
+@pytest.mark.slow
 def test_a_brief_climb_to_a_single_threshold():
     """With the drift μ and unit noise, a passage over the distance a takes the time a / μ.
 

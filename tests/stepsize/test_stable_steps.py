@@ -45,6 +45,7 @@ def test_a_lag_that_nothing_reads_is_passed_over():
     assert_right(model, text, Phi(-((19 / 3) ** -0.5)), 0.01, max_cost=1e7, **STABLE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stages", "gain"), [(3, 9), (5, 3.5)])
 def test_a_long_loop_that_is_unstable_on_a_few_paths(stages, gain):
     """Equal lags in a loop swing ever wider once the gain is above sec(π / stages)^stages."""

@@ -90,6 +90,7 @@ def test_a_kink_exactly_at_the_value_gives_the_mean_of_its_slopes():
     assert_converged(found, 0.003 * math.exp(-0.616))
 
 
+@pytest.mark.slow
 def test_a_set_point_that_must_lie_within_a_band():
     text = "P>=0.9 [ G<=1 (T > 291 & T < 297) ]"
     found = solve(HARD / "set_point.toml", text, parameter="set", between=(273, 373), **QUICK)
@@ -98,6 +99,7 @@ def test_a_set_point_that_must_lie_within_a_band():
     assert "changes 2 times" in found.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("between", [(1, 40), (0, 400), (1, 1000)])
 def test_a_threshold_on_a_count_is_a_whole_number(between):
     text = "P>=0.93 [ G<=1 n <= spares ]"

@@ -73,6 +73,7 @@ def test_a_grid_comes_in_the_order_given():
     )
 
 
+@pytest.mark.slow
 def test_a_range_of_sizes_has_whole_points():
     found = sweep("fleet", "E=? [ final(power, 1) ]", vary={"N": "2:4"}, eps=1, **QUICK)
     assert [(r.point["N"], r.status) for r in found] == [(n, "converged") for n in (2, 3, 4)]
@@ -222,6 +223,7 @@ def test_a_period_that_the_noise_has_nearly_washed_out(frequency):
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.08))
 
 
+@pytest.mark.slow
 def test_the_interval_between_proof_tests():
     """The time spent failed has a kink wherever the horizon is a whole number of intervals."""
     valve = build(
@@ -242,6 +244,7 @@ def test_the_interval_between_proof_tests():
     assert found.estimate == pytest.approx(mean_of_the_sides, abs=0.12)
 
 
+@pytest.mark.slow
 def test_a_horizon_that_ends_within_a_night_shift():
     plant = build(
         parameters={"horizon": 724},
@@ -372,6 +375,7 @@ def test_a_verdict_that_never_changes(bound, holds):
     assert (found.estimate, found.holds, found.status) == (None, holds, "decided")
 
 
+@pytest.mark.slow
 def test_a_bound_near_1_that_is_met_everywhere():
     text = "P>=0.99 [ G<=1 theta <= limit ]"
     found = solve("thermostat", text, parameter="limit", between=(20.6, 21), **QUICK)

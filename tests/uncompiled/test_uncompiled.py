@@ -134,6 +134,7 @@ def once(now):
     return now.strftime("%b %d %H:%M")[:-1] == "Mar 05 14:1"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("is_on", "pulses"), [(once, 1), pytest.param(monthly, 12, marks=slow)], ids=["once", "monthly"]
 )
@@ -230,6 +231,7 @@ def test_features_survive_a_checkpoint():
     assert kept.features[1].variable == "x"
 
 
+@pytest.mark.slow
 def test_a_dose():
     model = with_drift(lambda s: pulse(s.t, 7.3, 1e-4) - 0.05 * s.x)
     assert_right(model, FINAL, math.exp(-0.05 * 2.7), 1e-3)
