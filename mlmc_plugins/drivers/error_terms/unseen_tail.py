@@ -33,6 +33,11 @@ _WITHOUT_SPLITTING = (
 _FOLLOWED_SHARE = 0.4
 """Trees must show this share of what the search measured in a tail. Both figures are rough."""
 
+_SHARE_OF_ONE_TREE = 0.2
+"""If a single tree gives more than this share of a tail, heavier ones are probably still to come.
+The search is then no check on the trees, because its own figure is too low for the same reason.
+Among 25 exponential parts, which would measure a tail, the largest is about 0.15 of their sum."""
+
 _SAMPLES_OF_A_TAIL = 25
 """Plain samples measure a tail once about so many of them lie in it."""
 
@@ -75,8 +80,10 @@ def tails_that_matter(evidence: Evidence) -> Iterator[tuple[float, float]]:
 def _shortfalls_of_trees(evidence: Evidence) -> Iterator[ErrorTerm]:
     """Yield a term for each tail that trees reach only in its far and light parts."""
     best_sum = evidence.best_sum
+    trees = most_sampled(evidence.singles).term
+    of_one_tree = trees.largest_deviation(evidence.point) / trees.count
     for measured, shown in tails_that_matter(evidence):
-        if shown < _FOLLOWED_SHARE * measured:
+        if shown < _FOLLOWED_SHARE * measured or of_one_tree > _SHARE_OF_ONE_TREE * shown:
             yield ErrorTerm(
                 math.inf,
                 f"rare values add about {measured:.1g} or more to the mean, and the trees have "
