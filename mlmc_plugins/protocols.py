@@ -149,13 +149,15 @@ class Functional(Protocol):
     """
     linear: bool = False
     """Whether the value on a sum of expressions is the sum of the values on each."""
-    value_is: Literal["last", "high", "low", "exit"] | None = None
+    value_is: Literal["last", "high", "low", "exit", "hit"] | None = None
     """Which standard quantity the functional's value equals, if any.
 
     ``"last"``, ``"high"`` and ``"low"`` are the expression's value at the horizon, and its greatest
     and least value up to the horizon. A picture of paths can then show the property's threshold.
     ``"exit"`` is the time when the condition first fails, or else the horizon. The host then
-    refuses to compare the value with a time at or after the horizon.
+    refuses to compare the value with a time at or after the horizon. ``"hit"`` is the time at
+    which the path ends, for a functional that needs ``"hit"`` and takes no expression. With either
+    of these two, ``cdf`` ends a path soon after its last point.
     """
     cacheable: bool = False
     """Whether a compiled program may be reused, as in ``Stepper.cacheable``."""

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Unpack
 
+from hybrid_models.expressions.expr import Expr, walk
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_quantity
 from mlmc_plugins.api.estimation import answer
@@ -26,6 +27,10 @@ DEFAULT_POINTS = 41
 
 MOST_POINTS = 1000
 """Every point is evaluated on every path, so the time and the memory grow with their number."""
+
+_PAST_THE_LAST_POINT = 1 / 16
+"""A path waits for its event for this share of the last point longer. If it stopped at that point,
+every path without the event would seem to have only just missed it."""
 
 
 def cdf(
@@ -60,7 +65,9 @@ def cdf(
         chosen = chosen_points(session, asked, _checked_count(count), texts, budget)
         at = chosen.at
     thresholds = _sorted_points(at)
-    quantity = compose(session.model, [value <= s for s in thresholds], session.functional, given)
+    formulas = [value <= s for s in thresholds]
+    censored_at = _censoring(session, asked, thresholds[-1])
+    quantity = compose(session.model, formulas, session.functional, given, censored_at=censored_at)
     kept = None if chosen is None else chosen._asdict()
     question = Question(
         [Point(text, probability=True) for text in texts(thresholds)],
@@ -71,6 +78,22 @@ def cdf(
     (results,) = answer(session, [question])
     stepwise = chosen is not None and chosen.stepwise
     return Distribution(functional, tuple(thresholds), tuple(_monotone(results)), stepwise)
+
+
+def _censoring(session: Session, asked: Property, last_point: float) -> dict[Expr, float]:
+    """If the functional is the time of an event, return it with the time to stop waiting for that.
+
+    The condition of a conditional question may need the time itself.
+    """
+    value = asked.body
+    if (
+        value.op != "call"
+        or last_point <= 0
+        or (asked.given is not None and value in walk([asked.given]))
+    ):
+        return {}
+    is_a_time = session.functional(value.value).declared("value_is") in ("hit", "exit")
+    return {value: last_point * (1 + _PAST_THE_LAST_POINT)} if is_a_time else {}
 
 
 def _property_texts(functional: str, asked: Property, thresholds: Sequence[float]) -> list[str]:

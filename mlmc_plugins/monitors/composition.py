@@ -6,7 +6,7 @@ is ``!(true U !a)``.
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from hybrid_models.expressions.expr import (
     ONE,
@@ -46,11 +46,15 @@ def compose(
     find: Finder,
     given: Expr | None = None,
     overrun: float | None = None,
+    censored_at: Mapping[Expr, float] | None = None,
 ) -> Quantity:
     """Return the quantity that has one payoff for each formula.
 
     ``given`` is the condition of a conditional question. ``overrun`` applies only if there is one
     formula and that is a single G, F or U, which can be smoothed in time.
+
+    ``censored_at`` is for calls whose value is a time of hitting or of exit. It gives for each a
+    time from which the formulas treat all values alike, so that no path need wait any longer.
     """
     if given is not None:
         formulas = [
@@ -66,7 +70,7 @@ def compose(
         else:
             call = bind_call(n, find(n.value))
             check_exit_thresholds(model, call, formulas)
-            parts.add_call(call)
+            parts.add_call(call, (censored_at or {}).get(n, math.inf))
     payoffs = substitute(formulas, parts.truths)
     finished = fold("and", is_settled(formulas, parts.knowledge), ONE)
     if all(monitor.end < math.inf for monitor in parts.monitors):
@@ -159,13 +163,18 @@ class _Parts:
             failed &= is_closed & (hit(i) >= NEVER)
         self.truths[n], self.knowledge[n] = met, Knowledge(met, failed, met | failed)
 
-    def add_call(self, call: Call) -> None:
+    def add_call(self, call: Call, censored_at: float) -> None:
         """Add a call, with the monitor or the sojourn that its functional needs."""
-        needs, is_known = call.functional.declared("needs"), call.horizon <= CLOSED
+        needs = call.functional.declared("needs")
+        if "exit" in needs:
+            call = dataclasses.replace(call, horizon=min(call.horizon, censored_at))
+        is_known = call.horizon <= CLOSED
         if "hit" in needs:
             condition = call.node.args[1 if call.functional.declared("takes_expression") else 0]
-            monitor = self._add_monitor(Monitor(condition, 0.0, math.inf))
+            monitor = self._add_monitor(Monitor(condition, 0.0, censored_at))
             call, is_known = dataclasses.replace(call, monitor=monitor), hit(monitor) < NEVER
+            if censored_at < math.inf:
+                is_known |= censored_at <= CLOSED
         elif "exit" in needs:
             monitor = self._add_monitor(Monitor(~call.expression, 0.0, call.horizon))
             call = dataclasses.replace(call, monitor=monitor, expression=hit(monitor) >= NEVER)

@@ -105,7 +105,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "traceable": _FLAG,
             "linear": _FLAG,
             "exact_degree": _or_none(_FROM_ZERO),
-            "value_is": _or_none(_one_of("last", "high", "low", "exit")),
+            "value_is": _or_none(_one_of("last", "high", "low", "exit", "hit")),
             "cacheable": _FLAG,
         },
     ),
@@ -167,11 +167,17 @@ def _is_never_updated(functional: object) -> bool:
 
 
 def _flaw_of_value_is(functional: object) -> str | None:
-    """The host reads a functional that declares ``value_is`` as ``name(expression, horizon)``."""
+    """The host reads a functional that declares ``value_is`` as ``name(expression, horizon)``.
+
+    A time of hitting is read as ``name(condition)``.
+    """
     value_is, needs = (declared("functional", functional, word) for word in ("value_is", "needs"))
     if value_is is None:
         return None
-    if "hit" in needs or not declared("functional", functional, "takes_expression"):
+    takes_expression = declared("functional", functional, "takes_expression")
+    if value_is == "hit" and takes_expression:
+        return "declares value_is = 'hit', so it must declare takes_expression = False"
+    if value_is != "hit" and ("hit" in needs or not takes_expression):
         return f"declares value_is = {value_is!r}, so it must take an expression and a horizon"
     if value_is != "last" and value_is not in needs:
         return f"declares value_is = {value_is!r}, so its needs must include {value_is!r}"

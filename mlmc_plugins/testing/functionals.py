@@ -79,7 +79,9 @@ def _standard_value(paths: PiecewiseLinearPaths, value_is: str) -> Array:
     values = paths.values
     if value_is == "exit":
         return np.asarray(np.where(values > 0, paths.times[-1], paths.times).min(axis=0))
-    return np.asarray({"last": values[-1], "high": values.max(0), "low": values.min(0)}[value_is])
+    if value_is in ("last", "hit"):  # A functional that takes no expression is shown the time.
+        return np.asarray(values[-1])
+    return np.asarray(values.max(0) if value_is == "high" else values.min(0))
 
 
 def _check_algebra(subject: Subject, paths: PiecewiseLinearPaths, values: Array) -> None:

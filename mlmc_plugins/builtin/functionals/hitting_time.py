@@ -13,6 +13,7 @@ class HittingTime(AtHit):
     """The first time that a condition holds, with no horizon."""
 
     takes_expression = False
+    value_is = "hit"
 
     def open_bounds(self, state: Array, last: Instant) -> Array:
         """A path that was given up would have met the condition at some later time, or never."""
