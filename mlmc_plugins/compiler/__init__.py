@@ -12,7 +12,7 @@ NumPy arrays. Start at ``program``.
 3. ``statements`` writes each pass as LLVM text, and ``lowering`` its expressions, with the help of
    ``ir``. Whatever depends only on parameters goes into the table of ``constants``.
 4. ``scheduler`` and ``packing`` add the code that runs the passes.
-5. ``native`` turns it all into machine code, which ``store`` caches.
+5. ``native`` turns each pass into machine code, which ``store`` caches, and links them.
 
 A large program would take LLVM too long. So ``taping`` picks its long stretches without branches,
 and each is recorded as a list of operations, or ``tape``. That is encoded by ``instructions``, and

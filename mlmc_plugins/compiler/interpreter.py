@@ -23,15 +23,16 @@ from mlmc_plugins.compiler.tape import OWN_ROWS, Frame, Kind, Place, Tape, Targe
 
 _MEMORIES = "ptr %variables, ptr {}, ptr %constants, ptr %tables"
 _CALL = f"call void @interpret(ptr {{}}, {REAL} {{}}, {_MEMORIES})"
+_DECLARATION = f"declare void @interpret(ptr, {REAL}, ptr, ptr, ptr, ptr)"
 
 
 class Interpreter:
-    """Collects the tapes of one module, and then writes the function that runs them."""
+    """Collects the tapes of one program, and then writes the function that runs them."""
 
     def __init__(self, constants: Constants) -> None:
         self.constants = constants
         self.arrays: list[Table | LaneArray] = []
-        """The arrays that the module uses, in the order of ``%tables``."""
+        """The arrays that the program uses, in the order of ``%tables``."""
         self.instruction_set = InstructionSet(constants.place_of)
         self._subroutines: dict[Subroutine, tuple[Expr, int]] = {}
 
@@ -51,10 +52,10 @@ class Interpreter:
             self._subroutines[subroutine] = self.code_of(tape, rows, []), rows.rows
         return self._subroutines[subroutine]
 
-    def definitions(self) -> dict[str, str]:
-        """Return the text of ``@interpret`` and of what it calls, or nothing if it is not used."""
+    def modules(self) -> list[str]:
+        """Return the text of the module that defines ``@interpret``, unless there is no tape."""
         if not (instructions := self.instruction_set.instructions):
-            return {}
+            return []
         f, shapes = Function(sectioned=False), [*self.instruction_set.shapes]
         steps = []
         for (shape, memory, is_masked), number in instructions.items():
@@ -68,7 +69,7 @@ class Interpreter:
             instructions="\n".join(f.lines),
             steps=", ".join(steps),
         )
-        return f.declarations | {"interpret": text}
+        return ["\n".join([text, *f.declarations.values()])]
 
 
 @dataclass
@@ -109,6 +110,7 @@ class Caller:
             f"getelementptr double, ptr %constants, i64 {self.constants.place_of(code)}"
         )
         on = f.use(mask.as_number())
+        f.declarations["interpret"] = _DECLARATION
         f.do(_CALL.format(_located(f, place), on, OWN_ROWS))
 
 
@@ -189,7 +191,7 @@ def _located(f: Function, constant: str) -> str:
 
 
 _LOOP = f"""
-define internal void @interpret(ptr %tape, {REAL} %on, {_MEMORIES.format(OWN_ROWS)})
+define void @interpret(ptr %tape, {REAL} %on, {_MEMORIES.format(OWN_ROWS)})
     {ATTRIBUTES} {{{{
 entry:
 %spare = alloca double

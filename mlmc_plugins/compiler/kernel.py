@@ -89,7 +89,11 @@ def _compile(outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...]) ->
     f, constants = Function(), Constants({x for symbols in blocks for x in symbols})
     size = len(outputs) + sum(map(instructions_for, walk(outputs)))
     is_long = size > _LONGEST_WITHOUT_A_TAPE
-    (_write_as_tape if is_long else _write_out)(f, constants, outputs, blocks)
+    interpreter = Interpreter(constants)
+    if is_long:
+        _write_as_tape(f, interpreter, outputs, blocks)
+    else:
+        _write_out(f, constants, outputs, blocks)
     arrays = ["rows", "constants", "out", *(f"block{i}" for i in range(len(blocks)))]
     text = _LOOP.format(
         arrays=", ".join(f"ptr %{array}.object" for array in arrays),
@@ -98,7 +102,7 @@ def _compile(outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...]) ->
         declarations="\n".join(f.declarations.values()),
     )
     return _Code(
-        native(text, 4 + len(blocks)),
+        native(text, *interpreter.modules(), arity=4 + len(blocks)),
         f.rows,
         WIDTH if is_long else 1,
         [*constants.places],
@@ -107,7 +111,7 @@ def _compile(outputs: tuple[Expr, ...], blocks: tuple[tuple[Expr, ...], ...]) ->
 
 
 def _write_as_tape(
-    f: Function, constants: Constants, outputs: Sequence[Expr], blocks: Sequence[Sequence[Expr]]
+    f: Function, interpreter: Interpreter, outputs: Sequence[Expr], blocks: Sequence[Sequence[Expr]]
 ) -> None:
     """Copy a whole vector of each input to a row, run a tape, and copy its results out."""
     places: dict[Expr, Place] = {}
@@ -115,11 +119,10 @@ def _write_as_tape(
         rows = f.address(f.rows), str(WIDTH)
         copy_rows(f, len(symbols), (_address(f, f"%block{i}", 0), "%n"), rows)
         places |= {x: Place(f.new_row(), OWN_ROWS) for x in symbols}
-    first, interpreter = f.rows, Interpreter(constants)
-    caller = Caller(interpreter, f, places.__getitem__, constants)
+    first = f.rows
+    caller = Caller(interpreter, f, places.__getitem__, interpreter.constants)
     caller.run(caller.tape_of(outputs), f, f.literal(BIT, True))
     copy_rows(f, len(outputs), (f.address(first), str(WIDTH)), (_address(f, "%out", 0), "%n"))
-    f.declarations |= interpreter.definitions()
 
 
 def _address(f: Function, array: str, row: int) -> str:

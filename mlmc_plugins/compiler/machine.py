@@ -49,7 +49,7 @@ class Machine:
     def __init__(self, program: Program, is_quick: bool = False) -> None:
         """A quick machine has quick versions of its passes, and tapes only if it is very large.
 
-        It takes far longer to compile, so it is made only for a long run. Its results are the same.
+        It takes longer to compile, so it is made only for a long run. Its results are the same.
         """
         self._program, self._lock = program, threading.Lock()
         program = with_reads_and_writes(program)
@@ -73,18 +73,10 @@ class Machine:
         self.layout = layout = Layout(
             rows, summaries, _external_results(used), interpreter, is_large
         )
-        codes = []
-        for each in liveness.passes:
-            first_site = len(layout.sites)
-            body = with_fewer_branches(each.body, program, summaries) if is_large else each.body
-            function = Translation(body, layout).function
-            sites = enumerate(layout.sites[first_site:], first_site + 1)
-            resumes = {number: site.resume for number, site in sites if site.resume}
-            codes.append(scheduler.PassCode(each.phase, function, resumes))
+        codes = _translated(liveness.passes, program, layout)
         self.waiting_sites = [i for i, site in enumerate(layout.sites, 1) if site.resume]
         """The numbers of the sites from which lanes go on."""
         self.homes = {x: home for x, home in program.homes.items() if home[0] in interpreter.arrays}
-        codes[0].function.declarations |= interpreter.definitions()
         # Only a counter's sum is read, so a packed vector may keep a count of its own.
         self._copied = [
             variables.difference(program.counters)
@@ -99,8 +91,8 @@ class Machine:
         self.instructions = sum(summaries.instructions(each.body) for each in liveness.passes) + 1
         self.has_one_pass = len(codes) == 1
         own_rows = self.kept_rows if self.waits else 0
-        module = scheduler.module_of(codes, self.height, rows[program.phase], own_rows)
-        self.main = native(module, arity=9)
+        modules = scheduler.modules_of(codes, self.height, rows[program.phase], own_rows)
+        self.main = native(*modules, *interpreter.modules(), arity=9)
 
     def compile_quick(self) -> None:
         with self._lock:
@@ -143,6 +135,26 @@ class Machine:
         if self.has_one_pass:  # A second vector would only spoil the prediction of branches.
             return WIDTH
         return min(max(_VALUES_IN_A_GROUP // values, 1), scheduler.MOST_IN_A_GROUP * WIDTH)
+
+
+def _translated(
+    passes: Sequence[Pass], program: Program, layout: Layout
+) -> list[scheduler.PassCode]:
+    """Translate each pass.
+
+    Constants, arrays and sites are numbered as they are met. So the quick versions come last, and
+    the other passes then have the same text as in the first machine, and are not compiled again.
+    """
+    codes: dict[int, scheduler.PassCode] = {}
+    for number, each in enumerate(sorted(passes, key=lambda each: each.is_quick)):
+        body, first_site = each.body, len(layout.sites)
+        if layout.has_tapes:
+            body = with_fewer_branches(body, program, layout.summaries)
+        function = Translation(body, layout).function
+        sites = enumerate(layout.sites[first_site:], first_site + 1)
+        resumes = {k: site.resume for k, site in sites if site.resume}
+        codes[each.phase] = scheduler.PassCode(f"pass.{number}", each.phase, function, resumes)
+    return [codes[each.phase] for each in passes]
 
 
 def _with_quick_versions(

@@ -128,6 +128,8 @@ class Pass:
     """Conditions that usually hold at its start. They affect only speed; see ``speculation``."""
     often_zero: list[Expr] = field(default_factory=list)
     """Variables that are all 0 throughout many runs. The quick version has a case for that."""
+    is_quick: bool = False
+    """Whether it is the quick version of another pass."""
 
 
 class Program:

@@ -46,7 +46,15 @@ def pruned(program: Program) -> tuple[list[Pass], set[Expr]]:
         if (n := wanted.pop()) not in used:
             used.add(n)
             wanted += [*operands_of(n), *sources.get(n, ())]
-    return [replace(each, body=[*_kept(each.body, used)]) for each in program.passes], used
+    passes = [
+        replace(
+            each,
+            body=[*_kept(each.body, used)],
+            often_zero=[x for x in each.often_zero if x in used],
+        )
+        for each in program.passes
+    ]
+    return passes, used
 
 
 def _kept(statements: Sequence[Statement], used: Set[Expr]) -> Iterator[Statement]:

@@ -30,7 +30,7 @@ def with_quick_version(whole: Pass, spare_phase: int, program: Program) -> list[
             Block(~are_zero, quick),
         ]
     again = [Assign({program.phase: const(whole.phase)}), *whole.body]
-    return [Pass(whole.phase, quick), Pass(spare_phase, again)]
+    return [Pass(whole.phase, quick, is_quick=True), Pass(spare_phase, again)]
 
 
 def _quick(whole: Pass, spare_phase: int, program: Program) -> list[Statement]:

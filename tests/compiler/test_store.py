@@ -8,17 +8,33 @@ import sys
 import pytest
 
 from mlmc_plugins import check
-from mlmc_plugins.compiler import store
-from mlmc_plugins.compiler.native import native
+from mlmc_plugins.compiler import machine, native, store
+from mlmc_plugins.paths import batches, recipe
 
 
 def test_a_new_value_of_a_parameter_compiles_nothing():
     options = {"method": "fixed", "steps": 4, "samples": [2000, 2000], "seed": 1}
     first = check("thermostat", **options)
-    compiled = native.cache_info().misses
+    compiled = native.native.cache_info().misses
     second = check("thermostat", parameters={"limit": 20.4, "sigma_on": 0.3, "C": 9}, **options)
-    assert native.cache_info().misses == compiled
+    assert native.native.cache_info().misses == compiled
     assert second.estimate != first.estimate
+
+
+def test_a_long_run_compiles_only_the_quick_substep_anew(monkeypatch):
+    passes = []
+
+    def link(*modules, **options):
+        passes.append({module for module in modules if "define i64 @pass" in module})
+        return native.native(*modules, **options)
+
+    monkeypatch.setattr(machine, "native", link)
+    monkeypatch.setattr(batches, "_STEPS_BEFORE_A_QUICK_VERSION", 1000)
+    recipe._compiled.cache_clear()
+    check("thermostat", eps=0.05, seed=1, workers=1)
+    first, quick = passes
+    assert first < quick
+    assert len(quick - first) == 1
 
 
 @pytest.mark.slow
@@ -52,7 +68,8 @@ def test_with_no_home_folder_nothing_is_stored_and_the_run_goes_on(folder, monke
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("MLMC_CACHE_DIR", raising=False)
     monkeypatch.setattr(store.platformdirs, "user_cache_dir", user_cache_dir)
-    native.cache_clear()
+    for cached in recipe._compiled, native.native, native._object_code:
+        cached.cache_clear()
     assert check("brownian", eps=0.01, seed=1, workers=1).estimate == pytest.approx(
         0.5817, abs=0.04
     )

@@ -96,9 +96,9 @@ def lines(monkeypatch):
     """The length of each program that is compiled."""
     found, native = [], machine.native
 
-    def counted(module, **options):
-        found.append(module.count("\n"))
-        return native(module, **options)
+    def counted(*modules, **options):
+        found.append(sum(module.count("\n") for module in modules))
+        return native(*modules, **options)
 
     monkeypatch.setattr(machine, "native", counted)
     return found
