@@ -38,11 +38,11 @@ class DifferenceSampler(Sampler):
     def __init__(self, job: Job) -> None:
         assert job.difference is not None
         super().__init__(job)
-        self._width, variants, self._spread = job.difference
-        self._samplers = [
-            Sampler(replace(job, model=v.model, quantity=v.quantity, difference=None))
-            for v in variants
-        ]
+        self._width, variants, self._spread, renews_hazards = job.difference
+        jobs = [replace(job, model=v.model, quantity=v.quantity, difference=None) for v in variants]
+        self._samplers = [Sampler(replace(own, renews_hazards=renews_hazards)) for own in jobs]
+        self._searchers = [*map(Sampler, jobs)] if renews_hazards else self._samplers
+        """A stress acts on a transition's first few hazards, which a renewal would discard."""
         self._narrow, self._wide = np.array([variant.coefficients for variant in variants]).T
 
     @functools.cached_property
@@ -79,7 +79,7 @@ class DifferenceSampler(Sampler):
             sampler.stressed(
                 replace(batch, grid=replace(sampler.grid, coarsest=batch.grid.coarsest)), budget
             )
-            for sampler in self._samplers
+            for sampler in self._searchers
         ]
         values = np.array([run.values - runs[0].values for run in runs])
         return runs[0]._replace(

@@ -41,6 +41,8 @@ class Difference(NamedTuple):
     variants: tuple[Variant, ...]
     spread: float
     """The spread of the value itself. One event more or less is taken to change it by this much."""
+    renews_hazards: bool = False
+    """Whether the variants time their jumps from the last forced transition, and not from 0."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class Job:
     """The difference quotient, if the job is to estimate a derivative."""
     has_variants: bool = False
     """Whether other jobs use the same seed at other values of a parameter."""
+    renews_hazards: bool = False
+    """Whether each forced transition draws the hazards afresh. The paths' law is the same."""
 
     @property
     def plan(self) -> Plan | None:
@@ -90,6 +94,7 @@ class Job:
         tuning = self.tuning
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
         scheme = replace(scheme, features=tuning.features, has_variants=self.has_variants)
+        scheme = replace(scheme, renews_hazards=self.renews_hazards)
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
             scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
         return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.breakpoints[-1])

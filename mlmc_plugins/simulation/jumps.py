@@ -9,6 +9,10 @@ paths draw the same amounts, and their jump times converge together.
 
 A few hazards are variables, which every substep spends. Many are kept in a ``jump_queue``. A path
 that is coupled to no other does without most of them, by the ``direct_method``.
+
+An exponential amount has no memory, so a forced transition may *renew* the hazards, which is to
+draw them afresh, without changing the path's law. Two paths whose forced transitions come at
+slightly different times then jump equally long after them, and so on the same side of the next.
 """
 
 import functools
@@ -91,6 +95,8 @@ class Jumps:
         key = functools.partial(key_of_firing, path, Purpose.HAZARD, const(min(shared, default=0)))
         self._direct = DirectMethod(path.program, shared, key) if shared else None
         self._hazards = {i: new("hazard") for i in others if i not in shared}
+        self.renewed = [*self._hazards] if scheme.renews_hazards else []
+        """The transitions whose hazards each forced transition renews."""
         self.needs_firings = len(shared) < len(self.rates)
         """Whether any hazard is keyed by how often its transition has fired."""
         inputs.each_hazard = self._each_hazard
@@ -136,6 +142,11 @@ class Jumps:
                 self._queue.renew(transition, new)
         if self._queue:
             self._queue.note_firing(transition)
+
+    def renew(self, firings: Mapping[int, Expr]) -> None:
+        """Give each of these transitions the hazard that it draws after so many firings."""
+        draws = {self._hazards[i]: self._draw(const(i), count) for i, count in firings.items()}
+        self._path.program.assign(draws)
 
     def _draw(self, transition: Expr, firings: Expr = ZERO) -> Expr:
         key = key_of_firing(self._path, Purpose.HAZARD, transition, firings)

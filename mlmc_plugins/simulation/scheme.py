@@ -31,6 +31,8 @@ class Scheme:
     """The narrow features of uncompiled Python functions, which the steps must resolve."""
     has_variants: bool = False
     """Whether the same keys are used at other values of a parameter, whose paths should be near."""
+    renews_hazards: bool = False
+    """Whether each forced transition draws the hazards afresh, as ``jumps`` explains."""
 
     @property
     def weak_order(self) -> float:

@@ -50,6 +50,9 @@ _PROBABILITY_TOLERANCE = 1e-9
 """The probabilities of a choice of mode may be off by this much, which allows for rounding."""
 _SAME_TIME_IN_SHORTEST_STEPS = 1000
 """Forced transitions count as simultaneous if they are within this many of the shortest steps."""
+_FIRINGS_PER_RENEWAL = 2**12
+"""A renewal of the hazards rounds each count of firings up to the next multiple of this. Two paths
+then share their draws again, even if one of them has had a few more jumps."""
 
 
 def is_random(transition: Transition) -> bool:
@@ -161,11 +164,24 @@ class Transitions:
         self._firings.write(which, firings + 1)
         self._totals.add_one(which)
         self._jumps.after_firing(which, firings + 1)
+        self._renew_hazards(which)
         self._fire_written_out(which, firings)
         if self._tabulation.effects.members:
             self._fire_tabulated(which, firings)
         entered = {self.entries[m]: self._path.dynamics.within([m]) for m in self.entries}
         program.assign({count: count + is_in for count, is_in in entered.items()})
+
+    def _renew_hazards(self, which: Expr) -> None:
+        """Renew the hazards, if the scheme asks for that and the transition is a forced one."""
+        if not self._jumps.renewed:
+            return
+        with self._path.program.when(apply("ne", which, self._jumps.due)):
+            counts = {}
+            for i in self._jumps.renewed:
+                renewals = apply("floor", self._firings.read(const(i)) / _FIRINGS_PER_RENEWAL) + 1
+                counts[i] = self._path.program.let(renewals * _FIRINGS_PER_RENEWAL)
+                self._firings.write(const(i), counts[i])
+            self._jumps.renew(counts)
 
     def _fire_written_out(self, which: Expr, firings: Expr) -> None:
         """The simple effects share one assignment, and each of the others has a block."""

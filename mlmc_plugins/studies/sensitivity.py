@@ -1,13 +1,14 @@
 """``sensitivity``, which estimates the derivatives of a property in the model's parameters.
 
-A derivative is a difference quotient whose paths share their noise. The *effect* of a parameter is
-the derivative times the size of the parameter.
+A derivative is the mean of the paths' own derivatives where that is valid (``tangent.py``), and
+otherwise a difference quotient whose paths share their noise (``widths.py``). A pilot gives every
+parameter a rough value, and then each is refined in turn. The *effect* of a parameter is the
+derivative times the size of the parameter.
 """
 
-import contextlib
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Unpack
 
@@ -24,7 +25,8 @@ from mlmc_plugins.sampling.differences import largest_change
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
-from mlmc_plugins.studies.widths import Pilot, Stencil, scale_of
+from mlmc_plugins.studies.tangent import Tangent, tangent_of
+from mlmc_plugins.studies.widths import Pilot, RoughSlope, Stencil, scale_of
 
 _OF_THE_LARGEST = 0.05
 """By default each effect is found to this share of the largest one."""
@@ -33,13 +35,14 @@ _OF_THE_SPREAD = 0.01
 """It is found to this share of the value's standard deviation, if that is more."""
 
 _PILOTS_SHARE = 0.5
-"""Once one parameter has its width, the search for the others' may take only this share of the
-time, so that some is left for the derivatives."""
+"""One parameter's pilot may take only this share of the time that is left, unless it is the
+only one that can still succeed."""
 
 _MOST_HALVINGS = 8
 """If the width's error is still too large after so many halvings, the value is taken to jump."""
 
 _NO_WIDTH = "the run stopped at {budget} before the width of the difference quotient was found"
+_ROUGH = "this is a rough value from a pilot run, whose error from the time step is not known"
 _NEARLY_CONSTANT = (
     "the probability is so near 0 or 1 that few paths show what changes it, and the ranking may be "
     "chance; for a rare event, use sweep with rel_eps"
@@ -59,7 +62,7 @@ def sensitivity(
     """Estimate the derivative of a probability or an expectation in each parameter named in ``of``.
 
     By default that is every parameter which is given as a number. ``eps`` and ``rel_eps`` are of a
-    derivative, and cover the time step and the width of the difference quotient. Without either,
+    derivative, and cover the time step and the width of any difference quotient. Without either,
     each effect is found to 5% of the largest. Budgets are for all the parameters together.
     """
     session = Session(model, options, OPTIONS.keys() - {"rare", "score"})
@@ -71,16 +74,13 @@ def sensitivity(
         raise UsageError(
             "a conditional question has no sensitivity yet; ask for those of its two parts"
         )
-    results: list[Result] = []
     with study_of(session, f"the sensitivity of {question.text}") as study:
-        for name, result in zip(names, _results(study, session, question, names), strict=False):
-            results.append(result)
-            if not study.must_stop:  # This builds the model twice, which may take a while.
-                remarks = remarks_on_use(session, question, name)
-                results[-1] = replace(result, warnings=(*result.warnings, *remarks))
-    if results and all(result.status == "failed" for result in results):
+        derivatives = _Derivatives(study, session, question, names)
+        derivatives.run_pilots()
+        derivatives.refine()
+    results = [*map(derivatives.result, names)]
+    if all(result.status == "failed" for result in results):
         raise SimulationError(results[0].warnings[0])
-    results += [study.not_reached(question)] * (len(names) - len(results))
     values = session.model.parameters
     return Sensitivity(
         tuple(
@@ -106,59 +106,110 @@ def _names(session: Session, of: str | Sequence[str] | None) -> list[str]:
     return [*dict.fromkeys(names)]
 
 
-def _results(
-    study: Study, session: Session, question: Property, names: Sequence[str]
-) -> Iterator[Result]:
-    """Yield the derivatives in the order of the names, until the study must stop."""
-    stencils, default_effect = _stencils(study, session, question, names)
-    for k, name in enumerate(names):
-        session.progress.next_of(len(names) - k)
-        if isinstance(stencil := stencils[name], Result):
-            yield stencil
-            continue
-        if study.must_stop:
+class _Derivatives:
+    """Keeps all that is known of each derivative, since the study may be stopped at any moment."""
+
+    def __init__(
+        self, study: Study, session: Session, question: Property, names: Sequence[str]
+    ) -> None:
+        self._study, self._session, self._question, self._names = study, session, question, names
+        self._is_eps_given = not (session.settings.eps is None and session.settings.rel_eps is None)
+        self._default_effect = 0.0
+        """The accuracy of each effect, if the user gave none."""
+        self._methods: dict[str, Tangent | Stencil] = {}
+        self._rough: dict[str, RoughSlope] = {}
+        self._results: dict[str, Result] = {}
+
+    def run_pilots(self) -> None:
+        """Find each parameter's method and rough value, and the default accuracy."""
+        session, question, (first, *others) = self._session, self._question, self._names
+        if self._is_eps_given and not others and (tangent := tangent_of(session, question, first)):
+            self._methods[first] = tangent  # Nothing that a pilot would find is needed.
             return
-        own = session.but(max_cost=study.share_of_cost(len(names)))
-        if own.settings.eps is None and own.settings.rel_eps is None:
-            own = own.but(eps=default_effect / scale_of(session.model.parameters[name]))
+        budget = Budget(self._study.deadline, session.max_cost)
         try:
-            yield _derivative(study, own, question, stencil, len(names) - k)
-        except CANNOT_RUN as fault:
-            yield study.blank(question, "failed", [f"near its value, {fault}"])
-
-
-def _stencils(
-    study: Study, session: Session, question: Property, names: Sequence[str]
-) -> tuple[dict[str, Stencil | Result], float]:
-    """Return each parameter's stencil, and the default accuracy of an effect.
-
-    A parameter that has no stencil gets a result that says why.
-    """
-    budget = Budget(study.deadline, session.max_cost)
-    is_eps_given = session.settings.eps is not None or session.settings.rel_eps is not None
-    stencils: dict[str, Stencil | Result] = {}
-    accuracy = 0.0
-    with contextlib.suppress(CutOff):
-        pilot = Pilot(session, question, budget)
+            pilot = Pilot(session, question, budget)
+        except CutOff:
+            self._results = dict.fromkeys(self._names, self._without_a_width(budget))
+            return
         if pilot.is_nearly_constant:
             session.warnings += (_NEARLY_CONSTANT,)
-        accuracy = _OF_THE_SPREAD * pilot.spread
-        pilots_end = time.monotonic() + _PILOTS_SHARE * study.seconds_left
-        for name in names:
+        self._default_effect = _OF_THE_SPREAD * pilot.spread
+        for name in self._names:
+            if self._methods or name != self._names[-1]:
+                budget.deadline = time.monotonic() + _PILOTS_SHARE * self._study.seconds_left
+            else:
+                budget.deadline = self._study.deadline
             try:
-                stencil = pilot.stencil(name)
-                slope = 0.0 if is_eps_given else pilot.rough_slope(stencil)
+                self._run_pilot(pilot, name)
+            except CutOff:
+                if name not in self._methods:
+                    self._results[name] = self._without_a_width(budget)
             except (SimulationError, PathFailure) as fault:
-                stencils[name] = study.blank(question, "failed", [str(fault)])
-                continue
-            effect = abs(slope) * scale_of(session.model.parameters[name])
-            stencils[name], accuracy = stencil, max(accuracy, _OF_THE_LARGEST * effect)
-            budget.deadline = min(budget.deadline, pilots_end)
-    unreached = study.blank(question, "budget", [_NO_WIDTH.format(budget=budget.exhausted)])
-    return {name: stencils.get(name, unreached) for name in names}, accuracy
+                self._results[name] = self._study.blank(question, "failed", [str(fault)])
+
+    def refine(self) -> None:
+        """Estimate each derivative to its accuracy, until the study must stop."""
+        study, waiting = self._study, [name for name in self._names if name not in self._results]
+        for k, name in enumerate(waiting):
+            if study.must_stop:
+                return
+            self._session.progress.next_of(len(waiting) - k)
+            own = self._session.but(max_cost=study.share_of_cost(len(self._names)))
+            if not self._is_eps_given:
+                own = own.but(eps=self._default_effect / self._scale(name))
+            method = self._methods[name]
+            try:
+                if isinstance(method, Tangent):
+                    result = _pathwise(study, own, method, len(waiting) - k)
+                else:
+                    result = _quotient(study, own, self._question, method, len(waiting) - k)
+            except CANNOT_RUN as fault:
+                result = study.blank(self._question, "failed", [f"near its value, {fault}"])
+            self._results[name] = result
+            if not study.must_stop:  # This builds the model twice, which may take a while.
+                remarks = remarks_on_use(self._session, self._question, name)
+                self._results[name] = replace(result, warnings=(*result.warnings, *remarks))
+
+    def result(self, name: str) -> Result:
+        """Return the best that is known of a derivative, which may be only its rough value."""
+        result = self._results.get(name) or self._study.not_reached(self._question)
+        rough = self._rough.get(name)
+        if rough is None or result.estimate is not None or result.status == "failed":
+            return result
+        errors = replace(result.errors, sampling=math.sqrt(rough.variance / rough.paths))
+        warnings = (_ROUGH, *result.warnings)
+        return replace(result, estimate=rough.mean, errors=errors, warnings=warnings)
+
+    def _run_pilot(self, pilot: Pilot, name: str) -> None:
+        if tangent := tangent_of(self._session, self._question, name):
+            self._methods[name], stencil = tangent, pilot.narrow_stencil(name)
+        else:
+            self._methods[name] = stencil = pilot.stencil(name)
+        if stencil.width:
+            is_brief = self._is_eps_given or tangent is not None
+            self._rough[name] = rough = pilot.rough_slope(stencil, is_brief)
+            effect = abs(rough.mean) * self._scale(name)
+            self._default_effect = max(self._default_effect, _OF_THE_LARGEST * effect)
+
+    def _without_a_width(self, budget: Budget) -> Result:
+        warning = _NO_WIDTH.format(budget=budget.exhausted)
+        return self._study.blank(self._question, "budget", [warning])
+
+    def _scale(self, name: str) -> float:
+        return scale_of(self._session.model.parameters[name])
 
 
-def _derivative(
+def _pathwise(study: Study, session: Session, tangent: Tangent, parts_left: int) -> Result:
+    """Estimate the mean of the paths' own derivatives."""
+    own, asked = session.but(rare="off"), tangent.question
+    own.model = tangent.model
+    points = [Point(asked.text, probability=False, name=asked.name)]
+    question = Question(points, own.quantity(asked), place=f"the slope in {tangent.parameter}")
+    return study.ask(own, question, parts_left).results[0]
+
+
+def _quotient(
     study: Study, session: Session, asked: Property, stencil: Stencil, parts_left: int
 ) -> Result:
     """Estimate the quotient, and halve the width for as long as its own error is too large."""

@@ -15,9 +15,11 @@ The sides are tested apart, so that a kink exactly at the value gives the mean o
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from hybrid_models.expressions.expr import names
 from hybrid_models.properties.property import Property
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.errors import SimulationError
@@ -27,6 +29,7 @@ from mlmc_plugins.sampling.differences import CENTRAL, FORWARD
 from mlmc_plugins.sampling.job import Difference, Variant
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.simulation.failure import PathFailure
+from mlmc_plugins.studies.dependence import moved_by
 from mlmc_plugins.studies.observables import PILOT_LEVEL, Observables
 from mlmc_plugins.studies.smoothness import ROUNDING, Smoothness
 from mlmc_plugins.studies.study import CANNOT_RUN, at_value
@@ -87,7 +90,15 @@ _SMALL_EFFECT = 0.2
 doubling of the parameter, since the default accuracy then comes from the spread."""
 
 _MOST_STEPS_FOR_A_SLOPE = 3e7
-"""A rough slope only sets the default accuracy, so it gets no more path-steps than this."""
+"""A rough slope is seldom the answer, so it gets no more path-steps than this."""
+
+_PATHWISE_WIDTH = 1e-7
+"""Over this share of the parameter a smooth path is straight, and its change is still far above
+its rounding."""
+
+_GAIN_OF_RENEWAL = 2.0
+"""The hazards are renewed only if that makes the quotient's variance so many times smaller, which
+chance alone would seldom do."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +112,8 @@ class Stencil:
     """1 or -1 if the model runs only on that side of the parameter's value, and otherwise 0."""
     spread: float
     """The standard deviation of the property's value."""
+    renews_hazards: bool = False
+    """Whether jumps are timed from the last forced transition, and not from time 0."""
 
     @property
     def step(self) -> float:
@@ -120,7 +133,15 @@ class Stencil:
         for offset, (narrow, wide) in (FORWARD if self.side else CENTRAL).items():
             own, quantity = at_value(session, question, self.parameter, value + offset * self.step)
             variants.append(Variant(own.model, quantity, (narrow / self.step, wide / self.step)))
-        return Difference(self.width, tuple(variants), self.spread)
+        return Difference(self.width, tuple(variants), self.spread, self.renews_hazards)
+
+
+class RoughSlope(NamedTuple):
+    """The moments of the pilot paths' slopes, from one end of a stencil to the other."""
+
+    mean: float
+    variance: float
+    paths: int
 
 
 class Pilot:
@@ -128,6 +149,7 @@ class Pilot:
 
     def __init__(self, session: Session, question: Property, budget: Budget) -> None:
         self._session, self._question, self._budget = session, question, budget
+        self._slopes: dict[tuple[Stencil, bool], RoughSlope] = {}
         quantity = session.quantity(question, overrun=0.0)
         self._sampler = sampler = session.tuned_sampler(quantity, session.stepper, budget)
         self._steps = sampler.job.tuning.events + sampler.job.tuning.steps * 2**PILOT_LEVEL
@@ -157,20 +179,51 @@ class Pilot:
         faults: list[Exception] = []
         for side in (0, 1, -1):
             try:
-                return self._widest(Stencil(parameter, 0.0, side, self.spread), observables)
+                stencil = self._widest(Stencil(parameter, 0.0, side, self.spread), observables)
+                return self._best_coupled(stencil)
             except (*CANNOT_RUN, PathFailure) as fault:
                 faults.append(fault)
         raise SimulationError(f"{parameter} cannot be varied by a little: {faults[0]}")
 
-    def rough_slope(self, stencil: Stencil) -> float:
+    def narrow_stencil(self, parameter: str) -> Stencil:
+        """Return a stencil whose quotient is a path's own slope, for a value that has one."""
+        width = _PATHWISE_WIDTH * scale_of(self._session.model.parameters[parameter])
+        return Stencil(parameter, width, 0, self.spread)
+
+    def rough_slope(self, stencil: Stencil, is_brief: bool = False) -> RoughSlope:
         """Return the derivative to about a fifth, unless it is too small to matter.
 
         In a narrow stencil few paths change at all, so this may take many more than the pilot has.
+        With ``is_brief`` it takes only those.
         """
-        if not stencil.width:
-            return 0.0
+        if (stencil, is_brief) not in self._slopes:
+            self._slopes[stencil, is_brief] = self._measured_slope(stencil, is_brief)
+        return self._slopes[stencil, is_brief]
+
+    def _best_coupled(self, stencil: Stencil) -> Stencil:
+        """Return the stencil with the timing of jumps under which its paths stay closer.
+
+        If the parameter moves the time of a forced transition, such as an inspection, a jump at a
+        fixed time may fall on either side of it. One that is timed from the inspection before
+        seldom does, but it may instead fall on either side of a horizon.
+        """
+        model = self._session.model
+        guards = [t.when for t in model.transitions if t.when is not None]
+        moves_a_guard = not moved_by(model, stencil.parameter).isdisjoint(names(guards))
+        has_jumps = len(guards) < len(model.transitions)
+        if not (stencil.width and moves_a_guard and has_jumps):
+            return stencil
+        renewing = replace(stencil, renews_hazards=True)
+        with_it, without = (self.rough_slope(each).variance for each in (renewing, stencil))
+        return renewing if _GAIN_OF_RENEWAL * with_it < without else stencil
+
+    def _measured_slope(self, stencil: Stencil, is_brief: bool) -> RoughSlope:
+        """Run paths at both ends of the stencil, until enough of them have differed."""
         value = self._session.model.parameters[stencil.parameter]
-        first, last = (self._sampler_at(stencil.parameter, value + end) for end in stencil.ends)
+        first, last = (
+            self._sampler_at(stencil.parameter, value + end, stencil.renews_hazards)
+            for end in stencil.ends
+        )
         span = _STENCIL_IN_WIDTHS * stencil.step
         small_change = _SMALL_EFFECT * self.spread * abs(span) / scale_of(value)
         largest_change = 1.0 if self._sampler.problem.binary else self.spread
@@ -178,13 +231,16 @@ class Pilot:
             _ENOUGH_CHANGES * largest_change / small_change,
             _MOST_STEPS_FOR_A_SLOPE / (2 * self._steps),
         )
-        total, changed, count, size = 0.0, 0, 0, self._paths
-        while changed < _ENOUGH_CHANGES and count < (enough if self._paths > 1 else 1):
+        if is_brief or self._paths == 1:
+            enough = 1
+        total, squares, changed, count, size = 0.0, 0.0, 0, 0, self._paths
+        while changed < _ENOUGH_CHANGES and count < enough:
             changes = self._rows_of(last, size, count)[0] - self._rows_of(first, size, count)[0]
-            total, changed = total + float(changes.sum()), changed + int(np.count_nonzero(changes))
-            count += size
+            total, squares = total + float(changes.sum()), squares + float(changes @ changes)
+            changed, count = changed + int(np.count_nonzero(changes)), count + size
             size = min(count, self._sampler.most_samples)
-        return total / count / span
+        variance = max(squares - total * total / count, 0.0) / count
+        return RoughSlope(total / count / span, variance / span / span, count)
 
     def _widest(self, stencil: Stencil, observables: Observables) -> Stencil:
         """Return the stencil at the first width that passes the tests, or at 0 if none does."""
@@ -230,11 +286,10 @@ class Pilot:
                 changes.append(float(np.median(abs(there[known] - here[known])) / spread))
         return _STENCIL_IN_WIDTHS * max(changes) / (_SLOPE_STEP * _MOST_ALONG_A_SLOPE)
 
-    def _sampler_at(self, parameter: str, value: float) -> Sampler:
+    def _sampler_at(self, parameter: str, value: float, renews_hazards: bool = False) -> Sampler:
         own, quantity = at_value(self._session, self._question, parameter, value)
-        return Sampler(
-            replace(self._sampler.job.without_exchanges, model=own.model, quantity=quantity)
-        )
+        job = replace(self._sampler.job.without_exchanges, model=own.model, quantity=quantity)
+        return Sampler(replace(job, renews_hazards=renews_hazards))
 
     def _rows_of(self, sampler: Sampler, paths: int | None = None, first: int = 0) -> Array:
         """Return the property's value on each path, and then its functionals and hitting times."""

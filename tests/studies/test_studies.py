@@ -23,6 +23,8 @@ from mlmc_plugins.paths import recipe
 from mlmc_plugins.studies.study import Study
 
 QUICK = {"seed": 1, "workers": 1}
+BY_DIFFERENCES = QUICK | {"stepper": "rk4"}
+"""A named stepper rules out a pathwise derivative, so the choice of the width is tested."""
 DRIFTING = build(
     parameters={"a": 1, "mu": 0, "sigma": 1, "T": 1, "start": 0, "twice": "2 * a"},
     initial={"x": "start"},
@@ -206,7 +208,7 @@ def test_a_peak_that_is_narrow_beside_its_parameter(below, formula):
 )
 def test_a_feature_that_is_small_beside_the_noise(gain, at, truth):
     model = build(parameters={"f": at}, initial={"x": 0}, equations={"dx": f"({gain}) * dt + dW"})
-    (found,) = sensitivity(model, "E=? [ final(x, 1) ]", eps=0.01, **QUICK)
+    (found,) = sensitivity(model, "E=? [ final(x, 1) ]", eps=0.01, **BY_DIFFERENCES)
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.04))
 
 
@@ -218,7 +220,7 @@ def test_a_period_that_the_noise_has_nearly_washed_out(frequency):
         initial={"phase": 0},
         equations={"dphase": "2 * pi * f * dt + 2 * dW"},
     )
-    (found,) = sensitivity(clock, "E=? [ final(sin(phase), 1) ]", eps=0.02, **QUICK)
+    (found,) = sensitivity(clock, "E=? [ final(sin(phase), 1) ]", eps=0.02, **BY_DIFFERENCES)
     truth = math.tau * math.exp(-2) * math.cos(math.tau * frequency)
     assert (found.status, found.estimate) == ("converged", pytest.approx(truth, abs=0.08))
 

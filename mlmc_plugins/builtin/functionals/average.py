@@ -17,6 +17,7 @@ class Average(Functional):
     arguments = ("fixings",)
     traceable = True
     cacheable = True
+    linear = True
 
     def fixing_times(self, horizon: float, args: tuple[float, ...]) -> Iterable[float]:
         (count,) = args
