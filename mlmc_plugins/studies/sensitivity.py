@@ -6,6 +6,7 @@ parameter a rough value, and then each is refined in turn. The *effect* of a par
 derivative times the size of the parameter.
 """
 
+import contextlib
 import math
 import time
 from collections.abc import Sequence
@@ -19,7 +20,7 @@ from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read, without_unread
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.paths.budget import Budget, CutOff
-from mlmc_plugins.results.result import Result
+from mlmc_plugins.results.result import Errors, Result
 from mlmc_plugins.results.studies import Sensitivity
 from mlmc_plugins.sampling.differences import largest_change
 from mlmc_plugins.simulation.failure import PathFailure
@@ -42,7 +43,7 @@ _MOST_HALVINGS = 8
 """If the width's error is still too large after so many halvings, the value is taken to jump."""
 
 _NO_WIDTH = "the run stopped at {budget} before the width of the difference quotient was found"
-_ROUGH = "this is a rough value from a pilot run, whose error from the time step is not known"
+_ROUGH = "this is a rough value from a pilot run, whose bias is not known"
 _NEARLY_CONSTANT = (
     "the probability is so near 0 or 1 that few paths show what changes it, and the ranking may be "
     "chance; for a rare event, use sweep with rel_eps"
@@ -135,6 +136,8 @@ class _Derivatives:
         if pilot.is_nearly_constant:
             session.warnings += (_NEARLY_CONSTANT,)
         self._default_effect = _OF_THE_SPREAD * pilot.spread
+        if others and self._study.deadline < math.inf:
+            self._take_a_first_look(pilot)
         for name in self._names:
             if self._methods or name != self._names[-1]:
                 budget.deadline = time.monotonic() + _PILOTS_SHARE * self._study.seconds_left
@@ -175,18 +178,38 @@ class _Derivatives:
         """Return the best that is known of a derivative, which may be only its rough value."""
         result = self._results.get(name) or self._study.not_reached(self._question)
         rough = self._rough.get(name)
-        if rough is None or result.estimate is not None or result.status == "failed":
+        if rough is None or result.status == "failed" or any(map(math.isfinite, result.interval)):
             return result
-        errors = replace(result.errors, sampling=math.sqrt(rough.variance / rough.paths))
-        warnings = (_ROUGH, *result.warnings)
-        return replace(result, estimate=rough.mean, errors=errors, warnings=warnings)
+        error, of_the_run = math.sqrt(rough.variance / rough.paths), result.errors.sampling
+        if result.estimate is not None and (of_the_run is None or not 0 < error < of_the_run):
+            return result
+        return replace(
+            result,
+            estimate=rough.mean,
+            rmse=None,
+            errors=Errors(None, None, error),
+            levels=(),
+            warnings=(_ROUGH, *result.warnings),
+        )
+
+    def _take_a_first_look(self, pilot: Pilot) -> None:
+        """Give every parameter some value at once, in case the time ends among the pilots.
+
+        A parameter that fails here is reported by its own pilot.
+        """
+        for name in self._names:
+            with contextlib.suppress(CutOff, PathFailure, *CANNOT_RUN):
+                if (stencil := pilot.hasty_stencil(name)).width:
+                    self._rough[name] = pilot.rough_slope(stencil, is_brief=True)
 
     def _run_pilot(self, pilot: Pilot, name: str) -> None:
         if tangent := tangent_of(self._session, self._question, name):
             self._methods[name], stencil = tangent, pilot.narrow_stencil(name)
         else:
             self._methods[name] = stencil = pilot.stencil(name)
-        if stencil.width:
+        if not stencil.width:
+            self._rough.pop(name, None)  # The value may jump here, and then has no slope.
+        else:
             is_brief = self._is_eps_given or tangent is not None
             self._rough[name] = rough = pilot.rough_slope(stencil, is_brief)
             effect = abs(rough.mean) * self._scale(name)

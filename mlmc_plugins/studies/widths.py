@@ -176,11 +176,17 @@ class Pilot:
         observables = Observables(
             self._session, self._question, parameter, self._sampler, for_derivative=True
         )
+        return self._best_coupled(self._on_some_side(parameter, observables))
+
+    def hasty_stencil(self, parameter: str) -> Stencil:
+        """Do as ``stencil``, but without test 3, which takes most of the time."""
+        return self._on_some_side(parameter, None)
+
+    def _on_some_side(self, parameter: str, observables: Observables | None) -> Stencil:
         faults: list[Exception] = []
         for side in (0, 1, -1):
             try:
-                stencil = self._widest(Stencil(parameter, 0.0, side, self.spread), observables)
-                return self._best_coupled(stencil)
+                return self._widest(Stencil(parameter, 0.0, side, self.spread), observables)
             except (*CANNOT_RUN, PathFailure) as fault:
                 faults.append(fault)
         raise SimulationError(f"{parameter} cannot be varied by a little: {faults[0]}")
@@ -242,12 +248,12 @@ class Pilot:
         variance = max(squares - total * total / count, 0.0) / count
         return RoughSlope(total / count / span, variance / span / span, count)
 
-    def _widest(self, stencil: Stencil, observables: Observables) -> Stencil:
+    def _widest(self, stencil: Stencil, observables: Observables | None) -> Stencil:
         """Return the stencil at the first width that passes the tests, or at 0 if none does."""
         value, faults = self._session.model.parameters[stencil.parameter], 0
         is_random = self._sampler.problem.random
         width = scale_of(value) * (_FIRST_WIDTH if is_random else _FIRST_WIDTH_WITHOUT_NOISE)
-        smoothness = Smoothness(observables, value, self._budget)
+        smoothness = None if observables is None else Smoothness(observables, value, self._budget)
         while width > max(_NARROWEST * abs(value), _NARROWEST_AT_ZERO):
             tried = replace(stencil, width=width)
             try:
@@ -262,13 +268,14 @@ class Pilot:
             width /= 2 ** math.ceil(math.log2(excess))
         return stencil
 
-    def _tests(self, stencil: Stencil, smoothness: Smoothness) -> Iterator[float]:
+    def _tests(self, stencil: Stencil, smoothness: Smoothness | None) -> Iterator[float]:
         """Yield about how many times too wide the stencil is for each test, the cheapest first."""
         value = self._session.model.parameters[stencil.parameter]
         yield self._change_along_slopes(stencil, value)
         yield min(self._change_of_mean(stencil, value), _MOST_FACTOR_FOR_THE_MEAN)
-        for end in filter(None, stencil.ends):
-            yield 1 if smoothness.holds_as_far_as(end) else 2
+        if smoothness is not None:
+            for end in filter(None, stencil.ends):
+                yield 1 if smoothness.holds_as_far_as(end) else 2
 
     def _change_of_mean(self, stencil: Stencil, value: float) -> float:
         """Return the change of test 1, as a share of what it allows."""

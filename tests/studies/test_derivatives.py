@@ -11,6 +11,7 @@ from mlmc_plugins import sensitivity
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.studies.study import Study
 from mlmc_plugins.studies.tangent import tangent_of
+from mlmc_plugins.studies.widths import Pilot
 
 QUICK = {"seed": 1, "workers": 1}
 E = math.exp(-1)
@@ -163,17 +164,18 @@ def test_failures_are_timed_from_the_last_inspection():
     assert_right(found, 21 * (math.exp(-0.2 * (20 - 21 * 0.93)) - math.exp(-0.2 * 0.93)))
 
 
-def test_every_parameter_has_a_rough_value_before_any_is_refined(monkeypatch):
+@pytest.mark.parametrize("stage", [(Pilot, "stencil"), (Study, "ask")], ids=["pilots", "runs"])
+def test_every_parameter_has_a_rough_value_before_any_is_refined(stage, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Study, "ask", interrupt)
+    monkeypatch.setattr(*stage, interrupt)
     model = build(
         parameters={"a": 2, "rate": 3},
         initial={"x": 0},
         transitions=[{"rate": "rate", "reset": {"x": "x + a"}}],
     )
-    found = sensitivity(model, "E=? [ final(x, 1) ]", **QUICK)
+    found = sensitivity(model, "E=? [ final(x, 1) ]", max_seconds=1000, **QUICK)
     for result, truth in zip(found, (3, 2), strict=True):
         assert (result.status, result.interval) == ("interrupted", (-math.inf, math.inf))
         assert result.estimate == pytest.approx(truth, abs=4 * result.errors.sampling)
