@@ -5,18 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import (
-    FUNCTIONS,
-    TIME,
-    ZERO,
-    Expr,
-    apply,
-    const,
-    fold,
-    node,
-    walk,
-)
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, const, fold, node, walk
 from hybrid_models.expressions.functions import COMPOSITES
+from hybrid_models.expressions.operations import FUNCTIONS
 from hybrid_models.expressions.scope import PARAMETER, Role, Scope
 from hybrid_models.messages import NO_COMPLEX, quote, suggest
 

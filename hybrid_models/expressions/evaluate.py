@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hybrid_models.expressions.expr import NUMPY, Array, Expr, name, of_constants, walk
+from hybrid_models.expressions.expr import Array, Expr, name, walk
+from hybrid_models.expressions.operations import NUMPY, of_constants
 
 
 def evaluate(roots: Sequence[Expr], given: Mapping[Expr, Array | float]) -> list[Any]:

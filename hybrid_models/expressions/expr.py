@@ -11,7 +11,7 @@ Conditions are numbers too, 0 or 1. Nothing here recurses, so an expression may 
 ``add sub mul div pow neg``                    Arithmetic.
 ``lt le eq ne and or not isnan``               Conditions. ``a > b`` is stored as ``b < a``.
 ``select``                                     ``args[1]`` if ``args[0]`` else ``args[2]``.
-``abs min max sqrt exp log sin cos tan ...``   The functions in ``FUNCTIONS``.
+``abs min max sqrt exp log sin cos tan ...``   The ``FUNCTIONS`` of ``operations.py``.
 ``atan erf``                                   Two more functions, used by ``functions.py``.
 ``confine``                                    ``args[0]`` kept within the walls ``args[1:]``.
 ``table``                                      The ``Table`` in ``value``, at ``args[0]``.
@@ -37,22 +37,16 @@ import hashlib
 import math
 import threading
 import weakref
-from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hybrid_models.expressions.constants import as_meant
+from hybrid_models.expressions.operations import NUMPY, of_constants
 
 Array: TypeAlias = NDArray[np.float64]
 
-FUNCTIONS = {
-    **dict.fromkeys(["abs", "sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "floor"], 1),
-    "min": 2,
-    "max": 2,
-}
-"""The number of arguments of each function that is a node of its own and has a name in text."""
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})
 CONDITIONS = COMPARISONS | {"and", "or", "not", "isnan", "mode", "until"}
 _FEWEST_KEPT_BELOW = 64
@@ -229,42 +223,6 @@ NAN = const(math.nan)
 TIME = name("t")
 
 
-def _ufunc_as_float(ufunc: np.ufunc) -> Callable[..., Any]:
-    return lambda *values: ufunc(*values).astype(np.float64)
-
-
-def _erf(x: Any) -> Any:
-    from scipy.special import erf
-
-    return erf(x)
-
-
-NUMPY: Mapping[str, Callable[..., Any]] = {
-    **{op: getattr(np, op) for op, arity in FUNCTIONS.items() if arity == 1},
-    "atan": np.arctan,
-    "erf": _erf,
-    "confine": lambda x, low, high: np.minimum(np.maximum(x, low), high),
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "pow": np.power,
-    "neg": np.negative,
-    "min": np.minimum,
-    "max": np.maximum,
-    "lt": _ufunc_as_float(np.less),
-    "le": _ufunc_as_float(np.less_equal),
-    "eq": _ufunc_as_float(np.equal),
-    "ne": _ufunc_as_float(np.not_equal),
-    "and": _ufunc_as_float(np.logical_and),
-    "or": _ufunc_as_float(np.logical_or),
-    "not": _ufunc_as_float(np.logical_not),
-    "isnan": _ufunc_as_float(np.isnan),
-    "select": np.where,
-}
-"""The NumPy function that computes each operation."""
-
-
 def apply(op: str, *operands: Expr | float) -> Expr:
     """Build an operation of ``NUMPY``, with constants folded and identities such as x + 0
     removed."""
@@ -287,11 +245,6 @@ def _applied(op: str, args: tuple[Expr, ...]) -> Expr:
 def _folded(op: str, constants: tuple[Expr, ...]) -> Expr:
     with np.errstate(all="ignore"):
         return const(of_constants(op, [a.value for a in constants]))
-
-
-def of_constants(op: str, values: Sequence[float]) -> float:
-    """Compute an operation of ``NUMPY`` on single numbers, by the rules of ``constants.py``."""
-    return as_meant(op, [*map(float, values)], float(NUMPY[op](*values)))
 
 
 def _arithmetic(op: str, a: Any, b: Any) -> Expr:

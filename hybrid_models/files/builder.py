@@ -9,14 +9,8 @@ from typing import Any, Literal
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import (
-    FUNCTIONS,
-    Expr,
-    building_many_nodes,
-    name,
-    names,
-    substitute,
-)
+from hybrid_models.expressions.expr import Expr, building_many_nodes, name, names, substitute
+from hybrid_models.expressions.operations import FUNCTIONS
 from hybrid_models.expressions.reader import expression_template
 from hybrid_models.expressions.scope import START, Scope
 from hybrid_models.expressions.spelling import check_name

@@ -9,7 +9,6 @@ import numpy as np
 
 from hybrid_models.expressions import functions
 from hybrid_models.expressions.expr import (
-    FUNCTIONS,
     ZERO,
     Array,
     Expr,
@@ -19,6 +18,7 @@ from hybrid_models.expressions.expr import (
     is_condition,
     select,
 )
+from hybrid_models.expressions.operations import FUNCTIONS
 
 _SERIES_BELOW = 1e-4
 """Below this size, ``expm1`` and ``log1p`` use three terms of their Taylor series, as exp(a) - 1

@@ -31,7 +31,7 @@ from mlmc_plugins.compiler.program import (
     Write,
     entry_of,
 )
-from mlmc_plugins.compiler.pruning import expressions_of, flattened, substituted
+from mlmc_plugins.compiler.traversal import expressions_of, flattened, substituted
 
 
 @contextlib.contextmanager

@@ -37,7 +37,7 @@ class Rows(Protocol):
 
 
 class InstructionSet:
-    """The shapes and the instructions of all the tapes of one module, each with its number."""
+    """The shapes and the instructions of all the tapes of one program, each with its number."""
 
     def __init__(self, place_of_constant: Callable[[Expr], int]) -> None:
         self.shapes: dict[tuple[Kind, tuple[int, ...]], int] = {}

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from hybrid_models.expressions.expr import Expr, walk_with_allowances
 from mlmc_plugins.compiler.lowering import instructions_for
 from mlmc_plugins.compiler.program import Assign, Block, Let, Pass, Read, Statement
-from mlmc_plugins.compiler.pruning import assigned_in, expressions_of, flattened
+from mlmc_plugins.compiler.traversal import assigned_in, expressions_of, flattened
 
 
 class Summary(NamedTuple):

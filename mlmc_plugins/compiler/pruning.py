@@ -1,20 +1,24 @@
-"""Drops the statements whose results nothing uses, so that an unused feature costs nothing."""
+"""Drops the statements whose results nothing uses, so that an unused feature costs nothing.
 
-from collections.abc import Callable, Iterator, Sequence, Set
+This takes no account of the order of statements, and so is quick. It comes before ``speculation``,
+which must not give up at a block that nothing needs. ``liveness`` later drops what only the order
+shows to be dead.
+"""
+
+from collections.abc import Iterator, Sequence, Set
 from dataclasses import replace
 
 from hybrid_models.expressions.expr import Expr, operands_of
 from mlmc_plugins.compiler.program import (
     Assign,
     Block,
-    Call,
     Let,
     Pass,
     Program,
     Read,
     Statement,
-    Write,
 )
+from mlmc_plugins.compiler.traversal import expressions_of
 
 
 def pruned(program: Program) -> tuple[list[Pass], set[Expr]]:
@@ -72,48 +76,3 @@ def _kept(statements: Sequence[Statement], used: Set[Expr]) -> Iterator[Statemen
                     yield statement
             case _:
                 yield statement
-
-
-def flattened(statements: Sequence[Statement]) -> Iterator[Statement]:
-    """Yield each statement, and those within blocks too."""
-    for statement in statements:
-        yield statement
-        if isinstance(statement, Block):
-            yield from flattened(statement.body)
-
-
-def assigned_in(statements: Sequence[Statement]) -> dict[Expr, None]:
-    """Return the variables that the statements may change, as a set that keeps its order."""
-    return {x: None for s in flattened(statements) if isinstance(s, Assign) for x in s.values}
-
-
-def substituted(statement: Statement, new: Callable[[Expr], Expr]) -> Statement:
-    """Return the statement with each of ``expressions_of`` it rewritten."""
-    match statement:
-        case Let(_, value):
-            return replace(statement, value=new(value))
-        case Block(condition):
-            return replace(statement, condition=new(condition))
-        case Read(_, _, index):
-            return replace(statement, index=new(index))
-        case Write(_, index, value):
-            return replace(statement, index=new(index), value=new(value))
-        case Assign(values):
-            return Assign({x: new(value) for x, value in values.items()})
-        case Call(_, arguments):
-            return replace(statement, arguments=tuple(map(new, arguments)))
-    return statement
-
-
-def expressions_of(statement: Statement) -> Sequence[Expr]:
-    """Return the expressions that a statement reads. For a block, that is only its condition."""
-    match statement:
-        case Let(_, value) | Block(value) | Read(_, _, value):
-            return [value]
-        case Assign(values):
-            return [*values.values()]
-        case Write(_, index, value):
-            return [index, value]
-        case Call(_, arguments):
-            return arguments
-    return []

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, Substitution, const, fold, select, walk
 from mlmc_plugins.compiler.program import Assign, Block, Let, Pass, Program, Read, Statement
-from mlmc_plugins.compiler.pruning import assigned_in, flattened, substituted
+from mlmc_plugins.compiler.traversal import assigned_in, flattened, substituted
 
 
 def with_quick_version(whole: Pass, spare_phase: int, program: Program) -> list[Pass]:

@@ -31,9 +31,9 @@ from mlmc_plugins.compiler.program import (
     Table,
     Write,
 )
-from mlmc_plugins.compiler.pruning import assigned_in, flattened
 from mlmc_plugins.compiler.tape import OWN_ROWS, Place, Straight
 from mlmc_plugins.compiler.taping import Taping
+from mlmc_plugins.compiler.traversal import assigned_in, flattened, only_computes
 
 _SHORTEST_SKIPPED_BODY = 24
 """A body of fewer instructions is run even if all lanes are off. That costs less than a branch that
@@ -200,10 +200,7 @@ class Translation:
             return False
         if self._taping.is_worthwhile(block.body):
             return False
-        is_plain = all(
-            isinstance(each, Let | Assign) or (isinstance(each, Block) and not each.repeats)
-            for each in statements
-        )
+        is_plain = all(map(only_computes, statements))
         return block.is_usual or (
             is_plain and summaries.instructions(block.body) < _SHORTEST_SKIPPED_BODY
         )

@@ -2,7 +2,7 @@
 
 A store that is missing, read-only or damaged only costs time.
 
-An entry's key is the whole text that was compiled, with the compiler's version and the processor.
+An entry's key is the whole text of a module, with the compiler's version and the processor.
 So no upgrade can load stale code.
 """
 

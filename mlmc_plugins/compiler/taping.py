@@ -7,8 +7,8 @@ from dataclasses import replace
 from hybrid_models.expressions.expr import ONE, Expr, select
 from mlmc_plugins.compiler.liveness import Summaries
 from mlmc_plugins.compiler.program import Assign, Block, Let, Program, Statement, Write
-from mlmc_plugins.compiler.pruning import expressions_of, flattened
 from mlmc_plugins.compiler.tape import Straight, Surroundings, Tape, Target
+from mlmc_plugins.compiler.traversal import expressions_of, flattened, only_computes
 
 _LONGEST_WITHOUT_TAPES = 12_000
 """A program of this many instructions compiles in about a second. It has no tapes, as those run
@@ -40,8 +40,7 @@ def with_fewer_branches(
 
     def is_small(block: Block) -> bool:
         return _size(block.body, summaries) <= _LARGEST_SMALL_BLOCK and all(
-            (isinstance(each, Let | Assign) or (isinstance(each, Block) and not each.repeats))
-            and not summaries.of(each).calls_python
+            only_computes(each) and not summaries.of(each).calls_python
             for each in flattened([block])
         )
 

@@ -5,7 +5,7 @@ the number of the mode. Its jumps, its boundaries and its limits on the step are
 too, so neither the code nor the cost of a step grows with the number of modes.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from hybrid_models.expressions.expr import Expr, apply, name, node, rebuild, select, walk
 
@@ -34,6 +34,20 @@ class Shapes:
                 args[1] = n.args[1]
             found[n] = _ANY_CONSTANT if self._is_constant(n) else node(n.op, args, n.value)
         return found[root]
+
+    def cases(self, by_mode: Sequence[Expr]) -> list[tuple[list[int], Expr]]:
+        """Return each expression with the numbers of its modes. Many that are alike become one."""
+        alike: dict[Expr | None, dict[int, Expr]] = {}
+        for i, expression in enumerate(by_mode):
+            shape = self(expression) if len(by_mode) >= FEWEST_ALIKE else None
+            alike.setdefault(shape, {})[i] = expression
+        cases = []
+        for group in sorted(alike.values(), key=len):  # The last case needs no test.
+            if len(group) >= FEWEST_ALIKE:
+                cases.append(([*group], self.merged(group)))
+            else:
+                cases += [([i], expression) for i, expression in group.items()]
+        return cases
 
     def merged(self, by_mode: Mapping[int, Expr]) -> Expr:
         """Return one expression that equals each of these, which have one shape, in its mode."""

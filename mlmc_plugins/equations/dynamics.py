@@ -8,7 +8,6 @@ the model for use on a path, by applying the rule for rounding that docs/models.
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
 
 from hybrid_models.expressions.derivative import Slopes, derivative, derivative_along, gradient_in
 from hybrid_models.expressions.evaluate import number
@@ -41,6 +40,7 @@ from mlmc_plugins.equations.rewriting import either, with_pairs_shared, with_sig
 from mlmc_plugins.equations.roots import with_resting_roots
 from mlmc_plugins.equations.shared_sums import shared_sums
 from mlmc_plugins.equations.staircases import with_staircases
+from mlmc_plugins.equations.variation import varies_given
 from mlmc_plugins.records import NoiseClass
 
 Column = Mapping[Expr, Expr]
@@ -66,8 +66,7 @@ class Dynamics:
         self._never_rests = Dependence(self.always_noisy - walled)
         self._may_slide = Dependence(self.precision.may_slide)
         self._passes_or_slides = Dependence({TIME} | (self.precision.may_slide - walled))
-        self._reads_the_mode = Dependence(self._mode_tests)
-        self._varies = Dependence(_NotParameters(model.parameters))
+        self._varies = varies_given(model.parameters)
         self.walls = {name(v): Walls(*self._as_in_equations(w)) for v, w in model.walls.items()}
         self.confined: dict[Expr, Expr] = {}
         """For each variable that has walls, this is its value once it is put within them."""
@@ -81,14 +80,12 @@ class Dynamics:
             + [[mode.diffusion.get(key, ZERO) for mode in modes] for key in noises]
         )
         drift = dict(zip(map(name, driven), entries, strict=False))
-        """The drift of each variable that has one in some mode."""
         columns: dict[str, dict[Expr, Expr]] = {noise: {} for noise in model.noises}
-        """The diffusion, as the direction G[k] of each Wiener process k."""
         for (v, noise), entry in zip(noises, entries[len(driven) :], strict=True):
             if entry is not ZERO:
                 columns[noise][name(v)] = entry
         self.columns: list[Column] = list(columns.values())
-        """The diffusion, as one direction for each Wiener process."""
+        """The diffusion, as the direction G[k] of each Wiener process k."""
         self.rows: dict[Expr, dict[int, Expr]] = {}
         """The diffusion by variable: its coefficient of each Wiener process that moves it."""
         for k, column in enumerate(self.columns):
@@ -96,6 +93,7 @@ class Dynamics:
                 self.rows.setdefault(x, {})[k] = entry
         self.noisy = set(self.rows)
         self.drift: Column
+        """The drift of each variable that has one in some mode."""
         self.drift, self.draining_roots = with_resting_roots(
             drift, self.noisy, shared_parameters(model), self.precision.error
         )
@@ -261,31 +259,18 @@ class Dynamics:
 
     def _merged(self, coefficients: Sequence[Sequence[Expr]]) -> list[Expr]:
         """Turn each coefficient, which has an expression for each mode, into one that is ready."""
-        shapes = Shapes(lambda n: self.is_fixed(n) and not self._reads_the_mode(n))
-        cases = [self._cases(by_mode, shapes) for by_mode in coefficients]
+        shapes = Shapes(self.is_fixed)
+        names = [*self.model.modes]
+        cases = [shapes.cases(by_mode) for by_mode in coefficients]
         given = [*dict.fromkeys(expression for own in cases for _, expression in own)]
         prepared, found = dict(zip(given, self._prepared(given), strict=True)), []
         for *others, (_, last) in cases:
             merged = prepared[last]
             for modes, expression in others:
-                merged = either(self.within(modes), prepared[expression], merged, self.is_fixed)
+                applies = self.within(names[i] for i in modes)
+                merged = either(applies, prepared[expression], merged, self.is_fixed)
             found.append(merged)
         return found
-
-    def _cases(self, by_mode: Sequence[Expr], shapes: Shapes) -> list[tuple[list[str], Expr]]:
-        """Return each expression with the modes that it serves. Many that are alike become one."""
-        modes = [*self.model.modes]
-        alike: dict[Expr | None, dict[int, Expr]] = {}
-        for i, expression in enumerate(by_mode):
-            shape = shapes(expression) if len(modes) >= FEWEST_ALIKE else None
-            alike.setdefault(shape, {})[i] = expression
-        cases = []
-        for group in sorted(alike.values(), key=len):  # The last case needs no test.
-            if len(group) >= FEWEST_ALIKE:
-                cases.append(([modes[i] for i in group], shapes.merged(group)))
-            else:
-                cases += [([modes[i]], expression) for i, expression in group.items()]
-        return cases
 
     def _tolerance_on_a_path(self, switch: Expr) -> Expr:
         """A variable that always has noise never rests on a threshold, so it needs no tolerance."""
@@ -322,22 +307,13 @@ def dynamics_of(model: Model) -> Dynamics:
     return Dynamics(model)
 
 
-@dataclass(frozen=True)
-class _NotParameters:
-    """The set of all names other than these parameters."""
-
-    parameters: Mapping[str, float]
-
-    def __contains__(self, n: object) -> bool:
-        return isinstance(n, Expr) and n.op == "name" and n.value not in self.parameters
-
-
 def always_noisy(model: Model) -> frozenset[Expr]:
     """Return the variables that have a constant noise, other than 0, in every mode."""
     given = shared_parameters(model)
+    varies = varies_given(given)
 
     def noisy_in(mode: Mode) -> set[str]:
-        fixed = {v: e for (v, _), e in mode.diffusion.items() if is_constant(e, given)}
+        fixed = {v: e for (v, _), e in mode.diffusion.items() if not varies(e)}
         return {v for v, entry in fixed.items() if abs(number(entry, given)) > 0}
 
     return frozenset(map(name, set.intersection(*map(noisy_in, model.modes.values()))))
@@ -346,11 +322,6 @@ def always_noisy(model: Model) -> frozenset[Expr]:
 def shared_parameters(model: Model) -> dict[str, float]:
     """Return the parameters that all paths share. One whose name starts with @ may differ."""
     return {key: value for key, value in model.parameters.items() if not key.startswith("@")}
-
-
-def is_constant(e: Expr, parameters: Mapping[str, float]) -> bool:
-    """Return whether the expression reads no mode, and no name but these parameters."""
-    return all(n.op != "mode" and (n.op != "name" or n.value in parameters) for n in walk([e]))
 
 
 def unsigned(e: Expr) -> Expr:

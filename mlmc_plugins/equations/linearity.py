@@ -12,6 +12,7 @@ from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, name, rebuild
 from hybrid_models.model import Model
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import Dynamics, dynamics_of
+from mlmc_plugins.equations.variation import downstream
 
 
 def is_linear(dynamics: Dynamics) -> bool:
@@ -108,21 +109,6 @@ def _combined(n: Expr, operands: Sequence[Split], varies: Sequence[bool]) -> Spl
         {x: slope for x, slope in slopes.items() if slope is not ZERO},
         ZERO if is_zero else applied(remainders),
     )
-
-
-def downstream(sources: Iterable[Expr], rules: Iterable[tuple[Expr, Expr]]) -> Set[Expr]:
-    """Return the sources, and each variable whose expression reads one, however indirectly."""
-    readers: dict[Expr, list[Expr]] = {}
-    for x, expression in rules:
-        for n in walk([expression]):
-            if not n.args or n.op == "draw":
-                readers.setdefault(n, []).append(x)
-    found = set(sources)
-    waiting = [*found]
-    while waiting:
-        waiting += (new := {*readers.get(waiting.pop(), ())} - found)
-        found |= new
-    return found
 
 
 def reached_by_noise(dynamics: Dynamics) -> Set[Expr]:

@@ -4,7 +4,7 @@
 finds which variables are whole numbers and which carry an error, and it adds the error of the time.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Set
+from collections.abc import Callable, Mapping
 
 from hybrid_models.expressions.constants import RELATIVE_ERROR, UNIT_ROUNDOFF
 from hybrid_models.expressions.derivative import Slopes
@@ -28,6 +28,7 @@ from hybrid_models.expressions.rounding import (
     is_switch,
 )
 from hybrid_models.model import Model
+from mlmc_plugins.equations.variation import downstream
 
 HORIZON = name("@horizon")
 """This parameter is the last time that the property asks about."""
@@ -57,8 +58,8 @@ class Precision:
         equations = _equations(model)
         noisy = {name(v) for mode in model.modes.values() for v, _ in mode.diffusion}
         reset = {name(v) for transition in model.transitions for v in transition.reset}
-        nodes = walk(term for terms in equations.values() for term in terms)
-        has_a_switch = Dependence({*filter(is_switch, nodes)})
+        rules = [(x, term) for x, terms in equations.items() for term in terms]
+        has_a_switch = Dependence({*filter(is_switch, walk(term for _, term in rules))})
         self.may_slide = {
             x
             for x, terms in equations.items()
@@ -66,7 +67,7 @@ class Precision:
         }
         """The variables whose drift jumps with their own value, and so may hold them on a switch.
         A path that slides is put exactly on its surface, and is probed just beside it."""
-        self.timers = equations.keys() - _downstream(noisy, equations, nodes) - self.may_slide
+        self.timers = equations.keys() - downstream(noisy, rules) - self.may_slide
         """The variables that move with no noise, as a clock or the level of a tank does. Only
         these can reach a threshold at the same time as another event by design."""
         self.whole = _whole_variables(model)
@@ -173,19 +174,3 @@ def _steers_itself(x: Expr, equations: Mapping[Expr, list[Expr]]) -> bool:
         seen.update(further)
         waiting = [term for n in further for term in equations.get(n, ())]
     return x in seen
-
-
-def _downstream(
-    sources: Set[Expr], equations: Mapping[Expr, list[Expr]], nodes: Iterable[Expr]
-) -> set[Expr]:
-    """Return the sources, the nodes and the variables whose equations read them, and so on."""
-    readers: dict[Expr, list[Expr]] = {}
-    for reader, read in (*((n, n.args) for n in nodes), *equations.items()):
-        for n in read:
-            readers.setdefault(n, []).append(reader)
-    found, waiting = set(sources), list(sources)
-    while waiting:
-        further = set(readers.get(waiting.pop(), ())) - found
-        found |= further
-        waiting += further
-    return found

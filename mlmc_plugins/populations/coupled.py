@@ -45,7 +45,7 @@ class ExchangeTrace(NamedTuple):
     """For each input and output of each kind, its values in ``Exchange.history``. The array has the
     shape (exchanges, 3, units, paths), as each exchange records three values."""
     is_unresolved: bool
-    """Whether any unit met a coupling that the exchanges do not resolve."""
+    """Whether any unit met an interaction that the exchanges do not resolve."""
     events: float
     """The mean number of transitions in a whole path."""
 
@@ -57,8 +57,8 @@ class CoupledPopulation(Population):
     """
 
     def __init__(self, recipe: Recipe, plan: Plan, instants: tuple[float, ...]) -> None:
-        assert plan.coupling is not None
-        self._coupling = plan.coupling
+        assert plan.interaction is not None
+        self._interaction = plan.interaction
         self._breakpoints = tuple(sorted({*recipe.quantity.breakpoints, *instants}))
         parts = [
             replace(part, quantity=replace(part.quantity, breakpoints=self._breakpoints))
@@ -93,7 +93,7 @@ class CoupledPopulation(Population):
         steps = np.column_stack([*np.divmod(steps[:, 0], batch.size), steps[:, 1]])
         spans = replace(batch.grid, breakpoints=self._breakpoints).spans(batch.level)
         grid = np.unique(np.concatenate([np.linspace(a, b, cells + 1) for a, b, cells in spans]))
-        wiring, ports = self._coupling.wiring, []
+        wiring, ports = self._interaction.wiring, []
         history = np.reshape(
             exchange.history or [], (-1, 3, len(wiring.is_outbox) + len(wiring.is_kick), batch.size)
         )
@@ -113,7 +113,9 @@ class CoupledPopulation(Population):
         )
 
     def _exchange(self, batch: Batch) -> Exchange:
-        return Exchange(self._coupling, [len(p.kind.units) for p in self._plan.parts], batch.size)
+        return Exchange(
+            self._interaction, [len(p.kind.units) for p in self._plan.parts], batch.size
+        )
 
     def _run_units(
         self, batch: Batch, budget: Budget, log: dict[Table, Array]

@@ -9,7 +9,13 @@ from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.populations.decoupling import Decoupled, decoupled
 from mlmc_plugins.populations.influence import influence_of
 from mlmc_plugins.populations.lockstep import Lockstep
-from mlmc_plugins.populations.plan import Coupling, Part, Plan, may_be_a_population, plan_for_units
+from mlmc_plugins.populations.plan import (
+    Interaction,
+    Part,
+    Plan,
+    may_be_a_population,
+    plan_for_units,
+)
 from mlmc_plugins.populations.ports import Ports
 from mlmc_plugins.populations.resolution import CoupledObserver
 from mlmc_plugins.populations.shares import Inseparable, Shares
@@ -52,12 +58,12 @@ def _plan(apart: Decoupled, quantity: Quantity) -> Plan:
         *(c.expression for c in quantity.calls if c.is_followed),
     ]
     wiring = Wiring(apart, [part.kind.units for part in plan.parts], influence.extrapolated)
-    coupling = Coupling(
+    interaction = Interaction(
         wiring, influence.roles, influence.best_order, not kicked.isdisjoint(walk(watched))
     )
     sizes = [*map(len, sorts)]
-    parts = [_in_lockstep(part, sizes, coupling, influence.extrapolated) for part in plan.parts]
-    return replace(plan, parts=parts, coupling=coupling, receipts=apart.receipts)
+    parts = [_in_lockstep(part, sizes, interaction, influence.extrapolated) for part in plan.parts]
+    return replace(plan, parts=parts, interaction=interaction, receipts=apart.receipts)
 
 
 def _as_shares(apart: Decoupled, sort: Callable[[Ports], Iterable[Expr]]) -> list[Shares]:
@@ -81,7 +87,9 @@ def _refuse_to_see_delays(plan: Plan, quantity: Quantity, kicked: Set[Expr]) -> 
         raise Inseparable
 
 
-def _in_lockstep(part: Part, sizes: Sequence[int], coupling: Coupling, linear: Set[Expr]) -> Part:
+def _in_lockstep(
+    part: Part, sizes: Sequence[int], interaction: Interaction, linear: Set[Expr]
+) -> Part:
     """Give a part the schedule that exchanges its ports.
 
     The ports are the last of its shares, and ``sizes`` says how many there are of each of
@@ -105,7 +113,7 @@ def _in_lockstep(part: Part, sizes: Sequence[int], coupling: Coupling, linear: S
         sent=(*outputs, *outboxes),
         rates=(*rates.values(),),
         receipts=int(bool(kicked)),
-        has_order=coupling.has_order,
+        has_order=interaction.has_order,
     )
     smooth = tuple(x for x in inputs if x in linear)
     return Part(

@@ -21,7 +21,7 @@ import numpy as np
 
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.populations import tables
-from mlmc_plugins.populations.plan import Coupling
+from mlmc_plugins.populations.plan import Interaction
 from mlmc_plugins.populations.resolution import has_missed_a_pulse
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.failure import OVERSHOOT, PathFailure
@@ -37,12 +37,12 @@ _MOST_TURNS_FOR_A_TRANSITION = 20
 class Exchange:
     """The tables through which one batch of paths exchanges, and the rounds that fill them."""
 
-    def __init__(self, coupling: Coupling, units: Sequence[int], paths: int) -> None:
+    def __init__(self, interaction: Interaction, units: Sequence[int], paths: int) -> None:
         """``units`` has the number of units of each kind."""
-        self._coupling, self._wiring = coupling, coupling.wiring
-        self._roles = np.array(coupling.roles, dtype=np.float64)
-        self._is_ordered = np.array([*(role.is_ordered for role in coupling.roles), False])
-        self._orders = np.array([0.0, 0.0, len(coupling.roles)])
+        self._interaction, self._wiring = interaction, interaction.wiring
+        self._roles = np.array(interaction.roles, dtype=np.float64)
+        self._is_ordered = np.array([*(role.is_ordered for role in interaction.roles), False])
+        self._orders = np.array([0.0, 0.0, len(interaction.roles)])
         """The entries ``ROUND``, ``STOP`` and ``TRANSITIONS`` of ``tables.ORDERS``."""
         self._board = np.zeros((self._wiring.board_rows, paths))
         """It has a row for each port that is sent, and then one for each sum of those."""
@@ -132,7 +132,7 @@ class Exchange:
             self._turns[:] = self._whose_turn()
             next_round()
             self._turns[:] = 0
-            has_new_inputs = self._coupling.has_order
+            has_new_inputs = self._interaction.has_order
         raise PathFailure(
             "the units set off each other's transitions endlessly within one instant, at "
             f"t = {self._orders[tables.STOP]:.6g}",
@@ -150,7 +150,7 @@ class Exchange:
         is_ordered = self._is_ordered[np.minimum(due, nothing).astype(np.intp)]
         first_ordered = np.where(is_ordered, due, nothing).min(axis=0)
         fires = (due < first_ordered) | (due == np.minimum(due.min(axis=0), nothing))
-        return np.asarray(fires | (self._coupling.watches_kicks & (due == np.inf)))
+        return np.asarray(fires | (self._interaction.watches_kicks & (due == np.inf)))
 
     def _record(self) -> None:
         if self.history is not None:

@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 from hybrid_models.expressions.expr import TIME, Dependence, Expr, name, walk
 from hybrid_models.model import Model, Transition
-from mlmc_plugins.equations.dynamics import always_noisy, dynamics_of, is_constant
+from mlmc_plugins.equations.dynamics import always_noisy, dynamics_of
 from mlmc_plugins.populations.decoupling import Decoupled
 from mlmc_plugins.populations.peaks import beyond_polynomials, may_have_a_peak
 from mlmc_plugins.populations.ports import Signal
@@ -138,7 +138,7 @@ def _clocks(model: Model, excluded: Set[Expr]) -> set[Expr]:
     clocks = {TIME} | {
         x
         for x in {*dynamics.x} - excluded - dynamics.noisy - dynamics.walls.keys()
-        if is_constant(dynamics.drift.get(x, model.initial[x.value]), model.parameters)
+        if dynamics.is_fixed(dynamics.drift.get(x, model.initial[x.value]))
         and _reads_only(model.initial[x.value], {TIME}, model)
     }
     while spoilt := {

@@ -37,11 +37,8 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Coupling:
-    """How the units of a coupled population act on each other.
-
-    This is not the component of the same name, which couples fine and coarse paths.
-    """
+class Interaction:
+    """How the units of a coupled population act on each other."""
 
     wiring: Wiring
     roles: Sequence[Role]
@@ -68,7 +65,8 @@ class Plan:
     """The model whose units these are. If they are coupled, it is the decoupled one."""
     split: shares.Split
     parts: Sequence[Part]
-    coupling: Coupling | None = None
+    interaction: Interaction | None = None
+    """It is None if the units are independent."""
     receipts: int = 0
     """The number of transitions that only receive kicks. In ``model`` they precede the user's."""
 

@@ -10,12 +10,13 @@ Inputs and inboxes are linear combinations of the other units' outputs and outbo
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hybrid_models.expressions.expr import ONE, TIME, Dependence, Expr, name, rebuild, total, walk
 from hybrid_models.model import Model
+from mlmc_plugins.equations.variation import varies_given
 from mlmc_plugins.populations.shares import Inseparable
 from mlmc_plugins.populations.units import Unit
 
@@ -85,7 +86,7 @@ class PortFinder:
             self.unit_of[name(variable)] = unit
         self.ports = {unit: Ports() for unit in by_subscript.values()}
         self._units_read = {x: frozenset([unit]) for x, unit in self.unit_of.items()}
-        self._varies = Dependence(_Varying(model.parameters))
+        self._varies = varies_given(model.parameters)
         self._reads_more_than_state = Dependence(_TimeOrDraw())
         self._signals: dict[Expr, Signal] = {}
         self._sums: set[Expr] = set()
@@ -188,15 +189,3 @@ def _union(sets: Iterable[frozenset[Unit]]) -> frozenset[Unit]:
 class _TimeOrDraw:
     def __contains__(self, n: object) -> bool:
         return isinstance(n, Expr) and (n is TIME or n.op == "draw")
-
-
-@dataclass(frozen=True)
-class _Varying:
-    """The set of the draws, and of all names other than these parameters."""
-
-    parameters: Mapping[str, float]
-
-    def __contains__(self, n: object) -> bool:
-        if not isinstance(n, Expr):
-            return False
-        return n.op == "draw" or (n.op == "name" and n.value not in self.parameters)

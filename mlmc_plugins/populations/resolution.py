@@ -1,4 +1,4 @@
-"""Finds the paths on which a level's exchanges have not resolved the coupling of the units.
+"""Finds the paths on which a level's exchanges have not resolved the units' interaction.
 
 On such a path the error need not halve with the cell, so the corrections may not show it. A pilot
 that meets one takes shorter cells. After the pilot, such paths count towards the bias

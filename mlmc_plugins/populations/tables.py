@@ -36,7 +36,7 @@ TURNS = Table("turns")
 DUE = Table("due")
 """A unit that has a transition due writes the first one's number in the whole model."""
 UNRESOLVED = Table("unresolved")
-"""It is 1 if the unit has met a coupling that the exchanges of this level do not resolve."""
+"""It is 1 if the unit has met an interaction that the exchanges of this level do not resolve."""
 
 PLACE = name("@place")
 """The lane's entry in a table that has one for each unit and whole path."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from hybrid_models.expressions.expr import name, walk
 from mlmc_plugins.equations.dynamics import Dynamics
-from mlmc_plugins.equations.linearity import downstream
+from mlmc_plugins.equations.variation import downstream
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.sampling.job import Job, is_stochastic

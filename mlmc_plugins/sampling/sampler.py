@@ -91,7 +91,7 @@ class Sampler:
         plan = self.job.plan
         if plan is None or self._is_whole:
             return Paths(recipe)
-        if plan.coupling is None:
+        if plan.interaction is None:
             return Population(recipe, plan)
         return CoupledPopulation(recipe, plan, self.job.tuning.instants)
 

@@ -190,8 +190,8 @@ class Tuner:
 
     def _from_form(self, stepper: Selected) -> Tuning:
         """Return as much of the tuning as can be told without running a path."""
-        if (plan := self._job.plan) is not None and plan.coupling is not None:
-            order = min(plan.coupling.best_order, *(form.best_order for form in self._forms))
+        if (plan := self._job.plan) is not None and plan.interaction is not None:
+            order = min(plan.interaction.best_order, *(form.best_order for form in self._forms))
             return Tuning(1.0, False, best_order=order, exchanges=True)
         exact = all(form.is_exact_with(stepper) for form in self._forms)
         found = {"explicit" if exact else form.stability_of(stepper) for form in self._forms}

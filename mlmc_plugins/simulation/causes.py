@@ -11,7 +11,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import NAN, NUMPY, TIME, Array, Expr, walk
+from hybrid_models.expressions.expr import NAN, TIME, Array, Expr, walk
+from hybrid_models.expressions.operations import NUMPY
 from hybrid_models.model import Model
 
 _MOST_NAMES_SHOWN = 4

@@ -23,12 +23,12 @@ from hybrid_models.expressions.expr import (
 )
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.linearity import (
-    downstream,
     is_step_function,
     signal_equations,
     spare_noise_of,
     split,
 )
+from mlmc_plugins.equations.variation import downstream
 from mlmc_plugins.simulation.linear_systems import Entries, LinearStep, LinearSystem
 
 Rows = Mapping[Expr, Mapping[int, Expr]]

@@ -9,7 +9,6 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from hybrid_models.expressions.expr import (
-    NUMPY,
     ZERO,
     Expr,
     apply,
@@ -20,6 +19,7 @@ from hybrid_models.expressions.expr import (
     substitute,
     walk_with_allowances,
 )
+from hybrid_models.expressions.operations import NUMPY
 from mlmc_plugins.compiler.arrays import NumberedVariables
 from mlmc_plugins.compiler.program import Program
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from hybrid_models import build
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import NUMPY, apply, const, name, select, total
+from hybrid_models.expressions.expr import apply, const, name, select, total
+from hybrid_models.expressions.operations import NUMPY
 from mlmc_plugins.compiler.kernel import Kernel
 
 X, Y, T, P = map(name, "xytp")

@@ -114,6 +114,12 @@ def test_a_system_at_rest_stays_exactly_there():
     assert_exact(model, "P=? [ final(b, 5) == 20.1 ]", 1.0)
 
 
+def test_a_system_that_is_at_rest_only_for_an_instant_follows_its_drive():
+    """At the start, both x and cos(t) have the slope 0. Only sin(t) shows that they will move."""
+    model = single_mode({"x": 1}, dx="(cos(t) - x) * dt")
+    assert_exact(model, "E=? [ final(x, 3) ]", (math.cos(3) + math.sin(3) + math.exp(-3)) / 2)
+
+
 def test_a_sweep_and_a_derivative_change_the_matrices():
     model = build(
         parameters={"k": 1.0},

@@ -11,7 +11,7 @@ from scipy.stats import binom, poisson
 
 from hybrid_models import build
 from mlmc_plugins import SimulationError, check
-from mlmc_plugins.compiler.pruning import flattened
+from mlmc_plugins.compiler.traversal import flattened
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import _compiled, compiled
 from mlmc_plugins.sampling.sampler import Sampler
