@@ -136,3 +136,11 @@ def test_a_whole_number_of_turns():
 )
 def test_pulses_made_of_a_high_power_or_of_a_special_function(pulse):
     assert_right(single_mode({"x": 0}, dx=pulse), "E=? [ final(x, 1) ]", 1)
+
+
+@pytest.mark.parametrize("horizon", [3, 5, 6, 7])
+def test_a_jump_of_the_drift_at_the_horizon_does_not_spoil_the_last_step(horizon):
+    """The last stage of rk4 reads the drift at the step's end, and here no level would show it."""
+    model = single_mode({"x": 0}, dx="floor(t) * t * dt")
+    result = check(model, f"E=? [ final(x, {horizon}) ]", seed=1, workers=1)
+    assert result.estimate == pytest.approx(sum(k * (k + 0.5) for k in range(horizon)), rel=1e-12)

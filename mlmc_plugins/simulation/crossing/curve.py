@@ -221,7 +221,7 @@ class Curve:
                 stops_short = ZERO if discontinuity.is_gentle else wait > 2 * hop
                 dt = select(stops_short, wait - hop, wait + hop)
                 error = select(stops_short, 0, self._time_error(substep, surface, wait))
-                self._shorten(substep, dt, error)
+                self._shorten(substep, dt, error, by_any_amount=stops_short)
 
     def _time_error(self, substep: Substep, b: Boundary, wait: Expr) -> Expr:
         precision = self._path.dynamics.precision
@@ -240,10 +240,17 @@ class Curve:
             else select(gap.end > 0, apply("max", root, _LEAST_CUT_SHARE), root)
         )
 
-    def _shorten(self, substep: Substep, dt: Expr, error: Expr = ZERO) -> None:
-        """Cut the trial, unless it ends at the same instant. ``error`` is that of the new time."""
+    def _shorten(
+        self, substep: Substep, dt: Expr, error: Expr = ZERO, by_any_amount: Expr = ZERO
+    ) -> None:
+        """Cut the trial, unless it ends at the same instant. ``error`` is that of the new time.
+
+        With ``by_any_amount`` it is cut even then. A stepper may read the drift at the trial's end,
+        so a jump there would spoil the whole step.
+        """
         program = self._path.program
-        with program.when(dt + shortest_step(dt) + 0.5 * error < substep.wanted):
+        same_instant = select(by_any_amount, dt, dt + shortest_step(dt) + 0.5 * error)
+        with program.when(same_instant < substep.wanted):
             halves = (substep.cuts >= _MOST_CUTS) & (dt > 0.5 * substep.dt)
             program.assign({substep.time_error: error})
             substep.shorten(select(halves, apply("min", 0.5 * substep.dt, dt), dt))
