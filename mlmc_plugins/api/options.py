@@ -11,10 +11,11 @@ import numbers
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast, get_args
 
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.protocols import Coupling, Smoother, Stepper
+from mlmc_plugins.sampling.job import Quasi
 from mlmc_plugins.simulation.crossing import RULES
 
 METHODS = ("adaptive", "paper", "fixed")
@@ -58,6 +59,7 @@ class Options(SamplingOptions, total=False):
     confidence: float
     method: Literal["adaptive", "paper", "fixed"]
     split: Sequence[float] | None
+    quasi: Quasi
     checkpoint: str | os.PathLike[str] | None
 
 
@@ -80,6 +82,7 @@ class StudyOptions(RareOptions, total=False):
     eps: float | None
     rel_eps: float | None
     confidence: float
+    quasi: Quasi
     max_cost: float | None
     max_seconds: float | None
     workers: int | None
@@ -118,6 +121,7 @@ class Settings:
     workers: int | None
     rare: str
     score: str | None
+    quasi: Quasi
 
     @classmethod
     def of(cls, options: Mapping[str, Any], allowed: Collection[str]) -> Settings:
@@ -144,7 +148,14 @@ class Settings:
             raise UsageError(f"score must be the text of an expression, not {score!r}")
         if score is not None and rare == "off":
             raise UsageError("score has no effect with rare off; leave out one of them")
+        quasi = _choice("quasi", given.get("quasi", "auto"), get_args(Quasi))
+        if quasi == "on" and method != "adaptive":
+            raise UsageError(
+                f"the method {method} takes plain random numbers; leave out quasi, or use the "
+                "method adaptive"
+            )
         return cls(
+            quasi=cast(Quasi, quasi if method == "adaptive" and "quasi" in allowed else "off"),
             rare=rare,
             score=score,
             method=method,

@@ -211,6 +211,7 @@ class Session:
                 self._score,
                 self.difference,
                 self.has_variants,
+                self.settings.quasi,
             )
         )
 
@@ -313,6 +314,8 @@ class Session:
         if self.settings.rare == "auto" and self.settings.score is None:
             # Some functions do not take these options, so their defaults are not recorded.
             del values["rare"], values["score"]
+        if "quasi" not in self.options:
+            del values["quasi"]
         return {
             "model": self.model.source,
             "parameters": dict(self.model.overrides),

@@ -44,6 +44,7 @@ def tuning_of(
             job.recipe,
             job.tuning,
             job.difference is None,
+            job.quasi == "off",
             quantity.payoffs,
             quantity.signed_distance,
             quantity.is_conditional,

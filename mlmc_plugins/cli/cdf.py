@@ -23,7 +23,7 @@ from mlmc_plugins.cli.values import COUNT, NUMBERS
 )
 @list_option("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
 @shared_options("eps", eps="Target root-mean-square error at each point. Default: 0.001.")
-@shared_options("rel-eps confidence seed set stepper coupling crossing")
+@shared_options("rel-eps confidence seed set stepper coupling crossing quasi")
 @shared_options("method", method="adaptive (the default) or fixed.")
 @shared_options("steps samples", steps="Steps on the first level, for the method fixed.")
 @shared_options("max-cost max-seconds workers scheduler checkpoint no-plugins json plot report")

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @click.argument("properties", metavar="[PROPERTY]...", nargs=-1)
 @shared_options("eps rel-eps confidence seed set stepper coupling smoother crossing rare score")
 @shared_options(
-    "method steps samples delta split max-cost max-seconds workers scheduler checkpoint"
+    "method quasi steps samples delta split max-cost max-seconds workers scheduler checkpoint"
 )
 @shared_options(
     "no-plugins json plot report", plot="Draw the statistics of each level: .png, .svg or .pdf."

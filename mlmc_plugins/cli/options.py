@@ -39,6 +39,7 @@ _VALUED: dict[str, tuple[str, Any, str]] = {
     "samples": ("N0,N1,...", COUNTS, "Samples on each level, for the method fixed."),
     "delta": ("X", NUMBER, "The smoothing width, for the method fixed."),
     "split": ("A1,A2,A3", NUMBERS, "The constants of the method paper. Default: 4,2,2."),
+    "quasi": ("WHEN", str, "Quasi-random points: auto (the default, where they pay), on or off."),
     "rare": ("WHEN", str, "auto (the default) splits paths for a rare event; off never does."),
     "score": ("EXPRESSION", str, "A hint for splitting, which rises towards the event."),
     "max-cost": (

@@ -23,8 +23,8 @@ _Command = TypeVar("_Command", bound=Callable[..., Any])
 def _study_options(eps: str) -> Callable[[_Command], _Command]:
     """Add the options that all three commands have, with this help for ``--eps``."""
     return shared_options(
-        "eps rel-eps confidence seed set stepper coupling crossing max-cost max-seconds workers "
-        "scheduler checkpoint no-plugins json plot report",
+        "eps rel-eps confidence seed set stepper coupling crossing quasi max-cost max-seconds "
+        "workers scheduler checkpoint no-plugins json plot report",
         eps=eps,
     )
 

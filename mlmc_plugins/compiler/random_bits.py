@@ -5,8 +5,13 @@ bounded exponential draws are worked out in single precision, at half the cost. 
 about 1e-7, far below any sampling error.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping
+from statistics import NormalDist
+from typing import Any
+
+from numpy.polynomial import chebyshev
 
 from mlmc_plugins.compiler.elementary import BITS_OF_ROOT_HALF, ROUNDER, polynomial
 from mlmc_plugins.compiler.ir import HALF, REAL, SINGLE, WORD, Value
@@ -26,6 +31,10 @@ _SINGLE_BITS_OF_ROOT_HALF = 0x3F3504F3
 """The bits of √½ in single precision."""
 _ANGLE_BITS = 24
 """The bits of a key that give the angle of a pair of normal draws, with its sign."""
+_SCRAMBLING_FACTORS = 0x3D20ADEA, 0x05526C56, 0x53A22864
+"""These even factors mix well in Laine and Karras's permutation (Vegdahl, 2021)."""
+_QUANTILE_DEGREE = 10
+"""A polynomial of this degree gives the normal quantile to the rounding of single precision."""
 _PAIR = f"<{2 * WIDTH} x float>"
 
 
@@ -77,6 +86,45 @@ def first_normal(key: Value) -> Value:
 def second_normal(key: Value) -> Value:
     """Return a standard normal draw that is independent of the same key's ``first_normal``."""
     return _box_muller(key)[1].cast("fpext", REAL)
+
+
+def scrambled_normal(word: Value) -> Value:
+    """Scramble one coordinate of a Sobol' point, and return the normal quantile of the result.
+
+    The low half of the word has the coordinate's binary digits, the first one lowest, each already
+    flipped at random. The high half is a random seed. Every operation below is a permutation in
+    which a bit depends only on lower ones, so each digit is flipped by a hash of the digits before
+    it. That is Owen's nested scrambling, in the form of Laine and Karras (2011).
+    """
+    bits = word.cast("bitcast", WORD)
+    digits, seed = bits.cast("trunc", HALF), (bits >> 32).cast("trunc", HALF)
+    first, *others = _SCRAMBLING_FACTORS
+    digits = ((digits ^ (digits * first)) + seed) * ((seed >> 16) | 1)
+    for factor in others:
+        digits = digits ^ (digits * factor)
+    u = word.owner.call(HALF, f"llvm.bitreverse.v{WIDTH}i32", digits)
+    is_upper = u.compare("slt", 0)
+    in_the_tail = is_upper.choose(u ^ -1, u).cast("zext", WORD) << 33
+    minus_log = _minus_log(in_the_tail, word.owner.literal(SINGLE, 0.5))
+    t = minus_log.intrinsic("fma", 2, 2 * math.log(2)).intrinsic("sqrt")
+    size = t - polynomial(_quantile_argument(t), _quantile_fit())
+    return is_upper.choose(size, -size).cast("fpext", REAL)
+
+
+def _quantile_argument(t: Any) -> Any:
+    """Map t = √(−2 log p), which is in [1.17, 6.8] for tails p from ½ to 2⁻³³, into [−1, 1]."""
+    return (t * 1.75 - 4.95) / (t + 0.75)
+
+
+@functools.cache
+def _quantile_fit() -> list[float]:
+    """Return the polynomial that interpolates t − |Φ⁻¹(p)| at Chebyshev's points."""
+
+    def shortfall(points: Any) -> Any:
+        roots = (4.95 + 0.75 * points) / (1.75 - points)
+        return [t + NormalDist().inv_cdf(math.exp(-t * t / 2)) for t in roots]
+
+    return list(chebyshev.cheb2poly(chebyshev.chebinterpolate(shortfall, _QUANTILE_DEGREE)))
 
 
 def normal_pair(key: Value) -> Value:
@@ -149,6 +197,7 @@ OPERATIONS: Mapping[str, Callable[..., Value]] = {
         precise_exponential,
         first_normal,
         second_normal,
+        scrambled_normal,
         normal_pair,
         first_of_pair,
         second_of_pair,

@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from mlmc_plugins.drivers.bias import ANCHOR_LEVELS, BiasBound, least_decay
+from mlmc_plugins.drivers.bias import ANCHOR_LEVELS, BiasBound, count_to_show, least_decay
 from mlmc_plugins.drivers.level_statistics import LevelStatistics, LevelTerm
 
 FINEST_LEVEL = 21
@@ -19,10 +19,14 @@ LARGEST_BIAS = 0.85
 """The bias and the smoothing error may take this share of the target. Near 1, the sample counts
 would grow without bound."""
 
+_BIAS_SHARES = 0.7, 0.5, 0.35
+"""Plans try to bring the bias down to these shares of the target. Below the last, what that would
+save in sampling is under an eighth."""
+
 _OVERHEAD = 500
 """Opening the levels up to one costs about as much as so many of its samples."""
 
-_EVIDENCE_SHARE = 0.15
+_EVIDENCE_SHARE = 0.05
 """This share of a plan's cost goes to the corrections that anchor the bound on the bias."""
 
 _ANCHOR_PRECISION = 0.03
@@ -32,8 +36,12 @@ of a geometric law is the larger error."""
 _OUTLIER_WEIGHT_IN_BASE = 1e-3
 """When first levels are compared, an outlier counts as one sample in a thousand."""
 
-_BISECTIONS = 7
-"""So many bisections find the sample counts to about 1%."""
+_TOLERANCE = 0.02
+"""A plan's variance may be below what is allowed by this share."""
+
+_DAMPING = 0.85
+"""Outliers and quasi-random points make the variance fall faster than 1 / μ, so each correction of
+μ is raised to this power."""
 
 _USUAL_VARIANCE_DECAY = 0.5
 """If the samples show no trend, V_l is forecast to shrink by this factor with each level."""
@@ -79,14 +87,13 @@ def cheapest(
         variance = target**2 - smoothing**2
         if variance <= 0:
             return None
-        return _plan(statistics, trusted_above, trusted_above, target, variance)
+        return _plan(statistics, trusted_above, {}, variance)
     statistics = _with_forecasts(statistics)
     best: tuple[float, Plan] | None = None
     for finest in range(trusted_above + ANCHOR_LEVELS, FINEST_LEVEL + 1):
-        bias = bias_bound.beyond(finest) + smoothing
-        if bias > LARGEST_BIAS * target:
+        plan = _with_the_best_bias(statistics, bias_bound, trusted_above, finest, target, smoothing)
+        if plan is None:
             continue
-        plan = _plan(statistics, trusted_above, finest, target, target**2 - bias**2)
         effort = plan.cost + _OVERHEAD * statistics.corrections[finest].cost
         if best is not None and effort >= best[0]:
             break
@@ -94,17 +101,49 @@ def cheapest(
     return best and _with_anchor_samples(best[1], statistics, bias_bound, trusted_above)
 
 
+def _with_the_best_bias(
+    statistics: LevelStatistics,
+    bias_bound: BiasBound,
+    trusted_above: int,
+    finest: int,
+    target: float,
+    smoothing: float,
+) -> Plan | None:
+    """Return the cheapest plan with this finest level, or None if its bias is too large.
+
+    More pairs may lower the bound on the bias, which leaves more of the target for sampling.
+    """
+    corrections = statistics.corrections
+    # Each level must be known well enough to object, should it imply a bias as large as the target.
+    to_object = {
+        k: max(
+            count_to_show(corrections[k], target * least_decay(finest - k)),
+            corrections[k].fewest_samples,
+        )
+        for k in range(trusted_above + 1, finest + 1)
+    }
+    present, others = bias_bound.extrapolated(finest), bias_bound.hidden(finest).bias + smoothing
+    best = None
+    if present + others <= LARGEST_BIAS * target:
+        best = _plan(statistics, finest, to_object, target**2 - (present + others) ** 2)
+    for share in _BIAS_SHARES:
+        if not others < share * target < present + others:
+            continue
+        if (more := bias_bound.evidence_for(finest, share * target - others, corrections)) is None:
+            break
+        evidence = {k: max(count, more.get(k, 0)) for k, count in to_object.items()}
+        plan = _plan(statistics, finest, evidence, target**2 * (1 - share**2))
+        if best is not None and plan.cost >= best.cost:
+            break
+        best = plan
+    return best
+
+
 def _plan(
-    statistics: LevelStatistics, trusted_above: int, finest: int, target: float, variance: float
+    statistics: LevelStatistics, finest: int, evidence: dict[int, float], variance: float
 ) -> Plan:
     """Return the cheapest plan that has this finest level and this variance of its estimate."""
     corrections = statistics.corrections
-    # Each level must be known well enough to object, should it imply a bias as large as the target.
-    trusted = {k: corrections[k] for k in range(trusted_above + 1, finest + 1)}
-    evidence = {
-        k: max(term.count_for(target * least_decay(finest - k)), term.fewest_samples)
-        for k, term in trusted.items()
-    }
     plans = []
     for base in _likely_bases(statistics, finest):
         levels = range(base + 1, finest + 1)
@@ -130,7 +169,7 @@ def _likely_bases(statistics: LevelStatistics, finest: int) -> set[int]:
             *(statistics.corrections[k + 1] for k in range(base, finest)),
         ]
         return sum(
-            math.sqrt((t.variance + _OUTLIER_WEIGHT_IN_BASE * t.outlier_squared) * t.cost)
+            math.sqrt((t.variance / t.gain.factor + _OUTLIER_WEIGHT_IN_BASE * t.outlier_squared) * t.cost)
             for t in terms
         )
 
@@ -142,36 +181,42 @@ def _counts(terms: Sequence[LevelTerm], floors: Sequence[float], variance: float
     """Return the cheapest counts, at or above their floors, that give this variance.
 
     A term's variance is V / N + outlier² / N². With a Lagrange multiplier μ², the first part alone
-    is cheapest at N = μ √(V / C), and the second at N = ∛(2 μ² outlier² / C). Each count is the
-    larger of the two, and μ, the ``effort``, is found by bisection.
+    is cheapest at N = μ √(V / C), or fewer with a gain, and the second at N = ∛(2 μ² outlier² / C).
+    Each count is the larger of the two. The variance of the terms that are above their floors falls
+    about as 1 / μ, so μ, the ``effort``, is found by scaling it until that variance fits.
     """
     least = [max(floor, term.count, 1) for term, floor in zip(terms, floors, strict=True)]
     if sum(t.variance_with(n) for t, n in zip(terms, least, strict=True)) <= variance:
         return least
-    shapes = [(math.sqrt(t.variance / t.cost), 2 * t.outlier_squared / t.cost) for t in terms]
-
-    def at(effort: float) -> list[float]:
-        return [
-            max(n, effort * a, math.cbrt(effort * effort * b))
-            for n, (a, b) in zip(least, shapes, strict=True)
-        ]
-
-    def is_short(effort: float) -> bool:
-        return sum(t.variance_with(n) for t, n in zip(terms, at(effort), strict=True)) > variance
-
     # Any positive start will do, so a little of the outliers stands in where V_l is 0.
-    high = (
-        sum(math.sqrt((t.variance + 1e-6 * t.outlier_squared) * t.cost) for t in terms) / variance
-    )
-    while is_short(high):
-        high *= 4
-    low = high / 4
-    while not is_short(low):
-        low, high = low / 4, low
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if is_short(middle) else (low, middle)
-    return at(high)
+    effort = sum(math.sqrt((t.variance + 1e-6 * t.outlier_squared) * t.cost) for t in terms)
+    effort, low, high, best = effort / variance, 0.0, math.inf, least
+    while high > (1 + _TOLERANCE) * low:
+        counts, fixed, free = [], 0.0, 0.0
+        for term, floor in zip(terms, least, strict=True):
+            counts.append(count := max(_count_at(term, effort), floor))
+            if count > floor:
+                free += term.variance_with(count)
+            else:
+                fixed += term.variance_with(count)
+        if fixed + free > variance:
+            low = effort
+        else:
+            high, best = effort, counts
+            if fixed + free > (1 - _TOLERANCE) * variance:
+                break
+        room = (1 - _TOLERANCE / 2) * variance - fixed
+        effort *= math.pow(free / room, _DAMPING) if free and room > 0 else 4
+        if not low < effort < high:
+            effort = math.sqrt(low) * math.sqrt(high) if low else high / 4
+    return best
+
+
+def _count_at(term: LevelTerm, effort: float) -> float:
+    """Return the count at which one more sample is just worth its cost."""
+    plain = effort * math.sqrt(term.variance * (1 + term.gain.exponent) / term.cost)
+    for_outliers = math.cbrt(effort * effort * 2 * term.outlier_squared / term.cost)
+    return max(term.gain.count_for(plain, power=2), for_outliers)
 
 
 def _with_anchor_samples(

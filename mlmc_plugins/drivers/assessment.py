@@ -4,9 +4,10 @@ import functools
 import math
 from dataclasses import dataclass
 
-from mlmc_plugins.drivers.bias import BiasBound, least_decay
+from mlmc_plugins.drivers.bias import BiasBound, hiding_noise, least_decay
 from mlmc_plugins.drivers.hidden_bias import HiddenBias
 from mlmc_plugins.drivers.level_statistics import NO_SPREAD, LevelTerm, level_statistics
+from mlmc_plugins.drivers.quasi_gain import gain_of
 from mlmc_plugins.drivers.usable_levels import UsableLevels
 from mlmc_plugins.ledger import Problem
 
@@ -118,7 +119,7 @@ class Assessment:
         first, corrections = self.statistics.bases[base], self.statistics.corrections
         terms = [corrections[k] for k in range(base + 1, finest + 1)]
         noises = [
-            t.error / least_decay(finest - k) if t.count >= t.fewest_samples else math.inf
+            hiding_noise(t) / least_decay(finest - k) if t.count >= t.fewest_samples else math.inf
             for k, t in corrections.items()
             if self.trusted_above < k <= finest
         ]
@@ -155,7 +156,7 @@ class Assessment:
         levels = [self._singles[base], *(self._pairs[k] for k in range(base + 1, finest + 1))]
         columns = [(stats, stats.smoothing_error_column(self.width)) for stats in levels]
         means = [stats.term.mean(column) for stats, column in columns]
-        variances = [stats.term.variance(column) / stats.term.count for stats, column in columns]
+        variances = [s.term.variance(k) / gain_of(s, k).factor / s.term.count for s, k in columns]
         noise, change = math.sqrt(variances[0]), sum(means[1:])
         first, last = (stats.fine.variance(column) for stats, column in (columns[0], columns[-1]))
         is_changed = abs(change) > _SIGNIFICANCE_IN_STANDARD_ERRORS * math.sqrt(sum(variances[1:]))

@@ -10,6 +10,7 @@ may lie well below L, where means stand clear of their noise. The levels above i
 bound.
 """
 
+import functools
 import math
 from collections.abc import Mapping
 
@@ -31,6 +32,14 @@ _RATES = np.arange(0.2, 2.01, 0.05)
 
 _SIGNIFICANCE_IN_STANDARD_ERRORS = 2.5
 """A mean stands clear of its noise at this many standard errors."""
+
+_WELL_MEASURED = 0.05
+"""A mean whose standard error is below this share of it is known about as well as it follows a
+geometric law."""
+
+_ROOM_FOR_NOISE = 0.95
+"""More samples are not expected to bring a mean's bound below a size that the mean itself comes
+this near."""
 
 _MISFIT = 0.05
 """The finest clear mean may stray from a geometric law by this share of its size. The share doubles
@@ -54,6 +63,17 @@ def least_decay(levels: int) -> float:
     A correction below the finest bears on the bias only through that, so it may be noisier by it.
     """
     return float(2 ** (_CAUTIOUS_RATE * levels))
+
+
+def hiding_noise(term: LevelTerm) -> float:
+    """Return the noise in which a correction's mean could hide. There is none if it is measured."""
+    return 0.0 if term.error <= _WELL_MEASURED * abs(term.mean) else term.error
+
+
+def count_to_show(term: LevelTerm, size: float) -> float:
+    """Return the samples with which the ``hiding_noise`` of a correction is at most this size."""
+    surely = abs(term.mean) - term.error if term.count else 0.0
+    return term.count_for(max(size, _WELL_MEASURED * surely))
 
 
 class BiasBound:
@@ -96,6 +116,51 @@ class BiasBound:
             return math.inf
         last_mean = min(self._envelope(anchor, finest) for anchor in anchors)
         return last_mean * self._ratio / (1 - self._ratio)
+
+    def evidence_for(
+        self, finest: int, bias: float, corrections: Mapping[int, LevelTerm]
+    ) -> dict[int, float] | None:
+        """Return the cheapest counts of pairs that should bring ``extrapolated`` down to ``bias``.
+
+        That is possible where the bound is mostly noise, and otherwise the result is None.
+        ``corrections`` includes forecasts for the levels that have no samples. Only plans use this.
+        The bound itself always comes from the samples.
+        """
+        if self._is_growing():
+            return None
+        first, sizes = self._levels[0], self._expected_sizes
+        counts: dict[int, float] = {}
+        for level in range(first, finest + 1):
+            allowed = bias * (1 - self._ratio) / self._ratio ** (1 + finest - level)
+            known = min(level, self._levels[-1])
+            expected = sizes[known] * self._ratio ** (level - known)
+            counts[level] = _count_for_a_bound(corrections[level], expected, allowed)
+        best, least_cost = None, math.inf
+        for anchor in range(finest, first + ANCHOR_LEVELS - 2, -1):
+            own = {k: counts[k] for k in range(anchor - ANCHOR_LEVELS + 1, anchor + 1)}
+            cost = sum((n - corrections[k].count) * corrections[k].cost for k, n in own.items())
+            if cost < least_cost:
+                best, least_cost = own, cost
+            if counts[anchor] == math.inf:  # This level would object to any anchor below it.
+                break
+        return best
+
+    @functools.cached_property
+    def _expected_sizes(self) -> dict[int, float]:
+        """The root mean square of each level's true mean, given its samples and the level below.
+
+        A mean that is not clear gets a normal prior, with the size that the rate predicts for it.
+        """
+        sizes: dict[int, float] = {}
+        for level in self._levels:
+            term = self._corrections[level]
+            if level in self.clear or not term.error:
+                sizes[level] = abs(term.mean)
+                continue
+            prior = sizes.get(level - 1, math.inf) * self._ratio
+            weight = 1 / (1 + (term.error / prior) * (term.error / prior)) if prior else 0.0
+            sizes[level] = math.hypot(weight * term.mean, math.sqrt(weight) * term.error)
+        return sizes
 
     def hidden(self, finest: int) -> HiddenBias:
         """Return the largest hidden bias on this level or a finer one.
@@ -168,3 +233,20 @@ class BiasBound:
         plausible = _RATES[misfit <= _PLAUSIBLE_MISFIT]
         possible = _RATES[misfit <= _POSSIBLE_MISFIT]
         return float(max(plausible[0], min(self._cautious_rate, possible[-1])))
+
+
+def _count_for_a_bound(term: LevelTerm, expected: float, allowed: float) -> float:
+    """Return the samples with which √(mean² + error²) should be at most ``allowed``.
+
+    If the true mean has the size ``expected`` and the error is s, that has the mean square
+    expected² + 2 s². The samples so far must also be outweighed, if their mean is larger.
+    """
+    if term.count and math.hypot(term.mean, term.error) <= allowed:
+        return term.count
+    if expected >= _ROOM_FOR_NOISE * allowed:
+        return math.inf
+    share = expected / allowed
+    error = allowed * math.sqrt((1 - share * share) / 2)
+    largest_mean = allowed * math.sqrt((1 + share * share) / 2)
+    to_outweigh = term.count * (abs(term.mean) - expected) / (largest_mean - expected)
+    return max(term.count_for(error), to_outweigh, term.count)

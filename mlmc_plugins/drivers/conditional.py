@@ -18,7 +18,7 @@ import numpy as np
 
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.error_budget import ErrorTerm
-from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Stats
+from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Scramblings, Stats
 from mlmc_plugins.moments import HIGH, LOW, M2, M3, M4, MEAN, Moments
 
 CONDITION_EPS = 0.05
@@ -148,7 +148,14 @@ class _Linearisation:
             unfinished=round(stats.unfinished / self._chance),
             close_calls=tuple((s, count / self._chance) for s, count in stats.close_calls),
             rounding_error=stats.rounding_error / self._chance,
+            scramblings=stats.scramblings and self._scramblings(stats.scramblings),
         )
+
+    def _scramblings(self, own: Scramblings) -> Scramblings:
+        """Return each scrambling's mean of W. Only their spread is used, so r is left out."""
+        count = len(self._ratios)
+        means = own.means[:count] - self._shifts[:, None] * own.means[count]
+        return Scramblings(own.counts, means / self._chance)
 
     def _moments(self, moments: Moments, is_value: bool) -> Moments:
         """Return moments with W's exact mean and variance, and the shape and the extremes of Z."""

@@ -10,6 +10,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from mlmc_plugins.drivers.quasi_gain import Gain, gain_of
 from mlmc_plugins.ledger import Problem, Stats
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.results.result import Level
@@ -33,6 +34,9 @@ FEWEST_IF_ALL_EQUAL = 20_000
 _LEVELS_IF_ALL_EQUAL = 3
 """If no level has shown any spread, so many corrections need that many samples too."""
 
+_NEWTON_STEPS = 3
+"""So many steps find a sample count to 0.1%, from a start that is within a factor of 2."""
+
 NO_SPREAD = 1e-12
 """Relative differences this small are put down to rounding, and count as no spread."""
 
@@ -51,10 +55,11 @@ class LevelTerm:
     """The cost C_l of one sample, in path-steps."""
     fewest_samples: int = 0
     """The number of samples that it takes for the variance to be believed."""
+    gain: Gain = Gain()
 
     def variance_with(self, count: float) -> float:
-        """Return the variance of the mean of N samples, (V_l + outlier² / N) / N."""
-        return (self.variance + self.outlier_squared / count) / count
+        """Return the variance of the mean of N samples, (V_l / gain + outlier² / N) / N."""
+        return (self.variance / self.gain.at(count) + self.outlier_squared / count) / count
 
     @property
     def error(self) -> float:
@@ -63,8 +68,18 @@ class LevelTerm:
 
     def count_for(self, error: float) -> float:
         """Return the N that gives this standard error, by solving ``variance_with`` for it."""
-        half = self.variance / (2 * error * error)
-        return half + math.hypot(half, math.sqrt(self.outlier_squared) / error)
+        half = self.variance / (2 * error * error) / min(self.gain.factor, 1)
+        for_outliers = math.sqrt(self.outlier_squared) / error
+        plain = half + math.hypot(half, for_outliers)
+        if self.gain.factor <= 1 or not max(self.gain.fewest, 1) < plain < math.inf:
+            return plain
+        # The two parts of the variance are (a / N)^p and (b / N)², in units of the error's square.
+        a, p = self.gain.count_for(2 * half, power=1), 1 + self.gain.exponent
+        count = max(a, for_outliers)
+        for _ in range(_NEWTON_STEPS):
+            first, second = math.pow(a / count, p), (for_outliers / count) ** 2
+            count *= math.exp((first + second - 1) / (p * first + 2 * second))
+        return min(count, plain)
 
 
 @dataclass(frozen=True)
@@ -106,8 +121,10 @@ def level_statistics(
     bases = {}
     for level, stats in (*pairs.items(), *singles.items()):
         bases[level] = _base(problem, stats, stats.column(width, point), deviation)
+    best = max(bases.values(), key=lambda term: term.count)
+    if best.gain.factor > 1:  # A level with no samples of its own is expected to gain as much.
+        bases |= {k: replace(term, gain=best.gain) for k, term in bases.items() if not term.count}
     if problem.tuning.splitting:  # A few trees usually show too little of their variance.
-        best = max(bases.values(), key=lambda term: term.count)
         for level, term in bases.items():
             bases[level] = replace(
                 term,
@@ -140,6 +157,7 @@ def level_statistics(
             moments.count,
             _cost_per_sample(stats.cost, stats),
             FEWEST_IF_ALL_EQUAL if must_look else 0,
+            gain_of(stats, column),
         )
     return LevelStatistics(bases, corrections)
 
@@ -169,7 +187,12 @@ def _base(problem: Problem, stats: Stats, column: int, deviation: float) -> Leve
     if problem.random and not problem.binary:
         outlier_squared = max(outlier_squared, problem.tuning.jump**2)
     mean, variance = values.mean(column), values.variance(column)
-    return LevelTerm(mean, variance, outlier_squared, count, cost, fewest)
+    gain = gain_of(stats, column) if count else Gain()
+    if problem.may_have_a_tail:
+        # However evenly N points lie, they miss values whose chance is below 1 / N. A large gain
+        # hides those just as samples that are all equal do, so it needs as many samples.
+        gain = gain._replace(fewest=FEWEST_IF_ALL_EQUAL)
+    return LevelTerm(mean, variance, outlier_squared, count, cost, fewest, gain)
 
 
 def trees_per_contributor(values: Moments, problem: Problem, column: int) -> float:
@@ -224,4 +247,5 @@ def _typical_deviation(stats: Stats, column: int) -> float:
 def summary(steps: int, stats: Stats, column: int) -> Level:
     """Return a level's term as a result shows it."""
     term = stats.term
-    return Level(steps, term.count, stats.cost, term.mean(column), term.variance(column))
+    gain = gain_of(stats, column).factor if stats.scramblings else None
+    return Level(steps, term.count, stats.cost, term.mean(column), term.variance(column), gain)

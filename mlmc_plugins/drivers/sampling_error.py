@@ -31,7 +31,9 @@ def sampling_error(
     """Return the sampling error √(Σ V_l / N_l) of a telescoping sum, as an error term.
 
     ``mean``, ``count`` and ``error`` describe the first level, and ``error`` is its standard error.
-    If that level's samples are 0 or 1, its part of the interval is the exact binomial one.
+    If that level's samples are 0 or 1, its part of the interval is the exact binomial one. For
+    quasi-random samples, ``count`` is that of as many plain ones as would be as accurate (Korn and
+    Graubard, 1998).
     """
     bound = math.hypot(error, of_the_corrections)
     return _SamplingError(

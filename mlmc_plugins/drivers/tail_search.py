@@ -24,7 +24,7 @@ _MOST_PATHS = 4096
 """It starts with at most so many."""
 
 _SHARE_OF_THE_SAMPLES = 0.005
-"""Within those limits, it takes this share of the samples that the run will need."""
+"""Within those limits, it takes this share of the plain samples that the run would need."""
 
 _OUTDATED = 4.0
 """A search is repeated if what it may neglect has since become so many times smaller."""
@@ -56,7 +56,8 @@ def search_target(evidence: Evidence) -> SearchTarget:
 
 def paths_for_a_search(evidence: Evidence) -> int:
     """Return how many stressed paths the search should start with."""
-    wanted = _SHARE_OF_THE_SAMPLES * _samples_foreseen(evidence)
+    samples = _samples_foreseen(evidence)
+    wanted = _SHARE_OF_THE_SAMPLES * samples * evidence.best_sum.first.gain.at(samples)
     return round(min(max(wanted, _FEWEST_PATHS), _MOST_PATHS))
 
 
@@ -157,4 +158,4 @@ def _samples_foreseen(evidence: Evidence) -> float:
     if evidence.goal.relation is not None or not evidence.eps:  # A verdict may come at any time.
         return first.count
     affordable = evidence.goal.max_cost / first.cost
-    return max(first.count, min(first.variance / evidence.eps / evidence.eps, affordable))
+    return max(first.count, min(first.count_for(evidence.eps), affordable))

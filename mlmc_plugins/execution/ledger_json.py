@@ -18,6 +18,7 @@ from mlmc_plugins.ledger import (
     MarginCounts,
     OpenPaths,
     Request,
+    Scramblings,
     Stats,
     StepLimit,
     Tuning,
@@ -61,7 +62,7 @@ def _plain(value: Any) -> Any:
     """Convert arrays and tuples to lists, and infinity to null, since JSON has none of them."""
     if isinstance(value, np.ndarray):
         return value.tolist()
-    if isinstance(value, Proposal | Moments | Stats):
+    if isinstance(value, Proposal | Moments | Scramblings | Stats):
         return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, dict):
         return {key: _plain(each) for key, each in value.items()}
@@ -140,7 +141,9 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
     if own := data.get("open"):
         own = OpenPaths(own[0], own[1], _numbers(own[2]), _numbers(own[3]))
     close_calls = tuple(map(tuple, data.get("close_calls", ())))
-    nested = {"margins": margins, "open": own, "close_calls": close_calls}
+    nested: dict[str, Any] = {"margins": margins, "open": own, "close_calls": close_calls}
+    if scramblings := data.get("scramblings"):
+        nested["scramblings"] = Scramblings(**{k: np.array(v) for k, v in scramblings.items()})
     return Stats(**_tuples(data) | moments | nested)
 
 

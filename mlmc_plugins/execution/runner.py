@@ -61,9 +61,8 @@ class Runner:
         """Put the planner's next requests in the ledger, and return whether there are any."""
         ledger = self.ledger.copy()
         grain = int(min(GRAIN, self.max_cost / _LEAST_TASKS_IN_A_BUDGET + 1))
-        ledger.pending = numbered(
-            within_one_round(planner.plan(ledger), self.sampler, grain), ledger
-        )
+        requests = within_one_round(planner.plan(ledger), self.sampler, grain)
+        ledger.pending = numbered(requests, ledger, self.sampler)
         if ledger.pending:
             ledger.rounds += 1
             ledger.grain, ledger.done = grain, 0

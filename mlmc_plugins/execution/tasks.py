@@ -52,16 +52,17 @@ def within_one_round(requests: list[Request], sampler: Sampler, grain: int) -> l
     return [replace(r, samples=math.ceil(r.samples * _MOST_TASKS / tasks)) for r in requests]
 
 
-def numbered(requests: list[Request], ledger: Ledger) -> list[Request]:
+def numbered(requests: list[Request], ledger: Ledger, sampler: Sampler) -> list[Request]:
     """Number each request's samples on from those in the ledger and in earlier requests.
 
-    A sample's number decides its random draws, so no two may have the same.
+    A sample's number decides its random draws, so no two may have the same. The sampler then says
+    whether they are quasi-random.
     """
     found: list[Request] = []
     for request in requests:
         place = request.kind, request.level
         before = sum(other.samples for other in found if (other.kind, other.level) == place)
-        found.append(replace(request, first=ledger.count(*place) + before))
+        found.append(sampler.adapted(replace(request, first=ledger.count(*place) + before), ledger))
     return found
 
 
@@ -95,7 +96,7 @@ def perform(sampler: Sampler, task: Task, seconds: float, allowance: float) -> O
     if task.request.kind == "search":
         return sampler.sample(task.request, deadline, allowance)
     total, first = task.request.samples, task.request.first
-    batches = math.ceil(total / sampler.most_samples)
+    batches = math.ceil(total / sampler.most_samples_for(task.request))
     for batch in range(batches):
         request = replace(task.request, samples=(total + batch) // batches, first=first)
         first += request.samples

@@ -18,10 +18,12 @@ from mlmc_plugins.ledger.margins import (
 )
 from mlmc_plugins.ledger.problem import Feature, Problem, Stability, StepLimit, Tuning
 from mlmc_plugins.ledger.requests import Failure, Kind, Outcome, Request
+from mlmc_plugins.ledger.scramblings import SCRAMBLINGS, Scramblings
 from mlmc_plugins.ledger.statistics import OpenPaths, Stats
 
 __all__ = [
     "EXTRAPOLATION",
+    "SCRAMBLINGS",
     "SLIDING",
     "STALLING",
     "UNRESOLVED_COUPLING",
@@ -34,6 +36,7 @@ __all__ = [
     "Outcome",
     "Problem",
     "Request",
+    "Scramblings",
     "Stability",
     "Stats",
     "StepLimit",

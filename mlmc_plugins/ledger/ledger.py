@@ -62,10 +62,12 @@ class Ledger:
 
     def count(self, kind: Kind, level: int) -> int:
         """Return the number of samples of one kind on a level."""
-        if kind == "search":
-            return 0
-        stats = self._levels_of(kind).get(level)
+        stats = self.stats(kind, level)
         return stats.term.count if stats else 0
+
+    def stats(self, kind: Kind, level: int) -> Stats | None:
+        """Return the statistics of one kind on a level, if it has any samples."""
+        return None if kind == "search" else self._levels_of(kind).get(level)
 
     def viewed(self, change: Callable[[Stats], Stats]) -> Ledger:
         """Return a copy in which ``change`` has been applied to each level's statistics."""

@@ -100,6 +100,8 @@ class Tuning:
     """Whether units that act on each other run apart, and exchange values after each grid cell."""
     instants: tuple[float, ...] = ()
     """The further times at which they do so, such as those of a controller's samples."""
+    direction: tuple[float, ...] = ()
+    """The direction in which a path's draws change its value most. See ``QuasiLayout``."""
 
     def centres(self, count: int) -> list[float]:
         """Return the pilot's conditional mean at each point of a conditional question."""

@@ -27,6 +27,8 @@ class Request:
     """For a search, this says which values would matter to each point."""
     fired: tuple[int, ...] = ()
     """For a search, these are the transitions that have fired in the samples so far."""
+    is_quasi_random: bool = False
+    """Whether the samples are made from scrambled Sobol' points."""
 
 
 @dataclass(frozen=True)

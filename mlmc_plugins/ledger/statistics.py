@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mlmc_plugins.ledger.margins import MarginCounts
+from mlmc_plugins.ledger.scramblings import Scramblings
 from mlmc_plugins.moments import Moments
 
 
@@ -69,6 +70,8 @@ class Stats:
     """Each comparison that rounding may have decided, with the number of such fine paths."""
     rounding_error: float = 0.0
     """The sum, over the fine paths, of the bound on the rounding error of their value."""
+    scramblings: Scramblings | None = None
+    """The means of ``term`` in each scrambling, over those of the samples that are quasi-random."""
 
     def column(self, width: float | None, point: int = 0) -> int:
         """Return the column of the value smoothed at a width, or else that of a point."""
@@ -95,6 +98,7 @@ class Stats:
         shared = tuple(width for width in self.widths if width in other.widths)
         a, b = self._at_widths(shared), other._at_widths(shared)
         extremes = (*a.extremes, *b.extremes)
+        quasi = [stats.scramblings for stats in (a, b) if stats.scramblings]
         return Stats(
             widths=shared,
             term=a.term.merged(b.term),
@@ -111,6 +115,7 @@ class Stats:
             tail_sums=_added(a.tail_sums, b.tail_sums),
             close_calls=_added_by_subject([*a.close_calls, *b.close_calls]),
             rounding_error=a.rounding_error + b.rounding_error,
+            scramblings=functools.reduce(Scramblings.merged, quasi) if quasi else None,
         )
 
     def of_point(self, point: int) -> Stats:
@@ -131,7 +136,8 @@ class Stats:
     def _with_columns(self, kept: list[int]) -> Stats:
         term, fine = self.term.columns(kept), self.fine.columns(kept)
         coarse = self.coarse.columns(kept) if self.coarse else None
-        return replace(self, term=term, fine=fine, coarse=coarse)
+        scramblings = self.scramblings.columns(kept) if self.scramblings else None
+        return replace(self, term=term, fine=fine, coarse=coarse, scramblings=scramblings)
 
 
 def _added(a: tuple[float, ...], b: tuple[float, ...]) -> tuple[float, ...]:

@@ -14,7 +14,7 @@ from hybrid_models.expressions.ranges import Range, ranges
 from hybrid_models.expressions.undefined import strictly
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
-from mlmc_plugins.ledger import OpenPaths, Tuning
+from mlmc_plugins.ledger import OpenPaths, Scramblings, Tuning
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.monitors.comparisons import tied_payoffs
 from mlmc_plugins.monitors.quantity import Quantity, hit
@@ -45,18 +45,25 @@ class LevelMoments(NamedTuple):
     term: Moments
     fine: Moments
     coarse: Moments | None
+    scramblings: Scramblings | None
 
     @classmethod
-    def of(cls, fine: Sequence[Array], coarse: Sequence[Array]) -> "LevelMoments":
+    def of(
+        cls, fine: Sequence[Array], coarse: Sequence[Array], numbers: NDArray[np.intp] | None
+    ) -> "LevelMoments":
         """Take the moments, given the columns of each member of the samples.
 
         The term of the multilevel sum averages over the members. The rest are of the first ones.
+        Quasi-random samples come with their ``numbers``.
         """
         of_fine = moments_of(fine[0])
-        if coarse:
-            correction = _average(fine) - _average(coarse)
-            return cls(moments_of(correction), of_fine, moments_of(coarse[0]))
-        return cls(of_fine if len(fine) == 1 else moments_of(_average(fine)), of_fine, None)
+        term = _average(fine) - _average(coarse) if coarse else _average(fine)
+        return cls(
+            of_fine if term is fine[0] else moments_of(term),
+            of_fine,
+            moments_of(coarse[0]) if coarse else None,
+            None if numbers is None else Scramblings.of(term, numbers),
+        )
 
 
 class Payoff:
@@ -170,7 +177,11 @@ class Payoff:
         return table
 
     def moments(
-        self, fine: Sequence[Array], coarse: Sequence[Array], widths: Sequence[float]
+        self,
+        fine: Sequence[Array],
+        coarse: Sequence[Array],
+        widths: Sequence[float],
+        numbers: NDArray[np.intp] | None = None,
     ) -> LevelMoments:
         """Return the moments of the ``columns``, given the outcome of each member of the samples.
 
@@ -180,11 +191,12 @@ class Payoff:
         members = [self.evaluate(outcome) for outcome in (*fine, *coarse)]
 
         def of(chosen: NDArray[np.intp] | None, widths: Sequence[float]) -> LevelMoments:
-            own = members
+            own, own_numbers = members, numbers
             if chosen is not None:
+                own_numbers = None if numbers is None else numbers.take(chosen)
                 own = [(plain.take(chosen, 1), distance.take(chosen)) for plain, distance in own]
             columns = [self.columns(*member, widths) for member in own]
-            return LevelMoments.of(columns[: len(fine)], columns[len(fine) :])
+            return LevelMoments.of(columns[: len(fine)], columns[len(fine) :], own_numbers)
 
         if fine[0].shape[1] * len(widths) < _MANY_SMOOTHED_VALUES or self._quantity.is_conditional:
             return of(None, widths)
@@ -198,11 +210,16 @@ class Payoff:
             unchanged[:, : 1 + len(widths)] = far.table
             return near.merged(Moments(far.count, unchanged))
 
-        of_fine = joined(near.fine, far.fine)
+        of_fine, scramblings = joined(near.fine, far.fine), None
+        if near.scramblings and far.scramblings:
+            means = np.zeros_like(near.scramblings.means)
+            means[: 1 + len(widths)] = far.scramblings.means
+            scramblings = near.scramblings.merged(Scramblings(far.scramblings.counts, means))
         return LevelMoments(
             of_fine if near.term is near.fine else joined(near.term, far.term),
             of_fine,
             joined(near.coarse, far.coarse) if near.coarse and far.coarse else None,
+            scramblings,
         )
 
     def _smooth(self, u: Array) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import Table
@@ -22,6 +23,7 @@ from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe, compiled
 from mlmc_plugins.paths.schedule import CLAIMED, MARGINS, OUTPUTS
 from mlmc_plugins.randomness.coupled import PLAIN, CoupledNoise, Member
+from mlmc_plugins.randomness.quasi_inputs import QuasiDraws
 from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.grid import SPANS, Grid, table_of
 from mlmc_plugins.simulation.inputs import (
@@ -68,6 +70,13 @@ class Batch:
     """The number of the first path among the key's children."""
     inputs: GivenInputs | None = None
     """The settings by which a search steers the random inputs of its paths."""
+    quasi: QuasiDraws | None = None
+    """The draws that the paths take from quasi-random points, and not from their keys."""
+
+    @property
+    def quasi_numbers(self) -> NDArray[np.intp] | None:
+        """The numbers of the samples, if they are quasi-random."""
+        return None if self.quasi is None else np.arange(self.first, self.first + self.size)
 
 
 class BatchResult(NamedTuple):
@@ -192,6 +201,7 @@ class Paths:
         given = {program.BATCH: np.array(settings), INPUT_SETTINGS: inputs.settings}
         machine = self._best_machine()
         constants, constant_tables = self._constants[machine]
+        given |= (batch.quasi or QuasiDraws()).tables
         given |= {INPUT_ROWS: inputs.rows, **constant_tables, **tables}
         unused = frozenset() if batch.member.is_paired else self.path_program.only_for_pairs
         run = Run(machine, constants, given, lanes, all_resident, unused)
@@ -264,14 +274,14 @@ class Paths:
         own = batch.grid.spans(batch.level, batch.overrun)
         number = self.noise.members.index(batch.member)
         if not batch.member.is_paired:
-            return table_of(own, [number] * len(own))
+            return table_of(own, [number] * len(own), own)
         partner_level = batch.level - 1 if batch.member.kind == "fine" else batch.level + 1
         partner = batch.grid.spans(partner_level, batch.overrun)
         plain = self.noise.members.index(PLAIN)
         numbers = [
             number if a.cells != b.cells else plain for a, b in zip(own, partner, strict=True)
         ]
-        return table_of(own, numbers)
+        return table_of(own, numbers, own if batch.member.kind == "fine" else partner)
 
 
 class Execution:

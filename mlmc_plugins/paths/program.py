@@ -143,8 +143,9 @@ class PathProgram:
         scheme: Scheme,
         coupling: Selected | None,
         observer: Observer,
+        may_be_quasi_random: bool = False,
     ) -> None:
-        self.path = path = Path(dynamics)
+        self.path = path = Path(dynamics, may_be_quasi_random)
         self.program = program = path.program
         self.quantity = quantity
         self.is_exact = scheme.exact

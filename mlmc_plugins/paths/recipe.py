@@ -80,9 +80,10 @@ def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
 def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule, Machine]:
     needs_spare_noises = "linear_part" in recipe.scheme.stepper.declared("needs")
     model = with_spare_noises(recipe.model) if needs_spare_noises else recipe.model
-    path_program = PathProgram(
-        dynamics_of(model), recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
-    )
+    # Trees, units and recorded paths never take quasi-random draws, so they do without that code.
+    is_ordinary = recipe.schedule is WholePaths and recipe.observer == Observer()
+    parts = recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
+    path_program = PathProgram(dynamics_of(model), *parts, may_be_quasi_random=is_ordinary)
     schedule = recipe.schedule(path_program)
     schedule.write_passes()
     return path_program, schedule, Machine(path_program.program)

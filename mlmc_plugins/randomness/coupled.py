@@ -21,6 +21,7 @@ from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.plugins.tracing import OnRows, symbolic, trial_rows, try_tracing
 from mlmc_plugins.randomness import increments
 from mlmc_plugins.randomness.keys import Key, fresh_keys
+from mlmc_plugins.randomness.quasi_inputs import QuasiInputs
 from mlmc_plugins.records import Coupled, Noise, Source
 
 _DRAW_STRIDE = 2.0**40
@@ -47,6 +48,22 @@ class Member(NamedTuple):
 
 
 PLAIN = Member("plain")
+
+
+class Cell(NamedTuple):
+    """One cell of a path's grid, in symbols."""
+
+    key: Key
+    """The key of the span between breakpoints in which it lies."""
+    number: Expr
+    """Its number within that span."""
+    dt: Expr
+    root_dt: Expr
+    cells_before: Expr
+    """The number of cells that the sample's finest path has in the earlier spans."""
+
+    def key_of_draw(self, draw: Expr | float) -> Key:
+        return self.key.numbered(self.number + draw * _DRAW_STRIDE)
 
 
 @dataclass(frozen=True)
@@ -91,44 +108,48 @@ class CoupledNoise:
         self.members = [PLAIN, *shaped, *self.fine, *self.coarse]
 
     def of_cell(
-        self, program: Program, member: Member, key: Key, cell: Expr, dt: Expr, root_dt: Expr
+        self, program: Program, member: Member, cell: Cell, quasi: QuasiInputs
     ) -> CellNoise:
-        """Write the statements that give a member its noise for one grid cell.
-
-        ``key`` is that of the span between breakpoints. ``cell`` is the cell's number within the
-        span and ``dt`` its length, both on the member's own level.
-        """
-        if member.kind == "plain":
-            own = key.numbered(cell)
-            dW = increments.increments(own, self._processes, root_dt)
-            areas = increments.levy_areas(own, dW, dt) if self._with_area else []
-            return CellNoise(dW, areas, own)
-        late = ZERO
+        """Write the statements that give a member its noise for one cell of its own grid."""
+        late, per_cell = ZERO, _draws_in_a_cell(member)
         if member.kind == "fine":  # The coupling is asked about a coarse cell.
-            late, cell = cell - 2 * apply("floor", 0.5 * cell), apply("floor", 0.5 * cell)
+            coarse = apply("floor", 0.5 * cell.number)
+            late, cell = cell.number - 2 * coarse, cell._replace(number=coarse)
         elif member.kind == "coarse":
-            dt, root_dt = 0.5 * dt, 0.5**0.5 * root_dt
-        trace = functools.partial(self._traced, member, key, cell, late, dt, root_dt)
+            cell = cell._replace(dt=0.5 * cell.dt, root_dt=0.5**0.5 * cell.root_dt)
+
+        def normals(draw: Expr | float) -> list[Expr]:
+            """Return the normals of one of the first draws, which may be quasi-random."""
+            plain = cell.key_of_draw(draw).normals(self._processes)
+            return quasi.normals(cell.cells_before + per_cell * cell.number + draw, plain)
+
+        if member.kind == "plain":
+            own, dW = cell.key_of_draw(0), [cell.root_dt * z for z in normals(0)]
+            areas = increments.levy_areas(own, dW, cell.dt) if self._with_area else []
+            return CellNoise(dW, areas, own)
+        trace = functools.partial(self._traced, member, cell, late, normals)
         rows = try_tracing(self._coupling, trace, functools.partial(self._trial, member))
         if rows is None:
             count = self._processes + len(self._pairs) + 1  # The increments, the areas and a key.
             if member in self._knows_middle:
                 count += 1 + self._processes  # The late half's key, and W at the middle.
             serve = functools.partial(self._serve, member)
-            rows = program.call(serve, [key.bits, cell, late, dt], count)
+            given = itertools.chain(*map(normals, range(per_cell)))
+            rows = program.call(serve, [cell.key.bits, cell.number, late, cell.dt, *given], count)
         m, end = self._processes, self._processes + len(self._pairs)
         if member not in self._knows_middle:
             return CellNoise(rows[:m], rows[m:end], Key(rows[end]))
         return CellNoise(rows[:m], rows[m:end], Key(rows[end]), rows[end + 2 :], Key(rows[end + 1]))
 
     def _traced(
-        self, member: Member, key: Key, cell: Expr, late: Expr, dt: Expr, root_dt: Expr
+        self, member: Member, cell: Cell, late: Expr, normals: Callable[[Expr | float], list[Expr]]
     ) -> list[Expr]:
         """Run the coupling on symbols, and return the member's ``_rows`` as expressions.
 
         ``late`` is 1 if a fine path is in the second half of the coarse cell, and 0 otherwise.
         """
         draws: list[Expr] = []
+        dt, root_dt = cell.dt, cell.root_dt
 
         def draw() -> Noise:
             draws.append(bits := name(f"@draw{len(draws)}"))
@@ -151,8 +172,10 @@ class CoupledNoise:
             numbers[:2] = late, 1 - late  # The late half is the early one with the draws swapped.
         else:
             rows = [select(late, b, a) for a, b in zip(rows, halves[-1], strict=True)]
-        keys = (key.numbered(cell + j * _DRAW_STRIDE).bits for j in numbers)
-        return substitute(rows, dict(zip(draws, keys, strict=True)))
+        known = {bits: cell.key_of_draw(j).bits for bits, j in zip(draws, numbers, strict=True)}
+        for bits, j in zip(draws[: _draws_in_a_cell(member)], numbers, strict=False):
+            known.update(zip(Key(bits).normals(self._processes), normals(j), strict=True))
+        return substitute(rows, known)
 
     def _trial(self, member: Member) -> tuple[OnRows, Array]:
         """Return the member's ``_rows`` as a function of dt and the draws, and values of those."""
@@ -187,12 +210,12 @@ class CoupledNoise:
         return rows[:, np.argsort(np.concatenate(groups))]
 
     def _serve_equal_steps(self, member: Member, arguments: Array) -> Array:
-        keys, cells, late, lengths = arguments
-        serial = itertools.count()
+        keys, cells, late, lengths = arguments[:4]
+        serial, normals = itertools.count(), iter(np.split(arguments[4:], _draws_in_a_cell(member)))
 
         def draw() -> Noise:
             (own,) = _child_key_kernel()(keys, cells + next(serial) * _DRAW_STRIDE)
-            return self._draw(own, float(lengths[0]))
+            return self._draw(own, float(lengths[0]), next(normals, None))
 
         halves = [
             np.array([*self._rows(member, noise)]) for noise in self._noise_of_member(member, draw)
@@ -271,12 +294,17 @@ class CoupledNoise:
             and (noise.area is not None) == self._with_area
         )
 
-    def _draw(self, keys: Array, dt: float) -> Noise:
-        return increments.draw_noise(keys, dt, self._processes, self._with_area)
+    def _draw(self, keys: Array, dt: float, normals: Array | None = None) -> Noise:
+        return increments.draw_noise(keys, dt, self._processes, self._with_area, normals)
 
     @property
     def _pairs(self) -> list[tuple[int, int]]:
         return increments.pairs_of(self._processes) if self._with_area else []
+
+
+def _draws_in_a_cell(member: Member) -> int:
+    """Return how many cells of the sample's finest path lie in one that the coupling is given."""
+    return 2 if member.is_paired else 1
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from hybrid_models.expressions.expr import (
 )
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.randomness.keys import Key, Purpose
+from mlmc_plugins.randomness.quasi_inputs import QuasiInputs
 
 _LARGE_MEAN = 30
 """Above this mean, inverting a Poisson law term by term takes longer than rejection does."""
@@ -42,6 +43,8 @@ class Draws:
         self._drawn: dict[Expr, Expr] = {}
         self._is_a_retry = ZERO
         """Whether the number that is being drawn follows a proposal that was rejected."""
+        self.quasi: QuasiInputs | None = None
+        """It is set for the start values, whose draws may then be quasi-random."""
 
     def pick(self, chances: Mapping[int, Expr]) -> Expr:
         """Draw one of the numbers, each with its chance."""
@@ -68,12 +71,19 @@ class Draws:
 
     def _uniform(self, key: Key) -> Expr:
         """Return a uniform draw whose values near 0 and 1 give the tails of the sampled law."""
-        return key.uniform()
+        return self._first_try(key.uniform(), is_uniform=True)
 
     def _normal(self, key: Key) -> Expr:
         """Return a standard normal draw in double precision, by the Box–Muller transform."""
         radius = apply("sqrt", -2 * _log(key.uniform()))
-        return radius * apply("cos", math.tau * key.child(Purpose.MORE).uniform())
+        angle = math.tau * key.child(Purpose.MORE).uniform()
+        return self._first_try(radius * apply("cos", angle), is_uniform=False)
+
+    def _first_try(self, plain: Expr, is_uniform: bool) -> Expr:
+        """Return the quasi-random draw that replaces a plain one, if any. A retry stays plain."""
+        if self.quasi is None:
+            return plain
+        return select(self._is_a_retry, plain, self.quasi.start_draw(plain, is_uniform))
 
     def _next_key(self) -> Key:
         self._used += 1

@@ -99,15 +99,27 @@ def antisymmetric(areas: NDArray[Any], processes: int) -> NDArray[Any]:
     return matrix
 
 
-def draw_noise(keys: Array, dt: float, processes: int, with_area: bool) -> Noise:
-    """Return, as NumPy arrays, the same noise that a compiled path draws from these keys."""
-    rows = _noise_kernel(processes, with_area)(keys, np.full(len(keys), dt))
-    area = antisymmetric(rows[processes:], processes) if with_area else None
-    return Noise(dt, rows[:processes], area, keys)
+def draw_noise(
+    keys: Array, dt: float, processes: int, with_area: bool, normals: Array | None = None
+) -> Noise:
+    """Return, as NumPy arrays, the same noise that a compiled path draws from these keys.
+
+    ``normals`` has a row for each process, if the increments are not to come from the keys.
+    """
+    dW = math.sqrt(dt) * (_normal_kernel(processes)(keys) if normals is None else normals)
+    if not with_area:
+        return Noise(dt, dW, None, keys)
+    areas = _area_kernel(processes)(dW, keys, np.full(len(keys), dt))
+    return Noise(dt, dW, antisymmetric(areas, processes), keys)
 
 
 @functools.lru_cache(maxsize=16)
-def _noise_kernel(processes: int, with_area: bool) -> Kernel:
-    key, dt = Key(name("@key")), name("@dt")
-    dW = increments(key, processes, apply("sqrt", dt))
-    return Kernel([*dW, *(levy_areas(key, dW, dt) if with_area else ())], [[key.bits], [dt]], {})
+def _normal_kernel(processes: int) -> Kernel:
+    key = Key(name("@key"))
+    return Kernel(key.normals(processes), [[key.bits]], {})
+
+
+@functools.lru_cache(maxsize=16)
+def _area_kernel(processes: int) -> Kernel:
+    key, dt, dW = Key(name("@key")), name("@dt"), [name(f"@dW{k}") for k in range(processes)]
+    return Kernel(levy_areas(key, dW, dt), [dW, [key.bits], [dt]], {})

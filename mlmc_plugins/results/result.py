@@ -53,6 +53,10 @@ class Level:
     """The path-steps that all of this level's samples took."""
     mean: float
     variance: float
+    """The variance of one sample."""
+    quasi_gain: float | None = None
+    """The factor by which quasi-random points have cut the variance of the mean, or None if all the
+    samples are plain."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,6 +156,7 @@ def summarise_result(result: Result) -> Summary:
     if result.levels and not solved_for:
         facts.append(sampling_fact(result))
         details["Levels"] = _level_table(result)
+    facts.append(("quasi", None if solved_for else _quasi_random(result)))
     facts += [("rare", _splitting(result)), ("hint", rare_event_hint([result]))]
     return Summary(
         title=title_of(result.name, result.property),
@@ -254,6 +259,16 @@ def _holds(result: Result) -> str | None:
     if result.holds in ("above", "below"):
         return f"for {result.parameter} {result.holds} this value"
     return f"{result.holds} in the range" if result.holds else None
+
+
+def _quasi_random(result: Result) -> str | None:
+    gains = [level.quasi_gain for level in result.levels if level.quasi_gain is not None]
+    if not gains:
+        return None
+    if max(gains) <= 1:
+        return "Sobol' points were tried, and did not cut the variance"
+    extent = "by up to" if len(result.levels) > 1 else "by"
+    return f"Sobol' points cut the variance {extent} a factor of {brief(max(gains), 2)}"
 
 
 def _splitting(result: Result) -> str | None:

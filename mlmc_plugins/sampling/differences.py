@@ -13,7 +13,7 @@ import numpy as np
 
 from mlmc_plugins.diagnostics.margin import counts_of
 from mlmc_plugins.ledger import Ledger, OpenPaths, Problem, Request, Stats
-from mlmc_plugins.monitors.payoff import moments_of
+from mlmc_plugins.monitors.payoff import LevelMoments
 from mlmc_plugins.paths.batches import Batch, BatchResult
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
@@ -106,9 +106,7 @@ class DifferenceSampler(Sampler):
         margins = (counts_of(s.margins(a[0]), s.margins(b[0])) for s, (a, b) in nearest)
         return Stats(
             widths=(self._width,),
-            term=moments_of(np.mean(fine, axis=0) - (np.mean(coarse, axis=0) if coarse else 0)),
-            fine=moments_of(fine[0]),
-            coarse=moments_of(coarse[0]) if coarse else None,
+            **LevelMoments.of(fine, coarse, batch.quasi_numbers)._asdict(),
             cost=budget.cost,
             fine_cost=sum(own[0].substeps for own, _ in runs),
             mismatches=0,

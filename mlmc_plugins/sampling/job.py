@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hybrid_models.expressions.expr import Expr, walk
 from hybrid_models.model import Model
@@ -20,6 +20,8 @@ from mlmc_plugins.search.stressed import Stressed
 from mlmc_plugins.simulation.grid import Grid
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.transitions import is_random
+
+Quasi = Literal["auto", "on", "off"]
 
 _plan_of = functools.lru_cache(maxsize=2)(plan_of)
 _coupled_plan_of = functools.lru_cache(maxsize=2)(coupled_plan_of)
@@ -65,6 +67,9 @@ class Job:
     """Whether other jobs use the same seed at other values of a parameter."""
     renews_hazards: bool = False
     """Whether each forced transition draws the hazards afresh. The paths' law is the same."""
+    quasi: Quasi = "off"
+    """Whether samples are quasi-random: where that pays, on every level that allows it, or
+    never."""
 
     @property
     def plan(self) -> Plan | None:

@@ -19,7 +19,7 @@ from mlmc_plugins.diagnostics.payoff import PayoffMargins
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import TailSearch
-from mlmc_plugins.ledger import Failure, Outcome, Problem, Request, Stats
+from mlmc_plugins.ledger import Failure, Ledger, Outcome, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import Payoff
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget, CutOff
@@ -28,7 +28,9 @@ from mlmc_plugins.populations.coupled import CoupledPopulation
 from mlmc_plugins.populations.paths import Population
 from mlmc_plugins.randomness.coupled import Member
 from mlmc_plugins.randomness.keys import fresh_keys
+from mlmc_plugins.randomness.quasi_layout import QuasiLayout
 from mlmc_plugins.records import Array
+from mlmc_plugins.sampling import quasi
 from mlmc_plugins.sampling.job import Job, is_stochastic
 from mlmc_plugins.sampling.recording import Trace, record
 from mlmc_plugins.sampling.tail_search import StressedBatch, TailSearchRun
@@ -149,9 +151,29 @@ class Sampler:
 
     @property
     def most_samples(self) -> int:
-        """The most samples in one batch."""
+        """The most plain samples in one batch."""
         fitting = _VALUES_IN_A_BATCH // len(self.job.quantity.payoffs)
         return min(self.paths.most_paths, max(fitting, _FEWEST_SAMPLES_IN_A_BATCH))
+
+    def most_samples_for(self, request: Request) -> int:
+        if request.is_quasi_random and (layout := self.quasi_layout(request.level)):
+            return min(self.most_samples, quasi.most_in_a_batch(layout, self.paths.calls_python))
+        return self.most_samples
+
+    def quasi_layout(self, level: int) -> QuasiLayout | None:
+        """Return which draws of a level's paths are quasi-random, or None if none can be."""
+        job = self.job
+        if job.quasi == "off" or job.tuning.splitting or job.plan is not None:
+            return None
+        assert isinstance(self.paths, Paths)
+        inputs = self.paths.path_program.path.quasi
+        return quasi.layout_of(job, inputs, level) if inputs.starts or inputs.processes else None
+
+    def adapted(self, request: Request, ledger: Ledger) -> Request:
+        """Return a driver's request as it will be sampled: with quasi-random points if they pay."""
+        if request.kind == "search" or self.quasi_layout(request.level) is None:
+            return request
+        return quasi.as_quasi_random(request, ledger, self.job)
 
     def price(self, request: Request) -> float:
         """Forecast the path-steps in one sample."""
@@ -169,6 +191,8 @@ class Sampler:
             request.kind, request.level, request.samples, bool(self.job.tuning.splitting)
         )
         batch = replace(batch, first=request.first, overrun=bool(request.widths))
+        if request.is_quasi_random and (layout := self.quasi_layout(request.level)):
+            batch = quasi.with_draws(batch, layout, quasi.coordinates_of(batch, layout))
         result: Stats | TailSearch | Failure | None
         try:
             with np.errstate(all="ignore"):
@@ -242,13 +266,12 @@ class Sampler:
         All but the term of the multilevel sum is measured on the first fine and coarse members.
         """
         fine, coarse = self.members(request, batch, budget)
-        moments = self.payoff.moments(
-            [result.values for result in fine], [result.values for result in coarse], request.widths
-        )
+        of_fine, of_coarse = ([result.values for result in side] for side in (fine, coarse))
+        moments = self.payoff.moments(of_fine, of_coarse, request.widths, batch.quasi_numbers)
         fired = np.flatnonzero(sum(result.firings for result in (*fine, *coarse)))
         return Stats(
             request.widths,
-            *moments,
+            **moments._asdict(),
             cost=budget.cost,
             fine_cost=fine[0].substeps,
             mismatches=int(np.count_nonzero(fine[0].modes != coarse[0].modes)) if coarse else 0,

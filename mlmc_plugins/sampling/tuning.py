@@ -16,6 +16,7 @@ from mlmc_plugins.equations.feedback import LONGEST, long_loops
 from mlmc_plugins.ledger import Stability, Tuning
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.plugins.selected import Selected
+from mlmc_plugins.sampling.direction import learnt_direction
 from mlmc_plugins.sampling.exact_steps import (
     STEPS_OF_A_SPLIT_PATH,
     may_be_rare,
@@ -64,7 +65,9 @@ def by_pilots(
 
     def attempt(job: Job) -> tuple[Selected, Tuning]:
         tuner = Tuner(replace(job, difference=None), budget)
-        return tuner.choose(candidates) if stepper is None else (stepper, tuner.tune(stepper))
+        chosen, tuning = (stepper, tuner.tune(stepper)) if stepper else tuner.choose(candidates)
+        tuned = replace(job, stepper=chosen, tuning=tuning, seed=0)
+        return chosen, replace(tuning, direction=learnt_direction(tuned, budget))
 
     job = job.without_exchanges
     apart = replace(job, tuning=replace(job.tuning, exchanges=True))

@@ -16,7 +16,7 @@ import numpy as np
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
 from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.randomness.brownian import BrownianPath
-from mlmc_plugins.randomness.coupled import CoupledNoise
+from mlmc_plugins.randomness.coupled import Cell, CoupledNoise
 from mlmc_plugins.randomness.keys import Key, Purpose
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.path import Path
@@ -86,13 +86,16 @@ class _Row(NamedTuple):
     root_length: Expr
     member: Expr
     """The path takes the noise of this entry of ``CoupledNoise.members`` in the span."""
+    cells_before: Expr
+    """The number of cells that the sample's finest path has in the earlier spans."""
 
 
-def table_of(spans: Sequence[Span], members: Sequence[int]) -> Array:
-    """Return the contents of ``SPANS``."""
+def table_of(spans: Sequence[Span], members: Sequence[int], finest: Sequence[Span]) -> Array:
+    """Return the contents of ``SPANS``. ``finest`` are the spans of the sample's finest path."""
+    counts = itertools.accumulate((span.cells for span in finest), initial=0)
     rows = [
-        (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member)
-        for (start, end, cells), member in zip(spans, members, strict=True)
+        (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member, before)
+        for (start, end, cells), member, before in zip(spans, members, counts, strict=False)
     ]
     return np.array([*rows, [0] * len(_Row._fields)], dtype=np.float64)
 
@@ -205,8 +208,8 @@ class Clock:
         end = program.let(end)
         for number, member in enumerate(self._noise.members):
             with program.when(apply("eq", span.member, number) if self._noise.fine else ONE):
-                sizes = span.length, span.root_length
-                noise = self._noise.of_cell(program, member, self._key, self._cell, *sizes)
+                cell = Cell(self._key, self._cell, span.length, span.root_length, span.cells_before)
+                noise = self._noise.of_cell(program, member, cell, self._path.quasi)
                 self._brownian.enter(noise, end, span.length)
         self._inputs.increments(self._brownian.to_end, end - span.length, end)
         with program.when(

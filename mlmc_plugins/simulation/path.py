@@ -8,6 +8,7 @@ from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.randomness.keys import Key
+from mlmc_plugins.randomness.quasi_inputs import QuasiInputs
 from mlmc_plugins.simulation.causes import explain_cause, inputs_of
 from mlmc_plugins.simulation.failure import PathFailure
 
@@ -24,7 +25,7 @@ class Path:
     path is kept anywhere else, so copying a lane's variables copies the path.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
+    def __init__(self, dynamics: Dynamics, may_be_quasi_random: bool = False) -> None:
         self.dynamics, self.program = dynamics, Program()
         carriers = [x for x in dynamics.x if x in dynamics.precision.carriers]
         for symbol in (TIME, MODE, *dynamics.x, *map(carried, [TIME, *carriers])):
@@ -37,6 +38,9 @@ class Path:
         self.number = self.program.variable("path number")
         """The number of the path within its batch."""
         self.key = Key(self.program.variable("path key"))
+        self.quasi = QuasiInputs(
+            self.program, self.number, len(dynamics.columns), is_used=may_be_quasi_random
+        )
         self._survives = ZERO
         self._note_fault: Callable[[], None] = lambda: None
 

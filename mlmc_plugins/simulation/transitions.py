@@ -107,7 +107,9 @@ class Transitions:
         values = {name(v): path.dynamics.value_at_event(model.initial[v]) for v in model.variables}
         key, count = path.key.child(Purpose.START), count_draws(values.values())
         state = with_errors(path.dynamics, values)
-        drawn = self._inputs.draws(key, Site((None,)), ZERO, count).fill([*state.values()])
+        draws = self._inputs.draws(key, Site((None,)), ZERO, count)
+        draws.quasi = path.quasi
+        drawn = draws.fill([*state.values()])
         at_start = substitute(drawn, {TIME: ZERO, carried(TIME): ZERO, MODE: mode})
         state = dict(zip(state, at_start, strict=True))
         refuse_outside(path, [state[x] for x in values])

@@ -20,8 +20,10 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
     problem, best_sum = evidence.problem, evidence.best_sum
     first = best_sum.first
     is_binomial = problem.binary and problem.random
+    # The allowance for outliers bounds the gain, even if all the scramblings have the same mean.
+    as_many_plain = max(round(first.variance / first.error**2), first.count) if is_binomial else 0
     yield sampling_error(
-        first.mean, first.count, first.error, best_sum.error_of_corrections, is_binomial
+        first.mean, as_many_plain, first.error, best_sum.error_of_corrections, is_binomial
     )
     if not problem.binary:
         rounding = _RELATIVE_ROUNDING * abs(best_sum.value)
