@@ -124,6 +124,8 @@ class Functional(Protocol):
     - ``"spells"``: the expression is a condition, and ``Segment.since`` says since when it has
       held.
     - ``"at_high"``: each segment in ``Segment.others`` has ``high`` and ``at_high``.
+    - ``"above_chord"``: ``Segment.above_chord`` corrects the trapezoid rule for the noise between
+      the ends, where that pays.
     - ``"fixings"``: there is a segment of no length at each of the ``fixing_times``, after any
       transitions at that time.
     - ``"hit"``: the functional takes a condition in place of a horizon, and ends when that

@@ -246,3 +246,8 @@ class Segment:
     """
     is_fixing: Array | None = None
     """(n,): 1 for the segment of no length that is reported at a fixing, and otherwise 0."""
+    above_chord: Array | float = 0.0
+    """(n,): how far the value's mean over the segment lies above the mean of ``start`` and ``end``.
+
+    It is 0 unless the functional needs ``"above_chord"`` and the host draws the noise's part of it.
+    """

@@ -211,7 +211,7 @@ class Session:
                 self._score,
                 self.difference,
                 self.has_variants,
-                self.settings.quasi,
+                quasi=self.settings.quasi,
             )
         )
 

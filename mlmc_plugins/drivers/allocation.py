@@ -169,7 +169,9 @@ def _likely_bases(statistics: LevelStatistics, finest: int) -> set[int]:
             *(statistics.corrections[k + 1] for k in range(base, finest)),
         ]
         return sum(
-            math.sqrt((t.variance / t.gain.factor + _OUTLIER_WEIGHT_IN_BASE * t.outlier_squared) * t.cost)
+            math.sqrt(
+                (t.variance / t.gain.factor + _OUTLIER_WEIGHT_IN_BASE * t.outlier_squared) * t.cost
+            )
             for t in terms
         )
 

@@ -10,7 +10,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from mlmc_plugins.drivers.quasi_gain import Gain, gain_of
+from mlmc_plugins.drivers.quasi_gain import NO_GAIN, Gain, gain_of
 from mlmc_plugins.ledger import Problem, Stats
 from mlmc_plugins.moments import Moments
 from mlmc_plugins.results.result import Level
@@ -55,7 +55,7 @@ class LevelTerm:
     """The cost C_l of one sample, in path-steps."""
     fewest_samples: int = 0
     """The number of samples that it takes for the variance to be believed."""
-    gain: Gain = Gain()
+    gain: Gain = NO_GAIN
 
     def variance_with(self, count: float) -> float:
         """Return the variance of the mean of N samples, (V_l / gain + outlier² / N) / N."""
@@ -187,11 +187,11 @@ def _base(problem: Problem, stats: Stats, column: int, deviation: float) -> Leve
     if problem.random and not problem.binary:
         outlier_squared = max(outlier_squared, problem.tuning.jump**2)
     mean, variance = values.mean(column), values.variance(column)
-    gain = gain_of(stats, column) if count else Gain()
+    gain = gain_of(stats, column) if count else NO_GAIN
     if problem.may_have_a_tail:
         # However evenly N points lie, they miss values whose chance is below 1 / N. A large gain
         # hides those just as samples that are all equal do, so it needs as many samples.
-        gain = gain._replace(fewest=FEWEST_IF_ALL_EQUAL)
+        gain = replace(gain, fewest=FEWEST_IF_ALL_EQUAL)
     return LevelTerm(mean, variance, outlier_squared, count, cost, fewest, gain)
 
 

@@ -100,6 +100,8 @@ class Tuning:
     """Whether units that act on each other run apart, and exchange values after each grid cell."""
     instants: tuple[float, ...] = ()
     """The further times at which they do so, such as those of a controller's samples."""
+    draws_integrals: bool = False
+    """Whether the integral of W over each step is drawn, for the functionals that can use it."""
     direction: tuple[float, ...] = ()
     """The direction in which a path's draws change its value most. See ``QuasiLayout``."""
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, const, fold, select, total
 from hybrid_models.expressions.table import Table
 from hybrid_models.expressions.undefined import may_be_nan
 from hybrid_models.functions.symbols import expression_of
@@ -102,8 +102,8 @@ class FunctionalState:
             record.start()
         self.errors.start()
 
-    def follow(self, substep: Substep, extremes: Extremes) -> None:
-        """Report a substep to the functional."""
+    def follow(self, substep: Substep, extremes: Extremes, integrals: Sequence[Expr]) -> None:
+        """Report a substep to the functional. ``integrals`` are those of W, if they are drawn."""
         if not self._call.is_followed:
             return
         with self._path.program.when(self._is_before_end):
@@ -117,6 +117,10 @@ class FunctionalState:
                     height = extremes.capped_at_local_maximum(substep, value, heights["high"])
                     fields["high"] = record.after_substep(substep, height)
                     fields["at_high"] = extremes.at_highest(substep, value, height, self.values[0])
+                if integrals and not k and "above_chord" in self._functional.needs:
+                    fields["above_chord"] = _above_chord(
+                        self._path.dynamics, substep, value, integrals
+                    )
                 by_expression.append({"start": value, "end": substep.at_end(value), **fields})
             self._report(substep.dt, by_expression)
 
@@ -242,6 +246,27 @@ class FunctionalState:
         self._path.fail_with_cause(
             not_finite(values), lambda at: f"{fault} {at}", values, INSTABILITY
         )
+
+
+def _above_chord(
+    dynamics: Dynamics, substep: Substep, value: Expr, integrals: Sequence[Expr]
+) -> Expr:
+    """Return the mean height of a value above its chord, to first order in the noise.
+
+    If the value has the noise coefficients g, and J = ∫ (W(s) − W(t)) ds, that is g (J / dt − ΔW /
+    2). Without it the trapezoid rule loses some of an integral's variance, and fine and coarse
+    paths differ by order dt. A coefficient that varies may be keeping the value from 0, so the term
+    is then left out if it would change the sign of the segment's integral. Its mean is 0 either
+    way.
+    """
+    coefficients = dynamics.noise_coefficients(value)
+    height = total(
+        0.5 * (g + substep.at_end(g)) * (integrals[k] / substep.dt - 0.5 * substep.dW[k])
+        for k, g in coefficients.items()
+    )
+    varies = any(map(dynamics.is_noisy, coefficients.values()))
+    limit = abs(0.5 * (value + substep.at_end(value))) if varies else const(math.inf)
+    return select(abs(height) < limit, height, 0)
 
 
 def _signed(side: str, value: Expr) -> Expr:

@@ -96,7 +96,7 @@ class Call:
         """Whether the functional reads one expression up to a horizon, and needs nothing else."""
         needs = self.functional.declared("needs")
         asks_more = self.others or self.functional.implements("is_settled")
-        return needs <= {"path", "high", "low", "exit"} and not asks_more
+        return needs <= {"path", "high", "low", "above_chord", "exit"} and not asks_more
 
 
 @dataclass(frozen=True, eq=False)

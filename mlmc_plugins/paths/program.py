@@ -150,7 +150,7 @@ class PathProgram:
         self.quantity = quantity
         self.is_exact = scheme.exact
         """Whether a step of any length makes no error, so that nearly all end at an event."""
-        self._observer = observer
+        self._observer, self._draws_integrals = observer, scheme.draws_integrals
         self.inputs = inputs = scheme.inputs(path)
         self.watched = watched = watched_surfaces_of(dynamics, quantity)
 
@@ -332,8 +332,9 @@ class PathProgram:
         with program.when(event, rare=not self.is_exact):
             self._reflection.land(substep)
             self._arrival.record(substep)
+        integrals = substep.last_time_integrals() if self._draws_integrals else []
         for functional in self.functionals:
-            functional.follow(substep, Extremes(crossing, self._reflection))
+            functional.follow(substep, Extremes(crossing, self._reflection), integrals)
         self.monitors.follow(substep)
         self.margins.follow(substep, self._step_size.unresolved_maxima(self.level_factor))
         with self._step_size.moving(substep):

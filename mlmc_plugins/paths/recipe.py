@@ -55,7 +55,7 @@ class Recipe:
             tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
             (quantity.finished, quantity.breakpoints, quantity.overrun),
             (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
-            (scheme.features, scheme.has_variants, scheme.renews_hazards),
+            (scheme.features, scheme.has_variants, scheme.draws_integrals, scheme.renews_hazards),
             tuple((selected.spec, selected.component) for selected in components),
         )
         # A component's code may change between calls unless it declares otherwise. A recipe with

@@ -98,7 +98,9 @@ CONTRACTS: Mapping[Kind, Contract] = {
         Functional,
         ("start", "update", "finish"),
         {
-            "needs": _set_of("path", "high", "low", "exit", "spells", "at_high", "fixings", "hit"),
+            "needs": _set_of(
+                "path", "high", "low", "exit", "spells", "at_high", "above_chord", "fixings", "hit"
+            ),
             "arguments": _collection_of("a tuple of names", tuple, str),
             "further_expressions": _collection_of("a set of names", Set, str),
             "takes_expression": _FLAG,

@@ -37,7 +37,8 @@ class BrownianPath:
         """W at the interval's middle, minus W now. It is valid only if ``has_middle`` is true."""
         self.key, self.late_key = Key(new("key")), Key(new("late key"))
         """``key`` is the interval's. With a middle, these are the keys of its two halves."""
-        self.has_areas = new("has areas")
+        self.is_whole_cell = new("is a whole cell")
+        """Whether the interval is a grid cell, of which no part has been used."""
         self.areas = [new("area") for _ in range(areas)]
         """The Lévy areas that the coupling gave. They are valid only for a whole grid cell."""
         self.waiting = new("waiting halves")
@@ -52,7 +53,7 @@ class BrownianPath:
 
     def enter(self, noise: CellNoise, end: Expr, width: Expr) -> None:
         """Make a new grid cell the current interval."""
-        values: dict[Expr, Operand] = {self.has_middle: 0, self.has_areas: 1}
+        values: dict[Expr, Operand] = {self.has_middle: 0, self.is_whole_cell: 1}
         values.update(zip(self._interval, [end, width, noise.key.bits, *noise.dW], strict=True))
         values.update(zip(self.areas, noise.areas, strict=True))
         if noise.middle is not None and noise.late_key is not None:
@@ -69,7 +70,7 @@ class BrownianPath:
         )
         changes: dict[Expr, Operand] = {
             self.has_middle: self.has_middle & ~is_late,
-            self.has_areas: 0,
+            self.is_whole_cell: 0,
         }
         changes[self.key.bits] = Key.either(is_late, self.late_key, self.key).bits
         for w, m in zip(self.to_end, self.to_middle, strict=True):
@@ -108,12 +109,12 @@ class BrownianPath:
                     self.waiting: self.waiting + 1,
                 }
             )
-        program.assign({self.width: 0.5 * self.width, self.has_middle: 0, self.has_areas: 0})
+        program.assign({self.width: 0.5 * self.width, self.has_middle: 0, self.is_whole_cell: 0})
 
     def resume(self) -> None:
         """Make the half on top of the stack the current interval."""
         program, size = self._program, len(self._interval)
-        program.assign({self.waiting: self.waiting - 1, self.has_middle: 0, self.has_areas: 0})
+        program.assign({self.waiting: self.waiting - 1, self.has_middle: 0, self.is_whole_cell: 0})
         stored = [program.read(self._stack, self.waiting * size + i) for i in range(size)]
         program.assign(dict(zip(self._interval, stored, strict=True)))
 
@@ -137,7 +138,7 @@ class BrownianPath:
                 **{w: w - used for w, used in zip(self.to_middle, dW, strict=True)},
                 self.key.bits: key.bits,
                 self.has_middle: keeps_middle & ~past_middle,
-                self.has_areas: 0,
+                self.is_whole_cell: 0,
             }
         )
 

@@ -81,12 +81,15 @@ def _area_in_the_plane(key: Key, dW: Sequence[Expr], dt: Expr) -> Expr:
     return apply("sqrt", b1 * b1 + b2 * b2 + rest * rest) * sign * (1 / math.tau)
 
 
-def time_integrals(key: Key, dW: Sequence[Expr], dt: Expr, serial: Expr | float = 0) -> list[Expr]:
-    """Draw ∫ (W(s) − W(t)) ds over the interval from t, for each process.
+def normals_of_time_integrals(key: Key, processes: int, serial: Expr | float = 0) -> list[Expr]:
+    return key.child(Purpose.TIME_INTEGRAL, serial).normals(processes)
+
+
+def time_integrals(normals: Sequence[Expr], dW: Sequence[Expr], dt: Expr) -> list[Expr]:
+    """Return ∫ (W(s) − W(t)) ds over the interval from t, for each process.
 
     Given ΔW, it is normal with mean dt ΔW / 2 and variance dt³ / 12.
     """
-    normals = key.child(Purpose.TIME_INTEGRAL, serial).normals(len(dW))
     spread = apply("sqrt", dt * (1 / 12))
     return [dt * (0.5 * w + spread * z) for w, z in zip(dW, normals, strict=True)]
 

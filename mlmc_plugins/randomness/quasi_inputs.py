@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_models.expressions.expr import Array, Expr
+from hybrid_models.expressions.expr import ONE, ZERO, Array, Expr
 from mlmc_plugins.compiler.program import Program, Table
 
 QUASI_DRAWS = Table("quasi-random draws")
 """It has the rows of ``QuasiLayout.draws``, and a column for each path."""
 QUASI_SIZES = Table("sizes of the quasi-random draws")
 """It holds the following entries."""
-_PATHS, _STARTS, _CELLS = range(3)
+_PATHS, _STARTS, _CELLS, _DRAWS_IN_A_CELL = range(4)
 
 _MOST_PROCESSES = 32
 _MOST_STARTS = 64
@@ -30,10 +30,11 @@ class QuasiDraws(NamedTuple):
     table: Array = np.zeros((0, 1))
     starts: int = 0
     cells: int = 0
+    draws_in_a_cell: int = 0
 
     @property
     def tables(self) -> dict[Table, Array]:
-        sizes = np.array([self.table.shape[1], self.starts, self.cells], np.float64)
+        sizes = np.array([self.table.shape[1], *self[1:]], np.float64)
         return {QUASI_DRAWS: self.table, QUASI_SIZES: sizes}
 
 
@@ -47,6 +48,10 @@ class QuasiInputs:
         self._most_starts = _MOST_STARTS if is_used else 0
         self.starts = 0
         """The number of start draws that have been met while the program was written."""
+        self.has_time_integrals = False
+        """Whether the program draws the integral of W over its steps."""
+        self.last_cell = ZERO
+        """The number of the cell that the path has last entered. The path's clock sets it."""
 
     def start_draw(self, plain: Expr, is_uniform: bool) -> Expr:
         """Return the next draw of the start values, which is uniform or else standard normal."""
@@ -61,13 +66,26 @@ class QuasiInputs:
 
     def normals(self, cell: Expr, plain: Sequence[Expr]) -> list[Expr]:
         """Return a standard normal draw for each Wiener process, in the cell with this number."""
+        return self._from_the_table(ONE, cell, 0, plain)
+
+    def normals_of_time_integrals(self, is_whole_cell: Expr, plain: Sequence[Expr]) -> list[Expr]:
+        """Return the draws for the integrals of W. In the table they follow a cell's others."""
+        self.has_time_integrals = True
+        is_wanted = is_whole_cell & (self._size(_DRAWS_IN_A_CELL) > self.processes)
+        return self._from_the_table(is_wanted, self.last_cell, self.processes, plain)
+
+    def _from_the_table(
+        self, is_wanted: Expr, cell: Expr, offset: int, plain: Sequence[Expr]
+    ) -> list[Expr]:
         if not self.processes:
             return list(plain)
         program = self._program
         values = [program.local("normal", 0) for _ in range(self.processes)]
-        is_in_table = program.let(cell < self._size(_CELLS))
+        is_in_table = program.let(is_wanted & (cell < self._size(_CELLS)))
         with program.when(is_in_table):
-            first = program.let(2 * self._size(_STARTS) + cell * self.processes)
+            first = program.let(
+                2 * self._size(_STARTS) + cell * self._size(_DRAWS_IN_A_CELL) + offset
+            )
             program.assign({z: self._read(first + k) for k, z in enumerate(values)})
         with program.when(~is_in_table):
             program.assign(dict(zip(values, plain, strict=False)))

@@ -36,12 +36,12 @@ def learnt_direction(job: Job, budget: Budget) -> tuple[float, ...]:
     The points of a study must use the same draws, so they learn none.
     """
     sampler, tuning = Sampler(job), job.tuning
-    if job.has_variants or job.difference or (layout := sampler.quasi_layout(0)) is None:
+    if job.has_variants or job.difference or (layout := sampler.quasi_layout("single", 0)) is None:
         return ()
     level = 0
     if layout.cells and not tuning.exact:
         level = max(math.ceil(math.log2(_FEWEST_CELLS / layout.cells)), 0)
-    layout = sampler.quasi_layout(level) or layout
+    layout = sampler.quasi_layout("single", level) or layout
     cost = _PATHS * (tuning.events + tuning.steps * 2**level)
     if layout.dimensions < 2 or cost > _SHARE_OF_THE_BUDGET * (budget.allowance - budget.cost):
         return ()

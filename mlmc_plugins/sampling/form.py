@@ -43,7 +43,7 @@ class ModelForm:
         self._watched, self._horizon = watched_surfaces_of(dynamics, quantity), quantity.horizon
         self.order_needed = exactness.order_needed(dynamics, self._watched, crossing)
         """The lowest order without noise at which a stepper is exact, or infinity if none is."""
-        self._crossing = crossing
+        self._crossing, self._calls = crossing, quantity.calls
 
     @functools.cached_property
     def needs_only_linear_steps(self) -> bool:
@@ -118,16 +118,29 @@ class ModelForm:
         no rates, and no noise moves a boundary or a running maximum. The derivative of a very large
         drift would take longer to compile than it saves.
         """
-        dynamics, watched = self._dynamics, self._watched
+        dynamics = self._dynamics
         if dynamics.drift_calls:
             return False
-        followed = [*watched.gaps, *watched.maxima]
-        acts = dynamics.noise_class == "additive" and any(
-            map(dynamics.is_noisy, dynamics.drift.values())
-        )
-        return (
-            acts and self.is_smooth and not (watched.rates or any(map(dynamics.is_noisy, followed)))
-        )
+        acts = any(map(dynamics.is_noisy, dynamics.drift.values()))
+        return dynamics.noise_class == "additive" and acts and self._may_share_time_integrals
+
+    @property
+    def gains_from_drawn_integrals(self) -> bool:
+        """Whether the time integral of W would do so for a functional that integrates noise."""
+        dynamics, calls = self._dynamics, self._calls
+        wanted = (c for c in calls if "above_chord" in c.functional.declared("needs"))
+        integrands = [dynamics.value(call.expressions[0]) for call in wanted]
+        if any(n.op == "external" for n in walk([*integrands, *dynamics.coefficients])):
+            return False
+        acts = any(map(dynamics.is_noisy, integrands))
+        return dynamics.noise_class != "general" and acts and self._may_share_time_integrals
+
+    @property
+    def _may_share_time_integrals(self) -> bool:
+        """Whether a coarse path can use the middle of its step for the integral of W alone."""
+        watched = self._watched
+        is_noisy = any(map(self._dynamics.is_noisy, [*watched.gaps, *watched.maxima]))
+        return self.is_smooth and not (watched.rates or is_noisy)
 
     def admits(self, stepper: Selected, coupling: Selected) -> bool:
         """Return whether the stepper converges on this model, with Lévy areas that are

@@ -100,6 +100,7 @@ class Job:
         scheme = Scheme(self.stepper, self.crossing, tuning.uniform, tuning.stability, tuning.exact)
         scheme = replace(scheme, features=tuning.features, has_variants=self.has_variants)
         scheme = replace(scheme, renews_hazards=self.renews_hazards)
+        scheme = replace(scheme, draws_integrals=tuning.draws_integrals)
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
             scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
         return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.breakpoints[-1])

@@ -38,16 +38,25 @@ _SIGNIFICANT_BITS = 4
 even in blocks of a power of 2, so a count with few digits is made of few blocks."""
 
 
-def layout_of(job: Job, inputs: QuasiInputs, level: int) -> QuasiLayout:
-    """Return the layout on a level. The coordinates of a coarser level are the first of these."""
-    if not inputs.processes:
-        return QuasiLayout(inputs.starts, 0, 0, job.tuning.direction)
+def layout_of(job: Job, inputs: QuasiInputs, level: int, is_pair: bool) -> QuasiLayout:
+    """Return the layout on a level. The coordinates of a coarser level are the first of these.
+
+    The draws for the integrals of W are laid out as if they were further processes. They nearly
+    cancel in a correction, so pairs leave them to the keys, which couple them.
+    """
+    starts, processes, direction = inputs.starts, inputs.processes, job.tuning.direction
+    if not processes:
+        return QuasiLayout(starts, 0, 0, direction)
+    if inputs.has_time_integrals and is_pair:
+        places = enumerate(direction[starts:])
+        direction = *direction[:starts], *(u for k, u in places if k % (2 * processes) < processes)
+    elif inputs.has_time_integrals:
+        processes *= 2
     grid = job.grid
     usual = 1 << (round(math.log2(_USUAL_PATHS_COVERED * job.tuning.steps)) + level)
     cells = min(usual, sum(span.cells for span in grid.spans(level)))
-    most = 2 * (_MOST_DRAWS // inputs.processes // 2)  # A coarse cell needs two.
-    direction = job.tuning.direction if cells <= most else ()
-    return QuasiLayout(inputs.starts, inputs.processes, min(cells, most), direction)
+    most = 2 * (_MOST_DRAWS // processes // 2)  # A coarse cell needs two.
+    return QuasiLayout(starts, processes, min(cells, most), direction if cells <= most else ())
 
 
 def most_in_a_batch(layout: QuasiLayout, calls_python: bool) -> int:
@@ -63,7 +72,8 @@ def coordinates_of(batch: Batch, layout: QuasiLayout) -> Array:
 
 def with_draws(batch: Batch, layout: QuasiLayout, coordinates: Array) -> Batch:
     """Return the batch with the draws that these coordinates give. They may be overwritten."""
-    return replace(batch, quasi=QuasiDraws(layout.draws(coordinates), layout.starts, layout.cells))
+    sizes = layout.starts, layout.cells, layout.processes
+    return replace(batch, quasi=QuasiDraws(layout.draws(coordinates), *sizes))
 
 
 @functools.lru_cache(maxsize=16)

@@ -19,7 +19,7 @@ from mlmc_plugins.diagnostics.payoff import PayoffMargins
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import TailSearch
-from mlmc_plugins.ledger import Failure, Ledger, Outcome, Problem, Request, Stats
+from mlmc_plugins.ledger import Failure, Kind, Ledger, Outcome, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import Payoff
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget, CutOff
@@ -156,22 +156,24 @@ class Sampler:
         return min(self.paths.most_paths, max(fitting, _FEWEST_SAMPLES_IN_A_BATCH))
 
     def most_samples_for(self, request: Request) -> int:
-        if request.is_quasi_random and (layout := self.quasi_layout(request.level)):
+        if request.is_quasi_random and (layout := self.quasi_layout(request.kind, request.level)):
             return min(self.most_samples, quasi.most_in_a_batch(layout, self.paths.calls_python))
         return self.most_samples
 
-    def quasi_layout(self, level: int) -> QuasiLayout | None:
+    def quasi_layout(self, kind: Kind, level: int) -> QuasiLayout | None:
         """Return which draws of a level's paths are quasi-random, or None if none can be."""
         job = self.job
         if job.quasi == "off" or job.tuning.splitting or job.plan is not None:
             return None
         assert isinstance(self.paths, Paths)
         inputs = self.paths.path_program.path.quasi
-        return quasi.layout_of(job, inputs, level) if inputs.starts or inputs.processes else None
+        if not (inputs.starts or inputs.processes):
+            return None
+        return quasi.layout_of(job, inputs, level, is_pair=kind == "pair")
 
     def adapted(self, request: Request, ledger: Ledger) -> Request:
         """Return a driver's request as it will be sampled: with quasi-random points if they pay."""
-        if request.kind == "search" or self.quasi_layout(request.level) is None:
+        if request.kind == "search" or self.quasi_layout(request.kind, request.level) is None:
             return request
         return quasi.as_quasi_random(request, ledger, self.job)
 
@@ -191,7 +193,7 @@ class Sampler:
             request.kind, request.level, request.samples, bool(self.job.tuning.splitting)
         )
         batch = replace(batch, first=request.first, overrun=bool(request.widths))
-        if request.is_quasi_random and (layout := self.quasi_layout(request.level)):
+        if request.is_quasi_random and (layout := self.quasi_layout(request.kind, request.level)):
             batch = quasi.with_draws(batch, layout, quasi.coordinates_of(batch, layout))
         result: Stats | TailSearch | Failure | None
         try:

@@ -201,6 +201,9 @@ class Tuner:
         weakest = next(stability for stability in get_args(Stability) if stability in found)
         best_order = min(form.best_order for form in self._forms)
         tuning = Tuning(1.0, False, weakest, exact, best_order=best_order)
+        if stepper.declared("weak_order") >= 2:  # Otherwise the stepper's own error is larger.
+            pays = all(form.gains_from_drawn_integrals for form in self._forms)
+            tuning = replace(tuning, draws_integrals=pays)
         if self._job.tuning.has_jumping_noise:
             tuning = replace(tuning, has_jumping_noise=True, best_order=0.5)
         if features := self._job.tuning.features:

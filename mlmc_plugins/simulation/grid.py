@@ -111,6 +111,7 @@ class Clock:
         new = path.program.variable
         self.span = _Row(*map(new, _Row._fields))
         self._number, self._cell, self._key = new("span"), new("cell"), Key(new("span key"))
+        path.quasi.last_cell = self.span.cells_before + self._cell - 1
         self.first_row = ZERO
         """The row of ``SPANS`` at which this path's spans begin."""
         self._may_pause = False

@@ -31,6 +31,8 @@ class Scheme:
     """The narrow features of uncompiled Python functions, which the steps must resolve."""
     has_variants: bool = False
     """Whether the same keys are used at other values of a parameter, whose paths should be near."""
+    draws_integrals: bool = False
+    """Whether functionals are told how far the noise takes their expression from its chord."""
     renews_hazards: bool = False
     """Whether each forced transition draws the hazards afresh, as ``jumps`` explains."""
 

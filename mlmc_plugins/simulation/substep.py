@@ -6,6 +6,7 @@ tries again.
 """
 
 import contextlib
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -74,6 +75,8 @@ class Substep:
             local("pin feedback", 0),
         )
         self._tilt = [local("tilt", 0) for _ in self.dW]
+        self._integrals = [local("time integral", 0) for _ in self.dW]
+        self._has_integrals = False
 
     def all_at_end(self, expressions: Sequence[Expr]) -> list[Expr]:
         return [*map(self.at_end, expressions)]
@@ -143,7 +146,7 @@ class Substep:
         """Return the trial's Lévy areas: the interval's own if it is uncut, or else new ones."""
         program, brownian = self._path.program, self._brownian
         areas = [program.local("area", area) for area in brownian.areas]
-        with program.when(~brownian.has_areas | (self.cuts > 0)):
+        with program.when(~brownian.is_whole_cell | (self.cuts > 0)):
             fresh = increments.levy_areas(brownian.key, self.dW, self.dt, self.cuts)
             program.assign(dict(zip(areas, fresh, strict=True)))
         program.assign({self.middle_unused: 0})  # A coarse cell's area depends on it.
@@ -156,17 +159,26 @@ class Substep:
         halves.
         """
         program, brownian = self._path.program, self._brownian
-        fresh = increments.time_integrals(brownian.key, self.dW, self.dt, self.cuts)
-        integrals = [program.local("time integral", value) for value in fresh]
+        draw = functools.partial(increments.normals_of_time_integrals, processes=len(self.dW))
+        normals = self._path.quasi.normals_of_time_integrals(
+            brownian.is_whole_cell & (self.cuts < 1), draw(brownian.key, serial=self.cuts)
+        )
+        integrals, self._has_integrals = self._integrals, True
+        fresh = increments.time_integrals(normals, self.dW, self.dt)
+        program.assign(dict(zip(integrals, fresh, strict=True)))
         with program.when(self.sees_middle & (self.cuts < 1) if with_middle else ZERO):
             early_dW, early_dt = brownian.to_middle, brownian.middle - TIME
             late_dW = [whole - early for whole, early in zip(self.dW, early_dW, strict=True)]
-            early = increments.time_integrals(brownian.key, early_dW, early_dt)
-            late = increments.time_integrals(brownian.late_key, late_dW, self.dt - early_dt)
+            early = increments.time_integrals(draw(brownian.key), early_dW, early_dt)
+            late = increments.time_integrals(draw(brownian.late_key), late_dW, self.dt - early_dt)
             parts = zip(integrals, early, late, early_dW, strict=True)
             program.assign({z: a + b + w * (self.dt - early_dt) for z, a, b, w in parts})
             program.assign({self.middle_unused: 0})
         return integrals
+
+    def last_time_integrals(self) -> list[Expr]:
+        """Return the ``time_integrals`` of the last trial: the stepper's, if it asked for them."""
+        return self._integrals if self._has_integrals else self.time_integrals(with_middle=True)
 
     def accept(self) -> None:
         """Move the path to the end of the last trial."""

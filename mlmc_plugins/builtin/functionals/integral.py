@@ -10,8 +10,9 @@ from mlmc_plugins.records import Array, Instant, Segment
 
 @dataclass(frozen=True)
 class Integral(Functional):
-    """The integral over time up to the horizon, by the trapezoid rule."""
+    """The integral over time up to the horizon, by the trapezoid rule and the noise's part."""
 
+    needs = frozenset({"path", "above_chord"})
     traceable = True
     cacheable = True
     exact_degree = 1
@@ -22,7 +23,7 @@ class Integral(Functional):
         return np.zeros_like(first.value)
 
     def update(self, state: Array, segment: Segment) -> Array:
-        twice_the_area = segment.start + segment.end
+        twice_the_area = segment.start + segment.end + 2 * segment.above_chord
         twice_the_area *= segment.dt
         state += twice_the_area
         return state
