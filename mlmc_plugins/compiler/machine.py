@@ -52,6 +52,8 @@ class Machine:
         It takes longer to compile, so it is made only for a long run. Its results are the same.
         """
         self._program, self._lock = program, threading.Lock()
+        self.work = 0
+        """Its callers add up here the work that it has done, to know when a quick one would pay."""
         program = with_reads_and_writes(program)
         self._constant_tables = program.constant_tables
         (passes, used), summaries = pruned(program), Summaries()

@@ -23,6 +23,12 @@ the size of a normal mean, and 1 that the bound adds."""
 
 def best_plan(point: PointProgress, target: float) -> tuple[Plan, float | None] | None:
     """Return the cheapest plan for a target error and its width δ, or None if there is no plan."""
+    if target not in point.plans:
+        point.plans[target] = _best_plan(point, target)
+    return point.plans[target]
+
+
+def _best_plan(point: PointProgress, target: float) -> tuple[Plan, float | None] | None:
     plans = []
     for option, smoothing_error in _candidates(point, target):
         plan = cheapest(

@@ -2,8 +2,9 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from mlmc_plugins.drivers.allocation import Plan
 from mlmc_plugins.drivers.assessment import Assessment, TelescopingSum
 from mlmc_plugins.drivers.error_budget import LARGE_SHARE, ErrorBudget, lasting_error
 from mlmc_plugins.drivers.error_terms import error_terms
@@ -51,6 +52,8 @@ class PointProgress:
     comes first."""
     look: int
     """How many rounds of sampling there have been."""
+    plans: dict[float, tuple[Plan, float | None] | None] = field(default_factory=dict, init=False)
+    """The plans that have been made from this state, by their target."""
 
     @functools.cached_property
     def eps(self) -> float:

@@ -35,7 +35,7 @@ from mlmc_plugins.simulation.inputs import (
 from mlmc_plugins.simulation.runaway import RunawayCheck
 
 _STEPS_BEFORE_A_QUICK_VERSION = 5e6
-"""A question that has taken this many path-steps has run for about as long as it takes to compile
+"""A program that has taken this many path-steps has run for about as long as it takes to compile
 the program again. A quick substep then saves up to a quarter of what is left."""
 _STEPS_BEFORE_DROPPING_TAPES = 3e5
 """The same for a program with tapes, whose steps may be five times as slow as they need be."""
@@ -137,7 +137,6 @@ class Paths:
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._parameters = parameters
         self._constants: dict[Machine, tuple[Array, Mapping[Table, Array]]] = {}
-        self._substeps = 0
 
     def run(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
@@ -160,7 +159,7 @@ class Paths:
 
     def results(self, totals: BatchResult, tables: Mapping[Table, Array]) -> BatchResult:
         """Return the totals with all that the paths have left in ``tables_for`` their batch."""
-        self._substeps += totals.substeps
+        self._machine.work += totals.substeps
         result, margins = self.read(totals, tables[OUTPUTS]), tables[MARGINS]
         if not margins.shape[1]:
             return result
@@ -220,7 +219,7 @@ class Paths:
         """Return the machine with a quick substep, if it exists or the work so far justifies it."""
         is_slow = self._machine.may_drop_tapes
         enough = _STEPS_BEFORE_DROPPING_TAPES if is_slow else _STEPS_BEFORE_A_QUICK_VERSION
-        if self._substeps >= enough:
+        if self._machine.work >= enough:
             self._machine.compile_quick()
         machine, parameters = self._machine.quick or self._machine, self._parameters
         if machine not in self._constants:

@@ -26,6 +26,9 @@ _FEWEST_CELLS = 8
 _SIGNIFICANCE_IN_STANDARD_ERRORS = 3.0
 """A smaller coefficient is set to 0. Noise in the direction would mix axes that were better
 apart."""
+_MOST_UNEXPLAINED = 0.4
+"""If the fit leaves more than this share of the variance, the value depends on several directions,
+and the Brownian bridge alone does better."""
 _SHARE_OF_THE_BUDGET = 0.05
 """No direction is learnt if that would take more than this share of the cost that is left."""
 
@@ -59,13 +62,17 @@ def learnt_direction(job: Job, budget: Budget) -> tuple[float, ...]:
 
 
 def _gradient(coordinates: Array, values: Array) -> tuple[float, ...]:
-    """Return the significant coefficients of the least-squares fit, in proportion."""
+    """Return the significant coefficients of the least-squares fit, in proportion, if it is
+    good."""
     values = values - np.median(values)
     if not 0 < (scale := abs(values).max()) < math.inf:
         return ()
     design = np.vstack([coordinates, np.ones_like(values)]).T
     fitted = np.linalg.lstsq(design, values / scale)[0]
     residuals = values / scale - design @ fitted
-    error = math.sqrt((residuals @ residuals) / (len(values) - len(fitted)) / len(values))
+    unexplained = (residuals @ residuals) / (len(values) - len(fitted))
+    if unexplained > _MOST_UNEXPLAINED * (values / scale).var():
+        return ()
+    error = math.sqrt(unexplained / len(values))
     slopes = np.where(abs(fitted[:-1]) > _SIGNIFICANCE_IN_STANDARD_ERRORS * error, fitted[:-1], 0)
     return tuple(np.trim_zeros(slopes, "b").tolist())
