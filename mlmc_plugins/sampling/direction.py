@@ -62,8 +62,7 @@ def learnt_direction(job: Job, budget: Budget) -> tuple[float, ...]:
 
 
 def _gradient(coordinates: Array, values: Array) -> tuple[float, ...]:
-    """Return the significant coefficients of the least-squares fit, in proportion, if it is
-    good."""
+    """Return the least-squares fit's significant slopes, or nothing if it explains too little."""
     values = values - np.median(values)
     if not 0 < (scale := abs(values).max()) < math.inf:
         return ()
