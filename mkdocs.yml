@@ -56,6 +56,7 @@ nav:
       - contributing.md
   - Trusting it:
       - method.md
+      - quasi.md
       - steps.md
       - events.md
       - accuracy.md

@@ -47,7 +47,7 @@ class UnseenTail(ErrorTerm):
     """The term, when it is too large to leave in the error bar."""
 
     plain_cost: float
-    """About the path-steps that plain samples would need in order to measure it."""
+    """About the path-steps that plain samples would need to measure it, or to rule it out."""
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
@@ -140,7 +140,7 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
         is_verified=False,
         is_lasting=not (more_samples_help or problem.tuning.splitting),
         requests=(more,) if more_samples_help else (),
-        plain_cost=samples * best_sum.first.cost,
+        plain_cost=min(samples, to_rule_it_out) * best_sum.first.cost,
     )
 
 
