@@ -1,7 +1,7 @@
 """A steep rise by a wall acts through the time spent there, and has no edge for a path to cross."""
 
 import pytest
-from known import Phi
+from known import Phi, assert_right
 
 from hybrid_models import build
 from mlmc_plugins import check
@@ -28,13 +28,7 @@ TRUTH = 2 * Phi(-0.75 / 0.5)
 @SLOW
 @pytest.mark.parametrize("rise", RISES)
 def test_one_that_steps_can_resolve(rise):
-    model, text, eps = by_a_wall(rise, 0.003), "P=? [ final(dose, 0.25) > 0.5 ]", 0.02
-    result = check(model, text, eps=eps, seed=1, workers=1)
-    assert result.estimate == pytest.approx(TRUTH, abs=4 * eps)
-    if result.status == "budget" and rise in RISES[:2]:
-        assert result.interval[0] <= TRUTH <= result.interval[1]
-        pytest.xfail("on some seeds, the bias of a sixth power is not verified within the budget")
-    assert result.status == "converged", result.warnings
+    assert_right(by_a_wall(rise, 0.003), "P=? [ final(dose, 0.25) > 0.5 ]", TRUTH, 0.02)
 
 
 @SLOW
