@@ -35,6 +35,9 @@ _SCRAMBLING_FACTORS = 0x3D20ADEA, 0x05526C56, 0x53A22864
 """These even factors mix well in Laine and Karras's permutation (Vegdahl, 2021)."""
 _QUANTILE_DEGREE = 9
 """A polynomial of this degree gives the normal quantile to the rounding of single precision."""
+_QUANTILE_SERIES = [math.sqrt(math.pi / 2) * c for c in (1, math.pi / 12, 7 * math.pi**2 / 480)]
+_WITHIN_THE_SERIES = 0.09
+"""Below this, the first terms of Maclaurin's series of √2 erf⁻¹ are as good."""
 _PAIR = f"<{2 * WIDTH} x float>"
 
 
@@ -104,10 +107,14 @@ def scrambled_normal(word: Value) -> Value:
         digits = digits ^ (digits * factor)
     u = word.owner.call(HALF, f"llvm.bitreverse.v{WIDTH}i32", digits)
     is_upper = u.compare("slt", 0)
-    in_the_tail = is_upper.choose(u ^ -1, u).cast("zext", WORD) << 33
-    minus_log = _minus_log(in_the_tail, word.owner.literal(SINGLE, 0.5))
+    from_the_end = is_upper.choose(u ^ -1, u)
+    minus_log = _minus_log(from_the_end.cast("zext", WORD) << 33, word.owner.literal(SINGLE, 0.5))
     t = minus_log.intrinsic("fma", 2, 2 * math.log(2)).intrinsic("sqrt")
     size = t - polynomial(_quantile_argument(t), _quantile_fit())
+    # That difference would lose the digits of a draw near 0, so there a series in 1 − 2p is used.
+    inner = (from_the_end ^ (2**31 - 1)).cast("sitofp", SINGLE).intrinsic("fma", 2.0**-31, 2.0**-32)
+    series = inner * polynomial(inner * inner, _QUANTILE_SERIES)
+    size = inner.compare("olt", _WITHIN_THE_SERIES).choose(series, size)
     return is_upper.choose(size, -size).cast("fpext", REAL)
 
 

@@ -26,7 +26,11 @@ def test_the_moments_of_smoothed_pairs(count):
         return np.vstack([x <= 0, smooth, (x <= 0) - smooth])
 
     expected = columns(fine) - columns(coarse), columns(fine), columns(coarse)
-    for found, values in zip(payoff.moments([fine], [coarse], WIDTHS), expected, strict=True):
+    numbers = np.arange(count)
+    *moments, scramblings = payoff.moments([fine], [coarse], WIDTHS, numbers)
+    means = [expected[0][:, r::64].mean(axis=1) for r in range(64)]
+    np.testing.assert_allclose(scramblings.means, np.transpose(means), atol=1e-12)
+    for found, values in zip(moments, expected, strict=True):
         sums = [count * moment(values, k, axis=1) for k in (2, 3, 4)]
         rows = [values.mean(axis=1), *sums, values.min(axis=1), values.max(axis=1)]
         assert found.count == count

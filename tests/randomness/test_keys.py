@@ -12,7 +12,7 @@ from scipy import stats
 
 from hybrid_models.expressions.expr import const, name
 from mlmc_plugins.compiler.kernel import Kernel
-from mlmc_plugins.randomness.increments import levy_areas, time_integrals
+from mlmc_plugins.randomness.increments import levy_areas, normals_of_time_integrals, time_integrals
 from mlmc_plugins.randomness.keys import Key, Purpose, fresh_keys
 
 N = 2_000_000
@@ -116,7 +116,8 @@ def test_the_area_in_the_plane_has_levys_characteristic_function(increments):
 
 def test_iterated_integrals_have_the_right_variance_given_the_increments():
     n, dt, dW = 400_000, const(0.3), [const(0.4), const(-0.9), const(0)]
-    area, integral = drawn([levy_areas(PATH, dW, dt)[0], time_integrals(PATH, dW, dt)[0]], n, 7)
+    integrals = time_integrals(normals_of_time_integrals(PATH, len(dW)), dW, dt)
+    area, integral = drawn([levy_areas(PATH, dW, dt)[0], integrals[0]], n, 7)
     truths = 0.3 * (0.3 + 0.4**2 + 0.9**2) / 12, 0.3**3 / 12
     for square, truth in zip((area**2, (integral - 0.3 * 0.4 / 2) ** 2), truths, strict=True):
         assert square.mean() == pytest.approx(truth, abs=4 * square.std() / math.sqrt(n))

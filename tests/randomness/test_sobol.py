@@ -24,7 +24,7 @@ def test_the_points_are_scipys(dimensions, first):
     engine = stats.qmc.Sobol(dimensions, scramble=False)
     theirs = (engine.fast_forward(first) if first else engine).random(64)
     numbers = np.arange(first, first + 64)
-    assert (as_fractions(sobol_points(dimensions, numbers ^ (numbers >> 1))).T == theirs).all()
+    assert (theirs == as_fractions(sobol_points(dimensions, numbers ^ (numbers >> 1))).T).all()
 
 
 def test_each_scrambling_has_one_point_in_each_elementary_box():
@@ -85,3 +85,14 @@ def test_the_first_coordinate_gives_the_end_of_the_path_or_follows_the_direction
     assert QuasiLayout(0, 1, 4).draws(first.copy()).ravel() == pytest.approx([0.5] * 4)
     early = QuasiLayout(0, 1, 4, direction=(1.0, 1.0)).draws(first.copy()).ravel()
     assert abs(early) == pytest.approx([0.5**0.5, 0.5**0.5, 0, 0])
+
+
+def test_the_draws_nearest_to_zero_keep_their_digits():
+    """A payoff such as log |x| would otherwise be infinite on one path in ten million.
+
+    The first point is 0, and these keys scramble it to the middle and to the ends of the interval.
+    """
+    keys = np.resize(np.array([3388565341, 1421714982, 0, 710857491], np.uint64), (1, SCRAMBLINGS))
+    tail = 2.0**-33
+    expected = special.ndtri([0.5 + tail, 0.5 - tail, tail, 1 - tail])
+    assert scrambled_normals(keys, 0, 4)[0] == pytest.approx(expected, rel=1e-6)
