@@ -6,11 +6,12 @@ probability p and its weight becomes w / p. Neither changes the expected weight,
 unbiased whatever I is.
 """
 
-from collections.abc import Sequence
+from collections.abc import Set
 
 from hybrid_models.expressions.expr import Expr, apply, select
 from mlmc_plugins.randomness.keys import Purpose
 from mlmc_plugins.rare import stack
+from mlmc_plugins.rare.members import Members
 from mlmc_plugins.rare.tables import setting
 from mlmc_plugins.simulation.path import Path
 
@@ -68,12 +69,28 @@ class Branching:
             self._load = self._program.reserve()
         return self._row >= 0
 
-    def write_copying(self, root: Expr, stage: Expr, variables: Sequence[Expr]) -> int:
-        """Fill in the pushing and loading of a clone, and return the width of its row."""
+    def write_copying(
+        self, root: Expr, stage: Expr, members: Members, used: Set[Expr]
+    ) -> tuple[int, int]:
+        """Fill in the pushing and loading of a clone, which copy only the ``used`` variables.
+
+        Return the width of its row for a lone path, and for a pair.
+        """
         program = self._program
-        state = [root, self.weight, stage, *variables]
+        of_a_path, of_a_pair = members.write_rotation(used)
+        state = [root, self.weight, stage, *of_a_path]
+        narrow, wide = 1 + len(state), 1 + len(state) + len(of_a_pair)
         with program.filling(self._push):
-            stack.push(program, [self._clone_key.bits, *state], setting(program, "parks") > 0)
+            row = stack.new_row(program, setting(program, "parks") > 0)
+            is_pair = members.are_paired()
+            place = program.let(row * select(is_pair, wide, narrow))
+            stack.store(program, place, [self._clone_key.bits, *state])
+            with program.when(is_pair):
+                stack.store(program, place + narrow, of_a_pair)
         with program.filling(self._load):
-            stack.load(program, self._row, [self._key.bits, *state])
-        return 1 + len(state)
+            is_pair = members.are_paired()
+            place = program.let(self._row * select(is_pair, wide, narrow))
+            stack.load(program, place, [self._key.bits, *state])
+            with program.when(is_pair):
+                stack.load(program, place + narrow, of_a_pair)
+        return narrow, wide

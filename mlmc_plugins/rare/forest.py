@@ -97,15 +97,16 @@ class Forest:
     ) -> GrownTrees:
         """Grow the batch's trees, and log up to ``logged_stages`` of their stages.
 
+        They are trees of coupled pairs if the batch's member is paired, and then none is logged.
         If ``resample`` is given, it decides after each stage which branches go on, in place of the
         splitting's importance.
         """
         path_program = self.tree.path_program
-        batch = replace(batch, member=self.tree.members.all[0])
+        clone_width = self.tree.clone_widths[batch.member.is_paired]
         log = np.empty((logged_stages, len(StageRow._fields) + len(self.tree.features.values)))
 
         def run(log_of_leaves: dict[Table, Array]) -> tuple[dict[Table, Array], BatchResult]:
-            clones, cost_before = Stack(self.tree.clone_width), budget.cost
+            clones, cost_before = Stack(clone_width), budget.cost
             given = self._tables(splitting, batch, logged_stages, parks=resample is not None)
             given |= {**clones.tables, **log_of_leaves, **(observer_tables or {})}
             given[tables.STAGES] = log
@@ -134,7 +135,7 @@ class Forest:
         self, splitting: Splitting, batch: Batch, logged_stages: int, parks: bool
     ) -> dict[Table, Array]:
         spans = []
-        for member in self.tree.members.all:
+        for member in self.tree.members.all if batch.member.is_paired else [batch.member]:
             level = batch.level - 1 if member.kind == "coarse" else batch.level
             spans.append(self.paths.spans(replace(batch, member=member, level=level)))
         room = logged_stages or math.inf

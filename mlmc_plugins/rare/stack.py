@@ -48,15 +48,13 @@ def has_room(program: Program) -> Expr:
     return program.read(_HEIGHT, 0) < _CAPACITY - WIDTH * MOST_COPIES
 
 
-def push(program: Program, values: Sequence[Expr], parks: Expr) -> None:
-    """Add a row to the clones that wait, or to the parked ones."""
+def new_row(program: Program, parks: Expr) -> Expr:
+    """Add a row to the clones that wait, or to the parked ones, and return its number."""
     row = program.local("row", 0)
     for condition, counter, offset in ((~parks, _HEIGHT, 0), (parks, _PARKED, _CAPACITY)):
         with program.when(condition):
             program.assign({row: offset + program.claim(counter)})
-    first = program.let(row * len(values))
-    for i, value in enumerate(values):
-        program.write(_ROWS, first + i, value)
+    return row
 
 
 def pop(program: Program) -> Expr:
@@ -68,6 +66,13 @@ def pop(program: Program) -> Expr:
     return row
 
 
-def load(program: Program, row: Expr, variables: Sequence[Expr]) -> None:
+def store(program: Program, place: Expr, values: Sequence[Expr]) -> None:
+    """Write the values to consecutive entries of the stack's memory, from ``place`` on."""
+    for i, value in enumerate(values):
+        program.write(_ROWS, place + i, value)
+
+
+def load(program: Program, place: Expr, variables: Sequence[Expr]) -> None:
+    """Read the variables from consecutive entries of the stack's memory, from ``place`` on."""
     for i, variable in enumerate(variables):
-        program.assign({variable: program.read(_ROWS, row * len(variables) + i)})
+        program.assign({variable: program.read(_ROWS, place + i)})

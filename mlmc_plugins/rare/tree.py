@@ -75,7 +75,7 @@ class Tree:
         self._importance = program.variable("importance")
         own = [self._status, self._progress, self._region, self._importance]
         history = [x for x in path_program.state.history if x not in self._inputs.of_the_stage]
-        self.members = Members(program, path_program.noise, [*history, *own])
+        self.members = Members(path_program, [*history, *own])
 
         # These belong to the whole branch.
         self._stage = program.variable("stage")
@@ -86,8 +86,9 @@ class Tree:
         self._branching = Branching(self._path)
         self._stage_end = StageEnd(path_program)
         self._hazards = TiltedHazards(program, path_program.rates)
-        self.clone_width = 0
-        """The number of values in a clone. It is known once the pass has been written."""
+        self.clone_widths = 0, 0
+        """The number of values in the clone of a lone path, and in that of a pair. They are known
+        once the pass has been written."""
 
         path_program.serial = self._stage
         path_program.relative_resolution = select(self.members.is_coarse, 0.5, 1)
@@ -100,8 +101,8 @@ class Tree:
             program.assign({program.phase: self._running_branches() < 1})
         # Copying is written last, so that it can leave out the variables which nothing uses.
         _, used = pruned(program)
-        self.clone_width = self._branching.write_copying(
-            self._path.number, self._stage, self.members.write_rotation(used)
+        self.clone_widths = self._branching.write_copying(
+            self._path.number, self._stage, self.members, used
         )
 
     def _write_pass(self) -> None:
@@ -131,6 +132,12 @@ class Tree:
     def _weight(self) -> Expr:
         """The current member's weight is the branch's, times its own draws' likelihood ratio."""
         return self._branching.weight * self._inputs.likelihood
+
+    def _statuses(self) -> list[Expr]:
+        """Return every member's status. One that takes no part in this batch counts as ended."""
+        own, *others = self.members.of_each(self._status)
+        are_paired = self.members.are_paired()
+        return [own, *(select(are_paired, status, ENDED) for status in others)]
 
     def _in_phase(self, phase: int) -> AbstractContextManager[None]:
         return self._program.when(apply("eq", self._phase, phase))
@@ -184,7 +191,7 @@ class Tree:
 
     def _number_the_stage(self) -> None:
         program, of_each = self._program, self.members.of_each
-        both = zip(of_each(self._status), of_each(self._progress), strict=True)
+        both = zip(self._statuses(), of_each(self._progress), strict=True)
         least = fold("min", (select(status < ENDED, own, NEVER) for status, own in both), ZERO)
         program.assign(
             {self._parent: self._stage, self._least_progress: least, self._has_hazards: 0}
@@ -223,9 +230,8 @@ class Tree:
         features = [*map(program.let, self.features.values)]
         program.assign({self._region: find_region(program, features)})
         program.assign({self._importance: program.read(tables.IMPORTANCE, self._region)})
-        if len(self.members.all) == 1:
-            with program.when(self._stage < setting(program, "logged_stages")):
-                self._log_stage(features)
+        with program.when(self._stage < setting(program, "logged_stages")):
+            self._log_stage(features)
 
     def _log_stage(self, features: list[Expr]) -> None:
         stage = StageRow(
@@ -257,9 +263,9 @@ class Tree:
     def _importance_of_the_branch(self) -> Expr:
         """The member that needs the most copies decides. It is 0 once all the members have
         ended."""
-        parts = map(self.members.of_each, (self._status, self._inputs.likelihood, self._importance))
+        parts = map(self.members.of_each, (self._inputs.likelihood, self._importance))
         needs = (
             select(status < ENDED, likelihood * importance, 0)
-            for status, likelihood, importance in zip(*parts, strict=True)
+            for status, likelihood, importance in zip(self._statuses(), *parts, strict=True)
         )
         return fold("max", needs, ZERO)

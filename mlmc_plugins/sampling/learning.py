@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid_models.expressions.expr import walk
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.findings import MissedRoute
 from mlmc_plugins.ledger import Tuning
@@ -27,9 +26,13 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.route_search import RouteSearcher
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.sampling.tree_sampler import deviations, tree_recipe
+from mlmc_plugins.sampling.tree_sampler import (
+    deviations,
+    routes_to_search,
+    shares_the_coupled_program,
+    tree_recipe,
+)
 from mlmc_plugins.search.distances import distances_of
-from mlmc_plugins.search.routes import Route, routes_of
 from mlmc_plugins.splitting import PilotProgress, Proposal
 
 _SMALLEST_ROUTE_CHANCE = 1e-30
@@ -69,13 +72,14 @@ def learn_splitting(
     """
     job = job.without_exchanges  # A path can be cloned only as a whole.
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]
-    routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
     with np.errstate(all="ignore"):
         if progress.routes is None:
             progress = with_routes(job, progress, budget)
             save(progress)
-        met = tuple(routes[number] for number, _ in progress.routes or ())
-        forest = Forest(replace(tree_recipe(job, progress.proposals, met), coupling=None))
+        recipe = tree_recipe(job, progress.proposals, progress.is_complement)
+        forest = Forest(
+            recipe if shares_the_coupled_program(job) else replace(recipe, coupling=None)
+        )
         read = functools.partial(_payoffs_and_outcomes, plain, progress)
         runner = PassRunner(forest, functools.partial(_batch, job), read, budget, progress, save)
         if progress.layout is None:
@@ -89,7 +93,7 @@ def learn_splitting(
         last = learnt.last_pass
         payoffs, _ = _payoffs_and_outcomes(plain, replace(progress, usual=()), last.grown.ends)
         whole = replace(last, payoffs=payoffs)
-        missed = tuple(_missed_routes(plain, met, progress, whole))
+        missed = tuple(_missed_routes(plain, progress, whole))
     values, estimates = progress.centre + whole.payoffs, learnt.splitting.estimates
     of_usual_values = beyond_usual = 0.0
     if progress.usual:
@@ -114,8 +118,7 @@ def learn_splitting(
 
 def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgress:
     """Search each route by subset simulation, and learn proposals for the draws that lead to it."""
-    routes = routes_of(dynamics_of(job.model), job.quantity, progress.is_complement)
-    if not _need_a_search(job, routes):
+    if not (routes := routes_to_search(job, progress.is_complement)):
         return replace(progress, routes=())
     cells = job.tuning.coarsest * 2**job.tuning.lowest
     if dynamics_of(job.model).noisy:
@@ -161,27 +164,16 @@ def _lower_limit(estimates: Sequence[float]) -> float:
     return max(statistics.fmean(estimates) - _STANDARD_ERRORS * error, 0.0)
 
 
-def _need_a_search(job: Job, routes: Sequence[Route]) -> bool:
-    """Splitting needs no help with a single route that only noise and jumps lead to."""
-    resets = (value for t in job.model.transitions for value in t.reset.values())
-    has_draws = any(n.op == "draw" for n in walk([*job.model.initial.values(), *resets]))
-    alternatives = sum(route.is_of_the_property for route in routes)
-    return bool(routes) and (has_draws or alternatives > 1 or any(r.is_narrow for r in routes))
-
-
-def _missed_routes(
-    plain: Sampler, routes: Sequence[Route], progress: PilotProgress, last: Pass
-) -> Iterator[MissedRoute]:
+def _missed_routes(plain: Sampler, progress: PilotProgress, last: Pass) -> Iterator[MissedRoute]:
     """Yield the routes through which the pilot's last pass found far less than their search did."""
+    routes = routes_to_search(plain.job, progress.is_complement)
     ends, weights = last.grown.ends, last.grown.leaves.weights / last.grown.trees
     outcome = dict(zip(plain.payoff.rows, ends.values, strict=True))
     distances = distances_of(routes, plain.job.model, outcome, ends.of_inputs)
     followed = (distances <= 0) @ (weights * abs(last.payoffs))
-    for route, found, (_, contribution) in zip(
-        routes, followed, progress.routes or (), strict=True
-    ):
-        if found < _FOLLOWED_SHARE * contribution:
-            yield MissedRoute(route.label, contribution)
+    for number, contribution in progress.routes or ():
+        if followed[number] < _FOLLOWED_SHARE * contribution:
+            yield MissedRoute(routes[number].label, contribution)
 
 
 def _payoffs_and_outcomes(

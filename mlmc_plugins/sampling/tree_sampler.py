@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_models.expressions.expr import walk
 from mlmc_plugins.diagnostics.margin import Margin, counts_of
+from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.ledger import MarginCounts, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import moments_of
-from mlmc_plugins.paths.batches import Batch, PathSource
+from mlmc_plugins.paths.batches import Batch, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.rare.forest import Forest, GrownTrees
@@ -20,20 +22,45 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.recording import Trace, record_trees
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.search.routes import Route
+from mlmc_plugins.search.routes import Route, routes_of
 from mlmc_plugins.splitting import Proposal, Splitting
 
 _TREES_PER_EXAMPLE = 200
 """This many trees are grown for each example that is wanted, since most have no leaf that pays."""
 _FEWEST_TREES = 1000
 """Examples are picked from at least this many trees, so that they are typical."""
+_STEPS_BEFORE_DROPPING_THE_COUPLING = 3e7
+"""Single-level trees grow a sixth faster in a program without the coupling, and come out the same.
+After this many path-steps, that is likely to repay compiling it."""
 
 
-def tree_recipe(job: Job, proposals: Sequence[Proposal], routes: tuple[Route, ...] = ()) -> Recipe:
-    """Return the recipe of the job's trees, which measure their distance to the routes given."""
-    inputs = Tilted(routes, tuple((own.transition, len(own.rows)) for own in proposals))
-    recipe = job.recipe
+def tree_recipe(job: Job, proposals: Sequence[Proposal], is_complement: bool) -> Recipe:
+    """Return the recipe of the job's trees, with the coupling in it.
+
+    They measure their distance to the routes that are searched. Only the pilot reads that, but the
+    samples can then share its compiled program.
+    """
+    sizes = tuple((own.transition, len(own.rows)) for own in proposals)
+    recipe, inputs = job.recipe, Tilted(routes_to_search(job, is_complement), sizes)
     return replace(recipe, scheme=replace(recipe.scheme, inputs=inputs), schedule=Trees(job.hint))
+
+
+def shares_the_coupled_program(job: Job) -> bool:
+    """Say whether lone paths save a compilation by running in the program of the pairs.
+
+    They do not if there will be no pairs, or if the coupling would make them call Python.
+    """
+    return bool(job.coupling.declared("traceable")) and not job.tuning.exact
+
+
+def routes_to_search(job: Job, is_complement: bool) -> tuple[Route, ...]:
+    """List the routes to the event, or none if there is just one, which only noise and jumps lead
+    to. Splitting needs no help with that."""
+    routes = routes_of(dynamics_of(job.model), job.quantity, is_complement)
+    resets = (value for t in job.model.transitions for value in t.reset.values())
+    has_draws = any(n.op == "draw" for n in walk([*job.model.initial.values(), *resets]))
+    alternatives = sum(route.is_of_the_property for route in routes)
+    return routes if has_draws or alternatives > 1 or any(r.is_narrow for r in routes) else ()
 
 
 def deviations(values: Array, is_complement: bool, centre: float) -> Array:
@@ -49,18 +76,18 @@ def deviations(values: Array, is_complement: bool, centre: float) -> Array:
 class TreeSampler(Sampler):
     @functools.cached_property
     def _single_level(self) -> Forest:
-        return Forest(self._uncoupled_recipe)
+        return Forest(replace(self._recipe, coupling=None))
 
     @functools.cached_property
     def _coupled(self) -> Forest:
-        return Forest(tree_recipe(self.job, self._splitting.proposals))
+        return Forest(self._recipe)
 
     def source_for(self, request: Request) -> PathSource:
         return self._forest(request).paths
 
     @property
     def most_samples(self) -> int:
-        return self._single_level.paths.most_paths
+        return Paths.most_paths
 
     @functools.cached_property
     def problem(self) -> Problem:
@@ -81,13 +108,14 @@ class TreeSampler(Sampler):
         """
         splitting, random = self._splitting, np.random.default_rng(self.job.seed)
         batch = self.batch("lone", level, max(_TREES_PER_EXAMPLE * count, _FEWEST_TREES), 0)
-        grown = self._single_level.grow(splitting, batch, budget)
+        grown = self._forest(Request("single", level, batch.size)).grow(splitting, batch, budget)
         sums = np.bincount(grown.leaves.roots, self._weighted_payoffs(grown), batch.size)
         count = min(count, int(np.count_nonzero(sums)))
         if not count:
             return []
         roots = random.choice(batch.size, count, replace=False, p=sums / sums.sum()).tolist()
-        grown, path_to = record_trees(self._uncoupled_recipe, splitting, batch, roots, budget)
+        uncoupled = replace(self._recipe, coupling=None)
+        grown, path_to = record_trees(uncoupled, splitting, batch, roots, budget)
         parts = (self._weighted_payoffs(grown) * (grown.leaves.roots == k) for k in range(count))
         leaves = [random.choice(len(own), p=own / own.sum()) for own in parts if own.any()]
         return [(path_to(leaf), grown.ends.values[:, leaf]) for leaf in leaves]
@@ -98,11 +126,14 @@ class TreeSampler(Sampler):
         return self.job.tuning.splitting
 
     @property
-    def _uncoupled_recipe(self) -> Recipe:
-        return replace(tree_recipe(self.job, self._splitting.proposals), coupling=None)
+    def _recipe(self) -> Recipe:
+        return tree_recipe(self.job, self._splitting.proposals, self._splitting.is_complement)
 
     def _forest(self, request: Request) -> Forest:
-        return self._single_level if request.kind == "single" else self._coupled
+        is_early = request.first * self.price(request) < _STEPS_BEFORE_DROPPING_THE_COUPLING
+        if request.kind == "pair" or (is_early and shares_the_coupled_program(self.job)):
+            return self._coupled
+        return self._single_level
 
     def _values_of_trees(self, grown: GrownTrees, members: int, trees: int) -> Array:
         """Add up the weighted leaves of each tree, as (members, columns of ``Stats``, trees)."""
@@ -118,11 +149,13 @@ class TreeSampler(Sampler):
 
     def _statistics(self, request: Request, batch: Batch, budget: Budget) -> Stats:
         forest, splitting = self._forest(request), self._splitting
-        grown, members = forest.grow(splitting, batch, budget), forest.tree.members
+        members, is_pair = forest.tree.members, request.kind == "pair"
+        if is_pair:
+            batch = replace(batch, member=members.all[0])
+        grown = forest.grow(splitting, batch, budget)
         leaves, ends = grown.leaves, grown.ends
-        of_trees = self._values_of_trees(grown, len(members.all), batch.size)
+        of_trees = self._values_of_trees(grown, len(members.all) if is_pair else 1, batch.size)
         fine, coarse = np.split(of_trees, [members.first_coarse])
-        is_pair = len(coarse) > 0
 
         # The diagnostics are about single paths, and count those of the first fine member.
         is_first = leaves.members == 0
