@@ -7,6 +7,7 @@ thresholds are found directly, and become the first cuts of the decision tree.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlmc_plugins.rare.partition import Cut
 from mlmc_plugins.rare.rarity import informative
@@ -21,19 +22,22 @@ def absorbing_cuts(stages: Stages) -> list[Cut]:
 
     Each lies at the nearest miss, so that the states which no pilot saw count as hits.
     """
-    has_ended = np.ones(len(stages), bool)
-    has_ended[stages.unfinished] = False
-    pays = stages.payoffs > 0
-    misses = has_ended & ~pays
-    if not misses.any():
+    is_miss = stages.payoffs == 0
+    is_miss[stages.unfinished] = False
+    if not (misses := np.flatnonzero(is_miss)).size:
         return []
+    hits = stages.hits[stages.parents[stages.hits] >= 0]
     paid_past: dict[Cut, float] = {}
     for feature in informative(stages.features)[1:]:
         values = stages.features[feature]
         highest, lowest = values[misses].max(), np.nextafter(values[misses].min(), -np.inf)
         for threshold, is_past in ((highest, values > highest), (lowest, values <= lowest)):
-            was_past = is_past[stages.parents] & (stages.parents >= 0)
-            paid = stages.weights[was_past & is_past & pays].sum()
-            if paid > stages.weights[was_past & ~is_past].sum():
+            paid = stages.weights[hits] @ (is_past[hits] & is_past[stages.parents[hits]])
+            if paid and paid > _weight_that_turns_back(stages, is_past):
                 paid_past[Cut(feature, float(threshold))] = paid
     return sorted(paid_past, key=paid_past.__getitem__, reverse=True)[:_MOST_CUTS]
+
+
+def _weight_that_turns_back(stages: Stages, is_past: NDArray[np.bool_]) -> float:
+    was_past = is_past[stages.parents] & (stages.parents >= 0)
+    return float(stages.weights[was_past & ~is_past].sum())

@@ -26,7 +26,7 @@ class Committor:
     """Each is one observed step of the chain."""
     regions: Regions
     routes: Index
-    """The route by which each stage was reached, numbered from 0."""
+    """The route by which each of the hits was reached, numbered from 0."""
 
     leak = 1e-9
     """The chain loses this probability in each step, so a region that no path has left has V =
@@ -72,8 +72,9 @@ class Committor:
     @cached_property
     def values_reached(self) -> Array:
         """For each stage, V at its end, or its payoff if its path ends."""
-        values = self.stages.payoffs * self._route_factors[self.routes]
-        values[self.stages.unfinished] = self.values[self.ends[self.stages.unfinished]]
+        values, stages = np.zeros(len(self.stages)), self.stages
+        values[stages.hits] = stages.payoffs[stages.hits] * self._route_factors[self.routes]
+        values[stages.unfinished] = self.values[self.ends[stages.unfinished]]
         return values
 
     @cached_property
@@ -101,7 +102,8 @@ class Committor:
         over. So each is scaled to the geometric mean of what the stages found by it and by the best
         route. That favours the weak routes, which may only be poorly explored.
         """
-        found = np.bincount(self.routes, self.stages.weights * self.stages.payoffs)
+        hits = self.stages.hits
+        found = np.bincount(self.routes, self.stages.weights[hits] * self.stages.payoffs[hits])
         if len(found) == 1:
             return np.ones(1)
         by_the_chain = self._values_by_route[:, -1]
@@ -111,20 +113,19 @@ class Committor:
     @cached_property
     def _values_by_route(self) -> Array:
         """Solve (I - P) V = r, with the payoffs of each route in turn."""
-        from scipy.sparse import coo_array, eye_array
-        from scipy.sparse.linalg import splu
-
         size = self.regions.count + 1
         firsts, lasts, unfinished = self.runs
         starts = self.starts[firsts]
         chances = self.stages.weights[lasts] * self.pooling_factors[firsts]
-        chances *= (1 - self.leak) / np.bincount(starts, chances, size)[starts]
-        places = starts[:unfinished], self.ends[lasts[:unfinished]]
-        matrix = eye_array(size) - coo_array((chances[:unfinished], places), (size, size))
-        # Without pivoting nothing cancels, so the smallest values are as precise as the largest.
-        solver = splu(matrix.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})
-        paid, routes = chances * self.stages.payoffs[lasts], self.routes[lasts]
-        mean_payoffs = (
-            np.bincount(starts, paid * (routes == r), size) for r in range(self.routes.max() + 1)
-        )
-        return np.array([*map(solver.solve, mean_payoffs)]).clip(0)
+        scales = (1 - self.leak) / np.bincount(starts, chances, size).clip(1e-300)
+        places = starts[:unfinished] * size + self.ends[lasts[:unfinished]]
+        moves = np.bincount(places, chances[:unfinished], size * size).reshape(size, size)
+
+        paying = unfinished + np.flatnonzero(self.stages.payoffs[lasts[unfinished:]])
+        routes = self.routes[np.searchsorted(self.stages.hits, lasts[paying])]
+        paid = chances[paying] * self.stages.payoffs[lasts[paying]]
+        payoffs = np.bincount(routes * size + starts[paying], paid, (self.routes.max() + 1) * size)
+        # The diagonal of the transpose dominates its columns, so elimination exchanges no rows.
+        # Then nothing cancels, and the smallest values are as precise as the largest.
+        visits = np.linalg.inv(np.eye(size) - scales * moves.T)
+        return np.asarray((scales * payoffs.reshape(-1, size)) @ visits).clip(0)

@@ -149,10 +149,10 @@ class Design:
     def _has_lost(self, routes: Index) -> bool:
         stages = self._stages
         shape = stages.passes[-1] + 1, routes.max() + 1
-        groups = stages.passes * shape[1] + routes
+        groups = stages.passes[stages.hits] * shape[1] + routes
         found, hits = (
             np.bincount(groups, each, math.prod(shape)).reshape(shape)
-            for each in (stages.weights * stages.payoffs, stages.payoffs > 0)
+            for each in (stages.weights[stages.hits] * stages.payoffs[stages.hits], None)
         )
         mattered = (found > self.material_share * found[-1].sum()) & (hits >= FEWEST_HITS)
         lately = found[-2:].max(axis=0)
@@ -225,9 +225,8 @@ class Design:
         usable, stages = informative(points), self._stages
         if not self._is_steady:
             return usable
-        is_ordinary = stages.depths[stages.unfinished] < DEEP
-        ordinary = stages.features[:, stages.unfinished[is_ordinary]]
-        covariances = np.cov(ordinary, aweights=self._weights[is_ordinary])
+        ordinary = stages.some_unfinished[stages.depths[stages.some_unfinished] < DEEP]
+        covariances = np.cov(stages.features[:, ordinary], aweights=stages.weights[ordinary])
         spreads = np.sqrt(covariances.diagonal())
         grows = abs(covariances[ELAPSED]) > self.greatest_trend * spreads[ELAPSED] * spreads
         of_the_frame = self._used.frame.terms[:, 0]
@@ -261,27 +260,32 @@ class Design:
         This is the cross-entropy method's update for the weights of a mixture.
         """
         committor, count = self._committor, self._used.hastened.shape[1]
+        if not count:
+            return np.zeros((committor.regions.count, 0))
+        # The first column is for the stages that used no proposal.
+        shape = committor.regions.count + 1, count + 1
+        groups = committor.starts * shape[1] + self._stages.hazard_proposals + 1
         flux = committor.flux * committor.pooling_factors
-        whole = committor.sum_by_start(flux).clip(1e-300)
-        proposals = self._stages.hazard_proposals
-        carried = [committor.sum_by_start(flux * (proposals == i)) for i in range(count)]
-        shares = (np.reshape(carried, (count, len(whole))) / whole).T[:-1]
+        carried = np.bincount(groups, flux, math.prod(shape)).reshape(shape)[:-1]
+        shares = carried[:, 1:] / carried.sum(axis=1, keepdims=True).clip(1e-300)
         untried = exploration.tilts * rarities / self._stages.per_path
         untried = untried.clip(max=self._greatest_untried_chance(exploration))
-        shares = np.maximum(shares, untried[:, None] / max(count, 1))
+        shares = np.maximum(shares, untried[:, None] / count)
         excess = shares.sum(axis=1, keepdims=True) / self.greatest_tilt_chance
         return np.asarray(shares / excess.clip(1))
 
     def _tilt_chances(self, exploration: Exploration) -> Array:
         """At each site, give the tilted laws the share of the flux that they carried."""
-        stages, flux = self._stages, self._committor.flux
+        stages = self._stages
+        drawing = np.flatnonzero(stages.sites >= 0)
+        flux = self._committor.flux[drawing]
 
         def by_site(of_stages: Array) -> Array:
-            sums = np.bincount(stages.sites + 1, of_stages, len(self._used.tails) + 1)
-            return np.asarray(sums[1:], np.float64)
+            sums = np.bincount(stages.sites[drawing], of_stages, len(self._used.tails))
+            return np.asarray(sums, np.float64)
 
-        carried = by_site(flux * stages.is_tilted) / by_site(flux).clip(1e-300)
-        uses_per_path = by_site(stages.weights * stages.firings.clip(1))
+        carried = by_site(flux * stages.is_tilted[drawing]) / by_site(flux).clip(1e-300)
+        uses_per_path = by_site(stages.weights[drawing] * stages.firings[drawing].clip(1))
         untried = self._greatest_untried_chance(exploration) / uses_per_path.clip(1)
         return np.asarray(np.maximum(carried, untried).clip(max=self.greatest_tilt_chance))
 

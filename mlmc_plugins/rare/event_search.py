@@ -4,7 +4,6 @@ A weighted ensemble does the searching. It is run again with shorter stages if t
 and with more branches and deeper into the tails if it finds nothing.
 """
 
-import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -110,10 +109,11 @@ class EventSearch:
                 layout = shorter
             elif any(found.has_hits for found in passes):
                 self._runner.record(layout=layout, searched=tuple(self._estimates))
-                stages = functools.reduce(Stages.joined, (found.stages for found in passes))
-                stages = self._with_rare_draws_on_plain_paths(layout, splitting, stages)
+                parts = [found.stages for found in passes]
+                if splitting.hastened.size or any((part.sites >= 0).any() for part in parts):
+                    parts.append(self._rare_draws_on_plain_paths(layout, splitting, per_path))
                 best = max(passes, key=lambda found: abs(found.estimate))
-                return Start(layout, splitting, stages, best)
+                return Start(layout, splitting, Stages.joined(*parts), best)
             else:
                 failures += 1
                 self.effort = min(2 * self.effort, MOST_STAGES)
@@ -193,17 +193,15 @@ class EventSearch:
             return shorter_if_needed(layout, own.stages, has_noise=True)
         return None
 
-    def _with_rare_draws_on_plain_paths(
-        self, layout: Layout, splitting: Splitting, stages: Stages
+    def _rare_draws_on_plain_paths(
+        self, layout: Layout, splitting: Splitting, per_path: float
     ) -> Stages:
         """An ensemble has few ordinary paths, so it seldom tries what one draw could do to them."""
-        if not (splitting.hastened.size or (stages.sites >= 0).any()):
-            return stages
-        once_per_path = min(1 / self.tilted_share / stages.per_path, 1)
+        once_per_path = min(1 / self.tilted_share / per_path, 1)
         tilted = replace(
             splitting,
             hastened=splitting.hastened * once_per_path,
             tails=splitting.tails * self.tilts_of_plain_paths,
         )
         found = self._runner.run(layout, tilted, USUAL_STAGES, ROOM_TO_SPARE * USUAL_STAGES)
-        return stages.joined(found.stages)
+        return found.stages

@@ -23,6 +23,9 @@ from mlmc_plugins.records import Array
 from mlmc_plugins.simulation.grid import SPANS
 from mlmc_plugins.splitting import Splitting
 
+_ROWS_IN_THE_CACHE = 1024
+"""This many rows of the log of stages fit in the processor's cache."""
+
 Resample = Callable[[Array, Array], tuple[Index, Array, Array]]
 """It takes the branches' features and weights. It returns the branches that go on, the factor on
 the weight of each, and their new keys."""
@@ -128,7 +131,7 @@ class Forest:
         (*numbers, weights), outputs, margins = np.split(rows.T.copy(), np.cumsum(sizes))
         roots, last_stages, members = (row.astype(np.intp) for row in numbers)
         leaves = Leaves(roots, last_stages, members, weights, margins)
-        stages, features = _columns(log[: int(given[tables.STAGES_BEGUN][0])].T.copy())
+        stages, features = _columns(_transposed(log[: int(given[tables.STAGES_BEGUN][0])]))
         return GrownTrees(trees, leaves, self.paths.read(totals, outputs), stages, features)
 
     def _tables(
@@ -161,6 +164,15 @@ class Forest:
             TILT_CHANCES: splitting.tails,
             PROPOSALS: np.concatenate([*(p.rows.ravel() for p in splitting.proposals), [0.0]]),
         }
+
+
+def _transposed(log: Array) -> Array:
+    """Copy a block of rows at a time, so that each row is fetched from memory only once."""
+    found = np.empty(log.shape[::-1])
+    for first in range(0, len(log), _ROWS_IN_THE_CACHE):
+        block = slice(first, first + _ROWS_IN_THE_CACHE)
+        found[:, block] = log[block].T
+    return found
 
 
 def _columns(stages: Array) -> tuple[StageRow[Array], Array]:

@@ -72,12 +72,15 @@ def _add_frame_features(program: Program, values: LaneArray) -> None:
 
 def with_frame_features(frame: Frame, features: Array) -> Array:
     """Append a row for each of the frame's features. ``features`` has a column for each path."""
+    if not len(frame.terms):
+        return features
     terms = frame.terms.astype(np.intp)
     found = np.zeros((terms[:, 0].max(initial=len(features) - 1) + 1, features.shape[1]))
     found[: len(features)] = features
     rows = np.minimum(features[ELAPSED] / frame.spacing + 0.5, len(frame.coefficients) - 1)
+    nearest = rows.astype(np.intp)
     for (target, source), coefficients in zip(terms, frame.coefficients.T, strict=True):
-        found[target] += coefficients[rows.astype(np.intp)] * features[source]
+        found[target] += coefficients[nearest] * features[source]
     return found
 
 

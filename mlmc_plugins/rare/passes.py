@@ -64,7 +64,7 @@ class Pass:
     @property
     def has_hits(self) -> bool:
         """It is true if enough leaves have a payoff to design from."""
-        return bool(np.count_nonzero(self.payoffs) >= FEWEST_HITS)
+        return len(self.stages.hits) >= FEWEST_HITS
 
     @property
     def estimate(self) -> float:

@@ -3,7 +3,7 @@
 ``rare.rarity`` defines the *depth* of a state. A *hit* is a stage that ends its path with a payoff.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +36,8 @@ _WINDOWS_OF_A_RECURRENCE = 3
 """An event can recur if it has hits in this many windows. A single occasion may straddle two."""
 _OUTERMOST = 8
 """The weight of this many outermost values stands for the part of a tail that is unexplored."""
+_STATES_FOR_AVERAGES = 20_000
+"""About this many states are enough to tell what ordinary paths do, and more would take time."""
 _LIGHTEST = 1e-140
 """Weights are raised to this, so that their squares do not underflow."""
 
@@ -121,23 +123,34 @@ class Stages:
     def __len__(self) -> int:
         return len(self.parents)
 
-    def joined(self, later: "Stages") -> "Stages":
-        """Add the stages of one more pass. Every pass gets the same share of the weight."""
-        count, share = len(self), 1 / (self.passes[-1] + 2)
-        shifted = replace(
-            later,
-            passes=later.passes + self.passes[-1] + 1,
-            unfinished=later.unfinished + count,
-            parents=np.where(later.parents < 0, -1, later.parents + count),
-        )
+    def joined(self, *later: "Stages") -> "Stages":
+        """Add the stages of further passes. Every pass gets the same share of the weight."""
+        parts = [self, *later]
         arrays = {
-            f.name: np.hstack([getattr(self, f.name), getattr(shifted, f.name)])
-            for f in fields(self)
+            f.name: np.hstack([getattr(part, f.name) for part in parts]) for f in fields(self)
         }
-        for weights in (arrays["start_weights"], arrays["weights"]):
-            weights[:count] *= 1 - share
-            weights[count:] *= share
+        all_passes = sum(part.passes[-1] + 1 for part in parts)
+        first = passes = unfinished = 0
+        for part in parts:
+            own, own_passes = slice(first, first + len(part)), part.passes[-1] + 1
+            arrays["passes"][own] += passes
+            arrays["parents"][own] += first * (part.parents >= 0)
+            arrays["unfinished"][unfinished : unfinished + len(part.unfinished)] += first
+            arrays["start_weights"][own] *= own_passes / all_passes
+            arrays["weights"][own] *= own_passes / all_passes
+            first, passes = own.stop, passes + own_passes
+            unfinished += len(part.unfinished)
         return Stages(**arrays)
+
+    @cached_property
+    def hits(self) -> Index:
+        """This lists the stages that end their path with a payoff."""
+        return np.flatnonzero(self.payoffs)
+
+    @property
+    def some_unfinished(self) -> Index:
+        """An evenly spaced sample of ``unfinished``."""
+        return self.unfinished[:: max(len(self.unfinished) // _STATES_FOR_AVERAGES, 1)]
 
     @cached_property
     def per_path(self) -> float:
@@ -150,7 +163,7 @@ class Stages:
         squares = self.weights @ self.payoffs**2
         return float((self.weights @ self.payoffs) ** 2 / squares) if squares else 0.0
 
-    @property
+    @cached_property
     def is_forced(self) -> NDArray[np.bool_]:
         """It is true for the stages in which importance sampling forced a rare draw."""
         return self.weights < _FORCED_BELOW * self.start_weights
@@ -171,9 +184,9 @@ class Stages:
     def _before_typical_hits(self) -> Index:
         """All the stages of the paths to some hits, which are picked by their part in the
         answer."""
-        parts = np.cumsum(self.weights * self.payoffs)
+        parts = np.cumsum(self.weights[self.hits] * self.payoffs[self.hits])
         quantiles = (np.arange(_TYPICAL_HITS) + 0.5) / _TYPICAL_HITS
-        stages, found = np.searchsorted(parts, quantiles * parts[-1]), []
+        stages, found = self.hits[np.searchsorted(parts, quantiles * parts[-1])], []
         while stages.size:
             found.append(stages)
             stages = self.parents[stages]
@@ -216,16 +229,17 @@ class Stages:
         return float((after - before)[counts].sum() / max(np.count_nonzero(counts), _TYPICAL_HITS))
 
     def routes(self, by_time: bool = True, by_variable: bool = True) -> Index:
-        """Number the route by which each stage was reached.
+        """Number the route by which each of the ``hits`` was reached.
 
         What counts is the latest stage on the path that came half way to the event, or that had a
         draw forced on it. All forced draws are one route. The others differ in the window of time
         in which that stage lies, or in the variable that was then rarest. A route with few hits is
         merged into the one with the most.
         """
-        unforced = by_time * self._windows + by_variable * _MOST_WINDOWS * self.rarest
-        labels = np.where(self.is_forced, 0, 1 + unforced)[self._deciding]
-        hits = np.bincount(labels, self.payoffs > 0)
+        rarest = self.rarest[self._deciding]
+        unforced = by_time * self._windows + by_variable * _MOST_WINDOWS * rarest
+        labels = np.where(self.is_forced[self._deciding], 0, 1 + unforced)
+        hits = np.bincount(labels)
         kept = np.flatnonzero(hits >= min(FEWEST_HITS, hits.max()))
         numbers = np.full(len(hits), hits[kept].argmax())
         numbers[kept] = np.arange(len(kept))
@@ -234,8 +248,7 @@ class Stages:
     @property
     def can_recur(self) -> bool:
         """It is true if paths have come to the event, by no forced draw, in several windows."""
-        deciding = self._deciding[self.payoffs > 0]
-        hits = np.bincount(self._windows[deciding[~self.is_forced[deciding]]])
+        hits = np.bincount(self._windows[~self.is_forced[self._deciding]])
         return bool(np.count_nonzero(hits >= FEWEST_HITS) >= _WINDOWS_OF_A_RECURRENCE)
 
     def shares_of_the_approach(self, features: list[int]) -> dict[int, float]:
@@ -253,14 +266,14 @@ class Stages:
 
     @cached_property
     def _deciding(self) -> Index:
-        """The latest stage on each stage's path that came half way, or had a draw forced on it."""
+        """The latest stage on each hit's path that came half way, or had a draw forced on it."""
         half_way = DEEP + self._approach_depth / 2
         passes_it = (self.depths >= half_way) & (self.depths[self.parents] < half_way)
-        return self._latest(passes_it | self.is_forced)
+        return self._latest(passes_it | self.is_forced)[self.hits]
 
     @cached_property
     def _windows(self) -> Index:
-        """Number the window of time in which each stage ends.
+        """Number the window of time in which each of the deciding stages ends.
 
         A path that has time for several approaches to the event has as many chances of it, and a
         score may follow some of them and not the others. So there is a window for each approach
@@ -271,10 +284,10 @@ class Stages:
         of_an_approach = durations[self.approach].sum() / _TYPICAL_HITS
         approaches = self.weights @ durations / of_an_approach if of_an_approach else 1
         count = int(min(max(approaches, 1), _MOST_WINDOWS))
-        in_order = self.unfinished[np.argsort(times[self.unfinished])]
+        in_order = self.some_unfinished[np.argsort(times[self.some_unfinished])]
         passed = np.cumsum(self.weights[in_order])
         edges = in_order[np.searchsorted(passed, passed[-1] * np.arange(1, count) / count)]
-        return np.asarray(np.searchsorted(times[edges], times))
+        return np.asarray(np.searchsorted(times[edges], times[self._deciding]))
 
     def unexplored(self, feature: int) -> float:
         """Return the probability beyond what has been seen of a feature, on its likelier side.
