@@ -130,7 +130,7 @@ class Splitting:
     has_lost_a_route: bool = False
     """It is true if the pilot's last pass missed a route that an earlier one found."""
     searched: float = 0.0
-    """By the weighted ensembles that searched for the event, the answer is at least this large."""
+    """By the weighted ensembles and by tempering, the answer is at least this large."""
     estimates: tuple[float, ...] = ()
     """The estimates of the pilot's last passes, on level 0."""
     proposals: tuple[Proposal, ...] = ()
@@ -171,6 +171,8 @@ class PilotProgress:
     None until that search has run."""
     proposals: tuple[Proposal, ...] = ()
     through_narrow_routes: float = 0.0
+    through_several_draws: float = 0.0
+    """By tempering, the payoffs that need several unlikely draws at once add at least this."""
     layout: tuple[float, ...] | None = None
     """The fields of ``rare.passes.Layout``, or None until the first layout has been chosen."""
     batches: int = 0

@@ -90,8 +90,9 @@ class EventSearch:
     @property
     def lower_bound(self) -> float:
         """The answer is at least about this large. Searches are rough, so it is half of the second
-        largest of their estimates."""
-        return sorted([0.0, 0.0, *self._estimates])[-2] / 2
+        largest of their estimates, or half of what tempering found if that is more."""
+        second_largest = sorted([0.0, 0.0, *self._estimates])[-2]
+        return max(second_largest, self._runner.progress.through_several_draws) / 2
 
     def run(self, layout: Layout) -> Start | None:
         """Search until the event is found with stages that suit it, or return None."""

@@ -33,6 +33,8 @@ from mlmc_plugins.sampling.tree_sampler import (
     tree_recipe,
 )
 from mlmc_plugins.search.distances import distances_of
+from mlmc_plugins.search.routes import Route
+from mlmc_plugins.simulation.effects import count_draws
 from mlmc_plugins.splitting import PilotProgress, Proposal
 
 _SMALLEST_ROUTE_CHANCE = 1e-30
@@ -47,7 +49,8 @@ _STEPS_FOR_REPEATS = 3e7
 _STANDARD_ERRORS = 3.0
 """The true value is taken to be above the repeats' mean less this many standard errors."""
 _MOST_PROPOSALS = 6
-"""Each proposal adds to the program of every path, and takes a share of the tilted draws."""
+"""Each proposal adds to the program of every path, and takes a share of the tilted draws. So
+subset simulation gives at most this many, and so does tempering."""
 _FOLLOWED_SHARE = 0.1
 """Splitting follows a route if its pilot finds this share of what subset simulation did. Both
 estimates are rough, and a route that is missed falls short by orders of magnitude."""
@@ -117,8 +120,10 @@ def learn_splitting(
 
 
 def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgress:
-    """Search each route by subset simulation, and learn proposals for the draws that lead to it."""
-    if not (routes := routes_to_search(job, progress.is_complement)):
+    """Search the routes and the draws, and learn proposals for those that lead to the event."""
+    routes = routes_to_search(job, progress.is_complement)
+    sites = [job.model.initial, *(transition.reset for transition in job.model.transitions)]
+    if not routes and all(count_draws(values.values()) < 2 for values in sites):
         return replace(progress, routes=())
     cells = job.tuning.coarsest * 2**job.tuning.lowest
     if dynamics_of(job.model).noisy:
@@ -126,11 +131,36 @@ def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgr
     searcher = RouteSearcher(
         job.recipe, routes, Sampler(job).payoff, lambda size: _batch(job, cells, size, 0), budget
     )
+    random = np.random.default_rng(job.seed)
+    progress = _with_subsets(job, searcher, routes, progress, budget, random)
+    tempered = sorted(
+        searcher.temper(lambda values: _followed(values, progress)[None], random),
+        key=lambda each: -each.contribution,
+    )
+    proposals = [new for each in tempered for new in searcher.proposals(each.population)]
+    return replace(
+        progress,
+        proposals=(*progress.proposals, *proposals[:_MOST_PROPOSALS]),
+        through_several_draws=tempered[0].contribution if tempered else 0.0,
+    )
+
+
+def _with_subsets(
+    job: Job,
+    searcher: RouteSearcher,
+    routes: Sequence[Route],
+    progress: PilotProgress,
+    budget: Budget,
+    random: np.random.Generator,
+) -> PilotProgress:
+    """Search each route by subset simulation."""
+    if not routes:
+        return replace(progress, routes=())
     search = functools.partial(
         searcher.search,
         _SMALLEST_ROUTE_CHANCE,
         lambda values: deviations(values, progress.is_complement, progress.centre)[None],
-        np.random.default_rng(job.seed),
+        random,
     )
     before = budget.cost
     found = sorted(search(), key=lambda each: -each.contribution)
@@ -144,9 +174,8 @@ def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgr
         repeats.append(search(narrow))
     proposals: list[Proposal] = []
     for each in itertools.chain(kept, *repeats[1:]):
-        proposals += [
-            new for new in searcher.proposals(each) if not any(old.covers(new) for old in proposals)
-        ]
+        fitted = searcher.proposals(each.population)
+        proposals += [new for new in fitted if not any(old.covers(new) for old in proposals)]
     shares = [sum(each.share_of_the_answer(numbers) for each in repeat) for repeat in repeats]
     return replace(
         progress,
@@ -183,11 +212,16 @@ def _payoffs_and_outcomes(
     values, outcomes = plain.payoff.evaluate(ends.values)
     if plain.job.quantity.signed_distance is None and plain.job.quantity.calls:
         outcomes = ends.values[0]
+    return _followed(values, progress), outcomes
+
+
+def _followed(values: Array, progress: PilotProgress) -> Array:
+    """Return the payoffs that the pilot follows. They are 0 for the values that it leaves out."""
     payoffs = deviations(values, progress.is_complement, progress.centre)
     if progress.usual:
         low, high = (end - progress.centre for end in progress.usual)
         payoffs = np.where((low <= payoffs) & (payoffs <= high), 0.0, payoffs)
-    return payoffs, outcomes
+    return payoffs
 
 
 def _with_cells(tuning: Tuning, cells: float) -> Tuning:

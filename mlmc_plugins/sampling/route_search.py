@@ -23,6 +23,7 @@ from mlmc_plugins.search.subset import (
     RouteSearch,
     SubsetSimulation,
 )
+from mlmc_plugins.search.tempering import FIRST_LOOK, USUAL_BATCHES, Tempered, Tempering
 from mlmc_plugins.simulation.inputs import GivenInputs
 from mlmc_plugins.splitting import Proposal
 
@@ -45,6 +46,10 @@ _EXTRA_STEPS = 4096
 """It gets this many more, in case usual paths are very short. After that it is left unfinished."""
 _STEPS_OF_A_PLAIN_PATH = 1e9
 """The plain paths have this limit, which is as good as none."""
+_TEMPERED_PATHS = 500
+"""Tempering keeps this many paths, which is enough to fit a proposal to."""
+_WORK_FOR_TEMPERING = 3e7
+"""All of it may take about this many path-steps and given numbers together."""
 _LEAST_ENTROPY = 2.0
 """A proposal is learnt only if a route takes the draws this far from their own law, in relative
 entropy. That is a shift by two standard deviations."""
@@ -88,21 +93,36 @@ class RouteSearcher:
         simulation = SubsetSimulation(run, self._routes, len(self._order), random)
         return simulation.search(size, smallest_chance, wanted)
 
-    def proposals(self, search: RouteSearch) -> Iterator[Proposal]:
-        """Fit a law to the draws of the start and of each transition, if the route needs unusual
-        ones.
+    def temper(
+        self, read: Callable[[Array], Array], random: np.random.Generator
+    ) -> Iterator[Tempered]:
+        """Search the start, and the first firing of each transition, if it makes several draws.
+
+        The transition's hazard is tempered with them, since it may be rare too.
+        """
+        sources, run = self._paths.sources, functools.partial(self._run, read)
+        work_per_batch = _TEMPERED_PATHS * (self._usual_steps + len(self._order))
+        batches_left = _WORK_FOR_TEMPERING / work_per_batch
+        for site, draws in self._draws_by_site().items():
+            if len(draws) > 1 and batches_left >= USUAL_BATCHES:
+                own = [i for i, source in enumerate(sources) if source == ("hazard", site)]
+                spread = np.array([self._row_of[source, 0] for source in (*own, *draws)])
+                found = Tempering(run, len(self._order), spread, random).search(_TEMPERED_PATHS)
+                batches_left -= USUAL_BATCHES if found else FIRST_LOOK
+                if found:
+                    yield found
+
+    def proposals(self, paths: Population) -> Iterator[Proposal]:
+        """Fit a law to the draws of the start and of each transition, if the paths that pay have
+        unusual ones.
 
         A transition may fire many times. The firing with the most unusual draws is taken.
         """
         kinds = np.array([source.kind for source in self._paths.sources])
-        sites: dict[int | None, list[int]] = {}
-        for number, source in enumerate(self._paths.sources):
-            if source.kind in ("normal", "uniform"):
-                sites.setdefault(source.transition, []).append(number)
-        normals = search.population.normals[:, search.population.payoffs[0] != 0]
+        normals = paths.normals[:, paths.payoffs[0] != 0]
         if not normals.size:
             return
-        for site, sources in sites.items():
+        for site, sources in self._draws_by_site().items():
             by_firing = [
                 normals[[self._row_of[source, firing] for source in sources]]
                 for firing in range(self._counts[sources[0]])
@@ -111,6 +131,14 @@ class RouteSearcher:
             if _relative_entropy(draws) > _LEAST_ENTROPY:
                 is_uniform = (kinds[sources] == "uniform")[:, None]
                 yield Proposal.fitted(site, np.where(is_uniform, _log_odds(draws), draws))
+
+    def _draws_by_site(self) -> dict[int | None, list[int]]:
+        """List the sources that are draws, by their transition. None stands for the start."""
+        sites: dict[int | None, list[int]] = {}
+        for number, source in enumerate(self._paths.sources):
+            if source.kind in ("normal", "uniform"):
+                sites.setdefault(source.transition, []).append(number)
+        return sites
 
     def _measure_plain_paths(self) -> None:
         """Decide how many numbers each source is given, and in what order they stand in z."""

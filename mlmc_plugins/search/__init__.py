@@ -5,5 +5,6 @@ for splitting. docs/rare-events.md teaches the methods.
 
 For large values, start at ``tails``. It chooses ``stresses``, which ``stressed`` applies to paths.
 For routes, start at ``routes``, which reads them off the model, and at ``subset``, which searches
-them with the ``explicit`` random numbers of a path.
+them with the ``explicit`` random numbers of a path. ``tempering`` uses those too, for a payoff
+that needs several unlikely draws at once.
 """

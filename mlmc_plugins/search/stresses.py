@@ -5,6 +5,7 @@ size is given in standard deviations z, which means that its relative entropy is
 of the same size on a noise, on a hazard and on a draw lead to paths that are about equally rare.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -36,6 +37,11 @@ _BURST = 4.0
 """A stress that is spread over fewer hazards than this is spent almost at once."""
 _FEW_SOURCES = 3
 """A quarter of the random stresses act on up to this many sources."""
+_SIZES_ON_EACH_DRAW = 3.0, 8.0
+"""Where several draws are pushed at once, each gets a stress between these sizes. The strongest
+brings about a draw whose chance is 1e-12."""
+_TRIES_OF_EACH_SIGN = 16
+"""Each combination of their signs is tried about this many times, if there are paths enough."""
 _MUTATION = 0.2
 """A stress is varied by factors whose logarithms have this standard deviation."""
 _CHANGE_OF_SOURCES = 0.15
@@ -170,6 +176,29 @@ class StressChooser:
         return Stresses(
             start, np.where(is_lasting, longest, length), sizes[:, None] * directions, spread
         )
+
+    def on_draws_together(self, most: int) -> Stresses:
+        """Push all the draws of a transition, or of the start, each to a side chosen at random.
+
+        A value may need several of them to be unlikely at once, some high and some low. A stress
+        of a given total size is then too weak, and one with a single sign goes the wrong way.
+        """
+        random, sites = self._random, defaultdict(list)
+        for number, source in enumerate(self._plain.sources):
+            if source.kind in ("normal", "uniform"):
+                sites[source.transition].append(number)
+        several = {site: draws for site, draws in sites.items() if len(draws) > 1}
+        count = min(sum(_TRIES_OF_EACH_SIGN * 2 ** len(own) for own in several.values()), most)
+        deviations = np.zeros((count, len(self._uses)))
+        for k, (site, draws) in enumerate(several.items()):
+            own = deviations[k :: len(several)]
+            sizes = random.uniform(*_SIZES_ON_EACH_DRAW, (len(own), len(draws)))
+            own[:, draws] = random.choice([-1, 1], sizes.shape) * sizes
+            # A transition that seldom fires must be made to.
+            is_its_hazard = [source == ("hazard", site) for source in self._plain.sources]
+            own[:, self._is_seldom & is_its_hazard] = -_SIZES_ON_EACH_DRAW[1]
+        ones = np.ones(count)
+        return Stresses(0 * ones, self._plain.duration * ones, deviations, ones)
 
     def none(self, count: int) -> Stresses:
         """Return stresses of size 0, which leave the paths plain."""

@@ -104,7 +104,8 @@ class SubsetSimulation:
 
         Each has a population of ``size`` paths. A route that plain paths often meet is left out.
         """
-        plain = self._run(self._random.standard_normal((self._dimension, size)), self._keys(size))
+        normals = self._random.standard_normal((self._dimension, size))
+        plain = self._run(normals, random_keys(self._random, size))
         is_seldom = (plain.distances <= 0).mean(axis=1) < 1 / CHAIN_LENGTH
         searches = [RouteSearch(route, plain) for route in wanted if is_seldom[route]]
         going = searches
@@ -164,10 +165,12 @@ class SubsetSimulation:
         normals += sigmas[:, None] * self._random.standard_normal(normals.shape)
         normals[:leading] = axes @ normals[:leading]
         is_renewed = self._random.random(count) < _NEW_KEY
-        return self._run(normals, np.where(is_renewed, self._keys(count), paths.keys))
+        keys = np.where(is_renewed, random_keys(self._random, count), paths.keys)
+        return self._run(normals, keys)
 
-    def _keys(self, count: int) -> Array:
-        return self._random.integers(2**62, size=count, dtype=np.uint64).view(np.float64)
+
+def random_keys(random: np.random.Generator, count: int) -> Array:
+    return random.integers(2**62, size=count, dtype=np.uint64).view(np.float64)
 
 
 def _principal_axes(normals: Array) -> tuple[Array, Array]:

@@ -119,7 +119,7 @@ class TailSearcher:
         """Take the three steps.
 
         The first has ``count`` random stresses, and up to ``most_systematic`` more that take each
-        source in turn.
+        source in turn. As many again may push several draws at once.
         """
         stresses, paths = self._first_look(count, most_systematic)
         count = len(stresses)
@@ -148,7 +148,11 @@ class TailSearcher:
     def _first_look(self, count: int, most_systematic: int) -> tuple[Stresses, StressedPaths]:
         """Take step 1. The last quarter of the stresses follow the slope that the others show."""
         first = Stresses.joined(
-            [self._chooser.systematic(most_systematic), self._chooser.at_random(count - count // 4)]
+            [
+                self._chooser.systematic(most_systematic),
+                self._chooser.at_random(count - count // 4),
+                self._chooser.on_draws_together(most_systematic),
+            ]
         )
         paths = self._paths(first, is_finer=False)
         scaled = paths.deviations / abs(paths.deviations).max(axis=1, keepdims=True).clip(1e-300)

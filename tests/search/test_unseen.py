@@ -1,6 +1,7 @@
 """Answers that rest on what plain samples do not show: a rare large value, or a second route."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,8 @@ from scipy import stats
 
 from hybrid_models import build
 from mlmc_plugins import check, sensitivity
+from mlmc_plugins.api import phases
+from mlmc_plugins.sampling.learning import learn_splitting
 
 HARD = Path(__file__).parents[1] / "hard"
 QUICK = {"seed": 1, "workers": 1}
@@ -172,11 +175,42 @@ def test_a_rare_cost_beside_an_ordinary_one_counts_in_every_period(stock, penalt
     assert_right(model, f"E=? [ final(sold + {penalty} * lost, 12) ]", truth, 6)
 
 
+def claims_with(chance):
+    """Claims cost 1 on average, and 1e9 more with this chance of 1e-9, so the mean total is 2."""
+    loss = f"c + exponential(1) + 1e9 * {chance}"
+    return single_mode({"c": 0}, {"rate": 1, "reset": {"c": loss}})
+
+
+HIGH_AND_LOW = "bernoulli(0.001) * (1 - bernoulli(0.999)) * bernoulli(0.001)"
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_draws_that_must_be_extreme_on_different_sides_are_found(seed):
+    options = {"eps": 0.03, "rare": "off", "max_cost": 1e6, "seed": seed, "workers": 1}
+    result = check(claims_with(HIGH_AND_LOW), "E=? [ final(c, 1) ]", **options)
+    assert (result.status, result.interval[1]) == ("budget", math.inf)
+    assert "values near 1e+09" in result.warnings[0]
+
+
 @slow
-def test_trees_must_show_the_weight_of_a_tail_and_not_only_reach_it():
-    loss = "c + exponential(1) + 1e9 * bernoulli(0.001) * bernoulli(0.001) * bernoulli(0.001)"
-    model = single_mode({"c": 0}, {"rate": 1, "reset": {"c": loss}})
-    result = check(model, "E=? [ final(c, 1) ]", max_cost=2e7, **QUICK)
+@pytest.mark.parametrize("chance", [" * ".join(["bernoulli(0.001)"] * 3), HIGH_AND_LOW])
+def test_a_tail_that_needs_several_unlikely_draws_at_once_is_measured(chance):
+    result = check(claims_with(chance), "E=? [ final(c, 1) ]", max_cost=2e7, **QUICK)
+    assert result.status == "converged"
+    assert result.estimate == pytest.approx(2, abs=4 * result.rmse)
+
+
+@slow
+def test_trees_must_show_the_weight_of_a_tail_and_not_only_reach_it(monkeypatch):
+    """With no learnt proposal, trees reach the large value only with very small weights."""
+
+    def without_proposals(*arguments):
+        tuning = learn_splitting(*arguments)
+        return replace(tuning, splitting=replace(tuning.splitting, proposals=()))
+
+    monkeypatch.setattr(phases, "learn_splitting", without_proposals)
+    result = check(claims_with(HIGH_AND_LOW), "E=? [ final(c, 1) ]", max_cost=4e6, **QUICK)
+    assert result.rare
     assert result.interval[0] <= 2 <= result.interval[1]
 
 
