@@ -35,6 +35,7 @@ class Answer(NamedTuple):
     estimates: list[Estimate]
     ledger: Ledger
     ending: Ending
+    job: Job
 
 
 def answer(session: Session, questions: Sequence[Question]) -> Iterator[list[Result]]:
@@ -70,7 +71,7 @@ def answer_one(
         _result(session, question, sampler.job, point, estimate, finished, seconds)
         for point, estimate in zip(question.points, estimates, strict=True)
     ]
-    return Answer(results, estimates, finished.ledger, finished.ending)
+    return Answer(results, estimates, finished.ledger, finished.ending, sampler.job)
 
 
 def _answer(

@@ -19,6 +19,7 @@ from mlmc_plugins.execution.signals import stopping_at
 from mlmc_plugins.ledger import Ledger
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.rare.layouts import TooBrief
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tuning import Tuner
@@ -84,7 +85,8 @@ def _plain_or_split(
         )
     if question.chosen or session.difference or not may_split(session, sampler):
         return sampler, driver, session.run(sampler, driver, label, ledger, deadline, save)
-    plain_phase = PlainSamplingPhase(driver, sampler.problem, goals_of(session, question)[0])
+    goal, may_borrow = goals_of(session, question)[0], question.neighbour is not None
+    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, may_borrow)
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
         finished = session.run(sampler, plain_phase, label, ledger, deadline, save)
@@ -101,8 +103,9 @@ def _plain_or_split(
     try:
         session.progress.show(0, 0, lambda: "learning where to split", now=True)
         with stopping_at(deadline):
+            so_far = driver.conclude(ledger)[0]
             ledger = _ledger_after_the_pilot(
-                sampler, ledger, driver.conclude(ledger)[0], budget, keep
+                sampler, ledger, so_far, budget, keep, question.neighbour
             )
     except (CutOff, KeyboardInterrupt) as stop:
         save(ledger, True)
@@ -137,6 +140,7 @@ def _ledger_after_the_pilot(
     so_far: Estimate,
     budget: Budget,
     keep: Callable[[PilotProgress], None],
+    neighbour: Job | None,
 ) -> Ledger:
     """Run the pilot, and return a new ledger for split paths.
 
@@ -148,7 +152,7 @@ def _ledger_after_the_pilot(
     far_below = FAR_BELOW * (so_far.eps or 0) if sampler.problem.binary else 0.0
     learnt, obstacle = None, _NO_HIT if sampler.problem.binary else _NO_TAIL
     try:
-        learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep)
+        learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep, neighbour)
     except PathFailure as failure:
         obstacle = f"splitting was given up, because on a rare path {failure}"
     except TooBrief:

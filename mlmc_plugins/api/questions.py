@@ -20,6 +20,7 @@ from mlmc_plugins.ledger import Problem
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Relation
+from mlmc_plugins.sampling.job import Job
 
 _SEARCH_SHARE = 0.003
 """Only this share of the budget is spent on a condition that has not occurred, since it may be
@@ -57,6 +58,8 @@ class Question:
     """In a study, this text distinguishes the run from other runs of the same property."""
     lead: SweepSamples | None = None
     """In a sweep, these are the previous point's sample counts, which this run repeats."""
+    neighbour: Job | None = None
+    """In a study, this is a nearby point that used splitting. Its score is tried first."""
 
     @property
     def label(self) -> str:

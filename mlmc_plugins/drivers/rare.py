@@ -18,6 +18,10 @@ _PLAIN_PHASE_COST = 1e6
 _WORTH_A_PILOT = 1e8
 """Splitting is tried if plain paths would need more path-steps than this."""
 
+_SAVING_BY_BORROWING = 10.0
+"""Both limits are so many times lower if a nearby point of a study has already compiled the trees
+and learnt a score."""
+
 _LARGEST_RARE_CHANCE = 2e-3
 """Splitting gains little on an event with a larger chance than this."""
 
@@ -42,13 +46,18 @@ class PlainSamplingPhase:
     """A driver that plans as another does, until plain paths show that splitting would be
     cheaper."""
 
-    def __init__(self, driver: Driver, problem: Problem, goal: Goal) -> None:
+    def __init__(
+        self, driver: Driver, problem: Problem, goal: Goal, may_borrow: bool = False
+    ) -> None:
         self._driver, self._problem, self._goal = driver, problem, goal
+        saving = _SAVING_BY_BORROWING if may_borrow else 1.0
+        self._least_cost = _PLAIN_PHASE_COST / saving
+        self._worth_splitting = _WORTH_A_PILOT / saving
         self.forecast = 0.0
 
     def plan(self, ledger: Ledger) -> list[Request]:
         has_a_tail = ledger.search is not None and bool(ledger.search.found)
-        if (ledger.cost >= _PLAIN_PHASE_COST or has_a_tail) and self.calls_for_splitting(ledger):
+        if (ledger.cost >= self._least_cost or has_a_tail) and self.calls_for_splitting(ledger):
             return []
         requests = self._driver.plan(ledger)
         self.forecast = self._driver.forecast
@@ -66,7 +75,7 @@ class PlainSamplingPhase:
         if estimate.status != "budget" or any(term.needs_a_search for term in terms):
             return False
         if tail := next((term for term in terms if isinstance(term, UnseenTail)), None):
-            return tail.plain_cost > _WORTH_A_PILOT
+            return tail.plain_cost > self._worth_splitting
         if self._problem.points > 1 or self._problem.may_have_no_mean:
             # With no time bound, a heavy tail that samples show comes from long paths.
             return False
@@ -120,7 +129,7 @@ class PlainSamplingPhase:
             for_variance *= _LEVELS_FOR_VARIANCE
             for_bias *= _LEVELS_FOR_BIAS
         cost = (for_variance + for_bias) * plain.cost / values.count
-        return chance < _LARGEST_RARE_CHANCE and cost > _WORTH_A_PILOT
+        return chance < _LARGEST_RARE_CHANCE and cost > self._worth_splitting
 
 
 class TreeDriver:

@@ -25,7 +25,7 @@ from mlmc_plugins.rare.passes import (
 )
 from mlmc_plugins.rare.rarity import informative
 from mlmc_plugins.rare.stages import Stages
-from mlmc_plugins.splitting import Splitting
+from mlmc_plugins.splitting import Frame, Splitting
 
 
 class Start(NamedTuple):
@@ -94,12 +94,15 @@ class EventSearch:
         second_largest = sorted([0.0, 0.0, *self._estimates])[-2]
         return max(second_largest, self._runner.progress.through_several_draws) / 2
 
-    def run(self, layout: Layout) -> Start | None:
-        """Search until the event is found with stages that suit it, or return None."""
+    def run(self, layout: Layout, frame: Frame | None = None) -> Start | None:
+        """Search until the event is found with stages that suit it, or return None.
+
+        A frame is fitted to plain paths, unless one is given.
+        """
         failures = self._runner.progress.fruitless_searches
         while failures < len(self.smallest_chances):
             self._runner.record(layout=layout, effort=self.effort, fruitless_searches=failures)
-            splitting, per_path = self._splitting_for_a_search(layout)
+            splitting, per_path = self._splitting_for_a_search(layout, frame)
             self.effort = min(max(self.effort, self.paths_per_pass * per_path), MOST_STAGES)
             passes, shorter = self._search_each_route(
                 layout, splitting, per_path, self.smallest_chances[failures]
@@ -122,7 +125,9 @@ class EventSearch:
                     layout = layout.shorter(2)
         return None
 
-    def _splitting_for_a_search(self, layout: Layout) -> tuple[Splitting, float]:
+    def _splitting_for_a_search(
+        self, layout: Layout, frame: Frame | None
+    ) -> tuple[Splitting, float]:
         """Return a splitting with a frame and even tilts, and the stages of a plain path."""
         unsplit = self._runner.unsplit(layout)
         plain = self._runner.run(layout, unsplit, USUAL_STAGES, 2 * USUAL_STAGES)
@@ -132,7 +137,7 @@ class EventSearch:
         crowding = max(stages.per_path / layout.stages, 1)  # Many firings end stages early.
         splitting = replace(
             unsplit,
-            frame=frame_of(stages, self._horizon, layout.stages, outcomes[roots]),
+            frame=frame or frame_of(stages, self._horizon, layout.stages, outcomes[roots]),
             hastened=unsplit.hastened + self.tilted_share / max(unsplit.hastened.size, 1),
             tails=unsplit.tails + self.tilted_share / math.sqrt(crowding),
         )

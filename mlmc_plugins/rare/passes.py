@@ -45,6 +45,11 @@ class Layout(NamedTuple):
         """The number of stages up to the horizon, if none ends early."""
         return math.ceil(self.cells * (1 - 1e-12)) / self.cells_per_stage
 
+    def is_as_fine_as(self, other: "Layout") -> bool:
+        """Say whether no cell and no stage is longer than in the other layout."""
+        by_time = self.cells >= other.cells and self.stages >= other.stages
+        return by_time and self.firings <= other.firings and self.climb <= other.climb
+
     def shorter(self, factor: int) -> "Layout":
         """Divide the stages by a power of 2. Cells are divided only once a stage has just one."""
         per_stage = max(self.cells_per_stage // factor, 1)

@@ -3,6 +3,9 @@ passes.
 
 None of its paths goes into the estimate, and its rule is fixed before any sample is taken. So
 nothing here can bias an answer. It can only make the trees' variance larger or smaller.
+
+In a study, the score that was learnt at a nearby point is tried first. It spares the passes from
+being designed one by one, but the search for the event is made all the same.
 """
 
 from dataclasses import replace
@@ -37,9 +40,18 @@ class Learnt(NamedTuple):
     last_pass: Pass
 
 
+class Borrowed(NamedTuple):
+    """What the pilot learnt for the same question at other values of the parameters."""
+
+    layout: Layout
+    splitting: Splitting
+
+
 class Pilot:
     fewest_passes = 3
     """This many passes must have had hits before the design counts as settled."""
+    borrowed_passes = 2
+    """A borrowed score is tried in this many passes, so that they can be compared."""
     most_passes = 8
     """An attempt ends after this many passes, settled or not."""
     most_attempts = 3
@@ -65,13 +77,17 @@ class Pilot:
         self._runner = runner
         self._search = EventSearch(runner, horizon, random)
 
-    def learn(self, layout: Layout, far_below: float) -> Learnt | None:
+    def learn(
+        self, layout: Layout, far_below: float, borrowed: Borrowed | None = None
+    ) -> Learnt | None:
         """Return the best attempt, or None if no path has a payoff.
 
         A value under ``far_below`` is too small to matter, and so needs no good score.
         """
         runner = self._runner
         attempts: list[Learnt] = []
+        if borrowed and (adapted := self._adapted(borrowed)):
+            return self._with_the_searches(adapted)
         while runner.progress.attempts < self.most_attempts or not attempts:
             start = self._resumed(layout) or self._searched(layout)
             if start is None:
@@ -83,10 +99,42 @@ class Pilot:
             given_up = runner.progress.attempts + 1
             self._search.effort = min(USUAL_STAGES * self.growth_per_attempt**given_up, MOST_STAGES)
             runner.record(attempts=given_up, layout=layout, splitting=None, fruitless_searches=0)
-        if not attempts:
-            return None
-        best = max(attempts, key=_merit)
+        return self._with_the_searches(max(attempts, key=_merit)) if attempts else None
+
+    def _with_the_searches(self, best: Learnt) -> Learnt:
         return best._replace(splitting=replace(best.splitting, searched=self._search.lower_bound))
+
+    def _adapted(self, borrowed: Borrowed) -> Learnt | None:
+        """Refit a borrowed score once, or return None if it does not suit this question.
+
+        It must give good passes that agree. A route may matter here that did not where it was
+        learnt, so those passes must also follow all that a new search for the event finds.
+        """
+        runner, effort, (layout, lent) = self._runner, self._search.effort, borrowed
+        splitting = replace(
+            runner.unsplit(layout),
+            frame=lent.frame,
+            regions=lent.regions,
+            importance=lent.importance,
+            hastened=lent.hastened,
+            tails=lent.tails,
+        )
+        passes: list[Pass] = []
+        for _ in range(self.borrowed_passes):
+            # The size of a tree is not known, so trees are begun until the log is half full.
+            passes.append(runner.run(layout, splitting, effort, 2 * effort))
+            if passes[-1].relative_error > self.good_error:
+                return None
+        start = self._search.run(layout, lent.frame)
+        if start is None or start.layout != layout:
+            return None
+        estimates = [each.estimate for each in passes]
+        pooled = start.stages.joined(*(each.stages for each in passes))
+        design = Design(pooled, splitting, start.stages.can_recur)
+        falls_short = abs(start.best.estimate) > self.agreement * max(map(abs, estimates))
+        if falls_short or not self._agree(estimates) or design.has_lost_a_route():
+            return None
+        return self._learnt(design, layout, estimates, passes[-1], is_settled=True)
 
     def _searched(self, layout: Layout) -> Start | None:
         start = self._search.run(layout)
@@ -141,14 +189,19 @@ class Pilot:
                 is_hopeless = errors[-1] > self.hopeless_error
                 growth = self.growth_if_hopeless if is_hopeless else self.growth
                 effort = min(growth * effort, MOST_STAGES)
+        is_settled = self._is_settled(estimates, errors, far_below)
+        return self._learnt(design, start.layout, estimates, last, is_settled)
+
+    def _learnt(
+        self, design: Design, layout: Layout, estimates: list[float], last: Pass, is_settled: bool
+    ) -> Learnt:
         splitting = replace(
             design.splitting(IN_THE_SAMPLES),
             estimates=tuple(estimates[-self.fewest_passes :]),
             has_lost_a_route=design.has_lost_a_route(),
         )
         substeps = last.grown.ends.substeps / len(last.stages) * design.stages_per_tree(splitting)
-        is_settled = self._is_settled(estimates, errors, far_below)
-        return Learnt(splitting, start.layout.cells, max(substeps, 1.0), is_settled, last)
+        return Learnt(splitting, layout.cells, max(substeps, 1.0), is_settled, last)
 
     def _is_settled(self, estimates: list[float], errors: list[float], far_below: float) -> bool:
         """The first of the ``estimates`` is the search's, and the rest are those of the passes."""
@@ -156,6 +209,10 @@ class Pilot:
             return True
         if len(estimates) - 1 < self.fewest_passes or errors[-1] > self.good_error:
             return False
+        return self._agree(estimates)
+
+    def _agree(self, estimates: list[float]) -> bool:
+        """Say whether the last estimate is near the one before, and not far below the searches'."""
         smaller, larger = sorted(map(abs, estimates[-2:]))
         agrees_with_searches = self.agreement * abs(estimates[-1]) > self._search.lower_bound
         return larger <= self.agreement * smaller and agrees_with_searches

@@ -21,7 +21,7 @@ from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.rare.forest import Forest
 from mlmc_plugins.rare.layouts import first_layout
 from mlmc_plugins.rare.passes import Layout, Pass, PassRunner
-from mlmc_plugins.rare.pilot import Pilot
+from mlmc_plugins.rare.pilot import Borrowed, Pilot
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.route_search import RouteSearcher
@@ -66,12 +66,14 @@ def learn_splitting(
     budget: Budget,
     far_below: float = 0.0,
     save: Callable[[PilotProgress], None] = lambda progress: None,
+    neighbour: Job | None = None,
 ) -> Tuning | None:
     """Return a tuning with splitting for a plain job, or None if no path to the event is found.
 
     The work goes on from ``progress``, and ``save`` is called as it advances. A value under
-    ``far_below`` is too small to matter, and so needs no good score. May raise ``PathFailure``,
-    ``CutOff`` or ``TooBrief``.
+    ``far_below`` is too small to matter, and so needs no good score. ``neighbour`` is the same
+    question at other values of the parameters, whose score is tried first. May raise
+    ``PathFailure``, ``CutOff`` or ``TooBrief``.
     """
     job = job.without_exchanges  # A path can be cloned only as a whole.
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]
@@ -85,13 +87,15 @@ def learn_splitting(
         )
         read = functools.partial(_payoffs_and_outcomes, plain, progress)
         runner = PassRunner(forest, functools.partial(_batch, job), read, budget, progress, save)
+        borrowed = None
         if progress.layout is None:
             layout = first_layout(runner, job.tuning, horizon)
+            borrowed = _borrowed(neighbour, job, progress, layout) if neighbour else None
         else:
             cells, cells_per_stage, firings, climb = progress.layout
             layout = Layout(cells, int(cells_per_stage), int(firings), climb)
         random = np.random.default_rng([job.seed, progress.batches])
-        if (learnt := Pilot(runner, horizon, random).learn(layout, far_below)) is None:
+        if (learnt := Pilot(runner, horizon, random).learn(layout, far_below, borrowed)) is None:
             return None
         last = learnt.last_pass
         payoffs, _ = _payoffs_and_outcomes(plain, replace(progress, usual=()), last.grown.ends)
@@ -117,6 +121,19 @@ def learn_splitting(
     if not job.quantity.is_conditional:
         tuning = replace(tuning, guess=(progress.centre + splitting.estimates[-1],))
     return replace(tuning, steps=learnt.substeps, events=0.0)
+
+
+def _borrowed(
+    neighbour: Job, job: Job, progress: PilotProgress, coarsest: Layout
+) -> Borrowed | None:
+    """Return the neighbour's score, if it has one for the same features and stages short enough."""
+    lent = neighbour.tuning.splitting
+    if lent is None or lent.is_complement != progress.is_complement:
+        return None
+    layout = Layout(neighbour.tuning.coarsest, lent.cells, lent.firings, lent.climb)
+    has_the_same_features = (neighbour.recipe, neighbour.hint) == (job.recipe, job.hint)
+    suits = has_the_same_features and layout.is_as_fine_as(coarsest)
+    return Borrowed(layout, lent) if suits else None
 
 
 def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgress:

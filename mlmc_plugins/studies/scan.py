@@ -76,13 +76,22 @@ class Scan:
         """A term for each way in which a crossing could have escaped the scan."""
 
     def run(self, guide: Guide) -> None:
-        """Estimate the function until its first crossing is bracketed, or shown not to exist."""
+        """Estimate the function until its first crossing is bracketed, or shown not to exist.
+
+        Places beyond the first crossing can only show that there are others. For a rare bound they
+        are the costliest, so they are left out unless the guide finds that the function may turn.
+        """
         goal, evaluations, low, high = self._goal, self._evaluations, self.low, self.high
         room = min(goal.bound, 1 - goal.bound) if goal.probability else 1
-        count = _RARE_POINTS if room < _RARE else _POINTS
+        is_rare = room < _RARE
+        count = _RARE_POINTS if is_rare else _POINTS
         accuracy = min(LOG_ODDS_ERROR * room, _ROUGH_EPS) if goal.probability else None
-        self._look_at([low + (high - low) * k / (count - 1) for k in range(count)], accuracy)
+        grid = [low + (high - low) * k / (count - 1) for k in range(count)]
+        while grid and not (is_rare and self._has_a_sure_bracket):
+            self._look_at([grid.pop(0)], accuracy)
         self.landmarks, of_guide = guide.landmarks(is_thorough=not evaluations.brackets())
+        if grid and (of_guide or any(at > self._first_crossing for at in self.landmarks)):
+            self._look_at(grid, accuracy)
         self._look_at([at for at in self.landmarks if at not in evaluations.tried], accuracy)
         self._look_near_the_bound(accuracy)
         while accuracy and accuracy > goal.default_probability_eps and self._unclear():
@@ -111,6 +120,10 @@ class Scan:
             if not (new := middles - evaluations.tried):
                 return
             self._look_at(sorted(new), accuracy)
+
+    @property
+    def _has_a_sure_bracket(self) -> bool:
+        return any(a.side and b.side for a, b in self._evaluations.brackets())
 
     @property
     def _first_crossing(self) -> float:

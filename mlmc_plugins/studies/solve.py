@@ -19,6 +19,7 @@ from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Errors, Result
 from mlmc_plugins.results.studies import Solution
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.axis import Axis
 from mlmc_plugins.studies.evaluations import PointAnswer, PointRequest, Stopped
@@ -151,6 +152,8 @@ class _PointRuns:
         self.results: list[Result] = []
         self.faults: list[str] = []
         """The errors of the points that could not be simulated."""
+        self._split: dict[float, Job] = {}
+        """The job of each place that used splitting, which has the score that it learnt."""
 
     @property
     def cost(self) -> int:
@@ -198,5 +201,9 @@ class _PointRuns:
             )
         question = question_of(own, [asked if request.may_stop else replace(asked, relation=None)])
         place = f"{assignments(point)}, look {count + 1}"
-        found = self._study.ask(own, replace(question, place=place))
+        nearest = min(self._split, key=lambda at: abs(at - request.at), default=request.at)
+        question = replace(question, place=place, neighbour=self._split.get(nearest))
+        found = self._study.ask(own, question)
+        if found.job.tuning.splitting:
+            self._split[request.at] = found.job
         return PointAnswer(found.results[0], found.estimates[0].budget.is_verified)

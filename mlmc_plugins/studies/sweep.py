@@ -16,6 +16,7 @@ from mlmc_plugins.drivers.common_samples import SweepSamples, samples_to_repeat
 from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.results.studies import Sweep
+from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 
@@ -99,6 +100,7 @@ def _results(
     """
     runs = len(questions) * len(grid)
     lead: SweepSamples | None = None
+    neighbour: Job | None = None
     for k, (asked, point) in enumerate(itertools.product(questions, grid)):
         if study.must_stop:
             return
@@ -111,9 +113,10 @@ def _results(
             is_first_point = k % len(grid) == 0
             if is_first_point or question.quantity.is_conditional:
                 lead = None
-            found = study.ask(own, replace(question, lead=lead), runs - k)
+            found = study.ask(own, replace(question, lead=lead, neighbour=neighbour), runs - k)
         except CANNOT_RUN as error:
             yield study.blank(asked, "failed", [str(error)], point)
             continue
         yield replace(found.results[0], point=point)
         lead = samples_to_repeat(found.ledger, found.estimates[0], lead)
+        neighbour = found.job if found.job.tuning.splitting else neighbour
