@@ -41,7 +41,7 @@ def test_the_quantile_is_good_to_single_precision():
     count = 2**15
     z = np.sort(scrambled_normals(keys_for(1), 0, count * SCRAMBLINGS).reshape(count, -1), axis=0)
     edges = special.ndtri(np.arange(count + 1) / count)[:, None]
-    assert (edges[:-1] - 1e-6 < z).all() and (z < edges[1:] + 1e-6).all()
+    assert ((edges[:-1] - 1e-6 < z) & (z < edges[1:] + 1e-6)).all()
     assert abs((z * z).mean() - 1) < 4 * (z * z).mean(axis=0).std() / SCRAMBLINGS**0.5
 
 
