@@ -62,8 +62,9 @@ class LinearTerms:
     def system(self) -> list[Expr]:
         """The variables that a linear term or a shared noise joins to another."""
         joined = {v for x, row in self.matrix.items() for y in row if y is not x for v in (x, y)}
-        # The effect of noise on a variable with no linear term is G ΔW, with no further draw.
-        rows = {x: row for x, row in self._dynamics.rows.items() if self.matrix[x]}
+        # A variable that is in no linear term, and has none, feels only ΔW. Any other passes on the
+        # course of W within the step, so all that share its noise must share their further draws.
+        rows = {x: row for x, row in self._dynamics.rows.items() if self.matrix[x] or x in joined}
         uses = collections.Counter(k for row in rows.values() for k in row)
         joined |= {x for x, row in rows.items() if any(uses[k] > 1 for k in row)}
         return [x for x in self.matrix if x in joined]

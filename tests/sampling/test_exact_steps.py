@@ -109,6 +109,12 @@ def test_variables_that_share_a_noise_are_correlated():
     assert_exact(model, "E=? [ final(x * y, 4) ]", 1.0)
 
 
+def test_the_integral_of_a_noise_is_correlated_with_a_decay_that_shares_it():
+    """By Itô's isometry, the covariance is the integral of u exp(-u) from 0 to 3."""
+    model = single_mode({"w": 0, "v": 0, "y": 0}, dw="dW", dv="w * dt", dy="-y * dt + dW")
+    assert_exact(model, "E=? [ final(v * y, 3) ]", 1 - 4 * math.exp(-3), eps=0.01)
+
+
 def test_a_system_at_rest_stays_exactly_there():
     model = single_mode({"a": 20.1, "b": 20.1}, da="(20.1 - a) / 3 * dt", db="(a - b) / 7 * dt")
     assert_exact(model, "P=? [ final(b, 5) == 20.1 ]", 1.0)
