@@ -35,8 +35,8 @@ from mlmc_plugins.simulation.inputs import (
 from mlmc_plugins.simulation.runaway import RunawayCheck
 
 _STEPS_BEFORE_A_QUICK_VERSION = 5e6
-"""A program that has taken this many path-steps has run for about as long as it takes to compile
-the program again. A quick substep then saves up to a quarter of what is left."""
+"""A program that has taken this many path-steps has run for twice as long as it takes to compile
+a quick substep, which then saves up to a quarter of what is left."""
 _STEPS_BEFORE_DROPPING_TAPES = 3e5
 """The same for a program with tapes, whose steps may be five times as slow as they need be."""
 _CELLS_UNDER_WAY = 2**17
