@@ -33,6 +33,9 @@ _ANGLE_BITS = 24
 """The bits of a key that give the angle of a pair of normal draws, with its sign."""
 _SCRAMBLING_FACTORS = 0x3D20ADEA, 0x05526C56, 0x53A22864
 """These even factors mix well in Laine and Karras's permutation (Vegdahl, 2021)."""
+_QUANTILE_MAP = 2.13, 5.66, 2
+"""The quantile is a polynomial in (a t − b) / (t + c), whose series converges fastest near c =
+2."""
 _QUANTILE_DEGREE = 9
 """A polynomial of this degree gives the normal quantile to the rounding of single precision."""
 _QUANTILE_SERIES = [math.sqrt(math.pi / 2) * c for c in (1, math.pi / 12, 7 * math.pi**2 / 480)]
@@ -120,7 +123,8 @@ def scrambled_normal(word: Value) -> Value:
 
 def _quantile_argument(t: Any) -> Any:
     """Map t = √(−2 log p), which is in [1.17, 6.8] for tails p from ½ to 2⁻³³, into [−1, 1]."""
-    return (t * 2.13 - 5.66) / (t + 2)
+    a, b, c = _QUANTILE_MAP
+    return (t * a - b) / (t + c)
 
 
 @functools.cache
@@ -128,7 +132,8 @@ def _quantile_fit() -> list[float]:
     """Return the polynomial that interpolates t − |Φ⁻¹(p)| at Chebyshev's points."""
 
     def shortfall(points: Any) -> Any:
-        roots = (5.66 + 2 * points) / (2.13 - points)
+        a, b, c = _QUANTILE_MAP
+        roots = (b + c * points) / (a - points)
         return [t + NormalDist().inv_cdf(math.exp(-t * t / 2)) for t in roots]
 
     return list(chebyshev.cheb2poly(chebyshev.chebinterpolate(shortfall, _QUANTILE_DEGREE)))

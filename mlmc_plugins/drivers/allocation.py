@@ -40,8 +40,11 @@ _TOLERANCE = 0.02
 """A plan's variance may be below what is allowed by this share."""
 
 _DAMPING = 0.85
-"""Outliers and quasi-random points make the variance fall faster than 1 / μ, so each correction of
-μ is raised to this power."""
+"""Outliers and quasi-random points make the variance fall faster than ``_counts`` assumes, so the
+factor of each of its updates is raised to this power."""
+
+_MOST_UPDATES = 200
+"""``_counts`` needs about four updates. This limit matters only if its numbers overflow."""
 
 _USUAL_VARIANCE_DECAY = 0.5
 """If the samples show no trend, V_l is forecast to shrink by this factor with each level."""
@@ -114,8 +117,8 @@ def _with_the_best_bias(
     More pairs may lower the bound on the bias, which leaves more of the target for sampling.
     """
     corrections = statistics.corrections
-    # Each level must be known well enough to object, should it imply a bias as large as the target.
-    to_object = {
+    # Each correction needs enough pairs to reveal a bias as large as the target.
+    floors = {
         k: max(
             count_to_show(corrections[k], target * least_decay(finest - k)),
             corrections[k].fewest_samples,
@@ -125,13 +128,13 @@ def _with_the_best_bias(
     present, others = bias_bound.extrapolated(finest), bias_bound.hidden(finest).bias + smoothing
     best = None
     if present + others <= LARGEST_BIAS * target:
-        best = _plan(statistics, finest, to_object, target**2 - (present + others) ** 2)
+        best = _plan(statistics, finest, floors, target**2 - (present + others) ** 2)
     for share in _BIAS_SHARES:
         if not others < share * target < present + others:
             continue
         if (more := bias_bound.evidence_for(finest, share * target - others, corrections)) is None:
             break
-        evidence = {k: max(count, more.get(k, 0)) for k, count in to_object.items()}
+        evidence = {k: max(count, more.get(k, 0)) for k, count in floors.items()}
         plan = _plan(statistics, finest, evidence, target**2 * (1 - share**2))
         if best is not None and plan.cost >= best.cost:
             break
@@ -192,8 +195,9 @@ def _counts(terms: Sequence[LevelTerm], floors: Sequence[float], variance: float
         return least
     # Any positive start will do, so a little of the outliers stands in where V_l is 0.
     effort = sum(math.sqrt((t.variance + 1e-6 * t.outlier_squared) * t.cost) for t in terms)
-    effort, low, high, best = effort / variance, 0.0, math.inf, least
-    while high > (1 + _TOLERANCE) * low:
+    effort, low, high = effort / variance, 0.0, math.inf
+    best = [math.inf] * len(terms)
+    for _ in range(_MOST_UPDATES):
         counts, fixed, free = [], 0.0, 0.0
         for term, floor in zip(terms, least, strict=True):
             counts.append(count := max(_count_at(term, effort), floor))
@@ -207,6 +211,8 @@ def _counts(terms: Sequence[LevelTerm], floors: Sequence[float], variance: float
             high, best = effort, counts
             if fixed + free > (1 - _TOLERANCE) * variance:
                 break
+        if high <= (1 + _TOLERANCE) * low:
+            break
         room = (1 - _TOLERANCE / 2) * variance - fixed
         effort *= math.pow(free / room, _DAMPING) if free and room > 0 else 4
         if not low < effort < high:
@@ -216,9 +222,9 @@ def _counts(terms: Sequence[LevelTerm], floors: Sequence[float], variance: float
 
 def _count_at(term: LevelTerm, effort: float) -> float:
     """Return the count at which one more sample is just worth its cost."""
-    plain = effort * math.sqrt(term.variance * (1 + term.gain.exponent) / term.cost)
+    plain = effort * math.sqrt(term.variance / term.cost)
     for_outliers = math.cbrt(effort * effort * 2 * term.outlier_squared / term.cost)
-    return max(term.gain.count_for(plain, power=2), for_outliers)
+    return max(term.gain.cheapest_count(plain), for_outliers)
 
 
 def _with_anchor_samples(

@@ -9,7 +9,7 @@ from mlmc_plugins.drivers.hidden_bias import HiddenBias
 from mlmc_plugins.drivers.level_statistics import NO_SPREAD, LevelTerm, level_statistics
 from mlmc_plugins.drivers.quasi_gain import gain_of
 from mlmc_plugins.drivers.usable_levels import UsableLevels
-from mlmc_plugins.ledger import Problem
+from mlmc_plugins.ledger import Problem, Stats
 
 _NEGLIGIBLE_SHARE_OF_MEAN = 100 * NO_SPREAD
 """A correction below this share of the value's mean may be rounding, and shows no rate."""
@@ -156,7 +156,7 @@ class Assessment:
         levels = [self._singles[base], *(self._pairs[k] for k in range(base + 1, finest + 1))]
         columns = [(stats, stats.smoothing_error_column(self.width)) for stats in levels]
         means = [stats.term.mean(column) for stats, column in columns]
-        variances = [s.term.variance(k) / gain_of(s, k).factor / s.term.count for s, k in columns]
+        variances = [_variance_of_mean(stats, column) for stats, column in columns]
         noise, change = math.sqrt(variances[0]), sum(means[1:])
         first, last = (stats.fine.variance(column) for stats, column in (columns[0], columns[-1]))
         is_changed = abs(change) > _SIGNIFICANCE_IN_STANDARD_ERRORS * math.sqrt(sum(variances[1:]))
@@ -165,3 +165,11 @@ class Assessment:
             # Where there are other widths, it is cheaper to take one than to sample this away.
             return abs(sum(means)) + noise, noise if self._has_one_width else 0.0
         return abs(means[0]) + noise, noise
+
+
+def _variance_of_mean(stats: Stats, column: int) -> float:
+    """Return V / N, or less as far as a gain outlasts the allowance for one more outlier."""
+    moments, gain = stats.term, gain_of(stats, column).factor
+    plain = moments.variance(column) / moments.count
+    outlier = moments.largest_deviation(column) / moments.count
+    return plain / gain if gain <= 1 else min(plain, plain / gain + outlier * outlier)

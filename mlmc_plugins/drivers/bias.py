@@ -38,8 +38,7 @@ _WELL_MEASURED = 0.05
 geometric law."""
 
 _ROOM_FOR_NOISE = 0.95
-"""More samples are not expected to bring a mean's bound below a size that the mean itself comes
-this near."""
+"""If the expected mean exceeds this share of the size that is allowed, more samples cannot help."""
 
 _MISFIT = 0.05
 """The finest clear mean may stray from a geometric law by this share of its size. The share doubles

@@ -19,15 +19,19 @@ def estimate_of(point: PointProgress, ledger: Ledger) -> Estimate:
     """Return what the samples say about a point."""
     problem, option, best_sum, budget = point.problem, point.chosen, point.best_sum, point.budget
     first_level = ledger.singles[best_sum.base]
-    used = [(best_sum.base, first_level)]
-    used += [(k, ledger.pairs[k]) for k in range(best_sum.base + 1, best_sum.finest + 1)]
+    used = [(best_sum.base, first_level, best_sum.first)]
+    for k in range(best_sum.base + 1, best_sum.finest + 1):
+        used.append((k, ledger.pairs[k], option.statistics.corrections[k]))
     if budget.status == "budget":
         budget = replace(budget, more_work=_forecast_of_work(point))
     return Estimate(
         budget,
         levels=tuple(
-            summary(problem.steps(level), stats, stats.column(option.width, option.point))
-            for level, stats in used
+            replace(
+                summary(problem.steps(level), stats, stats.column(option.width, option.point)),
+                quasi_gain=term.gain.at(term.count) if stats.scramblings else None,
+            )
+            for level, stats, term in used
         ),
         delta=option.width,
         remarks=(

@@ -71,15 +71,15 @@ class LevelTerm:
         half = self.variance / (2 * error * error) / min(self.gain.factor, 1)
         for_outliers = math.sqrt(self.outlier_squared) / error
         plain = half + math.hypot(half, for_outliers)
-        if self.gain.factor <= 1 or not max(self.gain.fewest, 1) < plain < math.inf:
+        if self.gain.factor <= 1 or not (half and 1 < plain < math.inf):
             return plain
         # The two parts of the variance are (a / N)^p and (b / N)², in units of the error's square.
-        a, p = self.gain.count_for(2 * half, power=1), 1 + self.gain.exponent
+        a, p = self.gain.count_as_good_as(2 * half), 1 + self.gain.exponent
         count = max(a, for_outliers)
         for _ in range(_NEWTON_STEPS):
             first, second = math.pow(a / count, p), (for_outliers / count) ** 2
             count *= math.exp((first + second - 1) / (p * first + 2 * second))
-        return min(count, plain)
+        return self.gain.believed(count, plain)
 
 
 @dataclass(frozen=True)
@@ -247,5 +247,4 @@ def _typical_deviation(stats: Stats, column: int) -> float:
 def summary(steps: int, stats: Stats, column: int) -> Level:
     """Return a level's term as a result shows it."""
     term = stats.term
-    gain = gain_of(stats, column).factor if stats.scramblings else None
-    return Level(steps, term.count, stats.cost, term.mean(column), term.variance(column), gain)
+    return Level(steps, term.count, stats.cost, term.mean(column), term.variance(column))

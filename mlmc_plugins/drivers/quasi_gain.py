@@ -29,17 +29,22 @@ class Gain:
             return 1.0
         return max(self.factor * math.pow(count / self.count, self.exponent), 1.0)
 
-    def count_for(self, plain: float, power: int) -> float:
-        """Return the N at which N^power g(N) is as large as plain^power.
+    def count_as_good_as(self, plain: float) -> float:
+        """Return the N with N g(N) = ``plain``, as if every gain were believed."""
+        return self.count * math.pow(plain / self.count / self.factor, 1 / (1 + self.exponent))
 
-        If ``plain`` samples would be right without a gain, this is the number that is right with
-        it: for a given variance if ``power`` is 1, and for a given price of variance if it is 2.
+    def cheapest_count(self, plain: float) -> float:
+        """Return the cheapest N, given that it would be ``plain`` with no gain.
+
+        The variance V / (N g) falls at the rate (1 + exponent) V / (N² g), so that is where
+        N² g(N) = (1 + exponent) plain².
         """
-        if self.factor <= 1:
-            return plain / math.pow(self.factor, 1 / power)
-        ratio = plain / self.count / math.pow(self.factor, 1 / power)
-        count = self.count * math.pow(ratio, power / (power + self.exponent))
-        return min(plain, max(count, self.fewest))
+        ratio = plain / self.count * math.sqrt((1 + self.exponent) / self.factor)
+        return self.believed(self.count * math.pow(ratio, 2 / (2 + self.exponent)), plain)
+
+    def believed(self, with_gain: float, plain: float) -> float:
+        """Return the count that is needed, given what it would be with the gain and without."""
+        return with_gain if self.factor <= 1 else min(plain, max(with_gain, self.fewest))
 
 
 NO_GAIN = Gain()
@@ -48,19 +53,19 @@ NO_GAIN = Gain()
 def gain_of(stats: Stats, column: int) -> Gain:
     """Return the gain of a level's mean.
 
-    The scramblings measure their variance only roughly, so it is raised by one standard error. If
-    it is then above that of plain samples, it is taken to be equal, unless it is so by two more.
+    The scramblings measure their variance only roughly, so a gain is lowered by one standard error.
+    A loss counts in full if it is over two standard errors, and otherwise not at all.
 
     The gain is 1 with one point in each scrambling, and is forecast to go on growing as the same
     power of their number. For a payoff that is not very smooth, that power is at most 1.
     """
-    own, plain, count = stats.scramblings, stats.term.variance(column), stats.term.count
-    if own is None or own.count < 2 * SCRAMBLINGS or not plain:
+    scramblings, count, ratio = stats.scramblings, stats.term.count, stats.variance_ratio(column)
+    if scramblings is None or scramblings.count < 2 * SCRAMBLINGS or ratio is None:
         return NO_GAIN
-    measured = own.variance(column) / plain
-    quasi = min(measured * _ERROR_OF_SCRAMBLINGS, max(measured / _ERROR_OF_SCRAMBLINGS**2, 1.0))
-    share = own.count / count
+    if ratio <= _ERROR_OF_SCRAMBLINGS**2:
+        ratio = min(ratio * _ERROR_OF_SCRAMBLINGS, 1.0)
+    share = scramblings.count / count
     # Beyond a gain of N, the allowance for outliers is the larger part of the variance anyway.
-    factor = 1 / max(share * quasi + (1 - share), 1 / count)
+    factor = 1 / max(share * ratio + (1 - share), 1 / count)
     points = max(count / SCRAMBLINGS, SCRAMBLINGS)  # With few points, chance would set the power.
     return Gain(factor, count, min(max(math.log(factor, points), 0.0), 1.0))

@@ -1,7 +1,7 @@
 """The means of a level's quasi-random samples, scrambling by scrambling.
 
-The samples of one scrambling are not independent, so their own variance overstates the error of
-their mean. The scramblings are independent, so the spread of their means measures it.
+The samples of one scrambling are not independent, so their own variance does not measure the error
+of their mean. The scramblings are independent, so the spread of their means measures it.
 """
 
 from __future__ import annotations

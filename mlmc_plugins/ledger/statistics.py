@@ -81,6 +81,14 @@ class Stats:
         """Return the column of the plain value less the value smoothed at a width."""
         return self.column(width) + len(self.widths)
 
+    def variance_ratio(self, column: int) -> float | None:
+        """Return the variance of the quasi-random samples' mean, over that of as many plain ones.
+
+        It is None if there are no such samples, or if they are all equal.
+        """
+        plain = self.term.variance(column)
+        return self.scramblings.variance(column) / plain if self.scramblings and plain else None
+
     def margins_of(self, point: int) -> list[int]:
         """Return the places in ``margins`` of those that affect a point."""
         places = self._margins_by_point

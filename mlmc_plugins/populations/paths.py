@@ -16,7 +16,7 @@ from mlmc_plugins.populations import replay
 from mlmc_plugins.populations.assembly import Assembler, UnitTotals
 from mlmc_plugins.populations.observer import CHANGES, UNITS
 from mlmc_plugins.populations.plan import Part, Plan
-from mlmc_plugins.randomness.keys import fresh_keys
+from mlmc_plugins.randomness.keys import root_key
 from mlmc_plugins.records import Array
 from mlmc_plugins.search.probing import ROW_WIDTH
 from mlmc_plugins.search.stressed import ENTROPY_LIMIT, FIRST_STRENGTH, entropy_of
@@ -133,7 +133,7 @@ class Population:
         """Return the batch that has each unit of one kind as a path, and the table of the units."""
         kind = self._plan.parts[number].kind
         units = len(kind.units)
-        key = fresh_keys(1, int(batch.key.view(np.uint64)[0]), number)
+        key = root_key(int(batch.key.view(np.uint64)[0]), number)
         batch = replace(batch, key=key, size=batch.size * units, first=batch.first * units)
         if batch.inputs is not None:
             batch = replace(batch, inputs=self._stresses_of_units(number, batch.inputs))

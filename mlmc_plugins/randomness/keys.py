@@ -98,7 +98,17 @@ class Key:
         return Key(select(condition, then.bits, otherwise.bits))
 
 
+def root_key(seed: int, *place: int) -> Array:
+    """Return the bits of one key, which depend only on the seed and the numbers in ``place``."""
+    return (
+        np.random.SeedSequence(seed, spawn_key=place).generate_state(1, np.uint64).view(np.float64)
+    )
+
+
 def fresh_keys(count: int, seed: int, *place: int) -> Array:
-    """Return the bits of root keys, which depend only on the seed and the numbers in ``place``."""
+    """Return the bits of many independent keys.
+
+    They come from a generator, because a seed sequence's own long output repeats in its low bits.
+    """
     sequence = np.random.SeedSequence(seed, spawn_key=place)
-    return sequence.generate_state(count, np.uint64).view(np.float64)
+    return np.random.PCG64(sequence).random_raw(count).view(np.float64)

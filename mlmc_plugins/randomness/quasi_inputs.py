@@ -57,10 +57,10 @@ class QuasiInputs:
         """Return the next draw of the start values, which is uniform or else standard normal."""
         if self.starts == self._most_starts:
             return plain
-        program, starts = self._program, self._size(_STARTS)
+        program, in_table = self._program, self._size(_STARTS)
         value = program.local("start draw", plain)
-        with program.when(starts > 0):
-            program.assign({value: self._read(self.starts + is_uniform * starts)})
+        with program.when(in_table > 0):
+            program.assign({value: self._read(self.starts + is_uniform * in_table)})
         self.starts += 1
         return value
 

@@ -1,9 +1,9 @@
 """Scrambled Sobol' points, mapped to standard normal coordinates.
 
-Each coordinate of a scrambled point is exactly uniform, and they are independent, so a sample that
-is made from one has the same law as any other. But the points of one scrambling are spread far more
-evenly than random ones, so their mean has a smaller variance (Owen, 1997). That variance is
-measured by comparing independent scramblings.
+Each coordinate of a scrambled point is uniform to 32 binary digits, and they are independent, so a
+sample that is made from one has the same law as any other. But the points of one scrambling are
+spread far more evenly than random ones, so their mean has a smaller variance (Owen, 1997). That
+variance is measured by comparing independent scramblings.
 """
 
 import functools

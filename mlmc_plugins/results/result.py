@@ -19,6 +19,8 @@ Status = Literal["converged", "decided", "budget", "interrupted", "unverified", 
 Verdict = Literal["holds", "fails", "undecided"]
 Relation = Literal["<", "<=", ">", ">="]
 
+_GAIN_WORTH_NAMING = 1.05
+"""A smaller gain of quasi-random points would be printed as a factor of 1."""
 _KEYS_OF_STUDIES = ("point", "parameter", "holds")
 """Only ``sweep``, ``sensitivity`` and ``solve`` set these fields, and other JSON omits them."""
 
@@ -55,8 +57,8 @@ class Level:
     variance: float
     """The variance of one sample."""
     quasi_gain: float | None = None
-    """The factor by which quasi-random points have cut the variance of the mean, or None if all the
-    samples are plain."""
+    """The factor by which quasi-random points are credited with cutting the variance of the mean,
+    or None if all the samples are plain."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -265,8 +267,8 @@ def _quasi_random(result: Result) -> str | None:
     gains = [level.quasi_gain for level in result.levels if level.quasi_gain is not None]
     if not gains:
         return None
-    if max(gains) <= 1:
-        return "Sobol' points were tried, and did not cut the variance"
+    if max(gains) < _GAIN_WORTH_NAMING:
+        return "Sobol' points were used, with no gain to count on"
     extent = "by up to" if len(result.levels) > 1 else "by"
     return f"Sobol' points cut the variance {extent} a factor of {brief(max(gains), 2)}"
 

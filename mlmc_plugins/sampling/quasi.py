@@ -48,13 +48,13 @@ def layout_of(job: Job, inputs: QuasiInputs, level: int, is_pair: bool) -> Quasi
     if not processes:
         return QuasiLayout(starts, 0, 0, direction)
     if inputs.has_time_integrals and is_pair:
-        places = enumerate(direction[starts:])
+        places = enumerate(direction[starts:])  # The integrals' weights are dropped.
         direction = *direction[:starts], *(u for k, u in places if k % (2 * processes) < processes)
     elif inputs.has_time_integrals:
         processes *= 2
     grid = job.grid
-    usual = 1 << (round(math.log2(_USUAL_PATHS_COVERED * job.tuning.steps)) + level)
-    cells = min(usual, sum(span.cells for span in grid.spans(level)))
+    reached = 1 << (round(math.log2(_USUAL_PATHS_COVERED * job.tuning.steps)) + level)
+    cells = min(reached, sum(span.cells for span in grid.spans(level)))
     most = 2 * (_MOST_DRAWS // processes // 2)  # A coarse cell needs two.
     return QuasiLayout(starts, processes, min(cells, most), direction if cells <= most else ())
 
@@ -102,6 +102,5 @@ def _pays(stats: Stats, payoffs: int) -> bool:
         return True
     if scramblings.count < stats.term.count - _TRIAL_SAMPLES:
         return False  # Plain samples have taken over, so there is no new evidence.
-    varied = [k for k in range(payoffs) if stats.term.variance(k) > 0]
-    shares = [scramblings.variance(k) / stats.term.variance(k) for k in varied]
-    return _LEAST_GAIN * sum(shares) < len(shares)
+    ratios = [r for r in map(stats.variance_ratio, range(payoffs)) if r is not None]
+    return _LEAST_GAIN * sum(ratios) < len(ratios)

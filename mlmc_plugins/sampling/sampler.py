@@ -27,7 +27,7 @@ from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.populations.coupled import CoupledPopulation
 from mlmc_plugins.populations.paths import Population
 from mlmc_plugins.randomness.coupled import Member
-from mlmc_plugins.randomness.keys import fresh_keys
+from mlmc_plugins.randomness.keys import root_key
 from mlmc_plugins.randomness.quasi_layout import QuasiLayout
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling import quasi
@@ -52,7 +52,7 @@ _FEWEST_SAMPLES_IN_A_BATCH = 256
 _PAIR_COST = 1.5
 """A coupled pair costs this many fine paths, since the coarse path takes half as many steps."""
 
-_root_key = functools.lru_cache(maxsize=64)(fresh_keys)
+_root_key = functools.lru_cache(maxsize=64)(root_key)
 
 
 class Sampler:
@@ -216,7 +216,7 @@ class Sampler:
 
     def batch(self, kind: str, level: int, size: int, *key: int) -> Batch:
         """Return a batch whose key depends on the seed, the kind, the level and ``key``."""
-        bits = _root_key(1, self.job.seed, _BATCH_KINDS.index(kind), level, *key)
+        bits = _root_key(self.job.seed, _BATCH_KINDS.index(kind), level, *key)
         return Batch(bits, size, self.grid, level, most_steps=self.job.tuning.most_steps)
 
     def outcomes(self, batch: Batch, budget: Budget) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ _OF_A_PATH = frozenset({"mode", "draw", "external", "call", "until"})
 """These operations differ from path to path, whatever their operands are."""
 
 _LOW_POWERS = (2, 3, 4)
-"""A high power would make a steep wall."""
+"""A higher power would make a steep wall, and so would a product of more factors."""
 
 
 class Degree(enum.IntEnum):
@@ -84,6 +84,7 @@ class Degrees:
         self.moved = moved_by(model, parameter)
         self._found = {name(v): Degree.AFFINE for v in self.moved if v not in self._values}
         self._found[name(parameter)] = Degree.CONSTANT
+        self._powers: dict[Expr, float] = {}
         for key, formula in model.vocabulary.derived.items():
             if key in self.moved and key != parameter:
                 self._found[name(key)] = self(formula)
@@ -91,6 +92,9 @@ class Degrees:
     def __call__(self, root: Expr) -> Degree:
         for n in walk([root], known=self._found):
             self._found[n] = self._of(n)
+            self._powers[n] = self._power_of(n) if self._found[n] is Degree.NONLINEAR else 1
+            if self._powers[n] > max(_LOW_POWERS):
+                self._found[n] = Degree.ANY
         return self._found[root]
 
     def _of(self, n: Expr) -> Degree:
@@ -120,6 +124,13 @@ class Degrees:
             case op if op in KINKS | _WITHOUT_STEPS and highest <= Degree.AFFINE:
                 return Degree.NONLINEAR
         return Degree.ANY
+
+    def _power_of(self, n: Expr) -> float:
+        """Return the degree of a nonlinear expression, as a polynomial in its affine parts."""
+        powers = [self._powers.get(a, 1) * (self._found[a] >= Degree.AFFINE) for a in n.args]
+        if n.op == "pow":
+            return float(powers[0] * n.args[1].value)
+        return sum(powers) if n.op == "mul" else max(powers)
 
     def _is_constant(self, n: Expr) -> bool:
         """Return whether an expression is made of numbers and parameters alone."""

@@ -95,7 +95,13 @@ def main():
     parser.add_argument("--qmcpy", action="store_true", help="race QMCPy too")
     options = parser.parse_args()
     use_one_core()
-    table("Model", "Cells", "Sobol'", "With a control variate", "With one direction integrated out")
+    table(
+        "Model",
+        "Time steps",
+        "Sobol'",
+        "With a control variate",
+        "With one direction integrated out",
+    )
     for name, level in LEVELS.items():
         row(f"`{name}`", *gains(CASES[name], level))
     if not options.qmcpy:

@@ -96,3 +96,15 @@ def test_the_draws_nearest_to_zero_keep_their_digits():
     tail = 2.0**-33
     expected = special.ndtri([0.5 + tail, 0.5 - tail, tail, 1 - tail])
     assert scrambled_normals(keys, 0, 4)[0] == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("cells", [256, 1024, 4096])
+def test_the_increments_of_a_long_path_have_unit_variance_within_their_error_bar(cells):
+    """Each mixes coordinates that lie powers of 2 apart, so their keys must be independent."""
+    layout, errors = QuasiLayout(0, 1, cells), []
+    for seed in range(12):
+        draws = layout.draws(scrambled_normals(keys_for(cells, seed), 0, 4 * SCRAMBLINGS))
+        means = (draws[[0, -1]] ** 2).reshape(2, -1, SCRAMBLINGS).mean(axis=1)
+        errors += [*(means.mean(axis=1) - 1) / (means.std(axis=1, ddof=1) / SCRAMBLINGS**0.5)]
+    assert abs(np.mean(errors)) < 4 / len(errors) ** 0.5
+    assert np.sum(np.square(errors)) < stats.chi2.ppf(0.9999, len(errors))

@@ -10,6 +10,8 @@ from known import OTHERS, Phi, assert_right, single_mode
 from scipy import stats
 
 from mlmc_plugins import Coupled, Result, UsageError, cdf, check, sweep
+from mlmc_plugins.drivers.level_statistics import LevelTerm
+from mlmc_plugins.drivers.quasi_gain import Gain
 
 ASIAN = next(case for case in OTHERS if case.name == "asian")
 PRICE = single_mode({"S": 100}, dS="0.05 * S * dt + 0.2 * S * dW")
@@ -149,3 +151,10 @@ def test_the_noise_never_makes_the_integral_of_a_square_negative():
     truth = 1 / np.sqrt(np.cosh(np.sqrt(2)))  # Cameron and Martin's formula.
     text = "E=? [ exp(-sqrt(integral(x^2, 1))^2) ]"
     assert not assert_right(model, text, truth, 3e-4).warnings
+
+
+@pytest.mark.parametrize("error", [0.02, 0.0085, 0.005, 1e-4])
+def test_the_count_for_an_error_is_the_least_that_reaches_it(error):
+    term = LevelTerm(0, 1, 1e4, 8192, 1, 0, Gain(100, 8192, 1, 20_000))
+    count = term.count_for(error)
+    assert term.variance_with(1.001 * count) <= error**2 <= term.variance_with(0.999 * count)

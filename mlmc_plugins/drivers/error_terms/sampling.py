@@ -21,7 +21,10 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
     first = best_sum.first
     is_binomial = problem.binary and problem.random
     # The allowance for outliers bounds the gain, even if all the scramblings have the same mean.
-    as_many_plain = max(round(first.variance / first.error**2), first.count) if is_binomial else 0
+    as_many_plain = first.count
+    if is_binomial and first.gain.factor != 1:
+        least = first.count * min(first.gain.factor, 1)
+        as_many_plain = round(max(first.variance / first.error**2, least))
     yield sampling_error(
         first.mean, as_many_plain, first.error, best_sum.error_of_corrections, is_binomial
     )
