@@ -125,7 +125,9 @@ class BiasBound:
         ``corrections`` includes forecasts for the levels that have no samples. Only plans use this.
         The bound itself always comes from the samples.
         """
-        if self._is_growing():
+        # More samples below them would not lower what the significant finer levels show.
+        of_finer_levels = self._significant_above(finest, finest)
+        if self._is_growing() or of_finer_levels * self._ratio / (1 - self._ratio) > bias:
             return None
         first, sizes = self._levels[0], self._expected_sizes
         counts: dict[int, float] = {}
@@ -194,13 +196,16 @@ class BiasBound:
         A level of the anchor counts with its noise added, and a finer one only as far as it is
         significant.
         """
+        own = ((k, self._corrections[k]) for k in range(anchor - ANCHOR_LEVELS + 1, anchor + 1))
+        sizes = (math.hypot(t.mean, t.error) * self._ratio ** (finest - k) for k, t in own)
+        return max(*sizes, self._significant_above(anchor, finest))
+
+    def _significant_above(self, anchor: int, finest: int) -> float:
+        """Return the |m_L| that the significant part of any mean above the anchor implies."""
         bound = 0.0
         for level, term in self._corrections.items():
-            if level > anchor - ANCHOR_LEVELS:
-                if level <= anchor:
-                    size = math.hypot(term.mean, term.error)
-                else:
-                    size = abs(term.mean) - _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error
+            if level > anchor:
+                size = abs(term.mean) - _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error
                 bound = max(bound, size * self._ratio ** (finest - level))
         return bound
 

@@ -102,6 +102,7 @@ def model_with(drift="-p * x", p=1, **more):
                 "final(x / sqrt(x^2 + 1e-12), 1)",
                 "final(1 / x, 1)",
                 "maximum(x, 1)",
+                "((final(x, 1)^4)^4)^4",
                 "final(x, p)",
                 "final(x, 1 + 1e-12 * p)",
                 "at_hit(x, t >= 1)",
