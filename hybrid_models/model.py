@@ -7,6 +7,9 @@ from typing import NamedTuple, Protocol
 from hybrid_models.expressions.expr import Expr
 from hybrid_models.expressions.vocabulary import Vocabulary
 
+PROBABILITY_TOLERANCE = 1e-9
+"""Probabilities may miss [0, 1], or a sum of 1, by this much, which allows for rounding."""
+
 
 @dataclass(frozen=True, eq=False)
 class Mode:
@@ -33,6 +36,10 @@ class Transition:
     reset: Mapping[str, Expr]
     number: int = 0
     """Its position in the file, from 0. The copies that an index makes share one number."""
+    name: str | None = None
+    """The name that the user gave it, with its subscripts, as in ``failure[fan]``."""
+    fault: str | None = None
+    """If its guard shows that the model is faulty, this says how. Firing it ends the run."""
 
 
 class Walls(NamedTuple):
@@ -87,6 +94,23 @@ class Model:
     """The text of the model file, if there is one."""
     warnings: tuple[str, ...] = ()
     maker: Maker | None = None
+
+    @property
+    def declared_variables(self) -> tuple[str, ...]:
+        """The variables of [initial], without those to which components and timers are lowered."""
+        parts = self.vocabulary.components
+        return tuple(key for key in self.variables if " " not in key and key not in parts)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Every expression in the model."""
+        found = [*self.initial.values(), *self.vocabulary.definitions.values()]
+        for mode in self.modes.values():
+            found += [*mode.drift.values(), *mode.diffusion.values()]
+        for transition in self.transitions:
+            found += [each for each in (transition.when, transition.rate) if each is not None]
+            found += [*transition.targets.values(), *transition.reset.values()]
+        return found + [bound for walls in self.walls.values() for bound in walls]
 
     def __repr__(self) -> str:
         return (

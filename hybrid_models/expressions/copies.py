@@ -4,6 +4,7 @@ A key such as ``"dx[i]"`` stands for one *copy* for each value of i. With no ind
 copy.
 """
 
+import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -39,6 +40,9 @@ class Copies:
         if distinct:
             scope.count_operations(math.prod(index.size for index in distinct))
         return cls(distinct, [*bindings(distinct)])
+
+    def only(self, wanted: Iterable[bool]) -> "Copies":
+        return Copies(self.indices, [*itertools.compress(self.bindings, wanted)])
 
     def of(self, template: Expr, scope: Scope) -> list[Expr]:
         """Write a template out for each copy."""

@@ -25,7 +25,6 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.scope import Scope
 from hybrid_models.expressions.templates import Index, free_indices
-from hybrid_models.expressions.vocabulary import entry_name
 from hybrid_models.messages import quote
 
 Binding: TypeAlias = Mapping[Index, int]
@@ -67,7 +66,9 @@ class Expansion:
             own = n.value if n.op == "missing" else None
             self._faults[n] = own or next(filter(None, (self._faults[a] for a in n.args)), None)
         if fault := self._faults[copy]:
-            where = ", ".join(f"{index.word} = {value}" for index, value in binding.items())
+            where = ", ".join(
+                self._scope.describe(index, value) for index, value in binding.items()
+            )
             raise ModelError(f"for {where}, {fault}" if where else fault)
         return copy
 
@@ -123,7 +124,7 @@ class Expansion:
         if any(not math.isfinite(value) or value % 1 for value in numbers):
             shown = ", ".join(f"{value:g}" for value in numbers)
             return _missing(f"the index in {array}[{shown}] is not a whole number. Use floor.")
-        entry = entry_name(array, [*map(int, numbers)])
+        entry = self._scope.vocabulary.entry_name(array, [*map(int, numbers)])
         found = self._scope.entry(array, entry)
         return _missing(self._scope.out_of_range(array, entry)) if found is None else found
 

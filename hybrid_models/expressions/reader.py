@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions import syntax
+from hybrid_models.expressions import parts, syntax
 from hybrid_models.expressions.calls import (
     call,
     fewest_arguments,
@@ -47,7 +47,7 @@ _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _RELATIONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "=": "eq", "==": "eq", "!=": "ne"}
 _NAMES = ("NAME", "QUALIFIED")
 _NESTING_RULES = frozenset(
-    {"group", "call", "choice", "negation", "signed", "power", "element", "over"}
+    {"group", "call", "choice", "negation", "signed", "power", "element", "member", "over"}
 )
 """These rules of the grammar count towards the limit on nesting."""
 
@@ -148,19 +148,55 @@ class _Reader:
                 raise self._error(
                     self.tree, f"is nested more than {limits.NESTING} deep. Flatten it."
                 )
-            operands = [] if _tested_mode(tree) is not None else branches(tree)
+            operands = self._operands(tree)
             order.append((tree, operands))
             if id(tree) in self._enclosed or self._is_functional(tree):
                 self._enclosed.update(map(id, operands))
             stack.extend((operand, depth) for operand in operands)
         return order[::-1]
 
+    def _operands(self, tree: Syntax) -> list[Syntax]:
+        """Return the branches that have values. A mode, a component or a transition has none."""
+        if _tested_mode(tree) is not None:
+            return []
+        if (part := self._part_in(tree)) is not None:
+            return [*self._operands(part), *branches(tree)[1:]]
+        is_entry = tree.data in ("element", "member")
+        return [b for b in branches(tree) if not (is_entry and self._is_named_value(b))]
+
+    def _part_in(self, tree: Syntax) -> Syntax | None:
+        """Return the ``crew`` of ``since(crew)``, or the ``failure`` of ``count(failure, T)``."""
+        if tree.data != "call" or not (arguments := branches(tree)):
+            return None
+        function, first, own = words(tree)[0], arguments[0], self.scope.vocabulary
+        if first.data not in ("name", "element"):
+            return None
+        word = words(first)[0]
+        is_free = not (function in own.tables or function in self.scope.functionals)
+        if function == "since" and (is_free or word == "mode" or word in own.components):
+            return first
+        return first if function == "count" and word in own.transitions else None
+
+    def _is_named_value(self, tree: Syntax) -> bool:
+        return tree.data == "name" and self.scope.is_named_value(words(tree)[0])
+
+    def _subscripts(self, tree: Syntax, values: Sequence[_Value]) -> list[Expr]:
+        """Return an entry's subscripts, given the values of those that are not named."""
+        given, array = iter(values), words(tree)[0]
+        with self._within(tree):
+            return [
+                self.scope.named_value(words(branch)[0], array, axis)
+                if self._is_named_value(branch)
+                else self.expression(tree, next(given))
+                for axis, branch in enumerate(branches(tree))
+            ]
+
     def _is_functional(self, tree: Syntax) -> bool:
         """Return whether a call is to be read as a functional.
 
         An unknown name around a known functional is more likely to be a misspelt function.
         """
-        if not self.role.functionals or tree.data != "call":
+        if not self.role.functionals or tree.data != "call" or self._part_in(tree) is not None:
             return False
         word, inner = words(tree)[0], (words(each)[0] for each in tree.find_data("call"))
         if is_known_functional(word, self.scope) or ":" in word:
@@ -183,11 +219,34 @@ class _Reader:
         return self._differential(tree, name(word))
 
     def _element(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
-        word, subscripts = words(tree)[0], [self.expression(tree, value) for value in values]
+        word, subscripts = words(tree)[0], self._subscripts(tree, values)
         if is_noise(word):
             return self._differential(tree, node("element", subscripts, word))
         with self._within(tree):
             return self.scope.element(word, subscripts, self.role)
+
+    def _member(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        (word, *_, mode), subscripts = words(tree), self._subscripts(tree, values)
+        with self._within(tree):
+            return parts.is_in_mode(self.scope, word, subscripts, mode[1:], self.role)
+
+    def _of_a_part(self, tree: Syntax, part: Syntax, values: Sequence[_Value]) -> _Value:
+        """Read ``since(crew)``, or ``count(failure, T)``, which is the final value of a counter."""
+        function, word, own = words(tree)[0], words(part)[0], len(self._operands(part))
+        subscripts, rest = self._subscripts(part, values[:own]), values[own:]
+        with self._within(tree):
+            if function == "since" and not rest:
+                return parts.since(self.scope, word, subscripts, self.role)
+            if function == "since" or len(rest) != 1:
+                usage = f"since({word})" if function == "since" else f"count({word}, horizon)"
+                raise ModelError(f"wrong number of arguments. Write {usage}.")
+            if not self.role.functionals or id(tree) in self._enclosed:
+                raise ModelError(
+                    "count is a functional, so it stands only in a property, outside any other. To "
+                    'use a count along the path, give the transition reset = { n = "n + 1" }.'
+                )
+            args = parts.firings(self.scope, word, subscripts), self.expression(tree, rest[0])
+            return call("final", args, self.scope, self.role, as_functional=True)
 
     def _differential(self, tree: Syntax, symbol: Expr) -> _Terms:
         if not self.role.differentials:
@@ -235,6 +294,8 @@ class _Reader:
         return values[0]
 
     def _call(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        if (part := self._part_in(tree)) is not None:
+            return self._of_a_part(tree, part, values)
         word = words(tree)[0]
         args = [self.expression(tree, value) for value in values]
         if is_differential(word):

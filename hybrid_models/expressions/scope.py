@@ -22,7 +22,7 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.spelling import is_noise
 from hybrid_models.expressions.templates import Index
-from hybrid_models.expressions.vocabulary import Vocabulary, entry_name
+from hybrid_models.expressions.vocabulary import COUNT, ENTRY_TIME, Vocabulary
 from hybrid_models.messages import NO_COMPLEX, quote, suggest
 
 _CONSTANTS = {"pi": const(math.pi), "π": const(math.pi), "true": ONE, "false": ZERO}
@@ -56,6 +56,8 @@ RATE = Role("a rate")
 PROBABILITY = Role("a probability")
 DEFINITION = Role("a definition")
 WALL = Role("a wall")
+TIMER = Role("a timer", draws=True)
+PERIOD = Role("a period", variables=False, time_and_mode=False)
 RESET = Role("a reset", draws=True)
 CONDITION = Role("a condition on the state")
 SCORE = Role("a score")
@@ -87,16 +89,18 @@ class Scope:
         if word in self.parameters:
             return name(word)
         if word in self.variables or word == "t":
-            self._allow(word, role.time_and_mode if word == "t" else role.variables, role)
+            self.allow(word, role.time_and_mode if word == "t" else role.variables, role)
             return TIME if word == "t" else name(word)
         if (definition := self.vocabulary.definitions.get(word)) is not None:
             is_free = role.variables and role.time_and_mode
-            self._allow(word, is_free or self.constant(definition) is not None, role)
+            self.allow(word, is_free or self.constant(definition) is not None, role)
             return definition
         if word in self.vocabulary.indices:
             return self.index(word).symbol
         if word in _CONSTANTS:
             return _CONSTANTS[word]
+        if self.is_named_value(word):
+            return self.named_value(word)
         raise ModelError(self._advice(word, role))
 
     def index(self, word: str) -> Index:
@@ -106,17 +110,45 @@ class Scope:
             )
         return Index(word, self.vocabulary.indices[word])
 
+    def named_value(self, word: str, array: str = "", axis: int = 0) -> Expr:
+        """Return the number that an index's value stands for, on an array's axis or anywhere."""
+        if (names := self.vocabulary.axis_names.get((array, axis))) is not None:
+            if word not in names:
+                advice = suggest(word, names, "entries")
+                raise ModelError(f"{quote(array)} has no entry {quote(word)}. {advice}")
+            return const(names.index(word))
+        places = {v.index(word) for v in self.vocabulary.named_values.values() if word in v}
+        if len(places) > 1:
+            raise ModelError(
+                f"{quote(word)} has different places in two indices, so it can stand only in an "
+                "array's brackets. Give it one place, or two names."
+            )
+        return const(places.pop())
+
+    def is_named_value(self, word: str) -> bool:
+        return any(word in values for values in self.vocabulary.named_values.values())
+
+    def describe(self, index: Index, value: int) -> str:
+        """Return a text such as ``i = 2`` or ``i = fan``."""
+        names = self.vocabulary.named_values.get(index.word)
+        return f"{index.word} = {names[value] if names else value}"
+
+    def check_subscripts(self, array: str, subscripts: Sequence[Expr]) -> None:
+        if len(self.vocabulary.shapes[array]) != len(subscripts):
+            raise ModelError(f"wrong number of indices. Write {self._example(array)}.")
+
     def element(self, array: str, subscripts: Sequence[Expr], role: Role) -> Expr:
         """Return the template of an array's entry."""
-        if (shape := self.vocabulary.shapes.get(array)) is None:
+        if array in self.vocabulary.components or array in self.vocabulary.transitions:
+            raise ModelError(self._advice(array, role))
+        if array not in self.vocabulary.shapes:
             if array in self.variables or array in self.parameters:
                 raise ModelError(f"{quote(array)} is one number, and takes no index. Remove it.")
             advice = suggest(array, self.vocabulary.shapes, "indexed names")
             raise ModelError(f"unknown name {quote(array)}. {advice}")
-        if len(shape) != len(subscripts):
-            raise ModelError(f"wrong number of indices. Write {self._example(array)}.")
+        self.check_subscripts(array, subscripts)
         found, first = node("element", subscripts, array), self._first(array)
-        self._allow(array, role.variables or self.is_fixed(found), role)
+        self.allow(array, role.variables or self.is_fixed(found), role)
         definition = self.vocabulary.definitions.get(first)
         is_test = definition is not None and all(
             is_condition(self.vocabulary.definitions[entry]) for entry in self._entries(array)
@@ -130,11 +162,18 @@ class Scope:
         if entry in self.parameters or entry in self.variables:
             # A 0 in an array leaves its term out, which keeps a sparse matrix sparse.
             return ZERO if self.parameters.get(entry) == 0 else name(entry)
+        copies = self.vocabulary.transitions.get(array.removeprefix(COUNT), ())
+        is_count = array.startswith(COUNT) and entry.removeprefix(COUNT) in copies
+        if is_count or entry.removeprefix(ENTRY_TIME) in self.vocabulary.components:
+            return name(entry)
         return self.vocabulary.definitions.get(entry)
 
     def out_of_range(self, array: str, entry: str) -> str:
-        shape = self.vocabulary.shapes.get(array)
-        last = f", which ends at {entry_name(array, [n - 1 for n in shape])}" if shape else ""
+        array, entry = (
+            text.removeprefix(ENTRY_TIME).removeprefix(COUNT) for text in (array, entry)
+        )
+        ends = [n - 1 for n in self.vocabulary.shapes.get(array, ())]
+        last = f", which ends at {self.vocabulary.entry_name(array, ends)}" if ends else ""
         return (
             f"there is no {entry} in {quote(array)}{last}. Indices start at 0. Rule the case out, "
             "as in 'i > 0 ? x[i - 1] : 0', or wrap round with mod."
@@ -175,7 +214,7 @@ class Scope:
             return None
         return number(expression, self.parameters)
 
-    def _allow(self, word: str, is_allowed: bool, role: Role) -> None:
+    def allow(self, word: str, is_allowed: bool, role: Role) -> None:
         if not is_allowed:
             raise ModelError(
                 f"{role.noun} cannot depend on {quote(word)}, which changes along a path. "
@@ -184,7 +223,7 @@ class Scope:
 
     def _entries(self, array: str) -> Iterator[str]:
         places = itertools.product(*map(range, self.vocabulary.shapes.get(array, ())))
-        names = (entry_name(array, place) for place in places)
+        names = (self.vocabulary.entry_name(array, place) for place in places)
         return (entry for entry in names if self.entry(array, entry) is not None)
 
     def _first(self, array: str) -> str:
@@ -195,6 +234,14 @@ class Scope:
         return f"{array}[{','.join('ijklmn'[:axes])}]"
 
     def _advice(self, word: str, role: Role) -> str:
+        if modes := self.vocabulary.components.get(word):
+            own = self._example(word) if word in self.vocabulary.shapes else word
+            return (
+                f"{quote(word)} is a component, and no number. Test its mode, as in "
+                f"{quote(f'{own}.{modes[-1]}')}, or ask for since({own})."
+            )
+        if word in self.vocabulary.transitions:
+            return f"{quote(word)} is a transition. A property can ask for count({word}, horizon)."
         if word in self.vocabulary.shapes:
             first = self._first(word)
             one = f", or {first} for one entry" if first != word else ""
@@ -208,6 +255,10 @@ class Scope:
             return "The mode can only be tested, as in 'mode == on'."
         if word in self.modes:
             return f"To test for that mode, write {quote(f'mode == {word}')}."
+        for owner, modes in self.vocabulary.components.items():
+            if word in modes:
+                own = self._example(owner) if owner in self.vocabulary.shapes else owner
+                return f"To test for that mode, write {quote(f'{own}.{word}')}."
         if word in _ADVICE:
             return _ADVICE[word]
         if word.startswith("d") and word[1:] in self.variables:
@@ -218,6 +269,7 @@ class Scope:
             advice = f'Declare an index in [indices], as in {word} = "N".'
             return advice if word == "k" else f"{advice} {NO_COMPLEX}"
         known = [*self.parameters, *(self.variables if role.variables else ())]
+        known += [value for values in self.vocabulary.named_values.values() for value in values]
         known = [
             *dict.fromkeys(n.partition("[")[0] for n in (*known, *self.vocabulary.definitions))
         ]

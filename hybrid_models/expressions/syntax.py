@@ -151,7 +151,7 @@ def _end_token(tree: Syntax | Token, side: int) -> Token:
 
 
 def ends_operand(token: Token) -> bool:
-    return token.type in _OPERANDS or token in (")", "]")
+    return token.type in _OPERANDS or token.type == "MEMBER" or token in (")", "]")
 
 
 def decimal_comma(text: str) -> str | None:

@@ -8,12 +8,23 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hybrid_models import limits
+from hybrid_models.bookkeeping import bookkeeping_in, with_bookkeeping
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import Expr, building_many_nodes, name, names, substitute
+from hybrid_models.expressions.expr import (
+    ZERO,
+    Expr,
+    building_many_nodes,
+    const,
+    name,
+    names,
+    node,
+    substitute,
+)
 from hybrid_models.expressions.operations import FUNCTIONS
 from hybrid_models.expressions.reader import expression_template
 from hybrid_models.expressions.scope import START, Scope
-from hybrid_models.expressions.spelling import check_name
+from hybrid_models.expressions.spelling import check_name, plain_name
+from hybrid_models.files.components import read_components
 from hybrid_models.files.data import Folder, read_table
 from hybrid_models.files.definitions import read_definitions
 from hybrid_models.files.entries import (
@@ -24,12 +35,16 @@ from hybrid_models.files.entries import (
     one_of,
     table,
     text,
+    texts_in,
 )
 from hybrid_models.files.formulas import Formulas
 from hybrid_models.files.keys import base_of, declare, entries_of
 from hybrid_models.files.likely_mistakes import likely_mistakes
+from hybrid_models.files.lowering import Lowering
 from hybrid_models.files.modes import read_modes
+from hybrid_models.files.named_values import name_the_axes, read_named_values
 from hybrid_models.files.parameters import Parameters
+from hybrid_models.files.switching import Motion
 from hybrid_models.files.transitions import read_transitions
 from hybrid_models.files.walls import read_walls
 from hybrid_models.functions.sdeint_mode import SdeintMode
@@ -43,6 +58,7 @@ _DECLARATIONS = {
     "indices": "an index",
     "definitions": "a definition",
     "tables": "a table",
+    "components": "a component",
 }
 _TABLES = (*_DECLARATIONS, "modes", "walls", "properties")
 _KEYS = ("description", "calculus", *_TABLES, "equations", "transitions")
@@ -53,12 +69,13 @@ recursion."""
 
 def build(
     *,
-    initial: Mapping[str, object],
+    initial: Mapping[str, object] | None = None,
+    components: Mapping[str, Sequence[str]] | None = None,
     modes: Mapping[str, object] | None = None,
     equations: object = None,
     transitions: Sequence[Mapping[str, object]] = (),
     parameters: Mapping[str, object] | None = None,
-    indices: Mapping[str, int | str] | None = None,
+    indices: Mapping[str, int | str | Sequence[str]] | None = None,
     definitions: Mapping[str, object] | None = None,
     walls: Mapping[str, Mapping[str, object]] | None = None,
     tables: Mapping[str, Mapping[str, object]] | None = None,
@@ -80,6 +97,7 @@ def build(
         "parameters": parameters,
         "indices": indices,
         "tables": tables,
+        "components": components,
         "initial": initial,
         "definitions": definitions,
         "equations": equations,
@@ -110,26 +128,46 @@ class Blueprint:
         check_keys(self.tables, _KEYS, place)
         given = {key: table(self.tables.get(key, {}), place / key) for key in _TABLES}
         start_mode = given["initial"].pop("mode", None)
+        components = {*map(base_of, given["components"])}
+        start_modes, component_modes = (
+            {key: given[part].pop(key) for key in [*given[part]] if base_of(key) in components}
+            for part in ("initial", "modes")
+        )
         modes = given["modes"]
-        if not modes and ("equations" in self.tables or self.tables.get("transitions")):
+        if not modes and (
+            "equations" in self.tables or self.tables.get("transitions") or components
+        ):
             modes = {"main": {}}
-        self._check(given, modes)
+        named_values = read_named_values(given["indices"], place / "indices")
+        self._check(given, modes, named_values)
 
         scope = Scope(dict.fromkeys(map(base_of, given["initial"])), {}, modes)
-        parameters = Parameters(given["parameters"], given["indices"], overrides, scope, place)
+        scope.vocabulary.named_values.update(named_values)
+        name_the_axes(scope.vocabulary, (text for text, _ in texts_in(self.tables)))
+        indices = given["indices"] | {key: len(values) for key, values in named_values.items()}
+        parameters = Parameters(given["parameters"], indices, overrides, scope, place)
         for key, data in given["tables"].items():
             found = read_table(key, data, scope, self.folder, place / "tables" / key, warnings)
             scope.vocabulary.tables[key] = found
         initial_mode = _initial_mode(start_mode, scope, place / "initial")
-        initial = _start_values(given["initial"], scope, place / "initial")
-        formulas = Formulas(scope, initial, warnings, self.traces)
+        initial = read_components(given["components"], start_modes, scope, place)
+        initial = _start_values(given["initial"], scope, place / "initial") | initial
+        formulas = Formulas(scope, known := dict(initial), warnings, self.traces)
         read_definitions(given["definitions"], formulas, place / "definitions")
+        known |= dict.fromkeys(sorted(bookkeeping_in(scope.vocabulary.definitions.values())), ZERO)
         calculus = self.tables.get("calculus", "ito")
         calculus = one_of(calculus, ("ito", "stratonovich"), place / "calculus")
-        read = read_modes(self.tables.get("equations", {}), modes, calculus, formulas, place)
+        shared = self.tables.get("equations", {})
+        read = read_modes(shared, modes, component_modes, calculus, formulas, place)
         noises = dict.fromkeys(noise for mode in read.values() for _, noise in mode.diffusion)
         check_count(noises, limits.NOISES, "Wiener processes", place / "modes")
         transitions = self.tables.get("transitions", ())
+        written = read_transitions(transitions, formulas, place / "transitions")
+        walls = read_walls(given["walls"], formulas, place / "walls")
+        start = {name(key): value for key, value in initial.items()}
+        start |= {node("mode", value=mode): const(mode == initial_mode) for mode in modes}
+        lowered = Lowering(written, scope, Motion(read, walls), start).lowered()
+        initial |= lowered.initial
         model = Model(
             name=self.name,
             variables=tuple(initial),
@@ -138,24 +176,27 @@ class Blueprint:
             initial=initial,
             initial_mode=initial_mode,
             modes=read,
-            transitions=read_transitions(transitions, formulas, place / "transitions"),
-            walls=read_walls(given["walls"], formulas, place / "walls"),
+            transitions=lowered.transitions,
+            walls=walls,
             vocabulary=scope.vocabulary,
             description=text(self.tables.get("description", ""), place / "description"),
             properties=_properties(given["properties"], scope, place / "properties"),
             overrides={key: scope.parameters[key] for key in parameters.overridden},
             maker=_Maker(self, overrides),
         )
-        return dataclasses.replace(
-            model, warnings=(*dict.fromkeys([*warnings, *likely_mistakes(model, place)]),)
-        )
+        warnings += likely_mistakes(model, written, place)
+        model = dataclasses.replace(model, warnings=(*dict.fromkeys(warnings),))
+        return with_bookkeeping(model, model.expressions)
 
     def _check(
-        self, given: Mapping[str, Mapping[str, object]], modes: Mapping[str, object]
+        self,
+        given: Mapping[str, Mapping[str, object]],
+        modes: Mapping[str, object],
+        named_values: Mapping[str, Sequence[str]],
     ) -> None:
         """Check the tables' sizes, and that every declared name is allowed and has one meaning."""
         place = self.place
-        if "initial" not in self.tables:
+        if "initial" not in self.tables and not given["components"]:
             raise place.error(
                 "there is no [initial] table. Add one, with each variable's start value."
             )
@@ -164,15 +205,29 @@ class Blueprint:
         check_count(given["initial"], limits.VARIABLES, "variables", place / "initial")
         check_count(modes, limits.MODES, "modes", place / "modes")
         check_count(given["properties"], limits.PROPERTIES, "properties", place / "properties")
+        declared = [
+            (key if part in ("indices", "tables") else base_of(key), kind, place / part / key)
+            for part, kind in _DECLARATIONS.items()
+            for key in given[part]
+        ]
+        for key, values in named_values.items():  # A component is no number, so it may share one.
+            free = (value for value in values if value not in given["components"])
+            declared += [(value, "an index's value", place / "indices" / key) for value in free]
+        transitions = self.tables.get("transitions")
+        for number, entries in enumerate(transitions if isinstance(transitions, list) else ()):
+            if isinstance(entries, Mapping) and "name" in entries:
+                here = place / "transitions" / number / "name"
+                declared.append((plain_name(text(entries["name"], here)), "a transition", here))
         kinds: dict[str, str] = {}
-        for part, kind in _DECLARATIONS.items():
-            for key in given[part]:
-                with (place / part / key).blamed():
-                    check_name(word := key if part in ("indices", "tables") else base_of(key))
-                    if part == "tables" and word in FUNCTIONS:
-                        kinds[word] = "a function"
-                    if kinds.setdefault(word, kind) != kind:
-                        raise ModelError(f"{quote(word)} is {kinds[word]} too. Rename one of them.")
+        for word, kind, here in declared:
+            with here.blamed():
+                check_name(word)
+                if kind == "a table" and word in FUNCTIONS:
+                    kinds[word] = "a function"
+                if kind == "a transition" and word in modes:
+                    kinds[word] = "a mode"
+                if kinds.setdefault(word, kind) != kind:
+                    raise ModelError(f"{quote(word)} is {kinds[word]} too. Rename one of them.")
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the traces in place of the functions, which often cannot be pickled."""

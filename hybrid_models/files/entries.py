@@ -1,16 +1,20 @@
 """Check the shape of the tables that a model is made of."""
 
 import graphlib
-from collections.abc import Collection, Mapping, Sequence, Set, Sized
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set, Sized
 
-from hybrid_models.expressions.spelling import plain_name
+from hybrid_models.expressions.spelling import check_name, plain_name
 from hybrid_models.messages import Place, clip, quote, suggest
 
 _LARGEST_MODE_NUMBER = 10**9
 """Python refuses to write a huge integer as text, so only smaller ones can name a mode."""
-_TIMERS = ("after", "delay", "every", "period", "timeout")
 _SYNONYMS = {
     **dict.fromkeys(["guard", "condition", "if"], "when"),
+    **dict.fromkeys(["delay", "timeout", "duration", "time", "timer", "wait"], "after"),
+    **dict.fromkeys(["period", "interval", "each"], "every"),
+    **dict.fromkeys(["on", "edge", "trigger", "event"], "upon"),
+    "label": "name",
+    **dict.fromkeys(["parts", "automata", "modules"], "components"),
     **dict.fromkeys(["variables", "state", "start"], "initial"),
     **dict.fromkeys(["name", "title"], "description"),
     "source": "from",
@@ -50,6 +54,36 @@ def mode_name(given: object, place: Place) -> str:
     return plain_name(text(given, place))
 
 
+def list_of_names(given: object, plural: str, place: Place) -> tuple[str, ...]:
+    """Check that a value is a list of different names, such as the modes of a component."""
+    if not (isinstance(given, list | tuple) and given and all(isinstance(x, str) for x in given)):
+        raise place.error(f'give its {plural} as a list of names in quotes, such as ["a", "b"].')
+    found = tuple(map(plain_name, given))
+    seen = set()
+    for word in found:
+        with place.blamed():
+            check_name(word)
+        if word in seen:
+            raise place.error(f"{quote(word)} is given twice. Remove one.")
+        seen.add(word)
+    return found
+
+
+def texts_in(tables: Mapping[str, object]) -> Iterator[tuple[str, bool]]:
+    """Yield every key and text of a model's tables in order, each with whether it is a key."""
+    waiting = [table for key, table in tables.items() if key != "description"][::-1]
+    seen: set[int] = set()  # A table that was built in Python may contain itself.
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, str):
+            yield item, False
+        elif isinstance(item, Mapping | list | tuple) and id(item) not in seen:
+            seen.add(id(item))
+            if isinstance(item, Mapping):
+                yield from ((str(key), True) for key in item)
+            waiting += [*(item.values() if isinstance(item, Mapping) else item)][::-1]
+
+
 def describe(given: object) -> str:
     if isinstance(given, str):
         return f"the text {quote(given)}"
@@ -59,11 +93,6 @@ def describe(given: object) -> str:
 
 def check_keys(entries: Collection[str], allowed: Collection[str], place: Place) -> None:
     for key in entries:
-        if key in _TIMERS and "when" in allowed:
-            raise (place / key).error(
-                f"unknown key {quote(key)}. For a fixed delay, use a variable as a clock: "
-                'dclock = "dt", when = "clock >= 2" and reset = { clock = 0 }.'
-            )
         if key not in allowed:
             meant = _SYNONYMS[key] if _SYNONYMS.get(key) in allowed else key
             raise (place / key).error(

@@ -14,7 +14,7 @@ from hybrid_models.expressions.expr import Expr
 from hybrid_models.expressions.reader import expression_template
 from hybrid_models.expressions.scope import Role, Scope
 from hybrid_models.expressions.spelling import plain
-from hybrid_models.expressions.vocabulary import entry_name
+from hybrid_models.expressions.vocabulary import Vocabulary
 from hybrid_models.messages import Place, quote
 
 _SUBSCRIPT = Role("an index", variables=False, time_and_mode=False)
@@ -33,18 +33,18 @@ class Entry:
     copies: Copies
     given: object
     place: Place
+    vocabulary: Vocabulary
 
     @property
     def names(self) -> list[str]:
-        return [entry_name(self.array, each) for each in self.subscripts]
+        return [self.vocabulary.entry_name(self.array, each) for each in self.subscripts]
 
     def only(self, wanted: Sequence[bool]) -> "Entry":
         """Return the entry with only the wanted copies."""
-        bindings = [*itertools.compress(self.copies.bindings, wanted)]
         return dataclasses.replace(
             self,
             subscripts=[*itertools.compress(self.subscripts, wanted)],
-            copies=Copies(self.copies.indices, bindings),
+            copies=self.copies.only(wanted),
         )
 
 
@@ -86,7 +86,8 @@ def entry_of(key: str, given: object, scope: Scope, place: Place) -> list[Entry]
     with place.blamed():
         subscripts = subscripts_of(key, scope)
         copies = Copies.over(unbound_indices(subscripts), scope)
-        entry = Entry(base_of(key), numbers_of(subscripts, copies, scope), copies, given, place)
+        numbers = numbers_of(subscripts, copies, scope)
+        entry = Entry(base_of(key), numbers, copies, given, place, scope.vocabulary)
         return [*_items(entry)] if is_list(given) else [entry]
 
 
@@ -98,7 +99,12 @@ def subscripts_of(key: str, scope: Scope) -> list[Expr]:
     if tree.data != "element":
         raise ModelError(f"{quote(key)} cannot be a key. Write a name and its index, as in x[i].")
     parts = (syntax.excerpt(text, branch) for branch in syntax.branches(tree))
-    return [expression_template(part, scope, _SUBSCRIPT) for part in parts]
+    return [
+        scope.named_value(part, base_of(key), axis)
+        if scope.is_named_value(part)
+        else expression_template(part, scope, _SUBSCRIPT)
+        for axis, part in enumerate(parts)
+    ]
 
 
 def numbers_of(subscripts: Sequence[Expr], copies: Copies, scope: Scope) -> list[tuple[int, ...]]:
@@ -127,6 +133,7 @@ def declare(entries: Iterable[Entry], scope: Scope) -> list[str]:
             scope.vocabulary.shapes[array] = tuple(
                 max(axis) + 1 for axis in zip(*known, strict=True)
             )
+    entry_name = scope.vocabulary.entry_name
     return [entry_name(array, each) for array, known in arrays.items() for each in sorted(known)]
 
 
@@ -149,7 +156,7 @@ def _items(entry: Entry) -> Iterator[Entry]:
         raise ModelError(f"the list has {have} values, and the key stands for {want}.")
     places = [*items] if entry.subscripts == [()] else entry.subscripts
     for subscripts, item in zip(places, items.values(), strict=True):
-        yield Entry(entry.array, [subscripts], Copies(), item, entry.place)
+        yield dataclasses.replace(entry, subscripts=[subscripts], copies=Copies(), given=item)
 
 
 def _flattened(given: object, at: tuple[int, ...] = ()) -> Iterator[tuple[tuple[int, ...], object]]:

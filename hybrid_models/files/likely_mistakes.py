@@ -1,8 +1,10 @@
 """Warn about models that can be simulated, but are probably not what was meant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from hybrid_models.expressions.expr import CONDITIONS, ZERO, Expr, walk
+from hybrid_models.files.keys import base_of
+from hybrid_models.files.lowering import Written
 from hybrid_models.messages import Place, quote
 from hybrid_models.model import Model
 
@@ -10,22 +12,37 @@ _FLAT = CONDITIONS | {"floor", "min", "max", "table"}
 """These operations can stay at one value while their arguments move."""
 
 
-def likely_mistakes(model: Model, place: Place) -> Iterator[str]:
+def likely_mistakes(model: Model, written: Sequence[Written], place: Place) -> Iterator[str]:
     diffuses_in: dict[str, set[str]] = {}
     for key, mode in model.modes.items():
         for variable in (v for v, _ in mode.diffusion if v not in model.walls):
             diffuses_in.setdefault(variable, set()).add(key)
-    for transition in {t.number: t for t in model.transitions}.values():
-        here = place / "transitions" / transition.number
-        for key, trigger in (("when", transition.when), ("rate", transition.rate)):
+    for transition in {t.number: t for t in written}.values():
+        here, sources = transition.place, [modes.own for modes in transition.sources]
+        for key, trigger in (
+            (transition.trigger, transition.value),
+            ("when", transition.condition),
+        ):
             for variable in _tested_for_equality(trigger):
-                if not diffuses_in.get(variable, set()).isdisjoint(transition.sources):
+                if any(m in sources or None in sources for m in diffuses_in.get(variable, ())):
                     yield (
                         f"{here / key}: {quote(variable)} is tested for equality, but it diffuses "
                         "and is at that value for an instant at most. Use >= or <=."
                     )
-        if not transition.targets and not transition.reset:
+        if not (transition.outcomes or transition.reset or transition.name):
             yield f"{here}: this transition changes nothing. Give it a 'to' or a 'reset'."
+    entered = {move for t in written for to, _ in t.outcomes for move in to.components}
+    entered = {(base_of(key), k) for key, k in entered}
+    components = model.vocabulary.components
+    entered |= {
+        (base_of(key), int(model.initial[key].value)) for key in components.keys() & model.initial
+    }
+    for key, modes in components.items():
+        for mode in (m for k, m in enumerate(modes) if "[" not in key and (key, k) not in entered):
+            yield (
+                f"{place / 'components'}: no transition leads to {quote(f'{key}.{mode}')}. Add one, "
+                "or remove that mode."
+            )
     reached = _reachable(model)
     for key in model.modes:
         if key not in reached:
@@ -35,9 +52,9 @@ def likely_mistakes(model: Model, place: Place) -> Iterator[str]:
             )
 
 
-def _tested_for_equality(trigger: Expr | None) -> list[str]:
+def _tested_for_equality(trigger: Expr) -> list[str]:
     """List the names that move a side of an equality continuously."""
-    order = [] if trigger is None else walk([trigger])
+    order = walk([trigger])
     sides: set[Expr] = set()
     for n in reversed(order):
         if n.op == "eq" or (n in sides and n.op not in _FLAT):

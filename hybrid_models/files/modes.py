@@ -1,14 +1,17 @@
 """Read the modes, and the equations that they share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
-from hybrid_models.expressions.copies import Terms
-from hybrid_models.expressions.expr import ZERO
+from hybrid_models.errors import ModelError
+from hybrid_models.expressions.copies import Copies, Terms, unbound_indices
+from hybrid_models.expressions.expr import ZERO, apply, select
+from hybrid_models.expressions.parts import mode_number
 from hybrid_models.expressions.scope import Scope
 from hybrid_models.expressions.stratonovich import in_ito_form
+from hybrid_models.files.components import component_of
 from hybrid_models.files.entries import table
 from hybrid_models.files.formulas import Formulas
-from hybrid_models.files.keys import base_of, entries_of
+from hybrid_models.files.keys import base_of, entries_of, numbers_of, subscripts_of
 from hybrid_models.functions.probe import trial_states
 from hybrid_models.functions.sdeint_mode import SdeintMode
 from hybrid_models.messages import Place, quote, suggest
@@ -16,13 +19,25 @@ from hybrid_models.model import Mode
 
 
 def read_modes(
-    shared: object, modes: Mapping[str, object], calculus: str, formulas: Formulas, place: Place
+    shared: object,
+    modes: Mapping[str, object],
+    of_components: Mapping[str, object],
+    calculus: str,
+    formulas: Formulas,
+    place: Place,
 ) -> dict[str, Mode]:
-    """Return each mode's Itô equations. ``shared`` is [equations], and ``place`` is the model's."""
+    """Return each mode's Itô equations. ``shared`` is [equations], and ``place`` is the model's.
+
+    A mode's own equation replaces the shared one. Those of the components' modes are added.
+    """
+    added = [*_added_terms(of_components, formulas, place / "modes")]
     common = _equations(shared, [*modes], calculus, formulas, place / "equations")
     found = {}
     for key, given in modes.items():
         equations = common | _equations(given, [key], calculus, formulas, place / "modes" / key)
+        for variable, terms in added:
+            own = equations.get(variable, {})
+            equations[variable] = own | {d: own.get(d, ZERO) + term for d, term in terms.items()}
         if calculus == "stratonovich":
             equations = _in_ito_form(equations, formulas, place / "calculus")
         found[key] = _mode(equations)
@@ -43,10 +58,37 @@ def _equations(
         return equations if given.calculus == calculus else _in_ito_form(equations, formulas, place)
     equations = {}
     for entry in entries_of(table(given, place), formulas.scope, place):
-        variables = [_variable(key, formulas.scope, entry.place) for key in entry.names]
+        variables = [
+            _variable(entry.array, at, formulas.scope, entry.place) for at in entry.subscripts
+        ]
         terms = formulas.equations(entry.given, modes, entry.place, entry.copies)
         equations.update(zip(variables, terms, strict=True))
     return equations
+
+
+def _added_terms(
+    given: Mapping[str, object], formulas: Formulas, place: Place
+) -> Iterator[tuple[str, Terms]]:
+    """Yield a variable and terms of its equation, which are 0 unless a component is in a mode."""
+    scope = formulas.scope
+    for key, modes in given.items():
+        for mode, equations in table(modes, place / key).items():
+            here = place / key / mode
+            with here.blamed():
+                variable = component_of(key, scope)
+                if not isinstance(equations, Mapping):
+                    raise ModelError(f"say in which mode this holds, as in [modes.{key}.MODE].")
+                is_in = apply("eq", variable, mode_number(scope, base_of(key), mode))
+            for written, equation in table(equations, here).items():
+                with (here / written).blamed():
+                    subscripts = subscripts_of(written, scope)
+                    copies = Copies.over(unbound_indices([variable, *subscripts]), scope)
+                    numbers = numbers_of(subscripts, copies, scope)
+                    conditions = copies.of(is_in, scope)
+                found = formulas.equations(equation, [*scope.modes], here / written, copies)
+                for at, holds, terms in zip(numbers, conditions, found, strict=True):
+                    moved = _variable(base_of(written), at, scope, here / written)
+                    yield moved, {d: select(holds, term, 0) for d, term in terms.items()}
 
 
 def _in_ito_form(equations: dict[str, Terms], formulas: Formulas, place: Place) -> dict[str, Terms]:
@@ -54,8 +96,14 @@ def _in_ito_form(equations: dict[str, Terms], formulas: Formulas, place: Place) 
         return in_ito_form(equations, trial_states(formulas.initial, formulas.scope.parameters))
 
 
-def _variable(key: str, scope: Scope, place: Place) -> str:
+def _variable(base: str, subscripts: Sequence[int], scope: Scope, place: Place) -> str:
     """Return the variable x of a key ``dx``, or raise an error with advice."""
+    prefix = "d" if base.startswith("d") else ""
+    key = prefix + scope.vocabulary.entry_name(base.removeprefix(prefix), subscripts)
+    if base[1:] in scope.vocabulary.components:
+        raise place.error(
+            f"{quote(base[1:])} is a component, and only a transition's 'to' moves it."
+        )
     if key.startswith("d") and key[1:] in scope.variables:
         return key[1:]
     if key in scope.variables:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
@@ -150,9 +151,7 @@ class Parameters:
             if key == base and is_list(given) and subscripts[0]:
                 entries = []
             elif key == base and not is_list(given):
-                new = [
-                    Entry(base, [each], new[0].copies, given, new[0].place) for each in subscripts
-                ]
+                new = [replace(new[0], subscripts=[each]) for each in subscripts]
             elif extra := {each for entry in new for each in entry.subscripts} - {*subscripts}:
                 shown = f"an entry [{','.join(map(str, min(extra)))}]"
                 raise override_place(key).error(f"{quote(base)} does not have {shown}.")

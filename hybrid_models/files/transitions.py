@@ -1,40 +1,52 @@
-"""Read the transitions."""
+"""Read the transitions, and write out a copy of each for each value of its indices."""
 
 import math
 from collections.abc import Iterable, Mapping
+from typing import get_args
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.copies import Copies, unbound_indices
 from hybrid_models.expressions.expansion import Binding
-from hybrid_models.expressions.expr import ZERO, Expr
-from hybrid_models.expressions.scope import GUARD, PROBABILITY, RATE, RESET, Role, Scope
-from hybrid_models.expressions.spelling import plain
+from hybrid_models.expressions.expr import ONE, ZERO, Expr
+from hybrid_models.expressions.scope import (
+    GUARD,
+    PERIOD,
+    PROBABILITY,
+    RATE,
+    RESET,
+    TIMER,
+    Role,
+    Scope,
+)
+from hybrid_models.expressions.spelling import plain, plain_name
 from hybrid_models.expressions.templates import Index
 from hybrid_models.expressions.vocabulary import entry_name
-from hybrid_models.files.entries import check_count, check_keys, describe, mode_name, table
+from hybrid_models.files.components import Modes, ModesTemplate
+from hybrid_models.files.entries import check_count, check_keys, describe, mode_name, table, text
 from hybrid_models.files.formulas import Formulas
 from hybrid_models.files.keys import base_of, numbers_of, subscripts_of
+from hybrid_models.files.lowering import Trigger, Written
+from hybrid_models.files.switching import with_ages_compared
 from hybrid_models.messages import Place, clip, listing, quote, suggest
-from hybrid_models.model import Transition
+from hybrid_models.model import PROBABILITY_TOLERANCE
 
-_KEYS = ("from", "to", "when", "rate", "reset")
-_PROBABILITY_TOLERANCE = 1e-9
-"""Probabilities may miss [0, 1], or a sum of 1, by this much, which allows for rounding."""
+_ROLES = {"when": GUARD, "rate": RATE, "after": TIMER, "every": PERIOD, "upon": GUARD}
+_KEYS = ("from", "to", *_ROLES, "reset", "name")
 
 
-def read_transitions(given: object, formulas: Formulas, place: Place) -> tuple[Transition, ...]:
+def read_transitions(given: object, formulas: Formulas, place: Place) -> list[Written]:
     if not isinstance(given, list | tuple):
         raise place.error(
             f"expected a list of transitions, not {describe(given)}. In a file, start each with "
             "[[transitions]], in double brackets."
         )
     check_count(given, limits.TRANSITIONS, "transitions", place)
-    found: list[Transition] = []
+    found: list[Written] = []
     for number, entries in enumerate(given):
         found += _Reader(number, table(entries, place / number), formulas, place / number).copies()
         check_count(found, limits.TRANSITIONS, "transitions", place)
-    return tuple(found)
+    return found
 
 
 class _Reader:
@@ -45,53 +57,69 @@ class _Reader:
         self, number: int, entries: Mapping[str, object], formulas: Formulas, place: Place
     ) -> None:
         check_keys(entries, _KEYS, place)
-        if ("when" in entries) == ("rate" in entries):
-            raise place.error(
-                "a transition needs exactly one of 'when' (a condition that forces it) and 'rate'. "
-                'For a rate that applies only at times, write rate = "condition ? r : 0".'
-            )
         self._number, self._entries, self._formulas, self._place = number, entries, formulas, place
-        self._scope = formulas.scope
-        self._sources = _sources(entries, formulas.scope, place / "from")
-        self._key, self._role = ("when", GUARD) if "when" in entries else ("rate", RATE)
+        self._scope = scope = formulas.scope
+        self._key = _trigger(entries, place)
+        self._from = _sources(entries, scope, place / "from")
+        own = [source.own for source in self._from]
+        self._sources = [*(scope.modes if None in own else dict.fromkeys(map(str, own)))]
+        self._to = {key: ModesTemplate.read(key, scope, place / "to") for key in self._chances}
 
-    def copies(self) -> list[Transition]:
-        """Return the copies, leaving out any that a condition on its indices rules out."""
-        entries, key, place = self._entries, self._key, self._place
-        indices = self._indices() if self._scope.vocabulary.indices else []
+    def copies(self) -> list[Written]:
+        """Return the copies, leaving out any that its indices rule out."""
+        key, place, scope = self._key, self._place, self._scope
+        indices = self._indices() if scope.vocabulary.indices else []
         with place.blamed():
-            copies = Copies.over(indices, self._scope)
+            copies = Copies.over(indices, scope)
         check_count(copies.bindings, limits.TRANSITIONS, "transitions", place)
-        triggers = self._values(entries[key], self._role, place / key, copies)
-        if copies.indices:
-            kept = [b for b, e in zip(copies.bindings, triggers, strict=True) if e is not ZERO]
-            copies, triggers = Copies(copies.indices, kept), [e for e in triggers if e is not ZERO]
-        if key == "rate":
-            _check_rates(map(self._scope.constant, triggers), place / key)
-        parts = zip(
-            copies.bindings, triggers, self._targets(copies), self._resets(copies), strict=True
-        )
-        return [
-            Transition(
-                label=self._label(binding, targets),
-                sources=self._sources,
-                when=trigger if key == "when" else None,
-                rate=trigger if key == "rate" else None,
-                targets=targets,
-                reset=reset,
+        # A copy that is ruled out may name entries that do not exist, so its guard is read first.
+        for own in dict.fromkeys(["when", key]) if copies.indices else ():
+            if own in ("when", "rate", "upon"):
+                copies = copies.only([value is not ZERO for value in self._of(own, copies)])
+        copies = copies.only([*map(bool, self._sources_of(copies))])
+        triggers, sources = self._of(key, copies), self._sources_of(copies)
+        conditions = [ONE] * len(triggers) if key == "when" else self._of("when", copies)
+        with (place / key).blamed():
+            _check_constants(key, map(scope.constant, triggers))
+        outcomes, resets = self._outcomes(copies), self._resets(copies)
+        found = [
+            Written(
+                label=self._label(binding),
                 number=self._number,
+                place=place,
+                subscripts=self._subscripts(binding),
+                name=self._name(binding),
+                sources=sources[k],
+                trigger=key,
+                value=triggers[k],
+                condition=conditions[k],
+                outcomes=outcomes[k],
+                reset=resets[k],
             )
-            for binding, trigger, targets, reset in parts
+            for k, binding in enumerate(copies.bindings)
         ]
+        for each in found:
+            _refuse_a_timer_that_stops_time(each, scope)
+        return found
+
+    def _of(self, key: str, copies: Copies) -> list[Expr]:
+        """Return each copy's value of one of the triggers. A ``when`` that is not given is true."""
+        if key not in self._entries:
+            return [ONE] * len(copies.bindings)
+        values = self._values(self._entries[key], _ROLES[key], self._place / key, copies)
+        return [*map(with_ages_compared, values)] if self._scope.vocabulary.components else values
 
     def _indices(self) -> list[Index]:
         """List the indices for whose values the transition is copied.
 
-        Copies of a forced transition would all fire at once if their guards were the same. So
-        there, an index that only the keys of the reset have makes no copies, and stands for all the
-        entries together.
+        Copies of a transition without a rate would all fire at once if their triggers were the
+        same. So there, an index that only the keys of the reset have makes no copies, and stands
+        for all the entries together.
         """
-        found = self._indices_in(self._entries[self._key], self._role, self._place / self._key)
+        moved = [x for modes in (*self._from, *self._to.values()) for x in modes.variables]
+        found = unbound_indices(moved)
+        for key in (key for key in _ROLES if key in self._entries):
+            found += self._indices_in(self._entries[key], _ROLES[key], self._place / key)
         for mode, chance in self._chances.items():
             found += self._indices_in(chance, PROBABILITY, self._place / "to" / mode)
         for key, value in self._reset.items():
@@ -108,28 +136,51 @@ class _Reader:
         given, place = self._entries.get("to", {}), self._place / "to"
         if isinstance(given, list | tuple):
             raise place.error(
-                "give one mode, or each one's probability: to = { a = 0.5, b = 0.5 }."
+                "give one mode, or each one's probability: to = { a = 0.5, b = 0.5 }. To move "
+                'several components, join their modes: to = "a.x & b.y".'
             )
-        chances = (
-            table(given, place) if isinstance(given, Mapping) else {mode_name(given, place): 1}
-        )
-        return {_mode(mode, self._scope, place): chance for mode, chance in chances.items()}
+        if not isinstance(given, Mapping):
+            return {mode_name(given, place): 1}
+        chances = {}
+        for key, value in table(given, place).items():  # TOML reads crew.busy = 0.5 as a table.
+            is_dotted = (
+                isinstance(value, Mapping) and base_of(key) in self._scope.vocabulary.components
+            )
+            inner = table(value, place / key) if is_dotted else {}
+            chances |= {f"{key}.{mode}": p for mode, p in inner.items()} or {key: value}
+        return chances
 
     @property
     def _reset(self) -> dict[str, object]:
         return table(self._entries.get("reset", {}), self._place / "reset")
 
-    def _targets(self, copies: Copies) -> list[dict[str, Expr]]:
-        place = self._place / "to"
-        chances = {
-            mode: self._values(chance, PROBABILITY, place / mode, copies)
-            for mode, chance in self._chances.items()
-        }
-        found = [{m: each[k] for m, each in chances.items()} for k in range(len(copies.bindings))]
+    def _sources_of(self, copies: Copies) -> list[list[Modes]]:
+        """Return each copy's combinations of modes, without those that can never hold."""
+        with (self._place / "from").blamed():
+            columns = [source.of(copies, self._scope) for source in self._from]
+            found = [[m for m in row if m.is_possible] for row in zip(*columns, strict=True)]
+            if found and not any(found):
+                raise ModelError(
+                    "it names two modes of one component, which is in one at a time. For any of "
+                    'several, write a list: from = ["a.x", "a.y"].'
+                )
+        return found
+
+    def _outcomes(self, copies: Copies) -> list[list[tuple[Modes, Expr]]]:
+        """Return, for each copy, each combination of modes that it may move to and its chance."""
+        place, found = self._place / "to", [list[tuple[Modes, Expr]]() for _ in copies.bindings]
+        for key, chance in self._chances.items():
+            chances = self._values(chance, PROBABILITY, place / key, copies)
+            with place.blamed():
+                targets = self._to[key].of(copies, self._scope)
+                for own, to, p in zip(found, targets, chances, strict=True):
+                    _refuse_two_moves(to)
+                    own.append((to, p))
         if "to" in self._entries:
             with place.blamed():
-                for targets in found:
-                    _check_probabilities({m: self._scope.constant(p) for m, p in targets.items()})
+                for own in found:
+                    values = (self._scope.constant(p) for _, p in own)
+                    _check_probabilities(dict(zip(self._chances, values, strict=True)))
         return found
 
     def _resets(self, copies: Copies) -> list[dict[str, Expr]]:
@@ -147,7 +198,8 @@ class _Reader:
                 bindings = [{**a, **b} for a in copies.bindings for b in own.bindings]
                 both = Copies([*copies.indices, *own.indices], bindings)
                 variables = [
-                    entry_name(base_of(key), n) for n in numbers_of(subscripts, both, self._scope)
+                    self._scope.vocabulary.entry_name(base_of(key), n)
+                    for n in numbers_of(subscripts, both, self._scope)
                 ]
             for variable in (v for v in variables if v not in self._scope.variables):
                 advice = _advice_on_reset(variable, self._scope)
@@ -168,51 +220,108 @@ class _Reader:
     def _indices_in(self, given: object, role: Role, place: Place) -> list[Index]:
         return self._formulas.indices(given, role, self._sources, place)
 
-    def _label(self, binding: Binding, targets: Mapping[str, Expr]) -> str:
+    def _subscripts(self, binding: Binding) -> str:
+        shown = (self._scope.describe(*pair).partition(" = ")[2] for pair in binding.items())
+        return entry_name("", [*shown])
+
+    def _name(self, binding: Binding) -> str | None:
+        """Return the name of one copy, and record it in the vocabulary."""
+        if "name" not in self._entries:
+            return None
+        word = plain_name(text(self._entries["name"], self._place / "name"))
+        vocabulary, sizes = self._scope.vocabulary, tuple(index.size for index in binding)
+        copies = vocabulary.transitions.setdefault(word, [])
+        if sizes and vocabulary.shapes.setdefault(word, sizes) == sizes:
+            for axis, index in enumerate(binding):
+                if names := vocabulary.named_values.get(index.word):
+                    vocabulary.axis_names[word, axis] = names
+        copy = vocabulary.entry_name(word, [*binding.values()])
+        if copy not in copies:
+            copies.append(copy)
+        return copy
+
+    def _label(self, binding: Binding) -> str:
         """Return the name by which messages call one copy."""
-        trigger, has_sources = self._entries[self._key], "from" in self._entries
+        entries = self._entries
+        trigger, given = entries[self._key], entries.get("from")
         shown = getattr(trigger, "__name__", "a function") if callable(trigger) else str(trigger)
-        start = listing(self._sources, most=3) if has_sources else "any mode"
-        if targets:
-            route = f"{start} -> {listing(targets, most=3)}, "
+        listed = map(str, given if isinstance(given, list | tuple) else [given])
+        start = "any mode" if given is None else listing(dict.fromkeys(listed), most=3)
+        if self._to:
+            route = f"{start} -> {listing(self._to, most=3)}, "
         else:
-            route = f"in {start}, " if has_sources else ""
-        copy = "".join(f"{index.word} = {value}, " for index, value in binding.items())
-        return f"transition {self._number + 1} ({copy}{route}{self._key} {clip(plain(shown))})"
+            route = "" if given is None else f"in {start}, "
+        copy = "".join(f"{self._scope.describe(*pair)}, " for pair in binding.items())
+        own = f"{clip(str(entries['name']))}, " if "name" in entries else ""
+        return f"transition {self._number + 1} ({own}{copy}{route}{self._key} {clip(plain(shown))})"
 
 
-def _mode(given: object, scope: Scope, place: Place) -> str:
-    word = mode_name(given, place)
-    with place.blamed():
-        return scope.mode(word)
+def _trigger(entries: Mapping[str, object], place: Place) -> Trigger:
+    """Return the key that says when a transition fires. ``when`` may go with any of the others."""
+    given: list[Trigger] = [key for key in get_args(Trigger) if key in entries]
+    if not given or len(set(given) - {"when"}) > 1:
+        raise place.error(
+            "a transition needs exactly one of 'when' (a condition that forces it), 'rate', 'after' "
+            "(a time), 'every' (a period) and 'upon' (a condition that becomes true). Each of the "
+            "last four may have a 'when' beside it."
+        )
+    return given[-1]
 
 
-def _sources(entries: Mapping[str, object], scope: Scope, place: Place) -> tuple[str, ...]:
+def _sources(entries: Mapping[str, object], scope: Scope, place: Place) -> list[ModesTemplate]:
     if "from" not in entries:
-        return tuple(scope.modes)
+        return [ModesTemplate(None, [], [])]
     given = entries["from"]
     listed = given if isinstance(given, list | tuple) else [given]
     if not listed:
         raise place.error("the list of modes is empty. Leave 'from' out to mean every mode.")
-    return tuple(dict.fromkeys(_mode(mode, scope, place) for mode in listed))
+    return [ModesTemplate.read(modes, scope, place) for modes in listed]
 
 
-def _check_rates(values: Iterable[float | None], place: Place) -> None:
-    """Refuse a constant rate that is impossible. None stands for one that depends on the state."""
-    for value in values:
-        if value is not None and not 0 <= value < math.inf:
-            raise place.error(f"the rate is {value:g}, and it must be finite and not negative.")
+def _check_constants(key: Trigger, values: Iterable[float | None]) -> None:
+    """Refuse a rate or a time that is impossible. None stands for one that is not constant."""
+    noun = {"rate": "rate", "after": "time", "every": "period"}.get(key)
+    for value in values if noun else ():
+        if value is not None and not (0 < value < math.inf or (value == 0 and key != "every")):
+            rule = "positive" if key == "every" else "not negative"
+            raise ModelError(f"the {noun} is {value:g}, and it must be finite and {rule}.")
+
+
+def _refuse_two_moves(to: Modes) -> None:
+    moved = [key for key, _ in to.components]
+    if twice := next((key for k, key in enumerate(moved) if key in moved[:k]), None):
+        raise ModelError(
+            f"{quote(twice)} is moved twice. Remove one move, or rule the case out, as in "
+            'when = "i != j".'
+        )
+
+
+def _refuse_a_timer_that_stops_time(written: Written, scope: Scope) -> None:
+    """Refuse an ``after`` of 0 that cannot leave its ``from``, and would start again at once."""
+    if written.trigger != "after" or written.condition is not ONE:
+        return
+    if scope.constant(written.value) == 0 and all(
+        any(
+            to.own in (None, source.own) and {*to.components} <= {*source.components}
+            for source in written.sources
+        )
+        for to, _ in written.outcomes
+    ):
+        raise (written.place / "after").error(
+            "the time is 0, and the timer starts again as it fires, so time would never pass. Give "
+            "it a positive time, or a 'to' that leaves its 'from'."
+        )
 
 
 def _check_probabilities(values: Mapping[str, float | None]) -> None:
     """Refuse what is wrong whatever the state. None stands for what depends on it."""
     known = {mode: value for mode, value in values.items() if value is not None}
     for mode, value in known.items():
-        if not -_PROBABILITY_TOLERANCE <= value <= 1 + _PROBABILITY_TOLERANCE:
+        if not -PROBABILITY_TOLERANCE <= value <= 1 + PROBABILITY_TOLERANCE:
             raise ModelError(f"the probability of {quote(mode)} is {value:g}, outside [0, 1].")
     excess = sum(known.values()) - 1
-    if excess > _PROBABILITY_TOLERANCE or (
-        excess < -_PROBABILITY_TOLERANCE and len(known) == len(values)
+    if excess > PROBABILITY_TOLERANCE or (
+        excess < -PROBABILITY_TOLERANCE and len(known) == len(values)
     ):
         raise ModelError(
             f"the probabilities sum to {excess + 1:.12g}, not 1. List every outcome, staying "
@@ -221,8 +330,8 @@ def _check_probabilities(values: Mapping[str, float | None]) -> None:
 
 
 def _advice_on_reset(key: str, scope: Scope) -> str:
-    if key == "mode":
-        return "Change the mode with 'to'."
+    if key == "mode" or key in scope.vocabulary.components:
+        return "Change a mode with 'to'."
     if key in scope.parameters:
         return "Parameters never change: move it to [initial]."
     return suggest(key, scope.variables, "variables")

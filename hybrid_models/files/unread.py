@@ -1,10 +1,11 @@
 """Find the parameters that nothing in a model reads, so that setting them would change nothing."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 
-from hybrid_models.expressions.expr import Expr, walk
+from hybrid_models.expressions.expr import walk
 from hybrid_models.expressions.spelling import plain
+from hybrid_models.files.entries import texts_in
 from hybrid_models.files.keys import base_of
 from hybrid_models.functions.parameter_use import may_read
 from hybrid_models.functions.probe import trial_states
@@ -20,7 +21,8 @@ def unread_parameters(model: Model, names: Iterable[str], properties: Iterable[s
     """
     if model.maker is None:
         return []
-    texts = [*properties, *_texts(model.maker.tables)]
+    own = texts_in(model.maker.tables)
+    texts = [*properties, *(text.partition("[")[2] if is_key else text for text, is_key in own)]
     mentioned = {word for text in texts for word in re.findall(r"[\w\u0300-\u036f]+", plain(text))}
     suspects = [name for name in dict.fromkeys(map(base_of, names)) if name not in mentioned]
     if not suspects:
@@ -34,32 +36,12 @@ def unread_parameters(model: Model, names: Iterable[str], properties: Iterable[s
     ]
 
 
-def _texts(tables: Mapping[str, object]) -> Iterator[str]:
-    """Yield every text that may hold an expression. In a key, that is the part in brackets."""
-    waiting = [table for key, table in tables.items() if key != "description"]
-    while waiting:
-        item = waiting.pop()
-        if isinstance(item, str):
-            yield item
-        elif isinstance(item, Mapping):
-            yield from (str(key).partition("[")[2] for key in item)
-            waiting += item.values()
-        elif isinstance(item, list | tuple):
-            waiting += item
-
-
 def _read_by_expressions(model: Model) -> tuple[set[str], set[Call]]:
     """Return the names in the model's expressions, and its calls of uncompiled functions.
 
     Such a call is handed every name, so its arguments do not show which of them it reads.
     """
-    roots: list[Expr] = [*model.initial.values(), *model.vocabulary.definitions.values()]
-    for mode in model.modes.values():
-        roots += [*mode.drift.values(), *mode.diffusion.values()]
-    for transition in model.transitions:
-        roots += [each for each in (transition.when, transition.rate) if each is not None]
-        roots += [*transition.targets.values(), *transition.reset.values()]
-    roots += [bound for walls in model.walls.values() for bound in walls]
+    roots = model.expressions
     calls = {n for n in walk(roots) if n.op == "external" and isinstance(n.value[0], Call)}
     read = {base_of(n.value) for n in walk(roots, known=calls) if n.op == "name"}
     return read, {n.value[0] for n in calls}

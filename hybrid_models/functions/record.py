@@ -10,9 +10,9 @@ import numpy as np
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import CONDITIONS, Expr, digest, walk
-from hybrid_models.expressions.vocabulary import Vocabulary, entry_name
+from hybrid_models.expressions.vocabulary import Vocabulary
 from hybrid_models.functions.symbols import Symbol, elementwise, lift
-from hybrid_models.messages import quote
+from hybrid_models.messages import quote, suggest
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,23 @@ class Surroundings:
         return digest([*self.vocabulary.definitions.values()]), tables, dict(self.indices)
 
 
+@dataclass(frozen=True)
+class _Component:
+    """The value of ``s.crew``, whose attributes say whether it is in each of its modes."""
+
+    _name: str
+    _modes: tuple[str, ...]
+    _number: Any
+
+    def __getattr__(self, mode: str) -> Any:
+        if mode.startswith("_"):
+            raise AttributeError(mode)
+        if mode not in self._modes:
+            advice = suggest(mode, self._modes, "modes")
+            raise ModelError(f"{quote(self._name)} has no mode {quote(mode)}. {advice}")
+        return self._number == self._modes.index(mode)
+
+
 class Names(Mapping[str, Any]):
     """All the names of the record ``s``. Their values may be numbers, batches or symbols."""
 
@@ -43,6 +60,8 @@ class Names(Mapping[str, Any]):
         vocabulary = self._vocabulary
         if key in vocabulary.sizes:
             return vocabulary.sizes[key]
+        if key in self._values and key in vocabulary.components:
+            return _Component(key, vocabulary.components[key], self._values[key])
         if key in self._values:
             return self._values[key]
         if key in vocabulary.indices:
@@ -80,7 +99,12 @@ class Names(Mapping[str, Any]):
         return isinstance(self._values["t"], Symbol)
 
     def _array(self, key: str, shape: tuple[int, ...]) -> Any:
-        entries = [self[entry_name(key, at)] for at in itertools.product(*map(range, shape))]
+        entries = [
+            self[self._vocabulary.entry_name(key, at)]
+            for at in itertools.product(*map(range, shape))
+        ]
+        if key in self._vocabulary.components:
+            return np.array(entries, dtype=object).reshape(shape)
         if self._is_symbolic:
             return lift(np.array(entries, dtype=object).reshape(shape))
         values = np.array(np.broadcast_arrays(*entries))

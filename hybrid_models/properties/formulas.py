@@ -15,6 +15,7 @@ from hybrid_models.expressions.copies import Copies, read_expression
 from hybrid_models.expressions.expr import ONE, Expr, walk
 from hybrid_models.expressions.reader import condition_template, expression_template
 from hybrid_models.expressions.scope import BOUND, CONDITION, QUANTITY, Role, Scope
+from hybrid_models.expressions.vocabulary import ENTRY_TIME
 from hybrid_models.messages import listing, quote
 from hybrid_models.properties.nesting import alternatives, is_temporal
 from hybrid_models.properties.property import Until
@@ -38,7 +39,9 @@ def read_formula(text: str, scope: Scope, is_condition: bool, spellings: dict[Ex
     """
     own = scope.vocabulary
     declared = [*scope.variables, *scope.parameters, *own.shapes, *own.definitions, *own.tables]
-    names = {word for word in (*declared, *own.indices) if _OPERATOR.fullmatch(word)}
+    names = {
+        word for word in (*declared, *own.indices, *own.components) if _OPERATOR.fullmatch(word)
+    }
     readings = [(names, False)]
     if text[:1] in names & {"G", "F"}:
         readings.insert(0, (names, True))
@@ -136,6 +139,15 @@ class _FormulaReader:
         return _PLACEHOLDER.sub(lambda found: self._texts.get(found[0], found[0]), text)
 
 
+def _as_written(variable: str, scope: Scope) -> str:
+    """Return an expression that a user could have written in order to read the variable."""
+    if modes := scope.vocabulary.components.get(variable):
+        return f"{variable}.{modes[-1]}"
+    if variable.startswith(ENTRY_TIME):
+        return f"since({variable.removeprefix(ENTRY_TIME)})"
+    return variable
+
+
 def _check_outside(formula: Expr, scope: Scope) -> None:
     """Check the part of a formula that is outside its functionals and temporal operators.
 
@@ -149,7 +161,7 @@ def _check_outside(formula: Expr, scope: Scope) -> None:
             outside.update(n.args)
     seen = [n for n in order if n in outside]
     bare = [
-        n.value if n.op == "name" else f"mode == {n.value}"
+        _as_written(n.value, scope) if n.op == "name" else f"mode == {n.value}"
         for n in seen
         if n.op == "mode" or (n.op == "name" and n.value not in scope.parameters)
     ]

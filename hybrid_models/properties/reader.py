@@ -112,7 +112,7 @@ def split_at_given(text: str, scope: Scope) -> list[tuple[str, str | None]]:
 
 
 def scope_of(model: Model, functionals: Container[str] = ()) -> Scope:
-    variables = dict.fromkeys(model.variables)
+    variables = dict.fromkeys(model.declared_variables)
     return Scope(variables, model.parameters, model.modes, model.vocabulary, functionals)
 
 

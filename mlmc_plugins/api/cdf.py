@@ -55,7 +55,7 @@ def cdf(
     session.settings.check_method()
     if not isinstance(functional, str):
         raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
-    asked = parse_quantity(session.model, functional, session.functionals)
+    asked = session.prepared_for(parse_quantity(session.model, functional, session.functionals))
     check_parameters_are_read(session, [asked])
     value, given = asked.body, asked.given
     budget, chosen = session.budget(), None

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 from hybrid_models import Model
+from hybrid_models.bookkeeping import with_bookkeeping
 from hybrid_models.expressions.expr import walk
 from hybrid_models.files.loader import load_shared, with_parameters
 from hybrid_models.properties.property import Property
@@ -122,6 +123,7 @@ class Session:
         self.warnings = (*self.model.warnings, *notes)
         score = self.settings.score
         self._score = None if score is None else parse_score(self.model, score)
+        self.model = with_bookkeeping(self.model, [] if self._score is None else [self._score])
         self.max_cost = self.settings.max_cost or _default_max_cost(dynamics)
         self.progress = Progress(bool(options.get("progress")))
         self.difference: Difference | None = None
@@ -180,7 +182,13 @@ class Session:
             (text,) = self.model.properties
         if not isinstance(text, str):
             raise UsageError(f"a property is a name or a text, not {text!r}")
-        return parse_property(self.model, text, self.functionals)
+        return self.prepared_for(parse_property(self.model, text, self.functionals))
+
+    def prepared_for(self, question: Property) -> Property:
+        """Give the model any variables that the property needs, and return the property."""
+        formulas = [each for each in (question.body, question.given) if each is not None]
+        self.model = with_bookkeeping(self.model, formulas)
+        return question
 
     def quantity(self, question: Property, overrun: float | None = None) -> Quantity:
         """Express a property as the monitors and functionals that a path must evaluate.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, total
+from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, name, total
 from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
@@ -56,16 +56,26 @@ class Path:
         ``explain`` makes the message. It is given the state in words, and then the values of the
         ``details``.
         """
-        shown = self.dynamics.x[:_MOST_SHOWN]
-        modes = [*self.dynamics.model.modes]
+        model = self.dynamics.model
+        modes, components = [*model.modes], model.vocabulary.components
+        own = [key for key in model.variables if key in components]
+        own = [*model.declared_variables, *own]
+        shown = [*map(name, own[:_MOST_SHOWN])]
+
+        def written(key: str, value: float) -> str:
+            return (
+                f"{key}.{components[key][int(value)]}"
+                if key in components
+                else f"{key} = {value:.6g}"
+            )
 
         def failure(arguments: Array) -> PathFailure:
             number, t, mode, *values = arguments[:, 0].tolist()
             parts = [f"t = {t:.6g}"]
             if len(modes) > 1:
                 parts.append(f"mode {modes[int(mode)]}")
-            parts += [f"{x.value} = {value:.6g}" for x, value in zip(shown, values, strict=False)]
-            if len(self.dynamics.x) > len(shown):
+            parts += [written(x.value, value) for x, value in zip(shown, values, strict=False)]
+            if len(own) > len(shown):
                 parts.append("…")
             message = explain(", ".join(parts), *values[len(shown) :])
             return PathFailure(message, patience, int(number))

@@ -18,7 +18,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.rounding import (
     carried,
 )
-from hybrid_models.model import Model, Transition
+from hybrid_models.model import PROBABILITY_TOLERANCE, Model, Transition
 from mlmc_plugins.compiler.arrays import NumberedVariables
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.dynamics import MODE
@@ -46,8 +46,6 @@ _MOST_AT_ONCE = 2000
 """More forced transitions than this in one instant, besides one each, are taken to be endless."""
 _MOST_COUNTED_BY_SELECTS = 6
 """The firings of more transitions than this are quicker to count in an array."""
-_PROBABILITY_TOLERANCE = 1e-9
-"""The probabilities of a choice of mode may be off by this much, which allows for rounding."""
 _SAME_TIME_IN_SHORTEST_STEPS = 1000
 """Forced transitions count as simultaneous if they are within this many of the shortest steps."""
 _FIRINGS_PER_RENEWAL = 2**12
@@ -162,6 +160,7 @@ class Transitions:
         """
         program = self._path.program
         self._refuse_endless(which)
+        self._refuse_faults(which)
         firings = self._firings.read(which)
         self._firings.write(which, firings + 1)
         self._totals.add_one(which)
@@ -242,6 +241,12 @@ class Transitions:
             )
         path.program.assign(changes)
 
+    def _refuse_faults(self, which: Expr) -> None:
+        """End the run if the transition is one whose guard shows the model to be faulty."""
+        faults = {i: f"{t.label}: {t.fault}" for i, t in enumerate(self._transitions) if t.fault}
+        is_fault = fold("or", (apply("eq", which, i) for i in faults), ZERO)
+        self._path.fail(is_fault, lambda at, i: f"{faults[int(i)]} (at {at})", OVERSHOOT, which)
+
     def _refuse_endless(self, which: Expr) -> None:
         """End the run if forced transitions fire without end at one time (Zeno behaviour).
 
@@ -266,7 +271,8 @@ class Transitions:
                 "crowd together, as a ball's bounces do, add a mode for coming to rest. To "
                 "reflect a variable or to keep its running peak, use a wall, not a reset: [walls] "
                 'with x = { low = 0 }, or peak = { low = "x" }. To wrap a noisy angle both ways, '
-                "drop its resets and read it as mod(angle, 2 * pi)"
+                "drop its resets and read it as mod(angle, 2 * pi). Of timers that start each other, "
+                "one must have an `after` above 0"
             ),
             OVERSHOOT,
             which,
@@ -274,5 +280,5 @@ class Transitions:
 
 
 def _is_distribution(chances: Collection[Expr]) -> Expr:
-    checks = (p >= -_PROBABILITY_TOLERANCE for p in chances)
-    return fold("and", [abs(total(chances) - 1) <= _PROBABILITY_TOLERANCE, *checks], ONE)
+    checks = (p >= -PROBABILITY_TOLERANCE for p in chances)
+    return fold("and", [abs(total(chances) - 1) <= PROBABILITY_TOLERANCE, *checks], ONE)

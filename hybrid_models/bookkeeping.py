@@ -1,0 +1,45 @@
+"""Add to a model the variables that ``since`` and ``count`` read.
+
+A property may use them where the model itself does not, so they are added only as they are needed.
+Each starts at 0, and is kept up to date by the resets of the transitions concerned.
+"""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import replace
+
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, name, names
+from hybrid_models.expressions.vocabulary import COUNT, ENTRY_TIME
+from hybrid_models.model import Model, Transition
+
+_MODELS_KEPT = 8
+"""A question that is asked again gets the same object, and so reuses what is known about it."""
+
+
+def with_bookkeeping(model: Model, expressions: Iterable[Expr]) -> Model:
+    """Return the model with all that the expressions read. It is the same one if nothing lacks."""
+    lacking = bookkeeping_in(expressions).difference(model.variables)
+    return _with_variables(model, tuple(sorted(lacking))) if lacking else model
+
+
+def bookkeeping_in(expressions: Iterable[Expr]) -> set[str]:
+    return {key for key in names(expressions) if key.startswith((ENTRY_TIME, COUNT))}
+
+
+@functools.lru_cache(maxsize=_MODELS_KEPT)
+def _with_variables(model: Model, variables: tuple[str, ...]) -> Model:
+    added = dict.fromkeys(variables, ZERO)
+
+    def extended(transition: Transition) -> Transition:
+        moved = [*transition.reset, *(["mode"] if transition.targets else [])]
+        resets = {ENTRY_TIME + key: TIME for key in moved if ENTRY_TIME + key in added}
+        if (count := f"{COUNT}{transition.name}") in added:
+            resets[count] = name(count) + 1
+        return replace(transition, reset={**transition.reset, **resets})
+
+    return replace(
+        model,
+        variables=(*model.variables, *added),
+        initial={**model.initial, **added},
+        transitions=tuple(map(extended, model.transitions)),
+    )

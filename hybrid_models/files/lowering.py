@@ -1,0 +1,292 @@
+"""Lower components and timers to plain variables, guards and resets.
+
+A component is a variable that holds the number of its mode, so ``from`` is a condition and ``to`` a
+reset. The rest needs variables of its own, whose names have spaces and so are never a user's:
+
+==========================  ====================================================================
+``after``                   The time at which it is due. Each transition that enters its ``from``
+                            draws that time anew.
+``after`` with ``when``     Also whether it is running, which two further transitions switch.
+``every``                   The number of periods that have ended.
+``upon``                    Whether its condition holds, which a further transition clears.
+A ``to`` of probabilities   The outcome that was drawn. A further transition carries out each.
+==========================  ====================================================================
+
+The further transitions come before the user's, so they win every tie, and no other transition can
+fire while the variables are out of date.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
+
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    const,
+    fold,
+    name,
+    node,
+    select,
+    substitute,
+    total,
+)
+from hybrid_models.expressions.scope import Scope
+from hybrid_models.files.components import Modes
+from hybrid_models.files.switching import Motion, is_never_negative
+from hybrid_models.messages import Place
+from hybrid_models.model import PROBABILITY_TOLERANCE, Transition
+
+Trigger = Literal["when", "rate", "after", "every", "upon"]
+
+_INVALID = const(-1)
+"""This stands in for a time or an outcome that is impossible, and makes the run report it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    """One copy of a transition, as its author wrote it."""
+
+    label: str
+    number: int
+    place: Place
+    subscripts: str
+    """The values of its indices, as in ``[fan]``, or nothing."""
+    name: str | None
+    sources: Sequence[Modes]
+    """It can fire in any of these combinations of modes."""
+    trigger: Trigger
+    value: Expr
+    """The guard, the rate, the time, the period or the condition, as ``trigger`` says."""
+    condition: Expr
+    """The ``when`` that goes with another trigger."""
+    outcomes: Sequence[tuple[Modes, Expr]]
+    """Each combination of modes that it may move to, with its probability."""
+    reset: Mapping[str, Expr]
+
+    @property
+    def is_enabled(self) -> Expr:
+        """The condition that its ``from`` holds."""
+        return fold("or", (modes.holds for modes in self.sources), ZERO)
+
+    def variable(self, role: str) -> Expr:
+        return name(f"transition {self.number + 1}'s {role}{self.subscripts}")
+
+
+class Lowered(NamedTuple):
+    transitions: tuple[Transition, ...]
+    initial: dict[str, Expr]
+    """The start value of each variable that was added."""
+
+
+class Lowering:
+    """Lowers all the transitions of one model, since one may start the timer of another."""
+
+    def __init__(
+        self,
+        written: Sequence[Written],
+        scope: Scope,
+        motion: Motion,
+        start: Mapping[Expr, Expr],
+    ) -> None:
+        """``start`` has the value at time 0 of each variable, and of each test of the mode."""
+        self._written, self._scope, self._motion, self._start = written, scope, motion, start
+        self._initial: dict[str, Expr] = {}
+        self._first: list[Transition] = []
+        self._timers_of: dict[object, list[Written]] = {}
+        """The ``after`` transitions, by each mode that their ``from`` names."""
+        for timer in (each for each in written if each.trigger == "after"):
+            for mode in dict.fromkeys(m for modes in timer.sources for m in _each_mode(modes)):
+                self._timers_of.setdefault(mode, []).append(timer)
+
+    def lowered(self) -> Lowered:
+        own = [getattr(self, f"_{each.trigger}")(each) for each in self._written]
+        return Lowered((*self._first, *own), self._initial)
+
+    def _when(self, written: Written) -> Transition:
+        return self._firing(written, written.value)
+
+    def _rate(self, written: Written) -> Transition:
+        forced = self._firing(written, written.condition)
+        assert forced.when is not None
+        return replace(forced, when=None, rate=select(forced.when, written.value, 0))
+
+    def _every(self, written: Written) -> Transition:
+        """``from`` and ``when`` are read at the end of a period, so they are never watched."""
+        periods = self._new(written, "periods", ZERO)
+        is_due = (periods + 1) * written.value <= TIME
+        anywhere = replace(written, sources=[Modes(None)])
+        passes = written.is_enabled & written.condition
+        return self._firing(anywhere, is_due, {periods: periods + 1}, passes)
+
+    def _upon(self, written: Written) -> Transition:
+        """Outside its ``from`` the condition counts as holding, so it must fail before it fires."""
+        self._motion.refuse_endless_edges(written.value, _escapes(written), written.place / "upon")
+        holds = self._new(written, "condition holds", ONE)
+        comes, goes, switched = self._switch(written, written.value)
+        is_set, is_enabled = holds > 0, written.is_enabled
+        self._add_first(written, is_enabled & is_set & goes, {holds: ZERO, **switched})
+        self._add_first(written, ~is_enabled & ~is_set, {holds: ONE})
+        return self._firing(written, ~is_set & comes, {holds: ONE, **switched}, written.condition)
+
+    def _after(self, written: Written) -> Transition:
+        due = written.variable("due time")
+        if not is_never_negative(written.value, self._scope):
+            fault = "its time is negative. Draw it from a law that is not, or use max(0, …)"
+            self._add_first(written, due < 0, {}, fault)
+        if written.condition is ONE:
+            self._initial[due.value] = _at(_due_time(written), {**self._start, TIME: ZERO})
+            return self._firing(written, due <= TIME)
+        self._motion.refuse_noise(written.condition, written.place / "when")
+        self._initial[due.value] = ZERO
+        running = self._new(written, "timer runs", ZERO)
+        comes, goes, switched = self._switch(written, written.condition)
+        is_running, is_enabled = running > 0, written.is_enabled
+        started = {running: ONE, due: _due_time(written), **switched}
+        self._add_first(written, is_running & (~is_enabled | goes), {running: ZERO, **switched})
+        self._add_first(written, ~is_running & is_enabled & comes, started)
+        return self._firing(written, is_running & (due <= TIME), {running: ZERO})
+
+    def _switch(self, written: Written, condition: Expr) -> tuple[Expr, Expr, dict[Expr, Expr]]:
+        """Return the guards under which a condition comes and goes, and the reset that both make.
+
+        A path that crosses a threshold is on it for an instant, where both x > 1 and x <= 1 would
+        fire. So at the instant of a switch, only the side that the path enters counts.
+        """
+        if not self._motion.moves(condition):
+            return condition, ~condition, {}
+        last = self._new(written, "last switch", _INVALID)
+        comes, goes = (
+            self._motion.interior(side) | (side & (last < TIME)) for side in (condition, ~condition)
+        )
+        return comes, goes, {last: TIME}
+
+    def _firing(
+        self,
+        written: Written,
+        guard: Expr,
+        own: Mapping[Expr, Expr] | None = None,
+        passes: Expr = ONE,
+    ) -> Transition:
+        """Return the forced transition that fires under its ``from`` and the guard.
+
+        It always makes its ``own`` resets, and has the user's effect if ``passes`` holds then.
+        """
+        modes = [each.own for each in written.sources]
+        sources = tuple(self._scope.modes) if None in modes else (*dict.fromkeys(modes),)
+        if any(each.components for each in written.sources):
+            needs_mode = len({*modes}) > 1
+            tests = (each.holds if needs_mode else each.components_hold for each in written.sources)
+            guard = fold("or", tests, ZERO) & guard
+        plain = Transition(written.label, sources, guard, None, {}, _by_name(own), written.number)
+        outcomes = written.outcomes
+        moves_a_part = any(
+            to.components or to.own in self._timers_of or written.trigger == "after"
+            for to, _ in outcomes
+        )
+        if passes is ONE and not (len(outcomes) > 1 and moves_a_part):
+            return self._with_effect(plain, written, outcomes)
+        drawn = self._new(written, "outcome", ZERO)
+        for k, (to, _) in enumerate(outcomes or [(Modes(None), ONE)], 1):
+            self._add_first(written, apply("eq", drawn, k), {drawn: ZERO})
+            self._first[-1] = self._with_effect(self._first[-1], written, [(to, ONE)])
+        outcome = select(passes, self._outcome(written, drawn), 0)
+        return replace(plain, reset={**plain.reset, drawn.value: outcome})
+
+    def _outcome(self, written: Written, drawn: Expr) -> Expr:
+        """Return a draw of the outcome's number, from 1."""
+        chances = [chance for _, chance in written.outcomes]
+        if len(chances) < 2:
+            return ONE
+        u = node("draw", [ZERO, ONE], ("uniform", next(self._scope.serials)))
+        number = 1 + total(u >= total(chances[:k]) for k in range(1, len(chances)))
+        if None not in map(self._scope.constant, chances):  # They were checked as they were read.
+            return number
+        fault = "the probabilities in `to` must be at least 0 and sum to 1, and do not"
+        self._add_first(written, drawn < 0, {}, fault)
+        is_valid = abs(total(chances) - 1) <= PROBABILITY_TOLERANCE
+        is_valid = fold("and", [is_valid, *(p >= -PROBABILITY_TOLERANCE for p in chances)], ONE)
+        return select(is_valid, number, _INVALID)
+
+    def _with_effect(
+        self, transition: Transition, written: Written, outcomes: Sequence[tuple[Modes, Expr]]
+    ) -> Transition:
+        """Add the user's moves and resets, and restart the timers that those concern."""
+        to = outcomes[0][0] if len(outcomes) == 1 else Modes(None)
+        reset = {**written.reset, **{key: const(k) for key, k in to.components}}
+        after = {name(key): value for key, value in reset.items()}
+        if to.own is not None:
+            after |= {node("mode", value=m): const(m == to.own) for m in self._scope.modes}
+        entered = (timer for mode in _each_mode(to) for timer in self._timers_of.get(mode, ()))
+        for timer in dict.fromkeys([*entered, *([written] if written.trigger == "after" else [])]):
+            reset |= _by_name(_restarted(timer, to, after, is_firing=timer is written))
+        return replace(
+            transition,
+            targets={modes.own: p for modes, p in outcomes if modes.own is not None},
+            reset={**transition.reset, **reset},
+            name=written.name,
+        )
+
+    def _new(self, written: Written, role: str, start: Expr) -> Expr:
+        variable = written.variable(role)
+        self._initial[variable.value] = start
+        return variable
+
+    def _add_first(
+        self, written: Written, guard: Expr, reset: Mapping[Expr, Expr], fault: str | None = None
+    ) -> None:
+        if guard is not ZERO:
+            parts = written.label, tuple(self._scope.modes), guard, None, {}, _by_name(reset)
+            self._first.append(Transition(*parts, written.number, fault=fault))
+
+
+def _restarted(
+    timer: Written, to: Modes, after: Mapping[Expr, Expr], is_firing: bool
+) -> dict[Expr, Expr]:
+    """Return the resets that restart a timer, for a transition that leaves the state ``after``.
+
+    A timer goes on through a move from one of its listed modes to another. It starts again after a
+    move into the mode that was left, and after it has fired.
+    """
+    entered = [modes for modes in timer.sources if modes.shares_a_mode_with(to)]
+    named = {mode for modes in entered for mode in _each_mode(modes)}
+    again = Modes(to.own if to.own in named else None, [m for m in to.components if m in named])
+    tests = [Modes(again.own).holds] if again.own is not None else []
+    is_reentered = fold("or", [*tests, *(Modes(None, [m]).holds for m in again.components)], ZERO)
+    if timer.condition is not ONE:
+        running = timer.variable("timer runs")
+        return {} if is_firing else {running: select(is_reentered, 0, running)}
+    if _at(timer.is_enabled, after) is ZERO:
+        return {}
+    due, new = timer.variable("due time"), _at(_due_time(timer), after)
+    if is_firing or len(timer.sources) == 1:
+        return {due: new}
+    return {due: select(timer.is_enabled & ~is_reentered, due, new)}
+
+
+def _due_time(timer: Written) -> Expr:
+    """Return the time at which a timer is due if it starts now. Outside its ``from`` it is 0."""
+    time = select(timer.value < 0, _INVALID, TIME + timer.value)
+    return select(timer.is_enabled, time, 0)
+
+
+def _escapes(written: Written) -> set[str] | None:
+    """Return the variables that a transition resets, or None if it may change a mode."""
+    return None if written.outcomes else set(written.reset)
+
+
+def _each_mode(modes: Modes) -> Iterator[object]:
+    yield from modes.components
+    if modes.own is not None:
+        yield modes.own
+
+
+def _at(expression: Expr, state: Mapping[Expr, Expr]) -> Expr:
+    return substitute([expression], state)[0]
+
+
+def _by_name(reset: Mapping[Expr, Expr] | None) -> dict[str, Expr]:
+    return {variable.value: value for variable, value in (reset or {}).items()}
