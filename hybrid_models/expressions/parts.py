@@ -18,6 +18,8 @@ def component(scope: Scope, word: str, subscripts: Sequence[Expr], prefix: str =
     if word not in (components := scope.vocabulary.components):
         if word == "mode":
             raise ModelError("the model's own mode is tested as in 'mode == on'.")
+        if word in scope.variables or word in scope.parameters or word in scope.vocabulary.shapes:
+            raise ModelError(f"{quote(word)} is a number, and only a component has modes.")
         known = [key for key in components if "[" not in key]
         advice = suggest(word, known, "components") if known else "Declare it in [components]."
         raise ModelError(f"unknown component {quote(word)}. {advice}")

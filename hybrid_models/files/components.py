@@ -78,8 +78,7 @@ class ModesTemplate(NamedTuple):
 
 
 def _split(part: str, scope: Scope) -> tuple[str, str]:
-    """Split ``unit[i].up`` into its component and its mode, or explain why it is not of that
-    form."""
+    """Split ``unit[i].up`` into its component and its mode, or explain why that fails."""
     if "|" in part or " or " in part:
         raise ModelError('for any of several modes, write a list: from = ["a.x", "b.y"].')
     if part.startswith(("!", "not ")):

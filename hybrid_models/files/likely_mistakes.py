@@ -31,24 +31,26 @@ def likely_mistakes(model: Model, written: Sequence[Written], place: Place) -> I
                     )
         if not (transition.outcomes or transition.reset or transition.name):
             yield f"{here}: this transition changes nothing. Give it a 'to' or a 'reset'."
-    entered = {move for t in written for to, _ in t.outcomes for move in to.components}
-    entered = {(base_of(key), k) for key, k in entered}
-    components = model.vocabulary.components
-    entered |= {
-        (base_of(key), int(model.initial[key].value)) for key in components.keys() & model.initial
-    }
-    for key, modes in components.items():
-        for mode in (m for k, m in enumerate(modes) if "[" not in key and (key, k) not in entered):
-            yield (
-                f"{place / 'components'}: no transition leads to {quote(f'{key}.{mode}')}. Add one, "
-                "or remove that mode."
-            )
+    yield from _modes_never_entered(model, written, place / "components")
     reached = _reachable(model)
     for key in model.modes:
         if key not in reached:
             yield (
                 f"{place / 'modes' / key}: mode {quote(key)} cannot be reached from "
                 f"{quote(model.initial_mode)}. Add a transition to it, or remove it."
+            )
+
+
+def _modes_never_entered(model: Model, written: Sequence[Written], place: Place) -> Iterator[str]:
+    components = model.vocabulary.components
+    moves = [move for each in written for to, _ in each.outcomes for move in to.components]
+    moves += [(key, int(start.value)) for key, start in model.initial.items() if key in components]
+    entered = {(base_of(key), number) for key, number in moves}
+    for key in dict.fromkeys(map(base_of, components)):
+        for mode in (m for k, m in enumerate(components[key]) if (key, k) not in entered):
+            yield (
+                f"{place}: no transition leads to {quote(f'{key}.{mode}')}. Add one, or remove "
+                "that mode."
             )
 
 

@@ -176,7 +176,7 @@ class Lowering:
         It always makes its ``own`` resets, and has the user's effect if ``passes`` holds then.
         """
         modes = [each.own for each in written.sources]
-        sources = tuple(self._scope.modes) if None in modes else (*dict.fromkeys(modes),)
+        sources = tuple(self._scope.modes) if None in modes else (*dict.fromkeys(map(str, modes)),)
         if any(each.components for each in written.sources):
             needs_mode = len({*modes}) > 1
             tests = (each.holds if needs_mode else each.components_hold for each in written.sources)
@@ -239,8 +239,9 @@ class Lowering:
         self, written: Written, guard: Expr, reset: Mapping[Expr, Expr], fault: str | None = None
     ) -> None:
         if guard is not ZERO:
-            parts = written.label, tuple(self._scope.modes), guard, None, {}, _by_name(reset)
-            self._first.append(Transition(*parts, written.number, fault=fault))
+            modes, changes = tuple(self._scope.modes), _by_name(reset)
+            made = Transition(written.label, modes, guard, None, {}, changes, written.number)
+            self._first.append(replace(made, fault=fault))
 
 
 def _restarted(

@@ -40,8 +40,7 @@ class Motion:
         return sorted(self._noisy & names([expression]))
 
     def interior(self, condition: Expr) -> Expr:
-        """Return the condition without its edge: it fails on each threshold that the path
-        crosses."""
+        """Return the condition without its edge, so that it fails on each moving threshold."""
         inner: dict[Expr, Expr] = {}
         outer: dict[Expr, Expr] = {}
         for n in walk([condition]):

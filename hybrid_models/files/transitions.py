@@ -8,7 +8,7 @@ from hybrid_models import limits
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.copies import Copies, unbound_indices
 from hybrid_models.expressions.expansion import Binding
-from hybrid_models.expressions.expr import ONE, ZERO, Expr
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, names, walk
 from hybrid_models.expressions.scope import (
     GUARD,
     PERIOD,
@@ -100,6 +100,7 @@ class _Reader:
         ]
         for each in found:
             _refuse_a_timer_that_stops_time(each, scope)
+            _refuse_a_period_without_end(each)
         return found
 
     def _of(self, key: str, copies: Copies) -> list[Expr]:
@@ -141,7 +142,7 @@ class _Reader:
             )
         if not isinstance(given, Mapping):
             return {mode_name(given, place): 1}
-        chances = {}
+        chances: dict[str, object] = {}
         for key, value in table(given, place).items():  # TOML reads crew.busy = 0.5 as a table.
             is_dotted = (
                 isinstance(value, Mapping) and base_of(key) in self._scope.vocabulary.components
@@ -261,9 +262,9 @@ def _trigger(entries: Mapping[str, object], place: Place) -> Trigger:
     given: list[Trigger] = [key for key in get_args(Trigger) if key in entries]
     if not given or len(set(given) - {"when"}) > 1:
         raise place.error(
-            "a transition needs exactly one of 'when' (a condition that forces it), 'rate', 'after' "
-            "(a time), 'every' (a period) and 'upon' (a condition that becomes true). Each of the "
-            "last four may have a 'when' beside it."
+            "a transition needs exactly one of 'when' (a condition that forces it), 'rate', "
+            "'after' (a time), 'every' (a period) and 'upon' (a condition that becomes true). Each "
+            "of the last four may have a 'when' beside it."
         )
     return given[-1]
 
@@ -310,6 +311,19 @@ def _refuse_a_timer_that_stops_time(written: Written, scope: Scope) -> None:
         raise (written.place / "after").error(
             "the time is 0, and the timer starts again as it fires, so time would never pass. Give "
             "it a positive time, or a 'to' that leaves its 'from'."
+        )
+
+
+def _refuse_a_period_without_end(written: Written) -> None:
+    """Refuse ``when = "mod(t, p) == 0"`` if it would still hold once the transition has fired."""
+    guard = written.value
+    if written.trigger != "when" or written.outcomes or guard.op != "eq":
+        return
+    is_periodic = any(n.op == "floor" and TIME in walk([n]) for n in walk([guard]))
+    if is_periodic and names([guard]).isdisjoint(written.reset):
+        raise (written.place / "when").error(
+            "this still holds after the transition, which would fire endlessly. To fire once in "
+            "each period, write every = \"period\" in place of 'when'."
         )
 
 

@@ -271,8 +271,8 @@ class Transitions:
                 "crowd together, as a ball's bounces do, add a mode for coming to rest. To "
                 "reflect a variable or to keep its running peak, use a wall, not a reset: [walls] "
                 'with x = { low = 0 }, or peak = { low = "x" }. To wrap a noisy angle both ways, '
-                "drop its resets and read it as mod(angle, 2 * pi). Of timers that start each other, "
-                "one must have an `after` above 0"
+                "drop its resets and read it as mod(angle, 2 * pi). Of timers that start each "
+                "other, one must have an `after` above 0"
             ),
             OVERSHOOT,
             which,

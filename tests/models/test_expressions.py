@@ -97,7 +97,7 @@ def test_an_expression_has_its_value(text, expected):
         ("exponential(0)", "rate > 0"),
         ("bernoulli(k)", "0 <= p <= 1"),
         ("__import__('os')", "only for modes"),
-        ("x.real", "unexpected '.'"),
+        ("x.real", "only a component has modes"),
     ],
 )
 def test_a_faulty_expression_is_explained(text, message):
