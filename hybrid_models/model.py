@@ -50,6 +50,20 @@ class Walls(NamedTuple):
     high: Expr
 
 
+class Dwell(NamedTuple):
+    """A timer that runs while a noisy condition holds.
+
+    Noise crosses a threshold infinitely often, so no transition could start and stop it. The path
+    itself keeps ``variable`` at the time since which the condition has held, or at -1 if it does
+    not. A reset of the variable to ``t`` starts the timer again.
+    """
+
+    variable: str
+    condition: Expr
+    length: float
+    """The time after which it fires, which the steps must resolve."""
+
+
 class Maker(Protocol):
     """The recipe of a model, from which it can be made again with other parameter values."""
 
@@ -94,6 +108,7 @@ class Model:
     """The text of the model file, if there is one."""
     warnings: tuple[str, ...] = ()
     maker: Maker | None = None
+    dwells: tuple[Dwell, ...] = ()
 
     @property
     def declared_variables(self) -> tuple[str, ...]:

@@ -183,6 +183,7 @@ class Blueprint:
             properties=_properties(given["properties"], scope, place / "properties"),
             overrides={key: scope.parameters[key] for key in parameters.overridden},
             maker=_Maker(self, overrides),
+            dwells=lowered.dwells,
         )
         warnings += likely_mistakes(model, written, place)
         model = dataclasses.replace(model, warnings=(*dict.fromkeys(warnings),))

@@ -25,21 +25,22 @@ class Modes(NamedTuple):
     """Each component that is named, with the number of its mode."""
 
     @property
-    def components_hold(self) -> Expr:
-        return fold("and", (apply("eq", name(key), k) for key, k in self.components), ONE)
+    def tests(self) -> list[Expr]:
+        """The condition of being in each of the modes."""
+        own = [] if self.own is None else [node("mode", value=self.own)]
+        return [*own, *(apply("eq", name(key), k) for key, k in self.components)]
 
     @property
     def holds(self) -> Expr:
-        own = ONE if self.own is None else node("mode", value=self.own)
-        return own & self.components_hold
+        return fold("and", self.tests, ONE)
+
+    @property
+    def components_hold(self) -> Expr:
+        return self._replace(own=None).holds
 
     @property
     def is_possible(self) -> bool:
         return len(dict(self.components)) == len(set(self.components))
-
-    def shares_a_mode_with(self, other: "Modes") -> bool:
-        has_own = self.own is not None and self.own == other.own
-        return has_own or not set(self.components).isdisjoint(other.components)
 
 
 class ModesTemplate(NamedTuple):

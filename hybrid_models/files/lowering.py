@@ -7,6 +7,7 @@ reset. The rest needs variables of its own, whose names have spaces and so are n
 ``after``                   The time at which it is due. Each transition that enters its ``from``
                             draws that time anew.
 ``after`` with ``when``     Also whether it is running, which two further transitions switch.
+                            If the ``when`` has noise, only the start of its ``Dwell``.
 ``every``                   The number of periods that have ended.
 ``upon``                    Whether its condition holds, which a further transition clears.
 A ``to`` of probabilities   The outcome that was drawn. A further transition carries out each.
@@ -16,7 +17,7 @@ The further transitions come before the user's, so they win every tie, and no ot
 fire while the variables are out of date.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -38,7 +39,7 @@ from hybrid_models.expressions.scope import Scope
 from hybrid_models.files.components import Modes
 from hybrid_models.files.switching import Motion, is_never_negative
 from hybrid_models.messages import Place
-from hybrid_models.model import PROBABILITY_TOLERANCE, Transition
+from hybrid_models.model import PROBABILITY_TOLERANCE, Dwell, Transition
 
 Trigger = Literal["when", "rate", "after", "every", "upon"]
 
@@ -80,6 +81,7 @@ class Lowered(NamedTuple):
     transitions: tuple[Transition, ...]
     initial: dict[str, Expr]
     """The start value of each variable that was added."""
+    dwells: tuple[Dwell, ...]
 
 
 class Lowering:
@@ -96,15 +98,16 @@ class Lowering:
         self._written, self._scope, self._motion, self._start = written, scope, motion, start
         self._initial: dict[str, Expr] = {}
         self._first: list[Transition] = []
-        self._timers_of: dict[object, list[Written]] = {}
-        """The ``after`` transitions, by each mode that their ``from`` names."""
+        self._dwells: list[Dwell] = []
+        self._timers_of: dict[Expr, list[Written]] = {}
+        """The ``after`` transitions, by the test of each mode that their ``from`` names."""
         for timer in (each for each in written if each.trigger == "after"):
-            for mode in dict.fromkeys(m for modes in timer.sources for m in _each_mode(modes)):
+            for mode in dict.fromkeys(m for modes in timer.sources for m in modes.tests):
                 self._timers_of.setdefault(mode, []).append(timer)
 
     def lowered(self) -> Lowered:
         own = [getattr(self, f"_{each.trigger}")(each) for each in self._written]
-        return Lowered((*self._first, *own), self._initial)
+        return Lowered((*self._first, *own), self._initial, tuple(self._dwells))
 
     def _when(self, written: Written) -> Transition:
         return self._firing(written, written.value)
@@ -133,6 +136,8 @@ class Lowering:
         return self._firing(written, ~is_set & comes, {holds: ONE, **switched}, written.condition)
 
     def _after(self, written: Written) -> Transition:
+        if self._motion.noisy_in(written.condition):
+            return self._after_dwelling(written)
         due = written.variable("due time")
         if not is_never_negative(written.value, self._scope):
             fault = "its time is negative. Draw it from a law that is not, or use max(0, …)"
@@ -140,7 +145,6 @@ class Lowering:
         if written.condition is ONE:
             self._initial[due.value] = _at(_due_time(written), {**self._start, TIME: ZERO})
             return self._firing(written, due <= TIME)
-        self._motion.refuse_noise(written.condition, written.place / "when")
         self._initial[due.value] = ZERO
         running = self._new(written, "timer runs", ZERO)
         comes, goes, switched = self._switch(written, written.condition)
@@ -149,6 +153,15 @@ class Lowering:
         self._add_first(written, is_running & (~is_enabled | goes), {running: ZERO, **switched})
         self._add_first(written, ~is_running & is_enabled & comes, started)
         return self._firing(written, is_running & (due <= TIME), {running: ZERO})
+
+    def _after_dwelling(self, written: Written) -> Transition:
+        if not (length := self._scope.constant(written.value)):
+            raise self._motion.endless_restarts(written.condition, written.place / "after")
+        start = self._new(written, "start", _INVALID)
+        self._dwells.append(Dwell(start.value, written.is_enabled & written.condition, length))
+        # The condition holds whenever the rest does. It is there to show what the guard depends on.
+        is_due = (start >= 0) & (start + written.value <= TIME) & written.condition
+        return self._firing(written, is_due, {start: TIME})
 
     def _switch(self, written: Written, condition: Expr) -> tuple[Expr, Expr, dict[Expr, Expr]]:
         """Return the guards under which a condition comes and goes, and the reset that both make.
@@ -184,7 +197,7 @@ class Lowering:
         plain = Transition(written.label, sources, guard, None, {}, _by_name(own), written.number)
         outcomes = written.outcomes
         moves_a_part = any(
-            to.components or to.own in self._timers_of or written.trigger == "after"
+            to.components or to.holds in self._timers_of or written.trigger == "after"
             for to, _ in outcomes
         )
         if passes is ONE and not (len(outcomes) > 1 and moves_a_part):
@@ -220,15 +233,39 @@ class Lowering:
         after = {name(key): value for key, value in reset.items()}
         if to.own is not None:
             after |= {node("mode", value=m): const(m == to.own) for m in self._scope.modes}
-        entered = (timer for mode in _each_mode(to) for timer in self._timers_of.get(mode, ()))
+        entered = (timer for mode in to.tests for timer in self._timers_of.get(mode, ()))
         for timer in dict.fromkeys([*entered, *([written] if written.trigger == "after" else [])]):
-            reset |= _by_name(_restarted(timer, to, after, is_firing=timer is written))
+            reset |= _by_name(self._restarted(timer, to, after, is_firing=timer is written))
         return replace(
             transition,
             targets={modes.own: p for modes, p in outcomes if modes.own is not None},
             reset={**transition.reset, **reset},
             name=written.name,
         )
+
+    def _restarted(
+        self, timer: Written, to: Modes, after: Mapping[Expr, Expr], is_firing: bool
+    ) -> dict[Expr, Expr]:
+        """Return the resets that restart a timer, for a transition that leaves the state ``after``.
+
+        A timer goes on through a move from one of its listed modes to another. It starts again
+        after a move into the mode that was left, and after it has fired.
+        """
+        named = {test for modes in timer.sources for test in modes.tests}
+        is_reentered = fold("or", (test for test in to.tests if test in named), ZERO)
+        if timer.condition is ONE:
+            if _at(timer.is_enabled, after) is ZERO:
+                return {}
+            goes_on = (
+                ZERO if is_firing or len(timer.sources) == 1 else timer.is_enabled & ~is_reentered
+            )
+            due = timer.variable("due time")
+            return {due: select(goes_on, due, _at(_due_time(timer), after))}
+        if is_firing:  # It has a reset of its own.
+            return {}
+        if self._motion.noisy_in(timer.condition):
+            return {(start := timer.variable("start")): select(is_reentered, TIME, start)}
+        return {(running := timer.variable("timer runs")): select(is_reentered, 0, running)}
 
     def _new(self, written: Written, role: str, start: Expr) -> Expr:
         variable = written.variable(role)
@@ -244,30 +281,6 @@ class Lowering:
             self._first.append(replace(made, fault=fault))
 
 
-def _restarted(
-    timer: Written, to: Modes, after: Mapping[Expr, Expr], is_firing: bool
-) -> dict[Expr, Expr]:
-    """Return the resets that restart a timer, for a transition that leaves the state ``after``.
-
-    A timer goes on through a move from one of its listed modes to another. It starts again after a
-    move into the mode that was left, and after it has fired.
-    """
-    entered = [modes for modes in timer.sources if modes.shares_a_mode_with(to)]
-    named = {mode for modes in entered for mode in _each_mode(modes)}
-    again = Modes(to.own if to.own in named else None, [m for m in to.components if m in named])
-    tests = [Modes(again.own).holds] if again.own is not None else []
-    is_reentered = fold("or", [*tests, *(Modes(None, [m]).holds for m in again.components)], ZERO)
-    if timer.condition is not ONE:
-        running = timer.variable("timer runs")
-        return {} if is_firing else {running: select(is_reentered, 0, running)}
-    if _at(timer.is_enabled, after) is ZERO:
-        return {}
-    due, new = timer.variable("due time"), _at(_due_time(timer), after)
-    if is_firing or len(timer.sources) == 1:
-        return {due: new}
-    return {due: select(timer.is_enabled & ~is_reentered, due, new)}
-
-
 def _due_time(timer: Written) -> Expr:
     """Return the time at which a timer is due if it starts now. Outside its ``from`` it is 0."""
     time = select(timer.value < 0, _INVALID, TIME + timer.value)
@@ -277,12 +290,6 @@ def _due_time(timer: Written) -> Expr:
 def _escapes(written: Written) -> set[str] | None:
     """Return the variables that a transition resets, or None if it may change a mode."""
     return None if written.outcomes else set(written.reset)
-
-
-def _each_mode(modes: Modes) -> Iterator[object]:
-    yield from modes.components
-    if modes.own is not None:
-        yield modes.own
 
 
 def _at(expression: Expr, state: Mapping[Expr, Expr]) -> Expr:

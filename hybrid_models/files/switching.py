@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Set
 
+from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import (
     TIME,
     Dependence,
@@ -67,13 +68,14 @@ class Motion:
                 f"infinitely often. {_TWO_THRESHOLDS.format(noisy[0])}, and act on the first."
             )
 
-    def refuse_noise(self, condition: Expr, place: Place) -> None:
-        """Refuse a condition that would start a timer infinitely often."""
-        if noisy := self.noisy_in(condition):
-            raise place.error(
-                f"{quote(noisy[0])} has noise, so it would start this timer infinitely often at a "
-                f"threshold. {_TWO_THRESHOLDS.format(noisy[0])}, and time the mode high."
-            )
+    def endless_restarts(self, condition: Expr, place: Place) -> ModelError:
+        """Return the error for a time that a noisy ``when`` would draw infinitely often."""
+        noisy = self.noisy_in(condition)[0]
+        return place.error(
+            f"{quote(noisy)} has noise, so it starts this timer infinitely often at a threshold. "
+            "The time must then be above 0, and made of numbers and parameters. "
+            f"{_TWO_THRESHOLDS.format(noisy)}, and time the mode high."
+        )
 
 
 def is_never_negative(time: Expr, scope: Scope) -> bool:

@@ -18,6 +18,7 @@ from mlmc_plugins.api.session import ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import Request
+from mlmc_plugins.monitors.composition import with_dwells
 from mlmc_plugins.monitors.failure import failure_of
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.budget import Budget, CutOff
@@ -190,7 +191,9 @@ def _quantity(
 ) -> Quantity:
     """Return what the paths must watch for, with the horizon that was asked for."""
     if question is None:
-        return Quantity((), (), (ONE,), None, ZERO, (0.0, horizon or 0.0))
+        return with_dwells(
+            Quantity((), (), (ONE,), None, ZERO, (0.0, horizon or 0.0)), session.model
+        )
     quantity = session.quantity(question, overrun=0.0)
     if violating and not quantity.binary:
         raise UsageError(f"no path can violate {question.text}; give a probability, P=? [ … ]")

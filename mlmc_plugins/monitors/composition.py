@@ -62,7 +62,7 @@ def compose(
             given,
         ]
     if len(formulas) == 1 and (single := single_until(formulas[0])):
-        return _of_single_until(formulas[0], *single, overrun)
+        return with_dwells(_of_single_until(formulas[0], *single, overrun), model)
     parts = _Parts()
     for n in _atoms(formulas):
         if n.op == "until":
@@ -77,7 +77,7 @@ def compose(
         # The path ends at the last breakpoint anyway, so it need not test for that.
         (finished,) = substitute([finished], {max(parts.breakpoints) <= CLOSED: ZERO})
     may_be_smoothed = len(payoffs) == 1 and not parts.is_about_times
-    return Quantity(
+    quantity = Quantity(
         monitors=tuple(parts.monitors),
         calls=tuple(parts.calls),
         payoffs=tuple(payoffs),
@@ -88,6 +88,15 @@ def compose(
         is_conditional=given is not None,
         truths=parts.truths,
     )
+    return with_dwells(quantity, model)
+
+
+def with_dwells(quantity: Quantity, model: Model) -> Quantity:
+    """Return the quantity with the sojourns that the model's own timers need."""
+    sojourns = dict(quantity.sojourns)
+    for _, condition, length in model.dwells:
+        sojourns[condition] = min(sojourns.get(condition, math.inf), length)
+    return dataclasses.replace(quantity, sojourns=tuple(sojourns.items()))
 
 
 def single_until(formula: Expr) -> tuple[Until, bool] | None:

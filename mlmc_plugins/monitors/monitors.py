@@ -10,7 +10,7 @@ latest, and it is confirmed if the inner goal comes within the delay.
 import math
 from collections.abc import Mapping
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, select
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, name, select
 from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import INSTANT
@@ -82,6 +82,9 @@ class Monitors:
             undefined = sojourn.edges.start.undefined
             self._path.fail_with_cause(undefined, _NAN_MESSAGE.format, [undefined], OVERSHOOT)
         seen = {condition: sojourn.look(sides) for condition, sojourn in self.sojourns.items()}
+        for dwell in self._path.dynamics.model.dwells:
+            start, since = name(dwell.variable), seen[dwell.condition].onwards
+            program.assign({start: select(since < NEVER, apply("max", since, start), -1)})
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = program.let(_waiting(i, monitor) & (monitor.horizon >= TIME))
             self._path.fail_with_cause(

@@ -84,7 +84,7 @@ def test_names_that_look_alike_are_one(tmp_path):
         ("theta <= 19", "theta - 19", "line 20", "not a condition"),
         ("theta <= 19", "theta <= normal(0, 1)", "line 20", "a guard cannot draw"),
         ("rate = 2", "", "line 22, transition 2", "exactly one of"),
-        ("rate = 2", 'rate = 2\nafter = 1', "line 22", "exactly one of"),
+        ("rate = 2", "rate = 2\nafter = 1", "line 22", "exactly one of"),
         ("rate = 2", 'rate = "gain"', "line 25", "the rate is -0.5"),
         ('to = "on"', "to = { on = 0.5, off = 0.4 }", "line 19", "sum to 0.9"),
         ('to = "on"', 'to = { on = "gain", off = "theta" }', "line 19", "outside [0, 1]"),
