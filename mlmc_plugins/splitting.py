@@ -148,6 +148,8 @@ class Splitting:
     """Subset simulation met these routes, and the pilot's trees do not follow them."""
     through_narrow_routes: float = 0.0
     """The chance of the event is at least this, by subset simulation of its narrow routes."""
+    follows_one_unit: bool = False
+    """It is true if a tree is of one unit of a population. See ``populations.random_unit``."""
     centre: float = 0.0
     """A tree's value is this plus its paths' weighted deviations from it. The sum of a tree's
     weights has the mean 1, so any centre gives the same mean. One near the usual value gives less
@@ -162,6 +164,7 @@ class PilotProgress:
     """
 
     is_complement: bool = False
+    follows_one_unit: bool = False
     centre: float = 0.0
     usual: tuple[float, ...] = ()
     """If this range is given, the pilot follows only the values outside it. Otherwise an ordinary

@@ -22,6 +22,7 @@ from mlmc_plugins.rare.layouts import TooBrief
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.sampling.tree_sampler import of_one_unit, one_unit_in
 from mlmc_plugins.sampling.tuning import Tuner
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
@@ -85,14 +86,17 @@ def _plain_or_split(
         )
     if question.chosen or session.difference or not may_split(session, sampler):
         return sampler, driver, session.run(sampler, driver, label, ledger, deadline, save)
-    goal, may_borrow = goals_of(session, question)[0], question.neighbour is not None
-    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, may_borrow)
+    is_cheap = question.neighbour is not None or one_unit_in(sampler.job) is not None
+    goal = goals_of(session, question)[0]
+    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, is_cheap)
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
         finished = session.run(sampler, plain_phase, label, ledger, deadline, save)
         if finished.ending != "done" or not plain_phase.calls_for_splitting(finished.ledger):
             return sampler, driver, finished
-        ledger = replace(finished.ledger, pilot=plain_phase.first_progress(finished.ledger))
+        first = plain_phase.first_progress(finished.ledger)
+        unit = of_one_unit(sampler.job.without_exchanges, first.is_complement)
+        ledger = replace(finished.ledger, pilot=replace(first, follows_one_unit=unit is not None))
     budget = Budget(deadline, session.max_cost, finished.cost)
 
     def keep(progress: PilotProgress) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.error_terms.unseen_tail import UnseenTail
 from mlmc_plugins.drivers.goal import EPS_PER_SIZE, Goal
+from mlmc_plugins.drivers.intervals import RULE_OF_THREE
 from mlmc_plugins.drivers.level_statistics import all_equal, most_sampled
 from mlmc_plugins.ledger import Ledger, Problem, Request, Stats
 from mlmc_plugins.moments import HIGH, LOW, MEAN
@@ -18,9 +19,10 @@ _PLAIN_PHASE_COST = 1e6
 _WORTH_A_PILOT = 1e8
 """Splitting is tried if plain paths would need more path-steps than this."""
 
-_SAVING_BY_BORROWING = 10.0
-"""Both limits are so many times lower if a nearby point of a study has already compiled the trees
-and learnt a score."""
+_WORTH_CHEAP_SPLITTING = 1e7
+"""The limit is this low if splitting is cheap beside plain paths. It is so if a nearby point of a
+study has already learnt a score, or if one unit can stand for a population. Plain paths then stop
+as soon as they are enough to show that the event is rare."""
 
 _LARGEST_RARE_CHANCE = 2e-3
 """Splitting gains little on an event with a larger chance than this."""
@@ -47,17 +49,15 @@ class PlainSamplingPhase:
     cheaper."""
 
     def __init__(
-        self, driver: Driver, problem: Problem, goal: Goal, may_borrow: bool = False
+        self, driver: Driver, problem: Problem, goal: Goal, is_cheap_to_split: bool = False
     ) -> None:
         self._driver, self._problem, self._goal = driver, problem, goal
-        saving = _SAVING_BY_BORROWING if may_borrow else 1.0
-        self._least_cost = _PLAIN_PHASE_COST / saving
-        self._worth_splitting = _WORTH_A_PILOT / saving
+        self._is_cheap_to_split = is_cheap_to_split
+        self._worth_splitting = _WORTH_CHEAP_SPLITTING if is_cheap_to_split else _WORTH_A_PILOT
         self.forecast = 0.0
 
     def plan(self, ledger: Ledger) -> list[Request]:
-        has_a_tail = ledger.search is not None and bool(ledger.search.found)
-        if (ledger.cost >= self._least_cost or has_a_tail) and self.calls_for_splitting(ledger):
+        if self._has_seen_enough(ledger) and self.calls_for_splitting(ledger):
             return []
         requests = self._driver.plan(ledger)
         self.forecast = self._driver.forecast
@@ -103,6 +103,13 @@ class PlainSamplingPhase:
         if ledger.search and any(isinstance(term, UnseenTail) for term in estimate.budget.terms):
             return replace(progress, usual=ledger.search.stakes[0].usual)
         return progress
+
+    def _has_seen_enough(self, ledger: Ledger) -> bool:
+        """Return whether plain paths have had their turn to show how rare the event is."""
+        if ledger.cost >= _PLAIN_PHASE_COST or (ledger.search and ledger.search.found):
+            return True
+        count = most_sampled(ledger.singles).fine.count if ledger.singles else 0
+        return self._is_cheap_to_split and count * _LARGEST_RARE_CHANCE >= RULE_OF_THREE
 
     def _is_costly(self, plain: Stats, mean: float) -> bool:
         """Return whether a few samples carry the answer, and plain ones would cost too much."""

@@ -81,6 +81,13 @@ class Observer:
         """Say which child of the batch's key the path takes. It has no start state yet."""
         return path_program.path.number
 
+    def parameters_of_a_path(self) -> tuple[Expr, ...]:
+        """List the model's parameters of which each path has its own value."""
+        return ()
+
+    def starting(self, path_program: "PathProgram") -> None:
+        """Write what gives those their values. The path has its key, and no start state yet."""
+
     def started(self, path_program: "PathProgram") -> None:
         """Write what is to be done once the path is in its start state."""
 
@@ -151,6 +158,7 @@ class PathProgram:
         self.is_exact = scheme.exact
         """Whether a step of any length makes no error, so that nearly all end at an event."""
         self._observer, self._draws_integrals = observer, scheme.draws_integrals
+        self.own_parameters = [*map(program.declare, observer.parameters_of_a_path())]
         self.inputs = inputs = scheme.inputs(path)
         self.watched = watched = watched_surfaces_of(dynamics, quantity)
 
@@ -258,6 +266,7 @@ class PathProgram:
         """Put a path that has its key into its start state."""
         self.join_batch()
         self.inputs.start()
+        self._observer.starting(self)
         self.clock.start()
         self._forget_arrival()
         self.transitions.start()

@@ -6,7 +6,7 @@ square of its size. Instead each unit of each path takes a lane of its own, with
 
 For units that do not act on each other, start at ``plan``. It finds the ``units``, splits the
 property into their ``shares``, and groups them into ``kinds``. Then ``paths`` runs each kind, and
-``assembly`` combines the results.
+``assembly`` combines the results. For a rare event, splitting follows one ``random_unit``.
 
 Units that do act on each other are called *coupled*, which has nothing to do with the coupling of
 fine and coarse paths. Read ``ports`` for the words, and then start at ``coupled_plan``.

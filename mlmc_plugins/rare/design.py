@@ -37,6 +37,7 @@ from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.partition import partition
 from mlmc_plugins.rare.rarity import informative
 from mlmc_plugins.rare.stages import DEEP, FEWEST_HITS, Stages
+from mlmc_plugins.rare.unlike_units import cuts_between_units
 from mlmc_plugins.records import Array
 from mlmc_plugins.splitting import Regions, Splitting
 
@@ -96,16 +97,20 @@ class Design:
     untried_tilt_chance = 0.25
     """In the pilot, tilts that have not yet been of use get at most this chance."""
 
-    def __init__(self, stages: Stages, used: Splitting, is_steady: bool) -> None:
+    def __init__(
+        self, stages: Stages, used: Splitting, is_steady: bool, constants: list[int]
+    ) -> None:
         """``used`` is the latest pass's splitting.
 
         With ``is_steady``, the regions are the same at all times. See ``_usable_features``.
+        ``constants`` is ``Features.constants``.
         """
         self._is_steady = is_steady
         self._stages = stages
         self._used = used
-        self._routes = stages.routes()
-        self._cuts = absorbing_cuts(stages)
+        self._between_units = cuts_between_units(stages, constants)
+        self._routes = stages.routes(self._between_units)
+        self._cuts = [*self._between_units, *absorbing_cuts(stages)]
 
         # These arrays have an entry for each state in which a stage left its path unfinished.
         depths, passes = stages.depths[stages.unfinished], stages.passes[stages.unfinished]
@@ -143,8 +148,8 @@ class Design:
         Times and variables are judged apart. One variable in one window has so few hits that it may
         well have none in a good pass.
         """
-        by_time = self._stages.routes(by_variable=False)
-        return self._has_lost(by_time) or self._has_lost(self._stages.routes(by_time=False))
+        routes = functools.partial(self._stages.routes, self._between_units)
+        return self._has_lost(routes(by_variable=False)) or self._has_lost(routes(by_time=False))
 
     def _has_lost(self, routes: Index) -> bool:
         stages = self._stages

@@ -46,6 +46,9 @@ class EventSearch:
 
     fewest_branches = 200
     """With fewer branches, an ensemble could not fill its bins."""
+    branches_per_unit = 12
+    """If each tree follows a random one of many units, the ensemble starts with at least this many
+    of each on average. The one unit that matters is then all but sure to be among them."""
     most_branches = 8000
     """All of an ensemble's branches are parked at once, so their number is limited."""
 
@@ -154,7 +157,8 @@ class EventSearch:
         per_path = max(per_path, layout.stages)  # The event may be that a path lasts.
         if path_program.quantity.is_open_ended:
             per_path *= self.stages_if_open_ended
-        size = int(min(max(2 * self.effort / per_path, self.fewest_branches), self.most_branches))
+        fewest = max(self.fewest_branches, self.branches_per_unit * self._runner.forest.units)
+        size = int(min(max(2 * self.effort / per_path, fewest), self.most_branches))
 
         def search(splitting: Splitting, only: int | None) -> Pass:
             ensemble = Ensemble(splitting.frame, size, smallest_chance, self._random, only)

@@ -31,6 +31,8 @@ class Features(NamedTuple):
     route_variables: list[int]
     """These are the places of the model's variables among those, and of any other that is
     compared with something. Routes to the event are told apart by which of them is rarest."""
+    constants: list[int]
+    """These are the places of the constants in which the units of a population differ."""
 
 
 def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
@@ -53,6 +55,8 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
     found = [feature for kind in kinds for feature in kind[:_MOST_OF_A_KIND]]
     found += _nearest_variables(dynamics, followed)[:_MOST_VARIABLES]
     values = [ONE, TIME, *(f for f in dict.fromkeys(found) if not dynamics.is_fixed(f))]
+    own = path_program.own_parameters
+    constants, values = [*range(len(values), len(values) + len(own))], [*values, *own]
 
     read = {*gaps, *arguments}
     read |= set(dynamics.x).intersection(walk([*followed, *path_program.watched.gaps]))
@@ -62,7 +66,7 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
     variables = [
         i for i, f in enumerate(values) if f in dynamics.x and (i in routes or f in compared)
     ]
-    return Features([*map(_finite, values)], routes, variables)
+    return Features([*map(_finite, values)], routes, variables, constants)
 
 
 def _finite(feature: Expr) -> Expr:

@@ -82,7 +82,9 @@ class Forest:
     least_room_for_leaves = 2**14
     """The log of leaves is never smaller, because a batch that overflows it must be run again."""
 
-    def __init__(self, recipe: Recipe) -> None:
+    def __init__(self, recipe: Recipe, units: int = 1) -> None:
+        """A tree stands for this many ``units``, and its leaves' weights are multiplied by that."""
+        self.units = units
         self.paths = Paths(recipe)
         assert isinstance(self.paths.schedule, Tree)
         self.tree = self.paths.schedule
@@ -130,7 +132,7 @@ class Forest:
 
         (*numbers, weights), outputs, margins = np.split(rows.T.copy(), np.cumsum(sizes))
         roots, last_stages, members = (row.astype(np.intp) for row in numbers)
-        leaves = Leaves(roots, last_stages, members, weights, margins)
+        leaves = Leaves(roots, last_stages, members, self.units * weights, margins)
         stages, features = _columns(_transposed(log[: int(given[tables.STAGES_BEGUN][0])]))
         return GrownTrees(trees, leaves, self.paths.read(totals, outputs), stages, features)
 

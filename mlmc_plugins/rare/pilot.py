@@ -8,6 +8,7 @@ In a study, the score that was learnt at a nearby point is tried first. It spare
 being designed one by one, but the search for the event is made all the same.
 """
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -76,6 +77,7 @@ class Pilot:
         """The pilot goes on from ``runner.progress``."""
         self._runner = runner
         self._search = EventSearch(runner, horizon, random)
+        self._design = functools.partial(Design, constants=runner.forest.tree.features.constants)
 
     def learn(
         self, layout: Layout, far_below: float, borrowed: Borrowed | None = None
@@ -130,7 +132,7 @@ class Pilot:
             return None
         estimates = [each.estimate for each in passes]
         pooled = start.stages.joined(*(each.stages for each in passes))
-        design = Design(pooled, splitting, start.stages.can_recur)
+        design = self._design(pooled, splitting, start.stages.can_recur)
         falls_short = abs(start.best.estimate) > self.agreement * max(map(abs, estimates))
         if falls_short or not self._agree(estimates) or design.has_lost_a_route():
             return None
@@ -165,7 +167,7 @@ class Pilot:
         runner, effort = self._runner, self._search.effort
         pooled, last = start.stages, start.best
         is_steady = can_recur = pooled.can_recur
-        design = Design(pooled, start.splitting, is_steady)
+        design = self._design(pooled, start.splitting, is_steady)
         estimates, errors = [*runner.progress.estimates], [*runner.progress.errors]
         while not (self._is_settled(estimates, errors, far_below) or self._gives_up(errors)):
             splitting = design.splitting(IN_THE_PILOT)
@@ -180,10 +182,10 @@ class Pilot:
                 if len(pooled) > MOST_STAGES + len(start.stages):  # This bounds the memory.
                     pooled = start.stages
                 pooled = pooled.joined(latest.stages)
-                design, last = Design(pooled, splitting, is_steady), latest
+                design, last = self._design(pooled, splitting, is_steady), latest
                 estimates.append(latest.estimate)
             elif changes_kind:
-                design = Design(pooled, start.splitting, is_steady)
+                design = self._design(pooled, start.splitting, is_steady)
             errors.append(1.0 if design.has_lost_a_route() else latest.relative_error)
             if errors[-1] > self.good_error:
                 is_hopeless = errors[-1] > self.hopeless_error

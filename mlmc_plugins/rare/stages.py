@@ -3,6 +3,7 @@
 ``rare.rarity`` defines the *depth* of a state. A *hit* is a stage that ends its path with a payoff.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 from mlmc_plugins.rare.features import ELAPSED
 from mlmc_plugins.rare.forest import GrownTrees
 from mlmc_plugins.rare.lookup import Index, with_frame_features
+from mlmc_plugins.rare.partition import Cut
 from mlmc_plugins.rare.rarity import rarity, tail_weights
 from mlmc_plugins.rare.tables import ENDED
 from mlmc_plugins.records import Array
@@ -228,15 +230,18 @@ class Stages:
         counts = (self.firings[stages] < 1) & (before < top) & (np.maximum(before, after) > low)
         return float((after - before)[counts].sum() / max(np.count_nonzero(counts), _TYPICAL_HITS))
 
-    def routes(self, by_time: bool = True, by_variable: bool = True) -> Index:
+    def routes(self, cuts: Sequence[Cut], by_time: bool = True, by_variable: bool = True) -> Index:
         """Number the route by which each of the ``hits`` was reached.
 
         What counts is the latest stage on the path that came half way to the event, or that had a
         draw forced on it. All forced draws are one route. The others differ in the window of time
-        in which that stage lies, or in the variable that was then rarest. A route with few hits is
-        merged into the one with the most.
+        in which that stage lies, or in the variable that was then rarest, or in their side of one
+        of the ``cuts``, which goes with the variable. A route with few hits is merged into the one
+        with the most.
         """
         rarest = self.rarest[self._deciding]
+        for feature, threshold in cuts:
+            rarest = 2 * rarest + (self.features[feature, self.hits] > threshold)
         unforced = by_time * self._windows + by_variable * _MOST_WINDOWS * rarest
         labels = np.where(self.is_forced[self._deciding], 0, 1 + unforced)
         hits = np.bincount(labels)

@@ -11,10 +11,12 @@ from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.ledger import Tuning
 from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.paths.program import Observer
 from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.populations.coupled_plan import coupled_plan_of
 from mlmc_plugins.populations.plan import Plan, plan_of
+from mlmc_plugins.populations.random_unit import RandomUnit
 from mlmc_plugins.search.routes import Route, routes_of
 from mlmc_plugins.search.stressed import Stressed
 from mlmc_plugins.simulation.grid import Grid
@@ -70,6 +72,8 @@ class Job:
     quasi: Quasi = "off"
     """Whether samples are quasi-random: where that pays, on every level that allows it, or
     never."""
+    unit: RandomUnit | None = None
+    """If the model stands for any one of many units, this chooses which a path is."""
 
     @property
     def plan(self) -> Plan | None:
@@ -103,7 +107,8 @@ class Job:
         scheme = replace(scheme, draws_integrals=tuning.draws_integrals)
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
             scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
-        return Recipe(self.model, self.quantity, scheme, self.coupling, self.grid.breakpoints[-1])
+        horizon, observer = self.grid.breakpoints[-1], self.unit or Observer()
+        return Recipe(self.model, self.quantity, scheme, self.coupling, horizon, observer)
 
     @property
     def grid(self) -> Grid:

@@ -28,9 +28,11 @@ from mlmc_plugins.sampling.route_search import RouteSearcher
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tree_sampler import (
     deviations,
+    job_of_a_tree,
     routes_to_search,
     shares_the_coupled_program,
     tree_recipe,
+    units_in,
 )
 from mlmc_plugins.search.distances import distances_of
 from mlmc_plugins.search.routes import Route
@@ -75,16 +77,16 @@ def learn_splitting(
     question at other values of the parameters, whose score is tried first. May raise
     ``PathFailure``, ``CutOff`` or ``TooBrief``.
     """
-    job = job.without_exchanges  # A path can be cloned only as a whole.
+    job = job_of_a_tree(job, progress)
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]
     with np.errstate(all="ignore"):
         if progress.routes is None:
             progress = with_routes(job, progress, budget)
             save(progress)
         recipe = tree_recipe(job, progress.proposals, progress.is_complement)
-        forest = Forest(
-            recipe if shares_the_coupled_program(job) else replace(recipe, coupling=None)
-        )
+        if not shares_the_coupled_program(job):
+            recipe = replace(recipe, coupling=None)
+        forest = Forest(recipe, units_in(job))
         read = functools.partial(_payoffs_and_outcomes, plain, progress)
         runner = PassRunner(forest, functools.partial(_batch, job), read, budget, progress, save)
         borrowed = None
@@ -112,6 +114,7 @@ def learn_splitting(
         beyond_usual=beyond_usual,
         reached=(float(values.min()), float(values.max())) if values.size else (),
         is_complement=progress.is_complement,
+        follows_one_unit=progress.follows_one_unit,
         centre=progress.centre,
         has_searched_routes=True,
         through_narrow_routes=progress.through_narrow_routes,
@@ -131,6 +134,7 @@ def _borrowed(
     if lent is None or lent.is_complement != progress.is_complement:
         return None
     layout = Layout(neighbour.tuning.coarsest, lent.cells, lent.firings, lent.climb)
+    neighbour = job_of_a_tree(neighbour, lent)
     has_the_same_features = (neighbour.recipe, neighbour.hint) == (job.recipe, job.hint)
     suits = has_the_same_features and layout.is_as_fine_as(coarsest)
     return Borrowed(layout, lent) if suits else None
@@ -151,7 +155,7 @@ def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgr
     random = np.random.default_rng(job.seed)
     progress = _with_subsets(job, searcher, routes, progress, budget, random)
     tempered = sorted(
-        searcher.temper(lambda values: _followed(values, progress)[None], random),
+        searcher.temper(lambda values: units_in(job) * _followed(values, progress)[None], random),
         key=lambda each: -each.contribution,
     )
     proposals = [new for each in tempered for new in searcher.proposals(each.population)]
@@ -176,7 +180,7 @@ def _with_subsets(
     search = functools.partial(
         searcher.search,
         _SMALLEST_ROUTE_CHANCE,
-        lambda values: deviations(values, progress.is_complement, progress.centre)[None],
+        lambda values: units_in(job) * _followed(values, replace(progress, usual=()))[None],
         random,
     )
     before = budget.cost

@@ -9,11 +9,13 @@ import numpy as np
 from hybrid_models.expressions.expr import walk
 from mlmc_plugins.diagnostics.margin import Margin, counts_of
 from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import MarginCounts, Problem, Request, Stats
 from mlmc_plugins.monitors.payoff import moments_of
 from mlmc_plugins.paths.batches import Batch, Paths, PathSource
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe
+from mlmc_plugins.populations.random_unit import OneUnit, one_unit_of
 from mlmc_plugins.rare.forest import Forest, GrownTrees
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.tilted_draws import Tilted
@@ -23,7 +25,7 @@ from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.recording import Trace, record_trees
 from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.search.routes import Route, routes_of
-from mlmc_plugins.splitting import Proposal, Splitting
+from mlmc_plugins.splitting import PilotProgress, Proposal, Splitting
 
 _TREES_PER_EXAMPLE = 200
 """This many trees are grown for each example that is wanted, since most have no leaf that pays."""
@@ -43,6 +45,39 @@ def tree_recipe(job: Job, proposals: Sequence[Proposal], is_complement: bool) ->
     sizes = tuple((own.transition, len(own.rows)) for own in proposals)
     recipe, inputs = job.recipe, Tilted(routes_to_search(job, is_complement), sizes)
     return replace(recipe, scheme=replace(recipe.scheme, inputs=inputs), schedule=Trees(job.hint))
+
+
+def one_unit_in(job: Job) -> OneUnit | None:
+    """Return the question for one unit, if the job asks whether any of many meets its goal."""
+    # A hint, and the features of uncompiled functions, name the whole model's variables.
+    if job.hint is not None or job.tuning.features or not job.stepper.declared("separable"):
+        return None
+    return one_unit_of(job.model, job.quantity) if job.quantity.binary else None
+
+
+def of_one_unit(job: Job, is_complement: bool) -> Job | None:
+    """Return the job of one random unit, if the rare event is that any unit meets its goal."""
+    if (one := one_unit_in(job)) is None:
+        return None
+    if deviations(Sampler(job).payoff.unchecked(np.array([[np.inf]])), is_complement, 0.0).any():
+        return None  # It is rare that no unit meets its goal.
+    tuning = replace(job.tuning, events=job.tuning.events / len(one.choice.values))
+    return replace(job, model=one.model, quantity=one.quantity, tuning=tuning, unit=one.choice)
+
+
+def job_of_a_tree(job: Job, learnt: Splitting | PilotProgress) -> Job:
+    """Return the job whose paths are split. A path can be cloned only as a whole."""
+    job = job.without_exchanges
+    if not learnt.follows_one_unit:
+        return job
+    if (found := of_one_unit(job, learnt.is_complement)) is None:
+        raise UsageError("the checkpoint was made without a score; leave that out, or name another")
+    return found
+
+
+def units_in(job: Job) -> int:
+    """Return the number of units for which one of the job's paths stands."""
+    return len(job.unit.values) if job.unit else 1
 
 
 def shares_the_coupled_program(job: Job) -> bool:
@@ -76,11 +111,11 @@ def deviations(values: Array, is_complement: bool, centre: float) -> Array:
 class TreeSampler(Sampler):
     @functools.cached_property
     def _single_level(self) -> Forest:
-        return Forest(replace(self._recipe, coupling=None))
+        return Forest(replace(self._recipe, coupling=None), units_in(self._job_of_a_tree))
 
     @functools.cached_property
     def _coupled(self) -> Forest:
-        return Forest(self._recipe)
+        return Forest(self._recipe, units_in(self._job_of_a_tree))
 
     def source_for(self, request: Request) -> PathSource:
         return self._forest(request).paths
@@ -125,9 +160,14 @@ class TreeSampler(Sampler):
         assert self.job.tuning.splitting is not None
         return self.job.tuning.splitting
 
+    @functools.cached_property
+    def _job_of_a_tree(self) -> Job:
+        return job_of_a_tree(self.job, self._splitting)
+
     @property
     def _recipe(self) -> Recipe:
-        return tree_recipe(self.job, self._splitting.proposals, self._splitting.is_complement)
+        splitting = self._splitting
+        return tree_recipe(self._job_of_a_tree, splitting.proposals, splitting.is_complement)
 
     def _forest(self, request: Request) -> Forest:
         is_early = request.first * self.price(request) < _STEPS_BEFORE_DROPPING_THE_COUPLING

@@ -35,6 +35,10 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
         reason = f"{sign}, so a route to the event may be missed"
         remedy = "give a score that rises towards the event, or allow a larger max_cost"
         yield _without_a_far_end(evidence, splitting, reason, remedy)
+    if splitting.follows_one_unit:  # By Bonferroni, the sum S of their chances may be S² / 2 high.
+        overlap = evidence.best_sum.value**2 / 2
+        reason = "the units' chances are added up, though several may cause the event on one path"
+        yield ErrorTerm(overlap, reason, "set rare to off", above=0.0, is_lasting=True)
     for label, contribution in splitting.missed_routes:
         reason = (
             f"a route through {label} adds about {contribution:.1g} to the answer, and splitting "
