@@ -40,6 +40,8 @@ class Transition:
     """The name that the user gave it, with its subscripts, as in ``failure[fan]``."""
     fault: str | None = None
     """If its guard shows that the model is faulty, this says how. Firing it ends the run."""
+    is_bookkeeping: bool = False
+    """Whether it changes only hidden variables, so that a user does not see it fire."""
 
 
 class Walls(NamedTuple):
@@ -117,6 +119,12 @@ class Model:
         return tuple(key for key in self.variables if " " not in key and key not in parts)
 
     @property
+    def components(self) -> dict[str, tuple[str, ...]]:
+        """The modes of each single component, such as ``crew`` or ``unit[fan]``."""
+        parts = self.vocabulary.components
+        return {key: parts[key] for key in self.variables if key in parts}
+
+    @property
     def expressions(self) -> list[Expr]:
         """Every expression in the model."""
         found = [*self.initial.values(), *self.vocabulary.definitions.values()]
@@ -128,7 +136,10 @@ class Model:
         return found + [bound for walls in self.walls.values() for bound in walls]
 
     def __repr__(self) -> str:
+        parts = f"{len(self.components)} components, " if self.components else ""
+        # All the transitions to which one of the user's is lowered have its label.
+        written = {each.label for each in self.transitions}
         return (
-            f"<Model {self.name}: {len(self.variables)} variables, {len(self.modes)} modes, "
-            f"{len(self.transitions)} transitions>"
+            f"<Model {self.name}: {len(self.declared_variables)} variables, {parts}"
+            f"{len(self.modes)} modes, {len(written)} transitions>"
         )

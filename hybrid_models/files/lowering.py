@@ -207,7 +207,7 @@ class Lowering:
             self._add_first(written, apply("eq", drawn, k), {drawn: ZERO})
             self._first[-1] = self._with_effect(self._first[-1], written, [(to, ONE)])
         outcome = select(passes, self._outcome(written, drawn), 0)
-        return replace(plain, reset={**plain.reset, drawn.value: outcome})
+        return replace(plain, reset={**plain.reset, drawn.value: outcome}, is_bookkeeping=True)
 
     def _outcome(self, written: Written, drawn: Expr) -> Expr:
         """Return a draw of the outcome's number, from 1."""
@@ -241,6 +241,7 @@ class Lowering:
             targets={modes.own: p for modes, p in outcomes if modes.own is not None},
             reset={**transition.reset, **reset},
             name=written.name,
+            is_bookkeeping=False,
         )
 
     def _restarted(
@@ -278,7 +279,7 @@ class Lowering:
         if guard is not ZERO:
             modes, changes = tuple(self._scope.modes), _by_name(reset)
             made = Transition(written.label, modes, guard, None, {}, changes, written.number)
-            self._first.append(replace(made, fault=fault))
+            self._first.append(replace(made, fault=fault, is_bookkeeping=True))
 
 
 def _due_time(timer: Written) -> Expr:
