@@ -38,6 +38,7 @@ nav:
           - gallery/barrier.md
           - gallery/queue.md
       - models.md
+      - components.md
       - data.md
       - indices.md
       - python-models.md

@@ -1,5 +1,6 @@
 """Computes a typical start state in numbers, for trying a component before any path is run."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -8,12 +9,13 @@ from hybrid_models.expressions.expr import TIME, Array, Expr, apply, name, subst
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 
 
-def typical_start(dynamics: Dynamics) -> list[float]:
+@functools.lru_cache(maxsize=8)
+def typical_start(dynamics: Dynamics) -> tuple[float, ...]:
     """Return each variable's start value, with each draw at its mean."""
     values = [dynamics.value(dynamics.model.initial[x.value]) for x in dynamics.x]
     start = dict(zip(dynamics.x, at_their_means(values), strict=True))
     confined = substitute([dynamics.confined.get(x, x) for x in dynamics.x], start)
-    return [*map(float, evaluate(confined, _at_time_0(dynamics)))]
+    return tuple(map(float, evaluate(confined, _at_time_0(dynamics))))
 
 
 def at_their_means(values: Sequence[Expr]) -> list[Expr]:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from generated import jumping, linear, narrow, rounding, sticking, studies, switching
+from generated import components, jumping, linear, narrow, rounding, sticking, studies, switching
 
 from mlmc_plugins import Result, check
 
@@ -28,6 +28,7 @@ FAMILIES = [
     rounding.product_count,
     rounding.race,
     rounding.blurred,
+    components.semi_markov,
 ]
 EPS = 0.005
 
