@@ -67,6 +67,7 @@ class Dynamics:
         self._may_slide = Dependence(self.precision.may_slide)
         self._passes_or_slides = Dependence({TIME} | (self.precision.may_slide - walled))
         self._varies = varies_given(model.parameters)
+        self._tolerances: dict[Expr, Expr] = {}
         self.walls = {name(v): Walls(*self._as_in_equations(w)) for v, w in model.walls.items()}
         self.confined: dict[Expr, Expr] = {}
         """For each variable that has walls, this is its value once it is put within them."""
@@ -150,6 +151,11 @@ class Dynamics:
 
     def tolerance_at_event(self, switch: Expr) -> Expr:
         """Return how far apart the sides of a switch may be and still count as equal."""
+        if switch not in self._tolerances:
+            self._tolerances[switch] = self._tolerance(switch)
+        return self._tolerances[switch]
+
+    def _tolerance(self, switch: Expr) -> Expr:
         if not self._reads_the_path(switch):  # Arithmetic on constants has applied the rule.
             return ZERO
         error = self.precision.error.of_switch(switch)

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid_models.expressions.expr import walk
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.equations.start import typical_start
 from mlmc_plugins.ledger import Feature
@@ -57,6 +58,8 @@ def with_features_resolved(job: Job, tune: Callable[[Job], Job], budget: Budget)
     If they cannot be resolved, the job's ``tuning.unresolved_feature`` says why. May raise
     ``CutOff``.
     """
+    if all(n.op != "external" for n in walk(job.model.expressions)):
+        return job
     if job.difference is None:
         searched = [UncompiledFunctions(job.model, job.quantity)]
     else:  # A pulse may move with the parameter, and all the variants share their steps.

@@ -188,7 +188,8 @@ class TailSearchRun:
             )
         # The units of a population measure no distances. For them it is enough that every
         # transition has fired, and that no comparison adds as much to the value as would matter.
-        all_have_fired = self._fired.issuperset(range(len(job.model.transitions)))
+        transitions = enumerate(job.model.transitions)
+        all_have_fired = self._fired.issuperset(i for i, each in transitions if not each.fault)
         threshold = min(target.threshold for target in self._request.stakes)
         if all_have_fired and largest_jump(job.model, job.quantity) <= threshold:
             return ()

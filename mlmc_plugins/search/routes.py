@@ -89,6 +89,7 @@ class _Finder:
         if time_is_random:
             self._random.add(TIME)
         self._is_random = Dependence(self._random)
+        self._time_and_parameters = {TIME, *map(name, dynamics.model.parameters)}
         self._reads_a_hit = Dependence({*map(hit, range(len(quantity.monitors)))})
 
     @functools.cached_property
@@ -100,6 +101,8 @@ class _Finder:
         yield from self._of_the_property(is_complement)
         model, within = self._dynamics.model, self._dynamics.within
         for place, transition in enumerate(model.transitions):
+            if transition.fault:  # A path that takes it has no value.
+                continue
             label, applies = transition.label, within(transition.sources)
             if transition.when is not None:
                 yield from self._alternatives(label, transition.when, applies)
@@ -167,7 +170,7 @@ class _Finder:
         """Rule out a condition on the time alone that cannot hold before the horizon."""
         parameters = self._dynamics.model.parameters
         leaves = {n for n in walk([literal]) if not n.args and n.op != "const"}
-        is_of_time = leaves <= {TIME, *map(name, parameters)} and not self._is_random(literal)
+        is_of_time = leaves <= self._time_and_parameters and not self._is_random(literal)
         if not is_of_time or self._quantity.is_open_ended:
             return True
         found = ranges([literal], {TIME: Range(ZERO, const(self._quantity.horizon))})
