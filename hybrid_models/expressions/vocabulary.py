@@ -54,6 +54,14 @@ class Vocabulary:
         return entry_name(array, shown)
 
 
+def as_written(variable: str) -> str:
+    """Return what a user writes in order to read a variable, such as ``since(crew)``."""
+    for prefix, function in ((ENTRY_TIME, "since"), (COUNT, "count")):
+        if variable.startswith(prefix):
+            return f"{function}({variable.removeprefix(prefix)})"
+    return variable
+
+
 def entry_name(array: str, subscripts: Sequence[int | str]) -> str:
     """Return a name such as ``A[0,1]``. An array's entry is a variable or parameter like any
     other."""

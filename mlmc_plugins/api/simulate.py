@@ -23,7 +23,9 @@ from mlmc_plugins.monitors.failure import failure_of
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.rare.layouts import TooBrief
+from mlmc_plugins.records import Array
 from mlmc_plugins.results.boundaries import boundaries
+from mlmc_plugins.results.definitions import PathValues
 from mlmc_plugins.results.simulation import Event, Failure, SamplePath, Simulation
 from mlmc_plugins.sampling.learning import learn_splitting
 from mlmc_plugins.sampling.recording import Trace
@@ -131,8 +133,10 @@ def simulate(
     return Simulation(
         model=session.model.name,
         property=None if question is None else question.text,
-        variables=session.model.variables,
+        variables=session.model.declared_variables,
+        definitions=tuple(session.model.vocabulary.definitions),
         modes=tuple(session.model.modes),
+        components=session.model.components,
         paths=found,
         boundaries=list(boundaries(session.model, question, end, session.functional)),
         steps=steps,
@@ -303,13 +307,26 @@ def _search(
 
 
 def _sample_path(model: Model, trace: Trace, failure: Failure | None) -> SamplePath:
-    modes, rows = list(model.modes), np.flatnonzero(trace.fired >= 0).tolist()
+    """Return a recorded path in the user's terms, without what only the lowered model has."""
+    rows = _rows_to_show(model, trace)
+    t, mode, fired = trace.t[rows], trace.mode[rows], trace.fired[rows]
+    state = dict(zip(model.variables, trace.x[:, rows], strict=True))
+    firings = ((i, model.transitions[int(fired[i])]) for i in np.flatnonzero(fired >= 0).tolist())
     return SamplePath(
         failure=failure,
-        t=trace.t,
-        mode=tuple(modes[int(i)] for i in trace.mode),
-        values=dict(zip(model.variables, trace.x, strict=True)),
-        events=tuple(
-            Event(float(trace.t[i]), model.transitions[int(trace.fired[i])].label, i) for i in rows
-        ),
+        t=t,
+        mode=_named(mode, tuple(model.modes)),
+        values=PathValues(model, t, mode, state),
+        components={key: _named(state[key], modes) for key, modes in model.components.items()},
+        events=tuple(Event(float(t[i]), each.name or each.label, i) for i, each in firings),
     )
+
+
+def _rows_to_show(model: Model, trace: Trace) -> list[int]:
+    """Return the rows that were not made by a transition that only does bookkeeping."""
+    unseen = [number for number, each in enumerate(model.transitions) if each.is_bookkeeping]
+    return np.flatnonzero(~np.isin(trace.fired, unseen)).tolist()
+
+
+def _named(numbers: Array, modes: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(map(modes.__getitem__, numbers.astype(int).tolist()))

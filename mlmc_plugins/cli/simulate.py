@@ -21,7 +21,9 @@ _MOST_PANELS = 16
 @single_option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
 @single_option("--paths", metavar="N", type=COUNT, default=["5"], help="How many. Default: 5.")
 @click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
-@list_option("--variables", metavar="X,Y,...", help="Show only these variables or definitions.")
+@list_option(
+    "--variables", metavar="X,Y,...", help="Show only these variables, components or definitions."
+)
 @shared_options(
     "steps seed set stepper crossing rare score max-cost max-seconds no-plugins plot",
     steps="Steps in a path. Default: at least 512, and enough for the model.",
@@ -37,23 +39,23 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
       mlmc simulate thermostat comfort --violating > counterexamples.csv
     """
     run = Invocation(model, options)
-    known = [*run.model.variables, *run.model.vocabulary.definitions]
+    components = run.model.components
+    known = [*run.model.declared_variables, *components, *run.model.vocabulary.definitions]
     chosen = None if variables is None else _variables_named(variables, known)
-    if run.plot and len(chosen or ()) > _MOST_PANELS:
+    if run.plot and len({*(chosen or ())} - components.keys()) > _MOST_PANELS:
         raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")
 
     from mlmc_plugins.api.simulate import simulate as draw
     from mlmc_plugins.output.csv import paths_csv
-    from mlmc_plugins.results.definitions import with_definitions
 
     with console.prints_to_stderr():
-        found = with_definitions(draw(run.model, **run.options), run.model, chosen or ())
+        found = draw(run.model, **run.options)
     if run.plot:
         from mlmc_plugins.output import figures
 
         run.plot.draw(figures.of_simulation(found, chosen))
     else:
-        for block in paths_csv(found, chosen or found.variables):
+        for block in paths_csv(found, chosen or [*found.components, *found.variables]):
             console.show(block)
     console.warn(found.warnings)
     if options["seed"] is None:
@@ -71,6 +73,6 @@ def _variables_named(text: str, known: Sequence[str]) -> list[str]:
         names += [name for name in known if name.startswith(f"{word}[")] or [word]
     for name in names:
         if name not in known:
-            advice = suggest(name, known, "variables and definitions")
+            advice = suggest(name, known, "names that can be shown")
             raise UsageError(f"the model has no variable {quote(name)}. {advice}")
     return list(dict.fromkeys(names))

@@ -40,6 +40,7 @@ from hybrid_models.expressions.rounding import (
     is_switch,
     with_ties,
 )
+from hybrid_models.expressions.vocabulary import as_written
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
 from mlmc_plugins.equations.branches import nearest_knot
@@ -102,7 +103,7 @@ def is_compared(quantity: Quantity, call: Call) -> bool:
 def with_variable_names(subject: str, dynamics: Dynamics, *expressions: Expr) -> str:
     """Return the subject of a warning, with the variables that it reads if they are few."""
     used = set(walk(expressions))
-    names = [x.value for x in dynamics.x if x in used]
+    names = [as_written(x.value) for x in dynamics.x if x in used]
     return f"{subject} on {', '.join(names)}" if 0 < len(names) <= _MOST_NAMES else subject
 
 

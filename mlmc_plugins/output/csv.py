@@ -1,6 +1,7 @@
 """This module writes sample paths and the tables of studies as CSV."""
 
 import csv
+import functools
 import io
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
@@ -8,25 +9,23 @@ from mlmc_plugins.display.escaping import one_line
 from mlmc_plugins.results.simulation import Simulation
 
 
-def paths_csv(simulation: Simulation, variables: Sequence[str]) -> Iterator[str]:
+def paths_csv(simulation: Simulation, columns: Sequence[str]) -> Iterator[str]:
     """Yield the heading, and then the lines of each path.
 
-    The column ``event`` names a transition on the row that holds the state just after it.
+    The ``columns`` are components, variables or definitions. The column ``event`` names a
+    transition on the row that holds the state just after it.
     """
-    heading = [
-        _unused_name("path", variables),
-        "t",
-        "mode",
-        *variables,
-        _unused_name("event", variables),
-    ]
+    heading = [_unused_name("path", columns), "t", "mode", *columns, _unused_name("event", columns)]
     yield _lines([[_safe_text(name) for name in heading]])
-    modes = {mode: _safe_text(mode) for mode in simulation.modes}
+    safe = functools.cache(_safe_text)
     for number, path in enumerate(simulation, start=1):
         events = {event.row: _safe_text(event.transition) for event in path.events}
-        values = [path.values[variable].tolist() for variable in variables]
+        values = [
+            map(safe, path.components[key]) if key in path.components else path.values[key].tolist()
+            for key in columns
+        ]
         rows = enumerate(zip(path.t.tolist(), path.mode, *values, strict=True))
-        yield _lines([[number, t, modes[m], *x, events.get(i, "")] for i, (t, m, *x) in rows])
+        yield _lines([[number, t, safe(m), *x, events.get(i, "")] for i, (t, m, *x) in rows])
 
 
 def rows_csv(rows: Sequence[Mapping[str, object]]) -> str:

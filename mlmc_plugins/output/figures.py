@@ -13,8 +13,9 @@ from mlmc_plugins import plots
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.plots.axes import LITERAL, caption
 from mlmc_plugins.plots.by_level import error_budget
-from mlmc_plugins.plots.sample_paths import variables_by_interest
+from mlmc_plugins.plots.sample_paths import number_paths, variables_by_interest
 from mlmc_plugins.plots.studies import MOST_BARS
+from mlmc_plugins.plots.timeline import MOST_ROWS, paths_that_fit, rows_of
 from mlmc_plugins.results.diagnosis import Diagnosis
 from mlmc_plugins.results.distribution import Distribution
 from mlmc_plugins.results.result import Result
@@ -22,6 +23,8 @@ from mlmc_plugins.results.simulation import Simulation
 from mlmc_plugins.results.studies import Sensitivity, Solution, Sweep
 
 _WIDTH_IN_INCHES = 9.0
+_PANEL_IN_INCHES = 1.6
+_ROW_IN_INCHES = 0.13
 _DOTS_PER_INCH = 130
 
 _DEFAULT_PANELS = 4
@@ -31,15 +34,28 @@ legible."""
 _TITLE = {"fontsize": "medium", "fontweight": "bold", **LITERAL}
 
 
-def of_simulation(simulation: Simulation, variables: Sequence[str] | None = None) -> Figure:
-    """Draw a panel for each variable, or by default for the few that matter most."""
-    shown = variables or variables_by_interest(simulation)[:_DEFAULT_PANELS]
-    figure = _figure(2.4 + 1.6 * len(shown))
-    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
-    for variable, ax in zip(shown, panels, strict=True):
+def of_simulation(simulation: Simulation, names: Sequence[str] | None = None) -> Figure:
+    """Draw a panel for each variable that is named, and below them one for the components.
+
+    By default these are the few variables that matter most, and all the components.
+    """
+    names = names or [*variables_by_interest(simulation)[:_DEFAULT_PANELS], *simulation.components]
+    shown = [name for name in names if name not in simulation.components]
+    parts = [name for name in names if name in simulation.components]
+    heights = [_PANEL_IN_INCHES] * len(shown)
+    if parts:
+        rows = min(rows_of(simulation, parts), MOST_ROWS)
+        heights.append(max(_PANEL_IN_INCHES, _ROW_IN_INCHES * rows))
+    figure = _figure(2.4 + sum(heights))
+    panels = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for variable, ax in zip(shown, panels, strict=False):
         plots.paths(simulation, variable, ax=ax).label_outer()
+        if parts:
+            number_paths(ax, simulation, variable, paths_that_fit(simulation, parts))
+    if parts:
+        plots.components(simulation, parts, ax=panels[-1])
     title = ": ".join(filter(None, [simulation.model, simulation.property]))
-    total = len(simulation.variables)
+    total = len({*simulation.variables, *shown})
     part = f" ({len(shown)} of {total} variables)" if len(shown) < total else ""
     figure.suptitle(caption(title, 70) + part, **_TITLE)
     return figure

@@ -7,5 +7,15 @@ from mlmc_plugins.plots.by_level import convergence, levels
 from mlmc_plugins.plots.cdf import distribution
 from mlmc_plugins.plots.sample_paths import paths
 from mlmc_plugins.plots.studies import solution, sweep, tornado
+from mlmc_plugins.plots.timeline import components
 
-__all__ = ["convergence", "distribution", "levels", "paths", "solution", "sweep", "tornado"]
+__all__ = [
+    "components",
+    "convergence",
+    "distribution",
+    "levels",
+    "paths",
+    "solution",
+    "sweep",
+    "tornado",
+]

@@ -14,6 +14,8 @@ from mlmc_plugins.errors import UsageError
 # These are from Okabe and Ito's palette, whose colours stay distinct for colour-blind readers.
 BLUE = "#0072b2"
 ORANGE = "#e69f00"
+MODE_COLOURS = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#5d3a00", "#7b3294"]
+"""Red is not among them, since it marks what is unsafe."""
 
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """These keywords make Matplotlib show a user's text as it is, even if it has dollar signs."""

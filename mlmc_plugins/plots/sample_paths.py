@@ -11,14 +11,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.plots.axes import BLUE, LITERAL, ORANGE, caption, legend, notice, panels
+from mlmc_plugins.plots.axes import LITERAL, MODE_COLOURS, caption, legend, notice, panels
+from mlmc_plugins.plots.timeline import components
 from mlmc_plugins.records import Array
 from mlmc_plugins.results.boundaries import Boundary
 from mlmc_plugins.results.simulation import SamplePath, Simulation
 
-# Red is kept for the unsafe set. A target is grey, since reaching it may be good or bad.
-_COLOURS = [BLUE, ORANGE, "#009e73", "#cc79a7", "#56b4e9", "#5d3a00", "#7b3294"]
 _OTHER_MODES = "0.6"
+# A target is grey, since reaching it may be good or bad.
 _STYLES: dict[str, dict[str, Any]] = {
     "guard": {"color": "0.3", "linestyle": "--"},
     "wall": {"color": "0.15", "linewidth": 2},
@@ -38,11 +38,16 @@ def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | Non
 
     Dots mark the transitions that change this variable or the mode. A guard, or a set from the
     property, is drawn if it is a threshold on this variable alone. The variable ``"mode"`` draws
-    the mode itself.
+    the mode itself. A component is drawn by ``components``, and so is a model with nothing else.
     """
-    variable = variables_by_interest(simulation)[0] if variable is None else variable
-    if variable not in (*simulation.variables, _MODE):
-        known = caption(", ".join(simulation.variables), 200)
+    if variable is None:
+        if not (ranked := variables_by_interest(simulation)):
+            return components(simulation, ax=ax)
+        variable = ranked[0]
+    if variable in simulation.components:
+        return components(simulation, [variable], ax=ax)
+    if variable not in (*simulation.variables, *simulation.definitions, _MODE):
+        known = caption(", ".join([*simulation.variables, *simulation.components]), 200)
         raise UsageError(f"{simulation.model} has no variable {variable!r}; it has {known}")
     (ax,) = panels(ax)
     ax.set_xlabel("t")
@@ -62,14 +67,31 @@ def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | Non
 
 
 def variables_by_interest(simulation: Simulation) -> list[str]:
-    """Sort the variables, with those that the property bounds first, and constant ones last."""
+    """Sort the variables, with those that the property bounds first, and constant ones last.
+
+    A model with none has its mode instead, unless that never changes and there are components.
+    """
+    if not simulation.variables:
+        return [] if simulation.components and len(simulation.modes) == 1 else [_MODE]
     bounded = {b.variable for b in simulation.boundaries if b.kind not in ("guard", "wall")}
 
     def rank(variable: str) -> tuple[bool, bool]:
         moves = any(np.ptp(path.values[variable]) > 0 for path in simulation)
         return variable not in bounded, not moves
 
-    return sorted(simulation.variables, key=rank) or [_MODE]
+    return sorted(simulation.variables, key=rank)
+
+
+def number_paths(ax: Axes, simulation: Simulation, variable: str, count: int) -> None:
+    """Number the ends of the first paths, so that each can be matched with its components."""
+    numbers: dict[tuple[float, float], list[str]] = {}
+    for number, path in enumerate(simulation.paths[:count], start=1):
+        end = float(path.t[-1]), float(_values(path, variable, simulation.modes)[-1])
+        numbers.setdefault(end, []).append(str(number))
+    for end, own in numbers.items():
+        if len(own) < len(simulation):  # Where all paths end alike, numbers would tell none apart.
+            text = caption(", ".join(own), 12)
+            ax.annotate(text, end, (4, 0), textcoords="offset points", size=7, va="center")
 
 
 def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[Artist, str]]:
@@ -80,7 +102,8 @@ def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[A
             runs[mode].append(points)
     visited = [mode for mode, found in runs.items() if found]
     # If there are enough colours for all the modes, each has the same one in every picture.
-    colours = dict(zip(runs if len(runs) <= len(_COLOURS) else visited, _COLOURS, strict=False))
+    coloured = runs if len(runs) <= len(MODE_COLOURS) else visited
+    colours = dict(zip(coloured, MODE_COLOURS, strict=False))
     opacity = float(np.clip(3 / np.sqrt(len(simulation)), 0.15, 0.9))
     for mode in visited:
         colour = colours.get(mode, _OTHER_MODES)

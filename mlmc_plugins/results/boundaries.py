@@ -2,7 +2,7 @@
 paths."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 from typing import Literal
 
@@ -40,7 +40,7 @@ class Boundary:
 def boundaries(
     model: Model, question: Property | None, horizon: float, find: Callable[[str], Selected]
 ) -> Iterator[Boundary]:
-    """Yield the boundaries that depend only on the parameters and the time.
+    """Yield the boundaries of declared variables that depend only on the parameters and the time.
 
     ``find`` looks up a functional, whose declarations say what its arguments mean.
     """
@@ -50,15 +50,19 @@ def boundaries(
         regions.append(("wall", (name(variable) < low) | (name(variable) > high), 0.0, horizon))
     if question is not None:
         regions += _regions(question, find)
+    declared, seen = set(model.declared_variables), set()
     for kind, condition, start, end in regions:
         if start > horizon:
             continue
         t = np.linspace(start, min(end, horizon), _TIMES)
         for gap, suffices in _half_spaces(condition):
-            if found := _level(model, gap, t):
+            if found := _level(model, gap, t, declared):
                 variable, value, side = found
-                shaded = suffices and kind in ("unsafe", "target")
-                yield Boundary(kind, variable, t, value, side if shaded else 0)
+                side = side if suffices and kind in ("unsafe", "target") else 0
+                # Several guards may have one threshold, as those that start and stop a timer do.
+                if (line := (kind, variable, side, start, end, *value.tolist())) not in seen:
+                    seen.add(line)
+                    yield Boundary(kind, variable, t, value, side)
 
 
 def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_Region]:
@@ -116,8 +120,8 @@ def _half_spaces(condition: Expr) -> Iterator[tuple[Expr, bool]]:
                 yield high - low if negated else low - high, suffices
 
 
-def _level(model: Model, gap: Expr, t: Array) -> tuple[str, Array, int] | None:
-    """Solve ``gap = 0`` at the times t, if the gap is affine in a single variable.
+def _level(model: Model, gap: Expr, t: Array, declared: Set[str]) -> tuple[str, Array, int] | None:
+    """Solve ``gap = 0`` at the times t, if the gap is affine in a single declared variable.
 
     The result is that variable, its level at each time, and the side on which the gap is negative:
     1 for above, -1 for below, and 0 if that changes with time.
@@ -125,7 +129,9 @@ def _level(model: Model, gap: Expr, t: Array) -> tuple[str, Array, int] | None:
     nodes = walk([gap])
     used = {n.value for n in nodes if n.op == "name" and n is not TIME}
     variables = used - model.parameters.keys()
-    if len(variables) != 1 or any(n.op in ("call", "mode", "external") for n in nodes):
+    if len(variables) != 1 or not variables <= declared:
+        return None
+    if any(n.op in ("call", "mode", "external") for n in nodes):
         return None
     x = name(*variables)
     (gradient,) = derivative([gap], {x: ONE})

@@ -1,30 +1,29 @@
-"""This module evaluates a model's definitions, such as a controller's output, along paths."""
+"""This module evaluates a model's definitions, such as a controller's output, along a path."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, Array, Expr, name, node
 from hybrid_models.model import Model
-from mlmc_plugins.results.simulation import SamplePath, Simulation
 
 
-def with_definitions(simulation: Simulation, model: Model, names: Sequence[str]) -> Simulation:
-    """Return the simulation with one more variable for each name that is a definition."""
-    definitions = model.vocabulary.definitions
-    wanted = {key: definitions[key] for key in names if key in definitions}
+class PathValues(dict[str, Array]):
+    """The column of each declared variable. That of a definition is computed when it is asked for,
+    since a model may have thousands."""
 
-    def extended(path: SamplePath) -> SamplePath:
-        given: dict[Expr, Array | float] = {TIME: path.t}
-        given |= {name(key): value for key, value in model.parameters.items()}
-        given |= {name(key): values for key, values in path.values.items()}
-        given |= {node("mode", value=mode): np.array(path.mode) == mode for mode in model.modes}
-        columns = (np.zeros_like(path.t) + each for each in evaluate([*wanted.values()], given))
-        return replace(path, values={**path.values, **dict(zip(wanted, columns, strict=True))})
+    def __init__(self, model: Model, t: Array, mode: Array, state: Mapping[str, Array]) -> None:
+        """``mode`` has the modes' numbers, and ``state`` has the hidden variables too."""
+        super().__init__((key, state[key]) for key in model.declared_variables)
+        self._definitions, self._parameters = model.vocabulary.definitions, model.parameters
+        self._modes, self._t, self._mode, self._state = tuple(model.modes), t, mode, state
 
-    if not wanted:
-        return simulation
-    paths = [*map(extended, simulation)]
-    return replace(simulation, variables=(*simulation.variables, *wanted), paths=paths)
+    def __missing__(self, key: str) -> Array:
+        formula = self._definitions[key]
+        given: dict[Expr, Array | float] = {TIME: self._t}
+        given |= {name(k): value for k, value in self._parameters.items()}
+        given |= {name(k): column for k, column in self._state.items()}
+        given |= {node("mode", value=m): self._mode == k for k, m in enumerate(self._modes)}
+        (column,) = evaluate([formula], given)
+        return np.zeros_like(self._t) + column

@@ -1,7 +1,7 @@
 """A ``Simulation`` holds the sample paths that ``simulate`` drew."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mlmc_plugins.display.numbers import counted
@@ -14,6 +14,7 @@ class Event(NamedTuple):
 
     t: float
     transition: str
+    """Its name, such as ``failure[fan]``, or else its number and a description."""
     row: int
     """The row of the path that holds the state just after the transition."""
 
@@ -37,9 +38,12 @@ class SamplePath:
     t: Array
     mode: tuple[str, ...]
     values: Mapping[str, Array]
+    """It lists the variables. A definition can be looked up in it too."""
     events: tuple[Event, ...]
     failure: Failure | None = None
     """This is set only if ``simulate`` was asked for violating paths."""
+    components: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    """The name of each component's mode, on each row."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -49,7 +53,10 @@ class Simulation:
     model: str
     property: str | None
     variables: tuple[str, ...]
+    definitions: tuple[str, ...]
     modes: tuple[str, ...]
+    components: Mapping[str, tuple[str, ...]]
+    """The modes that each component has."""
     paths: Sequence[SamplePath]
     boundaries: Sequence[Boundary]
     steps: int
