@@ -26,4 +26,4 @@ class PathValues(dict[str, Array]):
         given |= {name(k): column for k, column in self._state.items()}
         given |= {node("mode", value=m): self._mode == k for k, m in enumerate(self._modes)}
         (column,) = evaluate([formula], given)
-        return np.zeros_like(self._t) + column
+        return np.full_like(self._t, column)

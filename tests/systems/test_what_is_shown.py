@@ -137,6 +137,6 @@ def test_a_fault_is_explained_without_hidden_names():
         initial={"x": 0},
         transitions=[{"from": "lamp.dark", "after": 1, "reset": {"x": "sqrt(-since(lamp))"}}],
     )
-    with pytest.raises(SimulationError, match="lamp.dark") as raised:
+    with pytest.raises(SimulationError, match=r"lamp\.dark") as raised:
         simulate(model, horizon=2, steps=1)
     assert "entry time" not in str(raised.value)
