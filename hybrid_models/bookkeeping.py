@@ -1,13 +1,15 @@
-"""Add to a model the variables that ``since`` and ``count`` read.
+"""Add to a model the variables that ``since``, ``count`` and ``x(t - lag)`` read.
 
 A property may use them where the model itself does not, so they are added only as they are needed.
-Each starts at 0, and is kept up to date by the resets of the transitions concerned.
+Those of ``since`` and ``count`` start at 0, and are kept up to date by the resets of the transitions
+concerned.
 """
 
 import functools
 from collections.abc import Iterable
 from dataclasses import replace
 
+from hybrid_models.delays import with_delays
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, name, names
 from hybrid_models.expressions.vocabulary import COUNT, ENTRY_TIME
 from hybrid_models.model import Model, Transition
@@ -18,8 +20,12 @@ _MODELS_KEPT = 8
 
 def with_bookkeeping(model: Model, expressions: Iterable[Expr]) -> Model:
     """Return the model with all that the expressions read. It is the same one if nothing lacks."""
-    lacking = bookkeeping_in(expressions).difference(model.variables)
-    return _with_variables(model, tuple(sorted(lacking))) if lacking else model
+    expressions, known = [*expressions], model.vocabulary.delayed
+    delayed = names(expressions) & known.keys()
+    sources = (name(known[key][0]) for key in delayed)
+    lacking = bookkeeping_in([*expressions, *sources]).difference(model.variables, delayed)
+    model = _with_variables(model, tuple(sorted(lacking))) if lacking else model
+    return with_delays(model, delayed)
 
 
 def bookkeeping_in(expressions: Iterable[Expr]) -> set[str]:

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from hybrid_models.expressions.expr import Expr
+from hybrid_models.expressions.expr import Expr, name
+from hybrid_models.expressions.past import delayed_name, lag_name
 from hybrid_models.expressions.vocabulary import Vocabulary
 
 PROBABILITY_TOLERANCE = 1e-9
@@ -66,6 +67,35 @@ class Dwell(NamedTuple):
     """The time after which it fires, which the steps must resolve."""
 
 
+@dataclass(frozen=True)
+class Delay:
+    """The variables that are read at one lag. ``hybrid_models.delays`` explains its own ones."""
+
+    lag: Expr
+    sources: tuple[str, ...]
+
+    def of(self, key: str) -> Expr:
+        """Return the delayed copy of a variable, of a Wiener process or of a coefficient."""
+        return name(delayed_name(key, self.lag))
+
+    def slope(self, source: str) -> Expr:
+        return self.of(f"slope of {source}")
+
+    def bend(self, source: str) -> Expr:
+        return self.of(f"bend of {source}")
+
+    def coefficient(self, source: str, noise: str) -> Expr:
+        return self.of(f"coefficient of {noise} in {source}")
+
+    @property
+    def next_knot(self) -> Expr:
+        return name(f"next knot delayed by {lag_name(self.lag)}")
+
+    @property
+    def next_event(self) -> Expr:
+        return name(f"next event delayed by {lag_name(self.lag)}")
+
+
 class Maker(Protocol):
     """The recipe of a model, from which it can be made again with other parameter values."""
 
@@ -110,6 +140,8 @@ class Model:
     """The text of the model file, if there is one."""
     warnings: tuple[str, ...] = ()
     maker: Maker | None = None
+    delays: tuple[Delay, ...] = ()
+    """There is one for each lag. Each has the transition of the same number."""
     dwells: tuple[Dwell, ...] = ()
 
     @property

@@ -8,6 +8,7 @@ from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, const, fold, node, walk
 from hybrid_models.expressions.functions import COMPOSITES
 from hybrid_models.expressions.operations import FUNCTIONS
+from hybrid_models.expressions.past import earlier
 from hybrid_models.expressions.scope import PARAMETER, Role, Scope
 from hybrid_models.messages import NO_COMPLEX, quote, suggest
 
@@ -65,14 +66,16 @@ def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functiona
         return _composite(word, args)
     if word in _DISTRIBUTIONS:
         return _draw(word, args, scope, role)
-    raise ModelError(_explain(word, args, scope, role))
+    if _has_a_past(word, scope) and len(args) == 1 and TIME in walk(args):
+        return earlier(scope.lookup(word, role), args[0], scope)
+    raise ModelError(_explain(word, scope, role))
 
 
 def may_be_functional(word: str, scope: Scope) -> bool:
     """Return whether the name is free to mean a functional, as nothing else has a claim to it."""
     if word in FUNCTIONS or word in scope.vocabulary.tables:
         return False
-    if word in scope.variables and not is_known_functional(word, scope):
+    if _has_a_past(word, scope) and not is_known_functional(word, scope):
         return False
     return word not in COMPOSITES or word in scope.functionals
 
@@ -143,18 +146,20 @@ def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
     return node("call", (args[0], *further), word)
 
 
+def _has_a_past(word: str, scope: Scope) -> bool:
+    return word in scope.variables or word in scope.vocabulary.definitions
+
+
 def _has_state(args: Sequence[Expr], scope: Scope) -> bool:
     return len(args) > 1 and scope.constant(args[0]) is None
 
 
-def _explain(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> str:
+def _explain(word: str, scope: Scope, role: Role) -> str:
     """Say why a call is not understood, and what was probably meant."""
-    if word in scope.variables and len(args) == 1 and TIME in walk(args) and args[0] is not TIME:
-        return (
-            f"{quote(word)} is asked for at another time, and delays are not offered. A variable y "
-            f'with dy = "({word} - y) / delay * dt" lags behind it; a chain of several is closer.'
-        )
-    if word in scope.parameters or word in scope.variables or word in ("t", "pi"):
+    if _has_a_past(word, scope):
+        product, past = quote(f"{word} * (...)"), quote(f"{word}(t - lag)")
+        advice = f"For a product, write {product}, and for an earlier value {past}."
+    elif word in scope.parameters or word in ("t", "pi"):
         advice = f"For a product, write {quote(f'{word} * (...)')}; a name needs no '(t)'."
     elif word in scope.vocabulary.shapes:
         advice = f"An index goes in square brackets, as in {word}[i]."

@@ -23,6 +23,7 @@ from hybrid_models.expressions.expr import (
     select,
     walk,
 )
+from hybrid_models.expressions.past import earlier
 from hybrid_models.expressions.scope import Scope
 from hybrid_models.expressions.templates import Index, free_indices
 from hybrid_models.messages import quote
@@ -91,6 +92,8 @@ class Expansion:
         args = [self._at(a, binding) for a in n.args]
         if n.op == "element":
             return self._element(n.value, args)
+        if n.op == "earlier":
+            return self._earlier(*args)
         if n.op == "draw" and binding:
             return node("draw", args, (n.value[0], next(self._scope.serials)))
         if n.op == "ne" and n.args[0].op in ("element", "over") and args[1] is ZERO:
@@ -111,6 +114,14 @@ class Expansion:
         if not terms and op in ("min", "max"):
             return _missing(f"{op} has nothing to range over. Let its condition allow some value.")
         return balanced(op, terms) if terms else _NEUTRAL[op]
+
+    def _earlier(self, value: Expr, time: Expr) -> Expr:
+        if inner := [n for n in walk([value, time]) if n.op == "missing"]:
+            return inner[0]
+        try:
+            return earlier(value, time, self._scope)
+        except ModelError as error:
+            return _missing(str(error))
 
     def _element(self, array: str, subscripts: Sequence[Expr]) -> Expr:
         values = [self._scope.constant(subscript) for subscript in subscripts]

@@ -21,6 +21,7 @@ from hybrid_models.expressions.calls import (
 )
 from hybrid_models.expressions.expr import (
     ONE,
+    TIME,
     ZERO,
     Expr,
     apply,
@@ -32,7 +33,9 @@ from hybrid_models.expressions.expr import (
     node,
     select,
     substitute,
+    walk,
 )
+from hybrid_models.expressions.past import earlier
 from hybrid_models.expressions.scope import EQUATION, Role, Scope
 from hybrid_models.expressions.spelling import is_differential, is_noise, plain
 from hybrid_models.expressions.syntax import Syntax, branches, words
@@ -47,7 +50,7 @@ _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _RELATIONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "=": "eq", "==": "eq", "!=": "ne"}
 _NAMES = ("NAME", "QUALIFIED")
 _NESTING_RULES = frozenset(
-    {"group", "call", "choice", "negation", "signed", "power", "element", "member", "over"}
+    {"group", "call", "choice", "negation", "signed", "power", "element", "member", "over", "earlier"}
 )
 """These rules of the grammar count towards the limit on nesting."""
 
@@ -224,6 +227,19 @@ class _Reader:
             return self._differential(tree, node("element", subscripts, word))
         with self._within(tree):
             return self.scope.element(word, subscripts, self.role)
+
+    def _earlier(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
+        """Read ``x[i](t - lag)``."""
+        value, time = (self.expression(tree, each) for each in values)
+        if TIME not in walk([time]):
+            entry = syntax.excerpt(self.text, branches(tree)[0])
+            raise self._error(
+                tree,
+                f"has no t in its brackets. For a product, write {quote(f'{entry} * (...)')}, and "
+                f"for an earlier value {quote(f'{entry}(t - lag)')}.",
+            )
+        with self._within(tree):
+            return earlier(value, time, self.scope)
 
     def _member(self, tree: Syntax, values: Sequence[_Value]) -> _Value:
         (word, *_, mode), subscripts = words(tree), self._subscripts(tree, values)

@@ -57,6 +57,7 @@ PROBABILITY = Role("a probability")
 DEFINITION = Role("a definition")
 WALL = Role("a wall")
 TIMER = Role("a timer", draws=True)
+HISTORY = Role("a history", variables=False)
 PERIOD = Role("a period", variables=False, time_and_mode=False)
 RESET = Role("a reset", draws=True)
 CONDITION = Role("a condition on the state")
@@ -201,7 +202,7 @@ class Scope:
         return word
 
     def mode_test(self, word: str, role: Role) -> Expr:
-        if not role.time_and_mode:
+        if not (role.time_and_mode and role.variables):
             raise ModelError(f"{role.noun} cannot depend on the mode. Use numbers and parameters.")
         return node("mode", value=self.mode(word))
 

@@ -204,9 +204,7 @@ def _unfinished(text: str) -> str:
 
 def _missing_operator(left: Token, right: Token, where: str) -> str:
     fix = f"For a product, write {quote(f'{left} * {right}')}."
-    if left == "]" and right == "(":
-        fix += " An entry cannot be asked for at another time, as delays are not offered."
-    elif left.type == right.type == "NUMBER":
+    if left.type == right.type == "NUMBER":
         fix = "Write a number without spaces or separators, such as 1234.5."
     elif left.type == "NUMBER" and right in ("i", "j", "J", "im"):
         fix += f" {NO_COMPLEX}"

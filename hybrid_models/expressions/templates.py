@@ -1,10 +1,11 @@
 """Templates: expressions with indices, which stand for one copy for each of their values.
 
-An expression is read once, into a graph with three more kinds of node, and then written out.
+An expression is read once, into a graph with four more kinds of node, and then written out.
 
 ===========  ==================================================================================
 ``index``    ``value`` is an ``Index``.
 ``element``  The entry of the array ``value`` at the subscripts ``args``.
+``earlier``  ``args[0]`` at the time ``args[1]``, as in ``x[i](t - lag)``.
 ``over``     ``args[0]`` combined where ``args[1]`` holds; ``value`` is (operation, indices).
 ===========  ==================================================================================
 """

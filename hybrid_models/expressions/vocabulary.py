@@ -39,6 +39,10 @@ class Vocabulary:
     of the same name, which holds the place of its mode in this list."""
     transitions: dict[str, list[str]] = field(default_factory=dict)
     """For each name that transitions have, the names of their copies, such as ``failure[fan]``."""
+    history: dict[str, Expr] = field(default_factory=dict)
+    """A variable's value before time 0, as an expression of t, if [history] gives one."""
+    delayed: dict[str, tuple[str, Expr]] = field(default_factory=dict)
+    """The variable and the lag of each name such as ``x(t - lag)`` that has been read."""
 
     @property
     def is_empty(self) -> bool:

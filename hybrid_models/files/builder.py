@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from hybrid_models import limits
 from hybrid_models.bookkeeping import bookkeeping_in, with_bookkeeping
+from hybrid_models.delays import delayed_starts
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import (
     ZERO,
@@ -38,6 +39,7 @@ from hybrid_models.files.entries import (
     texts_in,
 )
 from hybrid_models.files.formulas import Formulas
+from hybrid_models.files.history import read_history
 from hybrid_models.files.keys import base_of, declare, entries_of
 from hybrid_models.files.likely_mistakes import likely_mistakes
 from hybrid_models.files.lowering import Lowering
@@ -60,7 +62,7 @@ _DECLARATIONS = {
     "tables": "a table",
     "components": "a component",
 }
-_TABLES = (*_DECLARATIONS, "modes", "walls", "properties")
+_TABLES = (*_DECLARATIONS, "modes", "walls", "history", "properties")
 _KEYS = ("description", "calculus", *_TABLES, "equations", "transitions")
 _SNAPSHOT_DEPTH = 8
 """Tables are copied to this depth, so that one which contains itself cannot cause endless
@@ -78,6 +80,7 @@ def build(
     indices: Mapping[str, int | str | Sequence[str]] | None = None,
     definitions: Mapping[str, object] | None = None,
     walls: Mapping[str, Mapping[str, object]] | None = None,
+    history: Mapping[str, object] | None = None,
     tables: Mapping[str, Mapping[str, object]] | None = None,
     properties: Mapping[str, str] | None = None,
     calculus: Literal["ito", "stratonovich"] = "ito",
@@ -99,6 +102,7 @@ def build(
         "tables": tables,
         "components": components,
         "initial": initial,
+        "history": history,
         "definitions": definitions,
         "equations": equations,
         "modes": modes,
@@ -153,8 +157,10 @@ class Blueprint:
         initial = read_components(given["components"], start_modes, scope, place)
         initial = _start_values(given["initial"], scope, place / "initial") | initial
         formulas = Formulas(scope, known := dict(initial), warnings, self.traces)
+        read_history(given["history"], scope, place / "history")
         read_definitions(given["definitions"], formulas, place / "definitions")
         known |= dict.fromkeys(sorted(bookkeeping_in(scope.vocabulary.definitions.values())), ZERO)
+        known |= delayed_starts(scope.vocabulary, known)
         calculus = self.tables.get("calculus", "ito")
         calculus = one_of(calculus, ("ito", "stratonovich"), place / "calculus")
         shared = self.tables.get("equations", {})
@@ -165,8 +171,10 @@ class Blueprint:
         written = read_transitions(transitions, formulas, place / "transitions")
         walls = read_walls(given["walls"], formulas, place / "walls")
         start = {name(key): value for key, value in initial.items()}
+        start |= {name(k): v for k, v in delayed_starts(scope.vocabulary, initial).items()}
         start |= {node("mode", value=mode): const(mode == initial_mode) for mode in modes}
-        lowered = Lowering(written, scope, Motion(read, walls), start).lowered()
+        motion = Motion(read, walls, scope.vocabulary.delayed)
+        lowered = Lowering(written, scope, motion, start).lowered()
         initial |= lowered.initial
         model = Model(
             name=self.name,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from hybrid_models.delays import delayed_starts
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.copies import Copies, Terms, unbound_indices
 from hybrid_models.expressions.expr import ZERO, apply, select
@@ -93,7 +94,8 @@ def _added_terms(
 
 def _in_ito_form(equations: dict[str, Terms], formulas: Formulas, place: Place) -> dict[str, Terms]:
     with place.blamed():
-        return in_ito_form(equations, trial_states(formulas.initial, formulas.scope.parameters))
+        starts = {**formulas.initial, **delayed_starts(formulas.scope.vocabulary, formulas.initial)}
+        return in_ito_form(equations, trial_states(starts, formulas.scope.parameters))
 
 
 def _variable(base: str, subscripts: Sequence[int], scope: Scope, place: Place) -> str:

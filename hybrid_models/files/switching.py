@@ -28,13 +28,15 @@ _TWO_THRESHOLDS = (
 class Motion:
     """Says which expressions change between transitions, and which do so with noise."""
 
-    def __init__(self, modes: Mapping[str, Mode], walls: Mapping[str, Walls]) -> None:
+    def __init__(self, modes: Mapping[str, Mode], walls: Mapping[str, Walls], delayed: Mapping[str, tuple[str, Expr]]) -> None:
         self._noisy = {variable for mode in modes.values() for variable, _ in mode.diffusion}
         moving = {"t", *self._noisy, *(v for mode in modes.values() for v in mode.drift)}
         for variable, bounds in walls.items():
             for kind in (moving, self._noisy):
                 if not kind.isdisjoint(names(bounds)):
                     kind.add(variable)
+        for kind in (moving, self._noisy):
+            kind.update([key for key, (source, _) in delayed.items() if source in kind])
         self.moves = Dependence({*map(name, moving)})
 
     def noisy_in(self, expression: Expr) -> list[str]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import Table
+from mlmc_plugins.compiler.queues import FIRST_ROOM, QueueFull, memory_for
 from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.monitors.comparisons import (
@@ -137,6 +138,8 @@ class Paths:
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._parameters = parameters
         self._constants: dict[Machine, tuple[Array, Mapping[Table, Array]]] = {}
+        self._rooms: dict[int, int] = {}
+        """For a model with delays, the room for the past that has been enough on each level."""
 
     def run(
         self, batch: Batch, budget: Budget, tables: Mapping[Table, Array] | None = None
@@ -175,9 +178,39 @@ class Paths:
 
         Each path's own results are left in the ``tables``, for ``read``.
         """
+        if self.path_program.delays.lines:
+            return self._execute_with_room(batch, budget, tables, lanes)
+        return self._execute(batch, budget, tables, lanes)
+
+    def _execute(
+        self, batch: Batch, budget: Budget, tables: Mapping[Table, Array], lanes: int
+    ) -> BatchResult:
         with self.executing(batch, budget, tables, lanes) as execution:
             execution.advance()
         return execution.totals()
+
+    def _execute_with_room(
+        self, batch: Batch, budget: Budget, tables: Mapping[Table, Array], lanes: int
+    ) -> BatchResult:
+        """Give the paths room for their past, and start again with more if one runs out of it.
+
+        Only the last attempt is charged, so neither results nor costs depend on the room.
+        """
+        queues = [line.queue for line in self.path_program.delays.lines]
+        cost, extra_steps = budget.cost, budget.extra_steps.copy()
+        counters = {table: own.copy() for table, own in tables.items() if own.size == 1}
+        while True:
+            room = self._rooms.get(batch.level) or 2 * self._rooms.get(batch.level - 1, FIRST_ROOM)
+            lanes, memory = memory_for(queues, room, min(lanes, self._best_machine().best_lanes))
+            try:
+                totals = self._execute(batch, budget, {**tables, **memory}, lanes)
+                self._rooms[batch.level] = room
+                return totals
+            except QueueFull:
+                self._rooms[batch.level] = 2 * room
+                budget.cost, budget.extra_steps = cost, extra_steps.copy()
+                for table, start in counters.items():
+                    tables[table][:] = start
 
     def executing(
         self,

@@ -31,6 +31,7 @@ from mlmc_plugins.randomness.coupled import CoupledNoise
 from mlmc_plugins.randomness.increments import pairs_of
 from mlmc_plugins.randomness.keys import Key
 from mlmc_plugins.simulation.crossing import RULES
+from mlmc_plugins.simulation.delays import Delays
 from mlmc_plugins.simulation.extremes import Extremes
 from mlmc_plugins.simulation.grid import Clock
 from mlmc_plugins.simulation.jumps import NONE, Jumps
@@ -175,7 +176,8 @@ class PathProgram:
         self._reflection = Reflection(path, self._crossing)
         tabulation = Tabulation(path, inputs, scheme, watched.rates)
         self._jumps = Jumps(path, inputs, tabulation, scheme)
-        self._may_cut = self._crossing.searches or bool(self._jumps.rates)
+        self.delays = Delays(path, self._brownian, scheme)
+        self._may_cut = self._crossing.searches or bool(self._jumps.rates or self.delays.lines)
         self.transitions = Transitions(path, inputs, tabulation, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
         self._stopping = StoppingRule(path, quantity)
@@ -271,6 +273,7 @@ class PathProgram:
         self._forget_arrival()
         self.transitions.start()
         self._reflection.start()
+        self.delays.start()
         self._refuse_to_leave_tables()
         self._jumps.start()
         self._crossing.start()
@@ -313,8 +316,10 @@ class PathProgram:
         self._reflection.begin(substep)
         jumps.foresee(substep)
         crossing.foresee(substep)
+        self.delays.foresee(substep)
         with substep.trials():
-            self._stepping.take(self.path, substep, crossing)
+            with self.delays.steering(substep):
+                self._stepping.take(self.path, substep, crossing)
             self._reflection.hold(substep)
             # A crossing by the Brownian bridge is final. Any other cut calls for a new search.
             with program.when(crossing.met < 0 if crossing.searches else ONE):
@@ -355,6 +360,7 @@ class PathProgram:
         event |= (jumps.due >= 0) | self.clock.at_breakpoint | self._gives_up()
         if any(functional.settled is not ZERO for functional in self.functionals):
             event |= self.quantity.finished
+        event = self.delays.follow(substep, event)
         program.assign(
             {self.phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
         )
@@ -381,6 +387,7 @@ class PathProgram:
         Unless ``may_leave`` holds, the path stays at this event, which can then be handled again.
         """
         self._fire_transitions()
+        self.delays.record_event()
         with self.program.when(may_leave):
             self._go_on_or_end(on_end)
 
@@ -416,8 +423,10 @@ class PathProgram:
             )
             with program.when(fires):
                 with self._observer.firing(self, which):
-                    transitions.fire(which)
-                    self._reflection.confine()
+                    with self.delays.firing(which):
+                        transitions.fire(which)
+                        self.delays.deliver(which)
+                        self._reflection.confine()
                 self._step_size.after_event()
                 self.inputs.observe()
             for functional, value in zip(self.functionals, before, strict=True):

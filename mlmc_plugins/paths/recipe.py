@@ -106,6 +106,7 @@ def _structure_of(model: Model) -> Hashable:
             model.initial_mode,
             items(model.initial),
             tuple(model.walls.items()),
+            model.delays,
         ),
         tuple(
             (label, items(mode.drift), items(mode.diffusion)) for label, mode in model.modes.items()

@@ -73,7 +73,7 @@ class Plan:
 
 def may_be_a_population(model: Model, quantity: Quantity) -> bool:
     """Return whether the model has transitions enough, and the property is simple enough."""
-    if len(model.modes) > 1 or len(model.transitions) < _FEWEST_UNITS:
+    if len(model.modes) > 1 or model.delays or len(model.transitions) < _FEWEST_UNITS:
         return False
     is_plain = all(call.is_plain for call in quantity.calls)
     return is_plain and not (quantity.sojourns or quantity.is_open_ended)

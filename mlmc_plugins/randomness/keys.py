@@ -47,6 +47,8 @@ class Purpose(enum.IntEnum):
     # Children of the key of an interval, for the state at a running maximum.
     TIME_OF_MAXIMUM = enum.auto()
     STATE_AT_MAXIMUM = enum.auto()
+    # A child of the key of an interval. It can share a number that only a path's key uses.
+    DELAYED_NOISE = 1
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import ZERO, Expr, walk
 from hybrid_models.model import Model
-from mlmc_plugins.equations import feedback
+from mlmc_plugins.equations import delays, feedback
 from mlmc_plugins.equations.boundaries import correlated
 from mlmc_plugins.equations.branches import is_jump, switch_of
 from mlmc_plugins.equations.dynamics import dynamics_of
@@ -94,7 +94,7 @@ class ModelForm:
         """The best weak order that any stepper can have on this question."""
         if self.has_jumping_noise or correlated(self._watched.extremes(self._dynamics)):
             return 0.5
-        return 2.0 if self.is_smooth else 1.0
+        return min(2.0 if self.is_smooth else 1.0, delays.best_order(self._dynamics, self._watched))
 
     @property
     def is_smooth(self) -> bool:
@@ -140,7 +140,8 @@ class ModelForm:
         """Whether a coarse path can use the middle of its step for the integral of W alone."""
         watched = self._watched
         is_noisy = any(map(self._dynamics.is_noisy, [*watched.gaps, *watched.maxima]))
-        return self.is_smooth and not (watched.rates or is_noisy)
+        has_a_noisy_past = bool(delays.delayed_noises(self._dynamics))
+        return self.is_smooth and not (watched.rates or is_noisy or has_a_noisy_past)
 
     def admits(self, stepper: Selected, coupling: Selected) -> bool:
         """Return whether the stepper converges on this model, with Lévy areas that are

@@ -40,7 +40,7 @@ def largest_jump(model: Model, quantity: Quantity) -> float:
 
 def largest_reset(model: Model, quantity: Quantity) -> float:
     """Return the most that one transition's reset adds to the value, in the start state."""
-    dynamics, value = dynamics_of(model), _value(quantity)
+    dynamics, value = dynamics_of(model), _value(model, quantity)
     resets = ({name(v): new for v, new in t.reset.items()} for t in model.transitions)
     changes = (dynamics.resolve(substitute([value], reset)[0] - value) for reset in resets)
     return _largest(dynamics, changes)
@@ -53,7 +53,7 @@ def _largest(dynamics: Dynamics, changes: Iterator[Expr]) -> float:
     return max(filter(math.isfinite, jumps), default=0.0)
 
 
-def _value(quantity: Quantity) -> Expr:
+def _value(model: Model, quantity: Quantity) -> Expr:
     """Return the payoff of a path that stays in one state, and that meets any condition."""
     payoff = quantity.payoffs[0]
     if quantity.is_conditional and len(quantity.payoffs) > 1:
@@ -62,12 +62,13 @@ def _value(quantity: Quantity) -> Expr:
     for call in quantity.calls:
         accumulates = call.is_followed and call.functional.declared("linear")
         calls[call.node] = call.expression * (call.horizon if accumulates else 1)
-    return substitute([payoff], calls)[0]
+    present = {delay.of(key): name(key) for delay in model.delays for key in delay.sources}
+    return substitute(substitute([payoff], calls), present)[0]
 
 
 def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
     """Yield the difference in the value between the two sides of each comparison, kink and coin."""
-    model, horizon, value = dynamics.model, quantity.breakpoints[-1], _value(quantity)
+    model, horizon, value = dynamics.model, quantity.breakpoints[-1], _value(model, quantity)
     for high, low in _both_sides(value, with_kinks=True):
         yield dynamics.resolve(high - low)
     used = set(walk([value]))

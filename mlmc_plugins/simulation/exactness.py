@@ -17,6 +17,7 @@ from collections.abc import Iterable
 from hybrid_models.expressions.expr import CONDITIONS, TIME, Expr, walk
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.branches import is_jump, switch_of
+from mlmc_plugins.equations.delays import moving_delays
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.linearity import is_step_function, reached_by_noise, split
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
@@ -94,6 +95,8 @@ def _is_followed_exactly(
     dynamics: Dynamics, watched: WatchedSurfaces, crossing: str, degrees: "_Degrees"
 ) -> bool:
     """Return whether noises and rates are constant, and what is watched has a low enough degree."""
+    if moving_delays(dynamics):  # The past is known only at the ends of its steps.
+        return False
     surfaces = moving_surfaces(dynamics, watched)
     if surfaces and RULES[crossing].order < math.inf:
         return False

@@ -47,6 +47,8 @@ def tangent_of(session: Session, question: Property, parameter: str) -> Tangent 
     model = session.model
     if question.kind != "E" or session.stepper is not None or not is_stochastic(model):
         return None
+    if model.delays:  # A tangent would need a past of its own.
+        return None
 
     def is_linear(functional: str) -> bool:
         declared = session.functional(functional).declared

@@ -1,0 +1,120 @@
+"""Fits a model's delays into a substep and an event. ``delay_line`` has what each of them does.
+
+A path reads only its own past, so a coarse path has the law of a fine one on the level below.
+"""
+
+import contextlib
+from collections.abc import Iterator
+
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, fold
+from mlmc_plugins.equations.precision import shortest_step
+from mlmc_plugins.randomness.brownian import BrownianPath
+from mlmc_plugins.randomness.keys import Purpose
+from mlmc_plugins.simulation.delay_line import SAME_TIME, DelayLine
+from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.scheme import Scheme
+from mlmc_plugins.simulation.substep import Substep
+
+
+class Delays:
+    """Writes no statement for a model without delays."""
+
+    def __init__(self, path: Path, brownian: BrownianPath, scheme: Scheme) -> None:
+        self._program, self._brownian = path.program, brownian
+        self.lines = [DelayLine(path, delay, scheme) for delay in path.dynamics.model.delays]
+        self._moving = [line for line in self.lines if line.moving]
+        self._has_changed = {line: path.program.variable("has changed") for line in self.lines}
+        """Whether the transitions of this instant have changed anything that a line replays."""
+        self._is_first_trial = path.program.variable("is the first trial") if self.lines else ZERO
+
+    def start(self) -> None:
+        for line in self.lines:
+            line.start()
+        self._program.assign(dict.fromkeys(self._has_changed.values(), 1))
+
+    def foresee(self, substep: Substep) -> None:
+        """End the first trial as the next knot arrives."""
+        for line in self.lines:
+            wait = apply("max", line.arrival - TIME, shortest_step())
+            with self._program.when(wait + SAME_TIME < substep.wanted):
+                substep.shorten(wait)
+            line.bend()
+        if self.lines:
+            self._program.assign({self._is_first_trial: 1})
+
+    @contextlib.contextmanager
+    def steering(self, substep: Substep) -> Iterator[None]:
+        """Enclose the stepper's trial, so that it takes the delayed variables along the past.
+
+        The first trial's increments of the delayed Wiener processes are replaced. Of what the
+        coupling gave, only the bridge about the chord is left, from which any later cut draws.
+        """
+        program = self._program
+        if noisy := [line for line in self._moving if line.processes]:
+            with program.when(self._is_first_trial, usual=True):
+                increments: dict[int, Expr] = {}
+                for number, line in enumerate(noisy):
+                    key = self._brownian.key.child(Purpose.DELAYED_NOISE, number)
+                    increments |= line.increments(substep, key.normals(len(line.processes)))
+                excess = [
+                    (dW - increments[k]) / substep.dt if k in increments else ZERO
+                    for k, dW in enumerate(substep.dW)
+                ]
+                self._brownian.remove_drift(excess, TIME, substep.t_end)
+                program.assign({substep.dW[k]: dW for k, dW in increments.items()})
+                program.assign({self._is_first_trial: 0})
+        yield
+        for line in self._moving:
+            line.correct(substep)
+
+    def follow(self, substep: Substep, event: Expr) -> Expr:
+        """Record an accepted substep. Return ``event``, or that a delayed one is due.
+
+        A substep that ended only because a knot arrived leaves no knot. Otherwise the knots would
+        multiply with each lag that passes.
+        """
+        if not self.lines:
+            return event
+        program = self._program
+        arrives = fold("or", (line.arrives_by(TIME) for line in self._moving), ZERO)
+        is_inside = (substep.cuts < 2) & (TIME + SAME_TIME < self._brownian.end)
+        is_echo = program.let(arrives & is_inside & ~event)
+        event = program.let(event)
+        for line in self._moving:
+            line.add_noise(substep)
+            with program.when(~is_echo | line.runs_dry, usual=True):
+                line.record(is_event=False)
+            line.go_on()
+        is_due = program.let(fold("or", (line.event_is_due for line in self.lines), ZERO))
+        with program.when(is_echo & is_due):  # What is delivered may make a source jump.
+            for line in self._moving:
+                line.record(is_event=False)
+        return event | is_due
+
+    @contextlib.contextmanager
+    def firing(self, which: Expr) -> Iterator[None]:
+        """Enclose the firing of a transition, and note the lines that must replay it.
+
+        Those are the ones whose sources it changes. Any of the user's own transitions may also
+        change the course of a source that moves.
+        """
+        before = {x: self._program.let(x) for line in self.lines for x in line.copies}
+        yield
+        for line, has_changed in self._has_changed.items():
+            jumps = fold("or", (apply("ne", x, before[x]) for x in line.copies), ZERO)
+            turns = which >= len(self.lines) if line.moving else ZERO
+            self._program.assign({has_changed: has_changed | jumps | turns})
+
+    def deliver(self, which: Expr) -> None:
+        """If the transition that has just fired is a line's, give its resets their true values."""
+        for number, line in enumerate(self.lines):
+            with self._program.when(apply("eq", which, number)):
+                line.deliver()
+
+    def record_event(self) -> None:
+        """Record the state once all the transitions of an instant have fired."""
+        for line, has_changed in self._has_changed.items():
+            with self._program.when(has_changed):
+                line.record(is_event=True)
+                line.go_on()
+                self._program.assign({has_changed: 0})
