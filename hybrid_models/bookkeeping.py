@@ -1,8 +1,8 @@
 """Add to a model the variables that ``since``, ``count`` and ``x(t - lag)`` read.
 
 A property may use them where the model itself does not, so they are added only as they are needed.
-Those of ``since`` and ``count`` start at 0, and are kept up to date by the resets of the transitions
-concerned.
+Those of ``since`` and ``count`` start at 0, and are kept up to date by the resets of the
+transitions concerned.
 """
 
 import functools

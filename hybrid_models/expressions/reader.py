@@ -50,7 +50,18 @@ _ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _RELATIONS = {"<": "lt", "<=": "le", ">": "lt", ">=": "le", "=": "eq", "==": "eq", "!=": "ne"}
 _NAMES = ("NAME", "QUALIFIED")
 _NESTING_RULES = frozenset(
-    {"group", "call", "choice", "negation", "signed", "power", "element", "member", "over", "earlier"}
+    {
+        "group",
+        "call",
+        "choice",
+        "negation",
+        "signed",
+        "power",
+        "element",
+        "member",
+        "over",
+        "earlier",
+    }
 )
 """These rules of the grammar count towards the limit on nesting."""
 

@@ -28,7 +28,12 @@ _TWO_THRESHOLDS = (
 class Motion:
     """Says which expressions change between transitions, and which do so with noise."""
 
-    def __init__(self, modes: Mapping[str, Mode], walls: Mapping[str, Walls], delayed: Mapping[str, tuple[str, Expr]]) -> None:
+    def __init__(
+        self,
+        modes: Mapping[str, Mode],
+        walls: Mapping[str, Walls],
+        delayed: Mapping[str, tuple[str, Expr]],
+    ) -> None:
         self._noisy = {variable for mode in modes.values() for variable, _ in mode.diffusion}
         moving = {"t", *self._noisy, *(v for mode in modes.values() for v in mode.drift)}
         for variable, bounds in walls.items():

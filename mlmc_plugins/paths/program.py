@@ -422,11 +422,10 @@ class PathProgram:
                 self.clock.at_breakpoint,
             )
             with program.when(fires):
-                with self._observer.firing(self, which):
-                    with self.delays.firing(which):
-                        transitions.fire(which)
-                        self.delays.deliver(which)
-                        self._reflection.confine()
+                with self._observer.firing(self, which), self.delays.firing(which):
+                    transitions.fire(which)
+                    self.delays.deliver(which)
+                    self._reflection.confine()
                 self._step_size.after_event()
                 self.inputs.observe()
             for functional, value in zip(self.functionals, before, strict=True):

@@ -68,7 +68,8 @@ def _value(model: Model, quantity: Quantity) -> Expr:
 
 def _changes(dynamics: Dynamics, quantity: Quantity) -> Iterator[Expr]:
     """Yield the difference in the value between the two sides of each comparison, kink and coin."""
-    model, horizon, value = dynamics.model, quantity.breakpoints[-1], _value(model, quantity)
+    model, horizon = dynamics.model, quantity.breakpoints[-1]
+    value = _value(model, quantity)
     for high, low in _both_sides(value, with_kinks=True):
         yield dynamics.resolve(high - low)
     used = set(walk([value]))

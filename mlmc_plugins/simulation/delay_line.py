@@ -114,7 +114,7 @@ class DelayLine:
 
     def bend(self) -> None:
         """Turn chords into parabolas, for one substep. Step control would extrapolate them."""
-        changes = {}
+        changes: dict[Expr, Expr] = {}
         for x, slope in self._slopes.items():
             chord, last = self._delay.slope(x.value), self._at_knot(slope)
             last = select(self._is_under_way & ~apply("isnan", last - last), last, chord)

@@ -77,7 +77,7 @@ class Delays:
             return event
         program = self._program
         arrives = fold("or", (line.arrives_by(TIME) for line in self._moving), ZERO)
-        is_inside = (substep.cuts < 2) & (TIME + SAME_TIME < self._brownian.end)
+        is_inside = (substep.cuts < 2) & (self._brownian.end > TIME + SAME_TIME)
         is_echo = program.let(arrives & is_inside & ~event)
         event = program.let(event)
         for line in self._moving:

@@ -201,8 +201,6 @@ def test_an_indexed_key_needs_no_quotes(tmp_path):
             "the limit is",
         ),
         ({"definitions": {"a": "b", "b": "a"}}, "circle"),
-        ({"equations": {"dx[0]": "x[0](t - 1) * dt"}}, "delays are not offered"),
-        ({"initial": {"x": 0}, "equations": {"dx": "x(t - 1) * dt"}}, "delays are not offered"),
         ({"initial": {"x": "1 + 2j"}}, "Complex values"),
         ({"initial": {"x": "sqrt(-1)"}}, "Complex values"),
         ({"initial": {"x": 1j}}, "Complex values"),
