@@ -133,10 +133,15 @@ def level_statistics(
             )
 
     corrections, outlier = {}, 0.0
+    of_the_value, most = 2 * deviation, most_sampled(singles)
+    kurtosis = most.fine.kurtosis(most.column(width, point)) or 0
     for level, stats in pairs.items():
         column, moments = stats.column(width, point), stats.term
         # An outlier of a coarser level is taken to recur here, at half its size.
         outlier = max(moments.largest_deviation(column), outlier / 2)
+        # If a few large values carry the variance, a few pairs have met none of them. Until some
+        # level has enough, the value's own deviation stands in for a coarser level's outlier.
+        of_the_value *= 0.5 * (moments.count < _SAMPLES_PER_KURTOSIS * kurtosis)
         variance = moments.variance(column)
         if not problem.random:
             outlier_squared = 0.0
@@ -147,7 +152,7 @@ def level_statistics(
             outlier_squared = max(outlier**2, stats.fine.variance(column), problem.tuning.jump**2)
             variance = max(variance, _unverified_share(stats, column) * bases[level].variance)
         else:
-            outlier_squared = max(outlier, deviation if problem.jumpy else 0.0) ** 2
+            outlier_squared = max(outlier, deviation if problem.jumpy else of_the_value) ** 2
         # Coarse steps may never reach what finer ones do, so the first corrections must look too.
         must_look = has_shown_nothing and level < min(pairs) + _LEVELS_IF_ALL_EQUAL
         corrections[level] = LevelTerm(

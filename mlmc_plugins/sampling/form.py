@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.expr import ZERO, Expr, walk
+from hybrid_models.expressions.undefined import may_be_nan
 from hybrid_models.model import Model
 from mlmc_plugins.equations import delays, feedback
 from mlmc_plugins.equations.boundaries import correlated
@@ -43,7 +44,7 @@ class ModelForm:
         self._watched, self._horizon = watched_surfaces_of(dynamics, quantity), quantity.horizon
         self.order_needed = exactness.order_needed(dynamics, self._watched, crossing)
         """The lowest order without noise at which a stepper is exact, or infinity if none is."""
-        self._crossing, self._calls = crossing, quantity.calls
+        self._crossing, self._quantity = crossing, quantity
 
     @functools.cached_property
     def needs_only_linear_steps(self) -> bool:
@@ -126,9 +127,15 @@ class ModelForm:
 
     @property
     def gains_from_drawn_integrals(self) -> bool:
-        """Whether the time integral of W would do so for a functional that integrates noise."""
-        dynamics, calls = self._dynamics, self._calls
-        wanted = (c for c in calls if "above_chord" in c.functional.declared("needs"))
+        """Whether the time integral of W would do so for a functional that integrates noise.
+
+        Drawn integrals may break an inequality such as Jensen's, so they are not used if the payoff
+        is defined only for some values, as the root of a variance is.
+        """
+        dynamics, quantity = self._dynamics, self._quantity
+        if may_be_nan(quantity.in_values(quantity.payoffs)):
+            return False
+        wanted = (c for c in quantity.calls if "above_chord" in c.functional.declared("needs"))
         integrands = [dynamics.value(call.expressions[0]) for call in wanted]
         if any(n.op == "external" for n in walk([*integrands, *dynamics.coefficients])):
             return False

@@ -30,6 +30,9 @@ _FEWEST_IN_A_BATCH = 256
 
 _TRIAL_SAMPLES = 64 * SCRAMBLINGS
 """``auto`` judges a level once it has so many samples. With fewer, a gain may be still to come."""
+_MOST_DIMENSIONS_TRIED = 256
+"""With more coordinates than this, the trial costs as much as the paths. It seldom shows a gain
+then, unless the pilot has found a direction that decides most of the value."""
 _LEAST_GAIN = 1.1
 """Quasi-random draws cost about a tenth of a step, so they must cut the variance by this factor."""
 
@@ -81,7 +84,7 @@ def _scrambling_keys(batch_key: int, dimensions: int) -> NDArray[np.uint64]:
     return fresh_keys(dimensions * SCRAMBLINGS, batch_key).view(np.uint64).reshape(dimensions, -1)
 
 
-def as_quasi_random(request: Request, ledger: Ledger, job: Job) -> Request:
+def as_quasi_random(request: Request, ledger: Ledger, job: Job, layout: QuasiLayout) -> Request:
     """Return the request for quasi-random samples, unless they have not paid on its level.
 
     All the points of a study must use the same draws, so there they are never given up.
@@ -89,6 +92,8 @@ def as_quasi_random(request: Request, ledger: Ledger, job: Job) -> Request:
     stats = ledger.stats(request.kind, request.level)
     may_give_up = job.quasi == "auto" and not job.has_variants
     if stats is not None and may_give_up and not _pays(stats, len(job.quantity.payoffs)):
+        return request
+    if may_give_up and layout.dimensions > _MOST_DIMENSIONS_TRIED and not layout.direction:
         return request
     points = math.ceil((request.first + request.samples) / SCRAMBLINGS)
     points += -points % (1 << max(points.bit_length() - _SIGNIFICANT_BITS, 0))

@@ -173,9 +173,8 @@ class Sampler:
 
     def adapted(self, request: Request, ledger: Ledger) -> Request:
         """Return a driver's request as it will be sampled: with quasi-random points if they pay."""
-        if request.kind == "search" or self.quasi_layout(request.kind, request.level) is None:
-            return request
-        return quasi.as_quasi_random(request, ledger, self.job)
+        layout = request.kind != "search" and self.quasi_layout(request.kind, request.level)
+        return quasi.as_quasi_random(request, ledger, self.job, layout) if layout else request
 
     def price(self, request: Request) -> float:
         """Forecast the path-steps in one sample."""

@@ -2,10 +2,11 @@
 
 import math
 
+import numpy as np
 import pytest
-from known import single_mode
+from known import Phi, assert_right, single_mode
 
-from hybrid_models import build
+from hybrid_models import build, load
 from mlmc_plugins import SimulationError, UsageError, check
 
 ATOM = "P=? [ final(max(x, 0), 1) <= 0 ]"
@@ -165,3 +166,24 @@ def test_any_accuracy_gives_a_result_or_a_clear_error(model, option):
 def test_a_value_of_any_size_gives_a_result(scale):
     result = run("brownian", f"E=? [ {scale} * (1 + final(x, 1)) ]", max_cost=1e6)
     assert result.estimate == pytest.approx(1.3 * scale, abs=4 * result.rmse)
+
+
+def test_a_correction_that_has_met_none_of_the_large_values_is_not_taken_for_0():
+    # Three paths in a thousand end in the money, so the first pairs of a level often have none.
+    model, text = load("gbm"), "E=? [ max(60 - final(S, 1), 0) ]"
+    d = (math.log(100 / 60) + 0.07) / 0.2
+    black_scholes = 60 * Phi(0.2 - d) - 100 * math.exp(0.05) * Phi(-d)
+    for seed in range(20):
+        result = check(model, text, eps=0.001, seed=seed, workers=1)
+        assert result.status == "converged"
+        assert abs(result.estimate - black_scholes) <= 4 * 0.001
+
+
+def test_the_integrals_of_a_path_keep_its_variance_over_time_positive():
+    model = build(initial={"x": 0}, equations={"dx": "dW"})
+    # By the Karhunen-Loève expansion, that variance has the law of Σ Z_k² / (k π)².
+    squares = np.random.default_rng(1).standard_normal((100_000, 50)) ** 2
+    weights = 1 / (np.pi * np.arange(1, 51)) ** 2
+    truth = np.sqrt(squares @ weights + 1 / 6 - weights.sum()).mean()
+    text = "E=? [ sqrt(integral(x^2, 1) - integral(x, 1)^2) ]"
+    assert not assert_right(model, text, truth, 0.003).warnings
