@@ -123,6 +123,8 @@ class Functional(Protocol):
       fails, and as 0 from then on. The path may be finished at that instant.
     - ``"spells"``: the expression is a condition, and ``Segment.since`` says since when it has
       held.
+    - ``"onsets"``: the expression is a condition. It is given as the number of times that it has
+      gone from false to true since time 0.
     - ``"at_high"``: each segment in ``Segment.others`` has ``high`` and ``at_high``.
     - ``"above_chord"``: ``Segment.above_chord`` corrects the trapezoid rule for the noise between
       the ends, where that pays.
@@ -137,6 +139,12 @@ class Functional(Protocol):
     """The names of those further arguments that are expressions of the state, and not numbers."""
     takes_expression: bool = True
     """If this is false, a property gives no expression, and the functional is shown the time."""
+    takes_window: bool = False
+    """Whether a property may write ``a, b`` or ``hitting_time(c)`` in place of the horizon.
+
+    The functional is then started at time a, or is ended when c first holds. It sees nothing of the
+    rest of the path. With a hitting time its horizon is infinite.
+    """
     traceable: bool = False
     """Whether the host may run ``start`` and ``update`` once on symbols, and compile the result.
 
@@ -165,7 +173,7 @@ class Functional(Protocol):
     """Whether a compiled program may be reused, as in ``Stepper.cacheable``."""
 
     def start(self, first: Instant) -> Array:
-        """Return a new array that holds the state at time 0."""
+        """Return a new array that holds the state at time 0, or at the start of a window."""
 
     def update(self, state: Array, segment: Segment) -> Array:
         """Return the state after a segment. It may be ``state`` itself, changed in place."""
@@ -190,9 +198,13 @@ class Functional(Protocol):
     def open_bounds(self, state: Array, last: Instant) -> Array:
         """Return (2, n) bounds on the value of paths that were stopped before their condition held.
 
-        This is optional, and only for a functional that needs ``"hit"``.
+        This is optional, and only for a functional that needs ``"hit"`` or that takes a window.
         """
         return np.full((2, len(last.value)), [[-np.inf], [np.inf]])
+
+    def in_words(self, horizon: float, args: tuple[float, ...]) -> str:
+        """Return what a result should say about arguments that may be misread. This is optional."""
+        return ""
 
 
 class Smoother(Protocol):

@@ -203,7 +203,7 @@ class Coupled:
 
 @dataclass(slots=True)
 class Instant:
-    """The value of a functional's expression at time 0, or at the end."""
+    """The value of a functional's expression at the start of its window, or at the end."""
 
     t: float
     value: Array

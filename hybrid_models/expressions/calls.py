@@ -1,40 +1,17 @@
 """Decide what ``name(arguments)`` means: a function, a table, a random draw or a functional."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 from hybrid_models.errors import ModelError
+from hybrid_models.expressions.distributions import DISTRIBUTIONS, draw
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, const, fold, node, walk
 from hybrid_models.expressions.functions import COMPOSITES
 from hybrid_models.expressions.operations import FUNCTIONS
 from hybrid_models.expressions.past import earlier
 from hybrid_models.expressions.scope import PARAMETER, Role, Scope
-from hybrid_models.messages import NO_COMPLEX, quote, suggest
+from hybrid_models.messages import NO_COMPLEX, listing, quote, suggest
 
-
-class _Distribution(NamedTuple):
-    arguments: tuple[str, ...]
-    rule: str
-    """The condition on the arguments, as a message states it."""
-    allows: Callable[..., bool]
-    """The test of that condition. It passes NaN, which stands for an argument that varies."""
-
-
-def _both_positive(shape: float, scale: float) -> bool:
-    return not (shape <= 0 or scale <= 0)
-
-
-_DISTRIBUTIONS = {
-    "normal": _Distribution(("mean", "sd"), "sd >= 0", lambda mean, sd: not sd < 0),
-    "uniform": _Distribution(("low", "high"), "low <= high", lambda low, high: not low > high),
-    "exponential": _Distribution(("rate",), "rate > 0", lambda rate: not rate <= 0),
-    "bernoulli": _Distribution(("p",), "0 <= p <= 1", lambda p: not (p < 0 or p > 1)),
-    "lognormal": _Distribution(("mu", "sigma"), "sigma >= 0", lambda mu, sigma: not sigma < 0),
-    "gamma": _Distribution(("shape", "scale"), "both above 0", _both_positive),
-    "weibull": _Distribution(("shape", "scale"), "both above 0", _both_positive),
-    "poisson": _Distribution(("mean",), "mean >= 0", lambda mean: not mean < 0),
-}
 _ADVICE = {
     "ln": "The natural logarithm is 'log'.",
     "pow": "Write a power as 'a ^ b'.",
@@ -46,10 +23,11 @@ _ADVICE = {
 }
 _USUAL_FUNCTIONALS = (
     *("final", "maximum", "minimum", "integral", "exit_time"),
-    *("hitting_time", "at_hit", "at_maximum", "longest", "average"),
+    *("hitting_time", "at_hit", "at_maximum", "longest", "average", "count"),
 )
-"""These names only improve the advice in errors about a model file, which is read before any plugin
-is loaded. What a functional takes and does is known from its declarations alone."""
+"""The built-in functionals. What each takes and does is known from its declarations alone."""
+HITTING_TIME = ("hitting_time", "builtin:hitting_time")
+"""A call of this may be the second argument of another functional, in place of a horizon."""
 
 
 def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functional: bool) -> Expr:
@@ -59,13 +37,13 @@ def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functiona
         return _function(word, args)
     if word in scope.vocabulary.tables:
         return _from_table(word, args, scope)
-    is_draw = word in _DISTRIBUTIONS and not _has_state(args, scope)
+    is_draw = word in DISTRIBUTIONS and not (_has_state(args, scope) or word in scope.functionals)
     if as_functional and not is_draw:
         return _functional(word, args, scope)
     if word in COMPOSITES:
         return _composite(word, args)
-    if word in _DISTRIBUTIONS:
-        return _draw(word, args, scope, role)
+    if word in DISTRIBUTIONS and not _is_a_product(word, args, scope, role):
+        return draw(word, args, scope, role)
     if _has_a_past(word, scope) and len(args) == 1 and TIME in walk(args):
         return earlier(scope.lookup(word, role), args[0], scope)
     raise ModelError(_explain(word, scope, role))
@@ -81,7 +59,7 @@ def may_be_functional(word: str, scope: Scope) -> bool:
 
 
 def fewest_arguments(word: str) -> int:
-    known = COMPOSITES.get(word) or _DISTRIBUTIONS.get(word)
+    known = COMPOSITES.get(word) or DISTRIBUTIONS.get(word)
     return FUNCTIONS.get(word, 2) if known is None else len(set(known.arguments) - {"..."})
 
 
@@ -118,23 +96,8 @@ def _function(word: str, args: Sequence[Expr]) -> Expr:
     return fold(word, args, ZERO)
 
 
-def _draw(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> Expr:
-    if not role.draws:
-        raise ModelError(
-            f"{role.noun} cannot draw from {word}: only start values and resets can. Draw into a "
-            "variable, and use that."
-        )
-    distribution = _DISTRIBUTIONS[word]
-    signature = f"{word}({', '.join(distribution.arguments)})"
-    if len(args) != len(distribution.arguments):
-        raise ModelError(f"wrong number of arguments. Write {signature}.")
-    values = [math.nan if (value := scope.constant(a)) is None else value for a in args]
-    if not distribution.allows(*values):
-        raise ModelError(f"{signature} needs {distribution.rule}.")
-    return node("draw", args, (word, next(scope.serials)))
-
-
 def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
+    """Build the call of a functional. ``average(e, T)`` is short for ``integral(e, T) / T``."""
     values = [scope.constant(argument) for argument in args[1:]]
     if not args:
         raise ModelError(f"{quote(word)} needs arguments, as in 'final(expression, horizon)'.")
@@ -143,6 +106,12 @@ def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
     further = (
         a if value is None else const(value) for a, value in zip(args[1:], values, strict=True)
     )
+    if len(args) == 2 and word in ("average", "builtin:average") and word not in scope.functionals:
+        (end,) = further
+        integral = "builtin:integral" if "integral" in scope.functionals else "integral"
+        if end.op == "const" and end.value <= 0:
+            raise ModelError(f"the horizon of average must be positive, not {end.value:g}.")
+        return node("call", (args[0], end), integral) / end
     return node("call", (args[0], *further), word)
 
 
@@ -152,6 +121,12 @@ def _has_a_past(word: str, scope: Scope) -> bool:
 
 def _has_state(args: Sequence[Expr], scope: Scope) -> bool:
     return len(args) > 1 and scope.constant(args[0]) is None
+
+
+def _is_a_product(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> bool:
+    """Return whether ``beta(x + 1)`` is no valid draw, but may lack a ``*`` after a name."""
+    is_valid = role.draws and len(args) == len(DISTRIBUTIONS[word].arguments)
+    return len(args) == 1 and not is_valid and (word in scope.parameters or word in scope.variables)
 
 
 def _explain(word: str, scope: Scope, role: Role) -> str:
@@ -164,20 +139,31 @@ def _explain(word: str, scope: Scope, role: Role) -> str:
     elif word in scope.vocabulary.shapes:
         advice = f"An index goes in square brackets, as in {word}[i]."
     elif not is_known_functional(word, scope):
-        advice = _advice_on_functions(word, scope, role.draws)
+        advice = _advice_on_functions(word, scope, role)
         if role is PARAMETER:
             advice += " A parameter cannot use a table; a definition can."
     elif role.functionals:
+        advice = "Add a variable to the model that keeps track of the inner one."
+        if word in HITTING_TIME:
+            advice = "It can only replace a horizon, as in integral(x, hitting_time(x > 1))."
         return (
             f"{quote(word)} is inside another functional, and functionals cannot be nested. "
-            "Add a variable to the model that keeps track of the inner one."
+            f"{advice}"
         )
     else:
         advice = f"A functional cannot be used in {role.noun}."
     return f"unknown function {quote(word)}. {advice}"
 
 
-def _advice_on_functions(word: str, scope: Scope, draws: bool = False) -> str:
-    known = [*FUNCTIONS, *COMPOSITES, *scope.vocabulary.tables, *(_DISTRIBUTIONS if draws else ())]
-    bare = word.rpartition(".")[2].replace("arc", "a")
-    return _ADVICE.get(word) or suggest(bare, known, "functions")
+def _advice_on_functions(word: str, scope: Scope, role: Role) -> str:
+    """Give the likeliest meaning of an unknown function, and list all that may stand here."""
+    kinds = {
+        "functions": sorted([*FUNCTIONS, *COMPOSITES]),
+        "tables": [*scope.vocabulary.tables],
+        "draws": sorted(DISTRIBUTIONS) if role.draws else [],
+    }
+    known = [each for words in kinds.values() for each in words]
+    guess = suggest(word.rpartition(".")[2].replace("arc", "a"), known, "functions")
+    advice = _ADVICE.get(word) or (guess if guess.endswith("?") else "")
+    lists = (f"The {kind} are: {listing(own, len(known))}." for kind, own in kinds.items() if own)
+    return " ".join([advice, *lists]).lstrip()

@@ -14,6 +14,7 @@ from hybrid_models import limits
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions import parts, syntax
 from hybrid_models.expressions.calls import (
+    HITTING_TIME,
     call,
     fewest_arguments,
     is_known_functional,
@@ -165,7 +166,8 @@ class _Reader:
             operands = self._operands(tree)
             order.append((tree, operands))
             if id(tree) in self._enclosed or self._is_functional(tree):
-                self._enclosed.update(map(id, operands))
+                end = None if id(tree) in self._enclosed else _hitting_time_in(tree)
+                self._enclosed.update(id(operand) for operand in operands if operand is not end)
             stack.extend((operand, depth) for operand in operands)
         return order[::-1]
 
@@ -212,7 +214,8 @@ class _Reader:
         """
         if not self.role.functionals or tree.data != "call" or self._part_in(tree) is not None:
             return False
-        word, inner = words(tree)[0], (words(each)[0] for each in tree.find_data("call"))
+        word, end = words(tree)[0], _hitting_time_in(tree)
+        inner = (words(each)[0] for each in tree.find_data("call") if each is not end)
         if is_known_functional(word, self.scope) or ":" in word:
             return may_be_functional(word, self.scope)
         return may_be_functional(word, self.scope) and not any(
@@ -432,6 +435,12 @@ class _Reader:
             if tree is unless:
                 raise
             raise ModelError(f"in {quote(syntax.excerpt(self.text, tree))}, {error}") from None
+
+
+def _hitting_time_in(call: Syntax) -> Syntax | None:
+    """Return a call's second argument, if that is a hitting time in place of a horizon."""
+    ends = (end for end in branches(call)[1:2] if end.data == "call")
+    return next((end for end in ends if words(end)[0] in HITTING_TIME), None)
 
 
 def _tested_mode(tree: Syntax) -> str | None:

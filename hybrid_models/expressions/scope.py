@@ -74,8 +74,8 @@ class Scope:
     modes: Collection[str]
     vocabulary: Vocabulary = field(default_factory=Vocabulary)
     functionals: Container[str] = ()
-    """The functionals that are on offer. Each keeps its name even if a function or a variable has
-    it too."""
+    """The functionals that plugins offer. Each keeps its name even if a function, a variable or a
+    built-in functional has it too."""
     spellings: dict[Expr, str] | None = None
     """If this is given, the text of each condition that is read is put in it, for use in
     messages."""

@@ -10,6 +10,7 @@ from typing import Any
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions import syntax
 from hybrid_models.expressions.copies import read_expression
+from hybrid_models.expressions.distributions import DISTRIBUTIONS
 from hybrid_models.expressions.expr import Expr
 from hybrid_models.expressions.functions import COMPOSITES
 from hybrid_models.expressions.scope import SCORE, Scope
@@ -56,13 +57,15 @@ def parse_score(model: Model, text: str) -> Expr:
 def check_property(written: str, scope: Scope) -> None:
     """Check a property in a model file, before it is known which functionals plugins offer.
 
-    A plugin's functional may share its name with a function or a variable, so that reading is tried
-    too.
+    A plugin's functional may share its name with a function, a draw or a variable, so that reading
+    is tried too.
     """
     try:
         read_property(written, scope)
     except ModelError:
-        lenient = dataclasses.replace(scope, functionals=[*COMPOSITES, *scope.variables])
+        lenient = dataclasses.replace(
+            scope, functionals=[*COMPOSITES, *DISTRIBUTIONS, *scope.variables]
+        )
         with contextlib.suppress(ModelError):
             read_property(written, lenient)
             return

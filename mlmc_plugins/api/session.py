@@ -27,6 +27,7 @@ from mlmc_plugins.execution.dispatcher import dispatcher_for
 from mlmc_plugins.execution.runner import Ending, Runner
 from mlmc_plugins.execution.signals import read_within, sigterm_as_interrupt, stopping_at
 from mlmc_plugins.ledger import Ledger, Tuning
+from mlmc_plugins.monitors.batch_functional import BatchFunctional
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.output.progress import Progress
@@ -72,13 +73,13 @@ class Finished:
 
 @dataclass(frozen=True)
 class _FunctionalNames:
-    """The names of the functionals, for the parser. Plugins are loaded only when it tests a
-    name."""
+    """The names of the plugins' functionals, for the parser. Plugins are loaded only when it tests
+    a name."""
 
     registry: Registry
 
     def __contains__(self, name: object) -> bool:
-        return self.registry.offers("functional", str(name))
+        return self.registry.offers("functional", str(name), with_builtins=False)
 
 
 class Session:
@@ -307,12 +308,16 @@ class Session:
             if smoothed and not job.difference
             else self.registry.default("smoother", defaults.NO_SMOOTHER)
         )
-        functionals = {call.functional.spec: call.functional for call in job.quantity.calls}
+        functionals = {c.functional.spec: c.functional.describe() for c in job.quantity.calls}
+        for call in job.quantity.calls:
+            if words := BatchFunctional(call).in_words():
+                meanings = functionals[call.functional.spec].setdefault("meanings", [])
+                meanings += [] if words in meanings else [words]
         return {
             "stepper": job.stepper.describe(),
             "coupling": self.coupling.describe(),
             "smoother": smoother.describe(),
-            "functionals": [functional.describe() for functional in functionals.values()],
+            "functionals": [*functionals.values()],
         }
 
     def record(self) -> dict[str, Any]:

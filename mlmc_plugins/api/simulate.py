@@ -173,20 +173,17 @@ def _as_until(session: Session, question: Property) -> Expr | None:
     if question.kind != "P" or body.op not in ("lt", "le"):
         return None
     calls = [n for n in walk([body]) if n.op in ("call", "until")]
-    if (
-        len(calls) != 1
-        or (call := calls[0]).op != "call"
-        or call not in body.args
-        or len(call.args) != 2
-    ):
+    if len(calls) != 1 or (call := calls[0]).op != "call" or call not in body.args:
         return None
     side, extreme = body.args.index(call), session.functional(call.value).declared("value_is")
     if extreme not in ("high", "low") or call in walk([body.args[1 - side]]):
         return None
-    session.quantity(question)  # This refuses faulty arguments.
+    (bound,) = session.quantity(question).calls  # This refuses faulty arguments.
+    if bound.args or bound.others:
+        return None
     (test,) = substitute([body], {call: call.args[0]})
     always = (extreme == "high") == (side == 0)
-    reached = Until(ONE, ~test if always else test, 0.0, call.args[1].value).node
+    reached = Until(ONE, ~test if always else test, bound.start, bound.horizon).node
     return ~reached if always else reached
 
 

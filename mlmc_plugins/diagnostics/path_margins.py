@@ -6,7 +6,17 @@ Only the paths of a coupled pair record margins, since only their difference is 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, walk
+from hybrid_models.expressions.expr import (
+    ONE,
+    TIME,
+    ZERO,
+    Array,
+    Expr,
+    apply,
+    fold,
+    substitute,
+    walk,
+)
 from hybrid_models.expressions.rounding import is_switch
 from mlmc_plugins.diagnostics.comparisons import ComparisonMargins, inexact_variables, switches
 from mlmc_plugins.diagnostics.conditions import ConditionMargins
@@ -123,7 +133,7 @@ class Margins:
                 with program.when(used):
                     comparison.follow(substep, self._crossing)
             for call, overshoot in self._overshoots.items():
-                with program.when(call.horizon > TIME if call.is_followed else ZERO):
+                with program.when(call.is_under_way if call.is_followed else ZERO):
                     overshoot.note()
                     maxima = running_maxima_of(self._path.dynamics, call)[0].values()
                     overshoot.widen_by_step_noise(
@@ -219,13 +229,17 @@ class Margins:
             )
         for condition, _ in quantity.sojourns:
             subject = condition_subject(self._path.dynamics, condition)
-            self._continuous += [(ONE, m) for m in self._comparisons([condition], subject)]
+            # A path that passes through x == c is as far from another outcome as it is for x <= c.
+            tests = (n for n in walk([condition]) if n.op in ("eq", "ne"))
+            crossed = {n: apply("le", *n.args) for n in tests if self._path.dynamics.moves(n)}
+            found = self._comparisons(substitute([condition], crossed), subject)
+            self._continuous += [(ONE, m) for m in found]
         for call in quantity.calls:
             subject = with_variable_names("the comparison", self._path.dynamics, call.expression)
             subject += f" in {call.node.value}(…)"
             found = self._comparisons([call.expression], subject)
             if call.is_followed:
-                self._continuous += [(call.horizon > TIME, m) for m in found]
+                self._continuous += [(call.is_under_way, m) for m in found]
             else:
                 self._at_times += [(call.horizon, m) for m in found]
 

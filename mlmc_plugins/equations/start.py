@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Sequence
 
+from hybrid_models.expressions.distributions import clipped, split_draw
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, Array, Expr, apply, name, substitute, walk
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
@@ -22,11 +23,12 @@ def at_their_means(values: Sequence[Expr]) -> list[Expr]:
     """Replace each draw in the values by its mean, or by a value near that."""
     means: dict[Expr, Expr] = {}
     for n in (n for n in walk(values) if n.op == "draw"):
-        args = substitute(n.args, means)
+        law, args, bounds = split_draw(n.value[0], substitute(n.args, means))
         by_law = {"uniform": 0.5 * (args[0] + args[-1]), "exponential": 1 / args[0]}
         by_law["lognormal"] = apply("exp", args[0])
         by_law |= {"gamma": args[0] * args[-1], "weibull": args[-1]}
-        means[n] = by_law.get(n.value[0], args[0])
+        by_law |= {"binomial": args[0] * args[-1], "beta": args[0] / (args[0] + args[-1])}
+        means[n] = clipped(by_law.get(law, args[0]), bounds)
     return substitute(values, means)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.evaluate import number
-from hybrid_models.expressions.expr import TIME, Expr, is_condition, walk
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, is_condition, walk
 from hybrid_models.model import Model
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.monitors.quantity import Call
@@ -18,34 +18,64 @@ _MOST_FIXINGS = 100_000
 def bind_call(node: Expr, functional: Selected) -> Call:
     """Return the ``Call`` for a node such as ``maximum(x, 1)``, or refuse its arguments."""
     needs, further = functional.declared("needs"), functional.declared("arguments")
+    start, until, arguments = _window_of(node, functional)
     takes_expression = functional.declared("takes_expression")
     names = ["condition" if "hit" in needs else "horizon", *further]
     if takes_expression:
         names.insert(0, "expression")
     usage = f"{functional.name}({', '.join(names)})"
-    if len(node.args) != len(names):
+    if len(arguments) != len(names):
+        if functional.declared("takes_window"):
+            window = ", ".join(["expression", "start", "end", *further])
+            usage += f", or {functional.name}({window}) for a window"
         count = "1 argument" if len(names) == 1 else f"{len(names)} arguments"
         raise UsageError(f"{functional.name} takes {count}, not {len(node.args)}; write {usage}")
-    expression, end, *rest = node.args if takes_expression else (TIME, *node.args)
+    expression, end, *rest = arguments if takes_expression else (TIME, *arguments)
     if "hit" in needs:
-        _require_condition(end, f"the condition of {node.value}")
-    if needs & {"exit", "spells"}:
+        _require_condition(until := end, f"the condition of {node.value}")
+    if needs & {"exit", "spells", "onsets"}:
         _require_condition(expression, f"the first argument of {node.value}")
 
     given = dict(zip(further, rest, strict=True))
     expression_names = functional.declared("further_expressions")
     others = tuple(given.pop(word) for word in further if word in expression_names)
-    numbers = given if "hit" in needs else {"horizon": end, **given}
+    numbers = given if until is not None else {"start": start, "horizon": end, **given}
     for word, value in numbers.items():
         if value.op != "const":
             hint = " The expression of the state comes first." if takes_expression else ""
             raise ModelError(f"in {usage}, {word} must be made of numbers and parameters.{hint}")
-    horizon = math.inf if "hit" in needs else end.value
+    horizon = end.value if until is None else math.inf
     if horizon <= 0:
         raise ModelError(f"the horizon of {functional.name} must be positive, not {horizon:g}.")
+    if not 0 <= start.value < horizon:
+        raise ModelError(
+            f"the window of {functional.name} is [{start.value:g}, {horizon:g}]. It needs "
+            "0 <= start < end."
+        )
     args = tuple(value.value for value in given.values())
     fixings = _fixing_times(functional, horizon, args) if "fixings" in needs else ()
-    return Call(node, functional, expression, horizon, args, others, fixings)
+    return Call(
+        node, functional, expression, horizon, args, others, fixings, start=start.value, until=until
+    )
+
+
+def _window_of(node: Expr, functional: Selected) -> tuple[Expr, Expr | None, tuple[Expr, ...]]:
+    """Return the start of a call's window, any condition that ends it, and the other arguments.
+
+    A hitting time stays among those, in the place of the horizon.
+    """
+    args, takes_window = node.args, functional.declared("takes_window")
+    has_two_ends = takes_window and len(args) == 3 + len(functional.declared("arguments"))
+    if len(args) > 1 and args[1].op == "call":
+        if has_two_ends or not takes_window or len(args[1].args) != 1:
+            raise UsageError(
+                f"{functional.name} cannot take a hitting time there. One can replace the horizon "
+                "of a functional that takes a window, as in integral(x, hitting_time(x > 1)). The "
+                "value at that time is at_hit(x, x > 1)"
+            )
+        _require_condition(args[1].args[0], "the condition of hitting_time")
+        return ZERO, args[1].args[0], args
+    return (args[1], None, (args[0], *args[2:])) if has_two_ends else (ZERO, None, args)
 
 
 def check_exit_thresholds(model: Model, call: Call, formulas: Sequence[Expr]) -> None:

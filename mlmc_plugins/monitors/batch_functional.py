@@ -21,7 +21,7 @@ class BatchFunctional:
         self.needs = call.functional.declared("needs")
 
     def start(self, values: Sequence[Array] | Array) -> Array:
-        state = self._call_method("start", len(values[0]), self._instant(0.0, values))
+        state = self._call_method("start", len(values[0]), self._instant(self.call.start, values))
         return state if state.dtype == object else np.array(state, dtype=np.float64)
 
     def update(
@@ -65,6 +65,15 @@ class BatchFunctional:
         if found.shape != (2, n):
             raise self._selected.blame(f"open_bounds gave shape {found.shape}, not two rows")
         return found
+
+    def in_words(self) -> str:
+        """Return what a result should say about the call's arguments, which may be nothing."""
+        if not self._selected.implements("in_words"):
+            return ""
+        try:
+            return str(self._selected.component.in_words(self.call.horizon, self.call.args))
+        except Exception as error:
+            raise self._selected.blame(error) from error
 
     def _instant(self, t: float, values: Sequence[Array] | Array) -> Instant:
         return Instant(t, values[0], self.call.horizon, self.call.args, tuple(values[1:]))

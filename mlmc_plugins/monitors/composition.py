@@ -23,6 +23,7 @@ from hybrid_models.properties.nesting import alternatives, is_temporal
 from hybrid_models.properties.property import Until
 from mlmc_plugins.monitors.arguments import bind_call, check_exit_thresholds
 from mlmc_plugins.monitors.knowledge import Knowledge, is_settled
+from mlmc_plugins.monitors.onsets import refuse_endless_onsets
 from mlmc_plugins.monitors.quantity import (
     CLOSED,
     NEVER,
@@ -32,6 +33,7 @@ from mlmc_plugins.monitors.quantity import (
     candidate,
     hit,
     holding,
+    onsets,
     settled,
 )
 from mlmc_plugins.plugins.selected import Selected
@@ -70,6 +72,7 @@ def compose(
         else:
             call = bind_call(n, find(n.value))
             check_exit_thresholds(model, call, formulas)
+            refuse_endless_onsets(model, call)
             parts.add_call(call, (censored_at or {}).get(n, math.inf))
     payoffs = substitute(formulas, parts.truths)
     finished = fold("and", is_settled(formulas, parts.knowledge), ONE)
@@ -178,9 +181,8 @@ class _Parts:
         if "exit" in needs:
             call = dataclasses.replace(call, horizon=min(call.horizon, censored_at))
         is_known = call.horizon <= CLOSED
-        if "hit" in needs:
-            condition = call.node.args[1 if call.functional.declared("takes_expression") else 0]
-            monitor = self._add_monitor(Monitor(condition, 0.0, censored_at))
+        if call.until is not None:
+            monitor = self._add_monitor(Monitor(call.until, 0.0, censored_at))
             call, is_known = dataclasses.replace(call, monitor=monitor), hit(monitor) < NEVER
             if censored_at < math.inf:
                 is_known |= censored_at <= CLOSED
@@ -188,13 +190,14 @@ class _Parts:
             monitor = self._add_monitor(Monitor(~call.expression, 0.0, call.horizon))
             call = dataclasses.replace(call, monitor=monitor, expression=hit(monitor) >= NEVER)
             is_known |= hit(monitor) < NEVER
-        if "spells" in needs:
+        if needs & {"spells", "onsets"}:
             sojourn = self._add_sojourn(call.expression, math.inf)
-            call = dataclasses.replace(call, sojourn=sojourn, expression=holding(sojourn))
+            shown = onsets(len(self.calls)) if "onsets" in needs else holding(sojourn)
+            call = dataclasses.replace(call, sojourn=sojourn, expression=shown)
         if call.functional.implements("is_settled"):
             is_known |= settled(len(self.calls)) > 0
         self.calls.append(call)
-        self.breakpoints |= {call.horizon, *call.fixings} - {math.inf}
+        self.breakpoints |= {call.start, call.horizon, *call.fixings} - {math.inf}
         self.knowledge[call.node] = Knowledge(ZERO, ZERO, is_known)
 
     def _add_monitor(self, monitor: Monitor) -> int:
@@ -211,10 +214,10 @@ class _Parts:
 
 
 def _atoms(formulas: Sequence[Expr]) -> list[Expr]:
-    """Return the calls, and the temporal operators that are not inside another."""
+    """Return the calls and the temporal operators that are not inside another."""
     order, outside = walk(formulas), set(formulas)
     for n in reversed(order):
-        if n in outside and n.op != "until":
+        if n in outside and n.op not in ("until", "call"):
             outside.update(n.args)
     return [n for n in order if n in outside and n.op in ("until", "call")]
 

@@ -78,7 +78,8 @@ class FunctionalState:
         self._last = [new("last value") for _ in self.values]
         self.running = self._state if self._has_state else []
         """The variables that change as the functional is updated."""
-        self.outputs = [*self._state, *self._last]
+        self._has_begun = new("window has opened") if call.start else ONE
+        self.outputs = [*self._state, *self._last, *([self._has_begun] if call.start else [])]
         self.settled = ZERO
         if call.functional.implements("is_settled"):
             self.settled = path.program.declare(settled(number))
@@ -92,8 +93,25 @@ class FunctionalState:
             self._is_at_end = call.horizon <= TIME
             if call.horizon < quantity.horizon + quantity.overrun:
                 self._is_before_end, self._is_within = call.horizon > TIME, call.horizon >= TIME
+        self._is_before_end &= self._has_begun
+        self._is_within &= self._has_begun
 
     def start(self) -> None:
+        if self._call.start:
+            self._path.program.assign(
+                dict.fromkeys([*self.outputs, *self.errors.outputs], ZERO) | {self.settled: ZERO}
+            )
+        else:
+            self._begin()
+
+    def open_window(self) -> None:
+        """At an event, before any transition, start the functional if its window opens now."""
+        if self._call.start:
+            with self._path.program.when(~self._has_begun & (self._call.start <= TIME)):
+                self._path.program.assign({self._has_begun: ONE})
+                self._begin()
+
+    def _begin(self) -> None:
         state = self.values
         if self._has_state:
             state = self._trace_or_call(self._functional.start, self.values, len(self._state))
@@ -132,8 +150,11 @@ class FunctionalState:
             ):
                 self._report(ZERO, self._instantaneous(before))
 
-    def note_hits(self, met: Sequence[Expr]) -> None:
-        """At an event, before any transition, end the functional if its monitor has been met."""
+    def note_hits(self, met: Sequence[Expr], before: Sequence[Expr]) -> None:
+        """At an event, before any transition, end the functional if its monitor has been met.
+
+        ``before`` has the values from before the monitors looked, which an onset may have changed.
+        """
         if self._call.is_followed:
             with self._path.program.when(self._is_within):
                 self.errors.look()
@@ -142,6 +163,8 @@ class FunctionalState:
                 self.errors.note_exit()
                 if self._call.horizon == math.inf:
                     self._note_last_values(ONE)
+                    if "onsets" in self._functional.needs:
+                        self._report(ZERO, self._instantaneous(before))
 
     def note_last(self, at_breakpoint: Expr) -> None:
         """Keep the values that ``finish`` will get, and report any fixing that is due.
@@ -158,8 +181,12 @@ class FunctionalState:
                     self._report(ZERO, self._instantaneous(self.values), is_fixing=ONE)
 
     def finish(self, outputs: Array) -> Array:
-        """Return the functional's value on each path, from the rows of ``outputs``."""
-        return self._functional.finish(*self._read(outputs))
+        """Return the functional's value on each path, from the rows of ``outputs``.
+
+        A path may end before the window opens, if the value cannot matter. It is then given as 0.
+        """
+        values = self._functional.finish(*self._read(outputs))
+        return np.where(outputs[-1] > 0, values, 0.0) if self._call.start else values
 
     def bounds(self, outputs: Array) -> Array:
         """Return the least and the greatest value that each open path could yet have."""
@@ -167,7 +194,7 @@ class FunctionalState:
 
     def _read(self, outputs: Array) -> tuple[Array, Array]:
         """Split the rows of ``outputs`` into the functional's state and the last values."""
-        state, last = outputs[: len(self._state)], outputs[len(self._state) :]
+        state, last, _ = np.split(outputs, np.cumsum([len(self._state), len(self._last)]))
         if self._has_state:
             return state.reshape(*self._shape, last.shape[1]), last
         return self._functional.start(state), last

@@ -14,6 +14,7 @@ from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, name, s
 from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import INSTANT
+from mlmc_plugins.monitors.onsets import OnsetCounter
 from mlmc_plugins.monitors.quantity import NEVER, Monitor, Quantity, candidate, hit
 from mlmc_plugins.monitors.sojourns import Sides, Sojourn, SojournTimes
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
@@ -58,6 +59,12 @@ class Monitors:
             i: declare(candidate(i)) for i, m in enumerate(self._monitors) if m.inner
         }
         self.sojourns = {c: Sojourn(crossing, k) for k, (c, _) in enumerate(quantity.sojourns)}
+        self._counters = {
+            OnsetCounter(crossing, call, i): quantity.sojourns[call.sojourn][0]
+            for i, call in enumerate(quantity.calls)
+            if call.sojourn is not None and "onsets" in call.functional.declared("needs")
+        }
+        """Each counter of onsets, with its condition."""
         self.spare: dict[int, Expr] = {}
         """By monitor, the time by which its candidate was confirmed at the last event. It is
         negative if the candidate missed, and NaN if there was none to confirm."""
@@ -66,11 +73,15 @@ class Monitors:
         self._path.program.assign(dict.fromkeys([*self.hits, *self.candidates.values()], NEVER))
         for sojourn in self.sojourns.values():
             sojourn.start()
+        for counter in self._counters:
+            counter.start()
 
     def follow(self, substep: Substep) -> None:
         """Take note of a substep."""
         for sojourn in self.sojourns.values():
             sojourn.follow(substep)
+        for counter in self._counters:
+            counter.follow(substep)
 
     def look(self, sides: Sides, is_last_look: Expr) -> list[Expr]:
         """At an event, record any hits, and return whether each monitor is met now.
@@ -85,6 +96,8 @@ class Monitors:
         for dwell in self._path.dynamics.model.dwells:
             start, since = name(dwell.variable), seen[dwell.condition].onwards
             program.assign({start: select(since < NEVER, apply("max", since, start), -1)})
+        for counter, condition in self._counters.items():
+            counter.look(seen[condition])
         for i, (monitor, goal) in enumerate(zip(self._monitors, self._goals, strict=True)):
             looking = program.let(_waiting(i, monitor) & (monitor.horizon >= TIME))
             self._path.fail_with_cause(

@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from hybrid_models.expressions.expr import Expr, const, is_condition, name, substitute
+from hybrid_models.expressions.expr import TIME, Expr, const, is_condition, name, substitute
 from hybrid_models.properties.nesting import Inner
 from mlmc_plugins.plugins.selected import Selected
 
@@ -35,6 +35,11 @@ def candidate(monitor: int) -> Expr:
 def holding(sojourn: int) -> Expr:
     """Return the symbol for whether the condition of a timed sojourn holds now."""
     return name(f"@holding{sojourn}")
+
+
+def onsets(call: int) -> Expr:
+    """Return the symbol for the number of times that a call's condition has come to hold."""
+    return name(f"@onsets{call}")
 
 
 def settled(call: int) -> Expr:
@@ -80,11 +85,27 @@ class Call:
     monitor: int | None = None
     """The number of the monitor that finds the functional's exit, or the hit at which it ends."""
     sojourn: int | None = None
-    """The place of its condition in ``Quantity.sojourns``, if it measures how long that holds."""
+    """The place of its condition in ``Quantity.sojourns``, if it times or counts those."""
+    start: float = 0.0
+    """The time at which its window opens."""
+    until: Expr | None = None
+    """The condition at whose first holding it ends, if it has that in place of a horizon."""
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
         return self.expression, *self.others
+
+    @property
+    def arguments(self) -> tuple[Expr, ...]:
+        """The arguments as the property has them, but with a hitting time's condition for it."""
+        return tuple(a.args[0] if a.op == "call" else a for a in self.node.args)
+
+    @property
+    def is_under_way(self) -> Expr:
+        """The condition that the substep which starts now is within the call's window."""
+        if self.until is not None and self.monitor is not None:
+            return hit(self.monitor) >= NEVER
+        return (self.start <= TIME) & (self.horizon > TIME) if self.start else self.horizon > TIME
 
     @property
     def is_followed(self) -> bool:

@@ -33,6 +33,8 @@ class Sides(NamedTuple):
 class SojournTimes(NamedTuple):
     """What is known of a condition at an event. A start is infinite if there is no such sojourn."""
 
+    holds: Expr
+    """Whether the condition holds at this instant."""
     is_reached: Expr
     """Whether the condition holds now, or will as soon as the path moves."""
     before: Expr
@@ -51,7 +53,7 @@ def edges_of(dynamics: Dynamics, quantity: Quantity) -> list[SojournEdges]:
     Each comes with the shortest length that matters, which the steps must resolve. A functional may
     miss only those sojourns that are shorter than one that it has already seen.
     """
-    measured = {call.sojourn for call in quantity.calls}
+    measured = {c.sojourn for c in quantity.calls if "spells" in c.functional.declared("needs")}
     return [
         SojournEdges(
             start=Condition(dynamics, condition, holding(k) < 1),
@@ -120,7 +122,9 @@ class Sojourn:
         now = select(holds, apply("min", before, TIME), NEVER)
         onwards = select(goes_on, apply("min", now, TIME), NEVER)
         is_reached = holds | start.given(sides.now) | start.given(sides.soon)
-        seen = SojournTimes(*map(program.let, (is_reached, before, now, onwards, self._last_held)))
+        seen = SojournTimes(
+            *map(program.let, (holds, is_reached, before, now, onwards, self._last_held))
+        )
         program.assign(
             {
                 self._holding: seen.onwards < NEVER,

@@ -396,6 +396,8 @@ class PathProgram:
         program, transitions, arrival = self.program, self.transitions, self._arrival
         again = program.local("again", 1)
         with program.repeat_while(again) if self.watched.conditions else nullcontext():
+            for functional in self.functionals:
+                functional.open_window()
             before = [[*map(program.let, functional.values)] for functional in self.functionals]
             transitions.refuse_undefined()
             self._crossing.look()
@@ -410,8 +412,8 @@ class PathProgram:
             self.close_calls.look(arrival.has_passed, which, self.clock.at_breakpoint)
             met = self.monitors.look(sides, is_last_look=which < 0)
             self.close_calls.look_at_delays(self.monitors.spare)
-            for functional in self.functionals:
-                functional.note_hits(met)
+            for functional, value in zip(self.functionals, before, strict=True):
+                functional.note_hits(met, value)
             fires = program.let((which >= 0) & ~self.quantity.finished)
             length = self._brownian.width * self.level_factor
             self.margins.look(
@@ -471,9 +473,9 @@ class PathProgram:
         roots = [*dynamics.coefficients, *watched.rates, *gaps, *walls]
         refuse_outside(self.path, roots, self.quantity.horizon >= TIME)
         for call in (call for call in self.quantity.calls if call.is_followed):
-            refuse_outside(
-                self.path, [*map(dynamics.resolve, call.expressions)], call.horizon >= TIME
-            )
+            is_read = (call.start <= TIME if call.start else ONE) & (call.horizon >= TIME)
+            is_read = is_read if call.until is None else call.is_under_way
+            refuse_outside(self.path, [*map(dynamics.resolve, call.expressions)], is_read)
 
     def _forget_arrival(self) -> None:
         self._jumps.forget()

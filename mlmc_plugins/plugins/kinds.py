@@ -58,6 +58,9 @@ _FROM_ZERO = Rule("a number from 0", lambda value: isinstance(value, Real) and f
 _WHOLE = Rule("a whole number from 0", lambda v: isinstance(v, Integral) and int(v) >= 0)
 _FLAG = Rule("True or False", lambda value: type(value) is bool)
 
+_NEEDS_OF_A_WINDOW = ("path", "high", "low", "above_chord", "onsets")
+"""What the host can show a functional over a part of a path."""
+
 CONTRACTS: Mapping[Kind, Contract] = {
     "stepper": Contract(
         "mlmc_steppers",
@@ -98,12 +101,11 @@ CONTRACTS: Mapping[Kind, Contract] = {
         Functional,
         ("start", "update", "finish"),
         {
-            "needs": _set_of(
-                "path", "high", "low", "exit", "spells", "at_high", "above_chord", "fixings", "hit"
-            ),
+            "needs": _set_of(*_NEEDS_OF_A_WINDOW, "exit", "spells", "at_high", "fixings", "hit"),
             "arguments": _collection_of("a tuple of names", tuple, str),
             "further_expressions": _collection_of("a set of names", Set, str),
             "takes_expression": _FLAG,
+            "takes_window": _FLAG,
             "traceable": _FLAG,
             "linear": _FLAG,
             "exact_degree": _or_none(_FROM_ZERO),
@@ -159,13 +161,24 @@ def flaw(kind: Kind, component: object) -> str | None:
     if is_separable and "linear_part" in declared(kind, component, "needs"):
         return "needs 'linear_part', which is of the whole model, so it cannot be separable"
     if kind == "functional":
-        return _flaw_of_value_is(component)
+        return _flaw_of_value_is(component) or _flaw_of_takes_window(component)
     return None
 
 
 def _is_never_updated(functional: object) -> bool:
     """``()`` and None are not valid, but are better reported as that than as a missing method."""
     return declared("functional", functional, "needs") in (set(), {"hit"}, (), None)
+
+
+def _flaw_of_takes_window(functional: object) -> str | None:
+    if not declared("functional", functional, "takes_window"):
+        return None
+    if not declared("functional", functional, "takes_expression"):
+        return "declares takes_window, so it must take an expression"
+    needs = declared("functional", functional, "needs")
+    if not (needs and needs <= set(_NEEDS_OF_A_WINDOW)):
+        return f"declares takes_window, so its needs must be among {', '.join(_NEEDS_OF_A_WINDOW)}"
+    return None
 
 
 def _flaw_of_value_is(functional: object) -> str | None:

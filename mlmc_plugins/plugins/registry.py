@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from types import FunctionType
 
+from hybrid_models.expressions.functions import COMPOSITES
+from hybrid_models.expressions.operations import FUNCTIONS
 from mlmc_plugins import builtin
 from mlmc_plugins.builtin.steppers.adaptor.wrapper import name_in_sdeint
 from mlmc_plugins.errors import UsageError
@@ -91,9 +93,10 @@ class Registry:
         )
         raise UsageError(self._with_unloaded_plugins(complaint))
 
-    def offers(self, kind: Kind, name: str) -> bool:
+    def offers(self, kind: Kind, name: str, with_builtins: bool = True) -> bool:
         """Return whether any plugin offers this name. This loads the installed plugins."""
-        return any((offer.kind, offer.name) == (kind, name) for offer in self._offers)
+        offers = (o for o in self._offers if with_builtins or o.origin.plugin != BUILTIN)
+        return any((offer.kind, offer.name) == (kind, name) for offer in offers)
 
     def listing(self) -> Listing:
         return make_listing(self._offers, self._installed.failures, self.third_party)
@@ -134,9 +137,10 @@ class Registry:
         usable = self._usable(kind)
         known = list(dict.fromkeys(o.qualified if wanted.plugin else o.name for o in usable))
         text = str(wanted._replace(options={}))
-        return self._with_unloaded_plugins(
-            f"there is no {kind} {text}{_hint(text, known)} Known: {', '.join(known)}."
-        )
+        complaint = f"there is no {kind} {text}{_hint(text, known)} Known: {', '.join(known)}."
+        if kind == "functional":  # In a property, an unknown function is taken for a functional.
+            complaint += f" The functions are: {', '.join(sorted([*FUNCTIONS, *COMPOSITES]))}."
+        return self._with_unloaded_plugins(complaint)
 
     def _with_unloaded_plugins(self, complaint: str) -> str:
         """Add the plugins that were not loaded to a message, since one may have what is missing."""

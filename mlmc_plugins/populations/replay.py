@@ -72,13 +72,18 @@ def first_hit(monitor: Monitor, holds: Course) -> Array:
 
 def replayed(functional: BatchFunctional, course: Course) -> Array:
     """Return a functional's value, by giving it each constant piece and each jump as a segment."""
-    horizon = functional.call.horizon
-    value, t = course.values[0], course.times[0]
-    state = functional.start([value])
+    start, horizon = functional.call.start, functional.call.horizon
+    count = course.times.shape[1]
+    # The window opens before any jump at its first instant.
+    value = course.values[((course.times < start).sum(axis=0) - 1).clip(0), np.arange(count)]
+    state, t = functional.start([value]), np.full(count, start)
     for later, new in zip(course.times[1:], course.values[1:], strict=True):
         if later.min() > horizon:
             break
-        new, later = np.where(later <= horizon, new, value), np.minimum(later, horizon)
+        new, later = (
+            np.where((start <= later) & (later <= horizon), new, value),
+            later.clip(start, horizon),
+        )
         state = functional.update_straight(state, t, later - t, value, value)
         state = functional.update_straight(state, later, 0 * t, value, new)
         value, t = new, later

@@ -12,7 +12,7 @@ That is at most 1 / (1 - α), so no weight grows by much (a defensive mixture; H
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -170,6 +170,23 @@ class _TiltedDraws(Draws):
         return filled
 
     def _uniform(self, key: Key) -> Expr:
+        return self._unless_a_retry(key, self._tilted_uniform, super()._uniform)
+
+    def _normal(self, key: Key) -> Expr:
+        return self._unless_a_retry(key, self._tilted_normal, super()._normal)
+
+    def _unless_a_retry(
+        self, key: Key, tilted: Callable[[Key], Expr], plain: Callable[[Key], Expr]
+    ) -> Expr:
+        """In rejection sampling a retry is not tilted, or none might ever be accepted."""
+        if self._is_a_retry is ZERO:
+            return tilted(key)
+        value = self._program.local("drawn", plain(key))
+        with self._program.when(~self._is_a_retry):
+            self._program.assign({value: tilted(key)})
+        return value
+
+    def _tilted_uniform(self, key: Key) -> Expr:
         """A tilted uniform draw is near 0 or near 1, with equal chances.
 
         Its density is worked out from its distance to that end, which rounding would lose near 1.
@@ -191,7 +208,7 @@ class _TiltedDraws(Draws):
         self._weigh([density_of_power(distance, tilt.power) for tilt in self._tilts], learnt)
         return u
 
-    def _normal(self, key: Key) -> Expr:
+    def _tilted_normal(self, key: Key) -> Expr:
         """A tilted normal draw has a larger variance."""
         is_tilted = key.child(Purpose.TILT).uniform() < self._share
         z = super()._normal(key) * select(is_tilted, apply("sqrt", self._power), 1)

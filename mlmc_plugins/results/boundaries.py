@@ -79,7 +79,7 @@ def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_R
         else:
             yield "unsafe" if negated else "target", until.goal, until.start, until.end
             yield "unsafe", ~until.hold, 0.0, until.end
-    levels = {}
+    levels, windows = {}, []
     for call in (n for n in walk([body]) if n.op == "call"):
         declared = find(call.value).declared
         needs, end = declared("needs"), call.args[1 if declared("takes_expression") else 0]
@@ -87,12 +87,16 @@ def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_R
             yield "target", end, 0.0, math.inf
         elif "exit" in needs:
             yield "unsafe", ~call.args[0], 0.0, end.value
-        if "spells" in needs:
+        if needs & {"spells", "onsets"}:
             yield "threshold", call.args[0], 0.0, math.inf
         if declared("value_is") in ("last", "high", "low"):
+            has_two_ends = len(call.args) > 2 + len(declared("arguments"))
+            window = [math.inf if a.op == "call" else a.value for a in call.args[1:3]]
             levels[call] = call.args[0]
+            windows.append(window if has_two_ends else [0.0, window[0]])
     if levels and question.kind == "P":
-        yield "threshold", substitute([body], levels)[0], 0.0, max(c.args[1].value for c in levels)
+        starts, ends = zip(*windows, strict=True)
+        yield "threshold", substitute([body], levels)[0], min(starts), max(ends)
 
 
 def _half_spaces(condition: Expr) -> Iterator[tuple[Expr, bool]]:

@@ -39,9 +39,14 @@ def title_of(name: str | None, text: str) -> str:
 
 
 def provenance(run: Run) -> list[Fact]:
-    """Return the lines ``cost``, ``using``, ``with`` and ``seed``, as far as they apply."""
+    """Return the lines ``cost``, ``using``, ``with`` and ``seed``, as far as they apply.
+
+    Before them comes whatever the functionals have said about their arguments.
+    """
+    functionals = run.components.get("functionals", ())
     return applicable(
         [
+            *((used["name"], words) for used in functionals for words in used.get("meanings", ())),
             ("cost", f"{brief(run.cost)} path-steps in {run.seconds:.1f} s"),
             ("using", ", ".join(_choices(run))),
             ("with", assignments(run.settings.get("parameters", {}))),

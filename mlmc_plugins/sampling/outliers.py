@@ -61,7 +61,8 @@ def _value(model: Model, quantity: Quantity) -> Expr:
     calls = {}
     for call in quantity.calls:
         accumulates = call.is_followed and call.functional.declared("linear")
-        calls[call.node] = call.expression * (call.horizon if accumulates else 1)
+        length = call.horizon - call.start if accumulates and call.until is None else 1
+        calls[call.node] = call.expression * length
     present = {delay.of(key): name(key) for delay in model.delays for key in delay.sources}
     return substitute(substitute([payoff], calls), present)[0]
 

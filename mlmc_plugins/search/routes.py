@@ -125,8 +125,11 @@ class _Finder:
             for route in self._alternatives(label, monitor.goal, is_open):
                 yield route._replace(is_of_the_property=quantity.binary)
         for call in quantity.calls:
-            if call.monitor is None and call.sojourn is None:
+            if call.until is not None and call.is_followed and call.sojourn is None:
+                yield from self._within(label, call.expressions, call.is_under_way)
+            elif call.monitor is None and call.sojourn is None:
                 is_read = ONE if call.is_followed or call.fixings else call.horizon <= TIME
+                is_read &= call.start <= TIME if call.start else ONE
                 yield from self._within(label, call.expressions, is_read & (call.horizon >= TIME))
         payoffs = quantity.in_values(quantity.payoffs)
         if quantity.binary and len(payoffs) == 1:

@@ -86,8 +86,9 @@ def with_errors(dynamics: Dynamics, values: Mapping[Expr, Expr]) -> dict[Expr, E
 
 
 def count_draws(values: Iterable[Expr]) -> int:
-    """Return the number of random numbers that the values need. A gamma draw is made of two."""
-    return sum(1 + (n.value[0] == "gamma") for n in walk(values) if n.op == "draw")
+    """Return the number of random numbers that the values need. Some draws are made of several."""
+    several = {"gamma": 2, "beta": 4}
+    return sum(several.get(n.value[0], 1) for n in walk(values) if n.op == "draw")
 
 
 def _stays_finite(dynamics: Dynamics, value: Expr) -> bool:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid_models import Model
+from hybrid_models.expressions.distributions import clipped, split_draw
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import (
     COMPARISONS,
@@ -21,6 +22,7 @@ from hybrid_models.expressions.expr import (
     apply,
     name,
     node,
+    select,
     walk,
 )
 from hybrid_models.expressions.table import Table
@@ -68,7 +70,8 @@ class Form:
         draws: dict[Expr, Expr] = {}
         without_draws = Substitution(draws)
         for draw in (n for n in walk(inlined) if n.op == "draw"):
-            draws[draw] = _drawn(draw.value[0], [*map(without_draws, draw.args)])
+            law, args, bounds = split_draw(draw.value[0], [*map(without_draws, draw.args)])
+            draws[draw] = clipped(_drawn(law, args), bounds)
         return [*map(without_draws, inlined)]
 
     def given(self, value: Array | float) -> dict[Expr, Array | float]:
@@ -203,7 +206,7 @@ def _turns_passed(table: Table, argument: Expr) -> Expr:
 
 
 def _drawn(law: str, args: Sequence[Expr]) -> Expr:
-    """Return a draw with this law. Gamma and Poisson get a normal one of like mean and variance."""
+    """Return a draw with this law. If that takes a loop, return a normal one of like moments."""
     a, b, exponential = args[0], args[-1], -apply("log", UNIFORM)
     return {
         "normal": a + b * NORMAL,
@@ -214,4 +217,8 @@ def _drawn(law: str, args: Sequence[Expr]) -> Expr:
         "bernoulli": a > UNIFORM,
         "gamma": b * (a + apply("sqrt", a) * NORMAL),
         "poisson": a + apply("sqrt", a) * NORMAL,
+        "binomial": a * b + apply("sqrt", a * b * (1 - b)) * NORMAL,
+        "beta": (a + apply("sqrt", a * b / (a + b + 1)) * NORMAL) / (a + b),
+        "laplace": a + b * select(UNIFORM < 0.5, 1, -1) * apply("log", 1 - abs(2 * UNIFORM - 1)),
+        "cauchy": a + b * apply("tan", math.pi * (UNIFORM - 0.5)),
     }[law]

@@ -3,6 +3,7 @@
 from mlmc_plugins.builtin.functionals.at_hit import AtHit
 from mlmc_plugins.builtin.functionals.at_maximum import AtMaximum
 from mlmc_plugins.builtin.functionals.average import Average
+from mlmc_plugins.builtin.functionals.count import Count
 from mlmc_plugins.builtin.functionals.exit_time import ExitTime
 from mlmc_plugins.builtin.functionals.final import Final
 from mlmc_plugins.builtin.functionals.hitting_time import HittingTime
@@ -27,4 +28,5 @@ def mlmc_functionals() -> dict[str, Functional]:
         "at_maximum": AtMaximum(),
         "longest": Longest(),
         "average": Average(),
+        "count": Count(),
     }

@@ -34,3 +34,13 @@ class Average(Functional):
 
     def finish(self, state: Array, last: Instant) -> Array:
         return state / last.args[0]
+
+    def in_words(self, horizon: float, args: tuple[float, ...]) -> str:
+        """Other functionals take the two numbers for a window, so this says that it does not."""
+        (count,) = args
+        times = (
+            f"{count:g} evenly spaced times up to {horizon:g}"
+            if count > 1
+            else f"the one time {horizon:g}"
+        )
+        return f"the mean of the values at {times}, and not an average over a window"

@@ -13,6 +13,7 @@ class Integral(Functional):
     """The integral over time up to the horizon, by the trapezoid rule and the noise's part."""
 
     needs = frozenset({"path", "above_chord"})
+    takes_window = True
     traceable = True
     cacheable = True
     exact_degree = 1

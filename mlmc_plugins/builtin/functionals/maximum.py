@@ -14,6 +14,7 @@ class Maximum(Functional):
 
     needs = frozenset({"path", "high"})
     value_is = "high"
+    takes_window = True
     traceable = True
     cacheable = True
     exact_degree = np.inf
@@ -27,3 +28,6 @@ class Maximum(Functional):
 
     def finish(self, state: Array, last: Instant) -> Array:
         return state
+
+    def open_bounds(self, state: Array, last: Instant) -> Array:
+        return np.array([state, np.full_like(state, np.inf)])

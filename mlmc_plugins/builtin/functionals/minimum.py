@@ -14,6 +14,7 @@ class Minimum(Functional):
 
     needs = frozenset({"path", "low"})
     value_is = "low"
+    takes_window = True
     traceable = True
     cacheable = True
     exact_degree = np.inf
@@ -27,3 +28,6 @@ class Minimum(Functional):
 
     def finish(self, state: Array, last: Instant) -> Array:
         return state
+
+    def open_bounds(self, state: Array, last: Instant) -> Array:
+        return np.array([np.full_like(state, -np.inf), state])

@@ -112,7 +112,7 @@ class Sites:
                 yield Site(everything, instants, is_horizon=True)
                 continue
             calls = (c for c in quantity.calls if c.horizon in times or c.horizon == math.inf)
-            yield Site(tuple(a for c in calls if not c.is_followed for a in c.node.args), instants)
+            yield Site(tuple(a for c in calls if not c.is_followed for a in c.arguments), instants)
             yield Site(everything, instants, is_for_phases=True)
 
     def _sites_at_transitions(
@@ -150,7 +150,7 @@ class Sites:
         terms = [e for mode in self.model.modes.values() for e in mode.drift.values()]
         terms += [e for mode in self.model.modes.values() for e in mode.diffusion.values()]
         terms += [t.rate for t in self.model.transitions if t.rate is not None]
-        terms += [a for call in job.quantity.calls if call.is_followed for a in call.node.args]
+        terms += [a for call in job.quantity.calls if call.is_followed for a in call.arguments]
         switches = [
             n
             for n in walk(terms)
