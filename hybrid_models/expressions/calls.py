@@ -49,6 +49,14 @@ def call(word: str, args: Sequence[Expr], scope: Scope, role: Role, as_functiona
     raise ModelError(_explain(word, scope, role))
 
 
+def rise_of_a_counter(counter: Expr, ends: Sequence[Expr], scope: Scope) -> Expr:
+    """Return what a counter gains by a horizon or a hitting time, or in a window."""
+    args = counter, *ends
+    if len(ends) == 2:
+        return _built_in("maximum", args, scope) - _built_in("minimum", args, scope)
+    return _built_in("maximum" if ends[0].op == "call" else "final", args, scope)
+
+
 def may_be_functional(word: str, scope: Scope) -> bool:
     """Return whether the name is free to mean a functional, as nothing else has a claim to it."""
     if word in FUNCTIONS or word in scope.vocabulary.tables:
@@ -108,15 +116,19 @@ def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
     )
     if len(args) == 2 and word in ("average", "builtin:average") and word not in scope.functionals:
         (end,) = further
-        integral = "builtin:integral" if "integral" in scope.functionals else "integral"
         if end.op == "const" and end.value <= 0:
             raise ModelError(f"the horizon of average must be positive, not {end.value:g}.")
-        return node("call", (args[0], end), integral) / end
+        return _built_in("integral", args, scope) / end
     return node("call", (args[0], *further), word)
 
 
 def _has_a_past(word: str, scope: Scope) -> bool:
     return word in scope.variables or word in scope.vocabulary.definitions
+
+
+def _built_in(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
+    """Build the call of a built-in functional, even if a plugin has taken over its name."""
+    return _functional(f"builtin:{word}" if word in scope.functionals else word, args, scope)
 
 
 def _has_state(args: Sequence[Expr], scope: Scope) -> bool:

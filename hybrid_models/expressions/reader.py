@@ -19,6 +19,7 @@ from hybrid_models.expressions.calls import (
     fewest_arguments,
     is_known_functional,
     may_be_functional,
+    rise_of_a_counter,
 )
 from hybrid_models.expressions.expr import (
     ONE,
@@ -267,7 +268,7 @@ class _Reader:
         with self._within(tree):
             if function == "since" and not rest:
                 return parts.since(self.scope, word, subscripts, self.role)
-            if function == "since" or len(rest) != 1:
+            if function == "since" or len(rest) not in (1, 2):
                 usage = f"since({word})" if function == "since" else f"count({word}, horizon)"
                 raise ModelError(f"wrong number of arguments. Write {usage}.")
             if not self.role.functionals or id(tree) in self._enclosed:
@@ -275,8 +276,8 @@ class _Reader:
                     "count is a functional, so it stands only in a property, outside any other. To "
                     'use a count along the path, give the transition reset = { n = "n + 1" }.'
                 )
-            args = parts.firings(self.scope, word, subscripts), self.expression(tree, rest[0])
-            return call("final", args, self.scope, self.role, as_functional=True)
+            ends = [self.expression(tree, value) for value in rest]
+            return rise_of_a_counter(parts.firings(self.scope, word, subscripts), ends, self.scope)
 
     def _differential(self, tree: Syntax, symbol: Expr) -> _Terms:
         if not self.role.differentials:

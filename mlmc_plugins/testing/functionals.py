@@ -23,7 +23,8 @@ def check_functional(
     """Check shapes, determinism, pickling, its declarations, and updates in any grouping.
 
     The functional is run on positive, piecewise linear paths with jumps. If it needs ``"exit"``,
-    the paths drop from 1 to 0, and if it needs ``"spells"``, they switch between the two.
+    the paths drop from 1 to 0, and if it needs ``"spells"``, they switch between the two. If
+    it needs ``"onsets"``, they rise from 0 in jumps of 1.
 
     ``args`` are its further arguments that are numbers. ``reference(times, values, *args)`` should
     return the right answer for one path through those points, in which a jump repeats a time. The
@@ -57,7 +58,7 @@ def check_functional(
             close(values, _run(subject, paths, one_group, stops=True)),
             "says that a path is settled, and the rest of that path changes its value",
         )
-    if not needs & {"exit", "spells", "fixings"}:
+    if not needs & {"exit", "spells", "onsets", "fixings"}:
         _check_algebra(subject, paths, values)
     if value_is := subject.declared("value_is"):
         subject.require(

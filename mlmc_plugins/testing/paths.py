@@ -95,10 +95,12 @@ def random_paths(
         values = (np.arange(_SEGMENTS + 1)[:, None] < rng.permutation(PATHS)).astype(float)
     elif "spells" in needs:
         values = (values > 1).astype(float)
+    elif "onsets" in needs:
+        values = (np.diff(values, axis=0, prepend=values[:1]) > 0).cumsum(axis=0).astype(float)
     # A condition changes only in a segment of no length.
     is_jump = (
         values[1:] != values[:-1]
-        if needs & {"exit", "spells"}
+        if needs & {"exit", "spells", "onsets"}
         else rng.random(lengths.shape) < _SHARE_OF_JUMPS
     )
     elapsed = np.vstack([np.zeros(PATHS), np.where(is_jump, 0, lengths).cumsum(axis=0)])

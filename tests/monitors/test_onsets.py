@@ -10,7 +10,9 @@ from mlmc_plugins import SimulationError, UsageError, check
 
 CIRCLING = build(initial={"x": 0, "y": 1}, equations={"dx": "y * dt", "dy": "-x * dt"})
 SAWTOOTH = build(
-    initial={"x": 0}, equations={"dx": "dt"}, transitions=[{"when": "x >= 1", "reset": {"x": 0}}]
+    initial={"x": 0},
+    equations={"dx": "dt"},
+    transitions=[{"name": "drop", "when": "x >= 1", "reset": {"x": 0}}],
 )
 TELEGRAPH = build(
     initial={"on": 1}, equations={}, transitions=[{"rate": 1, "reset": {"on": "1 - on"}}]
@@ -31,6 +33,7 @@ SPIKES_BY_3 = sum(invgauss.cdf(3, 0.25 / k, scale=4 * k * k) for k in range(1, 3
         (CIRCLING, "count(x == 0, 10) + 10 * count(x != 0, 10)", 33),
         (SAWTOOTH, "count(x >= 1, 3) + 10 * count(x < 0.5, 2.5) + 100 * count(t == 1, 3)", 123),
         (SAWTOOTH, "count(x >= 1, 2, 4.5) + 10 * count(x >= 0.5, hitting_time(t >= 2.5))", 33),
+        (SAWTOOTH, "count(drop, 2, 4.5) + 10 * count(drop, hitting_time(t >= 2.5))", 23),
         (TELEGRAPH, "count(on == 1, 2)", 1 - (1 - math.exp(-4)) / 4),
         (FIRING, "count(v >= 1, 3)", SPIKES_BY_3),
     ],

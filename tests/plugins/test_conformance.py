@@ -34,6 +34,7 @@ REFERENCES = {
         or [[0.0]]
     ),
     "average": lambda t, x, count: (x[8] + x[-1]) / count,
+    "count": lambda t, onsets: onsets[-1],
 }
 
 
