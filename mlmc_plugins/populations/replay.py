@@ -1,8 +1,10 @@
 """Rebuilds the course of the sums over the units from a log of the units' transitions."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_models.expressions.constants import RELATIVE_ERROR
 from mlmc_plugins.monitors.batch_functional import BatchFunctional
@@ -12,6 +14,8 @@ from mlmc_plugins.records import Array
 PATH, TIME, TIME_ERROR, RANK, CHANGES = range(5)
 """The log's columns. ``CHANGES`` is the first of one for each sum. Among transitions at one
 instant, the one of least rank comes first."""
+_LARGEST_EXACT_SUM = 2.0**53
+"""Whole numbers add up with no rounding below this."""
 
 
 class Course(NamedTuple):
@@ -32,28 +36,59 @@ def sums_of(log: Array, starts: Array) -> tuple[Array, Array, Array]:
     instant.
     """
     count = starts.shape[1]
-    # This sorts by path and then by time. NumPy sorts short integers in linear time.
-    order = np.argsort(log[:, TIME])
-    order = order[np.argsort(log[order, PATH].astype(np.min_scalar_type(count)), kind="stable")]
-    path, time, error = (log[order, column] for column in (PATH, TIME, TIME_ERROR))
-    instants = error + np.roll(error, 1)
-    is_later = (np.diff(path, prepend=-1) > 0) | (np.diff(time, prepend=0) > instants)
-    if not is_later.all():
-        instant = np.empty(len(log))
-        instant[order] = is_later.cumsum()
-        order = np.lexsort((log[:, RANK], instant))
-    log = log.take(order, axis=0)
-    paths = log[:, PATH].astype(np.intp)
-    changes = np.bincount(paths, minlength=count)
-    rows = 1 + np.arange(len(log)) - (changes.cumsum() - changes)[paths]
-    times = np.full((1 + changes.max(), count), np.inf)
-    sums = np.zeros((len(starts), *times.shape))
-    times[0], sums[:, 0] = 0, starts
-    times[rows, paths], sums[:, rows, paths] = log[:, TIME], log[:, CHANGES:].T
-    errors = RELATIVE_ERROR * abs(sums).cumsum(axis=1)
-    sums = sums.cumsum(axis=1, dtype=np.longdouble).astype(float)
-    sums[abs(sums) < errors] = 0  # Taking away all that was added must leave nothing.
-    return np.maximum.accumulate(times), sums, errors
+    log = _in_order(log, count)
+    changes = np.diff(np.searchsorted(log[:, PATH], np.arange(count + 1)))
+    # Until the end each path has a row, so that the log is copied in its own order.
+    is_change = np.arange(1 + changes.max()) <= changes[:, None]
+    is_change[:, 0] = False
+    times, sums = np.full(is_change.shape, np.inf), np.zeros((len(starts), *is_change.shape))
+    times[:, 0], times[is_change], sums[..., 0] = 0, log[:, TIME], starts
+    for column, own in enumerate(sums, CHANGES):
+        own[is_change] = log[:, column]
+    sizes = abs(sums).cumsum(axis=2)
+    is_exact = np.array_equal(sums, np.rint(sums)) and sizes[..., -1].max() < _LARGEST_EXACT_SUM
+    errors = np.multiply(sizes, RELATIVE_ERROR, out=sizes)
+    if is_exact:
+        sums.cumsum(axis=2, out=sums)
+    else:
+        sums = sums.cumsum(axis=2, dtype=np.longdouble).astype(float)
+        sums[abs(sums) < errors] = 0  # Taking away all that was added must leave nothing.
+    return times.T, sums.swapaxes(1, 2), errors.swapaxes(1, 2)
+
+
+def _in_order(log: Array, paths: int) -> Array:
+    """Return the log by path, then by instant and then by rank, with times that never fall."""
+    log = log.take(_nearly_in_order(log, paths), axis=0)
+    is_same_path, waits = log[1:, PATH] == log[:-1, PATH], np.diff(log[:, TIME])
+    if (is_same_path & (waits < 0)).any():
+        # Complex numbers sort by their real parts first, and a stable sort uses the order so far.
+        log = log.take(np.argsort(log[:, PATH] + 1j * log[:, TIME], kind="stable"), axis=0)
+        waits = np.diff(log[:, TIME])
+    is_tie = is_same_path & (waits <= log[1:, TIME_ERROR] + log[:-1, TIME_ERROR])
+    if is_tie.any():
+        instant = np.concatenate([[0], (~is_tie).cumsum()])
+        log = log.take(np.argsort(instant + 1j * log[:, RANK], kind="stable"), axis=0)
+        log[:, TIME] = np.maximum.accumulate(log[:, PATH] + 1j * log[:, TIME]).imag
+    return log
+
+
+def _nearly_in_order(log: Array, paths: int) -> NDArray[np.int64]:
+    """Return the order by path and then by time, except among times that are very near.
+
+    Sorting whole numbers is several times quicker than finding an order. So each row gets one whose
+    bits are its path, the leading bits of its time, and its place in the log.
+    """
+    place_bits = len(log).bit_length()
+    time_bits = 63 - place_bits - paths.bit_length()
+    _, exponent = math.frexp(log[:, TIME].max(initial=0))
+    keys = log[:, PATH].astype(np.int64)
+    keys <<= time_bits
+    keys |= np.ldexp(log[:, TIME], time_bits - exponent).astype(np.int64)
+    keys <<= place_bits
+    keys |= np.arange(len(log))
+    keys.sort()
+    keys &= 2**place_bits - 1
+    return keys
 
 
 def until(exits: Array) -> Course:
