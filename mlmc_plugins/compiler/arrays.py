@@ -84,21 +84,24 @@ class NumberedVariables:
 
 def with_reads_and_writes(program: Program) -> Program:
     """Return the same program, with no use by name of a variable whose home is an array."""
-    if not program.homes:
+    if not (program.homes or program.kept):
         return program
     new = copy.copy(program)
-    new.passes = [replace(p, body=[*_rewritten(program, p.body, {})]) for p in program.passes]
+    kept = Substitution(program.kept)
+    new.passes = [replace(p, body=[*_rewritten(program, p.body, kept, {})]) for p in program.passes]
     new.variables = [x for x in program.variables if x not in program.homes]
     new.counters = [x for x in program.counters if x not in program.homes]
     return new
 
 
 def _rewritten(
-    program: Program, statements: Sequence[Statement], copies: dict[Expr, Expr]
+    program: Program, statements: Sequence[Statement], kept: Substitution, copies: dict[Expr, Expr]
 ) -> Iterator[Statement]:
     """``copies`` has the name under which each variable was last read, if that is still valid."""
     homes = program.homes
     for statement in statements:
+        if program.kept:
+            statement = substituted(statement, kept)
         changed = _arrays_changed_by(program, statement)
         wanted = [n for n in walk_with_allowances(expressions_of(statement)) if n in homes]
         for x in (x for x in wanted if x not in copies):
@@ -111,7 +114,7 @@ def _rewritten(
             case Block(_, body, repeats):
                 assert not repeats or unchanged.keys() >= set(wanted), "a loop changes its own test"
                 within = dict(unchanged if repeats else copies)
-                yield replace(statement, body=[*_rewritten(program, body, within)])
+                yield replace(statement, body=[*_rewritten(program, body, kept, within)])
             case Assign(values) if changed:
                 new = {x: program.new_name("entry") for x in values if x in homes}
                 yield from (Let(new[x], values[x]) for x in new)

@@ -143,6 +143,8 @@ class Program:
         self.names = {LANE}
         self.homes: dict[Expr, tuple[LaneArray, int]] = {}
         """For each variable that is kept in an array, the array and its index; see ``arrays``."""
+        self.kept: dict[Expr, Expr] = {}
+        """The program keeps these expressions' values in variables, and reads those instead."""
         self.constant_tables: dict[Table, Sequence[Expr]] = {}
         """The tables whose entries are expressions of the parameters."""
         self._open: list[list[Statement]] = []

@@ -25,6 +25,7 @@ from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.monitors import DELAY_TOLERANCE
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.randomness.draws import drawn_nodes
+from mlmc_plugins.simulation.guard_queue import GuardQueue
 from mlmc_plugins.simulation.path import Path
 
 
@@ -57,6 +58,11 @@ class CloseCalls:
             )
             with self._program.when(fold("or", may_be_close, ZERO)):
                 self._note((s, self._may_differ(c, past, at_breakpoint)) for s, c in conditions)
+
+    def look_at_queue(self, queue: GuardQueue | None) -> None:
+        """Note a close call that the queue has just found among its own guards."""
+        with self._program.when(self._quantity.horizon >= TIME):
+            self._note(queue.close_calls.items() if queue else ())
 
     def look_at_delays(self, spare_times: Mapping[int, Expr]) -> None:
         """Note an inner goal of a nested formula that came only just too late."""

@@ -8,7 +8,7 @@ puts the public methods together into a loop. docs/architecture.md follows one s
 import functools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, fold, select
@@ -161,7 +161,11 @@ class PathProgram:
         self._observer, self._draws_integrals = observer, scheme.draws_integrals
         self.own_parameters = [*map(program.declare, observer.parameters_of_a_path())]
         self.inputs = inputs = scheme.inputs(path)
-        self.watched = watched = watched_surfaces_of(dynamics, quantity)
+        self.watched = watched_surfaces_of(dynamics, quantity)
+        tabulation = Tabulation(path, inputs, scheme, self.watched)
+        queued = tabulation.guards.members
+        guards = [g for g in self.watched.guards if queued.isdisjoint(g.by_transition)]
+        watched = replace(self.watched, guards=guards)  # The queue watches the other guards.
 
         self._stepping = Stepping(dynamics, scheme.stepper)
         processes = len(dynamics.columns)
@@ -174,10 +178,10 @@ class PathProgram:
         setting = Setting(path, scheme, watched, self._crossing.discontinuities)
         self._step_size = StepSizeController(setting, self._brownian)
         self._reflection = Reflection(path, self._crossing)
-        tabulation = Tabulation(path, inputs, scheme, watched.rates)
         self._jumps = Jumps(path, inputs, tabulation, scheme)
         self.delays = Delays(path, self._brownian, scheme)
-        self._may_cut = self._crossing.searches or bool(self._jumps.rates or self.delays.lines)
+        has_timed_events = self._jumps.rates or queued or self.delays.lines
+        self._may_cut = self._crossing.searches or bool(has_timed_events)
         self.transitions = Transitions(path, inputs, tabulation, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
         self._stopping = StoppingRule(path, quantity)
@@ -317,6 +321,8 @@ class PathProgram:
         jumps.foresee(substep)
         crossing.foresee(substep)
         self.delays.foresee(substep)
+        if queue := self.transitions.queue:
+            queue.foresee(substep)
         with substep.trials():
             with self.delays.steering(substep):
                 self._stepping.take(self.path, substep, crossing)
@@ -335,11 +341,12 @@ class PathProgram:
         if self._step_size.may_halve:
             mirror_in_poles(self.path, substep)
 
-        conditions = self.watched.conditions
+        conditions = crossing.watched.conditions
         holds = [
             c.holds(substep.has_passed) | (c.active & substep.at_end(c.undefined))
             for c in conditions
         ]
+        holds += [substep.at_end(queue.may_be_due)] if queue else []
         event = program.let(
             fold("or", holds, ZERO) | (crossing.met >= 0 if crossing.searches else ZERO)
         )
@@ -410,6 +417,7 @@ class PathProgram:
             # The path enters a strict goal from its edge only if nothing turns it back here.
             sides = Sides(arrival.is_past, lambda b: arrival.is_soon_past(b, (which < 0) & goes_on))
             self.close_calls.look(arrival.has_passed, which, self.clock.at_breakpoint)
+            self.close_calls.look_at_queue(transitions.queue)
             met = self.monitors.look(sides, is_last_look=which < 0)
             self.close_calls.look_at_delays(self.monitors.spare)
             for functional, value in zip(self.functionals, before, strict=True):

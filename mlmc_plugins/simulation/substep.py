@@ -14,6 +14,7 @@ from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, Substitution, 
 from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.compiler.program import Operand, Statement
 from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.randomness import increments
 from mlmc_plugins.randomness.brownian import BrownianPath, bridge_point
 from mlmc_plugins.randomness.keys import Key, Purpose
@@ -113,6 +114,12 @@ class Substep:
             changes |= {self._pin.offset: pin.offset, self._pin.feedback: pin.feedback}
         changes |= {self._tilt[k]: slope for k, slope in (tilt or {}).items()}
         self._path.program.assign(changes)
+
+    def shorten_to_another_instant(self, dt: Expr, error: Expr) -> None:
+        """Ask for a length ``dt`` with this error, if that is surely less than ``wanted``."""
+        with self._path.program.when(dt + shortest_step(dt) + 0.5 * error < self.wanted):
+            self._path.program.assign({self.time_error: error})
+            self.shorten(dt)
 
     @contextlib.contextmanager
     def trials(self) -> Iterator[None]:

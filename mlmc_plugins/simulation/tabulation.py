@@ -5,14 +5,17 @@ written out, and hundreds are quicker by their ``shapes``. Either way they fire 
 and to the same effect, but for rounding.
 """
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Mapping, Set
 
 from hybrid_models.expressions.expr import ZERO, Expr, name, names, walk, walk_with_allowances
 from hybrid_models.expressions.rounding import carried
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.arrays import NumberedVariables
+from mlmc_plugins.equations.deadlines import deadlines_of, without_shared_conditions
 from mlmc_plugins.equations.dynamics import MODE, dynamics_of, shared_parameters
 from mlmc_plugins.equations.lost_terms import lost_term_in
+from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
+from mlmc_plugins.simulation.counts import Counts
 from mlmc_plugins.simulation.effects import Effect, effect_of, switches_of_guard
 from mlmc_plugins.simulation.inputs import RandomInputs
 from mlmc_plugins.simulation.path import Path
@@ -21,7 +24,7 @@ from mlmc_plugins.simulation.shapes import Parts, Shape, ShapeTable, constant_no
 
 
 class Tabulation:
-    """The tables of a model's effects and rates, and the array of the variables that they use."""
+    """The tables of a model's effects, rates and guards, and the array of their variables."""
 
     fewest_effects = 48
     """Effects are tabulated if at least this many have a shape that others share. Fewer are quicker
@@ -32,40 +35,55 @@ class Tabulation:
     there. On this scale, a rate that is written out costs 1 at each event."""
     cost_by_the_direct_method = 0.4
     """A rate that is written out costs only this much if it shares its hazard with the others."""
+    cost_of_a_guard = 2.0
+    """This is the cost at each event of a guard that is written out, on the same scale."""
 
     def __init__(
-        self, path: Path, inputs: RandomInputs, scheme: Scheme, rates: Sequence[Expr]
+        self, path: Path, inputs: RandomInputs, scheme: Scheme, watched: WatchedSurfaces
     ) -> None:
-        """``rates`` are those of the spontaneous transitions, in their order."""
         self._path, dynamics, model = path, path.dynamics, path.dynamics.model
         self._parameters = shared_parameters(model)
         self.is_uncoupled = scheme.exact and not (scheme.has_variants or inputs.steers_hazards)
         """Whether the path need stay close to no other, on another level or at another value of a
         parameter. The rates that are written out may then share a hazard (``direct_method``)."""
-        self.prepared: dict[int, Effect] = {
-            i: effect_of(dynamics, transition, {})
-            for i, transition in enumerate(model.transitions)
-            if not switches_of_guard(dynamics, transition)
-        }
-        """The effects that need no statements to prepare them, by their transitions' numbers."""
         own = {name(v) for v, e in model.initial.items() if names([e]) <= self._parameters.keys()}
         self._still = own - dynamics.moving - dynamics.walls.keys()
         """The variables that only transitions change. A unit's inputs, which its population sets,
         are left out: they start at parameters that not all paths share."""
+        errors = [*map(carried, self._still), *map(lost_term_in, self._still)]
+        self._steady = {*self._still, *errors, MODE, *map(name, self._parameters)}
+        """The names whose values only transitions change."""
 
-        effects = self._shapes({i: e for i, e in self.prepared.items() if inputs.may_tabulate(i)})
-        if sum(len(shape.constants) for shape in effects) < self.fewest_effects:
+        self.guards_by_shared_condition: dict[Expr, list[int]] = {}
+        self.dependent_guards: list[list[int]] = []
+        """For each transition, the tabulated guards that it may change when it fires."""
+        guards = self._queued_guards(watched) if scheme.exact and inputs.may_use_arrays else []
+        in_queue = {i for shape in guards for i in shape.constants}
+        self._free = self._not_read_at_each_step(in_queue)
+        self.counts = Counts(path.program, self._counted(watched), self._steady - {MODE})
+        self.prepared: dict[int, Effect] = {
+            i: self.counts.added_to(effect_of(dynamics, transition, {}))
+            for i, transition in enumerate(model.transitions)
+            if not switches_of_guard(dynamics, transition)
+        }
+        """The effects that need no statements to prepare them, by their transitions' numbers."""
+
+        allowed = {i: e for i, e in self.prepared.items() if inputs.may_tabulate(i)}
+        effects = self._shapes(allowed, self._free)
+        if not guards and sum(len(shape.constants) for shape in effects) < self.fewest_effects:
             effects = []
         spontaneous = (i for i, t in enumerate(model.transitions) if t.rate is not None)
-        numbered = dict(zip(spontaneous, rates, strict=True))
+        numbered = dict(zip(spontaneous, watched.rates, strict=True))
         queued, self.dependents = self._queued(numbered if inputs.may_use_arrays else {})
         """For each transition, the tabulated rates that it may change when it fires."""
 
-        used = [x for shape in (*effects, *queued) for own in shape.variables.values() for x in own]
+        shapes = [*effects, *queued, *guards]
+        used = [x for shape in shapes for own in shape.variables.values() for x in own]
         variables = [*dict.fromkeys(used), path.program.variable("spare")]
         self._state = NumberedVariables(path.program, variables, in_array=bool(used))
         self.effects = ShapeTable(path.program, effects, self._state, len(model.transitions))
         self.rates = ShapeTable(path.program, queued, self._state, len(model.transitions))
+        self.guards = ShapeTable(path.program, guards, self._state, len(model.transitions))
 
     def set_constants(self, values: Mapping[Expr, Expr]) -> Set[Expr]:
         """Set the array's variables whose values are constants in one loop, and return them."""
@@ -74,16 +92,27 @@ class Tabulation:
         self._state.fill([given.get(x, ZERO) for x in self._state.variables])
         return given.keys()
 
-    def _shapes(self, members: Mapping[int, Parts]) -> list[Shape]:
-        """Group the members, except any that call Python, which must see only true states.
+    def _counted(self, watched: WatchedSurfaces) -> list[Expr]:
+        """Return what each event reads besides the queue of guards, if there is such a queue."""
+        if not self.guards_by_shared_condition:
+            return []
+        goals = (self._path.dynamics.resolve(goal.source) for goal in watched.goals)
+        return [*goals, *watched.followed, *self.guards_by_shared_condition]
 
-        A variable that the equations or the guards read is needed at every step, so it keeps out of
-        the array, and is a part of the shape.
+    def _not_read_at_each_step(self, queued_guards: Set[int]) -> set[Expr]:
+        """Return the variables that may be kept in the array.
+
+        One that the equations or the written-out guards read is needed at every step, so it keeps
+        out of the array, and is a part of the shape.
         """
         dynamics = self._path.dynamics
-        guards = [t.when for t in dynamics.model.transitions if t.when is not None]
+        others = (t for i, t in enumerate(dynamics.model.transitions) if i not in queued_guards)
+        guards = [t.when for t in others if t.when is not None]
         bounds = [bound for walls in dynamics.walls.values() for bound in walls]
-        free = self._still.difference(walk([*dynamics.coefficients, *guards, *bounds]))
+        return self._still.difference(walk([*dynamics.coefficients, *guards, *bounds]))
+
+    def _shapes(self, members: Mapping[int, Parts], free: Set[Expr]) -> list[Shape]:
+        """Group the members, except any that call Python, which must see only true states."""
         compiled = {
             i: parts
             for i, parts in members.items()
@@ -92,23 +121,45 @@ class Tabulation:
         variables = {*free, *map(carried, free), *map(lost_term_in, free)}
         return shapes_of(compiled, self._parameters, variables)
 
+    def _queued_guards(self, watched: WatchedSurfaces) -> list[Shape]:
+        """Return the shapes of the guards, if they gain from a ``GuardQueue``, and plan that."""
+        if self.cost_of_a_guard * len(watched.guards) <= self.cost_of_the_queue:
+            return []
+        dynamics = self._path.dynamics
+        deadlines = deadlines_of(dynamics, watched.guards, self._steady)
+        deadlines, shared = without_shared_conditions(deadlines)
+        free = self._not_read_at_each_step(deadlines.keys())
+        shapes = self._shapes({i: [each] for i, each in deadlines.items()}, free)
+        members, setting = sorted(i for s in shapes for i in s.constants), _setters(dynamics.model)
+        trees: dict[Expr, list[int]] = {}
+        dependents: list[list[int]] = [[] for _ in dynamics.model.transitions]
+        for j in members:
+            trees.setdefault(shared[j], []).append(j)
+            for i in {i for n in walk(deadlines[j]) for i in setting.get(n, ())}:
+                dependents[i].append(j)
+        updates = sum(map(len, dependents)) / len(dependents)
+        cost = self.cost_of_the_queue + self.cost_of_an_update * updates
+        if not members or cost > self.cost_of_a_guard * (len(members) - len(trees)):
+            return []
+        self.guards_by_shared_condition, self.dependent_guards = trees, dependents
+        return shapes
+
     def _queued(self, rates: Mapping[int, Expr]) -> tuple[list[Shape], list[list[int]]]:
         """Return the shapes of the rates that gain from the queue, and their dependency graph.
 
         All transitions are taken to fire equally often. A rate gains if few of them change it.
         """
         model = self._path.dynamics.model
-        known = {*self._still, MODE, *map(name, self._parameters)}
         steady = {
             j: rate
             for j, rate in rates.items()
-            if all(n.op != "name" or n in known for n in walk_with_allowances([rate]))
+            if all(n.op != "name" or n in self._steady for n in walk_with_allowances([rate]))
         }
         causes = _causes_of_change(model, steady)
         shares = {j: len(causes[j]) / len(model.transitions) for j in steady}
         costs = {j: self.cost_of_an_update * share for j, share in shares.items()}
         saving = self.cost_by_the_direct_method if self.is_uncoupled else 1.0
-        shapes = self._shapes({j: [[steady[j]]] for j in steady if costs[j] < saving})
+        shapes = self._shapes({j: [[steady[j]]] for j in steady if costs[j] < saving}, self._free)
         members = sorted(j for shape in shapes for j in shape.constants)
         dependents: list[list[int]] = [[] for _ in model.transitions]
         if self.cost_of_the_queue + sum(costs[j] for j in members) > saving * len(members):
@@ -133,17 +184,24 @@ def is_a_sparse_network(model: Model) -> bool:
     return moving.isdisjoint(walk(rates.values())) and cost < len(rates)
 
 
+def _setters(model: Model) -> dict[Expr, set[int]]:
+    """Return, for each variable, the transitions that set it."""
+    found: dict[Expr, set[int]] = {}
+    for i, transition in enumerate(model.transitions):
+        for v in transition.reset:
+            found.setdefault(name(v), set()).add(i)
+    return found
+
+
 def _causes_of_change(model: Model, rates: Mapping[int, Expr]) -> dict[int, set[int]]:
     """Return, for each rate, the transitions that may change it.
 
     Those are the ones that set a variable which it reads, or that may enter or leave a mode in
     which it applies. If it asks about the mode itself, every change of mode counts.
     """
-    setting: dict[Expr, set[int]] = {}
+    setting = _setters(model)
     passing: dict[str, set[int]] = {mode: set() for mode in model.modes}
     for i, transition in enumerate(model.transitions):
-        for v in transition.reset:
-            setting.setdefault(name(v), set()).add(i)
         for mode in (*transition.sources, *transition.targets) if transition.targets else ():
             passing[mode].add(i)
     causes = {}

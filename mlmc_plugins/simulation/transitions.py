@@ -33,6 +33,7 @@ from mlmc_plugins.simulation.effects import (
     with_errors,
 )
 from mlmc_plugins.simulation.failure import NO_STEP_HELPS, OVERSHOOT
+from mlmc_plugins.simulation.guard_queue import GuardQueue
 from mlmc_plugins.simulation.inputs import RandomInputs, Site
 from mlmc_plugins.simulation.jumps import NONE, Jumps, key_of_firing
 from mlmc_plugins.simulation.path import Path, not_finite
@@ -84,6 +85,8 @@ class Transitions:
         self._transitions = path.dynamics.model.transitions
         self._labels = [transition.label for transition in self._transitions]
         self._guards = guards
+        """The guards that are written out. The others are in the ``queue``."""
+        self.queue = GuardQueue(path, tabulation) if tabulation.guards.members else None
         self.totals = [program.counter("firings of all paths") for _ in self._transitions]
         """The number of times that each transition has fired, over all the paths of a batch."""
         in_array = inputs.may_use_arrays and len(self._transitions) > _MOST_COUNTED_BY_SELECTS
@@ -114,16 +117,25 @@ class Transitions:
         constants = self._tabulation.set_constants(state)
         others = {x: value for x, value in state.items() if x not in constants}
         cleared = [self._firings_at_once, self._last_forced, carried(TIME), path.time_remainder]
-        path.program.assign({**others, MODE: mode, **dict.fromkeys(cleared, ZERO)})
+        counts = self._tabulation.counts.in_state({**state, MODE: mode})
+        path.program.assign({**others, **counts, MODE: mode, **dict.fromkeys(cleared, ZERO)})
         self._firings.fill([ZERO] * len(self._transitions))
         is_bad = not_finite([state[x] for x in values if x in constants])
         is_bad |= not_finite([x for x in values if x in others])
         fault = "the start state is not finite: {}. Check [initial], and its draws' arguments"
         path.fail(is_bad, fault.format, NO_STEP_HELPS)
+        if self.queue:
+            self.queue.start()
 
     def first_due(self, past: IsPast) -> Expr:
         """Return the first transition whose guard holds or whose hazard is spent, or ``NONE``."""
-        return self._first(self._jumps.due, self._guards, past)
+        due = self._jumps.due
+        if self.queue:
+            queued = self.queue.first_due()
+            due = select(
+                (queued < len(self._transitions)) & ((due < 0) | (queued < due)), queued, due
+            )
+        return self._first(due, self._guards, past)
 
     def first_entered(self, soon_past: IsPast) -> Expr:
         """Return the first guard that holds as soon as the path moves. It must be a strict one."""
@@ -169,6 +181,8 @@ class Transitions:
         self._fire_written_out(which, firings)
         if self._tabulation.effects.members:
             self._fire_tabulated(which, firings)
+        if self.queue:
+            self.queue.after_firing(which)
         entered = {self.entries[m]: self._path.dynamics.within([m]) for m in self.entries}
         program.assign({count: count + is_in for count, is_in in entered.items()})
 
@@ -199,6 +213,7 @@ class Transitions:
                 if effect is None:
                     readings = readings_of_guard(path, transition)
                     effect = effect_of(path.dynamics, transition, readings)
+                    effect = self._tabulation.counts.added_to(effect)
                 self._take_effect(effect, Site((i,)), which, firings)
         path.program.assign(changes)
 
@@ -253,7 +268,7 @@ class Transitions:
         Spontaneous transitions are never counted, however high their rate. ``runaway`` deals with
         those.
         """
-        if not self._guards:
+        if not (self._guards or self.queue):
             return
         is_soon = TIME - self._last_forced <= _SAME_TIME_IN_SHORTEST_STEPS * shortest_step()
         is_at_once = is_soon & (self._jumps.due < 0)

@@ -81,7 +81,7 @@ def by_hand(rng, paths, scale, has_one_crew, limit):
 ROWS = {
     "availability": (f"E=? [ integral(out, {HORIZON}) / {HORIZON} ]", 5e-4, False, math.inf),
     "outage": (f"P=? [ F<={HORIZON} out >= 6 ]", 5e-3, False, 6.0),
-    "crew": (f"P=? [ F<={HORIZON} out >= 12 ]", 1e-2, True, 12.0),
+    "crew": (f"P=? [ F<={HORIZON} out >= 28 ]", 5e-3, True, 28.0),
 }
 
 

@@ -70,7 +70,7 @@ def statements_of(model, text):
 
 def assert_is_queued(model, text):
     own, scheme = path_program_of(model, text), sampler_of(model, text).job.recipe.scheme
-    tabulation = Tabulation(own.path, own.inputs, scheme, own.watched.rates)
+    tabulation = Tabulation(own.path, own.inputs, scheme, own.watched)
     assert tabulation.effects.members
     assert tabulation.rates.members
 
