@@ -3,6 +3,7 @@
 A change that is far larger than the samples' spread is a sign of a rare large value.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -27,6 +28,7 @@ _MOST_TRIED = 64
 """At most this many changes are evaluated. Each takes time, and in a large model most are alike."""
 
 
+@functools.lru_cache(maxsize=8)
 def largest_jump(model: Model, quantity: Quantity) -> float:
     """Return the most that one comparison, kink or coin adds to the value, as in ``1e4 * (x > 4)``.
 

@@ -53,14 +53,18 @@ class Tabulation:
         errors = [*map(carried, self._still), *map(lost_term_in, self._still)]
         self._steady = {*self._still, *errors, MODE, *map(name, self._parameters)}
         """The names whose values only transitions change."""
+        deliveries = model.transitions[: len(model.delays)]
+        given = [*(v for t in deliveries for v in t.reset), *(d.variable for d in model.dwells)]
+        self._set_by_effects = self._steady.difference(map(name, given))
+        """The same, without those that get their values from a delay line or a monitor."""
 
         self.guards_by_shared_condition: dict[Expr, list[int]] = {}
         self.dependent_guards: list[list[int]] = []
         """For each transition, the tabulated guards that it may change when it fires."""
         guards = self._queued_guards(watched) if scheme.exact and inputs.may_use_arrays else []
-        in_queue = {i for shape in guards for i in shape.constants}
-        self._free = self._not_read_at_each_step(in_queue)
-        self.counts = Counts(path.program, self._counted(watched), self._steady - {MODE})
+        self._free = self._still if guards else self._not_read_at_each_step()
+        """The variables that may be kept in the array."""
+        self.counts = Counts(path.program, self._counted(watched), self._set_by_effects - {MODE})
         self.prepared: dict[int, Effect] = {
             i: self.counts.added_to(effect_of(dynamics, transition, {}))
             for i, transition in enumerate(model.transitions)
@@ -93,21 +97,20 @@ class Tabulation:
         return given.keys()
 
     def _counted(self, watched: WatchedSurfaces) -> list[Expr]:
-        """Return what each event reads besides the queue of guards, if there is such a queue."""
+        """Return the expressions whose counts are kept, which needs a queue of guards."""
         if not self.guards_by_shared_condition:
             return []
         goals = (self._path.dynamics.resolve(goal.source) for goal in watched.goals)
-        return [*goals, *watched.followed, *self.guards_by_shared_condition]
+        read = [*goals, *watched.followed, *watched.rates, *self._path.dynamics.coefficients]
+        return [*read, *self.guards_by_shared_condition]
 
-    def _not_read_at_each_step(self, queued_guards: Set[int]) -> set[Expr]:
-        """Return the variables that may be kept in the array.
+    def _not_read_at_each_step(self) -> set[Expr]:
+        """Return the still variables but for those that the equations or the guards read.
 
-        One that the equations or the written-out guards read is needed at every step, so it keeps
-        out of the array, and is a part of the shape.
+        Those are quicker to reach outside the array, unless that would cost the guards their queue.
         """
         dynamics = self._path.dynamics
-        others = (t for i, t in enumerate(dynamics.model.transitions) if i not in queued_guards)
-        guards = [t.when for t in others if t.when is not None]
+        guards = [t.when for t in dynamics.model.transitions if t.when is not None]
         bounds = [bound for walls in dynamics.walls.values() for bound in walls]
         return self._still.difference(walk([*dynamics.coefficients, *guards, *bounds]))
 
@@ -126,10 +129,9 @@ class Tabulation:
         if self.cost_of_a_guard * len(watched.guards) <= self.cost_of_the_queue:
             return []
         dynamics = self._path.dynamics
-        deadlines = deadlines_of(dynamics, watched.guards, self._steady)
+        deadlines = deadlines_of(dynamics, watched.guards, self._set_by_effects)
         deadlines, shared = without_shared_conditions(deadlines)
-        free = self._not_read_at_each_step(deadlines.keys())
-        shapes = self._shapes({i: [each] for i, each in deadlines.items()}, free)
+        shapes = self._shapes({i: [each] for i, each in deadlines.items()}, self._still)
         members, setting = sorted(i for s in shapes for i in s.constants), _setters(dynamics.model)
         trees: dict[Expr, list[int]] = {}
         dependents: list[list[int]] = [[] for _ in dynamics.model.transitions]

@@ -47,7 +47,7 @@ def run(monkeypatch):
 
 SHOCK = {"from": "unit[0].up", "to": "unit[0].waiting", "rate": 2}
 TICK = {"every": 0.3, "from": "unit[i].waiting", "to": {"unit[i].up": 0.2, "unit[i].waiting": 0.8}}
-TANK = {"initial": {"x": 0}, "equations": {"dx": "dt"}}
+TANK = {"initial": {"x": 0}, "equations": {"dx": "(1 + (out >= 4)) * dt"}}
 CASES = {
     "random times, and a rate": lambda: workshop("weibull(1.5, 1 + i)", "uniform(0, 1)", SHOCK),
     "ties within rounding": lambda: workshop("0.1 * (8 - i)", "0.1 + 0.2 * bernoulli(0.5)", TICK),
@@ -56,6 +56,13 @@ CASES = {
         "0.1 + 0.1 * bernoulli(0.5)",
         {"when": "x >= 0.7", "to": "unit[6].up & crew.idle", "reset": {"x": 0}},
         **TANK,
+    ),
+    "a delayed condition": lambda: workshop(
+        "exponential(1)",
+        "0.2",
+        {"when": "calls(t - 0.5) >= i + 1", "from": "unit[i].waiting", "to": "unit[i].up"},
+        {"rate": 2, "reset": {"calls": "bernoulli(0.5) * 4"}},
+        initial={"calls": 0},
     ),
     "a shared count": lambda: workshop(
         "exponential(1)", "0.2", call="sum(unit[j].waiting for j) >= 3"
