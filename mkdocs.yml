@@ -33,6 +33,7 @@ nav:
           - gallery/fleet.md
           - gallery/near-miss.md
           - gallery/tank.md
+          - gallery/plant.md
           - gallery/neuron.md
           - gallery/decision.md
           - gallery/barrier.md

@@ -30,6 +30,9 @@ _STYLES: dict[str, dict[str, Any]] = {
 _MOST_DOTS = 300
 """If there are more transitions, none is marked, as the dots would hide the paths."""
 
+_ROOM_FOR_A_NUMBER = np.array([0.015, 0.05])
+"""Paths that end within these shares of a panel's width and height have one label."""
+
 _MODE = "mode"
 
 
@@ -84,14 +87,16 @@ def variables_by_interest(simulation: Simulation) -> list[str]:
 
 def number_paths(ax: Axes, simulation: Simulation, variable: str, count: int) -> None:
     """Number the ends of the first paths, so that each can be matched with its components."""
+    room = _ROOM_FOR_A_NUMBER * np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
     numbers: dict[tuple[float, float], list[str]] = {}
     for number, path in enumerate(simulation.paths[:count], start=1):
         end = float(path.t[-1]), float(_values(path, variable, simulation.modes)[-1])
-        numbers.setdefault(end, []).append(str(number))
+        near = (other for other in numbers if (abs(np.subtract(other, end)) <= room).all())
+        numbers.setdefault(next(near, end), []).append(str(number))
     for end, own in numbers.items():
         if len(own) < len(simulation):  # Where all paths end alike, numbers would tell none apart.
             text = caption(", ".join(own), 12)
-            ax.annotate(text, end, (4, 0), textcoords="offset points", size=7, va="center")
+            ax.annotate(text, end, (5, 0), textcoords="offset points", size=7, va="center")
 
 
 def _draw_paths(ax: Axes, simulation: Simulation, variable: str) -> list[tuple[Artist, str]]:
