@@ -4,6 +4,7 @@ import pytest
 from models.model_helpers import load_text, meaning, value
 
 from hybrid_models import ModelError, bundled, load
+from mlmc_plugins import simulate
 
 
 @pytest.mark.parametrize("name", bundled.names())
@@ -12,6 +13,15 @@ def test_the_printed_file_is_the_model(tmp_path, name):
     assert (model.source, model.description, model.warnings) == (name, bundled.describe(name), ())
     assert meaning(copy)[3:] == meaning(model)[3:]
     assert copy.parameters.items() <= model.parameters.items()
+
+
+def test_the_tank_s_definitions_follow_its_components():
+    (path,) = simulate("tank", horizon=3000, paths=1, steps=1, seed=1)
+    signs = {"idle": 0, "drain": 1, "fill": -1}
+    assert path.values["acted_at"].tolist() == [signs[mode] for mode in path.components["control"]]
+    states = zip(path.components["unit[1]"], path.values["stuck2"].tolist(), strict=True)
+    assert set(states) - {("on", 1), ("off", 1)} == {("ok", 0)}
+    assert path.values["stuck2"][-1] == 1
 
 
 def test_an_unknown_name_is_refused():

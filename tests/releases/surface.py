@@ -167,6 +167,8 @@ def named_things():
         yield f"model {name}"
         for part in ("variables", "modes", "parameters", "properties"):
             yield from (f"model {name} {part} {each}" for each in getattr(model, part))
+        # A property, --variables and a path's values take a definition as they take a variable.
+        yield from (f"model {name} variables {each}" for each in model.vocabulary.definitions)
 
 
 if __name__ == "__main__":
