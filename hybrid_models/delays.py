@@ -57,11 +57,11 @@ def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
             y, noises = delay.of(source), moving.get(source)
             starts[y], own = model.initial[source], [y]
             if noises is not None:
-                bend = ZERO if noises else delay.bend(source)
-                drift[y.value] = delay.slope(source) + bend * (TIME - delay.next_knot)
+                slope, bend = delay.slope(source), delay.bend(source)
+                drift[y.value] = slope + bend * (TIME - delay.next_knot)
                 terms = {(y.value, delay.of(k).value): delay.coefficient(source, k) for k in noises}
                 diffusion |= terms
-                own += [delay.slope(source), *(terms.values() or [bend])]
+                own += [slope, bend, *terms.values()]
             reset |= dict.fromkeys(own, name(source))
         initial |= {x.value: starts.get(x, ZERO) for x in reset}
         label, resets = f"the delay by {lag_name(delay.lag)}", {x.value: reset[x] for x in reset}

@@ -1,7 +1,7 @@
 """What the delays of a model mean for the accuracy of its steps."""
 
 from hybrid_models.expressions.expr import Expr, name, walk
-from hybrid_models.model import Delay
+from hybrid_models.model import Delay, Model
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 
@@ -10,6 +10,12 @@ def moving_delays(dynamics: Dynamics) -> list[Delay]:
     """Return the delays of variables that move between transitions. Any other is only a timer."""
     delays = dynamics.model.delays
     return [d for d in delays if any(d.of(key) in dynamics.moving for key in d.sources)]
+
+
+def own_noises(model: Model) -> int:
+    """Return the number of Wiener processes before the first delayed one, whose past decides it."""
+    copies = {delay.of(noise).value for delay in model.delays for noise in model.noises}
+    return next((k for k, noise in enumerate(model.noises) if noise in copies), len(model.noises))
 
 
 def delayed_noises(dynamics: Dynamics) -> dict[Expr, tuple[Delay, Expr]]:

@@ -4,10 +4,11 @@ The past is a queue of *knots*. A knot holds the state at the end of a substep, 
 transitions of an instant, and *arrives* one lag later. Substeps end as knots arrive, so each
 delayed variable y passes through every value that its source x was seen to have. Between knots:
 
-- If x has noise, y has the drift and the noise coefficients that x had there, and its Wiener
-  processes are Brownian bridges between the values that those of x had.
-- If not, y follows the parabola that ends with the slope of x. It follows the chord where that
-  slope is no guide: by a wall, across a jump of the drift, or after a step over a stiff decay.
+- The Wiener processes of y are Brownian bridges between the values that those of x had, and its
+  noise coefficients are those of x at the later knot.
+- Its drift makes up the rest of the way, and changes at a steady rate by as much as that of x did.
+  It is constant where the drift of x is no guide: by a wall, across a jump of that drift, or after
+  a step over a stiff decay.
 
 ``hybrid_models.delays`` has the equation of y, whose coefficients are set here.
 """
@@ -27,6 +28,7 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
+from hybrid_models.expressions.rounding import finite_or_zero
 from hybrid_models.model import Delay
 from mlmc_plugins.compiler.program import Operand
 from mlmc_plugins.compiler.queues import Queue
@@ -65,18 +67,19 @@ class DelayLine:
             for x in self.moving
         }
         may_bend = scheme.stability == "explicit" and scheme.noiseless_order >= 2
-        self._slopes = {
+        self._drifts = {
             x: dynamics.with_drift_calls(dynamics.drift[x])
             for x in self.moving
             if may_bend and self._has_a_smooth_course(x)
         }
+        self._bends = {x: new("bend") for x in self._drifts}
         coefficients = (g for row in self._rows.values() for g in row.values())
-        kept = [*self.copies, *self._noise_now.values(), *self._slopes.values(), *coefficients]
+        kept = [*self.copies, *self._noise_now.values(), *self._drifts.values(), *coefficients]
         self._next = {e: new("next knot") for e in dict.fromkeys(kept) if not dynamics.is_fixed(e)}
         """The value at the next knot of each expression that knots hold."""
         self._is_event = new("next knot is an event")
         self._last_arrival = new("arrival of the newest knot")
-        self.queue = Queue(path.program, 2 + len(self._next))
+        self.queue = Queue(path.program, 1 + len(self._next))
 
     def start(self) -> None:
         """Begin with no knots. Until the first arrives, each copy keeps its source's start."""
@@ -108,18 +111,18 @@ class DelayLine:
         return ~self._is_event & (self.arrival <= time + SAME_TIME)
 
     def record(self, is_event: bool) -> None:
-        """Add a knot with the present state."""
-        self.queue.push([TIME + self._delay.lag, is_event, *self._next])
-        self._path.program.assign({self._last_arrival: TIME + self._delay.lag})
+        """Add a knot with the present state. The sign of its time says whether it is an event."""
+        arrival = TIME + self._delay.lag
+        self.queue.push([-arrival if is_event else arrival, *self._next])
+        self._path.program.assign({self._last_arrival: arrival})
 
     def bend(self) -> None:
         """Turn chords into parabolas, for one substep. Step control would extrapolate them."""
         changes: dict[Expr, Expr] = {}
-        for x, slope in self._slopes.items():
-            chord, last = self._delay.slope(x.value), self._at_knot(slope)
-            last = select(self._is_under_way & ~apply("isnan", last - last), last, chord)
-            bend = select(self._is_under_way, 2 * (last - chord) / (self.arrival - TIME), 0)
-            changes |= {chord: last, self._delay.bend(x.value): bend}
+        for x, rate in self._bends.items():
+            slope, bend = self._delay.slope(x.value), select(self._is_under_way, rate, 0)
+            changes[slope] = slope + 0.5 * bend * (self.arrival - TIME)
+            changes[self._delay.bend(x.value)] = bend
         self._path.program.assign(changes)
 
     def increments(self, substep: Substep, normals: Sequence[Expr]) -> dict[int, Expr]:
@@ -170,7 +173,7 @@ class DelayLine:
             own = {each: self._at_knot(g) for each, g in own.items()}
             own[self._delay.slope(x.value)] = slope
             changes |= {each: select(self._is_under_way, own[each], 0) for each in own}
-        changes |= {self._delay.bend(x.value): 0 for x in self._slopes}
+        changes |= {self._delay.bend(x.value): 0 for x in self._drifts}
         program.assign(changes)
 
     def _take_knot(self) -> None:
@@ -179,11 +182,16 @@ class DelayLine:
         program.assign(
             {y: self._next[x] for x, y in self.copies.items()}
             | {w: self._next[self._noise_now[k]] for k, w in self._noise_then.items()}
-            | {self.arrival: _NEVER, self._is_event: 0}
         )
+        time = program.let(self.arrival)
+        program.assign({self.arrival: _NEVER, self._is_event: 0})
         with program.when(self.queue.length > 0, usual=True):
-            parts = [self.arrival, self._is_event, *self._next.values()]
-            program.assign(dict(zip(parts, self.queue.pop(), strict=True)))
+            signed, *values = self.queue.pop()
+            new = dict(zip(self._next.values(), values, strict=True))
+            for x, drift in self._drifts.items():
+                rate = (new[self._next[drift]] - self._next[drift]) / (abs(signed) - time)
+                new[self._bends[x]] = finite_or_zero(rate)
+            program.assign(new | {self.arrival: abs(signed), self._is_event: signed < 0})
 
     @property
     def _is_under_way(self) -> Expr:
@@ -203,7 +211,7 @@ class DelayLine:
         if x in dynamics.walls or x not in dynamics.drift:
             return False
         has_jumps = any(is_jump(n) and dynamics.moves(n) for n in walk([dynamics.drift[x]]))
-        return self._delay.bend(x.value) in dynamics.x and not has_jumps
+        return not (has_jumps or dynamics.is_fixed(dynamics.drift[x]))
 
     def _kept(self, x: Expr, end: Expr) -> Expr:
         """Keep a bridge within fixed walls, and above a zero at which the source's noise vanishes.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, name, total
 from hybrid_models.expressions.rounding import carried
 from mlmc_plugins.compiler.program import Program
+from mlmc_plugins.equations.delays import own_noises
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.randomness.keys import Key
@@ -39,7 +40,7 @@ class Path:
         """The number of the path within its batch."""
         self.key = Key(self.program.variable("path key"))
         self.quasi = QuasiInputs(
-            self.program, self.number, len(dynamics.columns), is_used=may_be_quasi_random
+            self.program, self.number, own_noises(dynamics.model), is_used=may_be_quasi_random
         )
         self._survives = ZERO
         self._note_fault: Callable[[], None] = lambda: None
