@@ -66,7 +66,8 @@ def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
         initial |= {x.value: starts.get(x, ZERO) for x in reset}
         label, resets = f"the delay by {lag_name(delay.lag)}", {x.value: reset[x] for x in reset}
         is_due = delay.next_event <= TIME
-        deliveries.append(Transition(label, (*model.modes,), is_due, None, {}, resets))
+        made = Transition(label, (*model.modes,), is_due, None, {}, resets)
+        deliveries.append(replace(made, is_bookkeeping=True))
     return replace(
         model,
         variables=(*initial,),

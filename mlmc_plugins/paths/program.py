@@ -334,6 +334,7 @@ class PathProgram:
                     jumps.search(substep, self._reflection.mirrored(substep))
                 with program.when(substep.stands):
                     crossing.search_noise(substep)
+        self.delays.land(substep)
         crossing.finish(substep)
         jumps.spend(substep, self._reflection.mirrored(substep))
         self._reflection.push(substep)

@@ -135,13 +135,19 @@ class DelayLine:
             program.assign(dict(zip(rises, moves, strict=True)))
         return dict(zip(self.processes.values(), rises, strict=True))
 
-    def correct(self, substep: Substep) -> None:
-        """End the trial exactly on a knot that arrives, and otherwise where the source can be."""
-        ends = {}
-        for x in self.moving:
-            end = substep.end[self.copies[x]]
-            ends[end] = select(self.arrives_by(substep.t_end), self._next[x], self._kept(x, end))
-        self._path.program.assign(ends)
+    def confine(self, substep: Substep) -> None:
+        """Keep the end of a trial where the source can be."""
+        ends = {x: substep.end[self.copies[x]] for x in self.moving}
+        self._path.program.assign({end: self._kept(x, end) for x, end in ends.items()})
+
+    def land(self, substep: Substep) -> None:
+        """End the last trial exactly on a knot that arrives.
+
+        This must follow the searches, or it would hide a discontinuity that the stepper has met.
+        """
+        arrives = self.arrives_by(substep.t_end)
+        ends = {substep.end[self.copies[x]]: self._next[x] for x in self.moving}
+        self._path.program.assign({end: select(arrives, ends[end], end) for end in ends})
 
     def add_noise(self, substep: Substep) -> None:
         """Move the Wiener processes and their copies on, by the substep that was accepted."""
@@ -173,7 +179,7 @@ class DelayLine:
             own = {each: self._at_knot(g) for each, g in own.items()}
             own[self._delay.slope(x.value)] = slope
             changes |= {each: select(self._is_under_way, own[each], 0) for each in own}
-        changes |= {self._delay.bend(x.value): 0 for x in self._drifts}
+        changes |= {self._delay.bend(x.value): 0 for x in self.moving}
         program.assign(changes)
 
     def _take_knot(self) -> None:

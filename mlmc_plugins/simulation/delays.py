@@ -65,7 +65,11 @@ class Delays:
                 program.assign({self._is_first_trial: 0})
         yield
         for line in self._moving:
-            line.correct(substep)
+            line.confine(substep)
+
+    def land(self, substep: Substep) -> None:
+        for line in self._moving:
+            line.land(substep)
 
     def follow(self, substep: Substep, event: Expr) -> Expr:
         """Record an accepted substep. Return ``event``, or that a delayed one is due.

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from generated import components, jumping, linear, narrow, rounding, sticking, studies, switching
+from generated import components, delays, jumping, linear, narrow, rounding, sticking, studies, switching
 
 from mlmc_plugins import Result, check
 
@@ -29,6 +29,7 @@ FAMILIES = [
     rounding.race,
     rounding.blurred,
     components.semi_markov,
+    delays.linear_delay,
 ]
 EPS = 0.005
 
