@@ -3,7 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from generated import components, delays, jumping, linear, narrow, rounding, sticking, studies, switching
+from generated import (
+    components,
+    delays,
+    jumping,
+    linear,
+    narrow,
+    rounding,
+    sticking,
+    studies,
+    switching,
+)
 
 from mlmc_plugins import Result, check
 

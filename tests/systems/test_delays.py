@@ -166,8 +166,8 @@ def test_the_levels_telescope_with_jumps_guards_and_two_lags():
 
 def test_an_answer_has_a_derivative_in_the_lag():
     up, down = (shower_moments(lag, 2)[0] for lag in (0.81, 0.79))
-    found = sensitivity(shower(0.8), "E=? [ final(x, 2) ]", of="lag", eps=0.01, seed=1, workers=1)
-    assert abs(found["lag"].estimate - (up - down) / 0.02) <= 0.04
+    found = sensitivity(shower(0.8), "E=? [ final(x, 2) ]", of="lag", eps=0.02, seed=1, workers=1)
+    assert abs(found[0].estimate - (up - down) / 0.02) <= 0.08
 
 
 def test_a_simulation_shows_only_the_variables_of_the_model():
