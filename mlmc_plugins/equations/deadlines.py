@@ -14,13 +14,16 @@ from hybrid_models.expressions.expr import (
     TIME,
     ZERO,
     Expr,
+    Substitution,
     const,
     fold,
+    name,
     substitute,
     walk,
     walk_with_allowances,
 )
 from hybrid_models.expressions.rounding import carried
+from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
 from mlmc_plugins.equations.guards import Guard
 from mlmc_plugins.equations.lost_terms import has_lost_a_summand
@@ -98,6 +101,32 @@ def without_shared_conditions(
         rest[i] = deadlines[i]._replace(is_enabled=is_enabled)
         shared[i] = fold("and", (term for term in own if term in common), ONE)
     return rest, shared
+
+
+def dependents_of(model: Model, deadlines: Mapping[int, Deadline]) -> list[list[int]]:
+    """Return the deadlines that each transition may change, and last, those that the start may.
+
+    A transition changes none that is sure to be disabled both before and after it.
+    """
+    readers: dict[Expr, set[int]] = {}
+    for j, deadline in deadlines.items():
+        for x in (n for n in walk(deadline) if n.op == "name"):
+            readers.setdefault(x, set()).add(j)
+
+    def may_be_enabled(members: Iterable[int], known: Mapping[Expr, Expr]) -> set[int]:
+        given = Substitution({x: value for x, value in known.items() if value.op == "const"})
+        return {j for j in members if given(deadlines[j].is_enabled) is not ZERO}
+
+    found = []
+    for i, transition in enumerate(model.transitions):
+        tests = _conjuncts(deadlines[i].is_enabled) if i in deadlines else ()
+        equal = (pair for n in tests if n.op == "eq" for pair in (n.args, n.args[::-1]))
+        before = {x: value for x, value in equal if x.op == "name"}
+        reset = {name(v): value for v, value in transition.reset.items()}
+        read = {j for x in reset for j in readers.get(x, ())}
+        found.append(may_be_enabled(read, before) | may_be_enabled(read, before | reset))
+    found.append(may_be_enabled(deadlines, {name(v): e for v, e in model.initial.items()}))
+    return [*map(sorted, found)]
 
 
 def _conjuncts(condition: Expr) -> Iterator[Expr]:

@@ -42,7 +42,7 @@ class GuardQueue:
         self._trees = Tournaments(program, self._size, len(trees))
         transitions = path.dynamics.model.transitions
         self._none = const(len(transitions))
-        """This stands for no transition, and is above the number of any."""
+        """This is above the number of any transition. In the graph it stands for the start."""
         numbers, leaves = [self._none] * (self._size * len(trees)), [ZERO] * len(transitions)
         for tree, members in enumerate(trees.values()):
             for leaf, i in enumerate(members, tree * self._size):
@@ -71,7 +71,7 @@ class GuardQueue:
         """Fill the queue from the path's start state."""
         self._program.assign({self._relative_error: MOST_CARRIED})
         self._trees.clear()
-        self.after_firing(self._graph.start)
+        self.after_firing(self._none)
 
     def after_firing(self, transition: Expr) -> None:
         """Update the guards that read what the transition has set, and find the new head."""
@@ -102,7 +102,7 @@ class GuardQueue:
         first = program.local("first due", select(holds, self._number, self._none))
         program.assign({self._close_call: select(holds & _is_close(head), self._number, -1)})
         with program.when(self.may_be_due & ~holds):
-            for j in self._graph.dependents_of(self._graph.start):
+            for j in self._graph.dependents_of(self._graph.all):
                 own, tree = self._deadline(j), program.read(self._leaves, j) / self._size
                 tree = apply("floor", tree)
                 is_open = total(apply("eq", tree, k) & c for k, c in enumerate(self._shared)) > 0

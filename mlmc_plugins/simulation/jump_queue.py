@@ -47,10 +47,10 @@ class JumpQueue:
         program = self._program
         program.assign({self._now: 0, self._noted: 0})
         self._tree.clear()
-        for j in self._graph.dependents_of(self._graph.start):
+        for j in self._graph.dependents_of(self._graph.all):
             program.write(self._rates, j, _LEAST_RATE)
             self._set(j, draw(j), const(_LEAST_RATE))
-        self.note_firing(self._graph.start)
+        self.note_firing(self._graph.all)
 
     def renew(self, transition: Expr, hazard: Expr) -> None:
         """Give a transition a new hazard, if it is in the queue."""
@@ -61,7 +61,7 @@ class JumpQueue:
     def note_firing(self, transition: Expr) -> None:
         """Leave the transition's dependents for the next ``update``."""
         place = self._program.let(apply("min", self._noted, _MOST_NOTED_FIRINGS - 1))
-        noted = select(place < self._noted, self._graph.start, transition)
+        noted = select(place < self._noted, self._graph.all, transition)
         self._program.write(self._fired, place, noted)
         self._program.assign({self._noted: place + 1})
 
@@ -91,7 +91,7 @@ class JumpQueue:
     def each_hazard(self) -> Iterator[tuple[Expr, Expr]]:
         """Yield a transition's number and its hazard, within a loop over the whole queue."""
         program = self._program
-        for j in self._graph.dependents_of(self._graph.start):
+        for j in self._graph.dependents_of(self._graph.all):
             rate = program.read(self._rates, j)
             hazard = program.local("hazard", self._hazard(j, rate))
             yield j, hazard

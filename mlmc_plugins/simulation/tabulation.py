@@ -11,7 +11,7 @@ from hybrid_models.expressions.expr import ZERO, Expr, name, names, walk, walk_w
 from hybrid_models.expressions.rounding import carried
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.arrays import NumberedVariables
-from mlmc_plugins.equations.deadlines import deadlines_of, without_shared_conditions
+from mlmc_plugins.equations.deadlines import deadlines_of, dependents_of, without_shared_conditions
 from mlmc_plugins.equations.dynamics import MODE, dynamics_of, shared_parameters
 from mlmc_plugins.equations.lost_terms import lost_term_in
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
@@ -60,7 +60,7 @@ class Tabulation:
 
         self.guards_by_shared_condition: dict[Expr, list[int]] = {}
         self.dependent_guards: list[list[int]] = []
-        """For each transition, the tabulated guards that it may change when it fires."""
+        """The tabulated guards that each transition may change, and last, those the start may."""
         guards = self._queued_guards(watched) if scheme.exact and inputs.may_use_arrays else []
         self._free = self._still if guards else self._not_read_at_each_step()
         """The variables that may be kept in the array."""
@@ -132,13 +132,11 @@ class Tabulation:
         deadlines = deadlines_of(dynamics, watched.guards, self._set_by_effects)
         deadlines, shared = without_shared_conditions(deadlines)
         shapes = self._shapes({i: [each] for i, each in deadlines.items()}, self._still)
-        members, setting = sorted(i for s in shapes for i in s.constants), _setters(dynamics.model)
+        members = sorted(i for shape in shapes for i in shape.constants)
         trees: dict[Expr, list[int]] = {}
-        dependents: list[list[int]] = [[] for _ in dynamics.model.transitions]
         for j in members:
             trees.setdefault(shared[j], []).append(j)
-            for i in {i for n in walk(deadlines[j]) for i in setting.get(n, ())}:
-                dependents[i].append(j)
+        dependents = dependents_of(dynamics.model, {j: deadlines[j] for j in members})
         updates = sum(map(len, dependents)) / len(dependents)
         cost = self.cost_of_the_queue + self.cost_of_an_update * updates
         if not members or cost > self.cost_of_a_guard * (len(members) - len(trees)):
@@ -186,24 +184,17 @@ def is_a_sparse_network(model: Model) -> bool:
     return moving.isdisjoint(walk(rates.values())) and cost < len(rates)
 
 
-def _setters(model: Model) -> dict[Expr, set[int]]:
-    """Return, for each variable, the transitions that set it."""
-    found: dict[Expr, set[int]] = {}
-    for i, transition in enumerate(model.transitions):
-        for v in transition.reset:
-            found.setdefault(name(v), set()).add(i)
-    return found
-
-
 def _causes_of_change(model: Model, rates: Mapping[int, Expr]) -> dict[int, set[int]]:
     """Return, for each rate, the transitions that may change it.
 
     Those are the ones that set a variable which it reads, or that may enter or leave a mode in
     which it applies. If it asks about the mode itself, every change of mode counts.
     """
-    setting = _setters(model)
+    setting: dict[Expr, set[int]] = {}
     passing: dict[str, set[int]] = {mode: set() for mode in model.modes}
     for i, transition in enumerate(model.transitions):
+        for v in transition.reset:
+            setting.setdefault(name(v), set()).add(i)
         for mode in (*transition.sources, *transition.targets) if transition.targets else ():
             passing[mode].add(i)
     causes = {}

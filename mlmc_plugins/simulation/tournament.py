@@ -67,7 +67,7 @@ class DependencyGraph:
         self, program: Program, dependents: Sequence[Sequence[int]], members: Sequence[int]
     ) -> None:
         self._program = program
-        self.start = const(len(dependents))
+        self.all = const(len(dependents))
         """This stands in place of a transition, and has all the members as its dependents."""
         lists = [*dependents, members]
         firsts = [*itertools.accumulate(map(len, lists), initial=0)]
