@@ -24,7 +24,9 @@ from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.simulation.inputs import GivenInputs, RandomSource
 
 _UNITS_IN_A_BATCH = 2**16
-"""A batch has about this many units in all, which bounds the size of its arrays and its log."""
+"""A batch has about this many units in all, which bounds the size of its arrays."""
+_UNITS_IN_A_LOGGED_BATCH = 2**14
+"""It has fewer if their transitions are logged, since a log is quicker to sort within the cache."""
 _FEWEST_PATHS = 128
 """It has at least this many whole paths, to hide Python's overhead in a replay."""
 _SPARE_LOG_ROOM = 1.25
@@ -55,7 +57,9 @@ class Population:
         self.noise = self._paths[0].noise
         self._units = sum(len(part.kind.units) for part in plan.parts)
         self.calls_python = any(paths.calls_python for paths in self._paths)
-        self.most_paths = max(_UNITS_IN_A_BATCH // self._units, _FEWEST_PATHS)
+        self._logged = [each for each in plan.split.sums if each.horizon is None]
+        most_units = _UNITS_IN_A_LOGGED_BATCH if self._logged else _UNITS_IN_A_BATCH
+        self.most_paths = max(most_units // self._units, _FEWEST_PATHS)
         self.fewest_paths = max(
             max(paths.fewest_paths for paths in self._paths) // self._units, _FEWEST_PATHS
         )
@@ -65,7 +69,6 @@ class Population:
             for unit in part.kind.units
             for s in paths.sources
         ]
-        self._logged = [each for each in plan.split.sums if each.horizon is None]
         self._assembler = Assembler(recipe.model, recipe.quantity, plan.split)
         self._log_rows_per_unit = 2.0
         """The room that the log gets. It starts as a guess, and grows with what is seen."""
