@@ -38,7 +38,6 @@ _TOO_BRIEF = (
     "splitting was not used, as noise could bring the event about in a tiny share of the horizon; "
     "ask about a shorter one"
 )
-_HAS_A_PAST = "splitting was not used, as it cannot copy the past of a path with delays"
 _NO_TAIL = "splitting was not used, as every path that it tried had the usual value"
 _NO_HIT = (
     "splitting found no path to the event, which may be impossible. If it is not, give a score "
@@ -155,9 +154,6 @@ def _ledger_after_the_pilot(
     plain = sampler.job.tuning
     job = replace(sampler.job, tuning=replace(plain, lowest=max(ledger.failures, default=-1) + 1))
     far_below = FAR_BELOW * (so_far.eps or 0) if sampler.problem.binary else 0.0
-    if job.model.delays:
-        tuning = replace(plain, stays_plain=_HAS_A_PAST)
-        return replace(ledger, tuning=tuning, pilot=None, cost=budget.cost)
     learnt, obstacle = None, _NO_HIT if sampler.problem.binary else _NO_TAIL
     try:
         learnt = learn_splitting(job, ledger.pilot, budget, far_below, keep, neighbour)

@@ -33,8 +33,8 @@ def best_order(dynamics: Dynamics, watched: WatchedSurfaces) -> float:
 
     Between two knots, each delay draws a Brownian bridge of its own. That has the right law, but
     knows nothing of what the path itself, or another delay, drew there. The order is 1/2 if two of
-    them look for crossings or maxima, or if a wall shaped the path. It is 1 if two of them only
-    read the same stretch of noise.
+    them look for crossings or maxima, or if a wall shaped the path. It is 1 if resets or the
+    property read two of them, or if only the present path looks for crossings.
     """
     delayed = delayed_noises(dynamics)
     if not delayed:
@@ -44,4 +44,6 @@ def best_order(dynamics: Dynamics, watched: WatchedSurfaces) -> float:
     watches_now = any(x not in delayed and dynamics.is_noisy(x) for x in read)
     if len(watchers) + watches_now > 1:
         return 0.5
-    return 1.0 if watches_now or len({delay for delay, _ in delayed.values()}) > 1 else 2.0
+    sampled = walk([*watched.read_at_events, *watched.read_at_breakpoints, *watched.followed])
+    readers = watchers | {delayed[x][0] for x in sampled if x in delayed}
+    return 1.0 if watches_now or len(readers) > 1 else 2.0

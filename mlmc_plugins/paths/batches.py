@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import Table
-from mlmc_plugins.compiler.queues import FIRST_ROOM, QueueFull, memory_for
+from mlmc_plugins.compiler.queues import memory_for
 from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.monitors.comparisons import (
@@ -22,6 +22,7 @@ from mlmc_plugins.monitors.payoff import Endings
 from mlmc_plugins.paths import program
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe, compiled
+from mlmc_plugins.paths.room import FIRST_ROOM, with_enough_room
 from mlmc_plugins.paths.schedule import CLAIMED, MARGINS, OUTPUTS
 from mlmc_plugins.randomness.coupled import PLAIN, CoupledNoise, Member
 from mlmc_plugins.randomness.quasi_inputs import QuasiDraws
@@ -101,6 +102,8 @@ class BatchResult(NamedTuple):
     of_inputs: Array = np.empty((0, 0))
     """A row for each of ``RandomInputs.outputs``."""
     rounding: Rounding = NO_ROUNDING
+    stops_at_knots: float = 0.0
+    """The number of substeps that ended only to replay a step of the past."""
 
 
 class PathSource(Protocol):
@@ -148,7 +151,15 @@ class Paths:
         given = self.tables_for(batch) | dict(tables or {})
         lanes = min(batch.size, 1 + _CELLS_UNDER_WAY // batch.grid.steps(batch.level))
         lanes = batch.size if self.calls_python else lanes
-        return self.results(self.execute(batch, budget, given, lanes), given)
+
+        def attempt(room: int) -> BatchResult:
+            fitting, memory = self.memory_for(room, lanes)
+            totals = self.execute(batch, budget, given | memory, fitting)
+            self._rooms[batch.level] = room
+            return totals
+
+        room = self._rooms.get(batch.level) or 2 * self._rooms.get(batch.level - 1, FIRST_ROOM)
+        return self.results(with_enough_room(attempt, room, budget, given), given)
 
     def tables_for(self, batch: Batch) -> dict[Table, Array]:
         """Return the tables that a schedule needs in order to run each path of the batch."""
@@ -178,39 +189,16 @@ class Paths:
 
         Each path's own results are left in the ``tables``, for ``read``.
         """
-        if self.path_program.delays.lines:
-            return self._execute_with_room(batch, budget, tables, lanes)
-        return self._execute(batch, budget, tables, lanes)
-
-    def _execute(
-        self, batch: Batch, budget: Budget, tables: Mapping[Table, Array], lanes: int
-    ) -> BatchResult:
         with self.executing(batch, budget, tables, lanes) as execution:
             execution.advance()
         return execution.totals()
 
-    def _execute_with_room(
-        self, batch: Batch, budget: Budget, tables: Mapping[Table, Array], lanes: int
-    ) -> BatchResult:
-        """Give the paths room for their past, and start again with more if one runs out of it.
-
-        Only the last attempt is charged, so neither results nor costs depend on the room.
-        """
-        queues = [line.queue for line in self.path_program.delays.lines]
-        cost, extra_steps = budget.cost, budget.extra_steps.copy()
-        counters = {table: own.copy() for table, own in tables.items() if own.size == 1}
-        while True:
-            room = self._rooms.get(batch.level) or 2 * self._rooms.get(batch.level - 1, FIRST_ROOM)
-            lanes, memory = memory_for(queues, room, min(lanes, self._best_machine().best_lanes))
-            try:
-                totals = self._execute(batch, budget, {**tables, **memory}, lanes)
-                self._rooms[batch.level] = room
-                return totals
-            except QueueFull:
-                self._rooms[batch.level] = 2 * room
-                budget.cost, budget.extra_steps = cost, extra_steps.copy()
-                for table, start in counters.items():
-                    tables[table][:] = start
+    def memory_for(self, room: int, lanes: int) -> tuple[int, dict[Table, Array]]:
+        """Return at most ``lanes``, and the tables that give each of them room for its past."""
+        queues = self.path_program.delays.queues
+        if not queues:
+            return lanes, {}
+        return memory_for(queues, room, min(lanes, self._best_machine().best_lanes))
 
     def executing(
         self,
@@ -357,7 +345,8 @@ class Execution:
         total, transitions = self._run.total, self._path_program.transitions
         firings = np.array([*map(total, [*transitions.totals, *transitions.entries.values()])])
         duration, nothing = total(self._path_program.duration), np.empty(0)
-        return BatchResult(nothing, nothing, firings, duration, self._substeps, (), {})
+        found = BatchResult(nothing, nothing, firings, duration, self._substeps, (), {})
+        return found._replace(stops_at_knots=sum(map(total, self._path_program.delays.stops)))
 
     def _charge(self) -> None:
         before, self._substeps = self._substeps, int(self._run.total(self._path_program.substeps))

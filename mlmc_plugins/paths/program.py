@@ -255,7 +255,9 @@ class PathProgram:
         remedy = "make it fire less often, or average fast switching into the drift"
         firings = zip(self.path.dynamics.model.transitions, self.transitions.totals, strict=True)
         events = [(StepLimit.about("the events", t.label, remedy), count) for t, count in firings]
-        return [*self._step_size.halvings.items(), *events]
+        knots = StepLimit.about("the past", "its steps", "use fewer lags, or powers of 2 for them")
+        stops = [(knots, count) for count in self.delays.stops]
+        return [*self._step_size.halvings.items(), *events, *stops]
 
     def limit_steps(self, rate: Expr, limit: Expr) -> None:
         """Halve a step on level 0 while ``rate`` times its length is above ``limit``."""

@@ -12,6 +12,7 @@ from hybrid_models.expressions.expr import Expr, apply, select
 from mlmc_plugins.randomness.keys import Purpose
 from mlmc_plugins.rare import stack
 from mlmc_plugins.rare.members import Members
+from mlmc_plugins.rare.pasts import Pasts
 from mlmc_plugins.rare.tables import setting
 from mlmc_plugins.simulation.path import Path
 
@@ -70,11 +71,11 @@ class Branching:
         return self._row >= 0
 
     def write_copying(
-        self, root: Expr, stage: Expr, members: Members, used: Set[Expr]
+        self, root: Expr, stage: Expr, members: Members, pasts: Pasts, used: Set[Expr]
     ) -> tuple[int, int]:
         """Fill in the pushing and loading of a clone, which copy only the ``used`` variables.
 
-        Return the width of its row for a lone path, and for a pair.
+        Return the width of its row for a lone path, and for a pair, without their pasts.
         """
         program = self._program
         of_a_path, of_a_pair = members.write_rotation(used)
@@ -83,14 +84,18 @@ class Branching:
         with program.filling(self._push):
             row = stack.new_row(program, setting(program, "parks") > 0)
             is_pair = members.are_paired()
-            place = program.let(row * select(is_pair, wide, narrow))
+            width = select(is_pair, wide, narrow)
+            place = program.let(row * (width + pasts.width_in_this_run()))
             stack.store(program, place, [self._clone_key.bits, *state])
             with program.when(is_pair):
                 stack.store(program, place + narrow, of_a_pair)
+            pasts.store(place + width)
         with program.filling(self._load):
             is_pair = members.are_paired()
-            place = program.let(self._row * select(is_pair, wide, narrow))
+            width = select(is_pair, wide, narrow)
+            place = program.let(self._row * (width + pasts.width_in_this_run()))
             stack.load(program, place, [self._key.bits, *state])
             with program.when(is_pair):
                 stack.load(program, place + narrow, of_a_pair)
+            pasts.load(place + width)
         return narrow, wide

@@ -121,7 +121,8 @@ def _nearest_variables(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
         new = [n for n in nodes if n in causes]
         found += new
         roots = [cause for x in new for cause in causes[x]]
-    return [x for x in found if x is not MODE]
+    times = {x for delay in dynamics.model.delays for x in (delay.next_knot, delay.next_event)}
+    return [x for x in found if x is not MODE and x not in times]
 
 
 def _causes(dynamics: Dynamics) -> dict[Expr, list[Expr]]:

@@ -11,6 +11,7 @@ from mlmc_plugins.compiler.program import Table
 from mlmc_plugins.paths.batches import Batch, BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe
+from mlmc_plugins.paths.room import FIRST_ROOM, with_enough_room
 from mlmc_plugins.paths.schedule import CLAIMED
 from mlmc_plugins.rare import lookup, tables
 from mlmc_plugins.rare.lookup import Index
@@ -111,15 +112,23 @@ class Forest:
         log = np.empty((logged_stages, len(StageRow._fields) + len(self.tree.features.values)))
 
         def run(log_of_leaves: dict[Table, Array]) -> tuple[dict[Table, Array], BatchResult]:
-            clones, cost_before = Stack(clone_width), budget.cost
+            logs = {**log_of_leaves, **(observer_tables or {})}
+            # The room may limit the lanes, and so shape the trees. So every batch starts alike.
+            room = FIRST_ROOM << batch.level
+            return with_enough_room(lambda room: attempt(logs, room), room, budget, logs)
+
+        def attempt(logs: dict[Table, Array], room: int) -> tuple[dict[Table, Array], BatchResult]:
+            past = self.tree.pasts.width(room, batch.member.is_paired)
+            clones, cost_before = Stack(clone_width, past, resample is not None), budget.cost
+            lanes, memory = self.paths.memory_for(room, self.lanes)
             given = self._tables(splitting, batch, logged_stages, parks=resample is not None)
-            given |= {**clones.tables, **log_of_leaves, **(observer_tables or {})}
+            given |= {**clones.tables, **memory, **logs}
             given[tables.STAGES] = log
-            totals = self.paths.execute(batch, budget, given, self.lanes)
+            totals = self.paths.execute(batch, budget, given, lanes)
             last_stage = self.log_share_for_clones * logged_stages
             while resample and len(clones.parked) and given[tables.STAGES_BEGUN][0] < last_stage:
                 _resample_parked(clones, log, resample)
-                self.paths.execute(batch, budget, given, self.lanes)
+                self.paths.execute(batch, budget, given, lanes)
             return given, totals._replace(substeps=budget.cost - cost_before)
 
         sizes = [len(LeafRow._fields), len(path_program.outputs)]

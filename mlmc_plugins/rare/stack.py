@@ -8,12 +8,18 @@ from hybrid_models.expressions.expr import Expr, apply
 from mlmc_plugins.compiler.processor import WIDTH
 from mlmc_plugins.compiler.program import Program, Table
 from mlmc_plugins.records import Array
+from mlmc_plugins.simulation.failure import NO_STEP_HELPS, PathFailure
 
 MOST_COPIES = 32
 """A branch is split into at most this many at once. If it deserves more, it is split again after
 its next stage."""
 _CAPACITY = 2**16
 """No branch is split while nearly this many clones wait. That costs variance, and no bias."""
+_MOST_VALUES = 2**28
+"""Fewer clones may wait if their pasts would fill more than these 2 GB. Memory is taken only as
+it is used."""
+_LEAST_CAPACITY = 2 * WIDTH * MOST_COPIES
+_TOO_LONG = "the past has too many steps to copy. Shorten the lags, or set rare to off"
 
 # The first columns of a clone's row.
 KEY, ROOT, WEIGHT, STAGE = range(4)
@@ -23,14 +29,21 @@ _HEIGHT = Table("waiting")
 _RANK = Table("wanted")
 """A counter that numbers the lanes which pop at the same time."""
 _PARKED = Table("parked")
+_MOST_WAITING = Table("most waiting")
 
 
 class Stack:
     """The stack's memory. Its upper half holds the branches that are parked for resampling."""
 
-    def __init__(self, width: int) -> None:
-        self._rows = np.empty((2 * _CAPACITY, width))
+    def __init__(self, width: int, past: int, parks: bool) -> None:
+        """A row has ``width`` values and ``past`` more. Raises ``PathFailure`` if too few fit."""
+        fitting = _MOST_VALUES // max(past, 1)
+        if fitting < (2 * _CAPACITY if parks else _LEAST_CAPACITY):
+            raise PathFailure(_TOO_LONG, NO_STEP_HELPS, 0)
+        capacity = min(fitting, _CAPACITY)
+        self._rows = np.empty((capacity + parks * _CAPACITY, width + past))
         self.tables = {_ROWS: self._rows, **{t: np.zeros(1) for t in (_HEIGHT, _RANK, _PARKED)}}
+        self.tables[_MOST_WAITING] = np.array([float(capacity)])
 
     @property
     def parked(self) -> Array:
@@ -45,7 +58,7 @@ class Stack:
 
 def has_room(program: Program) -> Expr:
     """There is room even if every lane of a vector pushes as many clones as it may."""
-    return program.read(_HEIGHT, 0) < _CAPACITY - WIDTH * MOST_COPIES
+    return program.read(_HEIGHT, 0) < program.read(_MOST_WAITING, 0) - WIDTH * MOST_COPIES
 
 
 def new_row(program: Program, parks: Expr) -> Expr:
@@ -75,4 +88,8 @@ def store(program: Program, place: Expr, values: Sequence[Expr]) -> None:
 def load(program: Program, place: Expr, variables: Sequence[Expr]) -> None:
     """Read the variables from consecutive entries of the stack's memory, from ``place`` on."""
     for i, variable in enumerate(variables):
-        program.assign({variable: program.read(_ROWS, place + i)})
+        program.assign({variable: read(program, place + i)})
+
+
+def read(program: Program, place: Expr) -> Expr:
+    return program.read(_ROWS, place)

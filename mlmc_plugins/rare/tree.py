@@ -31,6 +31,7 @@ from mlmc_plugins.rare.branching import Branching
 from mlmc_plugins.rare.features import features_of
 from mlmc_plugins.rare.lookup import find_region
 from mlmc_plugins.rare.members import Members
+from mlmc_plugins.rare.pasts import Pasts
 from mlmc_plugins.rare.stage_end import StageEnd
 from mlmc_plugins.rare.tables import ENDED, NOT_BEGUN, UNDER_WAY, LeafRow, StageRow, setting
 from mlmc_plugins.rare.tilted_draws import TiltedInputs
@@ -76,6 +77,7 @@ class Tree:
         own = [self._status, self._progress, self._region, self._importance]
         history = [x for x in path_program.state.history if x not in self._inputs.of_the_stage]
         self.members = Members(path_program, [*history, *own])
+        self.pasts = Pasts(program, path_program.delays.queues, self.members)
 
         # These belong to the whole branch.
         self._stage = program.variable("stage")
@@ -102,7 +104,7 @@ class Tree:
         # Copying is written last, so that it can leave out the variables which nothing uses.
         _, used = pruned(program)
         self.clone_widths = self._branching.write_copying(
-            self._path.number, self._stage, self.members, used
+            self._path.number, self._stage, self.members, self.pasts, used
         )
 
     def _write_pass(self) -> None:

@@ -22,10 +22,13 @@ class Delays:
     def __init__(self, path: Path, brownian: BrownianPath, scheme: Scheme) -> None:
         self._program, self._brownian = path.program, brownian
         self.lines = [DelayLine(path, delay, scheme) for delay in path.dynamics.model.delays]
+        self.queues = [line.queue for line in self.lines]
         self._moving = [line for line in self.lines if line.moving]
         self._has_changed = {line: path.program.variable("has changed") for line in self.lines}
         """Whether the transitions of this instant have changed anything that a line replays."""
         self._is_first_trial = path.program.variable("is the first trial") if self.lines else ZERO
+        self.stops = [path.program.counter("stops at knots")] if self._moving else []
+        """This counts the substeps that ended only because a knot arrived, if any can."""
 
     def start(self) -> None:
         for line in self.lines:
@@ -84,6 +87,7 @@ class Delays:
         is_inside = (substep.cuts < 2) & (self._brownian.end > TIME + SAME_TIME)
         is_echo = program.let(arrives & is_inside & ~event)
         event = program.let(event)
+        program.assign({count: count + is_echo for count in self.stops})
         for line in self._moving:
             line.add_noise(substep)
             with program.when(~is_echo | line.runs_dry, usual=True):

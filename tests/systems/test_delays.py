@@ -153,6 +153,7 @@ def test_entries_and_definitions_have_a_past():
     assert_right(model, "E=? [ final(twice(t - 0.25), 1) ]", 4.25, 1e-9)
 
 
+@pytest.mark.slow
 def test_the_levels_telescope_with_jumps_guards_and_two_lags():
     transitions = [
         {"rate": "1 + x(t - 0.3)^2", "reset": {"x": "x - 0.3"}},
@@ -164,10 +165,19 @@ def test_the_levels_telescope_with_jumps_guards_and_two_lags():
     assert all(level.consistency < 1 for level in found.levels[1:])
 
 
+@pytest.mark.slow
 def test_an_answer_has_a_derivative_in_the_lag():
     up, down = (shower_moments(lag, 2)[0] for lag in (0.81, 0.79))
     found = sensitivity(shower(0.8), "E=? [ final(x, 2) ]", of="lag", eps=0.02, seed=1, workers=1)
     assert abs(found[0].estimate - (up - down) / 0.02) <= 0.08
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lag", [1, 0.73])
+def test_a_clone_has_its_past(lag):
+    mean, variance = shower_moments(lag, 2)
+    text = f"P=? [ final(x, 2) > {mean + 4.5 * math.sqrt(variance)} ]"
+    assert_right(shower(lag), text, Phi(-4.5), 0.1 * Phi(-4.5))
 
 
 def test_a_simulation_shows_only_the_variables_of_the_model():
