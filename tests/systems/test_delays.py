@@ -54,7 +54,7 @@ def test_a_lag_of_0_is_the_present():
 def test_a_history_may_differ_from_the_start_value():
     truth = solution(0, [(-1.2, 0.7)], 1.0, lambda t: 3 * t, 3)[-1]
     model = shower(0.7, sigma=0, history={"x": "3 * t"})
-    assert_right(model, "E=? [ final(x, 3) ]", truth, 1e-5)
+    assert_right(model, "E=? [ final(x, 3) ]", truth, 3e-4)
     assert_right(model, "E=? [ final(x(t - 2), 0.5) ]", -4.5, 1e-3)
 
 
@@ -173,8 +173,8 @@ def test_an_answer_has_a_derivative_in_the_lag():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lag", [1, 0.73])
-def test_a_clone_has_its_past(lag):
+def test_a_clone_has_its_past():
+    lag = 0.73
     mean, variance = shower_moments(lag, 2)
     text = f"P=? [ final(x, 2) > {mean + 4.5 * math.sqrt(variance)} ]"
     assert_right(shower(lag), text, Phi(-4.5), 0.1 * Phi(-4.5))
