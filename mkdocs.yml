@@ -34,12 +34,14 @@ nav:
           - gallery/near-miss.md
           - gallery/tank.md
           - gallery/plant.md
+          - gallery/controller.md
           - gallery/neuron.md
           - gallery/decision.md
           - gallery/barrier.md
           - gallery/queue.md
       - models.md
       - components.md
+      - delays.md
       - data.md
       - indices.md
       - python-models.md

@@ -31,7 +31,18 @@ def examples(page):
     return [block for block in blocks if block[1] in ("toml", "console", "python")]
 
 
-COSTLY = ("tank", "near-miss", "rare-events", "queue", "designing", "fleet", "neuron", "plant")
+COSTLY = (
+    "tank",
+    "near-miss",
+    "rare-events",
+    "queue",
+    "designing",
+    "fleet",
+    "neuron",
+    "plant",
+    "controller",
+    "delays",
+)
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,12 @@ def _is_a_product(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> 
 
 def _explain(word: str, scope: Scope, role: Role) -> str:
     """Say why a call is not understood, and what was probably meant."""
-    if _has_a_past(word, scope):
+    if modes := scope.vocabulary.components.get(word):
+        advice = (
+            f'For the past of a component, define a condition, as in was = "{word}.{modes[-1]}", '
+            "and ask for was(t - lag)."
+        )
+    elif _has_a_past(word, scope):
         product, past = quote(f"{word} * (...)"), quote(f"{word}(t - lag)")
         advice = f"For a product, write {product}, and for an earlier value {past}."
     elif word in scope.parameters or word in ("t", "pi"):

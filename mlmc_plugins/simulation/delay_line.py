@@ -28,14 +28,13 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
-from hybrid_models.expressions.rounding import finite_or_zero
 from hybrid_models.model import Delay
 from mlmc_plugins.compiler.program import Operand
 from mlmc_plugins.compiler.queues import Queue
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.randomness.brownian import bridge_point
-from mlmc_plugins.simulation.path import Path
+from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
 
@@ -189,14 +188,13 @@ class DelayLine:
             {y: self._next[x] for x, y in self.copies.items()}
             | {w: self._next[self._noise_now[k]] for k, w in self._noise_then.items()}
         )
-        time = program.let(self.arrival)
         program.assign({self.arrival: _NEVER, self._is_event: 0})
         with program.when(self.queue.length > 0, usual=True):
             signed, *values = self.queue.pop()
             new = dict(zip(self._next.values(), values, strict=True))
             for x, drift in self._drifts.items():
-                rate = (new[self._next[drift]] - self._next[drift]) / (abs(signed) - time)
-                new[self._bends[x]] = finite_or_zero(rate)
+                rate = (new[self._next[drift]] - self._next[drift]) / (abs(signed) - TIME)
+                new[self._bends[x]] = select(not_finite([rate]), 0, rate)
             program.assign(new | {self.arrival: abs(signed), self._is_event: signed < 0})
 
     @property

@@ -118,6 +118,15 @@ def test_a_smooth_peak_in_the_past_is_found():
     assert_right(model, "E=? [ exit_time(x(t - 1.1) < 0.999, 4) ]", 1.1 + math.asin(0.999), 1e-5)
 
 
+def test_a_parabola_is_replayed_without_error_after_each_event():
+    tick = {"every": 0.9, "reset": {"x": "x - 1"}}
+    model = build(initial={"x": 0}, equations={"dx": "2 * t * dt"}, transitions=[tick])
+    options = {"method": "fixed", "steps": 4, "samples": [2], "stepper": "rk4", "workers": 1}
+    for time in (0.3, 1.0):
+        found = check(model, f"E=? [ final(x(t - 2), {time + 2}) ]", **options)
+        assert found.estimate == pytest.approx(time**2 - (time > 0.9), abs=1e-12)
+
+
 def test_a_delayed_count_is_exact():
     result = assert_right(counter(), "P=? [ final(n - n(t - 0.5), 3) == 0 ]", math.exp(-1), 0.004)
     assert result.errors.bias == 0
