@@ -139,6 +139,12 @@ class Functional(Protocol):
     """The names of those further arguments that are expressions of the state, and not numbers."""
     takes_expression: bool = True
     """If this is false, a property gives no expression, and the functional is shown the time."""
+    long_run_of: Literal["value", "change"] | None = None
+    """Whether the functional is a limit over ever longer paths, of the expression's values or of
+    their changes.
+
+    A property then gives it no horizon. The host chooses one, and bounds the error of doing so.
+    """
     takes_window: bool = False
     """Whether a property may write ``a, b`` or ``hitting_time(c)`` in place of the horizon.
 

@@ -18,6 +18,10 @@ Expressions: TypeAlias = NDArray[np.object_]
 NoiseClass: TypeAlias = Literal["additive", "commutative", "general"]
 """The classes of noise. Each one includes those before it."""
 
+WARM_UP_SHARE = 1 / 8
+"""A functional of the long run leaves out this first share of a path, as the start is not yet
+forgotten there. A larger share would waste samples, and a smaller one would need longer paths."""
+
 
 @dataclass(frozen=True)
 class LinearPart:
@@ -233,6 +237,7 @@ class Segment:
     low: Array | None
     """(n,): the least value on the way, if the functional needs ``"low"``."""
     horizon: float
+    """For a functional of the long run this is the path's length, and may be an array."""
     args: tuple[float, ...]
     """The further arguments in the property that are numbers."""
     others: tuple[Segment, ...] = ()

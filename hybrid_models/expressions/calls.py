@@ -24,6 +24,7 @@ _ADVICE = {
 _USUAL_FUNCTIONALS = (
     *("final", "maximum", "minimum", "integral", "exit_time"),
     *("hitting_time", "at_hit", "at_maximum", "longest", "average", "count"),
+    *("long_run", "long_run_rate"),
 )
 """The built-in functionals. What each takes and does is known from its declarations alone."""
 HITTING_TIME = ("hitting_time", "builtin:hitting_time")
@@ -53,8 +54,8 @@ def rise_of_a_counter(counter: Expr, ends: Sequence[Expr], scope: Scope) -> Expr
     """Return what a counter gains by a horizon or a hitting time, or in a window."""
     args = counter, *ends
     if len(ends) == 2:
-        return _built_in("maximum", args, scope) - _built_in("minimum", args, scope)
-    return _built_in("maximum" if ends[0].op == "call" else "final", args, scope)
+        return built_in("maximum", args, scope) - built_in("minimum", args, scope)
+    return built_in("maximum" if ends[0].op == "call" else "final", args, scope)
 
 
 def may_be_functional(word: str, scope: Scope) -> bool:
@@ -118,7 +119,7 @@ def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
         (end,) = further
         if end.op == "const" and end.value <= 0:
             raise ModelError(f"the horizon of average must be positive, not {end.value:g}.")
-        return _built_in("integral", args, scope) / end
+        return built_in("integral", args, scope) / end
     return node("call", (args[0], *further), word)
 
 
@@ -126,7 +127,7 @@ def _has_a_past(word: str, scope: Scope) -> bool:
     return word in scope.variables or word in scope.vocabulary.definitions
 
 
-def _built_in(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
+def built_in(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
     """Build the call of a built-in functional, even if a plugin has taken over its name."""
     return _functional(f"builtin:{word}" if word in scope.functionals else word, args, scope)
 

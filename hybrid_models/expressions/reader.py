@@ -15,6 +15,7 @@ from hybrid_models.errors import ModelError
 from hybrid_models.expressions import parts, syntax
 from hybrid_models.expressions.calls import (
     HITTING_TIME,
+    built_in,
     call,
     fewest_arguments,
     is_known_functional,
@@ -192,7 +193,7 @@ class _Reader:
         is_free = not (function in own.tables or function in self.scope.functionals)
         if function == "since" and (is_free or word == "mode" or word in own.components):
             return first
-        return first if function == "count" and word in own.transitions else None
+        return first if function in ("count", "long_run") and word in own.transitions else None
 
     def _is_named_value(self, tree: Syntax) -> bool:
         return tree.data == "name" and self.scope.is_named_value(words(tree)[0])
@@ -262,22 +263,27 @@ class _Reader:
             return parts.is_in_mode(self.scope, word, subscripts, mode[1:], self.role)
 
     def _of_a_part(self, tree: Syntax, part: Syntax, values: Sequence[_Value]) -> _Value:
-        """Read ``since(crew)``, or ``count(failure, T)``, which is the final value of a counter."""
+        """Read ``since(crew)``, or ``count(failure, T)`` or ``long_run(failure)`` from a
+        counter."""
         function, word, own = words(tree)[0], words(part)[0], len(self._operands(part))
         subscripts, rest = self._subscripts(part, values[:own]), values[own:]
         with self._within(tree):
             if function == "since" and not rest:
                 return parts.since(self.scope, word, subscripts, self.role)
-            if function == "since" or len(rest) not in (1, 2):
-                usage = f"since({word})" if function == "since" else f"count({word}, horizon)"
+            if len(rest) not in {"count": (1, 2), "long_run": (0,)}.get(function, ()):
+                usage = f"count({word}, horizon)" if function == "count" else f"{function}({word})"
                 raise ModelError(f"wrong number of arguments. Write {usage}.")
             if not self.role.functionals or id(tree) in self._enclosed:
                 raise ModelError(
-                    "count is a functional, so it stands only in a property, outside any other. To "
-                    'use a count along the path, give the transition reset = { n = "n + 1" }.'
+                    f"{function} is a functional, so it stands only in a property, outside any "
+                    "other. To use a count along the path, give the transition "
+                    'reset = { n = "n + 1" }.'
                 )
+            counter = parts.firings(self.scope, word, subscripts)
+            if function == "long_run":
+                return built_in("long_run_rate", [counter], self.scope)
             ends = [self.expression(tree, value) for value in rest]
-            return rise_of_a_counter(parts.firings(self.scope, word, subscripts), ends, self.scope)
+            return rise_of_a_counter(counter, ends, self.scope)
 
     def _differential(self, tree: Syntax, symbol: Expr) -> _Terms:
         if not self.role.differentials:

@@ -11,6 +11,7 @@ from collections.abc import Container
 
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
+from hybrid_models.expressions.calls import built_in
 from hybrid_models.expressions.copies import Copies, read_expression
 from hybrid_models.expressions.expr import ONE, Expr, walk
 from hybrid_models.expressions.reader import condition_template, expression_template
@@ -56,6 +57,17 @@ def read_formula(text: str, scope: Scope, is_condition: bool, spellings: dict[Ex
         except ModelError as error:
             errors.append(error)
     raise errors[0]
+
+
+def long_run_share(text: str, scope: Scope) -> Expr:
+    """Return the formula of ``S=? [ text ]``, which is the long-run average of a condition."""
+    declared = [*scope.variables, *scope.parameters, *scope.vocabulary.definitions]
+    if first_operator(text, {*declared, *scope.vocabulary.shapes}, False):
+        raise ModelError(
+            "S takes a condition on the state, with no temporal operator, as in 'S=? [ x < 1 ]'."
+        )
+    (condition,) = Copies().of(condition_template(text, scope, CONDITION), scope)
+    return built_in("long_run", [condition], scope)
 
 
 def constant(text: str, scope: Scope) -> float:

@@ -36,7 +36,7 @@ class Property:
     """
 
     text: str
-    kind: Literal["P", "E"]
+    kind: Literal["P", "E", "S"]
     body: Expr
     given: Expr | None = None
     relation: Literal["<", "<=", ">", ">="] | None = None
@@ -45,3 +45,8 @@ class Property:
     """The name that the model gives it, if any."""
     spellings: Mapping[Expr, str] = field(default_factory=dict)
     """The text of each condition in it, for use in messages."""
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether the answer lies in [0, 1], as a probability and a share of the time do."""
+        return self.kind != "E"

@@ -17,11 +17,11 @@ from hybrid_models.expressions.scope import SCORE, Scope
 from hybrid_models.expressions.spelling import plain, plain_name
 from hybrid_models.messages import Place, clip, quote, suggest
 from hybrid_models.model import Model
-from hybrid_models.properties.formulas import constant, read_formula
+from hybrid_models.properties.formulas import constant, long_run_share, read_formula
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.temporal import with_depth
 
-_QUESTION = re.compile(r"([PE]) ?(?:= ?\? ?|([<>]=?)([^\[]*))\[(.*)\]")
+_QUESTION = re.compile(r"([PES]) ?(?:= ?\? ?|([<>]=?)([^\[]*))\[(.*)\]")
 
 
 def parse_property(model: Model, text_or_name: str, functionals: Container[str] = ()) -> Property:
@@ -81,8 +81,12 @@ def read_property(written: str, scope: Scope) -> Property:
     kind: Any = question[1]
     relation: Any = question[2]
     bound = None if relation is None else constant(question[3], scope)
-    if kind == "P" and bound is not None and not 0 <= bound <= 1:
+    if kind != "E" and bound is not None and not 0 <= bound <= 1:
         raise ModelError(f"a probability's bound must lie in [0, 1], and this is {bound:g}.")
+    if kind == "S":
+        return Property(
+            text, kind, long_run_share(question[4].strip(), scope), None, relation, bound
+        )
     errors = []
     for asked, condition in split_at_given(question[4].strip(), scope):
         spellings: dict[Expr, str] = {}
@@ -122,11 +126,11 @@ def scope_of(model: Model, functionals: Container[str] = ()) -> Scope:
 def _explain_question(text: str) -> str:
     if text.count("[") != text.count("]"):
         return "its square brackets do not pair up. Write it like 'P=? [ G<=1 x < 1 ]'."
-    if re.match(r"P ?==? ?[0-9.]", text):
+    if re.match(r"[PS] ?==? ?[0-9.]", text):
         return "sampling cannot show that a probability equals a number. Use P=?, P>= or P<=."
     if re.match(r"[GF]\b", text):
         return f"the question is missing. Write {quote(f'P=? [ {clip(text, 60)} ]')}."
     return (
-        "a property is one of 'P=? [ ... ]', 'E=? [ ... ]', 'P>=0.9 [ ... ]' and 'E<5 [ ... ]', "
-        "with any of <, <=, > and >=, and with nothing after the ']'."
+        "a property is one of 'P=? [ ... ]', 'E=? [ ... ]', 'S=? [ ... ]', 'P>=0.9 [ ... ]' and "
+        "'E<5 [ ... ]', with any of <, <=, > and >=, and with nothing after the ']'."
     )

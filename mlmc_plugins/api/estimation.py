@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.earlier_samples import judged, notes_on_unconfirmed
+from mlmc_plugins.api.long_run import Outcome, in_stages, record_of
 from mlmc_plugins.api.phases import sample
 from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
 from mlmc_plugins.api.session import ENDING_WARNINGS, Finished, Session
 from mlmc_plugins.api.slowness import warnings_on_steps
 from mlmc_plugins.display.numbers import measured
-from mlmc_plugins.drivers.driver import Driver, Estimate
+from mlmc_plugins.drivers.driver import Estimate
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.checkpoint import Checkpoint, Subject
 from mlmc_plugins.execution.runner import Ending, ending_of
@@ -24,7 +25,6 @@ from mlmc_plugins.plugins.options import Spec
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.sampling.job import Job
-from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.version import __version__
 
 
@@ -63,9 +63,17 @@ def answer_one(
     """Answer one question. ``index`` is the place of its run in the checkpoint, if there is one."""
     began = time.monotonic()
     with session.progress.of(question.label):
-        sampler, driver, finished = _answer(
-            session, question, checkpoint, index, session.budget().deadline
-        )
+        deadline = session.budget().deadline
+
+        def run(question: Question, stepper: Selected | None, ledger: Ledger) -> Outcome:
+            return _answer(session, question, stepper, ledger, checkpoint, index, deadline)
+
+        ledger = Ledger() if checkpoint is None else checkpoint.ledgers[index]
+        stepper = session.stepper or _stored_stepper(session, checkpoint, index)
+        if question.quantity.is_long_run:
+            sampler, driver, finished = in_stages(session, question, stepper, ledger, deadline, run)
+        else:
+            sampler, driver, finished = run(question, stepper, ledger)
     estimates, seconds = driver.conclude(finished.ledger), time.monotonic() - began
     results = [
         _result(session, question, sampler.job, point, estimate, finished, seconds)
@@ -75,11 +83,15 @@ def answer_one(
 
 
 def _answer(
-    session: Session, question: Question, checkpoint: Checkpoint | None, index: int, deadline: float
-) -> tuple[Sampler, Driver, Finished]:
-    """Resume the checkpoint's run, or tune a new one, and sample until it ends."""
-    ledger = Ledger() if checkpoint is None else checkpoint.ledgers[index]
-    stepper = session.stepper or _stored_stepper(session, checkpoint, index)
+    session: Session,
+    question: Question,
+    stepper: Selected | None,
+    ledger: Ledger,
+    checkpoint: Checkpoint | None,
+    index: int,
+    deadline: float,
+) -> Outcome:
+    """Resume the ledger's run, or tune a new one, and sample until it ends."""
     budget = Budget(deadline, session.max_cost, question.spent)
     if ledger.tuning is not None:
         sampler = session.sampler(question.quantity, stepper, ledger.tuning)
@@ -113,14 +125,17 @@ def _answer(
             f"checks. They give {measured(stored.value, stored.budget.interval)[0]}. The run has "
             f"started afresh in {path}, and the old file is kept"
         )
-        sampler, driver, finished = _answer(session, question, checkpoint, index, budget.deadline)
+        sampler, driver, finished = _answer(
+            session, question, session.stepper, Ledger(), checkpoint, index, budget.deadline
+        )
         return sampler, driver, replace(finished, warnings=(note, *finished.warnings))
 
     def save(ledger: Ledger, now: bool) -> None:
         if checkpoint:
-            checkpoint.save(index, ledger, now=now)
+            checkpoint.save(index, replace(ledger, long_run=question.stage), now=now)
 
     sampler, driver, finished = sample(session, question, sampler, ledger, budget.deadline, save)
+    finished = replace(finished, ledger=replace(finished.ledger, long_run=question.stage))
     if checkpoint and subject:
         notes = notes_on_unconfirmed(session, question, sampler, checkpoint, subject)
         finished = replace(finished, warnings=(*notes, *finished.warnings, *checkpoint.warnings))
@@ -183,6 +198,8 @@ def _result(
 ) -> Result:
     """Build one point's result from the driver's estimate, and gather all of its warnings."""
     budget = replace(estimate.budget, is_interrupted=finished.ending == "interrupted")
+    if point.probability and job.quantity.is_long_run:  # A share of the time is sampled as a mean.
+        budget = replace(budget, is_probability=True)
     errors, status = budget.errors, budget.status
     warnings = [*session.warnings, *finished.warnings, *estimate.remarks, *budget.warnings]
     if job.tuning.stays_plain and estimate.status != "decided":
@@ -213,6 +230,7 @@ def _result(
         levels=estimate.levels,
         delta=estimate.delta,
         rare=_splitting_record(job.tuning),
+        long_run=record_of(finished.ledger.long_run, estimate),
         components=session.components(job, smoothed=estimate.delta is not None),
         settings=session.record(),
         seed=session.seed,

@@ -94,7 +94,8 @@ def of_question(
             revisions[f"the version of the {role}"] = version
     choices["automatic smoothing"] = session.smoother_is_auto
     fingerprint = Fingerprint(
-        _hash(digest(_watched(quantity)), quantity.breakpoints), of_texts(texts)
+        _hash(digest(_watched(quantity)), () if quantity.is_long_run else quantity.breakpoints),
+        of_texts(texts),
     )
     return Subject(texts[0], fingerprint, choices, revisions)
 

@@ -16,7 +16,7 @@ from mlmc_plugins.drivers.goal import PROBABILITY_EPS, Goal, Smoothing
 from mlmc_plugins.drivers.paper import FIRST_DELTA, Paper
 from mlmc_plugins.drivers.rare import TreeDriver
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.ledger import Problem
+from mlmc_plugins.ledger import LongRun, Problem
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Relation
@@ -60,6 +60,10 @@ class Question:
     """In a sweep, these are the previous point's sample counts, which this run repeats."""
     neighbour: Job | None = None
     """In a study, this is a nearby point that used splitting. Its score is tried first."""
+    stage: LongRun | None = None
+    """For a long-run question, this is the stage that is being sampled."""
+    is_rough: bool = False
+    """Whether that stage needs only the accuracy with which it can be compared with the next."""
 
     @property
     def label(self) -> str:
@@ -73,7 +77,7 @@ class Question:
 
 def question_of(session: Session, group: Sequence[Property]) -> Question:
     """Make one question of a group of properties that can share their paths."""
-    points = [Point(p.text, p.kind == "P", p.relation, p.bound or 0.0, p.name) for p in group]
+    points = [Point(p.text, p.is_probability, p.relation, p.bound or 0.0, p.name) for p in group]
     if len(group) > 1:
         formulas = shared_formulas(session.model, group)
         return Question(points, compose(session.model, formulas, session.functional), True)
@@ -91,7 +95,8 @@ def check_question(session: Session, question: Question) -> None:
             f"the method {settings.method} does not verify its bias, so it gives no verdict on "
             f"{first.text}; ask with =?, or use the method adaptive"
         )
-    if settings.method != "adaptive" and question.quantity.is_open_ended:
+    has_no_horizon = question.quantity.is_open_ended or question.quantity.is_long_run
+    if settings.method != "adaptive" and has_no_horizon:
         raise UsageError(
             f"the method {settings.method} divides a horizon into steps, and {first.text} has "
             "none; give it a time bound, or use the method adaptive"
@@ -120,7 +125,7 @@ def goals_of(session: Session, question: Question) -> list[Goal]:
         smoothing = "off"
     else:
         smoothing = "auto" if session.smoother_is_auto else "on"
-    return [
+    goals = [
         Goal(
             point.probability,
             settings.eps,
@@ -133,6 +138,9 @@ def goals_of(session: Session, question: Question) -> list[Goal]:
         )
         for point in question.points
     ]
+    if (stage := question.stage) is None:
+        return goals
+    return [goal.at_stage(stage, k, question.is_rough) for k, goal in enumerate(goals)]
 
 
 def driver_of(session: Session, question: Question, problem: Problem) -> Driver:

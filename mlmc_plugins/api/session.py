@@ -209,6 +209,9 @@ class Session:
     def sampler(self, quantity: Quantity, stepper: Selected | None, tuning: Tuning) -> Sampler:
         """Return a sampler with this tuning. If no stepper is given, it has the default one."""
         components = stepper or self._default_stepper(), self.coupling, self.smoother
+        difference = self.difference
+        if difference and quantity.is_long_run:
+            difference = difference.with_length(quantity.horizon)
         return sampler_for(
             Job(
                 self.model,
@@ -218,7 +221,7 @@ class Session:
                 tuning,
                 self.seed,
                 self._score,
-                self.difference,
+                difference,
                 self.has_variants,
                 quasi=self.settings.quasi,
             )

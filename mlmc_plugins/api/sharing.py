@@ -64,7 +64,7 @@ def shared_formulas(model: Model, group: Sequence[Property]) -> list[Expr]:
 
 def _group_key(model: Model, question: Property, find: Finder) -> Hashable:
     """Return a key that is equal for properties that can share paths."""
-    bound = question.bound if question.kind == "P" and question.bound is not None else 0.5
+    bound = question.bound if question.is_probability and question.bound is not None else 0.5
     atoms = [n for n in walk([question.body]) if n.op in ("until", "call")]
     has_no_bound = any(n.op == "until" and n.value[1] == math.inf for n in atoms)
     if question.given is not None or has_no_bound or min(bound, 1 - bound) < _NEAR_ZERO_OR_ONE:

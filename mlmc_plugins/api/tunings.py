@@ -43,6 +43,7 @@ def tuning_of(
         (
             job.recipe,
             job.tuning,
+            quantity.breakpoints,
             job.difference is None,
             job.quasi == "off",
             quantity.payoffs,

@@ -107,7 +107,7 @@ class Adaptive:
         """Request a few samples on each level that is needed before anything can be planned."""
         requests = []
         if not levels.singles:
-            count = FIRST_SINGLES if self._problem.random else 1
+            count = self._problem.fewest(FIRST_SINGLES) if self._problem.random else 1
             requests.append(Request("single", levels.lowest, count, widths))
         finest = levels.trusted_above + levels_needed(self._problem)
         for level in range(levels.lowest + 1, finest + 1):
@@ -116,7 +116,8 @@ class Adaptive:
         return requests
 
     def _first_pairs(self, level: int, widths: tuple[float, ...]) -> Request:
-        return Request("pair", level, FIRST_PAIRS if self._problem.random else 1, widths)
+        count = self._problem.fewest(FIRST_PAIRS) if self._problem.random else 1
+        return Request("pair", level, count, widths)
 
     def _improve(
         self, point: PointProgress, ledger: Ledger, widths: tuple[float, ...]
@@ -156,8 +157,7 @@ class Adaptive:
                 widths = tuple(w for w in widths if w <= 2 * width)
             elif self._goal.smoothing == "auto" and ledger.cost >= _SMOOTHING_TRIAL * self.forecast:
                 widths = ()
-            base = point.best_sum.base
-            if requests := next_round(plan, ledger.cost, base, point.singles, point.pairs, widths):
+            if requests := next_round(plan, ledger.cost, point, widths):
                 return requests
             target *= _TIGHTENING
             if (found := best_plan(point, target)) is None or found[0].cost > cost_left:

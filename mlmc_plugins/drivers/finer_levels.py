@@ -88,7 +88,9 @@ def look_ahead(evidence: Evidence) -> int:
     if evidence.problem.binary and term.variance - 2 * term.error <= evidence.eps:
         return 0  # The variance is the share of pairs that differ, and so few can hide nothing.
     wanted = term.count_for(LOOK_AHEAD_ERROR * max(evidence.eps, evidence.best_sum.rmse))
-    count = min(max(math.ceil(wanted), FIRST_PAIRS), _MOST_LOOK_AHEAD_PAIRS)
+    count = min(
+        max(math.ceil(wanted), evidence.problem.fewest(FIRST_PAIRS)), _MOST_LOOK_AHEAD_PAIRS
+    )
     is_cheap = 2 * term.cost * count < _CHEAP_SHARE * evidence.goal.max_cost
     is_correlated = term.variance < _UNCORRELATED_VARIANCE_RATIO * value.variance
     is_required = top < evidence.best_sum.finest + _LOOK_AHEAD_LEVELS

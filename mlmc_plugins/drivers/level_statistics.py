@@ -185,7 +185,7 @@ def _base(problem: Problem, stats: Stats, column: int, deviation: float) -> Leve
             kurtosis = trees_per_contributor(values, problem, column)
         else:
             kurtosis = values.kurtosis(column) or 0
-        fewest = max(_FEWEST_SAMPLES, round(_SAMPLES_PER_KURTOSIS * kurtosis))
+        fewest = max(problem.fewest(_FEWEST_SAMPLES), round(_SAMPLES_PER_KURTOSIS * kurtosis))
     if problem.tuning.splitting and problem.tuning.jump > values.largest_deviation(column):
         # All that was seen is less than the outlier that is assumed below.
         outlier_squared, fewest = 0.0, _FEWEST_SAMPLES

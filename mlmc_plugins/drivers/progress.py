@@ -83,6 +83,8 @@ class PointProgress:
         """The error to plan for. It leaves room for the terms that sampling cannot reduce."""
         lasting = lasting_error(self._first_budget.terms)
         if lasting <= LARGE_SHARE * self.eps:
+            if self.problem.tuning.exact and len(self.options) == 1 and lasting:
+                return self.eps * math.sqrt(1 - (lasting / self.eps) ** 2)  # It is the only bias.
             return self.eps - lasting
         if lasting == math.inf:
             size = abs(self.options[0].best_sum.value) or 1

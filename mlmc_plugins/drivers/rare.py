@@ -19,6 +19,9 @@ _PLAIN_PHASE_COST = 1e6
 _WORTH_A_PILOT = 1e8
 """Splitting is tried if plain paths would need more path-steps than this."""
 
+_PATHS_OF_A_PILOT = 1e4
+"""Learning where to split costs about as much as this many paths, which counts if they are long."""
+
 _WORTH_CHEAP_SPLITTING = 1e7
 """The limit is this low if splitting is cheap beside plain paths. It is so if a nearby point of a
 study has already learnt a score, or if one unit can stand for a population. Plain paths then stop
@@ -75,7 +78,9 @@ class PlainSamplingPhase:
         if estimate.status != "budget" or any(term.needs_a_search for term in terms):
             return False
         if tail := next((term for term in terms if isinstance(term, UnseenTail)), None):
-            return tail.plain_cost > self._worth_splitting
+            plain = most_sampled(ledger.singles)
+            of_a_pilot = _PATHS_OF_A_PILOT * plain.cost / plain.term.count
+            return tail.plain_cost > max(self._worth_splitting, of_a_pilot)
         if self._problem.points > 1 or self._problem.may_have_no_mean:
             # With no time bound, a heavy tail that samples show comes from long paths.
             return False

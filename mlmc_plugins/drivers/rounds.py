@@ -7,7 +7,8 @@ round plans again with what this one has shown.
 import math
 
 from mlmc_plugins.drivers.allocation import Plan
-from mlmc_plugins.ledger import Request, Stats
+from mlmc_plugins.drivers.progress import PointProgress
+from mlmc_plugins.ledger import Request
 
 FIRST_PAIRS = 248
 """A new level starts with so many pairs, and no later request is smaller."""
@@ -51,18 +52,26 @@ _PAIRS_PER_NEW_PAIR = 20
 
 
 def next_round(
-    plan: Plan,
-    spent: int,
-    base_now: int,
-    singles: dict[int, Stats],
-    pairs: dict[int, Stats],
-    widths: tuple[float, ...],
+    plan: Plan, spent: int, point: PointProgress, widths: tuple[float, ...]
 ) -> list[Request]:
     """Return the requests for the next part of a plan.
 
-    Evidence about the bias comes first, as it may change the plan. ``spent`` is the cost so far,
-    and ``base_now`` is the first level of the present estimate.
+    Evidence about the bias comes first, as it may change the plan. ``spent`` is the cost so far.
     """
+    singles, pairs, base_now = point.singles, point.pairs, point.best_sum.base
+    fewest, small = point.problem.fewest(FIRST_PAIRS), point.problem.fewest(_SMALL_BATCH)
+
+    def part(count: float, share: float) -> float:
+        """Return how many of ``count`` samples to take now."""
+        return _SMALL_BATCH_EXCESS * count if count < small else count * min(share, 1)
+
+    def new_levels() -> list[Request]:
+        """Request the first pairs of the planned levels that have none."""
+        levels = range(top + 1, min(plan.finest, top + _MOST_NEW_LEVELS) + 1)
+        counts = (min(part(plan.counts[k], _NEW_LEVEL_SHARE), _MOST_NEW_PAIRS) for k in levels)
+        both = zip(levels, counts, strict=True)
+        return [Request("pair", k, round(max(count, fewest)), widths) for k, count in both]
+
     allowance = max(_GROWTH * spent, _SMALLEST_ALLOWANCE)
     fits_in_one_round = plan.cost < allowance
     have = {level: stats.term.count for level, stats in pairs.items()}
@@ -70,46 +79,32 @@ def next_round(
     urgent_cost = sum(n * pairs[k].cost / have[k] for k, n in urgent.items())
     # While the bias is poorly known the plan is far too large, so evidence only doubles the cost.
     for_evidence = allowance if fits_in_one_round else max(spent, _SMALLEST_ALLOWANCE)
-    more_pairs = {k: _part(n, for_evidence / (urgent_cost or 1)) for k, n in urgent.items()}
+    more_pairs = {k: part(n, for_evidence / (urgent_cost or 1)) for k, n in urgent.items()}
 
     requests = []
     top = max(pairs, default=plan.base)
     if urgent_cost < _EVIDENCE_FIRST * spent or fits_in_one_round:
-        requests = _new_levels(plan, top, widths)
+        requests = new_levels()
         share = min(1, allowance / (plan.cost or 1))
         if requests:  # What the new levels show may change the plan.
             share /= 2
         for level in plan.counts.keys() & have.keys():
-            planned = _part(plan.counts[level] - have[level], share)
+            planned = part(plan.counts[level] - have[level], share)
             more_pairs[level] = max(more_pairs.get(level, 0), planned)
         had = singles[plan.base].term.count if plan.base in singles else 0
         if plan.base <= top and plan.base_count > had:
-            planned = _part(plan.base_count - had, share)
-            count = max(planned, had / _SINGLES_PER_NEW_SINGLE, FIRST_PAIRS)
+            planned = part(plan.base_count - had, share)
+            count = max(planned, had / _SINGLES_PER_NEW_SINGLE, fewest)
             requests.append(Request("single", plan.base, math.ceil(count), widths))
     elif plan.anchor > top:
         # The finest mean is clear already. Only a finer level can lower the bound on the bias much.
-        requests = _new_levels(plan, top, widths)[:1]
+        requests = new_levels()[:1]
     elif 0 < (first := singles[base_now]).cost < _NEGLECTED_SHARE * spent:
         count = first.term.count * spent * (4 * _NEGLECTED_SHARE) / first.cost
         requests.append(Request("single", base_now, math.ceil(count), widths))
 
     for level, wanted in sorted(more_pairs.items()):
         if wanted > 0:
-            count = max(wanted, have[level] / _PAIRS_PER_NEW_PAIR, FIRST_PAIRS)
+            count = max(wanted, have[level] / _PAIRS_PER_NEW_PAIR, fewest)
             requests.append(Request("pair", level, math.ceil(count), widths))
     return requests
-
-
-def _new_levels(plan: Plan, top: int, widths: tuple[float, ...]) -> list[Request]:
-    """Request the first pairs of the planned levels above ``top``."""
-    requests = []
-    for level in range(top + 1, min(plan.finest, top + _MOST_NEW_LEVELS) + 1):
-        count = max(min(_part(plan.counts[level], _NEW_LEVEL_SHARE), _MOST_NEW_PAIRS), FIRST_PAIRS)
-        requests.append(Request("pair", level, round(count), widths))
-    return requests
-
-
-def _part(count: float, share: float) -> float:
-    """Return how many of ``count`` samples to take now."""
-    return _SMALL_BATCH_EXCESS * count if count < _SMALL_BATCH else count * min(share, 1)

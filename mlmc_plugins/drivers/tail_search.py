@@ -111,6 +111,8 @@ def is_spread_negligible(evidence: Evidence) -> bool:
     problem, first = evidence.problem, evidence.best_sum.first
     if not problem.may_have_a_tail or problem.may_have_no_mean or problem.tuning.splitting:
         return False
+    if evidence.goal.known_tail is not None:  # No search would be made.
+        return False
     if first.fewest_samples <= max(first.count, FEWEST_IF_ALL_EQUAL):
         return False
     if _effect_of_covered_values(evidence) > _NEGLIGIBLE_SHARE * evidence.accuracy_needed:

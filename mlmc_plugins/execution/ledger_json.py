@@ -15,10 +15,12 @@ from mlmc_plugins.ledger import (
     Failure,
     Feature,
     Ledger,
+    LongRun,
     MarginCounts,
     OpenPaths,
     Request,
     Scramblings,
+    StageValue,
     Stats,
     StepLimit,
     Tuning,
@@ -41,6 +43,7 @@ def dump(ledger: Ledger) -> dict[str, Any]:
         "pending": [asdict(request) for request in ledger.pending],
         "search": ledger.search and asdict(ledger.search),
         "pilot": ledger.pilot and _with_splitting_dumped(ledger.pilot),
+        "long_run": ledger.long_run and vars(ledger.long_run),
     }
     return dict(_plain(data))
 
@@ -55,6 +58,7 @@ def parse(data: dict[str, Any]) -> Ledger:
         pending=[_parse_request(request) for request in data["pending"]],
         search=_parse_search(data["search"]) if data.get("search") else None,
         pilot=_parse_pilot(data["pilot"]) if data.get("pilot") else None,
+        long_run=_parse_long_run(data["long_run"]) if data.get("long_run") else None,
     )
 
 
@@ -100,6 +104,11 @@ def _parse_tuning(data: dict[str, Any]) -> Tuning:
     limits = tuple(StepLimit(*limit) for limit in data.get("step_limits", ()))
     rebuilt = {"splitting": splitting, "features": features, "step_limits": limits}
     return Tuning(**_tuples(data) | rebuilt)
+
+
+def _parse_long_run(data: dict[str, Any]) -> LongRun:
+    earlier = tuple(tuple(StageValue(*point) for point in stage) for stage in data["earlier"])
+    return LongRun(**_tuples(data) | {"earlier": earlier})
 
 
 def _parse_pilot(data: dict[str, Any]) -> PilotProgress:

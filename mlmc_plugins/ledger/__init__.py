@@ -9,6 +9,7 @@ without a migration.
 """
 
 from mlmc_plugins.ledger.ledger import Ledger
+from mlmc_plugins.ledger.long_run import LENGTH_RATIO, LongRun, StageValue
 from mlmc_plugins.ledger.margins import (
     EXTRAPOLATION,
     SLIDING,
@@ -23,6 +24,7 @@ from mlmc_plugins.ledger.statistics import OpenPaths, Stats
 
 __all__ = [
     "EXTRAPOLATION",
+    "LENGTH_RATIO",
     "SCRAMBLINGS",
     "SLIDING",
     "STALLING",
@@ -31,6 +33,7 @@ __all__ = [
     "Feature",
     "Kind",
     "Ledger",
+    "LongRun",
     "MarginCounts",
     "OpenPaths",
     "Outcome",
@@ -38,6 +41,7 @@ __all__ = [
     "Request",
     "Scramblings",
     "Stability",
+    "StageValue",
     "Stats",
     "StepLimit",
     "Tuning",

@@ -14,6 +14,12 @@ Stability = Literal["explicit", "stable", "solves"]
 """Which rates a stepper's steps must resolve. An ``explicit`` stepper must resolve all of them, a
 ``stable`` one all but rates of decay, and one that ``solves`` the equation exactly none."""
 
+_WORTH_OF_A_LONG_PATH = 8
+"""A path that has settled is at least fourteen correlation times long, and so has as much to show
+as about this many independent states."""
+_FEWEST_LONG_PATHS = 64
+"""With fewer samples than this, even the variance of normal ones would be too uncertain."""
+
 
 class Feature(NamedTuple):
     """A place where a Python function that could not be compiled changes abruptly."""
@@ -143,6 +149,13 @@ class Problem:
     """Whether ``tuning.jump`` bounds every value, as it does for a probability's derivative."""
     chance_of_condition: float = 1.0
     """The chance by which the samples of a conditional question have been divided."""
+    is_long_run: bool = False
+    """Whether each value is an average over a path that has forgotten its start."""
+
+    def fewest(self, samples: int) -> int:
+        """Return a least number of samples, which is lower if each is an average over many."""
+        is_averaged = self.is_long_run and not (self.binary or self.tuning.splitting)
+        return max(samples // _WORTH_OF_A_LONG_PATH, _FEWEST_LONG_PATHS) if is_averaged else samples
 
     def describe_steps(self, level: int) -> str:
         """Return the number of steps on a level, in words for a message."""

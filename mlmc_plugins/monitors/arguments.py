@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.evaluate import number
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, is_condition, walk
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, is_condition, walk
 from hybrid_models.model import Model
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.monitors.quantity import Call
@@ -20,7 +20,8 @@ def bind_call(node: Expr, functional: Selected) -> Call:
     needs, further = functional.declared("needs"), functional.declared("arguments")
     start, until, arguments = _window_of(node, functional)
     takes_expression = functional.declared("takes_expression")
-    names = ["condition" if "hit" in needs else "horizon", *further]
+    is_long_run = functional.declared("long_run_of") is not None
+    names = [*([] if is_long_run else ["condition" if "hit" in needs else "horizon"]), *further]
     if takes_expression:
         names.insert(0, "expression")
     usage = f"{functional.name}({', '.join(names)})"
@@ -30,7 +31,8 @@ def bind_call(node: Expr, functional: Selected) -> Call:
             usage += f", or {functional.name}({window}) for a window"
         count = "1 argument" if len(names) == 1 else f"{len(names)} arguments"
         raise UsageError(f"{functional.name} takes {count}, not {len(node.args)}; write {usage}")
-    expression, end, *rest = arguments if takes_expression else (TIME, *arguments)
+    expression, *rest = arguments if takes_expression else (TIME, *arguments)
+    end = ONE if is_long_run else rest.pop(0)  # ``Quantity.with_length`` replaces this 1.
     if "hit" in needs:
         _require_condition(until := end, f"the condition of {node.value}")
     if needs & {"exit", "spells", "onsets"}:

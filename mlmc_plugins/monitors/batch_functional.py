@@ -32,7 +32,7 @@ class BatchFunctional:
 
         def segment(own: Mapping[str, Array], *others: Segment) -> Segment:
             given: dict[str, Any] = {"high": None, "low": None, **own, "others": others}
-            return Segment(t, dt, horizon=self.call.horizon, args=self.call.args, **given)
+            return Segment(t, dt, args=self.call.args, **{"horizon": self.call.horizon} | given)
 
         new = self._call_method(
             "update", len(t), state, segment(fields[0], *map(segment, fields[1:]))

@@ -21,6 +21,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.model import Model
 from hybrid_models.properties.nesting import alternatives, is_temporal
 from hybrid_models.properties.property import Until
+from mlmc_plugins.errors import UsageError
 from mlmc_plugins.monitors.arguments import bind_call, check_exit_thresholds
 from mlmc_plugins.monitors.knowledge import Knowledge, is_settled
 from mlmc_plugins.monitors.onsets import refuse_endless_onsets
@@ -74,6 +75,14 @@ def compose(
             check_exit_thresholds(model, call, formulas)
             refuse_endless_onsets(model, call)
             parts.add_call(call, (censored_at or {}).get(n, math.inf))
+    is_long_run = any(call.is_long_run for call in parts.calls)
+    if is_long_run and (
+        given is not None or parts.monitors or not all(c.is_long_run for c in parts.calls)
+    ):
+        raise UsageError(
+            "a long-run value cannot stand beside a temporal operator, another kind of functional "
+            "or 'given'; ask for each in a property of its own"
+        )
     payoffs = substitute(formulas, parts.truths)
     finished = fold("and", is_settled(formulas, parts.knowledge), ONE)
     if all(monitor.end < math.inf for monitor in parts.monitors):
@@ -90,6 +99,7 @@ def compose(
         sojourns=tuple(parts.sojourns.items()),
         is_conditional=given is not None,
         truths=parts.truths,
+        is_long_run=is_long_run,
     )
     return with_dwells(quantity, model)
 

@@ -15,6 +15,7 @@ from hybrid_models.expressions.table import Table
 from hybrid_models.expressions.undefined import may_be_nan
 from hybrid_models.functions.symbols import expression_of
 from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.equations.start import typical_value
 from mlmc_plugins.monitors.batch_functional import BatchFunctional
 from mlmc_plugins.monitors.comparisons import is_compared
@@ -229,6 +230,8 @@ class FunctionalState:
         self.errors.note_segment(by_expression[0]["start"], by_expression[0]["end"])
         if self._call.fixings:
             by_expression[0]["is_fixing"] = is_fixing
+        if self._call.is_long_run:  # One program then serves paths of any length.
+            by_expression[0]["horizon"] = HORIZON
         if self._since is not None:
             by_expression[0]["since"] = self._since
         update = functools.partial(self._update, [[*fields] for fields in by_expression])

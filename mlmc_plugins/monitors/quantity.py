@@ -10,7 +10,7 @@ A path is *settled* once the rest of it cannot change the payoff.
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hybrid_models.expressions.expr import TIME, Expr, const, is_condition, name, substitute
 from hybrid_models.properties.nesting import Inner
@@ -113,6 +113,11 @@ class Call:
         return bool(self.functional.declared("needs") - {"fixings", "hit"})
 
     @property
+    def is_long_run(self) -> bool:
+        """Whether the functional is a limit over ever longer paths."""
+        return self.functional.declared("long_run_of") is not None
+
+    @property
     def is_plain(self) -> bool:
         """Whether the functional reads one expression up to a horizon, and needs nothing else."""
         needs = self.functional.declared("needs")
@@ -146,6 +151,15 @@ class Quantity:
     0 where it fails."""
     truths: Mapping[Expr, Expr] = field(default_factory=dict)
     """The truth value of each ``until`` node of the property, as an expression of the hits."""
+    is_long_run: bool = False
+    """Whether the property is about the long run. Its horizon is then the length of the paths."""
+
+    def with_length(self, length: float) -> "Quantity":
+        """Return a quantity of the long run for paths of this length."""
+        if length == self.horizon:
+            return self
+        calls = tuple(replace(call, horizon=length) for call in self.calls)
+        return replace(self, calls=calls, breakpoints=(*self.breakpoints[:-1], length))
 
     @property
     def binary(self) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from hybrid_models.expressions.expr import Expr, building_many_nodes
 from hybrid_models.model import Model
@@ -18,6 +18,9 @@ from mlmc_plugins.paths.schedule import Schedule, WholePaths
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.simulation.formulas import formula_of
 from mlmc_plugins.simulation.scheme import Scheme
+
+_ENDLESS = 1e300
+"""This horizon is beyond the end of any path."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Recipe:
     _cache_key: Hashable = field(init=False)
 
     def __post_init__(self) -> None:
-        scheme, quantity = self.scheme, self.quantity
+        scheme, quantity = self.scheme, self.compiled_quantity
         components = [scheme.stepper, *(call.functional for call in quantity.calls)]
         if self.coupling is not None:
             components.append(self.coupling)
@@ -63,6 +66,14 @@ class Recipe:
         may_be_reused = all(c.declared("cacheable") for c in components)
         object.__setattr__(self, "_cache_key", structure if may_be_reused else object())
 
+    @property
+    def compiled_quantity(self) -> Quantity:
+        """In the long run only the grid says where whole paths end, so all lengths share code."""
+        if not (self.quantity.is_long_run and self.schedule is WholePaths):
+            return self.quantity
+        first = (0.0, 1.0) if len(self.quantity.breakpoints) > 2 else (0.0,)
+        return replace(self.quantity.with_length(_ENDLESS), breakpoints=(*first, _ENDLESS))
+
 
 def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:
     """Write the recipe's path program and compile it, unless an equal recipe has been compiled."""
@@ -82,7 +93,7 @@ def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule
     model = with_spare_noises(recipe.model) if needs_spare_noises else recipe.model
     # Trees, units and recorded paths never take quasi-random draws, so they do without that code.
     is_ordinary = recipe.schedule is WholePaths and recipe.observer == Observer()
-    parts = recipe.quantity, recipe.scheme, recipe.coupling, recipe.observer
+    parts = recipe.compiled_quantity, recipe.scheme, recipe.coupling, recipe.observer
     path_program = PathProgram(dynamics_of(model), *parts, may_be_quasi_random=is_ordinary)
     schedule = recipe.schedule(path_program)
     schedule.write_passes()

@@ -169,4 +169,4 @@ def _bound(result: Result) -> float | None:
 
 
 def _kind(result: Result) -> str:
-    return "probability" if result.property.startswith("P") else "expectation"
+    return {"P": "probability", "S": "share of the time"}.get(result.property[0], "expectation")

@@ -106,6 +106,7 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "further_expressions": _collection_of("a set of names", Set, str),
             "takes_expression": _FLAG,
             "takes_window": _FLAG,
+            "long_run_of": _or_none(_one_of("value", "change")),
             "traceable": _FLAG,
             "linear": _FLAG,
             "exact_degree": _or_none(_FROM_ZERO),
@@ -161,7 +162,8 @@ def flaw(kind: Kind, component: object) -> str | None:
     if is_separable and "linear_part" in declared(kind, component, "needs"):
         return "needs 'linear_part', which is of the whole model, so it cannot be separable"
     if kind == "functional":
-        return _flaw_of_value_is(component) or _flaw_of_takes_window(component)
+        checks = _flaw_of_value_is, _flaw_of_takes_window, _flaw_of_long_run_of
+        return next(filter(None, (check(component) for check in checks)), None)
     return None
 
 
@@ -178,6 +180,16 @@ def _flaw_of_takes_window(functional: object) -> str | None:
     needs = declared("functional", functional, "needs")
     if not (needs and needs <= set(_NEEDS_OF_A_WINDOW)):
         return f"declares takes_window, so its needs must be among {', '.join(_NEEDS_OF_A_WINDOW)}"
+    return None
+
+
+def _flaw_of_long_run_of(functional: object) -> str | None:
+    if declared("functional", functional, "long_run_of") is None:
+        return None
+    if not {"path"} <= declared("functional", functional, "needs") <= {"path", "above_chord"}:
+        return "declares long_run_of, so it must need 'path', and may need only 'above_chord' too"
+    if declared("functional", functional, "further_expressions"):
+        return "declares long_run_of, so it cannot take further expressions"
     return None
 
 

@@ -21,8 +21,8 @@ Relation = Literal["<", "<=", ">", ">="]
 
 _GAIN_WORTH_NAMING = 1.05
 """A smaller gain of quasi-random points would be printed as a factor of 1."""
-_KEYS_OF_STUDIES = ("point", "parameter", "holds")
-"""Only ``sweep``, ``sensitivity`` and ``solve`` set these fields, and other JSON omits them."""
+_OPTIONAL_KEYS = ("point", "parameter", "holds", "long_run")
+"""Only studies and long-run questions set these fields, and other JSON omits them."""
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,8 @@ class Result:
     """The smoothing width, or None if nothing was smoothed."""
     rare: Mapping[str, Any] | None = None
     """This describes the splitting, if that was used for a rare event."""
+    long_run: Mapping[str, Any] | None = None
+    """For a long-run value, this says how long the paths were, and how the start was forgotten."""
     components: Mapping[str, Any]
     settings: Mapping[str, Any]
     seed: int
@@ -102,7 +104,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Return the result as strict JSON data, with no NaN or infinity."""
         data = asdict(Result(**{field.name: getattr(self, field.name) for field in fields(Result)}))
-        for key in _KEYS_OF_STUDIES:
+        for key in _OPTIONAL_KEYS:
             if data[key] is None:
                 del data[key]
         data["interval"] = [end if math.isfinite(end) else None for end in self.interval]
@@ -159,6 +161,7 @@ def summarise_result(result: Result) -> Summary:
         facts.append(sampling_fact(result))
         details["Levels"] = _level_table(result)
     facts.append(("quasi", None if solved_for else _quasi_random(result)))
+    facts.append(("long run", _long_run(result)))
     facts += [("rare", _splitting(result)), ("hint", rare_event_hint([result]))]
     return Summary(
         title=title_of(result.name, result.property),
@@ -278,6 +281,18 @@ def _splitting(result: Result) -> str | None:
         return None
     method = "splitting of the complement" if result.rare["complement"] else "splitting"
     return f"{method}, with a score learnt on {counted(result.rare['regions'], 'region')}"
+
+
+def _long_run(result: Result) -> str | None:
+    if (own := result.long_run) is None:
+        return None
+    text = (
+        f"paths of length {brief(own['length'])}; a pilot's had forgotten their start by "
+        f"t = {brief(own['settled_by'])}"
+    )
+    if own["start_error"]:
+        text += f", and it adds at most {brief(own['start_error'], 2)} to the bias"
+    return text
 
 
 def _level_table(result: Result) -> Table:

@@ -48,6 +48,11 @@ class Difference(NamedTuple):
     renews_hazards: bool = False
     """Whether the variants time their jumps from the last forced transition, and not from 0."""
 
+    def with_length(self, length: float) -> Difference:
+        """Return the quotient of a long-run value on paths of this length."""
+        variants = (v._replace(quantity=v.quantity.with_length(length)) for v in self.variants)
+        return self._replace(variants=tuple(variants))
+
 
 @dataclass(frozen=True)
 class Job:

@@ -118,6 +118,7 @@ class Sampler:
             points=len(quantity.payoffs),
             binary=quantity.binary,
             is_open_ended=quantity.is_open_ended,
+            is_long_run=quantity.is_long_run,
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
             random=is_stochastic(model),
             order=self._weak_order(),

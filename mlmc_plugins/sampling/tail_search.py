@@ -78,7 +78,7 @@ class TailSearchRun:
         self._fired = set(request.fired)
         self._meetings = np.zeros(len(sampler.job.bands))
         dynamics = dynamics_of(sampler.job.model)
-        self._rates = _greatest_rates(dynamics)
+        self._rates = greatest_rates(dynamics)
         cells = sampler.grid.coarsest
         if dynamics.noisy:
             cells = max(cells, _FEWEST_CELLS)
@@ -228,7 +228,7 @@ class TailSearchRun:
         return replace(batch, grid=self._grid)
 
 
-def _greatest_rates(dynamics: Dynamics) -> Array:
+def greatest_rates(dynamics: Dynamics) -> Array:
     """Bound each transition's rate in any mode, by interval arithmetic.
 
     Each variable is taken to stay within its own size of its start, or within 1 if that is more.

@@ -63,7 +63,7 @@ def solve(
         raise UsageError(
             f"solve needs a bound to meet, as in 'P>=0.99 [ … ]', and {question.text} has none"
         )
-    if question.kind == "P" and not 0 < question.bound < 1:
+    if question.is_probability and not 0 < question.bound < 1:
         raise UsageError("sampling cannot show that a probability is 0 or 1; give a bound between")
     axis = Axis(is_logarithmic=0 < _LOGARITHMIC_RATIO * low <= high)
     ends = axis.place(low), axis.place(high)
@@ -73,7 +73,7 @@ def solve(
         return settings.eps or (settings.rel_eps or 0) * abs(value) or default
 
     goal = Goal(
-        question.kind == "P",
+        question.is_probability,
         settings.eps,
         settings.rel_eps,
         settings.confidence,

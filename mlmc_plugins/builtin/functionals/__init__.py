@@ -8,6 +8,7 @@ from mlmc_plugins.builtin.functionals.exit_time import ExitTime
 from mlmc_plugins.builtin.functionals.final import Final
 from mlmc_plugins.builtin.functionals.hitting_time import HittingTime
 from mlmc_plugins.builtin.functionals.integral import Integral
+from mlmc_plugins.builtin.functionals.long_run import LongRun, LongRunRate
 from mlmc_plugins.builtin.functionals.longest import Longest
 from mlmc_plugins.builtin.functionals.maximum import Maximum
 from mlmc_plugins.builtin.functionals.minimum import Minimum
@@ -29,4 +30,6 @@ def mlmc_functionals() -> dict[str, Functional]:
         "longest": Longest(),
         "average": Average(),
         "count": Count(),
+        "long_run": LongRun(),
+        "long_run_rate": LongRunRate(),
     }

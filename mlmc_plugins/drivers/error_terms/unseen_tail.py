@@ -42,6 +42,15 @@ _SAMPLES_OF_A_TAIL = 25
 """Plain samples measure a tail once about so many of them lie in it."""
 
 
+@dataclass(frozen=True)
+class SmallTail(ErrorTerm):
+    """The term, when it is small enough to leave in the error bar."""
+
+    reason: str = "a few values are too rare to be sampled"
+    remedy: str = "ask for a smaller eps, so that they are sampled"
+    is_lasting: bool = True
+
+
 @dataclass(frozen=True, kw_only=True)
 class UnseenTail(ErrorTerm):
     """The term, when it is too large to leave in the error bar."""
@@ -55,7 +64,9 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
     problem = evidence.problem
     if not problem.may_have_a_tail:
         return
-    if not (problem.tuning.splitting or has_searched_for(evidence, search_target(evidence))):
+    if (known := evidence.goal.known_tail) is not None:
+        yield SmallTail(known)
+    elif not (problem.tuning.splitting or has_searched_for(evidence, search_target(evidence))):
         reason = "the search for large values that are too rare to be sampled has not been made"
         yield ErrorTerm(math.inf, reason, is_verified=False, needs_a_search=True)
     elif unseen := unseen_values(evidence):
@@ -108,11 +119,7 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     largest = max(changes, key=lambda rare: abs(changes[rare]))
     allowed = TOLERANCE * evidence.accuracy_needed
     if max(below, above) <= allowed:
-        reason = "a few values are too rare to be sampled"
-        remedy = "ask for a smaller eps, so that they are sampled"
-        return ErrorTerm(
-            max(below, above), reason, remedy, below=below, above=above, is_lasting=True
-        )
+        return SmallTail(max(below, above), below=below, above=above)
     if largest.cause != "large":
         return _without_bound(largest)
 
