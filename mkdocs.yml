@@ -46,6 +46,7 @@ nav:
       - indices.md
       - python-models.md
       - properties.md
+      - long-run.md
       - rare-events.md
       - designing.md
       - command-line.md

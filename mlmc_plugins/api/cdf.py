@@ -57,6 +57,11 @@ def cdf(
         raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
     asked = session.prepared_for(parse_quantity(session.model, functional, session.functionals))
     check_parameters_are_read(session, [asked])
+    if session.quantity(asked).is_long_run:
+        raise UsageError(
+            "a long-run value has no spread to show; for the long-run law of x, use "
+            "sweep with 'S=? [ x <= c ]', and vary c"
+        )
     value, given = asked.body, asked.given
     budget, chosen = session.budget(), None
     texts = functools.partial(_property_texts, functional, asked)

@@ -3,6 +3,7 @@
 import time
 from typing import Unpack
 
+from mlmc_plugins.api.long_run import choose_a_length
 from mlmc_plugins.api.options import SamplingOptions, whole
 from mlmc_plugins.api.session import ENDING_WARNINGS, ModelLike, Session
 from mlmc_plugins.api.unread import check_parameters_are_read
@@ -46,6 +47,8 @@ def diagnose(
     session = Session(model, options, SamplingOptions.__annotations__)
     settings, question = session.settings, session.read(property)
     check_parameters_are_read(session, [question])
+    if obstacle := choose_a_length(session, question):
+        session.warnings += (obstacle,)
     quantity = session.quantity(question, settings.delta)
     _check_smoothing(session, quantity, question.text)
     samples = _sample_counts(settings.samples or (DEFAULT_SAMPLES,), levels)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from hybrid_models.properties.property import Property
 from mlmc_plugins.api.questions import Question, driver_of, goals_of
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.drivers.driver import Driver, Estimate
@@ -50,7 +51,7 @@ def in_stages(
     stage = ledger.long_run
     if stage is None:
         budget = Budget(deadline, _patience(session), question.spent)
-        found, ending = settle(session, question.quantity, budget)
+        found, ending = _settle(session, question.quantity, budget)
         if isinstance(found, Unsettled):
             sampler = session.sampler(question.quantity, session.stepper, Tuning(1, uniform=True))
             finished = Finished(ledger, ending, budget.cost, ())
@@ -77,7 +78,7 @@ def in_stages(
         question, ledger = replace(question, spent=finished.cost), Ledger()
 
 
-def settle(
+def _settle(
     session: Session, quantity: Quantity, budget: Budget
 ) -> tuple[Settled | Unsettled, Ending]:
     """Run the pilot. A derivative's pilot is that of the value itself."""
@@ -98,6 +99,24 @@ def settle(
         return pilot.unsettled, "done" if is_patience else budget.exhausted
     except KeyboardInterrupt as stop:
         return pilot.unsettled, ending_of(stop)
+
+
+def choose_a_length(session: Session, question: Property) -> str | None:
+    """If the question is about the long run, give the session a length at which paths settle.
+
+    If none is found, return the reason.
+    """
+    if not (quantity := session.quantity(question)).is_long_run:
+        return None
+    budget = Budget(session.budget().deadline, _patience(session))
+    found, ending = _settle(session, quantity, budget)
+    if ending == "interrupted":
+        raise KeyboardInterrupt
+    if isinstance(found, Unsettled):
+        session.long_run_length = found.length or session.long_run_length
+        return f"{found.reason}; {found.remedy}"
+    session.long_run_length = found.first_stage.settled_by
+    return None
 
 
 def record_of(stage: LongRun | None, estimate: Estimate) -> dict[str, float | None] | None:

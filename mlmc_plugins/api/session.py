@@ -130,6 +130,8 @@ class Session:
         self.difference: Difference | None = None
         """``sensitivity`` sets this, so that each sample is a difference quotient in a
         parameter."""
+        self.long_run_length = 1.0
+        """A caller that runs paths of its own for a long-run question sets their length here."""
         self.has_variants = False
         """A study sets this, so that its paths at nearby values of a parameter stay close."""
 
@@ -197,7 +199,8 @@ class Session:
         ``overrun`` is the time for which a path goes on past the horizon, so that a hitting time
         can be smoothed.
         """
-        return compose(self.model, [question.body], self.functional, question.given, overrun)
+        found = compose(self.model, [question.body], self.functional, question.given, overrun)
+        return found.with_length(self.long_run_length) if found.is_long_run else found
 
     def functional(self, name: str) -> Selected:
         return self.registry.select("functional", name)

@@ -12,6 +12,7 @@ import numpy as np
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, substitute, walk
 from hybrid_models.model import Model
 from hybrid_models.properties.property import Property, Until
+from mlmc_plugins.api.long_run import choose_a_length
 from mlmc_plugins.api.options import SimulateOptions, positive, whole
 from mlmc_plugins.api.phases import may_split
 from mlmc_plugins.api.session import ModelLike, Session
@@ -195,6 +196,10 @@ def _quantity(
         return with_dwells(
             Quantity((), (), (ONE,), None, ZERO, (0.0, horizon or 0.0)), session.model
         )
+    if horizon:
+        session.long_run_length = horizon
+    elif obstacle := choose_a_length(session, question):
+        session.warnings += (obstacle,)
     quantity = session.quantity(question, overrun=0.0)
     if violating and not quantity.binary:
         raise UsageError(f"no path can violate {question.text}; give a probability, P=? [ … ]")

@@ -95,7 +95,7 @@ class Assessment:
         self._sum_of, self._has_one_width = problem.sum_of, problem.has_one_width
         self.statistics = level_statistics(problem, singles, pairs, width, point)
         if is_spread_negligible:
-            self.statistics = self.statistics.without_kurtosis_rule()
+            self.statistics = self.statistics.without_kurtosis_rule(problem)
         self.best_known = max(self.statistics.bases.values(), key=lambda term: term.count)
         """The value P_l on the level that has the most single-level samples."""
         negligible = _NEGLIGIBLE_SHARE_OF_MEAN * abs(self.best_known.mean)

@@ -90,10 +90,14 @@ class LevelStatistics:
     """Each level as the first term. The count is 0 if it has been sampled only within pairs."""
     corrections: dict[int, LevelTerm]
 
-    def without_kurtosis_rule(self) -> "LevelStatistics":
-        """Return terms that need no more samples than they would if those were all equal."""
+    def without_kurtosis_rule(self, problem: Problem) -> "LevelStatistics":
+        """Return terms that need no more samples than they would if those were all equal.
+
+        Those of a long-run value need only as many as any variance does.
+        """
+        enough = problem.fewest(_FEWEST_SAMPLES) if problem.is_long_run else FEWEST_IF_ALL_EQUAL
         bases = {
-            level: replace(term, fewest_samples=min(term.fewest_samples, FEWEST_IF_ALL_EQUAL))
+            level: replace(term, fewest_samples=min(term.fewest_samples, enough))
             for level, term in self.bases.items()
         }
         return replace(self, bases=bases)

@@ -47,7 +47,7 @@ def search_target(evidence: Evidence) -> SearchTarget:
 
     The target is in the units of the sampler, which does not divide by a condition's chance.
     """
-    if evidence.assessment.is_spread_negligible:
+    if evidence.assessment.is_spread_negligible and not evidence.problem.is_long_run:
         return _target_beside_the_samples(evidence)
     tolerance = _tolerance(evidence)
     threshold = tolerance * _samples_foreseen(evidence) / RULE_OF_THREE
@@ -107,12 +107,16 @@ def is_spread_negligible(evidence: Evidence) -> bool:
     The samples alone cannot tell this case from the foot of a heavy tail. The second condition
     does: at a pole such as that of 1 / x², stressed paths get no further than plain ones. Until
     that search is made the answer is yes, which makes ``unseen_tail`` ask for it.
+
+    Each sample of a long-run value has passed through all the usual states many times, so it would
+    show a pole. There the first condition is enough.
     """
     problem, first = evidence.problem, evidence.best_sum.first
     if not problem.may_have_a_tail or problem.may_have_no_mean or problem.tuning.splitting:
         return False
-    if evidence.goal.known_tail is not None:  # No search would be made.
-        return False
+    if problem.is_long_run:
+        effect = RULE_OF_THREE * _covered_distance(evidence) / first.count
+        return 0 < effect <= _NEGLIGIBLE_SHARE * evidence.accuracy_needed
     if first.fewest_samples <= max(first.count, FEWEST_IF_ALL_EQUAL):
         return False
     if _effect_of_covered_values(evidence) > _NEGLIGIBLE_SHARE * evidence.accuracy_needed:

@@ -154,7 +154,7 @@ class Problem:
 
     def fewest(self, samples: int) -> int:
         """Return a least number of samples, which is lower if each is an average over many."""
-        is_averaged = self.is_long_run and not (self.binary or self.tuning.splitting)
+        is_averaged = self.is_long_run and not self.tuning.splitting
         return max(samples // _WORTH_OF_A_LONG_PATH, _FEWEST_LONG_PATHS) if is_averaged else samples
 
     def describe_steps(self, level: int) -> str:

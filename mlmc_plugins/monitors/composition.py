@@ -11,6 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from hybrid_models.expressions.expr import (
     ONE,
     ZERO,
+    Dependence,
     Expr,
     fold,
     is_condition,
@@ -76,13 +77,8 @@ def compose(
             refuse_endless_onsets(model, call)
             parts.add_call(call, (censored_at or {}).get(n, math.inf))
     is_long_run = any(call.is_long_run for call in parts.calls)
-    if is_long_run and (
-        given is not None or parts.monitors or not all(c.is_long_run for c in parts.calls)
-    ):
-        raise UsageError(
-            "a long-run value cannot stand beside a temporal operator, another kind of functional "
-            "or 'given'; ask for each in a property of its own"
-        )
+    if is_long_run:
+        _refuse_all_but_sums(formulas, parts.calls)
     payoffs = substitute(formulas, parts.truths)
     finished = fold("and", is_settled(formulas, parts.knowledge), ONE)
     if all(monitor.end < math.inf for monitor in parts.monitors):
@@ -110,6 +106,27 @@ def with_dwells(quantity: Quantity, model: Model) -> Quantity:
     for _, condition, length in model.dwells:
         sojourns[condition] = min(sojourns.get(condition, math.inf), length)
     return dataclasses.replace(quantity, sojourns=tuple(sojourns.items()))
+
+
+def _refuse_all_but_sums(formulas: Sequence[Expr], calls: Sequence[Call]) -> None:
+    """Refuse formulas that are not linear in long-run values, or that read anything else.
+
+    Any other function of an average converges far more slowly, and a comparison may seem not to
+    move for a very long time.
+    """
+    limits = {call.node for call in calls if call.is_long_run}
+    is_random = Dependence({n for n in walk(formulas) if n.op in ("call", "until")})
+    for n in filter(is_random, walk(formulas)):
+        operands = [*filter(is_random, n.args)]
+        is_scaled = len(operands) == 1 and (
+            n.op == "mul" or (n.op == "div" and n.args[0] in operands)
+        )
+        if not (n in limits or is_scaled or n.op in ("add", "sub", "neg")):
+            raise UsageError(
+                "a long-run value can only be scaled, or added to others, as in "
+                "'E=? [ 10 * long_run(x) + long_run(y) ]'; for a ratio ask for each part, and to "
+                "test one write a bound, as in 'E<=1 [ long_run(x) ]'"
+            )
 
 
 def single_until(formula: Expr) -> tuple[Until, bool] | None:

@@ -82,6 +82,8 @@ def _regions(question: Property, find: Callable[[str], Selected]) -> Iterator[_R
     levels, windows = {}, []
     for call in (n for n in walk([body]) if n.op == "call"):
         declared = find(call.value).declared
+        if declared("long_run_of"):
+            continue
         needs, end = declared("needs"), call.args[1 if declared("takes_expression") else 0]
         if "hit" in needs:
             yield "target", end, 0.0, math.inf

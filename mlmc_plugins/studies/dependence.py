@@ -119,7 +119,7 @@ class Degrees:
                 return Degree.NONLINEAR
             case "select" if first is Degree.UNMOVED:
                 return like_its_operands
-            case "call" if self._is_linear(n.value) and max(others) is Degree.UNMOVED:
+            case "call" if self._is_linear(n.value) and set(others) <= {Degree.UNMOVED}:
                 return like_its_operands
             case op if op in KINKS | _WITHOUT_STEPS and highest <= Degree.AFFINE:
                 return Degree.NONLINEAR

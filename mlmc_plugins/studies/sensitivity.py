@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from hybrid_models.properties.property import Property
+from mlmc_plugins.api.long_run import choose_a_length
 from mlmc_plugins.api.options import StudyOptions
 from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
@@ -126,6 +127,10 @@ class _Derivatives:
         session, question, (first, *others) = self._session, self._question, self._names
         if self._is_eps_given and not others and (tangent := tangent_of(session, question, first)):
             self._methods[first] = tangent  # Nothing that a pilot would find is needed.
+            return
+        if obstacle := choose_a_length(session, question):
+            blank = self._study.blank(question, "budget", [obstacle])
+            self._results = dict.fromkeys(self._names, blank)
             return
         budget = Budget(self._study.deadline, session.max_cost)
         try:

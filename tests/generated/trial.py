@@ -10,6 +10,7 @@ from generated import (
     linear,
     narrow,
     rounding,
+    stationary,
     sticking,
     studies,
     switching,
@@ -40,6 +41,8 @@ FAMILIES = [
     rounding.blurred,
     components.semi_markov,
     delays.linear_delay,
+    stationary.long_run_chain,
+    stationary.long_run_diffusion,
 ]
 EPS = 0.005
 
@@ -80,8 +83,8 @@ def verdict(question, seed, **options):
         return None
     random = np.random.default_rng([seed, 1])
     bound = question.truth + random.choice([-1, 1]) * EPS * 40 ** random.random()
-    if not (question.text.startswith("P") and 0 < bound < 1):
+    if not (question.text[0] in "PS" and 0 < bound < 1):
         return None
-    text = question.text.replace("P=?", f"P>={bound}")
+    text = question.text.replace("=?", f">={bound}", 1)
     result = check(question.built(), text, eps=EPS, seed=seed, workers=1, **options)
     return result.verdict, "holds" if question.truth >= bound else "fails"

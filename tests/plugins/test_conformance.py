@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 from mlmc_plugins.builtin.couplings.brownian import Brownian
 from mlmc_plugins.builtin.functionals.integral import Integral
@@ -35,7 +36,21 @@ REFERENCES = {
     ),
     "average": lambda t, x, count: (x[8] + x[-1]) / count,
     "count": lambda t, onsets: onsets[-1],
+    "long_run": lambda t, x: weighted(t, lambda k, s: x[k] + s * (x[k + 1] - x[k]), np.diff(t)),
+    "long_run_rate": lambda t, x: weighted(t, lambda k, s: 1, np.diff(x)),
 }
+
+
+def weighted(t, integrand, lengths):
+    """Integrates over each segment by quadrature, with the parabolic weight of the long run."""
+    start, window = t[-1] / 8, 7 * t[-1] / 8
+
+    def weighted_integrand(s, k):
+        u = (t[k] + s * (t[k + 1] - t[k]) - start) / window
+        return integrand(k, s) * 6 * max(u, 0) * (1 - u) / window
+
+    kinks = np.clip((start - t[:-1]) / np.diff(t).clip(1e-300), 0, 1)
+    return lengths @ [quad(weighted_integrand, kink, 1, (k,))[0] for k, kink in enumerate(kinks)]
 
 
 def built_in(kind):

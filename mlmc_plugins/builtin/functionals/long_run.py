@@ -16,6 +16,9 @@ import numpy as np
 from mlmc_plugins.protocols import Functional
 from mlmc_plugins.records import WARM_UP_SHARE, Array, Instant, Segment
 
+_TINY = 1e-300
+"""A segment of no length is divided by this, and not by 0."""
+
 
 @dataclass(frozen=True)
 class LongRun(Functional):
@@ -29,14 +32,16 @@ class LongRun(Functional):
     linear = True
 
     def start(self, first: Instant) -> Array:
-        """The state is the weighted average so far, and the part of the weight that it has used."""
+        """The state is the weighted average so far, and the place u that the path has reached."""
         return np.array([np.zeros_like(first.value)] * 2)
 
     def update(self, state: Array, segment: Segment) -> Array:
-        u = _place_in_the_window(segment)
-        used = u * u * (3 - 2 * u)
-        mean = 0.5 * (segment.start + segment.end) + segment.above_chord
-        return np.array([state[0] + mean * (used - state[1]), used])
+        """For a straight value f, ∫ f w du = (b − a) (mean(f) mean(w) + Δf Δw / 12)."""
+        a, b = state[1], _place_in_the_window(segment)
+        rise = (segment.end - segment.start) * _share_in_the_window(segment, a, b)
+        mean = segment.end - 0.5 * rise + segment.above_chord
+        per_unit = mean * _mean_weight(a, b) + 0.5 * rise * (b - a) * (1 - a - b)
+        return np.array([state[0] + (b - a) * per_unit, b])
 
     def finish(self, state: Array, last: Instant) -> Array:
         return np.asarray(state[0])
@@ -57,11 +62,9 @@ class LongRunRate(Functional):
         return np.array([np.zeros_like(first.value)] * 2)
 
     def update(self, state: Array, segment: Segment) -> Array:
-        """The weight is the mean of w between the segment's ends a and b, which may be equal."""
         a, b = state[1], _place_in_the_window(segment)
-        weight = 3 * (a + b) - 2 * (a * a + a * b + b * b)
-        window = (1 - WARM_UP_SHARE) * segment.horizon
-        return np.array([state[0] + (segment.end - segment.start) * weight * (1 / window), b])
+        rise = (segment.end - segment.start) * _share_in_the_window(segment, a, b)
+        return np.array([state[0] + rise * _mean_weight(a, b) * (1 / _window(segment)), b])
 
     def finish(self, state: Array, last: Instant) -> Array:
         return np.asarray(state[0])
@@ -69,5 +72,19 @@ class LongRunRate(Functional):
 
 def _place_in_the_window(segment: Segment) -> Array:
     """Return u at the segment's end. It is 0 throughout the warm-up."""
-    share = (segment.t + segment.dt) * (1 / segment.horizon)
-    return np.asarray(np.maximum(share - WARM_UP_SHARE, 0) * (1 / (1 - WARM_UP_SHARE)))
+    since = segment.t + segment.dt - WARM_UP_SHARE * segment.horizon
+    return np.asarray(np.maximum(since, 0) * (1 / _window(segment)))
+
+
+def _window(segment: Segment) -> float:
+    return (1 - WARM_UP_SHARE) * segment.horizon
+
+
+def _mean_weight(a: Array, b: Array) -> Array:
+    """Return the mean of w from a to b, which is w itself if they are equal."""
+    return 3 * (a + b) - 2 * ((a + b) * (a + b) - a * b)
+
+
+def _share_in_the_window(segment: Segment, a: Array, b: Array) -> Array:
+    """Return the share of a segment from a to b that lies after the warm-up."""
+    return np.where(a > 0, 1.0, b * _window(segment) / np.maximum(segment.dt, _TINY))
