@@ -1,9 +1,17 @@
 """What the delays of a model mean for the accuracy of its steps."""
 
-from hybrid_models.expressions.expr import Expr, name, walk
+import itertools
+from collections.abc import Iterable
+
+from hybrid_models.expressions.expr import ZERO, Expr, Substitution, name, walk
 from hybrid_models.model import Delay, Model
 from mlmc_plugins.equations.dynamics import Dynamics
+from mlmc_plugins.equations.start import typical_value
 from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
+
+_NEAR = 0.1
+"""Two thresholds count as one if their distances from the start differ by at most this share. The
+usual steps would not tell them apart."""
 
 
 def moving_delays(dynamics: Dynamics) -> list[Delay]:
@@ -32,18 +40,32 @@ def best_order(dynamics: Dynamics, watched: WatchedSurfaces) -> float:
     """Return the weak order that the delays allow.
 
     Between two knots, each delay draws a Brownian bridge of its own. That has the right law, but
-    knows nothing of what the path itself, or another delay, drew there. The order is 1/2 if two of
-    them look for crossings or maxima, or if a wall shaped the path. It is 1 if resets or the
-    property read two of them, or if only the present path looks for crossings.
+    knows nothing of what the path itself, or another delay, drew there. So the order is 1/2 if two
+    of them may disagree on whether one threshold was crossed. It is 1 if they watch different
+    thresholds, or if resets or the property read two of them.
     """
     delayed = delayed_noises(dynamics)
     if not delayed:
         return 2.0
-    read = [x for x in walk([*watched.gaps, *watched.maxima]) if x.op == "name"]
-    watchers = {delayed[x][0] for x in read if x in delayed}
-    watches_now = any(x not in delayed and dynamics.is_noisy(x) for x in read)
-    if len(watchers) + watches_now > 1:
-        return 0.5
-    sampled = walk([*watched.read_at_events, *watched.read_at_breakpoints, *watched.followed])
-    readers = watchers | {delayed[x][0] for x in sampled if x in delayed}
-    return 1.0 if watches_now or len(readers) > 1 else 2.0
+
+    def lags_in(roots: Iterable[Expr]) -> set[Expr]:
+        noisy = (
+            x for x in walk(roots) if x in delayed or (x.op == "name" and dynamics.is_noisy(x))
+        )
+        return {delayed[x][0].lag if x in delayed else ZERO for x in noisy}
+
+    watchers = lags_in([*watched.gaps, *watched.maxima])
+    if len(watchers) > 1:
+        present = Substitution({y: x for y, (_, x) in delayed.items()})
+        thresholds = [
+            (lags, abs(typical_value(dynamics, present(gap))))
+            for gap in watched.gaps
+            if (lags := lags_in([gap]))
+        ]
+        are_apart = not any(
+            len(own | other) > 1 and not abs(a - b) > _NEAR * max(a, b)
+            for (own, a), (other, b) in itertools.combinations_with_replacement(thresholds, 2)
+        )
+        return 1.0 if are_apart and not lags_in(watched.maxima) else 0.5
+    readers = lags_in([*watched.read_at_events, *watched.read_at_breakpoints, *watched.followed])
+    return 1.0 if ZERO in watchers or len((readers | watchers) - {ZERO}) > 1 else 2.0

@@ -85,18 +85,18 @@ class Delays:
         program = self._program
         arrives = fold("or", (line.arrives_by(TIME) for line in self._moving), ZERO)
         is_inside = (substep.cuts < 2) & (self._brownian.end > TIME + SAME_TIME)
-        is_echo = program.let(arrives & is_inside & ~event)
+        is_only_a_replay = program.let(arrives & is_inside & ~event)
         event = program.let(event)
-        program.assign({count: count + is_echo for count in self.stops})
         for line in self._moving:
             line.add_noise(substep)
-            with program.when(~is_echo | line.runs_dry, usual=True):
+            with program.when(~is_only_a_replay | line.runs_dry, usual=True):
                 line.record(is_event=False)
             line.go_on()
         is_due = program.let(fold("or", (line.event_is_due for line in self.lines), ZERO))
-        with program.when(is_echo & is_due):  # What is delivered may make a source jump.
+        with program.when(is_only_a_replay & is_due):  # What is delivered may make a source jump.
             for line in self._moving:
                 line.record(is_event=False)
+        program.assign({count: count + (is_only_a_replay & ~is_due) for count in self.stops})
         return event | is_due
 
     @contextlib.contextmanager

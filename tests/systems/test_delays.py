@@ -9,6 +9,8 @@ from scipy.integrate import solve_ivp
 
 from hybrid_models import ModelError, build
 from mlmc_plugins import check, diagnose, sensitivity, simulate
+from mlmc_plugins.api.session import Session
+from mlmc_plugins.sampling.form import ModelForm
 
 
 def shower(lag=1.0, sigma=0.5, **more):
@@ -105,6 +107,14 @@ def test_a_delayed_guard_crosses_between_steps():
     alarm = {"when": "rung == 0 & x(t - 0.4) >= 1", "reset": {"rung": 1}}
     model = brownian(initial={"x": 0, "rung": 0}, transitions=[alarm])
     assert_right(model, "P=? [ final(rung, 1.4) == 1 ]", 2 * Phi(-1), 0.004)
+
+
+@pytest.mark.parametrize(("limit", "order"), [(1, 0.5), (1.5, 1)])
+def test_one_threshold_that_is_watched_twice_lowers_the_order(limit, order):
+    session = Session(brownian(), {}, ())
+    text = f"P=? [ (F<=1.3 x(t - 0.3) >= 1) & (G<=1 x < {limit}) ]"
+    quantity = session.quantity(session.read(text))
+    assert ModelForm(session.model, quantity, "bridge").best_order == order
 
 
 def test_a_brief_pulse_in_the_past_is_not_stepped_over():
