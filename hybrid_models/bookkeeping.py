@@ -23,7 +23,7 @@ def with_bookkeeping(model: Model, expressions: Iterable[Expr]) -> Model:
     expressions, known = [*expressions], model.vocabulary.delayed
     delayed = names(expressions) & known.keys()
     sources = (name(known[key][0]) for key in delayed)
-    lacking = bookkeeping_in([*expressions, *sources]).difference(model.variables, delayed)
+    lacking = bookkeeping_in([*expressions, *sources]).difference(model.all_variables, delayed)
     model = _with_variables(model, tuple(sorted(lacking))) if lacking else model
     return with_delays(model, delayed)
 
@@ -45,7 +45,7 @@ def _with_variables(model: Model, variables: tuple[str, ...]) -> Model:
 
     return replace(
         model,
-        variables=(*model.variables, *added),
+        all_variables=(*model.all_variables, *added),
         initial={**model.initial, **added},
         transitions=tuple(map(extended, model.transitions)),
     )

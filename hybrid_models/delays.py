@@ -28,7 +28,7 @@ _MODELS_KEPT = 8
 
 def with_delays(model: Model, delayed: Set[str]) -> Model:
     """Return the model with these delayed variables. It is the same one if it has them all."""
-    wanted = frozenset(delayed).difference(model.variables)
+    wanted = frozenset(delayed).difference(model.all_variables)
     return _with_delays(model, wanted) if wanted else model
 
 
@@ -70,7 +70,7 @@ def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
         deliveries.append(replace(made, is_bookkeeping=True))
     return replace(
         model,
-        variables=(*initial,),
+        all_variables=(*initial,),
         noises=(*dict.fromkeys([*model.noises, *(noise for _, noise in diffusion)]),),
         initial=initial,
         modes={

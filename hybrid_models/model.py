@@ -1,5 +1,6 @@
 """The one representation of a stochastic hybrid system, however it was written."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -115,11 +116,14 @@ class Model:
     """A stochastic hybrid system. Get one from ``load``, ``build`` or ``from_sdeint``.
 
     ``name``, ``description``, ``variables``, ``parameters`` and ``properties`` are public, and so
-    are the keys of ``modes``. Expressions refer to parameters by name, never by value.
+    are the keys of ``modes``. ``variables`` has the names that [initial] declares, and no
+    components. Expressions refer to parameters by name, never by value.
     """
 
     name: str
-    variables: tuple[str, ...]
+    all_variables: tuple[str, ...]
+    """The whole state: ``variables``, and those to which components, timers and delays are
+    lowered."""
     noises: tuple[str, ...]
     parameters: Mapping[str, float]
     initial: Mapping[str, Expr]
@@ -144,17 +148,17 @@ class Model:
     """There is one for each lag. Each has the transition of the same number."""
     dwells: tuple[Dwell, ...] = ()
 
-    @property
-    def declared_variables(self) -> tuple[str, ...]:
+    @functools.cached_property
+    def variables(self) -> tuple[str, ...]:
         """The variables of [initial], without those to which components and timers are lowered."""
         parts = self.vocabulary.components
-        return tuple(key for key in self.variables if " " not in key and key not in parts)
+        return tuple(key for key in self.all_variables if " " not in key and key not in parts)
 
     @property
     def components(self) -> dict[str, tuple[str, ...]]:
         """The modes of each single component, such as ``crew`` or ``unit[fan]``."""
         parts = self.vocabulary.components
-        return {key: parts[key] for key in self.variables if key in parts}
+        return {key: parts[key] for key in self.all_variables if key in parts}
 
     @property
     def expressions(self) -> list[Expr]:
@@ -172,6 +176,6 @@ class Model:
         # All the transitions to which one of the user's is lowered have its label.
         written = {each.label for each in self.transitions}
         return (
-            f"<Model {self.name}: {len(self.declared_variables)} variables, {parts}"
+            f"<Model {self.name}: {len(self.variables)} variables, {parts}"
             f"{len(self.modes)} modes, {len(written)} transitions>"
         )

@@ -178,7 +178,7 @@ class Blueprint:
         initial |= lowered.initial
         model = Model(
             name=self.name,
-            variables=tuple(initial),
+            all_variables=tuple(initial),
             noises=tuple(noises),
             parameters=scope.parameters,
             initial=initial,

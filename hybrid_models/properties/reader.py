@@ -119,7 +119,7 @@ def split_at_given(text: str, scope: Scope) -> list[tuple[str, str | None]]:
 
 
 def scope_of(model: Model, functionals: Container[str] = ()) -> Scope:
-    variables = dict.fromkeys(model.declared_variables)
+    variables = dict.fromkeys(model.variables)
     return Scope(variables, model.parameters, model.modes, model.vocabulary, functionals)
 
 

@@ -21,7 +21,7 @@ from mlmc_plugins.sampling.sampler import REVISION
 def of_model(model: Model) -> ModelFingerprint:
     """Return the fingerprint of a model with its parameters' values and its data tables."""
     structure = digest(_parts(model))
-    labels = model.variables, model.noises, tuple(model.modes)
+    labels = model.all_variables, model.noises, tuple(model.modes)
     tables = [table.fingerprint for table in model.vocabulary.tables.values()]
 
     def with_values(parameters: Mapping[str, float]) -> Fingerprint:

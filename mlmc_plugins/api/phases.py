@@ -133,7 +133,7 @@ def may_split(session: Session, sampler: Sampler) -> bool:
     payoffs_of_one_question = 2 if quantity.is_conditional and not quantity.binary else 1
     return (
         len(quantity.payoffs) == payoffs_of_one_question
-        and len(session.model.variables) <= _MOST_VARIABLES
+        and len(session.model.all_variables) <= _MOST_VARIABLES
         and sampler.problem.random
     )
 

@@ -99,7 +99,7 @@ def simulate(
             replace(sampler.job, tuning=replace(tuning, most_steps=_MOST_ROWS / 2**level))
         )
     sampler = Sampler(sampler.job, is_whole=True)
-    if wanted * steps * (len(session.model.variables) + _EXTRA_COLUMNS) > _MOST_VALUES:
+    if wanted * steps * (len(session.model.all_variables) + _EXTRA_COLUMNS) > _MOST_VALUES:
         raise UsageError(f"{wanted} paths of {steps} steps are too many to keep; ask for fewer")
     found: list[SamplePath] = []
     tried, warnings = 0, list(session.warnings)
@@ -134,7 +134,7 @@ def simulate(
     return Simulation(
         model=session.model.name,
         property=None if question is None else question.text,
-        variables=session.model.declared_variables,
+        variables=session.model.variables,
         definitions=tuple(session.model.vocabulary.definitions),
         modes=tuple(session.model.modes),
         components=session.model.components,
@@ -272,7 +272,7 @@ def _search(
     """
     found: list[SamplePath] = []
     tried, violating = 0, violated is not None
-    allowance = session.settings.max_cost or _SEARCH_COST / (len(session.model.variables) or 1)
+    allowance = session.settings.max_cost or _SEARCH_COST / (len(session.model.all_variables) or 1)
     for number in itertools.count():
         missing = wanted - len(found)
         size = (
@@ -312,7 +312,7 @@ def _sample_path(model: Model, trace: Trace, failure: Failure | None) -> SampleP
     """Return a recorded path in the user's terms, without what only the lowered model has."""
     rows = _rows_to_show(model, trace)
     t, mode, fired = trace.t[rows], trace.mode[rows], trace.fired[rows]
-    state = dict(zip(model.variables, trace.x[:, rows], strict=True))
+    state = dict(zip(model.all_variables, trace.x[:, rows], strict=True))
     firings = ((i, model.transitions[int(fired[i])]) for i in np.flatnonzero(fired >= 0).tolist())
     return SamplePath(
         failure=failure,

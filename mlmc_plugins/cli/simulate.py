@@ -40,7 +40,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     """
     run = Invocation(model, options)
     components = run.model.components
-    known = [*run.model.declared_variables, *components, *run.model.vocabulary.definitions]
+    known = [*run.model.variables, *components, *run.model.vocabulary.definitions]
     chosen = None if variables is None else _variables_named(variables, known)
     if run.plot and len({*(chosen or ())} - components.keys()) > _MOST_PANELS:
         raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")

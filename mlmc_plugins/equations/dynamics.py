@@ -53,7 +53,7 @@ class Dynamics:
     @building_many_nodes()
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.x = [name(v) for v in model.variables]
+        self.x = [name(v) for v in model.all_variables]
         self.mode_numbers = {mode: i for i, mode in enumerate(model.modes)}
         self._mode_tests = {
             node("mode", value=mode): apply("eq", MODE, i) for mode, i in self.mode_numbers.items()
@@ -74,7 +74,7 @@ class Dynamics:
         for x, walls in self.walls.items():
             self.confined[x] = apply("confine", x, *substitute(walls, self.confined))
         drifting = {v for mode in modes for v, entry in mode.drift.items() if entry is not ZERO}
-        driven = [v for v in model.variables if v in drifting]
+        driven = [v for v in model.all_variables if v in drifting]
         noises = [*dict.fromkeys(key for mode in modes for key in mode.diffusion)]
         entries = self._merged(
             [[mode.drift.get(v, ZERO) for mode in modes] for v in driven]

@@ -130,5 +130,5 @@ def with_spare_noises(model: Model) -> Model:
     Wiener processes, they are coupled, halved, cut, stressed and split as any other is.
     """
     reached = reached_by_noise(dynamics_of(model))
-    spare = [spare_noise_of(x) for x in map(name, model.variables) if x in reached]
+    spare = [spare_noise_of(x) for x in map(name, model.all_variables) if x in reached]
     return replace(model, noises=(*model.noises, *spare)) if spare else model

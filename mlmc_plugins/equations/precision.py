@@ -73,7 +73,7 @@ class Precision:
         self.whole = _whole_variables(model)
         """The variables that only ever hold whole numbers. This depends on the parameters'
         values."""
-        still = {*map(name, model.variables)} - equations.keys()
+        still = {*map(name, model.all_variables)} - equations.keys()
         computed = {name(v) for v, start in model.initial.items() if start.args}
         self.carriers = self.timers | ((still & (reset | computed)) - self.whole)
         """The variables for which a path keeps a running bound on the error, their *carried*
@@ -140,7 +140,7 @@ def _whole_variables(model: Model) -> frozenset[Expr]:
         if float(value).is_integer() and not key.startswith("@")
     }
     values = _assignments(model)
-    whole = {*map(name, model.variables)} - _equations(model).keys()
+    whole = {*map(name, model.all_variables)} - _equations(model).keys()
     while True:
         is_whole = WholeNumbers(whole | parameters)
         spoilt = {x for x, value in values if x in whole and not is_whole(value)}

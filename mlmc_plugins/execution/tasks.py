@@ -69,7 +69,7 @@ def numbered(requests: list[Request], ledger: Ledger, sampler: Sampler) -> list[
 def tasks_of(ledger: Ledger, sampler: Sampler) -> list[Task]:
     """Cut the ledger's pending requests into tasks. A search is always a single task."""
     tasks: list[Task] = []
-    least_grain = _LEAST_WORK / max(len(sampler.job.model.variables), _LEAST_VARIABLES)
+    least_grain = _LEAST_WORK / max(len(sampler.job.model.all_variables), _LEAST_VARIABLES)
     left = sum(request.samples * sampler.price(request) for request in ledger.pending)
     for request in ledger.pending:
         price, missing = sampler.price(request), request.samples

@@ -111,7 +111,7 @@ def _structure_of(model: Model) -> Hashable:
 
     return (
         (
-            model.variables,
+            model.all_variables,
             model.noises,
             tuple(model.parameters),
             model.initial_mode,

@@ -59,7 +59,7 @@ def decoupled(model: Model) -> Decoupled:
         own.outputs |= dict.fromkeys(own.inboxes)
     new = replace(
         model,
-        variables=tuple(x.value for unit in finder.ports for x in unit.variables),
+        all_variables=tuple(x.value for unit in finder.ports for x in unit.variables),
         parameters={**model.parameters, **_START_VALUES},
         initial=initial,
         modes={model.initial_mode: Mode(drift, diffusion)},

@@ -143,7 +143,7 @@ def _model_of(model: Model, unit: Unit, found: dict[Hashable, Expr]) -> Model:
     ]
     return replace(
         model,
-        variables=tuple(variables),
+        all_variables=tuple(variables),
         noises=tuple(noises),
         initial={v: found["start", i] for i, v in numbered},
         modes={model.initial_mode: Mode(drift, diffusion)},

@@ -79,7 +79,7 @@ class PortFinder:
     def __init__(self, model: Model) -> None:
         by_subscript: dict[str, Unit] = {}
         self.unit_of: dict[Expr, Unit] = {}
-        for variable in model.variables:
+        for variable in model.all_variables:
             found = _SUBSCRIPT.search(variable)
             unit = by_subscript.setdefault(found[1] or found[2] if found else "", Unit())
             unit.variables.append(name(variable))

@@ -59,7 +59,11 @@ class OneUnit(NamedTuple):
 @functools.lru_cache(maxsize=2)
 def one_unit_of(model: Model, quantity: Quantity) -> OneUnit | None:
     """Return None unless the property has just one goal, which any of some like units can meet."""
-    if len(model.modes) > 1 or len(model.variables) < _FEWEST_UNITS or len(quantity.monitors) != 1:
+    if (
+        len(model.modes) > 1
+        or len(model.all_variables) < _FEWEST_UNITS
+        or len(quantity.monitors) != 1
+    ):
         return None
     (monitor,) = quantity.monitors
     if quantity.calls or quantity.sojourns or quantity.is_open_ended or monitor.inner:

@@ -50,7 +50,7 @@ def boundaries(
         regions.append(("wall", (name(variable) < low) | (name(variable) > high), 0.0, horizon))
     if question is not None:
         regions += _regions(question, find)
-    declared, seen = set(model.declared_variables), set()
+    declared, seen = set(model.variables), set()
     for kind, condition, start, end in regions:
         if start > horizon:
             continue

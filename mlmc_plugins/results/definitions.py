@@ -15,7 +15,7 @@ class PathValues(dict[str, Array]):
 
     def __init__(self, model: Model, t: Array, mode: Array, state: Mapping[str, Array]) -> None:
         """``mode`` has the modes' numbers, and ``state`` has the hidden variables too."""
-        super().__init__((key, state[key]) for key in model.declared_variables)
+        super().__init__((key, state[key]) for key in model.variables)
         self._definitions, self._parameters = model.vocabulary.definitions, model.parameters
         self._modes, self._t, self._mode, self._state = tuple(model.modes), t, mode, state
 

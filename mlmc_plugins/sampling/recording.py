@@ -75,7 +75,7 @@ def record(recipe: Recipe, batch: Batch, chosen: Sequence[int], budget: Budget) 
     paths = Paths(replace(recipe, quantity=quantity, observer=_Recorder()))
     batch = replace(batch, size=len(chosen))
     tables = {_CHOSEN: np.array(chosen, dtype=np.float64)}
-    width = FIRST_VARIABLE + len(recipe.model.variables)
+    width = FIRST_VARIABLE + len(recipe.model.all_variables)
     guess = 2 * len(chosen) * batch.grid.steps(batch.level)
     rows, _ = _LOG.collect(lambda log: paths.run(batch, budget, tables | log), width, guess, budget)
     return [*map(_trace, _by_serial(rows).values())]
@@ -96,7 +96,10 @@ def record_until_settled(
     """
     paths = Paths(recording_recipe(recipe))
     tables = {_CHOSEN: np.arange(batch.size, dtype=np.float64)}
-    width, room = FIRST_VARIABLE + len(recipe.model.variables), int(2 * batch.size * (steps + 2))
+    width, room = (
+        FIRST_VARIABLE + len(recipe.model.all_variables),
+        int(2 * batch.size * (steps + 2)),
+    )
     rows, result = _LOG.collect(
         lambda log: paths.run(batch, budget, tables | log), width, room, budget
     )
@@ -111,7 +114,7 @@ def record_trees(
     tables, room = {_CHOSEN: np.array(chosen, dtype=np.float64)}, _STAGES_PER_TREE * len(chosen)
     rows, trees = _LOG.collect(
         lambda log: forest.grow(splitting, batch, budget, room, tables | log),
-        FIRST_VARIABLE + len(recipe.model.variables),
+        FIRST_VARIABLE + len(recipe.model.all_variables),
         room,
         budget,
     )

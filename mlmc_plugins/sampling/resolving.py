@@ -68,7 +68,7 @@ def with_features_resolved(job: Job, tune: Callable[[Job], Job], budget: Budget)
         ]
     if not searched[0].expressions:
         return job
-    if job.plan is not None and len(job.model.variables) > _MOST_VARIABLES_OF_A_POPULATION:
+    if job.plan is not None and len(job.model.all_variables) > _MOST_VARIABLES_OF_A_POPULATION:
         return job
     is_random = Sampler(job).problem.random
     paths, without_features = _PILOT_PATHS if is_random else 1, job
@@ -131,7 +131,7 @@ def _visits_if_affordable(
 ) -> Visits | None:
     """Return the states of paths that resolve the job's features, or None if that is too slow."""
     # A pulse that moves must be allowed for everywhere, and the cost of that is plain at once.
-    ranges = dict(zip(("t", *job.model.variables), before.states, strict=True))
+    ranges = dict(zip(("t", *job.model.all_variables), before.states, strict=True))
     for feature in job.tuning.features:
         low, high = ranges[feature.variable].min(), ranges[feature.variable].max()
         if feature.low < low and high < feature.high and high - low > most_steps * feature.width:

@@ -124,7 +124,7 @@ def _cause_and_advice(origin: Expr, values: Mapping[Expr, float]) -> tuple[str, 
 
 def _where(model: Model, origin: Expr, values: Mapping[Expr, float]) -> str:
     """Name the variables and parameters that the operation reads, if they are few."""
-    known = {*model.declared_variables, *model.parameters, TIME.value}
+    known = {*model.variables, *model.parameters, TIME.value}
     read = [n for n in walk([origin]) if n.op == "name" and n.value in known]
     read = [n for n in read if not n.value.startswith("@")]
     if not 0 < len(read) <= _MOST_NAMES_SHOWN:

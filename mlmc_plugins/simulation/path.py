@@ -59,8 +59,8 @@ class Path:
         """
         model = self.dynamics.model
         modes, components = [*model.modes], model.vocabulary.components
-        own = [key for key in model.variables if key in components]
-        own = [*model.declared_variables, *own]
+        own = [key for key in model.all_variables if key in components]
+        own = [*model.variables, *own]
         shown = [*map(name, own[:_MOST_SHOWN])]
 
         def written(key: str, value: float) -> str:

@@ -105,7 +105,9 @@ class Transitions:
     def start(self) -> None:
         path, model = self._path, self._path.dynamics.model
         mode = const(list(model.modes).index(model.initial_mode))
-        values = {name(v): path.dynamics.value_at_event(model.initial[v]) for v in model.variables}
+        values = {
+            name(v): path.dynamics.value_at_event(model.initial[v]) for v in model.all_variables
+        }
         key, count = path.key.child(Purpose.START), count_draws(values.values())
         state = with_errors(path.dynamics, values)
         draws = self._inputs.draws(key, Site((None,)), ZERO, count)

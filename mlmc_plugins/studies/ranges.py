@@ -25,7 +25,7 @@ def parameter_of(model: Model, name: object) -> str:
     key = plain_name(str(name))
     if key not in model.parameters and not any(p.startswith(f"{key}[") for p in model.parameters):
         advice = suggest(key, model.parameters, "parameters")
-        if key in model.declared_variables:
+        if key in model.variables:
             advice = "That is a variable; make its start value a parameter."
         raise UsageError(f"{model.name} has no parameter {quote(key)}. {advice}")
     return key

@@ -78,7 +78,7 @@ def _variables_under(model: Model, payoff: Expr, moved: Set[str]) -> list[str]:
     while new := (names(waiting) & moved & formulas.keys()) - found:
         found |= new
         waiting = [formula for variable in new for formula in formulas[variable]]
-    return [variable for variable in model.variables if variable in found]
+    return [variable for variable in model.all_variables if variable in found]
 
 
 def _has_a_valid_form(model: Model, payoff: Expr, variables: list[str], degrees: Degrees) -> bool:
@@ -177,7 +177,7 @@ def _with_tangents(model: Model, variables: list[str], slope: Callable[[Expr], E
 
     return replace(
         model,
-        variables=(*model.variables, *tangents.values()),
+        all_variables=(*model.all_variables, *tangents.values()),
         initial=extended(model.initial),
         modes={label: extended_mode(mode) for label, mode in model.modes.items()},
         transitions=tuple(replace(t, reset=extended(t.reset)) for t in model.transitions),

@@ -56,7 +56,7 @@ def meaning(model):
         return {key: digest([e]) for key, e in expressions.items() if e is not None}
 
     return (
-        model.variables,
+        model.all_variables,
         model.noises,
         model.parameters,
         model.initial_mode,

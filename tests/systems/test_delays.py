@@ -49,7 +49,7 @@ def test_a_linear_delay_equation_has_its_normal_law(lag):
 
 def test_a_lag_of_0_is_the_present():
     model = shower(0)
-    assert model.variables == ("x",)
+    assert model.all_variables == ("x",)
     assert_right(model, "E=? [ final(x, 1) ]", math.exp(-1.2), 0.003)
 
 

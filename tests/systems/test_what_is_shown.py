@@ -68,7 +68,7 @@ def test_each_firing_of_a_written_transition_is_one_event(signals):
 
 
 def test_only_declared_names_are_shown(signals):
-    assert signals.variables == tuple(signals[0].values) == ("x",)
+    assert SIGNALS.variables == signals.variables == tuple(signals[0].values) == ("x",)
     assert signals.components == {"lamp": ("dark", "red", "green"), "alarm": ("quiet", "ringing")}
     assert [(b.variable, b.value[0]) for b in signals.boundaries] == [("x", 0.5)]
     assert repr(SIGNALS).endswith("1 variables, 2 components, 1 modes, 3 transitions>")

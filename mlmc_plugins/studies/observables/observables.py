@@ -99,9 +99,9 @@ class Observables:
         """Its stepper and its grid are used at every value. A caller may replace it."""
         self.form = form.Form(self._model, parameter)
         self._moves = dynamics_of(self._model).moves
-        self._reads_state = Dependence({*map(name, self._model.variables)})
+        self._reads_state = Dependence({*map(name, self._model.all_variables)})
         self._is_recorded = (
-            sampler.job.plan is None or len(self._model.variables) <= _MOST_VARIABLES_RUN_WHOLE
+            sampler.job.plan is None or len(self._model.all_variables) <= _MOST_VARIABLES_RUN_WHOLE
         )
         self._is_random = sampler.problem.random
         nodes = walk(path_expressions(self._model, sampler.job.quantity))

@@ -70,7 +70,7 @@ class PartFinder:
 
 def path_expressions(model: Model, quantity: Quantity) -> tuple[Expr, ...]:
     """Return the variables, and every expression of the state in the model and the property."""
-    found = [*form.expressions_of(model), *map(name, model.variables)]
+    found = [*form.expressions_of(model), *map(name, model.all_variables)]
     found += [argument for call in quantity.calls for argument in call.arguments]
     found += [e for monitor in quantity.monitors for e in conditions_of(monitor)]
     return tuple(e for e in dict.fromkeys(found) if e.op != "const")

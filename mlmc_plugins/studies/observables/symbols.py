@@ -37,7 +37,7 @@ class SymbolValues:
     def of_states(self, states: States) -> dict[Expr, Array | float]:
         """Return the values of time, the variables and the tests of the mode."""
         given: dict[Expr, Array | float] = {TIME: self.jittered(states.t, STATE_JITTER)}
-        for x, row in zip(map(name, self._model.variables), states.x, strict=False):
+        for x, row in zip(map(name, self._model.all_variables), states.x, strict=False):
             given[x] = self.jittered(row, STATE_JITTER) if self._moves(x) else row
         for number, mode in enumerate(self._model.modes):
             given[node("mode", value=mode)] = (states.mode == number).astype(float)
