@@ -82,6 +82,8 @@ def _settle(
     session: Session, quantity: Quantity, budget: Budget
 ) -> tuple[Settled | Unsettled, Ending]:
     """Run the pilot. A derivative's pilot is that of the value itself."""
+    if found := session.long_run_pilots.get(key := (session.model, quantity.payoffs)):
+        return found, "done"
     plain = session.but(quasi="off")
     plain.difference, plain.seed = None, 0
 
@@ -93,7 +95,9 @@ def _settle(
     try:
         with sigterm_as_interrupt(), stopping_at(budget.deadline):
             session.progress.show(0, 0, lambda: "finding how long paths must be", now=True)
-            return pilot.run() or pilot.unsettled, "done"
+            if found := pilot.run():
+                session.long_run_pilots[key] = found
+            return found or pilot.unsettled, "done"
     except CutOff:
         is_patience = budget.exhausted == "max_cost" and budget.allowance < session.max_cost
         return pilot.unsettled, "done" if is_patience else budget.exhausted

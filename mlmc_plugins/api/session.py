@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 from hybrid_models import Model
 from hybrid_models.bookkeeping import with_bookkeeping
-from hybrid_models.expressions.expr import walk
+from hybrid_models.expressions.expr import Expr, walk
 from hybrid_models.files.loader import load_shared, with_parameters
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_property, parse_score
@@ -27,6 +27,7 @@ from mlmc_plugins.execution.dispatcher import dispatcher_for
 from mlmc_plugins.execution.runner import Ending, Runner
 from mlmc_plugins.execution.signals import read_within, sigterm_as_interrupt, stopping_at
 from mlmc_plugins.ledger import Ledger, Tuning
+from mlmc_plugins.long_run.settling import Settled
 from mlmc_plugins.monitors.batch_functional import BatchFunctional
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.monitors.quantity import Quantity
@@ -132,6 +133,8 @@ class Session:
         parameter."""
         self.long_run_length = 1.0
         """A caller that runs paths of its own for a long-run question sets their length here."""
+        self.long_run_pilots: dict[tuple[Model, tuple[Expr, ...]], Settled] = {}
+        """What the pilots of long-run questions have found, by their models and payoffs."""
         self.has_variants = False
         """A study sets this, so that its paths at nearby values of a parameter stay close."""
 

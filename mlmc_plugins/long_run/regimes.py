@@ -38,6 +38,10 @@ _STEP_ALLOWANCE = 64
 """A stressed path is taken to have run away once it has taken this many times the usual steps."""
 _LEAST_STEP_ALLOWANCE = 1e5
 """It may always take this many, since settled paths may have had nothing to do."""
+_FINER_LEVELS = (0, 2, 5)
+"""A long step may blow up under a stress. So the stresses of paths that run away are tried again,
+with steps that are this many levels finer."""
+_MOST_RUN_AGAIN = 8
 
 _SHARE_OUTSIDE = 0.8
 """Two windows are *apart* if this share of one's snapshots lies outside the other's range."""
@@ -68,36 +72,49 @@ def other_regime(
     budget: Budget,
 ) -> OtherRegime | None:
     """Stress paths like the ``settled`` ones, and see whether the ``quantities`` come back."""
-    length, count = float(settled.times[-1]), settled.state[next(iter(settled.state))].shape[1]
-    rows = _stresses(paths, length, usual.firings / count)
-    most_steps = max(_STEP_ALLOWANCE * usual.substeps / count, _LEAST_STEP_ALLOWANCE)
+    length = float(settled.times[-1])
+    rows = _stresses(paths, length, usual.firings / settled.paths)
+    most_steps = max(_STEP_ALLOWANCE * usual.substeps / settled.paths, _LEAST_STEP_ALLOWANCE)
     recovered = length * (1 + _STRESS_SHARE + _RECOVERY_SHARE)
     times = np.append(settled.times, times_within(recovered, recovered + _RECOVERY_SHARE * length))
-    inputs = GivenInputs(np.array([1.0, rows.shape[1], most_steps]), rows)
-    snapshots, result = paths.run(times, len(rows), budget, inputs)
-    before, after = snapshots.at(slice(SNAPSHOTS)), snapshots.at(slice(SNAPSHOTS, None))
-    endings, log_weights = result.of_inputs[:2]
-    if ((endings != COMPLETE) & (endings != UNDEFINED)).any():
-        return OtherRegime("a stressed path ran away", np.full_like(paths.payoffs(after), np.nan))
+    for levels in _FINER_LEVELS:
+        inputs = GivenInputs(np.array([1.0, rows.shape[1], most_steps * 2**levels]), rows)
+        snapshots, result = paths.finer(levels).run(times, len(rows), budget, inputs)
+        before, after = snapshots.at(slice(SNAPSHOTS)), snapshots.at(slice(SNAPSHOTS, None))
+        endings, log_weights = result.of_inputs[:2]
+        counts, waits = endings == COMPLETE, _waits(influences, after)
+        if np.exp(log_weights[counts]) @ waits[counts] < _NEGLIGIBLE_SHARE * length:
+            counts &= waits == 0
+        if moved := _moves(quantities, settled, before, after, np.flatnonzero(counts)):
+            names = ("the mode" if x is MODE else x.value for x in moved.values() if x.op == "name")
+            clause = f"after a stress, {next(names, 'the state')} did not come back on some paths"
+            return OtherRegime(clause, paths.payoffs(after)[:, [*moved]])
+        rows = rows[(endings != COMPLETE) & (endings != UNDEFINED)][:_MOST_RUN_AGAIN]
+        if not len(rows):
+            return None
+    return OtherRegime("a stressed path ran away", np.full_like(paths.payoffs(after), np.nan))
 
-    counts = endings == COMPLETE
-    waits = _waits(influences, after)
-    if np.exp(log_weights[counts]) @ waits[counts] < _NEGLIGIBLE_SHARE * length:
-        counts &= waits == 0
-    has_moved, subjects = np.zeros_like(counts), []
+
+def _moves(
+    quantities: Sequence[Expr],
+    settled: Snapshots,
+    before: Snapshots,
+    after: Snapshots,
+    paths: NDArray[np.intp],
+) -> dict[int, Expr]:
+    """Return those of the paths that have not come back, each with a quantity that shows it.
+
+    A stress on a transition's first draw may act before the window opens. A path that is then
+    already apart from all the plain ones is left out.
+    """
+    moved, disturbed = dict[int, Expr](), set[int]()
     for quantity in quantities:
         (plain,), (early,), (late,) = (each.of([quantity]) for each in (settled, before, after))
-        for path in np.flatnonzero(counts & _are_apart(early, late)):
-            # A stress on a transition's first draw may act before the path has settled.
-            counts[path] &= not _are_apart(early[:, [path]], plain).all()
-            if counts[path]:
-                has_moved[path] = True
-                subjects.append("the mode" if quantity is MODE else quantity.value)
-    if not (has_moved := has_moved & counts).any():
-        return None
-    named = (each for each in subjects if isinstance(each, str))
-    clause = f"after a stress, {next(named, 'the state')} did not come back on some paths"
-    return OtherRegime(clause, paths.payoffs(after)[:, has_moved])
+        for path in paths[_are_apart(early, late)[paths]].tolist():
+            moved.setdefault(path, quantity)
+            if _are_apart(early[:, [path]], plain).all():
+                disturbed.add(path)
+    return {path: quantity for path, quantity in moved.items() if path not in disturbed}
 
 
 def _stresses(paths: SnapshotPaths, length: float, firings: Array) -> Array:
@@ -139,7 +156,7 @@ def _waits(influences: Influences, window: Snapshots) -> Array:
     Such a timer shows as a comparison whose sides close in at a constant speed.
     """
     comparisons = walk(part.expression for part in influences.parts)
-    waits = np.zeros(window.state[next(iter(window.state))].shape[1])
+    waits = np.zeros(window.paths)
     for n in (n for n in comparisons if n.op in COMPARISONS):
         (gap,) = window.of([n.args[0] - n.args[1]])
         speeds = np.diff(gap, axis=0) / np.diff(window.times)[:, None]

@@ -4,6 +4,7 @@ Paths have *settled* if they pass the test of ``stationarity``, and a stress fin
 ``regimes``. The pilot's seed is fixed, so what it finds depends on the question alone.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -38,8 +39,8 @@ _COST_OF_THE_FIRST_TUNING = 512 * _MOST_FIRST_STEPS
 """Tuning runs up to some hundreds of paths, so a higher cost also shows that they are too long."""
 _SHORTENINGS = [16.0**-k for k in range(12)]
 """The lengths that are tried for them, down to about 1e-13."""
-_LEVELS = (0, 2, 4)
-"""If a path cannot be simulated, the pilot tries the next of these levels."""
+_RETRIES = 2
+"""If a path cannot be simulated, the pilot tries again this often, each time two levels finer."""
 _TRANSIENT_VARIANCE_RATIO = 16
 """If the payoffs of an earlier window have this many times the variance of a later one, they are
 mostly the start's. Samples of that length would be costly, and of no use."""
@@ -80,7 +81,7 @@ class Pilot:
     def __init__(self, tune: Tune, budget: Budget) -> None:
         self._tune, self._budget = tune, budget
         self.unsettled = Unsettled("the paths have not been seen to settle", _NO_LIMIT, 0.0)
-        self._level, self._earlier_variance = _LEVELS[0], np.array(math.inf)
+        self._earlier_variance = np.array(math.inf)
 
     def run(self) -> Settled | None:
         """Return how the run should begin, or None if paths of no length settle.
@@ -155,16 +156,13 @@ class Pilot:
         self, sampler: Sampler, influences: Influences, length: float
     ) -> tuple[SnapshotPaths, Snapshots, BatchResult]:
         times = times_within(WARM_UP_SHARE * length, length)
-        while True:
-            paths = SnapshotPaths(sampler, influences.variables, self._level)
-            try:
-                return paths, *paths.run(
-                    times, _PATHS if sampler.problem.random else 1, self._budget
-                )
-            except PathFailure:
-                if self._level == _LEVELS[-1]:
-                    raise
-                self._level = _LEVELS[_LEVELS.index(self._level) + 1]
+        paths = SnapshotPaths(sampler, influences.variables, 0)
+        count = _PATHS if sampler.problem.random else 1
+        for _ in range(_RETRIES):
+            with contextlib.suppress(PathFailure):
+                return paths, *paths.run(times, count, self._budget)
+            paths = paths.finer(2)
+        return paths, *paths.run(times, count, self._budget)
 
 
 def _first_length(paths: SnapshotPaths, snapshots: Snapshots, earlier: Array, now: Array) -> float:

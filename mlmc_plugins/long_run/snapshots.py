@@ -46,6 +46,10 @@ class Snapshots:
     def times(self) -> Array:
         return np.asarray(self.state[TIME][:, 0])
 
+    @property
+    def paths(self) -> int:
+        return int(self.state[TIME].shape[1])
+
     def of(self, expressions: Sequence[Expr]) -> list[Array]:
         """Return the values of these expressions."""
         found = evaluate(expressions, {**self.parameters, **self.state})
@@ -71,6 +75,9 @@ class SnapshotPaths:
         self.sampler, self._variables, self._level = sampler, tuple(variables), level
         self.cell = sampler.grid.breakpoints[-1] / sampler.grid.coarsest
         """The length of a grid cell on level 0."""
+
+    def finer(self, levels: int) -> "SnapshotPaths":
+        return SnapshotPaths(self.sampler, self._variables, self._level + levels)
 
     def run(
         self, times: Array, count: int, budget: Budget, stresses: GivenInputs | None = None

@@ -40,6 +40,8 @@ _STIFF_RATIO = 32
 lower ratio would take the dearer implicit steps where they save less."""
 _RECORDED_PATHS = 8
 """The Jacobian's eigenvalues are examined along this many paths."""
+_FINER_CELLS = (8, 64, 512, 4096)
+"""If a pilot's path fails, it is run again with these multiples of its cells."""
 
 # The rest are for questions with no time bound.
 _FIRST_SPAN = 2.0**-40
@@ -161,7 +163,7 @@ class Tuner:
         if self._job.quantity.is_open_ended:
             tuning = self._with_span(stepper, tuning, most_steps)
         horizon = max(self._job.quantity.breakpoints[-1], tuning.span)
-        pilot = self._pilot(stepper, tuning, most_steps)
+        pilot = self._pilot_that_ends(stepper, tuning, most_steps)
         solves = tuning.exact and "linear_part" in stepper.declared("needs")
         if solves and any(form.has_a_linear_system for form in self._forms):
             job = replace(self._job, stepper=stepper, tuning=tuning)
@@ -172,7 +174,7 @@ class Tuner:
             # Halving one cell gives only fractions of the horizon. So measure again from cells
             # whose length is a power of 2, leaving two halvings to the step-size control.
             tuning = replace(tuning, coarsest=max(pilot.cells_in(horizon) / 4, 1.0))
-            pilot = self._pilot(stepper, tuning, math.inf)
+            pilot = self._pilot_that_ends(stepper, tuning, math.inf)
             tuning = replace(tuning, coarsest=max(pilot.cells_in(horizon), 1.0))
         if tuning.exchanges:
             job = replace(self._job, stepper=stepper, tuning=tuning)
@@ -251,6 +253,22 @@ class Tuner:
             span=2.0 ** math.ceil(math.log2(SPAN_IN_MEDIANS * (usual_time or 1.0))),
             most_steps=float(max(most, _LEAST_STEP_LIMIT)),
         )
+
+    def _pilot_that_ends(self, stepper: Selected, tuning: Tuning, most_steps: float) -> Pilot:
+        """Run the pilot, and if a path fails, try again with shorter cells.
+
+        Where a nonlinear drift is flat, step control allows a long step, whose noise may take the
+        path to where the drift is steep. Only a cell's own length prevents that.
+        """
+        first = self._pilot(stepper, tuning, most_steps)
+        if first.guess is not None or tuning.exact or self._job.quantity.is_open_ended:
+            return first
+        with contextlib.suppress(TooManySteps):
+            for factor in _FINER_CELLS:
+                finer = replace(tuning, coarsest=factor * tuning.coarsest)
+                if (pilot := self._pilot(stepper, finer, most_steps)).guess is not None:
+                    return pilot
+        return first
 
     def _pilot(self, stepper: Selected, tuning: Tuning, most_steps: float) -> Pilot:
         job = replace(self._job, stepper=stepper, tuning=tuning)

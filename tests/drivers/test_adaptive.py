@@ -187,3 +187,10 @@ def test_the_integrals_of_a_path_keep_its_variance_over_time_positive():
     truth = np.sqrt(squares @ weights + 1 / 6 - weights.sum()).mean()
     text = "E=? [ sqrt(integral(x^2, 1) - integral(x, 1)^2) ]"
     assert not assert_right(model, text, truth, 0.003).warnings
+
+
+def test_a_drift_that_is_flat_in_the_middle_gets_cells_that_keep_it_stable():
+    # From one long cell, a path near 0 steps far out and overflows. The density is exp(-x⁴ / 2).
+    model = build(initial={"x": 0}, equations={"dx": "-x^3 * dt + dW"})
+    truth = math.sqrt(2) * math.gamma(0.75) / math.gamma(0.25)
+    assert not assert_right(model, "E=? [ final(x^2, 500) ]", truth, 0.02).warnings
