@@ -19,6 +19,8 @@ _MODEL_FILES = {
     "cascade": _TESTS / "benchmarks/models/cascade.toml",
     "feeder": _TESTS / "populations/models/feeder.toml",
     "rod": _TESTS / "language/rod.toml",
+    **{path.stem: path for path in _TESTS.glob("long_run/models/*.toml")},
+    **{name: _TESTS / f"systems/models/{name}.toml" for name in ("plant", "crew")},
 }
 """The models in the tables of cases that are not bundled."""
 
@@ -123,6 +125,11 @@ LARGER = list(_cases("larger.tsv", "{model}"))
 OTHERS = list(_cases("others.tsv", "{model}"))
 RARE = list(_cases("rare.tsv", "{number:02}-{model}"))
 LOGIC = list(_cases("logic.tsv", "logic-{number}"))
+LONG_RUN = [
+    case
+    for case, row in zip(_cases("long_run.tsv", "{model}"), rows_of("long_run.tsv"), strict=True)
+    if row["must"] == "answer"
+]
 HARD = [
     _case("safe", "P=? [ G<=1 x < 4.2 ]", 1 - reaches(4.2, 1), 2e-4, {"x": 0}, dx="dW"),
     _case("corridor", "P=? [ G<=1 abs(x) < 0.6 ]", stays_within(0.6, 1), 5e-4, {"x": 0}, dx="dW"),

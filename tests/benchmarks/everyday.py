@@ -1,9 +1,12 @@
 """Time to an answer on sixteen ordinary questions, against an expert's own Numba loop for each.
 
-    python tests/benchmarks/everyday.py [--rows relay feeder] [--seeds 5]
+    python tests/benchmarks/everyday.py [--rows relay feeder] [--seeds 5] [--finer]
 
 One core, a warm cache and default options. Times are medians of CPU time. Each seed's run is
 followed by a run of the rival, so both meet the same load on the machine.
+
+With --finer we are asked for a fifth of each eps of everyday.tsv. The rival would need 25 times the
+samples for that, so its time is multiplied by 25. It would need shorter steps too.
 
 The limits on speed apply to the eleven questions of everyday.tsv and larger.tsv. The five of
 others.tsv show how far the speed carries over to other shapes of model. Exits with 1 if a limit is
@@ -30,7 +33,9 @@ from known import EVERYDAY, LARGER, OTHERS
 from mlmc_plugins import check
 
 RIVALS = by_hand.RIVALS | by_hand_larger.RIVALS | by_hand_others.RIVALS
-WORST_RATIO, WORST_MEAN, WORST_ERROR = 2.5, 1.0, 4
+WORST_ERROR, FINER = 4, 5
+LIMITS = {1: (1.5, 0.5), FINER: (1.0, 0.25)}
+"""For each divisor of eps, the limits on one ratio and on their geometric mean."""
 
 
 def timed(work, *arguments, **options):
@@ -40,30 +45,39 @@ def timed(work, *arguments, **options):
     return time.process_time() - began, result
 
 
-def race(case, seeds):
+def race(case, seeds, divisor):
     """Print a question's row. Return the ratio of the times, and whether all answers are right."""
-    ours = partial(check, case.model(), case.text, eps=case.eps, workers=1)
+    ours = partial(check, case.model(), case.text, eps=case.eps / divisor, workers=1)
     rival, samples = RIVALS[case.name]
-    ours(seed=0)
+    ours(seed=0, eps=case.eps)
     rival(np.random.default_rng(0), 1)
     runs = [
         (*timed(ours, seed=seed), *timed(rival, np.random.default_rng(seed), samples))
         for seed in range(1, seeds + 1)
     ]
     our_times, results, their_times, their_estimates = zip(*runs, strict=True)
-    own, theirs = statistics.median(our_times), statistics.median(their_times)
+    own, theirs = statistics.median(our_times), divisor**2 * statistics.median(their_times)
     errors = [
-        max(abs(estimate - case.truth) for estimate in estimates) / case.eps
-        for estimates in ([result.estimate for result in results], their_estimates)
+        max(abs(result.estimate - case.truth) for result in results) / case.eps * divisor,
+        max(abs(estimate - case.truth) for estimate in their_estimates) / case.eps,
     ]
     cost = float(statistics.median(result.cost for result in results))
     stepper = results[0].components["stepper"]["name"]
-    row(f"`{case.name}`", case.eps, f"`{stepper}`", cost, own, theirs, own / theirs, *errors)
+    row(
+        f"`{case.name}`",
+        case.eps / divisor,
+        f"`{stepper}`",
+        cost,
+        own,
+        theirs,
+        own / theirs,
+        *errors,
+    )
     converged = all(result.status == "converged" for result in results)
     return own / theirs, converged and max(errors) < WORST_ERROR
 
 
-def race_all(cases, seeds):
+def race_all(cases, seeds, divisor):
     """Print a table of questions. Return the ratios by name, and a list of faults."""
     table(
         "Model",
@@ -78,7 +92,7 @@ def race_all(cases, seeds):
     )
     ratios, faults = {}, []
     for case in cases:
-        ratios[case.name], is_right = race(case, seeds)
+        ratios[case.name], is_right = race(case, seeds, divisor)
         if not is_right:
             faults.append(f"An answer for {case.name} is wrong, or did not converge.")
     mean = statistics.geometric_mean(ratios.values())
@@ -86,15 +100,16 @@ def race_all(cases, seeds):
     return ratios, faults
 
 
-def broken_limits(ratios):
+def broken_limits(ratios, cases, divisor):
+    worst_ratio, worst_mean = LIMITS[divisor]
     faults = [
-        f"The ratio for {name} is above {WORST_RATIO}."
+        f"The ratio for {name} is above {worst_ratio}."
         for name, ratio in ratios.items()
-        if ratio > WORST_RATIO
+        if ratio > worst_ratio
     ]
-    is_complete = len(ratios) == len(EVERYDAY + LARGER)
-    if is_complete and statistics.geometric_mean(ratios.values()) > WORST_MEAN:
-        faults.append(f"The geometric mean of the first table is above {WORST_MEAN}.")
+    is_complete = len(ratios) == len(cases)
+    if is_complete and statistics.geometric_mean(ratios.values()) > worst_mean:
+        faults.append(f"The geometric mean of the first table is above {worst_mean}.")
     return faults
 
 
@@ -104,15 +119,17 @@ def main():
         "--rows", nargs="+", choices=RIVALS, default=list(RIVALS), help="the questions to time"
     )
     parser.add_argument("--seeds", type=int, default=5, help="the timed runs of each question")
+    parser.add_argument("--finer", action="store_true", help="ask for a fifth of each eps")
     options = parser.parse_args()
     if options.seeds < 1:
         parser.error("--seeds must be at least 1")
     use_one_core()
-    faults = []
-    for cases, has_limits in (EVERYDAY + LARGER, True), (OTHERS, False):
+    faults, divisor = [], FINER if options.finer else 1
+    tables = [(EVERYDAY, True)] if options.finer else [(EVERYDAY + LARGER, True), (OTHERS, False)]
+    for cases, has_limits in tables:
         if chosen := [case for case in cases if case.name in options.rows]:
-            ratios, wrong = race_all(chosen, options.seeds)
-            faults += wrong + (broken_limits(ratios) if has_limits else [])
+            ratios, wrong = race_all(chosen, options.seeds, divisor)
+            faults += wrong + (broken_limits(ratios, cases, divisor) if has_limits else [])
     for fault in faults:
         print(fault, file=sys.stderr)
     return 1 if faults else 0
