@@ -24,7 +24,10 @@ from mlmc_plugins.findings import RareValue
 from mlmc_plugins.ledger import Request
 
 _GROWTH = 3
-"""While unseen values matter, each round takes so many times the samples that there are."""
+"""While unseen values matter, each round takes up to so many times the samples that there are."""
+
+_LEAST_GROWTH = 0.5
+"""It takes at least this share, since the forecast of how many are needed is rough."""
 
 _WITHOUT_SPLITTING = (
     ". A larger max_cost may also do, if this property is asked alone and rare is not off"
@@ -135,7 +138,8 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     if splitting := problem.tuning.splitting:  # More trees help only if the pilot's came that far.
         low, high = splitting.reached or (best_sum.value, best_sum.value)
         more_samples_help = not largest.is_beyond(best_sum.value, low, high)
-    more = Request("single", best_sum.base, _GROWTH * best_sum.first.count)
+    growth = min(max(min(samples, to_rule_it_out) / best_sum.first.count - 1, _LEAST_GROWTH), _GROWTH)
+    more = Request("single", best_sum.base, math.ceil(growth * best_sum.first.count))
     return UnseenTail(
         math.inf,
         f"values near {largest.value:.2g} may have a chance of {largest.chance:.1g}, which is "
