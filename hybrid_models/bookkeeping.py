@@ -12,10 +12,7 @@ from dataclasses import replace
 from hybrid_models.delays import with_delays
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, name, names
 from hybrid_models.expressions.vocabulary import COUNT, ENTRY_TIME
-from hybrid_models.model import Model, Transition
-
-_MODELS_KEPT = 8
-"""A question that is asked again gets the same object, and so reuses what is known about it."""
+from hybrid_models.model import MODELS_KEPT, Model, Transition
 
 
 def with_bookkeeping(model: Model, expressions: Iterable[Expr]) -> Model:
@@ -32,14 +29,19 @@ def bookkeeping_in(expressions: Iterable[Expr]) -> set[str]:
     return {key for key in names(expressions) if key.startswith((ENTRY_TIME, COUNT))}
 
 
-@functools.lru_cache(maxsize=_MODELS_KEPT)
+def entry_times_set_by(transition: Transition) -> list[str]:
+    """Return the variables of ``since`` that a transition sets to the time, if a model has them."""
+    moved = [*transition.reset, *(["mode"] if transition.targets else [])]
+    return [ENTRY_TIME + key for key in moved]
+
+
+@functools.lru_cache(maxsize=MODELS_KEPT)
 def _with_variables(model: Model, variables: tuple[str, ...]) -> Model:
     added = dict.fromkeys(variables, ZERO)
 
     def extended(transition: Transition) -> Transition:
-        moved = [*transition.reset, *(["mode"] if transition.targets else [])]
-        resets = {ENTRY_TIME + key: TIME for key in moved if ENTRY_TIME + key in added}
-        if (count := f"{COUNT}{transition.name}") in added:
+        resets = {key: TIME for key in entry_times_set_by(transition) if key in added}
+        if transition.name is not None and (count := COUNT + transition.name) in added:
             resets[count] = name(count) + 1
         return replace(transition, reset={**transition.reset, **resets})
 

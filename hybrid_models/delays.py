@@ -20,10 +20,7 @@ from dataclasses import replace
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, name, names
 from hybrid_models.expressions.past import has_begun, lag_name
 from hybrid_models.expressions.vocabulary import Vocabulary
-from hybrid_models.model import Delay, Mode, Model, Transition
-
-_MODELS_KEPT = 8
-"""A question that is asked again gets the same object, and so reuses what is known about it."""
+from hybrid_models.model import MODELS_KEPT, Delay, Mode, Model, Transition
 
 
 def with_delays(model: Model, delayed: Set[str]) -> Model:
@@ -38,7 +35,7 @@ def delayed_starts(vocabulary: Vocabulary, initial: Mapping[str, Expr]) -> dict[
     return starts | {has_begun(lag).value: ZERO for _, lag in vocabulary.delayed.values()}
 
 
-@functools.lru_cache(maxsize=_MODELS_KEPT)
+@functools.lru_cache(maxsize=MODELS_KEPT)
 def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
     sources = {delay.lag: [*delay.sources] for delay in model.delays}
     for source, lag in map(model.vocabulary.delayed.__getitem__, sorted(wanted)):
@@ -67,7 +64,7 @@ def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
         label, resets = f"the delay by {lag_name(delay.lag)}", {x.value: reset[x] for x in reset}
         is_due = delay.next_event <= TIME
         made = Transition(label, (*model.modes,), is_due, None, {}, resets)
-        deliveries.append(replace(made, is_bookkeeping=True))
+        deliveries.append(replace(made, is_helper=True))
     return replace(
         model,
         all_variables=(*initial,),

@@ -85,3 +85,11 @@ def suggest(word: str, known: Iterable[str], plural: str) -> str:
 
 def _folded(word: str) -> str:
     return unicodedata.normalize("NFKC", word[:_WIDTH]).casefold()
+
+
+def two_thresholds(variable: str) -> str:
+    """Return the advice for a threshold that a noisy variable would cross infinitely often."""
+    return (
+        "Use two thresholds: give a component the modes low and high, with "
+        f'when = "{variable} >= 1" from low to high and when = "{variable} <= 0.9" back'
+    )

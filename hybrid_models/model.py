@@ -11,6 +11,10 @@ from hybrid_models.expressions.vocabulary import Vocabulary
 
 PROBABILITY_TOLERANCE = 1e-9
 """Probabilities may miss [0, 1], or a sum of 1, by this much, which allows for rounding."""
+MODELS_KEPT = 8
+"""A model that gains variables for a property is cached, so that a question which is asked again
+gets the same object, and reuses what is known about it. This many cover the properties that a
+script usually asks in turn. There is a limit because a sweep makes a new model at every point."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +46,8 @@ class Transition:
     """The name that the user gave it, with its subscripts, as in ``failure[fan]``."""
     fault: str | None = None
     """If its guard shows that the model is faulty, this says how. Firing it ends the run."""
-    is_bookkeeping: bool = False
-    """Whether it changes only hidden variables, so that a user does not see it fire."""
+    is_helper: bool = False
+    """A *helper transition* changes only hidden variables, so a user does not see it fire."""
 
 
 class Walls(NamedTuple):

@@ -17,7 +17,8 @@ _ADVICE = {
     "pow": "Write a power as 'a ^ b'.",
     "sum": "A sum runs over an index, as in sum(x[j] for j).",
     "mean": "Write a mean as sum(x[j] for j) / N.",
-    "randn": "White noise is dW, in an equation. A start value or a reset can draw normal(0, 1).",
+    "randn": "White noise is dW, in an equation. Start values, resets and `after` can draw "
+    "normal(0, 1).",
     **dict.fromkeys(["all", "any"], "It runs over an index, as in all(x[j] < 1 for j)."),
     **dict.fromkeys(["real", "imag", "conj", "complex"], NO_COMPLEX),
 }

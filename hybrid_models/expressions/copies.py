@@ -48,7 +48,7 @@ class Copies:
         """Write a template out for each copy."""
         if not self.indices and _is_plain([template]):
             return [template]
-        expansion = self._expansion([template], scope)
+        expansion = self.expansion([template], scope)
         return [expansion.at(template, binding) for binding in self.bindings]
 
     def of_equation(self, given: object, scope: Scope) -> list[Terms]:
@@ -57,7 +57,7 @@ class Copies:
         roots = [*template, *template.values()]
         if not self.indices and _is_plain(roots):
             return [{key.value: coefficient for key, coefficient in template.items()}]
-        expansion, found = self._expansion(roots, scope), []
+        expansion, found = self.expansion(roots, scope), []
         for binding in self.bindings:
             terms: Terms = {}
             for key, coefficient in template.items():
@@ -68,7 +68,7 @@ class Copies:
             found.append(terms)
         return found
 
-    def _expansion(self, roots: Sequence[Expr], scope: Scope) -> Expansion:
+    def expansion(self, roots: Sequence[Expr], scope: Scope) -> Expansion:
         for index in unbound_indices(roots):
             if index not in self.indices:
                 raise ModelError(
@@ -82,6 +82,14 @@ class Copies:
 def read_expression(given: object, scope: Scope, role: Role) -> Expr:
     """Return the graph of a number, or of the text of an expression with no free index."""
     return Copies().of(expression_template(given, scope, role), scope)[0]
+
+
+def with_parts(template: Expr, scope: Scope) -> tuple[Expr, dict[Expr, Expr]]:
+    """Write out a template with no free index. Also return what each such part of it became."""
+    if _is_plain([template]):
+        return template, {}
+    expansion = Copies().expansion([template], scope)
+    return expansion.at(template, {}), expansion.single_parts()
 
 
 def unbound_indices(templates: Sequence[Expr]) -> list[Index]:

@@ -1,46 +1,55 @@
-"""The distributions that a start value or a reset can draw from, and the rules on their arguments.
+"""The distributions that a model can draw from, and the rules on their arguments.
 
-A draw is a node whose value is the name of its law and a serial number. The law of
-``truncated(normal(m, s), low, high)`` is called ``truncated normal``, and has all four arguments.
+Start values, resets and the times of ``after`` can draw. A draw is a node whose value is the name
+of its law and a serial number. The law of ``truncated(normal(m, s), low, high)`` is called
+``truncated normal``, and has all four arguments.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import Expr, apply, const, node
+from hybrid_models.expressions.expr import Expr, apply, const, node, walk
 from hybrid_models.expressions.scope import Role, Scope
 
-WHOLE_LAWS = frozenset({"bernoulli", "binomial", "poisson"})
+INTEGER_LAWS = frozenset({"bernoulli", "binomial", "poisson"})
 """The laws whose values are whole numbers."""
 _TRUNCATED = "truncated "
+_NEARLY_WHOLE = 1e-6
+"""A number of trials may be this far from a whole number, which allows for rounding."""
 
 
 class _Distribution(NamedTuple):
     arguments: tuple[str, ...]
     rule: str
     """The condition on the arguments, as a message states it."""
-    allows: Callable[..., bool]
-    """The test of that condition. It passes NaN, which stands for an argument that varies."""
+    conditions: Callable[..., list[Expr]]
+    """The parts of that condition. A constant one is tested as the model is read, and any other
+    when a path draws."""
     support: Callable[..., tuple[float, float]] = lambda *arguments: (-math.inf, math.inf)
     """The least and the greatest value."""
 
 
-def _positive(*arguments: float) -> bool:
-    return not any(a <= 0 for a in arguments)
+def _positive(*arguments: Expr) -> list[Expr]:
+    return [a > 0 for a in arguments]
 
 
-def _has_a_scale(centre: float, scale: float) -> bool:
-    return not scale < 0
+def _has_a_scale(centre: Expr, scale: Expr) -> list[Expr]:
+    return [scale >= 0]
 
 
-def _is_ordered(low: float, high: float) -> bool:
-    return not low > high
+def _is_ordered(low: Expr, high: Expr) -> list[Expr]:
+    return [low <= high]
 
 
-def _is_a_chance(p: float) -> bool:
-    return not (p < 0 or p > 1)
+def _is_a_chance(p: Expr) -> list[Expr]:
+    return [p >= 0, p <= 1]
+
+
+def _are_trials(n: Expr, p: Expr) -> list[Expr]:
+    is_whole = abs(n - apply("floor", n + 0.5)) < _NEARLY_WHOLE
+    return [is_whole, n > -_NEARLY_WHOLE, *_is_a_chance(p)]
 
 
 def _from_zero(*arguments: float) -> tuple[float, float]:
@@ -55,18 +64,15 @@ DISTRIBUTIONS = {
     "lognormal": _Distribution(("mu", "sigma"), "sigma >= 0", _has_a_scale, _from_zero),
     "gamma": _Distribution(("shape", "scale"), "both above 0", _positive, _from_zero),
     "weibull": _Distribution(("shape", "scale"), "both above 0", _positive, _from_zero),
-    "poisson": _Distribution(("mean",), "mean >= 0", lambda mean: not mean < 0, _from_zero),
+    "poisson": _Distribution(("mean",), "mean >= 0", lambda mean: [mean >= 0], _from_zero),
     "binomial": _Distribution(
-        ("n", "p"),
-        "a whole number n >= 0, and 0 <= p <= 1",
-        lambda n, p: not (n < 0 or n % 1 > 0) and _is_a_chance(p),
-        lambda n, p: (0, n),
+        ("n", "p"), "a whole number n >= 0, and 0 <= p <= 1", _are_trials, lambda n, p: (0, n)
     ),
     "beta": _Distribution(("a", "b"), "both above 0", _positive, lambda a, b: (0, 1)),
     "laplace": _Distribution(("mean", "scale"), "scale >= 0", _has_a_scale),
     "cauchy": _Distribution(("centre", "scale"), "scale >= 0", _has_a_scale),
-    "rayleigh": _Distribution(("scale",), "scale > 0", _positive),
-    "chi_square": _Distribution(("k",), "k > 0", _positive),
+    "rayleigh": _Distribution(("scale",), "scale > 0", _positive, _from_zero),
+    "chi_square": _Distribution(("k",), "k > 0", _positive, _from_zero),
     "truncated": _Distribution(
         ("draw", "low", "high"), "low <= high", lambda draw, low, high: _is_ordered(low, high)
     ),
@@ -77,14 +83,14 @@ def draw(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> Expr:
     """Build the node of a draw, or refuse it. A special case of another law is written as that."""
     if not role.draws:
         raise ModelError(
-            f"{role.noun} cannot draw from {word}: only start values and resets can. Draw into a "
-            "variable, and use that."
+            f"{role.noun} cannot draw from {word}: only start values, resets and `after` can. Draw "
+            "into a variable, and use that."
         )
     distribution = DISTRIBUTIONS[word]
     signature = f"{word}({', '.join(distribution.arguments)})"
     if len(args) != len(distribution.arguments):
         raise ModelError(f"wrong number of arguments. Write {signature}.")
-    if not distribution.allows(*_values(args, scope)):
+    if any(scope.constant(condition) == 0 for condition in distribution.conditions(*args)):
         raise ModelError(f"{signature} needs {distribution.rule}.")
     match word:
         case "rayleigh":
@@ -101,6 +107,15 @@ def split_draw(law: str, args: Sequence[Expr]) -> tuple[str, Sequence[Expr], Seq
     if law.startswith(_TRUNCATED):
         return law.removeprefix(_TRUNCATED), args[:-2], args[-2:]
     return law, args, ()
+
+
+def drawn_nodes(roots: Iterable[Expr]) -> set[Expr]:
+    """Return the draws in these expressions, and every node that is computed from one."""
+    found: set[Expr] = set()
+    for n in walk(roots):
+        if n.op == "draw" or not found.isdisjoint(n.args):
+            found.add(n)
+    return found
 
 
 def clipped(value: Expr, bounds: Sequence[Expr]) -> Expr:
@@ -120,7 +135,7 @@ def _truncated(inner: Expr, low: Expr, high: Expr, scope: Scope) -> tuple[str, S
         low, high = apply("max", low, earlier[0]), apply("min", high, earlier[1])
     least, greatest = DISTRIBUTIONS[law].support(*_values(args, scope))
     a, b = _values([low, high], scope)
-    if law in WHOLE_LAWS:
+    if law in INTEGER_LAWS:
         is_empty = a > b or a > greatest or b < least or a > b // 1
     else:
         is_empty = a >= b or a >= greatest or b <= least

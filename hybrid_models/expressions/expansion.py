@@ -73,6 +73,10 @@ class Expansion:
             raise ModelError(f"for {where}, {fault}" if where else fault)
         return copy
 
+    def single_parts(self) -> dict[Expr, Expr]:
+        """Return the copy of each part of the roots that has no free index, and so only one."""
+        return {n: copies[()] for n, copies in self._copies.items() if not self._free[n]}
+
     def indices_of(self, root: Expr) -> list[Index]:
         return self._free[root]
 

@@ -7,7 +7,7 @@ Each becomes an expression of plain variables. ``hybrid_models.bookkeeping`` add
 from collections.abc import Sequence
 
 from hybrid_models.errors import ModelError
-from hybrid_models.expressions.expr import TIME, Expr, apply, name, node, total
+from hybrid_models.expressions.expr import TIME, Expr, apply, name, node, rebuild, total, walk
 from hybrid_models.expressions.scope import Role, Scope
 from hybrid_models.expressions.vocabulary import COUNT, ENTRY_TIME
 from hybrid_models.messages import quote, suggest
@@ -47,6 +47,21 @@ def since(scope: Scope, word: str, subscripts: Sequence[Expr], role: Role) -> Ex
     if word == "mode" and not subscripts:
         return TIME - name(ENTRY_TIME + word)
     return TIME - component(scope, word, subscripts, ENTRY_TIME)
+
+
+def with_ages_compared(expression: Expr) -> Expr:
+    """Compare two ``since`` by their entry times, which do not move and so need no watching."""
+
+    def is_age(n: Expr) -> bool:
+        return n.op == "sub" and n.args[0] is TIME and str(n.args[1].value).startswith(ENTRY_TIME)
+
+    new: dict[Expr, Expr] = {}
+    for n in walk([expression]):
+        if n.op in ("lt", "le", "eq", "ne") and all(map(is_age, n.args)):
+            new[n] = apply(n.op, n.args[1].args[1], n.args[0].args[1])
+        else:
+            new[n] = rebuild(n, map(new.__getitem__, n.args))
+    return new[expression]
 
 
 def firings(scope: Scope, word: str, subscripts: Sequence[Expr]) -> Expr:

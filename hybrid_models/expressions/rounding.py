@@ -18,7 +18,7 @@ from collections.abc import Callable, Container, Sequence
 
 from hybrid_models.expressions.constants import RELATIVE_ERROR
 from hybrid_models.expressions.derivative import chain_rule
-from hybrid_models.expressions.distributions import WHOLE_LAWS, split_draw
+from hybrid_models.expressions.distributions import INTEGER_LAWS, split_draw
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     CONDITIONS,
@@ -79,7 +79,7 @@ class WholeNumbers:
         if n.op == "const":
             return bool(n.value.is_integer())
         if n.op == "draw":
-            return split_draw(n.value[0], n.args)[0] in WHOLE_LAWS
+            return split_draw(n.value[0], n.args)[0] in INTEGER_LAWS
         if n.op == "select":
             return self._found[n.args[1]] and self._found[n.args[2]]
         if n.op in _PRESERVE_WHOLE_NUMBERS:

@@ -2,6 +2,7 @@
 Python.
 
 Start at ``builder``, which reads the tables in order, with a module for each: ``parameters``,
-``data``, ``definitions``, ``modes``, ``transitions`` and ``walls``. ``loader`` finds a file and
-``document`` parses its TOML. ``columns`` and ``cells`` read CSV files.
+``data``, ``definitions``, ``modes``, ``transitions`` and ``walls``. ``lowering`` turns components
+and timers into plain transitions. ``loader`` finds a file and ``document`` parses its TOML.
+``columns`` and ``cells`` read CSV files.
 """

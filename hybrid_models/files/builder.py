@@ -44,9 +44,9 @@ from hybrid_models.files.keys import base_of, declare, entries_of
 from hybrid_models.files.likely_mistakes import likely_mistakes
 from hybrid_models.files.lowering import Lowering
 from hybrid_models.files.modes import read_modes
+from hybrid_models.files.motion import Motion
 from hybrid_models.files.named_values import name_the_axes, read_named_values
 from hybrid_models.files.parameters import Parameters
-from hybrid_models.files.switching import Motion
 from hybrid_models.files.transitions import read_transitions
 from hybrid_models.files.walls import read_walls
 from hybrid_models.functions.sdeint_mode import SdeintMode

@@ -6,21 +6,23 @@ reset. The rest needs variables of its own, whose names have spaces and so are n
 ==========================  ====================================================================
 ``after``                   The time at which it is due. Each transition that enters its ``from``
                             draws that time anew.
-``after`` with ``when``     Also whether it is running, which two further transitions switch.
+``after`` with ``when``     Also whether it is running, which two helper transitions switch.
                             If the ``when`` has noise, only the start of its ``Dwell``.
 ``every``                   The number of periods that have ended.
-``upon``                    Whether its condition holds, which a further transition clears.
-A ``to`` of probabilities   The outcome that was drawn. A further transition carries out each.
+``upon``                    Whether its condition holds, which a helper transition clears.
+A ``to`` of probabilities   The outcome that was drawn. A helper transition carries out each.
 ==========================  ====================================================================
 
-The further transitions come before the user's, so they win every tie, and no other transition can
-fire while the variables are out of date.
+A *helper transition* keeps those variables up to date, and a user does not see it fire. The helpers
+come before the user's transitions, so they win every tie, and none of the user's can fire while the
+variables are out of date.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+from hybrid_models.bookkeeping import bookkeeping_in, entry_times_set_by
 from hybrid_models.expressions.expr import (
     ONE,
     TIME,
@@ -30,14 +32,16 @@ from hybrid_models.expressions.expr import (
     const,
     fold,
     name,
+    names,
     node,
     select,
     substitute,
     total,
 )
 from hybrid_models.expressions.scope import Scope
+from hybrid_models.expressions.signs import is_never_negative
 from hybrid_models.files.components import Modes
-from hybrid_models.files.switching import Motion, is_never_negative
+from hybrid_models.files.motion import Motion
 from hybrid_models.messages import Place
 from hybrid_models.model import PROBABILITY_TOLERANCE, Dwell, Transition
 
@@ -97,7 +101,7 @@ class Lowering:
         """``start`` has the value at time 0 of each variable, and of each test of the mode."""
         self._written, self._scope, self._motion, self._start = written, scope, motion, start
         self._initial: dict[str, Expr] = {}
-        self._first: list[Transition] = []
+        self._helpers: list[Transition] = []
         self._dwells: list[Dwell] = []
         self._timers_of: dict[Expr, list[Written]] = {}
         """The ``after`` transitions, by the test of each mode that their ``from`` names."""
@@ -106,8 +110,8 @@ class Lowering:
                 self._timers_of.setdefault(mode, []).append(timer)
 
     def lowered(self) -> Lowered:
-        own = [getattr(self, f"_{each.trigger}")(each) for each in self._written]
-        return Lowered((*self._first, *own), self._initial, tuple(self._dwells))
+        firings = [getattr(self, f"_{each.trigger}")(each) for each in self._written]
+        return Lowered((*self._helpers, *firings), self._initial, tuple(self._dwells))
 
     def _when(self, written: Written) -> Transition:
         return self._firing(written, written.value)
@@ -122,18 +126,33 @@ class Lowering:
         periods = self._new(written, "periods", ZERO)
         is_due = (periods + 1) * written.value <= TIME
         anywhere = replace(written, sources=[Modes(None)])
-        passes = written.is_enabled & written.condition
-        return self._firing(anywhere, is_due, {periods: periods + 1}, passes)
+        has_effect = written.is_enabled & written.condition
+        return self._firing(anywhere, is_due, {periods: periods + 1}, has_effect)
 
     def _upon(self, written: Written) -> Transition:
-        """Outside its ``from`` the condition counts as holding, so it must fail before it fires."""
-        self._motion.refuse_endless_edges(written.value, _escapes(written), written.place / "upon")
+        """Fire when the condition becomes true, which a flag tells apart from its staying true.
+
+        The firing sets the flag, and a helper clears it when the condition fails. The flag is also
+        set at the start, and kept set outside the ``from``. So a condition that is already true
+        then must fail and come back. If it becomes true at time 0, only the flag changes.
+        """
+        if self._motion.noisy_in(written.value) and not self._leaves_the_threshold(written):
+            raise self._motion.endless_edges(written.value, written.place / "upon")
         holds = self._new(written, "condition holds", ONE)
         comes, goes, switched = self._switch(written, written.value)
         is_set, is_enabled = holds > 0, written.is_enabled
-        self._add_first(written, is_enabled & is_set & goes, {holds: ZERO, **switched})
-        self._add_first(written, ~is_enabled & ~is_set, {holds: ONE})
-        return self._firing(written, ~is_set & comes, {holds: ONE, **switched}, written.condition)
+        self._add_helper(written, is_enabled & is_set & goes, {holds: ZERO, **switched})
+        self._add_helper(written, ~is_enabled & ~is_set, {holds: ONE})
+        has_effect = written.condition & (TIME > 0)
+        return self._firing(written, ~is_set & comes, {holds: ONE, **switched}, has_effect)
+
+    def _leaves_the_threshold(self, written: Written) -> bool:
+        """Return whether an ``upon`` resets what it watches, or is sure to stop watching it."""
+        if not names([written.value]).isdisjoint(written.reset):
+            return True
+        is_at_threshold = written.is_enabled & written.value
+        after = [_at(is_at_threshold, self._modes_after(to)) for to, _ in written.outcomes]
+        return set(after) == {ZERO}
 
     def _after(self, written: Written) -> Transition:
         if self._motion.noisy_in(written.condition):
@@ -141,17 +160,18 @@ class Lowering:
         due = written.variable("due time")
         if not is_never_negative(written.value, self._scope):
             fault = "its time is negative. Draw it from a law that is not, or use max(0, …)"
-            self._add_first(written, due < 0, {}, fault)
+            self._add_helper(written, due < 0, {}, fault)
         if written.condition is ONE:
-            self._initial[due.value] = _at(_due_time(written), {**self._start, TIME: ZERO})
+            zeros = dict.fromkeys([TIME, *map(name, bookkeeping_in([written.value]))], ZERO)
+            self._initial[due.value] = _at(_due_time(written), {**self._start, **zeros})
             return self._firing(written, due <= TIME)
         self._initial[due.value] = ZERO
         running = self._new(written, "timer runs", ZERO)
         comes, goes, switched = self._switch(written, written.condition)
         is_running, is_enabled = running > 0, written.is_enabled
         started = {running: ONE, due: _due_time(written), **switched}
-        self._add_first(written, is_running & (~is_enabled | goes), {running: ZERO, **switched})
-        self._add_first(written, ~is_running & is_enabled & comes, started)
+        self._add_helper(written, is_running & (~is_enabled | goes), {running: ZERO, **switched})
+        self._add_helper(written, ~is_running & is_enabled & comes, started)
         return self._firing(written, is_running & (due <= TIME), {running: ZERO})
 
     def _after_dwelling(self, written: Written) -> Transition:
@@ -181,12 +201,13 @@ class Lowering:
         self,
         written: Written,
         guard: Expr,
-        own: Mapping[Expr, Expr] | None = None,
-        passes: Expr = ONE,
+        hidden: Mapping[Expr, Expr] | None = None,
+        has_effect: Expr = ONE,
     ) -> Transition:
         """Return the forced transition that fires under its ``from`` and the guard.
 
-        It always makes its ``own`` resets, and has the user's effect if ``passes`` holds then.
+        It always makes the resets of the ``hidden`` variables. The user's ``to`` and ``reset``
+        follow only if ``has_effect`` holds at that instant.
         """
         modes = [each.own for each in written.sources]
         sources = tuple(self._scope.modes) if None in modes else (*dict.fromkeys(map(str, modes)),)
@@ -194,20 +215,26 @@ class Lowering:
             needs_mode = len({*modes}) > 1
             tests = (each.holds if needs_mode else each.components_hold for each in written.sources)
             guard = fold("or", tests, ZERO) & guard
-        plain = Transition(written.label, sources, guard, None, {}, _by_name(own), written.number)
+        plain = Transition(
+            written.label, sources, guard, None, {}, _by_name(hidden), written.number
+        )
         outcomes = written.outcomes
         moves_a_part = any(
             to.components or to.holds in self._timers_of or written.trigger == "after"
             for to, _ in outcomes
         )
-        if passes is ONE and not (len(outcomes) > 1 and moves_a_part):
+        if has_effect is ONE and not (len(outcomes) > 1 and moves_a_part):
             return self._with_effect(plain, written, outcomes)
+        # A plain transition always has its effect, and has the same resets whichever mode it draws.
+        # So this one fires in two stages. The first stores the number of the outcome, or 0 for no
+        # effect. The second is a transition for each outcome, which has the user's name and effect.
+        # It stands among the helpers, so that none of the user's can come between the stages.
         drawn = self._new(written, "outcome", ZERO)
         for k, (to, _) in enumerate(outcomes or [(Modes(None), ONE)], 1):
-            self._add_first(written, apply("eq", drawn, k), {drawn: ZERO})
-            self._first[-1] = self._with_effect(self._first[-1], written, [(to, ONE)])
-        outcome = select(passes, self._outcome(written, drawn), 0)
-        return replace(plain, reset={**plain.reset, drawn.value: outcome}, is_bookkeeping=True)
+            self._add_helper(written, apply("eq", drawn, k), {drawn: ZERO})
+            self._helpers[-1] = self._with_effect(self._helpers[-1], written, [(to, ONE)])
+        outcome = select(has_effect, self._outcome(written, drawn), 0)
+        return replace(plain, reset={**plain.reset, drawn.value: outcome}, is_helper=True)
 
     def _outcome(self, written: Written, drawn: Expr) -> Expr:
         """Return a draw of the outcome's number, from 1."""
@@ -219,7 +246,7 @@ class Lowering:
         if None not in map(self._scope.constant, chances):  # They were checked as they were read.
             return number
         fault = "the probabilities in `to` must be at least 0 and sum to 1, and do not"
-        self._add_first(written, drawn < 0, {}, fault)
+        self._add_helper(written, drawn < 0, {}, fault)
         is_valid = abs(total(chances) - 1) <= PROBABILITY_TOLERANCE
         is_valid = fold("and", [is_valid, *(p >= -PROBABILITY_TOLERANCE for p in chances)], ONE)
         return select(is_valid, number, _INVALID)
@@ -229,20 +256,28 @@ class Lowering:
     ) -> Transition:
         """Add the user's moves and resets, and restart the timers that those concern."""
         to = outcomes[0][0] if len(outcomes) == 1 else Modes(None)
-        reset = {**written.reset, **{key: const(k) for key, k in to.components}}
-        after = {name(key): value for key, value in reset.items()}
-        if to.own is not None:
-            after |= {node("mode", value=m): const(m == to.own) for m in self._scope.modes}
-        entered = (timer for mode in to.tests for timer in self._timers_of.get(mode, ()))
-        for timer in dict.fromkeys([*entered, *([written] if written.trigger == "after" else [])]):
-            reset |= _by_name(self._restarted(timer, to, after, is_firing=timer is written))
-        return replace(
+        moves = {key: const(k) for key, k in to.components}
+        moved = replace(
             transition,
             targets={modes.own: p for modes, p in outcomes if modes.own is not None},
-            reset={**transition.reset, **reset},
+            reset={**transition.reset, **written.reset, **moves},
             name=written.name,
-            is_bookkeeping=False,
+            is_helper=False,
         )
+        after = {name(key): value for key, value in written.reset.items()} | self._modes_after(to)
+        after |= dict.fromkeys(map(name, entry_times_set_by(moved)), TIME)
+        restarts: dict[Expr, Expr] = {}
+        entered = (timer for mode in to.tests for timer in self._timers_of.get(mode, ()))
+        for timer in dict.fromkeys([*entered, *([written] if written.trigger == "after" else [])]):
+            restarts |= self._restarted(timer, to, after, is_firing=timer is written)
+        return replace(moved, reset={**moved.reset, **_by_name(restarts)})
+
+    def _modes_after(self, to: Modes) -> dict[Expr, Expr]:
+        """Return what a move makes of its components' variables, and of each test of the mode."""
+        after = {name(key): const(k) for key, k in to.components}
+        if to.own is not None:
+            after |= {node("mode", value=m): const(m == to.own) for m in self._scope.modes}
+        return after
 
     def _restarted(
         self, timer: Written, to: Modes, after: Mapping[Expr, Expr], is_firing: bool
@@ -273,24 +308,19 @@ class Lowering:
         self._initial[variable.value] = start
         return variable
 
-    def _add_first(
+    def _add_helper(
         self, written: Written, guard: Expr, reset: Mapping[Expr, Expr], fault: str | None = None
     ) -> None:
         if guard is not ZERO:
             modes, changes = tuple(self._scope.modes), _by_name(reset)
             made = Transition(written.label, modes, guard, None, {}, changes, written.number)
-            self._first.append(replace(made, fault=fault, is_bookkeeping=True))
+            self._helpers.append(replace(made, fault=fault, is_helper=True))
 
 
 def _due_time(timer: Written) -> Expr:
     """Return the time at which a timer is due if it starts now. Outside its ``from`` it is 0."""
     time = select(timer.value < 0, _INVALID, TIME + timer.value)
     return select(timer.is_enabled, time, 0)
-
-
-def _escapes(written: Written) -> set[str] | None:
-    """Return the variables that a transition resets, or None if it may change a mode."""
-    return None if written.outcomes else set(written.reset)
 
 
 def _at(expression: Expr, state: Mapping[Expr, Expr]) -> Expr:

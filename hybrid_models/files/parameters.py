@@ -100,6 +100,11 @@ class Parameters:
             return set().union(*map(mentions, [*keys, *table.values()]))
 
     def _read_index(self, key: str, given: object, place: Place) -> None:
+        """Record the number of an index's values. It may be given as another index."""
+        indices = self._scope.vocabulary.indices
+        if isinstance(given, str) and plain_name(given) in indices:
+            indices[key] = indices[plain_name(given)]
+            return
         with place.blamed():
             size = read_expression(given, self._scope, PARAMETER)
             count = number(size, self._values)

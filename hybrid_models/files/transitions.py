@@ -9,6 +9,7 @@ from hybrid_models.errors import ModelError
 from hybrid_models.expressions.copies import Copies, unbound_indices
 from hybrid_models.expressions.expansion import Binding
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, names, walk
+from hybrid_models.expressions.parts import with_ages_compared
 from hybrid_models.expressions.scope import (
     GUARD,
     PERIOD,
@@ -27,7 +28,6 @@ from hybrid_models.files.entries import check_count, check_keys, describe, mode_
 from hybrid_models.files.formulas import Formulas
 from hybrid_models.files.keys import base_of, numbers_of, subscripts_of
 from hybrid_models.files.lowering import Trigger, Written
-from hybrid_models.files.switching import with_ages_compared
 from hybrid_models.messages import Place, clip, listing, quote, suggest
 from hybrid_models.model import PROBABILITY_TOLERANCE
 

@@ -22,7 +22,7 @@ from hybrid_models.functions.symbols import Symbol, lift
 
 NO_RANDOMNESS = (
     "must depend on its arguments alone. Randomness comes from dW, and from draws such as "
-    '"normal(0, 1)" in start values and resets.'
+    '"normal(0, 1)" in start values, resets and `after`.'
 )
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 

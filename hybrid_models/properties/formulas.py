@@ -12,7 +12,7 @@ from collections.abc import Container
 from hybrid_models import limits
 from hybrid_models.errors import ModelError
 from hybrid_models.expressions.calls import built_in
-from hybrid_models.expressions.copies import Copies, read_expression
+from hybrid_models.expressions.copies import Copies, read_expression, with_parts
 from hybrid_models.expressions.expr import ONE, Expr, walk
 from hybrid_models.expressions.reader import condition_template, expression_template
 from hybrid_models.expressions.scope import BOUND, CONDITION, QUANTITY, Role, Scope
@@ -92,12 +92,12 @@ class _FormulaReader:
         try:
             named = self._with_placeholders(text, QUANTITY, 0, starts_with_operator)
             read = condition_template if is_condition else expression_template
-            (formula,) = Copies().of(read(named, self._scope, QUANTITY), self._scope)
+            formula, parts = with_parts(read(named, self._scope, QUANTITY), self._scope)
         except ModelError as error:
             raise ModelError(self._as_written(str(error))) from None
         _check_outside(formula, self._scope)
         for n, spelling in (self._scope.spellings or {}).items():
-            self._spellings.setdefault(n, self._as_written(spelling))
+            self._spellings.setdefault(parts.get(n, n), self._as_written(spelling))
         return formula
 
     def _with_placeholders(

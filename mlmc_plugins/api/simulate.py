@@ -326,7 +326,7 @@ def _sample_path(model: Model, trace: Trace, failure: Failure | None) -> SampleP
 
 def _rows_to_show(model: Model, trace: Trace) -> list[int]:
     """Return the rows that were not made by a transition that only does bookkeeping."""
-    unseen = [number for number, each in enumerate(model.transitions) if each.is_bookkeeping]
+    unseen = [number for number, each in enumerate(model.transitions) if each.is_helper]
     return np.flatnonzero(~np.isin(trace.fired, unseen)).tolist()
 
 

@@ -8,10 +8,11 @@ operation whose result jumps: a comparison, a ``floor`` or a table that holds it
 
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 
+from hybrid_models.expressions.distributions import drawn_nodes
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, fold, select, walk
 from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, TRUSTED_RANGE, close_calls, is_switch
 from mlmc_plugins.diagnostics.subjects import INNER_TIME_BOUND, condition_subject
-from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.boundaries import Boundary, is_too_close_to_call
 from mlmc_plugins.equations.conditions import Condition
 from mlmc_plugins.equations.lost_terms import (
     has_a_blurred_edge,
@@ -24,7 +25,6 @@ from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.monitors import DELAY_TOLERANCE
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.randomness.draws import drawn_nodes
 from mlmc_plugins.simulation.guard_queue import GuardQueue
 from mlmc_plugins.simulation.path import Path
 
@@ -144,17 +144,15 @@ class CloseCalls:
 
     def _is_too_close(self, b: Boundary, is_past: Expr, at_breakpoint: Expr) -> Expr:
         """Return whether a path at an event may truly be on the boundary's other side."""
-        doubtful = DOUBTFUL_RANGE * b.tolerance
-        is_near = ~b.on & (abs(b.gap) <= doubtful)
         # With a wider tolerance the path would be on the boundary. It then counts as past a strict
         # one only if it is moving across.
         would_be_past = ~at_breakpoint & (b.has_noise | (b.rate < 0)) if b.strict else ONE
-        is_too_close = is_near & apply("ne", would_be_past, is_past)
+        changes_if_on = apply("ne", would_be_past, is_past)
+        is_lost = has_lost_a_term(self._dynamics, b.gap, is_gap=True, moves_on=~at_breakpoint)
+        is_too_close = is_too_close_to_call(b.gap, b.tolerance, changes_if_on, is_lost)
         if b.normal and self._dynamics.precision.timers.issuperset(b.normal):
             is_too_close |= b.on & (abs(b.gap) > TRUSTED_RANGE * b.rounding)
-        return is_too_close | (
-            b.on & has_lost_a_term(self._dynamics, b.gap, is_gap=True, moves_on=~at_breakpoint)
-        )
+        return is_too_close
 
     def _is_integrand_close(self, roots: Sequence[Expr]) -> Expr:
         """Return whether a close call could change the integral of these expressions over time."""

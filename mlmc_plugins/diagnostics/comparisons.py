@@ -8,6 +8,7 @@ and ever false.
 from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 
+from hybrid_models.expressions.distributions import drawn_nodes
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     CONDITIONS,
@@ -33,7 +34,6 @@ from mlmc_plugins.diagnostics.overshoot import Barriers, OvershootRange
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.branches import nearest_knot
 from mlmc_plugins.equations.dynamics import Dynamics
-from mlmc_plugins.randomness.draws import drawn_nodes
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep

@@ -6,6 +6,7 @@ Only the paths of a coupled pair record margins, since only their difference is 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Protocol
 
+from hybrid_models.expressions.distributions import drawn_nodes
 from hybrid_models.expressions.expr import (
     ONE,
     TIME,
@@ -35,7 +36,6 @@ from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.functionals import running_maxima_of
 from mlmc_plugins.monitors.monitors import Monitors
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.randomness.draws import drawn_nodes
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.discontinuities import upstream
 from mlmc_plugins.simulation.substep import Substep

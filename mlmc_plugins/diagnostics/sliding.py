@@ -8,11 +8,11 @@ literally.
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from hybrid_models.expressions.distributions import drawn_nodes
 from hybrid_models.expressions.expr import TIME, ZERO, Array, Expr, apply, fold, walk
 from mlmc_plugins.diagnostics.margin import Margin, only_unexplained
 from mlmc_plugins.ledger import SLIDING
 from mlmc_plugins.monitors.quantity import Quantity
-from mlmc_plugins.randomness.draws import drawn_nodes
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.path import Path
 

@@ -28,6 +28,7 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
+from hybrid_models.expressions.rounding import DOUBTFUL_RANGE
 from mlmc_plugins.equations.dynamics import Dynamics, square
 
 _LEAST_GAP_IN_ROUNDING_ERRORS = 64
@@ -213,6 +214,20 @@ def walls_of(dynamics: Dynamics) -> list[Wall]:
                 gap, rate = (x - bound, rate) if inwards > 0 else (bound - x, -rate)
                 found.append(Wall(x, bound, inwards, Boundary(dynamics, gap, free_rate=rate)))
     return found
+
+
+def is_too_close_to_call(
+    gap: Expr, tolerance: Expr, changes_if_on: Expr, has_lost_a_term: Expr
+) -> Expr:
+    """Return the condition that rounding may have decided on which side of a boundary a path is.
+
+    That is so if a tolerance ``DOUBTFUL_RANGE`` times as wide would put the path on the boundary,
+    and the outcome ``changes_if_on`` it. It is also so if the path is on the boundary, but rounding
+    has lost a term of the gap.
+    """
+    is_on = abs(gap) <= tolerance
+    is_near = ~is_on & (abs(gap) <= DOUBTFUL_RANGE * tolerance)
+    return (is_near & changes_if_on) | (is_on & has_lost_a_term)
 
 
 def noise_direction_of(coefficients: Mapping[int, Expr]) -> Expr:

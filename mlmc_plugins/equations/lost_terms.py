@@ -8,6 +8,7 @@ also be a drift or a noise that does not outgrow the rounding error by the horiz
 from collections.abc import Iterator, Sequence
 
 from hybrid_models.expressions.constants import RELATIVE_ERROR
+from hybrid_models.expressions.distributions import drawn_nodes
 from hybrid_models.expressions.expr import (
     COMPARISONS,
     ONE,
@@ -23,7 +24,6 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.rounding import DOUBTFUL_RANGE, gap_of, is_switch
 from mlmc_plugins.equations.dynamics import Dynamics
 from mlmc_plugins.equations.precision import HORIZON
-from mlmc_plugins.randomness.draws import drawn_nodes
 
 _ERRORS_IN_A_PULSE = 400.0
 """A pulse must be this many times as long as its edges' error for its area to be good to 1%."""

@@ -6,6 +6,7 @@ could do that, and otherwise as soon as a path moves on from such a threshold.
 """
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, apply, select, walk
+from hybrid_models.messages import two_thresholds
 from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.equations.precision import INSTANT
@@ -17,11 +18,11 @@ from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.substep import Substep
 
 _SAME_INSTANT = 4 * INSTANT
-"""Two events this close together may be one, as each of their times has a rounding error."""
+"""Two events this close together may be one. The tolerance of a boundary in time is less than 2
+``INSTANT``, so each of the two may be met that far from its true time."""
 _ADVICE = (
-    "A noisy variable that reaches a threshold crosses it infinitely often. Use two thresholds: "
-    "give the model a transition at each, such as x >= 1 to the mode high and x <= 0.9 back, and "
-    "count mode == high. For the time that the condition holds, use integral"
+    f"A noisy variable that reaches a threshold crosses it infinitely often. {two_thresholds('x')}"
+    ", and count the entries into high. For the time that the condition holds, use integral"
 )
 
 
@@ -59,12 +60,15 @@ class OnsetCounter:
         condition = self._condition
         is_endless = ZERO
         for b in (b for b in condition.boundaries if b.noise_coefficients):
-            # The boundaries of x == 1 lie together, so each is tried with all the others passed.
-            past, short = (
+            # Crossing b matters if the condition differs on its two sides. The two boundaries of
+            # x == 1 coincide, so any other that the path is on counts as crossed.
+            if_crossed, if_not_crossed = (
                 condition.given(lambda other: side if other is b else other.reached)  # noqa: B023
                 for side in (ONE, ZERO)
             )
-            is_endless |= b.on & b.has_noise & b.is_passable & apply("ne", past, short)
+            is_endless |= (
+                b.on & b.has_noise & b.is_passable & apply("ne", if_crossed, if_not_crossed)
+            )
         fault = f"{self._call.node.value}(…) is infinite on a path that reaches"
         self._path.fail(
             is_endless & self._call.is_under_way, lambda at: f"{fault} {at}. {_ADVICE}", OVERSHOOT

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mlmc_plugins.compiler.machine import Machine, Run
 from mlmc_plugins.compiler.program import Table
-from mlmc_plugins.compiler.queues import memory_for
+from mlmc_plugins.compiler.ring_buffers import memory_for
 from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.monitors.comparisons import (

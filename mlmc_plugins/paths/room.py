@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 from mlmc_plugins.compiler.program import Table
-from mlmc_plugins.compiler.queues import QueueFull
+from mlmc_plugins.compiler.ring_buffers import BufferFull
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 
@@ -27,7 +27,7 @@ def with_enough_room(
     while True:
         try:
             return attempt(room)
-        except QueueFull:
+        except BufferFull:
             room, budget.cost, budget.extra_steps = 2 * room, cost, extra_steps.copy()
             for table, start in counters.items():
                 tables[table][:] = start

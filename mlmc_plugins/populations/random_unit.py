@@ -21,9 +21,12 @@ from mlmc_plugins.populations.units import units_of
 from mlmc_plugins.randomness.keys import Purpose
 
 _FEWEST_UNITS = 4
-"""Fewer units are split whole, which leaves no overlap between them to allow for."""
+"""Fewer units are split whole. Following one of two or three would save little, and would add the
+error S² / 2 of two units that both cause the event."""
 _MOST_CONSTANTS = 8
 """Each constant in which the units differ is a feature, which the pilot must search."""
+_CHOICE_OF_A_UNIT = 1
+"""The serial number of this draw among a path's START keys. The model's start values have 0."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class RandomUnit(Observer):
             return
         program, key = path_program.program, path_program.path.key
         table = program.constant_table([const(value) for own in self.values for value in own])
-        unit = apply("floor", len(self.values) * key.child(Purpose.START, 1).uniform())
+        unit = apply(
+            "floor", len(self.values) * key.child(Purpose.START, _CHOICE_OF_A_UNIT).uniform()
+        )
         row = program.let(apply("min", unit, len(self.values) - 1) * len(self.constants))
         program.assign({x: program.read(table, row + i) for i, x in enumerate(self.constants)})
 
@@ -56,6 +61,8 @@ class OneUnit(NamedTuple):
     choice: RandomUnit
 
 
+# Every sampler of a question asks for this, and they must get the same model in order to share its
+# compiled programs. A question and its variant fit in the cache, and more would only hold memory.
 @functools.lru_cache(maxsize=2)
 def one_unit_of(model: Model, quantity: Quantity) -> OneUnit | None:
     """Return None unless the property has just one goal, which any of some like units can meet."""

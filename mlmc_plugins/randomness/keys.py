@@ -47,8 +47,9 @@ class Purpose(enum.IntEnum):
     # Children of the key of an interval, for the state at a running maximum.
     TIME_OF_MAXIMUM = enum.auto()
     STATE_AT_MAXIMUM = enum.auto()
-    # A child of the key of an interval. It can share a number that only a path's key uses.
-    DELAYED_NOISE = 1
+    # A child of the key of an interval. It is an alias of START, since a further number would
+    # change the samples of every seed. No key has both children: only a path's key has a START.
+    DELAYED_NOISE = START
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hybrid_models.expressions.distributions import WHOLE_LAWS
+from hybrid_models.expressions.distributions import INTEGER_LAWS
 from mlmc_plugins.records import Array
 
 _Function = Callable[..., Any]
@@ -47,9 +47,9 @@ def truncated_draws(name: str, rows: Array) -> Array:
     A draw is NaN if its bounds leave it no chance, or one too small to be computed.
     """
     law, (u, low, high, *args) = _laws()[name], rows
-    if name in WHOLE_LAWS:
+    if name in INTEGER_LAWS:
         low, high = np.ceil(low), np.floor(high)
-    under = low - 1 if name in WHOLE_LAWS else low
+    under = low - 1 if name in INTEGER_LAWS else low
     drawn = np.full_like(u, np.nan)
     with np.errstate(all="ignore"):
         below, above = (

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, select
 from mlmc_plugins.compiler.program import Program, Table
-from mlmc_plugins.compiler.queues import Queue, room_of
+from mlmc_plugins.compiler.ring_buffers import RingBuffer, room_of
 from mlmc_plugins.rare import stack
 from mlmc_plugins.rare.members import Members
 
@@ -12,7 +12,7 @@ from mlmc_plugins.rare.members import Members
 class Pasts:
     """It gives each member a ring of its own in every queue, and copies those."""
 
-    def __init__(self, program: Program, queues: Sequence[Queue], members: Members) -> None:
+    def __init__(self, program: Program, queues: Sequence[RingBuffer], members: Members) -> None:
         self._program, self._queues, self._members = program, queues, members
         self._values_in_a_row = sum(queue.width for queue in queues)
         for queue in queues:

@@ -271,7 +271,7 @@ def _quasi_random(result: Result) -> str | None:
     if not gains:
         return None
     if max(gains) < _GAIN_WORTH_NAMING:
-        return "Sobol' points were used, with no gain to count on"
+        return "Sobol' points were used, but did not measurably reduce the variance"
     extent = "by up to" if len(result.levels) > 1 else "by"
     return f"Sobol' points cut the variance {extent} a factor of {brief(max(gains), 2)}"
 

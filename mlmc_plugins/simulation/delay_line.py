@@ -30,7 +30,7 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.model import Delay
 from mlmc_plugins.compiler.program import Operand
-from mlmc_plugins.compiler.queues import Queue
+from mlmc_plugins.compiler.ring_buffers import RingBuffer
 from mlmc_plugins.equations.branches import is_jump
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.randomness.brownian import bridge_point
@@ -78,7 +78,7 @@ class DelayLine:
         """The value at the next knot of each expression that knots hold."""
         self._is_event = new("next knot is an event")
         self._last_arrival = new("arrival of the newest knot")
-        self.queue = Queue(path.program, 1 + len(self._next))
+        self.queue = RingBuffer(path.program, 1 + len(self._next))
 
     def start(self) -> None:
         """Begin with no knots. Until the first arrives, each copy keeps its source's start."""

@@ -6,28 +6,31 @@ has set. Guards that share a condition, such as that the crew is idle, have a tr
 that condition is tested once, at the root.
 
 Of the guards that hold to within rounding, the one with the lowest number fires, as it does when
-they are written out. So the *head* of the queue is the lowest-numbered guard that is due about as
-early as any. Should it fail to hold at that time, the guards are tested one by one.
+they are written out. So the *head* of the queue is not simply the earliest guard. It is the
+lowest-numbered of those whose time is *near* the earliest, by ``_NEAR_IN_ERRORS``. That range is
+wider than any guard's tolerance, so the head may not hold yet when the earliest time comes. The
+guards are then tested one by one.
 """
 
 import math
 import sys
 from collections.abc import Sequence
 
-from hybrid_models.expressions.constants import RELATIVE_ERROR
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, const, select, total
 from hybrid_models.expressions.rounding import DOUBTFUL_RANGE
-from mlmc_plugins.equations.boundaries import INFINITY
+from hybrid_models.model import Model
+from mlmc_plugins.equations.boundaries import INFINITY, Boundary, is_too_close_to_call
 from mlmc_plugins.equations.deadlines import Deadline
-from mlmc_plugins.equations.precision import INSTANT, MOST_CARRIED, shortest_step
+from mlmc_plugins.equations.precision import MOST_CARRIED, shortest_step
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tabulation import Tabulation
 from mlmc_plugins.simulation.tournament import DependencyGraph, Tournaments
 
 _NEAR_IN_ERRORS = 4 * DOUBTFUL_RANGE
-"""Two times are near if they are within this many of the largest relative error. That covers every
-close call, with the errors of both times and of the clock."""
+"""Two times are near if they differ by at most this many times the largest relative error. A guard
+is a close call within ``DOUBTFUL_RANGE`` tolerances of its time. The factor 4 is for two guards,
+each with a tolerance of two errors: that of its own time, and that of the clock."""
 
 
 class GuardQueue:
@@ -55,17 +58,17 @@ class GuardQueue:
         self._number = program.variable("head of the queue")
         self._head = Deadline(ONE, *map(program.variable, Deadline._fields[1:]))
         self._relative_error = program.variable("largest relative error of a due time")
-        self._close_call = program.variable("guard that is too close to call")
-        self.close_calls: dict[str, Expr] = {}
-        """After ``first_due``, whether rounding may have decided a guard, by the guard's label."""
-        written: dict[int | None, list[int]] = {}
-        for i in members:
-            written.setdefault(transitions[i].number, []).append(i)
-        for first, *others in written.values():
-            label = transitions[first].label
-            label += f" or one of the {len(others)} like it" if others else ""
-            last = max([first, *others])
-            self.close_calls[label] = (self._close_call >= first) & (self._close_call <= last)
+        self._tolerance_of_the_time = Boundary(path.dynamics, -TIME).tolerance
+        """The part of the tolerance of ``due <= t`` that all guards share."""
+
+        subjects = _subjects(path.dynamics.model, members)
+        places = {subject: const(k) for k, subject in enumerate(dict.fromkeys(subjects.values()))}
+        self._subjects = program.constant_table(
+            [places[subjects[i]] if i in subjects else ZERO for i in range(len(transitions))]
+        )
+        self._close_call = program.variable("subject of a close call")
+        self.close_calls = {s: apply("eq", self._close_call, k) for s, k in places.items()}
+        """After ``first_due``, whether rounding may have decided a guard, by its name."""
 
     def start(self) -> None:
         """Fill the queue from the path's start state."""
@@ -98,17 +101,19 @@ class GuardQueue:
     def first_due(self) -> Expr:
         """Return the lowest-numbered guard that holds, or else the number of transitions."""
         program, head = self._program, self._head
-        holds = program.let(self.may_be_due & (head.due - TIME <= _tolerance(head)))
+        holds = program.let(self.may_be_due & self._has_come(head))
         first = program.local("first due", select(holds, self._number, self._none))
-        program.assign({self._close_call: select(holds & _is_close(head), self._number, -1)})
+        program.assign({self._close_call: -1})
+        self._note_if_close(self._number, head, holds)
+        # The head is near but has not come. A guard with a higher number may be due just before it.
         with program.when(self.may_be_due & ~holds):
             for j in self._graph.dependents_of(self._graph.all):
                 own, tree = self._deadline(j), program.read(self._leaves, j) / self._size
                 tree = apply("floor", tree)
                 is_open = total(apply("eq", tree, k) & c for k, c in enumerate(self._shared)) > 0
                 with program.when(is_open & own.is_enabled & (own.due < INFINITY) & (j < first)):
-                    program.assign({first: select(own.due - TIME <= _tolerance(own), j, first)})
-                    program.assign({self._close_call: select(_is_close(own), j, self._close_call)})
+                    program.assign({first: select(self._has_come(own), j, first)})
+                    self._note_if_close(j, own)
         return first
 
     def _find_head(self) -> None:
@@ -124,6 +129,8 @@ class GuardQueue:
             limit = apply("min", self._just_after(apply("max", earliest, TIME)), sys.float_info.max)
             program.assign({self._number: self._lowest_due_by(program.let(limit), roots)})
             program.assign(dict(zip(head[1:], self._deadline(self._number)[1:], strict=True)))
+            # The next substep ends at the earliest time. If that is not the head's, the clock must
+            # take on the error of the guard whose time it is.
             with program.when((head.due > earliest) & (earliest > TIME)):
                 own = self._deadline(self._lowest_due_by(earliest, roots))
                 program.assign({head.time_error: own.time_error})
@@ -154,14 +161,34 @@ class GuardQueue:
     def _just_after(self, time: Expr) -> Expr:
         return time + _NEAR_IN_ERRORS * self._relative_error * time
 
+    def _has_come(self, deadline: Deadline) -> Expr:
+        """Return the condition ``due <= t``, to within rounding."""
+        return deadline.due - TIME <= self._tolerance(deadline)
 
-def _tolerance(deadline: Deadline) -> Expr:
-    """Return the ``Boundary.tolerance`` of ``due <= t``."""
-    return deadline.rounding + RELATIVE_ERROR * TIME + INSTANT
+    def _tolerance(self, deadline: Deadline) -> Expr:
+        return deadline.rounding + self._tolerance_of_the_time
+
+    def _note_if_close(self, transition: Expr, deadline: Deadline, matters: Expr = ONE) -> None:
+        """Record a close call, if rounding may have decided whether this guard holds."""
+        gap, tolerance = deadline.due - TIME, self._tolerance(deadline)
+        is_close = is_too_close_to_call(gap, tolerance, gap > 0, deadline.has_lost_a_term)
+        with self._program.when(matters & is_close):
+            self._program.assign({self._close_call: self._program.read(self._subjects, transition)})
 
 
-def _is_close(deadline: Deadline) -> Expr:
-    """Return whether rounding may have decided ``due <= t``, by the rule of ``CloseCalls``."""
-    gap, tolerance = deadline.due - TIME, _tolerance(deadline)
-    is_just_ahead = (gap > tolerance) & (gap <= DOUBTFUL_RANGE * tolerance)
-    return is_just_ahead | ((abs(gap) <= tolerance) & deadline.has_lost_a_term)
+def _subjects(model: Model, members: Sequence[int]) -> dict[int, str]:
+    """Return the name that a warning gives to each of these transitions.
+
+    All the copies of one written transition share a name. A helper has the label of the copy that
+    it serves, so it does not count as another.
+    """
+    written = [i for i in members if i >= len(model.delays)]
+    copies: dict[int, dict[str, None]] = {}
+    for transition in (model.transitions[i] for i in written):
+        copies.setdefault(transition.number, {})[transition.label] = None
+    shared = {
+        number: f"{first} or one of the {len(others)} like it" if others else first
+        for number, (first, *others) in copies.items()
+    }
+    labels = {i: model.transitions[i].label for i in members}
+    return labels | {i: shared[model.transitions[i].number] for i in written}

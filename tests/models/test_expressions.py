@@ -143,7 +143,7 @@ def test_an_equation_may_be_zero(zero):
         ("dB", "Wiener processes are"),
         ("dW(t)", "needs no brackets"),
         ("x * dy", "Only dt and the dWs"),
-        ("normal(0, 1) * dt", "only start values and resets"),
+        ("normal(0, 1) * dt", "only start values, resets and `after`"),
     ],
 )
 def test_a_faulty_equation_is_explained(text, message):

@@ -95,3 +95,11 @@ def test_timers_that_let_no_time_pass_are_refused(run):
     model = workshop("life[i]", "0", parameters={"life": [*range(8)]})
     with pytest.raises(PathFailure, match="fires endlessly"):
         run(model, "E=? [ final(out, 2) ]", is_queued=True)
+
+
+def test_a_close_call_names_its_own_transition_and_counts_only_the_copies(run):
+    """The last transition has helpers, which come before all the others' guards."""
+    model = workshop("life[i]", "5", TICK, parameters={"life": [1 + 6e-15, 1, *range(3, 9)]})
+    (subject,) = run(model, "E=? [ final(weighed, 1.1) ]", is_queued=True).rounding.close_calls
+    assert subject.startswith("transition 1 (i = 0, ")
+    assert subject.endswith(" or one of the 7 like it")

@@ -7,7 +7,7 @@ import pytest
 from known import Phi, assert_right, reaches
 from scipy import integrate, stats
 
-from hybrid_models import build, load
+from hybrid_models import ModelError, build, load
 from mlmc_plugins import SimulationError, cdf, check, sensitivity, sweep
 
 MODELS = Path(__file__).with_name("models")
@@ -223,3 +223,78 @@ def test_python_functions_see_components():
 def test_a_fault_that_shows_only_on_a_path_names_its_transition(transitions, message):
     with pytest.raises(SimulationError, match=message):
         check(build(components=LAMP, transitions=transitions), "P=? [ F<=1 t > 2 ]", seed=1)
+
+
+@pytest.mark.parametrize("part", ["u", "mode"])
+def test_since_in_a_time_is_that_after_the_move(part):
+    a, b, c = (f"u.{mode}" if part == "u" else mode for mode in "abc")
+    transitions = [move(a, b, after=f"5 + since({part})"), move(b, c, after=f"1 + since({part})")]
+    tables = {"components": {"u": [*"abc"]}}
+    if part == "mode":
+        tables = {"initial": {"mode": "a"}, "modes": {mode: {} for mode in "abc"}}
+    model = build(**tables, transitions=transitions)
+    assert exactly(model, f"hitting_time({c if part == 'u' else 'mode == c'})") == [6]
+
+
+def test_since_in_a_first_time_is_0_on_every_path():
+    transitions = [move("lamp.off", "lamp.on", after="uniform(0, 1) + since(lamp)")]
+    model = build(components=LAMP, transitions=transitions)
+    assert_right(model, "E=? [ integral(lamp.off, 3) ]", 0.5, 0.002)
+
+
+def test_a_transition_named_none_counts_no_unnamed_ones():
+    model = build(components=LAMP, transitions=[{"name": "None", "every": 1}, {"every": 0.3}])
+    assert exactly(model, "count(None, 2.5)") == [2]
+
+
+def test_upon_and_count_agree_on_what_happens_at_time_0():
+    transitions = [
+        move("lamp.off", "lamp.on", when="since(lamp) >= 1 | t <= 0"),
+        move("lamp.on", "lamp.off", after=1),
+        {"name": "lit", "upon": "lamp.on"},
+        {"name": "risen", "upon": "sin(t) > 0"},
+    ]
+    model = build(components=LAMP, transitions=transitions)
+    asked = (f"count({each}, 7)" for each in ("lit", "lamp.on", "risen", "sin(t) > 0"))
+    assert exactly(model, *asked) == [3, 3, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_refused"),
+    [
+        ({"to": "lamp.on"}, True),
+        (move(["lamp.off", "lamp.on"], "lamp.on"), True),
+        (move("lamp.off", {"lamp.off": 0.5, "lamp.on": 0.5}), True),
+        (move("lamp.off", "lamp.on"), False),
+        ({"to": "lamp.on", "upon": "x > 0.5 & lamp.off"}, False),
+    ],
+)
+def test_a_noisy_upon_escapes_by_a_move_only_if_that_ends_its_watch(keys, is_refused):
+    tables = {"initial": {"x": 0}, "equations": {"dx": "dW"}, "components": LAMP}
+    tables["transitions"] = [{"upon": "x > 0.5", **keys}]
+    if is_refused:
+        with pytest.raises(ModelError, match="two thresholds"):
+            build(**tables)
+    else:
+        assert_right(build(**tables), "P=? [ F<=1 lamp.on ]", reaches(0.5, 1), 0.005)
+
+
+@pytest.mark.parametrize(
+    ("time", "needs_a_check"),
+    [
+        *((time, False) for time in ("beta(2, 3)", "binomial(4, 0.5)", "rayleigh(1)")),
+        *((time, False) for time in ("truncated(normal(1, 2), 0, 5)", "uniform(beta(1, 1), 2)")),
+        ("truncated(gamma(2, 1), -1, 5)", False),
+        *((time, True) for time in ("truncated(normal(1, 2), -1, 5)", "uniform(-1, 2)")),
+        ("laplace(5, 1)", True),
+    ],
+)
+def test_only_a_time_that_may_be_negative_is_checked_on_each_path(time, needs_a_check):
+    model = build(components=LAMP, transitions=[move("lamp.off", "lamp.on", after=time)])
+    assert any(transition.fault for transition in model.transitions) == needs_a_check
+
+
+@pytest.mark.parametrize("values", [3, "N", ["pump", "fan", "valve"]])
+def test_an_index_may_be_given_as_another(values):
+    model = build(parameters={"N": 3}, indices={"j": "i", "i": values}, components=LAMP)
+    assert model.vocabulary.indices == {"i": 3, "j": 3}

@@ -140,3 +140,12 @@ def test_a_fault_is_explained_without_hidden_names():
     with pytest.raises(SimulationError, match=r"lamp\.dark") as raised:
         simulate(model, horizon=2, steps=1)
     assert "entry time" not in str(raised.value)
+
+
+@pytest.mark.parametrize("part", ["G<=9000 unit[fan].up", "G<=9000 all(unit[i].up for i)"])
+def test_a_counterexample_blames_a_part_that_has_subscripts(part):
+    text = f"P=? [ ({part}) & (F<=1 unit[pump].up) ]"
+    found = simulate(load(PLANT), text, violating=True, paths=1, steps=1, seed=1)
+    (ax,) = figures.of_simulation(found).axes
+    assert found[0].failure.part == part
+    assert ax.get_legend().get_texts()[-1].get_text().split() == ["fails", *part.split()]

@@ -1,7 +1,7 @@
-"""A first-in, first-out queue for each lane, whose room is chosen only when the program is run.
+"""A ring buffer for each lane, whose room is chosen only when the program is run.
 
-It is a ring buffer. A lane that finds its ring full ends the run with ``QueueFull``, and the caller
-starts again with more room.
+It holds a first-in, first-out queue of rows. A lane that finds its ring full ends the run with
+``BufferFull``, and the caller starts again with more room.
 """
 
 import math
@@ -18,11 +18,13 @@ _MOST_VALUES = 2**22
 _ROOM = Table("room in a queue")
 
 
-class QueueFull(Exception):
+class BufferFull(Exception):
     """A lane's queue had no room for another row."""
 
 
-class Queue:
+class RingBuffer:
+    """Writes the statements that add rows to a lane's ring, and take them out in that order."""
+
     def __init__(self, program: Program, width: int) -> None:
         """``width`` is the number of values in a row."""
         self._program, self.width, self.table = program, width, Table("queue")
@@ -37,7 +39,7 @@ class Queue:
     def push(self, row: Sequence[Operand]) -> None:
         program, room = self._program, room_of(self._program)
         with program.when(self.length >= room):
-            program.abort(lambda _: QueueFull(), [])
+            program.abort(lambda _: BufferFull(), [])
         start = program.let(self._start_of(self.ring, self.first + self.length, room))
         for column, value in enumerate(row):
             program.write(self.table, start + column, value)
@@ -73,7 +75,9 @@ def room_of(program: Program) -> Expr:
     return program.read(_ROOM, 0)
 
 
-def memory_for(queues: Sequence[Queue], room: int, lanes: int) -> tuple[int, dict[Table, Array]]:
+def memory_for(
+    queues: Sequence[RingBuffer], room: int, lanes: int
+) -> tuple[int, dict[Table, Array]]:
     """Return a number of lanes, at most ``lanes``, and the tables that give them this room."""
     sizes = {queue.table: room * queue.rings * queue.width for queue in queues}
     lanes = max(min(lanes, _MOST_VALUES // sum(sizes.values())), 1)
