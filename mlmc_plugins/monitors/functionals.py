@@ -189,6 +189,14 @@ class FunctionalState:
         values = self._functional.finish(*self._read(outputs))
         return np.where(outputs[-1] > 0, values, 0.0) if self._call.start else values
 
+    def value_so_far(self) -> Expr:
+        """Write the statements that give what ``finish`` would, if the path ended now."""
+
+        def finish(rows: Array) -> Array:
+            return self._functional.finish(*self._read(rows))
+
+        return self._trace_or_call(finish, [*self._state, *self.values], 1)[0]
+
     def bounds(self, outputs: Array) -> Array:
         """Return the least and the greatest value that each open path could yet have."""
         return self._functional.bounds(*self._read(outputs))

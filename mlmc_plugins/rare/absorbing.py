@@ -24,7 +24,7 @@ def absorbing_cuts(stages: Stages) -> list[Cut]:
     """
     is_miss = stages.payoffs == 0
     is_miss[stages.unfinished] = False
-    if not (misses := np.flatnonzero(is_miss)).size:
+    if stages.has_instalments or not (misses := np.flatnonzero(is_miss)).size:
         return []
     hits = stages.hits[stages.parents[stages.hits] >= 0]
     paid_past: dict[Cut, float] = {}

@@ -71,10 +71,10 @@ class Committor:
 
     @cached_property
     def values_reached(self) -> Array:
-        """For each stage, V at its end, or its payoff if its path ends."""
+        """For each stage, its payoff plus V at its end, which is 0 if its path ends."""
         values, stages = np.zeros(len(self.stages)), self.stages
         values[stages.hits] = stages.payoffs[stages.hits] * self._route_factors[self.routes]
-        values[stages.unfinished] = self.values[self.ends[stages.unfinished]]
+        values[stages.unfinished] += self.values[self.ends[stages.unfinished]]
         return values
 
     @cached_property
@@ -114,17 +114,18 @@ class Committor:
     def _values_by_route(self) -> Array:
         """Solve (I - P) V = r, with the payoffs of each route in turn."""
         size = self.regions.count + 1
-        firsts, lasts, unfinished = self.runs
+        firsts, lasts, unfinished, paying_firsts, hits = self.runs
         starts = self.starts[firsts]
         chances = self.stages.weights[lasts] * self.pooling_factors[firsts]
         scales = (1 - self.leak) / np.bincount(starts, chances, size).clip(1e-300)
         places = starts[:unfinished] * size + self.ends[lasts[:unfinished]]
         moves = np.bincount(places, chances[:unfinished], size * size).reshape(size, size)
 
-        paying = unfinished + np.flatnonzero(self.stages.payoffs[lasts[unfinished:]])
-        routes = self.routes[np.searchsorted(self.stages.hits, lasts[paying])]
-        paid = chances[paying] * self.stages.payoffs[lasts[paying]]
-        payoffs = np.bincount(routes * size + starts[paying], paid, (self.routes.max() + 1) * size)
+        routes = self.routes[np.searchsorted(self.stages.hits, hits)]
+        paid = self.stages.weights[hits] * self.pooling_factors[paying_firsts]
+        paid *= self.stages.payoffs[hits]
+        places = routes * size + self.starts[paying_firsts]
+        payoffs = np.bincount(places, paid, (self.routes.max() + 1) * size)
         # The diagonal of the transpose dominates its columns, so elimination exchanges no rows.
         # Then nothing cancels, and the smallest values are as precise as the largest.
         visits = np.linalg.inv(np.eye(size) - scales * moves.T)

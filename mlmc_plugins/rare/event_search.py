@@ -12,7 +12,7 @@ import numpy as np
 
 from mlmc_plugins.rare.ensemble import Ensemble
 from mlmc_plugins.rare.features import FIRST_OF_THE_STATE
-from mlmc_plugins.rare.frames import frame_of
+from mlmc_plugins.rare.frames import NO_FRAME, frame_of
 from mlmc_plugins.rare.layouts import shorter_if_needed
 from mlmc_plugins.rare.passes import (
     FEWEST_TREES,
@@ -138,6 +138,8 @@ class EventSearch:
         outcomes, is_logged = np.zeros(len(stages)), leaves.stages < len(stages)
         outcomes[roots[leaves.stages[is_logged]]] = plain.outcomes[is_logged]
         crowding = max(stages.per_path / layout.stages, 1)  # Many firings end stages early.
+        if self._tree.path_program.quantity.is_long_run:
+            frame = NO_FRAME  # Paths that have settled are in the same place at all times.
         splitting = replace(
             unsplit,
             frame=frame or frame_of(stages, self._horizon, layout.stages, outcomes[roots]),

@@ -54,6 +54,9 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
     )
     found = [feature for kind in kinds for feature in kind[:_MOST_OF_A_KIND]]
     found += _nearest_variables(dynamics, followed)[:_MOST_VARIABLES]
+    if path_program.quantity.is_long_run:
+        totals = _totals(path_program)
+        found = [feature for feature in found if totals.isdisjoint(walk([feature]))]
     values = [ONE, TIME, *(f for f in dict.fromkeys(found) if not dynamics.is_fixed(f))]
     own = path_program.own_parameters
     constants, values = [*range(len(values), len(values) + len(own))], [*values, *own]
@@ -67,6 +70,20 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
         i for i, f in enumerate(values) if f in dynamics.x and (i in routes or f in compared)
     ]
     return Features([*map(_finite, values)], routes, variables, constants)
+
+
+def _totals(path_program: PathProgram) -> set[Expr]:
+    """Return the variables that only record what a long-run value has gained, as a count does.
+
+    That has been paid (``instalments``), so it says nothing of what a path is still worth.
+    """
+    dynamics, calls = path_program.path.dynamics, path_program.quantity.calls
+    totals = {x for functional in path_program.functionals for x in functional.running}
+    steering = [*dynamics.drift.values(), *path_program.rates.values(), *path_program.watched.gaps]
+    for call, functional in zip(calls, path_program.functionals, strict=True):
+        if call.functional.declared("long_run_of") == "change":
+            totals |= set(dynamics.x).intersection(walk(functional.values)) - set(walk(steering))
+    return totals
 
 
 def _finite(feature: Expr) -> Expr:

@@ -14,6 +14,7 @@ from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.paths.room import FIRST_ROOM, with_enough_room
 from mlmc_plugins.paths.schedule import CLAIMED
 from mlmc_plugins.rare import lookup, tables
+from mlmc_plugins.rare.instalments import Instalment
 from mlmc_plugins.rare.lookup import Index
 from mlmc_plugins.rare.stack import KEY, STAGE, WEIGHT, Stack
 from mlmc_plugins.rare.tables import LeafRow, Settings, StageRow
@@ -42,6 +43,13 @@ class Leaves(NamedTuple):
     members: Index
     weights: Array
     margins: Array
+    instalments: Instalment[Array] | None
+    """A long-run value has these, and has a leaf for each, whether or not its path ends there."""
+
+    @property
+    def final_weights(self) -> Array:
+        """The weight of each leaf at which a path ends, and 0 for any other."""
+        return self.weights * self.instalments.is_last if self.instalments else self.weights
 
 
 class GrownTrees(NamedTuple):
@@ -131,17 +139,18 @@ class Forest:
                 self.paths.execute(batch, budget, given, lanes)
             return given, totals._replace(substeps=budget.cost - cost_before)
 
-        sizes = [len(LeafRow._fields), len(path_program.outputs)]
-        width = sum(sizes) + len(path_program.margins.outputs)
+        sizes = [len(LeafRow._fields), len(path_program.outputs), len(path_program.margins.outputs)]
+        width = sum(sizes) + (len(Instalment._fields) if self.tree.account else 0)
         room = logged_stages or int(self._leaves_per_tree * batch.size)
         room = max(room, self.least_room_for_leaves)
         rows, (given, totals) = tables.LEAVES.collect(run, width, room, budget)
         trees = min(int(given[CLAIMED][0]), batch.size)
         self._leaves_per_tree = max(self._leaves_per_tree, 2 * len(rows) / trees)
 
-        (*numbers, weights), outputs, margins = np.split(rows.T.copy(), np.cumsum(sizes))
+        (*numbers, weights), outputs, margins, rest = np.split(rows.T.copy(), np.cumsum(sizes))
         roots, last_stages, members = (row.astype(np.intp) for row in numbers)
-        leaves = Leaves(roots, last_stages, members, self.units * weights, margins)
+        instalments = Instalment(*rest) if self.tree.account else None
+        leaves = Leaves(roots, last_stages, members, self.units * weights, margins, instalments)
         stages, features = _columns(_transposed(log[: int(given[tables.STAGES_BEGUN][0])]))
         return GrownTrees(trees, leaves, self.paths.read(totals, outputs), stages, features)
 
@@ -163,6 +172,7 @@ class Forest:
             last_stage_for_clones=self.log_share_for_clones * room,
             logged_stages=logged_stages,
             parks=parks,
+            centre=splitting.centre,
         )
         counters = CLAIMED, tables.STAGES_BEGUN, tables.BRANCHES_BEGUN, tables.BRANCHES_ENDED
         return {

@@ -122,6 +122,8 @@ class PassRunner:
         room = min(max(room, 2 * FEWEST_TREES * layout.stages), _LARGEST_LOG)
         grown = self.forest.grow(splitting, batch, self.budget, int(room), resample=ensemble)
         payoffs, outcomes = self.read(grown.ends)
+        if instalments := grown.leaves.instalments:
+            payoffs = instalments.after - instalments.before
         route_variables = self.forest.tree.features.route_variables
         stages = Stages.of(grown, payoffs, splitting.frame, route_variables)
         return Pass(grown, stages, payoffs, outcomes)
@@ -139,4 +141,5 @@ class PassRunner:
             firings=layout.firings,
             climb=layout.climb,
             proposals=self.progress.proposals,
+            centre=self.progress.centre,
         )

@@ -1,6 +1,7 @@
 """The stages that the pilot's trees have run, in arrays, and what can be read from them.
 
-``rare.rarity`` defines the *depth* of a state. A *hit* is a stage that ends its path with a payoff.
+``rare.rarity`` defines the *depth* of a state. A *hit* is a stage that has a payoff. It ends
+its path, unless the payoff comes in ``instalments``.
 """
 
 from collections.abc import Sequence
@@ -51,6 +52,9 @@ class Runs(NamedTuple):
     lasts: Index
     unfinished: int
     """This many come first, and have the full length. The others end with their path."""
+    paying_firsts: Index
+    paying_lasts: Index
+    """These give the runs of up to the full length whose last stage is a hit."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,7 @@ class Stages:
     rarest: Index
     """Which of ``Features.route_variables`` lies furthest out in its tail."""
     payoffs: Array
-    """The size of the payoff, or 0 if the path goes on."""
+    """The size of the payoff, or 0 if the stage has none."""
 
     @classmethod
     def of(
@@ -146,8 +150,13 @@ class Stages:
 
     @cached_property
     def hits(self) -> Index:
-        """This lists the stages that end their path with a payoff."""
+        """This lists the stages that have a payoff."""
         return np.flatnonzero(self.payoffs)
+
+    @cached_property
+    def has_instalments(self) -> bool:
+        """It is true if paths go on after a payoff, as they do for a long-run value."""
+        return bool(self.payoffs[self.unfinished].any())
 
     @property
     def some_unfinished(self) -> Index:
@@ -253,6 +262,8 @@ class Stages:
     @property
     def can_recur(self) -> bool:
         """It is true if paths have come to the event, by no forced draw, in several windows."""
+        if self.has_instalments:
+            return True
         hits = np.bincount(self._windows[~self.is_forced[self._deciding]])
         return bool(np.count_nonzero(hits >= FEWEST_HITS) >= _WINDOWS_OF_A_RECURRENCE)
 
@@ -282,8 +293,11 @@ class Stages:
 
         A path that has time for several approaches to the event has as many chances of it, and a
         score may follow some of them and not the others. So there is a window for each approach
-        that a path has time for. Each has an equal share of a plain path's stages.
+        that a path has time for. Each has an equal share of a plain path's stages. In the long
+        run all times are alike, so there is only one.
         """
+        if self.has_instalments:
+            return np.zeros(len(self.hits), np.intp)
         times = self.features[ELAPSED]
         durations = np.where(self.parents < 0, 0, times - times[self.parents])
         of_an_approach = durations[self.approach].sum() / _TYPICAL_HITS
@@ -310,14 +324,18 @@ class Stages:
         """List every run of ``length`` stages, and the shorter ones with which paths end."""
         parents = np.append(self.parents, -1)  # So the parent of -1 is -1.
         final = np.delete(np.arange(len(self)), self.unfinished)
-        of_full_runs, of_final_runs = self.unfinished, [final]
+        of_full_runs, of_final_runs, of_hits = self.unfinished, [final], [self.hits]
         for _ in range(length - 1):
             of_full_runs = parents[of_full_runs]
             of_final_runs.append(parents[of_final_runs[-1]])
+            of_hits.append(parents[of_hits[-1]])
         firsts = np.concatenate([of_full_runs, *of_final_runs])
         lasts = np.concatenate([self.unfinished, *[final] * length])
         exists = firsts >= 0
-        return Runs(firsts[exists], lasts[exists], int(np.count_nonzero(of_full_runs >= 0)))
+        paying_firsts, paying_lasts = np.concatenate(of_hits), np.tile(self.hits, length)
+        pays = paying_firsts >= 0
+        full = int(np.count_nonzero(of_full_runs >= 0))
+        return Runs(firsts[exists], lasts[exists], full, paying_firsts[pays], paying_lasts[pays])
 
     def _latest(self, is_marked: NDArray[np.bool_]) -> Index:
         """For each stage, find the latest marked one on its path, or else the path's first."""

@@ -33,6 +33,8 @@ class Settings(NamedTuple):
     """The log has room for this many stages."""
     parks: float
     """If this is 1, each branch is set aside after every stage, for Python to resample."""
+    centre: float
+    """It is ``Splitting.centre``."""
 
 
 class StageRow(NamedTuple, Generic[T]):
@@ -72,7 +74,7 @@ BRANCHES_ENDED = Table("branches ended")
 STAGES = Table("log of stages")
 """Each stage has the row of its number. Only samples with one member are logged."""
 LEAVES = Log("leaves")
-"""It gets a row for each member that comes to its end."""
+"""It gets a row for each member that comes to its end, and for each of its ``instalments``."""
 
 
 def setting(program: Program, name: str) -> Expr:

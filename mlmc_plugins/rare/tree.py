@@ -12,7 +12,7 @@ A lane goes through these phases:
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
-from hybrid_models.expressions.expr import ZERO, Expr, apply, fold, select
+from hybrid_models.expressions.expr import ONE, ZERO, Expr, apply, fold, select
 from mlmc_plugins.compiler.pruning import pruned
 from mlmc_plugins.monitors.quantity import NEVER
 from mlmc_plugins.paths.program import (
@@ -29,6 +29,7 @@ from mlmc_plugins.randomness.keys import Purpose
 from mlmc_plugins.rare import tables
 from mlmc_plugins.rare.branching import Branching
 from mlmc_plugins.rare.features import features_of
+from mlmc_plugins.rare.instalments import Account
 from mlmc_plugins.rare.lookup import find_region
 from mlmc_plugins.rare.members import Members
 from mlmc_plugins.rare.pasts import Pasts
@@ -75,6 +76,9 @@ class Tree:
         self._region = program.variable("region")
         self._importance = program.variable("importance")
         own = [self._status, self._progress, self._region, self._importance]
+        self.account = Account(path_program) if path_program.quantity.is_long_run else None
+        if self.account:
+            own.append(self.account.paid)
         history = [x for x in path_program.state.history if x not in self._inputs.of_the_stage]
         self.members = Members(path_program, [*history, *own])
         self.pasts = Pasts(program, path_program.delays.queues, self.members)
@@ -116,7 +120,7 @@ class Tree:
         self._stage_end.read_settings()
         with program.repeat_while(phase < MOVING):
             with self._in_phase(AT_EVENT):
-                path_program.handle_event(on_end=self._log_leaf)
+                path_program.handle_event(on_end=self._end_path)
                 self._stop_if_due()
             with self._in_phase(STOPPED):
                 self._end_stage()
@@ -171,6 +175,8 @@ class Tree:
         program.assign(dict.fromkeys(of_each(self._status), NOT_BEGUN))
         program.assign(dict.fromkeys(of_each(self._progress), 0))
         program.assign(dict.fromkeys(of_each(self._inputs.likelihood), 1))
+        if self.account:
+            program.assign(dict.fromkeys(of_each(self.account.paid), 0))
 
     def _begin_stage(self) -> None:
         """Set the current member going, unless it has ended or must wait for the others."""
@@ -217,17 +223,32 @@ class Tree:
         stops = self._stage_end.is_due() & apply("eq", self._phase, MOVING)
         self._program.assign({self._phase: select(stops, STOPPED, self._phase)})
 
-    def _log_leaf(self) -> None:
+    def _end_path(self) -> None:
+        if self.account:
+            self._log_leaf(*self.account.next_instalment(setting(self._program, "centre"), ONE))
+        else:
+            self._log_leaf()
+        self._program.assign({self._status: ENDED, self._phase: STOPPED})
+
+    def _pay_instalment(self, account: Account) -> None:
+        program = self._program
+        with program.when(self._status < ENDED):
+            instalment = account.next_instalment(setting(program, "centre"), ZERO)
+            with program.when(apply("ne", instalment.before, instalment.after)):
+                self._log_leaf(*instalment)
+
+    def _log_leaf(self, *instalment: Expr) -> None:
         leaf = LeafRow(self._path.number, self._stage, self.members.current, self._weight)
         outputs = [*self.path_program.outputs, *self.path_program.margins.outputs]
-        tables.LEAVES.append(self._program, [*leaf, *outputs])
-        self._program.assign({self._status: ENDED, self._phase: STOPPED})
+        tables.LEAVES.append(self._program, [*leaf, *outputs, *instalment])
 
     def _end_stage(self) -> None:
         """Pause the current member, and look up the importance of where it is."""
         program = self._program
         progress = self._progress + self._stage_end.has_run_its_cells
         program.assign({self._progress: progress, self._phase: HANDING_OVER})
+        if self.account:
+            self._pay_instalment(self.account)
         self.path_program.pause()
         features = [*map(program.let, self.features.values)]
         program.assign({self._region: find_region(program, features)})

@@ -78,6 +78,8 @@ def learn_splitting(
     ``PathFailure``, ``CutOff`` or ``TooBrief``.
     """
     job = job_of_a_tree(job, progress)
+    if job.quantity.is_long_run:  # One instalment does not show whether its path's value is usual.
+        progress = replace(progress, usual=())
     plain, horizon = Sampler(job), job.grid.breakpoints[-1]
     with np.errstate(all="ignore"):
         if progress.routes is None:
@@ -100,10 +102,13 @@ def learn_splitting(
         if (learnt := Pilot(runner, horizon, random).learn(layout, far_below, borrowed)) is None:
             return None
         last = learnt.last_pass
-        payoffs, _ = _payoffs_and_outcomes(plain, replace(progress, usual=()), last.grown.ends)
-        whole = replace(last, payoffs=payoffs)
+        if instalments := last.grown.leaves.instalments:
+            whole, reached = last, instalments.after
+        else:
+            reached, _ = _payoffs_and_outcomes(plain, replace(progress, usual=()), last.grown.ends)
+            whole = replace(last, payoffs=reached)
         missed = tuple(_missed_routes(plain, progress, whole))
-    values, estimates = progress.centre + whole.payoffs, learnt.splitting.estimates
+    values, estimates = progress.centre + reached, learnt.splitting.estimates
     of_usual_values = beyond_usual = 0.0
     if progress.usual:
         of_usual_values = whole.estimate - last.estimate

@@ -130,10 +130,18 @@ class TreeSampler(Sampler):
         return replace(plain, binary=False, is_probability=plain.binary, widest=0.0)
 
     def _weighted_payoffs(self, grown: GrownTrees) -> Array:
-        """Return each leaf's deviation times its weight."""
+        """Return what each leaf adds to its path's deviation, times its weight."""
+        before, after = self._deviations(grown)
+        return (after - before) * grown.leaves.weights
+
+    def _deviations(self, grown: GrownTrees) -> tuple[Array, Array]:
+        """Return each path's deviation before its leaf, and with it."""
         splitting = self._splitting
         values = self.payoff.evaluate(grown.ends.values)[0]
-        return deviations(values, splitting.is_complement, splitting.centre) * grown.leaves.weights
+        if instalments := grown.leaves.instalments:
+            return instalments.before, instalments.after
+        after = deviations(values, splitting.is_complement, splitting.centre)
+        return np.zeros_like(after), after
 
     def examples(self, level: int, count: int, budget: Budget) -> list[tuple[Trace, Array]]:
         """Return up to ``count`` paths from different trees, each with its functionals' values.
@@ -199,11 +207,13 @@ class TreeSampler(Sampler):
 
         # The diagnostics are about single paths, and count those of the first fine member.
         is_first = leaves.members == 0
-        weighted = self._weighted_payoffs(grown)
-        values = splitting.centre + weighted / leaves.weights.clip(1e-300)
-        sizes = abs(weighted) * is_first
-        low, high = splitting.usual or (-np.inf, np.inf)
-        still_open = self.payoff.of_open_paths(ends.values, ends.endings, leaves.weights * is_first)
+        before, after = self._deviations(grown)
+        values = splitting.centre + after
+        low, high = (end - splitting.centre for end in splitting.usual or (-np.inf, np.inf))
+        below = abs(after) * (after < low) - abs(before) * (before < low)
+        above = abs(after) * (after > high) - abs(before) * (before > high)
+        weights = leaves.weights * is_first
+        still_open = self.payoff.of_open_paths(ends.values, ends.endings, weights)
         if still_open and splitting.is_complement:
             still_open = still_open._replace(below=still_open.above, above=still_open.below)
 
@@ -219,9 +229,9 @@ class TreeSampler(Sampler):
             fired=tuple(np.flatnonzero(ends.firings).tolist()),
             margins=self._margin_counts(grown, len(fine)) if is_pair else (),
             open=still_open,
-            tail_sums=(float(sizes @ (values < low)), float(sizes @ (values > high))),
+            tail_sums=(float(weights @ below), float(weights @ above)),
             extremes=(float(values.min()), float(values.max())) if values.size else (),
-            close_calls=ends.rounding.counts(leaves.weights * is_first),
+            close_calls=ends.rounding.counts(leaves.final_weights * is_first),
         )
 
     def _margin_counts(self, grown: GrownTrees, first_coarse: int) -> tuple[MarginCounts, ...]:
@@ -233,7 +243,7 @@ class TreeSampler(Sampler):
         leaves = grown.leaves
         fine, coarse = (np.flatnonzero(leaves.members == m) for m in (0, first_coarse))
         _, a, b = np.intersect1d(leaves.stages[fine], leaves.stages[coarse], return_indices=True)
-        order = np.argsort(-leaves.weights[fine[a]], kind="stable")
+        order = np.argsort(-leaves.final_weights[fine[a]], kind="stable")
         heaviest = order[np.unique(leaves.roots[fine[a[order]]], return_index=True)[1]]
         counts = counts_of(
             self._margins_of(grown, fine[a[heaviest]]),
