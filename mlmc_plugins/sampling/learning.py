@@ -74,8 +74,8 @@ def learn_splitting(
 
     The work goes on from ``progress``, and ``save`` is called as it advances. A value under
     ``far_below`` is too small to matter, and so needs no good score. ``neighbour`` is the same
-    question at other values of the parameters, whose score is tried first. May raise
-    ``PathFailure``, ``CutOff`` or ``TooBrief``.
+    question at other values of the parameters or on shorter paths, whose score is tried first. May
+    raise ``PathFailure``, ``CutOff`` or ``TooBrief``.
     """
     job = job_of_a_tree(job, progress)
     if job.quantity.is_long_run:  # One instalment does not show whether its path's value is usual.
@@ -138,7 +138,10 @@ def _borrowed(
     lent = neighbour.tuning.splitting
     if lent is None or lent.is_complement != progress.is_complement:
         return None
-    layout = Layout(neighbour.tuning.coarsest, lent.cells, lent.firings, lent.climb)
+    cells = neighbour.tuning.coarsest
+    if job.quantity.is_long_run:  # The score suits paths of any length, if stages last as long.
+        cells *= job.quantity.horizon / neighbour.quantity.horizon
+    layout = Layout(cells, lent.cells, lent.firings, lent.climb)
     neighbour = job_of_a_tree(neighbour, lent)
     has_the_same_features = (neighbour.recipe, neighbour.hint) == (job.recipe, job.hint)
     suits = has_the_same_features and layout.is_as_fine_as(coarsest)
