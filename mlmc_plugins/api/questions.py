@@ -59,7 +59,7 @@ class Question:
     lead: SweepSamples | None = None
     """In a sweep, these are the previous point's sample counts, which this run repeats."""
     neighbour: Job | None = None
-    """A study's nearby point, or an earlier stage, that used splitting. Its score is tried first."""
+    """A study's nearby point or an earlier stage that used splitting. Its score is tried first."""
     stage: LongRun | None = None
     """For a long-run question, this is the stage that is being sampled."""
     is_rough: bool = False

@@ -155,11 +155,17 @@ class Design:
         stages = self._stages
         shape = stages.passes[-1] + 1, routes.max() + 1
         groups = stages.passes[stages.hits] * shape[1] + routes
-        found, hits = (
+        is_arrival = stages.payoffs[stages.parents[stages.hits]] == 0  # Instalments come in runs.
+        is_arrival |= stages.parents[stages.hits] < 0
+        found, hits, arrivals = (
             np.bincount(groups, each, math.prod(shape)).reshape(shape)
-            for each in (stages.weights[stages.hits] * stages.payoffs[stages.hits], None)
+            for each in (
+                stages.weights[stages.hits] * stages.payoffs[stages.hits],
+                None,
+                is_arrival,
+            )
         )
-        mattered = (found > self.material_share * found[-1].sum()) & (hits >= FEWEST_HITS)
+        mattered = (found > self.material_share * found[-1].sum()) & (arrivals >= FEWEST_HITS)
         lately = found[-2:].max(axis=0)
         is_lost = (hits[-1] < FEWEST_HITS) | (lately < self.followed_share * found)
         return bool((mattered & is_lost).any())

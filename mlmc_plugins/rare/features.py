@@ -57,6 +57,7 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
     if path_program.quantity.is_long_run:
         totals = _totals(path_program)
         found = [feature for feature in found if totals.isdisjoint(walk([feature]))]
+        found += _cycles(dynamics, [*followed, *_steering(path_program)])[:_MOST_OF_A_KIND]
     values = [ONE, TIME, *(f for f in dict.fromkeys(found) if not dynamics.is_fixed(f))]
     own = path_program.own_parameters
     constants, values = [*range(len(values), len(values) + len(own))], [*values, *own]
@@ -79,11 +80,30 @@ def _totals(path_program: PathProgram) -> set[Expr]:
     """
     dynamics, calls = path_program.path.dynamics, path_program.quantity.calls
     totals = {x for functional in path_program.functionals for x in functional.running}
-    steering = [*dynamics.drift.values(), *path_program.rates.values(), *path_program.watched.gaps]
+    steering = set(walk(_steering(path_program)))
     for call, functional in zip(calls, path_program.functionals, strict=True):
         if call.functional.declared("long_run_of") == "change":
-            totals |= set(dynamics.x).intersection(walk(functional.values)) - set(walk(steering))
+            totals |= set(dynamics.x).intersection(walk(functional.values)) - steering
     return totals
+
+
+def _steering(path_program: PathProgram) -> list[Expr]:
+    """List the drifts, the noise coefficients, the rates and the gaps to the boundaries."""
+    dynamics = path_program.path.dynamics
+    noise = [g for row in dynamics.rows.values() for g in row.values()]
+    rates, gaps = path_program.rates.values(), path_program.watched.gaps
+    return [*dynamics.drift.values(), *noise, *rates, *gaps]
+
+
+def _cycles(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
+    """List functions of the time alone that tell the phase of a periodic forcing."""
+    found = []
+    for n in walk(roots):
+        read = set(walk([n])) if n.op in ("sin", "cos", "floor") else set()
+        if TIME in read and read.isdisjoint(dynamics.x):
+            phase = n.args[0]
+            found += [phase - n] if n.op == "floor" else [apply(f, phase) for f in ("sin", "cos")]
+    return [*dict.fromkeys(found)]
 
 
 def _finite(feature: Expr) -> Expr:

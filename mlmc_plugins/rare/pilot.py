@@ -5,7 +5,8 @@ None of its paths goes into the estimate, and its rule is fixed before any sampl
 nothing here can bias an answer. It can only make the trees' variance larger or smaller.
 
 In a study, the score that was learnt at a nearby point is tried first. It spares the passes from
-being designed one by one, but the search for the event is made all the same.
+being designed one by one, but the search for the event is made all the same. So it is with the
+score of a long-run value that was learnt on shorter paths.
 """
 
 import functools
@@ -46,6 +47,8 @@ class Borrowed(NamedTuple):
 
     layout: Layout
     splitting: Splitting
+    is_of_shorter_paths: bool = False
+    """It is true if the question is about the long run, and differs only in its paths' length."""
 
 
 class Pilot:
@@ -88,8 +91,10 @@ class Pilot:
         """
         runner = self._runner
         attempts: list[Learnt] = []
-        if borrowed and (adapted := self._adapted(borrowed)):
-            return self._with_the_searches(adapted)
+        if borrowed:
+            reuse = self._kept if borrowed.is_of_shorter_paths else self._adapted
+            if reused := reuse(borrowed):
+                return self._with_the_searches(reused)
         while runner.progress.attempts < self.most_attempts or not attempts:
             start = self._resumed(layout) or self._searched(layout)
             if start is None:
@@ -112,15 +117,8 @@ class Pilot:
         It must give good passes that agree. A route may matter here that did not where it was
         learnt, so those passes must also follow all that a new search for the event finds.
         """
-        runner, effort, (layout, lent) = self._runner, self._search.effort, borrowed
-        splitting = replace(
-            runner.unsplit(layout),
-            frame=lent.frame,
-            regions=lent.regions,
-            importance=lent.importance,
-            hastened=lent.hastened,
-            tails=lent.tails,
-        )
+        runner, effort, (layout, lent, _) = self._runner, self._search.effort, borrowed
+        splitting = self._rule_of(borrowed)
         passes: list[Pass] = []
         for _ in range(self.borrowed_passes):
             # The size of a tree is not known, so trees are begun until the log is half full.
@@ -137,6 +135,38 @@ class Pilot:
         if falls_short or not self._agree(estimates) or design.has_lost_a_route():
             return None
         return self._learnt(design, layout, estimates, passes[-1], is_settled=True)
+
+    def _kept(self, borrowed: Borrowed) -> Learnt | None:
+        """Keep the score of shorter paths, or return None if longer ones have more to show.
+
+        It has already given an answer, so it is not fitted again. But if a pass or a new search
+        finds far more than the shorter paths did, or another route, it may not follow that.
+        """
+        (layout, lent, _), splitting = borrowed, self._rule_of(borrowed)
+        effort = ROOM_TO_SPARE * self._search.effort
+        last = self._runner.run(layout, splitting, effort, 2 * effort)
+        if not last.has_hits or (start := self._search.run(layout)) is None:
+            return None
+        found = max(abs(last.estimate), abs(start.best.estimate))
+        if found > self.agreement * max(map(abs, lent.estimates)):
+            return None
+        if self._design(start.stages.joined(last.stages), splitting, True).has_lost_a_route():
+            return None
+        estimates = (*lent.estimates, last.estimate)[-self.fewest_passes :]
+        substeps = last.grown.ends.substeps / last.grown.trees
+        return Learnt(replace(splitting, estimates=estimates), layout.cells, substeps, True, last)
+
+    def _rule_of(self, borrowed: Borrowed) -> Splitting:
+        """Return the borrowed rule, without what its own pilot saw."""
+        lent = borrowed.splitting
+        return replace(
+            self._runner.unsplit(borrowed.layout),
+            frame=lent.frame,
+            regions=lent.regions,
+            importance=lent.importance,
+            hastened=lent.hastened,
+            tails=lent.tails,
+        )
 
     def _searched(self, layout: Layout) -> Start | None:
         start = self._search.run(layout)
@@ -162,11 +192,13 @@ class Pilot:
         """Run passes, each designed from the pooled stages of those before, until they settle.
 
         For an event that can recur, the design is steady at first. The time may matter all the
-        same, so after each hopeless pass the other kind of design is tried.
+        same, so after each hopeless pass the other kind of design is tried. That is not so in the
+        long run, where a cycle in time has features of its own.
         """
         runner, effort = self._runner, self._search.effort
         pooled, last = start.stages, start.best
-        is_steady = can_recur = pooled.can_recur
+        is_steady = pooled.can_recur
+        may_change_kind = is_steady and not pooled.has_instalments
         design = self._design(pooled, start.splitting, is_steady)
         estimates, errors = [*runner.progress.estimates], [*runner.progress.errors]
         while not (self._is_settled(estimates, errors, far_below) or self._gives_up(errors)):
@@ -176,7 +208,7 @@ class Pilot:
             )
             trees = effort / design.stages_per_tree(splitting)
             latest = runner.run(start.layout, splitting, trees, ROOM_TO_SPARE * effort)
-            changes_kind = can_recur and latest.relative_error > self.hopeless_error
+            changes_kind = may_change_kind and latest.relative_error > self.hopeless_error
             is_steady ^= changes_kind
             if latest.has_hits:
                 if len(pooled) > MOST_STAGES + len(start.stages):  # This bounds the memory.

@@ -142,10 +142,11 @@ def _borrowed(
     if job.quantity.is_long_run:  # The score suits paths of any length, if stages last as long.
         cells *= job.quantity.horizon / neighbour.quantity.horizon
     layout = Layout(cells, lent.cells, lent.firings, lent.climb)
+    is_of_shorter_paths = job.quantity.is_long_run and neighbour.model is job.model
     neighbour = job_of_a_tree(neighbour, lent)
     has_the_same_features = (neighbour.recipe, neighbour.hint) == (job.recipe, job.hint)
     suits = has_the_same_features and layout.is_as_fine_as(coarsest)
-    return Borrowed(layout, lent) if suits else None
+    return Borrowed(layout, lent, is_of_shorter_paths) if suits else None
 
 
 def with_routes(job: Job, progress: PilotProgress, budget: Budget) -> PilotProgress:
