@@ -88,7 +88,10 @@ def _plain_or_split(
         return sampler, driver, session.run(sampler, driver, label, ledger, deadline, save)
     is_cheap = question.neighbour is not None or one_unit_in(sampler.job) is not None
     goal = goals_of(session, question)[0]
-    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, is_cheap)
+    # If plain paths have measured a long-run value, longer ones need as many steps to show it.
+    was_plain = question.stage and question.stage.earlier and not question.neighbour
+    least_cost = 2 * question.spent if was_plain else 0
+    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, is_cheap, least_cost)
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
         finished = session.run(sampler, plain_phase, label, ledger, deadline, save)

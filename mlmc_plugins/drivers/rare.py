@@ -52,8 +52,15 @@ class PlainSamplingPhase:
     cheaper."""
 
     def __init__(
-        self, driver: Driver, problem: Problem, goal: Goal, is_cheap_to_split: bool = False
+        self,
+        driver: Driver,
+        problem: Problem,
+        goal: Goal,
+        is_cheap_to_split: bool = False,
+        least_cost: float = 0.0,
     ) -> None:
+        """Plain paths go on at least until the ledger has ``least_cost``, or they are done."""
+        self._least_cost = least_cost
         self._driver, self._problem, self._goal = driver, problem, goal
         self._is_cheap_to_split = is_cheap_to_split
         self._worth_splitting = _WORTH_CHEAP_SPLITTING if is_cheap_to_split else _WORTH_A_PILOT
@@ -111,6 +118,8 @@ class PlainSamplingPhase:
 
     def _has_seen_enough(self, ledger: Ledger) -> bool:
         """Return whether plain paths have had their turn to show how rare the event is."""
+        if ledger.cost < self._least_cost:
+            return False
         if ledger.cost >= _PLAIN_PHASE_COST or (ledger.search and ledger.search.found):
             return True
         count = most_sampled(ledger.singles).fine.count if ledger.singles else 0

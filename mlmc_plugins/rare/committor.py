@@ -129,4 +129,7 @@ class Committor:
         # The diagonal of the transpose dominates its columns, so elimination exchanges no rows.
         # Then nothing cancels, and the smallest values are as precise as the largest.
         visits = np.linalg.inv(np.eye(size) - scales * moves.T)
+        if self.stages.has_instalments:  # A run may pay, and then be dropped before it is complete.
+            begun = self.sum_by_start(self.stages.start_weights * self.pooling_factors)
+            scales = 1 / begun.clip(1e-300)
         return np.asarray((scales * payoffs.reshape(-1, size)) @ visits).clip(0)

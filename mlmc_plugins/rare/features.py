@@ -55,8 +55,8 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
     found = [feature for kind in kinds for feature in kind[:_MOST_OF_A_KIND]]
     found += _nearest_variables(dynamics, followed)[:_MOST_VARIABLES]
     if path_program.quantity.is_long_run:
-        totals = _totals(path_program)
-        found = [feature for feature in found if totals.isdisjoint(walk([feature]))]
+        totals, waits = _totals(path_program), _waits(path_program)
+        found = [waits.get(f, f) for f in found if totals.isdisjoint(walk([f]))]
         found += _cycles(dynamics, [*followed, *_steering(path_program)])[:_MOST_OF_A_KIND]
     values = [ONE, TIME, *(f for f in dict.fromkeys(found) if not dynamics.is_fixed(f))]
     own = path_program.own_parameters
@@ -85,6 +85,16 @@ def _totals(path_program: PathProgram) -> set[Expr]:
         if call.functional.declared("long_run_of") == "change":
             totals |= set(dynamics.x).intersection(walk(functional.values)) - steering
     return totals
+
+
+def _waits(path_program: PathProgram) -> dict[Expr, Expr]:
+    """Map each variable that a guard compares with the time to the time left until then."""
+    variables, waits = set(path_program.path.dynamics.x), {}
+    for gap in path_program.watched.gaps:
+        for due in variables.intersection(gap.args):
+            if gap.op == "sub" and TIME in gap.args:
+                waits[due] = select(due < NEVER, apply("max", due - TIME, 0), 0)
+    return waits
 
 
 def _steering(path_program: PathProgram) -> list[Expr]:

@@ -10,6 +10,7 @@ score of a long-run value that was learnt on shorter paths.
 """
 
 import functools
+import statistics
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -117,12 +118,10 @@ class Pilot:
         It must give good passes that agree. A route may matter here that did not where it was
         learnt, so those passes must also follow all that a new search for the event finds.
         """
-        runner, effort, (layout, lent, _) = self._runner, self._search.effort, borrowed
-        splitting = self._rule_of(borrowed)
+        (layout, lent, _), splitting = borrowed, self._rule_of(borrowed)
         passes: list[Pass] = []
         for _ in range(self.borrowed_passes):
-            # The size of a tree is not known, so trees are begun until the log is half full.
-            passes.append(runner.run(layout, splitting, effort, 2 * effort))
+            passes.append(self._pass_of_any_size(layout, splitting))
             if passes[-1].relative_error > self.good_error:
                 return None
         start = self._search.run(layout, lent.frame)
@@ -139,22 +138,27 @@ class Pilot:
     def _kept(self, borrowed: Borrowed) -> Learnt | None:
         """Keep the score of shorter paths, or return None if longer ones have more to show.
 
-        It has already given an answer, so it is not fitted again. But if a pass or a new search
-        finds far more than the shorter paths did, or another route, it may not follow that.
+        It has already given an answer, so it is not fitted again. But if passes or a new search
+        find far more than the shorter paths did, or another route, it may not follow that.
         """
         (layout, lent, _), splitting = borrowed, self._rule_of(borrowed)
-        effort = ROOM_TO_SPARE * self._search.effort
-        last = self._runner.run(layout, splitting, effort, 2 * effort)
+        passes = [self._pass_of_any_size(layout, splitting) for _ in range(self.fewest_passes)]
+        last, estimates = passes[-1], tuple(each.estimate for each in passes)
         if not last.has_hits or (start := self._search.run(layout)) is None:
             return None
-        found = max(abs(last.estimate), abs(start.best.estimate))
+        found = max(statistics.median(map(abs, estimates)), abs(start.best.estimate))
         if found > self.agreement * max(map(abs, lent.estimates)):
             return None
-        if self._design(start.stages.joined(last.stages), splitting, True).has_lost_a_route():
+        pooled = start.stages.joined(*(each.stages for each in passes))
+        if self._design(pooled, splitting, True).has_lost_a_route():
             return None
-        estimates = (*lent.estimates, last.estimate)[-self.fewest_passes :]
         substeps = last.grown.ends.substeps / last.grown.trees
         return Learnt(replace(splitting, estimates=estimates), layout.cells, substeps, True, last)
+
+    def _pass_of_any_size(self, layout: Layout, splitting: Splitting) -> Pass:
+        """The size of a tree is not known, so trees are begun until the log is half full."""
+        effort = self._search.effort
+        return self._runner.run(layout, splitting, effort, 2 * effort)
 
     def _rule_of(self, borrowed: Borrowed) -> Splitting:
         """Return the borrowed rule, without what its own pilot saw."""

@@ -249,16 +249,16 @@ class Stages:
         with the most.
 
         Over a long run the same transition may be forced in one pass, and come by itself in
-        another. There the routes differ instead in whether that stage had only noise.
+        another. So there every random transition counts as a forced draw, and so does the start.
         """
         rarest = self.rarest[self._deciding]
         for feature, threshold in cuts:
             rarest = 2 * rarest + (self.features[feature, self.hits] > threshold)
         unforced = by_time * self._windows + by_variable * _MOST_WINDOWS * rarest
-        labels = np.where(self.is_forced[self._deciding], 0, 1 + unforced)
+        is_forced = self.is_forced
         if self.has_instalments:
-            is_by_noise = ~self.is_forced & (self.firings < 1) & (self.parents >= 0)
-            labels = 2 * unforced + is_by_noise[self._deciding]
+            is_forced = is_forced | (self.firings > 0) | (self.parents < 0)
+        labels = np.where(is_forced[self._deciding], 0, 1 + unforced)
         hits = np.bincount(labels)
         kept = np.flatnonzero(hits >= min(FEWEST_HITS, hits.max()))
         numbers = np.full(len(hits), hits[kept].argmax())
