@@ -76,8 +76,8 @@ def in_stages(
         rough = driver_of(session, replace(question, is_rough=True), sampler.problem)
         stage = _next_stage(stage, rough.conclude(finished.ledger), finished.ledger)
         question, ledger = replace(question, spent=finished.cost), Ledger()
-        if sampler.job.tuning.splitting:
-            question = replace(question, neighbour=sampler.job)
+        split = sampler.job if sampler.job.tuning.splitting else None
+        question = replace(question, neighbour=split)
 
 
 def _settle(

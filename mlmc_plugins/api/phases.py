@@ -12,7 +12,7 @@ from mlmc_plugins.api.questions import Question, driver_of, goals_of
 from mlmc_plugins.api.session import Finished, Session
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.exchanges import exchanges_fail
-from mlmc_plugins.drivers.rare import FAR_BELOW, PlainSamplingPhase
+from mlmc_plugins.drivers.rare import FAR_BELOW, EarlierStages, PlainSamplingPhase
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.execution.runner import ending_of
 from mlmc_plugins.execution.signals import stopping_at
@@ -88,10 +88,10 @@ def _plain_or_split(
         return sampler, driver, session.run(sampler, driver, label, ledger, deadline, save)
     is_cheap = question.neighbour is not None or one_unit_in(sampler.job) is not None
     goal = goals_of(session, question)[0]
-    # If plain paths have measured a long-run value, longer ones need as many steps to show it.
-    was_plain = question.stage and question.stage.earlier and not question.neighbour
-    least_cost = 2 * question.spent if was_plain else 0
-    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, is_cheap, least_cost)
+    earlier = None
+    if question.stage and question.stage.earlier:
+        earlier = EarlierStages(question.spent, was_split=question.neighbour is not None)
+    plain_phase = PlainSamplingPhase(driver, sampler.problem, goal, is_cheap, earlier)
     finished = Finished(ledger, "done", ledger.cost, ())
     if ledger.pilot is None:
         finished = session.run(sampler, plain_phase, label, ledger, deadline, save)

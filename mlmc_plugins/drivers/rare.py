@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from mlmc_plugins.drivers.driver import Driver, Estimate
 from mlmc_plugins.drivers.error_terms.unseen_tail import UnseenTail
@@ -47,6 +48,15 @@ _MIRRORED: dict[Relation, Relation] = {"<": ">", "<=": ">=", ">": "<", ">=": "<=
 """Each relation, as it applies to 1 less the value."""
 
 
+class EarlierStages(NamedTuple):
+    """How a long-run value has been measured on shorter paths."""
+
+    cost: float
+    """The path-steps that have been spent on them."""
+    was_split: bool
+    """It is true if the latest of them were split."""
+
+
 class PlainSamplingPhase:
     """A driver that plans as another does, until plain paths show that splitting would be
     cheaper."""
@@ -57,10 +67,9 @@ class PlainSamplingPhase:
         problem: Problem,
         goal: Goal,
         is_cheap_to_split: bool = False,
-        least_cost: float = 0.0,
+        earlier: EarlierStages | None = None,
     ) -> None:
-        """Plain paths go on at least until the ledger has ``least_cost``, or they are done."""
-        self._least_cost = least_cost
+        self._earlier = earlier
         self._driver, self._problem, self._goal = driver, problem, goal
         self._is_cheap_to_split = is_cheap_to_split
         self._worth_splitting = _WORTH_CHEAP_SPLITTING if is_cheap_to_split else _WORTH_A_PILOT
@@ -84,6 +93,8 @@ class PlainSamplingPhase:
         terms = estimate.budget.terms
         if estimate.status != "budget" or any(term.needs_a_search for term in terms):
             return False
+        if self._earlier and self._earlier.was_split:  # Its score makes splitting cheap.
+            return True
         if tail := next((term for term in terms if isinstance(term, UnseenTail)), None):
             plain = most_sampled(ledger.singles)
             of_a_pilot = _PATHS_OF_A_PILOT * plain.cost / plain.term.count
@@ -118,8 +129,8 @@ class PlainSamplingPhase:
 
     def _has_seen_enough(self, ledger: Ledger) -> bool:
         """Return whether plain paths have had their turn to show how rare the event is."""
-        if ledger.cost < self._least_cost:
-            return False
+        if self._earlier:  # Longer plain paths need as many steps to show what shorter ones did.
+            return self._earlier.was_split or ledger.cost >= 2 * self._earlier.cost
         if ledger.cost >= _PLAIN_PHASE_COST or (ledger.search and ledger.search.found):
             return True
         count = most_sampled(ledger.singles).fine.count if ledger.singles else 0

@@ -69,7 +69,8 @@ class Recipe:
     @property
     def compiled_quantity(self) -> Quantity:
         """In the long run only the grid says where whole paths end, so all lengths share code."""
-        if not (self.quantity.is_long_run and self.schedule is WholePaths):
+        is_whole = getattr(self.schedule, "runs_whole_paths", False)
+        if not (self.quantity.is_long_run and is_whole):
             return self.quantity
         first = (0.0, 1.0) if len(self.quantity.breakpoints) > 2 else (0.0,)
         return replace(self.quantity.with_length(_ENDLESS), breakpoints=(*first, _ENDLESS))

@@ -41,6 +41,8 @@ class Schedule(Protocol):
 class WholePaths:
     """Each lane runs one path to its end, stores its outputs, and claims the batch's next path."""
 
+    runs_whole_paths = True
+
     def __init__(self, path_program: PathProgram) -> None:
         self._path_program = path_program
 

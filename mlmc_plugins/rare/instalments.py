@@ -37,8 +37,9 @@ class Instalment(NamedTuple, Generic[T]):
 class Account:
     """This writes the statements that keep track of what a path has been paid."""
 
-    def __init__(self, path_program: PathProgram) -> None:
+    def __init__(self, path_program: PathProgram, payoff: Expr) -> None:
         self._path_program = path_program
+        self._payoff = path_program.path.dynamics.resolve(payoff)
         self.paid = path_program.program.variable("paid")
 
     def next_instalment(self, centre: Expr, is_last: Expr) -> Instalment[Expr]:
@@ -52,7 +53,7 @@ class Account:
         program, quantity = self._path_program.program, self._path_program.quantity
         so_far = [functional.value_so_far() for functional in self._path_program.functionals]
         payoff, constant = (
-            self._payoff(dict(zip(quantity.values, values, strict=True)))
+            substitute([self._payoff], dict(zip(quantity.values, values, strict=True)))[0]
             for values in (so_far, [ZERO] * len(so_far))
         )
         usual = program.let(centre - constant)
@@ -61,11 +62,6 @@ class Account:
         is_due = (abs(accrued) < math.inf) & (abs(accrued - before) > _ROUNDING * abs(usual))
         program.assign({self.paid: select(is_due, accrued, before)})
         return Instalment(before, self.paid, is_last)
-
-    def _payoff(self, values: dict[Expr, Expr]) -> Expr:
-        quantity = self._path_program.quantity
-        (payoff,) = quantity.in_values(quantity.payoffs[:1])
-        return substitute([self._path_program.path.dynamics.resolve(payoff)], values)[0]
 
 
 def _weight_so_far() -> Expr:

@@ -54,13 +54,18 @@ class Trees:
 
     hint: Expr | None
     """The user's option ``score``. It is one of the features from which a score is learnt."""
+    payoff: Expr | None = None
+    """If the question is about the long run, this is its payoff in terms of ``Quantity.values``.
+    The program pays that in ``instalments``."""
+
+    runs_whole_paths = True
 
     def __call__(self, path_program: PathProgram) -> "Tree":
-        return Tree(path_program, self.hint)
+        return Tree(path_program, self.hint, self.payoff)
 
 
 class Tree:
-    def __init__(self, path_program: PathProgram, hint: Expr | None) -> None:
+    def __init__(self, path_program: PathProgram, hint: Expr | None, payoff: Expr | None) -> None:
         assert isinstance(path_program.inputs, TiltedInputs)
         self.path_program = path_program
         self._path = path_program.path
@@ -76,7 +81,7 @@ class Tree:
         self._region = program.variable("region")
         self._importance = program.variable("importance")
         own = [self._status, self._progress, self._region, self._importance]
-        self.account = Account(path_program) if path_program.quantity.is_long_run else None
+        self.account = None if payoff is None else Account(path_program, payoff)
         if self.account:
             own.append(self.account.paid)
         history = [x for x in path_program.state.history if x not in self._inputs.of_the_stage]

@@ -142,10 +142,11 @@ def _borrowed(
     if job.quantity.is_long_run:  # The score suits paths of any length, if stages last as long.
         cells *= job.quantity.horizon / neighbour.quantity.horizon
     layout = Layout(cells, lent.cells, lent.firings, lent.climb)
-    is_of_shorter_paths = job.quantity.is_long_run and neighbour.model is job.model
+    is_same = neighbour.model is job.model and neighbour.quantity.payoffs == job.quantity.payoffs
+    is_of_shorter_paths = job.quantity.is_long_run and is_same
     neighbour = job_of_a_tree(neighbour, lent)
     has_the_same_features = (neighbour.recipe, neighbour.hint) == (job.recipe, job.hint)
-    suits = has_the_same_features and layout.is_as_fine_as(coarsest)
+    suits = (is_of_shorter_paths or has_the_same_features) and layout.is_as_fine_as(coarsest)
     return Borrowed(layout, lent, is_of_shorter_paths) if suits else None
 
 

@@ -44,7 +44,10 @@ def tree_recipe(job: Job, proposals: Sequence[Proposal], is_complement: bool) ->
     """
     sizes = tuple((own.transition, len(own.rows)) for own in proposals)
     recipe, inputs = job.recipe, Tilted(routes_to_search(job, is_complement), sizes)
-    return replace(recipe, scheme=replace(recipe.scheme, inputs=inputs), schedule=Trees(job.hint))
+    quantity = job.quantity
+    payoff = quantity.in_values(quantity.payoffs)[0] if quantity.is_long_run else None
+    schedule = Trees(job.hint, payoff)
+    return replace(recipe, scheme=replace(recipe.scheme, inputs=inputs), schedule=schedule)
 
 
 def one_unit_in(job: Job) -> OneUnit | None:

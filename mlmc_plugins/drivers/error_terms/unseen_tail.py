@@ -138,7 +138,9 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     if splitting := problem.tuning.splitting:  # More trees help only if the pilot's came that far.
         low, high = splitting.reached or (best_sum.value, best_sum.value)
         more_samples_help = not largest.is_beyond(best_sum.value, low, high)
-    growth = min(max(min(samples, to_rule_it_out) / best_sum.first.count - 1, _LEAST_GROWTH), _GROWTH)
+    growth = min(
+        max(min(samples, to_rule_it_out) / best_sum.first.count - 1, _LEAST_GROWTH), _GROWTH
+    )
     more = Request("single", best_sum.base, math.ceil(growth * best_sum.first.count))
     return UnseenTail(
         math.inf,
