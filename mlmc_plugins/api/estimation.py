@@ -11,7 +11,7 @@ from mlmc_plugins.api import fingerprints
 from mlmc_plugins.api.earlier_samples import judged, notes_on_unconfirmed
 from mlmc_plugins.api.long_run import Outcome, in_stages, record_of
 from mlmc_plugins.api.phases import sample
-from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, smooths
+from mlmc_plugins.api.questions import Point, Question, check_question, driver_of, goals_of, smooths
 from mlmc_plugins.api.session import ENDING_WARNINGS, Finished, Session
 from mlmc_plugins.api.slowness import warnings_on_steps
 from mlmc_plugins.display.numbers import measured
@@ -97,7 +97,8 @@ def _answer(
         sampler = session.sampler(question.quantity, stepper, ledger.tuning)
     else:
         try:
-            sampler = session.tuned_sampler(question.quantity, stepper, budget)
+            eps = min(goal.default_probability_eps for goal in goals_of(session, question))
+            sampler = session.tuned_sampler(question.quantity, stepper, budget, eps)
         except (CutOff, KeyboardInterrupt) as stop:
             tuning = Tuning(1, uniform=True, span=1, step_limits=budget.step_limits)
             sampler = session.sampler(question.quantity, stepper, tuning)

@@ -43,7 +43,7 @@ from mlmc_plugins.sampling.choice import sampler_for
 from mlmc_plugins.sampling.job import Difference, Job
 from mlmc_plugins.sampling.resolving import with_features_resolved
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.sampling.tuning import by_pilots
+from mlmc_plugins.sampling.tuning import by_pilots, negligible_chance
 
 ModelLike: TypeAlias = Model | str | os.PathLike[str]
 
@@ -234,11 +234,11 @@ class Session:
         )
 
     def tuned_sampler(
-        self, quantity: Quantity, stepper: Selected | None, budget: Budget
+        self, quantity: Quantity, stepper: Selected | None, budget: Budget, eps: float | None = None
     ) -> Sampler:
         """Return a sampler with the stepper and grid that the options give, or a pilot run finds.
 
-        This raises ``CutOff`` if the budget runs out during the pilot.
+        This raises ``CutOff`` if the budget runs out during the pilot. ``eps`` is the default one.
         """
         steps = self.settings.steps or 1
         uniform = Tuning(steps, uniform=True, steps=steps, span=1)
@@ -259,7 +259,13 @@ class Session:
             return replace(job, stepper=chosen, tuning=tuning)
 
         with stopping_at(budget.deadline):
-            job = tune(self.sampler(quantity, stepper, uniform).job)
+            first = uniform
+            if quantity.is_open_ended and not is_given:
+                eps, rel_eps = self.settings.eps or eps, self.settings.rel_eps
+                first = replace(
+                    first, negligible=negligible_chance(eps, rel_eps, self.has_variants)
+                )
+            job = tune(self.sampler(quantity, stepper, first).job)
             if not is_given:
                 job = with_features_resolved(job, tune, budget)
         return self.sampler(quantity, job.stepper, uniform if is_given else job.tuning)

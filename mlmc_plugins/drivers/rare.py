@@ -87,7 +87,8 @@ class PlainSamplingPhase:
 
     def calls_for_splitting(self, ledger: Ledger) -> bool:
         """Return whether the plain samples so far show that the run should change to splitting."""
-        if not ledger.singles or any(stats.open for stats in ledger.singles.values()):
+        given_up = (stats.open for stats in ledger.singles.values() if stats.open)
+        if not ledger.singles or any(own.paths > own.escaped for own in given_up):
             return False
         (estimate,) = self._driver.conclude(ledger)
         terms = estimate.budget.terms

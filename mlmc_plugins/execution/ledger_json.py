@@ -148,7 +148,7 @@ def _parse_stats(data: dict[str, Any]) -> Stats:
     }
     margins = tuple(MarginCounts(*counts) for counts in data.get("margins", ()))
     if own := data.get("open"):
-        own = OpenPaths(own[0], own[1], _numbers(own[2]), _numbers(own[3]))
+        own = OpenPaths(own[0], own[1], _numbers(own[2]), _numbers(own[3]), *own[4:])
     close_calls = tuple(map(tuple, data.get("close_calls", ())))
     nested: dict[str, Any] = {"margins": margins, "open": own, "close_calls": close_calls}
     if scramblings := data.get("scramblings"):

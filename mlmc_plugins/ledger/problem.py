@@ -89,6 +89,9 @@ class Tuning:
     most_steps: float = 0.0
     """With no time bound, a path whose value is still open is given up after this number of
     substeps, times 2^level."""
+    negligible: float = 0.0
+    """With no time bound, a path has escaped once its chance of reaching a goal is proved to be
+    this share of what it was at the start. If this is 0, no path is taken to have escaped."""
     splitting: Splitting | None = None
     """How the paths of a rare event are split. A sample is then a tree of paths, and ``steps`` is
     the cost of a tree."""

@@ -23,6 +23,8 @@ class OpenPaths(NamedTuple):
     """For each point, the sum of what these paths could yet lose. It may be infinite."""
     above: tuple[float, ...]
     """For each point, the sum of what they could yet gain."""
+    escaped: int = 0
+    """How many of them ended because their chance of a change was proved to be negligible."""
 
     def merged(self, other: OpenPaths) -> OpenPaths:
         return OpenPaths(
@@ -30,6 +32,7 @@ class OpenPaths(NamedTuple):
             min(self.time, other.time),
             _added(self.below, other.below),
             _added(self.above, other.above),
+            self.escaped + other.escaped,
         )
 
 

@@ -25,18 +25,24 @@ from mlmc_plugins.simulation.failure import INSTABILITY, PathFailure
 _MANY_SMOOTHED_VALUES = 2**14
 """With fewer smoothed values in a batch, taking its samples in two parts costs more than it saves.
 """
+_LEAST_LOG_CHANCE = -700.0
+"""A smaller bound is raised to this, so that it does not underflow and seem to be exact."""
 
 
 class Endings(NamedTuple):
     """How the paths of a question with no time bound ended."""
 
-    is_open: Array
-    """This is 1 for each path that was given up before it was settled."""
+    is_open: NDArray[np.bool_]
+    """Whether each path was given up before it was settled, and had not escaped."""
     times: Array
     substeps: Array
     bounds: Array
     """The least and the greatest that each row of the outcome could yet be, with the shape
-    (2, rows, open paths)."""
+    (2, rows, paths that are open or have escaped)."""
+    has_escaped: NDArray[np.bool_]
+    log_chances: Array
+    """For the same paths, a row for each monitor, with the logarithm of a bound on the chance that
+    it is yet met. There are no rows if no such bound is proved."""
 
 
 class LevelMoments(NamedTuple):
@@ -125,26 +131,45 @@ class Payoff:
     ) -> OpenPaths | None:
         """Bound how far the paths that were given up could yet lower and raise each payoff.
 
-        The bounds come from interval arithmetic, and are summed over those paths. The result is
-        None if there are no such paths.
+        The bounds are summed over those paths, and the result is None if there are none. Some
+        monitors may have a proved bound on their chance of being met. A path then counts as if they
+        never were, plus the sum of those chances times the most that could change if they were.
         """
-        if endings is None or not (is_open := endings.is_open > 0).any():
+        if endings is None or not (is_open := endings.is_open | endings.has_escaped).any():
             return None
+        values = self.evaluate(outcome[:, is_open])[0]
+        changes = widest = self._changes(values, endings.bounds)
+        chances = np.exp(np.maximum(endings.log_chances, _LEAST_LOG_CHANCE))
+        # Neglecting a monitor whose chance is large may cost more than it gains.
+        for cutoff in (2 * self._tuning.negligible, 1.0) if len(chances) else ():
+            if cutoff == 1 and not endings.is_open.any():
+                break
+            bounds = endings.bounds.copy()
+            hits = bounds[:, len(self._quantity.calls) :]
+            is_neglected = (chances < cutoff) & (hits[0] < hits[1])
+            hits[0] = np.where(is_neglected, hits[1], hits[0])
+            chance = (chances * is_neglected).sum(axis=0)
+            changes = np.fmin(changes, self._changes(values, bounds) + chance * widest)
+        if weights is not None:
+            changes = np.where(weights[is_open] > 0, changes * weights[is_open], 0)
+        below, above = map(tuple, changes.sum(axis=2).tolist())
+        time = endings.times[endings.is_open].min(initial=endings.times.max())
+        escaped = int(endings.has_escaped.sum())
+        return OpenPaths(int(is_open.sum()), float(time), below, above, escaped)
+
+    def _changes(self, values: Array, bounds: Array) -> Array:
+        """Return how far each payoff could fall and rise on each path, by interval arithmetic."""
         ends = {row: Range(name(f"@low{k}"), name(f"@high{k}")) for k, row in enumerate(self.rows)}
         payoffs = self._quantity.in_values(self._quantity.payoffs)
         found = ranges(payoffs, ends)
         given: dict[Expr, Array | float] = {name(k): v for k, v in self._parameters.items()}
-        for side, rows in enumerate(endings.bounds):
+        for side, rows in enumerate(bounds):
             given |= {span[side]: row for span, row in zip(ends.values(), rows, strict=True)}
-        values, sums = self.evaluate(outcome[:, is_open])[0], []
+        gaps = []
         for side in (0, 1):
             extremes = evaluate([found.get(p, Range(p, p))[side] for p in payoffs], given)
-            gaps = abs(np.array(np.broadcast_arrays(values[0], *extremes))[1:] - values)
-            gaps = np.where(np.isnan(gaps), np.inf, gaps)
-            if weights is not None:
-                gaps = np.where(weights[is_open] > 0, gaps * weights[is_open], 0)
-            sums.append(tuple(gaps.sum(axis=1).tolist()))
-        return OpenPaths(int(is_open.sum()), float(endings.times[is_open].min()), sums[0], sums[1])
+            gaps.append(abs(np.array(np.broadcast_arrays(values[0], *extremes))[1:] - values))
+        return np.asarray(np.fmin(gaps, np.inf))
 
     def columns(self, plain: Array, distance: Array, widths: Sequence[float]) -> Array:
         """Return the values whose moments ``Stats`` keeps, with a row for each and a column for

@@ -2,7 +2,13 @@
 
 A path that is given up before it is settled is called *open*. The decision depends only on the
 path's own past and its level, as the length of a step does, so the levels still telescope.
+
+A path has *escaped* if it would be settled but for goals that it is proved to be very unlikely ever
+to reach. It is given up at once. The package ``escape`` has the proofs.
 """
+
+import math
+from dataclasses import dataclass, field
 
 from hybrid_models.expressions.expr import (
     ONE,
@@ -17,26 +23,76 @@ from hybrid_models.expressions.expr import (
     total,
     walk,
 )
+from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
-from mlmc_plugins.monitors.quantity import CLOSED, NEVER, Quantity, candidate
+from mlmc_plugins.escape.goals import ReturnBounds, return_bounds
+from mlmc_plugins.monitors.knowledge import Knowledge, is_settled
+from mlmc_plugins.monitors.quantity import CLOSED, NEVER, Quantity, candidate, hit
 from mlmc_plugins.simulation.path import Path
 
 _HUGE = 1e60
 """A path whose variables have grown to this size is given up, before it can overflow."""
+_LOG_OF_NEGLIGIBLE = name("@negligible")
+_UNDERFLOW = -700.0
+"""A chance whose logarithm is below this is negligible, whatever it was at the start."""
+
+OPEN, ESCAPED = 1, 2
+"""The first of ``StoppingRule.outputs`` is one of these, or 0 for a path that is settled."""
+
+
+@dataclass(frozen=True)
+class Escape:
+    """Says when a path has escaped. Two that differ only in their numbers are equal."""
+
+    bounds: ReturnBounds = field(default_factory=ReturnBounds)
+    """They are numbered as the monitors are."""
+    is_settled: Expr = ZERO
+    """Whether the payoffs are known, if the monitors that are out of reach are never met."""
+    negligible: float = field(default=1.0, compare=False)
+    """A monitor is out of reach once its bound is this share of what it was at the start."""
+
+    @classmethod
+    def of(cls, model: Model, quantity: Quantity, negligible: float) -> "Escape":
+        goals = tuple(
+            (i, m.goal & m.inner.hold if m.inner and m.inner.goal is None else m.goal)
+            for i, m in enumerate(quantity.monitors)
+            if m.end == math.inf
+        )
+        bounds = return_bounds(model, goals)
+        if not bounds.logarithms:
+            return cls()
+        return cls(bounds, _is_settled_without(quantity, {*dict(bounds.logarithms)}), negligible)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return {**self.bounds.numbers, _LOG_OF_NEGLIGIBLE.value: math.log(self.negligible)}
 
 
 class StoppingRule:
     """Counts the substeps of a path, and keeps the variable ``CLOSED`` up to date."""
 
-    def __init__(self, path: Path, quantity: Quantity) -> None:
+    def __init__(self, path: Path, quantity: Quantity, escape: Escape) -> None:
         self._path, self._quantity = path, quantity
         path.program.declare(CLOSED)
         self._steps = path.program.variable("own substeps")
-        self.outputs = [~quantity.finished, TIME, self._steps] if quantity.is_open_ended else []
-        """These say whether the path is open, and when and after how many substeps it ended."""
+        self._thresholds: dict[Expr, Expr] = {}
+        chances, out_of_reach = [ZERO] * len(quantity.monitors), {}
+        for i, logarithm in escape.bounds.logarithms:
+            threshold = path.program.variable(f"threshold of escape {i}")
+            self._thresholds[threshold] = apply("max", logarithm + _LOG_OF_NEGLIGIBLE, _UNDERFLOW)
+            has_no_candidate = candidate(i) >= NEVER if quantity.monitors[i].inner else ONE
+            chances[i] = select(has_no_candidate, logarithm, 0)
+            out_of_reach[_is_out_of_reach(i)] = chances[i] <= threshold
+        (is_known,) = substitute([escape.is_settled], out_of_reach)
+        self._has_escaped = is_known & (quantity.breakpoints[-1] < TIME)
+        ending = select(quantity.finished, 0, select(self._has_escaped, ESCAPED, OPEN))
+        self.outputs = [ending, TIME, self._steps] if quantity.is_open_ended else []
+        """These say how, when and after how many substeps the path ended. If any monitor has a
+        bound on its chance of being met, the logarithm of one for each monitor follows."""
+        self.outputs += chances if out_of_reach else []
 
     def start(self) -> None:
-        self._path.program.assign({CLOSED: -1, self._steps: 0})
+        self._path.program.assign({CLOSED: -1, self._steps: 0, **self._thresholds})
 
     def count_substep(self) -> None:
         self._path.program.assign({self._steps: self._steps + 1})
@@ -47,7 +103,7 @@ class StoppingRule:
             return ZERO
         size = total(abs(x) for x in self._path.dynamics.x)
         is_hopeless = (self._steps >= most_steps) | (size > _HUGE)
-        return is_hopeless & (self._quantity.breakpoints[-1] < TIME)
+        return (is_hopeless & (self._quantity.breakpoints[-1] < TIME)) | self._has_escaped
 
     def close(self, may_end: Expr) -> None:
         """Set ``CLOSED``, once all the transitions of an instant have fired.
@@ -63,6 +119,31 @@ class StoppingRule:
                 program.assign(
                     {CLOSED: select(_is_frozen(self._path.dynamics, quantity), NEVER, TIME)}
                 )
+
+
+def _is_out_of_reach(monitor: int) -> Expr:
+    return name(f"@out of reach{monitor}") > 0
+
+
+def _is_settled_without(quantity: Quantity, bounded: set[int]) -> Expr:
+    """Return ``Escape.is_settled``, for a path that is past the last breakpoint."""
+    atoms = {}
+    for i, monitor in enumerate(quantity.monitors):
+        is_met, is_lost = hit(i) < NEVER, _is_out_of_reach(i) if i in bounded else ZERO
+        is_final = ONE if monitor.end < math.inf else is_met | is_lost
+        atoms[hit(i)] = Knowledge(ZERO, ZERO, is_final)
+        atoms[is_met] = Knowledge(is_met, is_final & ~is_met, is_final)
+        if monitor.unless is not None and monitor.inner is None:
+            is_over = hit(monitor.unless) < NEVER
+            is_first = hit(i) <= hit(monitor.unless)
+            atoms[is_first] = Knowledge(is_met & is_first, is_over & ~is_first, is_met | is_over)
+    for call in quantity.calls:
+        # The value of a call that waits for a goal may go on changing while the path escapes.
+        is_final = ONE
+        if call.monitor is not None and quantity.monitors[call.monitor].end == math.inf:
+            is_final = hit(call.monitor) < NEVER
+        atoms[call.node] = Knowledge(ZERO, ZERO, is_final)
+    return fold("and", is_settled(quantity.payoffs, atoms), ONE)
 
 
 def _is_frozen(dynamics: Dynamics, quantity: Quantity) -> Expr:

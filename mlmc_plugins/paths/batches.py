@@ -19,6 +19,7 @@ from mlmc_plugins.monitors.comparisons import (
     Rounding,
 )
 from mlmc_plugins.monitors.payoff import Endings
+from mlmc_plugins.monitors.stopping import ESCAPED, OPEN
 from mlmc_plugins.paths import program
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.paths.recipe import Recipe, compiled
@@ -136,6 +137,7 @@ class Paths:
         self.calls_python = self._machine.waits
         self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self.calls_python else _FEWEST_PATHS
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
+        parameters |= recipe.escape.parameters
         self._quantity = recipe.quantity
         self.sources: Sequence[RandomSource] = self.path_program.inputs.sources
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
@@ -283,7 +285,9 @@ class Paths:
         for i, monitor in enumerate(quantity.monitors):
             if monitor.end == math.inf:
                 hits[0, i] = np.minimum(hits[0, i], later)
-        return Endings(rows[0], rows[1], rows[2], bounds)
+        return Endings(
+            rows[0] == OPEN, rows[1], rows[2], bounds, rows[0] == ESCAPED, rows[3:, is_open]
+        )
 
     def spans(self, batch: Batch) -> Array:
         """Return the table of spans between breakpoints, with the member whose noise each takes.

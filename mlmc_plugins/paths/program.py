@@ -22,7 +22,7 @@ from mlmc_plugins.monitors.functionals import FunctionalState
 from mlmc_plugins.monitors.monitors import Monitors
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.sojourns import Sides
-from mlmc_plugins.monitors.stopping import StoppingRule
+from mlmc_plugins.monitors.stopping import Escape, StoppingRule
 from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.paths.arrival import Arrival
 from mlmc_plugins.plugins.selected import Selected
@@ -125,7 +125,7 @@ class OutputRows(NamedTuple):
     hits: slice
     """The time at which each monitor was met."""
     endings: slice
-    """With no time bound: whether the path is open, its end time, and its number of substeps."""
+    """With no time bound: the ``StoppingRule.outputs``."""
     of_inputs: slice
     """The outputs of the path's ``RandomInputs``."""
     errors: list[slice]
@@ -152,6 +152,7 @@ class PathProgram:
         coupling: Selected | None,
         observer: Observer,
         may_be_quasi_random: bool = False,
+        escape: Escape | None = None,
     ) -> None:
         self.path = path = Path(dynamics, may_be_quasi_random)
         self.program = program = path.program
@@ -184,7 +185,7 @@ class PathProgram:
         self._may_cut = self._crossing.searches or bool(has_timed_events)
         self.transitions = Transitions(path, inputs, tabulation, self._jumps, watched.guards)
         self.monitors = Monitors(quantity, self._crossing)
-        self._stopping = StoppingRule(path, quantity)
+        self._stopping = StoppingRule(path, quantity, escape or Escape())
         sojourns = [*self.monitors.sojourns.values()]
         self.functionals = [
             FunctionalState(

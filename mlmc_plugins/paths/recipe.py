@@ -13,6 +13,7 @@ from mlmc_plugins.monitors.comparisons import (
     is_compared,
 )
 from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.monitors.stopping import Escape
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.paths.schedule import Schedule, WholePaths
 from mlmc_plugins.plugins.selected import Selected
@@ -40,6 +41,8 @@ class Recipe:
     observer: Observer = field(default_factory=Observer)
     schedule: Callable[[PathProgram], Schedule] = WholePaths
     """It decides which path each lane runs. Splitting has one of its own."""
+    escape: Escape = field(default_factory=Escape)
+    """With no time bound, this says when a path has escaped."""
     _cache_key: Hashable = field(init=False)
 
     def __post_init__(self) -> None:
@@ -95,7 +98,7 @@ def _compiled(recipe: Recipe, *parameters: float) -> tuple[PathProgram, Schedule
     # Trees, units and recorded paths never take quasi-random draws, so they do without that code.
     is_ordinary = recipe.schedule is WholePaths and recipe.observer == Observer()
     parts = recipe.compiled_quantity, recipe.scheme, recipe.coupling, recipe.observer
-    path_program = PathProgram(dynamics_of(model), *parts, may_be_quasi_random=is_ordinary)
+    path_program = PathProgram(dynamics_of(model), *parts, is_ordinary, recipe.escape)
     schedule = recipe.schedule(path_program)
     schedule.write_passes()
     return path_program, schedule, Machine(path_program.program)

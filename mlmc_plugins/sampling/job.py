@@ -11,6 +11,7 @@ from hybrid_models.model import Model
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.ledger import Tuning
 from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.monitors.stopping import Escape
 from mlmc_plugins.paths.program import Observer
 from mlmc_plugins.paths.recipe import Recipe
 from mlmc_plugins.plugins.selected import Selected
@@ -113,7 +114,10 @@ class Job:
         if not self.quantity.binary and is_stochastic(self.model):  # It may have a tail to search.
             scheme = replace(scheme, inputs=Stressed(self.bands if self.plan is None else ()))
         horizon, observer = self.grid.breakpoints[-1], self.unit or Observer()
-        return Recipe(self.model, self.quantity, scheme, self.coupling, horizon, observer)
+        recipe = Recipe(self.model, self.quantity, scheme, self.coupling, horizon, observer)
+        if tuning.negligible and self.plan is None and self.unit is None:
+            return replace(recipe, escape=Escape.of(self.model, self.quantity, tuning.negligible))
+        return recipe
 
     @property
     def grid(self) -> Grid:

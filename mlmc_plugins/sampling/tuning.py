@@ -54,6 +54,20 @@ _PATIENCE_IF_SOME_DO_NOT = 16
 """The same if some were not. Many paths then run to the limit, so it must be far lower."""
 _LEAST_STEP_LIMIT = 256
 """No path is given up before it has taken this many steps."""
+_SHARE_FOR_ESCAPES = 0.02
+"""The paths that escape may add this share of eps to the error. A tenth of it would make them about
+a quarter longer, and ten times as much would call for more samples."""
+_COARSEST_EPS = 0.01
+"""A larger eps counts as this, so that a checkpoint can still be refined."""
+_CAUTIOUS_CHANCE = 1e-8
+"""This is negligible if eps is not known in advance, or is not that of the chance itself."""
+
+
+def negligible_chance(eps: float | None, rel_eps: float | None, has_variants: bool) -> float:
+    """Return the ``Tuning.negligible`` for a target error."""
+    if has_variants or eps is None or rel_eps is not None:
+        return _CAUTIOUS_CHANCE
+    return _SHARE_FOR_ESCAPES * min(eps, _COARSEST_EPS)
 
 
 def by_pilots(
@@ -84,7 +98,7 @@ class Tuner:
     """Finds the ``Tuning`` of a job. Its methods raise ``CutOff`` if the budget runs out.
 
     Of the tuning that the job already has, only what a search of uncompiled functions found is
-    kept.
+    kept, and the chance that is negligible.
     """
 
     def __init__(self, job: Job, budget: Budget) -> None:
@@ -236,10 +250,11 @@ class Tuner:
         limit is set low.
         """
         limit = max(self._budget.allowance / _FEWEST_PATHS, _LEAST_STEP_LIMIT)
+        tuning = replace(tuning, negligible=self._job.tuning.negligible)
         trial = replace(tuning, span=_FIRST_SPAN, most_steps=limit)
         if (endings := self._pilot(stepper, trial, most_steps).endings) is None:
             return replace(tuning, span=1.0, most_steps=limit)
-        is_open, times, steps, _ = endings
+        is_open, times, steps = endings.is_open, endings.times, endings.substeps
         is_settled = (is_open == 0) & (times > 0)
         usual_time = np.median(times[is_settled] if is_settled.any() else times / (steps + 1))
         longest = steps[is_settled].max(initial=1)

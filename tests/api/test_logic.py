@@ -42,7 +42,7 @@ def test_functionals_of_brownian_motion(text, truth):
 @pytest.mark.parametrize(
     ("model", "text", "truth"),
     [
-        (load("brownian"), "P=? [ F x <= -1 ]", math.exp(-0.6)),
+        (load("brownian"), "P=? [ F x^3 <= -1 ]", math.exp(-0.6)),
         (load("double_well"), "P=? [ F x >= 1 ]", 1),
         (WIENER, "E=? [ hitting_time(x >= 1) ]", math.inf),
     ],

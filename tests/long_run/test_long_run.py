@@ -20,7 +20,7 @@ from mlmc_plugins import (
 )
 
 FILES = {path.stem: path for path in Path(__file__).parents[1].glob("[ls][oy]*/models/*.toml")}
-QUICK = ("ou", "thermostat", "reflected", "seasons", "brownian")
+QUICK = ("ou", "thermostat", "reflected", "seasons", "brownian", "ruin")
 OU = "(1 - k * x) * dt + s * dW"
 DUTY_CYCLE = 0.5708772
 
@@ -46,7 +46,6 @@ def ou():
     [
         pytest.param(row, marks=() if row["model"] in QUICK else pytest.mark.slow)
         for row in rows_of("long_run.tsv")
-        if row["model"] != "ruin"
     ],
     ids=lambda row: f"{row['model']} {row['property']}",
 )

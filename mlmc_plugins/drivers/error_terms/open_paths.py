@@ -1,6 +1,7 @@
 """The error from paths that were given up before their value was known.
 
-Only a question with no time bound has such *open* paths.
+Only a question with no time bound has such *open* paths. Each adds the most that it could yet
+change the payoff, times a bound on the chance of that if the package ``escape`` has proved one.
 """
 
 import math
@@ -26,18 +27,18 @@ def of_levels(levels: Sequence[Stats], point: int) -> Iterator[ErrorTerm]:
     paths = sum(stats.term.count for stats in levels)
     below = _mean_change([(own.below[point], own.paths, n) for own, n in found], paths)
     above = _mean_change([(own.above[point], own.paths, n) for own, n in found], paths)
-    share = sum(own.paths for own, _ in found) / paths
     effect = "has no bound" if max(below, above) == math.inf else "is in the interval"
-    yield ErrorTerm(
-        max(below, above),
-        f"{100 * share:.3g}% of the paths were still open when they were given up, at "
-        f"t = {min(own.time for own, _ in found):.3g} or later, and what they could yet contribute "
-        f"{effect}. They may never settle, or only very late",
-        "give the question a time bound, or allow a larger max_cost",
-        below=below,
-        above=above,
-        is_lasting=True,
-    )
+    if share := sum(own.paths - own.escaped for own, _ in found) / paths:
+        reason = (
+            f"{100 * share:.3g}% of the paths were still open when they were given up, at "
+            f"t = {min(own.time for own, _ in found):.3g} or later, and what they could yet "
+            f"contribute {effect}. They may never settle, or only very late"
+        )
+        remedy = "give the question a time bound, or allow a larger max_cost"
+    else:
+        reason = f"paths that escaped may yet return, and what they could contribute {effect}"
+        remedy = "give the question a time bound, or start a new run with a smaller eps"
+    yield ErrorTerm(max(below, above), reason, remedy, below=below, above=above, is_lasting=True)
 
 
 def _mean_change(levels: Sequence[tuple[float, int, int]], paths: int) -> float:
