@@ -2,11 +2,20 @@
 
 If x moves between transitions, y has the equation
 
-    dy = (slope + bend · (t - next knot)) dt + Σ_k coefficient_k dW_k(t - lag),
+    dy = (slope + bend · (t - next record)) dt + Σ_k coefficient_k dW_k(t - lag),
 
-with a Wiener process for each that moves x. A forced transition for each lag delivers the jumps of
-x, at the time ``next event``. Everything that looks at the form of a model thus sees what kind of
-variable y is: noisy, smooth, or constant between events.
+with a Wiener process for each that moves x. The path keeps *records* of its past, each of which
+arrives one lag after it was made, and ``next record`` is the time at which the next one does.
+
+=================  ============================================================================
+``slope``          The drift of y at the time ``next record``. It makes y end on that record.
+``bend``           The rate at which that drift changes with time, as the drift of x did.
+``coefficient_k``  The coefficient that the Wiener process k had in the equation of x.
+=================  ============================================================================
+
+A helper transition for each lag delivers the jumps of x, at the time ``next event``. Everything
+that looks at the form of a model thus sees what kind of variable y is: noisy, smooth, or constant
+between events.
 
 Only a path's past can supply the values of these coefficients, and of the jumps. So whoever runs
 the model must set them, as ``mlmc_plugins.simulation.delays`` does. The transition's resets are
@@ -46,7 +55,7 @@ def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
     diffusion: dict[tuple[str, str], Expr] = {}
     moving = _moving(model)
     for delay in delays:
-        starts = {delay.next_event: delay.lag, delay.next_knot: delay.lag}
+        starts = {delay.next_event: delay.lag, delay.next_record: delay.lag}
         reset = dict.fromkeys(starts, TIME + delay.lag)
         if not model.vocabulary.history.keys().isdisjoint(delay.sources):
             reset[has_begun(delay.lag)] = ONE
@@ -55,7 +64,7 @@ def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
             starts[y], own = model.initial[source], [y]
             if noises is not None:
                 slope, bend = delay.slope(source), delay.bend(source)
-                drift[y.value] = slope + bend * (TIME - delay.next_knot)
+                drift[y.value] = slope + bend * (TIME - delay.next_record)
                 terms = {(y.value, delay.of(k).value): delay.coefficient(source, k) for k in noises}
                 diffusion |= terms
                 own += [slope, bend, *terms.values()]

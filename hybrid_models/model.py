@@ -93,8 +93,8 @@ class Delay:
         return self.of(f"coefficient of {noise} in {source}")
 
     @property
-    def next_knot(self) -> Expr:
-        return name(f"next knot delayed by {lag_name(self.lag)}")
+    def next_record(self) -> Expr:
+        return name(f"next record delayed by {lag_name(self.lag)}")
 
     @property
     def next_event(self) -> Expr:

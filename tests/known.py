@@ -20,7 +20,7 @@ _MODEL_FILES = {
     "feeder": _TESTS / "populations/models/feeder.toml",
     "rod": _TESTS / "language/rod.toml",
     **{path.stem: path for path in _TESTS.glob("long_run/models/*.toml")},
-    **{name: _TESTS / f"systems/models/{name}.toml" for name in ("plant", "crew")},
+    **{name: _TESTS / f"systems/models/{name}.toml" for name in ("plant", "crew", "shower")},
 }
 """The models in the tables of cases that are not bundled."""
 

@@ -22,8 +22,12 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.scope import Scope
 from hybrid_models.messages import quote
 
+_LONGEST_NAME = 60
+"""A lag is named by its formula, up to this many characters. A longer one would swamp a message."""
 _DIGITS_OF_A_HASH = 8
-"""A lag that is a formula is named by this many digits of its hash."""
+"""A part that is too long, or that reads a table, is named by this many digits of its hash."""
+_OPERATORS = {"add": (" + ", 1), "sub": (" - ", 1), "mul": (" * ", 2), "div": (" / ", 2)}
+"""The sign of each operator that is written between its operands, and how tightly it binds."""
 
 
 def earlier(value: Expr, time: Expr, scope: Scope) -> Expr:
@@ -39,9 +43,25 @@ def delayed_name(key: str, lag: Expr) -> str:
 
 
 def lag_name(lag: Expr) -> str:
-    if lag.op in ("name", "const"):
-        return str(lag.value).removesuffix(".0") if lag.op == "const" else str(lag.value)
-    return f"lag {digest([lag])[:_DIGITS_OF_A_HASH]}"
+    """Return a lag's formula, such as ``2 * tau``, in a form that can follow ``t - ``."""
+    texts: dict[Expr, str] = {}
+
+    def operand(n: Expr, least_binding: int) -> str:
+        is_loose = n.op in _OPERATORS and _OPERATORS[n.op][1] < least_binding
+        return f"({texts[n]})" if is_loose else texts[n]
+
+    for n in walk([lag]):
+        if n.op in ("name", "const"):
+            texts[n] = str(n.value).removesuffix(".0")
+            continue
+        if n.op in _OPERATORS:
+            sign, binding = _OPERATORS[n.op]
+            text = operand(n.args[0], binding) + sign + operand(n.args[1], binding + 1)
+        else:
+            text = f"{'-' if n.op == 'neg' else n.op}({', '.join(texts[a] for a in n.args)})"
+        is_legible = n.value is None and len(text) <= _LONGEST_NAME
+        texts[n] = text if is_legible else f"formula {digest([n])[:_DIGITS_OF_A_HASH]}"
+    return operand(lag, _OPERATORS["mul"][1])
 
 
 def has_begun(lag: Expr) -> Expr:

@@ -39,10 +39,20 @@ def delayed_noises(dynamics: Dynamics) -> dict[Expr, tuple[Delay, Expr]]:
 def best_order(dynamics: Dynamics, watched: WatchedSurfaces) -> float:
     """Return the weak order that the delays allow.
 
-    Between two knots, each delay draws a Brownian bridge of its own. That has the right law, but
-    knows nothing of what the path itself, or another delay, drew there. So the order is 1/2 if two
-    of them may disagree on whether one threshold was crossed. It is 1 if they watch different
-    thresholds, or if resets or the property read two of them.
+    Between two records of the past, each lag draws a Brownian bridge of its own. That has the right
+    law by itself. But it is independent of the bridge that the path drew there when that time was
+    the present, and of those of other lags, whereas in truth all are the same. For a step h:
+
+    - The order is 1/2 if two of them watch one threshold, or if one of two watches a maximum. They
+      may disagree on a crossing if the path's maximum is within √h of the threshold, which has a
+      chance of order √h.
+    - It is 1 if two are read otherwise, since their covariance is then wrong by the variance of a
+      bridge, which is of order h. That covers different thresholds, and two lags that resets or the
+      property read. It is also 1 if a threshold is watched in the present alone, since the replayed
+      bridge is not conditioned on having stayed clear of it.
+    - Otherwise the delays do not limit the order, and this returns 2.
+
+    These are arguments from scaling, and not theorems. The tests of delays measure the first two.
     """
     delayed = delayed_noises(dynamics)
     if not delayed:

@@ -18,7 +18,7 @@ from mlmc_plugins.simulation.failure import OVERSHOOT
 from mlmc_plugins.simulation.substep import Substep
 
 _SAME_INSTANT = 4 * INSTANT
-"""Two events this close together may be one. The tolerance of a boundary in time is less than 2
+"""Two events this close together may be one. The tolerance of a boundary in time is about 2
 ``INSTANT``, so each of the two may be met that far from its true time."""
 _ADVICE = (
     f"A noisy variable that reaches a threshold crosses it infinitely often. {two_thresholds('x')}"

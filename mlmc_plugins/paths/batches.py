@@ -103,7 +103,7 @@ class BatchResult(NamedTuple):
     of_inputs: Array = np.empty((0, 0))
     """A row for each of ``RandomInputs.outputs``."""
     rounding: Rounding = NO_ROUNDING
-    stops_at_knots: float = 0.0
+    stops_for_delays: float = 0.0
     """The number of substeps that ended only to replay a step of the past."""
 
 
@@ -350,7 +350,7 @@ class Execution:
         firings = np.array([*map(total, [*transitions.totals, *transitions.entries.values()])])
         duration, nothing = total(self._path_program.duration), np.empty(0)
         found = BatchResult(nothing, nothing, firings, duration, self._substeps, (), {})
-        return found._replace(stops_at_knots=sum(map(total, self._path_program.delays.stops)))
+        return found._replace(stops_for_delays=sum(map(total, self._path_program.delays.stops)))
 
     def _charge(self) -> None:
         before, self._substeps = self._substeps, int(self._run.total(self._path_program.substeps))

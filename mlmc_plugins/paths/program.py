@@ -256,8 +256,8 @@ class PathProgram:
         remedy = "make it fire less often, or average fast switching into the drift"
         firings = zip(self.path.dynamics.model.transitions, self.transitions.totals, strict=True)
         events = [(StepLimit.about("the events", t.label, remedy), count) for t, count in firings]
-        knots = StepLimit.about("the past", "its steps", "use fewer lags, or powers of 2 for them")
-        stops = [(knots, count) for count in self.delays.stops]
+        past = StepLimit.about("the past", "its steps", "use fewer lags, or powers of 2 for them")
+        stops = [(past, count) for count in self.delays.stops]
         return [*self._step_size.halvings.items(), *events, *stops]
 
     def limit_steps(self, rate: Expr, limit: Expr) -> None:

@@ -11,7 +11,7 @@ from mlmc_plugins.records import Array
 T = TypeVar("T")
 
 FIRST_ROOM = 8
-"""With nothing else to go by, a path on level 0 is expected to keep at most this many knots."""
+"""With nothing else to go by, a path on level 0 is expected to keep at most this many records."""
 
 
 def with_enough_room(

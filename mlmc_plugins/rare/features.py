@@ -168,7 +168,7 @@ def _nearest_variables(dynamics: Dynamics, roots: Sequence[Expr]) -> list[Expr]:
         new = [n for n in nodes if n in causes]
         found += new
         roots = [cause for x in new for cause in causes[x]]
-    times = {x for delay in dynamics.model.delays for x in (delay.next_knot, delay.next_event)}
+    times = {x for delay in dynamics.model.delays for x in (delay.next_record, delay.next_event)}
     return [x for x in found if x is not MODE and x not in times]
 
 

@@ -40,12 +40,12 @@ class Pilot:
     """The mean of each payoff."""
     endings: Endings | None = None
     step_limits: tuple[StepLimit, ...] = ()
-    stops_at_knots: float = 0.0
+    stops_for_delays: float = 0.0
     """The mean number of the ``steps`` that delays added. Shorter cells would only add more."""
 
     def cells_in(self, horizon: float) -> float:
         """Return how many usual steps fit in the horizon, with the step rounded to a power of 2."""
-        usual_step = self.duration / max(self.steps - self.stops_at_knots, 1.0)
+        usual_step = self.duration / max(self.steps - self.stops_for_delays, 1.0)
         return horizon / 2.0 ** round(math.log2(usual_step)) if usual_step > 0 else 1.0
 
 
@@ -85,7 +85,7 @@ def run_pilot(job: Job, budget: Budget, most_steps: float) -> Pilot:
         guess=tuple(values.mean(axis=1).tolist()),
         endings=ends.endings,
         step_limits=own.step_limits,
-        stops_at_knots=ends.stops_at_knots / count,
+        stops_for_delays=ends.stops_for_delays / count,
     )
 
 

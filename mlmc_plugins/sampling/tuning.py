@@ -27,6 +27,7 @@ from mlmc_plugins.sampling.form import ModelForm
 from mlmc_plugins.sampling.job import Job
 from mlmc_plugins.sampling.pilot import SPAN_IN_MEDIANS, Pilot, TooManySteps, run_pilot
 from mlmc_plugins.sampling.sampler import Sampler
+from mlmc_plugins.sampling.short_lags import refuse_too_short_a_lag
 from mlmc_plugins.sampling.spectrum import unseen_speed
 from mlmc_plugins.sampling.stepper_choice import linear_solver, ranked
 from mlmc_plugins.simulation.failure import PathFailure
@@ -86,6 +87,7 @@ def by_pilots(
         return chosen, replace(tuning, direction=learnt_direction(tuned, budget))
 
     job = job.without_exchanges
+    refuse_too_short_a_lag(job, budget)
     apart = replace(job, tuning=replace(job.tuning, exchanges=True))
     may_gain = job.plan is None and job.difference is None and not is_a_sparse_network(job.model)
     if may_gain and apart.plan is not None:

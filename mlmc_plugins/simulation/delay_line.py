@@ -1,16 +1,24 @@
 """Keeps the past of the variables that are read at one lag, and replays it.
 
-The past is a queue of *knots*. A knot holds the state at the end of a substep, or just after the
-transitions of an instant, and *arrives* one lag later. Substeps end as knots arrive, so each
-delayed variable y passes through every value that its source x was seen to have. Between knots:
+The past is a queue of *records*. A record holds the state at the end of a substep, or just after
+the transitions of an instant, and *arrives* one lag later. Substeps end as records arrive, so each
+delayed variable y passes through every value that its source x was seen to have.
 
-- The Wiener processes of y are Brownian bridges between the values that those of x had, and its
-  noise coefficients are those of x at the later knot.
-- Its drift makes up the rest of the way, and changes at a steady rate by as much as that of x did.
-  It is constant where the drift of x is no guide: by a wall, across a jump of that drift, or after
-  a step over a stiff decay.
+Between records, y follows the equation in ``hybrid_models.delays``, whose coefficients are set
+here. Suppose that the next record arrives at the time s, and holds the value x_s. Let ΔW_k be what
+the delayed Wiener process k has still to gain by then. It gains that along a Brownian bridge, and
 
-``hybrid_models.delays`` has the equation of y, whose coefficients are set here.
+    coefficient_k = G_k, the noise coefficient of x in the record,
+    slope = (x_s - y - Σ_k G_k ΔW_k) / (s - t) + bend · (s - t) / 2,
+    bend = (f_s - f_r) / (s - r),
+
+where f_r and f_s are the drift of x in the last record and in the next, which arrive at r and s.
+With this slope, y ends at x_s whatever G_k and the bend are, so those only shape the way there.
+That is why G_k may come from the later record, although an Itô step would take the earlier: the
+slope cancels the drift that this would add. And the later record is the only one that is kept.
+
+The bend is 0 where the drift of x is no guide to its course: by a wall, across a jump of that
+drift, or after a step over a stiff decay.
 """
 
 from collections.abc import Sequence
@@ -39,13 +47,17 @@ from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
 
 _NEVER = 1e40
-"""This is the time of a knot that does not exist. An infinite one would make tolerances NaN."""
-SAME_TIME = 64 * shortest_step()
-"""A knot that is due within this time has arrived. It covers the rounding of a lag that is a whole
-number of steps, and the hop over a discontinuity."""
+"""This is the time of a record that does not exist. An infinite one would make tolerances NaN."""
+ARRIVAL_TOLERANCE = 64 * shortest_step()
+"""A record that is due within this time counts as having arrived, so that no needless sliver of a
+substep is left. Two times that should agree may differ by a few of the shortest steps: by the
+rounding of a lag that is a whole number of steps, or by the tiny step that takes a path across a
+discontinuity. The factor 64 leaves a wide margin over that, and is still only 6e-14 of the time."""
 
 
 class DelayLine:
+    """Writes the statements that record the sources of one ``Delay``, and move their copies."""
+
     def __init__(self, path: Path, delay: Delay, scheme: Scheme) -> None:
         self._path, self._delay = path, delay
         dynamics, new = path.dynamics, path.program.variable
@@ -73,50 +85,56 @@ class DelayLine:
         }
         self._bends = {x: new("bend") for x in self._drifts}
         coefficients = (g for row in self._rows.values() for g in row.values())
-        kept = [*self.copies, *self._noise_now.values(), *self._drifts.values(), *coefficients]
-        self._next = {e: new("next knot") for e in dict.fromkeys(kept) if not dynamics.is_fixed(e)}
-        """The value at the next knot of each expression that knots hold."""
-        self._is_event = new("next knot is an event")
-        self._last_arrival = new("arrival of the newest knot")
+        recorded = [*self.copies, *self._noise_now.values(), *self._drifts.values(), *coefficients]
+        self._next = {
+            e: new("next record") for e in dict.fromkeys(recorded) if not dynamics.is_fixed(e)
+        }
+        """The value at the next record of each expression that records hold."""
+        self._is_event = new("next record is an event")
+        self._last_arrival = new("arrival of the newest record")
         self.queue = RingBuffer(path.program, 1 + len(self._next))
 
     def start(self) -> None:
-        """Begin with no knots. Until the first arrives, each copy keeps its source's start."""
+        """Begin with no records. Until the first arrives, each copy keeps its source's start."""
         self.queue.clear()
         cleared = [*self._noise_now.values(), *self._noise_then.values(), self._is_event]
         self._path.program.assign(
             {y: x for x, y in self.copies.items()}
             | {own: e if e in self.copies else ZERO for e, own in self._next.items()}
             | dict.fromkeys(cleared, 0)
-            | {self._delay.next_knot: _NEVER}
+            | {self._delay.next_record: _NEVER}
         )
 
     @property
     def arrival(self) -> Expr:
-        """The time at which the next knot arrives."""
-        return self._delay.next_knot
+        """The time at which the next record arrives."""
+        return self._delay.next_record
 
     @property
     def event_is_due(self) -> Expr:
-        return self._delay.next_event <= TIME + SAME_TIME
+        return self._delay.next_event <= TIME + ARRIVAL_TOLERANCE
 
     @property
-    def runs_dry(self) -> Expr:
-        """The condition that the newest knot has arrived, as after a step as long as the lag."""
-        return self._last_arrival <= TIME + SAME_TIME
+    def has_replayed_all(self) -> Expr:
+        """The condition that the newest record has arrived, as after a step as long as the lag."""
+        return self._last_arrival <= TIME + ARRIVAL_TOLERANCE
 
     def arrives_by(self, time: Expr) -> Expr:
-        """Return the condition that the next knot has arrived by then, and needs no transition."""
-        return ~self._is_event & (self.arrival <= time + SAME_TIME)
+        """Return the condition that the next record arrives by then, and is not of an event."""
+        return ~self._is_event & (self.arrival <= time + ARRIVAL_TOLERANCE)
 
     def record(self, is_event: bool) -> None:
-        """Add a knot with the present state. The sign of its time says whether it is an event."""
+        """Add a record with the present state. The sign of its time says whether it is an event."""
         arrival = TIME + self._delay.lag
         self.queue.push([-arrival if is_event else arrival, *self._next])
         self._path.program.assign({self._last_arrival: arrival})
 
-    def bend(self) -> None:
-        """Turn chords into parabolas, for one substep. Step control would extrapolate them."""
+    def add_bends(self) -> None:
+        """Add the terms in ``bend`` to the copies' drifts, for the substep that now begins.
+
+        Between substeps they are left out, and the drift is that of a straight line. Step control
+        looks beyond the next record, where the parabola no longer describes the past.
+        """
         changes: dict[Expr, Expr] = {}
         for x, rate in self._bends.items():
             slope, bend = self._delay.slope(x.value), select(self._is_under_way, rate, 0)
@@ -127,20 +145,20 @@ class DelayLine:
     def increments(self, substep: Substep, normals: Sequence[Expr]) -> dict[int, Expr]:
         """Draw the trial's increment of each delayed Wiener process, by the number of that."""
         program = self._path.program
-        rises = [program.local("rise", rise) for rise in self._rises.values()]
+        dW = [program.local("delayed dW", rest) for rest in self._noise_to_come.values()]
         with program.when(~self.arrives_by(substep.t_end)):
-            point = bridge_point(substep.dt, self.arrival - TIME, rises, normals)
+            point = bridge_point(substep.dt, self.arrival - TIME, dW, normals)
             moves = (select(self._is_under_way, move, 0) for move in point)
-            program.assign(dict(zip(rises, moves, strict=True)))
-        return dict(zip(self.processes.values(), rises, strict=True))
+            program.assign(dict(zip(dW, moves, strict=True)))
+        return dict(zip(self.processes.values(), dW, strict=True))
 
     def confine(self, substep: Substep) -> None:
         """Keep the end of a trial where the source can be."""
         ends = {x: substep.end[self.copies[x]] for x in self.moving}
-        self._path.program.assign({end: self._kept(x, end) for x, end in ends.items()})
+        self._path.program.assign({end: self._within_domain(x, end) for x, end in ends.items()})
 
     def land(self, substep: Substep) -> None:
-        """End the last trial exactly on a knot that arrives.
+        """End the last trial exactly on a record that arrives.
 
         This must follow the searches, or it would hide a discontinuity that the stepper has met.
         """
@@ -157,32 +175,32 @@ class DelayLine:
         )
 
     def deliver(self) -> None:
-        """Take the next knot, whose transition has just fired."""
-        self._take_knot()
-        self.go_on()
+        """Take the next record, whose transition has just fired."""
+        self._take_record()
+        self.aim_at_next_record()
 
-    def go_on(self) -> None:
-        """Take the knots that have arrived, up to any event, and aim at the one after them."""
+    def aim_at_next_record(self) -> None:
+        """Take the records that have arrived, up to any event, and aim at the one after them."""
         program = self._path.program
         is_stale = (self.arrival >= _NEVER) & (self.queue.length > 0)
         with program.repeat_while(is_stale | (self.arrives_by(TIME) if self.moving else ZERO)):
-            self._take_knot()
+            self._take_record()
         changes: dict[Expr, Operand] = {
             self._delay.next_event: select(self._is_event, self.arrival, _NEVER)
         }
         noises = self._path.dynamics.model.noises
         for x, row in self._rows.items():
-            by_noise = total(self._at_knot(g) * self._rises[k] for k, g in row.items())
+            by_noise = total(self._at_record(g) * self._noise_to_come[k] for k, g in row.items())
             slope = (self._next[x] - self.copies[x] - by_noise) / (self.arrival - TIME)
             own = {self._delay.coefficient(x.value, noises[k]): row[k] for k in row}
-            own = {each: self._at_knot(g) for each, g in own.items()}
+            own = {each: self._at_record(g) for each, g in own.items()}
             own[self._delay.slope(x.value)] = slope
             changes |= {each: select(self._is_under_way, own[each], 0) for each in own}
         changes |= {self._delay.bend(x.value): 0 for x in self.moving}
         program.assign(changes)
 
-    def _take_knot(self) -> None:
-        """Put the copies on the next knot, and make the one after it the next."""
+    def _take_record(self) -> None:
+        """Put the copies on the next record, and make the one after it the next."""
         program = self._path.program
         program.assign(
             {y: self._next[x] for x, y in self.copies.items()}
@@ -199,15 +217,15 @@ class DelayLine:
 
     @property
     def _is_under_way(self) -> Expr:
-        """The condition that the copies are moving to a knot, and not waiting for one."""
+        """The condition that the copies are moving to a record, and not waiting for one."""
         return ~self._is_event & (self.arrival < _NEVER)
 
     @property
-    def _rises(self) -> dict[int, Expr]:
-        """How far each delayed Wiener process has to go to the next knot."""
+    def _noise_to_come(self) -> dict[int, Expr]:
+        """The increment ΔW of each delayed Wiener process from now to the next record."""
         return {k: self._next[self._noise_now[k]] - w for k, w in self._noise_then.items()}
 
-    def _at_knot(self, expression: Expr) -> Expr:
+    def _at_record(self, expression: Expr) -> Expr:
         return self._next.get(expression, expression)
 
     def _has_a_smooth_course(self, x: Expr) -> bool:
@@ -217,10 +235,11 @@ class DelayLine:
         has_jumps = any(is_jump(n) and dynamics.moves(n) for n in walk([dynamics.drift[x]]))
         return not (has_jumps or dynamics.is_fixed(dynamics.drift[x]))
 
-    def _kept(self, x: Expr, end: Expr) -> Expr:
+    def _within_domain(self, x: Expr, end: Expr) -> Expr:
         """Keep a bridge within fixed walls, and above a zero at which the source's noise vanishes.
 
-        The model may be undefined beyond them, as in ``sqrt(x(t - lag))``.
+        The model may be undefined beyond them, as in ``sqrt(x(t - lag))``. An end beyond a wall is
+        put on the wall. One below such a zero is reflected in it, by taking its absolute value.
         """
         dynamics, row = self._path.dynamics, self._rows[x]
         if not row:

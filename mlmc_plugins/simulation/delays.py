@@ -1,6 +1,12 @@
-"""Fits a model's delays into a substep and an event. ``delay_line`` has what each of them does.
+"""Does the work of a model's delays at each stage of a substep and of an event.
 
-A path reads only its own past, so a coarse path has the law of a fine one on the level below.
+There is a ``DelayLine`` for each lag, which keeps *records* of the past and replays them. This
+module says when. A substep is cut where a record arrives, its trials take the delayed variables
+towards the next record, and its end is recorded. At an event, a line delivers the jumps that its
+sources made one lag ago, and records any new ones.
+
+A path reads only its own past. So a coarse path has the law of a fine one on the level below, and
+the levels telescope.
 """
 
 import contextlib
@@ -10,14 +16,19 @@ from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, fold
 from mlmc_plugins.equations.precision import shortest_step
 from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.randomness.keys import Purpose
-from mlmc_plugins.simulation.delay_line import SAME_TIME, DelayLine
+from mlmc_plugins.simulation.delay_line import ARRIVAL_TOLERANCE, DelayLine
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
 
 
 class Delays:
-    """Writes no statement for a model without delays."""
+    """Writes the statements of all a model's delay lines, or none if it has no delay.
+
+    In a substep, ``PathProgram`` calls ``foresee``, ``steering``, ``land`` and ``follow``, in that
+    order. At an event it calls ``firing`` and ``deliver`` for each transition, and then
+    ``record_event``.
+    """
 
     def __init__(self, path: Path, brownian: BrownianPath, scheme: Scheme) -> None:
         self._program, self._brownian = path.program, brownian
@@ -27,8 +38,8 @@ class Delays:
         self._has_changed = {line: path.program.variable("has changed") for line in self.lines}
         """Whether the transitions of this instant have changed anything that a line replays."""
         self._is_first_trial = path.program.variable("is the first trial") if self.lines else ZERO
-        self.stops = [path.program.counter("stops at knots")] if self._moving else []
-        """This counts the substeps that ended only because a knot arrived, if any can."""
+        self.stops = [path.program.counter("stops at records")] if self._moving else []
+        """This counts the substeps that ended only because a record arrived, if any can."""
 
     def start(self) -> None:
         for line in self.lines:
@@ -36,12 +47,12 @@ class Delays:
         self._program.assign(dict.fromkeys(self._has_changed.values(), 1))
 
     def foresee(self, substep: Substep) -> None:
-        """End the first trial as the next knot arrives."""
+        """End the first trial as the next record arrives."""
         for line in self.lines:
             wait = apply("max", line.arrival - TIME, shortest_step())
-            with self._program.when(wait + SAME_TIME < substep.wanted):
+            with self._program.when(wait + ARRIVAL_TOLERANCE < substep.wanted):
                 substep.shorten(wait)
-            line.bend()
+            line.add_bends()
         if self.lines:
             self._program.assign({self._is_first_trial: 1})
 
@@ -49,8 +60,10 @@ class Delays:
     def steering(self, substep: Substep) -> Iterator[None]:
         """Enclose the stepper's trial, so that it takes the delayed variables along the past.
 
-        The first trial's increments of the delayed Wiener processes are replaced. Of what the
-        coupling gave, only the bridge about the chord is left, from which any later cut draws.
+        The coupling draws an increment for a delayed Wiener process as it does for any other, but
+        the true one is decided by the past. So on the first trial, the line's increment replaces
+        the drawn one, and the difference is taken out of the Brownian path as a constant drift.
+        That moves its end and leaves it a Brownian bridge, from which any later cut can draw.
         """
         program = self._program
         if noisy := [line for line in self._moving if line.processes]:
@@ -77,21 +90,23 @@ class Delays:
     def follow(self, substep: Substep, event: Expr) -> Expr:
         """Record an accepted substep. Return ``event``, or that a delayed one is due.
 
-        A substep that ended only because a knot arrived leaves no knot. Otherwise the knots would
-        multiply with each lag that passes.
+        A substep that ended only because a record arrived leaves no record. Otherwise the records
+        would multiply with each lag that passes.
         """
         if not self.lines:
             return event
         program = self._program
         arrives = fold("or", (line.arrives_by(TIME) for line in self._moving), ZERO)
-        is_inside = (substep.cuts < 2) & (self._brownian.end > TIME + SAME_TIME)
-        is_only_a_replay = program.let(arrives & is_inside & ~event)
+        # The arrival accounts for one cut. A second shows that the substep had another reason.
+        has_no_other_cut = substep.cuts <= 1
+        is_within_interval = self._brownian.end > TIME + ARRIVAL_TOLERANCE
+        is_only_a_replay = program.let(arrives & has_no_other_cut & is_within_interval & ~event)
         event = program.let(event)
         for line in self._moving:
             line.add_noise(substep)
-            with program.when(~is_only_a_replay | line.runs_dry, usual=True):
+            with program.when(~is_only_a_replay | line.has_replayed_all, usual=True):
                 line.record(is_event=False)
-            line.go_on()
+            line.aim_at_next_record()
         is_due = program.let(fold("or", (line.event_is_due for line in self.lines), ZERO))
         with program.when(is_only_a_replay & is_due):  # What is delivered may make a source jump.
             for line in self._moving:
@@ -124,5 +139,5 @@ class Delays:
         for line, has_changed in self._has_changed.items():
             with self._program.when(has_changed):
                 line.record(is_event=True)
-                line.go_on()
+                line.aim_at_next_record()
                 self._program.assign({has_changed: 0})

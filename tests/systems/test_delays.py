@@ -8,7 +8,7 @@ from known import Phi
 from scipy.integrate import solve_ivp
 
 from hybrid_models import ModelError, build
-from mlmc_plugins import check, diagnose, sensitivity, simulate
+from mlmc_plugins import UsageError, check, diagnose, sensitivity, simulate
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.sampling.form import ModelForm
 
@@ -197,6 +197,43 @@ def test_a_clone_has_its_past():
     mean, variance = shower_moments(lag, 2)
     text = f"P=? [ final(x, 2) > {mean + 4.5 * math.sqrt(variance)} ]"
     assert_right(shower(lag), text, Phi(-4.5), 0.1 * Phi(-4.5))
+
+
+def test_a_tiny_lag_is_refused_with_the_steps_that_it_needs():
+    with pytest.raises(UsageError, match=r"needs 1e\+08 steps .* make it 0"):
+        check(shower(1e-8), "E=? [ final(x, 1) ]", seed=1, workers=1)
+
+
+def test_a_generous_horizon_is_not_refused_if_the_paths_end_early():
+    model = build(initial={"x": 0}, equations={"dx": "dt"})
+    assert_right(model, "E=? [ exit_time(x(t - 0.01) < 1, 1e6) ]", 1.01, 1e-6)
+
+
+def test_a_lag_is_named_by_its_formula():
+    lags = ["2 * tau", "(tau + 1)", "tau / (2 * k)", "tau / 2 * k", "sqrt(tau)"]
+    model = build(
+        parameters={"tau": 0.5, "k": 3},
+        initial={"x": 0},
+        equations={"dx": f"({' + '.join(f'x(t - {lag})' for lag in lags)}) * dt"},
+    )
+    assert {each.label for each in model.transitions} == {f"the delay by {lag}" for lag in lags}
+
+
+@pytest.mark.parametrize(
+    ("text", "order"),
+    [
+        ("P=? [ (G<=1 x < 1) & (F<=2 x(t - 1) >= 1) ]", 0.5),
+        ("E=? [ final((x(t - 1 / 3) - x(t - 1 / 3 - 1e-9))^2, 2) ]", 1),
+    ],
+)
+def test_two_replays_of_one_past_disagree_with_the_stated_order(text, order):
+    """Both values are 0 in continuous time, so an estimate is all bias."""
+    options = {"method": "fixed", "samples": [50_000], "seed": 1, "workers": 1}
+    coarse, fine = (check(brownian(), text, steps=steps, **options) for steps in (16, 64))
+    errors = (each.errors.sampling / each.estimate for each in (coarse, fine))
+    error = math.hypot(*errors) / math.log(4)
+    assert error < 0.05
+    assert math.log(coarse.estimate / fine.estimate, 4) == pytest.approx(order, abs=4 * error)
 
 
 def test_a_simulation_shows_only_the_variables_of_the_model():

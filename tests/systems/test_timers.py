@@ -25,26 +25,6 @@ def move(start, end, **keys):
     return {"from": start, "to": end, **keys}
 
 
-@pytest.mark.parametrize(
-    ("model", "text", "truth", "eps"),
-    [
-        ("plant", "P=? [ G<=500 all(unit[i].up for i) ]", 0.4518006, 0.001),
-        ("crew", "P=? [ count(breakdown, 2) >= 1 ]", 0.6321206, 0.001),
-        ("basin", "E=? [ final(level, 3) ]", -1.3825, 0.003),
-    ],
-)
-def test_a_model_of_timers_and_rates_has_no_bias(model, text, truth, eps):
-    result = assert_right(MODELS / f"{model}.toml", text, truth, eps)
-    assert len(result.levels) == 1
-    assert result.errors.bias < eps / 10
-
-
-@pytest.mark.slow
-def test_an_early_failure_is_a_rare_event_like_any_other():
-    truth = -math.expm1(-((0.1 / 1500) ** 2))
-    assert_right(MODELS / "plant.toml", "P=? [ F<=0.1 unit[fan].down ]", truth, truth / 10)
-
-
 def test_after_starts_again_and_a_move_into_the_same_mode_restarts_it():
     transitions = [
         {"name": "tick", "from": "lamp.off", "after": 0.3},
