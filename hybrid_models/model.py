@@ -1,6 +1,5 @@
 """The one representation of a stochastic hybrid system, however it was written."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -152,7 +151,7 @@ class Model:
     """There is one for each lag. Each has the transition of the same number."""
     dwells: tuple[Dwell, ...] = ()
 
-    @functools.cached_property
+    @property
     def variables(self) -> tuple[str, ...]:
         """The variables of [initial], without those to which components and timers are lowered."""
         parts = self.vocabulary.components

@@ -19,7 +19,9 @@ def is_rare(row):
 @pytest.mark.parametrize(
     "row",
     [
-        pytest.param(row, marks=pytest.mark.slow if is_rare(row) or row["model"] == "sampled" else ())
+        pytest.param(
+            row, marks=pytest.mark.slow if is_rare(row) or row["model"] == "sampled" else ()
+        )
         for row in rows_of("systems.tsv")
     ],
     ids=lambda row: f"{row['model']} {row['property']}",
