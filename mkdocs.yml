@@ -48,6 +48,7 @@ nav:
       - properties.md
       - long-run.md
       - rare-events.md
+      - curves.md
       - designing.md
       - command-line.md
       - python.md

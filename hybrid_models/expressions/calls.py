@@ -118,6 +118,8 @@ def _functional(word: str, args: Sequence[Expr], scope: Scope) -> Expr:
     )
     if len(args) == 2 and word in ("average", "builtin:average") and word not in scope.functionals:
         (end,) = further
+        if end is ZERO and scope.is_on_a_curve:
+            return built_in("final", args, scope)
         if end.op == "const" and end.value <= 0:
             raise ModelError(f"the horizon of average must be positive, not {end.value:g}.")
         return built_in("integral", args, scope) / end

@@ -82,6 +82,9 @@ class Scope:
     serials: Iterator[int] = field(default_factory=itertools.count)
     """The source of the serial numbers that tell the model's random draws apart."""
 
+    is_on_a_curve: bool = False
+    """Whether a property is one point of a curve, so that its time bound may be 0."""
+
     operations: int = 0
     """The number of operations that writing out indices has made so far."""
 

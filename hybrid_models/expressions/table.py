@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,6 +49,13 @@ class Table:
         kept = np.append(True, is_knot)
         is_continuous = not holds and not (period and y[0] != y[-1])
         return cls(name, x[is_knot], values[kept], slopes[kept], period, span, is_continuous)
+
+    @classmethod
+    def of_thresholds(cls, thresholds: Sequence[float]) -> Table:
+        """Return the table that counts the distinct thresholds at or below its argument."""
+        knots = np.unique(thresholds)
+        counts, anywhere = np.arange(len(knots) + 1.0), (-math.inf, math.inf)
+        return cls("thresholds", knots, counts, 0 * counts, None, anywhere, is_continuous=False)
 
     def of(self, argument: Expr) -> Expr:
         if not (self.values.any() or self.slopes.any() or self.span[1] < math.inf):

@@ -137,7 +137,7 @@ class _FormulaReader:
             )
         start = constant(parts.start, self._scope)
         end = math.inf if parts.end is None else constant(parts.end, self._scope)
-        if not 0 <= start <= end or end == 0:
+        if not 0 <= start <= end or (end == 0 and not self._scope.is_on_a_curve):
             raise ModelError(
                 f"the time window of {parts.operator} is [{start:g}, {end:g}]. It needs "
                 "0 <= start <= end, and an end after 0."

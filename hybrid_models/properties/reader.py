@@ -24,8 +24,13 @@ from hybrid_models.properties.temporal import with_depth
 _QUESTION = re.compile(r"([PES]) ?(?:= ?\? ?|([<>]=?)([^\[]*))\[(.*)\]")
 
 
-def parse_property(model: Model, text_or_name: str, functionals: Container[str] = ()) -> Property:
-    """Read the property that the model gives this name, or else the one with this text."""
+def parse_property(
+    model: Model, text_or_name: str, functionals: Container[str] = (), is_on_a_curve: bool = False
+) -> Property:
+    """Read the property that the model gives this name, or else the one with this text.
+
+    On a curve, its time bound may be 0.
+    """
     key = plain_name(text_or_name)
     if key not in model.properties and re.fullmatch(r"[\w.-]+", key):
         advice = suggest(key, model.properties, "named properties")
@@ -35,7 +40,8 @@ def parse_property(model: Model, text_or_name: str, functionals: Container[str] 
         )
     text = model.properties.get(key, text_or_name)
     with Place(f"property {quote(text)}").blamed():
-        found = read_property(text, scope_of(model, functionals))
+        scope = dataclasses.replace(scope_of(model, functionals), is_on_a_curve=is_on_a_curve)
+        found = read_property(text, scope)
     alike = (name for name, own in model.properties.items() if plain(own) == found.text)
     return dataclasses.replace(found, name=key if key in model.properties else next(alike, None))
 

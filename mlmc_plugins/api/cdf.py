@@ -11,22 +11,21 @@ from typing import Unpack
 from hybrid_models.expressions.expr import Expr, walk
 from hybrid_models.properties.property import Property
 from hybrid_models.properties.reader import parse_quantity
+from mlmc_plugins.api import ranges
 from mlmc_plugins.api.estimation import answer
+from mlmc_plugins.api.monotone import never_falling
 from mlmc_plugins.api.options import Options, whole
 from mlmc_plugins.api.points import chosen_points
 from mlmc_plugins.api.questions import Point, Question
 from mlmc_plugins.api.session import ModelLike, Session
+from mlmc_plugins.api.sharing import MOST_POINTS
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.monitors.composition import compose
 from mlmc_plugins.results.distribution import Distribution
-from mlmc_plugins.results.result import Result
 
 DEFAULT_POINTS = 41
 """More points give a smoother curve and sharper quantiles, and make a longer table."""
-
-MOST_POINTS = 1000
-"""Every point is evaluated on every path, so the time and the memory grow with their number."""
 
 _PAST_THE_LAST_POINT = 1 / 16
 """A path waits for its event for this share of the last point longer. If it stopped at that point,
@@ -37,21 +36,21 @@ def cdf(
     model: ModelLike,
     functional: str,
     *,
-    at: Iterable[float] | float | None = None,
+    at: ranges.Values | None = None,
     points: int | None = None,
     **options: Unpack[Options],
 ) -> Distribution:
     """Estimate P(functional <= s) at each s in ``at``, each to the accuracy ``eps``.
 
-    ``functional`` is a text such as ``"maximum(theta, 1)"``. Without ``at``, about ``points``
-    evenly spaced values cover the bulk of the distribution. The options are those of ``check``,
-    but nothing is smoothed.
+    ``functional`` is a text such as ``"maximum(theta, 1)"``. ``at`` may be a range such as
+    ``"20.2:20.4"``, which gets ``points`` evenly spaced values. Without ``at``, about as many cover
+    the bulk of the distribution. The options are those of ``check``, but nothing is smoothed.
     """
     session = Session(model, options, Options.__annotations__.keys() - {"smoother", "delta"})
     if session.settings.method == "paper":
         raise UsageError("the method paper estimates one point; use check, or another method")
-    if at is not None and points is not None:
-        raise UsageError("give at or points, not both")
+    if at is not None and points is not None and not ranges.is_range(at):
+        raise UsageError("give at or points, not both, unless at is a range such as 0:2")
     session.settings.check_method()
     if not isinstance(functional, str):
         raise UsageError(f"a functional is a text such as 'final(x, 1)', not {functional!r}")
@@ -65,8 +64,10 @@ def cdf(
     value, given = asked.body, asked.given
     budget, chosen = session.budget(), None
     texts = functools.partial(_property_texts, functional, asked)
+    count = DEFAULT_POINTS if points is None else whole("points", points, least=2)
+    if isinstance(at, str):
+        at = ranges.values_of("at", at, _checked_count(count))
     if at is None:
-        count = DEFAULT_POINTS if points is None else whole("points", points, least=2)
         chosen = chosen_points(session, asked, _checked_count(count), texts, budget)
         at = chosen.at
     thresholds = _sorted_points(at)
@@ -82,7 +83,8 @@ def cdf(
     )
     (results,) = answer(session, [question])
     stepwise = chosen is not None and chosen.stepwise
-    return Distribution(functional, tuple(thresholds), tuple(_monotone(results)), stepwise)
+    rising = never_falling(results, [1.0] * len(results))
+    return Distribution(functional, tuple(thresholds), tuple(rising), stepwise)
 
 
 def _censoring(session: Session, asked: Property, last_point: float) -> dict[Expr, float]:
@@ -124,25 +126,3 @@ def _checked_count(count: int) -> int:
     if not 0 < count <= MOST_POINTS:
         raise UsageError(f"ask for 1 to {MOST_POINTS} points, not {count}")
     return count
-
-
-def _monotone(results: list[Result]) -> list[Result]:
-    """Replace the estimates by the nearest sequence that never falls, by isotonic regression.
-
-    The true values never fall, so this cannot make the largest error any greater.
-    """
-    estimates = [r.estimate for r in results if r.estimate is not None]
-    if len(estimates) < len(results) or estimates == sorted(estimates):
-        return results
-    pools: list[tuple[float, int]] = []
-    for estimate in estimates:  # Pool adjacent violators, and give each pool its mean.
-        total, count = estimate, 1
-        while pools and pools[-1][0] / pools[-1][1] > total / count:
-            earlier_total, earlier_count = pools.pop()
-            total, count = total + earlier_total, count + earlier_count
-        pools.append((total, count))
-    rising = [total / count for total, count in pools for _ in range(count)]
-    return [
-        replace(r, estimate=p, interval=(min(r.interval[0], p), max(r.interval[1], p)))
-        for r, p in zip(results, rising, strict=True)
-    ]

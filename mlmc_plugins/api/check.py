@@ -6,10 +6,11 @@ from typing import Unpack, overload
 
 from hybrid_models.properties.property import Property
 from mlmc_plugins.api.estimation import answer
+from mlmc_plugins.api.monotone import as_monotone
 from mlmc_plugins.api.options import CheckOptions
 from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
-from mlmc_plugins.api.sharing import groups_of
+from mlmc_plugins.api.sharing import asks_about_rare_events, groups_of
 from mlmc_plugins.api.unread import check_parameters_are_read
 from mlmc_plugins.execution.checkpoint import stored_runs
 from mlmc_plugins.results.result import Result
@@ -57,7 +58,7 @@ def check_each(
     found: dict[Property, Result] = {}
     answers = answer(session, [question_of(session, group) for group in groups])
     for group, results in zip(groups, answers, strict=False):
-        found.update(zip(group, results, strict=True))
+        found.update(zip(group, as_monotone(group, results, session.functional), strict=True))
         while waiting and waiting[0] in found:
             yield found[waiting.pop(0)]
     yield from (found[question] for question in waiting if question in found)
@@ -71,7 +72,8 @@ def _groups(session: Session, questions: Sequence[Property]) -> list[list[Proper
     may_share = settings.method == "adaptive" and not settings.rel_eps and session.smoother_is_auto
     if len(questions) == 1 or not may_share:
         return [[question] for question in questions]
-    return groups_of(session.model, questions, session.functional)
+    along_curves = not asks_about_rare_events(settings)
+    return groups_of(session.model, questions, session.functional, along_curves)
 
 
 def _stored_groups(

@@ -17,7 +17,7 @@ from mlmc_plugins.drivers.paper import FIRST_DELTA, Paper
 from mlmc_plugins.drivers.rare import TreeDriver
 from mlmc_plugins.errors import UsageError
 from mlmc_plugins.ledger import LongRun, Problem
-from mlmc_plugins.monitors.composition import compose
+from mlmc_plugins.monitors.composition import atoms_of, compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Relation
 from mlmc_plugins.sampling.job import Job
@@ -75,12 +75,17 @@ class Question:
         return [point.text for point in self.points]
 
 
-def question_of(session: Session, group: Sequence[Property]) -> Question:
-    """Make one question of a group of properties that can share their paths."""
+def question_of(session: Session, group: Sequence[Property], is_curve: bool = False) -> Question:
+    """Make one question of a group of properties that can share their paths.
+
+    They are taken for the points of a curve if that is said, or if their operators or calls differ.
+    """
     points = [Point(p.text, p.is_probability, p.relation, p.bound or 0.0, p.name) for p in group]
-    if len(group) > 1:
-        formulas = shared_formulas(session.model, group)
-        return Question(points, compose(session.model, formulas, session.functional), True)
+    if len(group) > 1 or is_curve:
+        formulas, given = shared_formulas(session.model, group), group[0].given
+        is_curve = is_curve or len({frozenset(atoms_of([f])) for f in formulas}) > 1
+        quantity = compose(session.model, formulas, session.functional, given, is_curve=is_curve)
+        return Question(points, quantity, is_shared=len(group) > 1)
     settings = session.settings
     overrun = {"paper": FIRST_DELTA, "fixed": settings.delta}.get(settings.method)
     return Question(points, session.quantity(group[0], overrun))

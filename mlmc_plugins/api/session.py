@@ -126,7 +126,8 @@ class Session:
         score = self.settings.score
         self._score = None if score is None else parse_score(self.model, score)
         self.model = with_bookkeeping(self.model, [] if self._score is None else [self._score])
-        self.max_cost = self.settings.max_cost or _default_max_cost(dynamics)
+        self.default_max_cost = _default_max_cost(dynamics)
+        self.max_cost = self.settings.max_cost or self.default_max_cost
         self.progress = Progress(bool(options.get("progress")))
         self.difference: Difference | None = None
         """``sensitivity`` sets this, so that each sample is a difference quotient in a

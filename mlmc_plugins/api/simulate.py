@@ -12,6 +12,7 @@ import numpy as np
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, substitute, walk
 from hybrid_models.model import Model
 from hybrid_models.properties.property import Property, Until
+from mlmc_plugins.api.bands import PATHS_FOR_BANDS, bands_of, times_up_to
 from mlmc_plugins.api.long_run import choose_a_length
 from mlmc_plugins.api.options import SimulateOptions, positive, whole
 from mlmc_plugins.api.phases import may_split
@@ -34,6 +35,9 @@ from mlmc_plugins.sampling.sampler import Sampler
 from mlmc_plugins.sampling.tree_sampler import TreeSampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
+
+DEFAULT_PATHS = 5
+"""More paths than this are hard to tell apart in a picture."""
 
 _FIRST_LEVEL = 2
 """Paths are drawn on this level or a finer one, because level 0 only just resolves the model."""
@@ -71,8 +75,9 @@ def simulate(
     property: str | None = None,
     *,
     horizon: float | None = None,
-    paths: int = 5,
+    paths: int | None = None,
     violating: bool = False,
+    bands: bool = False,
     **options: Unpack[SimulateOptions],
 ) -> Simulation:
     """Draw sample paths, with their modes and the times of their transitions.
@@ -82,13 +87,20 @@ def simulate(
 
     With ``violating``, only paths on which the property's formula is false are kept. The search for
     them ends at ``max_cost`` or ``max_seconds``. If they are rare, they are found by splitting.
+
+    With ``bands``, the result's ``bands`` has the mean of each variable over time, and its 5% and
+    95% quantiles. ``paths`` then says from how many, by default 2000, and five are kept whole.
     """
     session = Session(model, options, SimulateOptions.__annotations__)
-    wanted = whole("paths", paths)
+    wanted = DEFAULT_PATHS if paths is None else whole("paths", paths)
+    for_bands = PATHS_FOR_BANDS if paths is None else wanted
     horizon = None if horizon is None else positive("horizon", horizon)
     question = _question(session, property, violating, horizon)
     check_parameters_are_read(session, [] if question is None else [question])
     quantity = _quantity(session, question, horizon, violating)
+    if bands:
+        quantity = _with_times_of_bands(session.model, quantity, violating)
+        wanted = min(wanted, DEFAULT_PATHS)
     budget = session.budget()
     session.records_paths = True
     sampler = session.tuned_sampler_or_error(quantity, budget)
@@ -130,6 +142,9 @@ def simulate(
             if violating
             else f"only {len(found)} of {wanted} paths were drawn; allow a larger max_seconds"
         )
+    of_many = bands_of(sampler, level, for_bands, budget) if bands else None
+    if of_many and of_many.paths < for_bands:
+        warnings.append(f"the bands are of only {of_many.paths} paths; allow a larger budget")
     end = max((float(path.t[-1]) for path in found), default=sampler.grid.breakpoints[-1])
     return Simulation(
         model=session.model.name,
@@ -144,6 +159,7 @@ def simulate(
         tried=tried,
         seed=session.seed,
         warnings=tuple(warnings),
+        bands=of_many,
     )
 
 
@@ -218,6 +234,18 @@ def _quantity(
     return replace(
         quantity, breakpoints=(*(t for t in quantity.breakpoints if t < horizon), horizon)
     )
+
+
+def _with_times_of_bands(model: Model, quantity: Quantity, violating: bool) -> Quantity:
+    """Return the quantity with a breakpoint at each time of the bands, if it can have bands."""
+    if violating:
+        raise UsageError("bands are of all paths; ask for bands or for violating paths, not both")
+    if quantity.is_open_ended:
+        raise UsageError("bands need a horizon, and the property has no time bound; give one")
+    if not (model.variables or model.vocabulary.definitions):
+        raise UsageError(f"{model.name} has no variable or definition, so it has no bands")
+    times = {*quantity.breakpoints, *times_up_to(quantity.breakpoints[-1])}
+    return replace(quantity, breakpoints=tuple(sorted(times)))
 
 
 def _level(session: Session, sampler: Sampler, level: int) -> int:

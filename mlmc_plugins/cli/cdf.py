@@ -14,12 +14,14 @@ from mlmc_plugins.cli.values import COUNT, NUMBERS
 @click.command(short_help="Estimate a whole distribution function.")
 @click.argument("model")
 @click.argument("functional")
-@list_option("--at", metavar="S1,S2,...", type=NUMBERS, help="The values of s.")
+@list_option(
+    "--at", metavar="VALUES", help="The values of s: a list as in 1,2,5, or a range as in 1:5."
+)
 @single_option(
     "--points",
     metavar="N",
     type=COUNT,
-    help="Without --at, how many values to choose. Default: 41.",
+    help="How many values a range has, or are chosen without --at. Default: 41.",
 )
 @list_option("--quantiles", metavar="P1,P2,...", type=NUMBERS, help="Also give these quantiles.")
 @shared_options("eps", eps="Target root-mean-square error at each point. Default: 0.001.")

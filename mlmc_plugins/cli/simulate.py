@@ -19,7 +19,8 @@ _MOST_PANELS = 16
 @click.argument("model")
 @click.argument("property", required=False)
 @single_option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
-@single_option("--paths", metavar="N", type=COUNT, default=["5"], help="How many. Default: 5.")
+@single_option("--paths", metavar="N", type=COUNT, help="How many. Default: 5, or 2000 for bands.")
+@click.option("--bands", is_flag=True, help="Each variable's mean, and its 5% to 95% band.")
 @click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
 @list_option(
     "--variables", metavar="X,Y,...", help="Show only these variables, components or definitions."
@@ -37,6 +38,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     \b
       mlmc simulate thermostat --horizon 3 --plot paths.png
       mlmc simulate thermostat comfort --violating > counterexamples.csv
+      mlmc simulate thermostat --horizon 24 --bands --plot bands.png
     """
     run = Invocation(model, options)
     components = run.model.components
@@ -45,8 +47,10 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     if run.plot and len({*(chosen or ())} - components.keys()) > _MOST_PANELS:
         raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")
 
+    from mlmc_plugins.api.bands import PATHS_FOR_BANDS
+    from mlmc_plugins.api.simulate import DEFAULT_PATHS
     from mlmc_plugins.api.simulate import simulate as draw
-    from mlmc_plugins.output.csv import paths_csv
+    from mlmc_plugins.output.csv import bands_csv, paths_csv
 
     with console.prints_to_stderr():
         found = draw(run.model, **run.options)
@@ -54,19 +58,23 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
         from mlmc_plugins.output import figures
 
         run.plot.draw(figures.of_simulation(found, chosen))
+    elif found.bands:
+        console.show(bands_csv(found.bands, chosen or found.variables or found.definitions))
     else:
         for block in paths_csv(found, chosen or [*found.components, *found.variables]):
             console.show(block)
     console.warn(found.warnings)
     if options["seed"] is None:
         console.note(f"seed {found.seed}")
-    return status.DONE if len(found) == options["paths"] else status.NOT_REACHED
+    drawn = found.bands.paths if found.bands else len(found)
+    wanted = options["paths"] or (PATHS_FOR_BANDS if found.bands else DEFAULT_PATHS)
+    return status.DONE if drawn == wanted else status.NOT_REACHED
 
 
 def _variables_named(text: str, known: Sequence[str]) -> list[str]:
     """Read the list of ``--variables``, in which an array's name stands for all of its entries."""
     from hybrid_models.messages import quote, suggest
-    from mlmc_plugins.studies.ranges import split
+    from mlmc_plugins.api.ranges import split
 
     names: list[str] = []
     for word in split(text):

@@ -47,10 +47,12 @@ def _study_options(eps: str) -> Callable[[_Command], _Command]:
 def sweep(model: str, properties: tuple[str, ...], vary: tuple[str, ...], **options: Any) -> int:
     """Estimate properties at each value of a parameter, or on a grid of two.
 
-    Points share their random numbers, so curves are smooth. Budgets are for the whole sweep.
+    Points share their random numbers, so curves are smooth. If only the property uses the name, as
+    a time or a threshold, they come from one set of paths. Budgets are for the whole sweep.
 
     \b
       mlmc sweep thermostat --vary limit=20.3,20.4,20.5
+      mlmc sweep thermostat 'P=? [ F<=T theta > 20.4 ]' --vary T=0:24 --plot risk.png
       mlmc sweep thermostat --vary power=10:30 --vary sigma_on=0.1:0.3 --plot map.png
     """
     values = dict(_assignment("--vary", text) for text in vary)

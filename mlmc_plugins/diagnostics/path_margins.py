@@ -35,7 +35,7 @@ from mlmc_plugins.equations.staircases import is_staircase, number_of_stair
 from mlmc_plugins.monitors.comparisons import with_variable_names
 from mlmc_plugins.monitors.functionals import running_maxima_of
 from mlmc_plugins.monitors.monitors import Monitors
-from mlmc_plugins.monitors.quantity import Quantity
+from mlmc_plugins.monitors.quantity import Call, Quantity
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.discontinuities import upstream
 from mlmc_plugins.simulation.substep import Substep
@@ -74,8 +74,8 @@ class Margins:
         """The comparisons that are used throughout a substep, each with when it is in use."""
         self._at_firings: list[tuple[int, ComparisonMargins]] = []
         """The comparisons in resets and targets, each with the number of its transition."""
-        self._at_times: list[tuple[float, ComparisonMargins]] = []
-        """The comparisons that a functional reads once, each with the time at which it does."""
+        self._at_times: list[tuple[Call, ComparisonMargins]] = []
+        """The comparisons that a functional reads once, each with its call."""
         self._barriers = Barriers(path, reflection)
         self._overshoots = {
             call: OvershootRange(
@@ -171,11 +171,11 @@ class Margins:
             for transition, comparison in self._at_firings:
                 with program.when(apply("eq", firing, transition)):
                     comparison.note()
-            for time, comparison in self._at_times:
-                with program.when(apply("eq", TIME, time) & (firing < 0)):
+            for call, comparison in self._at_times:
+                with program.when(call.is_read_now(at_breakpoint) & (firing < 0)):
                     comparison.note()
             for call, overshoot in self._overshoots.items():
-                with program.when(apply("eq", TIME, call.horizon)):
+                with program.when(call.is_read_now(at_breakpoint)):
                     overshoot.note()
 
     def overshoots(self, outputs: Array) -> dict[int, Array]:
@@ -241,7 +241,7 @@ class Margins:
             if call.is_followed:
                 self._continuous += [(call.is_under_way, m) for m in found]
             else:
-                self._at_times += [(call.horizon, m) for m in found]
+                self._at_times += [(call, m) for m in found]
 
     def _condition(
         self, condition: Condition, source: Expr, subject: str, end: float

@@ -32,13 +32,15 @@ class PayoffMargins:
     def __init__(self, quantity: Quantity, model: Model) -> None:
         named = zip(quantity.values, quantity.calls, strict=True)
         calls = {symbol: f"{call.node.value}(…)" for symbol, call in named}
+        hits = [hit(i) for i, each in enumerate(quantity.monitors) if each.serves_earlier_ends]
+        names = calls | dict.fromkeys(hits, "the time of the event")
         points: dict[Expr, list[int]] = {}
         for point, payoff in enumerate(quantity.in_values(quantity.payoffs)):
-            for n in switches([payoff], calls.keys()):
+            for n in switches([payoff], names.keys()):
                 points.setdefault(n, []).append(point)
         self._templates = {
             n: empty_margin(
-                f"the comparison of {next(calls[a] for a in walk([n]) if a in calls)}",
+                f"the comparison of {next(names[a] for a in walk([n]) if a in names)}",
                 is_kink=n.op in KINKS,
                 point=users[0] if len(users) == 1 else None,
             )
@@ -49,16 +51,20 @@ class PayoffMargins:
         rows = [_gap_with_exact_ties(n, error) for n, error in zip(points, errors, strict=True)]
         self._differences = functools.cache(lambda: Kernel(rows, [outcome], model.parameters))
         self._subjects = [f"the value of {subject}" for subject in calls.values()]
-        self._value = None if quantity.binary else quantity.in_values(quantity.payoffs[:1])
+        asked = quantity.payoffs[:-1] if quantity.is_conditional else quantity.payoffs
+        self._value = None if quantity.binary else quantity.in_values(asked)
         self._values = functools.cache(
             lambda: Kernel(self._value or [], [outcome], model.parameters)
         )
 
     def read(self, values: Array, overshoots: Mapping[int, Array]) -> Iterator[Margin]:
         """Yield the margins, given ``BatchResult.values`` and ``BatchResult.overshoots``."""
+        families: dict[int, list[int]] = {}  # The calls of a family have one and the same range.
+        for call, overshoot in overshoots.items():
+            families.setdefault(id(overshoot), []).append(call)
         moved = {
-            call: _values_at_range_ends(values, call, overshoot)
-            for call, overshoot in overshoots.items()
+            calls[0]: _values_at_range_ends(values, calls, overshoots[calls[0]])
+            for calls in families.values()
         }
         if self._templates:
             yield from self._of_comparisons(
@@ -68,9 +74,11 @@ class PayoffMargins:
             return
         for call, ends in moved.items():
             # A steep function, such as a low power, can make much of a small overshoot.
-            (value,), (low,), (high,) = map(self._values(), (values, *ends))
-            scale = max(abs(value - value.mean()).max(), abs(value.mean())) or 1.0
-            yield only_unexplained(self._subjects[call], np.fmin(abs(high - low) / scale, 1))
+            chances = np.zeros(values.shape[1])
+            for value, low, high in zip(*map(self._values(), (values, *ends)), strict=True):
+                scale = max(abs(value - value.mean()).max(), abs(value.mean())) or 1.0
+                chances = np.maximum(chances, np.fmin(abs(high - low) / scale, 1))
+            yield only_unexplained(self._subjects[call], chances)
 
     def _of_comparisons(self, values: Array, moved: Sequence[Array]) -> Iterator[Margin]:
         """An outcome is unexplained if it differs for any of the ``moved`` values."""
@@ -92,14 +100,14 @@ def _gap_with_exact_ties(switch: Expr, error: Expr) -> Expr:
     return select(abs(gap - edge) < error, edge, gap)
 
 
-def _values_at_range_ends(values: Array, call: int, overshoot: Array) -> list[Array]:
-    """Return two copies of the values, with one call's moved to each end of its overshoot range.
+def _values_at_range_ends(values: Array, calls: list[int], overshoot: Array) -> list[Array]:
+    """Return two copies of the values, with some calls' moved to each end of their overshoot range.
 
     A value that lies well outside the range is left alone.
     """
     low, high = overshoot
-    within = abs(2 * values[call] - low - high) <= _RANGE_WIDENING * (high - low)
+    within = abs(2 * values[calls] - low - high) <= _RANGE_WIDENING * (high - low)
     moved = [values.copy(), values.copy()]
     for copy, end in zip(moved, overshoot, strict=True):
-        copy[call] = np.where(within, end, values[call])
+        copy[calls] = np.where(within, end, values[calls])
     return moved

@@ -54,6 +54,11 @@ _TIGHTENING = 0.93
 _MOST_TIGHTENINGS = 20
 """After so many such attempts, the driver concludes that more samples would not help."""
 
+_MANY_POINTS = 48
+_LEADING_POINTS = 9
+"""Judging each of many points takes longer than a round of samples. So a few evenly spaced ones
+lead, and the others are judged only once those need nothing more."""
+
 
 class Adaptive:
     """The driver of ``--method adaptive``."""
@@ -75,15 +80,21 @@ class Adaptive:
         if exchanges_fail(self._problem, ledger):
             return []  # The run starts again, with the units together.
 
+        if len(self._goals) > _MANY_POINTS:
+            last = len(self._goals) - 1
+            chosen = [k * last // (_LEADING_POINTS - 1) for k in range(_LEADING_POINTS)]
+            leading = self._judge(ledger, levels, chosen)
+            has_a_tail = any(t.needs_a_search for point in leading for t in point.budget.terms)
+            if not has_a_tail and (requests := self._for_the_worst(leading, ledger, widths)):
+                return requests
+
         points = self._points(ledger, levels)
         terms = [term for point in points for term in point.budget.terms]
         if any(term.needs_a_search for term in terms):
             return [_search_request(points, levels)]
 
-        # Work on the point that is furthest from its goal, among those that samples can help.
-        for point in sorted(points, key=lambda point: -point.shortfall):
-            if point.shortfall and (requests := self._improve(point, ledger, widths)):
-                return requests
+        if requests := self._for_the_worst(points, ledger, widths):
+            return requests
 
         for term in terms:
             if term.requests:
@@ -118,6 +129,15 @@ class Adaptive:
     def _first_pairs(self, level: int, widths: tuple[float, ...]) -> Request:
         count = self._problem.fewest(FIRST_PAIRS) if self._problem.random else 1
         return Request("pair", level, count, widths)
+
+    def _for_the_worst(
+        self, points: Sequence[PointProgress], ledger: Ledger, widths: tuple[float, ...]
+    ) -> list[Request]:
+        """Work on the point that is furthest from its goal, among those that samples can help."""
+        for point in sorted(points, key=lambda point: -point.shortfall):
+            if point.shortfall and (requests := self._improve(point, ledger, widths)):
+                return requests
+        return []
 
     def _improve(
         self, point: PointProgress, ledger: Ledger, widths: tuple[float, ...]
@@ -185,15 +205,18 @@ class Adaptive:
     def _points(self, ledger: Ledger, levels: UsableLevels) -> list[PointProgress]:
         """Judge each point. That is kept, since one ledger serves both a plan and a conclusion."""
         if self._judged is None or not self._judged[0].has_same_evidence(ledger):
-            self._judged = ledger.copy(), self._judge(ledger, levels)
+            self._judged = ledger.copy(), self._judge(ledger, levels, range(len(self._goals)))
         return self._judged[1]
 
-    def _judge(self, ledger: Ledger, levels: UsableLevels) -> list[PointProgress]:
+    def _judge(
+        self, ledger: Ledger, levels: UsableLevels, chosen: Sequence[int]
+    ) -> list[PointProgress]:
         widths: list[float | None] = list(self._widths(levels))
         if not widths or self._goal.smoothing != "on":
             widths.insert(0, None)
         problem, points = self._problem, []
-        for point, goal in enumerate(self._goals):
+        for point in chosen:
+            goal = self._goals[point]
             hidden = hidden_biases(problem, levels.pairs, point)
             options = [Assessment(problem, levels, point, width, hidden) for width in widths]
             progress = PointProgress(

@@ -15,8 +15,11 @@ _MOST_FIXINGS = 100_000
 """Each fixing is a grid point of every path, so more than this is taken for a mistake."""
 
 
-def bind_call(node: Expr, functional: Selected) -> Call:
-    """Return the ``Call`` for a node such as ``maximum(x, 1)``, or refuse its arguments."""
+def bind_call(node: Expr, functional: Selected, is_on_a_curve: bool = False) -> Call:
+    """Return the ``Call`` for a node such as ``maximum(x, 1)``, or refuse its arguments.
+
+    On a curve, the horizon may be 0.
+    """
     needs, further = functional.declared("needs"), functional.declared("arguments")
     start, until, arguments = _window_of(node, functional)
     takes_expression = functional.declared("takes_expression")
@@ -47,9 +50,10 @@ def bind_call(node: Expr, functional: Selected) -> Call:
             hint = " The expression of the state comes first." if takes_expression else ""
             raise ModelError(f"in {usage}, {word} must be made of numbers and parameters.{hint}")
     horizon = end.value if until is None else math.inf
-    if horizon <= 0:
+    is_at_the_start = is_on_a_curve and horizon == start.value == 0 and "fixings" not in needs
+    if horizon <= 0 and not is_at_the_start:
         raise ModelError(f"the horizon of {functional.name} must be positive, not {horizon:g}.")
-    if not 0 <= start.value < horizon:
+    if not (0 <= start.value < horizon or is_at_the_start):
         raise ModelError(
             f"the window of {functional.name} is [{start.value:g}, {horizon:g}]. It needs "
             "0 <= start < end."

@@ -40,6 +40,7 @@ from hybrid_models.expressions.rounding import (
     is_switch,
     with_ties,
 )
+from hybrid_models.expressions.table import Table
 from hybrid_models.expressions.vocabulary import as_written
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
@@ -49,6 +50,8 @@ from mlmc_plugins.monitors.quantity import Call, Quantity, hit
 
 _MOST_NAMES = 3
 """A warning lists the variables that its subject reads only if there are at most this many."""
+_MANY_THRESHOLDS = 8
+"""With fewer, a rule for each comparison compiles as quickly as one look-up does."""
 T = TypeVar("T")
 
 
@@ -160,7 +163,7 @@ class _Rules:
         self._slopes = Slopes({value: {value: ONE} for value in values} | opaque)
         self._settled = {value: value for value in values}
         self._is_close = dict.fromkeys(values, ZERO)
-        for switch in filter(is_switch, walk(payoffs)):
+        for switch in _with_tables_of_thresholds([*filter(is_switch, walk(payoffs))], values):
             self._settle(switch)
         inexact = (payoff for payoff in payoffs if self._slopes(payoff))
         error = fold("max", (finite_or_zero(self._own_error(p)) for p in inexact), ZERO)
@@ -208,6 +211,22 @@ class _Rules:
 
 
 _rules_for = functools.lru_cache(maxsize=32)(_Rules)
+
+
+def _with_tables_of_thresholds(switches: Sequence[Expr], values: Sequence[Expr]) -> list[Expr]:
+    """Replace many comparisons of one value with numbers by a table that has those as its knots.
+
+    A value can tie only with the nearest, so one look-up then serves them all.
+    """
+    thresholds: dict[Expr, dict[Expr, float]] = {value: {} for value in values}
+    for switch in (switch for switch in switches if switch.op in COMPARISONS):
+        for value, other in (switch.args, switch.args[::-1]):
+            if value in thresholds and other.op == "const" and np.isfinite(other.value):
+                thresholds[value][switch] = other.value
+    many = {value: own for value, own in thresholds.items() if len(own) >= _MANY_THRESHOLDS}
+    tables = [Table.of_thresholds([*own.values()]).of(value) for value, own in many.items()]
+    replaced = {switch for own in many.values() for switch in own}
+    return [switch for switch in switches if switch not in replaced] + tables
 
 
 def _gap(switch: Expr) -> Expr:

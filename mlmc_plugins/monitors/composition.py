@@ -43,6 +43,10 @@ from mlmc_plugins.plugins.selected import Selected
 Finder = Callable[[str], Selected]
 """A function that looks up a functional by its name."""
 
+_RATIO_OF_BREAKPOINTS = 8
+"""On a curve, each end of a window lies in a span that ends at most this many times later. So the
+steps there are short beside the window, however long the longest one is."""
+
 
 def compose(
     model: Model,
@@ -51,6 +55,7 @@ def compose(
     given: Expr | None = None,
     overrun: float | None = None,
     censored_at: Mapping[Expr, float] | None = None,
+    is_curve: bool = False,
 ) -> Quantity:
     """Return the quantity that has one payoff for each formula.
 
@@ -59,20 +64,25 @@ def compose(
 
     ``censored_at`` is for calls whose value is a time of hitting or of exit. It gives for each a
     time from which the formulas treat all values alike, so that no path need wait any longer.
+
+    If the formulas are points of a curve, operators that differ only in the end of their window
+    share a monitor, and a horizon may be 0.
     """
     if given is not None:
         formulas = [
             *(given & f if is_condition(f) else select(given, f, 0) for f in formulas),
             given,
         ]
-    if len(formulas) == 1 and (single := single_until(formulas[0])):
+    if len(formulas) == 1 and (single := single_until(formulas[0])) and single[0].end:
         return with_dwells(_of_single_until(formulas[0], *single, overrun), model)
-    parts = _Parts()
-    for n in _atoms(formulas):
+    parts, atoms = _Parts(), atoms_of(formulas)
+    for windows in _alike_but_for_their_ends(atoms) if is_curve else ():
+        parts.add_windows(windows)
+    for n in (n for n in atoms if n not in parts.truths):
         if n.op == "until":
             parts.add_until(n)
         else:
-            call = bind_call(n, find(n.value))
+            call = bind_call(n, find(n.value), is_curve)
             check_exit_thresholds(model, call, formulas)
             refuse_endless_onsets(model, call)
             parts.add_call(call, (censored_at or {}).get(n, math.inf))
@@ -80,10 +90,11 @@ def compose(
     if is_long_run:
         _refuse_all_but_sums(formulas, parts.calls)
     payoffs = substitute(formulas, parts.truths)
-    finished = fold("and", is_settled(formulas, parts.knowledge), ONE)
+    finished = fold("and", dict.fromkeys(is_settled(formulas, parts.knowledge)), ONE)
+    breakpoints = parts.all_breakpoints()
     if all(monitor.end < math.inf for monitor in parts.monitors):
         # The path ends at the last breakpoint anyway, so it need not test for that.
-        (finished,) = substitute([finished], {max(parts.breakpoints) <= CLOSED: ZERO})
+        (finished,) = substitute([finished], {breakpoints[-1] <= CLOSED: ZERO})
     may_be_smoothed = len(payoffs) == 1 and not parts.is_about_times
     quantity = Quantity(
         monitors=tuple(parts.monitors),
@@ -91,7 +102,7 @@ def compose(
         payoffs=tuple(payoffs),
         signed_distance=_signed_distance(payoffs[0]) if may_be_smoothed else None,
         finished=finished,
-        breakpoints=tuple(sorted(parts.breakpoints)),
+        breakpoints=breakpoints,
         sojourns=tuple(parts.sojourns.items()),
         is_conditional=given is not None,
         truths=parts.truths,
@@ -182,6 +193,35 @@ class _Parts:
         """Whether the payoff depends on hits. No comparison of values can then be smoothed."""
         return bool(self.truths) or any(monitor.end == math.inf for monitor in self.monitors)
 
+    def all_breakpoints(self) -> tuple[float, ...]:
+        """Return the breakpoints in order.
+
+        A horizon of 0 ends a span of no length. A grid needs some length, so if there is no other
+        horizon, a span follows that no path enters.
+        """
+        times, horizons = sorted(self.breakpoints), [x.horizon for x in self.calls]
+        horizons += [monitor.horizon for monitor in self.monitors]
+        if 0 not in horizons:
+            return tuple(times)
+        return (0.0, *times) if len(times) > 1 else (0.0, 0.0, 1.0)
+
+    def add_windows(self, windows: Sequence[Until]) -> None:
+        """Add operators that differ only in their ends, of which the last comes first.
+
+        Each is true if the hit is no later than its end, so the path need not stop at those.
+        """
+        longest, unless = windows[0], None
+        is_over = longest.end <= CLOSED
+        if longest.hold is not ONE:
+            unless = self._add_monitor(Monitor(~longest.hold, 0.0, longest.end))
+            is_over |= hit(unless) < NEVER
+        i = self._add_monitor(Monitor(longest.goal, longest.start, longest.end, None, unless, True))
+        known, stop = Knowledge(ZERO, ZERO, is_over | (hit(i) < NEVER)), longest.end
+        for until in windows:
+            self.truths[until.node], self.knowledge[until.node] = hit(i) <= until.end, known
+            if 0 < (until.end - until.start) * _RATIO_OF_BREAKPOINTS < stop - until.start:
+                self.breakpoints.add(stop := until.end)
+
     def add_until(self, n: Expr) -> None:
         """Add ``a U b``, with a monitor for the failure of a, and one for each alternative of b."""
         until, unless = Until.of(n), None
@@ -240,7 +280,16 @@ class _Parts:
         return [*self.sojourns].index(condition)
 
 
-def _atoms(formulas: Sequence[Expr]) -> list[Expr]:
+def _alike_but_for_their_ends(atoms: Sequence[Expr]) -> list[list[Until]]:
+    """Return the sets of bounded operators that can share a monitor, with the latest end first."""
+    found: dict[Until, list[Until]] = {}
+    for n in atoms:
+        if n.op == "until" and single_until(n):
+            found.setdefault(Until.of(n)._replace(end=0.0), []).append(Until.of(n))
+    return [sorted(own, key=lambda until: -until.end) for own in found.values() if len(own) > 1]
+
+
+def atoms_of(formulas: Sequence[Expr]) -> list[Expr]:
     """Return the calls and the temporal operators that are not inside another."""
     order, outside = walk(formulas), set(formulas)
     for n in reversed(order):

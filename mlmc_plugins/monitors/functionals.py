@@ -54,7 +54,7 @@ class FunctionalState:
         """``since`` is the start of the present sojourn of the call's condition, if it needs
         that."""
         call, new = quantity.calls[number], path.program.variable
-        self._path, self._call, self._since = path, call, since
+        self._path, self.call, self._since = path, call, since
         read = path.dynamics.value if call.is_followed else path.dynamics.value_at_event
         self.values = [*map(read, call.expressions)]
         self.errors = ErrorTracker(path, call, self.values[0], is_compared(quantity, call))
@@ -94,11 +94,15 @@ class FunctionalState:
             self._is_at_end = call.horizon <= TIME
             if call.horizon < quantity.horizon + quantity.overrun:
                 self._is_before_end, self._is_within = call.horizon > TIME, call.horizon >= TIME
+        if call.is_read_on_the_way:
+            self._is_at_end = ONE
+        self.weights = [(new("bin"), new("weight")) for _ in ("start", "end") if call.bins]
+        """For a histogram, the bin at each end of the last substep, and the weight of that end."""
         self._is_before_end &= self._has_begun
         self._is_within &= self._has_begun
 
     def start(self) -> None:
-        if self._call.start:
+        if self.call.start:
             self._path.program.assign(
                 dict.fromkeys([*self.outputs, *self.errors.outputs], ZERO) | {self.settled: ZERO}
             )
@@ -107,8 +111,8 @@ class FunctionalState:
 
     def open_window(self) -> None:
         """At an event, before any transition, start the functional if its window opens now."""
-        if self._call.start:
-            with self._path.program.when(~self._has_begun & (self._call.start <= TIME)):
+        if self.call.start:
+            with self._path.program.when(~self._has_begun & (self.call.start <= TIME)):
                 self._path.program.assign({self._has_begun: ONE})
                 self._begin()
 
@@ -123,9 +127,12 @@ class FunctionalState:
 
     def follow(self, substep: Substep, extremes: Extremes, integrals: Sequence[Expr]) -> None:
         """Report a substep to the functional. ``integrals`` are those of W, if they are drawn."""
-        if not self._call.is_followed:
+        if not self.call.is_followed:
             return
         with self._path.program.when(self._is_before_end):
+            if self.call.bins:
+                self._weigh(substep)
+                return
             by_expression: list[_Fields] = []
             for k, (value, maxima) in enumerate(zip(self.values, self._maxima, strict=True)):
                 heights = {
@@ -145,7 +152,7 @@ class FunctionalState:
 
     def jump(self, before: Sequence[Expr], fired: Expr) -> None:
         """Report a transition, an exit or the end of a sojourn, as a segment of no length."""
-        if self._call.is_followed:
+        if self.call.is_followed and not self.call.bins:
             with self._path.program.when(
                 self._is_within & (fired | apply("ne", before[0], self.values[0]))
             ):
@@ -156,13 +163,13 @@ class FunctionalState:
 
         ``before`` has the values from before the monitors looked, which an onset may have changed.
         """
-        if self._call.is_followed:
+        if self.call.is_followed:
             with self._path.program.when(self._is_within):
                 self.errors.look()
-        if self._call.monitor is not None:
-            with self._path.program.when(met[self._call.monitor]):
+        if self.call.monitor is not None:
+            with self._path.program.when(met[self.call.monitor]):
                 self.errors.note_exit()
-                if self._call.horizon == math.inf:
+                if self.call.horizon == math.inf:
                     self._note_last_values(ONE)
                     if "onsets" in self._functional.needs:
                         self._report(ZERO, self._instantaneous(before))
@@ -174,20 +181,22 @@ class FunctionalState:
         """
         with self._path.program.when(self._is_within):
             self._note_last_values(self._is_at_end)
-            if times := self._call.fixings:
+            if times := self.call.fixings:
                 # This table gives the latest fixing time up to now, or -1 before the first.
                 x = np.array([-1, *times])
                 latest = Table.through("fixings", x, x, holds=True, period=None, is_bounded=False)
                 with self._path.program.when(at_breakpoint & apply("eq", latest.of(TIME), TIME)):
                     self._report(ZERO, self._instantaneous(self.values), is_fixing=ONE)
 
-    def finish(self, outputs: Array) -> Array:
-        """Return the functional's value on each path, from the rows of ``outputs``.
+    def finish(self, outputs: Array, member: Call) -> Array:
+        """Return the value on each path, from the rows of ``outputs``.
 
+        ``member`` is the call itself, or one that it stands for.
         A path may end before the window opens, if the value cannot matter. It is then given as 0.
         """
-        values = self._functional.finish(*self._read(outputs))
-        return np.where(outputs[-1] > 0, values, 0.0) if self._call.start else values
+        functional = BatchFunctional(member)
+        values = functional.finish(*self._read(outputs, functional))
+        return np.where(outputs[-1] > 0, values, 0.0) if self.call.start else values
 
     def value_so_far(self) -> Expr:
         """Write the statements that give what ``finish`` would, if the path ended now."""
@@ -199,14 +208,30 @@ class FunctionalState:
 
     def bounds(self, outputs: Array) -> Array:
         """Return the least and the greatest value that each open path could yet have."""
-        return self._functional.bounds(*self._read(outputs))
+        return self._functional.bounds(*self._read(outputs, self._functional))
 
-    def _read(self, outputs: Array) -> tuple[Array, Array]:
+    def _read(self, outputs: Array, functional: BatchFunctional) -> tuple[Array, Array]:
         """Split the rows of ``outputs`` into the functional's state and the last values."""
-        state, last, _ = np.split(outputs, np.cumsum([len(self._state), len(self._last)]))
+        count = len(self._state)
+        state, last = outputs[:count], outputs[count : count + len(self._last)]
         if self._has_state:
             return state.reshape(*self._shape, last.shape[1]), last
-        return self._functional.start(state), last
+        return functional.start(state), last
+
+    def _weigh(self, substep: Substep) -> None:
+        """Find the weight of each end of a substep: what a value of 1 there would add to 0."""
+        value, (_, *rest) = self.values[0], self._state
+        ends, changes = (value, substep.at_end(value)), dict[Expr, Expr]()
+        for k, (number, weight) in enumerate(self.weights):
+            fields = {"start": const(1 - k), "end": const(k)}
+            fields |= {"horizon": HORIZON} if self.call.is_long_run else {}
+            update = functools.partial(self._update, [[*fields]])
+            given = [ZERO, *rest, TIME, substep.dt, *fields.values()]
+            new = self._trace_or_call(update, given, len(self._state))
+            # The number is an index, so it must stay in range on a path that is about to fail.
+            changes |= {number: select(ends[k] >= 0, ends[k], 0)}
+            changes |= dict(zip([weight, *rest], new, strict=True))
+        self._path.program.assign(changes)
 
     def _note_last_values(self, counts: Expr) -> None:
         """Keep the present values as the last ones. Where they are final, they must be valid."""
@@ -236,9 +261,9 @@ class FunctionalState:
         if may_be_nan(self.values):
             self._refuse_nan([fields[end] for fields in by_expression for end in ("start", "end")])
         self.errors.note_segment(by_expression[0]["start"], by_expression[0]["end"])
-        if self._call.fixings:
+        if self.call.fixings:
             by_expression[0]["is_fixing"] = is_fixing
-        if self._call.is_long_run:  # One program then serves paths of any length.
+        if self.call.is_long_run:  # One program then serves paths of any length.
             by_expression[0]["horizon"] = HORIZON
         if self._since is not None:
             by_expression[0]["since"] = self._since
@@ -265,7 +290,7 @@ class FunctionalState:
             return [*map(expression_of, on_rows(symbolic(arguments)))]
 
         traced = try_tracing(
-            self._call.functional, trace, lambda: (on_rows, trial_rows(len(arguments)))
+            self.call.functional, trace, lambda: (on_rows, trial_rows(len(arguments)))
         )
         return self._path.program.call(on_rows, arguments, count) if traced is None else traced
 
@@ -280,7 +305,7 @@ class FunctionalState:
         return np.vstack([state.reshape(count, n), self._functional.is_settled(state)])
 
     def _refuse_nan(self, values: Sequence[Expr]) -> None:
-        fault = f"the expression in {self._call.node.value}(…) is NaN or infinite near"
+        fault = f"the expression in {self.call.node.value}(…) is NaN or infinite near"
         self._path.fail_with_cause(
             not_finite(values), lambda at: f"{fault} {at}", values, INSTABILITY
         )

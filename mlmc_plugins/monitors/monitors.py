@@ -8,6 +8,7 @@ latest, and it is confirmed if the inner goal comes within the delay.
 """
 
 import math
+import sys
 from collections.abc import Mapping
 
 from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, name, select
@@ -23,6 +24,9 @@ from mlmc_plugins.simulation.substep import Substep
 
 DELAY_TOLERANCE = 2 * INSTANT
 """The rounding error of the time between two events is the sum of their own errors."""
+_SAME_TIME = 1e-9
+"""A hit that is within this share of the end of a window is taken to be at that end. Where the path
+does not stop at the end, the hit's time also has the rounding error of the goal's variables."""
 _NAN_MESSAGE = "the condition of the property compares a NaN, at {}"
 
 
@@ -88,7 +92,7 @@ class Monitors:
 
         The last instant of a window counts.
         """
-        program, met = self._path.program, []
+        program, met, times = self._path.program, [], []
         for sojourn in self.sojourns.values():
             undefined = sojourn.edges.start.undefined
             self._path.fail_with_cause(undefined, _NAN_MESSAGE.format, [undefined], OVERSHOOT)
@@ -104,12 +108,13 @@ class Monitors:
                 looking & goal.undefined, _NAN_MESSAGE.format, [goal.undefined], OVERSHOOT
             )
             holds = goal.given(sides.now)
+            times.append(_time_for_any_end(holds) if monitor.serves_earlier_ends else TIME)
             if any(boundary.strict for boundary in goal.boundaries):
                 holds |= goal.given(sides.soon)
             if monitor.inner is not None:
                 holds = self._confirmed(i, monitor, seen, holds, is_last_look)
             met.append(program.let(looking & holds))
-        program.assign({hit(i): select(is_met, TIME, hit(i)) for i, is_met in enumerate(met)})
+        program.assign({hit(i): select(is_met, times[i], hit(i)) for i, is_met in enumerate(met)})
         return met
 
     def _confirmed(
@@ -153,6 +158,16 @@ class Monitors:
         self.spare[i] = program.let(select(holds & (latest < NEVER), spare, math.nan))
         program.assign({own: select(hold.onwards <= latest, latest, NEVER)})
         return self.spare[i] >= -DELAY_TOLERANCE
+
+
+def _time_for_any_end(holds_now: Expr) -> Expr:
+    """Return a hit for which ``hit <= end`` is right even if the window ends at this instant.
+
+    A goal that holds now is then within the window. One that holds only from now on, as ``t > 1``
+    does at the time 1, is not.
+    """
+    slack = INSTANT + _SAME_TIME * TIME
+    return select(holds_now, TIME - slack, TIME + slack + sys.float_info.min)
 
 
 def _waiting(number: int, monitor: Monitor) -> Expr:

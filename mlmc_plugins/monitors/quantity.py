@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from hybrid_models.expressions.expr import TIME, Expr, const, is_condition, name, substitute
+from hybrid_models.expressions.expr import TIME, Expr, apply, const, is_condition, name, substitute
 from hybrid_models.properties.nesting import Inner
 from mlmc_plugins.plugins.selected import Selected
 
@@ -59,6 +59,8 @@ class Monitor:
     this becomes known."""
     unless: int | None = None
     """For ``a U b``, the number of the monitor of ``!a``. Its hit closes this monitor's window."""
+    serves_earlier_ends: bool = False
+    """Whether its hit is also compared with times at which the path does not stop."""
 
     @property
     def horizon(self) -> float:
@@ -90,6 +92,11 @@ class Call:
     """The time at which its window opens."""
     until: Expr | None = None
     """The condition at whose first holding it ends, if it has that in place of a horizon."""
+    is_read_on_the_way: bool = False
+    """Whether it also stands for calls with earlier horizons. See ``families.py``."""
+    bins: int = 0
+    """If it stands for calls with many thresholds, its expression is the number of one of this many
+    bins."""
 
     @property
     def expressions(self) -> tuple[Expr, ...]:
@@ -106,6 +113,12 @@ class Call:
         if self.until is not None and self.monitor is not None:
             return hit(self.monitor) >= NEVER
         return (self.start <= TIME) & (self.horizon > TIME) if self.start else self.horizon > TIME
+
+    def is_read_now(self, at_breakpoint: Expr) -> Expr:
+        """Return the condition that the call, or one that it stands for, is at its horizon."""
+        if self.is_read_on_the_way:
+            return at_breakpoint & (self.horizon >= TIME)
+        return apply("eq", TIME, self.horizon)
 
     @property
     def is_followed(self) -> bool:

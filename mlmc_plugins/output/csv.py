@@ -6,7 +6,7 @@ import io
 from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from mlmc_plugins.display.escaping import one_line
-from mlmc_plugins.results.simulation import Simulation
+from mlmc_plugins.results.simulation import Band, Bands, Simulation
 
 
 def paths_csv(simulation: Simulation, columns: Sequence[str]) -> Iterator[str]:
@@ -26,6 +26,13 @@ def paths_csv(simulation: Simulation, columns: Sequence[str]) -> Iterator[str]:
         ]
         rows = enumerate(zip(path.t.tolist(), path.mode, *values, strict=True))
         yield _lines([[number, t, safe(m), *x, events.get(i, "")] for i, (t, m, *x) in rows])
+
+
+def bands_csv(bands: Bands, names: Sequence[str]) -> str:
+    """Write a row for each time, with the mean of each name and the edges of its band."""
+    heading = [_safe_text(f"{name}_{part}") for name in names for part in Band._fields]
+    columns = [column.tolist() for name in names for column in bands[name]]
+    return _lines([["t", *heading], *zip(bands.t.tolist(), *columns, strict=True)])
 
 
 def rows_csv(rows: Sequence[Mapping[str, object]]) -> str:

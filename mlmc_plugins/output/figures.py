@@ -13,6 +13,7 @@ from mlmc_plugins import plots
 from mlmc_plugins.display.numbers import measured
 from mlmc_plugins.plots.axes import LITERAL, caption
 from mlmc_plugins.plots.by_level import error_budget
+from mlmc_plugins.plots.envelopes import names_with_bands
 from mlmc_plugins.plots.sample_paths import number_paths, variables_by_interest
 from mlmc_plugins.plots.studies import MOST_BARS
 from mlmc_plugins.plots.timeline import MOST_ROWS, paths_that_fit, rows_of
@@ -39,6 +40,8 @@ def of_simulation(simulation: Simulation, names: Sequence[str] | None = None) ->
 
     By default these are the few variables that matter most, and all the components.
     """
+    if simulation.bands:
+        return _of_bands(simulation, simulation.bands.paths, names)
     names = names or [*variables_by_interest(simulation)[:_DEFAULT_PANELS], *simulation.components]
     shown = [name for name in names if name not in simulation.components]
     parts = [name for name in names if name in simulation.components]
@@ -58,6 +61,18 @@ def of_simulation(simulation: Simulation, names: Sequence[str] | None = None) ->
     total = len({*simulation.variables, *shown})
     part = f" ({len(shown)} of {total} variables)" if len(shown) < total else ""
     figure.suptitle(caption(title, 70) + part, **_TITLE)
+    return figure
+
+
+def _of_bands(simulation: Simulation, paths: int, names: Sequence[str] | None) -> Figure:
+    known = names_with_bands(simulation)
+    shown = names or known[:_DEFAULT_PANELS]
+    figure = _figure(2.4 + _PANEL_IN_INCHES * len(shown))
+    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
+    for variable, ax in zip(shown, panels, strict=True):
+        plots.bands(simulation, variable, ax=ax).label_outer()
+    part = f" ({len(shown)} of {len(known)} variables)" if len(shown) < len(known) else ""
+    figure.suptitle(f"{caption(simulation.model)}: {paths:,} paths{part}", **_TITLE)
     return figure
 
 

@@ -138,7 +138,7 @@ class Paths:
         self.fewest_paths = _FEWEST_PATHS_WITH_PYTHON if self.calls_python else _FEWEST_PATHS
         parameters = {**recipe.model.parameters, HORIZON.value: recipe.time_scale}
         parameters |= recipe.escape.parameters
-        self._quantity = recipe.quantity
+        self._quantity, self._members = recipe.quantity, recipe.members
         self.sources: Sequence[RandomSource] = self.path_program.inputs.sources
         self._comparisons = Comparisons(recipe.model, recipe.quantity)
         self._parameters = parameters
@@ -156,6 +156,7 @@ class Paths:
 
         def attempt(room: int) -> BatchResult:
             fitting, memory = self.memory_for(room, lanes)
+            given.update(self.path_program.readings.tables_for(given[SPANS], batch.size))
             totals = self.execute(batch, budget, given | memory, fitting)
             self._rooms[batch.level] = room
             return totals
@@ -176,12 +177,14 @@ class Paths:
     def results(self, totals: BatchResult, tables: Mapping[Table, Array]) -> BatchResult:
         """Return the totals with all that the paths have left in ``tables_for`` their batch."""
         self._machine.work += totals.substeps
-        result, margins = self.read(totals, tables[OUTPUTS]), tables[MARGINS]
+        result, margins = self.read(totals, tables[OUTPUTS], tables), tables[MARGINS]
         if not margins.shape[1]:
             return result
+        ranges = self.path_program.margins.overshoots(margins)
+        followed = enumerate(member.followed for member in self._members)
         return result._replace(
             margins=self.path_program.margins.read(margins),
-            overshoots=self.path_program.margins.overshoots(margins),
+            overshoots={call: ranges[number] for call, number in followed if number in ranges},
         )
 
     def execute(
@@ -250,12 +253,23 @@ class Paths:
             self._constants[machine] = constants
         return machine
 
-    def read(self, totals: BatchResult, outputs: Array) -> BatchResult:
+    def read(
+        self, totals: BatchResult, outputs: Array, tables: Mapping[Table, Array] | None = None
+    ) -> BatchResult:
         """Return the totals with each path's own results, which are the rows of ``outputs``."""
-        functionals, rows = self.path_program.functionals, self.path_program.output_rows
-        parts = [outputs[own] for own in rows.functionals]
-        calls = [f.finish(part) for f, part in zip(functionals, parts, strict=True)]
-        errors = [f.errors.read(outputs[r]) for f, r in zip(functionals, rows.errors, strict=True)]
+        rows, asked = self.path_program.output_rows, self._quantity.calls
+        functionals = [self.path_program.functionals[each.followed] for each in self._members]
+        parts, error_rows = self.path_program.readings.of_members(
+            asked,
+            self._members,
+            [outputs[own] for own in rows.functionals],
+            [outputs[own] for own in rows.errors],
+            tables or {},
+        )
+        calls = [
+            f.finish(part, call) for f, part, call in zip(functionals, parts, asked, strict=True)
+        ]
+        errors = [f.errors.read(own) for f, own in zip(functionals, error_rows, strict=True)]
         (close_call,), endings = outputs[rows.close_call], outputs[rows.endings]
         values, rounding = self._comparisons.settle(
             np.vstack([*calls, outputs[rows.hits]]),

@@ -25,6 +25,7 @@ from mlmc_plugins.monitors.sojourns import Sides
 from mlmc_plugins.monitors.stopping import Escape, StoppingRule
 from mlmc_plugins.monitors.watched_surfaces import watched_surfaces_of
 from mlmc_plugins.paths.arrival import Arrival
+from mlmc_plugins.paths.readings import Readings
 from mlmc_plugins.plugins.selected import Selected
 from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.randomness.coupled import CoupledNoise
@@ -193,6 +194,7 @@ class PathProgram:
             )
             for i, call in enumerate(quantity.calls)
         ]
+        self.readings = Readings(path, self.functionals)
         self.is_paired = program.variable("is paired") if coupling and not scheme.exact else ZERO
         others = len(program.variables)
         self.margins = Margins(
@@ -375,6 +377,7 @@ class PathProgram:
         program.assign(
             {self.phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
         )
+        self.readings.tally()
         self._observer.moved(self)
 
     def _choose_interval(self) -> None:
@@ -455,6 +458,8 @@ class PathProgram:
         with program.when(at_breakpoint | finished | gives_up):
             for functional in self.functionals:
                 functional.note_last(at_breakpoint)
+            size = program.read(BATCH, BATCH_SIZE)
+            self.readings.store(self.clock.span_number, size, at_breakpoint)
             goes_on = ZERO
             if (
                 len(self.quantity.breakpoints) > 2

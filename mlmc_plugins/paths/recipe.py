@@ -12,6 +12,7 @@ from mlmc_plugins.equations.linearity import with_spare_noises
 from mlmc_plugins.monitors.comparisons import (
     is_compared,
 )
+from mlmc_plugins.monitors.families import Member, condensed
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.monitors.stopping import Escape
 from mlmc_plugins.paths.program import Observer, PathProgram
@@ -59,6 +60,7 @@ class Recipe:
             ),
             (quantity.monitors, quantity.sojourns),
             tuple((c.node, c.expression, is_compared(quantity, c)) for c in quantity.calls),
+            tuple(call.is_read_on_the_way for call in quantity.calls),
             (quantity.finished, quantity.breakpoints, quantity.overrun),
             (scheme.crossing, scheme.uniform, scheme.stability, scheme.exact, scheme.inputs),
             (scheme.features, scheme.has_variants, scheme.draws_integrals, scheme.renews_hazards),
@@ -71,12 +73,26 @@ class Recipe:
 
     @property
     def compiled_quantity(self) -> Quantity:
-        """In the long run only the grid says where whole paths end, so all lengths share code."""
-        is_whole = getattr(self.schedule, "runs_whole_paths", False)
-        if not (self.quantity.is_long_run and is_whole):
-            return self.quantity
-        first = (0.0, 1.0) if len(self.quantity.breakpoints) > 2 else (0.0,)
-        return replace(self.quantity.with_length(_ENDLESS), breakpoints=(*first, _ENDLESS))
+        """The quantity for which the program is written.
+
+        In the long run only the grid says where whole paths end, so all lengths share code.
+        """
+        quantity, _ = self._condensed
+        if not (quantity.is_long_run and getattr(self.schedule, "runs_whole_paths", False)):
+            return quantity
+        first = (0.0, 1.0) if len(quantity.breakpoints) > 2 else (0.0,)
+        return replace(quantity.with_length(_ENDLESS), breakpoints=(*first, _ENDLESS))
+
+    @property
+    def members(self) -> list[Member]:
+        """How each call of ``quantity`` gets its value from those of ``compiled_quantity``."""
+        return self._condensed[1]
+
+    @property
+    def _condensed(self) -> tuple[Quantity, list[Member]]:
+        if self.schedule is WholePaths:
+            return condensed(self.quantity)
+        return self.quantity, [*map(Member, range(len(self.quantity.calls)))]
 
 
 def compiled(recipe: Recipe) -> tuple[PathProgram, Schedule, Machine]:

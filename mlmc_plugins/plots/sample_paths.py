@@ -62,7 +62,7 @@ def paths(simulation: Simulation, variable: str | None = None, *, ax: Axes | Non
         notice(ax, "no paths")
         return ax
     entries = _draw_paths(ax, simulation, variable)
-    entries += _draw_boundaries(ax, [b for b in simulation.boundaries if b.variable == variable])
+    entries += draw_boundaries(ax, [b for b in simulation.boundaries if b.variable == variable])
     entries += _draw_failures(ax, simulation, variable)
     ax.set_xlim(0, max(float(path.t[-1]) for path in simulation) or None)
     legend(ax, entries, loc="upper left", bbox_to_anchor=(1, 1))
@@ -164,7 +164,7 @@ def _changes(path: SamplePath, x: Array) -> list[tuple[float, float]]:
     return [(t, x[i]) for t, _, i in path.events if (x[i], mode[i]) != (x[i - 1], mode[i - 1])]
 
 
-def _draw_boundaries(ax: Axes, boundaries: Sequence[Boundary]) -> list[tuple[Artist, str]]:
+def draw_boundaries(ax: Axes, boundaries: Sequence[Boundary]) -> list[tuple[Artist, str]]:
     """Draw each boundary as a line, and shade the side of it that is unsafe or a target."""
     handles = {}
     for b in boundaries:

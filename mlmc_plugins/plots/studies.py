@@ -30,6 +30,9 @@ _BEYOND_THE_BOUND = 30.0
 _SMALL_BOUND = 30.0
 """A bound calls for a logarithmic scale only if it is this many times below the largest value."""
 
+_MOST_DOTS = 40
+"""A curve with more points is drawn as a plain line, since dots would hide its band."""
+
 MOST_BARS = 20
 """A tornado chart shows only this many of the largest effects."""
 
@@ -44,15 +47,20 @@ def sweep(sweep: Sweep, property: str | None = None, *, ax: Axes | None = None) 
     if not (results := [r for r in sweep if text in (r.name, r.property)]):
         raise UsageError(f"the sweep has no property {text!r}")
     (ax,) = panels(ax)
-    ax.set_title(caption(results[0].name or results[0].property), fontsize="medium", **LITERAL)
-    names = [*sweep.values]
-    ax.set_xlabel(caption(names[0]), **LITERAL)
+    title, names = caption(results[0].name or results[0].property), [*sweep.values]
+    labels = ["time" if sweep.times == (name,) else caption(name) for name in names]
+    ax.set_title(title, fontsize="medium", **LITERAL)
+    ax.set_xlabel(labels[0], **LITERAL)
     if not any(r.estimate is not None for r in results):
         notice(ax, "no values")
     elif len(names) == 1:
         _curve(ax, results, _bound(results[0]))
+        if results[0].name or sweep.times:
+            ax.set_ylabel(caption(title, 44), **LITERAL)
+            text = caption(results[0].property) if results[0].name else ""
+            ax.set_title(text, fontsize="medium", **LITERAL)
     else:
-        ax.set_ylabel(caption(names[1]), **LITERAL)
+        ax.set_ylabel(labels[1], **LITERAL)
         _heat_map(ax, results, names)
     return ax
 
@@ -114,7 +122,8 @@ def _curve(
     """Draw the estimates against their one parameter, on scales that suit them."""
     table = np.array([[*(r.point or {}).values(), r.estimate, *r.interval] for r in results], float)
     x, y, low, high = table[np.argsort(table[:, 0])].T
-    (line,) = ax.plot(x, y, "o-", color=BLUE, markersize=4, linewidth=1.2)
+    style = "o-" if len(x) <= _MOST_DOTS else "-"
+    (line,) = ax.plot(x, y, style, color=BLUE, markersize=4, linewidth=1.2)
     band = ax.fill_between(
         x, low, high, where=list(np.isfinite(y)), color=BLUE, alpha=0.25, linewidth=0
     )
@@ -155,16 +164,17 @@ def _heat_map(ax: Axes, results: Sequence[Result], names: Sequence[str]) -> None
 def _is_wide(results: Sequence[Result]) -> bool:
     """Decide whether the estimates span so wide a range that they need a logarithmic scale.
 
-    An estimate whose interval reaches 0 does not count, since it may be small only by chance.
+    An estimate whose interval reaches below half of it does not count, since it may be small only
+    by chance.
     """
     values = [r.estimate for r in results if r.estimate is not None]
-    clear = [r.estimate for r in results if r.estimate and r.interval[0] > 0]
+    clear = [r.estimate for r in results if r.estimate and r.interval[0] > r.estimate / 2 > 0]
     return bool(clear) and min(values) >= 0 and max(clear) > _WIDE_VALUE_RANGE * min(clear)
 
 
 def _bound(result: Result) -> float | None:
     """Return the property's bound, if it has one that is written as a number."""
-    found = re.match(r"[PE] ?[<>]=? ?(-?[\d.]+(?:[eE][-+]?\d+)?) ?\[", result.property)
+    found = re.match(r"[PES] ?[<>]=? ?(-?[\d.]+(?:[eE][-+]?\d+)?) ?\[", result.property)
     return float(found[1]) if found else None
 
 

@@ -76,7 +76,8 @@ def may_be_a_population(model: Model, quantity: Quantity) -> bool:
     if len(model.modes) > 1 or model.delays or len(model.transitions) < _FEWEST_UNITS:
         return False
     is_plain = all(call.is_plain for call in quantity.calls)
-    return is_plain and not (quantity.sojourns or quantity.is_open_ended)
+    has_a_horizon_of_0 = quantity.breakpoints.count(0.0) > 1
+    return is_plain and not (quantity.sojourns or quantity.is_open_ended or has_a_horizon_of_0)
 
 
 def plan_of(model: Model, quantity: Quantity) -> Plan | None:

@@ -98,6 +98,8 @@ class Sweep(_Results):
 
     values: Mapping[str, tuple[float, ...]]
     """The values that each varied parameter took."""
+    times: tuple[str, ...] = ()
+    """Those of the varied names that the properties use as a time, and the model not at all."""
 
     def __str__(self) -> str:
         return summary_text(summarise_sweep(self))
@@ -160,7 +162,7 @@ def summarise_sweep(sweep: Sweep) -> Summary:
     return Summary(
         title=titles[0] if len(titles) == 1 else f"{len(titles)} properties",
         tables=[table_of(headings, rows)],
-        facts=_study_facts(sweep.results, varied=[*sweep.values]),
+        facts=_study_facts(sweep.results, varied=[*sweep.values], times=sweep.times),
         warnings=sweep.warnings,
     )
 
@@ -209,7 +211,9 @@ def _status_cell(result: Result, results: Sequence[Result]) -> str | None:
     return None if all(other.status in reached for other in results) else ""
 
 
-def _study_facts(results: Sequence[Result], varied: Sequence[str]) -> list[Fact]:
+def _study_facts(
+    results: Sequence[Result], varied: Sequence[str], times: Sequence[str] = ()
+) -> list[Fact]:
     """Give the lines below a study's table, with the cost of all of its runs together."""
     first = next((result for result in results if result.components), results[0])
     fixed = {
@@ -224,8 +228,10 @@ def _study_facts(results: Sequence[Result], varied: Sequence[str]) -> list[Fact]
         settings={**first.settings, "parameters": fixed},
         delta=None,
     )
+    # It is no sign of a rare event that nothing has happened by the time 0.
+    later = [result for result in results if all((result.point or {})[name] for name in times)]
     facts = [
         ("intervals", f"each at {percent(first.confidence)} confidence"),
-        ("hint", rare_event_hint(results)),
+        ("hint", rare_event_hint(later)),
     ]
     return [*applicable(facts), *provenance(whole)]

@@ -41,6 +41,11 @@ class Span(NamedTuple):
     end: float
     cells: int
 
+    @property
+    def cell(self) -> float:
+        """The length of a cell. A span that only serves a horizon of 0 has none."""
+        return (self.end - self.start) / max(self.cells, 1)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -94,10 +99,15 @@ def table_of(spans: Sequence[Span], members: Sequence[int], finest: Sequence[Spa
     """Return the contents of ``SPANS``. ``finest`` are the spans of the sample's finest path."""
     counts = itertools.accumulate((span.cells for span in finest), initial=0)
     rows = [
-        (start, end, cells, (end - start) / cells, math.sqrt((end - start) / cells), member, before)
-        for (start, end, cells), member, before in zip(spans, members, counts, strict=False)
+        (*span, span.cell, math.sqrt(span.cell), member, before)
+        for span, member, before in zip(spans, members, counts, strict=False)
     ]
     return np.array([*rows, [0] * len(_Row._fields)], dtype=np.float64)
+
+
+def ends_in(table: Array) -> list[float]:
+    """Return the end of each span, given the contents of ``SPANS``."""
+    return list(table[:-1, _Row._fields.index("end")].tolist())
 
 
 class Clock:
@@ -119,6 +129,10 @@ class Clock:
     @property
     def at_breakpoint(self) -> Expr:
         return self.span.end <= TIME
+
+    @property
+    def span_number(self) -> Expr:
+        return self._number
 
     @property
     def is_coarse(self) -> Expr:

@@ -14,6 +14,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from hybrid_models.properties.property import Property
+from mlmc_plugins.api import ranges
 from mlmc_plugins.api.long_run import choose_a_length
 from mlmc_plugins.api.options import StudyOptions
 from mlmc_plugins.api.questions import Point, Question
@@ -25,7 +26,6 @@ from mlmc_plugins.results.result import Errors, Result
 from mlmc_plugins.results.studies import Sensitivity
 from mlmc_plugins.sampling.differences import largest_change
 from mlmc_plugins.simulation.failure import PathFailure
-from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.study import CANNOT_RUN, OPTIONS, Study, remarks_on_use, study_of
 from mlmc_plugins.studies.tangent import Tangent, tangent_of
 from mlmc_plugins.studies.widths import Pilot, RoughSlope, Stencil, scale_of

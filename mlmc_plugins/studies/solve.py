@@ -10,6 +10,7 @@ from typing import Unpack
 import numpy as np
 
 from hybrid_models.properties.property import Property
+from mlmc_plugins.api import ranges
 from mlmc_plugins.api.options import StudyOptions
 from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import ModelLike, Session
@@ -20,7 +21,6 @@ from mlmc_plugins.errors import SimulationError, UsageError
 from mlmc_plugins.results.result import Errors, Result
 from mlmc_plugins.results.studies import Solution
 from mlmc_plugins.sampling.job import Job
-from mlmc_plugins.studies import ranges
 from mlmc_plugins.studies.axis import Axis
 from mlmc_plugins.studies.evaluations import PointAnswer, PointRequest, Stopped
 from mlmc_plugins.studies.guide import ModelGuide

@@ -56,7 +56,7 @@ class Study:
         """Whether no further run may be started."""
         return self.is_interrupted or self.seconds_left <= 0
 
-    def ask(self, session: Session, question: Question, parts_left: int = 1) -> Answer:
+    def ask(self, session: Session, question: Question, parts_left: float = 1) -> Answer:
         """Answer a question in a variation of the study's session.
 
         It gets its share of the time that is left, as one of ``parts_left`` runs that remain.
@@ -75,7 +75,7 @@ class Study:
             results=[replace(result, settings=settings) for result in found.results]
         )
 
-    def share_of_cost(self, parts: int) -> float | None:
+    def share_of_cost(self, parts: float) -> float | None:
         """Return the ``max_cost`` of one of so many runs, or None if the user gave none."""
         given = self._session.settings.max_cost
         return given and given / parts

@@ -9,13 +9,13 @@ from scipy.optimize import isotonic_regression
 
 from hybrid_models import build
 from mlmc_plugins import cdf, check
-from mlmc_plugins.api.cdf import _monotone
+from mlmc_plugins.api.monotone import never_falling
 
 
 def test_estimates_are_replaced_by_their_isotonic_regression():
     result = check("brownian", "P=? [ final(x, 1) <= 0 ]", eps=0.1, seed=1)
     noisy = np.linspace(0, 1, 200) + 0.1 * np.random.default_rng(1).standard_normal(200)
-    found = _monotone([replace(result, estimate=p) for p in noisy.tolist()])
+    found = never_falling([replace(result, estimate=p) for p in noisy.tolist()], [1.0] * 200)
     assert [r.estimate for r in found] == pytest.approx(isotonic_regression(noisy).x)
 
 

@@ -121,7 +121,7 @@ def test_a_sweep_that_is_stopped_resumes_to_the_same_table(tmp_path, monkeypatch
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_sweep_keeps_its_results_wherever_it_is_stopped(stop, monkeypatch):
     """A point may be stopped before it has all the levels that the point before it summed."""
-    options = {"vary": {"limit": [20.3, 20.31]}, "eps": 0.002, **QUICK}
+    options = {"vary": {"sigma_on": [0.22, 0.222]}, "eps": 0.002, **QUICK}
     enter, batches_left = Ledger.enter, itertools.count(-1, -1)
 
     def enter_or_stop(*arguments):
@@ -130,7 +130,7 @@ def test_a_sweep_keeps_its_results_wherever_it_is_stopped(stop, monkeypatch):
         enter(*arguments)
 
     monkeypatch.setattr(Ledger, "enter", enter_or_stop)
-    first = sweep("thermostat", **options | {"vary": {"limit": [20.3]}})[0]
+    first = sweep("thermostat", **options | {"vary": {"sigma_on": [0.22]}})[0]
     of_the_first = -next(batches_left) - 1
     batches_left = itertools.count(-1, -1)
     sweep("thermostat", **options)
