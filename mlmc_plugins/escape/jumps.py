@@ -16,7 +16,7 @@ import numpy as np
 from hybrid_models.expressions.distributions import split_draw
 from hybrid_models.expressions.expr import ONE, ZERO, Expr, substitute, walk
 from mlmc_plugins.escape.boxes import ANYTHING, Box, Interval
-from mlmc_plugins.escape.polynomials import Expansion, truth_of
+from mlmc_plugins.escape.polynomials import Combination, Expansion, truth_of
 from mlmc_plugins.randomness.truncation import truncated_draws
 from mlmc_plugins.records import Array
 
@@ -109,13 +109,32 @@ def _of_terms(jump: Expr, expansion: Expansion) -> list[Cumulant]:
     """Terms that share a draw are not independent, so they are bounded together."""
     terms = {expansion.written(monomial): c for monomial, c in expansion(jump).items()}
     uses = Counter(draw for term in terms for draw in draws_in([term]))
-    found, rest = [], ZERO
+    found, sums, rest = [], {}, ZERO
     for term, c in terms.items():
-        if (draws := draws_in([term])) and all(uses[draw] == 1 for draw in draws):
-            found.append(_of_term(c, term, expansion.box))
-        else:
+        if not (draws := draws_in([term])) or any(uses[draw] > 1 for draw in draws):
             rest += c * term
-    return [*found, _of_term(1, rest, expansion.box)]
+        elif draws == [term] and _is_a_sum_over_the_state(term):
+            sums[term] = c
+        else:
+            found.append(_of_term(c, term, expansion.box))
+    if not sums:
+        return [*found, _of_term(1, rest, expansion.box)]
+    combination = Combination(expansion, [rest, *(draw.args[0] for draw in sums)])
+
+    def of_sums(s: float) -> float:
+        units = (
+            _CLOSED_FORMS[draw.value[0]](c * s, 1, *(a.value for a in draw.args[1:]))
+            for draw, c in sums.items()
+        )
+        return combination.ceiling([s, *units])
+
+    return [*found, of_sums]
+
+
+def _is_a_sum_over_the_state(draw: Expr) -> bool:
+    """Whether K(s) is proportional to an argument that varies, as for the offspring poisson(2 x)."""
+    first, *others = (a.op == "const" for a in draw.args)
+    return draw.value[0] in ("poisson", "binomial", "gamma") and not first and all(others)
 
 
 def _of_term(factor: float, term: Expr, box: Box) -> Cumulant:

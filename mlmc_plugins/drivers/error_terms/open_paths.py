@@ -7,7 +7,7 @@ change the payoff, times a bound on the chance of that if the package ``escape``
 import math
 from collections.abc import Iterator, Sequence
 
-from mlmc_plugins.drivers.error_budget import ErrorTerm
+from mlmc_plugins.drivers.error_budget import MORE_WORK, ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.ledger import Stats
 
@@ -16,19 +16,23 @@ _STANDARD_ERRORS = 2.0
 
 
 def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
-    return of_levels([*evidence.singles.values(), *evidence.pairs.values()], evidence.point)
+    levels = [*evidence.singles.values(), *evidence.pairs.values()]
+    return of_levels(levels, evidence.point, evidence.eps)
 
 
-def of_levels(levels: Sequence[Stats], point: int) -> Iterator[ErrorTerm]:
+def of_levels(levels: Sequence[Stats], point: int, eps: float = 0.0) -> Iterator[ErrorTerm]:
     """Yield a term for the most that the open paths of these levels could add or take away."""
     found = [(stats.open, stats.term.count) for stats in levels if stats.open]
     if not found:
         return
     paths = sum(stats.term.count for stats in levels)
-    below = _mean_change([(own.below[point], own.paths, n) for own, n in found], paths)
-    above = _mean_change([(own.above[point], own.paths, n) for own, n in found], paths)
+    share = sum(own.paths - own.escaped for own, _ in found) / paths
+    # Beside a few paths that add much, many that add next to nothing do not steady the sum.
+    counts = [(own, own.paths - own.escaped if share else own.paths, n) for own, n in found]
+    below = _mean_change([(own.below[point], count, n) for own, count, n in counts], paths)
+    above = _mean_change([(own.above[point], count, n) for own, count, n in counts], paths)
     effect = "has no bound" if max(below, above) == math.inf else "is in the interval"
-    if share := sum(own.paths - own.escaped for own, _ in found) / paths:
+    if share:
         reason = (
             f"{100 * share:.3g}% of the paths were still open when they were given up, at "
             f"t = {min(own.time for own, _ in found):.3g} or later, and what they could yet "
@@ -37,7 +41,8 @@ def of_levels(levels: Sequence[Stats], point: int) -> Iterator[ErrorTerm]:
         remedy = "give the question a time bound, or allow a larger max_cost"
     else:
         reason = f"paths that escaped may yet return, and what they could contribute {effect}"
-        remedy = "give the question a time bound, or start a new run with a smaller eps"
+        # A relative error of an estimate that is still 0 gives no eps to compare with.
+        remedy = "start a new run with a smaller eps" if eps else MORE_WORK
     yield ErrorTerm(max(below, above), reason, remedy, below=below, above=above, is_lasting=True)
 
 
