@@ -61,7 +61,9 @@ def diagnose(
     table = study.table(_ledger_of_the_answer(sampler, finished.ledger))
     alpha, beta, gamma = rates(table)
     interrupted = finished.ending == "interrupted"
-    unsettled = open_paths.of_levels(terms_of(finished.ledger), 0)
+    sampled = terms_of(finished.ledger)
+    are_abandoned = any(stats.open and stats.open.abandoned for stats in sampled)
+    unsettled = open_paths.of_levels(sampled, 0) if are_abandoned else ()
     notes = [*remarks(table), *(f"{term.reason}; {term.remedy}" for term in unsettled)]
     if finished.ending in ENDING_WARNINGS:
         notes.append(ENDING_WARNINGS[finished.ending])

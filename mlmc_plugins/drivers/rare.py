@@ -87,8 +87,7 @@ class PlainSamplingPhase:
 
     def calls_for_splitting(self, ledger: Ledger) -> bool:
         """Return whether the plain samples so far show that the run should change to splitting."""
-        given_up = (stats.open for stats in ledger.singles.values() if stats.open)
-        if not ledger.singles or any(own.paths > own.escaped for own in given_up):
+        if not ledger.singles or any(s.open and s.open.abandoned for s in ledger.singles.values()):
             return False
         (estimate,) = self._driver.conclude(ledger)
         terms = estimate.budget.terms

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, name, total
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Expr, apply, name, names, total
 from hybrid_models.model import Transition
 from mlmc_plugins.escape import timers
 from mlmc_plugins.escape.boxes import Interval
@@ -94,9 +94,11 @@ class Region:
         growth = {}
         for due in dict.fromkeys(due for row in rows for due in row.timed):
             own = [row.timed.get(due) for row in rows]
-            if None in own:
-                return None
             timed = [*filter(None, own)]
+            if None in own:  # A timer that stops and starts counts as any other forced transition.
+                if any(k(-theta) > 0 for k, _ in timed):
+                    return None
+                continue
             ceiling = max(timers.ceiling_of(waits) for _, waits in timed)
             gamma = max(timers.rate_of_growth(k(-theta), waits, ceiling) for k, waits in timed)
             growth[due] = gamma, ceiling
@@ -165,20 +167,19 @@ class _Inequality:
         form, box = self._form, self._expansion.box
         watched = [*(v for v, _ in self._gap.slopes), *form.components]
         is_idle = not transition.targets and not any(v in transition.reset for v in watched)
-        if is_idle or self.regime.mode not in transition.sources:
-            return None
-        rate = None if transition.rate is None else self._here(transition.rate)
-        trigger = rate if transition.when is None else self._here(transition.when)
-        if trigger is not None and truth_of(trigger, box) is False:
+        if is_idle or not self._can_fire(transition):
             return None
         at_reset = form.within(self.regime, knows_the_mode=not transition.targets)
         change = at_reset(self._change(transition.reset))
         reset = {name(v): at_reset(value) for v, value in transition.reset.items()}
         jump = _Jump(cumulant_of(change, self._expansion), self._targets(transition, reset))
-        if rate is not None:
+        if transition.rate is not None:
             self._spontaneous.append(jump)
-            return rate
-        due = timers.due_time(form.model, transition, form.moving | {*form.components})
+            return self._here(transition.rate)
+        read = names([] if transition.when is None else [transition.when])
+        rivals = (t for t in form.model.transitions if t is not transition and read & {*t.reset})
+        changing = {v for t in rivals if self._can_fire(t) for v in t.reset}
+        due = timers.due_time(transition, changing | form.moving | {*form.components})
         if due is not None and [*jump.targets] == [self.regime] and due not in self.timed:
             wait = timers.next_wait(form.numeric(due), reset, change)
             waits = None if wait is None else cells_of(self._expansion.simplified(wait), box)
@@ -187,6 +188,12 @@ class _Inequality:
                 return None
         self._forced.append(jump)
         return None
+
+    def _can_fire(self, transition: Transition) -> bool:
+        triggers = (e for e in (transition.when, transition.rate) if e is not None)
+        return self.regime.mode in transition.sources and all(
+            truth_of(self._here(trigger), self._expansion.box) is not False for trigger in triggers
+        )
 
     def _change(self, reset: Mapping[str, Expr]) -> Expr:
         """Return Δ, or something that is never above it."""

@@ -132,7 +132,7 @@ def _of_terms(jump: Expr, expansion: Expansion) -> list[Cumulant]:
 
 
 def _is_a_sum_over_the_state(draw: Expr) -> bool:
-    """Whether K(s) is proportional to an argument that varies, as for the offspring poisson(2 x)."""
+    """Whether K(s) is proportional to an argument that varies, as in poisson(2 * x)."""
     first, *others = (a.op == "const" for a in draw.args)
     return draw.value[0] in ("poisson", "binomial", "gamma") and not first and all(others)
 

@@ -22,6 +22,8 @@ Polynomial = dict[Monomial, float]
 CONSTANT: Monomial = frozenset()
 _MOST_TERMS = 64
 """A product with more terms than this is kept as one factor, which limits the work."""
+_ROUNDING = 1e-13
+"""Each term of a bound is raised by this share, in case large ones cancel and hide a small one."""
 
 
 class Expansion:
@@ -63,7 +65,8 @@ class Expansion:
             case "mul" if len(args[0]) * len(args[1]) <= _MOST_TERMS:
                 return _product(*args)
             case "div":
-                return _product(args[0], self._power(n.args[1], -1))
+                whole, remainder = _divided(args[0], args[1])
+                return _sum(_product(remainder, self._power(n.args[1], -1)), whole, 1)
             case "pow" if n.args[1].op == "const":
                 return self._power(n.args[0], n.args[1].value)
             case "sqrt":
@@ -137,7 +140,8 @@ class Combination:
     def _ceilings(self, factors: Sequence[float]) -> Array:
         with np.errstate(all="ignore"):
             sums = (np.array(factors) @ self._coefficients)[:, None]
-            return np.asarray(np.where(sums == 0, 0, sums * self._ends).max(axis=2).sum(axis=1))
+            terms = np.where(sums == 0, 0, sums * self._ends).max(axis=2)
+            return np.asarray((terms * (1 + _ROUNDING * np.sign(terms))).sum(axis=1))
 
 
 def truth_of(condition: Expr, box: Box) -> bool | None:
@@ -156,6 +160,16 @@ def _product(a: Polynomial, b: Polynomial) -> Polynomial:
     for monomial, c in a.items():
         found = _sum(found, {_times(monomial, m, 1): own for m, own in b.items()}, c)
     return found
+
+
+def _divided(a: Polynomial, b: Polynomial) -> tuple[Polynomial, Polynomial]:
+    """Return a constant q and the remainder a − q b, so that x / (1 + x) is 1 − 1 / (1 + x)."""
+    varying = b.keys() - {CONSTANT}
+    if len(b) != 2 or len(varying) != 1 or a.keys() - {CONSTANT} != varying:
+        return {}, a
+    (monomial,) = varying
+    q = a[monomial] / b[monomial]
+    return {CONSTANT: q}, _sum({CONSTANT: a.get(CONSTANT, 0.0)}, {CONSTANT: b[CONSTANT]}, -q)
 
 
 def _times(a: Monomial, b: Monomial, exponent: int) -> Monomial:

@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from hybrid_models.expressions.expr import TIME, Expr, names, substitute
-from hybrid_models.model import Model, Transition
+from hybrid_models.model import Transition
 from mlmc_plugins.escape.jumps import Cells, draws_in
 
 _CEILING_IN_MEANS = 8
@@ -26,15 +26,12 @@ _LEAST_CUMULANT = -20.0
 """A lower cumulant is raised to this, which is safe, and keeps exp(−γ T) from overflowing."""
 
 
-def due_time(model: Model, transition: Transition, moving: set[str]) -> Expr | None:
-    """Return the time at which a transition fires, if nothing but its own reset can change that."""
+def due_time(transition: Transition, changing: set[str]) -> Expr | None:
+    """Return the time at which a transition fires, if that reads none of the changing variables."""
     guard = transition.when
     if guard is None or guard.op != "le" or guard.args[1] is not TIME:
         return None
-    due = guard.args[0]
-    others = {v for t in model.transitions if t is not transition for v in t.reset}
-    is_its_own = names([due]).isdisjoint({"t", *moving, *others})
-    return due if is_its_own and len(transition.sources) == len(model.modes) else None
+    return guard.args[0] if names(guard.args[:1]).isdisjoint({"t", *changing}) else None
 
 
 def next_wait(due: Expr, reset: dict[Expr, Expr], jump: Expr) -> Expr | None:

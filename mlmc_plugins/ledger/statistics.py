@@ -26,6 +26,11 @@ class OpenPaths(NamedTuple):
     escaped: int = 0
     """How many of them ended because their chance of a change was proved to be negligible."""
 
+    @property
+    def abandoned(self) -> int:
+        """How many were given up with no such proof."""
+        return self.paths - self.escaped
+
     def merged(self, other: OpenPaths) -> OpenPaths:
         return OpenPaths(
             self.paths + other.paths,

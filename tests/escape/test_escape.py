@@ -160,6 +160,18 @@ ANSWERS = {
     "interest": (lambda: reserve("(0.9 + 0.1 * x) * dt", x=3), RUIN, with_interest(0.1, 0.9, 3)),
     "every": (lambda: timed(every=1), RUIN, with_waits(lambda s: math.exp(-s))),
     "after": (lambda: timed(after="gamma(2, 0.5)"), RUIN, with_waits(lambda s: (1 + s / 2) ** -2)),
+    "after, in a mode": (
+        lambda: build(
+            initial={"x": 3, "mode": "open"},
+            modes={"open": {"dx": "1.5 * dt"}, "ruined": {}},
+            transitions=[
+                {"from": "open", "after": 1, "reset": CLAIM["reset"]},
+                {"from": "open", "to": "ruined", "when": "x < 0"},
+            ],
+        ),
+        "P=? [ F mode == ruined ]",
+        with_waits(lambda s: math.exp(-s)),
+    ),
     "a late rise": (lambda: diffusion("t < 3 ? 0 : 0.5 * dt + dW"), RUIN, 1 / math.e),
     "either": (
         lambda: build(
@@ -186,6 +198,34 @@ ANSWERS = {
 @pytest.mark.parametrize(("model", "text", "truth"), ANSWERS.values(), ids=ANSWERS)
 def test_escapes_are_answered(model, text, truth):
     assert_right(model(), text, truth, 0.01, max_cost=3e7)
+
+
+@pytest.mark.parametrize("key", ["interest", "every", "after", "a late rise"])
+def test_the_bound_is_not_below_the_chance(key):
+    model, _, truth = ANSWERS[key]
+    model = model()
+    bounds = return_bounds(model, ((0, name("x") < 0),))
+    given = {name(key): value for key, value in bounds.numbers.items()}
+    given |= {name(key): 1.0 for key in model.all_variables}
+    given |= {name("x"): model.initial["x"].value, TIME: 4.0 if key == "a late rise" else 0.0}
+    assert truth <= math.exp(evaluate([bounds.logarithms[0][1]], given)[0]) <= 1
+
+
+def test_a_premium_that_saturates_has_a_bound():
+    assert 0.3 < theta_of(reserve("2 * x / (1 + x) * dt")) < 0.5
+
+
+def test_a_run_with_escapes_is_resumed(tmp_path):
+    first = assert_right(reserve(), RUIN, lundberg(), 0.02, checkpoint=tmp_path / "run.json")
+    second = assert_right(reserve(), RUIN, lundberg(), 0.005, checkpoint=tmp_path / "run.json")
+    assert second.cost > first.cost
+
+
+@pytest.mark.slow
+def test_a_rare_return_is_found_by_splitting():
+    result = check(diffusion("dt + dW", 8), RUIN, rel_eps=0.1, seed=1, workers=1)
+    assert result.status == "converged"
+    assert abs(result.estimate / math.exp(-16) - 1) <= 0.4
 
 
 def test_a_verdict_and_a_sweep():
@@ -238,6 +278,15 @@ NO_PROOF = {
     "dwindling generations": lambda: walk("poisson(0.999 * x)"),
     "crowding": lambda: chain("2 * x", "x + 1e-15 * x^2"),
     "costly timed claims": lambda: timed(every=0.6),
+    "deposits that stop": lambda: build(
+        initial={"x": 5, "mode": "paid"},
+        modes={"paid": {}, "unpaid": {}},
+        transitions=[
+            CLAIM,
+            {"from": "paid", "after": 1, "reset": {"x": "x + 2"}},
+            {"from": "paid", "to": "unpaid", "rate": 1e-12},
+        ],
+    ),
     "a function": lambda: reserve(unreadable),
 }
 

@@ -26,9 +26,9 @@ def of_levels(levels: Sequence[Stats], point: int, eps: float = 0.0) -> Iterator
     if not found:
         return
     paths = sum(stats.term.count for stats in levels)
-    share = sum(own.paths - own.escaped for own, _ in found) / paths
+    share = sum(own.abandoned for own, _ in found) / paths
     # Beside a few paths that add much, many that add next to nothing do not steady the sum.
-    counts = [(own, own.paths - own.escaped if share else own.paths, n) for own, n in found]
+    counts = [(own, own.abandoned if share else own.paths, n) for own, n in found]
     below = _mean_change([(own.below[point], count, n) for own, count, n in counts], paths)
     above = _mean_change([(own.above[point], count, n) for own, count, n in counts], paths)
     effect = "has no bound" if max(below, above) == math.inf else "is in the interval"
