@@ -98,7 +98,10 @@ class PlainSamplingPhase:
         if tail := next((term for term in terms if isinstance(term, UnseenTail)), None):
             plain = most_sampled(ledger.singles)
             of_a_pilot = _PATHS_OF_A_PILOT * plain.cost / plain.term.count
-            return tail.plain_cost > max(self._worth_splitting, of_a_pilot)
+            cost, problem = tail.plain_cost, self._problem
+            if problem.is_long_run and all_equal(plain, 0) and not problem.tuning.exact:
+                cost *= _LEVELS_FOR_BIAS  # Every level must show the rare states, as for an event.
+            return cost > max(self._worth_splitting, of_a_pilot)
         if self._problem.points > 1 or self._problem.may_have_no_mean:
             # With no time bound, a heavy tail that samples show comes from long paths.
             return False

@@ -18,6 +18,7 @@ import numpy as np
 
 from mlmc_plugins.rare.design import IN_THE_PILOT, IN_THE_SAMPLES, Design
 from mlmc_plugins.rare.event_search import EventSearch, Start
+from mlmc_plugins.rare.features import ELAPSED
 from mlmc_plugins.rare.layouts import MOST_STAGES_PER_PATH
 from mlmc_plugins.rare.passes import (
     MOST_STAGES,
@@ -27,7 +28,7 @@ from mlmc_plugins.rare.passes import (
     Pass,
     PassRunner,
 )
-from mlmc_plugins.splitting import Splitting
+from mlmc_plugins.splitting import FEATURE, Splitting
 
 
 class Learnt(NamedTuple):
@@ -142,6 +143,8 @@ class Pilot:
         find far more than the shorter paths did, or another route, it may not follow that.
         """
         (layout, lent, _), splitting = borrowed, self._rule_of(borrowed)
+        if ELAPSED in lent.regions.nodes[:, FEATURE]:
+            return None  # It knows only the times that the shorter paths had.
         passes = [self._pass_of_any_size(layout, splitting) for _ in range(self.fewest_passes)]
         last, estimates = passes[-1], tuple(each.estimate for each in passes)
         if not last.has_hits or (start := self._search.run(layout)) is None:
@@ -196,13 +199,13 @@ class Pilot:
         """Run passes, each designed from the pooled stages of those before, until they settle.
 
         For an event that can recur, the design is steady at first. The time may matter all the
-        same, so after each hopeless pass the other kind of design is tried. That is not so in the
-        long run, where a cycle in time has features of its own.
+        same, so after each hopeless pass the other kind of design is tried. In the long run it
+        matters only if paths start far out, perhaps in the very states that are rare later.
         """
         runner, effort = self._runner, self._search.effort
         pooled, last = start.stages, start.best
         is_steady = pooled.can_recur
-        may_change_kind = is_steady and not pooled.has_instalments
+        may_change_kind = is_steady and (not pooled.has_instalments or pooled.starts_far_out)
         design = self._design(pooled, start.splitting, is_steady)
         estimates, errors = [*runner.progress.estimates], [*runner.progress.errors]
         while not (self._is_settled(estimates, errors, far_below) or self._gives_up(errors)):

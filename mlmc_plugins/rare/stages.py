@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_plugins.rare.features import ELAPSED
+from mlmc_plugins.rare.features import ELAPSED, FIRST_OF_THE_STATE
 from mlmc_plugins.rare.forest import GrownTrees
 from mlmc_plugins.rare.lookup import Index, with_frame_features
 from mlmc_plugins.rare.partition import Cut
@@ -272,6 +272,17 @@ class Stages:
             return True
         hits = np.bincount(self._windows[~self.is_forced[self._deciding]])
         return bool(np.count_nonzero(hits >= FEWEST_HITS) >= _WINDOWS_OF_A_RECURRENCE)
+
+    @property
+    def starts_far_out(self) -> bool:
+        """It is true if paths start where they seldom are in the later half of their time."""
+        times = self.features[ELAPSED, self.some_unfinished]
+        late = self.some_unfinished[times >= times.max() / 2]
+        shares = self.weights[late] / self.weights[late].sum()
+        states = self.features[FIRST_OF_THE_STATE:]
+        start = np.median(states[:, self.parents < 0], axis=1, keepdims=True)
+        tails = np.minimum((states[:, late] <= start) @ shares, (states[:, late] >= start) @ shares)
+        return bool((tails < np.exp(-DEEP)).any())
 
     def shares_of_the_approach(self, features: list[int]) -> dict[int, float]:
         """For each of these features, return the share of the approach in which it is rarest."""
