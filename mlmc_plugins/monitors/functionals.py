@@ -202,7 +202,7 @@ class FunctionalState:
         """Write the statements that give what ``finish`` would, if the path ended now."""
 
         def finish(rows: Array) -> Array:
-            return self._functional.finish(*self._read(rows))
+            return self._functional.finish(*self._read(rows, self._functional))
 
         return self._trace_or_call(finish, [*self._state, *self.values], 1)[0]
 
