@@ -50,6 +50,16 @@ class Moments:
             own[HIGH] = np.maximum.reduce(values, axis=1)
         return cls(count, table)
 
+    @classmethod
+    def of_signs(cls, columns: Array) -> Moments:
+        """Do as ``of``, and several times as fast, for values that are all -1, 0 or 1."""
+        count, total = columns.shape[1], np.add.reduce(columns, axis=1)
+        nonzero, signs = np.einsum("ij,ij->i", columns, columns), np.array([[-1.0], [0.0], [1.0]])
+        numbers = np.array([(nonzero - total) / 2, count - nonzero, (nonzero + total) / 2])
+        sums = [(numbers * (signs - total / count) ** k).sum(axis=0) for k in (2, 3, 4)]
+        low, high = np.where(numbers, signs, 1).min(axis=0), np.where(numbers, signs, -1).max(axis=0)
+        return cls(count, np.array([total / count, *sums, low, high]))
+
     def mean(self, column: int = 0) -> float:
         return self.table.item(MEAN, column)
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hybrid_models.expressions.expr import apply, name, select
 from mlmc_plugins.compiler.kernel import Kernel
+from mlmc_plugins.diagnostics.thresholds import Thresholds
 from mlmc_plugins.ledger import EXTRAPOLATION, MarginCounts
 from mlmc_plugins.records import Array
 
@@ -46,6 +47,8 @@ class Margin:
     """Whether only the value's slope changes with the outcome, as in ``max(x - 1, 0)``."""
     point: int | None = None
     """The point of a distribution function that the comparison affects, if there is only one."""
+    thresholds: Thresholds | None = None
+    """If it is given, ``outcome`` is a value, and this stands for its margins from all of these."""
 
     def of(self, outcome: Array, distance: Array, unexplained: Array | float = 0.0) -> "Margin":
         """Return the same comparison's margin on some paths."""
@@ -90,10 +93,19 @@ def counts_of(fine: Iterable[Margin], coarse: Iterable[Margin]) -> tuple[MarginC
     found: list[MarginCounts] = []
     # A population's margins have an entry for each unit of one kind, so their lengths differ.
     both = zip(fine, coarse, strict=True)
-    for length, pairs in itertools.groupby(both, key=lambda pair: len(pair[0].distance)):
+    for length, pairs in itertools.groupby(both, key=_length):
+        if length is None:
+            for own, partner in pairs:
+                assert own.thresholds is not None
+                found += own.thresholds.counts(own.subject, own.outcome, partner.outcome)
+            continue
         while some := [*itertools.islice(pairs, 1 + _VALUES_AT_ONCE // max(length, 1))]:
             found += _counts(some)
     return tuple(found)
+
+
+def _length(pair: tuple[Margin, Margin]) -> int | None:
+    return None if pair[0].thresholds else len(pair[0].distance)
 
 
 def _counts(pairs: Sequence[tuple[Margin, Margin]]) -> Iterator[MarginCounts]:

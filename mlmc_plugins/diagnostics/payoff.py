@@ -3,9 +3,11 @@
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 
+from dataclasses import replace
+
 import numpy as np
 
-from hybrid_models.expressions.expr import ZERO, Array, Expr, select, walk
+from hybrid_models.expressions.expr import COMPARISONS, ZERO, Array, Expr, select, walk
 from hybrid_models.expressions.rounding import RoundingErrors, gap_of
 from hybrid_models.model import Model
 from mlmc_plugins.compiler.kernel import Kernel
@@ -18,8 +20,12 @@ from mlmc_plugins.diagnostics.margin import (
     only_unexplained,
     sign_margins,
 )
+from mlmc_plugins.diagnostics.thresholds import Thresholds
 from mlmc_plugins.equations.branches import nearest_knot
 from mlmc_plugins.monitors.quantity import Quantity, hit
+
+_MANY_THRESHOLDS = 8
+"""The margins of fewer thresholds are counted as quickly one by one."""
 
 _RANGE_WIDENING = 4.0
 """A value counts as within an overshoot range that is widened by this factor. The range comes from
@@ -47,6 +53,7 @@ class PayoffMargins:
             for n, users in points.items()
         }
         outcome = [*calls, *map(hit, range(len(quantity.monitors)))]
+        self._curve = _against_thresholds(self._templates, outcome)
         errors = map(RoundingErrors().of_switch, points)
         rows = [_gap_with_exact_ties(n, error) for n, error in zip(points, errors, strict=True)]
         self._differences = functools.cache(lambda: Kernel(rows, [outcome], model.parameters))
@@ -66,7 +73,10 @@ class PayoffMargins:
             calls[0]: _values_at_range_ends(values, calls, overshoots[calls[0]])
             for calls in families.values()
         }
-        if self._templates:
+        if self._curve and not moved:
+            row, sign, template = self._curve
+            yield replace(template, outcome=sign * values[row])
+        elif self._templates:
             yield from self._of_comparisons(
                 values, [end for ends in moved.values() for end in ends]
             )
@@ -91,6 +101,24 @@ class PayoffMargins:
                 yield from floor_margins(template, differences[i])
             else:
                 yield from sign_margins(template, differences[i], unexplained[i])
+
+
+def _against_thresholds(
+    templates: Mapping[Expr, Margin], outcome: Sequence[Expr]
+) -> tuple[int, int, Margin] | None:
+    """If the switches all compare one value with many numbers, return one template for them all.
+
+    It comes after the value's row, and the sign with which the value enters the gaps.
+    """
+    if len(templates) < _MANY_THRESHOLDS or any(n.op not in COMPARISONS for n in templates):
+        return None
+    for side, sign in enumerate((1, -1)):
+        subjects, others = {n.args[side] for n in templates}, [n.args[1 - side] for n in templates]
+        if len(subjects) == 1 and subjects <= {*outcome} and all(n.op == "const" for n in others):
+            numbers, margins = sign * np.array([n.value for n in others]), [*templates.values()]
+            thresholds = Thresholds(numbers, [margin.point for margin in margins])
+            return outcome.index(*subjects), sign, replace(margins[0], thresholds=thresholds)
+    return None
 
 
 def _gap_with_exact_ties(switch: Expr, error: Expr) -> Expr:

@@ -69,7 +69,7 @@ def _remarks_on_failures(problem: Problem, ledger: Ledger) -> Iterator[str]:
 
 def _remarks_on_the_question(problem: Problem, first_level: Stats) -> Iterator[str]:
     """Tell of signs that the question is not the one that the user meant to ask."""
-    if not first_level.cost:
+    if not (first_level.cost or problem.ends_at_the_start):
         yield (
             "every path was settled by its start values, at time 0; check that the property's "
             "condition is the right way round"

@@ -77,18 +77,19 @@ def _largest(problem: Problem, pairs: Mapping[int, Stats], level: int, point: in
     below, earlier = (
         s if s and len(s.margins) == len(stats.margins) else None for s in (below, earlier)
     )
-    own = stats.margins_of(point)
-    z, n = quantile(_FALSE_ALARMS / max(len(own), 1)), stats.term.count
+    # A false alarm at any point costs them all a level, so the margins of all count as tests.
+    own, tests = stats.margins_of(point), len(stats.margins)
+    z, n = quantile(_FALSE_ALARMS / max(tests, 1)), stats.term.count
     found = [HiddenBias()]
     for i in own:
         counts, unresolved = stats.margins[i], 0
         if problem.random:
-            is_closing = _is_closing(counts, z, len(own))
+            is_closing = _is_closing(counts, z, tests)
         else:
             is_closing = bool(counts.closing or counts.opening)
         if is_closing:
             unresolved = counts.closing + counts.opening
-        elif below and _is_closing(below.margins[i], z, len(own)):
+        elif below and _is_closing(below.margins[i], z, tests):
             unresolved = max(counts.closing - counts.opening, 0)
         if earlier and _is_crowded(counts, earlier.margins[i], n / earlier.term.count, z):
             unresolved += counts.crossed + counts.returned

@@ -154,6 +154,8 @@ class Problem:
     """The chance by which the samples of a conditional question have been divided."""
     is_long_run: bool = False
     """Whether each value is an average over a path that has forgotten its start."""
+    ends_at_the_start: bool = False
+    """Whether the question is about the time 0 alone."""
 
     def fewest(self, samples: int) -> int:
         """Return a least number of samples, which is lower if each is an average over many."""

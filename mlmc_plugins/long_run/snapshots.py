@@ -1,5 +1,6 @@
 """Runs paths, and keeps their states at given times."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -126,13 +127,16 @@ class SnapshotPaths:
         job, times = self.sampler.job, snapshots.state[TIME]
         length = (times[-1, 0] - times[0, 0]) / (1 - WARM_UP_SHARE)
         times, values = times + (length - times[-1]), []
-        for call in job.quantity.calls:
-            functional = BatchFunctional(replace(call, horizon=length))
-            (path,) = snapshots.of([dynamics_of(job.model).with_mode_numbers(call.expression)])
+        # The calls of a curve differ only in their expressions, so their paths make one batch.
+        for _, alike in itertools.groupby(job.quantity.calls, lambda c: (c.node.value, c.args)):
+            calls, read = [*alike], dynamics_of(job.model).with_mode_numbers
+            functional = BatchFunctional(replace(calls[0], horizon=length))
+            path = np.hstack(snapshots.of([read(call.expression) for call in calls]))
+            clock = np.tile(times, len(calls))
             state = functional.start([path[0]])
-            for t, later, start, end in zip(times, times[1:], path, path[1:], strict=False):
+            for t, later, start, end in zip(clock, clock[1:], path, path[1:], strict=False):
                 state = functional.update_straight(state, t, later - t, start, end)
-            values.append(functional.finish(state, [path[-1]]))
+            values += np.split(functional.finish(state, [path[-1]]), len(calls))
         symbols = dict(zip(job.quantity.values, values, strict=True))
         payoffs = job.quantity.in_values(job.quantity.payoffs)
         return np.array(evaluate(payoffs, {**snapshots.parameters, **symbols}), dtype=float)

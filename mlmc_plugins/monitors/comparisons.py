@@ -127,6 +127,7 @@ class Comparisons:
             calls = zip(values, quantity.calls, strict=True)
             noisy = frozenset(value for value, call in calls if dynamics.is_noisy(call.expression))
             rules = _rules_for(tuple(payoffs), tuple(values), noisy)
+            self._compared = rules.compared
             hits = map(hit, range(len(quantity.monitors)))
             self._kernel = Kernel(rules.outputs, [[*values, *hits], rules.inputs], model.parameters)
 
@@ -140,12 +141,16 @@ class Comparisons:
         """
         if self._kernel is None:
             return outcome, Rounding(close_calls, np.zeros(outcome.shape[1]), errors)
-        count = len(self._subjects)
+        count = len(self._compared)
         rows, found = self._kernel(outcome, errors), dict(close_calls)
-        for subject, is_close in zip(self._subjects, rows[count:-1], strict=True):
+        for k, is_close in zip(self._compared, rows[count:-1], strict=True):
             if is_close.any():
+                subject = self._subjects[k]
                 found[subject] = np.maximum(is_close, found.get(subject, 0))
-        return np.vstack([rows[:count], outcome[count:]]), Rounding(found, rows[-1], errors)
+        if count:
+            outcome = outcome.copy()
+            outcome[self._compared] = rows[:count]
+        return outcome, Rounding(found, rows[-1], errors)
 
 
 class _Rules:
@@ -169,8 +174,11 @@ class _Rules:
         error = fold("max", (finite_or_zero(self._own_error(p)) for p in inexact), ZERO)
         self.inputs = [error for own in self._errors.values() for error in own]
         """The symbols for the ``ValueErrors`` of each value."""
-        self.outputs = [*self._settled.values(), *self._is_close.values(), error]
-        """Each settled value, then how much each is a close call, and last the payoff's error."""
+        self.compared = [k for k, value in enumerate(values) if self._is_close[value] is not ZERO]
+        """The numbers of the values that a switch reads."""
+        compared = [values[k] for k in self.compared]
+        self.outputs = [own[v] for own in (self._settled, self._is_close) for v in compared] + [error]
+        """Each of those when settled, then how much each is a close call, and last the payoff's error."""
 
     def _settle(self, switch: Expr) -> None:
         """Add the rule for one switch, whose gap g is a function of the values v[i].

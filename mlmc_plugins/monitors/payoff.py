@@ -55,19 +55,21 @@ class LevelMoments(NamedTuple):
 
     @classmethod
     def of(
-        cls, fine: Sequence[Array], coarse: Sequence[Array], numbers: NDArray[np.intp] | None
+        cls, fine: Sequence[Array], coarse: Sequence[Array], numbers: NDArray[np.intp] | None, are_indicators: bool = False
     ) -> "LevelMoments":
         """Take the moments, given the columns of each member of the samples.
 
         The term of the multilevel sum averages over the members. The rest are of the first ones.
         Quasi-random samples come with their ``numbers``.
         """
-        of_fine = moments_of(fine[0])
+        are_signs = are_indicators and len(fine) == 1 and len(coarse) <= 1
+        of = Moments.of_signs if are_signs else moments_of
+        of_fine = of(fine[0])
         term = _average(fine) - _average(coarse) if coarse else _average(fine)
         return cls(
-            of_fine if term is fine[0] else moments_of(term),
+            of_fine if term is fine[0] else of(term),
             of_fine,
-            moments_of(coarse[0]) if coarse else None,
+            of(coarse[0]) if coarse else None,
             None if numbers is None else Scramblings.of(term, numbers),
         )
 
@@ -84,6 +86,8 @@ class Payoff:
     ) -> None:
         self._quantity, self._smoother, self._tuning = quantity, smoother, tuning
         self._parameters = model.parameters
+        has_many = len(quantity.payoffs) > 1 and not quantity.is_conditional
+        self._has_many_indicators = has_many and quantity.binary
         distance = NAN if quantity.signed_distance is None else quantity.signed_distance
         self.rows = [*quantity.values, *map(hit, range(len(quantity.monitors)))]
         plain = quantity.in_values([*quantity.payoffs, distance])
@@ -121,7 +125,9 @@ class Payoff:
         exits = [len(calls) + monitor for monitor in timed]
         if not exits:
             return 0
-        stayed = np.isinf(outcome[exits]).any(axis=0)
+        # The count is reported with every payoff, so with several it must hold for each.
+        asked = len(self._quantity.payoffs) - self._quantity.is_conditional
+        stayed = (np.any if asked == 1 else np.all)(np.isinf(outcome[exits]), axis=0)
         if self._quantity.is_conditional:
             stayed &= self.evaluate(outcome)[0][-1] > 0
         return int(np.count_nonzero(stayed))
@@ -221,7 +227,7 @@ class Payoff:
                 own_numbers = None if numbers is None else numbers.take(chosen)
                 own = [(plain.take(chosen, 1), distance.take(chosen)) for plain, distance in own]
             columns = [self.columns(*member, widths) for member in own]
-            return LevelMoments.of(columns[: len(fine)], columns[len(fine) :], own_numbers)
+            return LevelMoments.of(columns[: len(fine)], columns[len(fine) :], own_numbers, self._has_many_indicators)
 
         if fine[0].shape[1] * len(widths) < _MANY_SMOOTHED_VALUES or self._quantity.is_conditional:
             return of(None, widths)

@@ -187,6 +187,12 @@ class Quantity:
         return self.breakpoints[-1]
 
     @property
+    def ends_at_the_start(self) -> bool:
+        """Whether every horizon is 0, as at the first point of a curve."""
+        horizons = {each.horizon for each in self.calls} | {each.horizon for each in self.monitors}
+        return horizons == {0}
+
+    @property
     def is_open_ended(self) -> bool:
         """Whether the question has no time bound."""
         return self.horizon == math.inf

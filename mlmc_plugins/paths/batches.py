@@ -257,19 +257,12 @@ class Paths:
         self, totals: BatchResult, outputs: Array, tables: Mapping[Table, Array] | None = None
     ) -> BatchResult:
         """Return the totals with each path's own results, which are the rows of ``outputs``."""
-        rows, asked = self.path_program.output_rows, self._quantity.calls
-        functionals = [self.path_program.functionals[each.followed] for each in self._members]
-        parts, error_rows = self.path_program.readings.of_members(
-            asked,
-            self._members,
-            [outputs[own] for own in rows.functionals],
-            [outputs[own] for own in rows.errors],
-            tables or {},
+        rows = self.path_program.output_rows
+        parts = [outputs[own] for own in rows.functionals]
+        with_errors = [(part, outputs[own]) for part, own in zip(parts, rows.errors, strict=True)]
+        calls, errors = self.path_program.readings.read(
+            self._quantity.calls, self._members, with_errors, tables or {}
         )
-        calls = [
-            f.finish(part, call) for f, part, call in zip(functionals, parts, asked, strict=True)
-        ]
-        errors = [f.errors.read(own) for f, own in zip(functionals, error_rows, strict=True)]
         (close_call,), endings = outputs[rows.close_call], outputs[rows.endings]
         values, rounding = self._comparisons.settle(
             np.vstack([*calls, outputs[rows.hits]]),

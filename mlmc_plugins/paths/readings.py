@@ -67,40 +67,50 @@ class Readings:
             tables[_HISTOGRAMS] = np.zeros((size, self._width))
         return tables
 
-    def of_members(
+    def read(
         self,
         calls: Sequence[Call],
         members: Sequence[Member],
-        outputs: Sequence[Array],
-        errors: Sequence[Array],
+        outputs: Sequence[tuple[Array, Array]],
         tables: Mapping[Table, Array],
     ) -> tuple[list[Array], list[Array]]:
-        """Return the rows of each call's outputs and errors, given those of the followed calls."""
+        """Return the values and the ``ValueErrors`` of each call.
+
+        ``outputs`` has, for each call that the path followed, the rows of its own and its errors'.
+        """
         spans = {end: k for k, end in enumerate(ends_in(tables[SPANS]))} if self._stored else {}
-        sums = {
-            number: _partial_sums(tables[_HISTOGRAMS][:, own]) for number, own in self._bins.items()
-        }
-        own_outputs, own_errors = [], []
-        for call, (number, bins) in zip(calls, members, strict=True):
-            output, error = outputs[number], errors[number]
-            if number in self._rows:
-                rows = tables[_READINGS][spans[call.horizon], self._rows[number]]
-                if np.isnan(rows[0]).any():  # Some paths were settled before this horizon.
-                    rows = np.where(np.isnan(rows), np.vstack([output, error]), rows)
-                output, error = rows[: len(output)], rows[len(output) :]
-            elif bins is not None:
-                below, above = sums[number]
-                output = output.copy()
-                output[0] = below[bins.stop - 1] if bins.start is None else above[bins.start]
-            own_outputs.append(output)
-            own_errors.append(error)
-        return own_outputs, own_errors
+        families: dict[int, list[int]] = {}
+        for k, member in enumerate(members):
+            families.setdefault(member.followed, []).append(k)
+        found: dict[int, tuple[Array, Array]] = {}
+        for number, own in families.items():
+            functional, (state, errors) = self._functionals[number], outputs[number]
+            if number in self._bins:
+                histograms = tables[_HISTOGRAMS][:, self._bins[number]]
+                states = np.tile(state, len(own))  # The members' paths make one long batch.
+                states[0] = _sums_of(histograms, [members[k].bins for k in own]).ravel()
+                values = functional.finish(states, calls[own[0]]).reshape(len(own), -1)
+                shared = functional.errors.read(errors)
+                found |= {k: (row, shared) for k, row in zip(own, values, strict=True)}
+                continue
+            for k in own:
+                rows = state, errors
+                if number in self._rows:
+                    stored = tables[_READINGS][spans[calls[k].horizon], self._rows[number]]
+                    if np.isnan(stored[0]).any():  # Some paths were settled before this horizon.
+                        stored = np.where(np.isnan(stored), np.vstack(rows), stored)
+                    rows = stored[: len(state)], stored[len(state) :]
+                found[k] = functional.finish(rows[0], calls[k]), functional.errors.read(rows[1])
+        in_order = [found[k] for k in range(len(calls))]
+        return [values for values, _ in in_order], [errors for _, errors in in_order]
 
 
-def _partial_sums(histograms: Array) -> tuple[Array, Array]:
-    """Return, for each bin and path, the sum up to that bin and the sum from it onwards.
+def _sums_of(histograms: Array, parts: Sequence[slice | None]) -> Array:
+    """Return a row for each part of the bins, with their sum on each path.
 
-    Neither is taken from the total, so a small one keeps its digits.
+    A part runs from the first bin or to the last. Each is summed from that end and not taken from
+    the total, so a small sum keeps its digits.
     """
-    bins = histograms.T
-    return np.cumsum(bins, axis=0), np.cumsum(bins[::-1], axis=0)[::-1]
+    below = np.cumsum(histograms, axis=1).T
+    above = np.cumsum(histograms[:, ::-1], axis=1).T[::-1]
+    return np.array([below[p.stop - 1] if p.start is None else above[p.start] for p in parts if p])

@@ -134,6 +134,12 @@ def _narrow_routes_of(model: Model, quantity: Quantity) -> tuple[Route, ...]:
     return tuple(route for route in routes if route.is_narrow)
 
 
+def has_a_random_start(model: Model) -> bool:
+    """Return whether a start value draws anything, or a transition that could fire at once does."""
+    forced = (transition for transition in model.transitions if transition.rate is None)
+    return any(n.op == "draw" for n in walk(model.initial.values())) or any(map(is_random, forced))
+
+
 def is_stochastic(model: Model) -> bool:
     """Return whether the model has any noise, random start value or random transition."""
     has_draws = any(n.op == "draw" for n in walk(model.initial.values()))

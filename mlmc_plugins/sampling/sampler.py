@@ -31,7 +31,7 @@ from mlmc_plugins.randomness.keys import root_key
 from mlmc_plugins.randomness.quasi_layout import QuasiLayout
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling import quasi
-from mlmc_plugins.sampling.job import Job, is_stochastic
+from mlmc_plugins.sampling.job import Job, has_a_random_start, is_stochastic
 from mlmc_plugins.sampling.recording import Trace, record
 from mlmc_plugins.sampling.tail_search import StressedBatch, TailSearchRun
 from mlmc_plugins.search.distances import distances_of
@@ -119,8 +119,9 @@ class Sampler:
             binary=quantity.binary,
             is_open_ended=quantity.is_open_ended,
             is_long_run=quantity.is_long_run,
+            ends_at_the_start=quantity.ends_at_the_start,
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
-            random=is_stochastic(model),
+            random=is_stochastic(model) and (has_a_random_start(model) or not quantity.ends_at_the_start),
             order=self._weak_order(),
             widest=0.0 if quantity.signed_distance is None else widest,
         )

@@ -155,7 +155,8 @@ def _one_by_one(
             yield k, study.blank(asked, "failed", [str(error)], point)
             continue
         yield k, replace(found.results[0], point=point)
-        lead = samples_to_repeat(found.ledger, found.estimates[0], lead)
+        if not question.quantity.ends_at_the_start:
+            lead = samples_to_repeat(found.ledger, found.estimates[0], lead)
         neighbour = found.job if found.job.tuning.splitting else neighbour
 
 

@@ -15,7 +15,10 @@ import mlmc_plugins as mlmc
 from hybrid_models import build
 from mlmc_plugins.api.monotone import as_monotone
 from mlmc_plugins.api.session import Session
+from mlmc_plugins.diagnostics.margin import counts_of, empty_margin, sign_margins
+from mlmc_plugins.diagnostics.thresholds import Thresholds
 from mlmc_plugins.errors import UsageError
+from mlmc_plugins.moments import Moments
 
 with (Path(__file__).parents[1] / "curves.tsv").open() as file:
     ROWS = [*csv.DictReader(file, delimiter="\t")]
@@ -200,3 +203,28 @@ def test_a_curve_over_time_has_the_time_and_the_property_on_its_axes():
     curve = mlmc.sweep(RAMP, text, vary={"T": "0:4"}, points=5, **OPTIONS)
     ax = mlmc.plots.sweep(curve, ax=Figure().subplots())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", text)
+
+
+def test_the_time_0_meets_a_relative_accuracy():
+    (start,) = mlmc.sweep("ou", "P=? [ F<=T x > 1 ]", vary={"T": [0]}, rel_eps=0.1, **OPTIONS)
+    assert (start.estimate, start.status, start.warnings) == (0, "converged", ())
+
+
+def test_the_margins_of_many_thresholds_are_those_of_each_alone():
+    random, numbers = np.random.default_rng(1), np.array([1.0, -1.0, 0.0, 0.3, 2.0])
+    fine = random.normal(size=400)
+    coarse = fine + 0.2 * random.normal(size=400)
+    fine[:20], coarse[10:30], fine[40:60], coarse[50:70] = np.inf, np.inf, 1.0, 1.0
+    together = [*Thresholds(numbers, range(5)).counts("x", fine, coarse)]
+    for point, number in enumerate(numbers):
+        template = empty_margin("x", point=point)
+        up, down, either = counts_of(*(sign_margins(template, v - number) for v in (fine, coarse)))
+        found = together[3 * point : 3 * point + 3]
+        assert [each[:-2] for each in found] == [up[:-2], down[:-2], either[:-2]]
+        assert [*found[0][-2:], *found[1][-2:]] == pytest.approx([*up[-2:], *down[-2:]])
+
+
+def test_the_moments_of_signs_are_those_of_any_values():
+    columns = np.random.default_rng(1).integers([[-1], [0], [1], [-1]], [[2], [2], [2], [1]], (4, 50))
+    columns = columns.astype(float)
+    assert Moments.of_signs(columns).table == pytest.approx(Moments.of(columns).table)
