@@ -57,7 +57,10 @@ class Moments:
         nonzero, signs = np.einsum("ij,ij->i", columns, columns), np.array([[-1.0], [0.0], [1.0]])
         numbers = np.array([(nonzero - total) / 2, count - nonzero, (nonzero + total) / 2])
         sums = [(numbers * (signs - total / count) ** k).sum(axis=0) for k in (2, 3, 4)]
-        low, high = np.where(numbers, signs, 1).min(axis=0), np.where(numbers, signs, -1).max(axis=0)
+        low, high = (
+            np.where(numbers, signs, 1).min(axis=0),
+            np.where(numbers, signs, -1).max(axis=0),
+        )
         return cls(count, np.array([total / count, *sums, low, high]))
 
     def mean(self, column: int = 0) -> float:

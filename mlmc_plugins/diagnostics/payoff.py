@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator, Mapping, Sequence
-
 from dataclasses import replace
 
 import numpy as np
@@ -117,7 +116,7 @@ def _against_thresholds(
         if len(subjects) == 1 and subjects <= {*outcome} and all(n.op == "const" for n in others):
             numbers, margins = sign * np.array([n.value for n in others]), [*templates.values()]
             thresholds = Thresholds(numbers, [margin.point for margin in margins])
-            return outcome.index(*subjects), sign, replace(margins[0], thresholds=thresholds)
+            return outcome.index(subjects.pop()), sign, replace(margins[0], thresholds=thresholds)
     return None
 
 

@@ -2,8 +2,8 @@
 
 The counts are those that ``margin.sign_margins`` and ``margin.counts_of`` give for each threshold
 alone. A pair of paths adds to a count for all the thresholds in some interval, so it is enough to
-tally the ends of those intervals. One sum differs: the margin from either side leaves the pairs that
-crossed out of its ``changes``, which no test reads for a margin with one outcome.
+tally the ends of those intervals. One sum differs: the margin from either side leaves the pairs
+that crossed out of its ``changes``, which no test reads for a margin with one outcome.
 """
 
 from collections.abc import Iterator, Sequence
@@ -36,7 +36,9 @@ class Thresholds(NamedTuple):
             for row, (near, far) in enumerate([(fine, coarse), (coarse, fine)]):
                 end = near + _NEARER_SHARE * (far - near)
                 either[row] += _within(self.numbers, np.minimum(near, end), np.maximum(near, end))
-        for point, own in zip(self.points, np.transpose([up, down, either], (2, 0, 1)).tolist(), strict=True):
+        for point, own in zip(
+            self.points, np.transpose([up, down, either], (2, 0, 1)).tolist(), strict=True
+        ):
             for *sums, log_changes in own:
                 closing, opening, crossed, returned, changes = map(round, sums)
                 outcomes = closing, opening, crossed, returned

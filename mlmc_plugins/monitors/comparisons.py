@@ -176,9 +176,9 @@ class _Rules:
         """The symbols for the ``ValueErrors`` of each value."""
         self.compared = [k for k, value in enumerate(values) if self._is_close[value] is not ZERO]
         """The numbers of the values that a switch reads."""
-        compared = [values[k] for k in self.compared]
-        self.outputs = [own[v] for own in (self._settled, self._is_close) for v in compared] + [error]
-        """Each of those when settled, then how much each is a close call, and last the payoff's error."""
+        rows = [own[values[k]] for own in (self._settled, self._is_close) for k in self.compared]
+        self.outputs = [*rows, error]
+        """Each of those when settled, how much each is a close call, and the payoff's error."""
 
     def _settle(self, switch: Expr) -> None:
         """Add the rule for one switch, whose gap g is a function of the values v[i].

@@ -55,7 +55,11 @@ class LevelMoments(NamedTuple):
 
     @classmethod
     def of(
-        cls, fine: Sequence[Array], coarse: Sequence[Array], numbers: NDArray[np.intp] | None, are_indicators: bool = False
+        cls,
+        fine: Sequence[Array],
+        coarse: Sequence[Array],
+        numbers: NDArray[np.intp] | None,
+        are_indicators: bool = False,
     ) -> "LevelMoments":
         """Take the moments, given the columns of each member of the samples.
 
@@ -227,7 +231,9 @@ class Payoff:
                 own_numbers = None if numbers is None else numbers.take(chosen)
                 own = [(plain.take(chosen, 1), distance.take(chosen)) for plain, distance in own]
             columns = [self.columns(*member, widths) for member in own]
-            return LevelMoments.of(columns[: len(fine)], columns[len(fine) :], own_numbers, self._has_many_indicators)
+            return LevelMoments.of(
+                columns[: len(fine)], columns[len(fine) :], own_numbers, self._has_many_indicators
+            )
 
         if fine[0].shape[1] * len(widths) < _MANY_SMOOTHED_VALUES or self._quantity.is_conditional:
             return of(None, widths)

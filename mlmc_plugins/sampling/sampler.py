@@ -121,7 +121,8 @@ class Sampler:
             is_long_run=quantity.is_long_run,
             ends_at_the_start=quantity.ends_at_the_start,
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
-            random=is_stochastic(model) and (has_a_random_start(model) or not quantity.ends_at_the_start),
+            random=is_stochastic(model)
+            and (has_a_random_start(model) or not quantity.ends_at_the_start),
             order=self._weak_order(),
             widest=0.0 if quantity.signed_distance is None else widest,
         )

@@ -118,6 +118,7 @@ def test_the_properties_of_one_check_share_paths_if_only_their_times_differ():
     assert_share_paths(found)
 
 
+@pytest.mark.slow
 def test_rare_points_are_split_and_the_others_share_paths():
     text, times = "P=? [ F<=T n >= 12 ]", [0.5, 0.6, 5, 6]
     curve = mlmc.sweep(COUNTER, text, vary={"T": times}, rel_eps=0.1, **OPTIONS)
@@ -225,6 +226,8 @@ def test_the_margins_of_many_thresholds_are_those_of_each_alone():
 
 
 def test_the_moments_of_signs_are_those_of_any_values():
-    columns = np.random.default_rng(1).integers([[-1], [0], [1], [-1]], [[2], [2], [2], [1]], (4, 50))
+    columns = np.random.default_rng(1).integers(
+        [[-1], [0], [1], [-1]], [[2], [2], [2], [1]], (4, 50)
+    )
     columns = columns.astype(float)
     assert Moments.of_signs(columns).table == pytest.approx(Moments.of(columns).table)
