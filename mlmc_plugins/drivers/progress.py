@@ -76,6 +76,8 @@ class PointProgress:
         # By Hölder's inequality, the mean distance from the mean is at least σ / √kurtosis.
         kurtosis = most_sampled(self.singles).term.kurtosis(option.point) or 1.0
         mean_size = max(size, deviation / math.sqrt(kurtosis))
+        if self.problem.is_long_run:  # The deviation depends on the length of the paths.
+            return EPS_PER_SIZE * mean_size
         return min(EPS_PER_DEVIATION * deviation, EPS_PER_SIZE * mean_size)
 
     @functools.cached_property

@@ -21,6 +21,7 @@ from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
 from mlmc_plugins.sampling.tail_search import greatest_rates
 from mlmc_plugins.search.probing import COMPLETE, UNDEFINED
+from mlmc_plugins.search.stressed import FIRST_STRENGTH
 from mlmc_plugins.search.stresses import PlainPaths, StressChooser, Stresses
 from mlmc_plugins.simulation.inputs import GivenInputs
 
@@ -134,7 +135,15 @@ def _stresses(paths: SnapshotPaths, length: float, firings: Array) -> Array:
     chosen = Stresses.joined([chooser.systematic(systematic), chooser.at_random(_FEWEST_PATHS)])
     acts_later = [s.kind == "noise" or s.transition is not None for s in sources]
     chosen = replace(chosen, start=chosen.start + length, deviations=chosen.deviations * acts_later)
-    return np.ascontiguousarray(chooser.rows(chosen))
+    rows = np.ascontiguousarray(chooser.rows(chosen))
+    # A hazard that is made larger stays so until it is spent, which must not be long after the
+    # window.
+    most = np.maximum(usual.firings, usual.rates * window) / 2
+    for k, source in enumerate(sources):
+        if source.kind == "hazard":
+            factors = rows[:, FIRST_STRENGTH + k]
+            factors.clip(max=np.fmax(most[source.transition], 1), out=factors)
+    return rows
 
 
 def _are_apart(first: Array, second: Array) -> NDArray[np.bool_]:
