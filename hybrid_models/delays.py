@@ -44,6 +44,15 @@ def delayed_starts(vocabulary: Vocabulary, initial: Mapping[str, Expr]) -> dict[
     return starts | {has_begun(lag).value: ZERO for _, lag in vocabulary.delayed.values()}
 
 
+def replay_variables(model: Model) -> set[str]:
+    """Return the variables that only steer the delayed ones from one record to the next."""
+    found: set[str] = set()
+    for delay, delivery in zip(model.delays, model.transitions, strict=False):
+        values = {x.value for x in (has_begun(delay.lag), *map(delay.of, delay.sources))}
+        found |= delivery.reset.keys() - values
+    return found
+
+
 @functools.lru_cache(maxsize=MODELS_KEPT)
 def _with_delays(model: Model, wanted: frozenset[str]) -> Model:
     sources = {delay.lag: [*delay.sources] for delay in model.delays}

@@ -147,6 +147,11 @@ def _is_a_product(word: str, args: Sequence[Expr], scope: Scope, role: Role) -> 
 
 def _explain(word: str, scope: Scope, role: Role) -> str:
     """Say why a call is not understood, and what was probably meant."""
+    if word == "since":
+        return (
+            "since takes a component alone, as in since(pump), or the word mode. It is the time "
+            "since that last entered a mode. For one mode, write pump.up & since(pump) > 1."
+        )
     if modes := scope.vocabulary.components.get(word):
         advice = (
             f'For the past of a component, define a condition, as in was = "{word}.{modes[-1]}", '

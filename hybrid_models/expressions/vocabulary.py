@@ -11,6 +11,8 @@ ENTRY_TIME = "entry time of "
 COUNT = "count of "
 """With a transition's name after it, this names the variable that ``count`` reads. Neither can be a
 user's name, which has no spaces."""
+DUE_TIME = "due time"
+"""This is part of the name of the variable that holds the time at which an ``after`` fires."""
 
 
 @dataclass(frozen=True)

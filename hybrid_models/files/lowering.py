@@ -40,6 +40,7 @@ from hybrid_models.expressions.expr import (
 )
 from hybrid_models.expressions.scope import Scope
 from hybrid_models.expressions.signs import is_never_negative
+from hybrid_models.expressions.vocabulary import DUE_TIME
 from hybrid_models.files.components import Modes
 from hybrid_models.files.motion import Motion
 from hybrid_models.messages import Place
@@ -157,7 +158,7 @@ class Lowering:
     def _after(self, written: Written) -> Transition:
         if self._motion.noisy_in(written.condition):
             return self._after_dwelling(written)
-        due = written.variable("due time")
+        due = written.variable(DUE_TIME)
         if not is_never_negative(written.value, self._scope):
             fault = "its time is negative. Draw it from a law that is not, or use max(0, …)"
             self._add_helper(written, due < 0, {}, fault)
@@ -295,7 +296,7 @@ class Lowering:
             goes_on = (
                 ZERO if is_firing or len(timer.sources) == 1 else timer.is_enabled & ~is_reentered
             )
-            due = timer.variable("due time")
+            due = timer.variable(DUE_TIME)
             return {due: select(goes_on, due, _at(_due_time(timer), after))}
         if is_firing:  # It has a reset of its own.
             return {}

@@ -20,7 +20,8 @@ from mlmc_plugins.sampling.sampler import REVISION
 
 def of_model(model: Model) -> ModelFingerprint:
     """Return the fingerprint of a model with its parameters' values and its data tables."""
-    structure = digest(_parts(model))
+    history = model.vocabulary.history  # It is in no other part if only a property reads it.
+    structure = digest([*_parts(model), *(_labelled("history", x, history[x]) for x in history)])
     labels = model.all_variables, model.noises, tuple(model.modes)
     tables = [table.fingerprint for table in model.vocabulary.tables.values()]
 

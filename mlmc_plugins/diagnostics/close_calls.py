@@ -57,7 +57,26 @@ class CloseCalls:
                 for b in condition.boundaries
             )
             with self._program.when(fold("or", may_be_close, ZERO)):
-                self._note((s, self._may_differ(c, past, at_breakpoint)) for s, c in conditions)
+                matters = self._when_deliveries_matter(firing, at_breakpoint)
+                self._note(
+                    (s, matters.get(c, ONE) & self._may_differ(c, past, at_breakpoint))
+                    for s, c in conditions
+                )
+
+    def _when_deliveries_matter(self, firing: Expr, at_breakpoint: Expr) -> dict[Condition, Expr]:
+        """For the guard of each delay, return whether it matters that a jump arrives just now.
+
+        It does at a breakpoint, and beside another forced transition, since those may be meant to
+        coincide with it. A spontaneous transition is that near only by chance, and either order is
+        then as good as the other.
+        """
+        model = self._dynamics.model
+        forced = [i for i, each in enumerate(model.transitions) if each.when is not None]
+        return {
+            guard: fold("or", (apply("eq", firing, i) for i in forced if i != own), at_breakpoint)
+            for guard in self._watched.guards
+            if (own := min(guard.by_transition)) < len(model.delays)
+        }
 
     def look_at_queue(self, queue: GuardQueue | None) -> None:
         """Note a close call that the queue has just found among its own guards."""

@@ -9,11 +9,12 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, apply, select
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, Array, Expr, Substitution, apply, select
 from mlmc_plugins.diagnostics.crossable import chance_unexplained, is_plainly_noisy
 from mlmc_plugins.diagnostics.margin import Margin
 from mlmc_plugins.equations.boundaries import INFINITY, Boundary
 from mlmc_plugins.equations.conditions import Condition
+from mlmc_plugins.equations.delays import as_at_its_source, variance_of_the_past
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
 from mlmc_plugins.simulation.discontinuities import has_jumps
 from mlmc_plugins.simulation.jumps import NONE
@@ -137,7 +138,9 @@ class _BoundaryMargins:
             program.assign(
                 {
                     self.nearest: select(nearer, gap, nearest),
-                    self.step_noise: select(nearer, b.variance * substep.dt, self.step_noise),
+                    self.step_noise: select(
+                        nearer, variance_of_the_past(b) * substep.dt, self.step_noise
+                    ),
                     self._nearest_turn: select(
                         misses & turns & (gap < self._nearest_turn), gap, self._nearest_turn
                     ),
@@ -169,14 +172,18 @@ class _BoundaryMargins:
         It is 0 for a path that a reset, a discontinuity or a moving wall has put there.
         """
         b, closed = self.boundary, apply("max", self.closed, 0)
+        b, delayed = as_at_its_source(b) or (b, Substitution({}))
         walls = (bound for x in b.normal for bound in b.dynamics.walls.get(x, ()))
-        is_regular = b.has_noise is ONE and not may_have_a_pole(b.dynamics, b.rate)
+        # The mode in which a delayed variable's source got there is not kept, so any noise counts.
+        is_additive = b is not self.boundary and not b.dynamics.moves(b.variance)
+        is_regular = (b.has_noise is ONE or is_additive) and not may_have_a_pole(b.dynamics, b.rate)
         if is_regular or has_jumps(b) or any(map(b.dynamics.moves, walls)):
             return ZERO
-        by_motion = (self.closed >= 0) | (b.on if b.strict else ZERO)
+        by_motion = (self.closed >= 0) | (self.boundary.on if b.strict else ZERO)
         chance = self._program.local("chance unexplained", 0)
-        with self._program.when(by_motion & ~is_plainly_noisy(b, closed, length)):
-            self._program.assign({chance: chance_unexplained(b, closed, self._farthest, length)})
+        with self._program.when(by_motion & ~delayed(is_plainly_noisy(b, closed, length))):
+            found = chance_unexplained(b, closed, self._farthest, length)
+            self._program.assign({chance: delayed(found)})
         return chance
 
     def note_met(self, is_past: Expr) -> None:

@@ -143,7 +143,11 @@ class Boundary:
     def is_passable(self) -> Expr:
         """The condition that no wall keeps the path from making the inequality true."""
         moving, confined = self.normal.keys(), self.dynamics.within_walls(self.gap)
-        walls = (self.dynamics.walls[x] for x in moving & self.dynamics.walls.keys())
+        past = {y: own for y, own in self.dynamics.delayed_walls.items() if y in moving}
+        if past:
+            (confined,) = substitute([confined], {y: apply("confine", y, *past[y]) for y in past})
+        walls = [self.dynamics.walls[x] for x in moving & self.dynamics.walls.keys()]
+        walls += past.values()
         if not any(len(moving - {*walk(bounds)}) == 1 for bounds in walls):
             return ONE  # Some other variable can take it there.
         wanted = -self.least_gap if self.strict else ZERO

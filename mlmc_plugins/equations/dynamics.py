@@ -175,6 +175,19 @@ class Dynamics:
         """Make an expression safe to evaluate where a stepper has gone beyond a wall."""
         return substitute([expression], self.confined)[0] if self.confined else expression
 
+    @functools.cached_property
+    def delayed_walls(self) -> dict[Expr, Walls]:
+        """The walls that each delayed variable's source had, if all that they read is delayed."""
+        found = {}
+        for delay in self.model.delays:
+            then = {name(key): delay.of(key) for key in delay.sources}
+            then[TIME] = apply("max", TIME - delay.lag, 0)
+            unknown = {MODE, *self.x} - then.keys()
+            for x in (x for x in self.walls if x in then):
+                if unknown.isdisjoint(walk(self.walls[x])):
+                    found[then[x]] = Walls(*substitute(self.walls[x], then))
+        return found
+
     def within(self, modes: Iterable[str]) -> Expr:
         """Return the condition of being in one of these modes."""
         wanted = dict.fromkeys(modes)

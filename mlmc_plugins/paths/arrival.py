@@ -10,22 +10,29 @@ from hybrid_models.expressions.expr import ONE, ZERO, Expr
 from mlmc_plugins.compiler.program import Program
 from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.simulation.crossing.rule import CrossingRule
+from mlmc_plugins.simulation.delays import Delays
 from mlmc_plugins.simulation.jumps import NONE
 from mlmc_plugins.simulation.substep import Substep
 
 
 class Arrival:
     def __init__(
-        self, program: Program, crossing: CrossingRule, boundaries: Iterable[Boundary]
+        self,
+        program: Program,
+        crossing: CrossingRule,
+        delays: Delays,
+        boundaries: Iterable[Boundary],
     ) -> None:
         self._program = program
-        self._crossing = crossing
+        self._crossing, self._delays = crossing, delays
         self._came_to = {b: program.variable("came to") for b in boundaries if b.strict}
         """Each is true if the last substep brought the path to a strict boundary from outside."""
 
     def record(self, substep: Substep) -> None:
         """Remember the strict boundaries that this substep has reached."""
-        self._program.assign({came: substep.has_passed(b) for b, came in self._came_to.items()})
+        for b, came in self._came_to.items():
+            may_turn = self._delays.is_at_a_record(substep, b.gap) | self._delays.leads_onto(b)
+            self._program.assign({came: substep.has_passed(b) & ~may_turn})
 
     def forget(self) -> None:
         """Forget the arrival, since a transition may have moved the path elsewhere."""
@@ -44,7 +51,7 @@ class Arrival:
         does not hold just after t = 0.
         """
         if boundary.strict:
-            return self.has_passed(boundary) | self._crossing.entering(boundary)
+            return self.has_passed(boundary) | self._entering(boundary)
         return self.is_soon_past(boundary, ONE)
 
     def has_or_will_pass(self, boundary: Boundary) -> Expr:
@@ -58,6 +65,9 @@ class Arrival:
     def is_soon_past(self, boundary: Boundary, moves_on: Expr) -> Expr:
         """The comparison holds a moment from now if ``moves_on``, and otherwise it holds now."""
         if boundary.strict:
-            return boundary.holds | (moves_on & self._crossing.entering(boundary))
+            return boundary.holds | (moves_on & self._entering(boundary))
         leaves = moves_on & boundary.on & ~boundary.has_noise & self._crossing.leaving(boundary)
         return self.is_past(boundary) & ~leaves
+
+    def _entering(self, boundary: Boundary) -> Expr:
+        return self._crossing.entering(boundary) & ~self._delays.leads_onto(boundary)

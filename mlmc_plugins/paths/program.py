@@ -40,6 +40,7 @@ from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.poles import mirror_in_poles
 from mlmc_plugins.simulation.roots import land_on_roots, refuse_negative_roots
 from mlmc_plugins.simulation.scheme import Scheme
+from mlmc_plugins.simulation.simultaneous import SimultaneousTransitions
 from mlmc_plugins.simulation.stepping import Stepping
 from mlmc_plugins.simulation.substep import Substep
 from mlmc_plugins.simulation.tables import refuse_outside
@@ -181,10 +182,11 @@ class PathProgram:
         self._step_size = StepSizeController(setting, self._brownian)
         self._reflection = Reflection(path, self._crossing)
         self._jumps = Jumps(path, inputs, tabulation, scheme)
-        self.delays = Delays(path, self._brownian, scheme)
+        self.delays = Delays(path, self._brownian, scheme, self.watched)
         has_timed_events = self._jumps.rates or queued or self.delays.lines
         self._may_cut = self._crossing.searches or bool(has_timed_events)
         self.transitions = Transitions(path, inputs, tabulation, self._jumps, watched.guards)
+        self._simultaneous = SimultaneousTransitions(path, self.transitions, watched)
         self.monitors = Monitors(quantity, self._crossing)
         self._stopping = StoppingRule(path, quantity, escape or Escape())
         sojourns = [*self.monitors.sojourns.values()]
@@ -204,7 +206,7 @@ class PathProgram:
         """These variables record margins, so the paths of single-level samples never use them."""
         self.close_calls = CloseCalls(path, watched, quantity)
 
-        self._arrival = Arrival(program, self._crossing, watched.boundaries)
+        self._arrival = Arrival(program, self._crossing, self.delays, watched.boundaries)
 
         self.phase = program.phase
         self.substeps = program.counter("substeps")
@@ -258,7 +260,8 @@ class PathProgram:
         remedy = "make it fire less often, or average fast switching into the drift"
         firings = zip(self.path.dynamics.model.transitions, self.transitions.totals, strict=True)
         events = [(StepLimit.about("the events", t.label, remedy), count) for t, count in firings]
-        past = StepLimit.about("the past", "its steps", "use fewer lags, or powers of 2 for them")
+        remedy = "use fewer lags, or make each a power of 2, such as 1 or 0.25"
+        past = StepLimit.about("the delays", "the times when their stored values come back", remedy)
         stops = [(past, count) for count in self.delays.stops]
         return [*self._step_size.halvings.items(), *events, *stops]
 
@@ -339,9 +342,35 @@ class PathProgram:
                     jumps.search(substep, self._reflection.mirrored(substep))
                 with program.when(substep.stands):
                     crossing.search_noise(substep)
-        self.delays.land(substep)
         crossing.finish(substep)
         jumps.spend(substep, self._reflection.mirrored(substep))
+        with self.delays.landing(substep):
+            event = self._land(substep)
+        integrals = substep.last_time_integrals() if self._draws_integrals else []
+        for functional in self.functionals:
+            functional.follow(substep, Extremes(crossing, self._reflection), integrals)
+        self.monitors.follow(substep)
+        self.margins.follow(substep, self._step_size.unresolved_maxima(self.level_factor))
+        self.delays.look(substep, self._reflection)
+        with self._step_size.moving(substep):
+            substep.accept()
+        self._reflection.accept()
+        self._refuse_to_leave_tables()
+        self._stopping.count_substep()
+        self.inputs.observe()
+        event |= (jumps.due >= 0) | self.clock.at_breakpoint | self._gives_up()
+        if any(functional.settled is not ZERO for functional in self.functionals):
+            event |= self.quantity.finished
+        event = self.delays.follow(substep, event)
+        program.assign(
+            {self.phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
+        )
+        self.readings.tally()
+        self._observer.moved(self)
+
+    def _land(self, substep: Substep) -> Expr:
+        """Put the last trial's end where the path can be. Return whether a condition is met."""
+        program, crossing, queue = self.program, self._crossing, self.transitions.queue
         self._reflection.push(substep)
         land_on_roots(self.path, substep)
         if self._step_size.may_halve:
@@ -359,26 +388,7 @@ class PathProgram:
         with program.when(event, rare=not self.is_exact):
             self._reflection.land(substep)
             self._arrival.record(substep)
-        integrals = substep.last_time_integrals() if self._draws_integrals else []
-        for functional in self.functionals:
-            functional.follow(substep, Extremes(crossing, self._reflection), integrals)
-        self.monitors.follow(substep)
-        self.margins.follow(substep, self._step_size.unresolved_maxima(self.level_factor))
-        with self._step_size.moving(substep):
-            substep.accept()
-        self._reflection.accept()
-        self._refuse_to_leave_tables()
-        self._stopping.count_substep()
-        self.inputs.observe()
-        event |= (jumps.due >= 0) | self.clock.at_breakpoint | self._gives_up()
-        if any(functional.settled is not ZERO for functional in self.functionals):
-            event |= self.quantity.finished
-        event = self.delays.follow(substep, event)
-        program.assign(
-            {self.phase: select(event, AT_EVENT, MOVING), self.substeps: self.substeps + 1}
-        )
-        self.readings.tally()
-        self._observer.moved(self)
+        return event
 
     def _choose_interval(self) -> None:
         """Take the next interval of the grid, and halve it as far as the state calls for."""
@@ -439,16 +449,36 @@ class PathProgram:
                 self.clock.at_breakpoint,
             )
             with program.when(fires):
-                with self._observer.firing(self, which), self.delays.firing(which):
-                    transitions.fire(which)
-                    self.delays.deliver(which)
-                    self._reflection.confine()
-                self._step_size.after_event()
-                self.inputs.observe()
+                self._fire_as_one_change(which)
             for functional, value in zip(self.functionals, before, strict=True):
                 functional.jump(value, fires)
             self._forget_arrival()
             program.assign({again: fires & ~self.inputs.gives_up})
+
+    def _fire_as_one_change(self, which: Expr) -> None:
+        """Fire a transition. If it delivers the past, go on with those that were due with it."""
+        if not self._simultaneous.matters:
+            self._fire(which)
+            return
+        program, past = self.program, self._arrival.has_passed
+        self._simultaneous.note_due(past)
+        is_delivery, own = which < len(self.delays.lines), program.local("next to fire", which)
+        with program.repeat_while(own >= 0):
+            self._fire(own)
+            self._forget_arrival()
+            program.assign({own: NONE})
+            with program.when(is_delivery & ~self.inputs.gives_up):
+                program.assign({own: self._simultaneous.next_due(past)})
+                with program.when(own >= 0):
+                    self.close_calls.look(past, own, ZERO)
+
+    def _fire(self, which: Expr) -> None:
+        with self._observer.firing(self, which), self.delays.firing(which):
+            self.transitions.fire(which)
+            self.delays.deliver(which)
+            self._reflection.confine()
+        self._step_size.after_event()
+        self.inputs.observe()
 
     def _go_on_or_end(self, on_end: Callable[[], None]) -> None:
         program, finished = self.program, self.quantity.finished

@@ -18,10 +18,11 @@ That is why G_k may come from the later record, although an Itô step would take
 slope cancels the drift that this would add. And the later record is the only one that is kept.
 
 The bend is 0 where the drift of x is no guide to its course: by a wall, across a jump of that
-drift, or after a step over a stiff decay.
+drift, or after a step over a stiff decay. Near a wall or a threshold that has constrained a noisy
+x, both the bend and G_k are 0, so y follows the chord; see ``delay_constraints``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from hybrid_models.expressions.expr import (
     ONE,
@@ -39,12 +40,17 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.model import Delay
 from mlmc_plugins.compiler.program import Operand
 from mlmc_plugins.compiler.ring_buffers import RingBuffer
+from mlmc_plugins.equations.boundaries import Boundary
 from mlmc_plugins.equations.branches import is_jump
+from mlmc_plugins.equations.delays import variance_left_out_of
 from mlmc_plugins.equations.precision import shortest_step
+from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.randomness.brownian import bridge_point
+from mlmc_plugins.simulation.delay_constraints import DelayConstraints, state_on
 from mlmc_plugins.simulation.path import Path, not_finite
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
+from mlmc_plugins.simulation.walls import Reflection
 
 _NEVER = 1e40
 """This is the time of a record that does not exist. An infinite one would make tolerances NaN."""
@@ -58,7 +64,7 @@ discontinuity. The factor 64 leaves a wide margin over that, and is still only 6
 class DelayLine:
     """Writes the statements that record the sources of one ``Delay``, and move their copies."""
 
-    def __init__(self, path: Path, delay: Delay, scheme: Scheme) -> None:
+    def __init__(self, path: Path, delay: Delay, scheme: Scheme, watched: WatchedSurfaces) -> None:
         self._path, self._delay = path, delay
         dynamics, new = path.dynamics, path.program.variable
         noises = dynamics.model.noises
@@ -77,6 +83,9 @@ class DelayLine:
             x: {k: g for k, g in dynamics.rows.get(x, {}).items() if k in self.processes}
             for x in self.moving
         }
+        self._left_out = {
+            x: path.program.declare(variance_left_out_of(self.copies[x])) for x in self.moving
+        }
         may_bend = scheme.stability == "explicit" and scheme.noiseless_order >= 2
         self._drifts = {
             x: dynamics.with_drift_calls(dynamics.drift[x])
@@ -86,6 +95,8 @@ class DelayLine:
         self._bends = {x: new("bend") for x in self._drifts}
         coefficients = (g for row in self._rows.values() for g in row.values())
         recorded = [*self.copies, *self._noise_now.values(), *self._drifts.values(), *coefficients]
+        self._constraints = DelayConstraints(path, delay, watched)
+        recorded += self._constraints.along_chord.values()
         self._next = {
             e: new("next record") for e in dict.fromkeys(recorded) if not dynamics.is_fixed(e)
         }
@@ -97,7 +108,9 @@ class DelayLine:
     def start(self) -> None:
         """Begin with no records. Until the first arrives, each copy keeps its source's start."""
         self.queue.clear()
+        self._constraints.forget()
         cleared = [*self._noise_now.values(), *self._noise_then.values(), self._is_event]
+        cleared += self._left_out.values()
         self._path.program.assign(
             {y: x for x, y in self.copies.items()}
             | {own: e if e in self.copies else ZERO for e, own in self._next.items()}
@@ -123,10 +136,38 @@ class DelayLine:
         """Return the condition that the next record arrives by then, and is not of an event."""
         return ~self._is_event & (self.arrival <= time + ARRIVAL_TOLERANCE)
 
+    def leads_onto(self, boundary: Boundary) -> Expr:
+        """Return the condition that the copies go to this boundary at the next record, no further.
+
+        That is known only if nothing else moves it.
+        """
+        then = {self.copies[x]: self._next[x] for x in self.moving}
+        if not boundary.gradient.keys() <= then.keys():
+            return ZERO
+        return ~boundary.has_noise & (abs(*substitute([boundary.gap], then)) <= boundary.tolerance)
+
     def record(self, is_event: bool) -> None:
-        """Add a record with the present state. The sign of its time says whether it is an event."""
-        arrival = TIME + self._delay.lag
-        self.queue.push([-arrival if is_event else arrival, *self._next])
+        """Add a record with the present state."""
+        self._push({}, is_event)
+        self._constraints.forget()
+
+    def look(self, substep: Substep, interval: Expr, reflection: Reflection) -> None:
+        """Before a substep is accepted, note what has constrained it, and record any touch.
+
+        The time of a touch is not kept, so the touches are spread evenly over the substep.
+        """
+        self._constraints.look(substep, interval)
+        touches = [*self._constraints.touches(reflection)]
+        for place, (wall, has_touched) in enumerate(touches, 1):
+            share = place / (len(touches) + 1)
+            noise = {w: w + share * substep.dW[k] for k, w in self._noise_now.items()}
+            with self._path.program.when(has_touched):
+                self._push(state_on(wall, substep, share) | noise, is_event=False)
+
+    def _push(self, state: Mapping[Expr, Expr], is_event: bool) -> None:
+        """Add a record of this state. The sign of its time says whether it is an event."""
+        arrival, *values = substitute([TIME + self._delay.lag, *self._next], state)
+        self.queue.push([-arrival if is_event else arrival, *values])
         self._path.program.assign({self._last_arrival: arrival})
 
     def add_bends(self) -> None:
@@ -138,6 +179,7 @@ class DelayLine:
         changes: dict[Expr, Expr] = {}
         for x, rate in self._bends.items():
             slope, bend = self._delay.slope(x.value), select(self._is_under_way, rate, 0)
+            bend = select(fold("or", map(self._is_along_chord, self._rows[x]), ZERO), 0, bend)
             changes[slope] = slope + 0.5 * bend * (self.arrival - TIME)
             changes[self._delay.bend(x.value)] = bend
         self._path.program.assign(changes)
@@ -155,7 +197,7 @@ class DelayLine:
     def confine(self, substep: Substep) -> None:
         """Keep the end of a trial where the source can be."""
         ends = {x: substep.end[self.copies[x]] for x in self.moving}
-        self._path.program.assign({end: self._within_domain(x, end) for x, end in ends.items()})
+        self._path.program.assign({ends[x]: self._within_domain(x, substep) for x in ends})
 
     def land(self, substep: Substep) -> None:
         """End the last trial exactly on a record that arrives.
@@ -190,11 +232,12 @@ class DelayLine:
         }
         noises = self._path.dynamics.model.noises
         for x, row in self._rows.items():
-            by_noise = total(self._at_record(g) * self._noise_to_come[k] for k, g in row.items())
+            used = {k: select(self._is_along_chord(k), 0, self._at_record(row[k])) for k in row}
+            by_noise = total(g * self._noise_to_come[k] for k, g in used.items())
             slope = (self._next[x] - self.copies[x] - by_noise) / (self.arrival - TIME)
-            own = {self._delay.coefficient(x.value, noises[k]): row[k] for k in row}
-            own = {each: self._at_record(g) for each, g in own.items()}
+            own = {self._delay.coefficient(x.value, noises[k]): g for k, g in used.items()}
             own[self._delay.slope(x.value)] = slope
+            own[self._left_out[x]] = total((self._at_record(row[k]) - used[k]) ** 2 for k in row)
             changes |= {each: select(self._is_under_way, own[each], 0) for each in own}
         changes |= {self._delay.bend(x.value): 0 for x in self.moving}
         program.assign(changes)
@@ -228,6 +271,10 @@ class DelayLine:
     def _at_record(self, expression: Expr) -> Expr:
         return self._next.get(expression, expression)
 
+    def _is_along_chord(self, process: int) -> Expr:
+        """Return the condition that this Wiener process is left out up to the next record."""
+        return self._at_record(self._constraints.along_chord.get(process, ZERO))
+
     def _has_a_smooth_course(self, x: Expr) -> bool:
         dynamics = self._path.dynamics
         if x in dynamics.walls or x not in dynamics.drift:
@@ -235,17 +282,18 @@ class DelayLine:
         has_jumps = any(is_jump(n) and dynamics.moves(n) for n in walk([dynamics.drift[x]]))
         return not (has_jumps or dynamics.is_fixed(dynamics.drift[x]))
 
-    def _within_domain(self, x: Expr, end: Expr) -> Expr:
-        """Keep a bridge within fixed walls, and above a zero at which the source's noise vanishes.
+    def _within_domain(self, x: Expr, substep: Substep) -> Expr:
+        """Keep a copy within its source's walls, and above a zero at which its noise vanishes.
 
         The model may be undefined beyond them, as in ``sqrt(x(t - lag))``. An end beyond a wall is
         put on the wall. One below such a zero is reflected in it, by taking its absolute value.
         """
         dynamics, row = self._path.dynamics, self._rows[x]
+        end = substep.end[self.copies[x]]
+        if walls := dynamics.delayed_walls.get(self.copies[x]):
+            return apply("confine", end, *substep.all_at_end(walls))
         if not row:
             return end
-        if x in dynamics.walls and dynamics.is_fixed(*dynamics.walls[x]):
-            return apply("confine", end, *dynamics.walls[x])
         at_zero = substitute([*row.values()], {x: ZERO})
         if not dynamics.is_fixed(*at_zero):
             return end

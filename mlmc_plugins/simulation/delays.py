@@ -10,29 +10,35 @@ the levels telescope.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, fold
+from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, fold, walk
+from mlmc_plugins.equations.boundaries import Boundary
+from mlmc_plugins.equations.delays import switches_of_the_past
 from mlmc_plugins.equations.precision import shortest_step
+from mlmc_plugins.equations.watched_surfaces import WatchedSurfaces
 from mlmc_plugins.randomness.brownian import BrownianPath
 from mlmc_plugins.randomness.keys import Purpose
 from mlmc_plugins.simulation.delay_line import ARRIVAL_TOLERANCE, DelayLine
 from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Substep
+from mlmc_plugins.simulation.walls import Reflection
 
 
 class Delays:
     """Writes the statements of all a model's delay lines, or none if it has no delay.
 
-    In a substep, ``PathProgram`` calls ``foresee``, ``steering``, ``land`` and ``follow``, in that
-    order. At an event it calls ``firing`` and ``deliver`` for each transition, and then
-    ``record_event``.
+    In a substep, ``PathProgram`` calls ``foresee``, ``steering``, ``landing``, ``look`` and
+    ``follow``, in that order. At an event it calls ``firing`` and ``deliver`` for each transition,
+    and then ``record_event``.
     """
 
-    def __init__(self, path: Path, brownian: BrownianPath, scheme: Scheme) -> None:
+    def __init__(
+        self, path: Path, brownian: BrownianPath, scheme: Scheme, watched: WatchedSurfaces
+    ) -> None:
         self._program, self._brownian = path.program, brownian
-        self.lines = [DelayLine(path, delay, scheme) for delay in path.dynamics.model.delays]
+        self.lines = [DelayLine(path, d, scheme, watched) for d in path.dynamics.model.delays]
         self.queues = [line.queue for line in self.lines]
         self._moving = [line for line in self.lines if line.moving]
         self._has_changed = {line: path.program.variable("has changed") for line in self.lines}
@@ -40,6 +46,9 @@ class Delays:
         self._is_first_trial = path.program.variable("is the first trial") if self.lines else ZERO
         self.stops = [path.program.counter("stops at records")] if self._moving else []
         """This counts the substeps that ended only because a record arrived, if any can."""
+        self._switches = switches_of_the_past(path.dynamics, watched)
+        self._has_switched = path.program.variable("has switched") if self._switches else ZERO
+        """Whether the last substep has changed one of those, which may give a source a kink."""
 
     def start(self) -> None:
         for line in self.lines:
@@ -83,9 +92,44 @@ class Delays:
         for line in self._moving:
             line.confine(substep)
 
-    def land(self, substep: Substep) -> None:
+    @contextlib.contextmanager
+    def landing(self, substep: Substep) -> Iterator[None]:
+        """Enclose the decision on an event, which sees the exact values of a record that arrives.
+
+        They differ from the stepper's by rounding, which may be enough to pass a discontinuity. The
+        stepper's end is then put back, because a functional that saw the far side would spread the
+        jump over the whole substep.
+        """
+        program = self._program
+        copies = [line.copies[x] for line in self._moving for x in line.moving]
+        stepped = {end: program.let(end) for end in map(substep.end.__getitem__, copies)}
+        sides = [*map(program.let, substep.all_at_end(self._switches))]
         for line in self._moving:
             line.land(substep)
+        yield
+        if self._switches:
+            now = substep.all_at_end(self._switches)
+            program.assign({self._has_switched: _differ(self._switches, now)})
+            with program.when(_differ(sides, now)):
+                program.assign(stepped)
+
+    def look(self, substep: Substep, reflection: Reflection) -> None:
+        for line in self._moving:
+            line.look(substep, self._brownian.width, reflection)
+
+    def is_at_a_record(self, substep: Substep, gap: Expr) -> Expr:
+        """Return the condition that the substep ends on a record of something that the gap reads.
+
+        The past may turn back there, as it does at a wall. So to have come to ``x(t - lag) > 1``
+        does not show that the path passes it.
+        """
+        read = {*walk([gap])}
+        lines = (line for line in self._moving if not read.isdisjoint(line.copies.values()))
+        return fold("or", (line.arrives_by(substep.t_end) for line in lines), ZERO)
+
+    def leads_onto(self, boundary: Boundary) -> Expr:
+        """Return the condition that the past comes to this boundary, but does not pass it yet."""
+        return fold("or", (line.leads_onto(boundary) for line in self._moving), ZERO)
 
     def follow(self, substep: Substep, event: Expr) -> Expr:
         """Record an accepted substep. Return ``event``, or that a delayed one is due.
@@ -98,7 +142,7 @@ class Delays:
         program = self._program
         arrives = fold("or", (line.arrives_by(TIME) for line in self._moving), ZERO)
         # The arrival accounts for one cut. A second shows that the substep had another reason.
-        has_no_other_cut = substep.cuts <= 1
+        has_no_other_cut = (substep.cuts <= 1) & ~self._has_switched
         is_within_interval = self._brownian.end > TIME + ARRIVAL_TOLERANCE
         is_only_a_replay = program.let(arrives & has_no_other_cut & is_within_interval & ~event)
         event = program.let(event)
@@ -141,3 +185,7 @@ class Delays:
                 line.record(is_event=True)
                 line.aim_at_next_record()
                 self._program.assign({has_changed: 0})
+
+
+def _differ(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
+    return fold("or", (apply("ne", a, b) for a, b in zip(first, second, strict=True)), ZERO)

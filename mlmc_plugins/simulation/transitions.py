@@ -1,6 +1,6 @@
 """Sets the start state, decides which transition is due at an instant, and fires it."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from hybrid_models.expressions.expr import (
     ONE,
@@ -11,6 +11,7 @@ from hybrid_models.expressions.expr import (
     const,
     fold,
     name,
+    names,
     select,
     substitute,
     total,
@@ -18,6 +19,7 @@ from hybrid_models.expressions.expr import (
 from hybrid_models.expressions.rounding import (
     carried,
 )
+from hybrid_models.expressions.vocabulary import DUE_TIME
 from hybrid_models.model import PROBABILITY_TOLERANCE, Model, Transition
 from mlmc_plugins.compiler.arrays import NumberedVariables
 from mlmc_plugins.equations.boundaries import Boundary
@@ -129,29 +131,34 @@ class Transitions:
         if self.queue:
             self.queue.start()
 
-    def first_due(self, past: IsPast) -> Expr:
-        """Return the first transition whose guard holds or whose hazard is spent, or ``NONE``."""
+    def first_due(self, past: IsPast, waiting: Mapping[Guard, Expr] | None = None) -> Expr:
+        """Return the first transition whose guard holds or whose hazard is spent, or ``NONE``.
+
+        A guard is passed over while its condition in ``waiting`` holds.
+        """
         due = self._jumps.due
         if self.queue:
             queued = self.queue.first_due()
             due = select(
                 (queued < len(self._transitions)) & ((due < 0) | (queued < due)), queued, due
             )
-        return self._first(due, self._guards, past)
+        return self._first(due, self._guards, past, waiting or {})
 
     def first_entered(self, soon_past: IsPast) -> Expr:
         """Return the first guard that holds as soon as the path moves. It must be a strict one."""
         strict = [g for g in self._guards if any(boundary.strict for boundary in g.boundaries)]
-        return self._first(NONE, strict, soon_past)
+        return self._first(NONE, strict, soon_past, {})
 
-    def _first(self, due: Expr, guards: Sequence[Guard], past: IsPast) -> Expr:
+    def _first(
+        self, due: Expr, guards: Sequence[Guard], past: IsPast, waiting: Mapping[Guard, Expr]
+    ) -> Expr:
         """Return the lowest of ``due`` and the numbers of the transitions whose guards hold."""
         if not guards:
             return due
         none = len(self._transitions)
         first = select(due < 0, none, due)
         for guard in guards:
-            own = select(guard.holds(past), guard.transition, none)
+            own = select(guard.holds(past) & ~waiting.get(guard, ZERO), guard.transition, none)
             first = select(own < first, own, first)
         return select(first < none, first, NONE)
 
@@ -278,22 +285,29 @@ class Transitions:
             {self._firings_at_once: select(is_at_once, self._firings_at_once + 1, 0)}
         )
         self._path.program.assign({self._last_forced: TIME})
-        labels = self._labels
+        transitions = self._transitions
         self._path.fail(
-            self._firings_at_once > _MOST_AT_ONCE + len(labels),
-            lambda state, i: (
-                f"{labels[int(i)]} fires endlessly in finite time, at {state}. A `when` is tested "
-                "again straight after it fires: make it false by then (h <= 0 & v < 0 for a "
-                "bounce), change the mode, or leave a gap between the thresholds. If the events "
-                "crowd together, as a ball's bounces do, add a mode for coming to rest. To "
-                "reflect a variable or to keep its running peak, use a wall, not a reset: [walls] "
-                'with x = { low = 0 }, or peak = { low = "x" }. To wrap a noisy angle both ways, '
-                "drop its resets and read it as mod(angle, 2 * pi). Of timers that start each "
-                "other, one must have an `after` above 0"
-            ),
+            self._firings_at_once > _MOST_AT_ONCE + len(transitions),
+            lambda state, i: _explain_endless(transitions[int(i)], state),
             OVERSHOOT,
             which,
         )
+
+
+def _explain_endless(transition: Transition, state: str) -> str:
+    fault = f"{transition.label} fires endlessly in finite time, at {state}"
+    read = names([] if transition.when is None else [transition.when])
+    started = transition.reset if transition.is_helper else ()
+    if any(DUE_TIME in key for key in (*read, *started)):
+        return f"{fault}. Of timers that start each other, one must have an `after` above 0"
+    return (
+        f"{fault}. A `when` is tested again straight after it fires: make it false by then "
+        "(h <= 0 & v < 0 for a bounce), change the mode, or leave a gap between the thresholds. If "
+        "the events crowd together, as a ball's bounces do, add a mode for coming to rest. To "
+        "reflect a variable or to keep its running peak, use a wall, not a reset: [walls] with "
+        'x = { low = 0 }, or peak = { low = "x" }. To wrap a noisy angle both ways, drop its '
+        "resets and read it as mod(angle, 2 * pi)"
+    )
 
 
 def _is_distribution(chances: Collection[Expr]) -> Expr:

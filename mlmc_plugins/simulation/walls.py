@@ -106,6 +106,10 @@ class Reflection:
             program.assign({end: end + wall.inwards * push})
         self._confine_end(substep)
 
+    def has_pushed(self, wall: Wall) -> Expr:
+        """Return the condition that noise has taken the substep to the wall, and off it again."""
+        return (self._pushes[wall] > 0) & wall.boundary.has_noise & ~self._dies[wall]
+
     def _confine_end(self, substep: Substep) -> None:
         confined = {x: e for x, e in self._path.dynamics.confined.items() if x in substep.end}
         ends = zip(confined, substep.all_at_end([*confined.values()]), strict=True)

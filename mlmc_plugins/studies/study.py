@@ -134,11 +134,10 @@ def remarks_on_use(session: Session, question: Property, name: str) -> list[str]
     """
     value = session.model.parameters.get(name, 0)
     try:
-        others = (session.but({name: v}) for v in (value, 1.5 * value + 1))
-        found = {
-            fingerprints.of_what_is_used(own.model, own.quantity(own.read(question.text)))
-            for own in others
-        }
+        found = set()
+        for own in (session.but({name: v}) for v in (value, 1.5 * value + 1)):
+            quantity = own.quantity(own.read(question.text))  # This adds its delays to the model.
+            found.add(fingerprints.of_what_is_used(own.model, quantity))
     except (ModelError, UsageError):
         return []
     if len(found) > 1:

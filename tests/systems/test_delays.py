@@ -109,10 +109,10 @@ def test_a_delayed_guard_crosses_between_steps():
     assert_right(model, "P=? [ final(rung, 1.4) == 1 ]", 2 * Phi(-1), 0.004)
 
 
-@pytest.mark.parametrize(("limit", "order"), [(1, 0.5), (1.5, 1)])
-def test_one_threshold_that_is_watched_twice_lowers_the_order(limit, order):
+@pytest.mark.parametrize(("goal", "order"), [("x(t - 0.3)", 0.5), ("x", 2)])
+def test_a_variable_that_is_watched_at_two_lags_lowers_the_order(goal, order):
     session = Session(brownian(), {}, ())
-    text = f"P=? [ (F<=1.3 x(t - 0.3) >= 1) & (G<=1 x < {limit}) ]"
+    text = f"P=? [ (F<=1.3 {goal} >= 1) & (G<=1 x < 1.5) ]"
     quantity = session.quantity(session.read(text))
     assert ModelForm(session.model, quantity, "bridge").best_order == order
 
@@ -222,7 +222,7 @@ def test_a_lag_is_named_by_its_formula():
 @pytest.mark.parametrize(
     ("text", "order"),
     [
-        ("P=? [ (G<=1 x < 1) & (F<=2 x(t - 1) >= 1) ]", 0.5),
+        ("P=? [ (maximum(x, 1) < 1) & (F<=2 x(t - 1) >= 1) ]", 0.5),
         ("E=? [ final((x(t - 1 / 3) - x(t - 1 / 3 - 1e-9))^2, 2) ]", 1),
     ],
 )

@@ -192,7 +192,7 @@ def test_python_functions_see_components():
         ([move("lamp.off", "lamp.on", after="normal(0, 1)")], "transition 1 .*time is negative"),
         (
             [move("lamp.off", "lamp.on", after=0), move("lamp.on", "lamp.off", after=0)],
-            "transition . .*fires endlessly.*`after` above 0",
+            "transition . .*fires endlessly[^`]*`after` above 0",
         ),
         (
             [{"after": 0.5, "to": {"lamp.on": "t", "lamp.off": "t / 2"}}],

@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass
 
 from hybrid_models import Model
+from hybrid_models.delays import replay_variables
 from hybrid_models.expressions.expr import (
     Dependence,
     Expr,
@@ -69,11 +70,16 @@ class PartFinder:
 
 
 def path_expressions(model: Model, quantity: Quantity) -> tuple[Expr, ...]:
-    """Return the variables, and every expression of the state in the model and the property."""
+    """Return the variables, and every expression of the state in the model and the property.
+
+    The way in which a delay is replayed is left out. It jumps as a lag passes a multiple of the
+    step, which says nothing about the model.
+    """
     found = [*form.expressions_of(model), *map(name, model.all_variables)]
     found += [argument for call in quantity.calls for argument in call.arguments]
     found += [e for monitor in quantity.monitors for e in conditions_of(monitor)]
-    return tuple(e for e in dict.fromkeys(found) if e.op != "const")
+    is_of_a_replay = Dependence({*map(name, replay_variables(model))})
+    return tuple(e for e in dict.fromkeys(found) if e.op != "const" and not is_of_a_replay(e))
 
 
 def outcome_formulas(quantity: Quantity) -> list[Expr]:
