@@ -55,10 +55,12 @@ def condensed(quantity: Quantity) -> tuple[Quantity, list[Member]]:
     has_numbered_symbols = any(
         call.sojourn is not None or call.functional.implements("is_settled") for call in calls
     )
-    if len(quantity.payoffs) < _FEWEST_MEMBERS or quantity.is_open_ended or has_numbered_symbols:
+    has_few_points = 0 < len(quantity.payoffs) < _FEWEST_MEMBERS
+    if has_few_points or quantity.is_open_ended or has_numbered_symbols:
         return quantity, [*map(Member, range(len(calls)))]
     compared = set(walk(filter(is_switch, walk(quantity.payoffs))))
-    families = _families(calls, compared)
+    # A unit of a population has no payoffs, and its values may end up in any comparison.
+    families = _families(calls, compared if quantity.payoffs else {call.node for call in calls})
     followed: list[Call] = []
     members: dict[Call, Member] = {}
     for family in families:

@@ -32,7 +32,8 @@ _SORTS: Sequence[Callable[[Ports], Iterable[Expr]]] = (
 
 def coupled_plan_of(model: Model, quantity: Quantity) -> Plan | None:
     """Return a plan with exchanges, or None if the form of the model or the property forbids it."""
-    if not may_be_a_population(model, quantity) or _calls_python(model):
+    has_a_horizon_of_0 = quantity.breakpoints.count(0.0) > 1  # Exchanges need spans with cells.
+    if not may_be_a_population(model, quantity) or _calls_python(model) or has_a_horizon_of_0:
         return None
     try:
         return _plan(decoupled(model), quantity)

@@ -76,8 +76,7 @@ def may_be_a_population(model: Model, quantity: Quantity) -> bool:
     if len(model.modes) > 1 or model.delays or len(model.transitions) < _FEWEST_UNITS:
         return False
     is_plain = all(call.is_plain for call in quantity.calls)
-    has_a_horizon_of_0 = quantity.breakpoints.count(0.0) > 1
-    return is_plain and not (quantity.sojourns or quantity.is_open_ended or has_a_horizon_of_0)
+    return is_plain and not (quantity.sojourns or quantity.is_open_ended)
 
 
 def plan_of(model: Model, quantity: Quantity) -> Plan | None:
@@ -115,7 +114,7 @@ def _part(kind: Kind, split: shares.Split, quantity: Quantity) -> Part:
     calls = [_with_expression(quantity.calls[i], next(own)) for i in split.linear_calls]
     terms = [next(own) for _ in split.sums]
     for term, each in zip(terms, split.sums, strict=True):
-        horizon = each.horizon or quantity.breakpoints[-1]
+        horizon = quantity.breakpoints[-1] if each.horizon is None else each.horizon
         for label, functional in _END_VALUES.items():
             calls.append(
                 Call(node("call", [term, const(horizon)], label), functional, term, horizon, ())

@@ -231,3 +231,14 @@ def test_the_moments_of_signs_are_those_of_any_values():
     )
     columns = columns.astype(float)
     assert Moments.of_signs(columns).table == pytest.approx(Moments.of(columns).table)
+
+
+def test_the_units_of_a_population_serve_a_curve_from_the_time_0():
+    model = build(
+        indices={"i": 20},
+        initial={"up[i]": 1},
+        transitions=[{"rate": "up[i]", "reset": {"up[i]": 0}}],
+    )
+    text = "E=? [ final(sum(up[i] for i), T) + integral(sum(up[i] for i), T) ]"
+    curve = mlmc.sweep(model, text, vary={"T": "0:2"}, points=5, eps=0.05, **OPTIONS)
+    assert_agree(curve, [20] * 5)
