@@ -78,31 +78,41 @@ class Readings:
 
         ``outputs`` has, for each call that the path followed, the rows of its own and its errors'.
         """
-        spans = {end: k for k, end in enumerate(ends_in(tables[SPANS]))} if self._stored else {}
-        families: dict[int, list[int]] = {}
-        for k, member in enumerate(members):
-            families.setdefault(member.followed, []).append(k)
+        batches: dict[tuple[int, float], list[int]] = {}
+        for k, (call, member) in enumerate(zip(calls, members, strict=True)):
+            # A plugin's ``finish`` may read its horizon. Other members make one long batch.
+            horizon = 0.0 if call.functional.origin.plugin == "builtin" else call.horizon
+            batches.setdefault((member.followed, horizon), []).append(k)
         found: dict[int, tuple[Array, Array]] = {}
-        for number, own in families.items():
+        for (number, _), own in batches.items():
             functional, (state, errors) = self._functionals[number], outputs[number]
             if number in self._bins:
                 histograms = tables[_HISTOGRAMS][:, self._bins[number]]
-                states = np.tile(state, len(own))  # The members' paths make one long batch.
-                states[0] = _sums_of(histograms, [members[k].bins for k in own]).ravel()
-                values = functional.finish(states, calls[own[0]]).reshape(len(own), -1)
-                shared = functional.errors.read(errors)
-                found |= {k: (row, shared) for k, row in zip(own, values, strict=True)}
-                continue
-            for k in own:
-                rows = state, errors
-                if number in self._rows:
-                    stored = tables[_READINGS][spans[calls[k].horizon], self._rows[number]]
-                    if np.isnan(stored[0]).any():  # Some paths were settled before this horizon.
-                        stored = np.where(np.isnan(stored), np.vstack(rows), stored)
-                    rows = stored[: len(state)], stored[len(state) :]
-                found[k] = functional.finish(rows[0], calls[k]), functional.errors.read(rows[1])
+                state, errors = np.tile(state, len(own)), np.tile(errors, len(own))
+                state[0] = _sums_of(histograms, [members[k].bins for k in own]).ravel()
+            elif number in self._rows:
+                horizons, last = [calls[k].horizon for k in own], np.vstack([state, errors])
+                state, errors = np.split(self._at(horizons, number, last, tables), [len(state)])
+            shape = len(own), state.shape[1] // len(own)
+            values = functional.finish(state, calls[own[0]]).reshape(shape)
+            errors = functional.errors.read(errors)
+            errors = errors.reshape(len(errors), *shape).swapaxes(0, 1)
+            found |= zip(own, zip(values, errors, strict=True), strict=True)
         in_order = [found[k] for k in range(len(calls))]
         return [values for values, _ in in_order], [errors for _, errors in in_order]
+
+    def _at(
+        self, horizons: Sequence[float], number: int, last: Array, tables: Mapping[Table, Array]
+    ) -> Array:
+        """Return the rows that a call stored, with the paths at each horizon one after another.
+
+        A path that was settled before a horizon has its ``last`` rows there.
+        """
+        spans = np.searchsorted(ends_in(tables[SPANS]), horizons)
+        stored = tables[_READINGS][:, self._rows[number]].swapaxes(0, 1).take(spans, axis=1)
+        if np.isnan(stored[0]).any():
+            stored = np.where(np.isnan(stored), last[:, None], stored)
+        return stored.reshape(len(stored), -1)
 
 
 def _sums_of(histograms: Array, parts: Sequence[slice | None]) -> Array:

@@ -13,6 +13,7 @@ from scipy.stats import norm, poisson
 
 import mlmc_plugins as mlmc
 from hybrid_models import build
+from mlmc_plugins import plots
 from mlmc_plugins.api.monotone import as_monotone
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.diagnostics.margin import counts_of, empty_margin, sign_margins
@@ -202,7 +203,7 @@ def test_the_command_prints_or_plots_bands(tmp_path):
 def test_a_curve_over_time_has_the_time_and_the_property_on_its_axes():
     text = "P=? [ F<=T x > 1000.3 ]"
     curve = mlmc.sweep(RAMP, text, vary={"T": "0:4"}, points=5, **OPTIONS)
-    ax = mlmc.plots.sweep(curve, ax=Figure().subplots())
+    ax = plots.sweep(curve, ax=Figure().subplots())
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("time", text)
 
 
