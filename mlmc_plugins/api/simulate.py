@@ -75,7 +75,7 @@ def simulate(
     property: str | None = None,
     *,
     horizon: float | None = None,
-    paths: int | None = None,
+    paths: int = DEFAULT_PATHS,
     violating: bool = False,
     bands: bool = False,
     **options: Unpack[SimulateOptions],
@@ -89,11 +89,11 @@ def simulate(
     them ends at ``max_cost`` or ``max_seconds``. If they are rare, they are found by splitting.
 
     With ``bands``, the result's ``bands`` has the mean of each variable over time, and its 5% and
-    95% quantiles. ``paths`` then says from how many, by default 2000, and five are kept whole.
+    95% quantiles. They are from 2000 paths, or from ``paths`` if that is above five.
     """
     session = Session(model, options, SimulateOptions.__annotations__)
-    wanted = DEFAULT_PATHS if paths is None else whole("paths", paths)
-    for_bands = PATHS_FOR_BANDS if paths is None else wanted
+    wanted = whole("paths", paths)
+    for_bands = paths_for_bands(wanted)
     horizon = None if horizon is None else positive("horizon", horizon)
     question = _question(session, property, violating, horizon)
     check_parameters_are_read(session, [] if question is None else [question])
@@ -161,6 +161,11 @@ def simulate(
         warnings=tuple(warnings),
         bands=of_many,
     )
+
+
+def paths_for_bands(paths: int) -> int:
+    """Return from how many paths the bands are found. The few of a picture are too few for that."""
+    return paths if paths > DEFAULT_PATHS else PATHS_FOR_BANDS
 
 
 def _question(

@@ -7,6 +7,7 @@ splitting, are left for ``sweep`` to answer one by one.
 import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 from hybrid_models import ModelError
@@ -16,6 +17,7 @@ from mlmc_plugins.api.questions import question_of
 from mlmc_plugins.api.session import Session
 from mlmc_plugins.api.sharing import MOST_POINTS, asks_about_rare_events, groups_of, may_be_rare
 from mlmc_plugins.display.numbers import assignments
+from mlmc_plugins.execution.checkpoint import stored_runs
 from mlmc_plugins.results.result import Result
 from mlmc_plugins.studies.property_names import read_at
 from mlmc_plugins.studies.study import CANNOT_RUN, Study
@@ -47,6 +49,8 @@ def results_on_curves(
 
     ``along`` has the varied names that the model does not use.
     """
+    if _has_only_single_runs(session, cells):
+        return
     by_model: dict[tuple[tuple[str, float], ...], list[int]] = {}
     for k, cell in enumerate(cells):
         of_model = tuple(item for item in cell.point.items() if item[0] not in along)
@@ -74,6 +78,16 @@ def results_on_curves(
             place = ", ".join(filter(None, [assignments(dict(of_model)), "the curve"]))
             with contextlib.suppress(*CANNOT_RUN):  # Some of the points may run alone.
                 yield from _Curve(study, cells, read, runs_left).results(share, curve, place)
+
+
+def _has_only_single_runs(session: Session, cells: Sequence[Cell]) -> bool:
+    """Return whether the checkpoint has points that ran alone, and no curve. It then goes on so."""
+    path = session.options.get("checkpoint")
+    runs = [] if path is None else stored_runs(Path(path))
+    if not runs or any(run.get("shared") for run in runs):
+        return False
+    labels = {f"{asked.text} at {assignments(point)}" for asked, point in cells}
+    return any(run["label"] in labels for run in runs)
 
 
 def _curves(
