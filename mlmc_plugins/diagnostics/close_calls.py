@@ -73,7 +73,8 @@ class CloseCalls:
         model = self._dynamics.model
         forced = [i for i, each in enumerate(model.transitions) if each.when is not None]
         return {
-            guard: fold("or", (apply("eq", firing, i) for i in forced if i != own), at_breakpoint)
+            guard: fold("or", (apply("eq", firing, i) for i in forced if i != own), ZERO)
+            | at_breakpoint
             for guard in self._watched.guards
             if (own := min(guard.by_transition)) < len(model.delays)
         }

@@ -6,7 +6,7 @@ too. No guard and no property should see that state.
 
 So the transitions that were due before a delivery fire straight after it, and the property does not
 look in between. A guard that reads the past, and was not due, waits for them. Any other transition
-that comes due ends the run in its usual turn, so that the property sees the state that caused it.
+that comes due fires in its usual turn, so that the property sees the state that caused it.
 """
 
 from hybrid_models.expressions.expr import (
@@ -49,7 +49,7 @@ class SimultaneousTransitions:
         waiting = {g: ~was for g, was in self._was_due.items() if self._reads_the_past(g.source)}
         first = self._program.let(self._transitions.first_due(past, waiting))
         own = (was & apply("eq", first, g.transition) for g, was in self._was_due.items())
-        return select(fold("or", own, self._is_a_queued_timer(first)), first, NONE)
+        return select(fold("or", own, ZERO) | self._is_a_queued_timer(first), first, NONE)
 
     def _is_a_queued_timer(self, transition: Expr) -> Expr:
         """The queue of guards does not list all that are due, so any of its timers counts."""

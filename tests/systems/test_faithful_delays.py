@@ -108,6 +108,20 @@ def test_a_delivery_and_a_timer_look_like_one_change():
     assert converged(model, "E=? [ count(odd != odd(t - 0.2), 20) ]").estimate == 1
 
 
+def test_a_delivery_and_a_queue_of_timers_look_like_one_change():
+    tick = {"from": "c[i].on", "to": "c[i].on", "after": 1, "reset": {"n": "n + 1"}}
+    model = build(
+        indices={"i": 30}, initial={"n": 0}, components={"c[i]": ["on"]}, transitions=[tick]
+    )
+    assert converged(model, "E=? [ minimum(n - n(t - 2), 3, 8) ]").estimate == 60
+
+
+def test_a_delivery_just_after_the_horizon_is_a_close_call():
+    model = build(initial={"n": 0}, transitions=[{"every": 1, "reset": {"n": "n + 1"}}])
+    found = check(model, "E=? [ final(n(t - 0.5 - 1e-14), 1.5) ]", **ONCE)
+    assert any("decided by rounding" in warning for warning in found.warnings)
+
+
 def test_a_delivery_hides_no_state_that_sets_off_a_transition():
     tick = {"every": 0.1, "reset": {"n": "n + 1", "x": 1}}
     transitions = [tick, {"when": "x == 1", "reset": {"x": 0}}]
