@@ -17,7 +17,7 @@ from mlmc_plugins.drivers.driver import Estimate
 from mlmc_plugins.drivers.exchanges import exchanges_fail
 from mlmc_plugins.drivers.finer_levels import look_ahead, may_resolve, pairs_to_confirm
 from mlmc_plugins.drivers.goal import Goal
-from mlmc_plugins.drivers.hidden_bias import hidden_biases
+from mlmc_plugins.drivers.hidden_bias import HiddenBias, hidden_biases
 from mlmc_plugins.drivers.planning import AIM_SHARE, best_plan
 from mlmc_plugins.drivers.progress import PointProgress
 from mlmc_plugins.drivers.rounds import FIRST_PAIRS, FIRST_SINGLES, next_round
@@ -214,10 +214,13 @@ class Adaptive:
         widths: list[float | None] = list(self._widths(levels))
         if not widths or self._goal.smoothing != "on":
             widths.insert(0, None)
-        problem, points = self._problem, []
+        points = []
         for point in chosen:
-            goal = self._goals[point]
+            problem, goal = self._problem, self._goals[point]
             hidden = hidden_biases(problem, levels.pairs, point)
+            if point in problem.certain_points:
+                problem = replace(problem, random=False)
+                hidden = dict.fromkeys(hidden, HiddenBias())
             options = [Assessment(problem, levels, point, width, hidden) for width in widths]
             progress = PointProgress(
                 problem, goal, levels.singles, levels.pairs, ledger.search, options, ledger.rounds

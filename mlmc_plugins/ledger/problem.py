@@ -156,6 +156,8 @@ class Problem:
     """Whether each value is an average over a path that has forgotten its start."""
     ends_at_the_start: bool = False
     """Whether the question is about the time 0 alone."""
+    certain_points: frozenset[int] = frozenset()
+    """The points that read only a start that is the same on every path, and so have no error."""
 
     def fewest(self, samples: int) -> int:
         """Return a least number of samples, which is lower if each is an average over many."""

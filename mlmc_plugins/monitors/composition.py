@@ -107,6 +107,9 @@ def compose(
         is_conditional=given is not None,
         truths=parts.truths,
         is_long_run=is_long_run,
+        points_at_the_start=_points_at_the_start(formulas, parts.calls)
+        if is_curve
+        else frozenset(),
     )
     return with_dwells(quantity, model)
 
@@ -278,6 +281,13 @@ class _Parts:
         """Have the sojourns of a condition timed, down to this length, and return its number."""
         self.sojourns[condition] = min(self.sojourns.get(condition, math.inf), length)
         return [*self.sojourns].index(condition)
+
+
+def _points_at_the_start(formulas: Sequence[Expr], calls: Sequence[Call]) -> frozenset[int]:
+    """Return the numbers of the formulas whose operators and calls all have the horizon 0."""
+    at_once = {call.node for call in calls if call.horizon == 0}
+    at_once |= {n for n in atoms_of(formulas) if single_until(n) and Until.of(n).end == 0}
+    return frozenset(k for k, formula in enumerate(formulas) if at_once >= {*atoms_of([formula])})
 
 
 def _alike_but_for_their_ends(atoms: Sequence[Expr]) -> list[list[Until]]:

@@ -166,6 +166,8 @@ class Quantity:
     """The truth value of each ``until`` node of the property, as an expression of the hits."""
     is_long_run: bool = False
     """Whether the property is about the long run. Its horizon is then the length of the paths."""
+    points_at_the_start: frozenset[int] = frozenset()
+    """The numbers of the payoffs that read nothing after the time 0."""
 
     def with_length(self, length: float) -> "Quantity":
         """Return a quantity of the long run for paths of this length."""
@@ -189,8 +191,7 @@ class Quantity:
     @property
     def ends_at_the_start(self) -> bool:
         """Whether every horizon is 0, as at the first point of a curve."""
-        horizons = {each.horizon for each in self.calls} | {each.horizon for each in self.monitors}
-        return horizons == {0}
+        return 0 < len(self.points_at_the_start) == len(self.payoffs)
 
     @property
     def is_open_ended(self) -> bool:

@@ -120,6 +120,9 @@ class Sampler:
             is_open_ended=quantity.is_open_ended,
             is_long_run=quantity.is_long_run,
             ends_at_the_start=quantity.ends_at_the_start,
+            certain_points=frozenset()
+            if has_a_random_start(model) or quantity.is_conditional
+            else quantity.points_at_the_start,
             jumpy=any(n.op in CONDITIONS or is_jump(n) for n in parts) or bool(model.transitions),
             random=is_stochastic(model)
             and (has_a_random_start(model) or not quantity.ends_at_the_start),

@@ -60,6 +60,7 @@ def test_the_curves_with_known_values(row):
     assert_share_paths(curve)
     estimates = [result.estimate for result in curve]
     assert estimates == sorted(estimates, reverse=truths[0] > truths[-1])
+    assert name != "T" or curve[0].rmse < 1e-12
     assert curve.times == (("T",) if name == "T" else ())
 
 
