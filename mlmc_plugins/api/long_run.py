@@ -203,7 +203,4 @@ class _WithoutALimit:
         found = self.found
         mean = found.means[point] if found.means else None
         term = ErrorTerm(math.inf, found.reason, found.remedy, is_verified=False, is_lasting=True)
-        if mean is not None and found.ranges:
-            low, high = found.ranges[point]
-            term = replace(term, below=mean - low, above=high - mean)
         return Estimate(ErrorBudget(mean, (term,), goal, goal.eps, goal.probability))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from mlmc_plugins.ledger import LongRun, StageValue
+from mlmc_plugins.records import WARM_UP_SHARE
 from mlmc_plugins.results.result import Relation, Verdict
 
 Smoothing = Literal["auto", "on", "off"]
@@ -49,6 +50,8 @@ class Goal:
     bound: float = 0.0
     earlier_stages: tuple[StageValue, ...] | None = None
     """If the goal is a long-run value, these are its estimates on shorter paths."""
+    error_of_cycles: float = 0.0
+    """The most that such a value is off because a cycle does not fit its paths exactly."""
     known_tail: float | None = None
     """The most that rare large values add to such a value, if shorter paths have shown it."""
 
@@ -72,7 +75,12 @@ class Goal:
         if is_rough:
             rel_eps = self.rel_eps and _ROUGHNESS * self.rel_eps
             return replace(goal, eps=eps and _ROUGHNESS * eps, rel_eps=rel_eps)
-        return replace(goal, eps=eps, earlier_stages=tuple(each[point] for each in stage.earlier))
+        return replace(
+            goal,
+            eps=eps,
+            earlier_stages=tuple(each[point] for each in stage.earlier),
+            error_of_cycles=stage.ripples[point] / ((1 - WARM_UP_SHARE) * stage.length) ** 2,
+        )
 
     def verdict(self, low: float, high: float) -> Verdict | None:
         """Return ``holds`` or ``fails`` if that is so for every value in the interval."""

@@ -26,6 +26,8 @@ class LongRun:
     """The length at which the pilot's paths had settled."""
     sizes: tuple[float, ...]
     """The mean size of each payoff on those paths, or 0 if they did not show it."""
+    ripples: tuple[float, ...]
+    """For each payoff, its amplitude times the square of the model's longest period."""
     earlier: tuple[tuple[StageValue, ...], ...] = ()
     """The estimates of all the points at each earlier stage, from the shortest."""
     tails: tuple[float, ...] = ()

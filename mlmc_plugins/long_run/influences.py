@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from hybrid_models.expressions.expr import TIME, Expr, name, walk
+from hybrid_models.expressions.expr import TIME, Dependence, Expr, name, walk
 from hybrid_models.expressions.rounding import without_ties
 from hybrid_models.model import Transition
 from mlmc_plugins.equations.dynamics import MODE, Dynamics
@@ -28,8 +28,12 @@ class Influences(NamedTuple):
     variables: list[Expr]
     """The variables that the parts read, among them ``MODE`` if it matters."""
     records: set[Expr]
-    """Those that only record the past, as a count does or the time of an event. Two paths may
-    differ in them for ever, and yet behave alike."""
+    """Those in which two paths may differ for ever, and yet behave alike. Such are a count, the
+    time of an event, and an angle."""
+    angles: list[Expr]
+    """The sines and cosines through which those angles act."""
+    transitions: list[Transition]
+    """The transitions that change any of the variables."""
 
 
 def influences_on(dynamics: Dynamics, quantity: Quantity) -> Influences:
@@ -46,6 +50,7 @@ def influences_on(dynamics: Dynamics, quantity: Quantity) -> Influences:
     parts: dict[Influence, None] = {}
     variables: dict[Expr, None] = {}
     state, acting, stamps = {*dynamics.x, MODE}, set[Expr](), set[Expr]()
+    waves: dict[Expr, None] = {}
     while waiting:
         part = waiting.pop()
         (plain,) = at_their_means([without_ties(dynamics.with_mode_numbers(part.expression))])
@@ -54,13 +59,17 @@ def influences_on(dynamics: Dynamics, quantity: Quantity) -> Influences:
         parts[part], nodes = None, walk([plain])
         if part.is_change_of is not None and TIME in nodes:
             stamps.add(part.is_change_of)
+        waves.update(dict.fromkeys(n for n in nodes if n.op in ("sin", "cos")))
+        if not part.may_grow:
+            acting.update(state.intersection(walk([plain], known=waves)) - {part.is_change_of})
         for x in (n for n in nodes if n in state):
-            if not part.may_grow and x is not part.is_change_of:
-                acting.add(x)
             if x not in variables:
                 variables[x] = None
                 waiting += _movers_of(dynamics, x, setters.get(x, []))
-    return Influences([*parts], [*variables], stamps | (variables.keys() - acting))
+    records = stamps | (variables.keys() - acting)
+    angles = [*filter(Dependence(records - stamps), waves)]
+    transitions = dict.fromkeys(each for x in variables for each in setters.get(x, []))
+    return Influences([*parts], [*variables], records, angles, [*transitions])
 
 
 def _movers_of(dynamics: Dynamics, x: Expr, setters: list[Transition]) -> Iterator[Influence]:

@@ -5,7 +5,7 @@ get a *stress* for a short time, as in the search for rare values (``search.stre
 then left alone again. A path that does not come back to where it was has found another regime.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from hybrid_models.expressions.expr import COMPARISONS, Expr, walk
 from mlmc_plugins.equations.dynamics import MODE, dynamics_of
 from mlmc_plugins.long_run.influences import Influences
 from mlmc_plugins.long_run.snapshots import SNAPSHOTS, SnapshotPaths, Snapshots, times_within
+from mlmc_plugins.long_run.stationarity import check_stationarity
 from mlmc_plugins.paths.batches import BatchResult
 from mlmc_plugins.paths.budget import Budget
 from mlmc_plugins.records import Array
@@ -42,7 +43,14 @@ _LEAST_STEP_ALLOWANCE = 1e5
 _FINER_LEVELS = (0, 2, 5)
 """A long step may blow up under a stress. So the stresses of paths that run away are tried again,
 with steps that are this many levels finer."""
-_MOST_RUN_AGAIN = 8
+_MOST_RUNAWAYS = 8
+"""Those steps are costly, so at most this many stresses are."""
+_RUN_AGAIN = 32
+"""This many paths repeat the stresses that found a regime at a shorter length. Without them, one
+unlucky search would undo that finding."""
+_MOST_EARLY_STRESS = 3.5
+"""Half of the paths have their start values and first draws shifted by up to this many standard
+deviations, which shows a fate with a chance down to about 1e-4."""
 
 _SHARE_OUTSIDE = 0.8
 """Two windows are *apart* if this share of one's snapshots lies outside the other's range."""
@@ -51,7 +59,7 @@ _MARGIN = 0.05
 does not count."""
 _ROUNDING = 1e-9
 """It is also widened by this share of the values' size, at which such a decay may have stalled."""
-_NEGLIGIBLE_SHARE = 1e-6
+_NEGLIGIBLE_SHARE = 1e-5
 """Paths that only wait for a timer are no regime if they would spend less than this share of the
 time so. The search for rare values then measures what they add."""
 
@@ -59,91 +67,103 @@ time so. The search for rare values then measures what they add."""
 class OtherRegime(NamedTuple):
     clause: str
     """It says what was found, for a message."""
-    payoffs: Array
-    """The rough payoffs of the paths that found it, with a column for each. NaN stands for a path
-    that ran away."""
+    payoffs: Array | None = None
+    """The rough payoffs of the paths that found it, with a column for each, if they have any."""
 
 
-def other_regime(
-    paths: SnapshotPaths,
-    influences: Influences,
-    quantities: Sequence[Expr],
-    settled: Snapshots,
-    usual: BatchResult,
-    budget: Budget,
-) -> OtherRegime | None:
-    """Stress paths like the ``settled`` ones, and see whether the ``quantities`` come back."""
-    length = float(settled.times[-1])
-    rows = _stresses(paths, length, usual.firings / settled.paths)
-    most_steps = max(_STEP_ALLOWANCE * usual.substeps / settled.paths, _LEAST_STEP_ALLOWANCE)
-    recovered = length * (1 + _STRESS_SHARE + _RECOVERY_SHARE)
-    times = np.append(settled.times, times_within(recovered, recovered + _RECOVERY_SHARE * length))
-    for levels in _FINER_LEVELS:
-        inputs = GivenInputs(np.array([1.0, rows.shape[1], most_steps * 2**levels]), rows)
-        snapshots, result = paths.finer(levels).run(times, len(rows), budget, inputs)
-        before, after = snapshots.at(slice(SNAPSHOTS)), snapshots.at(slice(SNAPSHOTS, None))
-        endings, log_weights = result.of_inputs[:2]
-        counts, waits = endings == COMPLETE, _waits(influences, after)
-        if np.exp(log_weights[counts]) @ waits[counts] < _NEGLIGIBLE_SHARE * length:
-            counts &= waits == 0
-        if moved := _moves(quantities, settled, before, after, np.flatnonzero(counts)):
-            names = ("the mode" if x is MODE else x.value for x in moved.values() if x.op == "name")
-            clause = f"after a stress, {next(names, 'the state')} did not come back on some paths"
-            return OtherRegime(clause, paths.payoffs(after)[:, [*moved]])
-        rows = rows[(endings != COMPLETE) & (endings != UNDEFINED)][:_MOST_RUN_AGAIN]
-        if not len(rows):
-            return None
-    return OtherRegime("a stressed path ran away", np.full_like(paths.payoffs(after), np.nan))
+class RegimeSearch:
+    """Searches at one length after another, and tries again the stresses that found something."""
+
+    def __init__(self, influences: Influences, budget: Budget) -> None:
+        self._influences, self._budget = influences, budget
+        self._successes: list[Stresses] = []
+
+    def run(
+        self,
+        paths: SnapshotPaths,
+        quantities: Sequence[Expr],
+        settled: Snapshots,
+        usual: BatchResult,
+    ) -> OtherRegime | str | None:
+        """Stress paths like the ``settled`` ones, and see whether the ``quantities`` come back.
+
+        If paths from an unlikely start are not even stationary, return a clause that says so.
+        """
+        length, firings = float(settled.times[-1]), usual.firings / settled.paths
+        stresses, rows = self._stresses(paths, length, firings)
+        most_steps = max(_STEP_ALLOWANCE * usual.substeps / settled.paths, _LEAST_STEP_ALLOWANCE)
+        recovered = length * (1 + _STRESS_SHARE + _RECOVERY_SHARE)
+        times = np.append(
+            settled.times, times_within(recovered, recovered + _RECOVERY_SHARE * length)
+        )
+        for levels in _FINER_LEVELS:
+            settings = np.array([1.0, rows.shape[1], most_steps * 2**levels, _MOST_EARLY_STRESS])
+            inputs = GivenInputs(settings, rows)
+            snapshots, result = paths.finer(levels).run(times, len(rows), self._budget, inputs)
+            before, after = snapshots.at(slice(SNAPSHOTS)), snapshots.at(slice(SNAPSHOTS, None))
+            endings, log_weights = result.of_inputs[:2]
+            counts, waits = endings == COMPLETE, _waits(self._influences, after)
+            if not levels and counts.any():
+                drift = check_stationarity(self._influences, before.on(counts))
+                if isinstance(drift, str):
+                    return f"{drift}, after an unlikely start"
+            # Each stress stands for the same at any of a path's transitions.
+            waiting = np.exp(log_weights[counts]) @ waits[counts] * max(firings.sum(), 1)
+            if waiting < _NEGLIGIBLE_SHARE * length:
+                counts &= waits == 0
+            both = zip(before.of(quantities), after.of(quantities), strict=True)
+            moved = np.array([counts & _are_apart(*each) for each in both]).reshape(-1, len(rows))
+            if (found := np.flatnonzero(moved.any(axis=0))).size:
+                self._successes = [stresses.take(np.resize(found, _RUN_AGAIN))]
+                moving = (x for x, own in zip(quantities, moved, strict=True) if own.any())
+                return OtherRegime(_not_back(moving), paths.payoffs(after)[:, found])
+            ran_away = np.flatnonzero((endings != COMPLETE) & (endings != UNDEFINED))[
+                :_MOST_RUNAWAYS
+            ]
+            if not ran_away.size:
+                return None
+            stresses, rows = stresses.take(ran_away), rows[ran_away]
+        return OtherRegime("a stressed path ran away")
+
+    def _stresses(
+        self, paths: SnapshotPaths, length: float, firings: Array
+    ) -> tuple[Stresses, Array]:
+        """Return the stresses, and their table, in which the windows open after ``length``."""
+        window, sources = _STRESS_SHARE * length, paths.paths((0.0, length / 2, length)).sources
+        usual = PlainPaths(
+            sources=sources,
+            firings=_STRESS_SHARE * firings,
+            rates=greatest_rates(dynamics_of(paths.sampler.job.model)),
+            duration=window,
+            cell=min(paths.cell, window),
+            breakpoints=(0.0, window),
+            horizon=window,
+        )
+        chooser = StressChooser(usual, random := np.random.default_rng(0))
+        systematic = min(
+            max(_FEWEST_PATHS, _PATHS_PER_SOURCE * len(sources)), _MOST_SYSTEMATIC_PATHS
+        )
+        new = [chooser.systematic(systematic), chooser.at_random(_FEWEST_PATHS)]
+        stresses = Stresses.joined([*new, *self._successes])
+        rows = np.ascontiguousarray(chooser.rows(replace(stresses, start=stresses.start + length)))
+        starts_unusually = random.random(len(rows)) < 0.5
+        for source, own in zip(sources, rows.T[FIRST_STRENGTH:], strict=True):
+            if source.kind == "hazard":
+                # A hazard that is made larger stays so until it is spent, which must be soon.
+                k = source.transition
+                own.clip(
+                    max=np.fmax(max(usual.firings[k], usual.rates[k] * window) / 2, 1), out=own
+                )
+            elif source.kind not in ("noise", "none"):
+                early = random.uniform(-1, 1, len(rows)) * _MOST_EARLY_STRESS
+                own += np.where(starts_unusually & (own == 0), early, 0)
+        return stresses, rows
 
 
-def _moves(
-    quantities: Sequence[Expr],
-    settled: Snapshots,
-    before: Snapshots,
-    after: Snapshots,
-    paths: NDArray[np.intp],
-) -> dict[int, Expr]:
-    """Return those of the paths that have not come back, each with a quantity that shows it.
-
-    A stress on a transition's first draw may act before the window opens. A path that is then
-    already apart from all the plain ones is left out.
-    """
-    moved, disturbed = dict[int, Expr](), set[int]()
-    for quantity in quantities:
-        (plain,), (early,), (late,) = (each.of([quantity]) for each in (settled, before, after))
-        for path in paths[_are_apart(early, late)[paths]].tolist():
-            moved.setdefault(path, quantity)
-            if _are_apart(early[:, [path]], plain).all():
-                disturbed.add(path)
-    return {path: quantity for path, quantity in moved.items() if path not in disturbed}
-
-
-def _stresses(paths: SnapshotPaths, length: float, firings: Array) -> Array:
-    """Return the table of stresses, whose windows all open after the time ``length``."""
-    window, sources = _STRESS_SHARE * length, paths.paths((0.0, length / 2, length)).sources
-    usual = PlainPaths(
-        sources=sources,
-        firings=_STRESS_SHARE * firings,
-        rates=greatest_rates(dynamics_of(paths.sampler.job.model)),
-        duration=window,
-        cell=min(paths.cell, window),
-        breakpoints=(0.0, window),
-        horizon=window,
-    )
-    chooser = StressChooser(usual, np.random.default_rng(0))
-    systematic = min(max(_FEWEST_PATHS, _PATHS_PER_SOURCE * len(sources)), _MOST_SYSTEMATIC_PATHS)
-    chosen = Stresses.joined([chooser.systematic(systematic), chooser.at_random(_FEWEST_PATHS)])
-    acts_later = [s.kind == "noise" or s.transition is not None for s in sources]
-    chosen = replace(chosen, start=chosen.start + length, deviations=chosen.deviations * acts_later)
-    rows = np.ascontiguousarray(chooser.rows(chosen))
-    # A hazard that is made larger stays so until it is spent, which must not be long after the
-    # window.
-    most = np.maximum(usual.firings, usual.rates * window) / 2
-    for k, source in enumerate(sources):
-        if source.kind == "hazard":
-            factors = rows[:, FIRST_STRENGTH + k]
-            factors.clip(max=np.fmax(most[source.transition], 1), out=factors)
-    return rows
+def _not_back(quantities: Iterable[Expr]) -> str:
+    names = ("the mode" if x is MODE else x.value for x in quantities if x.op == "name")
+    subject = next((name for name in names if name == "the mode" or " " not in name), "the state")
+    return f"after a stress, {subject} did not come back on some paths"
 
 
 def _are_apart(first: Array, second: Array) -> NDArray[np.bool_]:

@@ -1,6 +1,7 @@
 """The pilot of a long-run question, which lengthens its paths until they have settled.
 
-Paths have *settled* if they pass the test of ``stationarity``, and a stress finds no other
+Paths have *settled* if they pass the test of ``stationarity``, they have seen all that the
+``forcing`` will do, and a stress finds no other
 ``regimes``. The pilot's seed is fixed, so what it finds depends on the question alone.
 """
 
@@ -15,10 +16,11 @@ import numpy as np
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.errors import SimulationError
 from mlmc_plugins.ledger import LENGTH_RATIO, LongRun
+from mlmc_plugins.long_run.forcing import later_change, longest_period
 from mlmc_plugins.long_run.influences import Influences, influences_on
-from mlmc_plugins.long_run.regimes import other_regime
+from mlmc_plugins.long_run.regimes import OtherRegime, RegimeSearch
 from mlmc_plugins.long_run.snapshots import SnapshotPaths, Snapshots, times_within
-from mlmc_plugins.long_run.stationarity import check_stationarity
+from mlmc_plugins.long_run.stationarity import Stationary, check_stationarity
 from mlmc_plugins.paths.batches import BatchResult
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.plugins.selected import Selected
@@ -62,8 +64,6 @@ class Unsettled:
     """The length of the longest paths that it completed."""
     means: tuple[float, ...] | None = None
     """The mean of each payoff on those."""
-    ranges: tuple[tuple[float, float], ...] | None = None
-    """For each payoff, the values that it has in the regimes that were found, if they are known."""
 
 
 _NO_LIMIT = (
@@ -90,11 +90,12 @@ class Pilot:
         """
         sampler = self._first_sampler()
         influences = influences_on(dynamics_of(sampler.job.model), sampler.job.quantity)
+        search = RegimeSearch(influences, self._budget)
         length, longest = sampler.grid.breakpoints[-1], LONGEST * sampler.grid.breakpoints[-1]
         while length <= longest:
             try:
                 with np.errstate(all="ignore"):
-                    if found := self._examine(sampler, influences):
+                    if found := self._examine(sampler, influences, search):
                         return Settled(found, sampler.job.stepper)
             except PathFailure as failure:
                 if not self.unsettled.length:
@@ -121,36 +122,33 @@ class Pilot:
             budget.check()
         return self._tune(_SHORTENINGS[-1], budget)
 
-    def _examine(self, sampler: Sampler, influences: Influences) -> LongRun | None:
+    def _examine(
+        self, sampler: Sampler, influences: Influences, search: RegimeSearch
+    ) -> LongRun | None:
         """Run paths of the sampler's length. If they have not settled, note why."""
         length = sampler.grid.breakpoints[-1]
         paths, snapshots, usual = self._plain_paths(sampler, influences, length)
         payoffs = paths.payoffs(snapshots)
         earlier, self._earlier_variance = self._earlier_variance, payoffs.var(axis=1)
         means = tuple(payoffs.mean(axis=1).tolist()) if np.isfinite(payoffs).all() else None
-        stationary = check_stationarity(influences, snapshots)
-        if isinstance(stationary, str):
-            reason = f"on paths of length {length:.3g}, {stationary}"
+        found: Stationary | OtherRegime | str | None = check_stationarity(influences, snapshots)
+        if isinstance(found, Stationary):
+            quantities, found = found.quantities, later_change(influences, snapshots)
+            if found is None and sampler.problem.random:
+                found = search.run(paths, quantities, snapshots, usual)
+        if isinstance(found, OtherRegime):
+            self.unsettled = Unsettled(_with_a_regime(found, length), _TOO_SELDOM, length, means)
+        elif found:
+            reason = f"on paths of length {length:.3g}, {found}"
             self.unsettled = Unsettled(reason, _NO_LIMIT, length, means)
-            return None
-        if sampler.problem.random and (
-            found := other_regime(
-                paths, influences, stationary.quantities, snapshots, usual, self._budget
-            )
-        ):
-            reason = (
-                f"{found.clause}, so there is another regime. Paths of length {length:.3g} reach "
-                "or leave it too seldom to show its share of the time"
-            )
-            both = np.hstack([payoffs, found.payoffs])
-            ranges = tuple(zip(both.min(axis=1).tolist(), both.max(axis=1).tolist(), strict=True))
-            is_bounded = np.isfinite(both).all()
-            self.unsettled = Unsettled(
-                reason, _TOO_SELDOM, length, means, ranges if is_bounded else None
-            )
+        if found:
             return None
         first = _first_length(paths, snapshots, earlier, self._earlier_variance)
-        return LongRun(first, settled_by=length, sizes=_sizes(payoffs))
+        period = longest_period(influences, snapshots)
+        if not sampler.problem.random:  # It may have a cycle of its own, which fits several times.
+            period = max(period, length / LENGTH_RATIO)
+        ripples = tuple((period**2 * _amplitudes(paths, snapshots)).tolist())
+        return LongRun(first, settled_by=length, sizes=_sizes(payoffs), ripples=ripples)
 
     def _plain_paths(
         self, sampler: Sampler, influences: Influences, length: float
@@ -163,6 +161,16 @@ class Pilot:
                 return paths, *paths.run(times, count, self._budget)
             paths = paths.finer(2)
         return paths, *paths.run(times, count, self._budget)
+
+
+def _with_a_regime(found: OtherRegime, length: float) -> str:
+    values = ""
+    if found.payoffs is not None and len(found.payoffs) == 1:
+        values = f", with values from {found.payoffs.min():.2g} to {found.payoffs.max():.2g}"
+    return (
+        f"{found.clause}, so there is another regime{values}. Paths of length {length:.3g} reach "
+        "or leave it too seldom to show its share of the time"
+    )
 
 
 def _first_length(paths: SnapshotPaths, snapshots: Snapshots, earlier: Array, now: Array) -> float:
@@ -179,6 +187,17 @@ def _first_length(paths: SnapshotPaths, snapshots: Snapshots, earlier: Array, no
         return length * LENGTH_RATIO
     is_transient = np.isfinite(earlier) & (earlier > _TRANSIENT_VARIANCE_RATIO * now)
     return length if is_transient.any() else length / LENGTH_RATIO
+
+
+def _amplitudes(paths: SnapshotPaths, snapshots: Snapshots) -> Array:
+    """Return how much each payoff varies from moment to moment.
+
+    A rate comes in bursts that snapshots do not resolve, and so varies by its whole size.
+    """
+    pairs = (snapshots.at(slice(k, k + 2)) for k in range(0, len(snapshots.times), 4))
+    values, calls = np.hstack([*map(paths.payoffs, pairs)]), paths.sampler.job.quantity.calls
+    has_a_rate = any(call.functional.declared("long_run_of") == "change" for call in calls)
+    return np.asarray(values.std(axis=1) + has_a_rate * abs(values.mean(axis=1)))
 
 
 def _sizes(payoffs: Array) -> tuple[float, ...]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, name
@@ -55,6 +56,9 @@ class Snapshots:
         """Return the values of these expressions."""
         found = evaluate(expressions, {**self.parameters, **self.state})
         return [np.broadcast_to(values, self.state[TIME].shape).astype(float) for values in found]
+
+    def on(self, paths: slice | NDArray[np.bool_]) -> "Snapshots":
+        return replace(self, state={x: values[:, paths] for x, values in self.state.items()})
 
     def at(self, times: slice) -> "Snapshots":
         return replace(self, state={x: values[times] for x, values in self.state.items()})

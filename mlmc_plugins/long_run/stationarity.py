@@ -22,6 +22,7 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import COMPARISONS, TIME, Dependence, Expr, apply, rebuild, walk
 from mlmc_plugins.equations.dynamics import MODE
 from mlmc_plugins.long_run.influences import Influences
+from mlmc_plugins.long_run.slow_modes import slow_combinations
 from mlmc_plugins.long_run.snapshots import Snapshots
 from mlmc_plugins.records import Array
 
@@ -32,6 +33,8 @@ _WINDOWS_AHEAD = 2.0**40
 _NEAR_ITS_LIMIT = 0.01
 """An expression has a limit if the second half of that journey changes it by less than this share
 of what the whole does."""
+_ROUNDING = 1e-11
+"""A combination that is conserved may change by this much, through rounding on a long path."""
 _BOUNDED_FUNCTIONS = ("sin", "cos", "tan", "external")
 """These may turn a drifting argument into a stationary value. So may a periodic table."""
 
@@ -40,7 +43,8 @@ class Stationary(NamedTuple):
     """What was found if nothing that matters drifts."""
 
     quantities: list[Expr]
-    """The stationary variables, and stationary expressions of those that drift."""
+    """The stationary variables, stationary expressions of those that drift, and the slowest
+    combinations of all these."""
 
 
 def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationary | str:
@@ -51,6 +55,7 @@ def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationa
         return "the share of each mode is still changing"
     found = [x for x in influences.variables if x not in drifting and x not in influences.records]
     drifts = Dependence(drifting)
+    found += [wave for wave in influences.angles if not drifts(wave)]
     for part in influences.parts:
         if drifts(part.expression):
             future, x = _Future(part.expression, snapshots, drifting), part.is_change_of
@@ -61,7 +66,14 @@ def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationa
                 cause = next((f"with {x}" for x in causes if " " not in x), "with the time")
                 return f"{part.label} is still changing {cause}"
             found += future.stationary
-    return Stationary([*dict.fromkeys(found)])
+    found = [*dict.fromkeys(found)]
+    # Combinations are chosen on half of the paths and tested on the rest, if there are several.
+    half = max(snapshots.paths // 2, 1)
+    slow = slow_combinations(found, snapshots.on(slice(half)))
+    for values in snapshots.on(slice(-half, None)).of(slow):
+        if _trend(values) is not None and np.ptp(values, axis=0).max() > _ROUNDING:
+            return "a combination of the variables, such as a total or an energy, is still changing"
+    return Stationary([*found, *slow])
 
 
 def _trend(values: Array) -> Array | None:

@@ -131,7 +131,7 @@ class TailSearchRun:
         A user's Python code may raise an error in a stressed state. The batch is then halved until
         that path is found, and it counts as undefined.
         """
-        settings = np.array([1.0, rows.shape[1], most_steps])
+        settings = np.array([1.0, rows.shape[1], most_steps, math.inf])
         batch = self._batch(len(rows), number, is_finer)
         batch = replace(
             batch,

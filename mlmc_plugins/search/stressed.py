@@ -39,10 +39,13 @@ from mlmc_plugins.compiler.arrays import counting
 from mlmc_plugins.compiler.program import LaneArray
 from mlmc_plugins.randomness.draws import Draws
 from mlmc_plugins.randomness.keys import Key
-from mlmc_plugins.search.probing import ProbingInputs
+from mlmc_plugins.search.probing import FIRST_FREE_SETTING, ProbingInputs
 from mlmc_plugins.search.routes import Route
 from mlmc_plugins.simulation.inputs import RandomInputs, RandomSource, Site
 from mlmc_plugins.simulation.path import Path
+
+MOST_BEFORE_THE_WINDOW = FIRST_FREE_SETTING
+"""This setting limits the strength of a stress on a first draw that is made outside the window."""
 
 # The columns of a path's row.
 WINDOW_START = 0
@@ -166,8 +169,10 @@ class StressedInputs(ProbingInputs):
         in_window = (self._is_open | (self.given(WINDOW_START) <= TIME)) & (
             self.given(WINDOW_END) >= TIME
         )
+        strength, most = self.given(FIRST_STRENGTH + source), self.setting(MOST_BEFORE_THE_WINDOW)
         applies = (firings < 1) | (in_window & (self._entropy < self.given(ENTROPY_LIMIT)))
-        return select(applies, self.given(FIRST_STRENGTH + source), otherwise)
+        strength = select(in_window, strength, apply("confine", strength, -most, most))
+        return select(applies, strength, otherwise)
 
     def weigh(self, log_ratio: Expr, entropy: Expr | float = 0) -> None:
         """Add to the logarithm of the likelihood ratio, and to the relative entropy."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 from known import Phi, assert_right, parameters_of, rows_of
+from scipy.special import i0, i1
 
 from hybrid_models import ModelError, build, load
 from mlmc_plugins import (
@@ -68,10 +69,16 @@ def test_the_table(row):
         ("1 - exp(-t / 100)", 1),
         ("mod(floor(t / 24), 7) < 5", 5 / 7),
         ("1 + sin(t / 50)", 1),
+        ("shift(t)", 120 / 168),
+        ("(sin(t) + sin(1.02 * t))^2", 1),
     ],
 )
 def test_paths_outlast_a_slow_change_in_the_equations(target, truth):
-    model = build(initial={"x": 0}, equations={"dx": f"(({target}) - x) * dt + 0.3 * dW"})
+    model = build(
+        tables={"shift": {"x": [0, 120], "y": [1, 0], "between": "hold", "period": 168}},
+        initial={"x": 0},
+        equations={"dx": f"(({target}) - x) * dt + 0.3 * dW"},
+    )
     assert_right(model, "E=? [ long_run(x) ]", truth, 0.01)
 
 
@@ -97,8 +104,64 @@ def test_a_failure_that_no_plain_path_shows_keeps_the_interval_open():
         modes={"working": {"dx": "-x * dt + dW"}, "broken": {"dx": "(5 - x) * dt + dW"}},
         transitions=[{"from": "working", "to": "broken", "rate": 1e-12}],
     )
-    result = assert_open(model, "E=? [ long_run(x) ]", 5, "another regime")
-    assert -2 < result.interval[0] < result.interval[1] < 7
+    assert_open(model, "E=? [ long_run(x) ]", 5, "another regime, with values from")
+
+
+def slow_leak():
+    return (
+        {"a": 5, "b": 5},
+        {"da": "(b - 1.02 * a) * dt + dW", "db": "(a - b + 0.02) * dt - dW"},
+        [],
+    )
+
+
+def late_pulse():
+    latch = {"when": "a > 4 & on == 0", "reset": {"on": 1}}
+    drift = "5 * exp(-((t - 100) / 3)^2) + on - a"
+    return {"a": 0, "on": 0}, {"da": f"({drift}) * dt + 0.1 * dW"}, [latch]
+
+
+def lightly_damped():
+    return (
+        {"x": 3, "v": 0, "a": 0},
+        {"dx": "v * dt", "dv": "(-x - 0.02 * v) * dt + 0.2 * dW", "da": "(x^2 - a) * dt"},
+        [],
+    )
+
+
+@pytest.mark.parametrize("parts", [slow_leak, late_pulse, lightly_damped])
+def test_a_slow_change_is_seen_behind_fast_ones(parts):
+    initial, equations, transitions = parts()
+    model = build(initial=initial, equations=equations, transitions=transitions)
+    assert_right(model, "E=? [ long_run(a) ]", 1, 0.05)
+
+
+def test_two_timers_drift_out_of_step():
+    model = build(
+        initial={"a": 0, "b": 0},
+        equations={"da": "dt", "db": "dt"},
+        transitions=[{"every": 1, "reset": {"a": 0}}, {"every": 1.001, "reset": {"b": 0}}],
+    )
+    result = assert_right(model, "S=? [ a < 0.2 & b < 0.2 ]", 0.04, 0.005)
+    assert result.interval[0] <= 0.04 <= result.interval[1]
+
+
+def test_a_slow_failure_of_one_unit_in_a_hundred_is_waited_for():
+    model = build(
+        initial={"frail": "bernoulli(0.01)", "failed": 0},
+        transitions=[{"rate": "1e-5 * frail * (1 - failed)", "reset": {"failed": 1}}],
+    )
+    assert_right(model, "S=? [ failed == 1 ]", 0.01, 0.001)
+
+
+def test_an_angle_that_slips_by_a_turn_is_in_no_other_regime():
+    model = build(initial={"x": 0}, equations={"dx": "-sin(x) * dt + 0.5 * dW"})
+    assert_right(model, "E=? [ long_run(cos(x)) ]", i1(8) / i0(8), 0.005)
+
+
+def test_no_step_lands_where_a_cubic_drift_overflows():
+    model = build(initial={"x": 0}, equations={"dx": "-x^3 * dt + sqrt(2) * dW"})
+    assert not assert_right(model, "E=? [ long_run(x^4) ]", 1, 0.03).warnings
 
 
 def test_a_few_paths_that_change_their_well_are_not_taken_for_a_trend():

@@ -8,6 +8,10 @@ would follow. If each is ρ times smaller than the last, that is
 
 where d is the last difference, widened by its error. If the start is forgotten exponentially fast,
 or leaves a cycle behind, ρ is 16 or more. That is assumed unless the differences show less.
+
+A cycle's error changes its sign with the length, so d may be small by accident. The bound is
+therefore at least A (P / W)², for a cycle with the amplitude A and the period P in a window of
+length W. That is about the sum of 3 A_k (P / (k π W))² over its harmonics k.
 """
 
 import itertools
@@ -51,7 +55,7 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
         remedy = "ask for an average up to a horizon, or allow a larger max_cost"
         yield StartError(math.inf, reason, remedy, is_verified=False, is_lasting=True)
     else:
-        bound = math.hypot(*differences[-1]) / (ratio - 1)
+        bound = max(math.hypot(*differences[-1]) / (ratio - 1), evidence.goal.error_of_cycles)
         yield StartError(bound, "the paths have not quite forgotten their start", is_lasting=True)
 
 
