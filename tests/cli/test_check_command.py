@@ -96,7 +96,7 @@ def test_the_fixed_method_is_labelled_and_warns_once():
         ("check gbm --crossing exact", "bridge, project, sampled"),
         ("check gbm --steps 4", "no effect"),
         ("check gbm --checkpoint missing/run.json", "cannot write the checkpoint"),
-        ("cdf gbm 'final(S, 1)' --at 1,,2", "not a finite number"),
+        ("cdf gbm 'final(S, 1)' --at 1,,2", "must be finite numbers"),
         ("cdf gbm 'final(S, 1)' --at 1 --points 5", "not both"),
         ("cdf gbm 'final(S, 1)' --points 1e6", "not 1000000"),
         ("cdf gbm 'final(S, 1)' --quantiles 95", "between 0 and 1"),
