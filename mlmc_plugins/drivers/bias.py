@@ -193,21 +193,18 @@ class BiasBound:
     def _envelope(self, anchor: int, finest: int) -> float:
         """Return a bound on |m_L|, from the anchor whose finest level is ``anchor``.
 
-        A level of the anchor counts with its noise added, and a finer one only as far as it is
-        significant.
+        A level of the anchor counts with its noise added, and a finer one only if its mean is
+        clear.
         """
         own = ((k, self._corrections[k]) for k in range(anchor - ANCHOR_LEVELS + 1, anchor + 1))
         sizes = (math.hypot(t.mean, t.error) * self._ratio ** (finest - k) for k, t in own)
         return max(*sizes, self._significant_above(anchor, finest))
 
     def _significant_above(self, anchor: int, finest: int) -> float:
-        """Return the |m_L| that the significant part of any mean above the anchor implies."""
-        bound = 0.0
-        for level, term in self._corrections.items():
-            if level > anchor:
-                size = abs(term.mean) - _SIGNIFICANCE_IN_STANDARD_ERRORS * term.error
-                bound = max(bound, size * self._ratio ** (finest - level))
-        return bound
+        """Return the |m_L| that any clear mean above the anchor implies."""
+        above = (level for level in self.clear if level > anchor)
+        sizes = (abs(self._corrections[k].mean) * self._ratio ** (finest - k) for k in above)
+        return max(sizes, default=0.0)
 
     def _is_growing(self) -> bool:
         """Return whether the finest mean is significantly larger than the one before it."""

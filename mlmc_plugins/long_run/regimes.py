@@ -1,8 +1,9 @@
 """Looks for other regimes, in which a path would stay for long if it ever got there.
 
 Paths that agree with each other may all sit in one well. So paths are first left to settle, then
-get a *stress* for a short time, as in the search for rare values (``search.stresses``), and are
-then left alone again. A path that does not come back to where it was has found another regime.
+get a *stress* for a short time, as in the search for rare values (``search.stresses``) or by
+``heating``, and are then left alone again. A path that does not come back to where it was has found
+another regime.
 """
 
 from collections.abc import Iterable, Sequence
@@ -32,6 +33,8 @@ _PATHS_PER_SOURCE = 18
 """A model with many sources of randomness gets this many of the latter for each, if that is more,
 since a seldom transition must be forced by itself."""
 _MOST_SYSTEMATIC_PATHS = 1024
+_NOISE_FACTORS = np.geomspace(1.5, 8, 48)
+"""Further paths have their noise multiplied by these. The largest lowers a barrier of 1e28 to e."""
 _STRESS_SHARE = 1 / 8
 """A stress lies within this share of the settled paths' length."""
 _RECOVERY_SHARE = 3 / 8
@@ -117,9 +120,7 @@ class RegimeSearch:
                 self._successes = [stresses.take(np.resize(found, _RUN_AGAIN))]
                 moving = (x for x, own in zip(quantities, moved, strict=True) if own.any())
                 return OtherRegime(_not_back(moving), paths.payoffs(after)[:, found])
-            ran_away = np.flatnonzero((endings != COMPLETE) & (endings != UNDEFINED))[
-                :_MOST_RUNAWAYS
-            ]
+            ran_away = np.flatnonzero(~np.isin(endings, [COMPLETE, UNDEFINED]))[:_MOST_RUNAWAYS]
             if not ran_away.size:
                 return None
             stresses, rows = stresses.take(ran_away), rows[ran_away]
@@ -144,20 +145,22 @@ class RegimeSearch:
             max(_FEWEST_PATHS, _PATHS_PER_SOURCE * len(sources)), _MOST_SYSTEMATIC_PATHS
         )
         new = [chooser.systematic(systematic), chooser.at_random(_FEWEST_PATHS)]
-        stresses = Stresses.joined([*new, *self._successes])
-        rows = np.ascontiguousarray(chooser.rows(replace(stresses, start=stresses.start + length)))
+        factors = _NOISE_FACTORS if any(s.kind == "noise" for s in sources) else np.empty(0)
+        heated = replace(chooser.none(len(factors)), length=np.full(len(factors), window))
+        stresses = Stresses.joined([heated, *new, *self._successes])
+        rows = chooser.rows(replace(stresses, start=stresses.start + length))
         starts_unusually = random.random(len(rows)) < 0.5
         for source, own in zip(sources, rows.T[FIRST_STRENGTH:], strict=True):
             if source.kind == "hazard":
                 # A hazard that is made larger stays so until it is spent, which must be soon.
                 k = source.transition
-                own.clip(
-                    max=np.fmax(max(usual.firings[k], usual.rates[k] * window) / 2, 1), out=own
-                )
+                in_the_window = max(usual.firings[k], usual.rates[k] * window)
+                own.clip(max=np.fmax(in_the_window / 2, 1), out=own)
             elif source.kind not in ("noise", "none"):
                 early = random.uniform(-1, 1, len(rows)) * _MOST_EARLY_STRESS
                 own += np.where(starts_unusually & (own == 0), early, 0)
-        return stresses, rows
+        factors = np.append(factors, np.ones(len(rows) - len(factors)))
+        return stresses, np.ascontiguousarray(np.column_stack([rows, factors]))
 
 
 def _not_back(quantities: Iterable[Expr]) -> str:

@@ -56,6 +56,12 @@ def slow_combinations(quantities: Sequence[Expr], snapshots: Snapshots) -> list[
     ]
 
 
+def squared_distance(quantities: Sequence[Expr], snapshots: Snapshots) -> Expr:
+    """Return the sum of the squares of the standardised quantities, which tells two orbits
+    apart."""
+    return total(term * term for term in _standardised(quantities, snapshots))
+
+
 def _standardised(quantities: Sequence[Expr], snapshots: Snapshots) -> list[Expr]:
     """Give each quantity that varies the mean 0 and the variance 1, and leave out the others."""
     both = zip(quantities, snapshots.of(quantities), strict=True)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, name
 from mlmc_plugins.equations.dynamics import dynamics_of
+from mlmc_plugins.long_run.heating import HeatedInputs
 from mlmc_plugins.monitors.batch_functional import BatchFunctional
 from mlmc_plugins.paths.batches import BatchResult, Paths
 from mlmc_plugins.paths.budget import Budget
@@ -17,7 +18,6 @@ from mlmc_plugins.paths.log import Log
 from mlmc_plugins.paths.program import Observer, PathProgram
 from mlmc_plugins.records import WARM_UP_SHARE, Array
 from mlmc_plugins.sampling.sampler import Sampler
-from mlmc_plugins.search.stressed import Stressed
 from mlmc_plugins.simulation.grid import Grid
 from mlmc_plugins.simulation.inputs import GivenInputs
 
@@ -116,7 +116,7 @@ class SnapshotPaths:
             replace(
                 recipe,
                 quantity=nothing,
-                scheme=replace(recipe.scheme, inputs=Stressed(()), draws_integrals=False),
+                scheme=replace(recipe.scheme, inputs=HeatedInputs, draws_integrals=False),
                 coupling=None,
                 time_scale=breakpoints[-1],
                 observer=_AtBreakpoints(self._variables),

@@ -22,7 +22,7 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import COMPARISONS, TIME, Dependence, Expr, apply, rebuild, walk
 from mlmc_plugins.equations.dynamics import MODE
 from mlmc_plugins.long_run.influences import Influences
-from mlmc_plugins.long_run.slow_modes import slow_combinations
+from mlmc_plugins.long_run.slow_modes import slow_combinations, squared_distance
 from mlmc_plugins.long_run.snapshots import Snapshots
 from mlmc_plugins.records import Array
 
@@ -43,8 +43,8 @@ class Stationary(NamedTuple):
     """What was found if nothing that matters drifts."""
 
     quantities: list[Expr]
-    """The stationary variables, stationary expressions of those that drift, and the slowest
-    combinations of all these."""
+    """The stationary variables, stationary expressions of those that drift, the slowest
+    combinations of all these, and the variables' distance from their means."""
 
 
 def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationary | str:
@@ -55,6 +55,7 @@ def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationa
         return "the share of each mode is still changing"
     found = [x for x in influences.variables if x not in drifting and x not in influences.records]
     drifts = Dependence(drifting)
+    variables = [*found]
     found += [wave for wave in influences.angles if not drifts(wave)]
     for part in influences.parts:
         if drifts(part.expression):
@@ -73,7 +74,7 @@ def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationa
     for values in snapshots.on(slice(-half, None)).of(slow):
         if _trend(values) is not None and np.ptp(values, axis=0).max() > _ROUNDING:
             return "a combination of the variables, such as a total or an energy, is still changing"
-    return Stationary([*found, *slow])
+    return Stationary([*found, *slow, squared_distance(variables, snapshots)])
 
 
 def _trend(values: Array) -> Array | None:

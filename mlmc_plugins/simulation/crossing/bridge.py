@@ -44,9 +44,6 @@ from mlmc_plugins.simulation.path import Path
 from mlmc_plugins.simulation.scheme import Scheme
 from mlmc_plugins.simulation.substep import Pin, Substep
 
-_UNLIKELY_DRAW = 3.0
-"""A crossing that needs a maximum's draw above this has a chance below exp(-3), or 5%."""
-
 
 class Bridge(CrossingRule):
     """Finds crossings between grid points, with the weak order of the stepper."""
@@ -230,14 +227,9 @@ class Bridge(CrossingRule):
                 self._maxima.share(substep, candidate.noise_direction, ZERO)
 
     def _leaves_middle_to_a_maximum(self, substep: Substep, candidate: Candidate) -> Expr:
-        """Only one noise direction can use the middle, and an unlikely crossing gains little."""
-        directions = [self._maxima.noise_direction(substep, e) for e in self.watched.maxima]
-        if not directions:
-            return ZERO
-        is_unlikely = 2 * candidate.start * candidate.end > _UNLIKELY_DRAW * substep.dt
-        return fold(
-            "and", (apply("ne", h, candidate.noise_direction) for h in directions), is_unlikely
-        )
+        """Only one noise direction can use the middle, and a running maximum's comes first."""
+        directions = (self._maxima.noise_direction(substep, e) for e in self.watched.maxima)
+        return fold("and", (apply("ne", h, candidate.noise_direction) for h in directions), ZERO)
 
     def _feedback(self, substep: Substep, candidate: Candidate) -> Expr:
         """Return the candidate's feedback. It is 0 for a stepper of first order."""
