@@ -33,8 +33,11 @@ _PATHS_PER_SOURCE = 18
 """A model with many sources of randomness gets this many of the latter for each, if that is more,
 since a seldom transition must be forced by itself."""
 _MOST_SYSTEMATIC_PATHS = 1024
-_NOISE_FACTORS = np.geomspace(1.5, 8, 48)
-"""Further paths have their noise multiplied by these. The largest lowers a barrier of 1e28 to e."""
+_NOISE_FACTORS = np.geomspace(1.5, 24, 64)
+"""Further paths have their noise multiplied by these. A factor of 8 lowers a barrier of 1e28 to e,
+but only in several relaxation times, so some are larger."""
+_HOTTEST_RUNAWAY = 8
+"""Under a larger factor, steps that suit the true noise blow up too easily for that to count."""
 _STRESS_SHARE = 1 / 8
 """A stress lies within this share of the settled paths' length."""
 _RECOVERY_SHARE = 3 / 8
@@ -120,7 +123,8 @@ class RegimeSearch:
                 self._successes = [stresses.take(np.resize(found, _RUN_AGAIN))]
                 moving = (x for x, own in zip(quantities, moved, strict=True) if own.any())
                 return OtherRegime(_not_back(moving), paths.payoffs(after)[:, found])
-            ran_away = np.flatnonzero(~np.isin(endings, [COMPLETE, UNDEFINED]))[:_MOST_RUNAWAYS]
+            is_lost = ~np.isin(endings, [COMPLETE, UNDEFINED]) & (rows[:, -1] <= _HOTTEST_RUNAWAY)
+            ran_away = np.flatnonzero(is_lost)[:_MOST_RUNAWAYS]
             if not ran_away.size:
                 return None
             stresses, rows = stresses.take(ran_away), rows[ran_away]

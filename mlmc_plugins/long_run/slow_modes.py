@@ -57,8 +57,7 @@ def slow_combinations(quantities: Sequence[Expr], snapshots: Snapshots) -> list[
 
 
 def squared_distance(quantities: Sequence[Expr], snapshots: Snapshots) -> Expr:
-    """Return the sum of the squares of the standardised quantities, which tells two orbits
-    apart."""
+    """Return the sum of the squared standardised quantities, which tells two orbits apart."""
     return total(term * term for term in _standardised(quantities, snapshots))
 
 

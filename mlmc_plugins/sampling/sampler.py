@@ -39,7 +39,7 @@ from mlmc_plugins.search.probing import COMPLETE, UNFINISHED
 from mlmc_plugins.simulation.crossing import RULES
 from mlmc_plugins.simulation.failure import PathFailure
 
-REVISION = 7
+REVISION = 8
 """Raise this with any change to the law of a sample, so that checkpoints never mix two laws."""
 
 _BATCH_KINDS = ("single", "pair", "lone", "search")

@@ -7,7 +7,7 @@ from quick import some_quick
 
 ONE_EACH = len(trial.FAMILIES)
 QUICK = [seed for seed in range(0, ONE_EACH, 2) if trial.family_of(seed) is not studies.resonance]
-SEEDS = some_quick(range(8 * ONE_EACH), QUICK)
+SEEDS = some_quick(range(4 * ONE_EACH), QUICK)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

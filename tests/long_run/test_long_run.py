@@ -280,3 +280,9 @@ def test_a_faulty_question_is_refused(text, words):
 def test_cdf_points_to_a_sweep():
     with pytest.raises(UsageError, match="vary c"):
         cdf(ou(), "long_run(x)")
+
+
+def test_a_well_that_only_a_push_in_resonance_would_reach_is_found():
+    equations = {"dx": "v * dt", "dv": "(x - x^3 - 0.1 * v) * dt + 0.047 * dW"}
+    model = build(initial={"x": -1, "v": 0}, equations=equations)
+    assert_open(model, "S=? [ x > 0 ]", 0.5, "another regime")
