@@ -19,7 +19,7 @@ from mlmc_plugins.drivers.error_terms.unseen_tail import SmallTail
 from mlmc_plugins.drivers.goal import Goal
 from mlmc_plugins.execution.runner import Ending, ending_of
 from mlmc_plugins.execution.signals import sigterm_as_interrupt, stopping_at
-from mlmc_plugins.ledger import LENGTH_RATIO, Ledger, LongRun, Request, StageValue, Tuning
+from mlmc_plugins.ledger import LENGTH_RATIO, Ledger, LongRunStage, Request, StageValue, Tuning
 from mlmc_plugins.long_run.settling import LONGEST, Pilot, Settled, Unsettled
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.paths.budget import Budget, CutOff
@@ -60,24 +60,42 @@ def in_stages(
     while True:
         quantity = question.quantity.with_length(stage.length)
         question = replace(question, quantity=quantity, stage=stage, lead=None)
-        sampler, rough, finished = run_stage(replace(question, is_rough=True), stepper, ledger)
-        driver = driver_of(session, question, sampler.problem)
-        is_usable = all(each.status != "budget" for each in rough.conclude(finished.ledger))
-        if finished.ending != "done" or not (is_usable or stage.length < stage.settled_by):
-            return sampler, driver, finished
-        if is_usable and not any(map(_needs_longer_paths, driver.conclude(finished.ledger))):
-            sampler, driver, finished = run_stage(question, stepper, finished.ledger)
-            if finished.ending != "done" or not any(
-                map(_needs_longer_paths, driver.conclude(finished.ledger))
-            ):
-                return sampler, driver, finished
-        if _is_hopeless(session, stage, driver.conclude(finished.ledger), finished.cost):
-            return sampler, driver, finished
+        outcome, is_last = _one_stage(session, question, stepper, ledger, run_stage)
+        if is_last:
+            return outcome
+        sampler, _, finished = outcome
         rough = driver_of(session, replace(question, is_rough=True), sampler.problem)
         stage = _next_stage(stage, rough.conclude(finished.ledger), finished.ledger)
-        question, ledger = replace(question, spent=finished.cost), Ledger()
         split = sampler.job if sampler.job.tuning.splitting else None
-        question = replace(question, neighbour=split)
+        question, ledger = replace(question, spent=finished.cost, neighbour=split), Ledger()
+
+
+def _one_stage(
+    session: Session,
+    question: Question,
+    stepper: Selected | None,
+    ledger: Ledger,
+    run_stage: RunStage,
+) -> tuple[Outcome, bool]:
+    """Sample the question's stage as far as is useful, and say whether the run ends with it.
+
+    A stage that cannot meet even its rough goal ends the run, unless its paths are too short to
+    have settled.
+    """
+    stage = question.stage
+    assert stage is not None
+    sampler, rough, finished = run_stage(replace(question, is_rough=True), stepper, ledger)
+    driver = driver_of(session, question, sampler.problem)
+    has_failed = any(each.status == "budget" for each in rough.conclude(finished.ledger))
+    if finished.ending != "done" or has_failed:
+        is_last = finished.ending != "done" or stage.length >= stage.settled_by
+        return (sampler, driver, finished), is_last
+    if not any(map(_needs_longer_paths, driver.conclude(finished.ledger))):
+        sampler, driver, finished = run_stage(question, stepper, finished.ledger)
+    estimates = driver.conclude(finished.ledger)
+    goes_on = finished.ending == "done" and any(map(_needs_longer_paths, estimates))
+    is_last = not goes_on or _is_hopeless(session, stage, estimates, finished.cost)
+    return (sampler, driver, finished), is_last
 
 
 def _settle(
@@ -125,7 +143,7 @@ def choose_a_length(session: Session, question: Property) -> str | None:
     return None
 
 
-def record_of(stage: LongRun | None, estimate: Estimate) -> dict[str, float | None] | None:
+def record_of(stage: LongRunStage | None, estimate: Estimate) -> dict[str, float | None] | None:
     """Describe the paths of a long-run answer, for the field ``long_run`` of a result."""
     if stage is None:
         return None
@@ -154,17 +172,20 @@ def _needs_longer_paths(estimate: Estimate) -> bool:
     """Return whether the goal is not met, and the start takes too much of the error allowed."""
     goal, allowed = estimate.budget.goal, estimate.eps or 0.0
     if goal.relation is not None and estimate.value is not None:
+        # A verdict allows an error of half the distance to its bound.
         allowed = max(allowed, abs(estimate.value - goal.bound) / 2)
     return estimate.status == "budget" and _start_error(estimate) > LARGE_SHARE * allowed
 
 
-def _is_hopeless(session: Session, stage: LongRun, estimates: list[Estimate], cost: int) -> bool:
+def _is_hopeless(
+    session: Session, stage: LongRunStage, estimates: list[Estimate], cost: int
+) -> bool:
     has_no_limit = len(stage.earlier) > 1 and math.inf in map(_start_error, estimates)
     is_longest = LENGTH_RATIO ** len(stage.earlier) > LONGEST
     return is_longest or (has_no_limit and cost > _patience(session))
 
 
-def _next_stage(stage: LongRun, estimates: list[Estimate], ledger: Ledger) -> LongRun:
+def _next_stage(stage: LongRunStage, estimates: list[Estimate], ledger: Ledger) -> LongRunStage:
     """Keep the estimates, if they can be trusted, and lengthen the paths.
 
     Rare large values add as much to an average over longer paths, whose samples are likelier to

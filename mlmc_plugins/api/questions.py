@@ -16,7 +16,7 @@ from mlmc_plugins.drivers.goal import PROBABILITY_EPS, Goal, Smoothing
 from mlmc_plugins.drivers.paper import FIRST_DELTA, Paper
 from mlmc_plugins.drivers.rare import TreeDriver
 from mlmc_plugins.errors import UsageError
-from mlmc_plugins.ledger import LongRun, Problem
+from mlmc_plugins.ledger import LongRunStage, Problem
 from mlmc_plugins.monitors.composition import atoms_of, compose
 from mlmc_plugins.monitors.quantity import Quantity
 from mlmc_plugins.results.result import Relation
@@ -60,7 +60,7 @@ class Question:
     """In a sweep, these are the previous point's sample counts, which this run repeats."""
     neighbour: Job | None = None
     """A study's nearby point or an earlier stage that used splitting. Its score is tried first."""
-    stage: LongRun | None = None
+    stage: LongRunStage | None = None
     """For a long-run question, this is the stage that is being sampled."""
     is_rough: bool = False
     """Whether that stage needs only the accuracy with which it can be compared with the next."""

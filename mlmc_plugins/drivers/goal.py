@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from mlmc_plugins.ledger import LongRun, StageValue
+from mlmc_plugins.ledger import LongRunStage, StageValue
 from mlmc_plugins.records import WARM_UP_SHARE
 from mlmc_plugins.results.result import Relation, Verdict
 
@@ -62,7 +62,7 @@ class Goal:
             return min(PROBABILITY_EPS, _SHARE_OF_THE_BOUND * distance)
         return PROBABILITY_EPS
 
-    def at_stage(self, stage: LongRun, point: int, is_rough: bool) -> "Goal":
+    def at_stage(self, stage: LongRunStage, point: int, is_rough: bool) -> "Goal":
         """Return the goal for one stage of a long-run question.
 
         A rough one is only to be compared with the next stage, and leaves out the start's error.
@@ -79,7 +79,8 @@ class Goal:
             goal,
             eps=eps,
             earlier_stages=tuple(each[point] for each in stage.earlier),
-            error_of_cycles=stage.ripples[point] / ((1 - WARM_UP_SHARE) * stage.length) ** 2,
+            error_of_cycles=stage.cycle_coefficients[point]
+            / ((1 - WARM_UP_SHARE) * stage.length) ** 2,
         )
 
     def verdict(self, low: float, high: float) -> Verdict | None:

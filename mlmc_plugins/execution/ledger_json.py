@@ -15,7 +15,7 @@ from mlmc_plugins.ledger import (
     Failure,
     Feature,
     Ledger,
-    LongRun,
+    LongRunStage,
     MarginCounts,
     OpenPaths,
     Request,
@@ -106,9 +106,9 @@ def _parse_tuning(data: dict[str, Any]) -> Tuning:
     return Tuning(**_tuples(data) | rebuilt)
 
 
-def _parse_long_run(data: dict[str, Any]) -> LongRun:
+def _parse_long_run(data: dict[str, Any]) -> LongRunStage:
     earlier = tuple(tuple(StageValue(*point) for point in stage) for stage in data["earlier"])
-    return LongRun(**_tuples(data) | {"earlier": earlier})
+    return LongRunStage(**_tuples(data) | {"earlier": earlier})
 
 
 def _parse_pilot(data: dict[str, Any]) -> PilotProgress:

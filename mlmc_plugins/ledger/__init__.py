@@ -9,7 +9,7 @@ without a migration.
 """
 
 from mlmc_plugins.ledger.ledger import Ledger
-from mlmc_plugins.ledger.long_run import LENGTH_RATIO, LongRun, StageValue
+from mlmc_plugins.ledger.long_run import LENGTH_RATIO, LongRunStage, StageValue
 from mlmc_plugins.ledger.margins import (
     EXTRAPOLATION,
     SLIDING,
@@ -33,7 +33,7 @@ __all__ = [
     "Feature",
     "Kind",
     "Ledger",
-    "LongRun",
+    "LongRunStage",
     "MarginCounts",
     "OpenPaths",
     "Outcome",

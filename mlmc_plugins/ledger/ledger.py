@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 from mlmc_plugins.findings import TailSearch
-from mlmc_plugins.ledger.long_run import LongRun
+from mlmc_plugins.ledger.long_run import LongRunStage
 from mlmc_plugins.ledger.problem import Tuning
 from mlmc_plugins.ledger.requests import Failure, Kind, Outcome, Request
 from mlmc_plugins.ledger.statistics import Stats
@@ -33,7 +33,7 @@ class Ledger:
     """The latest search for large rare values."""
     pilot: PilotProgress | None = None
     """The state of a rare event's pilot, while that is under way."""
-    long_run: LongRun | None = None
+    long_run: LongRunStage | None = None
     """The stage of a long-run question to which these samples belong."""
     cost: int = 0
     """The path-steps that have been spent."""

@@ -17,7 +17,7 @@ class StageValue(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LongRun:
+class LongRunStage:
     """The stage that a long-run question has reached."""
 
     length: float
@@ -26,8 +26,9 @@ class LongRun:
     """The length at which the pilot's paths had settled."""
     sizes: tuple[float, ...]
     """The mean size of each payoff on those paths, or 0 if they did not show it."""
-    ripples: tuple[float, ...]
-    """For each payoff, its amplitude times the square of the model's longest period."""
+    cycle_coefficients: tuple[float, ...]
+    """For each payoff, A P², where A is its amplitude and P the model's longest period. A cycle
+    leaves at most A P² / W² in a window of length W."""
     earlier: tuple[tuple[StageValue, ...], ...] = ()
     """The estimates of all the points at each earlier stage, from the shortest."""
     tails: tuple[float, ...] = ()

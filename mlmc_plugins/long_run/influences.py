@@ -27,10 +27,10 @@ class Influences(NamedTuple):
     parts: list[Influence]
     variables: list[Expr]
     """The variables that the parts read, among them ``MODE`` if it matters."""
-    records: set[Expr]
+    non_recurrent: set[Expr]
     """Those in which two paths may differ for ever, and yet behave alike. Such are a count, the
     time of an event, and an angle."""
-    angles: list[Expr]
+    sinusoids: list[Expr]
     """The sines and cosines through which those angles act."""
     transitions: list[Transition]
     """The transitions that change any of the variables."""
@@ -49,8 +49,8 @@ def influences_on(dynamics: Dynamics, quantity: Quantity) -> Influences:
     ]
     parts: dict[Influence, None] = {}
     variables: dict[Expr, None] = {}
-    state, acting, stamps = {*dynamics.x, MODE}, set[Expr](), set[Expr]()
-    waves: dict[Expr, None] = {}
+    state, read_directly, event_times = {*dynamics.x, MODE}, set[Expr](), set[Expr]()
+    sinusoids: dict[Expr, None] = {}
     while waiting:
         part = waiting.pop()
         (plain,) = at_their_means([without_ties(dynamics.with_mode_numbers(part.expression))])
@@ -58,18 +58,20 @@ def influences_on(dynamics: Dynamics, quantity: Quantity) -> Influences:
             continue
         parts[part], nodes = None, walk([plain])
         if part.is_change_of is not None and TIME in nodes:
-            stamps.add(part.is_change_of)
-        waves.update(dict.fromkeys(n for n in nodes if n.op in ("sin", "cos")))
+            event_times.add(part.is_change_of)
+        sinusoids.update(dict.fromkeys(n for n in nodes if n.op in ("sin", "cos")))
         if not part.may_grow:
-            acting.update(state.intersection(walk([plain], known=waves)) - {part.is_change_of})
+            read_directly.update(
+                state.intersection(walk([plain], known=sinusoids)) - {part.is_change_of}
+            )
         for x in (n for n in nodes if n in state):
             if x not in variables:
                 variables[x] = None
                 waiting += _movers_of(dynamics, x, setters.get(x, []))
-    records = stamps | (variables.keys() - acting)
-    angles = [*filter(Dependence(records - stamps), waves)]
+    non_recurrent = event_times | (variables.keys() - read_directly)
+    of_angles = [*filter(Dependence(non_recurrent - event_times), sinusoids)]
     transitions = dict.fromkeys(each for x in variables for each in setters.get(x, []))
-    return Influences([*parts], [*variables], records, angles, [*transitions])
+    return Influences([*parts], [*variables], non_recurrent, of_angles, [*transitions])
 
 
 def _movers_of(dynamics: Dynamics, x: Expr, setters: list[Transition]) -> Iterator[Influence]:

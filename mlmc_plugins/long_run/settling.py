@@ -15,12 +15,13 @@ import numpy as np
 
 from mlmc_plugins.equations.dynamics import dynamics_of
 from mlmc_plugins.errors import SimulationError
-from mlmc_plugins.ledger import LENGTH_RATIO, LongRun
+from mlmc_plugins.ledger import LENGTH_RATIO, LongRunStage
 from mlmc_plugins.long_run.forcing import later_change, longest_period
 from mlmc_plugins.long_run.influences import Influences, influences_on
-from mlmc_plugins.long_run.regimes import OtherRegime, RegimeSearch
+from mlmc_plugins.long_run.objection import Objection
+from mlmc_plugins.long_run.regimes import RegimeSearch
 from mlmc_plugins.long_run.snapshots import SnapshotPaths, Snapshots, times_within
-from mlmc_plugins.long_run.stationarity import Stationary, check_stationarity
+from mlmc_plugins.long_run.stationarity import check_stationarity
 from mlmc_plugins.paths.batches import BatchResult
 from mlmc_plugins.paths.budget import Budget, CutOff
 from mlmc_plugins.plugins.selected import Selected
@@ -32,7 +33,8 @@ Tune = Callable[[float, Budget], Sampler]
 """Such a function returns a sampler that is tuned for paths of a given length."""
 
 LONGEST = 2.0**50
-"""No path is longer than this many of the first ones. A step would be lost in the time's rounding.
+"""The pilot, and then the stages, each lengthen their paths by at most this factor. Beyond it, a
+step would be lost in the time's rounding.
 """
 _PATHS = 64
 _MOST_FIRST_STEPS = 1024
@@ -49,7 +51,7 @@ mostly the start's. Samples of that length would be costly, and of no use."""
 
 
 class Settled(NamedTuple):
-    first_stage: LongRun
+    first_stage: LongRunStage
     stepper: Selected
     """The stepper that suits the settled paths. All the stages use it."""
 
@@ -66,21 +68,12 @@ class Unsettled:
     """The mean of each payoff on those."""
 
 
-_NO_LIMIT = (
-    "the value may have no limit, or reach it only very late; ask for an average up to a horizon, "
-    "or allow a larger max_cost"
-)
-_TOO_SELDOM = (
-    "ask for an average up to a horizon, from a start in each regime, or allow a larger max_cost"
-)
-
-
 class Pilot:
     """Its findings so far are kept, since it may be stopped at any moment."""
 
     def __init__(self, tune: Tune, budget: Budget) -> None:
         self._tune, self._budget = tune, budget
-        self.unsettled = Unsettled("the paths have not been seen to settle", _NO_LIMIT, 0.0)
+        self.unsettled = Unsettled(*Objection("the paths have not been seen to settle"), 0.0)
         self._earlier_variance = np.array(math.inf)
 
     def run(self) -> Settled | None:
@@ -124,31 +117,25 @@ class Pilot:
 
     def _examine(
         self, sampler: Sampler, influences: Influences, search: RegimeSearch
-    ) -> LongRun | None:
+    ) -> LongRunStage | None:
         """Run paths of the sampler's length. If they have not settled, note why."""
         length = sampler.grid.breakpoints[-1]
         paths, snapshots, usual = self._plain_paths(sampler, influences, length)
         payoffs = paths.payoffs(snapshots)
         earlier, self._earlier_variance = self._earlier_variance, payoffs.var(axis=1)
         means = tuple(payoffs.mean(axis=1).tolist()) if np.isfinite(payoffs).all() else None
-        found: Stationary | OtherRegime | str | None = check_stationarity(influences, snapshots)
-        if isinstance(found, Stationary):
-            quantities, found = found.quantities, later_change(influences, snapshots)
-            if found is None and sampler.problem.random:
-                found = search.run(paths, quantities, snapshots, usual)
-        if isinstance(found, OtherRegime):
-            self.unsettled = Unsettled(_with_a_regime(found, length), _TOO_SELDOM, length, means)
-        elif found:
-            reason = f"on paths of length {length:.3g}, {found}"
-            self.unsettled = Unsettled(reason, _NO_LIMIT, length, means)
-        if found:
+        if objection := _objection(influences, search, paths, snapshots, usual):
+            reason = f"on paths of length {length:.3g}, {objection.reason}"
+            self.unsettled = Unsettled(reason, objection.remedy, length, means)
             return None
         first = _first_length(paths, snapshots, earlier, self._earlier_variance)
         period = longest_period(influences, snapshots)
         if not sampler.problem.random:  # It may have a cycle of its own, which fits several times.
             period = max(period, length / LENGTH_RATIO)
-        ripples = tuple((period**2 * _amplitudes(paths, snapshots)).tolist())
-        return LongRun(first, settled_by=length, sizes=_sizes(payoffs), ripples=ripples)
+        coefficients = tuple((period**2 * _amplitudes(paths, snapshots)).tolist())
+        return LongRunStage(
+            first, settled_by=length, sizes=_sizes(payoffs), cycle_coefficients=coefficients
+        )
 
     def _plain_paths(
         self, sampler: Sampler, influences: Influences, length: float
@@ -163,14 +150,21 @@ class Pilot:
         return paths, *paths.run(times, count, self._budget)
 
 
-def _with_a_regime(found: OtherRegime, length: float) -> str:
-    values = ""
-    if found.payoffs is not None and len(found.payoffs) == 1:
-        values = f", with values from {found.payoffs.min():.2g} to {found.payoffs.max():.2g}"
-    return (
-        f"{found.clause}, so there is another regime{values}. Paths of length {length:.3g} reach "
-        "or leave it too seldom to show its share of the time"
-    )
+def _objection(
+    influences: Influences,
+    search: RegimeSearch,
+    paths: SnapshotPaths,
+    snapshots: Snapshots,
+    usual: BatchResult,
+) -> Objection | None:
+    """Make the three tests, the cheapest first."""
+    stationary = check_stationarity(influences, snapshots)
+    if isinstance(stationary, Objection):
+        return stationary
+    objection = later_change(influences, snapshots)
+    if objection or not paths.sampler.problem.random:
+        return objection
+    return search.run(paths, stationary.quantities, snapshots, usual)
 
 
 def _first_length(paths: SnapshotPaths, snapshots: Snapshots, earlier: Array, now: Array) -> float:
@@ -192,9 +186,10 @@ def _first_length(paths: SnapshotPaths, snapshots: Snapshots, earlier: Array, no
 def _amplitudes(paths: SnapshotPaths, snapshots: Snapshots) -> Array:
     """Return how much each payoff varies from moment to moment.
 
-    A rate comes in bursts that snapshots do not resolve, and so varies by its whole size.
+    A rate comes in bursts that snapshots do not resolve, and so varies by its whole size. A brief
+    pulse in the payoff may be missed.
     """
-    pairs = (snapshots.at(slice(k, k + 2)) for k in range(0, len(snapshots.times), 4))
+    pairs = (snapshots.at(slice(k, k + 2)) for k in range(0, len(snapshots.times), 2))
     values, calls = np.hstack([*map(paths.payoffs, pairs)]), paths.sampler.job.quantity.calls
     has_a_rate = any(call.functional.declared("long_run_of") == "change" for call in calls)
     return np.asarray(values.std(axis=1) + has_a_rate * abs(values.mean(axis=1)))

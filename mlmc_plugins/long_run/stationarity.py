@@ -22,6 +22,7 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import COMPARISONS, TIME, Dependence, Expr, apply, rebuild, walk
 from mlmc_plugins.equations.dynamics import MODE
 from mlmc_plugins.long_run.influences import Influences
+from mlmc_plugins.long_run.objection import Objection, first_named
 from mlmc_plugins.long_run.slow_modes import slow_combinations, squared_distance
 from mlmc_plugins.long_run.snapshots import Snapshots
 from mlmc_plugins.records import Array
@@ -47,25 +48,24 @@ class Stationary(NamedTuple):
     combinations of all these, and the variables' distance from their means."""
 
 
-def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationary | str:
-    """Return the stationary quantities, or else a clause that says what is still changing."""
+def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationary | Objection:
+    """Return the stationary quantities, or else say what is still changing."""
     trends = {x: _trend(snapshots.state[x]) for x in (TIME, *influences.variables)}
     drifting = {x: trend for x, trend in trends.items() if trend is not None}
     if MODE in drifting:
-        return "the share of each mode is still changing"
-    found = [x for x in influences.variables if x not in drifting and x not in influences.records]
+        return Objection("the share of each mode is still changing")
+    found = [
+        x for x in influences.variables if x not in drifting and x not in influences.non_recurrent
+    ]
     drifts = Dependence(drifting)
     variables = [*found]
-    found += [wave for wave in influences.angles if not drifts(wave)]
+    found += [each for each in influences.sinusoids if not drifts(each)]
     for part in influences.parts:
         if drifts(part.expression):
             future, x = _Future(part.expression, snapshots, drifting), part.is_change_of
-            if future.differs(part.may_grow or x in drifting or x in influences.records):
-                causes = [
-                    x.value for x in walk([part.expression]) if x in drifting and x is not TIME
-                ]
-                cause = next((f"with {x}" for x in causes if " " not in x), "with the time")
-                return f"{part.label} is still changing {cause}"
+            if future.differs(part.may_grow or x in drifting or x in influences.non_recurrent):
+                cause = first_named(filter(drifts, walk([part.expression])), "the time")
+                return Objection(f"{part.label} is still changing with {cause}")
             found += future.stationary
     found = [*dict.fromkeys(found)]
     # Combinations are chosen on half of the paths and tested on the rest, if there are several.
@@ -73,7 +73,9 @@ def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationa
     slow = slow_combinations(found, snapshots.on(slice(half)))
     for values in snapshots.on(slice(-half, None)).of(slow):
         if _trend(values) is not None and np.ptp(values, axis=0).max() > _ROUNDING:
-            return "a combination of the variables, such as a total or an energy, is still changing"
+            return Objection(
+                "a combination of the variables, such as a total or an energy, is still changing"
+            )
     return Stationary([*found, *slow, squared_distance(variables, snapshots)])
 
 

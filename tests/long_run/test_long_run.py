@@ -136,14 +136,15 @@ def test_a_slow_change_is_seen_behind_fast_ones(parts):
     assert_right(model, "E=? [ long_run(a) ]", 1, 0.05)
 
 
-def test_two_timers_drift_out_of_step():
+@pytest.mark.parametrize(("period", "truth"), [(1.001, 0.04 / 1.001), (2.001, 0.2 * 0.2 / 2.001)])
+def test_two_timers_drift_out_of_step(period, truth):
     model = build(
         initial={"a": 0, "b": 0},
         equations={"da": "dt", "db": "dt"},
-        transitions=[{"every": 1, "reset": {"a": 0}}, {"every": 1.001, "reset": {"b": 0}}],
+        transitions=[{"every": 1, "reset": {"a": 0}}, {"every": period, "reset": {"b": 0}}],
     )
-    result = assert_right(model, "S=? [ a < 0.2 & b < 0.2 ]", 0.04, 0.005)
-    assert result.interval[0] <= 0.04 <= result.interval[1]
+    result = assert_right(model, "S=? [ a < 0.2 & b < 0.2 ]", truth, 0.005)
+    assert result.interval[0] <= truth <= result.interval[1]
 
 
 def test_a_slow_failure_of_one_unit_in_a_hundred_is_waited_for():

@@ -7,7 +7,8 @@ would follow. If each is ρ times smaller than the last, that is
     |d| / (ρ − 1),
 
 where d is the last difference, widened by its error. If the start is forgotten exponentially fast,
-or leaves a cycle behind, ρ is 16 or more. That is assumed unless the differences show less.
+or leaves a cycle behind, ρ is 16 or more. That is assumed if no difference is clear of its noise.
+Otherwise ρ is measured, and d is at most what ρ makes of the last clear difference.
 
 A cycle's error changes its sign with the length, so d may be small by accident. The bound is
 therefore at least A (P / W)², for a cycle with the amplitude A and the period P in a window of
@@ -23,9 +24,12 @@ from mlmc_plugins.drivers.error_budget import ErrorTerm
 from mlmc_plugins.drivers.evidence import Evidence
 from mlmc_plugins.ledger import LENGTH_RATIO, StageValue
 
-_FASTEST_RATIO = LENGTH_RATIO**2
+_FASTEST_RATIO = float(LENGTH_RATIO**2)
+"""An error of order 1 / T² shrinks by this ratio, and no faster one is believed."""
 _SLOWEST_RATIO = 1.25
 """Differences that shrink more slowly than this are no sign of a limit."""
+_LEAST_RATIO_ONCE_UNCLEAR = 2
+"""Differences that have sunk into their noise are taken to shrink at least as 1 / √T does."""
 _SIGNIFICANCE_IN_STANDARD_ERRORS = 2.5
 """A difference is *clear* if it is this many times its error."""
 _NEGLIGIBLE_SHARE = 0.01
@@ -45,37 +49,39 @@ def terms(evidence: Evidence) -> Iterator[ErrorTerm]:
         StageValue(abs(b.value - a.value), math.hypot(a.error, b.error))
         for a, b in itertools.pairwise(stages)
     ]
-    ratio = _ratio(differences, _NEGLIGIBLE_SHARE * evidence.eps)
-    if ratio is None:
-        reason = "too few lengths of path have been compared to bound what is left of the start"
-        yield StartError(math.inf, reason, is_verified=False, is_lasting=True)
-    elif ratio < _SLOWEST_RATIO:
-        values = ", ".join(f"{stage.value:.3g}" for stage in stages[-3:])
-        reason = f"longer and longer paths give {values}, so the value may have no limit"
-        remedy = "ask for an average up to a horizon, or allow a larger max_cost"
-        yield StartError(math.inf, reason, remedy, is_verified=False, is_lasting=True)
-    else:
-        bound = max(math.hypot(*differences[-1]) / (ratio - 1), evidence.goal.error_of_cycles)
-        yield StartError(bound, "the paths have not quite forgotten their start", is_lasting=True)
-
-
-def _ratio(differences: Sequence[StageValue], negligible: float) -> float | None:
-    """Return ρ, or None if more stages are needed to tell it.
-
-    It is measured between the last clear difference and the one before. If the next one shows that
-    they have shrunk faster since, that counts instead.
-    """
+    negligible = _NEGLIGIBLE_SHARE * evidence.eps
     clear = [
         j
         for j, d in enumerate(differences)
         if d.value > _SIGNIFICANCE_IN_STANDARD_ERRORS * d.error + negligible
     ]
-    if not differences or (len(differences) == 1 and clear):
-        return None
-    if not clear or clear == [0]:
-        return _FASTEST_RATIO
-    before, last, *later = differences[clear[-1] - 1 :]
-    ratio = math.hypot(*before) / last.value
-    if later:
-        ratio = max(ratio, last.value / (math.hypot(*later[0]) or negligible or last.value), 2)
-    return min(ratio, _FASTEST_RATIO)
+    if not differences or (clear and len(differences) == 1):
+        reason = "too few lengths of path have been compared to bound what is left of the start"
+        yield StartError(math.inf, reason, is_verified=False, is_lasting=True)
+        return
+    ratio, size = _FASTEST_RATIO, math.hypot(*differences[-1])
+    if clear:
+        ratio = min(_measured_ratio(differences, clear[-1]), ratio)
+        stages_since = len(differences) - 1 - clear[-1]
+        size = min(size, math.hypot(*differences[clear[-1]]) / ratio**stages_since)
+    if ratio < _SLOWEST_RATIO:
+        values = ", ".join(f"{stage.value:.3g}" for stage in stages[-3:])
+        reason = f"longer and longer paths give {values}, so the value may have no limit"
+        remedy = "ask for an average up to a horizon, or allow a larger max_cost"
+        yield StartError(math.inf, reason, remedy, is_verified=False, is_lasting=True)
+    else:
+        bound = max(size / (ratio - 1), evidence.goal.error_of_cycles)
+        yield StartError(bound, "the paths have not quite forgotten their start", is_lasting=True)
+
+
+def _measured_ratio(differences: Sequence[StageValue], j: int) -> float:
+    """Return ρ from the last clear difference, d_j, and the ones beside it.
+
+    The next one is not clear, so it shows only a ratio that ρ is likely to exceed.
+    """
+    size = differences[j].value
+    ratio = math.hypot(*differences[j - 1]) / size if j else 0.0
+    if j + 1 == len(differences):
+        return ratio
+    later = math.hypot(*differences[j + 1])
+    return max(ratio, size / later if later else math.inf, _LEAST_RATIO_ONCE_UNCLEAR)
