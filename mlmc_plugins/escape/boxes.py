@@ -53,9 +53,22 @@ def product(a: Interval, b: Interval) -> Interval:
 
 
 def power(base: Interval, exponent: Interval) -> Interval:
+    """A power lies between its values at the corners and at a base of 0, except in two cases.
+
+    The base may pass a pole. Or it may be negative while the exponent varies, and then the sign
+    changes from each whole exponent to the next.
+    """
+    base = Interval(base.low + 0.0, base.high + 0.0)  # This turns −0 into 0, as 1 / −0 is −∞.
     low, high = _known(_by_rule("pow", base, exponent))
     has_a_pole = (exponent.low < 0) & (base.low < 0) & (base.high >= 0)
-    return Interval(np.where(has_a_pole, -np.inf, low), np.where(has_a_pole, np.inf, high))
+    is_unknown = has_a_pole | ((base.low < 0) & (exponent.low < exponent.high))
+    return Interval(np.where(is_unknown, -np.inf, low), np.where(is_unknown, np.inf, high))
+
+
+def _as_condition(value: Interval) -> Interval:
+    """Return the range of the truth of a value, which is 1 unless the value is 0."""
+    surely, possibly = (value.low > 0) | (value.high < 0), (value.low != 0) | (value.high != 0)
+    return Interval(np.where(surely, 1.0, 0.0), np.where(possibly, 1.0, 0.0))
 
 
 def _known(interval: Interval) -> Interval:
@@ -82,12 +95,13 @@ def _of_node(n: Expr, args: list[Interval]) -> Interval:
         case "log":
             low, high = np.log(args[0].low), np.log(args[0].high)
             return Interval(low, np.where(np.isnan(low), np.inf, high))
+        case "and" | "or" | "not":  # A Python function's range is not that of a condition.
+            return _by_rule(n.op, *map(_as_condition, args))
         case "select":
-            test, then, otherwise = args
-            surely, never = (test.low > 0) | (test.high < 0), (test.low == 0) & (test.high == 0)
+            (surely, possibly), then, otherwise = _as_condition(args[0]), *args[1:]
             either = np.minimum(then.low, otherwise.low), np.maximum(then.high, otherwise.high)
             ends = zip(then, otherwise, either, strict=True)
-            return Interval(*(np.where(surely, a, np.where(never, b, c)) for a, b, c in ends))
+            return Interval(*(np.where(surely, a, np.where(possibly, c, b)) for a, b, c in ends))
     return _by_rule(n.op, *args) if n.op in NUMPY else ANYTHING
 
 

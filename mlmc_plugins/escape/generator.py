@@ -40,6 +40,14 @@ class Gap(NamedTuple):
     offset: float
     is_logarithmic: bool = False
 
+    @property
+    def escapes_to_zero(self) -> bool:
+        """Whether u grows as a variable falls to 0.
+
+        The region then ends at 0, so a proof must also show that the variable cannot pass it.
+        """
+        return self.is_logarithmic and self.slopes[0][1] < 0
+
 
 class Proof(NamedTuple):
     """The numbers with which the inequality holds."""
@@ -121,7 +129,7 @@ class _Inequality:
         self._here = form.within(regime)
         motion = self._motion()
         # If the logarithm could reach −∞, the variable could go on below 0, out of the region.
-        falls = gap.is_logarithmic and gap.slopes[0][1] < 0
+        falls = gap.escapes_to_zero
         ends = [self._expansion.box.enclose(self._expansion.simplified(e)) for e in motion if falls]
         self.stays_defined = bool(np.isfinite(ends).all())
         self._spontaneous: list[_Jump] = []
@@ -175,7 +183,7 @@ class _Inequality:
         jump = _Jump(cumulant_of(change, self._expansion), self._targets(transition, reset))
         if transition.rate is not None:
             self._spontaneous.append(jump)
-            return self._here(transition.rate)
+            return self._not_below_zero(self._here(transition.rate))
         read = names([] if transition.when is None else [transition.when])
         rivals = (t for t in form.model.transitions if t is not transition and read & {*t.reset})
         changing = {v for t in rivals if self._can_fire(t) for v in t.reset}
@@ -189,6 +197,11 @@ class _Inequality:
         self._forced.append(jump)
         return None
 
+    def _not_below_zero(self, rate: Expr) -> Expr:
+        """Clip a rate that may be negative, which would make a harmful jump count as a help."""
+        is_valid = Combination(self._expansion, [rate]).is_never_positive([-1.0])
+        return rate if is_valid else apply("max", rate, 0)
+
     def _can_fire(self, transition: Transition) -> bool:
         triggers = (e for e in (transition.when, transition.rate) if e is not None)
         return self.regime.mode in transition.sources and all(
@@ -199,14 +212,20 @@ class _Inequality:
         """Return Δ, or something that is never above it."""
         terms = []
         for key, slope in self._gap.slopes:
-            new, old = reset.get(key), name(key)
-            if new is not None and new.op == ("max" if slope > 0 else "min"):
-                new = new.args[self._here(new.args[0]).op == "const"]  # As in max(0, x - claim).
-            if new is not None:
+            if key in reset:
+                new, old = self._without_its_limit(reset[key], slope), name(key)
                 terms.append(
                     slope * (apply("log", new / old) if self._gap.is_logarithmic else new - old)
                 )
         return total(terms)
+
+    def _without_its_limit(self, new: Expr, slope: float) -> Expr:
+        """Drop a limit that can only raise the gap, such as the 0 of ``max(0, x - claim)``."""
+        if new.op != ("max" if slope > 0 else "min"):
+            return new
+        value, limit = new.args[::-1] if self._here(new.args[0]).op == "const" else new.args
+        may_pass_zero = self._expansion.box.enclose(self._form.numeric(limit)).low < 0
+        return new if self._gap.escapes_to_zero and may_pass_zero else value
 
     def _targets(self, transition: Transition, reset: Mapping[Expr, Expr]) -> Weights:
         chances = {mode: self._here(p) for mode, p in transition.targets.items()}

@@ -100,7 +100,8 @@ class _Writer:
         for regime in (r for r, truth in zip(form.regimes, truths, strict=True) if not truth.value):
             here = form.within(regime)
             for t in (t for t in form.model.transitions if regime.mode in t.sources):
-                after = substitute([goal], {name(v): here(new) for v, new in t.reset.items()})[0]
+                at_reset = form.within(regime, knows_the_mode=not t.targets)
+                (after,) = substitute([goal], {name(v): at_reset(e) for v, e in t.reset.items()})
                 modes = t.targets or [regime.mode]
                 if any(form.within(regime._replace(mode=m))(after) is not ZERO for m in modes):
                     guards.append(here(t.when if t.rate is None else t.rate > 0))  # type: ignore[arg-type]

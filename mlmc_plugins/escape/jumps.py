@@ -49,7 +49,11 @@ _CLOSED_FORMS: dict[str, Callable[..., Any]] = {
 
 
 class Cells(NamedTuple):
-    """With each of these chances, a random value lies between the two ends in the same place."""
+    """Bounds a random value by dividing its outcomes into cells.
+
+    Cell k has the probability ``chances[k]``, and in it the value lies between ``low[k]`` and
+    ``high[k]``. The chances sum to 1.
+    """
 
     chances: Array
     low: Array
@@ -106,12 +110,15 @@ def _of_choice(jump: Expr, expansion: Expansion, depth: int) -> Cumulant | None:
 
 
 def _of_terms(jump: Expr, expansion: Expansion) -> list[Cumulant]:
-    """Terms that share a draw are not independent, so they are bounded together."""
-    terms = {expansion.written(monomial): c for monomial, c in expansion(jump).items()}
-    uses = Counter(draw for term in terms for draw in draws_in([term]))
+    """Terms that share a draw are not independent, so they are bounded together.
+
+    A draw is known by its serial number, which a lognormal draw shares with its logarithm.
+    """
+    terms = [(expansion.written(monomial), c) for monomial, c in expansion(jump).items()]
+    uses = Counter(draw.value[1] for term, _ in terms for draw in draws_in([term]))
     found, sums, rest = [], {}, ZERO
-    for term, c in terms.items():
-        if not (draws := draws_in([term])) or any(uses[draw] > 1 for draw in draws):
+    for term, c in terms:
+        if not (draws := draws_in([term])) or any(uses[draw.value[1]] > 1 for draw in draws):
             rest += c * term
         elif draws == [term] and _is_a_sum_over_the_state(term):
             sums[term] = c

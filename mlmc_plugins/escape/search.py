@@ -18,14 +18,22 @@ from mlmc_plugins.escape.generator import Gap, Proof, Region
 _OCTAVES_OF_THETA = 50
 """θ lies between 2 to the minus and to the plus of this, which leaves room for any units."""
 _BISECTIONS = 12
-"""This many find θ to within 2%."""
+"""This many narrow the 100 octaves to a fortieth of one, and so find θ to within 2%."""
 _LEVELS = [2.0**k for k in range(-30, 41)]
+"""The levels that are tried. They run from 1e-9 to 1e12, since the gap's units are not known.
+Doubling is fine enough, as a level that is twice too high only makes paths go twice as far."""
 _LEVELS_OF_A_LOGARITHM = [level for level in _LEVELS if level <= 2.0**7]
+"""A logarithm of 128 is a factor of 4e55. With twice that, a path would have been given up for its
+size before it came to the level."""
 _TIMES = [0.0, *(2.0**k for k in range(41))]
+"""The times from which a proof is tried, for a model whose drift or rates favour an escape only
+later. The last is 1e12, which few paths could reach."""
 _USUAL_EXPONENT = 12.0
-"""Levels are compared by the gap at which the bound falls to exp(−this), where paths will end."""
+"""Levels are compared by the gap at which the bound falls to exp(−this), where paths will end.
+That is 6e-6, which is near the 2e-5 at which they end for the default eps."""
 _SMALL_SHARE = 1 / 16
-"""A level below this share of that gap is too near the lowest one to be worth trying."""
+"""A level below this share of that gap is too near the lowest one to be worth trying. Each
+try costs a search for θ, and so small a move of the level seldom allows a much larger one."""
 
 
 class Certificate(NamedTuple):
@@ -88,11 +96,17 @@ def _with_largest_theta(region: Region, regimes: tuple[Regime, ...]) -> Proof | 
 
 
 def _meets_a_wall(form: Form, gap: Gap) -> bool:
-    """Whether a wall can push the gap down. One on the goal's side only pushes it up."""
+    """Whether a wall can push the gap down. One on the goal's side only pushes it up.
+
+    If the gap escapes to 0, that wall counts too if it could push the variable below 0.
+    """
     for key, slope in gap.slopes:
         if key in form.model.walls:
+            ceiling = form.box.enclose(form.numeric(form.model.walls[key].high))
+            if gap.escapes_to_zero and ceiling.low < 0:
+                return True
             wall = form.numeric(form.model.walls[key][slope > 0])
-            end = 0.0 if gap.is_logarithmic and slope < 0 else slope * math.inf
+            end = 0.0 if gap.escapes_to_zero else slope * math.inf
             if wall.op != "const" or slope * wall.value < slope * end:
                 return True
     return False

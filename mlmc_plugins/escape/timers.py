@@ -12,7 +12,8 @@ import math
 
 import numpy as np
 
-from hybrid_models.expressions.expr import TIME, Expr, names, substitute
+from hybrid_models.expressions.expr import TIME, Expr, names, substitute, walk
+from hybrid_models.expressions.operations import NUMPY
 from hybrid_models.model import Transition
 from mlmc_plugins.escape.jumps import Cells, draws_in
 
@@ -24,14 +25,21 @@ _ROOM = 1e-6
 """Newton's steps approach the root from the unsafe side, so γ is raised by this share."""
 _LEAST_CUMULANT = -20.0
 """A lower cumulant is raised to this, which is safe, and keeps exp(−γ T) from overflowing."""
+_PLAIN = {*NUMPY, "const", "name", "table"}
+"""An expression that is made of these depends on nothing but the names in it."""
 
 
 def due_time(transition: Transition, changing: set[str]) -> Expr | None:
-    """Return the time at which a transition fires, if that reads none of the changing variables."""
+    """Return the time at which a transition fires, if only its own firing can change that time.
+
+    So the time must not read ``t``, a changing variable, the mode or a Python function.
+    """
     guard = transition.when
     if guard is None or guard.op != "le" or guard.args[1] is not TIME:
         return None
-    return guard.args[0] if names(guard.args[:1]).isdisjoint({"t", *changing}) else None
+    due = guard.args[0]
+    is_plain = all(n.op in _PLAIN for n in walk([due]))
+    return due if is_plain and names([due]).isdisjoint({"t", *changing}) else None
 
 
 def next_wait(due: Expr, reset: dict[Expr, Expr], jump: Expr) -> Expr | None:

@@ -9,12 +9,15 @@ from scipy import integrate, optimize, stats
 
 from hybrid_models import batched, build
 from hybrid_models.expressions.evaluate import evaluate
-from hybrid_models.expressions.expr import TIME, name
+from hybrid_models.expressions.expr import ONE, TIME, ZERO, apply, name, node
 from mlmc_plugins import check, sweep
 from mlmc_plugins.equations.dynamics import MODE
+from mlmc_plugins.escape.boxes import Box
 from mlmc_plugins.escape.form import Form
 from mlmc_plugins.escape.generator import Gap
 from mlmc_plugins.escape.goals import return_bounds
+from mlmc_plugins.escape.jumps import cumulant_of
+from mlmc_plugins.escape.polynomials import Expansion
 from mlmc_plugins.escape.search import certificates_of
 
 RUIN = "P=? [ F x < 0 ]"
@@ -288,6 +291,18 @@ NO_PROOF = {
         ],
     ),
     "a function": lambda: reserve(unreadable),
+    "deposits that the mode puts off": lambda: build(
+        initial={"x": 20, "n": 0, "mode": "a"},
+        modes={"a": {"dx": "-0.5 * dt"}, "b": {"dx": "-0.5 * dt"}},
+        transitions=[
+            {"from": "a", "to": "b", "rate": 0.05},
+            {"when": "t >= n + (mode == a ? 1 : 1e30)", "reset": {"x": "x + 1", "n": "n + 1"}},
+        ],
+    ),
+    "a sign that alternates": lambda: build(
+        initial={"x": 5, "n": "1 + binomial(2, 0.5)"}, equations={"dx": "-(-1)^n * dt"}
+    ),
+    "a rate that turns negative": lambda: reserve("-dt", claim={**CLAIM, "rate": "10 - x"}),
 }
 
 
@@ -295,8 +310,35 @@ NO_PROOF = {
 def test_nothing_is_proved_where_paths_may_return(model):
     bounds = return_bounds(model(), ((0, name("x") < 0.5),))
     given = {name(key): value for key, value in bounds.numbers.items()}
-    given |= {name("x"): 1e6, TIME: 1e6, MODE: 0}
+    given |= {name("x"): 1e6, name("n"): 1e6, TIME: 1e6, MODE: 0}
     assert all(value > -1e-6 for value in evaluate([e for _, e in bounds.logarithms], given))
+
+
+def decay(new="x", **tables):
+    """It could reach 10 only by way of a negative value."""
+    transitions = [{"rate": 0.01, "reset": {"x": new}}, {"when": "x < -0.5", "reset": {"x": 20}}]
+    return build(initial={"x": 1}, equations={"dx": "-x * dt"}, transitions=transitions, **tables)
+
+
+@pytest.mark.parametrize(
+    ("model", "is_proved"),
+    [
+        (lambda: decay("min(2 * x, 5)"), True),
+        (lambda: decay("min(x, -1)"), False),
+        (lambda: decay(walls={"x": {"high": 30}}), True),
+        (lambda: decay(walls={"x": {"high": "30 * cos(t / 1000)"}}), False),
+    ],
+)
+def test_a_logarithm_serves_only_if_its_variable_cannot_pass_zero(model, is_proved):
+    gap = Gap((("x", -1.0),), math.log(10), is_logarithmic=True)
+    assert any(certificates_of(Form(model()), gap)) == is_proved
+
+
+def test_a_lognormal_draw_and_its_logarithm_are_not_independent():
+    draw = node("draw", [ZERO, ONE], ("lognormal", 0))
+    cumulant = cumulant_of(apply("log", draw) + apply("min", draw, 5), Expansion(Box({})))
+    truth = stats.norm.expect(lambda z: np.exp(z + min(np.exp(z), 5)), lb=-12, ub=12)
+    assert cumulant(1.0) >= math.log(truth)
 
 
 @pytest.mark.parametrize(
