@@ -36,7 +36,12 @@ from mlmc_plugins.sampling.tree_sampler import TreeSampler
 from mlmc_plugins.simulation.failure import PathFailure
 from mlmc_plugins.splitting import PilotProgress
 
-DEFAULT_PATHS = 5
+
+class _NotGiven(int):
+    """A default that can be told apart from the same number given by the caller."""
+
+
+DEFAULT_PATHS = _NotGiven(5)
 """More paths than this are hard to tell apart in a picture."""
 
 _FIRST_LEVEL = 2
@@ -89,18 +94,18 @@ def simulate(
     them ends at ``max_cost`` or ``max_seconds``. If they are rare, they are found by splitting.
 
     With ``bands``, the result's ``bands`` has the mean of each variable over time, and its 5% and
-    95% quantiles. They are from 2000 paths, or from ``paths`` if that is above five.
+    95% quantiles. They are from 2000 paths, unless ``paths`` is given.
     """
     session = Session(model, options, SimulateOptions.__annotations__)
     wanted = whole("paths", paths)
-    for_bands = paths_for_bands(wanted)
+    for_bands = paths_to_run(paths, bands=True)
     horizon = None if horizon is None else positive("horizon", horizon)
     question = _question(session, property, violating, horizon)
     check_parameters_are_read(session, [] if question is None else [question])
     quantity = _quantity(session, question, horizon, violating)
     if bands:
         quantity = _with_times_of_bands(session.model, quantity, violating)
-        wanted = min(wanted, DEFAULT_PATHS)
+        wanted = min(wanted, int(DEFAULT_PATHS))
     budget = session.budget()
     session.records_paths = True
     sampler = session.tuned_sampler_or_error(quantity, budget)
@@ -163,9 +168,9 @@ def simulate(
     )
 
 
-def paths_for_bands(paths: int) -> int:
-    """Return from how many paths the bands are found. The few of a picture are too few for that."""
-    return paths if paths > DEFAULT_PATHS else PATHS_FOR_BANDS
+def paths_to_run(paths: int, bands: bool) -> int:
+    """Return the number of paths that was asked for. Bands have a larger default than a picture."""
+    return PATHS_FOR_BANDS if bands and isinstance(paths, _NotGiven) else int(paths)
 
 
 def _question(

@@ -19,13 +19,7 @@ _MOST_PANELS = 16
 @click.argument("model")
 @click.argument("property", required=False)
 @single_option("--horizon", metavar="T", type=NUMBER, help="End time. Default: the property's.")
-@single_option(
-    "--paths",
-    metavar="N",
-    type=COUNT,
-    default=["5"],
-    help="How many. Default: 5, or 2000 for bands.",
-)
+@single_option("--paths", metavar="N", type=COUNT, help="How many. Default: 5, or 2000 for bands.")
 @click.option("--bands", is_flag=True, help="Each variable's mean, and its 5% to 95% band.")
 @click.option("--violating", is_flag=True, help="Only paths on which the property is false.")
 @list_option(
@@ -53,7 +47,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     if run.plot and len({*(chosen or ())} - components.keys()) > _MOST_PANELS:
         raise UsageError(f"a plot has room for {_MOST_PANELS} variables; name fewer")
 
-    from mlmc_plugins.api.simulate import paths_for_bands
+    from mlmc_plugins.api.simulate import DEFAULT_PATHS, paths_to_run
     from mlmc_plugins.api.simulate import simulate as draw
     from mlmc_plugins.output.csv import bands_csv, paths_csv
 
@@ -72,7 +66,7 @@ def simulate(model: str, variables: str | None, **options: Any) -> int:
     if options["seed"] is None:
         console.note(f"seed {found.seed}")
     drawn = found.bands.paths if found.bands else len(found)
-    wanted = paths_for_bands(options["paths"]) if found.bands else options["paths"]
+    wanted = paths_to_run(run.options.get("paths", DEFAULT_PATHS), options["bands"])
     return status.DONE if drawn == wanted else status.NOT_REACHED
 
 

@@ -193,6 +193,16 @@ def test_bands_have_the_mean_and_the_quantiles_of_a_normal_law():
     assert (abs(band - truths) <= 4 * np.outer(errors, spread)).all()
 
 
+def test_bands_are_of_as_many_paths_as_are_given():
+    model = build(initial={"x": "normal(0, 1)"}, equations={"dx": "dt"})
+    options = {"horizon": 1, "bands": True, "steps": 1, "seed": 1}
+    assert [mlmc.simulate(model, paths=n, **options).bands.paths for n in (3, 5)] == [3, 5]
+    assert mlmc.simulate(model, **options).bands.paths == 2000
+    last = run("simulate ou --horizon 2 --bands --paths 1 --seed 1").out.splitlines()[-1]
+    _, mean, low, high = last.split(",")
+    assert low == mean == high
+
+
 def test_the_command_prints_or_plots_bands(tmp_path):
     command = "simulate ou --horizon 2 --bands --paths 20 --seed 1"
     heading, first, *rest = run(command).out.splitlines()
