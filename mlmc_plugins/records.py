@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,17 @@ NoiseClass: TypeAlias = Literal["additive", "commutative", "general"]
 WARM_UP_SHARE = 1 / 8
 """A functional of the long run leaves out this first share of a path, as the start is not yet
 forgotten there. A larger share would waste samples, and a smaller one would need longer paths."""
+
+_Place = TypeVar("_Place", bound=Any)
+
+
+def mean_long_run_weight(a: _Place, b: _Place) -> _Place:
+    """Return the mean of w(u) = 6 u (1 − u) from a to b, which is w itself if they are equal.
+
+    This is the weight in a long-run average, where u runs from 0 after the warm-up to 1 at the end.
+    """
+    mean: _Place = 3 * (a + b) - 2 * ((a + b) * (a + b) - a * b)
+    return mean
 
 
 @dataclass(frozen=True)

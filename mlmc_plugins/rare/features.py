@@ -76,7 +76,7 @@ def features_of(path_program: PathProgram, hint: Expr | None) -> Features:
 def _totals(path_program: PathProgram) -> set[Expr]:
     """Return the variables that only record what a long-run value has gained, as a count does.
 
-    That has been paid (``instalments``), so it says nothing of what a path is still worth.
+    That is in the sample already (``instalments``), and says nothing of what a path will yet add.
     """
     dynamics, calls = path_program.path.dynamics, path_program.quantity.calls
     totals = {x for functional in path_program.functionals for x in functional.running}

@@ -1,11 +1,15 @@
-"""A long-run value is paid in instalments, at the end of each stage in which it has changed.
+"""Adds a long-run value to its tree's sample in parts, which are called *instalments*.
 
-If a path were paid only at its end, one that had been in the rare states would have to be kept
-until then, and the importance would depend on the time and on the total so far. Let Z(t) be the
-part of the payoff's deviation from the centre that has accrued by the time t, with Z(0) = 0. Stage
-k pays Z(t_k) − Z(t_(k−1)) at the weight that the branch then has. Each such term has the same mean
-as on a plain path, and so has their sum, which telescopes. The past then has no bearing on what a
-branch is worth, so one importance serves at all times and for paths of any length.
+A tree's sample is the sum over its paths of weight × (payoff − centre). The *centre* is a constant
+near the payoff's usual value, such as 1 for an availability; see ``Splitting.centre``. If a path
+added its term only at its end, one that had been in the rare states would have to be kept until
+then, and the importance would depend on the time and on the total so far.
+
+Let Z(t) be the part of payoff − centre that has accrued by the time t, with Z(0) = 0, and let t_k
+be the time of the k-th decision on splitting the path. At t_k the path *pays* Z(t_k) − Z(t_(k−1)):
+that amount, times the path's weight, is added to the sample. Each such term has the same mean as on
+a plain path, and so has their sum, which telescopes. The mean of what a path has yet to pay then
+depends on its state and not on its past, so one importance serves for paths of any length.
 """
 
 import math
@@ -14,7 +18,7 @@ from typing import Generic, NamedTuple, TypeVar
 from hybrid_models.expressions.expr import TIME, ZERO, Expr, apply, select, substitute
 from mlmc_plugins.equations.precision import HORIZON
 from mlmc_plugins.paths.program import PathProgram
-from mlmc_plugins.records import WARM_UP_SHARE
+from mlmc_plugins.records import WARM_UP_SHARE, mean_long_run_weight
 
 T = TypeVar("T")
 
@@ -35,7 +39,7 @@ class Instalment(NamedTuple, Generic[T]):
 
 
 class Account:
-    """This writes the statements that keep track of what a path has been paid."""
+    """This writes the statements that keep track of what a path has paid."""
 
     def __init__(self, path_program: PathProgram, payoff: Expr) -> None:
         self._path_program = path_program
@@ -65,9 +69,9 @@ class Account:
 
 
 def _weight_so_far() -> Expr:
-    """Return W, the integral of the weight 6 u (1 − u) of the functional ``long_run``.
+    """Return W, the integral up to now of the weight in a long-run average.
 
     Any W that ends at 1 gives the same mean. This one makes Z = 0 while the value is the usual one.
     """
     u = apply("max", TIME / HORIZON - WARM_UP_SHARE, 0) / (1 - WARM_UP_SHARE)
-    return u * u * (3 - 2 * u)
+    return u * mean_long_run_weight(ZERO, u)
