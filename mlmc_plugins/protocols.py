@@ -165,7 +165,14 @@ class Functional(Protocol):
     """
     linear: bool = False
     """Whether the value on a sum of expressions is the sum of the values on each."""
-    value_is: Literal["last", "high", "low", "exit", "hit"] | None = None
+    integrates: bool = False
+    """Whether the value is ∫ w e dt for the expression e, with a weight w that is never negative.
+
+    The weight depends only on the time, and on the horizon if the functional is ``long_run_of``.
+    The state's first row is a fixed multiple of the integral so far, and no other row depends on e.
+    A curve over the threshold of a condition can then come from one histogram.
+    """
+    value_is: Literal["last", "high", "low", "exit", "hit", "onsets", "spells"] | None = None
     """Which standard quantity the functional's value equals, if any.
 
     ``"last"``, ``"high"`` and ``"low"`` are the expression's value at the horizon, and its greatest
@@ -173,7 +180,9 @@ class Functional(Protocol):
     ``"exit"`` is the time when the condition first fails, or else the horizon. The host then
     refuses to compare the value with a time at or after the horizon. ``"hit"`` is the time at
     which the path ends, for a functional that needs ``"hit"`` and takes no expression. With either
-    of these two, ``cdf`` ends a path soon after its last point.
+    of these two, ``cdf`` ends a path soon after its last point. ``"onsets"`` is the number of
+    times that the condition comes to hold, and ``"spells"`` is the longest time for which it holds
+    without a break. A curve of either over the horizon is then known never to fall.
     """
     cacheable: bool = False
     """Whether a compiled program may be reused, as in ``Stepper.cacheable``."""

@@ -116,14 +116,12 @@ class _Order:
             with_time = -1 if kind == "low" else 1
         elif kind == "last":
             with_time = int(subject.op == "name" and subject.value.startswith(COUNT))
-        elif functional.origin.plugin != "builtin":
-            return ()
         elif kind == "hit":
             return (-1,)
-        elif functional.name in ("integral", "long_run"):
+        elif functional.declared("integrates"):
             with_time = _sign(subject)
         else:
-            return (0, 1) if functional.name in ("count", "longest") and len(n.args) == 2 else ()
+            return (0, 1) if kind in ("onsets", "spells") and len(n.args) == 2 else ()
         if functional.declared("arguments") or n.args[-1].op == "call":
             return ()
         return (1, -with_time, with_time) if len(n.args) == 3 else (1, with_time)

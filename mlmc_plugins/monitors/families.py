@@ -23,9 +23,6 @@ from mlmc_plugins.monitors.quantity import Call, Quantity
 
 _FEWEST_MEMBERS = 4
 """Fewer calls than this are followed more quickly than their states could be stored."""
-_INTEGRALS = ("integral", "long_run")
-"""The first entry of these built-in functionals' state is a weighted sum of the values at the ends
-of the segments, and no other entry depends on those values."""
 
 
 class Member(NamedTuple):
@@ -108,11 +105,7 @@ def _families(calls: Sequence[Call], compared: set[Expr]) -> list[list[Call]]:
 def threshold_test(call: Call) -> _Test | None:
     """If the call integrates the comparison of an expression with a number, return that."""
     functional, condition, is_negated = call.functional, call.expression, False
-    if (
-        functional.origin.plugin != "builtin"
-        or functional.name not in _INTEGRALS
-        or call.until is not None
-    ):
+    if not functional.declared("integrates") or call.until is not None:
         return None
     while condition.op == "not":
         condition, is_negated = condition.args[0], not is_negated

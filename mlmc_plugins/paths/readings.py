@@ -80,8 +80,9 @@ class Readings:
         """
         batches: dict[tuple[int, float], list[int]] = {}
         for k, (call, member) in enumerate(zip(calls, members, strict=True)):
-            # A plugin's ``finish`` may read its horizon. Other members make one long batch.
-            horizon = 0.0 if call.functional.origin.plugin == "builtin" else call.horizon
+            # Members make one long batch, unless ``finish`` may read the horizon.
+            is_standard = any(map(call.functional.declared, ("value_is", "integrates")))
+            horizon = 0.0 if is_standard else call.horizon
             batches.setdefault((member.followed, horizon), []).append(k)
         found: dict[int, tuple[Array, Array]] = {}
         for (number, _), own in batches.items():

@@ -4,6 +4,7 @@
 new declaration goes in both.
 """
 
+import functools
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -109,8 +110,9 @@ CONTRACTS: Mapping[Kind, Contract] = {
             "long_run_of": _or_none(_one_of("value", "change")),
             "traceable": _FLAG,
             "linear": _FLAG,
+            "integrates": _FLAG,
             "exact_degree": _or_none(_FROM_ZERO),
-            "value_is": _or_none(_one_of("last", "high", "low", "exit", "hit")),
+            "value_is": _or_none(_one_of("last", "high", "low", "exit", "hit", "onsets", "spells")),
             "cacheable": _FLAG,
         },
     ),
@@ -162,7 +164,7 @@ def flaw(kind: Kind, component: object) -> str | None:
     if is_separable and "linear_part" in declared(kind, component, "needs"):
         return "needs 'linear_part', which is of the whole model, so it cannot be separable"
     if kind == "functional":
-        checks = _flaw_of_value_is, _flaw_of_takes_window, _flaw_of_long_run_of
+        checks = _flaw_of_value_is, _flaw_of_takes_window, _flaw_of_long_run_of, _flaw_of_integrates
         return next(filter(None, (check(component) for check in checks)), None)
     return None
 
@@ -190,6 +192,17 @@ def _flaw_of_long_run_of(functional: object) -> str | None:
         return "declares long_run_of, so it must need 'path', and may need only 'above_chord' too"
     if declared("functional", functional, "further_expressions"):
         return "declares long_run_of, so it cannot take further expressions"
+    return None
+
+
+def _flaw_of_integrates(functional: object) -> str | None:
+    own = functools.partial(declared, "functional", functional)
+    if not own("integrates"):
+        return None
+    if not {"path"} <= own("needs") <= {"path", "above_chord"}:
+        return "declares integrates, so it must need 'path', and may need only 'above_chord' too"
+    if not own("linear") or own("arguments"):
+        return "declares integrates, so it must be linear, and take no further arguments"
     return None
 
 

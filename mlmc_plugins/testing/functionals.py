@@ -80,13 +80,21 @@ def _standard_value(paths: PiecewiseLinearPaths, value_is: str) -> Array:
     values = paths.values
     if value_is == "exit":
         return np.asarray(np.where(values > 0, paths.times[-1], paths.times).min(axis=0))
+    if value_is == "onsets":
+        return np.asarray(values[-1] - values[0])
+    if value_is == "spells":
+        spell = longest = np.zeros(PATHS)
+        for holds, dt in zip(values[:-1] * values[1:], np.diff(paths.times, axis=0), strict=True):
+            spell = holds * (spell + dt)
+            longest = np.maximum(longest, spell)
+        return longest
     if value_is in ("last", "hit"):  # A functional that takes no expression is shown the time.
         return np.asarray(values[-1])
     return np.asarray(values.max(0) if value_is == "high" else values.min(0))
 
 
 def _check_algebra(subject: Subject, paths: PiecewiseLinearPaths, values: Array) -> None:
-    """Check ``linear`` and ``exact_degree``. ``values`` are the functional's own on these paths."""
+    """Check ``linear``, ``integrates`` and ``exact_degree``, given the values on these paths."""
     one_group = [np.arange(PATHS)]
     if subject.declared("linear"):
         other = replace(paths, values=paths.values[::-1])
@@ -94,6 +102,10 @@ def _check_algebra(subject: Subject, paths: PiecewiseLinearPaths, values: Array)
         subject.require(
             close(values + _run(subject, other, one_group), _run(subject, both, one_group)),
             "declares that it is linear, but its value on a sum is not the sum of its values",
+        )
+    if subject.declared("integrates"):
+        subject.require(
+            (values >= 0).all(), "declares that it integrates, but is negative on a positive path"
         )
     if (degree := subject.declared("exact_degree") or 0) >= 1:
         subject.require(

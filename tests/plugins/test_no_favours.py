@@ -8,7 +8,8 @@ import pytest
 from cli.cli_helpers import mlmc
 
 from hybrid_models import ModelError, build
-from mlmc_plugins import UsageError, cdf, check, hookimpl, simulate
+from mlmc_plugins import UsageError, cdf, check, hookimpl, simulate, sweep
+from mlmc_plugins.api import monotone
 from mlmc_plugins.paths import recipe
 from mlmc_plugins.plugins.registry import Registry
 from mlmc_plugins.simulation.crossing import RULES
@@ -72,6 +73,33 @@ def test_a_picture_shows_the_same_boundaries_and_paths(text):
     ours, theirs = (simulate("brownian", each, **options) for each in (text, renamed(text)))
     assert drawn_boundaries(theirs) == drawn_boundaries(ours) != []
     np.testing.assert_array_equal(theirs.paths[0].values["x"], ours.paths[0].values["x"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "E=? [ integral(x <= c, 1) ]",
+        "E=? [ count(sin(9 * t) > 0.5, c) ]",
+        "E=? [ longest(sin(t) > 0.5, c) ]",
+    ],
+)
+def test_a_curve_has_the_same_samples_and_is_made_monotone(text, monkeypatch):
+    fitted = []
+    monkeypatch.setattr(monotone, "never_falling", lambda found, _: fitted.append(found) or found)
+    options = {"vary": {"c": [1, 2, 3, 4]}, "eps": 0.1, "seed": 1, "workers": 1}
+    ours, theirs = (
+        [(r.estimate, r.cost) for r in sweep("brownian", each, plugins=[COPIES], **options)]
+        for each in (text, renamed(text))
+    )
+    assert theirs == ours
+    assert len(fitted) == 2
+
+
+def test_a_false_integrates_fails_the_conformance_check():
+    with pytest.raises(AssertionError, match="negative on a positive path"):
+        check_functional(copy_of("functional", "integral", finish=lambda _, state, last: -state))
+    with pytest.raises(AssertionError, match="declares integrates, so it must need"):
+        check_functional(copy_of("functional", "maximum", integrates=True))
 
 
 def test_an_exit_time_cannot_be_compared_with_its_horizon():

@@ -13,6 +13,7 @@ class Count(Functional):
     """The number of times that a condition goes from false to true, up to the horizon."""
 
     needs = frozenset({"path", "onsets"})
+    value_is = "onsets"
     takes_window = True
     traceable = True
     cacheable = True

@@ -18,6 +18,7 @@ class Integral(Functional):
     cacheable = True
     exact_degree = 1
     linear = True
+    integrates = True
 
     def start(self, first: Instant) -> Array:
         """The state is twice the integral so far, which saves a multiplication in each step."""

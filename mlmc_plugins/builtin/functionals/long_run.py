@@ -14,60 +14,55 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_plugins.protocols import Functional
-from mlmc_plugins.records import WARM_UP_SHARE, Array, Instant, Segment
+from mlmc_plugins.records import WARM_UP_SHARE, Array, Instant, Segment, mean_long_run_weight
 
 _TINY = 1e-300
 """A segment of no length is divided by this, and not by 0."""
 
 
 @dataclass(frozen=True)
-class LongRun(Functional):
-    """The limit of the average over time, as the path grows longer."""
+class _WeightedAverage(Functional):
+    """The state is the weighted average so far, and the place u that the path has reached."""
 
-    needs = frozenset({"path", "above_chord"})
-    long_run_of = "value"
     traceable = True
     cacheable = True
     exact_degree = 1
     linear = True
 
     def start(self, first: Instant) -> Array:
-        """The state is the weighted average so far, and the place u that the path has reached."""
         return np.array([np.zeros_like(first.value)] * 2)
-
-    def update(self, state: Array, segment: Segment) -> Array:
-        """For a straight value f, ∫ f w du = (b − a) (mean(f) mean(w) + Δf Δw / 12)."""
-        a, b = state[1], _place_in_the_window(segment)
-        rise = (segment.end - segment.start) * _share_in_the_window(segment, a, b)
-        mean = segment.end - 0.5 * rise + segment.above_chord
-        per_unit = mean * _mean_weight(a, b) + 0.5 * rise * (b - a) * (1 - a - b)
-        return np.array([state[0] + (b - a) * per_unit, b])
 
     def finish(self, state: Array, last: Instant) -> Array:
         return np.asarray(state[0])
 
 
 @dataclass(frozen=True)
-class LongRunRate(Functional):
+class LongRun(_WeightedAverage):
+    """The limit of the average over time, as the path grows longer."""
+
+    needs = frozenset({"path", "above_chord"})
+    long_run_of = "value"
+    integrates = True
+
+    def update(self, state: Array, segment: Segment) -> Array:
+        """For a straight value f, ∫ f w du = (b − a) (mean(f) mean(w) + Δf Δw / 12)."""
+        a, b = state[1], _place_in_the_window(segment)
+        rise = (segment.end - segment.start) * _share_in_the_window(segment, a, b)
+        mean = segment.end - 0.5 * rise + segment.above_chord
+        per_unit = mean * mean_long_run_weight(a, b) + 0.5 * rise * (b - a) * (1 - a - b)
+        return np.array([state[0] + (b - a) * per_unit, b])
+
+
+@dataclass(frozen=True)
+class LongRunRate(_WeightedAverage):
     """The limit of the change in a unit of time, as the path grows longer."""
 
     long_run_of = "change"
-    traceable = True
-    cacheable = True
-    exact_degree = 1
-    linear = True
-
-    def start(self, first: Instant) -> Array:
-        """The state is the weighted change so far, and the place u that the path has reached."""
-        return np.array([np.zeros_like(first.value)] * 2)
 
     def update(self, state: Array, segment: Segment) -> Array:
         a, b = state[1], _place_in_the_window(segment)
         rise = (segment.end - segment.start) * _share_in_the_window(segment, a, b)
-        return np.array([state[0] + rise * _mean_weight(a, b) * (1 / _window(segment)), b])
-
-    def finish(self, state: Array, last: Instant) -> Array:
-        return np.asarray(state[0])
+        return np.array([state[0] + rise * mean_long_run_weight(a, b) * (1 / _window(segment)), b])
 
 
 def _place_in_the_window(segment: Segment) -> Array:
@@ -78,11 +73,6 @@ def _place_in_the_window(segment: Segment) -> Array:
 
 def _window(segment: Segment) -> float:
     return (1 - WARM_UP_SHARE) * segment.horizon
-
-
-def _mean_weight(a: Array, b: Array) -> Array:
-    """Return the mean of w from a to b, which is w itself if they are equal."""
-    return 3 * (a + b) - 2 * ((a + b) * (a + b) - a * b)
 
 
 def _share_in_the_window(segment: Segment, a: Array, b: Array) -> Array:

@@ -13,6 +13,7 @@ class Longest(Functional):
     """The longest time for which a condition holds without a break, up to the horizon."""
 
     needs = frozenset({"path", "spells"})
+    value_is = "spells"
     traceable = True
     cacheable = True
     exact_degree = np.inf
