@@ -6,6 +6,11 @@ from typing import NamedTuple
 from hybrid_models.expressions.expr import TIME, Expr
 from mlmc_plugins.equations.dynamics import MODE
 
+FROM_EACH_REGIME = (
+    "ask for an average up to a horizon, from a start in each regime, or allow a larger max_cost"
+)
+"""The remedy if paths pass between regimes too seldom."""
+
 
 class Objection(NamedTuple):
     """Both fields are clauses for a warning."""

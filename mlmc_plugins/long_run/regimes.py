@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hybrid_models.expressions.expr import COMPARISONS, Expr, walk
 from mlmc_plugins.long_run.influences import Influences
-from mlmc_plugins.long_run.objection import Objection, first_named
+from mlmc_plugins.long_run.objection import FROM_EACH_REGIME, Objection, first_named
 from mlmc_plugins.long_run.snapshots import SNAPSHOTS, SnapshotPaths, Snapshots, times_within
 from mlmc_plugins.long_run.stationarity import check_stationarity
 from mlmc_plugins.long_run.stresses import (
@@ -54,9 +54,6 @@ _NEGLIGIBLE_SHARE = 1e-5
 time so. The search for rare values then measures what they add."""
 _STEADY_SPEED = 0.05
 """A timer's gap closes at a speed that varies by less than this share."""
-_TOO_SELDOM = (
-    "ask for an average up to a horizon, from a start in each regime, or allow a larger max_cost"
-)
 
 
 class RegimeSearch:
@@ -110,7 +107,9 @@ class RegimeSearch:
             rows = rows[is_lost & (rows[:, NOISE_FACTOR] <= _HOTTEST_RUNAWAY)][:_MOST_RUNAWAYS]
             if not len(rows):
                 return None
-        return Objection("a stressed path ran away, so there may be another regime", _TOO_SELDOM)
+        return Objection(
+            "a stressed path ran away, so there may be another regime", FROM_EACH_REGIME
+        )
 
 
 def _not_back(quantities: Iterable[Expr], payoffs: Array) -> Objection:
@@ -119,7 +118,7 @@ def _not_back(quantities: Iterable[Expr], payoffs: Array) -> Objection:
         f"{first_named(quantities, 'the state')} did not always come back after a stress. So there "
         f"is another regime{values if len(payoffs) == 1 else ''}, which plain paths reach or leave "
         "too seldom to show its share of the time",
-        _TOO_SELDOM,
+        FROM_EACH_REGIME,
     )
 
 

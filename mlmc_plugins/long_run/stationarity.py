@@ -22,7 +22,7 @@ from hybrid_models.expressions.evaluate import evaluate
 from hybrid_models.expressions.expr import COMPARISONS, TIME, Dependence, Expr, apply, rebuild, walk
 from mlmc_plugins.equations.dynamics import MODE
 from mlmc_plugins.long_run.influences import Influences
-from mlmc_plugins.long_run.objection import Objection, first_named
+from mlmc_plugins.long_run.objection import FROM_EACH_REGIME, Objection, first_named
 from mlmc_plugins.long_run.slow_modes import slow_combinations, squared_distance
 from mlmc_plugins.long_run.snapshots import Snapshots
 from mlmc_plugins.records import Array
@@ -64,8 +64,12 @@ def check_stationarity(influences: Influences, snapshots: Snapshots) -> Stationa
         if drifts(part.expression):
             future, x = _Future(part.expression, snapshots, drifting), part.is_change_of
             if future.differs(part.may_grow or x in drifting or x in influences.non_recurrent):
-                cause = first_named(filter(drifts, walk([part.expression])), "the time")
-                return Objection(f"{part.label} is still changing with {cause}")
+                causes = [n for n in walk([part.expression]) if drifts(n)]
+                reason = f"{part.label} is still changing with {first_named(causes, 'the time')}"
+                if all(np.mean(drifting[n] != 0) < 0.5 for n in causes if n in drifting):
+                    reason += " on some paths and not on most, as if they passed to another regime"
+                    return Objection(reason, FROM_EACH_REGIME)
+                return Objection(reason)
             found += future.stationary
     found = [*dict.fromkeys(found)]
     # Combinations are chosen on half of the paths and tested on the rest, if there are several.
