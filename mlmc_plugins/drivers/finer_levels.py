@@ -54,8 +54,21 @@ def may_resolve(evidence: Evidence) -> bool:
     cost = FIRST_PAIRS * pairs[top].cost / pairs[top].term.count
     is_costly = cost > _CHEAP_SHARE * evidence.goal.max_cost
     has_persisted = earlier in pairs and bias_bound.has_hidden_bias(top - 1)
-    has_halved = bias_bound.hidden(top).bias < bias_bound.hidden(earlier).bias / 2
-    return top < FINEST_LEVEL and not (is_costly and has_persisted and not has_halved)
+    return top < FINEST_LEVEL and not (is_costly and has_persisted and not _has_halved(evidence))
+
+
+def _has_halved(evidence: Evidence) -> bool:
+    """Return whether the finest level's hidden bias is under half of what it was some levels down.
+
+    There, the corrections may have explained the margins that closed, so that none counted as
+    hidden. So those margins serve for the comparison too.
+    """
+    top, hidden = max(evidence.pairs), evidence.assessment.bias_bound.hidden
+    earlier = top - _LEVELS_TO_HALVE
+    stats = evidence.pairs[earlier]
+    margins = (stats.margins[i] for i in stats.margins_of(evidence.point))
+    closing = max((counts.closing for counts in margins), default=0) / stats.term.count
+    return hidden(top).bias < hidden(earlier).bias / 2 or hidden(top).share < closing / 2
 
 
 def pairs_to_confirm(evidence: Evidence, top: Stats, hidden: HiddenBias) -> int:
