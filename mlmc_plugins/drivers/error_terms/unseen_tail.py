@@ -133,7 +133,9 @@ def _term(evidence: Evidence, unseen: Sequence[RareValue]) -> ErrorTerm:
     error = allowed / TOLERANCE or EPS_PER_SIZE * max(below, above)
     samples = max(_SAMPLES_OF_A_TAIL / largest.chance, variance / error / error)
     # More samples either measure the tail, or shrink the bound 3 / N until the term is small.
-    to_rule_it_out = best_sum.first.count * max(below, above) / (TOLERANCE * error)
+    # That bound has no effect until it is below the chance that the search found.
+    count = max(best_sum.first.count, RULE_OF_THREE / largest.chance)
+    to_rule_it_out = count * max(below, above) / (TOLERANCE * error)
     more_samples_help = min(samples, to_rule_it_out) * best_sum.first.cost < evidence.goal.max_cost
     if splitting := problem.tuning.splitting:  # More trees help only if the pilot's came that far.
         low, high = splitting.reached or (best_sum.value, best_sum.value)
