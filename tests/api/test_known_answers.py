@@ -16,6 +16,7 @@ def test_it_converges_to_the_truth(name):
     assert trial.error < 4
 
 
+@pytest.mark.slow
 def test_the_error_bar_holds_over_many_seeds():
     """A mean square of n normal errors has a relative standard error of √(2 / n)."""
     names = ["01-thermostat", "16-brownian", "19-gbm", "20-gbm", "24-levy_area", "kink"]

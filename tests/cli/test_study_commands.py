@@ -11,6 +11,7 @@ from mlmc_plugins import load_results
 SOLVE = "solve thermostat 'P>=0.9 [ G<=1 theta <= limit ]'"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "keys"),
     [

@@ -99,6 +99,7 @@ def obey_permissions():
         assert ctypes.CDLL(None).prctl(pr_capbset_drop, cap_dac_override, 0, 0, 0) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protected", ["file", "folder"])
 def test_a_read_only_checkpoint_is_read_and_left_as_it_is(tmp_path, file, protected):
     finished = run(file)

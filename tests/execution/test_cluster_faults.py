@@ -26,6 +26,7 @@ def file(tmp_path):
     return tmp_path / "run.json"
 
 
+@pytest.mark.slow
 def test_the_wait_for_the_first_worker(dask, monkeypatch):
     line = f"check thermostat --json --scheduler {dask.address}"
     monkeypatch.setenv("MLMC_WORKER_WAIT", "inf")

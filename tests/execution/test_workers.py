@@ -91,6 +91,7 @@ def test_threads_give_up_tasks_that_are_no_longer_wanted():
     assert waiting.cancelled()
 
 
+@pytest.mark.slow
 def test_a_pool_takes_over_from_threads_and_gives_the_same_result(
     monkeypatch, workers_used, long_alone
 ):
@@ -116,6 +117,7 @@ class Heun:
         return {"heun": self}
 
 
+@pytest.mark.slow
 def test_dask_from_python_and_from_the_command_line(cluster, alone):
     assert essence(check("thermostat", eps=0.002, seed=1, executor=cluster.client)) == alone
     line = f"check thermostat --eps 0.002 --seed 1 --json --scheduler {cluster.address}"

@@ -61,6 +61,7 @@ def test_the_table(row):
         assert_open(model, row["property"], truth, "no limit" if truth == math.inf else "regime")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "truth"),
     [
@@ -82,6 +83,7 @@ def test_paths_outlast_a_slow_change_in_the_equations(target, truth):
     assert_right(model, "E=? [ long_run(x) ]", truth, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trigger", [{"after": 500}, {"rate": 0.002}, {"when": "wear >= 1"}, {"when": "n >= 400"}]
 )
@@ -129,6 +131,7 @@ def lightly_damped():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parts", [slow_leak, late_pulse, lightly_damped])
 def test_a_slow_change_is_seen_behind_fast_ones(parts):
     initial, equations, transitions = parts()

@@ -30,6 +30,7 @@ def assert_split_and_right(model, text, truth, **options):
     return result
 
 
+@pytest.mark.slow
 def test_an_unavailability_is_learnt_once_for_all_lengths(monkeypatch):
     refine, learnt = Pilot._refine, []
 

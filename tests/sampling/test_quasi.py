@@ -45,6 +45,7 @@ def test_a_direction_is_learnt_across_many_start_values():
     assert gain(assert_right(model, text, Phi(-3 / 20**0.5), 2e-4)) > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "truth", "eps"),
     [

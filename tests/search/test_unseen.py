@@ -31,6 +31,7 @@ def test_a_tail_is_found_and_measured(model, text, eps, truth):
     assert_right(HARD / f"{model}.toml", text, truth, eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "text", "truth", "cause"),
     [

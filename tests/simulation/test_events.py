@@ -249,6 +249,7 @@ def test_until_and_windows(formula, truth):
             marks=pytest.mark.slow,
         ),
         (single_mode({"x": 1}, dx="x^2 * dt"), r"x becomes inf"),
+        (single_mode({"x": 1}, dx="-dt + sqrt(x) * dW"), r"x becomes nan .* sqrt\(max"),
     ],
 )
 def test_a_model_that_cannot_be_simulated_says_where(model, message):

@@ -70,6 +70,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_paths_are_those_of_guards_that_are_written_out(run, case):
     text = "E=? [ integral(out, 6) + integral(weighed, 6) + (F[1,6] out >= 7) ]"

@@ -64,6 +64,7 @@ def test_a_thin_sink(layer):
     assert result.interval[0] <= truth <= result.interval[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capped", ["over(x) == 0 ? x : 1", "floor(x) < 1 ? x : 1"])
 def test_the_time_of_a_capped_maximum(capped):
     """It is the first passage to 1, or else has the joint law of the maximum and its time."""

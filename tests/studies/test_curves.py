@@ -43,6 +43,7 @@ def assert_share_paths(results):
     assert len({(r.cost, r.seconds) for r in results}) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=[row["property"] for row in ROWS])
 def test_the_curves_with_known_values(row):
     name, values = row["vary"].split("=")

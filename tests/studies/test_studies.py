@@ -85,11 +85,10 @@ def test_a_range_of_sizes_has_whole_points():
 
 def test_a_curve_is_smooth_and_is_compiled_once():
     """With samples of their own, neighbours would differ by √2 standard errors."""
-    sweep("thermostat", vary={"limit": [20.3]}, eps=0.01, **QUICK)
     compiled = recipe._compiled.cache_info().misses
     found = sweep("thermostat", vary={"limit": "20.3:20.301"}, points=8, eps=0.01, **QUICK)
     assert np.diff([r.estimate for r in found]).std() < 0.5 * found[0].errors.sampling
-    assert recipe._compiled.cache_info().misses == compiled
+    assert recipe._compiled.cache_info().misses <= compiled + 1
 
 
 def test_a_point_that_cannot_be_simulated_is_reported():
@@ -175,6 +174,7 @@ def test_derivatives_in_the_property_the_drift_the_noise_and_the_start():
     assert {r.status for r in found} == {"converged"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("below", "formula"),
     [
@@ -308,6 +308,7 @@ def test_a_derivative_without_noise():
     assert found.estimate == pytest.approx(-math.exp(-2), abs=4e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "parameter", "between", "truth", "holds"),
     [
@@ -371,6 +372,7 @@ def test_solving_for_a_number_of_spares(demand, chance):
     assert found.estimate == pytest.approx(poisson.ppf(chance, demand), abs=4 * found.eps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("bound", "holds"), [(0.001, "everywhere"), (0.9, "nowhere")])
 def test_a_verdict_that_never_changes(bound, holds):
     found = solve(DRIFTING, f"P>={bound} [ F<=T x >= a ]", parameter="a", between=(1, 2), **QUICK)

@@ -82,6 +82,7 @@ def jumps(findings):
     return sorted(feature.low for feature in findings.features if feature.width == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("drift", "places", "width"),
     [
