@@ -16,7 +16,7 @@ from timing import best, row, table
 
 from mlmc_plugins import check
 
-LONG = "check thermostat --eps 0.0001 --seed 1"
+LONG = "check thermostat --eps 0.0002 --seed 1"
 
 
 def launch(*arguments, **environment):
